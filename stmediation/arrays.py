@@ -1,0 +1,102 @@
+"""Array types and the small weighted statistics that every layer uses."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Array: TypeAlias = NDArray[Any]
+
+# One float array for each variable of the sample, all of one length. Labels are held as codes.
+Columns: TypeAlias = list[Array]
+
+
+def take(columns: Columns, rows: Array | slice) -> Columns:
+    """The same rows of every column."""
+    return [column[rows] for column in columns]
+
+
+def distinct(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
+    """Number the distinct rows in lexicographic order.
+
+    Returns one row for each number, and the number of each of the `n` rows.
+    """
+    number, count = np.zeros(n, dtype=np.intp), min(n, 1)
+    for key in keys:
+        if count == n:
+            break
+        values, code = np.unique(key, return_inverse=True)
+        if count > 1:
+            values, code = np.unique(number * len(values) + code, return_inverse=True)
+        number, count = code, len(values)
+    first = np.empty(count, dtype=np.intp)
+    first[number[::-1]] = np.arange(n - 1, -1, -1)
+    return first, number
+
+
+def mean(x: Array, weights: Array) -> Any:
+    """The weighted mean over the first axis."""
+    return weights @ x / weights.sum()
+
+
+def kish_scale(weights: Array) -> float:
+    """The factor that makes rows' weights add up to Kish's effective sample size."""
+    return float(weights.sum() / (weights**2).sum())
+
+
+def spread(x: Array, weights: Array) -> float:
+    """The weighted standard deviation, or 1 for a constant, so that it can divide."""
+    if np.ptp(x) == 0:
+        return 1.0
+    return float(np.sqrt(mean((x - mean(x, weights)) ** 2, weights))) or 1.0
+
+
+def mid_ranks(x: Array, weights: Array) -> Array:
+    """The share of weight below each value plus half the share at it."""
+    code = np.unique(x, return_inverse=True)[1]
+    mass = np.bincount(code, weights)
+    ranks: Array = ((np.cumsum(mass) - mass / 2) / mass.sum())[code]
+    return ranks
+
+
+def normal_scores(x: Array, weights: Array) -> Array:
+    """The standard normal quantiles of the mid-ranks."""
+    scores: Array = special.ndtri(np.clip(mid_ranks(x, weights), 1e-9, 1 - 1e-9))
+    return scores
+
+
+def quantiles(x: Array, weights: Array, levels: Array) -> Array:
+    """Weighted quantiles, each an observed value."""
+    order = np.argsort(x)
+    cumulative = np.cumsum(weights[order])
+    # The margin keeps a level that falls exactly on a step from turning on rounding error.
+    at = np.searchsorted(cumulative, (levels - 1e-9) * cumulative[-1])
+    found: Array = x[order[np.minimum(at, len(x) - 1)]]
+    return found
+
+
+def midpoints(values: Array) -> Array:
+    """The points halfway between neighbours."""
+    halfway: Array = (values[1:] + values[:-1]) / 2
+    return halfway
+
+
+def thin(n: int, most: int) -> Array:
+    """At most `most` of the positions below `n`, evenly spaced."""
+    return np.arange(n) if n <= most else ((np.arange(most) + 0.5) * (n / most)).astype(np.intp)
+
+
+def cluster_sums(values: Array, clusters: Array | None) -> Array:
+    """The columns of `values` summed within clusters; with none, each row is its own."""
+    if clusters is None:
+        return values
+    return np.column_stack([np.bincount(clusters, column) for column in values.T])
+
+
+def sum_variance(influence: Array, clusters: Array | None) -> Array:
+    """The variance of each column's sum, for columns of influence values with mean zero."""
+    sums = cluster_sums(influence, clusters)
+    variance: Array = (sums**2).sum(axis=0) * len(sums) / (len(sums) - 1)
+    return variance

@@ -1,0 +1,79 @@
+"""The package's error and warning, and the helpers that word them."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+import numpy as np
+
+
+class MediationError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class MediationWarning(UserWarning):
+    """A result that could be computed but should be doubted."""
+
+
+class EstimationError(MediationError):
+    """A fit that failed on these weights. The bootstrap counts failures by `cause`."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"Cannot estimate the effects: {cause}. {advice}".strip())
+        self.cause, self.advice = cause, advice
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.cause, self.advice)
+
+
+def warn(message: str) -> None:
+    """Issue a MediationWarning that points at the user's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in (__package__, "functools"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MediationWarning, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 6) -> str:
+    """The first few values, quoted, for a message."""
+    items = [v.item() if isinstance(v, np.generic) else v for v in values]
+    shown = ", ".join(repr(v) for v in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def suggestion(word: object, options: Iterable[str]) -> str:
+    """A sentence that offers the nearest option, or nothing when none is near."""
+    folded = {option.casefold().strip(): option for option in options}
+    near = difflib.get_close_matches(str(word).casefold().strip(), folded, n=1)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def check_choice(name: str, value: object, options: Iterable[str]) -> None:
+    """Refuse a value that is not one of the named options."""
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        raise MediationError(
+            f"{name}={value!r} is not an option.{suggestion(value, options)} "
+            f"Choose from {listing(options, 20)}."
+        )
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise MediationError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def check_between(name: str, value: object, low: float = 0, high: float = math.inf) -> None:
+    """Refuse anything but a number strictly between the bounds."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and low < float(value) < high):  # type: ignore[arg-type]
+        span = f"above {low}" if high == math.inf else f"between {low} and {high}"
+        raise MediationError(f"{name} must be a number {span}; got {value!r}.")

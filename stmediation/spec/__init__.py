@@ -1,0 +1,1 @@
+"""Reading the formula, the DAG and the frame into one sample of arrays."""
