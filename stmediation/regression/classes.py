@@ -1,0 +1,113 @@
+"""Class probabilities by a lightly penalised multinomial logit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stmediation.arrays import Array, Columns
+from stmediation.errors import MediationError
+from stmediation.regression.basis import RIDGE, Basis, expand
+from stmediation.regression.glm import Regression, expit
+from stmediation.regression.newton import EXACT, QUICK, minimise
+
+# The precision of a normal prior on standardised slopes: it keeps them finite under separation.
+# Intercepts are free, so the fitted shares of the classes are the observed ones.
+SHRINKAGE = 0.1
+MAX_COEFFICIENTS = 5000
+
+
+def _softmax(eta: Array) -> Array:
+    odds: Array = np.exp(eta - eta.max(axis=1, keepdims=True))
+    odds /= odds.sum(axis=1, keepdims=True)
+    return odds
+
+
+class _Multinomial:
+    def __init__(self, counts: Array) -> None:
+        self._counts, self._total = counts, counts.sum(axis=1, keepdims=True)
+
+    def loss(self, eta: Array) -> float:
+        eta = eta - eta.max(axis=1, keepdims=True)
+        normaliser = np.log(np.exp(eta).sum(axis=1, keepdims=True))
+        return float((self._counts * (normaliser - eta)).sum())
+
+    def score(self, eta: Array) -> Array:
+        self._p = _softmax(eta)
+        score: Array = self._counts - self._total * self._p
+        return score
+
+    def information(self, matrix: Array) -> Array:
+        p, k = matrix.shape[1], self._p.shape[1]
+        out, classes = np.zeros((p, k, p, k)), np.arange(k)
+        block = max(1, 2**21 // (p * k))
+        for start in range(0, len(matrix), block):
+            rows = slice(start, start + block)
+            x = matrix[rows] * np.sqrt(self._total[rows])
+            joint = (x[:, :, None] * self._p[rows, None, :]).reshape(len(x), -1)
+            out -= (joint.T @ joint).reshape(out.shape)
+            out[:, classes, :, classes] += (x.T @ joint).reshape(p, p, k).transpose(2, 0, 1)
+        return out.reshape(p * k, p * k)
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    """Fitted class probabilities. A class that the fit never saw has probability zero."""
+
+    basis: Basis
+    coef: Array  # (rank,) the log odds of the second class present, or (rank, present)
+    present: Array  # (classes,) bool
+
+    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
+        """Probabilities at some distinct points, and each row's point (None: its own)."""
+        eta, at = self.basis.evaluate(columns, self.coef)
+        out = np.zeros((len(eta), len(self.present)))
+        if eta.ndim == 1:
+            first, second = self.present.nonzero()[0]
+            out[:, second] = p = expit(eta)
+            out[:, first] = 1 - p
+        else:
+            out[:, self.present] = _softmax(eta)
+        return out, at
+
+    def __call__(self, columns: Columns) -> Array:
+        """The probabilities, (rows, classes)."""
+        return expand(*self.evaluate(columns))
+
+
+class Classifier:
+    """Classes on fixed rows: `whole` is the fit to the weights given, and `fit` refits it."""
+
+    def __init__(self, basis: Basis, codes: Array, classes: int, weights: Array) -> None:
+        if basis.rank * classes > MAX_COEFFICIENTS:
+            raise MediationError(
+                f"A mediator with {classes} labels and {basis.rank} regressors needs more than "
+                f"the limit of {MAX_COEFFICIENTS:,} coefficients. Merge rare labels, or give it "
+                "fewer parents and covariates."
+            )
+        self._basis, self._codes, self._classes = basis, codes, classes
+        mass = np.bincount(codes, weights, classes)
+        self._start = np.zeros((basis.rank, classes))
+        self._binary = None
+        if (mass > 0).sum() == 2:
+            self._second = (codes == mass.nonzero()[0][1]).astype(float)
+            # Half the penalty is the same prior as on each of two symmetric columns.
+            self._binary = Regression(basis, "logit", self._second, weights, ridge=SHRINKAGE / 2)
+            self.whole = Probabilities(basis, self._binary.whole.coef, mass > 0)
+        else:
+            self._start[0, mass > 0] = np.log(mass[mass > 0] / mass.max())
+            self.whole = self._solve(weights, mass > 0, EXACT * weights.sum())
+            self._start[:, mass > 0] = self.whole.coef
+
+    def fit(self, weights: Array) -> Probabilities:
+        present = np.bincount(self._codes, weights, self._classes) > 0
+        if self._binary and present.sum() == 2:
+            return Probabilities(self._basis, self._binary.fit(self._second, weights).coef, present)
+        return self._solve(weights, present, QUICK)
+
+    def _solve(self, weights: Array, present: Array, tolerance: float) -> Probabilities:
+        counts = self._basis.pool_classes(self._codes, weights, self._classes)[:, present]
+        start = self._start[:, present]
+        ridge = np.full(start.shape, SHRINKAGE)
+        ridge[0] = RIDGE * counts.sum()
+        coef = minimise(_Multinomial(counts), self._basis.matrix, start, ridge, tolerance)
+        return Probabilities(self._basis, coef, present)

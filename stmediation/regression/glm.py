@@ -1,0 +1,145 @@
+"""Weighted generalised linear models, warm-started from the fit to the whole sample.
+
+They are written here because statsmodels spends a millisecond or more on setting up each fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import Array, Columns, mean
+from stmediation.regression.basis import RIDGE, Basis, expand
+from stmediation.regression.newton import EXACT, QUICK, minimise
+
+
+def expit(eta: Array) -> Array:
+    """The logistic function, several times as fast as SciPy's."""
+    out: Array = np.exp(np.minimum(-eta, 700))
+    out += 1
+    return np.divide(1, out, out=out)
+
+
+def _exp(eta: Array) -> Array:
+    out: Array = np.exp(np.minimum(eta, 300))
+    return out
+
+
+@dataclass(frozen=True)
+class Family:
+    """A link with its loss. `slopes` gives minus the loss's first derivative, and its second."""
+
+    link: Callable[[Array], Array]
+    mean: Callable[[Array], Array]
+    loss: Callable[[Array, Array], Array]
+    slopes: Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _logit_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
+    p = expit(eta)
+    return y - p, p - p * p
+
+
+def _probit_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
+    log_density = -(eta**2) / 2 - np.log(2 * np.pi) / 2
+    up, down = (np.exp(log_density - special.log_ndtr(side)) for side in (eta, -eta))
+    return y * up - (1 - y) * down, y * up * (up + eta) + (1 - y) * down * (down - eta)
+
+
+def _poisson_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
+    rate = _exp(eta)
+    return y - rate, rate
+
+
+def _gamma_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
+    ratio = y * _exp(-eta)
+    return ratio - 1, ratio
+
+
+FAMILIES = {
+    "logit": Family(
+        special.logit, expit, lambda eta, y: np.logaddexp(0, eta) - y * eta, _logit_slopes
+    ),
+    "probit": Family(
+        special.ndtri,
+        special.ndtr,
+        lambda eta, y: -y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta),
+        _probit_slopes,
+    ),
+    "poisson": Family(np.log, _exp, lambda eta, y: _exp(eta) - y * eta, _poisson_slopes),
+    "gamma": Family(np.log, _exp, lambda eta, y: y * _exp(-eta) + eta, _gamma_slopes),
+}
+
+
+class _Likelihood:
+    def __init__(self, family: Family, y: Array, weights: Array) -> None:
+        self._family, self._y, self._weights = family, y, weights
+
+    def loss(self, eta: Array) -> float:
+        return float(self._weights @ self._family.loss(eta, self._y))
+
+    def score(self, eta: Array) -> Array:
+        first, self._second = self._family.slopes(eta, self._y)
+        score: Array = self._weights * first
+        return score
+
+    def information(self, matrix: Array) -> Array:
+        information: Array = (matrix.T * (self._weights * self._second)) @ matrix
+        return information
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted regression function."""
+
+    basis: Basis
+    coef: Array
+    family: str = "ols"
+    scale: float = 1.0
+
+    def __call__(self, columns: Columns) -> Array:
+        values, at = self.basis.evaluate(columns, self.coef)
+        if self.family != "ols":
+            values = FAMILIES[self.family].mean(values)
+        return expand(values if self.scale == 1 else values * self.scale, at)
+
+
+class Regression:
+    """A regression on fixed rows: `whole` is the fit to the data given, and `fit` refits it.
+
+    `family` is "ols" or one of FAMILIES. `scale` is the unit in which y is fitted, and
+    `ridge` a penalty on the standardised slopes.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        family: str,
+        y: Array,
+        weights: Array,
+        *,
+        scale: float = 1.0,
+        ridge: float = 0.0,
+    ) -> None:
+        self.basis, self.family, self._scale = basis, family, scale
+        self._ridge = np.full(basis.rank, ridge + RIDGE * weights.sum())
+        self._ridge[0] = RIDGE * weights.sum()
+        start = np.zeros(basis.rank)
+        if family != "ols":
+            if family in ("poisson", "gamma"):
+                self._scale = float(mean(y, weights)) or 1.0
+            level = np.clip(mean(y, weights) / self._scale, 1e-9, 1 - 1e-9)
+            start[0] = FAMILIES[family].link(level)
+        self.whole = self._solve(y, weights, start, EXACT * weights.sum())
+
+    def fit(self, y: Array, weights: Array) -> Fitted:
+        return self._solve(y, weights, self.whole.coef, QUICK)
+
+    def _solve(self, y: Array, weights: Array, start: Array, tolerance: float) -> Fitted:
+        if self.family == "ols":
+            return Fitted(self.basis, self.basis.least_squares(y, weights))
+        y, weights = self.basis.pool_mean(y if self._scale == 1 else y / self._scale, weights)
+        likelihood = _Likelihood(FAMILIES[self.family], y, weights)
+        coef = minimise(likelihood, self.basis.matrix, start, self._ridge, tolerance)
+        return Fitted(self.basis, coef, self.family, self._scale)
