@@ -1,0 +1,63 @@
+"""Transport plans from POT, checked: where it fails it only warns, and returns a wrong plan."""
+
+import warnings
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from stmediation.arrays import Array
+from stmediation.errors import EstimationError
+
+_MARGINAL_ERROR = 1e-4
+
+
+def solve_plan(
+    source: Array, target: Array, a: Array, b: Array, *, reg: float | None, max_iter: int
+) -> Array:
+    """The plan between points with positive masses, for squared distances. It sums to one."""
+    import ot
+
+    a, b, cost = a / a.sum(), b / b.sum(), cdist(source, target, "sqeuclidean")
+
+    def feasible(plan: Array) -> bool:
+        missed = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()
+        return bool(missed < _MARGINAL_ERROR and plan.sum(axis=1).all())
+
+    plan: Array
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if reg is None:
+            plan, log = ot.emd(a, b, cost, numItermax=max_iter, log=True)
+            if log["result_code"] == 1 and feasible(plan):
+                return plan
+            raise EstimationError(
+                "exact optimal transport did not reach its optimum",
+                f"Raise max_iter (now {max_iter:,}), or use sequential transport.",
+            )
+        # Constants by row and column leave the plan as it is, and put off underflow.
+        cost -= cost.min(axis=1, keepdims=True)
+        cost -= cost.min(axis=0)
+        for method in ("sinkhorn", "sinkhorn_stabilized"):
+            plan = ot.sinkhorn(a, b, cost, reg, method, numItermax=max_iter, stopThr=1e-7)
+            if feasible(plan):
+                return plan
+    raise EstimationError(
+        "Sinkhorn's iterations did not meet the marginals",
+        f"Raise reg (now {reg:g}) or max_iter (now {max_iter:,}), or use exact transport.",
+    )
+
+
+def project(plan: Array, target: Array) -> Array:
+    """The barycentric projection: each source point's mean destination."""
+    moved: Array = plan @ target / plan.sum(axis=1, keepdims=True)
+    return moved
+
+
+def allocate(points: Array, mass: Array, shares: Array) -> Array:
+    """Send probability vectors to the simplex's vertices in these shares (Algorithm 4).
+
+    Returns each point's distribution over the vertices. All but a few go wholly to one.
+    """
+    vertices = np.eye(len(shares))[shares > 0]
+    plan = solve_plan(points, vertices, mass, shares[shares > 0], reg=None, max_iter=10**8)
+    return project(plan, vertices)
