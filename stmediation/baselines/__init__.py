@@ -1,0 +1,1 @@
+"""The classical decompositions that transport is compared with."""

@@ -1,0 +1,1 @@
+"""Outcome models, and the split of a gap in outcomes into effects."""
