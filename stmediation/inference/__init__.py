@@ -1,0 +1,1 @@
+"""Resampling, and the intervals and tests made from it."""

@@ -1,0 +1,130 @@
+"""Running an estimator on many resamples: in batches, in parallel, and past failures."""
+
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from stmediation.arrays import Array
+from stmediation.errors import EstimationError
+from stmediation.spec.labels import Estimate, Estimator
+from stmediation.spec.sample import Sample
+
+_BATCH_SECONDS = 0.5
+_PROGRESS_DELAY = 2.0
+
+
+@dataclass(frozen=True)
+class Job:
+    sample: Sample
+    estimator: Estimator
+    counts: Callable[[int], Array]
+
+    def attempt(self, replicate: int) -> Estimate | str:
+        """A replicate's estimate, or the cause of its failure."""
+        try:
+            return self.estimator(self.sample.draw(self.counts(replicate)))
+        except EstimationError as error:
+            return error.cause
+        except np.linalg.LinAlgError:
+            return "a singular design"
+        except MemoryError:
+            raise
+        except Exception as error:  # a user's learner or function may raise anything
+            return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+
+
+@dataclass(frozen=True)
+class Replicates:
+    values: Array  # (replicates, labels); a failed replicate is a row of NaN
+    failures: Counter[str]
+    remarks: Counter[str]
+
+    @property
+    def succeeded(self) -> Array:
+        ok: Array = ~np.isnan(self.values).all(axis=1)
+        return ok
+
+
+@contextmanager
+def _quiet_and_single_threaded() -> Iterator[None]:
+    """One BLAS thread is quicker on small matrices, and gives the same digits in every worker."""
+    limit = ThreadpoolController().limit(limits=1)
+    with limit, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _run_batch(job: Job, replicates: range) -> list[Estimate | str]:
+    with _quiet_and_single_threaded():
+        return [job.attempt(replicate) for replicate in replicates]
+
+
+def _someone_is_watching() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _progress_bar(total: int, title: str, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
+    shown = _someone_is_watching() if progress is None else progress
+    delay = _PROGRESS_DELAY if progress is None else 0
+    return tqdm(total=total, desc=title, disable=not shown, delay=delay, leave=False)
+
+
+def _in_parallel(job: Job, replicates: range, seconds: float, n_jobs: int | None) -> Iterator[Any]:
+    workers = joblib.effective_n_jobs(n_jobs)
+    size = max(1, int(min(_BATCH_SECONDS / seconds, len(replicates) / (4 * workers))))
+    batches = [replicates[start : start + size] for start in range(0, len(replicates), size)]
+    backend = joblib.parallel.get_active_backend()[0]
+    sent: Any = job
+    if hasattr(backend, "client"):
+        # Dask: a task, unlike scattered data, can be run again if the worker holding it is lost.
+        sent = backend.client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
+    mode = "generator" if backend.supports_return_generator else "list"
+    parallel = joblib.Parallel(n_jobs, return_as=mode, batch_size=1)
+    for batch in parallel(joblib.delayed(_run_batch)(sent, batch) for batch in batches):
+        yield from batch
+
+
+def _attempts(job: Job, total: int, n_jobs: int | None) -> Any:
+    if joblib.effective_n_jobs(n_jobs) == 1:
+        yield from map(job.attempt, range(total))
+    elif total:
+        start = time.perf_counter()
+        yield job.attempt(0)  # run here, to size the batches
+        yield from _in_parallel(job, range(1, total), time.perf_counter() - start, n_jobs)
+
+
+def run(
+    job: Job, total: int, width: int, title: str, n_jobs: int | None, progress: bool | None
+) -> Replicates:
+    """Run replicates 0 to `total` - 1 of an estimator that gives `width` values."""
+    out = Replicates(np.full((total, width), np.nan), Counter(), Counter())
+    if total == 0:
+        return out
+    with (
+        _progress_bar(total, title, progress) as bar,
+        _quiet_and_single_threaded(),
+        closing(_attempts(job, total, n_jobs)) as attempts,  # on Ctrl-C this stops the workers
+    ):
+        for replicate, attempt in enumerate(attempts):
+            if isinstance(attempt, str):
+                out.failures[attempt] += 1
+            else:
+                out.values[replicate] = attempt.values
+                out.remarks.update(attempt.remarks)
+            bar.update()
+    return out
