@@ -1,0 +1,19 @@
+"""Causal mediation analysis by sequential optimal transport."""
+
+from stmediation import datasets, transport
+from stmediation.errors import MediationError, MediationWarning
+from stmediation.model import Mediation
+from stmediation.results.comparison import Comparison
+from stmediation.results.result import MediationResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "Mediation",
+    "MediationError",
+    "MediationResult",
+    "MediationWarning",
+    "datasets",
+    "transport",
+]

@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, tables, comparisons, diagnostics and plots."""

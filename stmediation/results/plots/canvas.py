@@ -1,0 +1,41 @@
+"""What the plots share: colours, figures and safe text."""
+
+import textwrap
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stmediation.errors import MediationError
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+BLUE, ORANGE, GREEN, RED = PALETTE[:4]
+GROUP_COLOURS = BLUE, ORANGE
+GREY = "#666666"
+
+
+def plain(text: Any, width: int = 40) -> str:
+    """Wrapped text that matplotlib will not read as mathematics."""
+    return textwrap.fill(str(text), width).replace("$", r"\$")
+
+
+def panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
+    """The user's axes with their figure, or new ones of this size in inches."""
+    if ax is None:
+        return plt.subplots(figsize=(width, height), layout="constrained")
+    if not isinstance(ax, Axes):
+        raise MediationError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    figure: Any = ax.figure
+    while not isinstance(figure, Figure):  # a subfigure
+        figure = figure.figure
+    return figure, ax
+
+
+def tidy(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def legend_above(ax: Axes, columns: int) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)

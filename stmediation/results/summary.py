@@ -1,0 +1,153 @@
+"""The summary of a fit: its header, its tables and its notes."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from stmediation.inference.bootstrap import tally
+from stmediation.inference.intervals import METHODS
+from stmediation.inference.runner import Replicates
+from stmediation.results.analysis import Analysis
+from stmediation.results.tables.cells import count, fixed, scaled_to
+from stmediation.results.tables.layouts import inference_table
+from stmediation.results.tables.report import Report, Table
+from stmediation.spec.sample import Variable
+
+_CAUSAL = (
+    "The effects are causal only if, given the covariates, nothing unobserved drives two of the "
+    "treatment, the mediators and the outcome, the DAG is right, and the groups overlap. "
+    "Otherwise they describe the gap between the groups."
+)
+
+
+def summarise(
+    analysis: Analysis,
+    frame: pd.DataFrame,
+    replicates: Replicates,
+    doubts: Sequence[str],
+    alpha: float,
+    method: str,
+) -> Report:
+    tables = [
+        _header(analysis, replicates, method),
+        inference_table(frame, alpha),
+        _nodes(analysis),
+    ]
+    notes = [
+        estimand(analysis),
+        *_sample_notes(analysis),
+        *_bootstrap_notes(analysis, replicates),
+        *_share_notes(frame),
+        *doubts,
+        _CAUSAL,
+    ]
+    return Report(tables, notes)
+
+
+def estimand(analysis: Analysis) -> str:
+    """A sentence on what the effects measure."""
+    sample, population = analysis.sample, analysis.settings.population
+    outcome = sample.outcome
+    scale = f"in units of {outcome.name}"
+    if outcome.levels is not None and outcome.step == 1:
+        low, high = outcome.levels
+        scale = f"in the probability that {outcome.name} is {high} and not {low}"
+    units = "all units" if population == "all" else f"the {population} units"
+    contrast = f"{analysis.group_name(1)} minus {sample.levels[0]}"
+    return f"Effects are {contrast}, {scale}, averaged over {units}."
+
+
+def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
+    sample, settings, spec = analysis.sample, analysis.settings, analysis.study.spec
+    left: list[tuple[str, Any]] = [
+        ("Outcome", sample.outcome.name),
+        ("Treatment", sample.treatment),
+        ("Control", sample.levels[0]),
+        ("Treated", sample.levels[1]),
+        ("Outcome model", settings.outcome_name),
+        ("Population", settings.population),
+        ("Attribution", settings.attribution),
+    ]
+    right: list[tuple[str, Any]] = [
+        ("No. observations", count(sample.nobs)),
+        ("Rows dropped", count(len(spec.frame) - sample.nobs)),
+        ("Control rows", count(len(sample.groups[0].cell))),
+        ("Treated rows", count(len(sample.groups[1].cell))),
+        ("Raw gap", scaled_to([sample.raw_gap])(sample.raw_gap)),
+        ("Replicates", count(analysis.bootstrap.n_boot)),
+    ]
+    if analysis.bootstrap.n_boot:
+        left.append(("Intervals", METHODS[method]))
+        right.append(("Failed replicates", count(replicates.failures.total())))
+        right.append(("Seed", count(analysis.bootstrap.resampler.seed)))
+    if analysis.cluster_name is not None:
+        left.append(("Clustered by", analysis.cluster_name))
+        right.append(("No. clusters", count(analysis.bootstrap.resampler.size)))
+    if settings.trim:
+        left.append(("Trim", scaled_to([1])(settings.trim)))
+        right.append(("Units trimmed", count(analysis.trimmed)))
+    if spec.weights is not None:
+        weights = sample.gather(*(group.row_weight for group in sample.groups))
+        left.append(("Weights", spec.weights.name))
+        right.append(("Effective size", fixed(weights.sum() ** 2 / (weights @ weights), 0)))
+    return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
+
+
+def _kind(variable: Variable) -> str:
+    if variable.kind == "numbers":
+        return "binary" if variable.pair else "whole numbers" if variable.whole else "numbers"
+    return f"{len(variable.levels)} {'ordered ' * (variable.kind == 'ordered')}labels"
+
+
+def _nodes(analysis: Analysis) -> Table:
+    sample, methods = analysis.sample, analysis.settings.choice.methods
+    rows = [
+        [
+            variable.name,
+            _kind(variable),
+            ", ".join([sample.treatment, *(sample.variables[p].name for p in parents)]),
+            method.name,
+        ]
+        for variable, parents, method in zip(sample.mediators, sample.parents, methods, strict=True)
+    ]
+    return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
+
+
+def _sample_notes(analysis: Analysis) -> Iterator[str]:
+    sample, spec, out = analysis.sample, analysis.study.spec, analysis.study.left_out
+    if terms := [spec.decode(":".join(term)) for term in spec.formula.covariates]:
+        yield f"Every model conditions on {', '.join(terms)}. The raw gap does not."
+    reasons = {
+        "with missing values": out.missing,
+        f"at other levels of {sample.treatment}": out.other_levels,
+        "with zero weight": out.zero_weight,
+    }
+    if any(reasons.values()):
+        yield f"Rows dropped: {', '.join(f'{n:,} {why}' for why, n in reasons.items() if n)}."
+    if analysis.settings.choice.joint:
+        yield "Joint transport moves all the mediators at once, and ignores their parents."
+
+
+def _bootstrap_notes(analysis: Analysis, replicates: Replicates) -> Iterator[str]:
+    if replicates.failures:
+        yield f"Failed replicates are left out. Causes: {tally(replicates.failures)}."
+    for remark, times in replicates.remarks.items():
+        yield f"In {times:,} replicates {remark}."
+    if analysis.bootstrap.n_boot and analysis.settings.uses_learner:
+        yield (
+            "The bootstrap does not see a learner's bias, so these intervals can cover less often "
+            "than stated. Check them with compare('doubly_robust')."
+        )
+
+
+def _share_notes(frame: pd.DataFrame) -> Iterator[str]:
+    reasons = []
+    if frame.lower["total"] <= 0 <= frame.upper["total"]:
+        reasons.append("the interval of the total holds zero")
+    if frame.estimate["indirect"] * frame.estimate["direct"] < 0:
+        reasons.append("the indirect and direct effects have opposite signs")
+    if frame.estimate["total"] == 0:
+        reasons = ["the total is zero"]
+    if reasons:
+        yield f"Do not read share_mediated as a proportion: {' and '.join(reasons)}."

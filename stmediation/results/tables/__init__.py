@@ -1,0 +1,1 @@
+"""Tables, and their text, LaTeX, HTML and CSV."""

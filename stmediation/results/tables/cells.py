@@ -1,0 +1,63 @@
+"""The cells of a table. Whatever is not a `Number` is text, and stays text in every format."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class Number(str):
+    """A number that has been formatted."""
+
+
+class StandardError(Number):
+    """One that is shown in parentheses, beneath its estimate."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells. `align` has an l or an r for each column."""
+
+    rows: list[list[str]]
+    align: str
+    header: list[str] | None = None
+    title: str = ""
+    pairs: bool = False  # two names with their values on each row
+
+
+def one_line(text: Any) -> str:
+    """Text without line breaks or control characters."""
+    if isinstance(text, Number):
+        return text
+    return "".join(c if c.isprintable() else " " for c in str(text))
+
+
+def fixed(value: float, decimals: int = 3) -> Number:
+    if math.isnan(value):
+        return Number("")
+    return Number(f"{value:z.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}")
+
+
+def count(value: int) -> Number:
+    return Number(value)
+
+
+def scaled_to(values: Any) -> Callable[[float], Number]:
+    """A format with the decimals that suit these values, whatever their magnitude."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    top = float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0
+    power = math.floor(math.log10(top))
+    decimals = 6 if power == -3 else min(4, max(4 - power, 0))
+
+    def formatted(value: float) -> Number:
+        if math.isfinite(value) and abs(value) > 1e-10 * top:  # more than rounding error
+            if not -3 <= power < 8:
+                return Number(f"{value:.3e}")
+            if abs(value) < 0.5 * 10**-decimals:
+                return Number(f"{value:.1e}")
+            return fixed(value, decimals)
+        return fixed(0.0 if math.isfinite(value) else value, decimals)
+
+    return formatted
