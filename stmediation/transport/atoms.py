@@ -17,8 +17,9 @@ def find_atoms(data: NodeData) -> Array:
     """The values that are far more frequent than their neighbours."""
     counts = data.frequencies
     padded = np.pad(counts, 1)
-    neighbours = np.maximum(padded[:-2], padded[2:])
-    found = np.flatnonzero((counts >= max(5, 0.01 * counts.sum())) & (counts > 3 * neighbours))
+    # Where most values are tied, a few rows more than the neighbours have may be chance.
+    usual = 3 * np.maximum(padded[:-2], padded[2:]) + 10 * data.discrete
+    found = np.flatnonzero((counts >= max(5, 0.01 * counts.sum())) & (counts > usual))
     found = found[np.argsort(-counts[found], kind="stable")[:_MOST_ATOMS]]
     atoms: Array = data.values[np.sort(found)]
     return atoms if len(counts) - len(found) >= 5 else atoms[:0]

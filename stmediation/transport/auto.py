@@ -14,20 +14,23 @@ from stmediation.transport.counts import Counts
 from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericModel
 from stmediation.transport.location_scale import LocationScale
 from stmediation.transport.table import Marginal
+from stmediation.transport.tilt import Tilt
 from stmediation.transport.warp import Warp, best_warp
 
 _MOST_COUNT_VALUES = 300
+_HEAVY_TIE = 0.1
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
+_EVIDENCE = 2.0  # in standard errors
 
 
 @dataclass(frozen=True)
 class Auto(NodeMethod):
     """The default: a law fitted to the mediator's kind, with its form chosen from the data.
 
-    Numbers get a conditional location and scale with a kernel for what is left, or smoothed
-    frequencies when they take few values. Point masses are modelled apart. Labels, and numbers
-    with two values, get :class:`Coupling`.
+    Numbers get a conditional location and scale with a kernel for what is left, or tilted or
+    smoothed frequencies when they take few values. Point masses are modelled apart. Labels, and
+    numbers with two values, get :class:`Coupling`.
     """
 
     name = "auto"
@@ -43,23 +46,25 @@ def _numeric(data: NodeData, atoms: Array | None = None) -> NumericModel:
     if not data.design.blocks or len(data.values) == 1 or data.count.sum() < data.design.width + 3:
         return Marginal(data)
     selector = Selector(data.design.inputs, data.columns, data.weights, data.variables)
-    models: list[NumericModel] = []
-    if data.discrete and len(data.values) <= _MOST_COUNT_VALUES and atoms is not None:
-        models.append(Counts(data, selector))
+    few = data.discrete and len(data.values) <= _MOST_COUNT_VALUES
     if atoms is not None and len(atoms):
         hurdle = Atoms(data, atoms, _numeric)
-        few = len(data.values) - len(atoms) <= 0.5 * data.count[~np.isin(data.x, atoms)].sum()
-        models = [*models, hurdle] if few else [hurdle]
-    elif len(data.values) > 4 or not models:
-        models.append(LocationScale(data, Warp(), selector))
+        tied = len(data.values) - len(atoms) <= data.count[~np.isin(data.x, atoms)].sum() / 2
+        return _best([hurdle, Counts(data, selector)], data) if few and tied else hurdle
+    tabled: list[NumericModel] = [Tilt(data, selector), Counts(data, selector)] if few else []
+    smooth: list[NumericModel] = []
+    if len(data.values) > 4 or not few:
+        smooth.append(LocationScale(data, Warp(), selector))
         # Written terms describe the mediator itself, not its logarithm.
         if not data.design.written and (warp := best_warp(data, data.basis())).sign:
-            models.append(LocationScale(data, warp, selector))
-    return _best(models, data)
+            smooth.append(LocationScale(data, warp, selector))
+    # Light ties are only the rounding of a smooth law.
+    heavy = data.frequencies.max() > _HEAVY_TIE * data.frequencies.sum()
+    return _best(tabled + smooth if heavy else smooth + tabled, data)
 
 
 def _best(models: Sequence[NumericModel], data: NodeData) -> NumericModel:
-    """The first model, unless a later one is better by more than a standard error."""
+    """The first model, unless a later one is clearly better."""
     if len(models) == 1:
         return models[0]
     rows = np.repeat(np.arange(len(data.x)), data.count)
@@ -68,7 +73,7 @@ def _best(models: Sequence[NumericModel], data: NodeData) -> NumericModel:
     for model in models[1:]:
         loss = _held_out_loss(model, rows, data)
         gain = least - loss
-        if gain.mean() > gain.std() / np.sqrt(len(gain)):
+        if gain.mean() > _EVIDENCE * gain.std() / np.sqrt(len(gain)):
             best, least = model, loss
     return best
 

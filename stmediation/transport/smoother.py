@@ -59,6 +59,10 @@ class Smoother:
     def needs_index(self) -> bool:
         return any(axis.coordinate is None for axis in self.axes)
 
+    @property
+    def size(self) -> int:
+        return math.prod(len(axis.kernel) for axis in self.axes)
+
     def following(self, index: Array | None) -> "Smoother":
         return Smoother(tuple(axis.following(index) for axis in self.axes))
 
@@ -70,8 +74,7 @@ class Smoother:
 
     def tally(self, bins: Array, codes: Array, weights: Array, width: int) -> Array:
         """The weight of each code in each bin."""
-        size = math.prod(len(axis.kernel) for axis in self.axes)
-        return np.bincount(bins * width + codes, weights, size * width).reshape(size, width)
+        return np.bincount(bins * width + codes, weights, self.size * width).reshape(-1, width)
 
     def smooth(self, tally: Array) -> Array:
         """Each bin's distribution, raked so that together they give back the marginal one."""
@@ -145,6 +148,11 @@ class _Candidate:
                 kernel = _kernel(self._scores, self._mass, bandwidth)
             self._axes[bandwidth] = Axis(self.coordinate, self._edges, self._cuts, kernel)
         return self._axes[bandwidth]
+
+
+def bins_along(index: Array, data: NodeData, most: int) -> Smoother:
+    """Bins that follow a refitted index, for a law that does its own smoothing."""
+    return Smoother((_Candidate(None, index, data, most).axis(1.0),))
 
 
 def _merged(z: Array) -> Array:

@@ -82,12 +82,17 @@ class Units:
         shift = np.empty_like(count)
         shift[order] = count[order].cumsum()
         shift -= count.cumsum()
-        turns = (self.spread(shift) + np.arange(0.5, len(self.cell))) * _irrational(node)
+        place = np.arange(len(self.cell))
+        turns = (self.spread(shift) + place + 0.5) * _irrational(node)
         turns -= np.floor(turns)
-        dealt = np.argsort(self.spread(tie) + turns)
-        weight, mass = self.weight[dealt], np.bincount(tie, self.weights.weight)
-        middle = np.empty(len(weight))
-        middle[dealt] = weight.cumsum() - weight / 2
-        below = mass.cumsum() - mass
-        fractions: Array = (middle - self.spread(below[tie])) / self.spread(mass[tie])
+        mass = np.bincount(tie, self.weights.weight)
+        # The tie, the turn and the unit share one integer: a sort is far quicker than an argsort.
+        low, high = len(place).bit_length(), 62 - len(mass).bit_length()
+        keys = self.spread(tie << high) | (turns * 2.0 ** (high - low)).astype(np.int64) << low
+        keys |= place
+        keys.sort()
+        dealt, tie = keys & (1 << low) - 1, keys >> high
+        weight, fractions = self.weight.take(dealt), np.empty(len(place))
+        middle = weight.cumsum() - weight / 2
+        fractions[dealt] = (middle - (mass.cumsum() - mass).take(tie)) / mass.take(tie)
         return fractions
