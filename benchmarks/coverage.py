@@ -37,7 +37,7 @@ def one_sample(
 
 def score(frames: list[pd.DataFrame], truth: pd.Series) -> pd.DataFrame:
     def across(column: str) -> pd.DataFrame:
-        return pd.DataFrame([frame[column] for frame in frames])
+        return pd.DataFrame([frame[column] for frame in frames]).reset_index(drop=True)
 
     estimates = across("estimate")
     return pd.DataFrame(

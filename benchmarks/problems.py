@@ -247,5 +247,35 @@ def weighted(n: int, seed: int) -> Case:
     return replace(case, data=survey, truth=truth, options={"weights": "w"})
 
 
+def many_mediators(n: int, seed: int, parents: int = 3) -> Case:
+    """Thirty mediators, each a child of the few before it."""
+    rng = np.random.default_rng(seed)
+    e, names = rng.standard_normal((30, n)), [f"m{k}" for k in range(30)]
+    before = [names[max(k - parents, 0) : k] for k in range(30)]
+
+    def world(a: int) -> dict[str, Any]:
+        x: dict[str, Any] = {}
+        for name, inputs, noise in zip(names, before, e, strict=True):
+            x[name] = 0.05 * a + 0.6 / parents * sum(x[p] for p in inputs) + noise
+        return x
+
+    dag = "; ".join(f"{m} ~ {' + '.join(p) or 1}" for m, p in zip(names, before, strict=True))
+    return build(dag, rng.random(n) < 0.5, world, lambda g, x: g + x.mean(axis=1), rng.normal)
+
+
+def many_levels(n: int, seed: int) -> Case:
+    """A covariate with fifty levels, each with its own effect on two mediators."""
+    rng = np.random.default_rng(seed)
+    code, e = rng.integers(50, size=n), rng.standard_normal((2, n))
+    level = rng.standard_normal(50)[code]
+
+    def world(a: int) -> dict[str, Any]:
+        m1 = a / 2 + level + e[0]
+        return {"state": np.char.add("s", code.astype(str)), "m1": m1, "m2": m1 / 2 - level + e[1]}
+
+    a = rng.random(n) < special.expit(level / 2)
+    return build("m2 ~ m1", a, world, lambda g, x: g + x.m1 + x.m2, rng.normal, "state")
+
+
 REFERENCE = (gaussian, curved, counts, mixed, confounded)
 OTHER_SHAPES = (skewing, fanning, splitting, wide, earnings, heavy, visits)

@@ -69,7 +69,7 @@ def normal_scores(x: Array, weights: Array) -> Array:
 
 def quantiles(x: Array, weights: Array, levels: Array) -> Array:
     """Weighted quantiles, each an observed value."""
-    order = np.argsort(x)
+    order = np.argsort(x, kind="stable")  # which is quick on sorted values
     cumulative = np.cumsum(weights[order])
     # The margin keeps a level that falls exactly on a step from turning on rounding error.
     at = np.searchsorted(cumulative, (levels - 1e-9) * cumulative[-1])

@@ -11,7 +11,9 @@ from stmediation.regression.selection import select_classifier
 from stmediation.spec.design import Design
 from stmediation.spec.sample import Draw, Sample
 
+# It guides warnings and trimming, for which an even subsample of a large sample is enough.
 _TUNING_CELLS = 5000
+_FITTED_CELLS = 50_000
 
 
 class Propensity:
@@ -19,20 +21,21 @@ class Propensity:
 
     def __init__(self, sample: Sample, inputs: Sequence[int]) -> None:
         columns, treated = sample.stacked()
+        self._cells = thin(len(treated), _FITTED_CELLS)
         self._scale = kish_scale(np.concatenate([group.row_weight for group in sample.groups]))
-        codes, weights = treated.astype(np.intp), self._weights(sample.full)
+        columns, codes = take(columns, self._cells), treated[self._cells].astype(np.intp)
         design, variables = Design.of(inputs, sample.variables), sample.variables
-        rows = thin(len(codes), _TUNING_CELLS)
-        tuned = select_classifier(
-            design, take(columns, rows), codes[rows], 2, weights[rows], variables
-        )
+        rows, weights = thin(len(codes), _TUNING_CELLS), self._weights(sample.full)
+        tuning = take(columns, rows), codes[rows], 2, weights[rows]
+        tuned = select_classifier(design, *tuning, variables)
         if len(rows) < len(codes):
             basis = Basis(tuned.whole.basis.design, columns, weights, variables)
             tuned = Classifier(basis, codes, 2, weights)
         self._classifier, self.whole = tuned, tuned.whole
 
     def _weights(self, draw: Draw) -> Array:
-        return np.concatenate([weights.weight for weights in draw]) * self._scale
+        weights: Array = np.concatenate([w.weight for w in draw])[self._cells] * self._scale
+        return weights
 
     def fit(self, draw: Draw) -> Probabilities:
         return self._classifier.fit(self._weights(draw))

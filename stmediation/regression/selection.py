@@ -25,6 +25,7 @@ _COST_PER_COEFFICIENT = 2.5
 _CURVE_WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
 _SURFACE_WIDTHS = ((0, 0), (1, 0), (0, 1), (1, 1), (3, 0), (0, 3), (2, 2), (3, 3), (5, 5), (7, 7))
 _TRIED_PER_SWEEP = 3
+_WORTH_TRYING = {1: 0.0, 2: 2.0}  # screening scores for a curve and a pair; noise is often below
 
 Slot = tuple[int, ...]
 Response = tuple[Array, Array]  # values, and their weights
@@ -79,6 +80,7 @@ class _Profile:
     bins: Array
     features: Array
     curved: bool
+    ordered: tuple[Array, Array]  # the values in order, and their weights
 
 
 class Selector:
@@ -112,7 +114,8 @@ class Selector:
             line = Linear(index, float(mean(x, weights)), spread(x, weights))
             curved = bool(((x > x.min()) & (x < x.max())).any())
             features = np.column_stack([scores, np.abs(scores)][: 1 + curved])
-        return _Profile(line, bins, features - mean(features, weights), curved)
+        features, order = features - mean(features, weights), np.argsort(x)
+        return _Profile(line, bins, features, curved, (x[order], weights[order]))
 
     def _smooth(self, index: int, width: int) -> Design | None:
         """A variable's line with a spline of this width, if it can carry one."""
@@ -120,8 +123,7 @@ class Selector:
         if width == 0:
             return Design((profile.line,))
         if profile.curved and (index, width) not in self._splines:
-            x = self._columns[index]
-            self._splines[index, width] = Spline.on(index, x, self._weights, width)
+            self._splines[index, width] = Spline.on(index, *profile.ordered, width)
         spline = self._splines.get((index, width))
         return Design((profile.line, spline)) if spline else None
 
@@ -208,7 +210,7 @@ class Selector:
             for size in (1, 2):
                 open_slots = [slot for slot in scores if len(slot) == size and slot not in chosen]
                 for slot in sorted(open_slots, key=lambda s: -scores[s])[:_TRIED_PER_SWEEP]:
-                    if blocks := choose(slot, fits):
+                    if scores[slot] > _WORTH_TRYING[size] and (blocks := choose(slot, fits)):
                         chosen[slot] = blocks
                         fits = project(design())
             if len(chosen) == before:

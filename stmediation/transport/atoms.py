@@ -1,11 +1,11 @@
 """Point masses, such as zero earnings: a logit for landing on each, and a law for the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import Array, Columns
 from stmediation.regression.classes import Probabilities
 from stmediation.regression.selection import select_classifier
 from stmediation.transport.law import NodeData, NumericLaw, NumericModel
@@ -72,12 +72,7 @@ class Atoms:
         self._shares = select_classifier(
             data.design, data.columns, codes, len(atoms) + 1, data.weights, data.variables
         )
-        rest = replace(
-            data,
-            columns=take(data.columns, rows),
-            count=data.count[rows],
-            weights=data.weights[rows],
-        )
+        rest = data.take(rows)
         self._rest, self._ends = prepare_rest(rest), (rest.values[0], rest.values[-1])
         self._rest_weights = rest.weights
 

@@ -1,13 +1,14 @@
 """The default transport: for each mediator and group, the law that predicts held-out rows best."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from stmediation.arrays import Array, take, thin
 from stmediation.errors import EstimationError
-from stmediation.regression.selection import Selector
+from stmediation.regression.selection import MAX_ROWS
 from stmediation.spec.sample import Variable
 from stmediation.transport.atoms import Atoms, find_atoms
 from stmediation.transport.counts import Counts
@@ -16,6 +17,8 @@ from stmediation.transport.location_scale import LocationScale
 from stmediation.transport.table import Marginal
 from stmediation.transport.tilt import Tilt
 from stmediation.transport.warp import Warp, best_warp
+
+Builder = Callable[[NodeData], NumericModel]
 
 _MOST_COUNT_VALUES = 300
 _HEAVY_TIE = 0.1
@@ -45,36 +48,44 @@ class Auto(NodeMethod):
 def _numeric(data: NodeData, atoms: Array | None = None) -> NumericModel:
     if not data.design.blocks or len(data.values) == 1 or data.count.sum() < data.design.width + 3:
         return Marginal(data)
-    selector = Selector(data.design.inputs, data.columns, data.weights, data.variables)
+    builders = _candidates(data, atoms)
+    if len(builders) == 1:
+        return builders[0](data)
+    trial = data if len(data.x) <= MAX_ROWS else data.take(thin(len(data.x), MAX_ROWS))
+    models = [build(trial) for build in builders]
+    best = _best(models, trial)
+    return models[best] if trial is data else builders[best](data)
+
+
+def _candidates(data: NodeData, atoms: Array | None) -> list[Builder]:
+    """The laws that could suit this mediator, the likeliest first."""
     few = data.discrete and len(data.values) <= _MOST_COUNT_VALUES
     if atoms is not None and len(atoms):
-        hurdle = Atoms(data, atoms, _numeric)
+        hurdle = partial(Atoms, atoms=atoms, prepare_rest=_numeric)
         tied = len(data.values) - len(atoms) <= data.count[~np.isin(data.x, atoms)].sum() / 2
-        return _best([hurdle, Counts(data, selector)], data) if few and tied else hurdle
-    tabled: list[NumericModel] = [Tilt(data, selector), Counts(data, selector)] if few else []
-    smooth: list[NumericModel] = []
+        return [hurdle, Counts] if few and tied else [hurdle]
+    tabled: list[Builder] = [Tilt, Counts] if few else []
+    smooth: list[Builder] = []
     if len(data.values) > 4 or not few:
-        smooth.append(LocationScale(data, Warp(), selector))
+        smooth.append(partial(LocationScale, warp=Warp()))
         # Written terms describe the mediator itself, not its logarithm.
         if not data.design.written and (warp := best_warp(data, data.basis())).sign:
-            smooth.append(LocationScale(data, warp, selector))
+            smooth.append(partial(LocationScale, warp=warp))
     # Light ties are only the rounding of a smooth law.
     heavy = data.frequencies.max() > _HEAVY_TIE * data.frequencies.sum()
-    return _best(tabled + smooth if heavy else smooth + tabled, data)
+    return tabled + smooth if heavy else smooth + tabled
 
 
-def _best(models: Sequence[NumericModel], data: NodeData) -> NumericModel:
+def _best(models: Sequence[NumericModel], data: NodeData) -> int:
     """The first model, unless a later one is clearly better."""
-    if len(models) == 1:
-        return models[0]
     rows = np.repeat(np.arange(len(data.x)), data.count)
     rows = rows[np.argsort(data.x[rows], kind="stable")]
-    best, least = models[0], _held_out_loss(models[0], rows, data)
-    for model in models[1:]:
+    best, least = 0, _held_out_loss(models[0], rows, data)
+    for k, model in enumerate(models[1:], 1):
         loss = _held_out_loss(model, rows, data)
         gain = least - loss
         if gain.mean() > _EVIDENCE * gain.std() / np.sqrt(len(gain)):
-            best, least = model, loss
+            best, least = k, loss
     return best
 
 

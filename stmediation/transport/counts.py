@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from stmediation.arrays import Array, Columns, normal_scores
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.regression.selection import Selector
 from stmediation.transport.law import NodeData, NumericLaw
 from stmediation.transport.smoother import Coordinate, Smoother, choose_smoother, likely_parents
 from stmediation.transport.table import Marginal, Table
@@ -29,7 +28,7 @@ class CountLaw(NumericLaw):
 class Counts:
     """Several parents are first reduced to an index: the regression of the normal scores."""
 
-    def __init__(self, data: NodeData, selector: Selector) -> None:
+    def __init__(self, data: NodeData) -> None:
         self._values, self._codes, self._columns = data.values, data.codes, data.columns
         self._marginal = Marginal(data)
         self._scores = normal_scores(data.x, data.weights)
@@ -37,7 +36,7 @@ class Counts:
         coordinates: list[Coordinate] = [] if design.written else [*likely_parents(data.x, data)]
         if len(design.inputs) > 1 or not coordinates:
             if not design.written:
-                design = selector.select(design, [(self._scores, data.weights)])
+                design = data.selector.select(design, [(self._scores, data.weights)])
             self._index = Regression(data.basis(design), "ols", self._scores, data.weights)
             index = self._index.whole(data.columns)
             coordinates.insert(0, None)

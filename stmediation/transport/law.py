@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array, Columns, take
 from stmediation.regression.basis import Basis
+from stmediation.regression.selection import Selector
 from stmediation.spec.design import Design
 from stmediation.spec.sample import Variable
 from stmediation.transport.units import Units
@@ -97,6 +98,14 @@ class NodeData:
     def discrete(self) -> bool:
         """Whether most values are tied, so that results should be values that occur."""
         return self.variable.kind != "numbers" or len(self.values) <= self.count.sum() / 2
+
+    @cached_property
+    def selector(self) -> Selector:
+        return Selector(self.design.inputs, self.columns, self.weights, self.variables)
+
+    def take(self, cells: Array) -> "NodeData":
+        columns = take(self.columns, cells)
+        return replace(self, columns=columns, count=self.count[cells], weights=self.weights[cells])
 
     def basis(self, design: Design | None = None) -> Basis:
         return Basis(design or self.design, self.columns, self.weights, self.variables)

@@ -7,7 +7,6 @@ from scipy import special
 
 from stmediation.arrays import Array, Columns, mean, normal_scores, spread
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.regression.selection import Selector
 from stmediation.spec.design import Design
 from stmediation.transport.law import NodeData, NumericLaw
 from stmediation.transport.smoother import Coordinate, Smoother, choose_smoother, likely_parents
@@ -63,28 +62,28 @@ class LocationScaleLaw(NumericLaw):
 class LocationScale:
     """Chooses the terms of the location and the scale, then the kernel."""
 
-    def __init__(self, data: NodeData, warp: Warp, selector: Selector) -> None:
+    def __init__(self, data: NodeData, warp: Warp) -> None:
         self._warp, self._support, self._columns = warp, Support(data), data.columns
         self._y = y = warp(data.x)
         self._floor = 1e-9 * spread(y, data.weights)
         self._precision: Array | float = 1.0
         self._scale: Regression | None = None
-        location = self._choose_location(data, selector)
+        location = self._choose_location(data)
         deviation = self._deviation(y - location)
-        design = selector.select(Design(), [(np.sqrt(deviation), data.weights)])
+        design = data.selector.select(Design(), [(np.sqrt(deviation), data.weights)])
         if design.blocks:
             self._scale = Regression(data.basis(design), "gamma", deviation, data.weights)
             scale = self._scale.whole(data.columns)
             typical = np.exp(mean(np.log(scale), data.weights))
             # Bounded, so that a few rows cannot take over where the scale is misjudged.
             self._precision = np.clip(typical / scale, 1 / 8, 4) ** 2
-            location = self._choose_location(data, selector)
+            location = self._choose_location(data)
             deviation = self._deviation(y - location)
             self._scale = Regression(self._scale.basis, "gamma", deviation, data.weights)
             scale = self._scale.whole(data.columns)
             self._range = max(scale.min(), typical / 100), scale.max()
         residual = (y - location) / (np.clip(scale, *self._range) if self._scale else 1)
-        self._smoother = self._choose_smoother(residual, location, data, selector)
+        self._smoother = self._choose_smoother(residual, location, data)
         reach = -special.ndtri(0.5 / len(y))
         ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS))
         self._knots = np.unique(np.clip((ranks * len(y)).astype(int), 0, len(y) - 1))
@@ -93,23 +92,21 @@ class LocationScale:
         deviation: Array = np.abs(residual) + self._floor
         return deviation
 
-    def _choose_location(self, data: NodeData, selector: Selector) -> Array:
+    def _choose_location(self, data: NodeData) -> Array:
         design, weights = data.design, data.weights * self._precision
         if not design.written:
-            design = selector.select(design, [(self._y, weights)])
+            design = data.selector.select(design, [(self._y, weights)])
         self._location = Regression(data.basis(design), "ols", self._y, weights)
         return self._location.whole(data.columns)
 
-    def _choose_smoother(
-        self, residual: Array, location: Array, data: NodeData, selector: Selector
-    ) -> Smoother | None:
+    def _choose_smoother(self, residual: Array, location: Array, data: NodeData) -> Smoother | None:
         coordinates: list[Coordinate] = [*likely_parents(residual, data)]
         if len(data.design.inputs) > 1:
             coordinates.append(None)
             # Skew shows in how often the residual is moderately against far from its centre.
             scores = np.clip(normal_scores(residual, data.weights), -2.2, 2.2)
             skew = np.sin(1.8 * scores)
-            design = selector.select(Design(), [(skew, data.weights)])
+            design = data.selector.select(Design(), [(skew, data.weights)])
             if len(design.inputs) > 1:
                 coordinates.append(Regression(data.basis(design), "ols", skew, data.weights).whole)
         return choose_smoother(residual, coordinates, location, data) if coordinates else None

@@ -8,7 +8,6 @@ import numpy as np
 
 from stmediation.arrays import Array, mean, spread
 from stmediation.regression.glm import Regression
-from stmediation.regression.selection import Selector
 from stmediation.transport.counts import CountLaw
 from stmediation.transport.law import NodeData
 from stmediation.transport.smoother import bins_along
@@ -21,7 +20,7 @@ _TOLERANCE = 1e-3  # on the bins' means, in standard deviations
 class Tilt:
     """The means come from a Poisson regression, and are binned."""
 
-    def __init__(self, data: NodeData, selector: Selector) -> None:
+    def __init__(self, data: NodeData) -> None:
         self._values, self._codes, self._columns = data.values, data.codes, data.columns
         self._steps = (data.values - data.values[0]) / spread(data.x, data.weights)
         self._y = y = self._steps[data.codes]
@@ -29,7 +28,7 @@ class Tilt:
         if not data.design.written:
             fitted = np.maximum(self._mean.whole(data.columns), 1e-3)
             response = np.log(fitted) + y / fitted, data.weights * fitted
-            design = selector.select(data.design, [response])
+            design = data.selector.select(data.design, [response])
             if design.width > data.design.width:
                 self._mean = Regression(data.basis(design), "poisson", y, data.weights)
         self._bins = bins_along(self._mean.whole(data.columns), data, _BINS)
