@@ -24,7 +24,7 @@ SCARCE = 50  # own rows are scarce where their density is this many times below 
 class Reach:
     """How far some units' counterfactuals are from their own group."""
 
-    own: Array  # distances from the group's rows to their nearest other row
+    own: Array  # distances from the group's rows to the nearest different row
     moved: Array  # distances from the counterfactuals to the group's nearest row
     probability: Array  # of the own group, at the counterfactuals
     weight: Array  # of the counterfactuals
@@ -39,7 +39,8 @@ def reach(analysis: Analysis, move: Move, units: Array) -> Reach:
     embedding = Embedding(sample, sample.predictors)
     cells = group.cell[thin(len(group.cell), _REFERENCES)]
     points = embedding(take(group.columns, cells))
-    tree, probes = KDTree(points), thin(len(points), _QUERIES)
+    # Copies of a row, as in a panel, are not its neighbours: they would shrink the support to dots.
+    tree, probes = KDTree(np.unique(points, axis=0)), thin(len(points), _QUERIES)
     own = tree.query(points[probes], k=2)[0][:, 1]
     radius = float(quantiles(own, group.weight[cells[probes]], np.array([_INSIDE]))[0])
     units = units[thin(len(units), _QUERIES)]

@@ -18,7 +18,7 @@ _OVERLAP_ROWS = {
     "propensity_min": "Probability of treatment, least",
     "propensity_max": "Probability of treatment, greatest",
     "own_probability_min": "Probability of own group at counterfactuals, least",
-    "distance_own": "Distance to nearest own row: rows, mean",
+    "distance_own": "Distance to nearest different row: own rows, mean",
     "distance_moved": "Distance to nearest own row: counterfactuals, mean",
     "distance_moved_max": "Distance to nearest own row: counterfactuals, max",
     "eta": "Share of counterfactuals outside the support (eta)",

@@ -70,8 +70,8 @@ def plot_units(analysis: Analysis, ax: Axes | None) -> Figure:
     # The far tails are cut, or a few units would set the scale.
     ends = [quantiles(row, weights, np.array([0.005, 0.995])) for row in effects]
     low, high = min(np.min(ends), *analysis.point[:-1]), max(np.max(ends), *analysis.point[:-1])
-    margin = 0.01 * (high - low) or 1.0
-    edges = np.linspace(low - margin, high + margin, 81)
+    step = (high - low) / 80 or 1.0
+    edges = step * (np.arange(np.floor(low / step), high / step + 2) - 0.5)  # zero is mid-bin
     for y, k in enumerate(order):
         mass = np.histogram(effects[k], edges, weights=weights)[0]
         base, label = y + 0.35, "units (central 99%)" if y == 0 else None

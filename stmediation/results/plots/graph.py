@@ -58,7 +58,10 @@ def plot_dag(analysis: Analysis, ax: Axes | None) -> Figure:
             "linewidth": 1.5,
         }
         x, y = place[node]
-        boxes.append(ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=box, zorder=3))
+        # Once under the edges, which end at its outline as drawn, and once over those that pass.
+        for z in (5, 3):
+            label = ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=box, zorder=z)
+        boxes.append(label)
     for parent, child in graph.edges:
         strong = max(parent, child) < size or min(parent, child) >= size
         bend = _bend(place[parent], place[child], np.delete(place, [parent, child], axis=0))
@@ -74,7 +77,7 @@ def plot_dag(analysis: Analysis, ax: Axes | None) -> Figure:
                 "patchB": boxes[child].get_bbox_patch(),
             },
         )
-        arrow.set_zorder(4)  # after the boxes, whose outlines are known only once drawn
+        arrow.set_zorder(4)
     ax.text(place[-1, 0] / 2, -0.12, f"direct {number(analysis.point[1])}", ha="center", va="top")
     title = f"indirect {number(analysis.point[0])} ({analysis.settings.attribution} attribution)"
     ax.set_title(title, color=GREY, fontsize="medium")

@@ -106,7 +106,7 @@ def plot_segments(analysis: Analysis, pair: Sequence[str], ax: Axes | None) -> F
         axis=2,
     )
     ax.add_collection(LineCollection(list(ends.transpose(2, 0, 1)), colors=GREY, linewidths=0.6))
-    ax.scatter(ends[1, 0], ends[1, 1], 14, "black", "^", label="counterfactual", zorder=3)
+    ax.scatter(ends[1, 0], ends[1, 1], 14, "black", marker="^", label="counterfactual", zorder=3)
     ax.set(xlabel=plain(pair[0], 60), ylabel=plain(pair[1], 50))
     legend_above(ax, 3)
     tidy(ax)

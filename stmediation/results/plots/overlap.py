@@ -25,9 +25,9 @@ def _propensities(analysis: Analysis, ax: Axes) -> None:
 def _distances(analysis: Analysis, ax: Axes) -> None:
     for move in analysis.moves:
         found = reach(analysis, move, np.arange(len(move.kept)))
-        colour, name = GROUP_COLOURS[move.source], analysis.sample.levels[move.source]
-        ax.ecdf(found.own, color=colour, label=plain(f"{name}: rows", 34))
-        label = plain(f"{name}: counterfactuals, {found.eta:.0%} outside", 34)
+        colour, name = GROUP_COLOURS[move.source], analysis.group_name(move.source)
+        ax.ecdf(found.own, color=colour, label=plain(name, 34))
+        label = plain(f"its counterfactuals, {found.eta:.0%} outside", 34)
         ax.ecdf(found.moved, found.weight, color=colour, linestyle="--", label=label)
         ax.axvline(found.radius, color=colour, linestyle=":", linewidth=1)
     ax.set_xlabel("Distance to the own group's nearest row\n(dotted: the edge of its support)")

@@ -1,0 +1,107 @@
+"""Resamples, clusters, weights and failures."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import stmediation as stm
+from benchmarks import problems
+from stmediation.inference.resampling import Resampler
+from tests.helpers import DAG, FORMULA, MAIN, point, poor_overlap, prose, same, toy
+
+
+def fit(data, n_boot=20, dag=DAG, cluster=None, rng=0, **options):
+    return stm.Mediation(FORMULA, dag, data, **options).fit(n_boot=n_boot, cluster=cluster, rng=rng)
+
+
+def test_a_replicate_is_the_estimate_on_the_resampled_rows(data):
+    options = {"dag": "k ~ m", "transport": "gaussian", "weights": "w"}
+    result = fit(data, 3, **options)
+    positions = result._analysis.sample.by_row().position
+    for replicate, draw in result.draws.iterrows():
+        rows = positions.repeat(Resampler(len(data), None, 0).bootstrap(replicate))
+        with poor_overlap():  # a resample has fewer distinct rows
+            same(draw, point(data.iloc[rows], **options).params, 1e-8)
+
+
+def test_draws_depend_on_the_seed_alone_and_none_repeats(data):
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    first, other = fit(data, 60), fit(data, 60, rng=1)
+    assert first.draws.equals(fit(data.sample(frac=1, random_state=0), 60).draws)
+    assert first.params.equals(other.params)
+    assert len({*first.draws.total, *other.draws.total}) == 120
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+@pytest.mark.parametrize("rng", [None, np.random.default_rng(5)])
+def test_the_printed_seed_gives_the_draws_again(data, rng):
+    result = fit(data, 99, rng=rng)
+    assert f"Seed: {result.seed} " in prose(result)
+    assert fit(data, 99, rng=result.seed).draws.equals(result.draws)
+
+
+def test_the_clustered_error_of_the_total_is_statsmodels():
+    data = problems.clustered(1500, 0).data
+    fitted = smf.ols("y ~ a", data).fit(cov_type="cluster", cov_kwds={"groups": data.school})
+    result = fit(data, 1500, "m2 ~ m1", "school")
+    # 1,500 draws give a standard error to within 2%.
+    assert result.bse["total"] == pytest.approx(fitted.bse["a"], rel=0.06)
+    assert result.bse["total"] > 1.2 * smf.ols("y ~ a", data).fit().bse["a"]
+
+
+def test_copying_each_row_into_a_cluster_does_not_shrink_the_intervals(data):
+    copies = data.loc[data.index.repeat(10)]
+    result = fit(copies, 400, cluster=copies.index)
+    # Two errors from 400 draws each differ by 5% through chance.
+    assert (result.bse[MAIN] > 0.85 * fit(data, 400).bse[MAIN]).all()
+    ends = result.conf_int(method="bca").loc["total"]
+    assert ends.upper - ends.lower == pytest.approx(3.92 * result.bse["total"], rel=0.2)
+
+
+def test_few_clusters_warn_and_one_is_refused(data):
+    with pytest.warns(stm.MediationWarning, match="few clusters.*has 8"):
+        fit(data, cluster=data.index % 8)
+    with pytest.raises(stm.MediationError, match="one cluster of 'a'"):
+        fit(data, cluster="a")
+
+
+def test_the_scale_of_the_weights_does_not_matter(data):
+    cluster = data.index // 4
+    first, second = (fit(data, cluster=cluster, weights=data.w * k) for k in (1, 1000))
+    same(first.draws, second.draws, 1e-7)
+    same(fit(data, weights=np.full(len(data), 7)).draws, fit(data).draws)
+
+
+def test_a_zero_weight_is_a_dropped_row(data):
+    data.loc[:49, "w"] = 0
+    same(point(data, weights="w").params, point(data[50:], weights="w").params)
+
+
+@pytest.mark.parametrize("method", ["auto", "kernel", "gaussian", "quantreg", "forest", "ot"])
+def test_weights_undo_informative_sampling_in_every_method(method):
+    case = problems.weighted(3000, 0)
+    weighted = case.model(transport=method).fit(n_boot=0).params[MAIN]
+    # The standard errors are near 0.05.
+    np.testing.assert_allclose(weighted, case.effects, atol=0.15)
+    assert (point(case.data, dag=case.dag).params[MAIN] - case.effects).abs().max() > 0.3
+
+
+def test_failed_replicates_are_counted_and_never_end_the_run():
+    data = toy(200)
+    data["k"] = (data.a == 1) * data.k
+    data.loc[data.index[data.a == 0][:2], "k"] = 1  # one resample in seven loses both rows
+    with pytest.warns(stm.MediationWarning) as caught:
+        result = fit(data, 200, "m; k")
+    failed = 200 - len(result.draws)
+    assert 10 < failed < 50
+    assert any(f"{failed} of 200 replicates" in str(w.message) for w in caught)
+    assert f"too little variation in 'k' ({failed})" in prose(result)
+    assert result.bse.notna().all()
+
+
+def test_a_rare_level_that_a_resample_loses_is_remarked_on(data):
+    data.loc[data.groupby("a").head(1).index, "g"] = "rare"
+    with pytest.warns(stm.MediationWarning, match="rare level was absent"):
+        result = fit(data, 99)
+    assert len(result.draws) == 99
+    assert "rare level was absent" in prose(result)

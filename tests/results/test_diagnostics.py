@@ -1,0 +1,69 @@
+"""Diagnostics on problems whose faults are known."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import stmediation as stm
+from benchmarks import problems
+from tests.helpers import point, poor_overlap, prose, same, toy
+
+
+def test_the_overlap_warning_fires_on_the_gaussian_problem_with_its_number():
+    with pytest.warns(stm.MediationWarning, match=r"Poor overlap: an estimated \d\d%") as caught:
+        result = problems.gaussian(2000, 0).model().fit(n_boot=0)
+    assert f"{result.diagnostics().overlap.eta[0]:.0%}" in str(caught[0].message)
+    assert "Poor overlap" in prose(result)
+
+
+def test_compas_overlaps(compas_result):
+    assert compas_result.diagnostics().overlap.eta["Non-White"] < 0.01
+
+
+def test_eta_is_the_share_outside_a_known_support():
+    rng = np.random.default_rng(0)
+    a = rng.integers(2, size=6000)
+    data = {"a": a, "m": rng.random(6000) + 0.3 * a, "y": rng.normal(size=6000)}
+    with poor_overlap():
+        assert point(data, dag="m").diagnostics().overlap.eta[0] == pytest.approx(0.3, abs=0.03)
+
+
+def test_balance_is_scipys_distance_and_falls_after_transport(data, result):
+    balance, target = result.diagnostics().balance, data.m[data.a == 1]
+    same(balance.before["m"], stats.ks_2samp(data.m[data.a == 0], target).statistic)
+    same(balance.after["m"], stats.ks_2samp(result.counterfactuals.m, target).statistic)
+    assert (balance.after < balance.before / 3).all()
+
+
+def test_balance_with_covariates_is_to_the_reweighted_target():
+    balance = problems.confounded(4000, 0).model().fit(n_boot=0).diagnostics().balance
+    assert (balance.after < 0.04).all()  # the 5% critical distance for these sizes is 0.043
+
+
+def test_a_dropped_edge_is_found_with_the_line_that_restores_it():
+    data = problems.curved(1500, 0).data
+    with poor_overlap():
+        diagnostics = point(data, dag="x2 ~ x1; x3 ~ x1").diagnostics()
+    assert diagnostics.dag.line[diagnostics.dag.flagged].tolist() == ["x3 ~ x1 + x2"]
+    assert "To add the edge: x3 ~ x1 + x2" in prose(diagnostics)
+
+
+def test_a_true_dag_is_flagged_at_about_the_nominal_rate():
+    with poor_overlap():
+        tables = [
+            point(toy(500, seed), "y ~ a | c", transport="shift").diagnostics().dag
+            for seed in range(100)
+        ]
+    pvalues = [table.pvalue[0] for table in tables]
+    assert sum(table.flagged.any() for table in tables) <= 11  # 99.6% under a 5% test
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.005
+
+
+def test_outcome_fits_are_statsmodels_and_the_total_meets_the_raw_gap(data, result):
+    diagnostics = result.diagnostics()
+    same(
+        diagnostics.outcomes.r_squared[1],
+        smf.ols("y ~ m + k + g", data[data.a == 1]).fit().rsquared,
+    )
+    assert f"raw gap {data.groupby('a').y.mean().diff()[1]:.4f}" in prose(diagnostics)

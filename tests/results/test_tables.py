@@ -1,0 +1,119 @@
+"""Tables in each format, read back with the standard library's parsers."""
+
+import csv
+import io
+import re
+from html.parser import HTMLParser
+
+import maketables
+import numpy as np
+import pytest
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import summary_col
+
+import stmediation as stm
+from tests.helpers import prose, toy
+
+ODD, FORMULA_LIKE = "a_b & <c> $5 {x} 100%", "=x"
+LONG = "a rather long name for a mediator that somebody copied from the questionnaire itself"
+
+
+def reports(result):
+    parts = result, result.compare(), result.baron_kenny(), result.diagnostics(), result.by("site")
+    return [part.summary() for part in parts]
+
+
+@pytest.fixture(scope="module")
+def odd_reports():
+    data = toy().rename(columns={"m": ODD, "k": FORMULA_LIKE, "c": LONG})
+    data["a"] = data.a.map({0: "<b>no", 1: "@yes"})
+    dag = f"`{FORMULA_LIKE}` ~ `{ODD}` + `{LONG}`; g"
+    return reports(stm.Mediation("y ~ a", dag, data).fit(n_boot=99, rng=0))
+
+
+def test_the_summary_states_the_fit(compas_result):
+    assert isinstance(compas_result.summary(), Summary)
+    text = prose(compas_result)
+    for expected in (
+        "Outcome: recid",
+        "Control: Non-White",
+        "Treated: White",
+        "Control rows: 4760",
+        "Treated rows: 2454",
+        "Rows dropped: 0",
+        "Outcome model: logit",
+        "Replicates: 1000",
+        "Seed: 0",
+        "Raw gap: -0.0864",
+        "priors whole numbers race, age auto",
+        "causal only if",
+    ):
+        assert expected in text
+
+
+def test_a_comparison_has_standard_errors_beneath(result):
+    table = result.compare()
+    lines = str(table).splitlines()
+    at = next(k for k, line in enumerate(lines) if line.startswith("direct"))
+    assert lines[at].split()[1:] == [f"{x:.4f}" for x in table.params.loc["direct"]]
+    assert lines[at + 1].split() == [f"({x:.4f})" for x in table.bse.loc["direct"]]
+
+
+def test_text_keeps_to_80_columns(odd_reports, result):
+    wide = result.compare(
+        "linear_sem", "oaxaca", "doubly_robust", "shift", "gaussian", "gaussian_ot", "ot", n_boot=0
+    )
+    for report in [*odd_reports, wide.summary()]:
+        assert max(map(len, report.as_text().splitlines())) == 80
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-3, 1, 1e3, 1e7, 1e12])
+def test_numbers_keep_three_digits_at_any_scale(data, scale):
+    result = stm.Mediation("y ~ a", "m", data.assign(y=data.y * scale)).fit(n_boot=99, rng=0)
+    lines = str(result).splitlines()
+    cells = next(line for line in lines if line.startswith("total")).split()[1:]
+    expected = result.summary_frame().loc["total"].iloc[[0, 1, 4, 5]]
+    np.testing.assert_allclose(np.array(cells, dtype=float)[[0, 1, 4, 5]], expected, rtol=5e-3)
+    assert max(map(len, lines)) == 80
+
+
+def test_names_stay_text_in_html(odd_reports, result):
+    for report in odd_reports:
+        parser, tags, text = HTMLParser(), set(), []
+        parser.handle_starttag = lambda tag, attributes, tags=tags: tags.add(tag)
+        parser.handle_data = text.append
+        parser.feed(report.as_html())
+        assert tags <= {"table", "caption", "tr", "td", "th", "p", "span"}
+        assert ODD in "".join(text)
+    assert result._repr_html_() == result.summary().as_html()
+
+
+def test_names_stay_text_in_latex(odd_reports):
+    for report in odd_reports:
+        latex = report.as_latex()
+        assert r"a\_b \& \textless{}c\textgreater{} \$5 \{x\} 100\%" in latex
+        for columns, body in re.findall(
+            r"begin\{tabular\}\{(.*?)\}\n\\toprule(.*?)\\bottomrule", latex, re.S
+        ):
+            width = len(re.sub(r"\{.*?\}", "", columns))
+            assert {row.count(" & ") + 1 for row in body.splitlines() if row.endswith(r"\\")} == {
+                width
+            }
+        assert r"\midrule" in latex
+
+
+def test_names_stay_text_in_csv(odd_reports):
+    for report in odd_reports:
+        cells = [cell for row in csv.reader(io.StringIO(report.as_csv())) for cell in row]
+        assert any(ODD in cell for cell in cells)
+        assert not [cell for cell in cells if re.match(r"[=@+(]|-\D", cell)]
+
+
+def test_summary_col_and_maketables_take_a_result(result):
+    estimate, error = result.params["indirect"], result.bse["indirect"]
+    text = summary_col([result, result], stars=True).as_text()
+    assert f"{estimate:.4f}***" in text
+    assert f"({error:.4f})" in text
+    table = maketables.ETable([result]).df.to_string()
+    assert f"{estimate:.3f}" in table
+    assert "400" in table

@@ -1,0 +1,44 @@
+"""The package's shape: what it exports, what it loads, and which way imports run."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import stmediation as stm
+
+LAYERS = {
+    "errors": 0,
+    "arrays": 0,
+    "datasets": 1,
+    "spec": 1,
+    "regression": 2,
+    "transport": 3,
+    "effects": 4,
+    "baselines": 4,
+    "inference": 4,
+    "results": 5,
+    "model": 6,
+    "__init__": 7,
+}
+
+
+def test_importing_and_a_default_fit_load_no_heavy_library():
+    script = (
+        "import sys, stmediation as stm\n"
+        "str(stm.Mediation('recid ~ race', 'age', stm.datasets.load_compas()).fit(n_boot=0))\n"
+        "print(sorted({'matplotlib', 'ot', 'sklearn', 'dask', 'distributed'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_imports_run_one_way():
+    root = Path(stm.__file__).parent
+    for path in root.rglob("*.py"):
+        layer = path.relative_to(root).parts[0].removesuffix(".py")
+        for imported in re.findall(r"from stmediation\.(\w+)", path.read_text(encoding="utf-8")):
+            assert imported == layer or LAYERS[imported] < LAYERS[layer], path
+
+
+def test_the_error_is_a_value_error():
+    assert issubclass(stm.MediationError, ValueError)
