@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stmediation.arrays import Array
 from stmediation.effects.attribution import ATTRIBUTIONS, attribution_rule
@@ -177,8 +178,9 @@ class Mediation:
             clusters = study.sample.gather(*codes)
         resampler = Resampler(study.sample.nobs, clusters, seed)
         bootstrap = Bootstrap(study.sample, resampler, int(n_boot), n_jobs, progress)
-        analysis = Analysis(study, settings, _estimator(study, settings), bootstrap, name)
-        return MediationResult(self, analysis)
+        with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
+            analysis = Analysis(study, settings, _estimator(study, settings), bootstrap, name)
+            return MediationResult(self, analysis)
 
 
 def _check_running(n_jobs: Any, progress: Any) -> None:

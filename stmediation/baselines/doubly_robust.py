@@ -79,7 +79,8 @@ class DoublyRobust:
         def odds(inputs: Sequence[int]) -> Array:
             """Of being treated, over those odds in the whole of the training rows."""
             p = self._regress(rows.treated, inputs, train, binary=True)(test).clip(1e-12, 1 - 1e-12)
-            return p / (1 - p) / overall
+            capped: Array = p / (1 - p) / overall
+            return capped
 
         share = mean(rows.treated[train], rows.weight[train])
         overall = share / (1 - share)

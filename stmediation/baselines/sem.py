@@ -174,4 +174,5 @@ class LinearSem:
             if robust:
                 variance = sum_variance(influence[:, None], clusters)[0]
             out.append([reach[-1, 0], np.sqrt(variance)])
-        return np.array(out) * self._unit
+        effects: Array = np.array(out) * self._unit
+        return effects

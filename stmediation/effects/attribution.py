@@ -101,7 +101,9 @@ def _sampled_steps(sample: Sample) -> dict[tuple[int, int], float]:
 
     # The chains start from an order that the data set, not the order in which it was written.
     columns = sample.stacked()[0]
-    orders = np.tile(np.lexsort(([gap(j) for j in range(size)], depth)), (SAMPLED_ORDERS, 1))
+    orders = np.tile(
+        np.lexsort(np.array([list(map(gap, range(size))), depth])), (SAMPLED_ORDERS, 1)
+    )
     rng = np.random.default_rng(0)
     for sweep in range(min(10 * size**2, 40_000)):
         left, right = orders[:, sweep % 2 : -1 : 2], orders[:, sweep % 2 + 1 :: 2]

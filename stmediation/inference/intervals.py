@@ -84,7 +84,8 @@ class Inference:
         check_interval_options(alpha, method)
         z = special.ndtri(alpha / 2) * np.array([1, -1])
         if method == "normal":
-            return self.point[:, None] + self.bse[:, None] * z
+            ends: Array = self.point[:, None] + self.bse[:, None] * z
+            return ends
         out = np.full((len(self.point), 2), np.nan)
         for k, x in enumerate(self._sorted):
             if len(x) > 1:

@@ -51,8 +51,7 @@ class Replicates:
 
     @property
     def succeeded(self) -> Array:
-        ok: Array = ~np.isnan(self.values).all(axis=1)
-        return ok
+        return np.asarray(~np.isnan(self.values).all(axis=1))
 
 
 @contextmanager

@@ -34,7 +34,7 @@ class Lattice:
         return cls(inputs, [columns[i].min() for i in inputs], sizes)
 
     def points(self, width: int) -> Columns:
-        columns = [np.zeros(self.size)] * width
+        columns: Columns = [np.zeros(self.size)] * width
         grid = np.indices([size for _, _, size in self._axes]).reshape(len(self._axes), -1)
         for (i, low, _), steps in zip(self._axes, grid, strict=True):
             columns[i] = steps + low

@@ -25,7 +25,6 @@ _COST_PER_COEFFICIENT = 2.5
 _CURVE_WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
 _SURFACE_WIDTHS = ((0, 0), (1, 0), (0, 1), (1, 1), (3, 0), (0, 3), (2, 2), (3, 3), (5, 5), (7, 7))
 _TRIED_PER_SWEEP = 3
-_WORTH_TRYING = {1: 0.0, 2: 2.0}  # screening scores for a curve and a pair; noise is often below
 
 Slot = tuple[int, ...]
 Response = tuple[Array, Array]  # values, and their weights
@@ -198,9 +197,12 @@ class Selector:
             matrix = design.matrix(self._columns)
             return [_Projection(matrix, response, self._size) for response in responses]
 
+        def luck(slot: Slot) -> float:
+            """About what the best of the slots like this one gains by chance."""
+            return float(2 * np.log(len(self._profiles) ** len(slot) / len(slot)))
+
         def choose(slot: Slot, fits: list[_Projection]) -> tuple[Block, ...]:
-            rivals = len(self._profiles) ** len(slot) / len(slot)
-            entry = np.log(max(self._size, 2)) / 2 + 2 * np.log(rivals)
+            entry = np.log(max(self._size, 2)) / 2 + luck(slot)
             room = min(self._size / 8, 200) - (design(slot).width - base.width)
             return self._best(slot, fits, entry, room, lines)
 
@@ -210,7 +212,7 @@ class Selector:
             for size in (1, 2):
                 open_slots = [slot for slot in scores if len(slot) == size and slot not in chosen]
                 for slot in sorted(open_slots, key=lambda s: -scores[s])[:_TRIED_PER_SWEEP]:
-                    if scores[slot] > _WORTH_TRYING[size] and (blocks := choose(slot, fits)):
+                    if scores[slot] > luck(slot) and (blocks := choose(slot, fits)):
                         chosen[slot] = blocks
                         fits = project(design())
             if len(chosen) == before:

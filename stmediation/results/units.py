@@ -44,13 +44,12 @@ def label_probabilities(analysis: Analysis, mediator: str) -> pd.DataFrame:
             f"{mediator!r} is moved by {method.name!r}, which gives no probabilities. Move a "
             "mediator of labels by 'coupling' or 'simplex'."
         )
-    parts = []
+    parts, shown = [], list(variable.shown or (0, 1))
     for walk in (move.journey for move in analysis.moves):
         assert isinstance(walk, Walk)
         law = walk.other_laws[j]
         assert isinstance(law, LabelLaw)
         parts.append(law.destinations(walk.ranks[j], walk.moved))
+        labels = decode(law.values[shown], variable).tolist()
     order, rows = in_frame_order(analysis.moves, analysis.study.spec.frame.index)
-    shown = list(variable.shown or (0, 1))
-    labels = decode(law.values[shown], variable).tolist()
     return pd.DataFrame(np.concatenate(parts)[order][:, shown], index=rows, columns=labels)

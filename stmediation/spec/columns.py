@@ -50,7 +50,8 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
 def is_missing(series: pd.Series) -> Array:
     """Missing cells. Blank text counts: it is how Stata and spreadsheets store none."""
     if _is_numeric(series):
-        return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+        undefined: Array = np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+        return undefined
     codes, levels = factorize(series)
     blank: Array = np.array([*(isinstance(v, str) and not v.strip() for v in levels), True])[codes]
     return blank

@@ -154,7 +154,7 @@ class Names:
             return False
         sized = isinstance(value, Sized) and not isinstance(value, str | type)
         if isinstance(value, pd.Series | pd.DataFrame) or (
-            sized and getattr(value, "ndim", 1) and len(value) == self._n_rows
+            sized and getattr(value, "ndim", 1) > 0 and len(value) == self._n_rows
         ):
             return False
         self.scope[name] = value

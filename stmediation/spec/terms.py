@@ -26,7 +26,6 @@ Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Pyt
 Decode: TypeAlias = Callable[[str], str]
 
 
-@stateful_transform
 def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """A B-spline that goes on past its knots, where transported values may land."""
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
@@ -34,7 +33,7 @@ def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> 
 
 FUNCTIONS: dict[str, Any] = {
     **{name: f for name, f in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
-    "bs": _extended_spline,
+    "bs": stateful_transform(_extended_spline),
     "ordered": TRANSFORMS["C"],
     "sqrt": np.sqrt,
     "log1p": np.log1p,
@@ -105,7 +104,7 @@ def declared_kind(factor: str) -> tuple[str, str] | None:
 def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> pd.Series:
     """The value of one expression for each row."""
     with _reported(f"evaluate {code!r}", decode, "Check it against the columns' types."):
-        context = {**FUNCTIONS, **scope, **{name: data[name] for name in data}}
+        context = {**FUNCTIONS, **scope, **{str(name): data[name] for name in data}}
         value = stateful_eval(code, context, None, None, None)
         value = getattr(value, "__wrapped__", value)
         if np.shape(value) != (len(data),):

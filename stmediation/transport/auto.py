@@ -24,7 +24,7 @@ _MOST_COUNT_VALUES = 300
 _HEAVY_TIE = 0.1
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
-_EVIDENCE = 2.0  # in standard errors
+_EVIDENCE = 0.75  # standard errors for each candidate: the more there are, the more win by luck
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _best(models: Sequence[NumericModel], data: NodeData) -> int:
     for k, model in enumerate(models[1:], 1):
         loss = _held_out_loss(model, rows, data)
         gain = least - loss
-        if gain.mean() > _EVIDENCE * gain.std() / np.sqrt(len(gain)):
+        if gain.mean() > _EVIDENCE * len(models) * gain.std() / np.sqrt(len(gain)):
             best, least = k, loss
     return best
 

@@ -45,7 +45,8 @@ class SimplexLaw(LabelLaw):
         members = np.eye(len(self.centres))[self.centre]
         for block, rows, row in self.neighbours.blocks(columns, self.weights):
             out[rows] = (block @ members)[row]
-        return out / out.sum(axis=1, keepdims=True)
+        shares: Array = out / out.sum(axis=1, keepdims=True)
+        return shares
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
         """Algorithm 3: one plan for each unit, weighted around its two sets of parents."""
@@ -77,7 +78,7 @@ class SimplexLaw(LabelLaw):
             return super().quantile(rank, columns)
         moved, weight = self.destinations(rank, columns), rank.units.weight
         if self.options.rounding == "argmax":
-            return self.values.take(moved.argmax(axis=1))
+            return np.asarray(self.values[moved.argmax(axis=1)])
         shares = mean(self.probabilities(columns), weight)
         first, point = distinct(moved.T, len(moved))
         mass = np.bincount(point, weight)
@@ -87,7 +88,7 @@ class SimplexLaw(LabelLaw):
         place = np.empty(len(order))
         place[order] = weight[order].cumsum() - weight[order] / 2
         place = (place - (mass.cumsum() - mass)[point]) / mass[point]
-        return self.values.take((split[point, :-1] < place[:, None]).sum(axis=1))
+        return np.asarray(self.values[(split[point, :-1] < place[:, None]).sum(axis=1)])
 
 
 class _SimplexModel(Labels):

@@ -220,7 +220,7 @@ def choose_smoother(
         return best, widths
 
     chosen: list[_Candidate] = []
-    best, widths = validation.unsmoothed, []
+    best, widths = validation.unsmoothed, list[float]()
     rest = list(coordinates)
     for bins in (most, most // 2):
         options = [candidate(coordinate, bins) for coordinate in rest]

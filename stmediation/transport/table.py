@@ -55,13 +55,15 @@ class Table:
         """The value at each rank of its row."""
         # Rows are laid end to end, two apart, so that one search serves them all.
         starts = 2.0 * np.arange(len(self._upper))[:, None]
-        values = self._values
+        values: Array = self._values
         if self._discrete:
             rank = np.minimum(np.maximum(rank, 1e-10), 1 - 1e-10)
+            at: Array
             if row is None:
-                return values.take(self._upper[0].searchsorted(rank))
-            at = (self._upper + starts).ravel().searchsorted(rank + 2 * row)
-            return values.take(at - row * len(values))
+                at = self._upper[0].searchsorted(rank)
+            else:
+                at = (self._upper + starts).ravel().searchsorted(rank + 2 * row) - row * len(values)
+            return np.asarray(values[at])
         knots = self._upper
         if self._lower is not self._upper:
             knots = np.stack([self._lower, self._upper], axis=2).reshape(len(knots), -1)
