@@ -16,13 +16,15 @@ SHRINKAGE = 0.1
 MAX_COEFFICIENTS = 5000
 
 
-def _softmax(eta: Array) -> Array:
+def softmax(eta: Array) -> Array:
     odds: Array = np.exp(eta - eta.max(axis=1, keepdims=True))
     odds /= odds.sum(axis=1, keepdims=True)
     return odds
 
 
-class _Multinomial:
+class Multinomial:
+    """The likelihood of counts (rows, classes), with one linear predictor for each class."""
+
     def __init__(self, counts: Array) -> None:
         self._counts, self._total = counts, counts.sum(axis=1, keepdims=True)
 
@@ -32,7 +34,7 @@ class _Multinomial:
         return float((self._counts * (normaliser - eta)).sum())
 
     def score(self, eta: Array) -> Array:
-        self._p = _softmax(eta)
+        self._p = softmax(eta)
         score: Array = self._counts - self._total * self._p
         return score
 
@@ -66,7 +68,7 @@ class Probabilities:
             out[:, second] = p = expit(eta)
             out[:, first] = 1 - p
         else:
-            out[:, self.present] = _softmax(eta)
+            out[:, self.present] = softmax(eta)
         return out, at
 
     def __call__(self, columns: Columns) -> Array:
@@ -109,5 +111,5 @@ class Classifier:
         start = self._start[:, present]
         ridge = np.full(start.shape, SHRINKAGE)
         ridge[0] = RIDGE * counts.sum()
-        coef = minimise(_Multinomial(counts), self._basis.matrix, start, ridge, tolerance)
+        coef = minimise(Multinomial(counts), self._basis.matrix, start, ridge, tolerance)
         return Probabilities(self._basis, coef, present)

@@ -39,7 +39,9 @@ class Axis:
         if self.coordinate is not None or index is None:
             return self
         ordered = np.sort(index)
-        return replace(self, edges=(ordered[self.cuts - 1] + ordered[self.cuts]) / 2)
+        # An edge within a tie is raised, so that rounding error cannot carry a value over it.
+        edges = (ordered[self.cuts - 1] + ordered[self.cuts]) / 2 + _rounding(index)
+        return replace(self, edges=edges)
 
 
 def _values(coordinate: Coordinate, columns: Columns, index: Array | None) -> Array:
@@ -155,8 +157,13 @@ def bins_along(index: Array, data: NodeData, most: int) -> Smoother:
     return Smoother((_Candidate(None, index, data, most).axis(1.0),))
 
 
+def _rounding(z: Array) -> float:
+    """A gap well above the rounding error of an index, and well below its real differences."""
+    return float(1e-9 * np.ptp(z) + 1e-13 * np.abs(z).max()) or 1e-300
+
+
 def _merged(z: Array) -> Array:
-    step = 1e-9 * float(np.ptp(z)) or 1.0
+    step = _rounding(z)
     merged: Array = np.rint((z - z.min()) / step) * step + z.min()
     return merged
 

@@ -7,14 +7,13 @@ laws, and learns the shape from all the rows at once, which a kernel cannot do i
 import numpy as np
 
 from stmediation.arrays import Array, mean, spread
+from stmediation.regression.classes import Multinomial, softmax
 from stmediation.regression.glm import Regression
+from stmediation.regression.newton import QUICK, minimise
 from stmediation.transport.counts import CountLaw
 from stmediation.transport.law import NodeData
 from stmediation.transport.smoother import bins_along
 from stmediation.transport.table import Table
-
-_BINS = 48
-_TOLERANCE = 1e-3  # on the bins' means, in standard deviations
 
 
 class Tilt:
@@ -31,39 +30,40 @@ class Tilt:
             design = data.selector.select(data.design, [response])
             if design.width > data.design.width:
                 self._mean = Regression(data.basis(design), "poisson", y, data.weights)
-        self._bins = bins_along(self._mean.whole(data.columns), data, _BINS)
-        self._start = np.zeros(self._bins.size), np.bincount(data.codes, data.weights)
+        most = int(np.clip(4 * data.weights.sum() ** (1 / 3), 16, 48))
+        self._bins = bins_along(self._mean.whole(data.columns), data, most)
+        self._start = np.zeros((2, self._bins.size))
         self._start = self._solve(data.weights)[1]
 
     def fit(self, weights: Array) -> CountLaw:
         return self._solve(weights)[0]
 
-    def _solve(self, weights: Array) -> tuple[CountLaw, tuple[Array, Array]]:
-        """Newton steps for the tilts alternate with raking to the marginal distribution."""
-        regression, steps = self._mean.fit(self._y, weights), self._steps
+    def _solve(self, weights: Array) -> tuple[CountLaw, Array]:
+        regression = self._mean.fit(self._y, weights)
         index = regression(self._columns)
         binning = self._bins.following(index)
-        bins, by_value = binning.bins(self._columns, index), np.bincount(self._codes, weights)
-        nudged = weights + 1e-9  # a bin with no row drawn still needs a mean
-        by_bin = np.bincount(bins, nudged, binning.size) + 1e-300
-        target = np.bincount(bins, nudged * index, binning.size) / by_bin
-        low, high = steps[by_value > 0][[0, -1]]
-        margin = 0.01 * min(mean(steps, by_value) - low, high - mean(steps, by_value))
-        target = np.clip(target, low + margin, high - margin)
-        tilt, base = self._start
-        base, powers = base * (by_value > 0), np.stack([np.ones(len(steps)), steps, steps**2], 1)
-        for _ in range(50):
-            factors = np.exp(
-                np.multiply.outer(tilt, steps) - np.maximum(tilt * steps[-1], 0)[:, None]
-            )
-            base = by_value / ((by_bin / (factors @ base + 1e-300)) @ factors + 1e-300)
-            mass = factors * base + 1e-300
-            total, first, second = (mass @ powers).T
-            gap = target - first / total
-            gap -= mean(gap, by_bin)  # raking sets the overall mean
-            if np.abs(gap).max() < _TOLERANCE:
-                break
-            variance = np.maximum(second / total - (first / total) ** 2, 1e-12)
-            limit = 0.5 / np.sqrt(variance + 0.25)
-            tilt = tilt + np.clip(gap / variance, -limit, limit)
-        return CountLaw(regression, binning, Table(self._values, mass, 1.0)), (tilt, base)
+        bins = binning.bins(self._columns, index)
+        sizes, sums = (np.bincount(bins, w, binning.size) for w in (weights, weights * index))
+        # A bin with no row drawn takes a little weight, and a mean between its neighbours'.
+        held = sizes.nonzero()[0]
+        means = np.interp(np.arange(len(sizes)), held, sums[held] / sizes[held])
+        by_value = np.bincount(self._codes, weights)
+        mass, coef = _tilted(self._steps, by_value, sizes + 0.02, means, self._start)
+        return CountLaw(regression, binning, Table(self._values, mass, 1.0)), coef
+
+
+def _tilted(
+    steps: Array, by_value: Array, sizes: Array, means: Array, start: Array
+) -> tuple[Array, Array]:
+    """Each bin's distribution and coefficients, such that together they give back the marginal one.
+
+    By Bayes' rule the bin given the value is then a multinomial logit, whose likelihood sees the
+    data only through the bins' sizes and means. A light penalty copes with means out of reach.
+    """
+    shares, centred = sizes / sizes.sum(), steps - mean(steps, by_value)
+    slopes = (means - shares @ means) / max(mean(centred**2, by_value), 1e-12)
+    counts = np.outer(by_value, shares) * (1 + np.outer(centred, slopes))  # has just those means
+    matrix, ridge = np.column_stack([np.ones(len(steps)), centred]), np.outer([1e-6, 1], shares)
+    offset = np.log(shares) * np.array([[1], [0]])
+    coef = minimise(Multinomial(counts), matrix, start + offset, ridge, QUICK)
+    return ((softmax(matrix @ coef) + 1e-200) * by_value[:, None]).T, coef - offset

@@ -1,0 +1,59 @@
+"""The binned laws, against the computation that each one stands in for."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from stmediation.arrays import normal_scores
+from stmediation.spec.design import Design
+from stmediation.spec.sample import Variable
+from stmediation.transport.law import NodeData
+from stmediation.transport.smoother import bins_along, choose_smoother
+from stmediation.transport.tilt import Tilt
+
+
+def node(parent, child):
+    columns, ones = [parent, child.astype(float)], np.ones(len(parent))
+    variables = [Variable.of_numbers(name, x) for name, x in zip("zx", columns, strict=True)]
+    return NodeData(1, Design.of([0], variables), columns, ones.astype(int), ones, variables)
+
+
+def test_the_binned_kernel_is_the_kernel_on_every_pair_of_rows(monkeypatch):
+    monkeypatch.setattr("stmediation.transport.smoother._BANDWIDTHS", (0.4,))
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=4000)
+    data = node(z, rng.binomial(4, stats.norm.cdf(z)))
+    smoother = choose_smoother(data.x, [0], None, data)
+    bins = smoother.bins(data.columns, None)
+    mass = smoother.smooth(smoother.tally(bins, data.codes, data.weights, 5))
+    binned = (mass / mass.sum(axis=1, keepdims=True))[bins]
+    # Normal scores have a known density, so a window shifted by h^2 times the score is centred.
+    scores = normal_scores(z, data.weights)
+    kernel = stats.norm.pdf(scores, scores[:, None] * (1 + 0.4**2), 0.4)
+    exact = kernel @ np.eye(5)[data.codes] / kernel.sum(axis=1, keepdims=True)
+    # A bin has one law, so it is set against the mean of its rows' laws. The bound is the
+    # kernel's own standard error, sqrt(0.16 / 1500).
+    exact = pd.DataFrame(exact).groupby(bins).transform("mean").to_numpy()
+    assert np.abs(binned - exact).mean() < 0.01
+
+
+@pytest.mark.parametrize("law", [stats.poisson, lambda m: stats.nbinom(2, 2 / (2 + m))])
+def test_the_tilted_law_is_the_true_one_for_poisson_and_negative_binomial_counts(law):
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=20_000)
+    truth = law(np.exp(1 + 0.5 * z))
+    data = node(z, truth.rvs(random_state=rng))
+    fitted = Tilt(data).fit(data.weights).interval(data.x, data.columns)[1]
+    # Bins 0.15 wide in z move a rank by about 0.01.
+    assert np.abs(fitted - truth.cdf(data.x)).mean() < 0.015
+
+
+def test_rounding_error_cannot_move_a_tied_index_into_another_bin():
+    rng = np.random.default_rng(2)
+    level = rng.integers(6, size=600)
+    data = node(level.astype(float), rng.poisson(3, 600))
+    refitted = rng.normal(size=6)[level]  # the levels change order, so edges fall within ties
+    binning = bins_along(level.astype(float), data, 16).following(refitted)
+    found = [binning.bins(data.columns, refitted + error) for error in (-1e-15, 1e-15)]
+    assert np.array_equal(*found)
