@@ -109,7 +109,7 @@ class Sinkhorn(_PlanMethod):
         In gigabytes. A larger plan is refused before any work.
     """
 
-    reg: float = 0.2
+    reg: float = 0.05
     max_iter: int = 20_000
     max_memory: float = 2.0
     name = "sinkhorn"
