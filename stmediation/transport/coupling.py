@@ -12,6 +12,24 @@ from stmediation.transport.law import LawModel, NodeData, NodeMethod
 from stmediation.transport.units import Units
 
 
+def _pick(place: Array, chance: Array, weight: Array) -> Array:
+    """Pick the units whose place is below their chance, but as much weight as is expected.
+
+    They are taken in order of the odds of the one against the other (Pareto sampling), so the
+    few that make up the difference are those nearest to the line.
+    """
+    order = np.argsort(place * (1 - chance) / (chance * (1 - place) + 1e-100))
+    ordered, picked = weight[order], np.empty(len(order), dtype=bool)
+    picked[order] = ordered.cumsum() - ordered / 2 < (weight @ chance) * (1 + 1e-9)
+    return (picked & (chance > 0)) | (chance >= 1)
+
+
+def _beyond(place: Array, chance: Array) -> Array:
+    """The places of the units that were not picked, spread from 0 to 1 again."""
+    rescaled: Array = np.clip((place - chance) / np.maximum(1 - chance, 1e-100), 1e-9, 1 - 1e-9)
+    return rescaled
+
+
 @dataclass(frozen=True)
 class LabelRank:
     """Where units stand in a law of labels."""
@@ -42,14 +60,25 @@ class LabelLaw:
         size = len(self.values)
         own = rank.table.take(rank.at * size + rank.label)
         stay = table.take(at * size + rank.label) / np.maximum(own, 1e-300)
-        label, moving = rank.label.copy(), (rank.fraction > stay).nonzero()[0]
+        weight, leaving = rank.units.weight, np.zeros(len(stay), dtype=bool)
+        squeezed = (stay < 1).nonzero()[0]
+        for k in np.bincount(rank.label[squeezed]).nonzero()[0].tolist():
+            rows = squeezed[rank.label[squeezed] == k]
+            leaving[rows] = ~_pick(rank.fraction[rows], stay[rows], weight[rows])
+        label, moving = rank.label.copy(), leaving.nonzero()[0]
         if size == 2:
             label[moving] ^= 1
         elif len(moving):
             # Movers fill the labels that the target has more of, in proportion to the excess.
-            excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0).cumsum(axis=1)
-            place = (rank.fraction[moving] - stay[moving]) / (1 - stay[moving])
-            label[moving] = (excess < np.minimum(place, 1)[:, None] * excess[:, -1:]).sum(axis=1)
+            excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0)
+            left = excess[:, ::-1].cumsum(axis=1)[:, ::-1]
+            chances = excess / np.maximum(left, 1e-300)
+            place = _beyond(rank.fraction[moving], stay[moving])
+            for k in range(size):
+                picked = _pick(place, chances[:, k], weight[moving])
+                label[moving[picked]] = k
+                moving, chances = moving[~picked], chances[~picked]
+                place = _beyond(place[~picked], chances[:, k])
         return self.values.take(label)
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:

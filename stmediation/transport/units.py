@@ -87,10 +87,11 @@ class Units:
         turns -= np.floor(turns)
         mass = np.bincount(tie, self.weights.weight)
         # The tie, the turn and the unit share one integer: a sort is far quicker than an argsort.
-        low, high = len(place).bit_length(), 62 - len(mass).bit_length()
+        # 32 bits sort faster still, and are enough if they leave ten for the turn.
+        low, high = len(place).bit_length(), 31 - len(mass).bit_length()
+        high, kind = (high, np.int32) if high - low >= 10 else (high + 31, np.int64)
         keys = self.spread(tie << high) | (turns * 2.0 ** (high - low)).astype(np.int64) << low
-        keys |= place
-        keys.sort()
+        keys = np.sort((keys | place).astype(kind)).astype(np.intp)
         dealt, tie = keys & (1 << low) - 1, keys >> high
         weight, fractions = self.weight.take(dealt), np.empty(len(place))
         middle = weight.cumsum() - weight / 2

@@ -56,6 +56,17 @@ def test_coupling_moves_no_more_labels_than_the_shares_demand():
     same(result.label_probabilities("g").iloc[0], [0.4, 0.2, 0.4], 1e-6)
 
 
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("node", ["g", "b"])
+def test_rounding_meets_the_transported_shares_with_many_parents(data, node, weights):
+    result = point(data, "y ~ a | c + site", f"{node} ~ m + k", weights=weights)
+    vectors = result.label_probabilities(node)
+    w = data.w[vectors.index] if weights else np.ones(len(vectors))
+    for label in vectors:
+        missed = w @ ((result.counterfactuals[node] == label) - vectors[label])
+        assert abs(missed) <= 1.5 * w.max()  # half a unit for each of up to three roundings
+
+
 def test_coupling_meets_the_dependence_on_the_parents():
     case = problems.mixed(9000, 0)
     with poor_overlap():
