@@ -16,7 +16,7 @@ import stmediation as stm
 from benchmarks import coverage, problems
 from stmediation.datasets import Simulation, simulate_gaussian, simulate_mixed
 
-METHODS = ("kernel", "ot", "sinkhorn", "quantreg", "linear_sem")
+METHODS = ("kernel", "ot", stm.transport.Sinkhorn(reg=0.2), "quantreg", "linear_sem")
 N = 500
 
 
