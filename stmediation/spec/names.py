@@ -114,10 +114,12 @@ class Names:
             return f"_v{self._position[name]}_"
         hint = suggestion(name, self._columns) or f" The columns are {listing(self._columns, 12)}."
         odd = [c for c in self._columns if not c.isidentifier() and name in c]
-        if odd:
-            hint += f" Put a name with symbols in backticks: `{odd[0]}`."
         if len(self._columns) == 1 and re.search(r"[;\t]", self._columns[0]):
             hint += " The frame has one column: read the file with the right sep=."
+        elif name in map(str.strip, odd):
+            hint += " Strip the names' spaces with data.rename(columns=str.strip)."
+        elif odd:
+            hint += f" Put a name with symbols in backticks: `{odd[0]}`."
         raise MediationError(f"{name!r} in {text!r} is not a column of the data.{hint}")
 
     def _name(self, name: str, rest: str, python: bool, text: str) -> str:

@@ -1,6 +1,7 @@
 """Spotting text that is not what it seems: numbers, dates and misspelt labels."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from stmediation.errors import MediationError, listing, warn
@@ -35,8 +36,8 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
     words = [text for text in odd if not _DRESSED_NUMBER.fullmatch(text)]
     if words:
         odd, remedy = words, f"read the file with na_values={words[:3]!r}, or correct those cells"
-    elif any(re.search(_UNIT, text) for text in odd):
-        remedy = "strip the symbols and separators, then convert it with pd.to_numeric"
+    elif any(re.search(_UNIT, text) or "," not in text for text in odd):
+        remedy = "strip the symbols and separators, keeping any sign, then convert it with pd.to_numeric"
     else:
         remedy = "read the file with decimal=',' or thousands=',', as fits"
     raise MediationError(
@@ -50,10 +51,10 @@ def check_spelling(name: str, values: Sequence[object], *, declared: bool = Fals
     """Refuse labels that differ only in case or spaces; warn when C() vouches for them."""
     seen: dict[str, object] = {}
     for value in values:
-        key = " ".join(str(value).split()).casefold()
+        key = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
         if key in seen:
             message = (
-                f"{name!r} has labels that differ only in letter case, spaces or type: "
+                f"{name!r} has labels that differ only in letter case, spaces, encoding or type: "
                 f"{listing([seen[key], value])}. Merge them, for instance with "
                 ".astype(str).str.strip().str.lower(), or rename one if they are distinct."
             )
