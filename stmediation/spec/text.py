@@ -37,7 +37,9 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
     if words:
         odd, remedy = words, f"read the file with na_values={words[:3]!r}, or correct those cells"
     elif any(re.search(_UNIT, text) or "," not in text for text in odd):
-        remedy = "strip the symbols and separators, keeping any sign, then convert it with pd.to_numeric"
+        remedy = (
+            "strip the symbols and separators, keeping any sign, then convert it with pd.to_numeric"
+        )
     else:
         remedy = "read the file with decimal=',' or thousands=',', as fits"
     raise MediationError(

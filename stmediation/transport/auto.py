@@ -1,4 +1,4 @@
-"""The default transport: for each mediator and group, the law that predicts held-out rows best."""
+"""The default transport: for each mediator, the law that predicts held-out rows best."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,10 +18,12 @@ from stmediation.transport.table import Marginal
 from stmediation.transport.tilt import Tilt
 from stmediation.transport.warp import Warp, best_warp
 
-Builder = Callable[[NodeData], NumericModel]
+Menu = dict[str, Callable[[NodeData], NumericModel]]
 
 _MOST_COUNT_VALUES = 300
 _HEAVY_TIE = 0.1
+_TIED_FIRST = ("marginal", "atoms", "tilt", "counts", "smooth", "warped")
+_SMOOTH_FIRST = ("marginal", "atoms", "smooth", "warped", "tilt", "counts")
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
 _EVIDENCE = 0.75  # standard errors for each candidate: the more there are, the more win by luck
@@ -42,55 +44,75 @@ class Auto(NodeMethod):
         return True
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _numeric(data, find_atoms(data))
+        return self.prepare_groups([data])[0]
+
+    def prepare_groups(self, groups: Sequence[NodeData]) -> Sequence[LawModel]:
+        return _choose(groups, [_candidates(data, find_atoms(data)) for data in groups])
 
 
-def _numeric(data: NodeData, atoms: Array | None = None) -> NumericModel:
+def _without_atoms(data: NodeData) -> NumericModel:
+    return _choose([data], [_candidates(data, np.empty(0))])[0]
+
+
+def _candidates(data: NodeData, atoms: Array) -> Menu:
+    """The laws that could suit this mediator in this group."""
     if not data.design.blocks or len(data.values) == 1 or data.count.sum() < data.design.width + 3:
-        return Marginal(data)
-    builders = _candidates(data, atoms)
-    if len(builders) == 1:
-        return builders[0](data)
-    trial = data if len(data.x) <= MAX_ROWS else data.take(thin(len(data.x), MAX_ROWS))
-    models = [build(trial) for build in builders]
-    best = _best(models, trial)
-    return models[best] if trial is data else builders[best](data)
-
-
-def _candidates(data: NodeData, atoms: Array | None) -> list[Builder]:
-    """The laws that could suit this mediator, the likeliest first."""
+        return {"marginal": Marginal}
     few = data.discrete and len(data.values) <= _MOST_COUNT_VALUES
-    if atoms is not None and len(atoms):
-        hurdle = partial(Atoms, atoms=atoms, prepare_rest=_numeric)
+    menu: Menu = {}
+    if len(atoms):
+        menu["atoms"] = partial(Atoms, atoms=atoms, prepare_rest=_without_atoms)
         tied = len(data.values) - len(atoms) <= data.count[~np.isin(data.x, atoms)].sum() / 2
-        return [hurdle, Counts] if few and tied else [hurdle]
-    tabled: list[Builder] = [Tilt, Counts] if few else []
-    smooth: list[Builder] = []
+        return {**menu, "counts": Counts} if few and tied else menu
+    if few:
+        menu |= {"tilt": Tilt, "counts": Counts}
     if len(data.values) > 4 or not few:
-        smooth.append(partial(LocationScale, warp=Warp()))
+        menu["smooth"] = partial(LocationScale, warp=Warp())
         # Written terms describe the mediator itself, not its logarithm.
         if not data.design.written and (warp := best_warp(data, data.basis())).sign:
-            smooth.append(partial(LocationScale, warp=warp))
+            menu["warped"] = partial(LocationScale, warp=warp)
+    return menu
+
+
+def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericModel]:
+    """One kind of law for all the groups if they allow it: its errors then cancel in the map."""
+    pairs = list(zip(groups, menus, strict=True))
+    if len({frozenset(menu) - {"warped"} for menu in menus}) > 1:
+        return [_choose([data], [menu])[0] for data, menu in pairs]
     # Light ties are only the rounding of a smooth law.
-    heavy = data.frequencies.max() > _HEAVY_TIE * data.frequencies.sum()
-    return tabled + smooth if heavy else smooth + tabled
+    heavy = any(data.frequencies.max() > _HEAVY_TIE * data.count.sum() for data in groups)
+    offered = {name for menu in menus for name in menu}
+    names = [name for name in (_TIED_FIRST if heavy else _SMOOTH_FIRST) if name in offered]
+    if len(names) == 1:
+        return [menu[names[0]](data) for data, menu in pairs]
+    trials = [d if len(d.x) <= MAX_ROWS else d.take(thin(len(d.x), MAX_ROWS)) for d in groups]
+    models, losses = [], []
+    for trial, menu in zip(trials, menus, strict=True):
+        models.append({name: build(trial) for name, build in menu.items()})
+        loss = {name: _held_out_loss(model, trial) for name, model in models[-1].items()}
+        losses.append([loss[name if name in menu else "smooth"] for name in names])
+    best = names[_clearly_least(np.hstack(losses))]
+    chosen = []
+    for (data, menu), trial, tried in zip(pairs, trials, models, strict=True):
+        name = best if best in menu else "smooth"
+        chosen.append(tried[name] if trial is data else menu[name](data))
+    return chosen
 
 
-def _best(models: Sequence[NumericModel], data: NodeData) -> int:
-    """The first model, unless a later one is clearly better."""
-    rows = np.repeat(np.arange(len(data.x)), data.count)
-    rows = rows[np.argsort(data.x[rows], kind="stable")]
-    best, least = 0, _held_out_loss(models[0], rows, data)
-    for k, model in enumerate(models[1:], 1):
-        loss = _held_out_loss(model, rows, data)
-        gain = least - loss
-        if gain.mean() > _EVIDENCE * len(models) * gain.std() / np.sqrt(len(gain)):
-            best, least = k, loss
+def _clearly_least(losses: Array) -> int:
+    """The first row of losses, unless a later one is clearly lower."""
+    best = 0
+    for k in range(1, len(losses)):
+        gain = losses[best] - losses[k]
+        if gain.mean() > _EVIDENCE * len(losses) * gain.std() / np.sqrt(len(gain)):
+            best = k
     return best
 
 
-def _held_out_loss(model: NumericModel, rows: Array, data: NodeData) -> Array:
+def _held_out_loss(model: NumericModel, data: NodeData) -> Array:
     """The weighted pinball loss of rows left out in turn, on the scale of the marginal ranks."""
+    rows = np.repeat(np.arange(len(data.x)), data.count)
+    rows = rows[np.argsort(data.x[rows], kind="stable")]
     mass = np.bincount(data.codes, data.weights)
     ranks = (mass.cumsum() - mass / 2) / mass.sum()
     unit, losses = data.weights / data.count, []

@@ -124,3 +124,7 @@ class NodeMethod(ABC):
     @abstractmethod
     def prepare(self, data: NodeData) -> LawModel:
         """Settle the tuning on one group's data."""
+
+    def prepare_groups(self, groups: Sequence[NodeData]) -> Sequence[LawModel]:
+        """Settle it for each group. A method may let the groups share some choices."""
+        return [self.prepare(data) for data in groups]

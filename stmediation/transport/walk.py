@@ -79,22 +79,12 @@ class Sequential:
         self, sample: Sample, designs: Sequence[Design], methods: Sequence[NodeMethod]
     ) -> None:
         self._parents = sample.parents
-        self._models = [
-            [
-                method.prepare(
-                    NodeData(
-                        node,
-                        design,
-                        group.columns,
-                        group.full.count,
-                        group.effective,
-                        sample.variables,
-                    )
-                )
-                for node, (design, method) in enumerate(zip(designs, methods, strict=True))
-            ]
-            for group in sample.groups
+        groups = [(g.columns, g.full.count, g.effective, sample.variables) for g in sample.groups]
+        pairs = [
+            method.prepare_groups([NodeData(node, design, *group) for group in groups])
+            for node, (design, method) in enumerate(zip(designs, methods, strict=True))
         ]
+        self._models = list(zip(*pairs, strict=True))
         self._scales = [g.effective.sum() / g.full.weight.sum() for g in sample.groups]
 
     def fit(self, draw: Draw) -> _FittedLaws:
