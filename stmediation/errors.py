@@ -65,10 +65,12 @@ def check_choice(name: str, value: object, options: Iterable[str]) -> None:
         )
 
 
-def check_count(name: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise MediationError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and least <= int(value) <= most):  # type: ignore[call-overload]
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise MediationError(f"{name} must be a whole number {span}; got {value!r}.")
 
 
 def check_between(name: str, value: object, low: float = 0, high: float = math.inf) -> None:

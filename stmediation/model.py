@@ -15,7 +15,7 @@ from stmediation.effects.estimator import TransportEstimator, Trim
 from stmediation.effects.outcome import check_outcome_option, prepare_outcome, settle_outcome
 from stmediation.effects.propensity import Propensity
 from stmediation.errors import MediationError, check_between, check_choice, check_count
-from stmediation.inference.bootstrap import Bootstrap, check_clusters
+from stmediation.inference.bootstrap import MAX_REPLICATES, Bootstrap, check_clusters
 from stmediation.inference.resampling import Resampler, seed_from
 from stmediation.results.analysis import Analysis, Settings, check_attribution
 from stmediation.results.result import MediationResult
@@ -162,7 +162,7 @@ class Mediation:
         -------
         MediationResult
         """
-        check_count("n_boot", n_boot, 0)
+        check_count("n_boot", n_boot, 0, MAX_REPLICATES)
         _check_running(n_jobs, progress)
         seed = seed_from(rng)
         study, settings = self._study, self._settings

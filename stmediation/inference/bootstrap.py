@@ -12,6 +12,7 @@ from stmediation.inference.runner import Job, Replicates, run
 from stmediation.spec.labels import Estimator
 from stmediation.spec.sample import Sample
 
+MAX_REPLICATES = 1_000_000
 FEW_CLUSTERS = 30
 _FAILURES_THAT_MATTER = 0.02
 _REMARKS_THAT_MATTER = 0.10

@@ -155,7 +155,8 @@ class Comparison(Printable):
             drawn = f"clusters of {analysis.cluster_name}" if analysis.cluster_name else "rows"
             yield (
                 f"Standard errors in parentheses, from the same {self._n_boot:,} resamples of "
-                f"{drawn} for each method. Differences have paired percentile intervals."
+                f"{drawn} (seed {analysis.bootstrap.resampler.seed}) for each method. "
+                "Differences have paired percentile intervals."
             )
         baselines = [name for name, choice in self._plan.items() if choice is None]
         yield from (BASELINES[name] for name in baselines)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.errors import check_count, warn
+from stmediation.inference.bootstrap import MAX_REPLICATES
 from stmediation.inference.intervals import Inference
 from stmediation.results import units
 from stmediation.results.analysis import Analysis
@@ -214,7 +215,7 @@ class MediationResult(Printable):
         Comparison
         """
         if n_boot is not None:
-            check_count("n_boot", n_boot, 0)
+            check_count("n_boot", n_boot, 0, MAX_REPLICATES)
         return Comparison(self._analysis, self._replicates.values, methods, n_boot)
 
     def baron_kenny(self) -> BaronKenny:

@@ -9,6 +9,8 @@ from stmediation.errors import MediationError, listing, warn
 from stmediation.spec.design import Design, independent
 from stmediation.spec.sample import Sample
 
+MAX_DESIGN_ENTRIES = 200_000_000
+
 
 def check_groups(sample: Sample, designs: Sequence[Design], sources: Sequence[int]) -> None:
     """`designs` ends with the outcome's. A source group's model must predict at moved values."""
@@ -16,6 +18,11 @@ def check_groups(sample: Sample, designs: Sequence[Design], sources: Sequence[in
     for g, group in enumerate(sample.groups):
         rows = len(group.cell)
         sizes = f"{sample.describe(g)} has {rows:,} rows for models of {needed:,} coefficients"
+        if len(group.weight) * needed > MAX_DESIGN_ENTRIES:
+            raise MediationError(
+                f"A design is too large: {sizes}, and the limit on their product is "
+                f"{MAX_DESIGN_ENTRIES:,}. Merge levels, or fit a subsample."
+            )
         if rows < max(needed + 3, 5):
             raise MediationError(
                 f"A group is too small: {sizes}. Get more rows, or use fewer mediators, "

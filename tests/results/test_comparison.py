@@ -44,4 +44,4 @@ def test_the_linear_sem_follows_the_attribution(data):
 
 def test_every_method_is_checked_before_any_is_run(result):
     with pytest.raises(stm.MediationError, match="Did you mean 'oaxaca'"):
-        result.compare("ot", "oxaca", n_boot=10**9)
+        result.compare("ot", "oxaca", n_boot=10**6)

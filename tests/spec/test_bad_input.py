@@ -112,6 +112,7 @@ def test_options_are_checked_when_the_model_is_made(data, options, message):
     [
         {"n_boot": -1},
         {"n_boot": 1.5},
+        {"n_boot": 10**9},
         {"rng": "x"},
         {"n_jobs": 0},
         {"progress": 3},
@@ -120,7 +121,14 @@ def test_options_are_checked_when_the_model_is_made(data, options, message):
 )
 def test_options_of_fit_are_checked_before_the_bootstrap(data, options):
     with pytest.raises(stm.MediationError, match=repr(*options.values())):
-        stm.Mediation("y ~ a", "m", data).fit(**{"n_boot": 10**9, **options})
+        stm.Mediation("y ~ a", "m", data).fit(**{"n_boot": 10**6, **options})
+
+
+def test_a_design_that_would_not_fit_in_memory_is_refused():
+    rows = np.arange(420_000)
+    data = {"y": rows % 7, "a": rows % 2, "m": np.sqrt(rows), "town": rows // 2 % 1000}
+    with pytest.raises(stm.MediationError, match=r"too large.*1,001 coefficients"):
+        stm.Mediation("y ~ a | C(town)", "m", data)
 
 
 def test_sizes_past_the_limits_are_refused():
