@@ -1,7 +1,8 @@
 """The regressions that are reported, refitted by statsmodels on the sample's rows."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from stmediation.arrays import Array, take
 from stmediation.effects.learners import FittedLearner
 from stmediation.effects.outcome import Glm
 from stmediation.results.analysis import Analysis
-from stmediation.spec.design import independent
+from stmediation.spec.design import Design, independent
+from stmediation.spec.frame import as_frame
+from stmediation.spec.study import Study
 
 
 class Reporter:
@@ -61,6 +64,27 @@ class Reporter:
             return GLM(endog, exog, law, var_weights=self._weights).fit(**self._errors)
 
 
+@dataclass(frozen=True)
+class _PredictFromData:
+    """A result's ``predict``, which also takes the data's own columns, as a formula's does."""
+
+    predict: Callable[..., Any]
+    names: list[str]
+    study: Study
+    design: Design
+
+    def __call__(self, exog: Any = None, *args: Any, **options: Any) -> Any:
+        if not isinstance(exog, pd.DataFrame | Mapping) or "Intercept" in exog:
+            return self.predict(exog, *args, **options)
+        frame = as_frame(exog)
+        rows = self.study.spec.complete_new_rows(frame)
+        regressors = self.design.named(self.study.encode(frame, rows), self.study.sample.variables)
+        matrix = pd.DataFrame({"Intercept": 1.0, **regressors}, index=rows)[self.names]
+        return self.predict(
+            matrix.reindex(range(len(frame))).set_axis(frame.index), *args, **options
+        )
+
+
 def outcome_models(analysis: Analysis) -> dict[Any, Any]:
     sample, models = analysis.sample, {}
     for g, (model, fitted) in enumerate(
@@ -70,9 +94,10 @@ def outcome_models(analysis: Analysis) -> dict[Any, Any]:
             rows = Reporter(analysis, g)
             regressors = model.basis.design.named(rows.columns, sample.variables)
             y = rows.y / sample.outcome.step if model.family in ("logit", "probit") else rows.y
-            models[sample.levels[g]] = rows.regress(
-                sample.outcome.name, y, regressors, model.family
-            )
+            results = rows.regress(sample.outcome.name, y, regressors, model.family)
+            names, design = list(results.params.index), model.basis.design
+            results.predict = _PredictFromData(results.predict, names, analysis.study, design)
+            models[sample.levels[g]] = results
         else:
             assert isinstance(fitted, FittedLearner)
             models[sample.levels[g]] = fitted.estimator

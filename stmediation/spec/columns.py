@@ -105,7 +105,9 @@ def read_variable(
     if values is not None:
         if mediator:
             _warn_if_identifier(name, values)
-        return Variable.of_numbers(name, values, series.dtype), values
+        # A column of True and False that had missing values is held as objects.
+        flags = series.dtype == object and types.infer_dtype(series) == "boolean"
+        return Variable.of_numbers(name, values, np.dtype(bool) if flags else series.dtype), values
     codes, levels = factorize(series)
     _check_level_count(name, levels, len(series), mediator)
     text.check_spelling(name, levels, declared=declared is not None)

@@ -85,6 +85,8 @@ class Names:
             elif token["power"]:
                 self._check_power(python, last, text, text[end:])
                 piece = "**"
+            elif piece == "." and not python:
+                raise MediationError(f"In {text!r}, '.' cannot stand for other columns. Name them.")
             elif piece in "([{":
                 brackets.append(piece != "(" or last == "name")
             elif piece in ")]}" and brackets:

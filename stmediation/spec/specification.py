@@ -72,6 +72,11 @@ class Specification:
             )
         return keep
 
+    def complete_new_rows(self, frame: pd.DataFrame, others: Sequence[str] = ()) -> Array:
+        """The rows of another frame that have every mediator, covariate and other column named."""
+        names = [*(self.names[alias] for alias in self.predictors), *others]
+        return self.complete_rows([get_column(frame, name) for name in names])
+
     def expression(self, code: str, frame: pd.DataFrame, rows: Array) -> pd.Series:
         """The treatment or the outcome in these rows."""
         given = {a: get_column(frame, self.names[a]).take(rows) for a in aliases(code)}

@@ -141,14 +141,22 @@ class Study:
         codes[present], levels = cols.factorize(kept[present])
         return (codes[: len(positions[0])], codes[len(positions[0]) :]), levels
 
+    def encode(self, frame: pd.DataFrame, rows: Array) -> Columns:
+        """The sample's variables in some complete rows of another frame."""
+        names = [self.spec.names[alias] for alias in self.spec.predictors]
+        known = zip(names, self.sample.variables, strict=False)
+        columns = [cols.encode(get_column(frame, name).take(rows), v) for name, v in known]
+        if self._derived:
+            block, keep = self._derived
+            columns += list(block.matrix(columns).T[keep])
+        return columns
+
     def read_new(self, new: Any, sources: Sequence[int]) -> tuple[pd.Index, dict[int, Group]]:
         """The index of new rows, and those of them that belong to each source group."""
         spec, frame = self.spec, as_frame(new)
         deciding = [spec.names[alias] for alias in aliases(spec.formula.treatment)]
         grouped = len(sources) > 1 or any(name in frame.columns for name in deciding)
-        predictors = [get_column(frame, spec.names[alias]) for alias in spec.predictors]
-        others = [get_column(frame, name) for name in deciding] if grouped else []
-        rows = spec.complete_rows(predictors + others)
+        rows = spec.complete_new_rows(frame, deciding if grouped else [])
         group = self._new_groups(frame, rows) if grouped else np.full(len(rows), sources[0])
         wanted = np.isin(group, sources)
         if not wanted.any():
@@ -157,12 +165,7 @@ class Study:
                 "effects this result holds. Fit with population='all' to move both groups."
             )
         rows, group = rows[wanted], group[wanted]
-        known = zip(predictors, self.sample.variables, strict=False)
-        columns = [cols.encode(series.take(rows), variable) for series, variable in known]
-        if self._derived:
-            block, keep = self._derived
-            columns += list(block.matrix(columns).T[keep])
-        weights = np.ones(len(rows))
+        columns, weights = self.encode(frame, rows), np.ones(len(rows))
         if spec.weights_column in frame.columns:  # they only say how ties are shared out
             given = get_column(frame, str(spec.weights_column)).take(rows)
             if not cols.is_missing(given).any() and (read := roles.read_weights(given)).all():

@@ -1,5 +1,7 @@
 """Outcome models, against statsmodels and scikit-learn used directly."""
 
+import pickle
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -33,6 +35,10 @@ def test_glms_match_statsmodels_and_are_reported(data, name, weights):
     expected = fit.predict(control.assign(**result.counterfactuals)) - fit.predict(control)
     same(result.unit_effects.indirect, expected, 1e-6)
     same(result.outcome_models[0].params[fit.params.index], fit.params, 1e-5)
+    new = data.assign(m=data.m.where(data.index != 5))
+    predicted = pickle.loads(pickle.dumps(result)).outcome_models[0].predict(new)
+    same(predicted, fit.predict(new), 1e-5)
+    same(result.outcome_models[0].predict(), fit.predict(), 1e-5)
 
 
 def test_a_spline_follows_a_curve_that_ols_misses():

@@ -70,6 +70,7 @@ def test_outcome_and_treatment_may_be_expressions(data):
         ("y ~ a", "a ~ m", "'a' is the treatment"),
         ("y ~ a", "m -> k -> g", "write 'k ~ m; g ~ k'"),
         ("y ~ a", "k ~ m^2", r"I\(x\^2\)"),
+        ("y ~ a", "k ~ .", "Name them"),
         ("y ~ a", "k ~ m - 1", "intercept"),
         ("y ~ a", "np.abs(m) ~ k", "add it to the data"),
         ("y ~ a", "# nothing", "no mediator"),

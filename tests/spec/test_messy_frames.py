@@ -67,8 +67,9 @@ def test_codings_of_a_binary_outcome_agree_and_are_stated(data, levels):
     assert f"b is {levels[1]} and not {levels[0]}" in prose(result)
 
 
-def test_a_bool_mediator_equals_zeros_and_ones(data):
-    result = point(data.assign(k=data.k > 2))
+@pytest.mark.parametrize("dtype", [bool, object])
+def test_a_bool_mediator_equals_zeros_and_ones(data, dtype):
+    result = point(data.assign(k=(data.k > 2).astype(dtype)))
     same(result.params, point(data.assign(k=1 * (data.k > 2))).params)
     assert result.counterfactuals.k.dtype == bool
 
