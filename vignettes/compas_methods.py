@@ -37,8 +37,7 @@ print(shallow.compare(*methods))
 # %%
 # That brings back about -0.06 under every transport. The paper's SKH and FPT columns total 0.00
 # and -0.03, far from the raw gap of -0.086, and are not reproduced. With a forest that tries every
-# variable at each split, the methods give about -0.09. Sinkhorn's goes a little further, because it
-# draws the counterfactuals toward their mean.
+# variable at each split, the methods give about -0.09.
 
 adequate = fit("forest")
 print(adequate.compare(*methods))

@@ -1,16 +1,19 @@
-"""The binned laws, against the computation that each one stands in for."""
+"""Bins, knots and subsamples, against the computation that each one stands in for."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks import problems
 from stmediation.arrays import normal_scores
 from stmediation.spec.design import Design
 from stmediation.spec.sample import Variable
+from stmediation.transport import Simplex
 from stmediation.transport.law import NodeData
 from stmediation.transport.smoother import bins_along, choose_smoother
 from stmediation.transport.tilt import Tilt
+from tests.helpers import point, poor_overlap, toy
 
 
 def node(parent, child):
@@ -57,3 +60,30 @@ def test_rounding_error_cannot_move_a_tied_index_into_another_bin():
     binning = bins_along(level.astype(float), data, 16).following(refitted)
     found = [binning.bins(data.columns, refitted + error) for error in (-1e-15, 1e-15)]
     assert np.array_equal(*found)
+
+
+@pytest.mark.parametrize(
+    ("problem", "changes"),
+    [
+        (problems.skewing, {"transport.location_scale._KNOTS": 20_000}),  # a knot at every row
+        (problems.curved, {"transport.auto.MAX_ROWS": 1500, "regression.selection.MAX_ROWS": 1500}),
+    ],
+)
+def test_knots_and_subsamples_change_less_than_the_estimates_own_error(
+    monkeypatch, problem, changes
+):
+    case = problem(6000, 0)
+    with poor_overlap():
+        usual = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
+        for name, value in changes.items():
+            monkeypatch.setattr(f"stmediation.{name}", value)
+        changed = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
+    assert 0 < (changed - usual).std() < (usual - case.truth[usual.name]).std()
+
+
+def test_merging_the_simplexs_points_hardly_moves_the_vectors():
+    merged, exact = (
+        point(toy(300), transport=Simplex(n_points=n)).label_probabilities("g") for n in (64, 300)
+    )
+    # The probabilities span about 0.6, so 64 points are about 0.01 apart.
+    assert 0 < (merged - exact).abs().mean().max() < 0.01
