@@ -22,6 +22,9 @@ Menu = dict[str, Callable[[NodeData], NumericModel]]
 
 _MOST_COUNT_VALUES = 300
 _HEAVY_TIE = 0.1
+# This share of the loss is an error under a tenth of a standard deviation, which heavy ties hide.
+# It does not pay for giving up the tilted law's tails, which the loss does not see.
+_LOST_IN_TIES = 0.004
 _TIED_FIRST = ("marginal", "atoms", "tilt", "counts", "smooth", "warped")
 _SMOOTH_FIRST = ("marginal", "atoms", "smooth", "warped", "tilt", "counts")
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
@@ -91,7 +94,7 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
         models.append({name: build(trial) for name, build in menu.items()})
         loss = {name: _held_out_loss(model, trial) for name, model in models[-1].items()}
         losses.append([loss[name if name in menu else "smooth"] for name in names])
-    best = names[_clearly_least(np.hstack(losses))]
+    best = names[_clearly_least(np.hstack(losses), _LOST_IN_TIES * heavy)]
     chosen = []
     for (data, menu), trial, tried in zip(pairs, trials, models, strict=True):
         name = best if best in menu else "smooth"
@@ -99,12 +102,13 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     return chosen
 
 
-def _clearly_least(losses: Array) -> int:
-    """The first row of losses, unless a later one is clearly lower."""
+def _clearly_least(losses: Array, share: float) -> int:
+    """The first row of losses, unless a later one is clearly lower, and by over this share."""
     best = 0
     for k in range(1, len(losses)):
         gain = losses[best] - losses[k]
-        if gain.mean() > _EVIDENCE * len(losses) * gain.std() / np.sqrt(len(gain)):
+        chance = _EVIDENCE * len(losses) * gain.std() / np.sqrt(len(gain))
+        if gain.mean() > max(chance, share * losses[best].mean()):
             best = k
     return best
 
