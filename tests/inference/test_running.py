@@ -91,8 +91,9 @@ def test_ctrl_c_stops_the_run_and_leaves_no_workers():
             workers = []
             while len(workers) < 2 and child.poll() is None:
                 time.sleep(0.5)
-                children = psutil.Process(child.pid).children()
-                workers = [p for p in children if "LokyProcess" in " ".join(p.cmdline())]
+                running = psutil.process_iter(["ppid", "cmdline"])  # skips those that just ended
+                children = [p for p in running if p.info["ppid"] == child.pid]
+                workers = [p for p in children if "LokyProcess" in str(p.info["cmdline"])]
             time.sleep(1)
             child.send_signal(signal.SIGINT)
             assert child.stdout.readline() == "stopped\n"
