@@ -136,8 +136,8 @@ def _bootstrap_notes(analysis: Analysis, replicates: Replicates) -> Iterator[str
         yield f"In {times:,} replicates {remark}."
     if analysis.bootstrap.n_boot and analysis.settings.uses_learner:
         yield (
-            "The bootstrap does not see a learner's bias, so these intervals can cover less often "
-            "than stated. Check them with compare('doubly_robust')."
+            "With a forest or another learner as the outcome model, the intervals can cover less "
+            "often than stated. Check them with compare('doubly_robust')."
         )
 
 
