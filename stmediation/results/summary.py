@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from stmediation.arrays import kish_scale
 from stmediation.inference.bootstrap import tally
 from stmediation.inference.intervals import METHODS
 from stmediation.inference.runner import Replicates
@@ -90,7 +91,7 @@ def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
     if spec.weights is not None:
         weights = sample.gather(*(group.row_weight for group in sample.groups))
         left.append(("Weights", spec.weights.name))
-        right.append(("Effective size", fixed(weights.sum() ** 2 / (weights @ weights), 0)))
+        right.append(("Effective size", fixed(weights.sum() * kish_scale(weights), 0)))
     return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
 
 

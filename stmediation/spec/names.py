@@ -53,10 +53,6 @@ class Names:
         """The column that an alias stands for."""
         return self._columns[int(alias[2:-1])]
 
-    def decode(self, code: str) -> str:
-        """Rewritten text with the column names put back."""
-        return ALIAS.sub(lambda match: self.column(match[0]), code)
-
     def quote(self, code: str) -> str:
         """Rewritten text as the user could type it, with odd names in backticks."""
 

@@ -129,8 +129,7 @@ class FittedTerms:
                 data, context={**FUNCTIONS, **scope}, output="numpy", na_action="ignore"
             )
         self._spec = matrix.model_spec
-        self.codes: tuple[str, ...] = tuple(self._spec.column_names[1:])
-        self.names = tuple(self._decode(code) for code in self.codes)
+        self.names = tuple(self._decode(code) for code in self._spec.column_names[1:])
 
     def _decode(self, code: str) -> str:
         return ALIAS.sub(lambda match: self._names[match[0]], code)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array, take, thin
+from stmediation.arrays import Array, mid_ranks, take, thin
 from stmediation.errors import EstimationError
 from stmediation.regression.selection import MAX_ROWS
 from stmediation.spec.sample import Variable
@@ -117,8 +117,7 @@ def _held_out_loss(model: NumericModel, data: NodeData) -> Array:
     """The weighted pinball loss of rows left out in turn, on the scale of the marginal ranks."""
     rows = np.repeat(np.arange(len(data.x)), data.count)
     rows = rows[np.argsort(data.x[rows], kind="stable")]
-    mass = np.bincount(data.codes, data.weights)
-    ranks = (mass.cumsum() - mass / 2) / mass.sum()
+    ranks = mid_ranks(data.values, np.bincount(data.codes, data.weights))
     unit, losses = data.weights / data.count, []
     for fold in range(_FOLDS):
         out = rows[fold::_FOLDS]

@@ -26,7 +26,6 @@ class Reach:
 
     own: Array  # distances from the group's rows to the nearest different row
     moved: Array  # distances from the counterfactuals to the group's nearest row
-    probability: Array  # of the own group, at the counterfactuals
     weight: Array  # of the counterfactuals
     radius: float
     eta: float  # the estimated share outside the support
@@ -53,7 +52,7 @@ def reach(analysis: Analysis, move: Move, units: Array) -> Reach:
     probability = analysis.propensity.whole(columns)[:, move.source]
     odds = group.full.weight.sum() / sample.groups[1 - move.source].full.weight.sum()
     scarce = mean(probability * SCARCE < odds * (1 - probability), weight)
-    return Reach(own, moved, probability, weight, radius, float(eta), float(scarce))
+    return Reach(own, moved, weight, radius, float(eta), float(scarce))
 
 
 def propensities(analysis: Analysis, group: int) -> Array:

@@ -11,7 +11,7 @@ from stmediation.errors import MediationError
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
-BLUE, ORANGE, GREEN, RED = PALETTE[:4]
+BLUE, ORANGE, _, RED = PALETTE[:4]
 GROUP_COLOURS = BLUE, ORANGE
 GREY = "#666666"
 
