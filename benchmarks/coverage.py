@@ -1,7 +1,10 @@
-"""How often the default 95% intervals cover the population's effects.
+"""How often the 95% percentile intervals cover the population's effects, and how often fits warn.
 
 python -m benchmarks.coverage
-python -m benchmarks.coverage --problems curved --outcome forest --samples 100 --n-boot 99
+python -m benchmarks.coverage --outcome forest --samples 300 --problems curved wealth
+
+To save time the study takes 119 replicates, and the third from each end as the interval's ends.
+For a pivot those cover exactly 95%, as the quantiles of many replicates do.
 """
 
 import argparse
@@ -14,10 +17,12 @@ import pandas as pd
 
 import stmediation as stm
 from benchmarks import problems
+from benchmarks.bent import BENT
 from benchmarks.problems import Case
 
-PROBLEMS = (*problems.REFERENCE, problems.clustered, problems.weighted, problems.null)
-EFFECTS = ["indirect", "direct", "total"]
+LINEAR = (*problems.REFERENCE, problems.clustered, problems.weighted, problems.null)
+REPLICATES, RANK = 119, 3  # RANK / (REPLICATES + 1) is 2.5%
+FIRST_SEED = 200_000
 
 
 def population(problem: Callable[[int, int], Case], rows: int = 4_000_000) -> pd.Series:
@@ -26,47 +31,56 @@ def population(problem: Callable[[int, int], Case], rows: int = 4_000_000) -> pd
 
 
 def one_sample(
-    problem: Callable[[int, int], Case], n: int, seed: int, n_boot: int, outcome: str
+    problem: Callable[[int, int], Case], n: int, seed: int, outcome: str
 ) -> pd.DataFrame:
     case = problem(n, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", stm.MediationWarning)  # some overlap poorly by design
-        result = case.model(outcome=outcome).fit(n_boot=n_boot, cluster=case.cluster, rng=seed)
-        return result.summary_frame().loc[EFFECTS]
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", stm.MediationWarning)
+        result = case.model(outcome=outcome).fit(n_boot=REPLICATES, cluster=case.cluster, rng=seed)
+    draws = np.sort(result.draws, axis=0)
+    columns = {"estimate": result.params, "std_err": result.bse}
+    frame = pd.DataFrame(columns).assign(lower=draws[RANK - 1], upper=draws[-RANK]).iloc[:-1]
+    overlap = [str(warning.message).startswith("Poor overlap") for warning in seen]
+    return frame.assign(overlap=any(overlap), other=not all(overlap))
 
 
 def score(frames: list[pd.DataFrame], truth: pd.Series) -> pd.DataFrame:
     def across(column: str) -> pd.DataFrame:
         return pd.DataFrame([frame[column] for frame in frames]).reset_index(drop=True)
 
-    estimates = across("estimate")
+    estimates, lower, upper = map(across, ("estimate", "lower", "upper"))
+    truth = truth[estimates.columns]
     return pd.DataFrame(
         {
             "truth": truth,
-            "coverage": (across("lower").le(truth) & across("upper").ge(truth)).mean(),
-            "rejects zero": (across("pvalue") < 0.05).mean(),
+            "coverage": (lower.le(truth) & upper.ge(truth)).mean(),
+            "rejects zero": (lower.gt(0) | upper.lt(0)).mean(),
             "bias / sd": (estimates.mean() - truth) / estimates.std(),
-            "se / sd": np.sqrt((across("std_err") ** 2).mean()) / estimates.std(),
+            "se / rmse": np.sqrt(
+                (across("std_err") ** 2).mean() / ((estimates - truth) ** 2).mean()
+            ),
+            "warns of overlap": across("overlap").mean(),
+            "of else": across("other").mean(),
         }
     )
 
 
 def main() -> None:
-    known = {problem.__name__: problem for problem in PROBLEMS}
+    known = {problem.__name__: problem for problem in (*LINEAR, *BENT)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=known, default=list(known))
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--n", type=int, default=500)
-    parser.add_argument("--n-boot", type=int, default=399)
     parser.add_argument("--outcome", default="auto")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
     error = np.sqrt(0.95 * 0.05 / args.samples)
     print(f"{args.samples} samples of n = {args.n}; Monte Carlo error of a coverage {error:.3f}")
     for name in args.problems:
         frames = joblib.Parallel(args.n_jobs)(
-            joblib.delayed(one_sample)(known[name], args.n, seed, args.n_boot, args.outcome)
-            for seed in range(args.samples)
+            joblib.delayed(one_sample)(known[name], args.n, args.first_seed + k, args.outcome)
+            for k in range(args.samples)
         )
         table = score(frames, population(known[name])).rename_axis(columns=name)
         print(table.round(3).to_string(), flush=True)

@@ -25,7 +25,7 @@ class Case:
     dag: str
     data: pd.DataFrame
     truth: pd.DataFrame  # the control units' variables, had they been treated
-    effects: pd.Series  # averaged over this sample's control units
+    effects: pd.Series  # averaged over this sample's control units, with each mediator's step
     options: dict[str, Any] = field(default_factory=dict)
     cluster: str | None = None
 
@@ -48,11 +48,15 @@ def build(
     y = observe(np.where(a, mean(1, seen), mean(0, seen)))
     start, middle, end = (mean(g, x[~a]).mean() for g, x in ((0, before), (0, after), (1, after)))
     effects = pd.Series({"indirect": middle - start, "direct": end - middle, "total": end - start})
+    now = before[~a]
+    for name in (name for name in before if name not in given.split(" + ")):
+        then, now = now, now.assign(**{name: after[name]})
+        effects[f"indirect[{name}]"] = (mean(0, now) - mean(0, then)).mean()
     formula = f"y ~ a | {given}" if given else "y ~ a"
     return Case(formula, dag, seen.assign(a=a.astype(int), y=y), after[~a], effects)
 
 
-def _coin(rng: np.random.Generator) -> Callable[[Any], Any]:
+def coin(rng: np.random.Generator) -> Callable[[Any], Any]:
     return lambda p: (rng.random(len(p)) < p).astype(int)
 
 
@@ -101,14 +105,22 @@ def counts(n: int, seed: int) -> Case:
     def mean(g: int, x: pd.DataFrame) -> Any:
         return special.expit(0.8 - 0.1 * g - 0.045 * x.age + 0.16 * x.priors)
 
-    return build("priors ~ age", rng.random(n) < 0.35, world, mean, _coin(rng))
+    return build("priors ~ age", rng.random(n) < 0.35, world, mean, coin(rng))
 
 
 def mixed(n: int, seed: int) -> Case:
     """The paper's three mediators, the last of them labels. Overlap is poor."""
     made = stm.datasets.simulate_mixed(n - n // 3, n // 3, rng=seed)
-    truth = made.counterfactuals[made.data.a == 0]
-    return Case(made.formula, made.dag, made.data, truth, made.effects)
+    now, truth = made.data[made.data.a == 0], made.counterfactuals[made.data.a == 0]
+    effects = made.effects.copy()
+
+    def mean(x: pd.DataFrame) -> float:  # in the control group, as the paper gives it
+        return special.expit(x.x3.map({"A": -0.2, "B": 0, "C": -0.5}) + 0.6 * (x.x1 - x.x2)).mean()
+
+    for name in truth:
+        then, now = now, now.assign(**{name: truth[name]})
+        effects[f"indirect[{name}]"] = mean(now) - mean(then)
+    return Case(made.formula, made.dag, made.data, truth, effects)
 
 
 def confounded(n: int, seed: int) -> Case:
