@@ -3,7 +3,8 @@
 import numbers
 import sys
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from stmediation.arrays import Array
 from stmediation.effects.attribution import ATTRIBUTIONS, attribution_rule
-from stmediation.effects.estimator import TransportEstimator, Trim
+from stmediation.effects.estimator import TransportEstimator
 from stmediation.effects.outcome import check_outcome_option, prepare_outcome, settle_outcome
-from stmediation.effects.propensity import Propensity
+from stmediation.effects.propensity import Trim
 from stmediation.errors import MediationError, check_between, check_choice, check_count
 from stmediation.inference.bootstrap import MAX_REPLICATES, Bootstrap, check_clusters
 from stmediation.inference.resampling import Resampler, seed_from
@@ -21,7 +22,7 @@ from stmediation.results.analysis import Analysis, Settings, check_attribution
 from stmediation.results.result import MediationResult
 from stmediation.spec.checks import check_groups
 from stmediation.spec.frame import get_vector
-from stmediation.spec.labels import POPULATIONS, effect_labels
+from stmediation.spec.labels import GROUPS, POPULATIONS, effect_labels
 from stmediation.spec.specification import Specification
 from stmediation.spec.study import Study
 from stmediation.transport.options import choose_methods, parse_transport
@@ -52,12 +53,15 @@ class Mediation:
         mediator. One method applies to each mediator that it can serve; the rest stay "auto".
     outcome : str or scikit-learn estimator
         The model fitted in each group: "ols", "logit", "probit", "poisson", "spline" or
-        "forest". "auto" is "logit" for two values, else "ols".
+        "forest". "auto" is least squares, or a logit for two values, with the curves and
+        interactions that the data support.
+    reference : {"control", "treated"}, optional
+        Whose outcome model carries the indirect effect. By default each unit's own group's.
     attribution : {"sequential", "paths", "shapley"}
         How the indirect effect is split among the mediators.
     trim : float, optional
         Leave out of the averages the units whose counterfactual has an estimated probability
-        below this of belonging to their own group.
+        below this of belonging to their own group, or whose covariates have of the other.
     missing : {"drop", "raise"}
         Drop incomplete rows once, for all models, or refuse them.
 
@@ -93,32 +97,66 @@ class Mediation:
         population: str = "control",
         transport: Any = "auto",
         outcome: Any = "auto",
+        reference: str | None = None,
         attribution: str = "sequential",
         trim: float | None = None,
         missing: str = "drop",
     ) -> None:
-        check_choice("population", population, POPULATIONS)
-        check_choice("attribution", attribution, ATTRIBUTIONS)
-        check_choice("missing", missing, ("drop", "raise"))
-        check_outcome_option(outcome)
+        arguments = {
+            name: value for name, value in locals().items() if name not in ("self", "data")
+        }
+        caller = sys._getframe(1)
+        self._build(arguments, data, ChainMap(dict(caller.f_locals), caller.f_globals), None)
+
+    def _build(
+        self, arguments: dict[str, Any], data: Any, scope: Mapping[str, Any], rows: Array | None
+    ) -> None:
+        """Check the arguments and read the data, or only these `rows` of it."""
+        self._arguments, trim = arguments, arguments["trim"]
+        check_choice("population", arguments["population"], POPULATIONS)
+        check_choice("attribution", arguments["attribution"], ATTRIBUTIONS)
+        check_choice("missing", arguments["missing"], ("drop", "raise"))
+        if arguments["reference"] is not None:
+            check_choice("reference", arguments["reference"], GROUPS)
+        check_outcome_option(arguments["outcome"])
         if trim is not None and (isinstance(trim, bool) or not np.isscalar(trim) or trim != 0):
             check_between("trim", trim, 0, 1)
-        self._transport, self._outcome = parse_transport(transport), outcome
-        self._population, self._attribution, self._trim = population, attribution, trim
-        caller = sys._getframe(1)
+        self._transport = parse_transport(arguments["transport"])
         spec = Specification(
-            formula,
-            dag,
+            arguments["formula"],
+            arguments["dag"],
             data,
-            ChainMap(dict(caller.f_locals), caller.f_globals),
-            levels=(control, treated),
-            weights=weights,
-            missing=missing,
+            scope,
+            levels=(arguments["control"], arguments["treated"]),
+            weights=arguments["weights"],
+            missing=arguments["missing"],
         )
-        self._study = Study(spec)
+        if spec.weights is not None and spec.weights_column is None:
+            arguments["weights"] = spec.weights.set_axis(spec.frame.index)  # our own copy
+        self._study = Study(spec, among=rows)
         self._settings = self._settle(self._study)
         self.endog_names = self._study.sample.outcome.name
         self.exog_names = effect_labels(self._study.sample)
+
+    def _variant(
+        self, fitted: Analysis, scope: Mapping[str, Any], changes: Mapping[str, Any]
+    ) -> Analysis:
+        """This model with other arguments, on the rows of a fit and with its resamples."""
+        for name in changes:
+            check_choice("argument", name, self._arguments)
+        spec, model = fitted.study.spec, Mediation.__new__(Mediation)
+        positions = fitted.sample.gather(*(group.position for group in fitted.sample.groups))
+        model._build(
+            self._arguments | dict(changes), spec.frame, {**scope, **spec.scope}, positions
+        )
+        study, slot = model._study, np.zeros(len(spec.frame), dtype=np.intp)
+        slot[positions] = np.arange(len(positions))
+        slots = slot[study.sample.gather(*(group.position for group in study.sample.groups))]
+        bootstrap = replace(
+            fitted.bootstrap, sample=study.sample, resampler=fitted.bootstrap.resampler.among(slots)
+        )
+        estimator = _estimator(study, model._settings, bootstrap.resampler.clusters)
+        return Analysis(study, model._settings, estimator, bootstrap, fitted.cluster_name)
 
     def __repr__(self) -> str:
         sample = self._study.sample
@@ -128,11 +166,15 @@ class Mediation:
     def _settle(self, study: Study) -> Settings:
         """Check the options against the sample."""
         designs = [*study.node_designs, study.outcome_design]
-        check_groups(study.sample, designs, POPULATIONS[self._population])
+        options = self._arguments
+        population, reference = options["population"], options["reference"]
+        check_groups(study.sample, designs, POPULATIONS[reference or population])
         choice = choose_methods(self._transport, study.sample)
-        check_attribution(self._attribution, choice)
-        outcome = settle_outcome(self._outcome, study.sample)
-        return Settings(self._population, choice, outcome, self._attribution, self._trim or None)
+        check_attribution(options["attribution"], choice)
+        written = study.spec.dag.outcome_terms is not None
+        outcome = settle_outcome(options["outcome"], study.sample, written=written)
+        trim = options["trim"] or None
+        return Settings(population, choice, outcome, options["attribution"], trim, reference)
 
     def fit(
         self,
@@ -176,10 +218,12 @@ class Mediation:
                 settings, codes = self._settle(study), study.align(series)[0]
             check_clusters(name, codes, study.sample)
             clusters = study.sample.gather(*codes)
-        resampler = Resampler(study.sample.nobs, clusters, seed)
+        resampler = Resampler.of(study.sample.nobs, clusters, seed)
         bootstrap = Bootstrap(study.sample, resampler, int(n_boot), n_jobs, progress)
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
-            analysis = Analysis(study, settings, _estimator(study, settings), bootstrap, name)
+            analysis = Analysis(
+                study, settings, _estimator(study, settings, clusters), bootstrap, name
+            )
             return MediationResult(self, analysis)
 
 
@@ -193,14 +237,24 @@ def _check_running(n_jobs: Any, progress: Any) -> None:
         raise MediationError(f"progress must be True, False or None; got {progress!r}.")
 
 
-def _estimator(study: Study, settings: Settings) -> TransportEstimator:
+def _estimator(study: Study, settings: Settings, clusters: Array | None) -> TransportEstimator:
     """Tune every model on the whole sample."""
     sample = study.sample
-    outcomes = [prepare_outcome(settings.outcome, sample, g, study.outcome_design) for g in (0, 1)]
+    outcomes = [
+        prepare_outcome(
+            settings.outcome,
+            sample,
+            g,
+            study.outcome_design,
+            None if clusters is None else clusters[slots],
+        )
+        for g, slots in enumerate(sample.slots)
+    ]
     return TransportEstimator(
         settings.choice.prepare(sample, study.node_designs),
         outcomes,
         attribution_rule(settings.attribution, sample),
         {g: Ties(sample.groups[g], sample) for g in settings.sources},
-        Trim(Propensity(sample, sample.predictors), settings.trim) if settings.trim else None,
+        settings.reference_group,
+        Trim(sample, settings.trim) if settings.trim else None,
     )

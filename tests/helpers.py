@@ -10,6 +10,7 @@ import stmediation as stm
 
 MAIN = ["indirect", "direct", "total"]
 COMPAS = ("recid ~ race", "priors ~ age; charge ~ age")
+POOR_MODEL, POOR_TRANSPORT = "The outcome model is poor", "The moved units do not"
 FORMULA, DAG = "y ~ a", "k ~ m; g ~ m"
 
 
@@ -37,10 +38,11 @@ def same(first, second, tolerance=1e-9):
 
 
 @contextmanager
-def poor_overlap():
-    """For problems whose groups are far apart by design."""
+def poor_overlap(*others):
+    """For problems whose groups are far apart, or whose models are wrong, by design."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Poor overlap", stm.MediationWarning)
+        for start in ("Poor overlap", *others):
+            warnings.filterwarnings("ignore", start, stm.MediationWarning)
         yield
 
 

@@ -1,4 +1,4 @@
-"""The twofold Oaxaca-Blinder decomposition, with the coefficients of the group that moves."""
+"""The twofold Oaxaca-Blinder decomposition, with the coefficients of the reference group."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,8 @@ class Oaxaca:
     covariates that is its plain mean, and this is the textbook decomposition.
     """
 
-    def __init__(self, sample: Sample, sources: Sequence[int]) -> None:
+    def __init__(self, sample: Sample, sources: Sequence[int], reference: int | None) -> None:
+        self._reference = reference
         self._sources, self._mediators = sources, len(sample.parents)
         self._design = Design.of(sample.predictors, sample.variables)
         covariates = Design.of(sample.covariates, sample.variables)
@@ -49,9 +50,11 @@ class Oaxaca:
         for source in self._sources:
             own = mean(self._matrices[source], draw[source].weight)
             moved = self._moved_means(source, draw, own)
-            steps = lines[source][1] * (moved - own) * (-1 if source else 1)
+            reference = source if self._reference is None else self._reference
+            steps = lines[reference][1] * (moved - own) * (-1 if source else 1)
+            crossed = moved if reference == source else own
             parts = [steps[span].sum() for span in self._design.spans[: self._mediators]]
-            direct = lines[1][0] - lines[0][0] + (lines[1][1] - lines[0][1]) @ moved
+            direct = lines[1][0] - lines[0][0] + (lines[1][1] - lines[0][1]) @ crossed
             effects.append(stack_effects(steps.sum(), direct, parts))
         sizes = np.array([draw[source].weight.sum() for source in self._sources])
         return Estimate(with_share(mean(np.array(effects), sizes)))

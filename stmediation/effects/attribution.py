@@ -23,6 +23,14 @@ Value: TypeAlias = Callable[[Columns], Array]
 Rule: TypeAlias = Callable[[Journey, Value, Array, Array], Sequence[Array]]
 
 
+def stops(journey: Journey, mediators: int, *, paths: bool) -> Iterable[Columns]:
+    """The variables between a journey's ends, as each mediator moves or switches its law."""
+    if not paths:
+        return (journey.moved[:k] + journey.own[k:] for k in range(1, mediators))
+    assert isinstance(journey, Walk)
+    return islice(journey.switching(), mediators - 1)
+
+
 class Steps:
     """The step in the outcome model as each mediator moves in turn, or switches its law."""
 
@@ -30,13 +38,8 @@ class Steps:
         self._mediators, self._paths = mediators, paths
 
     def __call__(self, journey: Journey, value: Value, first: Array, last: Array) -> list[Array]:
-        stops: Iterable[Columns]
-        if self._paths:
-            assert isinstance(journey, Walk)
-            stops = islice(journey.switching(), self._mediators - 1)
-        else:
-            stops = (journey.moved[:k] + journey.own[k:] for k in range(1, self._mediators))
-        return [after - before for before, after in pairwise([first, *map(value, stops), last])]
+        between = map(value, stops(journey, self._mediators, paths=self._paths))
+        return [after - before for before, after in pairwise([first, *between, last])]
 
 
 class Shapley:

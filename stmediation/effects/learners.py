@@ -1,5 +1,8 @@
-"""scikit-learn estimators as outcome models."""
+"""scikit-learn estimators as outcome models: checking them, and fitting them repeatably."""
 
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +11,7 @@ import numpy as np
 from stmediation.arrays import Array, Columns
 from stmediation.errors import MediationError
 from stmediation.spec.design import Design
-from stmediation.spec.sample import Sample, Weights
+from stmediation.spec.sample import Sample
 
 
 def default_forest(rows: int) -> Any:
@@ -20,24 +23,39 @@ def default_forest(rows: int) -> Any:
 
 
 def _weight_keyword(estimator: Any) -> str | None:
+    """The argument of `fit` that takes the weights to the model inside, if there is one."""
+    from sklearn import get_config
     from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
 
+    arguments = inspect.signature(estimator.fit).parameters
+    passes_on = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    if "sample_weight" in arguments or (passes_on and get_config()["enable_metadata_routing"]):
+        return "sample_weight"
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
         inner = _weight_keyword(last)
         return inner and f"{name}__{inner}"
-    if hasattr(estimator, "param_grid") or hasattr(estimator, "param_distributions"):
-        return _weight_keyword(estimator.estimator)  # a search passes its arguments on
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
+    if not passes_on:
+        return None
+    for name in ("estimator", "regressor"):  # a search, or another wrapper of one model
+        if getattr(estimator, name, None) is not None:
+            return _weight_keyword(getattr(estimator, name))
+    members = [member for _, member in getattr(estimator, "estimators", []) if member != "drop"]
+    return "sample_weight" if all(_weight_keyword(m) == "sample_weight" for m in members) else None
+
+
+def _offers(estimator: Any, method: str) -> bool:
+    """A stack with the default final model hides its methods until it is fitted."""
+    default_stack = getattr(estimator, "final_estimator", False) is None
+    return hasattr(type(estimator) if default_stack else estimator, method)
 
 
 def check_learner(estimator: Any, sample: Sample) -> None:
-    from sklearn.base import clone, is_classifier
+    from sklearn.base import is_classifier
 
     name = type(estimator).__name__
     if isinstance(estimator, type) or not all(
-        hasattr(estimator, a) for a in ("predict", "get_params")
+        _offers(estimator, method) for method in ("predict", "get_params")
     ):
         raise MediationError(
             f"outcome={estimator!r} is not a scikit-learn estimator. Pass an instance with fit, "
@@ -49,7 +67,7 @@ def check_learner(estimator: Any, sample: Sample) -> None:
                 f"{name} is a classifier, but {sample.outcome.name!r} has more than two values. "
                 "Pass a regressor."
             )
-        if not hasattr(clone(estimator), "predict_proba"):
+        if not _offers(estimator, "predict_proba"):
             raise MediationError(
                 f"{name} gives no probabilities, which effects are made of. Pass a classifier "
                 "with predict_proba, or a regressor."
@@ -61,54 +79,67 @@ def check_learner(estimator: Any, sample: Sample) -> None:
         )
 
 
-def features(design: Design, columns: Columns, sample: Sample) -> Array:
-    """The regressors of a reported regression, without the constant."""
-    return np.column_stack(list(design.named(columns, sample.variables).values()))
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """Whatever scikit-learn is given no seed for, shuffled folds too, draws on NumPy's own."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(0)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
 
 
 @dataclass(frozen=True)
 class FittedLearner:
+    """A fitted clone of the user's estimator, as a function of the variables."""
+
     estimator: Any
-    learner: "Learner"
+    design: Design
+    sample: Sample
+
+    @classmethod
+    def fit(
+        cls, estimator: Any, design: Design, sample: Sample, columns: Columns, y: Array, w: Array
+    ) -> "FittedLearner":
+        from sklearn.base import clone, is_classifier
+        from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+        parameters = estimator.get_params().items()
+        unseeded = [key for key, v in parameters if v is None and key.endswith("random_state")]
+        fitted = cls(clone(estimator).set_params(**dict.fromkeys(unseeded, 0)), design, sample)
+        # Our rows are sorted, and an estimator that validates itself takes its folds in order.
+        order = np.random.default_rng(0).permutation(len(y))
+        if isinstance(estimator, RandomForestRegressor | RandomForestClassifier):
+            order.sort()  # they draw their own rows, so shuffling would only change their seed
+        options = {str(_weight_keyword(estimator)): w[order] / w.mean()} if sample.weighted else {}
+        target = (y > 0).astype(int) if is_classifier(estimator) else y
+        features = fitted.features(columns)
+        try:
+            with _seeded():
+                fitted.estimator.fit(features[order], target[order], **options)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise MediationError(
+                f"The outcome model {type(estimator).__name__} could not be fitted to {len(y):,} "
+                f"rows of one group: {str(error).strip()} Check its settings, or use "
+                "outcome='auto'."
+            ) from error
+        return fitted
+
+    def features(self, columns: Columns) -> Array:
+        """The regressors of a reported regression, without the constant."""
+        return np.column_stack(list(self.design.named(columns, self.sample.variables).values()))
 
     def __call__(self, columns: Columns) -> Array:
-        points, point = self.learner.design.distinct(columns)
-        sample = self.learner.sample
-        matrix = features(self.learner.design, points, sample)
-        if self.learner.classifies:
+        from sklearn.base import is_classifier
+
+        points, point = self.design.distinct(columns)
+        matrix = self.features(points)
+        if is_classifier(self.estimator):
             values = self.estimator.predict_proba(matrix) @ self.estimator.classes_
-            values = values * sample.outcome.step
+            values = values * self.sample.outcome.step
         else:
             values = np.ravel(self.estimator.predict(matrix))
         return np.asarray(values, dtype=float)[point]
-
-
-class Learner:
-    """A clone of the estimator for each fit, seeded so that point estimates never vary."""
-
-    def __init__(self, estimator: Any, sample: Sample, g: int, design: Design) -> None:
-        from sklearn.base import clone, is_classifier
-
-        group = sample.groups[g]
-        self.sample, self.design, self.classifies = sample, design, is_classifier(estimator)
-        seeds = [
-            k for k, v in estimator.get_params().items() if v is None and k.endswith("random_state")
-        ]
-        self._estimator = clone(estimator).set_params(**dict.fromkeys(seeds, 0))
-        self._keyword, self._order = _weight_keyword(estimator), group.canonical
-        self._matrix = features(design, group.columns, sample)[group.cell[self._order]]
-        self._y, self._weight = group.y[self._order], group.row_weight[self._order]
-        if self.classifies:
-            self._y = (self._y > 0).astype(int)
-
-    def fit(self, weights: Weights) -> tuple[FittedLearner, tuple[str, ...]]:
-        from sklearn.base import clone
-
-        drawn, options = weights.rows[self._order], {}
-        rows = np.repeat(np.arange(len(drawn)), drawn)
-        if self._keyword and (self.sample.weighted or drawn.max() > 1):
-            rows = drawn.nonzero()[0]
-            weight = drawn[rows] * self._weight[rows]
-            options[self._keyword] = weight * (drawn.sum() / weight.sum())
-        fitted = clone(self._estimator).fit(self._matrix[rows], self._y[rows], **options)
-        return FittedLearner(fitted, self), ()

@@ -1,10 +1,11 @@
 """The probability of each group given some variables, for overlap, trimming and balance."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, kish_scale, take, thin
+from stmediation.arrays import Array, Columns, kish_scale, take, thin
 from stmediation.regression.basis import Basis
 from stmediation.regression.classes import Classifier, Probabilities
 from stmediation.regression.selection import select_classifier
@@ -39,3 +40,46 @@ class Propensity:
 
     def fit(self, draw: Draw) -> Probabilities:
         return self._classifier.fit(self._weights(draw))
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The groups' probabilities given all the variables, and given the covariates if any."""
+
+    given_all: Probabilities
+    given_covariates: Probabilities | None
+    sizes: tuple[float, float]
+
+    def scarcity(self, group: int, columns: Columns, *, covariates: bool = False) -> Array:
+        """How many times the other group's rows outnumber this group's at these values.
+
+        If the other is the larger group it is first scaled down, so size alone is no scarcity.
+        """
+        model = self.given_covariates if covariates else self.given_all
+        assert model is not None
+        p = np.maximum(model(columns), 1e-300)
+        return p[:, 1 - group] / p[:, group] * min(self.sizes[group] / self.sizes[1 - group], 1)
+
+    def score(self, source: int, reference: int, crossed: Columns) -> Array:
+        """What trimming compares with its threshold: the lesser of two probabilities.
+
+        One is that of the reference group, where its outcome model meets the other's mediators.
+        The other is that of the unit's other group at its covariates, as `scarcity` counts it.
+        """
+        score = self.given_all(crossed)[:, reference]
+        if self.given_covariates is None:
+            return score
+        return np.minimum(score, 1 / (1 + self.scarcity(1 - source, crossed, covariates=True)))
+
+
+class Trim:
+    """The models of overlap, and the score below which a unit is left out."""
+
+    def __init__(self, sample: Sample, threshold: float) -> None:
+        self.threshold, self._all = threshold, Propensity(sample, sample.predictors)
+        self._covariates = Propensity(sample, sample.covariates) if sample.covariates else None
+
+    def fit(self, draw: Draw) -> Overlap:
+        covariates = self._covariates.fit(draw) if self._covariates else None
+        sizes = float(draw[0].weight.sum()), float(draw[1].weight.sum())
+        return Overlap(self._all.fit(draw), covariates, sizes)

@@ -2,8 +2,7 @@
 
 import numbers
 import secrets
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,17 +32,27 @@ def seed_from(rng: Any) -> int:
 class Resampler:
     """Draws rows, or whole clusters, from both groups together."""
 
-    rows: int
-    clusters: Array | None  # each row's cluster, numbered from zero
+    size: int  # how many rows or clusters there are to draw from
+    drawn_as: Array | None  # the one that each row goes with, if not itself
     seed: int
+    clustered: bool = False
 
-    @cached_property
-    def size(self) -> int:
-        """How many rows or clusters there are to draw from."""
-        return self.rows if self.clusters is None else int(self.clusters.max()) + 1
+    @classmethod
+    def of(cls, rows: int, clusters: Array | None, seed: int) -> "Resampler":
+        size = rows if clusters is None else int(clusters.max()) + 1
+        return cls(size, clusters, seed, clusters is not None)
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's cluster, numbered from zero."""
+        return self.drawn_as if self.clustered else None
+
+    def among(self, rows: Array) -> "Resampler":
+        """The same resamples, as these rows have them."""
+        return replace(self, drawn_as=rows if self.drawn_as is None else self.drawn_as[rows])
 
     def _by_row(self, counts: Array) -> Array:
-        return counts if self.clusters is None else counts[self.clusters]
+        return counts if self.drawn_as is None else counts[self.drawn_as]
 
     def bootstrap(self, replicate: int) -> Array:
         """Each replicate has its own stream, so it does not matter who runs it, or when."""

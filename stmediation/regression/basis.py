@@ -11,7 +11,7 @@ from stmediation.spec.sample import Variable
 
 NULL = 1e-10  # eigenvalues of a correlation matrix below this count as zero
 RIDGE = 1e-12  # per unit of weight: settles only the directions that a resample has lost
-_MAX_LATTICE = 4096
+_MAX_LATTICE = 16_384
 
 
 class Lattice:
@@ -23,13 +23,14 @@ class Lattice:
 
     @classmethod
     def over(
-        cls, inputs: Sequence[int], columns: Columns, variables: Sequence[Variable]
+        cls, design: Design, columns: Columns, variables: Sequence[Variable]
     ) -> "Lattice | None":
-        """The lattice that spans these rows, if it has fewer points than there are rows."""
+        """The lattice that spans these rows, if it is less work than each block on each row."""
+        inputs = design.inputs
         if not inputs or not all(variables[i].whole for i in inputs):
             return None
         sizes = [int(np.ptp(columns[i])) + 1 for i in inputs]
-        if math.prod(sizes) > min(_MAX_LATTICE, len(columns[0])):
+        if math.prod(sizes) > min(_MAX_LATTICE, len(columns[0]) * len(design.blocks)):
             return None
         return cls(inputs, [columns[i].min() for i in inputs], sizes)
 
@@ -78,7 +79,7 @@ class Basis:
         self._back = vectors[:, kept] / np.sqrt(values[kept]) / self._scale[:, None]
         self.matrix = np.ones((len(raw), kept.sum() + 1), order="F")
         self.matrix[:, 1:] = raw @ self._back
-        self._lattice = None if design.written else Lattice.over(design.inputs, columns, variables)
+        self._lattice = None if design.written else Lattice.over(design, columns, variables)
         if self._lattice:
             self._on_lattice = design.matrix(self._lattice.points(len(columns)))
 

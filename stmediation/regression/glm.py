@@ -12,6 +12,7 @@ from scipy import special
 from stmediation.arrays import Array, Columns, mean
 from stmediation.regression.basis import RIDGE, Basis, expand
 from stmediation.regression.newton import EXACT, QUICK, minimise
+from stmediation.spec.design import Design
 
 
 def expit(eta: Array) -> Array:
@@ -89,6 +90,36 @@ class _Likelihood:
         return information
 
 
+def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
+    """The mean at these linear predictors, and its derivative."""
+    if family == "ols":
+        return eta, np.ones(len(eta))
+    mu = FAMILIES[family].mean(eta)
+    if family == "probit":
+        return mu, np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+    return mu, mu - mu * mu if family == "logit" else mu
+
+
+def fit_coefficients(
+    family: str,
+    matrix: Array,
+    y: Array,
+    weights: Array,
+    start: Array,
+    tolerance: float,
+    ridge: float = 0.0,
+) -> Array:
+    """The maximum-likelihood coefficients, with the intercept first and `ridge` on the others."""
+    penalty = np.full(len(start), ridge + RIDGE * weights.sum())
+    penalty[0] = RIDGE * weights.sum()
+    if family != "ols":
+        return minimise(
+            _Likelihood(FAMILIES[family], y, weights), matrix, start, penalty, tolerance
+        )
+    penalty[0], weighted = 0, matrix.T * weights
+    return np.linalg.solve(weighted @ matrix + np.diag(penalty), weighted @ y)
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A fitted regression function."""
@@ -97,6 +128,11 @@ class Fitted:
     coef: Array
     family: str = "ols"
     scale: float = 1.0
+    used: Design | None = None  # the basis's terms that were fitted, if not all
+
+    @property
+    def design(self) -> Design:
+        return self.used or self.basis.design
 
     def __call__(self, columns: Columns) -> Array:
         values, at = self.basis.evaluate(columns, self.coef)
@@ -122,9 +158,7 @@ class Regression:
         scale: float = 1.0,
         ridge: float = 0.0,
     ) -> None:
-        self.basis, self.family, self._scale = basis, family, scale
-        self._ridge = np.full(basis.rank, ridge + RIDGE * weights.sum())
-        self._ridge[0] = RIDGE * weights.sum()
+        self.basis, self.family, self._scale, self._ridge = basis, family, scale, ridge
         start = np.zeros(basis.rank)
         if family != "ols":
             if family in ("poisson", "gamma"):
@@ -140,6 +174,6 @@ class Regression:
         if self.family == "ols":
             return Fitted(self.basis, self.basis.least_squares(y, weights))
         y, weights = self.basis.pool_mean(y if self._scale == 1 else y / self._scale, weights)
-        likelihood = _Likelihood(FAMILIES[self.family], y, weights)
-        coef = minimise(likelihood, self.basis.matrix, start, self._ridge, tolerance)
+        matrix = self.basis.matrix
+        coef = fit_coefficients(self.family, matrix, y, weights, start, tolerance, self._ridge)
         return Fitted(self.basis, coef, self.family, self._scale)

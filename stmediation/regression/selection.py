@@ -5,38 +5,38 @@ flexible forms. A slot enters at a cost like BIC's, so that noise rarely does; i
 chosen at a cost like AIC's, which aims at prediction.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, mid_ranks, spread, take, thin
+from stmediation.arrays import Array, Columns, mean, take, thin
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.classes import Classifier
-from stmediation.regression.curves import Product, Spline
+from stmediation.regression.curves import Asinh
+from stmediation.regression.forms import Forms
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.spec.design import Block, Design, Indicators, Linear
+from stmediation.spec.design import Block, Design
 from stmediation.spec.sample import Variable
 
 MAX_ROWS = 40_000  # forms are chosen on at most so many rows, and then fitted on all
 _COST_PER_COEFFICIENT = 2.5
-_CURVE_WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
-_SURFACE_WIDTHS = ((0, 0), (1, 0), (0, 1), (1, 1), (3, 0), (0, 3), (2, 2), (3, 3), (5, 5), (7, 7))
+_MAX_LEVERAGE = (
+    0.8  # past this, one row all but sets a coefficient, and a third of resamples lack it
+)
 _TRIED_PER_SWEEP = 3
 
 Slot = tuple[int, ...]
 Response = tuple[Array, Array]  # values, and their weights
 
 
-def _orthonormal(matrix: Array, norms: Array) -> Array:
-    """An orthonormal basis for what is left of columns that began with these squared norms."""
+def _whitening(matrix: Array, norms: Array) -> Array:
+    """What makes orthonormal the remains of columns that began with these squared norms."""
     scale = 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
     values, vectors = np.linalg.eigh((matrix.T @ matrix) * np.outer(scale, scale))
     kept = values > 100 * NULL
-    basis: Array = matrix @ (vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None])
-    return basis
+    whitening: Array = vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None]
+    return whitening
 
 
 def _square_sums(matrix: Array) -> Array:
@@ -45,120 +45,88 @@ def _square_sums(matrix: Array) -> Array:
 
 
 class _Projection:
-    """One response's weighted least-squares residual on a design."""
+    """One response's weighted least-squares residual on a design.
+
+    Rows of the design beyond the response's are those where the model must also predict.
+    """
 
     def __init__(self, matrix: Array, response: Response, size: float) -> None:
-        y, weights = response
-        self.root, self._size = np.sqrt(weights), size
-        centered = (matrix - mean(matrix, weights)) * self.root[:, None]
-        centered[:, np.ptp(matrix, axis=0) == 0] = 0
-        one = self.root / np.sqrt(weights.sum())
-        self._basis = np.column_stack([one, _orthonormal(centered, _square_sums(centered))])
+        (y, weights), self._size = response, size
+        n, self._roots = len(y), np.sqrt(weights)[:, None]
+        self.root, weights = self._roots[:n, 0], weights[:n]
+        centered = (matrix - mean(matrix[:n], weights)) * self._roots
+        centered[:, np.ptp(matrix[:n], axis=0) == 0] = 0
+        whitening = _whitening(centered[:n], _square_sums(centered[:n]))
+        self._basis = np.hstack([self._roots / np.sqrt(weights.sum()), centered @ whitening])
         y = (y - mean(y, weights)) * self.root
-        self.residual = y - self._basis @ (y @ self._basis)
-        self._floor = 1e-14 * float(y @ y) + 1e-300
+        self.residual = y - self._basis[:n] @ (y @ self._basis[:n])
+        self._floor = 1e-14 * float(y @ y) + 1e-300  # an exact fit leaves this much rounding
 
-    def gain(self, matrix: Array) -> tuple[float, int]:
-        """The likelihood-ratio statistic for adding these columns, and its degrees of freedom."""
-        matrix = matrix * self.root[:, None]
-        added = _orthonormal(matrix - self._basis @ (self._basis.T @ matrix), _square_sums(matrix))
-        df = added.shape[1]
-        left = (self.residual - added @ (self.residual @ added)) ** 2
+    def score(self, matrix: Array) -> float:
+        """The likelihood-ratio statistic for adding these columns, less their cost."""
+        matrix, n = matrix * self._roots, len(self.residual)
+        net = matrix - self._basis @ (self._basis[:n].T @ matrix[:n])
+        added = net @ _whitening(net[:n], _square_sums(matrix[:n]))
+        df, leverage = added.shape[1], _square_sums(added.T)
+        left = (self.residual - added[:n] @ (self.residual @ added[:n])) ** 2
         before, after = self.residual @ self.residual + self._floor, left.sum() + self._floor
         # Columns that live where the noise is large gain more by chance, by about this factor.
-        noise = _square_sums(added.T) @ left / max(df, 1) / (after / len(left))
+        noise = leverage[:n] @ left / max(df, 1) / (after / n)
         free = max(self._size - self._basis.shape[1] - df, 0)
-        return float(free * np.log(before / after) / max(noise, 1)), df
-
-
-@dataclass(frozen=True)
-class _Profile:
-    """Cheap summaries of one variable, to screen the slots with."""
-
-    line: Block
-    bins: Array
-    features: Array
-    curved: bool
-    ordered: tuple[Array, Array]  # the values in order, and their weights
+        gain = float(free * np.log(before / after) / max(noise, 1))
+        if len(matrix) > n and leverage[:n].max() > _MAX_LEVERAGE:
+            return -np.inf
+        # Leverage sums to df in the model's own rows, and to the variance added in any others.
+        return float(gain - _COST_PER_COEFFICIENT * df - max(leverage[n:].sum() - df, 0))
 
 
 class Selector:
     """Chooses terms in the variables numbered `inputs`, for any response on these rows.
 
-    The weights must add up to the effective sample size.
+    The weights must add up to the effective sample size. `scales` are for the skewed variables.
+    With rows `elsewhere`, at which the model must predict too, the search is more cautious, and a
+    response's weights go on over those rows, to the same total again.
     """
 
     def __init__(
-        self, inputs: Sequence[int], columns: Columns, weights: Array, variables: Sequence[Variable]
+        self,
+        inputs: Sequence[int],
+        columns: Columns,
+        weights: Array,
+        variables: Sequence[Variable],
+        *,
+        scales: Mapping[int, Asinh | None] | None = None,
+        elsewhere: Columns | None = None,
     ) -> None:
         rows = np.flatnonzero(weights > 0)
         self._rows = rows[thin(len(rows), MAX_ROWS)]
         self._columns, self._weights = take(columns, self._rows), weights[self._rows]
-        self._size = float(self._weights.sum())
-        self._profiles = {
-            i: self._profile(i, variables[i]) for i in inputs if np.ptp(self._columns[i]) > 0
+        self._size, self._cautious = float(self._weights.sum()), elsewhere is not None
+        self._every, cautious = self._columns, self._cautious
+        if elsewhere is not None:
+            self._every = [np.append(*pair) for pair in zip(self._columns, elsewhere, strict=True)]
+        self.forms = {
+            i: Forms(i, variables[i], x, self._weights, (scales or {}).get(i), cautious=cautious)
+            for i in inputs
+            if np.ptp(x := self._columns[i]) > 0
         }
-        self._splines: dict[tuple[int, int], Spline | None] = {}
-
-    def _profile(self, index: int, variable: Variable) -> _Profile:
-        x, weights = self._columns[index], self._weights
-        if variable.kind != "numbers":
-            bins = x.astype(np.intp)
-            common = np.argsort(-np.bincount(bins, weights))[: min(len(variable.levels), 4)]
-            line: Block = Indicators(index, len(variable.levels))
-            features, curved = np.equal.outer(bins, common).astype(float), False
-        else:
-            ranks = mid_ranks(x, weights)
-            bins, scores = (ranks * 8).astype(np.intp), special.ndtri(ranks.clip(1e-9, 1 - 1e-9))
-            line = Linear(index, float(mean(x, weights)), spread(x, weights))
-            curved = bool(((x > x.min()) & (x < x.max())).any())
-            features = np.column_stack([scores, np.abs(scores)][: 1 + curved])
-        features, order = features - mean(features, weights), np.argsort(x)
-        return _Profile(line, bins, features, curved, (x[order], weights[order]))
-
-    def _smooth(self, index: int, width: int) -> Design | None:
-        """A variable's line with a spline of this width, if it can carry one."""
-        profile = self._profiles[index]
-        if width == 0:
-            return Design((profile.line,))
-        if profile.curved and (index, width) not in self._splines:
-            self._splines[index, width] = Spline.on(index, *profile.ordered, width)
-        spline = self._splines.get((index, width))
-        return Design((profile.line, spline)) if spline else None
-
-    def _ladder(self, slot: Slot, lines_entered: bool) -> Iterator[tuple[Block, ...]]:
-        if len(slot) == 2:
-            for widths in _SURFACE_WIDTHS:
-                left, right = map(self._smooth, slot, widths)
-                if left and right:
-                    yield (Product(left, right),)
-            return
-        line = Design((self._profiles[slot[0]].line,))
-        first = () if lines_entered else line.blocks
-        if first:
-            yield first
-        if self._profiles[slot[0]].curved:
-            yield (*first, Product(line, line))
-            for width in _CURVE_WIDTHS:
-                if smooth := self._smooth(slot[0], width):
-                    yield (*first, smooth.blocks[1])
 
     def _screen(self, fits: Sequence[_Projection], lines_entered: bool) -> dict[Slot, float]:
         """A rough chi-square for each slot, less its expectation."""
         scores: dict[Slot, float] = {}
-        features = np.column_stack([p.features for p in self._profiles.values()])
-        starts = np.cumsum([0, *(p.features.shape[1] for p in self._profiles.values())])[:-1]
+        features = np.column_stack([p.features for p in self.forms.values()])
+        starts = np.cumsum([0, *(p.features.shape[1] for p in self.forms.values())])[:-1]
         squares = features**2
         for fit in fits:
             e = fit.residual * fit.root
-            for i, profile in self._profiles.items():
-                if profile.curved or not lines_entered:
-                    sums, noise = np.bincount(profile.bins, e), np.bincount(profile.bins, e * e)
+            for i, forms in self.forms.items():
+                if forms.curved or not lines_entered:
+                    sums, noise = np.bincount(forms.bins, e), np.bincount(forms.bins, e * e)
                     binned = (sums**2 / (noise + 1e-300)).sum() - np.count_nonzero(noise)
                     scores[i,] = scores.get((i,), 0) + binned
             pairs = ((features.T * e) @ features) ** 2 / ((squares.T * e**2) @ squares + 1e-300)
             best = np.maximum.reduceat(np.maximum.reduceat(pairs, starts), starts, axis=1)
-            for (a, i), (b, j) in combinations(enumerate(self._profiles), 2):
+            for (a, i), (b, j) in combinations(enumerate(self.forms), 2):
                 scores[i, j] = scores.get((i, j), 0) + best[a, b] - 1
         return scores
 
@@ -168,13 +136,13 @@ class Selector:
         """The best form of a slot, which may be none."""
         best: tuple[Block, ...] = ()
         top, misses = 0.0, 0
-        for blocks in self._ladder(slot, lines):
+        first, *second = (self.forms[i] for i in slot)
+        for blocks in first.surfaces(*second) if second else first.curves(lines):
             design = Design(blocks)
             if design.width > room or misses == 4:
                 break
-            matrix = design.matrix(self._columns)
-            gains = [fit.gain(matrix) for fit in fits]
-            score = sum(gain - _COST_PER_COEFFICIENT * df for gain, df in gains)
+            matrix = design.matrix(self._every)
+            score = sum(fit.score(matrix) for fit in fits)
             # A form that spans no more than an earlier one must not win by rounding error.
             if score > top + 1e-6:
                 best, top, misses = blocks, score, 0
@@ -184,9 +152,9 @@ class Selector:
 
     def select(self, base: Design, responses: Sequence[Response]) -> Design:
         """Add terms to `base`, which has each input's straight line or else nothing."""
-        if not self._profiles:
+        if not self.forms:
             return base
-        responses = [(y[self._rows], weights[self._rows]) for y, weights in responses]
+        responses = [(y[self._rows], np.append(w[self._rows], w[len(y) :])) for y, w in responses]
         lines = bool(base.blocks)
         chosen: dict[Slot, tuple[Block, ...]] = {}
 
@@ -194,15 +162,15 @@ class Selector:
             return base.plus(b for slot in chosen if slot != without for b in chosen[slot])
 
         def project(design: Design) -> list[_Projection]:
-            matrix = design.matrix(self._columns)
+            matrix = design.matrix(self._every)
             return [_Projection(matrix, response, self._size) for response in responses]
 
         def luck(slot: Slot) -> float:
             """About what the best of the slots like this one gains by chance."""
-            return float(2 * np.log(len(self._profiles) ** len(slot) / len(slot)))
+            return float(2 * np.log(len(self.forms) ** len(slot) / len(slot)))
 
         def choose(slot: Slot, fits: list[_Projection]) -> tuple[Block, ...]:
-            entry = np.log(max(self._size, 2)) / 2 + luck(slot)
+            entry = np.log(max(self._size, 2)) * (1 if self._cautious else 0.5) + luck(slot)
             room = min(self._size / 8, 200) - (design(slot).width - base.width)
             return self._best(slot, fits, entry, room, lines)
 

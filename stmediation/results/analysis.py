@@ -10,10 +10,10 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.effects.estimator import Fit, TransportEstimator, averages
-from stmediation.effects.propensity import Propensity
+from stmediation.effects.propensity import Overlap, Trim
 from stmediation.errors import MediationError
 from stmediation.inference.bootstrap import Bootstrap
-from stmediation.spec.labels import POPULATIONS, effect_labels
+from stmediation.spec.labels import GROUPS, POPULATIONS, Estimator, effect_labels
 from stmediation.spec.sample import Group
 from stmediation.spec.study import Study
 from stmediation.transport.options import Choice
@@ -30,6 +30,11 @@ class Settings:
     outcome: Any
     attribution: str
     trim: float | None
+    reference: str | None
+
+    @property
+    def reference_group(self) -> int | None:
+        return None if self.reference is None else GROUPS.index(self.reference)
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -114,10 +119,12 @@ class Analysis:
         return sum(int((~move.kept).sum()) for move in self.moves)
 
     @cached_property
-    def propensity(self) -> Propensity:
-        """The model of the groups given the mediators and the covariates."""
-        trim = self.estimator.trim
-        return trim.propensity if trim else Propensity(self.sample, self.sample.predictors)
+    def overlap(self) -> Overlap:
+        return self.fit.overlap or Trim(self.sample, 0).fit(self.sample.full)
+
+    @cached_property
+    def replicator(self) -> Estimator:
+        return self.estimator.replicator(self.sample.full)
 
     def move_new(self, groups: Mapping[int, Group]) -> list[Move]:
         return [Move.of(g, Ties(group, self.sample), self.fit) for g, group in groups.items()]

@@ -1,6 +1,6 @@
 """Other decompositions beside the transport estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,11 @@ from stmediation.arrays import Array
 from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
 from stmediation.baselines.sem import LinearSem
-from stmediation.errors import check_choice
+from stmediation.effects.estimator import TransportEstimator
+from stmediation.errors import MediationError, check_choice, warn
 from stmediation.inference.bootstrap import tally
 from stmediation.inference.intervals import Inference
+from stmediation.inference.runner import Replicates
 from stmediation.results.analysis import Analysis, check_attribution
 from stmediation.results.frames import bootstrap_frame, normal_frame, product_index
 from stmediation.results.summary import estimand
@@ -30,7 +32,7 @@ BASELINES = {
     "linear_sem": "linear_sem is the linear SEM, or Baron-Kenny, decomposition: least squares on "
     "both groups together, with each variable entered once.",
     "oaxaca": "oaxaca is the twofold Oaxaca-Blinder decomposition, with the coefficients of the "
-    "population's group.",
+    "reference group.",
     "doubly_robust": "doubly_robust is cross-fitted, has analytic standard errors, and has no "
     "split by mediator.",
 }
@@ -41,7 +43,7 @@ def _plan(analysis: Analysis, methods: Sequence[Any]) -> dict[str, Choice | None
     plan: dict[str, Choice | None] = {}
     if len(methods) == 1 and isinstance(methods[0], list | tuple):
         methods = methods[0]
-    for method in methods or ("linear_sem", "oaxaca"):
+    for method in methods:
         if isinstance(method, str):
             check_choice("method", method, [*BASELINES, *METHODS])
             if method in BASELINES:
@@ -69,39 +71,97 @@ def _estimator(analysis: Analysis, name: str, choice: Choice | None) -> Estimato
     if name == "linear_sem":
         return LinearSem(sample, paths=settings.attribution == "paths")
     if name == "oaxaca":
-        return Oaxaca(sample, settings.sources)
-    return DoublyRobust(sample, settings.sources, analysis.clusters)
+        return Oaxaca(sample, settings.sources, settings.reference_group)
+    return DoublyRobust(sample, settings.sources, settings.reference_group, analysis.clusters)
+
+
+def _check_variants(variants: Mapping[str, Any], plan: Mapping[str, Any]) -> None:
+    for name, changes in variants.items():
+        if not isinstance(changes, Mapping):
+            raise MediationError(
+                f"The variant {name!r} must be a dict of the model's arguments, as in "
+                f"compare(linear=dict(outcome='ols')); got {changes!r}."
+            )
+        if name == "transport" or name in plan:
+            raise MediationError(f"The comparison has a column {name!r}. Rename the variant.")
+        if "data" in changes:
+            raise MediationError(
+                f"The variant {name!r} cannot have other data, because it shares the fit's "
+                "resamples. Put all the columns in one frame."
+            )
 
 
 class Comparison(Printable):
     """Decompositions side by side, from :meth:`MediationResult.compare`.
 
-    Tables have the labels down, and ``"transport"`` then each method across. A second setting
-    of one transport is numbered, as in ``"kernel (2)"``.
+    Tables have the labels down, and ``"transport"`` then each method and variant across. A second
+    setting of one transport is numbered, as in ``"kernel (2)"``.
     """
 
     def __init__(
-        self, analysis: Analysis, draws: Array, methods: Sequence[Any], n_boot: int | None
+        self,
+        analysis: Analysis,
+        draws: Array,
+        methods: Sequence[Any],
+        variants: Mapping[str, Any],
+        vary: Callable[[Mapping[str, Any]], Analysis],
+        n_boot: int | None,
     ) -> None:
         self._analysis, self._plan = analysis, _plan(analysis, methods)
+        if not (self._plan or variants):
+            self._plan = _plan(analysis, ["linear_sem", "oaxaca"])
         self._n_boot = len(draws) if n_boot is None else int(n_boot)
-        bootstrap, width = replace(analysis.bootstrap, n_boot=self._n_boot), len(analysis.labels)
-        ratios = pd.Index(analysis.labels) == SHARE
+        _check_variants(variants, self._plan)
+        self._changes = {name: dict(changes) for name, changes in variants.items()}
+        self._variants = {name: vary(changes) for name, changes in variants.items()}
+        for note in self._lost_rows():
+            warn(note)
+        every = [label for a in (analysis, *self._variants.values()) for label in a.labels[:-1]]
+        self._labels = pd.Index([*dict.fromkeys(every), SHARE])
 
         estimators = {name: _estimator(analysis, name, c) for name, c in self._plan.items()}
-        points = {name: run(analysis.sample.full).values for name, run in estimators.items()}
+        runs = {name: (analysis, estimator) for name, estimator in estimators.items()}
+        runs |= {name: (variant, variant.estimator) for name, variant in self._variants.items()}
+        points = {name: run(a.sample.full).values for name, (a, run) in runs.items()}
         if self._n_boot > len(draws):
-            draws = bootstrap.replicates(analysis.estimator, width, "transport").values
-        own = Inference(analysis.point, draws[: self._n_boot], ratios)
-        self._inferences, self._failures = {"transport": own}, {}
-        for name, estimator in estimators.items():
-            replicates = bootstrap.replicates(estimator, width, name)
-            self._inferences[name] = Inference(points[name], replicates.values, ratios)
+            draws = self._replicates(analysis, analysis.estimator, "transport").values
+        self._inferences = {
+            "transport": self._aligned(analysis, analysis.point, draws[: self._n_boot])
+        }
+        self._failures = {}
+        for name, (each, estimator) in runs.items():
+            replicates = self._replicates(each, estimator, name)
+            self._inferences[name] = self._aligned(each, points[name], replicates.values)
             self._failures[name] = replicates.failures
-        self._analytic = {n: e.bse for n, e in estimators.items() if isinstance(e, DoublyRobust)}
+        self._analytic = {
+            name: pd.Series(e.bse, analysis.labels).reindex(self._labels).to_numpy()
+            for name, e in estimators.items()
+            if isinstance(e, DoublyRobust)
+        }
+
+    def _replicates(self, analysis: Analysis, estimator: Estimator, name: str) -> Replicates:
+        if isinstance(estimator, TransportEstimator) and self._n_boot:
+            estimator = estimator.replicator(analysis.sample.full)
+        bootstrap = replace(analysis.bootstrap, n_boot=self._n_boot)
+        return bootstrap.replicates(estimator, len(analysis.labels), name)
+
+    def _aligned(self, analysis: Analysis, point: Array, draws: Array) -> Inference:
+        """A mediator that a model lacks is NaN in it."""
+        table = pd.DataFrame(np.vstack([point, draws]), columns=analysis.labels)
+        values = table.reindex(columns=self._labels).to_numpy()
+        return Inference(values[0], values[1:], self._labels == SHARE)
+
+    def _lost_rows(self) -> Iterator[str]:
+        rows = self._analysis.sample.nobs
+        for name, variant in self._variants.items():
+            if variant.sample.nobs < rows:
+                yield (
+                    f"{name} can use only {variant.sample.nobs:,} of the fit's {rows:,} rows, so "
+                    "its difference is partly one of samples. Drop the others before fitting."
+                )
 
     def _across(self, columns: dict[str, Array]) -> pd.DataFrame:
-        return pd.DataFrame(columns, index=self._analysis.labels, copy=True)
+        return pd.DataFrame(columns, index=self._labels, copy=True)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -128,7 +188,7 @@ class Comparison(Printable):
             np.hstack([other.draws - own.draws for other in others]),
             np.tile(own.ratios, len(others)),
         )
-        index = product_index("method", list(self._plan), self._analysis.labels)
+        index = product_index("method", list(self._inferences)[1:], list(self._labels))
         return bootstrap_frame(gaps, index, alpha, "percentile")
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -151,6 +211,15 @@ class Comparison(Printable):
     def _notes(self) -> Iterator[str]:
         analysis = self._analysis
         yield f"{estimand(analysis)} All methods use the same {analysis.sample.nobs:,} rows."
+        yield from self._lost_rows()
+        for name, changes in self._changes.items():
+            given = [
+                f"other {key}"
+                if key == "weights" and not isinstance(value, str | None)
+                else f"{key}={value!r}"
+                for key, value in changes.items()
+            ]
+            yield f"{name} is the model with {', '.join(given) or 'no change'}."
         if self._n_boot:
             drawn = f"clusters of {analysis.cluster_name}" if analysis.cluster_name else "rows"
             yield (
@@ -187,7 +256,7 @@ class Comparison(Printable):
         """
         from stmediation.results.plots.effects import plot_effects  # matplotlib loads on first use
 
-        index = pd.Index(self._analysis.labels)
+        index = self._labels
         frames = {
             name: normal_frame(each.point, self._analytic[name], index, alpha)
             if name in self._analytic

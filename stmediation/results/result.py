@@ -1,5 +1,7 @@
 """The result of a fit."""
 
+import sys
+from collections import ChainMap
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -17,6 +19,7 @@ from stmediation.results.baron_kenny import BaronKenny
 from stmediation.results.comparison import Comparison
 from stmediation.results.contrasts import contrast_test
 from stmediation.results.diagnostics.doubts import doubts
+from stmediation.results.diagnostics.misfit import misfit_table
 from stmediation.results.diagnostics.report import Diagnostics
 from stmediation.results.frames import bootstrap_frame
 from stmediation.results.regressions import outcome_models
@@ -53,16 +56,17 @@ class MediationResult(Printable):
         self.model, self._analysis = model, analysis
         self.nobs, self.endog_names = analysis.sample.nobs, analysis.sample.outcome.name
         self.seed = analysis.bootstrap.resampler.seed
-        self._doubts = doubts(analysis)
+        self._misfit = misfit_table(analysis)
+        self._doubts = doubts(analysis, self._misfit)
         for doubt in self._doubts:  # before the long work, so that the user can stop it
             warn(doubt)
         bootstrap, width = analysis.bootstrap, len(analysis.labels)
-        self._replicates = bootstrap.replicates(analysis.estimator, width, "the bootstrap")
+        self._replicates = bootstrap.replicates(analysis.replicator, width, "the bootstrap")
         self._inference = Inference(
             analysis.point,
             self._replicates.values,
             self._index == SHARE,
-            partial(bootstrap.jackknife, analysis.estimator, width),
+            partial(bootstrap.jackknife, analysis.replicator, width),
         )
 
     @property
@@ -199,16 +203,19 @@ class MediationResult(Printable):
         """
         return SubgroupEffects(self._analysis, column)
 
-    def compare(self, *methods: Any, n_boot: int | None = None) -> Comparison:
+    def compare(self, *methods: Any, n_boot: int | None = None, **variants: Any) -> Comparison:
         """Set other decompositions beside this one, on the same rows and resamples.
 
         Parameters
         ----------
         *methods : str, object or dict
             "linear_sem", "oaxaca", "doubly_robust", or anything that ``transport=`` takes.
-            By default the first two.
+            With no method or variant, the first two.
         n_boot : int, optional
             The number of replicates. By default that of the fit.
+        **variants : dict
+            Variants of the model, each a dict of the arguments that differ, as in
+            ``linear=dict(outcome="ols")``.
 
         Returns
         -------
@@ -216,7 +223,10 @@ class MediationResult(Printable):
         """
         if n_boot is not None:
             check_count("n_boot", n_boot, 0, MAX_REPLICATES)
-        return Comparison(self._analysis, self._replicates.values, methods, n_boot)
+        caller = sys._getframe(1)
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        vary = partial(self.model._variant, self._analysis, scope)
+        return Comparison(self._analysis, self._replicates.values, methods, variants, vary, n_boot)
 
     def baron_kenny(self) -> BaronKenny:
         """The classical regressions, with Sobel tests and the effect along each path."""
@@ -224,7 +234,7 @@ class MediationResult(Printable):
 
     def diagnostics(self) -> Diagnostics:
         """Check overlap, balance after transport, the DAG and the outcome models."""
-        return Diagnostics(self._analysis)
+        return Diagnostics(self._analysis, self._misfit, self._doubts)
 
     def plot(
         self,

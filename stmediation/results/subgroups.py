@@ -1,5 +1,6 @@
 """Average effects within subgroups."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -49,13 +50,14 @@ class SubgroupEffects(Printable):
         number = np.full(len(levels) + 1, len(present))
         number[present] = np.arange(len(present))
         subgroups = Subgroups((number[codes[0]], number[codes[1]]), len(present))
-        estimator = partial(analysis.estimator, subgroups=subgroups)
+        estimator = replace(analysis.estimator, subgroups=subgroups)
         point, bootstrap = estimator(analysis.sample.full).values, analysis.bootstrap
+        replicator = estimator.replicator(analysis.sample.full)
         self._inference = Inference(
             point,
-            bootstrap.replicates(estimator, len(point), "the subgroups").values,
+            bootstrap.replicates(replicator, len(point), "the subgroups").values,
             np.tile(pd.Index(analysis.labels) == SHARE, len(present)),
-            partial(bootstrap.jackknife, estimator, len(point)),
+            partial(bootstrap.jackknife, replicator, len(point)),
         )
 
     def _check(self, sizes: Array) -> None:

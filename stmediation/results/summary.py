@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from stmediation.arrays import kish_scale
+from stmediation.effects.outcome import Glm
 from stmediation.inference.bootstrap import tally
 from stmediation.inference.intervals import METHODS
 from stmediation.inference.runner import Replicates
@@ -14,6 +15,8 @@ from stmediation.results.tables.cells import count, fixed, scaled_to
 from stmediation.results.tables.layouts import inference_table
 from stmediation.results.tables.report import Report, Table
 from stmediation.spec.sample import Variable
+from stmediation.transport import Auto, Coupling
+from stmediation.transport.walk import Sequential
 
 _CAUSAL = (
     "The effects are causal only if, given the covariates, nothing unobserved drives two of the "
@@ -34,6 +37,7 @@ def summarise(
         _header(analysis, replicates, method),
         inference_table(frame, alpha),
         _nodes(analysis),
+        *_chosen(analysis),
     ]
     notes = [
         estimand(analysis),
@@ -56,7 +60,10 @@ def estimand(analysis: Analysis) -> str:
         scale = f"in the probability that {outcome.name} is {high} and not {low}"
     units = "all units" if population == "all" else f"the {population} units"
     contrast = f"{analysis.group_name(1)} minus {sample.levels[0]}"
-    return f"Effects are {contrast}, {scale}, averaged over {units}."
+    sentence = f"Effects are {contrast}, {scale}, averaged over {units}."
+    if reference := analysis.settings.reference:
+        sentence += f" The {reference} group's outcome model carries the indirect effect."
+    return sentence
 
 
 def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
@@ -66,7 +73,7 @@ def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
         ("Treatment", sample.treatment),
         ("Control", sample.levels[0]),
         ("Treated", sample.levels[1]),
-        ("Outcome model", settings.outcome_name),
+        ("Outcome model", _outcome_model(analysis)),
         ("Population", settings.population),
         ("Attribution", settings.attribution),
     ]
@@ -85,6 +92,8 @@ def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
     if analysis.cluster_name is not None:
         left.append(("Clustered by", analysis.cluster_name))
         right.append(("No. clusters", count(analysis.bootstrap.resampler.size)))
+    if settings.reference:
+        left.append(("Reference", settings.reference))
     if settings.trim:
         left.append(("Trim", scaled_to([1])(settings.trim)))
         right.append(("Units trimmed", count(analysis.trimmed)))
@@ -115,6 +124,36 @@ def _nodes(analysis: Analysis) -> Table:
     return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
 
 
+def _outcome_model(analysis: Analysis) -> str:
+    model, name = analysis.estimator.outcomes[0], analysis.settings.outcome_name
+    return f"{model.family} (auto)" if isinstance(model, Glm) and name == "auto" else name
+
+
+def _chosen(analysis: Analysis) -> Iterator[Table]:
+    """The forms that the data chose, with one row for the two groups where they agree."""
+    sample, transport = analysis.sample, analysis.estimator.transport
+    forms: list[tuple[str, list[str]]] = []
+    if isinstance(transport, Sequential):
+        methods = analysis.settings.choice.methods
+        for variable, method, models in zip(
+            sample.mediators, methods, transport.models, strict=True
+        ):
+            if isinstance(method, Auto | Coupling):
+                forms.append((variable.name, [model.form for model in models]))
+    if analysis.settings.outcome_name == "auto":
+        glms = [model for model in analysis.estimator.outcomes if isinstance(model, Glm)]
+        texts = [glm.whole.design.describe(glm.family, sample.variables) for glm in glms]
+        forms.append((sample.outcome.name, texts))
+    rows = []
+    for name, (control, treated) in forms:
+        if control == treated:
+            rows.append([name, "both", control])
+        else:
+            rows += [[name, sample.levels[0], control], ["", sample.levels[1], treated]]
+    if rows:
+        yield Table(["model of", "group", "form chosen"], rows, align="lll")
+
+
 def _sample_notes(analysis: Analysis) -> Iterator[str]:
     sample, spec, out = analysis.sample, analysis.study.spec, analysis.study.left_out
     if terms := [spec.decode(":".join(term)) for term in spec.formula.covariates]:
@@ -137,8 +176,8 @@ def _bootstrap_notes(analysis: Analysis, replicates: Replicates) -> Iterator[str
         yield f"In {times:,} replicates {remark}."
     if analysis.bootstrap.n_boot and analysis.settings.uses_learner:
         yield (
-            "With a forest or another learner as the outcome model, the intervals can cover less "
-            "often than stated. Check them with compare('doubly_robust')."
+            "The learner is not refitted in the replicates. The standard errors and intervals add "
+            "its bias, estimated by cross-fitting, to the sampling error of the default model."
         )
 
 

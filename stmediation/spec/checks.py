@@ -12,8 +12,8 @@ from stmediation.spec.sample import Sample
 MAX_DESIGN_ENTRIES = 200_000_000
 
 
-def check_groups(sample: Sample, designs: Sequence[Design], sources: Sequence[int]) -> None:
-    """`designs` ends with the outcome's. A source group's model must predict at moved values."""
+def check_groups(sample: Sample, designs: Sequence[Design], references: Sequence[int]) -> None:
+    """`designs` ends with the outcome's. A reference group's must predict at the other's values."""
     needed = 1 + max(design.width - _redundant(design, sample) for design in designs)
     for g, group in enumerate(sample.groups):
         rows = len(group.cell)
@@ -32,7 +32,7 @@ def check_groups(sample: Sample, designs: Sequence[Design], sources: Sequence[in
             warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
     doubts: list[str] = []
     for g in (0, 1):
-        doubts += _check_variation(sample, g, designs[-1], moved=g in sources)
+        doubts += _check_variation(sample, g, designs[-1], moved=g in references)
     if doubts:
         warn(" ".join(doubts))
 
@@ -56,7 +56,7 @@ def _check_variation(sample: Sample, g: int, design: Design, *, moved: bool) -> 
             if moved and i < len(sample.parents):
                 raise MediationError(
                     f"The mediator {problem}, so its effect on the outcome there is unknown. "
-                    "Leave it out, or set population= to a group in which it varies."
+                    "Leave it out, or set population= or reference= to a group in which it varies."
                 )
             doubts.append(
                 f"{problem}, so that group's models cannot adjust for it; consider leaving it out."

@@ -29,13 +29,17 @@ class Block:
         """The regressors times coefficients of shape (width,) or (width, k)."""
         return self.matrix(columns) @ coef
 
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        """The name of each regressor."""
+        raise NotImplementedError
+
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
         """The regressors as a reported regression has them."""
-        name = ":".join(variables[i].name for i in self.inputs)
-        matrix = self.matrix(columns)
-        if self.width == 1:
-            return {name: matrix[:, 0]}
-        return {f"{name}[{k + 1}]": matrix[:, k] for k in range(self.width)}
+        return dict(zip(self.names(variables), self.matrix(columns).T, strict=True))
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        """The whole block in a word, for the summary."""
+        return variables[self.inputs[0]].name
 
 
 class Linear(Block):
@@ -54,6 +58,10 @@ class Linear(Block):
 
     def dot(self, columns: Columns, coef: Array) -> Any:
         return np.multiply.outer(self.values(columns), coef[0])
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        name = self.describe(variables)
+        return [name if (self._center, self._scale) == (0, 1) else f"standardize({name})"]
 
 
 class Indicators(Block):
@@ -92,7 +100,7 @@ class Written(Block):
         self.inputs = tuple(index[alias] for alias in used)
         names = {alias: variable.name for alias, (_, variable) in self._used.items()}
         self._terms = FittedTerms(terms, self._frame(columns), scope, names)
-        self.names, self.width = self._terms.names, len(self._terms.names)
+        self.width = len(self._terms.names)
         self._check(columns)
 
     def _frame(self, columns: Columns) -> pd.DataFrame:
@@ -101,7 +109,7 @@ class Written(Block):
 
     def _check(self, columns: Columns) -> None:
         matrix = self._terms(self._frame(columns))
-        for name, column in zip(self.names, matrix.T, strict=True):
+        for name, column in zip(self._terms.names, matrix.T, strict=True):
             finite(column, name)
         # A term such as x - x.mean() would silently undo the transport that it is meant to see.
         order = np.argsort(columns[self.inputs[0]])
@@ -110,7 +118,7 @@ class Written(Block):
         same = np.abs(again - matrix[rows]) <= 1e-8 * np.abs(matrix).max(axis=0)
         if not same.all():
             raise MediationError(
-                f"The term {self.names[int(same.all(axis=0).argmin())]!r} depends on other "
+                f"The term {self._terms.names[int(same.all(axis=0).argmin())]!r} depends on other "
                 "rows, so it has no value at a counterfactual. Use center(), standardize() or "
                 "a fixed number in place of a mean, rank or shift."
             )
@@ -120,14 +128,17 @@ class Written(Block):
         defined = np.isfinite(matrix).all(axis=0)
         if not defined.all():
             raise EstimationError(
-                f"{self.names[int(defined.argmin())]!r} is undefined at some new or transported "
-                "values",
+                f"{self._terms.names[int(defined.argmin())]!r} is undefined at some new or "
+                "transported values",
                 "Use a term that is defined there, or a transport that stays in range ('auto').",
             )
         return matrix
 
-    def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        return dict(zip(self.names, self.matrix(columns).T, strict=True))
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return list(self._terms.names)
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return "the terms written"
 
 
 def plain(index: int, variable: Variable) -> Block:
@@ -147,6 +158,11 @@ class Design:
 
     def plus(self, blocks: Iterable[Block]) -> Self:
         return type(self)((*self.blocks, *blocks))
+
+    def within(self, inputs: Iterable[int]) -> Self:
+        """The blocks that use these variables alone."""
+        allowed = set(inputs)
+        return type(self)(tuple(b for b in self.blocks if allowed.issuperset(b.inputs)))
 
     @cached_property
     def inputs(self) -> tuple[int, ...]:
@@ -182,6 +198,20 @@ class Design:
 
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
         return {k: v for block in self.blocks for k, v in block.named(columns, variables).items()}
+
+    def describe(self, model: str, variables: Sequence[Variable]) -> str:
+        """A model on this design in words: its terms beyond each variable entered once."""
+        terms = [
+            b.describe(variables) for b in self.blocks if not isinstance(b, Linear | Indicators)
+        ]
+        terms = [term for term in dict.fromkeys(terms) if f"spline({term})" not in terms]
+        return (
+            f"{model} with {', '.join(terms)}"
+            if terms
+            else f"{model}, linear"
+            if self.blocks
+            else model
+        )
 
     def distinct(self, columns: Columns) -> tuple[Columns, Array]:
         """The rows that differ in this design's inputs, and which of them each row is."""

@@ -10,6 +10,7 @@ from stmediation.errors import EstimationError
 from stmediation.spec.sample import Draw, Sample
 
 SHARE = "share_mediated"
+GROUPS = ("control", "treated")
 POPULATIONS = {"control": (0,), "treated": (1,), "all": (0, 1)}  # the groups whose units move
 
 

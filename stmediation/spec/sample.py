@@ -13,6 +13,8 @@ import numpy as np
 from stmediation.arrays import Array, Columns, distinct, kish_scale, mean, take
 from stmediation.errors import EstimationError
 
+_CONTINUOUS = 50  # a variable with so many values, and one for every other cell
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -95,6 +97,13 @@ class Group:
         """Cell weights that add up to Kish's effective sample size, for choosing models."""
         scaled: Array = self.full.weight * kish_scale(self.row_weight)
         return scaled
+
+    @cached_property
+    def copies(self) -> bool:
+        """Whether a cell's rows are one unit seen again: they agree on a continuous variable."""
+        cells = len(self.weight)
+        many = max(_CONTINUOUS, cells / 2)
+        return cells < len(self.cell) and any(len(np.unique(x)) >= many for x in self.columns)
 
     @cached_property
     def canonical(self) -> Array:

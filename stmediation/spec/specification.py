@@ -47,14 +47,14 @@ class Specification:
     def decode(self, code: str) -> str:
         return ALIAS.sub(lambda match: self.names[match[0]], code)
 
-    def line_with_edge(self, parent: int, child: int) -> str:
-        """The DAG's line for one mediator, with another added to its parents."""
-        new, alias = self.predictors[parent], self.predictors[child]
+    def line_with_edges(self, parents: Sequence[int], child: int) -> str:
+        """The DAG's line for one mediator, with others added to its parents."""
+        new, alias = [self.predictors[parent] for parent in parents], self.predictors[child]
         kind = {"labels": "C({})", "ordered": "ordered({})"}.get(
             self.dag.kinds.get(alias, ""), "{}"
         )
         terms = [":".join(term) for term in self.dag.terms.get(alias, ())]
-        line = f"{kind.format(alias)} ~ {' + '.join([*terms, new])}"
+        line = f"{kind.format(alias)} ~ {' + '.join([*terms, *new])}"
         return ALIAS.sub(lambda match: self._typed.get(match[0], match[0]), line)
 
     def complete_rows(self, series: Sequence[pd.Series]) -> Array:

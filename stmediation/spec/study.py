@@ -30,9 +30,11 @@ class RowCounts:
 class Study:
     """A sample, the designs of its models, and the way back to the user's frame."""
 
-    def __init__(self, spec: Specification, cluster: pd.Series | None = None) -> None:
+    def __init__(
+        self, spec: Specification, cluster: pd.Series | None = None, among: Array | None = None
+    ) -> None:
         self.spec = spec
-        rows, group, weights, levels = self._select_rows(cluster)
+        rows, group, weights, levels = self._select_rows(cluster, among)
         self._index = {alias: i for i, alias in enumerate(spec.predictors)}
         variables, columns = self._read_variables(rows)
         covariates = self._add_covariate_terms(variables, columns)
@@ -56,7 +58,9 @@ class Study:
         every = tuple((alias,) for alias in spec.dag.parents)
         self.outcome_design = self._design(spec.dag.outcome_terms or every, columns)
 
-    def _select_rows(self, cluster: pd.Series | None) -> tuple[Array, Array, Array, Any]:
+    def _select_rows(
+        self, cluster: pd.Series | None, among: Array | None
+    ) -> tuple[Array, Array, Array, Any]:
         spec = self.spec
         used = [get_column(spec.frame, name) for name in spec.names.values()]
         rows = spec.complete_rows(used + [v for v in (spec.weights, cluster) if v is not None])
@@ -70,6 +74,12 @@ class Study:
         levels = roles.choose_levels(treatment, spec.decode(spec.formula.treatment), *spec.levels)
         group = roles.group_of(treatment, levels)
         keep = group >= 0
+        if among is not None:
+            keep &= np.isin(rows, among)
+            if len(np.unique(group[keep])) < 2:
+                raise MediationError(
+                    "A variant must have both its groups among the fit's rows. Fit it on its own."
+                )
         self.left_out = RowCounts(missing, int((~keep).sum()), zero)
         weights = weights[keep] / weights[keep].max()
         return rows[keep], group[keep], weights / weights.mean(), levels
@@ -118,7 +128,7 @@ class Study:
             for k in keep:
                 covariates.append(len(columns))
                 columns.append(matrix[:, entered.width + k].copy())
-                variables.append(Variable.of_numbers(block.names[k], columns[-1]))
+                variables.append(Variable.of_numbers(block.names(variables)[k], columns[-1]))
         return tuple(covariates)
 
     def _design(self, terms: Sequence[Term], columns: Columns) -> Design:

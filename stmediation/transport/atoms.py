@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import Array, Columns
+from stmediation.errors import listing
 from stmediation.regression.classes import Probabilities
 from stmediation.regression.selection import select_classifier
 from stmediation.transport.law import NodeData, NumericLaw, NumericModel
@@ -75,6 +76,12 @@ class Atoms:
         rest = data.take(rows)
         self._rest, self._ends = prepare_rest(rest), (rest.values[0], rest.values[-1])
         self._rest_weights = rest.weights
+        masses = (
+            listing(data.variable.levels[int(a)] for a in atoms)
+            if data.variable.levels
+            else ", ".join(f"{a:g}" for a in atoms)
+        )
+        self.form = f"point mass at {masses}; elsewhere {self._rest.form}"
 
     def fit(self, weights: Array) -> AtomLaw:
         rest = weights[self._rows]

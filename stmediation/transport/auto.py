@@ -72,7 +72,7 @@ def _candidates(data: NodeData, atoms: Array) -> Menu:
     if len(data.values) > 4 or not few:
         menu["smooth"] = partial(LocationScale, warp=Warp())
         # Written terms describe the mediator itself, not its logarithm.
-        if not data.design.written and (warp := best_warp(data, data.basis())).sign:
+        if not data.design.written and (warp := best_warp(data, data.basis())).name:
             menu["warped"] = partial(LocationScale, warp=warp)
     return menu
 

@@ -41,6 +41,9 @@ class Counts:
             index = self._index.whole(data.columns)
             coordinates.insert(0, None)
         self._smoother = choose_smoother(data.x, coordinates, index, data)
+        self.form = self._marginal.form
+        if self._smoother:
+            self.form = f"frequencies smoothed along {self._smoother.describe(data.variables)}"
         if self._smoother and not self._smoother.needs_index:
             self._bins = self._smoother.bins(data.columns, None)
 

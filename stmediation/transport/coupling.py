@@ -106,6 +106,9 @@ class Labels:
             data.weights,
             data.variables,
         )
+        model = "logit" if len(self._values) == 2 else "multinomial logit"
+        design = self._classifier.whole.basis.design
+        self.form = design.describe(model if design.blocks else "shares", data.variables)
 
     def fit(self, weights: Array) -> LabelLaw:
         return LabelLaw(self._values, self._classifier.fit(weights))

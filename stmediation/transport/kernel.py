@@ -54,6 +54,8 @@ class Neighbours:
 
 
 class _KernelModel:
+    form = "kernel"
+
     def __init__(self, data: NodeData, bandwidth: float | None) -> None:
         self._order = np.argsort(data.codes, kind="stable")
         self._neighbours = Neighbours(data, bandwidth, self._order)

@@ -29,6 +29,8 @@ class Law(Protocol):
 class LawModel(Protocol):
     """A law with its tuning settled."""
 
+    form: str  # what was chosen, in words
+
     def fit(self, weights: Array) -> Law:
         """The law under these weights of the group's cells."""
 
@@ -53,6 +55,8 @@ class NumericLaw(ABC):
 
 
 class NumericModel(Protocol):
+    form: str
+
     def fit(self, weights: Array) -> NumericLaw: ...
 
 

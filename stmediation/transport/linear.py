@@ -27,6 +27,8 @@ class LinearLaw:
 
 
 class _Equation:
+    form = "linear equation"
+
     def __init__(self, data: NodeData, *, scaled: bool) -> None:
         self._x, self._columns, self._scaled = data.x, data.columns, scaled
         self._regression = Regression(data.basis(), "ols", data.x, data.weights)

@@ -84,6 +84,13 @@ class LocationScale:
             self._range = max(scale.min(), typical / 100), scale.max()
         residual = (y - location) / (np.clip(scale, *self._range) if self._scale else 1)
         self._smoother = self._choose_smoother(residual, location, data)
+        model = f"mean of the {warp.name}" if warp.name else "mean"
+        self.form = self._location.whole.design.describe(model, data.variables)
+        if self._scale:
+            names = [data.variables[i].name for i in self._scale.basis.design.inputs]
+            self.form += f"; spread by {', '.join(names)}"
+        if self._smoother:
+            self.form += f"; shape by {self._smoother.describe(data.variables)}"
         reach = -special.ndtri(0.5 / len(y))
         ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS))
         self._knots = np.unique(np.clip((ranks * len(y)).astype(int), 0, len(y) - 1))

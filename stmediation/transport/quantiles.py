@@ -59,6 +59,8 @@ class GridLaw(NumericLaw):
 
 
 class _Lines:
+    form = "quantile regression"
+
     def __init__(self, data: NodeData, size: int) -> None:
         self._basis, self._support, self._scores = data.basis(), Support(data), _grid(size)
         self._matrix = self._basis.coordinates(data.columns)
@@ -108,6 +110,8 @@ def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Colum
 
 
 class _Trees:
+    form = "quantile forest"
+
     def __init__(self, data: NodeData, options: "Forest") -> None:
         self._design = Design.of(data.design.inputs, data.variables)
         self._matrix, self._x = self._design.matrix(data.columns), data.x

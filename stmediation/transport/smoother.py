@@ -13,6 +13,7 @@ from scipy import special
 
 from stmediation.arrays import Array, Columns, mid_ranks, midpoints
 from stmediation.regression.glm import Fitted
+from stmediation.spec.sample import Variable
 from stmediation.transport.law import NodeData
 
 _BANDWIDTHS = (4, 2, 1.3, 0.9, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08, 0.03)  # in normal scores
@@ -64,6 +65,11 @@ class Smoother:
     @property
     def size(self) -> int:
         return math.prod(len(axis.kernel) for axis in self.axes)
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        along = [axis.coordinate for axis in self.axes]
+        names = [variables[c].name if isinstance(c, int) else "an index" for c in along]
+        return " and ".join(names).replace("an index and an index", "two indices")
 
     def following(self, index: Array | None) -> "Smoother":
         return Smoother(tuple(axis.following(index) for axis in self.axes))

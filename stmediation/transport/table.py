@@ -123,6 +123,8 @@ class MarginalLaw(NumericLaw):
 class Marginal:
     """The weighted empirical law."""
 
+    form = "empirical law"
+
     def __init__(self, data: NodeData) -> None:
         self._values, self._codes, self._flat = data.values, data.codes, flatness(data)
 

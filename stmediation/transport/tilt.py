@@ -30,6 +30,7 @@ class Tilt:
             design = data.selector.select(data.design, [response])
             if design.width > data.design.width:
                 self._mean = Regression(data.basis(design), "poisson", y, data.weights)
+        self.form = self._mean.whole.design.describe("tilted frequencies", data.variables)
         most = int(np.clip(4 * data.weights.sum() ** (1 / 3), 16, 48))
         self._bins = bins_along(self._mean.whole(data.columns), data, most)
         self._start = np.zeros((2, self._bins.size))

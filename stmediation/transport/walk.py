@@ -20,6 +20,9 @@ class Journey:
     own: Columns
     moved: Columns
 
+    def reversed(self) -> "Journey":
+        return Journey(self.moved, self.own)
+
 
 class FittedTransport(Protocol):
     def move(self, group: int, units: Units) -> Journey:
@@ -40,6 +43,9 @@ class Walk(Journey):
     own_laws: Sequence[Law]
     other_laws: Sequence[Law]
     parents: Sequence[Sequence[int]]
+
+    def reversed(self) -> "Walk":
+        return Walk(self.moved, self.own, self.ranks, self.other_laws, self.own_laws, self.parents)
 
     def switching(self) -> Iterator[Columns]:
         """The variables as each node in turn switches law, and later nodes follow their parents."""
@@ -84,13 +90,12 @@ class Sequential:
             method.prepare_groups([NodeData(node, design, *group) for group in groups])
             for node, (design, method) in enumerate(zip(designs, methods, strict=True))
         ]
-        self._models = list(zip(*pairs, strict=True))
+        self.models = pairs  # by node, then by group
         self._scales = [g.effective.sum() / g.full.weight.sum() for g in sample.groups]
 
     def fit(self, draw: Draw) -> _FittedLaws:
         weights = [w.weight * scale for w, scale in zip(draw, self._scales, strict=True)]
         control, treated = (
-            [model.fit(w) for model in models]
-            for models, w in zip(self._models, weights, strict=True)
+            [models[g].fit(w) for models in self.models] for g, w in enumerate(weights)
         )
         return _FittedLaws((control, treated), self._parents)

@@ -9,21 +9,22 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import MAIN, point, poor_overlap, prose, same
+from tests.helpers import COMPAS, MAIN, POOR_TRANSPORT, point, poor_overlap, prose, same
 
 
-def test_compas_gives_the_reference_figures(compas_result):
+def test_compas_gives_the_reference_figures(compas, compas_result):
     # A logit in each group on the treated group's real mediators gives -0.0922.
     params = compas_result.params
     assert abs(params["indirect"] + 0.092) < 0.004
     assert abs(params["total"] + 0.0864) < 0.003
     assert compas_result.bse["indirect"] == pytest.approx(0.0056, rel=0.1)
-    np.testing.assert_allclose(params.iloc[3:6], [-0.048, -0.042, -0.003], atol=0.002)
+    logit = point(compas, *COMPAS, outcome="logit").params
+    np.testing.assert_allclose(logit.iloc[3:6], [-0.048, -0.042, -0.003], atol=0.002)
     same(params["share_mediated"], params["indirect"] / params["total"])
 
 
 def test_unit_effects_follow_their_definitions_in_both_groups(data):
-    result = point(data, "y ~ a | c", population="all")
+    result = point(data, "y ~ a | c", population="all", outcome="ols")
     mu = [smf.ols("y ~ m + k + g + c", data[data.a == g]).fit().predict for g in (0, 1)]
     moved, units, treated = data.assign(**result.counterfactuals), result.unit_effects, data.a == 1
     same(units.indirect, np.where(treated, mu[1](data) - mu[1](moved), mu[0](moved) - mu[0](data)))
@@ -32,7 +33,7 @@ def test_unit_effects_follow_their_definitions_in_both_groups(data):
 
 def test_paths_with_shift_nodes_are_products_of_coefficients(data):
     dag = "k ~ m; c ~ m + k"
-    result = point(data, dag=dag, transport="shift", attribution="paths")
+    result = point(data, dag=dag, transport="shift", attribution="paths", outcome="ols")
     control, treated = data[data.a == 0], data[data.a == 1]
     k, c, y = (smf.ols(f, control).fit().params for f in ("k ~ m", "c ~ m + k", "y ~ m + k + c"))
     per_c = y.c
@@ -50,13 +51,14 @@ def test_paths_with_shift_nodes_are_products_of_coefficients(data):
 @pytest.mark.parametrize("method", ["auto", "simplex"])
 def test_every_attribution_splits_the_same_indirect_effect(data, attribution, method):
     options = {"transport": method, "population": "all"}
-    units = point(data, "b ~ a", attribution=attribution, **options).unit_effects
-    same(units[MAIN], point(data, "b ~ a", **options).unit_effects[MAIN])
+    with poor_overlap(POOR_TRANSPORT):
+        units = point(data, "b ~ a", attribution=attribution, **options).unit_effects
+        same(units[MAIN], point(data, "b ~ a", **options).unit_effects[MAIN])
     same(units.iloc[:, 3:].sum(axis=1), units.indirect)
 
 
 def test_shapley_is_the_mean_of_the_steps_over_topological_orders(data):
-    result = point(data, "b ~ a", "k ~ m; c", attribution="shapley")
+    result = point(data, "b ~ a", "k ~ m; c", attribution="shapley", outcome="logit")
     control = data[data.a == 0]
     mu = smf.logit("b ~ m + k + c", control).fit(disp=0).predict
     steps = []
@@ -86,7 +88,9 @@ def test_sampled_shapley_is_near_the_exact_one_whatever_the_written_order(monkey
 def test_covariates_remove_confounding():
     case = problems.confounded(20_000, 0)
     # The standard errors are near 0.017.
-    np.testing.assert_allclose(case.model().fit(n_boot=0).params[MAIN], case.effects, atol=0.05)
+    np.testing.assert_allclose(
+        case.model().fit(n_boot=0).params[MAIN], case.effects[MAIN], atol=0.05
+    )
 
 
 def test_trimming_leaves_units_out_of_the_averages_and_is_counted():

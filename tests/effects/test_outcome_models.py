@@ -1,4 +1,4 @@
-"""Outcome models, against statsmodels and scikit-learn used directly."""
+"""Outcome models, against statsmodels used directly."""
 
 import pickle
 
@@ -6,15 +6,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import LinearSVC
 
 import stmediation as stm
-from tests.helpers import COMPAS, point, prose, same
+from tests.helpers import POOR_MODEL, point, same
 
 GLMS = {
     "ols": ("y", sm.families.Gaussian()),
@@ -46,46 +40,5 @@ def test_a_spline_follows_a_curve_that_ols_misses():
     data["y"] = np.abs(data.x1) + 0.1 * data.x2.sample(frac=1, random_state=0).to_numpy()
     # |x1| has the same mean under N(-1/4, 1) and N(1/4, 1), so the indirect effect is zero.
     assert abs(point(data, dag="x1", outcome="spline").params["indirect"]) < 0.04
-    assert abs(point(data, dag="x1").params["indirect"]) > 0.07
-
-
-def test_the_default_forest_does_not_underfit_compas_as_a_shallow_one_does(compas):
-    assert abs(point(compas, *COMPAS, outcome="forest").params["indirect"] + 0.09) < 0.008
-    shallow = RandomForestRegressor(max_features=1, max_depth=3)
-    assert abs(point(compas, *COMPAS, outcome=shallow).params["indirect"] + 0.056) < 0.008
-
-
-def test_a_learner_is_cloned_and_gets_the_weights_in_every_replicate(data):
-    learner = make_pipeline(StandardScaler(), LinearRegression())
-    ours, theirs = (
-        stm.Mediation("y ~ a", "k ~ m; g", data, weights="w", outcome=outcome).fit(n_boot=99, rng=0)
-        for outcome in ("ols", learner)
-    )
-    same(theirs.draws, ours.draws, 1e-7)
-    assert not hasattr(learner[-1], "coef_")
-    assert len(theirs.outcome_models[1][-1].coef_) == 4
-    assert "can cover less often" in prose(theirs)
-
-
-def test_a_classifier_gives_probabilities(data):
-    learner = LogisticRegression(C=1e9, tol=1e-9, max_iter=1000)
-    same(point(data, "b ~ a", outcome=learner).params, point(data, "b ~ a").params, 1e-4)
-
-
-def test_an_unseeded_learner_gives_one_point_estimate(data):
-    model = stm.Mediation("y ~ a", "m", data, outcome=RandomForestRegressor(5))
-    same(model.fit(n_boot=0, rng=1).params, model.fit(n_boot=0, rng=2).params)
-
-
-@pytest.mark.parametrize(
-    ("formula", "options", "message"),
-    [
-        ("y ~ a", {"outcome": KNeighborsRegressor(), "weights": "w"}, "takes no sample_weight"),
-        ("b ~ a", {"outcome": LinearSVC()}, "no probabilities"),
-        ("y ~ a", {"outcome": LogisticRegression()}, "Pass a regressor"),
-        ("y ~ a", {"outcome": LinearRegression}, "Pass an instance"),
-    ],
-)
-def test_an_unsuitable_learner_is_refused(data, formula, options, message):
-    with pytest.raises(stm.MediationError, match=message):
-        point(data, formula, **options)
+    with pytest.warns(stm.MediationWarning, match=POOR_MODEL):
+        assert abs(point(data, dag="x1", outcome="ols").params["indirect"]) > 0.07

@@ -75,9 +75,9 @@ def test_bad_interval_options_are_refused_with_or_without_draws(data, options):
 
 
 def test_intervals_cover_in_a_small_study():
-    frames = [coverage.one_sample(problems.null, 300, seed, 99, "auto") for seed in range(150)]
+    frames = [coverage.one_sample(problems.null, 300, seed, "auto") for seed in range(150)]
     table = coverage.score(frames, coverage.population(problems.null, 400_000))
     # 150 samples put the Monte Carlo error of a 95% coverage at 0.018, and of a spread at 6%.
     assert table.coverage.between(0.90, 0.995).all()
-    assert table["se / sd"].between(0.85, 1.2).all()
+    assert table["se / rmse"].between(0.85, 1.2).all()
     assert table["rejects zero"]["indirect"] <= 0.1

@@ -15,11 +15,11 @@ def fit(data, n_boot=20, dag=DAG, cluster=None, rng=0, **options):
 
 
 def test_a_replicate_is_the_estimate_on_the_resampled_rows(data):
-    options = {"dag": "k ~ m", "transport": "gaussian", "weights": "w"}
+    options = {"dag": "k ~ m", "transport": "gaussian", "weights": "w", "outcome": "ols"}
     result = fit(data, 3, **options)
     positions = result._analysis.sample.by_row().position
     for replicate, draw in result.draws.iterrows():
-        rows = positions.repeat(Resampler(len(data), None, 0).bootstrap(replicate))
+        rows = positions.repeat(Resampler.of(len(data), None, 0).bootstrap(replicate))
         with poor_overlap():  # a resample has fewer distinct rows
             same(draw, point(data.iloc[rows], **options).params, 1e-8)
 
@@ -82,8 +82,8 @@ def test_weights_undo_informative_sampling_in_every_method(method):
     case = problems.weighted(3000, 0)
     weighted = case.model(transport=method).fit(n_boot=0).params[MAIN]
     # The standard errors are near 0.05.
-    np.testing.assert_allclose(weighted, case.effects, atol=0.15)
-    assert (point(case.data, dag=case.dag).params[MAIN] - case.effects).abs().max() > 0.3
+    np.testing.assert_allclose(weighted, case.effects[MAIN], atol=0.15)
+    assert (point(case.data, dag=case.dag).params[MAIN] - case.effects[MAIN]).abs().max() > 0.3
 
 
 def test_failed_replicates_are_counted_and_never_end_the_run():

@@ -45,3 +45,51 @@ def test_the_linear_sem_follows_the_attribution(data):
 def test_every_method_is_checked_before_any_is_run(result):
     with pytest.raises(stm.MediationError, match="Did you mean 'oaxaca'"):
         result.compare("ot", "oxaca", n_boot=10**6)
+
+
+def test_a_variant_is_its_own_fit_on_the_same_resamples(data):
+    def fit(dag=DAG, **options):
+        return stm.Mediation(FORMULA, dag, data, **options).fit(
+            n_boot=99, rng=0, cluster=data.index // 4
+        )
+
+    result, linear = fit(), fit(outcome="ols", weights="w")
+    table = result.compare(linear={"outcome": "ols", "weights": "w"})
+    assert list(table.params) == ["transport", "linear"]
+    same(table.params.linear, linear.params)
+    same(table.differences.loc["linear"].std_err, (linear.draws - result.draws).std())
+    assert "linear is the model with outcome='ols', weights='w'" in prose(table)
+
+
+def test_variants_with_other_mediators_stay_paired_and_line_up_by_label(result):
+    def square(x):
+        return x**2
+
+    table = result.compare("oaxaca", other={"dag": "y ~ c + m + square(m)", "transport": "shift"})
+    assert list(table.params.index[3:]) == [*(f"indirect[{v}]" for v in "mkgc"), "share_mediated"]
+    assert list(table.params.loc["indirect[c]"].isna()) == [True, True, False]
+    # Both totals are near the raw gap, so on the same resamples they hardly differ.
+    assert table.differences.std_err["other", "total"] < 0.2 * result.bse["total"]
+    assert len(table.plot().axes[0].get_yticks()) == 7
+
+
+def test_a_variant_keeps_to_the_fits_rows_and_says_when_it_has_fewer(data):
+    data.loc[:39, "k"], data.loc[360:, "c"] = None, None
+    result = point(data, dag="k ~ m")
+    same(result.compare(less={"dag": "m"}).params.less.dropna(), point(data[40:], dag="m").params)
+    with pytest.warns(stm.MediationWarning, match="only 320 of the fit's 360 rows"):
+        result.compare(more={"formula": "y ~ a | c"})
+
+
+@pytest.mark.parametrize(
+    ("variants", "message"),
+    [
+        ({"linear": "ols"}, "must be a dict"),
+        ({"transport": {}}, "Rename the variant"),
+        ({"v": {"data": None}}, "cannot have other data"),
+        ({"v": {"outcomes": "ols"}}, "Did you mean 'outcome'"),
+    ],
+)
+def test_a_bad_variant_is_refused(result, variants, message):
+    with pytest.raises(stm.MediationError, match=message):
+        result.compare(**variants)

@@ -13,7 +13,9 @@ from tests.helpers import point, poor_overlap, prose, same, toy
 def test_the_overlap_warning_fires_on_the_gaussian_problem_with_its_number():
     with pytest.warns(stm.MediationWarning, match=r"Poor overlap: an estimated \d\d%") as caught:
         result = problems.gaussian(2000, 0).model().fit(n_boot=0)
-    assert f"{result.diagnostics().overlap.eta[0]:.0%}" in str(caught[0].message)
+    assert f"{result.diagnostics().overlap.loc[0, ['eta', 'scarce']].max():.0%}" in str(
+        caught[0].message
+    )
     assert "Poor overlap" in prose(result)
 
 
@@ -43,7 +45,7 @@ def test_balance_with_covariates_is_to_the_reweighted_target():
 
 def test_a_dropped_edge_is_found_with_the_line_that_restores_it():
     data = problems.curved(1500, 0).data
-    with poor_overlap():
+    with poor_overlap("The DAG leaves out"):
         diagnostics = point(data, dag="x2 ~ x1; x3 ~ x1").diagnostics()
     assert diagnostics.dag.line[diagnostics.dag.flagged].tolist() == ["x3 ~ x1 + x2"]
     assert "To add the edge: x3 ~ x1 + x2" in prose(diagnostics)
@@ -60,8 +62,8 @@ def test_a_true_dag_is_flagged_at_about_the_nominal_rate():
     assert stats.kstest(pvalues, "uniform").pvalue > 0.005
 
 
-def test_outcome_fits_are_statsmodels_and_the_total_meets_the_raw_gap(data, result):
-    diagnostics = result.diagnostics()
+def test_outcome_fits_are_statsmodels_and_the_total_meets_the_raw_gap(data):
+    diagnostics = point(data, outcome="ols").diagnostics()
     same(
         diagnostics.outcomes.r_squared[1],
         smf.ols("y ~ m + k + g", data[data.a == 1]).fit().rsquared,

@@ -5,7 +5,7 @@ import patsy
 import pytest
 
 import stmediation as stm
-from tests.helpers import point, same
+from tests.helpers import POOR_MODEL, point, poor_overlap, same
 
 
 def indirect_by_patsy(terms, data, result):
@@ -32,7 +32,8 @@ def indirect_by_patsy(terms, data, result):
     ],
 )
 def test_terms_match_patsy_at_transported_values(data, ours, theirs):
-    result = point(data, dag=f"k ~ m; g ~ m; y ~ {ours}")
+    with poor_overlap(POOR_MODEL):
+        result = point(data, dag=f"k ~ m; g ~ m; y ~ {ours}")
     same(result.unit_effects.indirect, indirect_by_patsy(theirs or ours, data, result), 1e-6)
 
 

@@ -7,7 +7,7 @@ import pytest
 import stmediation as stm
 from benchmarks import problems
 from stmediation.transport import OT, GaussianOT, Sinkhorn
-from tests.helpers import COMPAS, point, poor_overlap, same
+from tests.helpers import COMPAS, POOR_TRANSPORT, point, poor_overlap, same
 
 
 def test_exact_transport_is_pots_plan_on_standardised_mediators():
@@ -22,7 +22,8 @@ def test_exact_transport_is_pots_plan_on_standardised_mediators():
 def test_on_compas_the_total_is_the_raw_gap_and_twins_share_a_destination(
     compas, method, tolerance
 ):
-    result = point(compas, *COMPAS, transport=method)
+    with poor_overlap(POOR_TRANSPORT):
+        result = point(compas, *COMPAS, transport=method, outcome="logit")
     assert abs(result.params["total"] + 0.086399) < tolerance
     twins = result.counterfactuals.groupby([compas.age, compas.priors, compas.charge])
     assert twins.nunique().max().max() == 1
@@ -68,5 +69,8 @@ def test_a_plan_that_cannot_be_had_is_refused(data, method, formula, message):
 
 
 def test_missed_label_shares_are_warned_of(data):
-    with pytest.warns(stm.MediationWarning, match="misses the target's shares of 'g'"):
+    with (
+        pytest.warns(stm.MediationWarning, match="misses the target's shares of 'g'"),
+        poor_overlap(POOR_TRANSPORT),
+    ):
         point(data, dag="g", transport="ot")

@@ -1,6 +1,7 @@
 """What must hold on any data, by the mathematics of the method."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -32,10 +33,11 @@ def test_the_parts_add_up_and_row_order_and_names_do_not_matter(method):
 @pytest.mark.parametrize("seed", range(3))
 def test_units_spelling_and_the_order_of_lines_do_not_matter(seed):
     data = toy(1000, seed)
-    expected = point(data).params[MAIN]
+    linear = partial(point, outcome="ols")
+    expected = linear(data).params[MAIN]
     rescaled = data.assign(m=1e6 * data.m - 3e7, k=data.k / 7)
     respelt = data.assign(g=data.g.map({"blue": "z", "green": "a", "red": "m"}))
-    for result in (point(rescaled), point(respelt), point(data, dag="g ~ m; k ~ m")):
+    for result in (linear(rescaled), linear(respelt), linear(data, dag="g ~ m; k ~ m")):
         np.testing.assert_allclose(result.params[MAIN], expected, atol=TIES)
 
 

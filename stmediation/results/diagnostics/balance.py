@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.effects.propensity import Propensity
 from stmediation.results.analysis import Analysis
 
 
 def target_weights(analysis: Analysis) -> dict[int, Array]:
     """For each group that moves, weights that give the other group's cells its covariates."""
     sample, out = analysis.sample, {}
-    model = Propensity(sample, sample.covariates).whole if sample.covariates else None
+    model = analysis.overlap.given_covariates
     for source in analysis.settings.sources:
         target = sample.groups[1 - source]
         out[source] = target.full.weight

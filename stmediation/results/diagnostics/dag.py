@@ -102,5 +102,5 @@ def dag_table(analysis: Analysis) -> pd.DataFrame:
     )
     table["pvalue_holm"] = multipletests(table.pvalue, method="holm")[1] if pairs else np.empty(0)
     table["flagged"] = table.pvalue_holm < LEVEL
-    table["line"] = [analysis.study.spec.line_with_edge(i, j) for i, j in pairs]
+    table["line"] = [analysis.study.spec.line_with_edges([i], j) for i, j in pairs]
     return table.sort_values(["pvalue", "chi2"], ascending=[True, False], ignore_index=True)

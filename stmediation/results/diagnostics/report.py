@@ -1,6 +1,6 @@
 """All the diagnostics of a fit, and their summary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,7 @@ from stmediation.arrays import mean
 from stmediation.results.analysis import Analysis
 from stmediation.results.diagnostics.balance import balance_table
 from stmediation.results.diagnostics.dag import LEVEL, dag_table
-from stmediation.results.diagnostics.doubts import doubts
-from stmediation.results.diagnostics.overlap import SCARCE, overlap_table
+from stmediation.results.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
 from stmediation.results.tables.cells import count, fixed, scaled_to
 from stmediation.results.tables.report import Printable, Report, Table
 
@@ -23,6 +22,9 @@ _OVERLAP_ROWS = {
     "distance_moved_max": "Distance to nearest own row: counterfactuals, max",
     "eta": "Share of counterfactuals outside the support (eta)",
     "scarce": f"Share where own rows are {SCARCE} times as scarce",
+    "covariates_eta": "Share with covariates outside the other group's",
+    "covariates_scarce": f"Share where its covariates are {SCARCE_COVARIATES} times as scarce",
+    "mixtures_eta": "Share outside the support when some mediators have moved",
 }
 _PAIRS_SHOWN = 10
 
@@ -41,21 +43,24 @@ class Diagnostics(Printable):
         A test for each pair of mediators with no edge, the strongest first. ``flagged`` marks
         those that depend on each other, and ``line`` would add the edge.
     outcomes : DataFrame
-        By group: the outcome model's fit to its own rows.
+        By group: the outcome model's fit to its own rows; a learner's is cross-fitted.
+    misfit : DataFrame
+        By effect: what correcting the ``outcome`` models where the moved units land would add to
+        it, and what correcting the ``transport`` would, with approximate standard errors.
     """
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
+    def __init__(self, analysis: Analysis, misfit: pd.DataFrame, doubts: Sequence[str]) -> None:
+        self._analysis, self.misfit, self._doubts = analysis, misfit.copy(), doubts
         self.overlap, self.balance = overlap_table(analysis), balance_table(analysis)
         self.dag, self.outcomes = dag_table(analysis), self._outcome_table()
 
     def _outcome_table(self) -> pd.DataFrame:
         rows = []
         for group, model in zip(
-            self._analysis.sample.groups, self._analysis.fit.outcomes, strict=True
+            self._analysis.sample.groups, self._analysis.estimator.outcomes, strict=True
         ):
             weights = group.row_weight
-            error = mean((group.y - model(group.columns)[group.cell]) ** 2, weights)
+            error = mean((group.y - model.predicted) ** 2, weights)
             variance = mean((group.y - mean(group.y, weights)) ** 2, weights)
             rows.append(
                 [len(weights), np.sqrt(error), 1 - error / variance if variance else np.nan]
@@ -63,15 +68,21 @@ class Diagnostics(Printable):
         return pd.DataFrame(rows, index=self.overlap.index, columns=["nobs", "rmse", "r_squared"])
 
     def summary(self) -> Report:
-        """A statsmodels Summary of the four tables."""
+        """A statsmodels Summary of the tables."""
         overlap = [[text, *map(fixed, self.overlap[key])] for key, text in _OVERLAP_ROWS.items()]
         balance = [[name, m, fixed(a), fixed(b)] for name, m, a, b in self.balance.itertuples()]
         number = scaled_to(self.outcomes.rmse)
         fits = [[g, count(n), number(e), fixed(r)] for g, n, e, r in self.outcomes.itertuples()]
+        effect = scaled_to(self.misfit.estimate)
         tables = [
             Table(["", *self.overlap.index], overlap, title="Overlap"),
             Table(["", "metric", "before", "after"], balance, title="Distance to the target group"),
-            Table(["", "rows", "RMSE", "R-squared"], fits, title="Outcome models, in sample"),
+            Table(["", "rows", "RMSE", "R-squared"], fits, title="Outcome models"),
+            Table(
+                ["", "coef", "std err", "outcome", "std err", "transport", "std err"],
+                [[label, *map(effect, row)] for label, *row in self.misfit.itertuples()],
+                title="What correcting each model would add to the effects",
+            ),
         ]
         if len(self.dag):
             shown = self.dag.head(max(_PAIRS_SHOWN, self.dag.flagged.sum()))
@@ -85,7 +96,7 @@ class Diagnostics(Printable):
 
     def _notes(self) -> Iterator[str]:
         analysis, sample = self._analysis, self._analysis.sample
-        yield from doubts(analysis)
+        yield from self._doubts
         yield (
             "Distances to rows are in standard deviations. KS is the Kolmogorov-Smirnov distance "
             "and TV the total variation"

@@ -1,6 +1,6 @@
 """The effects: their averages with intervals, and their spread over units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,9 @@ from stmediation.results.plots.canvas import (
 _MARKERS = "osD^vPX<>"
 
 
-def _rows(analysis: Analysis, ax: Axes | None, height: float) -> tuple[Figure, Axes, list[int]]:
+def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[int]]:
     """A row for each effect, with the mediators under the indirect one, and their positions."""
-    names = [plain(variable.name, 32) for variable in analysis.sample.mediators]
+    names = [plain(label.removeprefix("indirect[")[:-1], 32) for label in labels[3:-1]]
     order = [0, *range(3, 3 + len(names)), 1, 2]
     lines = max(name.count("\n") + 1 for name in names)
     figure, ax = panel(ax, 7, 1.2 + max(height, 0.19 * lines) * len(order))
@@ -48,7 +48,7 @@ def plot_effects(
     analysis: Analysis, frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | None
 ) -> Figure:
     """One summary frame, or one for each method."""
-    figure, ax, order = _rows(analysis, ax, 0.25 + 0.1 * len(frames))
+    figure, ax, order = _rows(list(frames["transport"].index), ax, 0.25 + 0.1 * len(frames))
     for k, (name, frame) in enumerate(frames.items()):
         rows, colour = frame.iloc[order], PALETTE[k % len(PALETTE)]
         y = np.arange(len(order)) + (k - (len(frames) - 1) / 2) * 0.75 / len(frames)
@@ -64,7 +64,7 @@ def plot_effects(
 
 
 def plot_units(analysis: Analysis, ax: Axes | None) -> Figure:
-    figure, ax, order = _rows(analysis, ax, 0.6)
+    figure, ax, order = _rows(analysis.labels, ax, 0.6)
     effects = np.concatenate([move.effects[:, move.kept] for move in analysis.moves], axis=1)
     weights = np.concatenate([move.units.weight[move.kept] for move in analysis.moves])
     # The far tails are cut, or a few units would set the scale.

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stmediation.results.analysis import Analysis
-from stmediation.results.diagnostics.overlap import propensities, reach
+from stmediation.results.diagnostics.overlap import Reaches, propensities
 from stmediation.results.plots.canvas import GROUP_COLOURS, panel, plain, tidy
 
 
@@ -24,13 +24,13 @@ def _propensities(analysis: Analysis, ax: Axes) -> None:
 
 def _distances(analysis: Analysis, ax: Axes) -> None:
     for move in analysis.moves:
-        found = reach(analysis, move, np.arange(len(move.kept)))
-        colour, name = GROUP_COLOURS[move.source], analysis.group_name(move.source)
+        found = Reaches(analysis, move).crossed
+        colour, name = GROUP_COLOURS[move.source], analysis.group_name(found.group)
         ax.ecdf(found.own, color=colour, label=plain(name, 34))
-        label = plain(f"its counterfactuals, {found.eta:.0%} outside", 34)
+        label = plain(f"where its model is used, {found.eta:.0%} outside", 34)
         ax.ecdf(found.moved, found.weight, color=colour, linestyle="--", label=label)
         ax.axvline(found.radius, color=colour, linestyle=":", linewidth=1)
-    ax.set_xlabel("Distance to the own group's nearest row\n(dotted: the edge of its support)")
+    ax.set_xlabel("Distance to the group's nearest row\n(dotted: the edge of its support)")
     ax.set_ylabel("cumulative share")
     ax.legend(frameon=False, loc="lower right")
     tidy(ax)

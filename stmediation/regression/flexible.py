@@ -1,0 +1,94 @@
+"""A GLM whose terms the data choose, for one group's outcome. It must also predict for the other.
+
+A stepwise search finds the curves, interactions and scales that the fit clearly needs. Then
+`targeting` adds the doubtful terms that would move an effect.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stmediation.arrays import Array, take, thin
+from stmediation.regression.basis import NULL, Basis
+from stmediation.regression.curves import Asinh, Spline
+from stmediation.regression.glm import Regression, mean_and_slope
+from stmediation.regression.selection import MAX_ROWS, Selector
+from stmediation.regression.targeting import Rows, TargetedRegression, Tests, candidates
+from stmediation.spec.sample import Group, Sample
+
+_OUTLINE_ROWS = 2500  # of a group: plenty to tell a variable's shape, and where the group lies
+_LEAST_SLOPE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
+
+
+def rows_of(group: Group, most: int = MAX_ROWS) -> Rows:
+    """An even subsample of the group's rows, in an order that the frame's cannot change.
+
+    Copies of a unit are taken as one row, or the search would mistake their noise for a curve.
+    """
+    if group.copies:
+        cell, y, weights = np.arange(len(group.weight)), group.full.y, group.full.weight
+    else:
+        cell, y, weights = (a[group.canonical] for a in (group.cell, group.y, group.row_weight))
+    rows = thin(len(y), most)
+    weights, stands_for = weights[rows], len(y) / len(rows)
+    return Rows(
+        take(group.columns, cell[rows]), y[rows], weights * stands_for, weights**2 * stands_for
+    )
+
+
+def cautious_selector(sample: Sample, inputs: Sequence[int], own: Rows, other: Rows) -> Selector:
+    """Scales are set on both groups, so that they suit the values that moved units take."""
+    kept = [(rows, thin(len(rows.y), _OUTLINE_ROWS)) for rows in (own, other)]
+    weights = np.concatenate([rows.weights[at] / rows.weights[at].sum() for rows, at in kept])
+    scales = {
+        i: Asinh.if_skewed(i, np.concatenate([rows.columns[i][at] for rows, at in kept]), weights)
+        for i in inputs
+        if sample.variables[i].kind == "numbers" and not sample.variables[i].pair
+    }
+    elsewhere = take(other.columns, kept[1][1])
+    effective = own.weights * own.weights.sum() / (own.weights**2).sum()
+    return Selector(
+        inputs, own.columns, effective, sample.variables, scales=scales, elsewhere=elsewhere
+    )
+
+
+def flexible_regression(
+    linear: Regression, sample: Sample, g: int
+) -> Regression | TargetedRegression:
+    """The regression of group `g`'s outcome, grown from the linear one."""
+    group, variables, base = sample.groups[g], sample.variables, linear.basis.design
+    own, other = rows_of(group), rows_of(sample.groups[1 - g])
+    selector, regression = cautious_selector(sample, base.inputs, own, other), linear
+    # A logit is searched through its working response, which depends on the fit: hence twice.
+    for _ in range(1 if linear.family == "ols" else 2):
+        design = selector.select(base, [_working_response(regression, own, other)])
+        if design.width == base.width and regression is linear:
+            break
+        basis = Basis(design, group.columns, group.full.weight, variables)
+        regression = Regression(
+            basis, linear.family, group.full.y, group.full.weight, scale=linear.whole.scale
+        )
+    splined = [block.inputs[0] for block in design.blocks if isinstance(block, Spline)]
+    terms = candidates(selector.forms, own, other, splined)
+    if not terms:
+        return regression
+    adjusting = Basis(design.within(sample.covariates), own.columns, own.weights, variables)
+    tests = Tests.design(regression.whole, terms, own, other, adjusting)
+    if not tests.terms:
+        return regression
+    return TargetedRegression(regression, tests, group.full.y, group.full.weight, variables)
+
+
+def _working_response(regression: Regression, own: Rows, other: Rows) -> tuple[Array, Array]:
+    """What one step of iteratively reweighted least squares would fit, and its weights."""
+    fit, at = regression.whole, thin(len(other.y), _OUTLINE_ROWS)
+    eta, elsewhere = (
+        fit.basis.predict(c, fit.coef) for c in (own.columns, take(other.columns, at))
+    )
+    fitted, slope = mean_and_slope(fit.family, eta)
+    floored = np.maximum(slope, _LEAST_SLOPE)
+    # Rows that are already predicted with certainty say nothing of the index's shape.
+    here = own.weights * (slope**2 / floored + NULL)
+    there = other.weights[at] * mean_and_slope(fit.family, elsewhere)[1]
+    there *= own.weights.sum() / other.weights[at].sum()
+    return eta + (own.y / fit.scale - fitted) / floored, np.append(here, there)
