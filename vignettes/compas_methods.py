@@ -6,12 +6,17 @@ The paper reports an indirect effect of -0.06 and a direct effect of -0.02, so a
 of the gap mediated. The difference from our estimate lies in the outcome model, not the transport.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
 import stmediation as stm
+
+# The shallow forest's fit warns that it is poor. This page shows why.
+warnings.filterwarnings("ignore", "The outcome model is poor", stm.MediationWarning)
 
 data = stm.datasets.load_compas()
 

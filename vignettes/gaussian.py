@@ -26,7 +26,9 @@ settings = {
     "entropic": ("x1; x2", stm.transport.GaussianOT(reg=2.0)),
 }
 results = {
-    name: stm.Mediation("y ~ a", dag, data, transport=transport).fit(n_boot=499, rng=0)
+    name: stm.Mediation("y ~ a", dag, data, transport=transport, outcome="ols").fit(
+        n_boot=499, rng=0
+    )
     for name, (dag, transport) in settings.items()
 }
 print(results["x1, then x2"])

@@ -13,8 +13,9 @@ import pandas as pd
 
 import stmediation as stm
 
-# The groups are far apart by design; the summary repeats the warning.
-warnings.filterwarnings("ignore", "Poor overlap", stm.MediationWarning)
+# The groups are far apart by design; the summary repeats the warning. The paper's own
+# transport, further down, also draws one.
+warnings.filterwarnings("ignore", "Poor overlap|The moved units", stm.MediationWarning)
 
 made = stm.datasets.simulate_mixed(2000, 1000, rng=0)
 result = stm.Mediation(made.formula, made.dag, made.data).fit(rng=0)

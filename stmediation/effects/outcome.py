@@ -141,7 +141,7 @@ class Learner:
 
     def corrected(self, columns: Columns) -> Array:
         beyond = self.whole(columns) - self._projection(columns)
-        return self.stand_in.whole(columns) + self._gain * beyond
+        return np.asarray(self.stand_in.whole(columns) + self._gain * beyond)
 
     def fit(self, weights: Weights) -> tuple[Predict, tuple[str, ...]]:
         return self.whole, ()

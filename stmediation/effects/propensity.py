@@ -58,7 +58,8 @@ class Overlap:
         model = self.given_covariates if covariates else self.given_all
         assert model is not None
         p = np.maximum(model(columns), 1e-300)
-        return p[:, 1 - group] / p[:, group] * min(self.sizes[group] / self.sizes[1 - group], 1)
+        odds: Array = p[:, 1 - group] / p[:, group]
+        return np.asarray(odds * min(self.sizes[group] / self.sizes[1 - group], 1.0))
 
     def score(self, source: int, reference: int, crossed: Columns) -> Array:
         """What trimming compares with its threshold: the lesser of two probabilities.

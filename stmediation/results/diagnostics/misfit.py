@@ -75,7 +75,9 @@ class _Model:
         matrix = np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
         matrix /= np.abs(matrix).max(axis=0) + 1e-300
         weighted = matrix.T * (self.group.full.weight * slope)
-        return matrix @ np.linalg.lstsq(weighted @ matrix, weighted @ weights, rcond=1e-10)[0]
+        return np.asarray(
+            matrix @ np.linalg.lstsq(weighted @ matrix, weighted @ weights, rcond=1e-10)[0]
+        )
 
 
 def _matching(basis: Basis, own: Array, columns: Columns, weights: Array) -> Array:
@@ -131,7 +133,7 @@ def misfit_table(analysis: Analysis) -> pd.DataFrame:
 
     def error(name: str) -> Array:
         rows = sample.gather(*(getattr(each, name) for each in sums))
-        return np.sqrt((cluster_sums(rows - rows.mean(axis=0), clusters) ** 2).sum(axis=0))
+        return np.asarray(np.linalg.norm(cluster_sums(rows - rows.mean(axis=0), clusters), axis=0))
 
     table = {
         "estimate": analysis.point[:3],
