@@ -11,22 +11,22 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stmediation.arrays import Array
+from stmediation.data.checks import check_groups
+from stmediation.data.dataset import Study
+from stmediation.data.frame import get_vector
+from stmediation.data.labels import GROUPS, POPULATIONS, effect_labels
+from stmediation.data.specification import Specification
 from stmediation.effects.attribution import ATTRIBUTIONS, attribution_rule
 from stmediation.effects.estimator import TransportEstimator
 from stmediation.effects.outcome import check_outcome_option, prepare_outcome, settle_outcome
-from stmediation.effects.propensity import Trim
+from stmediation.effects.trimming import Trim
 from stmediation.errors import MediationError, check_between, check_choice, check_count
 from stmediation.inference.bootstrap import MAX_REPLICATES, Bootstrap, check_clusters
-from stmediation.inference.resampling import Resampler, seed_from
+from stmediation.inference.schemes import Resampler, seed_from
 from stmediation.results.analysis import Analysis, Settings, check_attribution
 from stmediation.results.result import MediationResult
-from stmediation.spec.checks import check_groups
-from stmediation.spec.frame import get_vector
-from stmediation.spec.labels import GROUPS, POPULATIONS, effect_labels
-from stmediation.spec.specification import Specification
-from stmediation.spec.study import Study
 from stmediation.transport.options import choose_methods, parse_transport
-from stmediation.transport.units import Ties
+from stmediation.transport.ties import Ties
 
 
 class Mediation:

@@ -14,12 +14,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stmediation.arrays import Array, Columns, kish_scale, mean, sum_variance, take
+from stmediation.data.design import Design
+from stmediation.data.labels import Estimate, with_share
+from stmediation.data.sample import Draw, Sample
 from stmediation.errors import EstimationError, warn
 from stmediation.regression.folds import folds
 from stmediation.regression.selection import select_classifier, select_regression
-from stmediation.spec.design import Design
-from stmediation.spec.labels import Estimate, with_share
-from stmediation.spec.sample import Draw, Sample
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
 _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from stmediation.arrays import Array, mean
+from stmediation.data.design import Design
+from stmediation.data.labels import Estimate, stack_effects, with_share
+from stmediation.data.sample import Draw, Sample
 from stmediation.regression.basis import Basis
-from stmediation.spec.design import Design
-from stmediation.spec.labels import Estimate, stack_effects, with_share
-from stmediation.spec.sample import Draw, Sample
 
 
 class Oaxaca:

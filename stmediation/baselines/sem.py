@@ -12,11 +12,11 @@ import networkx as nx
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, spread, sum_variance
+from stmediation.data.design import Design
+from stmediation.data.labels import Estimate, stack_effects, with_share
+from stmediation.data.sample import Draw, Sample
 from stmediation.errors import MediationError
 from stmediation.regression.basis import RIDGE
-from stmediation.spec.design import Design
-from stmediation.spec.labels import Estimate, stack_effects, with_share
-from stmediation.spec.sample import Draw, Sample
 
 MAX_PATHS = 5000
 

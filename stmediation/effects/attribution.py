@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, spread
-from stmediation.spec.sample import Sample
+from stmediation.data.sample import Sample
 from stmediation.transport.walk import Journey, Walk
 
 ATTRIBUTIONS = ("sequential", "paths", "shapley")

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stmediation.arrays import Array, Columns
+from stmediation.data.labels import Estimate, Estimator, stack_effects, with_share
+from stmediation.data.sample import Draw
 from stmediation.effects.attribution import Rule
 from stmediation.effects.outcome import Learner, OutcomeModel, Predict
-from stmediation.effects.propensity import Overlap, Trim
+from stmediation.effects.trimming import Overlap, Trim
 from stmediation.errors import EstimationError
-from stmediation.spec.labels import Estimate, Estimator, stack_effects, with_share
-from stmediation.spec.sample import Draw
-from stmediation.transport.units import Ties, Units
+from stmediation.transport.ties import Ties, Units
 from stmediation.transport.walk import FittedTransport, Journey, Transport
 
 

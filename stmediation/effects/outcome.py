@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stmediation.arrays import Array, Columns, take
-from stmediation.effects.learners import FittedLearner, check_learner, default_forest
+from stmediation.data.design import Design
+from stmediation.data.sample import Sample, Weights
 from stmediation.errors import (
     EstimationError,
     MediationError,
@@ -22,8 +23,7 @@ from stmediation.regression.curves import Spline
 from stmediation.regression.flexible import flexible_regression
 from stmediation.regression.folds import folds
 from stmediation.regression.glm import FAMILIES, Fitted, Regression
-from stmediation.spec.design import Design
-from stmediation.spec.sample import Sample, Weights
+from stmediation.regression.learners import FittedLearner, check_learner, default_forest
 
 OUTCOMES = ("auto", "ols", "logit", "probit", "poisson", "spline", "forest")
 LEVEL_GONE = "a rare level was absent from a group, and taken as an average level"

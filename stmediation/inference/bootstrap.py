@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import Array
+from stmediation.data.labels import Estimator
+from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, warn
-from stmediation.inference.resampling import Resampler
 from stmediation.inference.runner import Job, Replicates, run
-from stmediation.spec.labels import Estimator
-from stmediation.spec.sample import Sample
+from stmediation.inference.schemes import Resampler
 
 MAX_REPLICATES = 1_000_000
 FEW_CLUSTERS = 30

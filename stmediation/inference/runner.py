@@ -15,9 +15,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stmediation.arrays import Array
+from stmediation.data.labels import Estimate, Estimator
+from stmediation.data.sample import Sample
 from stmediation.errors import EstimationError
-from stmediation.spec.labels import Estimate, Estimator
-from stmediation.spec.sample import Sample
 
 _BATCH_SECONDS = 0.5
 _PROGRESS_DELAY = 2.0

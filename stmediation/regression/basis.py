@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean
-from stmediation.spec.design import Design
-from stmediation.spec.sample import Variable
+from stmediation.data.design import Design
+from stmediation.data.sample import Variable
 
 NULL = 1e-10  # eigenvalues of a correlation matrix below this count as zero
 RIDGE = 1e-12  # per unit of weight: settles only the directions that a resample has lost

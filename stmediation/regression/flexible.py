@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from stmediation.arrays import Array, take, thin
+from stmediation.data.sample import Group, Sample
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.curves import Asinh, Spline
 from stmediation.regression.glm import Regression, mean_and_slope
 from stmediation.regression.selection import MAX_ROWS, Selector
 from stmediation.regression.targeting import Rows, TargetedRegression, Tests, candidates
-from stmediation.spec.sample import Group, Sample
 
 _OUTLINE_ROWS = 2500  # of a group: plenty to tell a variable's shape, and where the group lies
 _LEAST_SLOPE = 1e-3  # keeps a surprising outcome's working residual from swamping the others

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, mean, mid_ranks, quantiles, spread
+from stmediation.data.design import Block, Design, Linear
+from stmediation.data.sample import Variable
 from stmediation.regression.curves import Asinh, Levels, Product, Spline, Step
-from stmediation.spec.design import Block, Design, Linear
-from stmediation.spec.sample import Variable
 
 # Inner knots of a curve, and of each side of a surface. Each step adds about a third.
 _CURVE_KNOTS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, Columns, mean
+from stmediation.data.design import Design
 from stmediation.regression.basis import RIDGE, Basis, expand
 from stmediation.regression.newton import EXACT, QUICK, minimise
-from stmediation.spec.design import Design
 
 
 def expit(eta: Array) -> Array:

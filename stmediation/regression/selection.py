@@ -11,13 +11,13 @@ from itertools import combinations
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, take, thin
+from stmediation.data.design import Block, Design
+from stmediation.data.sample import Variable
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.classes import Classifier
 from stmediation.regression.curves import Asinh
 from stmediation.regression.forms import Forms
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.spec.design import Block, Design
-from stmediation.spec.sample import Variable
 
 MAX_ROWS = 40_000  # forms are chosen on at most so many rows, and then fitted on all
 _COST_PER_COEFFICIENT = 2.5

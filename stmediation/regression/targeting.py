@@ -23,12 +23,12 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.data.design import Block, Design
+from stmediation.data.sample import Variable
 from stmediation.regression.basis import NULL, RIDGE, Basis
 from stmediation.regression.forms import Forms, product
 from stmediation.regression.glm import Fitted, Regression, fit_coefficients, mean_and_slope
 from stmediation.regression.newton import EXACT, QUICK
-from stmediation.spec.design import Block, Design
-from stmediation.spec.sample import Variable
 
 BUDGET = 0.1  # of the effect's variance, which is 5% of its standard error
 _LEAST_MOVE = 0.15  # standard errors; a bias this small costs a 95% interval a quarter of a point

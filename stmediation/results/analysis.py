@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
+from stmediation.data.dataset import Study
+from stmediation.data.labels import GROUPS, POPULATIONS, Estimator, effect_labels
+from stmediation.data.sample import Group
 from stmediation.effects.estimator import Fit, TransportEstimator, averages
-from stmediation.effects.propensity import Overlap, Trim
+from stmediation.effects.trimming import Overlap, Trim
 from stmediation.errors import MediationError
 from stmediation.inference.bootstrap import Bootstrap
-from stmediation.spec.labels import GROUPS, POPULATIONS, Estimator, effect_labels
-from stmediation.spec.sample import Group
-from stmediation.spec.study import Study
 from stmediation.transport.options import Choice
-from stmediation.transport.units import Ties, Units
+from stmediation.transport.ties import Ties, Units
 from stmediation.transport.walk import Journey
 
 

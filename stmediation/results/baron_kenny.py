@@ -8,12 +8,12 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.baselines.sem import LinearSem, named_columns
 from stmediation.errors import check_between
+from stmediation.report.tables.cells import count, fixed
+from stmediation.report.tables.layouts import inference_table, side_by_side
+from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.analysis import Analysis
 from stmediation.results.frames import normal_frame
 from stmediation.results.regressions import Reporter
-from stmediation.results.tables.cells import count, fixed
-from stmediation.results.tables.layouts import inference_table, side_by_side
-from stmediation.results.tables.report import Printable, Report, Table
 
 
 class BaronKenny(Printable):

@@ -11,17 +11,17 @@ from stmediation.arrays import Array
 from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
 from stmediation.baselines.sem import LinearSem
+from stmediation.data.labels import SHARE, Estimator
 from stmediation.effects.estimator import TransportEstimator
 from stmediation.errors import MediationError, check_choice, warn
 from stmediation.inference.bootstrap import tally
 from stmediation.inference.intervals import Inference
 from stmediation.inference.runner import Replicates
+from stmediation.report.tables.layouts import inference_table, side_by_side
+from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.analysis import Analysis, check_attribution
 from stmediation.results.frames import bootstrap_frame, normal_frame, product_index
 from stmediation.results.summary import estimand
-from stmediation.results.tables.layouts import inference_table, side_by_side
-from stmediation.results.tables.report import Printable, Report, Table
-from stmediation.spec.labels import SHARE, Estimator
 from stmediation.transport.options import METHODS, Choice, choose_methods, parse_transport
 
 if TYPE_CHECKING:
@@ -254,7 +254,7 @@ class Comparison(Printable):
         -------
         matplotlib.figure.Figure
         """
-        from stmediation.results.plots.effects import plot_effects  # matplotlib loads on first use
+        from stmediation.report.plots.effects import plot_effects  # matplotlib loads on first use
 
         index = self._labels
         frames = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError
+from stmediation.formula.terms import parse_constraints
 from stmediation.inference.intervals import Inference
-from stmediation.spec.terms import parse_constraints
 
 
 def _read(hypothesis: Any, labels: Sequence[str]) -> tuple[Array, Array]:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, take
-from stmediation.effects.learners import FittedLearner
+from stmediation.data.dataset import Study
+from stmediation.data.design import Design, independent
+from stmediation.data.frame import as_frame
 from stmediation.effects.outcome import Glm
+from stmediation.regression.learners import FittedLearner
 from stmediation.results.analysis import Analysis
-from stmediation.spec.design import Design, independent
-from stmediation.spec.frame import as_frame
-from stmediation.spec.study import Study
 
 
 class Reporter:

@@ -10,23 +10,23 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
+from stmediation.data.labels import SHARE
+from stmediation.diagnostics.misfit import misfit_table
+from stmediation.diagnostics.warnings import doubts
 from stmediation.errors import check_count, warn
 from stmediation.inference.bootstrap import MAX_REPLICATES
 from stmediation.inference.intervals import Inference
+from stmediation.report.tables.report import Printable, Report
 from stmediation.results import units
 from stmediation.results.analysis import Analysis
 from stmediation.results.baron_kenny import BaronKenny
 from stmediation.results.comparison import Comparison
 from stmediation.results.contrasts import contrast_test
-from stmediation.results.diagnostics.doubts import doubts
-from stmediation.results.diagnostics.misfit import misfit_table
-from stmediation.results.diagnostics.report import Diagnostics
+from stmediation.results.diagnostics import Diagnostics
 from stmediation.results.frames import bootstrap_frame
 from stmediation.results.regressions import outcome_models
 from stmediation.results.subgroups import SubgroupEffects
 from stmediation.results.summary import summarise
-from stmediation.results.tables.report import Printable, Report
-from stmediation.spec.labels import SHARE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -262,7 +262,7 @@ class MediationResult(Printable):
         -------
         matplotlib.figure.Figure
         """
-        from stmediation.results.plots.kinds import plot  # matplotlib loads on first use
+        from stmediation.report.plots.kinds import plot  # matplotlib loads on first use
 
         frame = partial(self.summary_frame, alpha, method)
         return plot(self._analysis, kind, ax, pair, frame, alpha)

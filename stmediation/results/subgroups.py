@@ -9,17 +9,17 @@ import pandas as pd
 from scipy import special
 
 from stmediation.arrays import Array
+from stmediation.data.frame import get_vector
+from stmediation.data.labels import SHARE
 from stmediation.effects.estimator import Subgroups
 from stmediation.errors import MediationError, listing, warn
 from stmediation.inference.intervals import Inference
+from stmediation.report.tables.cells import count, fixed
+from stmediation.report.tables.layouts import inference_table
+from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.analysis import Analysis
 from stmediation.results.frames import bootstrap_frame, product_index
 from stmediation.results.summary import estimand
-from stmediation.results.tables.cells import count, fixed
-from stmediation.results.tables.layouts import inference_table
-from stmediation.results.tables.report import Printable, Report, Table
-from stmediation.spec.frame import get_vector
-from stmediation.spec.labels import SHARE
 
 MAX_SUBGROUPS = 50
 _FEW_UNITS = 10

@@ -6,15 +6,15 @@ from typing import Any
 import pandas as pd
 
 from stmediation.arrays import kish_scale
+from stmediation.data.sample import Variable
 from stmediation.effects.outcome import Glm
 from stmediation.inference.bootstrap import tally
 from stmediation.inference.intervals import METHODS
 from stmediation.inference.runner import Replicates
+from stmediation.report.tables.cells import count, fixed, scaled_to
+from stmediation.report.tables.layouts import inference_table
+from stmediation.report.tables.report import Report, Table
 from stmediation.results.analysis import Analysis
-from stmediation.results.tables.cells import count, fixed, scaled_to
-from stmediation.results.tables.layouts import inference_table
-from stmediation.results.tables.report import Report, Table
-from stmediation.spec.sample import Variable
 from stmediation.transport import Auto, Coupling
 from stmediation.transport.walk import Sequential
 

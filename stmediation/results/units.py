@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from stmediation.data.columns import decode
 from stmediation.errors import MediationError, check_choice
 from stmediation.results.analysis import Analysis, Move, in_frame_order
-from stmediation.spec.columns import decode
-from stmediation.transport.coupling import Coupling, LabelLaw
+from stmediation.transport.laws.coupling import Coupling, LabelLaw
 from stmediation.transport.walk import Walk
 
 

@@ -1,12 +1,12 @@
 """Transport methods. Pass an instance as ``transport=`` to change a method's settings."""
 
-from stmediation.transport.auto import Auto
-from stmediation.transport.coupling import Coupling
-from stmediation.transport.joint import OT, GaussianOT, Sinkhorn
-from stmediation.transport.kernel import Kernel
-from stmediation.transport.linear import Gaussian, Shift
-from stmediation.transport.quantiles import Forest, QuantReg
-from stmediation.transport.simplex import Simplex
+from stmediation.transport.auto.choice import Auto
+from stmediation.transport.joint.methods import OT, GaussianOT, Sinkhorn
+from stmediation.transport.laws.coupling import Coupling
+from stmediation.transport.laws.kernel import Kernel
+from stmediation.transport.laws.linear import Gaussian, Shift
+from stmediation.transport.laws.quantiles import Forest, QuantReg
+from stmediation.transport.laws.simplex import Simplex
 
 __all__ = [
     "OT",

@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from stmediation.data.design import Design
+from stmediation.data.sample import Sample, Variable
 from stmediation.errors import MediationError, check_choice, listing, suggestion, warn
-from stmediation.spec.design import Design
-from stmediation.spec.sample import Sample, Variable
-from stmediation.transport.auto import Auto
-from stmediation.transport.coupling import Coupling
-from stmediation.transport.joint import OT, GaussianOT, Joint, JointMethod, Sinkhorn
-from stmediation.transport.kernel import Kernel
-from stmediation.transport.law import NodeMethod
-from stmediation.transport.linear import Gaussian, Shift
-from stmediation.transport.quantiles import Forest, QuantReg
-from stmediation.transport.simplex import Simplex
+from stmediation.transport.auto.choice import Auto
+from stmediation.transport.joint.methods import OT, GaussianOT, Joint, JointMethod, Sinkhorn
+from stmediation.transport.laws.base import NodeMethod
+from stmediation.transport.laws.coupling import Coupling
+from stmediation.transport.laws.kernel import Kernel
+from stmediation.transport.laws.linear import Gaussian, Shift
+from stmediation.transport.laws.quantiles import Forest, QuantReg
+from stmediation.transport.laws.simplex import Simplex
 from stmediation.transport.walk import Sequential, Transport
 
 Method = NodeMethod | JointMethod

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.spec.design import Design
-from stmediation.spec.sample import Draw, Sample
-from stmediation.transport.law import Law, NodeData, NodeMethod
-from stmediation.transport.units import Units
+from stmediation.data.design import Design
+from stmediation.data.sample import Draw, Sample
+from stmediation.transport.laws.base import Law, NodeData, NodeMethod
+from stmediation.transport.ties import Units
 
 
 @dataclass(frozen=True)

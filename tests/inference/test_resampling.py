@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from stmediation.inference.resampling import Resampler
+from stmediation.inference.schemes import Resampler
 from tests.helpers import DAG, FORMULA, MAIN, point, poor_overlap, prose, same, toy
 
 

@@ -5,12 +5,12 @@ import pytest
 import statsmodels.api as sm
 from sklearn.linear_model import LogisticRegression
 
+from stmediation.data.design import Design
+from stmediation.data.sample import Variable
 from stmediation.regression.basis import Basis
 from stmediation.regression.classes import SHRINKAGE, Classifier
 from stmediation.regression.glm import Regression
 from stmediation.regression.selection import select_regression
-from stmediation.spec.design import Design
-from stmediation.spec.sample import Variable
 from tests.helpers import same
 
 FAMILIES = {

@@ -7,12 +7,12 @@ from scipy import stats
 
 from benchmarks import problems
 from stmediation.arrays import normal_scores
-from stmediation.spec.design import Design
-from stmediation.spec.sample import Variable
+from stmediation.data.design import Design
+from stmediation.data.sample import Variable
 from stmediation.transport import Simplex
-from stmediation.transport.law import NodeData
-from stmediation.transport.smoother import bins_along, choose_smoother
-from stmediation.transport.tilt import Tilt
+from stmediation.transport.auto.smoother import bins_along, choose_smoother
+from stmediation.transport.auto.tilt import Tilt
+from stmediation.transport.laws.base import NodeData
 from tests.helpers import point, poor_overlap, toy
 
 
@@ -23,7 +23,7 @@ def node(parent, child):
 
 
 def test_the_binned_kernel_is_the_kernel_on_every_pair_of_rows(monkeypatch):
-    monkeypatch.setattr("stmediation.transport.smoother._BANDWIDTHS", (0.4,))
+    monkeypatch.setattr("stmediation.transport.auto.smoother._BANDWIDTHS", (0.4,))
     rng = np.random.default_rng(0)
     z = rng.normal(size=4000)
     data = node(z, rng.binomial(4, stats.norm.cdf(z)))
@@ -65,8 +65,11 @@ def test_rounding_error_cannot_move_a_tied_index_into_another_bin():
 @pytest.mark.parametrize(
     ("problem", "changes"),
     [
-        (problems.skewing, {"transport.location_scale._KNOTS": 20_000}),  # a knot at every row
-        (problems.curved, {"transport.auto.MAX_ROWS": 1500, "regression.selection.MAX_ROWS": 1500}),
+        (problems.skewing, {"transport.auto.location_scale._KNOTS": 20_000}),  # a knot at every row
+        (
+            problems.curved,
+            {"transport.auto.choice.MAX_ROWS": 1500, "regression.selection.MAX_ROWS": 1500},
+        ),
     ],
 )
 def test_knots_and_subsamples_change_less_than_the_estimates_own_error(

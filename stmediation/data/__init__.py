@@ -1,0 +1,1 @@
+"""From the user's frame to one sample of arrays, and back."""

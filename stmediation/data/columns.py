@@ -1,0 +1,207 @@
+"""Settling one column, whatever its dtype, into floats or into codes of labels."""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from stmediation.arrays import Array
+from stmediation.data import text
+from stmediation.data.sample import Variable
+from stmediation.errors import MediationError, listing, warn
+
+MAX_MEDIATOR_LEVELS = 100
+MAX_COVARIATE_LEVELS = 1000
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+
+
+def _is_numeric(series: pd.Series) -> bool:
+    if types.is_complex_dtype(series.dtype):
+        return False
+    return types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype)
+
+
+def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes and the levels that occur: in the categories' order, else sorted as R sorts."""
+    try:
+        codes, found = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise MediationError(
+            f"{series.name!r} holds lists or other containers. Give it one value a cell."
+        ) from None
+    levels = [v.item() if isinstance(v, np.generic) else v for v in found.tolist()]
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        keys: list[Any] = series.dtype.categories.get_indexer(pd.Index(levels)).tolist()
+    elif all(isinstance(v, numbers.Real | decimal.Decimal) for v in levels):
+        keys = levels
+    else:
+        keys = [(str(v).casefold(), str(v)) for v in levels]
+    order = sorted(range(len(levels)), key=keys.__getitem__)
+    # The extra entry keeps the code of a missing value at -1.
+    return np.append(np.argsort(order), -1).astype(np.intp)[codes], [levels[i] for i in order]
+
+
+def is_missing(series: pd.Series) -> Array:
+    """Missing cells. Blank text counts: it is how Stata and spreadsheets store none."""
+    if _is_numeric(series):
+        undefined: Array = np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+        return undefined
+    codes, levels = factorize(series)
+    blank: Array = np.array([*(isinstance(v, str) and not v.strip() for v in levels), True])[codes]
+    return blank
+
+
+def as_numbers(series: pd.Series, name: str) -> Array | None:
+    """The values of a complete column as floats, or None if they are labels."""
+    if _is_numeric(series):
+        return finite(series.to_numpy(dtype=float), name)
+    codes, levels = factorize(series)
+    if any(isinstance(v, _TIMES) for v in levels):
+        raise text.refuse_dates(name, levels)
+    if any(isinstance(v, complex) for v in levels):
+        raise MediationError(f"{name!r} holds complex numbers. Use their real part or modulus.")
+    real = [isinstance(v, numbers.Real | decimal.Decimal) for v in levels]
+    if isinstance(series.dtype, pd.CategoricalDtype) and all(real):
+        return None
+    if not all(real):
+        if not all(
+            r or text.PLAIN_NUMBER.fullmatch(str(v)) for r, v in zip(real, levels, strict=True)
+        ):
+            text.check_not_numbers(name, levels, np.bincount(codes).tolist())
+            return None
+        if len(levels) > 2 or isinstance(series.dtype, pd.CategoricalDtype):
+            warn(
+                f"{name!r} holds numbers as text, such as {listing(levels[:2])}; they are read "
+                f"as numbers. Convert it with pd.to_numeric, or write C({name}) for labels."
+            )
+    return finite(np.array([float(v) for v in levels])[codes], name)
+
+
+def finite(values: Array, name: str) -> Array:
+    """The values, unless some are infinite or undefined."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise MediationError(
+            f"{name!r} is infinite or undefined ({listing(np.unique(values[bad]))}) in "
+            f"{bad.sum():,} rows. The log of zero or of a negative number and division by zero "
+            "do this: drop or recode those rows, or use a function such as np.log1p."
+        )
+    return values
+
+
+def read_variable(
+    series: pd.Series, name: str, declared: str | None, *, mediator: bool
+) -> tuple[Variable, Array]:
+    """Describe a complete column and turn it into floats."""
+    categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    ordered = categorical and series.cat.ordered
+    values = None if declared else as_numbers(series, name)
+    if values is not None:
+        if mediator:
+            _warn_if_identifier(name, values)
+        # A column of True and False that had missing values is held as objects.
+        flags = series.dtype == object and types.infer_dtype(series) == "boolean"
+        return Variable.of_numbers(name, values, np.dtype(bool) if flags else series.dtype), values
+    codes, levels = factorize(series)
+    _check_level_count(name, levels, len(series), mediator)
+    text.check_spelling(name, levels, declared=declared is not None)
+    if (declared or ("ordered" if ordered else "labels")) == "ordered":
+        if not categorical and any(isinstance(v, str) for v in levels):
+            codes, levels = _order_text(name, codes, levels)
+        shown = tuple(range(len(levels)))
+        return Variable(name, "ordered", series.dtype, tuple(levels), shown), codes.astype(float)
+    # Codes go by frequency, so that no estimate depends on how the labels are spelt.
+    by_count = np.argsort(-np.bincount(codes), kind="stable")
+    code_of = np.argsort(by_count)
+    variable = Variable(
+        name, "labels", series.dtype, tuple(levels[i] for i in by_count), tuple(code_of.tolist())
+    )
+    return variable, code_of[codes].astype(float)
+
+
+def _order_text(name: str, codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
+    if all(text.PLAIN_NUMBER.fullmatch(str(v)) for v in levels):
+        order = np.argsort([float(v) for v in levels])
+        return np.argsort(order)[codes], [levels[i] for i in order]
+    if len(levels) > 2 and any(len(str(v)) > 1 for v in levels):
+        warn(
+            f"ordered({name}) takes its labels in alphabetical order: {listing(levels)}. For "
+            "another order make the column a pd.Categorical with categories=[...]."
+        )
+    return codes, levels
+
+
+def _check_level_count(name: str, levels: Sequence[Any], n: int, mediator: bool) -> None:
+    most = MAX_MEDIATOR_LEVELS if mediator else MAX_COVARIATE_LEVELS
+    if len(levels) > most or (len(levels) > 20 and len(levels) > n / 2):
+        raise MediationError(
+            f"{name!r} has {len(levels):,} distinct labels in {n:,} rows, such as "
+            f"{listing(levels[:2])}. The limit is {most:,}, and half the rows. If it is an "
+            "identifier, leave it out or pass it as cluster=; otherwise merge rare labels."
+        )
+
+
+def _warn_if_identifier(name: str, values: Array) -> None:
+    if len(values) < 30 or not np.array_equal(values, np.rint(values)):
+        return
+    named = re.search(r"(?i:(^|[\W_])(id|identifier|idcode))$|[a-z]I[dD]$", name)
+    serial = np.ptp(values) < 2 * len(values) and len(np.unique(values)) == len(values)
+    if serial or (named and len(np.unique(values)) > 20):
+        warn(
+            f"The mediator {name!r} looks like an identifier: it has whole numbers such as "
+            f"{listing(values[:3].astype(int))}. If it is one, take it out of the DAG."
+        )
+
+
+def encode(series: pd.Series, variable: Variable) -> Array:
+    """A complete column of new rows, in the floats that the fitted variable uses."""
+    if variable.kind == "numbers":
+        values = as_numbers(series, variable.name)
+        if values is None:
+            raise MediationError(
+                f"{variable.name!r} held numbers in the fit, but the new rows have "
+                f"{listing(factorize(series)[1], 3)}. Convert it with pd.to_numeric."
+            )
+        return values
+    codes, levels = factorize(series)
+    known = {level: code for code, level in enumerate(variable.levels)}
+    if unseen := [level for level in levels if level not in known]:
+        raise MediationError(
+            f"{variable.name!r} has the level {listing(unseen)} in the new rows, but the fit "
+            f"saw only {listing(variable.levels)}. Recode or drop those rows."
+        )
+    encoded: Array = np.array([known[level] for level in levels], dtype=float)[codes]
+    return encoded
+
+
+def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.Series:
+    """Floats back in the user's labels and dtype; floats stay where the dtype cannot hold them."""
+    dtype = variable.dtype
+    if variable.kind != "numbers":
+        levels: pd.Series = pd.Series(list(variable.levels), dtype=dtype)
+        return levels.take(values.astype(np.intp)).reset_index(drop=True)
+    floats: pd.Series = pd.Series(values)
+    if types.is_float_dtype(dtype):
+        return floats.astype(dtype)
+    if not keep_dtype or not (variable.whole and np.array_equal(values, np.rint(values))):
+        return floats
+    whole = floats.astype(np.int64)
+    return whole.astype(dtype) if _is_numeric(pd.Series(dtype=dtype)) else whole
+
+
+def for_formulas(values: Array, variable: Variable) -> Any:
+    """A column as formula terms see it: float64, bool, or a Categorical of all the levels."""
+    if variable.kind == "numbers":
+        flags = variable.dtype is not None and types.is_bool_dtype(variable.dtype)
+        return values.astype(bool) if flags and np.isin(values, (0, 1)).all() else values
+    return pd.Categorical.from_codes(
+        np.argsort(variable.shown)[values.astype(np.intp)],
+        pd.Index([variable.levels[code] for code in variable.shown]),
+        ordered=variable.kind == "ordered",
+    )

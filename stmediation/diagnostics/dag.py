@@ -1,0 +1,106 @@
+"""The DAG's missing edges: robust score tests of one mediator in another's regression.
+
+Under the DAG a mediator's residual, given its parents and the covariates, has mean zero whatever
+the earlier mediators are. Each group's residual is tested against an earlier mediator's normal
+score and its square, or its indicators, net of both mediators' parents.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stmediation.arrays import Array, cluster_sums, kish_scale, normal_scores, take, thin
+from stmediation.data.design import Design
+from stmediation.data.sample import Sample
+from stmediation.regression.selection import select_classifier, select_regression
+from stmediation.results.analysis import Analysis
+
+LEVEL = 0.05
+_MAX_ROWS = 20_000
+_MAX_LABELS = 4
+_COLUMNS = ["first", "second", "chi2", "df", "pvalue"]
+
+
+class _Node:
+    """One mediator in some rows of one group."""
+
+    def __init__(self, sample: Sample, j: int, columns: list[Array], weights: Array) -> None:
+        variables, x = sample.variables, columns[j]
+        self._weights = weights
+        design = Design.of([*sample.parents[j], *sample.covariates], variables)
+        self._parents = Design.of(sample.parents[j], variables).matrix(columns)
+        values, codes = np.unique(x, return_inverse=True)
+        if variables[j].kind == "labels" or len(values) == 2:
+            common = np.argsort(-np.bincount(codes), kind="stable")[
+                : min(len(values) - 1, _MAX_LABELS)
+            ]
+            model = select_classifier(design, columns, codes, len(values), weights, variables).whole
+            self._features, p = (
+                np.equal.outer(codes, common).astype(float),
+                model(columns)[:, common],
+            )
+            self._residuals, self._variances = self._features - p, p * (1 - p)
+            basis = model.basis
+        else:
+            scores = normal_scores(x, weights)
+            self._features = np.column_stack([scores, scores**2])
+            fitted = select_regression(design, columns, x, weights, variables)
+            self._residuals, self._variances = (x - fitted(columns))[:, None], np.ones((len(x), 1))
+            self._residuals *= np.abs(self._residuals).max() > 1e-7 * np.ptp(x) > 0
+            basis = fitted.basis
+        self._regressors = basis.coordinates(columns)
+
+    def scores(self, earlier: "_Node") -> Iterator[Array]:
+        """Columns with mean zero if the earlier mediator is no parent of this one."""
+        known = np.column_stack([self._regressors, earlier._parents])
+        for residual, variance in zip(self._residuals.T, self._variances.T, strict=True):
+            root = np.sqrt(self._weights * variance)[:, None]
+            coef = np.linalg.lstsq(known * root, earlier._features * root, rcond=None)[0]
+            new = earlier._features - known @ coef
+            yield new[:, np.abs(new).max(axis=0) > 1e-7] * (self._weights * residual)[:, None]
+
+
+def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float]:
+    """A chi-square for the two groups' scores, which share no row but may share clusters."""
+    scores = np.zeros(np.sum([part.shape for part in parts], axis=0))
+    scores[: len(parts[0]), : parts[0].shape[1]] = parts[0]
+    scores[len(parts[0]) :, parts[0].shape[1] :] = parts[1]
+    scores = scores[:, scores.any(axis=0)]
+    if not scores.size:
+        return 0.0, 0, 1.0
+    sums = cluster_sums(scores / np.abs(scores).max(axis=0), clusters)
+    coef, _, df, _ = np.linalg.lstsq(sums, np.ones(len(sums)), rcond=1e-8)
+    statistic = float((sums @ coef).sum())
+    return statistic, int(df), float(special.chdtrc(df, statistic))
+
+
+def dag_table(analysis: Analysis) -> pd.DataFrame:
+    from statsmodels.stats.multitest import multipletests
+
+    sample, data = analysis.sample, analysis.sample.by_row()
+    size = len(sample.parents)
+    pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.parents[j]]
+    kept = [np.flatnonzero(data.treated == g) for g in (0, 1)]
+    kept = [rows[thin(len(rows), _MAX_ROWS)] for rows in kept]
+    clusters = None if analysis.clusters is None else analysis.clusters[np.concatenate(kept)]
+    groups = []
+    for rows in kept:
+        columns, weights = take(data.columns, rows), data.weight[rows]
+        weights = weights * kish_scale(weights)
+        groups.append({j: _Node(sample, j, columns, weights) for j in set().union(*pairs)})
+    tests = []
+    for i, j in pairs:
+        parts = [
+            np.hstack([np.empty((len(r), 0)), *n[j].scores(n[i])])
+            for n, r in zip(groups, kept, strict=True)
+        ]
+        tests.append([sample.variables[i].name, sample.variables[j].name, *_test(parts, clusters)])
+    table = pd.DataFrame(tests, columns=_COLUMNS).astype(
+        {"chi2": float, "df": int, "pvalue": float}
+    )
+    table["pvalue_holm"] = multipletests(table.pvalue, method="holm")[1] if pairs else np.empty(0)
+    table["flagged"] = table.pvalue_holm < LEVEL
+    table["line"] = [analysis.study.spec.line_with_edges([i], j) for i, j in pairs]
+    return table.sort_values(["pvalue", "chi2"], ascending=[True, False], ignore_index=True)

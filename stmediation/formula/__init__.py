@@ -1,0 +1,1 @@
+"""The treatment formula, the DAG and their terms. Nothing here holds data."""

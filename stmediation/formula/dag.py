@@ -1,0 +1,175 @@
+"""The mediator DAG: from lines of formulas to nodes in topological order."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import networkx as nx
+
+from stmediation.errors import MediationError
+from stmediation.formula.names import QUOTED, Names, split_outside
+from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
+from stmediation.formula.treatment import Formula
+
+MAX_NODES = 200
+_ARROW = re.compile(r"(-+>|=>|→|<-+|←)")
+
+
+@dataclass(frozen=True)
+class Dag:
+    """The parsed DAG. Columns appear as their aliases."""
+
+    parents: dict[str, tuple[str, ...]]  # the mediator parents, keyed in topological order
+    terms: dict[str, tuple[Term, ...]]  # each written right side, less the treatment
+    kinds: dict[str, str]  # the kinds declared with C() or ordered()
+    outcome_terms: tuple[Term, ...] | None
+
+
+def parse_dag(dag: str | Sequence[str], formula: Formula, names: Names) -> Dag:
+    """Read the DAG and check it against the roles that the formula gives."""
+    reader = _Reader(formula, names)
+    for line in _lines(dag):
+        reader.read(line)
+    return reader.finish()
+
+
+def _lines(dag: str | Sequence[str]) -> list[str]:
+    parts = [dag] if isinstance(dag, str) else dag
+    if not isinstance(parts, list | tuple) or not all(isinstance(p, str) for p in parts):
+        raise MediationError(
+            "The DAG must be a string such as 'priors ~ age; charge ~ age', or a list of "
+            f"such formulas; got {type(dag).__name__}."
+        )
+    text = "\n".join("\n".join(parts).splitlines())
+    text = re.sub(rf"({QUOTED})|#.*", lambda match: match[1] or "", text)
+    # A line goes on after a trailing operator, or when the next one starts with a plus.
+    text = re.sub(r"([+~*:])\s*\n|\n\s*(\+)", r" \1\2 ", text)
+    return [line for row in split_outside(text, "\n") for line in split_outside(row, ";") if line]
+
+
+def _refuse_arrows(line: str) -> None:
+    if not _ARROW.search(re.sub(rf"{QUOTED}|\(.*\)|\{{.*\}}", "", line)):
+        return
+    parts = [part.strip() for part in _ARROW.split(line)]
+    rewritten = [
+        f"{left} ~ {right}" if arrow[0] in "<←" else f"{right} ~ {left}"
+        for (left, right), arrow in zip(pairwise(parts[::2]), parts[1::2], strict=True)
+    ]
+    raise MediationError(
+        f"The DAG is written as 'child ~ parents', without arrows. In place of {line!r} write "
+        f"{'; '.join(rewritten)!r}."
+    )
+
+
+class _Reader:
+    def __init__(self, formula: Formula, names: Names) -> None:
+        self.formula, self.names = formula, names
+        self.treatment = set(aliases(formula.treatment))
+        self.covariates = set(formula.covariate_aliases)
+        self.outcome = set(aliases(formula.outcome)) - self.covariates
+        self.graph = nx.DiGraph()  # holds its nodes in order of first mention
+        self.terms: dict[str, tuple[Term, ...]] = {}
+        self.written: dict[str, str] = {}
+        self.kinds: dict[str, str] = {}
+        self.kinds_as_parent: dict[str, str] = {}
+
+    def read(self, line: str) -> None:
+        _refuse_arrows(line)
+        sides = split_outside(self.names.encode(line), "~")
+        if len(sides) > 2 or not all(sides):
+            raise MediationError(
+                f"Cannot read the DAG line {line!r}. Write 'child ~ parent + parent', or a "
+                "name alone, and separate lines with ';'."
+            )
+        children = [self._child(term, line) for term in parse_terms(sides[0], self.names.quote)]
+        if not children:
+            raise MediationError(f"The DAG line {line!r} has no mediator on the left. Name one.")
+        terms = self._right_side(sides[1], line) if sides[1:] else ()
+        used = set(aliases(*(factor for term in terms for factor in term)))
+        parents = [alias for alias in aliases(*sides[1:]) if alias in used - self.covariates]
+        self.graph.add_nodes_from([c for c in children if c != "outcome"] + parents)
+        if len(self.graph) > MAX_NODES:
+            raise MediationError(
+                f"The DAG has more than {MAX_NODES} mediators, which is the limit. Combine "
+                "related mediators into indices."
+            )
+        for child in children:
+            if child in self.written:
+                name = "The outcome" if child == "outcome" else repr(self.names.column(child))
+                raise MediationError(
+                    f"{name} is defined twice, in {self.written[child]!r} and {line!r}. "
+                    "Put all its parents on one line."
+                )
+            self.written[child], self.terms[child] = line, terms
+            if child != "outcome":
+                self.graph.add_edges_from((parent, child) for parent in parents)
+
+    def _child(self, term: Term, line: str) -> str:
+        declared = declared_kind(term[0])
+        alias = declared[0] if declared else term[0]
+        if term == (self.formula.outcome,) or (len(term) == 1 and {alias} == self.outcome):
+            return "outcome"
+        used = set(aliases(*term))
+        for role, members, remedy in (
+            ("the treatment", self.treatment, "Nothing in the DAG causes it: remove the line."),
+            ("a covariate", self.covariates, "To move it, take it out of the formula."),
+            ("part of the outcome", self.outcome, "Write the outcome as the formula has it."),
+        ):
+            if used & members:
+                raise MediationError(
+                    f"{self.names.column(min(used & members))!r} is {role}, so it cannot be on "
+                    f"the left of {line!r}. {remedy}"
+                )
+        if len(term) > 1 or not ALIAS.fullmatch(alias):
+            raise MediationError(
+                f"The left of {line!r} must be a column, C(column) or ordered(column). To move "
+                "a transformed mediator, add it to the data as a column."
+            )
+        if declared:
+            self.kinds[alias] = declared[1]
+        return alias
+
+    def _right_side(self, code: str, line: str) -> tuple[Term, ...]:
+        terms = []
+        for term in parse_terms(code, self.names.quote):
+            # Models are fitted in each group, where a function of the treatment is constant.
+            kept = tuple(f for f in term if not set(aliases(f)) <= self.treatment)
+            used = set(aliases(*kept))
+            if used & self.outcome:
+                raise MediationError(
+                    f"The outcome {self.names.column(min(used & self.outcome))!r} is a parent "
+                    f"in {line!r}. It comes after every mediator: remove it from the right."
+                )
+            if used & self.treatment:
+                raise MediationError(
+                    f"A term of {line!r} mixes the treatment with another column. Every model "
+                    "is fitted in each group, so leave the treatment out."
+                )
+            self.kinds_as_parent.update(filter(None, map(declared_kind, kept)))
+            if kept:
+                terms.append(kept)
+        return tuple(dict.fromkeys(terms))
+
+    def finish(self) -> Dag:
+        if not self.graph:
+            raise MediationError("The DAG names no mediator. Name at least one, as in 'age'.")
+        if not nx.is_directed_acyclic_graph(self.graph):
+            cycle = [self.names.column(parent) for parent, _ in nx.find_cycle(self.graph)]
+            raise MediationError(
+                f"The DAG has a cycle: {' -> '.join([*cycle, cycle[0]])}. Remove one of these "
+                "edges, or give each wave of a repeated measure its own column."
+            )
+        mention = {alias: i for i, alias in enumerate(self.graph)}
+        order = list(nx.lexicographical_topological_sort(self.graph, key=mention.get))
+        parents = {a: tuple(sorted(self.graph.predecessors(a), key=order.index)) for a in order}
+        # A column with no line of its own takes the kind that it is given as a parent.
+        implied = {a: kind for a, kind in self.kinds_as_parent.items() if a not in self.written}
+        outcome_terms = self.terms.pop("outcome", None)
+        if outcome_terms is not None and not outcome_terms:
+            raise MediationError(
+                f"The outcome's line {self.written['outcome']!r} names no mediator. Give its "
+                "terms, or remove the line."
+            )
+        kinds = {a: kind for a, kind in {**implied, **self.kinds}.items() if a in parents}
+        return Dag(parents, self.terms, kinds, outcome_terms)

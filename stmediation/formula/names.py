@@ -1,0 +1,172 @@
+"""Telling column names from Python in formula text.
+
+Each column is rewritten as an alias such as ``_v3_``. Later steps then need no care for spaces,
+dots, keywords or a column called ``C``, and a name that is not a column cannot pass for one.
+"""
+
+import builtins
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import pandas as pd
+
+from stmediation.errors import MediationError, listing, suggestion
+from stmediation.formula.terms import ALIAS, FUNCTIONS, Scope
+
+_STRING = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
+QUOTED = rf"{_STRING}|`[^`\n]*`"
+_TOKEN = re.compile(
+    rf"""Q\(\s*(?P<q>{_STRING})\s*\)
+    |`(?P<ticked>[^`\n]*)`
+    |(?P<literal>{_STRING}|\.?\d[\w.]*|(?<=[)\]])\.\w+)
+    |(?P<name>[^\W\d][\w.]*)
+    |(?P<power>\^|\*\*)
+    |(?P<other>.)""",
+    re.VERBOSE | re.DOTALL,
+)
+_KEYWORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
+_TYPES = {"float", "int", "bool", "str"}
+_FROM_R = {"factor": "C", "as.factor": "C", "TRUE": "True", "FALSE": "False"}
+# Their functions share names with ours but work on one number, or keep no fitted state here.
+_NOT_OVERRIDING = {"math", "patsy", "formulaic"}
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFC", text)
+
+
+class Names:
+    """Rewrites formula text for one frame, and collects what it needs of the caller's scope."""
+
+    def __init__(self, columns: Sequence[str], n_rows: int, caller: Mapping[str, Any]) -> None:
+        self._columns = list(columns)
+        self._position = {_normal(name): i for i, name in enumerate(columns)}
+        spaced = [name for name in self._position if re.fullmatch(r"[\w.]+( [\w.]+)+", name)]
+        self._spaced = sorted(spaced, key=len, reverse=True)
+        self._n_rows = n_rows
+        self._caller = caller
+        self.scope = Scope()
+
+    def column(self, alias: str) -> str:
+        """The column that an alias stands for."""
+        return self._columns[int(alias[2:-1])]
+
+    def quote(self, code: str) -> str:
+        """Rewritten text as the user could type it, with odd names in backticks."""
+
+        def typed(match: re.Match[str]) -> str:
+            name = self.column(match[0])
+            return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+        return ALIAS.sub(typed, code)
+
+    def encode(self, text: str) -> str:
+        """The text with aliases for columns, and Python's spellings for R's."""
+        text, at = _normal(text), 0
+        out: list[str] = []
+        brackets: list[bool] = []  # for each open bracket, whether it holds Python
+        last = ""
+        while token := _TOKEN.match(text, at):
+            piece, end, python = token[0], token.end(), any(brackets)
+            if spaced := self._spaced_name(text, at):
+                piece, end = self._alias(spaced, text), at + len(spaced)
+            elif token["q"] is not None:
+                piece = self._alias(re.sub(r"\\(.)", r"\1", token["q"][1:-1]), text)
+            elif token["ticked"] is not None:
+                piece = self._alias(token["ticked"], text)
+            elif token["name"]:
+                piece = self._name(piece, text[end:].lstrip(), python, text)
+            elif token["power"]:
+                self._check_power(python, last, text, text[end:])
+                piece = "**"
+            elif piece == "." and not python:
+                raise MediationError(f"In {text!r}, '.' cannot stand for other columns. Name them.")
+            elif piece in "([{":
+                brackets.append(piece != "(" or last == "name")
+            elif piece in ")]}" and brackets:
+                brackets.pop()
+            if not piece.isspace():
+                last = "name" if token["name"] else piece
+            out.append(" " if piece.isspace() else piece)
+            at = end
+        return "".join(out).strip()
+
+    def _spaced_name(self, text: str, at: int) -> str | None:
+        for name in self._spaced:
+            if text.startswith(name, at) and not re.match(r"[\w.]", text[at + len(name) :]):
+                return name
+        return None
+
+    @staticmethod
+    def _check_power(python: bool, last: str, text: str, rest: str) -> None:
+        if not python and last != ")":
+            raise MediationError(
+                f"In {text!r}, a bare power is formula syntax for interactions and would leave "
+                f"the variable as it is. For the power write I(x^{rest.strip()[:1] or 2})."
+            )
+
+    def _alias(self, name: str, text: str) -> str:
+        if name in self._position:
+            return f"_v{self._position[name]}_"
+        hint = suggestion(name, self._columns) or f" The columns are {listing(self._columns, 12)}."
+        odd = [c for c in self._columns if not c.isidentifier() and name in c]
+        if len(self._columns) == 1 and re.search(r"[;\t]", self._columns[0]):
+            hint += " The frame has one column: read the file with the right sep=."
+        elif name in map(str.strip, odd):
+            hint += " Strip the names' spaces with data.rename(columns=str.strip)."
+        elif odd:
+            hint += f" Put a name with symbols in backticks: `{odd[0]}`."
+        raise MediationError(f"{name!r} in {text!r} is not a column of the data.{hint}")
+
+    def _name(self, name: str, rest: str, python: bool, text: str) -> str:
+        called = rest.startswith("(")
+        if python and re.match(r"=(?!=)", rest):
+            return name
+        if not called and (name in self._position or not python):
+            return self._alias(name, text)
+        if name in _KEYWORDS or name in _FROM_R:
+            return _FROM_R.get(name, name)
+        root, (owner, _, attribute) = name.partition(".")[0], name.rpartition(".")
+        if owner in self._position and owner != "np":
+            return f"{self._alias(owner, text)}.{attribute}"
+        if self._borrow(root, called and not owner):
+            return name
+        if root in FUNCTIONS and (called or owner or root[0].isupper()):
+            return name
+        if name in _TYPES or (called and hasattr(builtins, name)):
+            return name
+        if called:
+            raise MediationError(
+                f"The function {name!r} in {text!r} is not defined.{suggestion(name, FUNCTIONS)} "
+                "Define or import it before the model is made."
+            )
+        return self._alias(name, text)
+
+    def _borrow(self, name: str, called: bool) -> bool:
+        """Take a function or constant from the caller, but nothing that could be a column."""
+        if name not in self._caller or name in ("C", "I", "np", "ordered"):
+            return False
+        value = self._caller[name]
+        home = str(getattr(value, "__module__", "")).partition(".")[0]
+        if (called and not callable(value)) or (name in FUNCTIONS and home in _NOT_OVERRIDING):
+            return False
+        sized = isinstance(value, Sized) and not isinstance(value, str | type)
+        if isinstance(value, pd.Series | pd.DataFrame) or (
+            sized and getattr(value, "ndim", 1) > 0 and len(value) == self._n_rows
+        ):
+            return False
+        self.scope[name] = value
+        return True
+
+
+def split_outside(code: str, separator: str) -> list[str]:
+    """Split at each separator that is outside brackets and quotes."""
+    parts, depth, start = [], 0, 0
+    for match in re.finditer(rf"{QUOTED}|.", code, re.DOTALL):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if match[0] == separator and depth == 0:
+            parts.append(code[start : match.start()].strip())
+            start = match.end()
+    return [*parts, code[start:].strip()]

@@ -1,0 +1,113 @@
+"""The transport: each mediator's distribution, and units' moves in a plane."""
+
+import math
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from stmediation.arrays import Array, quantiles, thin
+from stmediation.data.sample import Variable
+from stmediation.diagnostics.balance import target_weights
+from stmediation.errors import MediationError, check_choice
+from stmediation.report.plots.canvas import GREY, GROUP_COLOURS, legend_above, panel, plain, tidy
+from stmediation.results.analysis import Analysis
+
+_SEGMENTS = 60
+_POINTS = 1000
+Series = tuple[Array, Array, str, str]  # values, weights, colour and name
+
+
+def _bars(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
+    shown = list(variable.shown)
+    for k, (x, weights, colour, name) in enumerate(series):
+        shares = np.bincount(x.astype(np.intp), weights, len(shown))[shown] / weights.sum()
+        ax.barh(np.arange(len(shown)) + (k - 1) * 0.27, shares, 0.27, color=colour, label=name)
+    ticks = thin(len(shown), 12)
+    ax.set_yticks(ticks, [plain(variable.levels[shown[k]], 16) for k in ticks])
+    ax.invert_yaxis()
+    ax.set_xlabel("share")
+
+
+def _histograms(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
+    ends = [quantiles(x, weights, np.array([0.002, 0.998])) for x, weights, _, _ in series]
+    low, high = np.min(ends), np.max(ends)
+    if variable.whole:
+        step = max(math.ceil((high - low) / 30), 1)
+        edges = np.arange(math.floor(low) - 0.5, high + step + 0.5, step)
+    else:
+        edges = np.histogram_bin_edges([low, high], 30)
+    for k, (x, weights, colour, name) in enumerate(series):
+        shares = np.histogram(x, edges, weights=weights / weights.sum())[0]
+        style = {"linewidth": 1.4, "zorder": 3} if k == 1 else {"fill": True, "alpha": 0.45}
+        ax.stairs(shares, edges, color=colour, label=name, **style)  # type: ignore[arg-type]
+    ax.set_ylabel("share")
+
+
+def plot_distributions(analysis: Analysis, ax: Axes | None) -> Figure:
+    sample, weights = analysis.sample, target_weights(analysis)
+    panels = [(j, move) for j in range(len(sample.mediators)) for move in analysis.moves]
+    if len(panels) == 1:
+        figure, ax = panel(ax, 6, 3.6)
+        axes = [ax]
+    elif ax is not None:
+        raise MediationError(
+            f"This plot has {len(panels)} panels, so it cannot go in one ax. Leave out ax, or "
+            "choose two numeric mediators with pair=."
+        )
+    else:
+        across = 2 if len(analysis.moves) == 2 or len(panels) in (2, 4) else 3
+        down = math.ceil(len(panels) / across)
+        figure = plt.figure(figsize=(3.4 * across, 0.5 + 2.6 * down), layout="constrained")
+        axes = [figure.add_subplot(down, across, k + 1) for k in range(len(panels))]
+    for ax, (j, move) in zip(axes, panels, strict=True):
+        own, other, variable = move.source, 1 - move.source, sample.variables[j]
+        names = [plain(analysis.group_name(g), 30) for g in (own, other)]
+        series = [
+            (move.journey.own[j], move.units.weight, GROUP_COLOURS[own], names[0]),
+            (move.journey.moved[j], move.units.weight, "black", "transported"),
+            (sample.groups[other].columns[j], weights[own], GROUP_COLOURS[other], names[1]),
+        ]
+        (_bars if variable.levels else _histograms)(ax, variable, series)
+        direction = f", {sample.levels[own]} to {sample.levels[other]}" * (len(analysis.moves) > 1)
+        ax.set_title(plain(variable.name + direction, 34), fontsize="medium")
+        tidy(ax)
+    if len(axes) == 1:
+        axes[0].legend(frameon=False)
+    else:
+        handles = axes[0].containers or axes[0].patches
+        figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def plot_segments(analysis: Analysis, pair: Sequence[str], ax: Axes | None) -> Figure:
+    sample = analysis.sample
+    numeric = {v.name: j for j, v in enumerate(sample.mediators) if v.kind == "numbers"}
+    if isinstance(pair, str) or len(pair) != 2:
+        raise MediationError(f"pair must name two numeric mediators; got {pair!r}.")
+    for name in pair:
+        check_choice("pair", name, numeric)
+    plane = [numeric[name] for name in pair]
+    figure, ax = panel(ax, 6, 5.4)
+    for g, group in enumerate(sample.groups):
+        cells = group.cell[thin(len(group.cell), _POINTS)]
+        x, y = (group.columns[j][cells] for j in plane)
+        name = plain(analysis.group_name(g), 24)
+        ax.scatter(x, y, 9, GROUP_COLOURS[g], alpha=0.4, linewidths=0, label=name)
+    ends = np.concatenate(
+        [
+            np.array([[side[j][rows] for j in plane] for side in (m.journey.own, m.journey.moved)])
+            for m in analysis.moves
+            for rows in [thin(len(m.kept), _SEGMENTS // len(analysis.moves))]
+        ],
+        axis=2,
+    )
+    ax.add_collection(LineCollection(list(ends.transpose(2, 0, 1)), colors=GREY, linewidths=0.6))
+    ax.scatter(ends[1, 0], ends[1, 1], 14, "black", marker="^", label="counterfactual", zorder=3)
+    ax.set(xlabel=plain(pair[0], 60), ylabel=plain(pair[1], 50))
+    legend_above(ax, 3)
+    tidy(ax)
+    return figure

@@ -1,0 +1,96 @@
+"""statsmodels' table and summary, with renderers that escape text and keep to 80 columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from itertools import zip_longest
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from stmediation.report.tables import markup, text
+from stmediation.report.tables.cells import Grid, one_line
+
+
+class Table(SimpleTable):  # type: ignore[misc]
+    """By default the first column holds labels, and the others numbers."""
+
+    def __init__(
+        self,
+        header: Sequence[Any] | None,
+        rows: Iterable[Sequence[Any]],
+        *,
+        title: str = "",
+        align: str = "",
+        pairs: bool = False,
+    ) -> None:
+        body = [[one_line(cell) for cell in row] for row in rows]
+        names = [one_line(name) for name in header] if header else None
+        align = align or "l" + "r" * (len(body[0]) - 1)
+        self.grid = Grid(body, align, names, one_line(title), pairs)
+        super().__init__([names, *body] if names else body, title=self.grid.title)
+
+    @classmethod
+    def of_pairs(
+        cls, left: Sequence[tuple[str, Any]], right: Sequence[tuple[str, Any]], title: str
+    ) -> "Table":
+        """Two columns of names with their values."""
+        sides = ([(f"{name}:", value) for name, value in side] for side in (left, right))
+        rows = [[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))]
+        return cls(None, rows, title=title, align="lrlr", pairs=True)
+
+    def as_text(self, **options: Any) -> str:
+        return text.as_text([self.grid], [])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        return markup.as_latex([self.grid], []) if center else markup.latex_tabular(self.grid)
+
+    def as_html(self, **options: Any) -> str:
+        return markup.as_html([self.grid], [])
+
+    def as_csv(self, **options: Any) -> str:
+        return markup.as_csv([self.grid], [])
+
+
+class Report(Summary):  # type: ignore[misc]
+    """Tables with numbered notes."""
+
+    def __init__(self, tables: Iterable[Table], notes: Iterable[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.extra_txt = "\n".join(f"[{k}] {one_line(n)}" for k, n in enumerate(notes, 1))
+
+    def _parts(self) -> tuple[list[Grid], list[str]]:
+        return [table.grid for table in self.tables], (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        """Plain text, in 80 columns."""
+        return text.as_text(*self._parts())
+
+    def as_latex(self) -> str:
+        """LaTeX, which needs the booktabs package."""
+        return markup.as_latex(*self._parts())
+
+    def as_html(self) -> str:
+        """HTML tables."""
+        return markup.as_html(*self._parts())
+
+    def as_csv(self) -> str:
+        """Comma-separated values, with the same number of fields on every line."""
+        return markup.as_csv(*self._parts())
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Printable(ABC):
+    """Prints as its summary, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def summary(self) -> Report: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,1 @@
+"""The default transport: its laws, and the choice among them."""

@@ -1,0 +1,67 @@
+"""The law of a mediator with few values: their frequencies, smoothed along the parents."""
+
+from dataclasses import dataclass
+
+from stmediation.arrays import Array, Columns, normal_scores
+from stmediation.regression.glm import Fitted, Regression
+from stmediation.transport.auto.smoother import (
+    Coordinate,
+    Smoother,
+    choose_smoother,
+    likely_parents,
+)
+from stmediation.transport.laws.base import NodeData, NumericLaw
+from stmediation.transport.laws.table import Marginal, Table
+
+
+@dataclass(frozen=True)
+class CountLaw(NumericLaw):
+    index: Fitted | None
+    smoother: Smoother
+    table: Table
+
+    def _bins(self, columns: Columns) -> Array:
+        return self.smoother.bins(columns, self.index(columns) if self.index else None)
+
+    def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
+        return self.table.interval(x, self._bins(columns))
+
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        return self.table.quantile(rank, self._bins(columns))
+
+
+class Counts:
+    """Several parents are first reduced to an index: the regression of the normal scores."""
+
+    def __init__(self, data: NodeData) -> None:
+        self._values, self._codes, self._columns = data.values, data.codes, data.columns
+        self._marginal = Marginal(data)
+        self._scores = normal_scores(data.x, data.weights)
+        design, index = data.design, None
+        coordinates: list[Coordinate] = [] if design.written else [*likely_parents(data.x, data)]
+        if len(design.inputs) > 1 or not coordinates:
+            if not design.written:
+                design = data.selector.select(design, [(self._scores, data.weights)])
+            self._index = Regression(data.basis(design), "ols", self._scores, data.weights)
+            index = self._index.whole(data.columns)
+            coordinates.insert(0, None)
+        self._smoother = choose_smoother(data.x, coordinates, index, data)
+        self.form = self._marginal.form
+        if self._smoother:
+            self.form = f"frequencies smoothed along {self._smoother.describe(data.variables)}"
+        if self._smoother and not self._smoother.needs_index:
+            self._bins = self._smoother.bins(data.columns, None)
+
+    def fit(self, weights: Array) -> NumericLaw:
+        smoother, index = self._smoother, None
+        if smoother is None:
+            return self._marginal.fit(weights)
+        if smoother.needs_index:
+            index = self._index.fit(self._scores, weights)
+            own = index(self._columns)
+            smoother = smoother.following(own)
+            bins = smoother.bins(self._columns, own)
+        else:
+            bins = self._bins
+        tally = smoother.tally(bins, self._codes, weights, len(self._values))
+        return CountLaw(index, smoother, Table(self._values, smoother.smooth(tally), 1.0))

@@ -1,0 +1,150 @@
+"""A numeric law as location plus scale times a residual, with a kernel for the residual's law."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import Array, Columns, mean, normal_scores, spread
+from stmediation.data.design import Design
+from stmediation.regression.glm import Fitted, Regression
+from stmediation.transport.auto.smoother import (
+    Coordinate,
+    Smoother,
+    choose_smoother,
+    likely_parents,
+)
+from stmediation.transport.auto.warp import Warp
+from stmediation.transport.laws.base import NodeData, NumericLaw
+from stmediation.transport.laws.table import Support, Table
+
+_KNOTS = 96
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """A fitted scale, kept within the range that the data showed."""
+
+    fitted: Fitted
+    low: float
+    high: float
+
+    def __call__(self, columns: Columns) -> Array:
+        return np.clip(self.fitted(columns), self.low, self.high)
+
+
+@dataclass(frozen=True)
+class LocationScaleLaw(NumericLaw):
+    warp: Warp
+    support: Support
+    location: Fitted
+    scale: _Scale | None
+    smoother: Smoother | None
+    table: Table
+
+    def _at(self, columns: Columns) -> tuple[Array, Array | float, Array | None]:
+        location = self.location(columns)
+        bins = self.smoother.bins(columns, location) if self.smoother else None
+        return location, self.scale(columns) if self.scale else 1.0, bins
+
+    def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
+        location, scale, bins = self._at(columns)
+
+        def cdf(at: Array) -> Array:
+            ranks = self.table.interval((self.warp(at) - location) / scale, bins)[0]
+            return np.where(np.isinf(at), at > 0, ranks) if self.support.discrete else ranks
+
+        low, high = self.support.bounds(x)
+        ranks = cdf(low)
+        return ranks, ranks if low is high else cdf(high)
+
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        location, scale, bins = self._at(columns)
+        residual = self.table.quantile(rank, bins)
+        return self.support.round(self.warp.inverse(location + scale * residual))
+
+
+class LocationScale:
+    """Chooses the terms of the location and the scale, then the kernel."""
+
+    def __init__(self, data: NodeData, warp: Warp) -> None:
+        self._warp, self._support, self._columns = warp, Support(data), data.columns
+        self._y = y = warp(data.x)
+        self._floor = 1e-9 * spread(y, data.weights)
+        self._precision: Array | float = 1.0
+        self._scale: Regression | None = None
+        location = self._choose_location(data)
+        deviation = self._deviation(y - location)
+        design = data.selector.select(Design(), [(np.sqrt(deviation), data.weights)])
+        if design.blocks:
+            self._scale = Regression(data.basis(design), "gamma", deviation, data.weights)
+            scale = self._scale.whole(data.columns)
+            typical = np.exp(mean(np.log(scale), data.weights))
+            # Bounded, so that a few rows cannot take over where the scale is misjudged.
+            self._precision = np.clip(typical / scale, 1 / 8, 4) ** 2
+            location = self._choose_location(data)
+            deviation = self._deviation(y - location)
+            self._scale = Regression(self._scale.basis, "gamma", deviation, data.weights)
+            scale = self._scale.whole(data.columns)
+            self._range = max(scale.min(), typical / 100), scale.max()
+        residual = (y - location) / (np.clip(scale, *self._range) if self._scale else 1)
+        self._smoother = self._choose_smoother(residual, location, data)
+        model = f"mean of the {warp.name}" if warp.name else "mean"
+        self.form = self._location.whole.design.describe(model, data.variables)
+        if self._scale:
+            names = [data.variables[i].name for i in self._scale.basis.design.inputs]
+            self.form += f"; spread by {', '.join(names)}"
+        if self._smoother:
+            self.form += f"; shape by {self._smoother.describe(data.variables)}"
+        reach = -special.ndtri(0.5 / len(y))
+        ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS))
+        self._knots = np.unique(np.clip((ranks * len(y)).astype(int), 0, len(y) - 1))
+
+    def _deviation(self, residual: Array) -> Array:
+        deviation: Array = np.abs(residual) + self._floor
+        return deviation
+
+    def _choose_location(self, data: NodeData) -> Array:
+        design, weights = data.design, data.weights * self._precision
+        if not design.written:
+            design = data.selector.select(design, [(self._y, weights)])
+        self._location = Regression(data.basis(design), "ols", self._y, weights)
+        return self._location.whole(data.columns)
+
+    def _choose_smoother(self, residual: Array, location: Array, data: NodeData) -> Smoother | None:
+        coordinates: list[Coordinate] = [*likely_parents(residual, data)]
+        if len(data.design.inputs) > 1:
+            coordinates.append(None)
+            # Skew shows in how often the residual is moderately against far from its centre.
+            scores = np.clip(normal_scores(residual, data.weights), -2.2, 2.2)
+            skew = np.sin(1.8 * scores)
+            design = data.selector.select(Design(), [(skew, data.weights)])
+            if len(design.inputs) > 1:
+                coordinates.append(Regression(data.basis(design), "ols", skew, data.weights).whole)
+        return choose_smoother(residual, coordinates, location, data) if coordinates else None
+
+    def fit(self, weights: Array) -> LocationScaleLaw:
+        location = self._location.fit(self._y, weights * self._precision)
+        index = location(self._columns)
+        residual, scale = self._y - index, None
+        if self._scale:
+            scale = _Scale(self._scale.fit(self._deviation(residual), weights), *self._range)
+            residual /= scale(self._columns)
+        smoother = self._smoother.following(index) if self._smoother else None
+        if smoother:
+            table = self._smoothed(residual, weights, smoother, smoother.bins(self._columns, index))
+        else:
+            held = weights.nonzero()[0]
+            values, codes = np.unique(residual[held], return_inverse=True)
+            table = Table(values, np.bincount(codes, weights[held])[None], 0.0)
+        return LocationScaleLaw(self._warp, self._support, location, scale, smoother, table)
+
+    def _smoothed(self, residual: Array, weights: Array, smoother: Smoother, bins: Array) -> Table:
+        """Each residual shares its weight between the two knots around it."""
+        knots = np.unique(np.sort(residual)[self._knots])
+        place = np.interp(residual, knots, np.arange(len(knots)))
+        left = place.astype(np.intp)
+        share = (place - left) * weights
+        tally = smoother.tally(bins, left, weights - share, len(knots))
+        tally[:, 1:] += smoother.tally(bins, left, share, len(knots))[:, :-1]
+        return Table(knots, smoother.smooth(tally), 0.0)

@@ -1,0 +1,70 @@
+"""The law of counts as one distribution, tilted exponentially to each conditional mean.
+
+This is Rathouz and Gao's semiparametric GLM. It holds the Poisson, negative binomial and binomial
+laws, and learns the shape from all the rows at once, which a kernel cannot do in the tails.
+"""
+
+import numpy as np
+
+from stmediation.arrays import Array, mean, spread
+from stmediation.regression.classes import Multinomial, softmax
+from stmediation.regression.glm import Regression
+from stmediation.regression.newton import QUICK, minimise
+from stmediation.transport.auto.counts import CountLaw
+from stmediation.transport.auto.smoother import bins_along
+from stmediation.transport.laws.base import NodeData
+from stmediation.transport.laws.table import Table
+
+
+class Tilt:
+    """The means come from a Poisson regression, and are binned."""
+
+    def __init__(self, data: NodeData) -> None:
+        self._values, self._codes, self._columns = data.values, data.codes, data.columns
+        self._steps = (data.values - data.values[0]) / spread(data.x, data.weights)
+        self._y = y = self._steps[data.codes]
+        self._mean = Regression(data.basis(), "poisson", y, data.weights)
+        if not data.design.written:
+            fitted = np.maximum(self._mean.whole(data.columns), 1e-3)
+            response = np.log(fitted) + y / fitted, data.weights * fitted
+            design = data.selector.select(data.design, [response])
+            if design.width > data.design.width:
+                self._mean = Regression(data.basis(design), "poisson", y, data.weights)
+        self.form = self._mean.whole.design.describe("tilted frequencies", data.variables)
+        most = int(np.clip(4 * data.weights.sum() ** (1 / 3), 16, 48))
+        self._bins = bins_along(self._mean.whole(data.columns), data, most)
+        self._start = np.zeros((2, self._bins.size))
+        self._start = self._solve(data.weights)[1]
+
+    def fit(self, weights: Array) -> CountLaw:
+        return self._solve(weights)[0]
+
+    def _solve(self, weights: Array) -> tuple[CountLaw, Array]:
+        regression = self._mean.fit(self._y, weights)
+        index = regression(self._columns)
+        binning = self._bins.following(index)
+        bins = binning.bins(self._columns, index)
+        sizes, sums = (np.bincount(bins, w, binning.size) for w in (weights, weights * index))
+        # A bin with no row drawn takes a little weight, and a mean between its neighbours'.
+        held = sizes.nonzero()[0]
+        means = np.interp(np.arange(len(sizes)), held, sums[held] / sizes[held])
+        by_value = np.bincount(self._codes, weights)
+        mass, coef = _tilted(self._steps, by_value, sizes + 0.02, means, self._start)
+        return CountLaw(regression, binning, Table(self._values, mass, 1.0)), coef
+
+
+def _tilted(
+    steps: Array, by_value: Array, sizes: Array, means: Array, start: Array
+) -> tuple[Array, Array]:
+    """Each bin's distribution and coefficients, such that together they give back the marginal one.
+
+    By Bayes' rule the bin given the value is then a multinomial logit, whose likelihood sees the
+    data only through the bins' sizes and means. A light penalty copes with means out of reach.
+    """
+    shares, centred = sizes / sizes.sum(), steps - mean(steps, by_value)
+    slopes = (means - shares @ means) / max(mean(centred**2, by_value), 1e-12)
+    counts = np.outer(by_value, shares) * (1 + np.outer(centred, slopes))  # has just those means
+    matrix, ridge = np.column_stack([np.ones(len(steps)), centred]), np.outer([1e-6, 1], shares)
+    offset = np.log(shares) * np.array([[1], [0]])
+    coef = minimise(Multinomial(counts), matrix, start + offset, ridge, QUICK)
+    return ((softmax(matrix @ coef) + 1e-200) * by_value[:, None]).T, coef - offset

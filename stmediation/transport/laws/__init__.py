@@ -1,0 +1,1 @@
+"""The conditional laws that a user can name, one file a method."""

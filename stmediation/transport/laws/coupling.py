@@ -1,0 +1,132 @@
+"""Labels: the coupling of a unit's two conditional distributions that changes the fewest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stmediation.arrays import Array, Columns
+from stmediation.data.sample import Variable
+from stmediation.regression.classes import Probabilities
+from stmediation.regression.selection import select_classifier
+from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
+from stmediation.transport.ties import Units
+
+
+def _pick(place: Array, chance: Array, weight: Array) -> Array:
+    """Pick the units whose place is below their chance, but as much weight as is expected.
+
+    They are taken in order of the odds of the one against the other (Pareto sampling), so the
+    few that make up the difference are those nearest to the line.
+    """
+    order = np.argsort(place * (1 - chance) / (chance * (1 - place) + 1e-100))
+    ordered, picked = weight[order], np.empty(len(order), dtype=bool)
+    picked[order] = ordered.cumsum() - ordered / 2 < (weight @ chance) * (1 + 1e-9)
+    return (picked & (chance > 0)) | (chance >= 1)
+
+
+def _beyond(place: Array, chance: Array) -> Array:
+    """The places of the units that were not picked, spread from 0 to 1 again."""
+    rescaled: Array = np.clip((place - chance) / np.maximum(1 - chance, 1e-100), 1e-9, 1 - 1e-9)
+    return rescaled
+
+
+@dataclass(frozen=True)
+class LabelRank:
+    """Where units stand in a law of labels."""
+
+    law: "LabelLaw"
+    units: Units
+    label: Array  # (units,)
+    fraction: Array  # (units,) the place among the units with that label
+    table: Array  # (points, labels) the law at some distinct parents
+    at: Array  # (units,) each unit's point
+
+
+@dataclass(frozen=True)
+class LabelLaw:
+    values: Array  # the number that stands for each label
+    probabilities: Probabilities
+
+    def rank(self, units: Units, node: int) -> LabelRank:
+        columns = units.group.columns
+        table, at = self.probabilities.evaluate(columns)
+        label = np.minimum(self.values.searchsorted(columns[node]), len(self.values) - 1)
+        at = units.cell if at is None else units.spread(at)
+        return LabelRank(self, units, units.spread(label), units.fractions(node), table, at)
+
+    def quantile(self, rank: LabelRank, columns: Columns) -> Array:
+        table, at = self.probabilities.evaluate(columns)
+        at = np.arange(len(table)) if at is None else at
+        size = len(self.values)
+        own = rank.table.take(rank.at * size + rank.label)
+        stay = table.take(at * size + rank.label) / np.maximum(own, 1e-300)
+        weight, leaving = rank.units.weight, np.zeros(len(stay), dtype=bool)
+        squeezed = (stay < 1).nonzero()[0]
+        for k in np.bincount(rank.label[squeezed]).nonzero()[0].tolist():
+            rows = squeezed[rank.label[squeezed] == k]
+            leaving[rows] = ~_pick(rank.fraction[rows], stay[rows], weight[rows])
+        label, moving = rank.label.copy(), leaving.nonzero()[0]
+        if size == 2:
+            label[moving] ^= 1
+        elif len(moving):
+            # Movers fill the labels that the target has more of, in proportion to the excess.
+            excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0)
+            left = excess[:, ::-1].cumsum(axis=1)[:, ::-1]
+            chances = excess / np.maximum(left, 1e-300)
+            place = _beyond(rank.fraction[moving], stay[moving])
+            for k in range(size):
+                picked = _pick(place, chances[:, k], weight[moving])
+                label[moving[picked]] = k
+                moving, chances = moving[~picked], chances[~picked]
+                place = _beyond(place[~picked], chances[:, k])
+        return self.values.take(label)
+
+    def destinations(self, rank: LabelRank, columns: Columns) -> Array:
+        """Each unit's probabilities of the labels that it may be given."""
+        own, other = rank.table[rank.at], self.probabilities(columns)
+        held = np.arange(len(own)), rank.label
+        stay = np.minimum(other[held] / np.maximum(own[held], 1e-300), 1)
+        out: Array = np.maximum(other - own, 0)
+        out *= ((1 - stay) / np.maximum(out.sum(axis=1), 1e-300))[:, None]
+        out[held] = stay
+        return out
+
+
+class Labels:
+    """A multinomial logit, with curvature and interactions as the data support them."""
+
+    def __init__(self, data: NodeData) -> None:
+        variable = data.variable
+        self._values = np.array(variable.pair or range(len(variable.levels)), dtype=float)
+        self._classifier = select_classifier(
+            data.design,
+            data.columns,
+            self._values.searchsorted(data.x),
+            len(self._values),
+            data.weights,
+            data.variables,
+        )
+        model = "logit" if len(self._values) == 2 else "multinomial logit"
+        design = self._classifier.whole.basis.design
+        self.form = design.describe(model if design.blocks else "shares", data.variables)
+
+    def fit(self, weights: Array) -> LabelLaw:
+        return LabelLaw(self._values, self._classifier.fit(weights))
+
+
+@dataclass(frozen=True)
+class Coupling(NodeMethod):
+    """Optimal transport between a unit's two conditional distributions of labels.
+
+    One is its own group's at its own parents, and the other the target group's at its
+    transported parents. A unit keeps its label whenever the target leaves room for it.
+    """
+
+    name = "coupling"
+    serves_what = "labels, and numbers with two values"
+
+    def serves(self, variable: Variable) -> bool:
+        return variable.kind != "numbers" or variable.pair is not None
+
+    def prepare(self, data: NodeData) -> LawModel:
+        return Labels(data)

@@ -1,0 +1,71 @@
+"""Transport by a linear regression: the Gaussian map, and the shift of a structural equation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.data.sample import Variable
+from stmediation.regression.glm import Fitted, Regression
+from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
+from stmediation.transport.ties import Units
+
+
+@dataclass(frozen=True)
+class LinearLaw:
+    """A unit's rank is its residual, in units of `scale`."""
+
+    location: Fitted
+    scale: float
+
+    def rank(self, units: Units, node: int) -> Array:
+        columns = units.group.columns
+        return units.spread((columns[node] - self.location(columns)) / self.scale)
+
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        return self.location(columns) + self.scale * rank
+
+
+class _Equation:
+    form = "linear equation"
+
+    def __init__(self, data: NodeData, *, scaled: bool) -> None:
+        self._x, self._columns, self._scaled = data.x, data.columns, scaled
+        self._regression = Regression(data.basis(), "ols", data.x, data.weights)
+        # An exact fit leaves rounding error, which must not be stretched to the target's spread.
+        self._floor = 1e-6 * spread(data.x, data.weights)
+
+    def fit(self, weights: Array) -> LinearLaw:
+        location = self._regression.fit(self._x, weights)
+        if not self._scaled:
+            return LinearLaw(location, 1.0)
+        variance = mean((self._x - location(self._columns)) ** 2, weights)
+        return LinearLaw(location, max(float(np.sqrt(variance)), self._floor))
+
+
+class _LinearMethod(NodeMethod):
+    serves_what = "numbers"
+    stays_whole = False
+
+    def serves(self, variable: Variable) -> bool:
+        return variable.kind == "numbers"
+
+
+@dataclass(frozen=True)
+class Gaussian(_LinearMethod):
+    """The affine map between two conditional normal laws with constant variances."""
+
+    name = "gaussian"
+
+    def prepare(self, data: NodeData) -> LawModel:
+        return _Equation(data, scaled=True)
+
+
+@dataclass(frozen=True)
+class Shift(_LinearMethod):
+    """A structural equation: the conditional mean moves and the unit keeps its residual."""
+
+    name = "shift"
+
+    def prepare(self, data: NodeData) -> LawModel:
+        return _Equation(data, scaled=False)

@@ -1,0 +1,163 @@
+"""Quantile preservation on a grid of fitted quantiles, by quantile regression or a forest."""
+
+import importlib.util
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.data.design import Design
+from stmediation.errors import MediationError, check_count
+from stmediation.regression.glm import Fitted
+from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
+from stmediation.transport.laws.table import Marginal, Support
+
+
+def _grid(size: int) -> Array:
+    """Normal scores of the levels, which run from 1% to 99%."""
+    return np.linspace(special.ndtri(0.01), special.ndtri(0.99), size)
+
+
+@dataclass(frozen=True)
+class GridLaw(NumericLaw):
+    """Linear in normal scores between the quantiles, and on beyond the outermost."""
+
+    predict: Callable[[Columns], Array]
+    scores: Array
+    support: Support
+
+    def _quantiles(self, columns: Columns) -> Array:
+        return np.sort(self.predict(columns), axis=1)  # sorting mends lines that cross
+
+    def _cdf(self, x: Array, quantiles: Array, passed: Array) -> Array:
+        rows, left = np.arange(len(x)), np.clip(passed - 1, 0, len(self.scores) - 2)
+        low, high = quantiles[rows, left], quantiles[rows, left + 1]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            part = np.nan_to_num((x - low) / (high - low), nan=0.0, posinf=1e3, neginf=-1e3)
+        ranks: Array = special.ndtr(self.scores[left] + part * (self.scores[1] - self.scores[0]))
+        return ranks
+
+    def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
+        quantiles, (low, high) = self._quantiles(columns), self.support.bounds(x)
+        return (
+            self._cdf(low, quantiles, (quantiles < low[:, None]).sum(axis=1)),
+            self._cdf(high, quantiles, (quantiles <= high[:, None]).sum(axis=1)),
+        )
+
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        quantiles, rows = self._quantiles(columns), np.arange(len(rank))
+        score = special.ndtri(np.clip(rank, 1e-6, 1 - 1e-6))
+        place = (score - self.scores[0]) / (self.scores[1] - self.scores[0])
+        left = np.clip(place.astype(np.intp), 0, len(self.scores) - 2)
+        low, high = quantiles[rows, left], quantiles[rows, left + 1]
+        return self.support.round(low + (place - left) * (high - low))
+
+
+class _Lines:
+    form = "quantile regression"
+
+    def __init__(self, data: NodeData, size: int) -> None:
+        self._basis, self._support, self._scores = data.basis(), Support(data), _grid(size)
+        self._matrix = self._basis.coordinates(data.columns)
+        self._center, self._scale = mean(data.x, data.weights), spread(data.x, data.weights)
+        self._y = (data.x - self._center) / self._scale
+
+    def fit(self, weights: Array) -> GridLaw:
+        from statsmodels.regression.quantile_regression import QuantReg as Solver
+
+        # The pinball loss is homogeneous, so scaling a row weights it.
+        held = weights > 0
+        scale = weights[held] / weights[held].mean()
+        model = Solver(self._y[held] * scale, self._matrix[held] * scale[:, None])
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # Its iterations dither around the solution on tied data, and say so.
+            warnings.simplefilter("ignore")
+            fits = [model.fit(q, p_tol=1e-4, max_iter=200) for q in special.ndtr(self._scores)]
+        coef = np.column_stack([fit.params for fit in fits]) * self._scale
+        coef[0] += self._center
+        return GridLaw(Fitted(self._basis, coef), self._scores, self._support)
+
+
+@dataclass(frozen=True)
+class QuantReg(NodeMethod):
+    """Quantile preservation by linear quantile regression on the node's terms.
+
+    Parameters
+    ----------
+    n_quantiles : int
+        How many regressions are fitted, at levels from 1% to 99%.
+    """
+
+    n_quantiles: int = 15
+    name = "quantreg"
+
+    def __post_init__(self) -> None:
+        check_count("n_quantiles", self.n_quantiles, 2)
+
+    def prepare(self, data: NodeData) -> LawModel:
+        return _Lines(data, self.n_quantiles) if data.design.blocks else Marginal(data)
+
+
+def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Columns) -> Array:
+    points, point = design.distinct(columns)
+    quantiles: Array = forest.predict(design.matrix(points), quantiles=levels.tolist())[point]
+    return quantiles
+
+
+class _Trees:
+    form = "quantile forest"
+
+    def __init__(self, data: NodeData, options: "Forest") -> None:
+        self._design = Design.of(data.design.inputs, data.variables)
+        self._matrix, self._x = self._design.matrix(data.columns), data.x
+        self._support, self._options, self._size = Support(data), options, int(data.count.sum())
+
+    def fit(self, weights: Array) -> GridLaw:
+        from quantile_forest import RandomForestQuantileRegressor
+
+        # Its leaves ignore sample weights, so rows are repeated in proportion to theirs.
+        marks = (np.arange(self._size) + 0.5) * (weights.sum() / self._size)
+        rows, scores = weights.cumsum().searchsorted(marks), _grid(41)
+        forest = RandomForestQuantileRegressor(
+            n_estimators=self._options.n_estimators,
+            min_samples_leaf=self._options.min_samples_leaf or max(5, int(self._size**0.5)),
+            max_samples_leaf=None,
+            random_state=0,
+        ).fit(self._matrix[rows], self._x[rows])
+        predict = partial(_forest_quantiles, forest, self._design, special.ndtr(scores))
+        return GridLaw(predict, scores, self._support)
+
+
+@dataclass(frozen=True)
+class Forest(NodeMethod):
+    """Quantile preservation by a quantile regression forest. It needs the ``forest`` extra.
+
+    Parameters
+    ----------
+    n_estimators : int
+        The number of trees.
+    min_samples_leaf : int, optional
+        The fewest rows in a leaf. By default the square root of the group's size.
+    """
+
+    n_estimators: int = 100
+    min_samples_leaf: int | None = None
+    name = "forest"
+
+    def __post_init__(self) -> None:
+        check_count("n_estimators", self.n_estimators, 1)
+        if self.min_samples_leaf is not None:
+            check_count("min_samples_leaf", self.min_samples_leaf, 1)
+        if importlib.util.find_spec("quantile_forest") is None:
+            raise MediationError(
+                "The 'forest' transport needs quantile-forest, which is stmediation's 'forest' "
+                "extra. Install it with: pip install quantile-forest"
+            )
+
+    def prepare(self, data: NodeData) -> LawModel:
+        return _Trees(data, self) if data.design.blocks else Marginal(data)
