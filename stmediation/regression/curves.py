@@ -30,7 +30,7 @@ class Asinh(Block):
     width = 1
 
     @classmethod
-    def if_skewed(cls, index: int, x: Array, weights: Array) -> Self | None:
+    def if_skewed(cls, index: int, x: Array, weights: Array, below: float = _SKEWED) -> Self | None:
         """The one that makes x most nearly normal, if x is skewed and that is a clear gain.
 
         Its origin and unit come from x itself, so the choice does not depend on x's units.
@@ -41,7 +41,7 @@ class Asinh(Block):
         def misfit(values: Array) -> float:
             return float(1 - (mean(values * scores, weights) / spread(values, weights)) ** 2)
 
-        if misfit(x) < 1 - _SKEWED:
+        if misfit(x) < 1 - below:
             return None
         origins = quantiles(x, weights, _ORIGINS)
         distance = mean(np.abs(x - origins[len(origins) // 2]), weights)

@@ -11,6 +11,7 @@ from stmediation.transport.laws.base import NodeData
 
 _OFFSETS = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01, 0.003, 0.001)  # of the origin, in medians
 _EVIDENCE = 10  # of deviance, for a scale's two constants: chance gives that once in 150
+_LONG_TAILS = 0.7  # of the normal scores explained; an uneven spread alone seldom goes below it
 _MAX_EXPONENT = 700  # exp() overflows soon after
 
 
@@ -88,8 +89,9 @@ def best_warp(data: NodeData, basis: Basis) -> Warp:
 
     best = Warp()
     rivals: list[Warp] = [min((Log(sign, edge - reach * k) for k in _OFFSETS), key=deviance)]
-    if (scale := Asinh.if_skewed(data.index, x, weights)) and x.min() < scale.origin < x.max():
-        rivals += [] if data.discrete else [TwoSided(scale)]
+    scale = None if data.discrete else Asinh.if_skewed(data.index, x, weights, _LONG_TAILS)
+    if scale and x.min() < scale.origin < x.max():
+        rivals.append(TwoSided(scale))
     for rival in rivals:
         if deviance(rival) < deviance(best) - _EVIDENCE:
             best = rival
