@@ -46,7 +46,7 @@ def kish_scale(weights: Array) -> float:
     return float(weights.sum() / (weights**2).sum())
 
 
-def spread(x: Array, weights: Array) -> float:
+def std(x: Array, weights: Array) -> float:
     """The weighted standard deviation, or 1 for a constant, so that it can divide."""
     if np.ptp(x) == 0:
         return 1.0

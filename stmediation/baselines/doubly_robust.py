@@ -80,7 +80,7 @@ class DoublyRobust:
         if not binary:
             return select_regression(design, columns, y[mask], weights, variables)
         codes = (y[mask] > 0).astype(np.intp)
-        fitted = select_classifier(design, columns, codes, 2, weights, variables).whole
+        fitted = select_classifier(design, columns, codes, 2, weights, variables).full
         return lambda at: fitted(at)[:, 1] * y.max()
 
     def _add_fold(self, out: Array, sources: Sequence[int], reference: int | None) -> None:

@@ -11,7 +11,7 @@ from itertools import pairwise
 import networkx as nx
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, spread, sum_variance
+from stmediation.arrays import Array, Columns, mean, std, sum_variance
 from stmediation.data.design import Design
 from stmediation.data.labels import Estimate, stack_effects, with_share
 from stmediation.data.sample import Draw, Sample
@@ -31,7 +31,7 @@ class LinearSem:
     def __init__(self, sample: Sample, *, paths: bool) -> None:
         self.sample, self._by_first_step = sample, paths
         d = len(sample.parents)
-        widths = [1, *(max(len(v.levels) - 1, v.kind == "numbers") for v in sample.mediators), 1]
+        widths = [1, *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.mediators), 1]
         self._node = np.repeat(np.arange(d + 2), widths)  # of each of the model's variables
         self.parents = [
             [],
@@ -43,7 +43,7 @@ class LinearSem:
         raw = self._raw(columns, treated, y)
         self._center, self._scale = (
             mean(raw, weights),
-            np.array([spread(x, weights) for x in raw.T]),
+            np.array([std(x, weights) for x in raw.T]),
         )
         self._center[-1] = 0
         self._cells = (raw - self._center) / self._scale

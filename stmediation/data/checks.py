@@ -40,7 +40,7 @@ def check_groups(sample: Sample, designs: Sequence[Design], references: Sequence
 def _redundant(design: Design, sample: Sample) -> int:
     """A full set of indicators has one column more than it has coefficients."""
     plain = [] if design.written else design.inputs
-    return sum(sample.variables[i].kind != "numbers" for i in plain)
+    return sum(sample.variables[i].kind != "numeric" for i in plain)
 
 
 def _check_variation(sample: Sample, g: int, design: Design, *, moved: bool) -> list[str]:

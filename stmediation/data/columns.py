@@ -111,16 +111,16 @@ def read_variable(
     codes, levels = factorize(series)
     _check_level_count(name, levels, len(series), mediator)
     text.check_spelling(name, levels, declared=declared is not None)
-    if (declared or ("ordered" if ordered else "labels")) == "ordered":
+    if (declared or ("ordinal" if ordered else "nominal")) == "ordinal":
         if not categorical and any(isinstance(v, str) for v in levels):
             codes, levels = _order_text(name, codes, levels)
         shown = tuple(range(len(levels)))
-        return Variable(name, "ordered", series.dtype, tuple(levels), shown), codes.astype(float)
+        return Variable(name, "ordinal", series.dtype, tuple(levels), shown), codes.astype(float)
     # Codes go by frequency, so that no estimate depends on how the labels are spelt.
     by_count = np.argsort(-np.bincount(codes), kind="stable")
     code_of = np.argsort(by_count)
     variable = Variable(
-        name, "labels", series.dtype, tuple(levels[i] for i in by_count), tuple(code_of.tolist())
+        name, "nominal", series.dtype, tuple(levels[i] for i in by_count), tuple(code_of.tolist())
     )
     return variable, code_of[codes].astype(float)
 
@@ -161,7 +161,7 @@ def _warn_if_identifier(name: str, values: Array) -> None:
 
 def encode(series: pd.Series, variable: Variable) -> Array:
     """A complete column of new rows, in the floats that the fitted variable uses."""
-    if variable.kind == "numbers":
+    if variable.kind == "numeric":
         values = as_numbers(series, variable.name)
         if values is None:
             raise MediationError(
@@ -183,13 +183,13 @@ def encode(series: pd.Series, variable: Variable) -> Array:
 def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.Series:
     """Floats back in the user's labels and dtype; floats stay where the dtype cannot hold them."""
     dtype = variable.dtype
-    if variable.kind != "numbers":
+    if variable.kind != "numeric":
         levels: pd.Series = pd.Series(list(variable.levels), dtype=dtype)
         return levels.take(values.astype(np.intp)).reset_index(drop=True)
     floats: pd.Series = pd.Series(values)
     if types.is_float_dtype(dtype):
         return floats.astype(dtype)
-    if not keep_dtype or not (variable.whole and np.array_equal(values, np.rint(values))):
+    if not keep_dtype or not (variable.integer and np.array_equal(values, np.rint(values))):
         return floats
     whole = floats.astype(np.int64)
     return whole.astype(dtype) if _is_numeric(pd.Series(dtype=dtype)) else whole
@@ -197,11 +197,11 @@ def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.
 
 def for_formulas(values: Array, variable: Variable) -> Any:
     """A column as formula terms see it: float64, bool, or a Categorical of all the levels."""
-    if variable.kind == "numbers":
+    if variable.kind == "numeric":
         flags = variable.dtype is not None and types.is_bool_dtype(variable.dtype)
         return values.astype(bool) if flags and np.isin(values, (0, 1)).all() else values
     return pd.Categorical.from_codes(
         np.argsort(variable.shown)[values.astype(np.intp)],
         pd.Index([variable.levels[code] for code in variable.shown]),
-        ordered=variable.kind == "ordered",
+        ordered=variable.kind == "ordinal",
     )

@@ -110,7 +110,7 @@ class Study:
         declared = declared_kind(term[0])
         if declared and "," not in term[0]:
             index = self._index[declared[0]]
-            return None if variables[index].kind == "numbers" else index
+            return None if variables[index].kind == "numeric" else index
         return self._index.get(term[0])
 
     def _add_covariate_terms(self, variables: list[Variable], columns: Columns) -> tuple[int, ...]:

@@ -143,7 +143,7 @@ class Written(Block):
 
 def plain(index: int, variable: Variable) -> Block:
     """A variable entered once: a number as it is, labels as indicators."""
-    return Linear(index) if variable.kind == "numbers" else Indicators(index, len(variable.levels))
+    return Linear(index) if variable.kind == "numeric" else Indicators(index, len(variable.levels))
 
 
 @dataclass(frozen=True)

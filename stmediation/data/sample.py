@@ -21,19 +21,19 @@ class Variable:
     """What is known of one column."""
 
     name: str
-    kind: str  # "numbers", "ordered" or "labels"
+    kind: str  # "numeric", "ordinal" or "nominal"
     dtype: Any = None  # the user's, to give results back in
     levels: tuple[Any, ...] = ()  # the label of each code
     shown: tuple[int, ...] = ()  # the codes in the user's order; the first is the base level
-    whole: bool = True
+    integer: bool = True
     pair: tuple[float, float] | None = None  # the values of numbers that take only two
 
     @classmethod
     def of_numbers(cls, name: str, values: Array, dtype: Any = None) -> Self:
         low, high = float(values.min()), float(values.max())
         two = low < high and bool(((values == low) | (values == high)).all())
-        whole = bool(np.array_equal(values, np.rint(values))) and max(-low, high) < 2**53
-        return cls(name, "numbers", dtype, whole=whole, pair=(low, high) if two else None)
+        integer = bool(np.array_equal(values, np.rint(values))) and max(-low, high) < 2**53
+        return cls(name, "numeric", dtype, integer=integer, pair=(low, high) if two else None)
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class Specification:
     def line_with_edges(self, parents: Sequence[int], child: int) -> str:
         """The DAG's line for one mediator, with others added to its parents."""
         new, alias = [self.predictors[parent] for parent in parents], self.predictors[child]
-        kind = {"labels": "C({})", "ordered": "ordered({})"}.get(
+        kind = {"nominal": "C({})", "ordinal": "ordered({})"}.get(
             self.dag.kinds.get(alias, ""), "{}"
         )
         terms = [":".join(term) for term in self.dag.terms.get(alias, ())]

@@ -33,7 +33,7 @@ def distance(
 def balance_table(analysis: Analysis) -> pd.DataFrame:
     sample, weights, rows = analysis.sample, target_weights(analysis), []
     for j, variable in enumerate(sample.mediators):
-        labels = variable.kind == "labels"
+        labels = variable.kind == "nominal"
         found = [
             [
                 distance(

@@ -32,11 +32,11 @@ class _Node:
         design = Design.of([*sample.parents[j], *sample.covariates], variables)
         self._parents = Design.of(sample.parents[j], variables).matrix(columns)
         values, codes = np.unique(x, return_inverse=True)
-        if variables[j].kind == "labels" or len(values) == 2:
+        if variables[j].kind == "nominal" or len(values) == 2:
             common = np.argsort(-np.bincount(codes), kind="stable")[
                 : min(len(values) - 1, _MAX_LABELS)
             ]
-            model = select_classifier(design, columns, codes, len(values), weights, variables).whole
+            model = select_classifier(design, columns, codes, len(values), weights, variables).full
             self._features, p = (
                 np.equal.outer(codes, common).astype(float),
                 model(columns)[:, common],

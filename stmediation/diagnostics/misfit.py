@@ -52,7 +52,7 @@ class _Model:
         own, other = (rows_of(sample.groups[k], _SCREENED_ROWS) for k in (g, 1 - g))
         forms = cautious_selector(sample, sample.predictors, own, other).forms
         doubtful = candidates(forms, own, other, products=_PRODUCTS)
-        self.glm = model.whole if isinstance(model, Glm) else None
+        self.glm = model.full if isinstance(model, Glm) else None
         design = analysis.overlap.given_all.basis.design.plus(doubtful)
         design = design.plus(self.glm.design.blocks if self.glm else ())
         self.terms, self.covariates = (

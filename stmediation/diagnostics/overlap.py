@@ -78,7 +78,9 @@ class Support:
     def reach(self, columns: Columns, weight: Array, is_scarce: Array) -> Reach:
         # A value between two whole numbers is not outside a support of whole numbers.
         pairs = zip(columns, self._sample.variables, strict=True)
-        moved = self._tree.query(self._embedding([np.rint(x) if v.whole else x for x, v in pairs]))
+        moved = self._tree.query(
+            self._embedding([np.rint(x) if v.integer else x for x, v in pairs])
+        )
         found = self._own, moved[0], self._radius, self._by_chance, is_scarce
         return Reach(self._g, self._inputs, columns, weight, *found)
 

@@ -63,7 +63,7 @@ def _where(analysis: Analysis, reach: Reach) -> str:
             weight,
             group.columns[i],
             group.full.weight,
-            labels=sample.variables[i].kind == "labels",
+            labels=sample.variables[i].kind == "nominal",
         )
         for i in reach.inputs
     }

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.sample import Sample
 from stmediation.transport.walk import Journey, Walk
 
@@ -100,7 +100,7 @@ def _sampled_steps(sample: Sample) -> dict[tuple[int, int], float]:
     def gap(j: int) -> float:
         control, treated = (mean(g.columns[j], g.full.weight) for g in sample.groups)
         both = np.concatenate([g.full.weight for g in sample.groups])
-        return float(abs(treated - control) / spread(columns[j], both))
+        return float(abs(treated - control) / std(columns[j], both))
 
     # The chains start from an order that the data set, not the order in which it was written.
     columns = sample.stacked()[0]

@@ -114,7 +114,7 @@ class TransportEstimator:
             for outcomes in (
                 fit.outcomes,
                 [model.corrected for model in learners],
-                [model.stand_in.whole for model in learners],
+                [model.stand_in.full for model in learners],
             )
         )
         return BiasAware(stand_in, point - approximate, point - corrected)

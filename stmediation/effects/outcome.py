@@ -51,11 +51,11 @@ class Glm:
             scale=sample.outcome.step if self._binary else 1.0,
         )
         if family != "ols":
-            self._check_separation(self._regression.whole, group.full)
+            self._check_separation(self._regression.full, group.full)
             self._warn_of_partial_separation(group.full)
         self._chosen = flexible_regression(self._regression, sample, g) if flexible else None
-        self.whole = (self._chosen or self._regression).whole
-        self.predicted = self.whole(group.columns)[group.cell]  # for each row
+        self.full = (self._chosen or self._regression).full
+        self.predicted = self.full(group.columns)[group.cell]  # for each row
 
     def fit(self, weights: Weights) -> tuple[Predict, tuple[str, ...]]:
         remarks = self._check_rank(weights)
@@ -91,8 +91,8 @@ class Glm:
             )
 
     def _warn_of_partial_separation(self, weights: Weights) -> None:
-        y, total = self.basis.pool_mean(weights.y / self._regression.whole.scale, weights.weight)
-        eta = self.basis.matrix @ self._regression.whole.coef
+        y, total = self.basis.pool_mean(weights.y / self._regression.full.scale, weights.weight)
+        eta = self.basis.matrix @ self._regression.full.coef
         information = self.basis.gram(total * FAMILIES[self.family].slopes(eta, y)[1])
         if lost := self._lost_directions(information, 1e-5):
             warn(
@@ -121,9 +121,9 @@ class Learner:
         group = sample.groups[g]
         order, full = group.canonical, group.full
         rows = take(group.columns, group.cell[order]), group.y[order], group.row_weight[order]
-        self.whole = FittedLearner.fit(estimator, design, sample, *rows)
+        self.full = FittedLearner.fit(estimator, design, sample, *rows)
         self.stand_in = _stand_in(sample, g, Design.of(design.inputs, sample.variables))
-        glm, binary = self.stand_in.whole, sample.outcome.levels is not None
+        glm, binary = self.stand_in.full, sample.outcome.levels is not None
         self.predicted = self.stand_in.predicted.copy()  # for each row, without its fold
         strata = (rows[1] > 0) & binary
         for out in folds(strata, None if clusters is None else clusters[order]):
@@ -134,17 +134,17 @@ class Learner:
         means = np.bincount(group.cell, self.predicted) / full.count
         means = means if glm.family == "ols" else means.clip(0, glm.scale)
         basis = Basis(glm.design, group.columns, full.weight, sample.variables)
-        self._projection = Regression(basis, glm.family, means, full.weight, scale=glm.scale).whole
+        self._projection = Regression(basis, glm.family, means, full.weight, scale=glm.scale).full
         beyond = self.predicted - self._projection(group.columns)[group.cell]
         residual, weighted = group.y - self.stand_in.predicted, group.row_weight * beyond
         self._gain = float(np.clip(weighted @ residual / (weighted @ beyond or 1), 0, 1))
 
     def corrected(self, columns: Columns) -> Array:
-        beyond = self.whole(columns) - self._projection(columns)
-        return np.asarray(self.stand_in.whole(columns) + self._gain * beyond)
+        beyond = self.full(columns) - self._projection(columns)
+        return np.asarray(self.stand_in.full(columns) + self._gain * beyond)
 
     def fit(self, weights: Weights) -> tuple[Predict, tuple[str, ...]]:
-        return self.whole, ()
+        return self.full, ()
 
 
 def _stand_in(sample: Sample, g: int, design: Design) -> Glm:

@@ -30,9 +30,9 @@ class Propensity:
         tuning = take(columns, rows), codes[rows], 2, weights[rows]
         tuned = select_classifier(design, *tuning, variables)
         if len(rows) < len(codes):
-            basis = Basis(tuned.whole.basis.design, columns, weights, variables)
+            basis = Basis(tuned.full.basis.design, columns, weights, variables)
             tuned = Classifier(basis, codes, 2, weights)
-        self._classifier, self.whole = tuned, tuned.whole
+        self._classifier, self.full = tuned, tuned.full
 
     def _weights(self, draw: Draw) -> Array:
         weights: Array = np.concatenate([w.weight for w in draw])[self._cells] * self._scale

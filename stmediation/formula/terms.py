@@ -98,7 +98,7 @@ def parse_terms(code: str, decode: Decode) -> list[Term]:
 def declared_kind(factor: str) -> tuple[str, str] | None:
     """For ``C(x, ...)`` or ``ordered(x)``, the alias of x and the kind that is declared."""
     match = re.fullmatch(rf"(C|ordered)\(({ALIAS.pattern})(,.*)?\)", factor)
-    return (match[2], "labels" if match[1] == "C" else "ordered") if match else None
+    return (match[2], "nominal" if match[1] == "C" else "ordinal") if match else None
 
 
 def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> pd.Series:

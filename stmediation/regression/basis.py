@@ -27,7 +27,7 @@ class Lattice:
     ) -> "Lattice | None":
         """The lattice that spans these rows, if it is less work than each block on each row."""
         inputs = design.inputs
-        if not inputs or not all(variables[i].whole for i in inputs):
+        if not inputs or not all(variables[i].integer for i in inputs):
             return None
         sizes = [int(np.ptp(columns[i])) + 1 for i in inputs]
         if math.prod(sizes) > min(_MAX_LATTICE, len(columns[0]) * len(design.blocks)):

@@ -77,7 +77,7 @@ class Probabilities:
 
 
 class Classifier:
-    """Classes on fixed rows: `whole` is the fit to the weights given, and `fit` refits it."""
+    """Classes on fixed rows: `full` is the fit to the weights given, and `fit` refits it."""
 
     def __init__(self, basis: Basis, codes: Array, classes: int, weights: Array) -> None:
         if basis.rank * classes > MAX_COEFFICIENTS:
@@ -94,11 +94,11 @@ class Classifier:
             self._second = (codes == mass.nonzero()[0][1]).astype(float)
             # Half the penalty is the same prior as on each of two symmetric columns.
             self._binary = Regression(basis, "logit", self._second, weights, ridge=SHRINKAGE / 2)
-            self.whole = Probabilities(basis, self._binary.whole.coef, mass > 0)
+            self.full = Probabilities(basis, self._binary.full.coef, mass > 0)
         else:
             self._start[0, mass > 0] = np.log(mass[mass > 0] / mass.max())
-            self.whole = self._solve(weights, mass > 0, EXACT * weights.sum())
-            self._start[:, mass > 0] = self.whole.coef
+            self.full = self._solve(weights, mass > 0, EXACT * weights.sum())
+            self._start[:, mass > 0] = self.full.coef
 
     def fit(self, weights: Array) -> Probabilities:
         present = np.bincount(self._codes, weights, self._classes) > 0

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline, PPoly
 
-from stmediation.arrays import Array, Columns, mean, normal_scores, quantiles, spread
+from stmediation.arrays import Array, Columns, mean, normal_scores, quantiles, std
 from stmediation.data.design import Block, Design
 from stmediation.data.sample import Variable
 
@@ -36,10 +36,10 @@ class Asinh(Block):
         Its origin and unit come from x itself, so the choice does not depend on x's units.
         """
         scores = normal_scores(x, weights)
-        scores = (scores - mean(scores, weights)) / spread(scores, weights)
+        scores = (scores - mean(scores, weights)) / std(scores, weights)
 
         def misfit(values: Array) -> float:
-            return float(1 - (mean(values * scores, weights) / spread(values, weights)) ** 2)
+            return float(1 - (mean(values * scores, weights) / std(values, weights)) ** 2)
 
         if misfit(x) < 1 - below:
             return None

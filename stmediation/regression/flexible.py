@@ -43,7 +43,7 @@ def cautious_selector(sample: Sample, inputs: Sequence[int], own: Rows, other: R
     scales = {
         i: Asinh.if_skewed(i, np.concatenate([rows.columns[i][at] for rows, at in kept]), weights)
         for i in inputs
-        if sample.variables[i].kind == "numbers" and not sample.variables[i].pair
+        if sample.variables[i].kind == "numeric" and not sample.variables[i].pair
     }
     elsewhere = take(other.columns, kept[1][1])
     effective = own.weights * own.weights.sum() / (own.weights**2).sum()
@@ -66,14 +66,14 @@ def flexible_regression(
             break
         basis = Basis(design, group.columns, group.full.weight, variables)
         regression = Regression(
-            basis, linear.family, group.full.y, group.full.weight, scale=linear.whole.scale
+            basis, linear.family, group.full.y, group.full.weight, scale=linear.full.scale
         )
     splined = [block.inputs[0] for block in design.blocks if isinstance(block, Spline)]
     terms = candidates(selector.forms, own, other, splined)
     if not terms:
         return regression
     adjusting = Basis(design.within(sample.covariates), own.columns, own.weights, variables)
-    tests = Tests.design(regression.whole, terms, own, other, adjusting)
+    tests = Tests.design(regression.full, terms, own, other, adjusting)
     if not tests.terms:
         return regression
     return TargetedRegression(regression, tests, group.full.y, group.full.weight, variables)
@@ -81,7 +81,7 @@ def flexible_regression(
 
 def _working_response(regression: Regression, own: Rows, other: Rows) -> tuple[Array, Array]:
     """What one step of iteratively reweighted least squares would fit, and its weights."""
-    fit, at = regression.whole, thin(len(other.y), _OUTLINE_ROWS)
+    fit, at = regression.full, thin(len(other.y), _OUTLINE_ROWS)
     eta, elsewhere = (
         fit.basis.predict(c, fit.coef) for c in (own.columns, take(other.columns, at))
     )

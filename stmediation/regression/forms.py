@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, mean, mid_ranks, quantiles, spread
+from stmediation.arrays import Array, mean, mid_ranks, quantiles, std
 from stmediation.data.design import Block, Design, Linear
 from stmediation.data.sample import Variable
 from stmediation.regression.curves import Asinh, Levels, Product, Spline, Step
@@ -34,7 +34,7 @@ class Forms:
     ) -> None:
         self._index, self._scale, self._cautious, self.curved = index, scale, cautious, False
         self.line: Block
-        if variable.kind != "numbers":
+        if variable.kind != "numeric":
             self.bins = x.astype(np.intp)
             sizes = np.bincount(self.bins, weights, len(variable.levels))
             common = np.argsort(-sizes[: self.bins.max() + 1])[:_COMMON_LABELS]
@@ -47,7 +47,7 @@ class Forms:
             ranks = mid_ranks(x, weights)
             self.bins = (ranks * _SCREENING_BINS).astype(np.intp)
             scores = special.ndtri(ranks.clip(1e-9, 1 - 1e-9))
-            self.line = Linear(index, float(mean(x, weights)), spread(x, weights))
+            self.line = Linear(index, float(mean(x, weights)), std(x, weights))
             self.curved = bool(((x > x.min()) & (x < x.max())).any())
             features = np.column_stack([scores, np.abs(scores)][: 1 + self.curved])
             self._scale = scale if self.curved else None

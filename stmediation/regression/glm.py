@@ -142,7 +142,7 @@ class Fitted:
 
 
 class Regression:
-    """A regression on fixed rows: `whole` is the fit to the data given, and `fit` refits it.
+    """A regression on fixed rows: `full` is the fit to the data given, and `fit` refits it.
 
     `family` is "ols" or one of FAMILIES. `scale` is the unit in which y is fitted, and
     `ridge` a penalty on the standardised slopes.
@@ -165,10 +165,10 @@ class Regression:
                 self._scale = float(mean(y, weights)) or 1.0
             level = np.clip(mean(y, weights) / self._scale, 1e-9, 1 - 1e-9)
             start[0] = FAMILIES[family].link(level)
-        self.whole = self._solve(y, weights, start, EXACT * weights.sum())
+        self.full = self._solve(y, weights, start, EXACT * weights.sum())
 
     def fit(self, y: Array, weights: Array) -> Fitted:
-        return self._solve(y, weights, self.whole.coef, QUICK)
+        return self._solve(y, weights, self.full.coef, QUICK)
 
     def _solve(self, y: Array, weights: Array, start: Array, tolerance: float) -> Fitted:
         if self.family == "ols":

@@ -205,7 +205,7 @@ def select_classifier(
     tested = np.argsort(-mass, kind="stable")[: min(np.count_nonzero(mass) - 1, 3)]
     if base.written or not base.blocks or not len(tested):
         return linear
-    fitted = linear.whole(columns)
+    fitted = linear.full(columns)
     responses = []
     for k in tested:
         variance = np.maximum(fitted[:, k] * (1 - fitted[:, k]), 1e-3)
@@ -221,4 +221,4 @@ def select_regression(
 ) -> Fitted:
     """A least-squares fit with the terms that the data support."""
     design = Selector(base.inputs, columns, weights, variables).select(base, [(y, weights)])
-    return Regression(Basis(design, columns, weights, variables), "ols", y, weights).whole
+    return Regression(Basis(design, columns, weights, variables), "ols", y, weights).full

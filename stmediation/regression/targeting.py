@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.design import Block, Design
 from stmediation.data.sample import Variable
 from stmediation.regression.basis import NULL, RIDGE, Basis
@@ -64,7 +64,7 @@ def candidates(
         return []
     design, index = Design(tuple(factors)), np.array([factor.inputs[0] for factor in factors])
     here, there = design.matrix(own.columns), design.matrix(other.columns)
-    center, scale = mean(here, own.weights), [spread(x, own.weights) for x in here.T]
+    center, scale = mean(here, own.weights), [std(x, own.weights) for x in here.T]
 
     def moments(matrix: Array, weights: Array) -> Array:
         matrix = (matrix - center) / scale
@@ -177,14 +177,14 @@ class TargetedRegression:
         weights: Array,
         variables: Sequence[Variable],
     ) -> None:
-        self._base, self._tests, columns = base.whole, tests, base.basis.columns
+        self._base, self._tests, columns = base.full, tests, base.basis.columns
         self._basis = Basis(base.basis.design.plus(tests.terms), columns, weights, variables)
         matrix = np.hstack([base.basis.coordinates(columns), Design(tests.terms).matrix(columns)])
         self._to_basis = (self._basis.coordinates(columns).T * weights) @ matrix / weights.sum()
         self._matrix = np.asfortranarray(self._basis.matrix @ self._to_basis)
         self._chosen: list[int] = []
         self._chosen, self._coef = self._solve(y, weights, EXACT * weights.sum())
-        self.whole = self._fitted(self._chosen, self._coef)
+        self.full = self._fitted(self._chosen, self._coef)
 
     def fit(self, y: Array, weights: Array) -> Fitted:
         return self._fitted(*self._solve(y, weights, QUICK))

@@ -92,10 +92,10 @@ def outcome_models(analysis: Analysis) -> dict[Any, Any]:
     ):
         if isinstance(model, Glm):
             rows = Reporter(analysis, g)
-            regressors = model.whole.design.named(rows.columns, sample.variables)
+            regressors = model.full.design.named(rows.columns, sample.variables)
             y = rows.y / sample.outcome.step if model.family in ("logit", "probit") else rows.y
             results = rows.regress(sample.outcome.name, y, regressors, model.family)
-            names, design = list(results.params.index), model.whole.design
+            names, design = list(results.params.index), model.full.design
             results.predict = _PredictFromData(results.predict, names, analysis.study, design)
             models[sample.levels[g]] = results
         else:

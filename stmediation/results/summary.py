@@ -105,9 +105,9 @@ def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
 
 
 def _kind(variable: Variable) -> str:
-    if variable.kind == "numbers":
-        return "binary" if variable.pair else "whole numbers" if variable.whole else "numbers"
-    return f"{len(variable.levels)} {'ordered ' * (variable.kind == 'ordered')}labels"
+    if variable.kind == "numeric":
+        return "binary" if variable.pair else "whole numbers" if variable.integer else "numbers"
+    return f"{len(variable.levels)} {'ordered ' * (variable.kind == 'ordinal')}labels"
 
 
 def _nodes(analysis: Analysis) -> Table:
@@ -142,7 +142,7 @@ def _chosen(analysis: Analysis) -> Iterator[Table]:
                 forms.append((variable.name, [model.form for model in models]))
     if analysis.settings.outcome_name == "auto":
         glms = [model for model in analysis.estimator.outcomes if isinstance(model, Glm)]
-        texts = [glm.whole.design.describe(glm.family, sample.variables) for glm in glms]
+        texts = [glm.full.design.describe(glm.family, sample.variables) for glm in glms]
         forms.append((sample.outcome.name, texts))
     rows = []
     for name, (control, treated) in forms:

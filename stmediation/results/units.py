@@ -17,7 +17,7 @@ def counterfactuals(analysis: Analysis, moves: Sequence[Move], index: pd.Index) 
     columns = {}
     for j, variable in enumerate(analysis.sample.mediators):
         values = np.concatenate([move.journey.moved[j] for move in moves])[order]
-        whole = analysis.settings.choice.methods[j].stays_whole
+        whole = analysis.settings.choice.methods[j].keeps_integers
         columns[variable.name] = decode(values, variable, keep_dtype=whole)
     return pd.DataFrame(columns).set_axis(rows)
 

@@ -22,6 +22,7 @@ _CLASSES: tuple[type[Method], ...] = (
     *(Auto, Kernel, Gaussian, Shift, QuantReg, Forest, Coupling, Simplex),
     *(OT, Sinkhorn, GaussianOT),
 )
+_HOLDS = {"numeric": "numbers", "ordinal": "ordered labels", "nominal": "labels"}
 METHODS = {method.name: method for method in _CLASSES}
 
 
@@ -87,7 +88,7 @@ def choose_methods(option: Method | dict[str, Method], sample: Sample) -> Choice
         if isinstance(method, NodeMethod) and not method.serves(known[name]):
             raise MediationError(
                 f"The {method.name!r} transport is for {method.serves_what}, but {name!r} holds "
-                f"{known[name].kind.replace('ordered', 'ordered labels')}. Use 'auto' for it, or "
+                f"{_HOLDS[known[name].kind]}. Use 'auto' for it, or "
                 "change its kind in the DAG."
             )
     return Choice(tuple(_settle(option.get(v.name, Auto()), v) for v in mediators))
@@ -96,4 +97,6 @@ def choose_methods(option: Method | dict[str, Method], sample: Sample) -> Choice
 def _settle(method: Method, variable: Variable) -> Method:
     """Labels have no order to keep, and for two values the coupling is the monotone map."""
     two = variable.pair is not None or len(variable.levels) == 2
-    return Coupling() if isinstance(method, Auto) and (two or variable.kind == "labels") else method
+    return (
+        Coupling() if isinstance(method, Auto) and (two or variable.kind == "nominal") else method
+    )

@@ -68,10 +68,10 @@ class Units:
         self._ties, self._count = ties, weights.count
         self.group, self.weights = ties.group, weights
         self.cell = np.repeat(np.arange(len(self._count)), self._count)
-        self.weight = self.spread(self.group.weight)
-        self.columns: Columns = [self.spread(column) for column in self.group.columns]
+        self.weight = self.by_unit(self.group.weight)
+        self.columns: Columns = [self.by_unit(column) for column in self.group.columns]
 
-    def spread(self, by_cell: Array) -> Array:
+    def by_unit(self, by_cell: Array) -> Array:
         """Values of the cells, as one for each unit."""
         return by_cell.take(self.cell, axis=0)
 
@@ -83,14 +83,14 @@ class Units:
         shift[order] = count[order].cumsum()
         shift -= count.cumsum()
         place = np.arange(len(self.cell))
-        turns = (self.spread(shift) + place + 0.5) * _irrational(node)
+        turns = (self.by_unit(shift) + place + 0.5) * _irrational(node)
         turns -= np.floor(turns)
         mass = np.bincount(tie, self.weights.weight)
         # The tie, the turn and the unit share one integer: a sort is far quicker than an argsort.
         # 32 bits sort faster still, and are enough if they leave ten for the turn.
         low, high = len(place).bit_length(), 31 - len(mass).bit_length()
         high, kind = (high, np.int32) if high - low >= 10 else (high + 31, np.int64)
-        keys = self.spread(tie << high) | (turns * 2.0 ** (high - low)).astype(np.int64) << low
+        keys = self.by_unit(tie << high) | (turns * 2.0 ** (high - low)).astype(np.int64) << low
         keys = np.sort((keys | place).astype(kind)).astype(np.intp)
         dealt, tie = keys & (1 << low) - 1, keys >> high
         weight, fractions = self.weight.take(dealt), np.empty(len(place))

@@ -40,7 +40,7 @@ def test_fits_and_warm_refits_match_statsmodels(family, tied):
     resample = weights * rng.poisson(1, 600)
     # A refit stops within a hundredth of a standard error, here about 1e-3 of the mean.
     for fitted, w, tolerance in (
-        (regression.whole, weights, 1e-7),
+        (regression.full, weights, 1e-7),
         (regression.fit(y, resample), resample, 1e-3),
     ):
         exog, held = sm.add_constant(x.T), w > 0
@@ -61,7 +61,7 @@ def test_class_probabilities_match_scikit_learn_under_the_same_penalty(classes):
     reference = LogisticRegression(C=inverse_penalty, tol=1e-10, max_iter=1000)
     standardised = basis.coordinates(list(x))[:, 1:]
     reference.fit(standardised, codes, weights)
-    ours = Classifier(basis, codes, classes, weights).whole(list(x))
+    ours = Classifier(basis, codes, classes, weights).full(list(x))
     same(ours, reference.predict_proba(standardised), 1e-5)
 
 

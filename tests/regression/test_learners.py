@@ -134,7 +134,7 @@ def test_a_learner_is_not_charged_for_what_only_it_can_see():
     truth = 2 * np.prod(moved, axis=0).mean()
     assert (
         abs(learner.corrected(moved).mean() - truth)
-        < abs(learner.stand_in.whole(moved).mean() - truth) / 3
+        < abs(learner.stand_in.full(moved).mean() - truth) / 3
     )
 
 

@@ -35,7 +35,7 @@ def _bars(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
 def _histograms(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
     ends = [quantiles(x, weights, np.array([0.002, 0.998])) for x, weights, _, _ in series]
     low, high = np.min(ends), np.max(ends)
-    if variable.whole:
+    if variable.integer:
         step = max(math.ceil((high - low) / 30), 1)
         edges = np.arange(math.floor(low) - 0.5, high + step + 0.5, step)
     else:
@@ -85,7 +85,7 @@ def plot_distributions(analysis: Analysis, ax: Axes | None) -> Figure:
 
 def plot_segments(analysis: Analysis, pair: Sequence[str], ax: Axes | None) -> Figure:
     sample = analysis.sample
-    numeric = {v.name: j for j, v in enumerate(sample.mediators) if v.kind == "numbers"}
+    numeric = {v.name: j for j, v in enumerate(sample.mediators) if v.kind == "numeric"}
     if isinstance(pair, str) or len(pair) != 2:
         raise MediationError(f"pair must name two numeric mediators; got {pair!r}.")
     for name in pair:

@@ -11,14 +11,14 @@ from stmediation.transport.auto.smoother import (
     likely_parents,
 )
 from stmediation.transport.laws.base import NodeData, NumericLaw
-from stmediation.transport.laws.table import Marginal, Table
+from stmediation.transport.laws.table import Distributions, Marginal
 
 
 @dataclass(frozen=True)
 class CountLaw(NumericLaw):
     index: Fitted | None
     smoother: Smoother
-    table: Table
+    table: Distributions
 
     def _bins(self, columns: Columns) -> Array:
         return self.smoother.bins(columns, self.index(columns) if self.index else None)
@@ -43,7 +43,7 @@ class Counts:
             if not design.written:
                 design = data.selector.select(design, [(self._scores, data.weights)])
             self._index = Regression(data.basis(design), "ols", self._scores, data.weights)
-            index = self._index.whole(data.columns)
+            index = self._index.full(data.columns)
             coordinates.insert(0, None)
         self._smoother = choose_smoother(data.x, coordinates, index, data)
         self.form = self._marginal.form
@@ -64,4 +64,4 @@ class Counts:
         else:
             bins = self._bins
         tally = smoother.tally(bins, self._codes, weights, len(self._values))
-        return CountLaw(index, smoother, Table(self._values, smoother.smooth(tally), 1.0))
+        return CountLaw(index, smoother, Distributions(self._values, smoother.smooth(tally), 1.0))

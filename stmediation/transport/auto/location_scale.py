@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, normal_scores, spread
+from stmediation.arrays import Array, Columns, mean, normal_scores, std
 from stmediation.data.design import Design
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.auto.smoother import (
@@ -16,7 +16,7 @@ from stmediation.transport.auto.smoother import (
 )
 from stmediation.transport.auto.warp import Warp
 from stmediation.transport.laws.base import NodeData, NumericLaw
-from stmediation.transport.laws.table import Support, Table
+from stmediation.transport.laws.table import Distributions, Support
 
 _KNOTS = 96
 
@@ -40,7 +40,7 @@ class LocationScaleLaw(NumericLaw):
     location: Fitted
     scale: _Scale | None
     smoother: Smoother | None
-    table: Table
+    table: Distributions
 
     def _at(self, columns: Columns) -> tuple[Array, Array | float, Array | None]:
         location = self.location(columns)
@@ -70,7 +70,7 @@ class LocationScale:
     def __init__(self, data: NodeData, warp: Warp) -> None:
         self._warp, self._support, self._columns = warp, Support(data), data.columns
         self._y = y = warp(data.x)
-        self._floor = 1e-9 * spread(y, data.weights)
+        self._floor = 1e-9 * std(y, data.weights)
         self._precision: Array | float = 1.0
         self._scale: Regression | None = None
         location = self._choose_location(data)
@@ -78,19 +78,19 @@ class LocationScale:
         design = data.selector.select(Design(), [(np.sqrt(deviation), data.weights)])
         if design.blocks:
             self._scale = Regression(data.basis(design), "gamma", deviation, data.weights)
-            scale = self._scale.whole(data.columns)
+            scale = self._scale.full(data.columns)
             typical = np.exp(mean(np.log(scale), data.weights))
             # Bounded, so that a few rows cannot take over where the scale is misjudged.
             self._precision = np.clip(typical / scale, 1 / 8, 4) ** 2
             location = self._choose_location(data)
             deviation = self._deviation(y - location)
             self._scale = Regression(self._scale.basis, "gamma", deviation, data.weights)
-            scale = self._scale.whole(data.columns)
+            scale = self._scale.full(data.columns)
             self._range = max(scale.min(), typical / 100), scale.max()
         residual = (y - location) / (np.clip(scale, *self._range) if self._scale else 1)
         self._smoother = self._choose_smoother(residual, location, data)
         model = f"mean of the {warp.name}" if warp.name else "mean"
-        self.form = self._location.whole.design.describe(model, data.variables)
+        self.form = self._location.full.design.describe(model, data.variables)
         if self._scale:
             names = [data.variables[i].name for i in self._scale.basis.design.inputs]
             self.form += f"; spread by {', '.join(names)}"
@@ -109,7 +109,7 @@ class LocationScale:
         if not design.written:
             design = data.selector.select(design, [(self._y, weights)])
         self._location = Regression(data.basis(design), "ols", self._y, weights)
-        return self._location.whole(data.columns)
+        return self._location.full(data.columns)
 
     def _choose_smoother(self, residual: Array, location: Array, data: NodeData) -> Smoother | None:
         coordinates: list[Coordinate] = [*likely_parents(residual, data)]
@@ -120,7 +120,7 @@ class LocationScale:
             skew = np.sin(1.8 * scores)
             design = data.selector.select(Design(), [(skew, data.weights)])
             if len(design.inputs) > 1:
-                coordinates.append(Regression(data.basis(design), "ols", skew, data.weights).whole)
+                coordinates.append(Regression(data.basis(design), "ols", skew, data.weights).full)
         return choose_smoother(residual, coordinates, location, data) if coordinates else None
 
     def fit(self, weights: Array) -> LocationScaleLaw:
@@ -136,10 +136,12 @@ class LocationScale:
         else:
             held = weights.nonzero()[0]
             values, codes = np.unique(residual[held], return_inverse=True)
-            table = Table(values, np.bincount(codes, weights[held])[None], 0.0)
+            table = Distributions(values, np.bincount(codes, weights[held])[None], 0.0)
         return LocationScaleLaw(self._warp, self._support, location, scale, smoother, table)
 
-    def _smoothed(self, residual: Array, weights: Array, smoother: Smoother, bins: Array) -> Table:
+    def _smoothed(
+        self, residual: Array, weights: Array, smoother: Smoother, bins: Array
+    ) -> Distributions:
         """Each residual shares its weight between the two knots around it."""
         knots = np.unique(np.sort(residual)[self._knots])
         place = np.interp(residual, knots, np.arange(len(knots)))
@@ -147,4 +149,4 @@ class LocationScale:
         share = (place - left) * weights
         tally = smoother.tally(bins, left, weights - share, len(knots))
         tally[:, 1:] += smoother.tally(bins, left, share, len(knots))[:, :-1]
-        return Table(knots, smoother.smooth(tally), 0.0)
+        return Distributions(knots, smoother.smooth(tally), 0.0)

@@ -132,7 +132,7 @@ class _Candidate:
         values, codes = np.unique(z, return_inverse=True)
         mass = np.bincount(codes, data.weights) / data.weights.sum()
         self._unordered = (
-            isinstance(coordinate, int) and data.variables[coordinate].kind == "labels"
+            isinstance(coordinate, int) and data.variables[coordinate].kind == "nominal"
         )
         if self._unordered or len(values) <= most:
             last = np.arange(len(values) - 1)
@@ -261,7 +261,7 @@ def likely_parents(target: Array, data: NodeData, most: int = 4) -> list[int]:
 
     def loss(i: int) -> float:
         z = data.columns[i]
-        unordered = data.variables[i].kind == "labels"
+        unordered = data.variables[i].kind == "nominal"
         bins = (z if unordered else mid_ranks(z, data.weights) * 5).astype(np.intp)
         size = bins.max() + 1
         return validation.scorer(bins, size)([np.eye(size) + 0.02])

@@ -6,14 +6,14 @@ laws, and learns the shape from all the rows at once, which a kernel cannot do i
 
 import numpy as np
 
-from stmediation.arrays import Array, mean, spread
+from stmediation.arrays import Array, mean, std
 from stmediation.regression.classes import Multinomial, softmax
 from stmediation.regression.glm import Regression
 from stmediation.regression.newton import QUICK, minimise
 from stmediation.transport.auto.counts import CountLaw
 from stmediation.transport.auto.smoother import bins_along
 from stmediation.transport.laws.base import NodeData
-from stmediation.transport.laws.table import Table
+from stmediation.transport.laws.table import Distributions
 
 
 class Tilt:
@@ -21,18 +21,18 @@ class Tilt:
 
     def __init__(self, data: NodeData) -> None:
         self._values, self._codes, self._columns = data.values, data.codes, data.columns
-        self._steps = (data.values - data.values[0]) / spread(data.x, data.weights)
+        self._steps = (data.values - data.values[0]) / std(data.x, data.weights)
         self._y = y = self._steps[data.codes]
         self._mean = Regression(data.basis(), "poisson", y, data.weights)
         if not data.design.written:
-            fitted = np.maximum(self._mean.whole(data.columns), 1e-3)
+            fitted = np.maximum(self._mean.full(data.columns), 1e-3)
             response = np.log(fitted) + y / fitted, data.weights * fitted
             design = data.selector.select(data.design, [response])
             if design.width > data.design.width:
                 self._mean = Regression(data.basis(design), "poisson", y, data.weights)
-        self.form = self._mean.whole.design.describe("tilted frequencies", data.variables)
+        self.form = self._mean.full.design.describe("tilted frequencies", data.variables)
         most = int(np.clip(4 * data.weights.sum() ** (1 / 3), 16, 48))
-        self._bins = bins_along(self._mean.whole(data.columns), data, most)
+        self._bins = bins_along(self._mean.full(data.columns), data, most)
         self._start = np.zeros((2, self._bins.size))
         self._start = self._solve(data.weights)[1]
 
@@ -50,7 +50,7 @@ class Tilt:
         means = np.interp(np.arange(len(sizes)), held, sums[held] / sizes[held])
         by_value = np.bincount(self._codes, weights)
         mass, coef = _tilted(self._steps, by_value, sizes + 0.02, means, self._start)
-        return CountLaw(regression, binning, Table(self._values, mass, 1.0)), coef
+        return CountLaw(regression, binning, Distributions(self._values, mass, 1.0)), coef
 
 
 def _tilted(

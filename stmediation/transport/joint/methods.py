@@ -26,7 +26,7 @@ class JointMethod(ABC):
     """A way to transport all the mediators at once."""
 
     name: ClassVar[str]
-    stays_whole: ClassVar[bool] = False
+    keeps_integers: ClassVar[bool] = False
 
     def check(self, sample: Sample) -> None:
         """Refuse a problem that this method cannot take."""
@@ -195,7 +195,7 @@ class _FittedJoint:
             labels = {
                 j: allocate(blocks[j], source[1], mean(shares[j].round(), target[1])).argmax(axis=1)
                 for j, variable in enumerate(self._joint.mediators)
-                if variable.kind != "numbers"
+                if variable.kind != "numeric"
             }
             self._solved[group] = carry, labels
         return self._solved[group]
@@ -208,4 +208,4 @@ class _FittedJoint:
             nearest = KDTree(self._clouds[group][0]).query(points)[1]
             for j, label in labels.items():
                 moved[j] = label[nearest].astype(float)
-        return Journey(units.columns, [units.spread(column) for column in moved])
+        return Journey(units.columns, [units.by_unit(column) for column in moved])

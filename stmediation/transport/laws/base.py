@@ -49,8 +49,8 @@ class NumericLaw(ABC):
         columns = units.group.columns
         low, high = self.interval(columns[node], columns)
         if low is high:
-            return units.spread(low)
-        ranks: Array = units.spread(low) + units.fractions(node) * units.spread(high - low)
+            return units.by_unit(low)
+        ranks: Array = units.by_unit(low) + units.fractions(node) * units.by_unit(high - low)
         return ranks
 
 
@@ -101,7 +101,7 @@ class NodeData:
     @property
     def discrete(self) -> bool:
         """Whether most values are tied, so that results should be values that occur."""
-        return self.variable.kind != "numbers" or len(self.values) <= self.count.sum() / 2
+        return self.variable.kind != "numeric" or len(self.values) <= self.count.sum() / 2
 
     @cached_property
     def selector(self) -> Selector:
@@ -120,10 +120,10 @@ class NodeMethod(ABC):
 
     name: ClassVar[str]
     serves_what: ClassVar[str] = "numbers and ordered labels"
-    stays_whole: ClassVar[bool] = True
+    keeps_integers: ClassVar[bool] = True
 
     def serves(self, variable: Variable) -> bool:
-        return variable.kind != "labels"
+        return variable.kind != "nominal"
 
     @abstractmethod
     def prepare(self, data: NodeData) -> LawModel:

@@ -51,8 +51,8 @@ class LabelLaw:
         columns = units.group.columns
         table, at = self.probabilities.evaluate(columns)
         label = np.minimum(self.values.searchsorted(columns[node]), len(self.values) - 1)
-        at = units.cell if at is None else units.spread(at)
-        return LabelRank(self, units, units.spread(label), units.fractions(node), table, at)
+        at = units.cell if at is None else units.by_unit(at)
+        return LabelRank(self, units, units.by_unit(label), units.fractions(node), table, at)
 
     def quantile(self, rank: LabelRank, columns: Columns) -> Array:
         table, at = self.probabilities.evaluate(columns)
@@ -107,7 +107,7 @@ class Labels:
             data.variables,
         )
         model = "logit" if len(self._values) == 2 else "multinomial logit"
-        design = self._classifier.whole.basis.design
+        design = self._classifier.full.basis.design
         self.form = design.describe(model if design.blocks else "shares", data.variables)
 
     def fit(self, weights: Array) -> LabelLaw:
@@ -126,7 +126,7 @@ class Coupling(NodeMethod):
     serves_what = "labels, and numbers with two values"
 
     def serves(self, variable: Variable) -> bool:
-        return variable.kind != "numbers" or variable.pair is not None
+        return variable.kind != "numeric" or variable.pair is not None
 
     def prepare(self, data: NodeData) -> LawModel:
         return Labels(data)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, spread, take
+from stmediation.arrays import Array, Columns, std, take
 from stmediation.errors import check_between
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
-from stmediation.transport.laws.table import Marginal, Table, flatness
+from stmediation.transport.laws.table import Distributions, Marginal, flatness
 
 _BLOCK = 2**20  # kernel weights held at once
 _OTHER_LABEL = 30.0  # minus the log weight of a row with another label: it counts as a last resort
@@ -19,11 +19,11 @@ class Neighbours:
 
     def __init__(self, data: NodeData, bandwidth: float | None, order: Array) -> None:
         self._design, self._columns = data.design, take(data.columns, order)
-        numeric = [i for i in data.design.inputs if data.variables[i].kind != "labels"]
+        numeric = [i for i in data.design.inputs if data.variables[i].kind != "nominal"]
         if bandwidth is None:  # Silverman's rule
             d = len(numeric)
             bandwidth = (4 / ((d + 2) * data.weights.sum())) ** (1 / (d + 4))
-        self._widths = {i: bandwidth * spread(data.columns[i], data.weights) for i in numeric}
+        self._widths = {i: bandwidth * std(data.columns[i], data.weights) for i in numeric}
 
     def around(self, columns: Columns, weights: Array) -> Array:
         """The weights of the cells, (rows, cells), for each row of `columns`."""
@@ -62,11 +62,13 @@ class _KernelModel:
         self._starts = data.codes[self._order].searchsorted(np.arange(len(data.values)))
         self._values, self._flat = data.values, flatness(data)
 
-    def tables(self, columns: Columns, weights: Array) -> Iterator[tuple[Table, Array, Array]]:
+    def tables(
+        self, columns: Columns, weights: Array
+    ) -> Iterator[tuple[Distributions, Array, Array]]:
         for mass, rows, row in self._neighbours.blocks(columns, weights):
             if len(self._starts) < len(weights):
                 mass = np.add.reduceat(mass, self._starts, axis=1)
-            yield Table(self._values, mass, self._flat), rows, row
+            yield Distributions(self._values, mass, self._flat), rows, row
 
     def fit(self, weights: Array) -> "KernelLaw":
         return KernelLaw(self, weights[self._order])

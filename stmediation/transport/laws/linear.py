@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.sample import Variable
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
@@ -20,7 +20,7 @@ class LinearLaw:
 
     def rank(self, units: Units, node: int) -> Array:
         columns = units.group.columns
-        return units.spread((columns[node] - self.location(columns)) / self.scale)
+        return units.by_unit((columns[node] - self.location(columns)) / self.scale)
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
         return self.location(columns) + self.scale * rank
@@ -33,7 +33,7 @@ class _Equation:
         self._x, self._columns, self._scaled = data.x, data.columns, scaled
         self._regression = Regression(data.basis(), "ols", data.x, data.weights)
         # An exact fit leaves rounding error, which must not be stretched to the target's spread.
-        self._floor = 1e-6 * spread(data.x, data.weights)
+        self._floor = 1e-6 * std(data.x, data.weights)
 
     def fit(self, weights: Array) -> LinearLaw:
         location = self._regression.fit(self._x, weights)
@@ -45,10 +45,10 @@ class _Equation:
 
 class _LinearMethod(NodeMethod):
     serves_what = "numbers"
-    stays_whole = False
+    keeps_integers = False
 
     def serves(self, variable: Variable) -> bool:
-        return variable.kind == "numbers"
+        return variable.kind == "numeric"
 
 
 @dataclass(frozen=True)

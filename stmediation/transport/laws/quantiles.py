@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, spread
+from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.design import Design
 from stmediation.errors import MediationError, check_count
 from stmediation.regression.glm import Fitted
@@ -64,7 +64,7 @@ class _Lines:
     def __init__(self, data: NodeData, size: int) -> None:
         self._basis, self._support, self._scores = data.basis(), Support(data), _grid(size)
         self._matrix = self._basis.coordinates(data.columns)
-        self._center, self._scale = mean(data.x, data.weights), spread(data.x, data.weights)
+        self._center, self._scale = mean(data.x, data.weights), std(data.x, data.weights)
         self._y = (data.x - self._center) / self._scale
 
     def fit(self, weights: Array) -> GridLaw:

@@ -6,7 +6,7 @@ from stmediation.arrays import Array, Columns, midpoints
 from stmediation.transport.laws.base import NodeData, NumericLaw
 
 
-class Table:
+class Distributions:
     """Distribution functions of the rows of `mass` (rows, values).
 
     `flat` is the share of a value's mass over which the quantile function stays at that value;
@@ -76,7 +76,7 @@ class Table:
 
 def flatness(data: NodeData) -> float | Array:
     """The `flat` that interpolates between rows, never within a tie or between whole numbers."""
-    if data.variable.whole or (len(data.values) <= 20 and data.discrete):
+    if data.variable.integer or (len(data.values) <= 20 and data.discrete):
         return 1.0
     repeated = data.frequencies > 1
     if repeated.sum() > len(repeated) / 2:
@@ -88,7 +88,7 @@ class Support:
     """The values that a mediator takes in a group, for laws that are estimated as continuous."""
 
     def __init__(self, data: NodeData) -> None:
-        self._values, self._whole = data.values, data.variable.whole
+        self._values, self._integer = data.values, data.variable.integer
         self.discrete = data.discrete
         self._cuts = midpoints(data.values)
 
@@ -104,13 +104,13 @@ class Support:
         if self.discrete:
             return self._values.take(self._cuts.searchsorted(x))
         x = np.clip(x, self._values[0], self._values[-1])
-        return np.rint(x) if self._whole else x
+        return np.rint(x) if self._integer else x
 
 
 class MarginalLaw(NumericLaw):
     """A law that does not depend on any parent."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Distributions) -> None:
         self._table = table
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
@@ -134,4 +134,4 @@ class Marginal:
             held = mass.nonzero()[0]
             values, mass = values[held], mass[held]
             flat = flat if isinstance(flat, float) else flat[held]
-        return MarginalLaw(Table(values, mass[None], flat))
+        return MarginalLaw(Distributions(values, mass[None], flat))
