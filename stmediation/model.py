@@ -8,25 +8,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from stmediation.arrays import Array
-from stmediation.data.checks import check_groups
-from stmediation.data.dataset import Study
-from stmediation.data.frame import get_vector
-from stmediation.data.labels import GROUPS, POPULATIONS, effect_labels
-from stmediation.data.specification import Specification
-from stmediation.effects.attribution import ATTRIBUTIONS, attribution_rule
-from stmediation.effects.estimator import TransportEstimator
-from stmediation.effects.outcome import check_outcome_option, prepare_outcome, settle_outcome
-from stmediation.effects.trimming import Trim
-from stmediation.errors import MediationError, check_between, check_choice, check_count
-from stmediation.inference.bootstrap import MAX_REPLICATES, Bootstrap, check_clusters
-from stmediation.inference.schemes import Resampler, seed_from
-from stmediation.results.analysis import Analysis, Settings, check_attribution
+from stmediation.data.dataset import Dataset, Selection
+from stmediation.data.frame import as_frame, get_vector
+from stmediation.diagnostics.warnings import warnings_of
+from stmediation.effects.bias import replicator
+from stmediation.effects.estimands import MAIN, SHARE, mediator_labels
+from stmediation.effects.estimator import Fit, TransportEstimator
+from stmediation.effects.options import Options
+from stmediation.errors import MediationError, check_choice, check_count, warn
+from stmediation.formula.names import Names
+from stmediation.formula.specification import Specification
+from stmediation.inference.resampler import Resampler, check_clusters
+from stmediation.inference.schemes import MAX_REPLICATES, Bootstrap, seed_from
 from stmediation.results.result import MediationResult
-from stmediation.transport.options import choose_methods, parse_transport
-from stmediation.transport.ties import Ties
 
 
 class Mediation:
@@ -80,7 +77,7 @@ class Mediation:
     >>> result = stm.Mediation("recid ~ race", dag, data, control="Non-White").fit(n_boot=0)
     >>> result.params[["indirect", "direct", "total"]].round(2)
     indirect   -0.09
-    direct      0.01
+    direct      0.00
     total      -0.09
     dtype: float64
     """
@@ -102,79 +99,32 @@ class Mediation:
         trim: float | None = None,
         missing: str = "drop",
     ) -> None:
-        arguments = {
-            name: value for name, value in locals().items() if name not in ("self", "data")
-        }
-        caller = sys._getframe(1)
-        self._build(arguments, data, ChainMap(dict(caller.f_locals), caller.f_globals), None)
-
-    def _build(
-        self, arguments: dict[str, Any], data: Any, scope: Mapping[str, Any], rows: Array | None
-    ) -> None:
-        """Check the arguments and read the data, or only these `rows` of it."""
-        self._arguments, trim = arguments, arguments["trim"]
-        check_choice("population", arguments["population"], POPULATIONS)
-        check_choice("attribution", arguments["attribution"], ATTRIBUTIONS)
-        check_choice("missing", arguments["missing"], ("drop", "raise"))
-        if arguments["reference"] is not None:
-            check_choice("reference", arguments["reference"], GROUPS)
-        check_outcome_option(arguments["outcome"])
-        if trim is not None and (isinstance(trim, bool) or not np.isscalar(trim) or trim != 0):
-            check_between("trim", trim, 0, 1)
-        self._transport = parse_transport(arguments["transport"])
-        spec = Specification(
-            arguments["formula"],
-            arguments["dag"],
-            data,
-            scope,
-            levels=(arguments["control"], arguments["treated"]),
-            weights=arguments["weights"],
-            missing=arguments["missing"],
-        )
-        if spec.weights is not None and spec.weights_column is None:
-            arguments["weights"] = spec.weights.set_axis(spec.frame.index)  # our own copy
-        self._study = Study(spec, among=rows)
-        self._settings = self._settle(self._study)
-        self.endog_names = self._study.sample.outcome.name
-        self.exog_names = effect_labels(self._study.sample)
+        given = {name: value for name, value in locals().items() if name not in ("self", "data")}
+        self._options, caller = Options(**given), sys._getframe(1)
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        self._dataset = _read(self._options, as_frame(data), scope)
+        if (read := self._dataset.selection.weights) is not None and not isinstance(weights, str):
+            # Our own copy, safe from the user's later edits.
+            self._options = replace(self._options, weights=read.set_axis(self._dataset.frame.index))
+        sample = self._dataset.sample
+        self.endog_names = sample.outcome.name
+        self.exog_names = [*MAIN, *mediator_labels(sample), SHARE]
 
     def _variant(
-        self, fitted: Analysis, scope: Mapping[str, Any], changes: Mapping[str, Any]
-    ) -> Analysis:
-        """This model with other arguments, on the rows of a fit and with its resamples."""
+        self, fitted: Dataset, scope: Mapping[str, Any], changes: Mapping[str, Any]
+    ) -> Fit:
+        """This model with other arguments, on the rows and clusters of a fit."""
         for name in changes:
-            check_choice("argument", name, self._arguments)
-        spec, model = fitted.study.spec, Mediation.__new__(Mediation)
-        positions = fitted.sample.gather(*(group.position for group in fitted.sample.groups))
-        model._build(
-            self._arguments | dict(changes), spec.frame, {**scope, **spec.scope}, positions
-        )
-        study, slot = model._study, np.zeros(len(spec.frame), dtype=np.intp)
-        slot[positions] = np.arange(len(positions))
-        slots = slot[study.sample.gather(*(group.position for group in study.sample.groups))]
-        bootstrap = replace(
-            fitted.bootstrap, sample=study.sample, resampler=fitted.bootstrap.resampler.among(slots)
-        )
-        estimator = _estimator(study, model._settings, bootstrap.resampler.clusters)
-        return Analysis(study, model._settings, estimator, bootstrap, fitted.cluster_name)
+            check_choice("argument", name, vars(self._options))
+        options, scope = replace(self._options, **changes), {**scope, **fitted.spec.scope}
+        rows = {"cluster": fitted.selection.cluster, "among": fitted.sample.everyone.position}
+        sample = _read(options, fitted.frame, scope, **rows).sample
+        return Fit(TransportEstimator.tune(sample, options))
 
     def __repr__(self) -> str:
-        sample = self._study.sample
+        sample = self._dataset.sample
         mediators = ", ".join(variable.name for variable in sample.mediators)
         return f"<Mediation of {self.endog_names} ~ {sample.treatment} through {mediators}>"
-
-    def _settle(self, study: Study) -> Settings:
-        """Check the options against the sample."""
-        designs = [*study.node_designs, study.outcome_design]
-        options = self._arguments
-        population, reference = options["population"], options["reference"]
-        check_groups(study.sample, designs, POPULATIONS[reference or population])
-        choice = choose_methods(self._transport, study.sample)
-        check_attribution(options["attribution"], choice)
-        written = study.spec.dag.outcome_terms is not None
-        outcome = settle_outcome(options["outcome"], study.sample, written=written)
-        trim = options["trim"] or None
-        return Settings(population, choice, outcome, options["attribution"], trim, reference)
 
     def fit(
         self,
@@ -206,25 +156,34 @@ class Mediation:
         """
         check_count("n_boot", n_boot, 0, MAX_REPLICATES)
         _check_running(n_jobs, progress)
-        seed = seed_from(rng)
-        study, settings = self._study, self._settings
-        clusters: Array | None = None
-        name = None
+        seed, dataset = seed_from(rng), self._dataset
         if cluster is not None:
-            series = get_vector(study.spec.frame, cluster, "cluster")
-            codes, name = study.align(series)[0], str(series.name)
-            if any((part < 0).any() for part in codes):
-                study = Study(study.spec, series)
-                settings, codes = self._settle(study), study.align(series)[0]
-            check_clusters(name, codes, study.sample)
-            clusters = study.sample.gather(*codes)
-        resampler = Resampler.of(study.sample.nobs, clusters, seed)
-        bootstrap = Bootstrap(study.sample, resampler, int(n_boot), n_jobs, progress)
+            dataset = dataset.clustered(get_vector(dataset.frame, cluster, "cluster"))
+            if dataset.sample.nobs < self._dataset.sample.nobs:
+                self._options.check(dataset.sample)
+            check_clusters(dataset.sample)
+        resampler = Resampler.of(
+            dataset.sample, Bootstrap(int(n_boot), seed), seed, n_jobs, progress
+        )
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
-            analysis = Analysis(
-                study, settings, _estimator(study, settings, clusters), bootstrap, name
-            )
-            return MediationResult(self, analysis)
+            fit = Fit(TransportEstimator.tune(dataset.sample, self._options))
+            warnings = warnings_of(fit, dataset.spec)
+            for warning in warnings:  # before the long work, so that the user can stop it
+                warn(warning)
+            inference = resampler.infer(replicator(fit), fit.estimate.values, "the bootstrap")
+        return MediationResult(self, dataset, fit, resampler, inference, warnings)
+
+
+def _read(options: Options, frame: pd.DataFrame, scope: Mapping[str, Any], **rows: Any) -> Dataset:
+    """Read the frame as these options say, and check them against it."""
+    spec = Specification(
+        options.formula, options.dag, Names(list(frame.columns), len(frame), scope)
+    )
+    weights = None if options.weights is None else get_vector(frame, options.weights, "weights")
+    selection = Selection(options.control, options.treated, options.missing, weights, **rows)
+    dataset = Dataset(spec, frame, selection)
+    options.check(dataset.sample)
+    return dataset
 
 
 def _check_running(n_jobs: Any, progress: Any) -> None:
@@ -235,26 +194,3 @@ def _check_running(n_jobs: Any, progress: Any) -> None:
         )
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise MediationError(f"progress must be True, False or None; got {progress!r}.")
-
-
-def _estimator(study: Study, settings: Settings, clusters: Array | None) -> TransportEstimator:
-    """Tune every model on the whole sample."""
-    sample = study.sample
-    outcomes = [
-        prepare_outcome(
-            settings.outcome,
-            sample,
-            g,
-            study.outcome_design,
-            None if clusters is None else clusters[slots],
-        )
-        for g, slots in enumerate(sample.slots)
-    ]
-    return TransportEstimator(
-        settings.choice.prepare(sample, study.node_designs),
-        outcomes,
-        attribution_rule(settings.attribution, sample),
-        {g: Ties(sample.groups[g], sample) for g in settings.sources},
-        settings.reference_group,
-        Trim(sample, settings.trim) if settings.trim else None,
-    )

@@ -7,20 +7,9 @@ from pathlib import Path
 
 import stmediation as stm
 
-LAYERS = {
-    "errors": 0,
-    "arrays": 0,
-    "datasets": 1,
-    "spec": 1,
-    "regression": 2,
-    "transport": 3,
-    "effects": 4,
-    "baselines": 4,
-    "inference": 4,
-    "results": 5,
-    "model": 6,
-    "__init__": 7,
-}
+ORDER = """errors arrays datasets formula data regression transport effects baselines inference
+diagnostics report results model __init__"""
+LAYERS = {name: k for k, name in enumerate(ORDER.split())}
 
 
 def test_importing_and_a_default_fit_load_no_heavy_library():

@@ -13,10 +13,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, kish_scale, mean, sum_variance, take
+from stmediation.arrays import Array, Columns, kish_scale, sum_variance, take
 from stmediation.data.design import Design
-from stmediation.data.labels import Estimate, with_share
-from stmediation.data.sample import Draw, Sample
+from stmediation.data.sample import Level
+from stmediation.effects.estimands import MAIN, SHARE, Estimate, with_share
+from stmediation.effects.estimator import TransportEstimator
 from stmediation.errors import EstimationError, warn
 from stmediation.regression.folds import folds
 from stmediation.regression.selection import select_classifier, select_regression
@@ -28,27 +29,37 @@ _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under th
 class DoublyRobust:
     """On a resample it reweights the rows' terms, and leaves the nuisance fits as they are."""
 
-    def __init__(
-        self, sample: Sample, sources: Sequence[int], reference: int | None, clusters: Array | None
-    ) -> None:
-        self._sample, self._rows = sample, sample.by_row()
-        rows, self._capped = self._rows, np.zeros(sample.nobs, dtype=bool)
+    description = "cross-fitted, has analytic standard errors, and has no split by mediator."
+
+    def __init__(self, like: TransportEstimator) -> None:
+        self._sample = sample = like.sample
+        self._references = {k: each.start.outcome for k, each in like.decompositions.items()}
+        cell = sample.everyone.cell
+        self._columns, self._y = take(sample.everyone.columns, cell), sample.everyone.y
+        self._in = {level: sample.in_group(level)[cell] for level in sample.groups}
         self._terms, self._unreached = np.zeros((sample.nobs, 3)), np.zeros(sample.nobs)
-        for held_out in folds(rows.treated, clusters):
-            self._add_fold(held_out, sources, reference)
-        self._counted = np.isin(rows.treated, sources)
+        self._capped = np.zeros(sample.nobs, dtype=bool)
+        for held_out in folds(self._in[sample.treated], sample.clusters):
+            self._add_fold(held_out)
+        self._counted = np.any([self._in[level] for level in self._references], axis=0)
         self._check_weights()
-        effects = self._average(rows.weight)
-        influence = self._terms - np.outer(self._counted, effects)
-        influence *= (rows.weight / (rows.weight @ self._counted))[:, None]
-        with np.errstate(all="ignore"):
-            share = (influence[:, 0] - effects[0] / effects[2] * influence[:, 2]) / effects[2]
-        self.bse = self._labelled(
-            np.sqrt(sum_variance(np.column_stack([influence, share]), clusters))
+        point, shares = (
+            self(sample.weights).values,
+            sample.weights / (sample.weights @ self._counted),
         )
+        influence = {
+            k: shares * (term - self._counted * point[k])
+            for k, term in zip(MAIN, self._terms.T, strict=True)
+        }
+        with np.errstate(all="ignore"):
+            influence[SHARE] = (influence["indirect"] - point[SHARE] * influence["total"]) / point[
+                "total"
+            ]
+        variances = sum_variance(np.column_stack(list(influence.values())), sample.clusters)
+        self.bse = np.sqrt(variances)
 
     def _check_weights(self) -> None:
-        weights = self._rows.weight
+        weights = self._sample.weights
         share = min(weights @ self._unreached / (weights @ self._counted), 1)
         problem = (
             f"about {share:.0%} of the units need an outcome from a group that has next to no rows "
@@ -74,8 +85,8 @@ class DoublyRobust:
     def _regress(
         self, y: Array, inputs: Sequence[int], mask: Array, *, binary: bool
     ) -> Callable[[Columns], Array]:
-        variables, weights = self._sample.variables, self._rows.weight[mask]
-        design, columns = Design.of(inputs, variables), take(self._rows.columns, mask)
+        variables, weights = self._sample.variables, self._sample.weights[mask]
+        design, columns = Design.of(inputs, variables), take(self._columns, mask)
         weights = weights * kish_scale(weights)
         if not binary:
             return select_regression(design, columns, y[mask], weights, variables)
@@ -83,63 +94,60 @@ class DoublyRobust:
         fitted = select_classifier(design, columns, codes, 2, weights, variables).full
         return lambda at: fitted(at)[:, 1] * y.max()
 
-    def _add_fold(self, out: Array, sources: Sequence[int], reference: int | None) -> None:
-        rows, sample = self._rows, self._sample
-        training = [~out & (rows.treated == g) for g in (0, 1)]
-        if min(mask.sum() for mask in training) < 3:
+    def _add_fold(self, out: Array) -> None:
+        sample, training = self._sample, {level: ~out & rows for level, rows in self._in.items()}
+        if min(mask.sum() for mask in training.values()) < 3:
             raise EstimationError(
                 "a fold of the doubly robust estimator has too few rows of one group",
                 "It needs several rows, and clusters, in each group.",
             )
-        test, y, group = take(rows.columns, out), rows.y[out], rows.treated[out]
-        binary, share = (
-            sample.outcome.levels is not None,
-            mean(rows.treated[~out], rows.weight[~out]),
-        )
-        sizes = 1 - share, share
+        test, y, binary = take(self._columns, out), self._y[out], sample.outcome.levels is not None
+        member = {level: rows[out] for level, rows in self._in.items()}
+        size = {level: sample.weights[mask].sum() for level, mask in training.items()}
 
-        def density_ratio(inputs: Sequence[int]) -> Array:
-            """Treated over control."""
-            p = self._regress(rows.treated, inputs, ~out, binary=True)(test).clip(1e-12, 1 - 1e-12)
-            ratio: Array = p / (1 - p) * sizes[0] / sizes[1]
-            return ratio
+        def densities(inputs: Sequence[int]) -> dict[Level, Array]:
+            """Each group's, up to a factor that they share."""
+            p = self._regress(1.0 * self._in[sample.treated], inputs, ~out, binary=True)(test)
+            p = p.clip(1e-12, 1 - 1e-12)
+            return {
+                sample.control: (1 - p) / size[sample.control],
+                sample.treated: p / size[sample.treated],
+            }
 
-        covariates = density_ratio(sample.covariates)
-        mediators = density_ratio(sample.predictors) / covariates
+        e, r = densities(sample.covariates), densities(sample.predictors)
 
-        def weights(g: int, j: int, s: int) -> Array:
-            """Those that give group g's rows the mediators of j and the covariates of s."""
-            ratio = covariates ** (s - g) * mediators ** (j - g)
-            self._capped[out] |= (group == g) & (ratio > MAX_RATIO)
-            capped: Array = (group == g) * np.minimum(ratio, MAX_RATIO) * sizes[s] / sizes[g]
-            return capped
+        def ratio(g: Level, j: Level, s: Level) -> Array:
+            """The density of j's mediators at the covariates of s, over that of group g."""
+            return np.asarray(e[s] / e[j] * r[j] / r[g])
 
-        means = [self._regress(rows.y, sample.covariates, m, binary=binary)(test) for m in training]
-        for s in sources:
-            g = s if reference is None else reference
-            mu = self._regress(rows.y, sample.predictors, training[g], binary=binary)(rows.columns)
-            eta = self._regress(mu, sample.covariates, training[1 - g], binary=False)(test)
-            start, end = (
-                weights(k, k, s) * (y - means[k]) + (group == s) * means[k] for k in (g, 1 - g)
+        def weights(g: Level, j: Level, s: Level) -> Array:
+            self._capped[out] |= member[g] & (ratio(g, j, s) > MAX_RATIO)
+            return np.asarray(member[g] * ratio(g, j, s).clip(max=MAX_RATIO) * size[s] / size[g])
+
+        means = {
+            k: self._regress(self._y, sample.covariates, mask, binary=binary)(test)
+            for k, mask in training.items()
+        }
+        for s, g in self._references.items():
+            j = sample.other(g)
+            mu = self._regress(self._y, sample.predictors, training[g], binary=binary)(
+                self._columns
             )
-            crossed = weights(g, 1 - g, s) * (y - mu[out]) + (group == s) * eta
-            crossed += weights(1 - g, 1 - g, s) * (mu[out] - eta)
+            eta = self._regress(mu, sample.covariates, training[j], binary=False)(test)
+            start, end = (weights(k, k, s) * (y - means[k]) + member[s] * means[k] for k in (g, j))
+            crossed = (
+                weights(g, j, s) * (y - mu[out])
+                + weights(j, j, s) * (mu[out] - eta)
+                + member[s] * eta
+            )
             effects = np.column_stack([crossed - start, end - crossed, end - start])
-            self._terms[out] += -effects if g else effects
-            beyond = covariates ** (s - g) * mediators ** (1 - 2 * g) > MAX_RATIO
+            self._terms[out] += effects if g == sample.control else -effects
             self._unreached[out] += np.maximum(
-                weights(1 - g, 1 - g, s) * beyond,
-                (group == s) * (covariates ** (2 * s - 1) > MAX_RATIO),
+                weights(j, j, s) * (ratio(g, j, s) > MAX_RATIO),
+                member[s] * (e[s] / e[sample.other(s)] > MAX_RATIO),
             )
 
-    def _average(self, weights: Array) -> Array:
-        effects: Array = weights @ self._terms / (weights @ self._counted)
-        return effects
-
-    def _labelled(self, values: Array) -> Array:
+    def __call__(self, weights: Array) -> Estimate:
         """It has no split by mediator."""
-        return np.insert(values, 3, np.full(len(self._sample.parents), np.nan))
-
-    def __call__(self, draw: Draw) -> Estimate:
-        weights = self._sample.gather(draw[0].rows, draw[1].rows) * self._rows.weight
-        return Estimate(self._labelled(with_share(self._average(weights))))
+        effects = weights @ self._terms / (weights @ self._counted)
+        return Estimate(with_share(dict(zip(MAIN, effects, strict=True))))

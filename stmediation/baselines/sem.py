@@ -13,8 +13,9 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, std, sum_variance
 from stmediation.data.design import Design
-from stmediation.data.labels import Estimate, stack_effects, with_share
-from stmediation.data.sample import Draw, Sample
+from stmediation.data.sample import Sample
+from stmediation.effects.estimands import Estimate, decomposed
+from stmediation.effects.estimator import TransportEstimator
 from stmediation.errors import MediationError
 from stmediation.regression.basis import RIDGE
 
@@ -28,8 +29,14 @@ def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> d
 class LinearSem:
     """Nodes are numbered: 0 for the treatment, then the mediators, then the outcome."""
 
-    def __init__(self, sample: Sample, *, paths: bool) -> None:
-        self.sample, self._by_first_step = sample, paths
+    description = (
+        "the linear SEM, or Baron-Kenny, decomposition: least squares on both groups together, "
+        "with each variable entered once."
+    )
+
+    def __init__(self, like: TransportEstimator) -> None:
+        self.sample = sample = like.sample
+        self._by_first_step = like.options.attribution == "paths"
         d = len(sample.parents)
         widths = [1, *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.mediators), 1]
         self._node = np.repeat(np.arange(d + 2), widths)  # of each of the model's variables
@@ -38,9 +45,8 @@ class LinearSem:
             *([0, *(p + 1 for p in own)] for own in sample.parents),
             [*range(d + 1)],
         ]
-        columns, treated = sample.stacked()
-        y, weights = self._outcome(sample.full)
-        raw = self._raw(columns, treated, y)
+        y, weights = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
+        raw = self._raw(y)
         self._center, self._scale = (
             mean(raw, weights),
             np.array([std(x, weights) for x in raw.T]),
@@ -57,8 +63,9 @@ class LinearSem:
             if own
         ]
 
-    def _raw(self, columns: Columns, treated: Array, y: Array) -> Array:
-        """The model's variables, then the covariates and the constant."""
+    def _raw(self, y: Array) -> Array:
+        """The model's variables, then the covariates and the constant, in each cell."""
+        columns, treated = self.sample.everyone.columns, self.sample.in_group(self.sample.treated)
         mediators = named_columns(self.sample, range(len(self.sample.parents)), columns)
         covariates = named_columns(self.sample, self.sample.covariates, columns)
         return np.column_stack(
@@ -66,18 +73,14 @@ class LinearSem:
         )
 
     @staticmethod
-    def _outcome(draw: Draw) -> tuple[Array, Array]:
-        return np.concatenate([w.y for w in draw]), np.concatenate([w.weight for w in draw])
-
-    @staticmethod
     def _inverse(gram: Array, inputs: Array) -> Array:
         block = gram[inputs[:, None], inputs]
         ridge = RIDGE * gram[-1, -1] * np.eye(len(inputs))
         return np.linalg.inv(block + ridge)
 
-    def coefficients(self, draw: Draw) -> Array:
+    def coefficients(self, weights: Array) -> Array:
         """Every equation's coefficients on the standardised columns, (child, regressor)."""
-        y, weights = self._outcome(draw)
+        y, weights = self.sample.everyone.pool_mean(self.sample.everyone.y, weights)
         y = (y - self._center[self._y]) / self._scale[self._y]
         gram = (self._cells.T * weights) @ self._cells
         gram[:, self._y] = (weights * y) @ self._cells
@@ -88,21 +91,19 @@ class LinearSem:
             ).T
         return coef
 
-    def _reach(self, edges: Array) -> Array:
+    def _totals(self, edges: Array) -> Array:
         return np.linalg.inv(np.eye(len(edges)) - edges)
 
     @property
     def _unit(self) -> float:
         return float(self._scale[self._y] / self._scale[0])
 
-    def __call__(self, draw: Draw) -> Estimate:
-        edges = self.coefficients(draw)[:, : len(self._node)]
-        reach = self._reach(edges)
-        through = reach[-1] * edges[:, 0] if self._by_first_step else edges[-1] * reach[:, 0]
+    def __call__(self, weights: Array) -> Estimate:
+        edges = self.coefficients(weights)[:, : len(self._node)]
+        totals = self._totals(edges)
+        through = totals[-1] * edges[:, 0] if self._by_first_step else edges[-1] * totals[:, 0]
         parts = np.bincount(self._node, through)[1:-1] * self._unit
-        return Estimate(
-            with_share(stack_effects(parts.sum(), edges[-1, 0] * self._unit, list(parts)))
-        )
+        return Estimate(decomposed(self.sample, edges[-1, 0] * self._unit, list(parts)))
 
     def paths(self) -> list[list[int]]:
         """Every path from the treatment to the outcome through a mediator."""
@@ -137,26 +138,23 @@ class LinearSem:
             edges[-1, others] = False
         return edges
 
-    def delta_method(self, edge_sets: Sequence[Array], clusters: Array | None) -> Array:
+    def delta_method(self, edge_sets: Sequence[Array]) -> Array:
         """The effect along each set of edges and its standard error, (sets, 2).
 
         Errors are classical, or a sandwich over all equations with weights or clusters.
         """
-        rows, coef, size = (
-            self.sample.by_row(),
-            self.coefficients(self.sample.full),
-            len(self._node),
-        )
-        data = (self._raw(rows.columns, rows.treated, rows.y) - self._center) / self._scale
-        gram, residuals = (data.T * rows.weight) @ data, data[:, :size] - data @ coef.T
+        rows, clusters, size = self.sample.everyone, self.sample.clusters, len(self._node)
+        coef, data = self.coefficients(rows.weights), self._cells[rows.cell]
+        data[:, self._y] = (rows.y - self._center[self._y]) / self._scale[self._y]
+        gram, residuals = (data.T * rows.weights) @ data, data[:, :size] - data @ coef.T
         products, n = residuals.T @ residuals, len(data)
         inverses = [self._inverse(gram, inputs) for _, inputs in self._equations]
         out = []
         for edges in edge_sets:
             mask = edges[self._node[:, None], self._node]
-            reach = self._reach(coef[:, :size] * mask)
+            totals = self._totals(coef[:, :size] * mask)
             gradient = np.zeros_like(coef)
-            gradient[:, :size] = np.outer(reach[-1], reach[:, 0]) * mask
+            gradient[:, :size] = np.outer(totals[-1], totals[:, 0]) * mask
             variance, influence = 0.0, np.zeros(n)
             robust = self.sample.weighted or clusters is not None
             for (outputs, inputs), inverse in zip(self._equations, inverses, strict=True):
@@ -167,12 +165,12 @@ class LinearSem:
                     each = (data[:, inputs] @ (inverse @ slope.T) * residuals[:, outputs]).sum(
                         axis=1
                     )
-                    influence += rows.weight * each * np.sqrt((n - 1) / (n - len(inputs)))
+                    influence += rows.weights * each * np.sqrt((n - 1) / (n - len(inputs)))
                 else:
                     noise = products[outputs[:, None], outputs] / (n - len(inputs))
                     variance += (slope @ inverse @ slope.T * noise).sum()
             if robust:
                 variance = sum_variance(influence[:, None], clusters)[0]
-            out.append([reach[-1, 0], np.sqrt(variance)])
+            out.append([totals[-1, 0], np.sqrt(variance)])
         effects: Array = np.array(out) * self._unit
         return effects

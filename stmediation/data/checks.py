@@ -1,24 +1,25 @@
 """Whether each group has the rows and the variation that its models need."""
 
-from collections.abc import Sequence
+from collections.abc import Container
 
 import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.data.design import Design, independent
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Level, Sample
 from stmediation.errors import MediationError, listing, warn
 
 MAX_DESIGN_ENTRIES = 200_000_000
 
 
-def check_groups(sample: Sample, designs: Sequence[Design], references: Sequence[int]) -> None:
-    """`designs` ends with the outcome's. A reference group's must predict at the other's values."""
+def check_groups(sample: Sample, references: Container[Level]) -> None:
+    """The outcome model of a group among the `references` must predict at the other's values."""
+    designs = [*sample.designs, sample.outcome_design]
     needed = 1 + max(design.width - _redundant(design, sample) for design in designs)
-    for g, group in enumerate(sample.groups):
+    for level, group in sample.groups.items():
         rows = len(group.cell)
-        sizes = f"{sample.describe(g)} has {rows:,} rows for models of {needed:,} coefficients"
-        if len(group.weight) * needed > MAX_DESIGN_ENTRIES:
+        sizes = f"{sample.describe(level)} has {rows:,} rows for models of {needed:,} coefficients"
+        if len(group.counts) * needed > MAX_DESIGN_ENTRIES:
             raise MediationError(
                 f"A design is too large: {sizes}, and the limit on their product is "
                 f"{MAX_DESIGN_ENTRIES:,}. Merge levels, or fit a subsample."
@@ -30,11 +31,9 @@ def check_groups(sample: Sample, designs: Sequence[Design], references: Sequence
             )
         if rows < max(3 * needed, 15):
             warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
-    doubts: list[str] = []
-    for g in (0, 1):
-        doubts += _check_variation(sample, g, designs[-1], moved=g in references)
-    if doubts:
-        warn(" ".join(doubts))
+    found = [_check_variation(sample, level, moved=level in references) for level in sample.groups]
+    if any(found):
+        warn(" ".join(problem for problems in found for problem in problems))
 
 
 def _redundant(design: Design, sample: Sample) -> int:
@@ -43,12 +42,12 @@ def _redundant(design: Design, sample: Sample) -> int:
     return sum(sample.variables[i].kind != "numeric" for i in plain)
 
 
-def _check_variation(sample: Sample, g: int, design: Design, *, moved: bool) -> list[str]:
-    columns, where = sample.groups[g].columns, sample.describe(g)
-    doubts: list[str] = []
+def _check_variation(sample: Sample, level: Level, *, moved: bool) -> list[str]:
+    columns, where = sample.groups[level].columns, sample.describe(level)
+    problems: list[str] = []
     regressors: list[Array] = []
     owners: list[int] = []
-    for i in (i for i in sample.predictors if i in design.inputs):
+    for i in (i for i in sample.predictors if i in sample.outcome_design.inputs):
         variable, x = sample.variables[i], columns[i]
         if np.ptp(x) == 0:
             value = variable.levels[int(x[0])] if variable.levels else x[0]
@@ -58,7 +57,7 @@ def _check_variation(sample: Sample, g: int, design: Design, *, moved: bool) -> 
                     f"The mediator {problem}, so its effect on the outcome there is unknown. "
                     "Leave it out, or set population= or reference= to a group in which it varies."
                 )
-            doubts.append(
+            problems.append(
                 f"{problem}, so that group's models cannot adjust for it; consider leaving it out."
             )
         elif variable.levels:
@@ -66,7 +65,7 @@ def _check_variation(sample: Sample, g: int, design: Design, *, moved: bool) -> 
             regressors += [x == code for code in present[1:]]
             owners += [i] * (len(present) - 1)
             if absent := [v for code, v in enumerate(variable.levels) if code not in present]:
-                doubts.append(
+                problems.append(
                     f"{variable.name!r} has no row with the level {listing(absent)} in {where}, "
                     "whose models treat it as an average level; consider merging rare levels."
                 )
@@ -79,8 +78,8 @@ def _check_variation(sample: Sample, g: int, design: Design, *, moved: bool) -> 
             i < len(sample.parents) and not sample.variables[i].levels for i in involved
         ):
             raise MediationError(f"{problem}, so their effects cannot be told apart. Drop one.")
-        doubts.append(f"{problem}, so they share one effect there; consider dropping one.")
-    return doubts
+        problems.append(f"{problem}, so they share one effect there; consider dropping one.")
+    return problems
 
 
 def _collinear(regressors: list[Array], owners: list[int]) -> list[int]:

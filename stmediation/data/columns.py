@@ -13,7 +13,7 @@ from pandas.api import types
 
 from stmediation.arrays import Array
 from stmediation.data import text
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing, warn
 
 MAX_MEDIATOR_LEVELS = 100

@@ -1,88 +1,106 @@
-"""The one place where a frame becomes a sample, and where new rows follow it."""
+"""The one place where a frame becomes a sample."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data import roles
-from stmediation.data.design import Design, Written, independent
-from stmediation.data.frame import as_frame, get_column
-from stmediation.data.sample import Group, Sample, Variable
-from stmediation.data.specification import Specification
-from stmediation.errors import MediationError, listing
-from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind
+from stmediation.data.design import Design, independent
+from stmediation.data.frame import get_column
+from stmediation.data.rows import complete_rows, expression
+from stmediation.data.sample import Level, Sample, pool_groups
+from stmediation.data.variables import Variable
+from stmediation.data.written import Written
+from stmediation.errors import MediationError
+from stmediation.formula.specification import Specification
+from stmediation.formula.terms import Term, aliases, declared_kind
 
 
 @dataclass(frozen=True)
-class RowCounts:
-    """Why rows of the frame are not in the sample."""
+class Selection:
+    """What decides which rows count, and for how much. The vectors line up with the frame."""
 
-    missing: int
-    other_levels: int
-    zero_weight: int
+    control: Any
+    treated: Any
+    missing: str
+    weights: pd.Series | None
+    cluster: pd.Series | None = None
+    among: Array | None = None  # the positions of the only rows that may be used
 
 
-class Study:
-    """A sample, the designs of its models, and the way back to the user's frame."""
+class Dataset:
+    """The user's frame, the sample that was read from it, and the way between the two."""
 
-    def __init__(
-        self, spec: Specification, cluster: pd.Series | None = None, among: Array | None = None
-    ) -> None:
-        self.spec = spec
-        rows, group, weights, levels = self._select_rows(cluster, among)
+    def __init__(self, spec: Specification, frame: pd.DataFrame, selection: Selection) -> None:
+        self.spec, self.frame, self.selection = spec, frame, selection
+        rows, treated, weights, levels = self._select_rows()
         self._index = {alias: i for i, alias in enumerate(spec.predictors)}
         variables, columns = self._read_variables(rows)
         covariates = self._add_covariate_terms(variables, columns)
-        outcome, y = roles.read_outcome(
-            spec.expression(spec.formula.outcome, spec.frame, rows),
-            spec.decode(spec.formula.outcome),
-        )
-        parents = tuple(tuple(self._index[a] for a in p) for p in spec.dag.parents.values())
+        code = spec.formula.outcome
+        outcome, y = roles.read_outcome(expression(code, spec, frame, rows), spec.decode(code))
+        terms = [spec.dag.terms.get(alias, ()) for alias in spec.dag.parents]
+        terms.append(spec.dag.outcome_terms or tuple((alias,) for alias in spec.dag.parents))
+        *designs, last = (self._design(each, variables, covariates, columns) for each in terms)
         self.sample = Sample(
-            tuple(variables),
-            parents,
-            covariates,
-            _pool(columns, group, weights, y, rows),
-            outcome,
-            spec.decode(spec.formula.treatment),
-            levels,
+            variables=tuple(variables),
+            parents=tuple(tuple(self._index[a] for a in p) for p in spec.dag.parents.values()),
+            covariates=covariates,
+            designs=tuple(designs),
+            outcome=replace(outcome, has_line=spec.dag.outcome_terms is not None),
+            outcome_design=last,
+            treatment=spec.decode(spec.formula.treatment),
+            groups=pool_groups(levels, treated, columns, y, weights, rows),
         )
-        self.node_designs = tuple(
-            self._design(spec.dag.terms.get(alias, ()), columns) for alias in spec.dag.parents
-        )
-        every = tuple((alias,) for alias in spec.dag.parents)
-        self.outcome_design = self._design(spec.dag.outcome_terms or every, columns)
+        if selection.cluster is not None:
+            self._add_clusters(selection.cluster)
 
-    def _select_rows(
-        self, cluster: pd.Series | None, among: Array | None
-    ) -> tuple[Array, Array, Array, Any]:
-        spec = self.spec
-        used = [get_column(spec.frame, name) for name in spec.names.values()]
-        rows = spec.complete_rows(used + [v for v in (spec.weights, cluster) if v is not None])
+    def clustered(self, cluster: pd.Series) -> "Dataset":
+        """The same with clusters. The frame is read again only if some are missing."""
+        dataset = copy(self)
+        dataset.selection = replace(self.selection, cluster=cluster)
+        if dataset._add_clusters(cluster).min() < 0:
+            return Dataset(self.spec, self.frame, dataset.selection)
+        return dataset
+
+    def _add_clusters(self, cluster: pd.Series) -> Array:
+        codes = self.align(cluster)[0]
+        self.sample = replace(self.sample, clusters=codes, cluster_name=str(cluster.name))
+        return codes
+
+    def _select_rows(self) -> tuple[Array, Array, Array, tuple[Level, Level]]:
+        spec, given, code = self.spec, self.selection, self.spec.formula.treatment
+        used = [get_column(self.frame, name) for name in spec.names.values()]
+        used += [vector for vector in (given.weights, given.cluster) if vector is not None]
+        rows = complete_rows(used, given.missing)
         weights = np.ones(len(rows))
-        if spec.weights is not None:
-            weights = roles.read_weights(spec.weights.take(rows))
-        missing, zero = len(spec.frame) - len(rows), int((weights == 0).sum())
-        rows, weights = rows[weights > 0], weights[weights > 0]
-        self._evaluated = rows
-        treatment = spec.expression(spec.formula.treatment, spec.frame, rows)
-        levels = roles.choose_levels(treatment, spec.decode(spec.formula.treatment), *spec.levels)
+        if given.weights is not None:
+            weights = roles.read_weights(given.weights.take(rows))
+        missing, zero = len(self.frame) - len(rows), int((weights == 0).sum())
+        self.evaluated, weights = rows[weights > 0], weights[weights > 0]
+        treatment, name = expression(code, spec, self.frame, self.evaluated), spec.decode(code)
+        levels = roles.choose_levels(treatment, name, given.control, given.treated)
         group = roles.group_of(treatment, levels)
         keep = group >= 0
-        if among is not None:
-            keep &= np.isin(rows, among)
+        self.left_out = {
+            "with missing values": missing,
+            f"at other levels of {name}": int((~keep).sum()),
+            "with zero weight": zero,
+        }
+        if given.among is not None:
+            keep &= np.isin(self.evaluated, given.among)
             if len(np.unique(group[keep])) < 2:
                 raise MediationError(
                     "A variant must have both its groups among the fit's rows. Fit it on its own."
                 )
-        self.left_out = RowCounts(missing, int((~keep).sum()), zero)
         weights = weights[keep] / weights[keep].max()
-        return rows[keep], group[keep], weights / weights.mean(), levels
+        return self.evaluated[keep], group[keep], weights / weights.mean(), levels
 
     def _read_variables(self, rows: Array) -> tuple[list[Variable], Columns]:
         spec = self.spec
@@ -94,7 +112,7 @@ class Study:
         for alias in spec.predictors:
             name = spec.names[alias]
             variable, values = cols.read_variable(
-                get_column(spec.frame, name).take(rows),
+                get_column(self.frame, name).take(rows),
                 name,
                 kinds.get(alias),
                 mediator=alias in spec.dag.parents,
@@ -131,8 +149,13 @@ class Study:
                 variables.append(Variable.of_numbers(block.names(variables)[k], columns[-1]))
         return tuple(covariates)
 
-    def _design(self, terms: Sequence[Term], columns: Columns) -> Design:
-        variables, covariates = self.sample.variables, self.sample.covariates
+    def _design(
+        self,
+        terms: Sequence[Term],
+        variables: Sequence[Variable],
+        covariates: Sequence[int],
+        columns: Columns,
+    ) -> Design:
         bare = [self._bare(term, variables) for term in terms]
         if None not in bare:
             entered = sorted({*covariates, *(index for index in bare if index is not None)})
@@ -142,14 +165,17 @@ class Study:
             Design.of([i for i in covariates if i not in bare], variables).blocks
         )
 
-    def align(self, series: pd.Series) -> tuple[tuple[Array, Array], list[Any]]:
-        """Codes of a column of the frame for each group's rows (-1 if missing), and its levels."""
-        positions = [group.position for group in self.sample.groups]
-        kept = series.take(np.concatenate(positions))
-        present = ~cols.is_missing(kept)
-        codes = np.full(len(kept), -1)
+    def align(self, series: pd.Series) -> tuple[Array, list[Any]]:
+        """A column of the frame as codes for the sample's rows (-1 if missing), and its levels."""
+        kept = series.take(self.sample.everyone.position)
+        present, codes = ~cols.is_missing(kept), np.full(len(kept), -1)
         codes[present], levels = cols.factorize(kept[present])
-        return (codes[: len(positions[0])], codes[len(positions[0]) :]), levels
+        return codes, levels
+
+    def complete_new_rows(self, frame: pd.DataFrame, others: Sequence[str] = ()) -> Array:
+        """The rows of another frame that have every mediator, covariate and other column named."""
+        names = [*(self.spec.names[alias] for alias in self.spec.predictors), *others]
+        return complete_rows([get_column(frame, name) for name in names], self.selection.missing)
 
     def encode(self, frame: pd.DataFrame, rows: Array) -> Columns:
         """The sample's variables in some complete rows of another frame."""
@@ -160,56 +186,3 @@ class Study:
             block, keep = self._derived
             columns += list(block.matrix(columns).T[keep])
         return columns
-
-    def read_new(self, new: Any, sources: Sequence[int]) -> tuple[pd.Index, dict[int, Group]]:
-        """The index of new rows, and those of them that belong to each source group."""
-        spec, frame = self.spec, as_frame(new)
-        deciding = [spec.names[alias] for alias in aliases(spec.formula.treatment)]
-        grouped = len(sources) > 1 or any(name in frame.columns for name in deciding)
-        rows = spec.complete_new_rows(frame, deciding if grouped else [])
-        group = self._new_groups(frame, rows) if grouped else np.full(len(rows), sources[0])
-        wanted = np.isin(group, sources)
-        if not wanted.any():
-            raise MediationError(
-                f"No new row is in {' or '.join(map(self.sample.describe, sources))}, whose "
-                "effects this result holds. Fit with population='all' to move both groups."
-            )
-        rows, group = rows[wanted], group[wanted]
-        columns, weights = self.encode(frame, rows), np.ones(len(rows))
-        if spec.weights_column in frame.columns:  # they only say how ties are shared out
-            given = get_column(frame, str(spec.weights_column)).take(rows)
-            if not cols.is_missing(given).any() and (read := roles.read_weights(given)).all():
-                weights = read
-        pooled = _pool(columns, group, weights, np.zeros(len(rows)), rows)
-        return frame.index, {g: pooled[g] for g in sources if len(pooled[g].cell)}
-
-    def _new_groups(self, frame: pd.DataFrame, rows: Array) -> Array:
-        spec, code = self.spec, self.spec.formula.treatment
-        fitted = spec.expression(code, spec.frame, self._evaluated)
-        if not ALIAS.fullmatch(code):
-            # A split such as x > x.median() would fall elsewhere among the new rows.
-            group = roles.group_of(fitted, self.sample.levels)
-            alone = spec.expression(code, spec.frame, self._evaluated[group == 1])
-            if (roles.group_of(alone, self.sample.levels) != 1).any():
-                raise MediationError(
-                    f"The treatment {self.sample.treatment!r} depends on other rows, so new rows "
-                    "cannot be put in groups. Write it with a fixed cut-off."
-                )
-        treatment = spec.expression(code, frame, rows)
-        seen = cols.factorize(fitted)[1]
-        if unseen := [level for level in cols.factorize(treatment)[1] if level not in seen]:
-            raise MediationError(
-                f"The treatment {self.sample.treatment!r} has the level {listing(unseen)} in the "
-                f"new rows, but the fit saw only {listing(seen)}. Recode or drop those rows."
-            )
-        return roles.group_of(treatment, self.sample.levels)
-
-
-def _pool(
-    columns: Columns, group: Array, weights: Array, y: Array, rows: Array
-) -> tuple[Group, Group]:
-    control, treated = (
-        Group.pool(take(columns, mask), weights[mask], y[mask], rows[mask])
-        for mask in (group == 0, group == 1)
-    )
-    return control, treated

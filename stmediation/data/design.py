@@ -1,18 +1,17 @@
 """Designs: blocks of regressors that can be evaluated at any values of the variables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
+from scipy import linalg
 
-from stmediation.arrays import Array, Columns, distinct, take, thin
-from stmediation.data.columns import finite, for_formulas
-from stmediation.data.sample import Variable
-from stmediation.errors import EstimationError, MediationError
-from stmediation.formula.terms import FittedTerms, Scope, Term, aliases
+from stmediation.arrays import Array, Columns, distinct, take
+from stmediation.data.variables import Variable
+
+_COLLINEAR = 1e-5  # of a column's length: above single precision, in which files often hold sums
 
 
 class Block:
@@ -20,6 +19,7 @@ class Block:
 
     inputs: tuple[int, ...]
     width: int
+    written = False  # by the user, which fixes the form of a model
 
     def matrix(self, columns: Columns) -> Array:
         """The regressors, (n, width)."""
@@ -84,63 +84,6 @@ class Indicators(Block):
         }
 
 
-class Written(Block):
-    """Terms that the user wrote, with their state fixed on the rows given."""
-
-    def __init__(
-        self,
-        terms: Sequence[Term],
-        index: Mapping[str, int],
-        variables: Sequence[Variable],
-        columns: Columns,
-        scope: Scope,
-    ) -> None:
-        used = aliases(*(factor for term in terms for factor in term))
-        self._used = {alias: (index[alias], variables[index[alias]]) for alias in used}
-        self.inputs = tuple(index[alias] for alias in used)
-        names = {alias: variable.name for alias, (_, variable) in self._used.items()}
-        self._terms = FittedTerms(terms, self._frame(columns), scope, names)
-        self.width = len(self._terms.names)
-        self._check(columns)
-
-    def _frame(self, columns: Columns) -> pd.DataFrame:
-        used = self._used.items()
-        return pd.DataFrame({alias: for_formulas(columns[i], v) for alias, (i, v) in used})
-
-    def _check(self, columns: Columns) -> None:
-        matrix = self._terms(self._frame(columns))
-        for name, column in zip(self._terms.names, matrix.T, strict=True):
-            finite(column, name)
-        # A term such as x - x.mean() would silently undo the transport that it is meant to see.
-        order = np.argsort(columns[self.inputs[0]])
-        rows = order[thin(len(order) // 2 + 1, 50)]
-        again = self._terms(self._frame(take(columns, rows)))
-        same = np.abs(again - matrix[rows]) <= 1e-8 * np.abs(matrix).max(axis=0)
-        if not same.all():
-            raise MediationError(
-                f"The term {self._terms.names[int(same.all(axis=0).argmin())]!r} depends on other "
-                "rows, so it has no value at a counterfactual. Use center(), standardize() or "
-                "a fixed number in place of a mean, rank or shift."
-            )
-
-    def matrix(self, columns: Columns) -> Array:
-        matrix = self._terms(self._frame(columns))
-        defined = np.isfinite(matrix).all(axis=0)
-        if not defined.all():
-            raise EstimationError(
-                f"{self._terms.names[int(defined.argmin())]!r} is undefined at some new or "
-                "transported values",
-                "Use a term that is defined there, or a transport that stays in range ('auto').",
-            )
-        return matrix
-
-    def names(self, variables: Sequence[Variable]) -> list[str]:
-        return list(self._terms.names)
-
-    def describe(self, variables: Sequence[Variable]) -> str:
-        return "the terms written"
-
-
 def plain(index: int, variable: Variable) -> Block:
     """A variable entered once: a number as it is, labels as indicators."""
     return Linear(index) if variable.kind == "numeric" else Indicators(index, len(variable.levels))
@@ -181,7 +124,7 @@ class Design:
     @property
     def written(self) -> bool:
         """Whether the user fixed this form."""
-        return any(isinstance(block, Written) for block in self.blocks)
+        return any(block.written for block in self.blocks)
 
     def matrix(self, columns: Columns) -> Array:
         out = np.empty((len(columns[0]), self.width), order="F")
@@ -220,13 +163,15 @@ class Design:
 
 
 def independent(matrix: Array) -> Array:
-    """Mark the columns that the intercept and the columns before them do not span."""
-    centered = matrix - matrix.mean(axis=0)
-    centered[:, np.ptp(matrix, axis=0) == 0] = 0
-    gram = centered.T @ centered
-    floor, keep = 1e-10 * np.diag(gram).copy(), np.zeros(len(gram), dtype=bool)
-    for k in range(len(gram)):
-        keep[k] = gram[k, k] > floor[k]
-        if keep[k]:
-            gram[k:, k:] -= np.outer(gram[k:, k], gram[k, k:] / gram[k, k])
-    return keep
+    """Mark the columns that the intercept and the columns before them do not span.
+
+    The diagonal of R in a QR decomposition is each column's distance from those before it. Full
+    pivoting would drop whichever columns it liked, so a spanned one is deleted in place, as in R.
+    """
+    varies = np.ptp(matrix, axis=0) > 0
+    centered, kept = (matrix - matrix.mean(axis=0))[:, varies], np.flatnonzero(varies)
+    r: Any = np.linalg.qr(centered / np.linalg.norm(centered, axis=0), mode="r")
+    while len(spanned := np.flatnonzero(np.abs(r.diagonal()) < _COLLINEAR)):
+        r = linalg.qr_delete(np.eye(len(r)), r, spanned[0], which="col")[1]
+        kept = np.delete(kept, spanned[0])
+    return np.isin(np.arange(len(varies)), kept[: len(r)])

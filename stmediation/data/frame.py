@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 
@@ -16,11 +17,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             data = pd.DataFrame(data)
         except ValueError as error:
             raise MediationError(f"The data must be columns of one length: {error}.") from None
-    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        try:
-            data = data.to_pandas()
-        except ImportError:  # polars without pyarrow
-            data = pd.DataFrame(data.to_dict(as_series=False))
+    elif not isinstance(data, pd.DataFrame):
+        data = _foreign(data)
     if not isinstance(data, pd.DataFrame):
         raise MediationError(
             "The data must be a pandas or polars DataFrame or an Arrow table; got "
@@ -34,6 +32,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     frame = data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
     frame.columns = pd.Index([str(name) for name in frame.columns])
     return frame
+
+
+def _foreign(data: Any) -> Any:
+    """Another library's frame in pandas; anything else as it is."""
+    frame = nw.from_native(data, pass_through=True)
+    frame = frame if isinstance(frame, nw.DataFrame) else data
+    try:
+        return frame.to_pandas() if hasattr(frame, "to_pandas") else data
+    except ImportError:  # polars without pyarrow
+        return pd.DataFrame(frame.to_dict(as_series=False))
 
 
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:

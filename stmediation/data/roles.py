@@ -1,6 +1,7 @@
 """Reading the treatment, the outcome and the weights from their complete columns."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data import text
 from stmediation.data.columns import as_numbers, factorize, finite
-from stmediation.data.sample import Outcome
+from stmediation.data.variables import Outcome
 from stmediation.errors import MediationError, listing, suggestion
 
 
@@ -60,8 +61,8 @@ def _find(wanted: Any, levels: list[Any], argument: str, name: str) -> int:
     )
 
 
-def group_of(series: pd.Series, levels: tuple[Any, Any]) -> Array:
-    """0 for the control rows, 1 for the treated, and -1 for any other level."""
+def group_of(series: pd.Series, levels: Sequence[Any]) -> Array:
+    """Which of these levels each row has, or -1 for any other."""
     codes, found = factorize(series)
     group: Array = np.array([levels.index(v) if v in levels else -1 for v in found])[codes]
     return group

@@ -1,140 +1,97 @@
-"""The immutable sample of arrays that every estimator works on, and its resamples.
+"""The immutable sample of arrays that every estimator works on.
 
-Rows that agree on group, mediators, covariates and weight are pooled into a *cell*, and cells
-are sorted. So no estimate depends on the order of the rows, and tied data is fitted quickly.
+Its rows have one order, which the frame's cannot change: by group, then by their values. Weights
+are float vectors in that order. Rows that agree on every mediator and covariate form a *cell*, so
+that tied data can be fitted quickly.
 """
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns, distinct, kish_scale, mean, take
-from stmediation.errors import EstimationError
+from stmediation.data.design import Design
+from stmediation.data.variables import Outcome, Variable
 
+Level: TypeAlias = Hashable  # of the treatment, as the user has it
 _CONTINUOUS = 50  # a variable with so many values, and one for every other cell
 
 
 @dataclass(frozen=True)
-class Variable:
-    """What is known of one column."""
-
-    name: str
-    kind: str  # "numeric", "ordinal" or "nominal"
-    dtype: Any = None  # the user's, to give results back in
-    levels: tuple[Any, ...] = ()  # the label of each code
-    shown: tuple[int, ...] = ()  # the codes in the user's order; the first is the base level
-    integer: bool = True
-    pair: tuple[float, float] | None = None  # the values of numbers that take only two
-
-    @classmethod
-    def of_numbers(cls, name: str, values: Array, dtype: Any = None) -> Self:
-        low, high = float(values.min()), float(values.max())
-        two = low < high and bool(((values == low) | (values == high)).all())
-        integer = bool(np.array_equal(values, np.rint(values))) and max(-low, high) < 2**53
-        return cls(name, "numeric", dtype, integer=integer, pair=(low, high) if two else None)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What is known of the outcome. One with two values is held as 0 and `step`."""
-
-    name: str
-    levels: tuple[Any, Any] | None = None
-    step: float = 1.0
-
-
-@dataclass(frozen=True)
-class Weights:
-    """One group in one resample."""
-
-    rows: Array  # (rows,) how many times each row was drawn
-    count: Array  # (cells,) how many rows were drawn from each cell
-    weight: Array  # (cells,) count times sampling weight
-    y: Array  # (cells,) mean outcome of the rows drawn
-
-
-Draw = tuple[Weights, Weights]
-
-
-@dataclass(frozen=True)
 class Group:
-    """The rows of one treatment level, sorted by cell."""
+    """Some rows, sorted by cell."""
 
     columns: Columns  # each (cells,)
-    weight: Array  # (cells,) the sampling weight of one row
     cell: Array  # (rows,)
     y: Array  # (rows,)
+    weights: Array  # (rows,) the sampling weights
     position: Array  # (rows,) in the user's frame
 
     @classmethod
-    def pool(cls, columns: Columns, weight: Array, y: Array, position: Array) -> Self:
-        first, cell = distinct([*columns, weight], len(y))
-        order = np.argsort(cell, kind="stable")
-        return cls(take(columns, first), weight[first], cell[order], y[order], position[order])
+    def of(cls, columns: Columns, y: Array, weights: Array, position: Array) -> Self:
+        first, cell = distinct(columns, len(y))
+        order = np.lexsort((y, weights, cell)) if len(first) < len(y) else first
+        return cls(take(columns, first), cell[order], y[order], weights[order], position[order])
 
-    def weigh(self, rows: Array) -> Weights:
-        """The weights of a resample that drew each row so many times."""
-        if len(self.cell) == len(self.weight):
-            return Weights(rows, rows, rows * self.weight, self.y)
-        count = np.bincount(self.cell, rows)
-        y = np.bincount(self.cell, rows * self.y) / np.maximum(count, 1)
-        return Weights(rows, count.astype(np.intp), count * self.weight, y)
+    def pool(self, values: Array) -> Array:
+        """The rows' values, summed by cell."""
+        return values if len(self.columns[0]) == len(values) else np.bincount(self.cell, values)
 
-    @cached_property
-    def full(self) -> Weights:
-        """Every row once."""
-        return self.weigh(np.ones(len(self.cell), dtype=np.intp))
+    def pool_mean(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """Each cell's weighted mean of the rows' values, and its weight."""
+        if len(self.columns[0]) == len(values):
+            return values, weights
+        mass = self.pool(weights)
+        return self.pool(weights * values) / np.where(mass == 0, 1, mass), mass
 
     @cached_property
-    def row_weight(self) -> Array:
-        weight: Array = self.weight[self.cell]
-        return weight
+    def counts(self) -> Array:
+        """The rows in each cell."""
+        return np.bincount(self.cell)
 
     @cached_property
-    def effective(self) -> Array:
-        """Cell weights that add up to Kish's effective sample size, for choosing models."""
-        scaled: Array = self.full.weight * kish_scale(self.row_weight)
-        return scaled
+    def mass(self) -> Array:
+        """The sampling weight of each cell."""
+        return self.pool(self.weights)
+
+    @cached_property
+    def kish(self) -> float:
+        """The factor that makes the weights add up to the effective sample size."""
+        return kish_scale(self.weights)
 
     @cached_property
     def copies(self) -> bool:
         """Whether a cell's rows are one unit seen again: they agree on a continuous variable."""
-        cells = len(self.weight)
+        cells = len(self.counts)
         many = max(_CONTINUOUS, cells / 2)
         return cells < len(self.cell) and any(len(np.unique(x)) >= many for x in self.columns)
 
-    @cached_property
-    def canonical(self) -> Array:
-        """The rows sorted by outcome within cells: an order that the frame's cannot change."""
-        if len(self.cell) == len(self.weight):
-            return np.arange(len(self.cell))
-        return np.lexsort((self.y, self.cell))
 
-
-@dataclass(frozen=True)
-class Rows:
-    """Both groups, one entry a row."""
-
-    columns: Columns
-    treated: Array
-    y: Array
-    weight: Array
-    position: Array
+def pool_groups(
+    levels: Sequence[Level], which: Array, columns: Columns, y: Array, weights: Array, rows: Array
+) -> dict[Level, Group]:
+    """The groups that have rows. `which` says which of the `levels` each row has."""
+    masks = {level: which == k for k, level in enumerate(levels) if (which == k).any()}
+    return {k: Group.of(take(columns, m), y[m], weights[m], rows[m]) for k, m in masks.items()}
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Both groups, control first. Variables are numbered with the mediators first."""
+    """Variables are numbered with the mediators first, in topological order."""
 
     variables: tuple[Variable, ...]
-    parents: tuple[tuple[int, ...], ...]  # for each mediator, in topological order
+    parents: tuple[tuple[int, ...], ...]  # for each mediator
     covariates: tuple[int, ...]  # the variables that every model conditions on
-    groups: tuple[Group, Group]
+    designs: tuple[Design, ...]  # of each mediator's law
     outcome: Outcome
+    outcome_design: Design
     treatment: str
-    levels: tuple[Any, Any]
+    groups: dict[Level, Group]  # the control first
+    clusters: Array | None = None  # each row's, numbered from zero
+    cluster_name: str = ""
 
     @property
     def mediators(self) -> tuple[Variable, ...]:
@@ -146,71 +103,69 @@ class Sample:
         return (*range(len(self.parents)), *self.covariates)
 
     @property
-    def nobs(self) -> int:
-        return sum(len(group.cell) for group in self.groups)
+    def control(self) -> Level:
+        return next(iter(self.groups))
 
     @property
-    def full(self) -> Draw:
-        return self.groups[0].full, self.groups[1].full
+    def treated(self) -> Level:
+        return self.other(self.control)
+
+    def other(self, level: Level) -> Level:
+        """The level that this one is compared with."""
+        return next(other for other in self.groups if other != level)
+
+    def levels(self, role: str) -> list[Level]:
+        """Those that "control", "treated" or "all" stands for."""
+        return [level for level in self.groups if role in ("all", self.role(level))]
+
+    def role(self, level: Level) -> str:
+        return "control" if level == self.control else "treated"
+
+    def describe(self, level: Level) -> str:
+        """A group's name in a message."""
+        return f"the {self.role(level)} group ({self.treatment} = {level})"
+
+    @cached_property
+    def rows(self) -> dict[Level, slice]:
+        """The larger group is first, so a seed's resamples do not depend on which is control."""
+        order = sorted(self.groups, key=lambda level: -len(self.groups[level].cell))
+        ends = np.cumsum([0, *(len(self.groups[level].cell) for level in order)]).tolist()
+        return {level: slice(ends[k], ends[k + 1]) for k, level in enumerate(order)}
+
+    def join(self, parts: Mapping[Level, Array]) -> Array:
+        """Values for each group's rows, or its cells, as one array for the whole sample."""
+        return np.concatenate([parts[level] for level in self.rows])
+
+    @cached_property
+    def everyone(self) -> Group:
+        """All the rows. No cell holds two groups."""
+        groups = [self.groups[level] for level in self.rows]
+        starts = np.cumsum([0, *(len(group.counts) for group in groups)])
+        parts = [
+            (g.cell + start, g.y, g.weights, g.position)
+            for g, start in zip(groups, starts, strict=False)
+        ]
+        columns = [np.concatenate(x) for x in zip(*(g.columns for g in groups), strict=True)]
+        return Group(columns, *(np.concatenate(x) for x in zip(*parts, strict=True)))
+
+    def in_group(self, level: Level) -> Array:
+        """For each of everyone's cells, whether it is of this level."""
+        return self.join({k: np.full(len(g.counts), k == level) for k, g in self.groups.items()})
+
+    @property
+    def weights(self) -> Array:
+        return self.everyone.weights
+
+    @property
+    def nobs(self) -> int:
+        return len(self.weights)
 
     @cached_property
     def weighted(self) -> bool:
         """Whether the sampling weights differ between rows."""
-        return bool(np.ptp(np.concatenate([group.weight for group in self.groups])) > 0)
+        return bool(np.ptp(self.weights) > 0)
 
     @property
     def raw_gap(self) -> float:
-        control, treated = (mean(w.y, w.weight) for w in self.full)
+        control, treated = (mean(group.y, group.weights) for group in self.groups.values())
         return float(treated - control)
-
-    @cached_property
-    def slots(self) -> tuple[Array, Array]:
-        """Where each group's rows stand in a vector over the whole sample.
-
-        The larger group comes first, so a seed gives the same resamples whichever is the control.
-        """
-        n0, n1 = (len(group.cell) for group in self.groups)
-        starts = (0, n0) if n0 >= n1 else (n1, 0)
-        control, treated = (
-            start + np.argsort(group.canonical)
-            for start, group in zip(starts, self.groups, strict=True)
-        )
-        return control, treated
-
-    def gather(self, control: Array, treated: Array) -> Array:
-        """Values for each group's rows as one array over the whole sample."""
-        out = np.empty((self.nobs, *control.shape[1:]), dtype=control.dtype)
-        out[self.slots[0]], out[self.slots[1]] = control, treated
-        return out
-
-    def draw(self, counts: Array) -> Draw:
-        """The weights of a resample, from counts over the whole sample."""
-        control, treated = (counts[slot] for slot in self.slots)
-        if not (control.any() and treated.any()):
-            raise EstimationError("a group has no rows")
-        return self.groups[0].weigh(control), self.groups[1].weigh(treated)
-
-    def stacked(self) -> tuple[Columns, Array]:
-        """The cells of both groups, control first, and the group of each."""
-        control, treated = (group.columns for group in self.groups)
-        columns = [np.concatenate(pair) for pair in zip(control, treated, strict=True)]
-        return columns, np.repeat([0.0, 1.0], [len(control[0]), len(treated[0])])
-
-    def by_row(self) -> Rows:
-        """The sample unpooled, in the order of `gather`."""
-        control, treated = self.groups
-        sizes = len(control.cell), len(treated.cell)
-        pairs = zip(control.columns, treated.columns, strict=True)
-        return Rows(
-            [self.gather(a[control.cell], b[treated.cell]) for a, b in pairs],
-            self.gather(np.zeros(sizes[0]), np.ones(sizes[1])),
-            self.gather(control.y, treated.y),
-            self.gather(control.row_weight, treated.row_weight),
-            self.gather(control.position, treated.position),
-        )
-
-    def describe(self, group: int) -> str:
-        """A group's name in a message."""
-        return (
-            f"the {('control', 'treated')[group]} group ({self.treatment} = {self.levels[group]})"
-        )

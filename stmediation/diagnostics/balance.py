@@ -4,20 +4,17 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.results.analysis import Analysis
+from stmediation.data.sample import Level
+from stmediation.effects.estimator import Fit
 
 
-def target_weights(analysis: Analysis) -> dict[int, Array]:
-    """For each group that moves, weights that give the other group's cells its covariates."""
-    sample, out = analysis.sample, {}
-    model = analysis.overlap.given_covariates
-    for source in analysis.settings.sources:
-        target = sample.groups[1 - source]
-        out[source] = target.full.weight
-        if model:
-            p = model(target.columns)
-            out[source] = target.full.weight * p[:, source] / np.maximum(p[:, 1 - source], 1e-6)
-    return out
+def target_weights(fit: Fit, level: Level) -> Array:
+    """Weights that give the other group's cells this group's covariates."""
+    target = fit.sample.groups[fit.sample.other(level)]
+    if not fit.sample.covariates:
+        return target.mass
+    p = fit.overlap.probability(level, target.columns, covariates=True)
+    return np.asarray(target.mass * p / np.maximum(1 - p, 1e-6))
 
 
 def distance(
@@ -30,23 +27,19 @@ def distance(
     return float(np.abs(gaps).sum() / 2 if labels else np.abs(gaps.cumsum()).max())
 
 
-def balance_table(analysis: Analysis) -> pd.DataFrame:
-    sample, weights, rows = analysis.sample, target_weights(analysis), []
+def distances(fit: Fit, level: Level, node: int) -> list[float]:
+    """From a group's values of a mediator to the other group's, before and after transport."""
+    moved, other = fit.population[level], fit.sample.other(level)
+    target = fit.sample.groups[other].columns[node], target_weights(fit, level)
+    labels = fit.sample.variables[node].kind == "nominal"
+    values = (moved.under(side)[node] for side in (level, other))
+    return [distance(x, moved.units.weights, *target, labels=labels) for x in values]
+
+
+def balance_table(fit: Fit) -> pd.DataFrame:
+    sample, rows = fit.sample, []
     for j, variable in enumerate(sample.mediators):
-        labels = variable.kind == "nominal"
-        found = [
-            [
-                distance(
-                    columns[j],
-                    move.units.weight,
-                    sample.groups[1 - move.source].columns[j],
-                    weights[move.source],
-                    labels=labels,
-                )
-                for columns in (move.journey.own, move.journey.moved)
-            ]
-            for move in analysis.moves
-        ]
-        rows.append(["TV" if labels else "KS", *np.max(found, axis=0)])
+        worst = np.max([distances(fit, level, j) for level in fit.population], axis=0)
+        rows.append(["TV" if variable.kind == "nominal" else "KS", *worst])
     index = [variable.name for variable in sample.mediators]
     return pd.DataFrame(rows, index=index, columns=["metric", "before", "after"])

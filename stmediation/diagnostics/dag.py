@@ -14,8 +14,8 @@ from scipy import special
 from stmediation.arrays import Array, cluster_sums, kish_scale, normal_scores, take, thin
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
+from stmediation.formula.specification import Specification
 from stmediation.regression.selection import select_classifier, select_regression
-from stmediation.results.analysis import Analysis
 
 LEVEL = 0.05
 _MAX_ROWS = 20_000
@@ -76,18 +76,17 @@ def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float
     return statistic, int(df), float(special.chdtrc(df, statistic))
 
 
-def dag_table(analysis: Analysis) -> pd.DataFrame:
+def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
     from statsmodels.stats.multitest import multipletests
 
-    sample, data = analysis.sample, analysis.sample.by_row()
-    size = len(sample.parents)
+    data, size = sample.everyone, len(sample.parents)
     pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.parents[j]]
-    kept = [np.flatnonzero(data.treated == g) for g in (0, 1)]
+    kept = [np.arange(sample.nobs)[rows] for rows in sample.rows.values()]
     kept = [rows[thin(len(rows), _MAX_ROWS)] for rows in kept]
-    clusters = None if analysis.clusters is None else analysis.clusters[np.concatenate(kept)]
+    clusters = None if sample.clusters is None else sample.clusters[np.concatenate(kept)]
     groups = []
     for rows in kept:
-        columns, weights = take(data.columns, rows), data.weight[rows]
+        columns, weights = take(data.columns, data.cell[rows]), data.weights[rows]
         weights = weights * kish_scale(weights)
         groups.append({j: _Node(sample, j, columns, weights) for j in set().union(*pairs)})
     tests = []
@@ -102,5 +101,5 @@ def dag_table(analysis: Analysis) -> pd.DataFrame:
     )
     table["pvalue_holm"] = multipletests(table.pvalue, method="holm")[1] if pairs else np.empty(0)
     table["flagged"] = table.pvalue_holm < LEVEL
-    table["line"] = [analysis.study.spec.line_with_edges([i], j) for i, j in pairs]
+    table["line"] = [spec.line_with_edges([i], j) for i, j in pairs]
     return table.sort_values(["pvalue", "chi2"], ascending=[True, False], ignore_index=True)

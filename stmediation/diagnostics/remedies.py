@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from stmediation.arrays import mean, quantiles
-from stmediation.data.labels import GROUPS
+from stmediation.data.sample import Sample
 from stmediation.diagnostics.balance import distance
-from stmediation.diagnostics.overlap import Reach, Reaches
+from stmediation.diagnostics.overlap import Extrapolation, OverlapCheck
+from stmediation.effects.attribution import Decomposition
+from stmediation.effects.estimator import Fit
 from stmediation.errors import EstimationError
-from stmediation.results.analysis import Analysis, Move
-from stmediation.transport.ties import Ties
 
 POOR_OVERLAP = 0.10  # the share of units that draws a warning
 _CLEARED = 0.075  # a remedy must do better, because the next fit looks at other units
@@ -21,55 +20,58 @@ _LEAST_KEPT = 0.02
 _NAMED = 3
 
 
-def overlap_warnings(analysis: Analysis) -> Iterator[str]:
-    sample, moves = analysis.sample, [move for move in analysis.moves if move.kept.any()]
-    found = [Reaches(analysis, move, trimmed=True) for move in moves]
-    problems = []
-    for move, reaches in zip(moves, found, strict=True):
-        for reach in (reach for reach in reaches.main if reach.share > POOR_OVERLAP):
+def overlap_warnings(fit: Fit) -> Iterator[str]:
+    sample, problems = fit.sample, []
+    checks = {k: OverlapCheck.of(fit, k, kept) for k, kept in fit.kept.items() if kept.any()}
+    for level, check in checks.items():
+        for found in (found for found in check.main if found.share > POOR_OVERLAP):
             what, rests = "have covariates", "all its models extrapolate, and so does the total"
-            if reach is reaches.crossed:
-                what = "are moved to values" if reach.group == move.source else "have values"
+            if found is check.crossed:
+                what = "are moved to values" if found.level == level else "have values"
                 rests = "the split rests on the form of its outcome model"
             problems.append(
-                f"an estimated {reach.share:.0%} of the {GROUPS[move.source]} units {what} at "
-                f"which {sample.describe(reach.group)} has few or no rows, typically "
-                f"{_where(analysis, reach)}. There {rests}."
+                f"an estimated {found.share:.0%} of the {sample.role(level)} units {what} at "
+                f"which {sample.describe(found.level)} has few or no rows, typically "
+                f"{_where(sample, found)}. There {rests}."
             )
     if problems:
-        remedies = ", or ".join([*_other_options(analysis), *_trim(found)]) or (
+        remedies = ", or ".join([*_other_options(fit), *_trim(list(checks.values()))]) or (
             "fewer or coarser variables, or only the rows where both groups occur; no trim= or "
             "other population= avoids it"
         )
         yield f"Poor overlap: {' Also, '.join(problems)} Use {remedies}."
         return
-    mixtures = [reach for reaches in found for reach in reaches.mixtures()]
-    if mixtures and (worst := max(mixtures, key=lambda reach: reach.eta)).eta > POOR_OVERLAP:
+    mixtures = [found for check in checks.values() for found in check.mixtures()]
+    if (
+        mixtures
+        and (worst := max(mixtures, key=lambda found: found.outside)).outside > POOR_OVERLAP
+    ):
         yield (
             f"Poor overlap by mediator: when only some mediators have moved, an estimated "
-            f"{worst.eta:.0%} of the units are at values where {sample.describe(worst.group)} has "
-            f"no rows, typically {_where(analysis, worst)}. The mediators' own rows rest on the "
-            "form of the outcome model; their sum does not, so report that."
+            f"{worst.outside:.0%} of the units are at values where "
+            f"{sample.describe(worst.level)} has no rows, typically {_where(sample, worst)}. "
+            "The mediators' own rows rest on the form of the outcome model; their sum does not, "
+            "so report that."
         )
 
 
-def _where(analysis: Analysis, reach: Reach) -> str:
+def _where(sample: Sample, found: Extrapolation) -> str:
     """The variables that set the unsupported units apart from the group, at a typical value."""
-    sample, group = analysis.sample, analysis.sample.groups[reach.group]
-    weight = reach.weight * (reach.is_scarce if reach.scarce > reach.eta else reach.is_outside)
+    group = sample.groups[found.level]
+    weight = found.weights * (found.is_scarce if found.scarce > found.outside else found.is_outside)
     gaps = {
         i: distance(
-            reach.columns[i],
+            found.columns[i],
             weight,
             group.columns[i],
-            group.full.weight,
+            group.mass,
             labels=sample.variables[i].kind == "nominal",
         )
-        for i in reach.inputs
+        for i in found.inputs
     }
     named = []
     for i in sorted(gaps, key=lambda i: -gaps[i])[:_NAMED]:
-        variable, x = sample.variables[i], reach.columns[i]
+        variable, x = sample.variables[i], found.columns[i]
         if gaps[i] < max(gaps.values()) / 2:
             break
         if variable.levels:
@@ -83,43 +85,36 @@ def _where(analysis: Analysis, reach: Reach) -> str:
     return ", ".join(named)
 
 
-def _other_options(analysis: Analysis) -> Iterator[str]:
+def _other_options(fit: Fit) -> Iterator[str]:
     """The nearest choice of population and reference that keeps every unit, if there is one."""
-    sources, reference = analysis.settings.sources, analysis.fit.reference
-    moves = {move.source: move for move in analysis.moves}
-    options = [(s, r) for s in (0, 1) for r in (s if reference is None else reference, 0, 1)]
-    for source, r in sorted(dict.fromkeys(options), key=lambda option: option[0] not in sources):
-        changes = [f"population={GROUPS[source]!r}"] * (sources != (source,))
-        changes += [f"reference={GROUPS[r]!r}"] * (
-            r != (source if reference is None else reference)
-        )
-        constant = any(
-            np.ptp(x) == 0
-            for x in analysis.sample.groups[r].columns[: len(analysis.sample.parents)]
-        )
-        if not changes or constant:
-            continue
-        with suppress(EstimationError):
-            if source not in moves:
-                ties = Ties(analysis.sample.groups[source], analysis.sample)
-                moves[source] = Move.of(source, ties, analysis.fit)
-            move = replace(moves[source], fit=replace(analysis.fit, reference=r))
-            if all(reach.share <= _CLEARED for reach in Reaches(analysis, move).main):
-                yield f"{' with '.join(changes)}, which avoids it"
-                return
+    sample, population, given = fit.sample, fit.population, fit.options.reference
+    for level in sorted(sample.groups, key=lambda level: level not in population):
+        usual = sample.levels(given)[0] if given else level
+        for reference in (usual, sample.other(usual)):
+            changes = [f"population={sample.role(level)!r}"] * (list(population) != [level])
+            changes += [f"reference={sample.role(reference)!r}"] * (reference != usual)
+            mediators = sample.groups[reference].columns[: len(sample.parents)]
+            if not changes or any(np.ptp(x) == 0 for x in mediators):
+                continue
+            with suppress(EstimationError):
+                moved = population.get(level) or fit.move(level, sample.groups[level])
+                check = OverlapCheck(fit, moved, Decomposition(sample, reference, "sequential"))
+                if all(found.share <= _CLEARED for found in check.main):
+                    yield f"{' with '.join(changes)}, which avoids it"
+                    return
 
 
-def _trim(found: list[Reaches]) -> Iterator[str]:
+def _trim(checks: list[OverlapCheck]) -> Iterator[str]:
     """The lightest trimming that leaves little to warn of, if there is one."""
     for trim in _TRIMS:
-        kept = [reaches.score >= trim for reaches in found]
-        shares = [mean(k, reaches.crossed.weight) for k, reaches in zip(kept, found, strict=True)]
+        kept = [check.score >= trim for check in checks]
+        shares = [mean(k, check.crossed.weights) for k, check in zip(kept, checks, strict=True)]
         if min(shares) < _LEAST_KEPT:
             return
         if all(
-            reach.among(k).share <= _CLEARED
-            for k, reaches in zip(kept, found, strict=True)
-            for reach in reaches.main
+            found.among(k).share <= _CLEARED
+            for k, check in zip(kept, checks, strict=True)
+            for found in check.main
         ):
             yield f"trim={trim:g}, which leaves out about {1 - np.mean(shares):.0%} of the units"
             return

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
 from stmediation.data.design import Design
-from stmediation.diagnostics.balance import distance
+from stmediation.diagnostics.balance import distances
 from stmediation.diagnostics.dag import dag_table
+from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.remedies import overlap_warnings
-from stmediation.report.tables.cells import scaled_to
-from stmediation.results.analysis import Analysis
+from stmediation.effects.estimands import MAIN, Values, mediator_labels
+from stmediation.effects.estimator import Fit
+from stmediation.formula.specification import Specification
+from stmediation.transport.options import method_for, prepare_transport
 
 _MISSED_SHARES = 0.05
 # A check must pass this many of its own standard errors. The transport's are too large, since
@@ -38,66 +40,70 @@ def _worst(table: pd.DataFrame, kind: str) -> str | None:
 
 
 def _moves(label: str, estimate: float, change: float, error: float) -> str:
-    number = scaled_to([estimate, estimate + change])
     return (
-        f"would move {label} from {number(estimate)} to about {number(estimate + change)}, which "
+        f"would move {label} from {estimate:.3g} to about {estimate + change:.3g}, which "
         f"is {abs(change) / error:.1f} standard errors"
     )
 
 
-def _outcome_model(analysis: Analysis, table: pd.DataFrame) -> Iterator[str]:
+def _outcome_model(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
     if not (moves := _worst(table, "outcome")):
         return
     remedy = "Use outcome='auto'."
-    if analysis.study.spec.dag.outcome_terms:
+    if fit.sample.outcome.has_line:
         remedy = "Give the outcome's line more terms, or remove it and use outcome='auto'."
-    elif analysis.settings.outcome_name == "auto":
+    elif fit.options.outcome == "auto":
         remedy = "Write the outcome's terms in the DAG, and check with compare('doubly_robust')."
     yield f"The outcome model is poor where the moved units land. Correcting it {moves}. {remedy}"
 
 
-def _with_edges(analysis: Analysis, edges: list[tuple[int, int]]) -> Array:
+def _with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
     """The estimates with these edges added to the DAG, and the outcome models as they are."""
-    sample, designs = analysis.sample, list(analysis.study.node_designs)
+    sample, designs = fit.sample, list(fit.sample.designs)
     parents = [list(own) for own in sample.parents]
     for parent, child in edges:
         parents[child].append(parent)
         designs[child] = designs[child].plus(Design.of([parent], sample.variables).blocks)
-    sample = replace(sample, parents=tuple(tuple(sorted(own)) for own in parents))
-    transport = analysis.settings.choice.prepare(sample, designs)
-    return replace(analysis.estimator, transport=transport)(sample.full).values
+    sample = replace(
+        sample, parents=tuple(map(tuple, map(sorted, parents))), designs=tuple(designs)
+    )
+    transport = prepare_transport(fit.options.transport, sample)
+    return replace(fit.estimator, transport=transport)(sample.weights).values
 
 
-def _transport(analysis: Analysis, table: pd.DataFrame) -> Iterator[str]:
+def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | None:
+    """What adding the edges that the DAG's tests flag would do, if that matters."""
+    dag, names = (
+        dag_table(fit.sample, spec).query("flagged"),
+        [v.name for v in fit.sample.mediators],
+    )
+    edges = [(names.index(a), names.index(b)) for a, b in dag[["first", "second"]].to_numpy()]
+    if not edges:
+        return None
+    point, other = fit.estimate.values, _with_edges(fit, edges)
+    # A mediator's row is measured against the standard error of their sum.
+    for labels in (MAIN, mediator_labels(fit.sample)):
+        error = {label: errors.get(label, errors["indirect"]) or np.inf for label in labels}
+        size, label = max((abs(other[k] - point[k]) / error[k], k) for k in labels)
+        if size > 1:
+            added = {child: [p for p, c in edges if c == child] for _, child in edges}
+            lines = "; ".join(spec.line_with_edges(p, c) for c, p in sorted(added.items()))
+            change = _moves(label, point[label], other[label] - point[label], error[label])
+            return (
+                f"The DAG leaves out a dependence that matters. Writing {lines!r} in it {change}."
+            )
+    return None
+
+
+def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[str]:
     """Missing edges are looked for when they could matter. Under "paths" they always do."""
-    settings, names = analysis.settings, [variable.name for variable in analysis.sample.mediators]
     suspect = (table.transport.abs() > _WORTH_A_REFIT * table.std_err).any()
-    if not settings.choice.joint and (suspect or settings.attribution == "paths"):
-        dag = dag_table(analysis)
-        dag = dag[dag.flagged]
-        edges = [
-            (names.index(a), names.index(b))
-            for a, b in zip(dag["first"], dag["second"], strict=True)
-        ]
-        if edges:
-            changes = (_with_edges(analysis, edges) - analysis.point)[:-1]
-            # A mediator's row is measured against the standard error of their sum.
-            errors = np.append(table.std_err, [table.std_err["indirect"]] * len(names))
-            sizes = np.abs(changes) / np.where(errors > 0, errors, np.inf)
-            k = int((sizes[:3] if sizes[:3].max() > 1 else sizes).argmax())
-            if sizes[k] > 1:
-                added = {child: [p for p, c in edges if c == child] for _, child in edges}
-                lines = [
-                    analysis.study.spec.line_with_edges(p, c) for c, p in sorted(added.items())
-                ]
-                change = _moves(analysis.labels[k], analysis.point[k], changes[k], errors[k])
-                yield (
-                    "The DAG leaves out a dependence that matters. Writing "
-                    f"{'; '.join(lines)!r} in it {change}."
-                )
-                return
-    if moves := _worst(table, "transport"):
-        default = all(method.name in ("auto", "coupling") for method in settings.choice.methods)
+    looking = not fit.options.joint and (suspect or fit.options.attribution == "paths")
+    if looking and (warning := _missing_edges(fit, spec, table.std_err)):
+        yield warning
+    elif moves := _worst(table, "transport"):
+        methods = (method_for(fit.options.transport, v) for v in fit.sample.mediators)
+        default = all(method.name in ("auto", "coupling") for method in methods)
         remedy = "Use transport='auto'."
         if default:
             remedy = (
@@ -109,26 +115,24 @@ def _transport(analysis: Analysis, table: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _joint_labels(analysis: Analysis) -> Iterator[str]:
+def _joint_labels(fit: Fit) -> Iterator[str]:
     """Joint transport gives identical rows one label, which on coarse data misses the shares."""
-    for move in analysis.moves if analysis.settings.choice.joint else ():
-        target = analysis.sample.groups[1 - move.source]
-        for j, variable in enumerate(analysis.sample.mediators):
-            if variable.levels:
-                moved = move.journey.moved[j], move.units.weight
-                missed = distance(*moved, target.columns[j], target.full.weight, labels=True)
-                if missed > _MISSED_SHARES:
-                    yield (
-                        f"Joint transport misses the target's shares of {variable.name!r} by "
-                        f"{missed:.0%}, because identical rows share a destination. Use "
-                        "transport='auto', which splits ties."
-                    )
+    for j, variable in enumerate(fit.sample.mediators):
+        if fit.options.joint and variable.levels:
+            missed = max(distances(fit, level, j)[1] for level in fit.population)
+            if missed > _MISSED_SHARES:
+                yield (
+                    f"Joint transport misses the target's shares of {variable.name!r} by "
+                    f"{missed:.0%}, because identical rows share a destination. Use "
+                    "transport='auto', which splits ties."
+                )
 
 
-def doubts(analysis: Analysis, misfit: pd.DataFrame) -> list[str]:
+def warnings_of(fit: Fit, spec: Specification) -> list[str]:
+    misfit = misfit_table(fit)
     return [
-        *overlap_warnings(analysis),
-        *_outcome_model(analysis, misfit),
-        *_transport(analysis, misfit),
-        *_joint_labels(analysis),
+        *overlap_warnings(fit),
+        *_outcome_model(fit, misfit),
+        *_transport(fit, spec, misfit),
+        *_joint_labels(fit),
     ]

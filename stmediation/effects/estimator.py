@@ -1,151 +1,138 @@
-"""The transport estimator: from a resample's weights to unit and average effects."""
+"""The transport estimator: from row weights to the effects.
 
-import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+Under any weights it fits the transport and each group's outcome model mu. The value of a world is
+a statistic, by default the mean, of mu at the units' variables in that world, and each effect is a
+contrast of those values. A population of two groups gets their effects' weighted mean.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns
-from stmediation.data.labels import Estimate, Estimator, stack_effects, with_share
-from stmediation.data.sample import Draw
-from stmediation.effects.attribution import Rule
-from stmediation.effects.outcome import Learner, OutcomeModel, Predict
-from stmediation.effects.trimming import Overlap, Trim
+from stmediation.arrays import Array, mean
+from stmediation.data.sample import Group, Level, Sample
+from stmediation.effects.attribution import Decomposition
+from stmediation.effects.estimands import Estimand, Estimate, Values, with_share
+from stmediation.effects.options import Options
+from stmediation.effects.outcome import OutcomeModel, Predict, prepare_outcome
+from stmediation.effects.trimming import Overlap, OverlapModel
 from stmediation.errors import EstimationError
+from stmediation.transport.options import prepare_transport
 from stmediation.transport.ties import Ties, Units
-from stmediation.transport.walk import FittedTransport, Journey, Transport
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The transport and the outcome models under one set of weights."""
-
-    transport: FittedTransport
-    outcomes: Sequence[Predict]
-    rule: Rule
-    reference: int | None  # whose outcome model carries the indirect effect; None: the unit's own
-    overlap: Overlap | None
-    threshold: float
-    remarks: tuple[str, ...]
-
-    def oriented(self, group: int, journey: Journey) -> tuple[int, Journey]:
-        """The reference group of these units, and their journey starting from its world."""
-        if self.reference in (None, group):
-            return group, journey
-        return 1 - group, journey.reversed()
-
-    def effects(self, group: int, journey: Journey, reduce: Callable[[Array], Array]) -> Array:
-        """The effects of a group's units, one row a label, after a linear `reduce` over units."""
-        reference, journey = self.oriented(group, journey)
-
-        def value(columns: Columns) -> Array:
-            return reduce(self.outcomes[reference](columns))
-
-        own, moved = value(journey.own), value(journey.moved)
-        other = reduce(self.outcomes[1 - reference](journey.moved))
-        effects = stack_effects(moved - own, other - moved, self.rule(journey, value, own, moved))
-        return -effects if reference else effects
-
-    def kept(self, group: int, journey: Journey) -> Array:
-        """Which units count in the averages."""
-        if self.overlap is None:
-            return np.ones(len(journey.moved[0]), dtype=bool)
-        reference, journey = self.oriented(group, journey)
-        return self.overlap.score(group, reference, journey.moved) >= self.threshold
-
-
-def averages(totals: Array, weight: Array) -> Array:
-    """Weighted totals of the effects as averages. An empty subgroup has NaN."""
-    held = weight > 0
-    if not np.any(held):
-        raise EstimationError("no unit is left to average over", "Lower trim=.")
-    return np.where(held, with_share(totals / np.where(held, weight, 1)), np.nan)
+from stmediation.transport.worlds import Counterfactuals, Transport, World
 
 
 @dataclass(frozen=True)
 class TransportEstimator:
+    """Every model, with its form settled. The dicts that follow have the population's groups."""
+
+    sample: Sample
+    options: Options
     transport: Transport
-    outcomes: Sequence[OutcomeModel]
-    rule: Rule
-    ties: dict[int, Ties]  # for each group whose units move
-    reference: int | None
-    trim: Trim | None
-    subgroups: "Subgroups | None" = None
+    outcomes: Mapping[Level, OutcomeModel]
+    overlap: OverlapModel
+    ties: Mapping[Level, Ties]
+    decompositions: Mapping[Level, Decomposition]
+    estimand: Estimand | None = None  # in place of the decompositions
+    statistic: Callable[[Array, Array], Any] = mean  # of the units' values and their weights
+    subgroups: Array | None = None  # (subgroups, rows) masks, each of which gets its own effects
 
-    def fit(self, draw: Draw) -> Fit:
-        (control, first), (treated, second) = (
-            model.fit(weights) for model, weights in zip(self.outcomes, draw, strict=True)
+    @classmethod
+    def tune(cls, sample: Sample, options: Options) -> Self:
+        """Choose each model's form on the whole sample."""
+        population = sample.levels(options.population)
+        references = sample.levels(options.reference) * 2 if options.reference else population
+        return cls(
+            sample,
+            options,
+            prepare_transport(options.transport, sample),
+            {level: prepare_outcome(options.outcome, sample, level) for level in sample.groups},
+            OverlapModel(sample),
+            {level: Ties(level, sample.groups[level], sample) for level in population},
+            {
+                level: Decomposition(sample, reference, options.attribution)
+                for level, reference in zip(population, references, strict=False)
+            },
         )
-        return Fit(
-            self.transport.fit(draw),
-            (control, treated),
-            self.rule,
-            self.reference,
-            self.trim.fit(draw) if self.trim else None,
-            self.trim.threshold if self.trim else 0.0,
-            first or second,
-        )
 
-    def __call__(self, draw: Draw) -> Estimate:
-        """The average effects; with subgroups, those of each in turn."""
-        fit = self.fit(draw)
-        return Estimate(self._averages(fit, draw).T.ravel(), fit.remarks)
-
-    def _averages(self, fit: Fit, draw: Draw) -> Array:
-        totals, weight = np.zeros(()), np.zeros(())
-        for group, ties in self.ties.items():
-            units = Units(ties, draw[group])
-            journey = fit.transport.move(group, units)
-            w = units.weight * fit.kept(group, journey) if self.trim else units.weight
-            add_up = self.subgroups.adder(group, units, w) if self.subgroups else w.dot
-            totals = totals + fit.effects(group, journey, add_up)
-            weight = weight + add_up(np.ones(len(w)))
-        return averages(totals, weight)
-
-    def replicator(self, full: Draw) -> Estimator:
-        """What to run on each resample: this estimator, unless its outcome models are learners."""
-        learners = [model for model in self.outcomes if isinstance(model, Learner)]
-        if not learners:
-            return self
-        fit, stand_in = self.fit(full), replace(self, outcomes=[m.stand_in for m in learners])
-        point, corrected, approximate = (
-            self._averages(replace(fit, outcomes=outcomes), full)
-            for outcomes in (
-                fit.outcomes,
-                [model.corrected for model in learners],
-                [model.stand_in.full for model in learners],
-            )
-        )
-        return BiasAware(stand_in, point - approximate, point - corrected)
+    def __call__(self, weights: Array) -> Estimate:
+        return Fit(self, weights).estimate
 
 
-@dataclass(frozen=True)
-class BiasAware:
-    """A learner's replicates: its estimate, plus the stand-in's change, plus or minus its bias.
+class Fit:
+    """An estimator under row weights, by default the sampling weights: its state and effects."""
 
-    The sign is a coin toss. So the standard error is the root mean squared error, and the
-    percentile interval is the bias-aware one of Armstrong and Kolesár (2020).
-    """
+    def __init__(self, estimator: TransportEstimator, weights: Array | None = None) -> None:
+        self.estimator, self.sample, self.options = estimator, estimator.sample, estimator.options
+        self._weights = weights = self.sample.weights if weights is None else weights
+        rows = self.sample.rows
+        fitted = {k: model.fit(weights[rows[k]]) for k, model in estimator.outcomes.items()}
+        self.outcomes = {level: predict for level, (predict, _) in fitted.items()}
+        self._move = estimator.transport.fit(weights)
+        self.population = {
+            k: self._move(Units(ties, weights[rows[k]])) for k, ties in estimator.ties.items()
+        }
+        self.kept = {level: self._kept(moved) for level, moved in self.population.items()}
+        remarks = dict.fromkeys(remark for _, remarks in fitted.values() for remark in remarks)
+        self.estimate = Estimate(self.effects(self.outcomes), tuple(remarks))
 
-    stand_in: TransportEstimator
-    offset: Array
-    bias: Array
+    @cached_property
+    def overlap(self) -> Overlap:
+        return self.estimator.overlap.fit(self._weights)
 
-    def __call__(self, draw: Draw) -> Estimate:
-        values, remarks = self.stand_in(draw)
-        # The toss is a checksum of the resample, so that it is the same wherever that is used.
-        toss = (zlib.crc32(draw[0].count.tobytes()) ^ zlib.crc32(draw[1].count.tobytes())) % 2
-        effects = values.reshape(self.bias.T.shape).T + self.offset + (2 * toss - 1) * self.bias
-        held = ~np.isnan(effects[0])
-        return Estimate(averages(np.where(held, effects[:-1], 0), 1.0 * held).T.ravel(), remarks)
+    def _kept(self, moved: Counterfactuals) -> Array:
+        """Which units count in the averages."""
+        if not self.options.trim:
+            return np.ones(len(moved.units.weights), dtype=bool)
+        crossed = self.estimator.decompositions[moved.units.level].crossed
+        return self.overlap.score(moved, crossed) >= self.options.trim
+
+    @property
+    def trimmed(self) -> int:
+        return sum(int((~kept).sum()) for kept in self.kept.values())
+
+    def move(self, level: Level, group: Group) -> Counterfactuals:
+        """Any rows of a group, under their own weights."""
+        return self._move(Units(Ties(level, group, self.sample), group.weights))
+
+    def _estimand(self, level: Level) -> Estimand:
+        return self.estimator.estimand or self.estimator.decompositions[level]
+
+    def unit_effects(self, moved: Counterfactuals) -> Values:
+        """By label, each unit's effect."""
+        return self._estimand(moved.units.level).evaluate(partial(_predict, self.outcomes, moved))
+
+    def effects(self, outcomes: Mapping[Level, Predict]) -> Values:
+        """The population's effects under these outcome models. An empty subgroup has NaN."""
+        totals: Values = {}
+        mass: Any = 0.0
+        for level, moved in self.population.items():
+            weights, masks = moved.units.weights * self.kept[level], self.estimator.subgroups
+            if masks is not None:
+                weights = weights * masks[:, self.sample.rows[level]][:, moved.units.rows]
+            value, size = partial(self._value, outcomes, moved, weights), weights.sum(axis=-1)
+            mass = mass + size
+            for label, effect in self._estimand(level).evaluate(value).items():
+                totals[label] = totals.get(label, 0.0) + effect * size
+        if not np.any(mass):
+            raise EstimationError("no unit is left to average over", "Lower trim=.")
+        mass = np.where(mass == 0, np.nan, mass)
+        return with_share({label: total / mass for label, total in totals.items()})
+
+    def _value(
+        self,
+        outcomes: Mapping[Level, Predict],
+        moved: Counterfactuals,
+        weights: Array,
+        world: World,
+    ) -> Any:
+        y, statistic = _predict(outcomes, moved, world), self.estimator.statistic
+        values = [statistic(y, w) if w.any() else 0.0 for w in np.atleast_2d(weights)]
+        return np.array(values) if weights.ndim > 1 else values[0]
 
 
-@dataclass(frozen=True)
-class Subgroups:
-    codes: tuple[Array, Array]  # for each group's rows; `size` for a row in none
-    size: int
-
-    def adder(self, group: int, units: Units, weight: Array) -> Callable[[Array], Array]:
-        codes = np.repeat(self.codes[group], units.weights.rows)
-        return lambda values: np.bincount(codes, weight * values, self.size + 1)[:-1]
+def _predict(outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World) -> Array:
+    return outcomes[world.outcome](moved.walk(world))

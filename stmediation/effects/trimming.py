@@ -1,86 +1,90 @@
-"""The probability of each group given some variables, for overlap, trimming and balance."""
+"""The probability of each group given some variables, for trimming, overlap and balance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, kish_scale, take, thin
+from stmediation.arrays import Array, Columns, take, thin
 from stmediation.data.design import Design
-from stmediation.data.sample import Draw, Sample
+from stmediation.data.sample import Level, Sample
 from stmediation.regression.basis import Basis
 from stmediation.regression.classes import Classifier, Probabilities
 from stmediation.regression.selection import select_classifier
+from stmediation.transport.worlds import Counterfactuals, World
 
-# It guides warnings and trimming, for which an even subsample of a large sample is enough.
+# They guide warnings and trimming, for which an even subsample of a large sample is enough.
 _TUNING_CELLS = 5000
 _FITTED_CELLS = 50_000
-
-
-class Propensity:
-    """A logit with curvature and interactions as the data support them."""
-
-    def __init__(self, sample: Sample, inputs: Sequence[int]) -> None:
-        columns, treated = sample.stacked()
-        self._cells = thin(len(treated), _FITTED_CELLS)
-        self._scale = kish_scale(np.concatenate([group.row_weight for group in sample.groups]))
-        columns, codes = take(columns, self._cells), treated[self._cells].astype(np.intp)
-        design, variables = Design.of(inputs, sample.variables), sample.variables
-        rows, weights = thin(len(codes), _TUNING_CELLS), self._weights(sample.full)
-        tuning = take(columns, rows), codes[rows], 2, weights[rows]
-        tuned = select_classifier(design, *tuning, variables)
-        if len(rows) < len(codes):
-            basis = Basis(tuned.full.basis.design, columns, weights, variables)
-            tuned = Classifier(basis, codes, 2, weights)
-        self._classifier, self.full = tuned, tuned.full
-
-    def _weights(self, draw: Draw) -> Array:
-        weights: Array = np.concatenate([w.weight for w in draw])[self._cells] * self._scale
-        return weights
-
-    def fit(self, draw: Draw) -> Probabilities:
-        return self._classifier.fit(self._weights(draw))
 
 
 @dataclass(frozen=True)
 class Overlap:
     """The groups' probabilities given all the variables, and given the covariates if any."""
 
+    sample: Sample
     given_all: Probabilities
     given_covariates: Probabilities | None
-    sizes: tuple[float, float]
+    sizes: dict[Level, float]
 
-    def scarcity(self, group: int, columns: Columns, *, covariates: bool = False) -> Array:
+    def probability(self, level: Level, columns: Columns, *, covariates: bool = False) -> Array:
+        model = self.given_covariates if covariates else self.given_all
+        assert model is not None
+        return np.asarray(model(columns)[:, list(self.sample.groups).index(level)].clip(min=1e-300))
+
+    def scarcity(self, level: Level, columns: Columns, *, covariates: bool = False) -> Array:
         """How many times the other group's rows outnumber this group's at these values.
 
         If the other is the larger group it is first scaled down, so size alone is no scarcity.
         """
-        model = self.given_covariates if covariates else self.given_all
-        assert model is not None
-        p = np.maximum(model(columns), 1e-300)
-        odds: Array = p[:, 1 - group] / p[:, group]
-        return np.asarray(odds * min(self.sizes[group] / self.sizes[1 - group], 1.0))
+        p = self.probability(level, columns, covariates=covariates)
+        relative_size = self.sizes[level] / self.sizes[self.sample.other(level)]
+        return np.asarray((1 - p) / p * min(relative_size, 1.0))
 
-    def score(self, source: int, reference: int, crossed: Columns) -> Array:
+    def score(self, moved: Counterfactuals, crossed: World) -> Array:
         """What trimming compares with its threshold: the lesser of two probabilities.
 
         One is that of the reference group, where its outcome model meets the other's mediators.
-        The other is that of the unit's other group at its covariates, as `scarcity` counts it.
+        The other is that of the units' other group at their covariates, as `scarcity` counts it.
         """
-        score = self.given_all(crossed)[:, reference]
+        columns, other = moved.walk(crossed), self.sample.other(moved.units.level)
+        score = self.probability(crossed.outcome, columns)
         if self.given_covariates is None:
             return score
-        return np.minimum(score, 1 / (1 + self.scarcity(1 - source, crossed, covariates=True)))
+        return np.asarray(
+            np.minimum(score, 1 / (1 + self.scarcity(other, columns, covariates=True)))
+        )
 
 
-class Trim:
-    """The models of overlap, and the score below which a unit is left out."""
+class OverlapModel:
+    """Logits with curves and interactions as the data support them, tuned on first use."""
 
-    def __init__(self, sample: Sample, threshold: float) -> None:
-        self.threshold, self._all = threshold, Propensity(sample, sample.predictors)
-        self._covariates = Propensity(sample, sample.covariates) if sample.covariates else None
+    def __init__(self, sample: Sample) -> None:
+        self._sample, self._cells = sample, thin(len(sample.everyone.counts), _FITTED_CELLS)
 
-    def fit(self, draw: Draw) -> Overlap:
-        covariates = self._covariates.fit(draw) if self._covariates else None
-        sizes = float(draw[0].weight.sum()), float(draw[1].weight.sum())
-        return Overlap(self._all.fit(draw), covariates, sizes)
+    def _mass(self, weights: Array) -> Array:
+        return np.asarray(
+            self._sample.everyone.pool(weights)[self._cells] * self._sample.everyone.kish
+        )
+
+    def _tune(self, inputs: Sequence[int]) -> Classifier:
+        sample, variables = self._sample, self._sample.variables
+        columns, mass = take(sample.everyone.columns, self._cells), self._mass(sample.weights)
+        codes = sample.in_group(sample.treated)[self._cells].astype(np.intp)
+        few, design = thin(len(codes), _TUNING_CELLS), Design.of(inputs, variables)
+        tuned = select_classifier(design, take(columns, few), codes[few], 2, mass[few], variables)
+        if len(few) == len(codes):
+            return tuned
+        return Classifier(Basis(tuned.full.basis.design, columns, mass, variables), codes, 2, mass)
+
+    @cached_property
+    def _classifiers(self) -> list[Classifier]:
+        return [
+            self._tune(each) for each in (self._sample.predictors, self._sample.covariates) if each
+        ]
+
+    def fit(self, weights: Array) -> Overlap:
+        given_all, *others = (each.fit(self._mass(weights)) for each in self._classifiers)
+        sizes = {level: float(weights[rows].sum()) for level, rows in self._sample.rows.items()}
+        return Overlap(self._sample, given_all, others[0] if others else None, sizes)

@@ -1,13 +1,18 @@
 """Bootstrap intervals, and the p-values that invert them (Efron and Tibshirani, 1993)."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from stmediation.arrays import Array
 from stmediation.errors import check_between, check_choice, warn
+from stmediation.inference.schemes import Scheme
 
 METHODS = {
     "percentile": "percentile",
@@ -16,7 +21,7 @@ METHODS = {
     "basic": "basic",
     "normal": "normal",
 }
-_DRAWS_PER_TAIL = 2.5
+_DRAWS_PER_TAIL = 2.5  # what 99 replicates give a 95% interval
 
 
 def check_interval_options(alpha: float, method: str) -> None:
@@ -24,43 +29,83 @@ def check_interval_options(alpha: float, method: str) -> None:
     check_choice("method", method, METHODS)
 
 
+@dataclass(frozen=True)
 class Inference:
-    """Estimates with their draws (replicates, estimates), in which NaN is left out.
+    """Estimates with their draws (replicates, estimates), in which NaN is left out."""
 
-    `jackknife` gives the leave-out estimates, and is called only if BCa is asked for. Estimates
-    marked in `ratios` get no normal-theory test.
-    """
+    point: Array
+    draws: Array
+    ratios: Array  # marks those that get no normal-theory test
+    scheme: Scheme | None = None  # turns the draws into a variance
+    jackknife: Callable[[], Array] | None = None  # the leave-out estimates, run only for BCa
+    analytic: Array | None = None  # standard errors that replace the draws, where not NaN
+    failures: Counter[str] = field(default_factory=Counter)  # of replicates, by cause
+    remarks: Counter[str] = field(default_factory=Counter)
 
-    def __init__(
-        self,
-        point: Array,
-        draws: Array,
-        ratios: Array,
-        jackknife: Callable[[], Array] | None = None,
-    ) -> None:
-        self.point, self.draws, self.ratios, self._jackknife = point, draws, ratios, jackknife
-        self._sorted = [np.sort(column[np.isfinite(column)]) for column in draws.T]
+    @classmethod
+    def of_errors(cls, point: Array, errors: Array) -> "Inference":
+        """Estimates that have analytic standard errors, and no draws."""
+        return cls(point, np.empty((0, len(point))), np.zeros(len(point), bool), analytic=errors)
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple["Inference", Array]]) -> "Inference":
+        """Side by side, the estimates at some positions of each. Position -1 gives NaN."""
+        join, every = partial(_join, [at for _, at in parts]), [each for each, _ in parts]
+        return cls(
+            join([each.point for each in every]),
+            join([each.draws for each in every]),
+            join([each.ratios for each in every]) == 1,
+            every[0].scheme,
+            partial(_compose, join, [each.jackknife for each in every]),
+            join(
+                [each.point * np.nan if each.analytic is None else each.analytic for each in every]
+            ),
+        )
+
+    def of(self, function: Callable[[Array], Array], ratios: Array) -> "Inference":
+        """A function of the estimates, which are along the last axis."""
+        jackknife = partial(_compose, lambda values: function(values[0]), [self.jackknife])
+        return Inference(function(self.point), function(self.draws), ratios, self.scheme, jackknife)
+
+    def first(self, count: int) -> "Inference":
+        return replace(self, draws=self.draws[:count])
+
+    @cached_property
+    def _sorted(self) -> list[Array]:
+        return [np.sort(column[np.isfinite(column)]) for column in self.draws.T]
+
+    @cached_property
+    def _is_analytic(self) -> Array:
+        return (
+            np.zeros(len(self.point), bool) if self.analytic is None else ~np.isnan(self.analytic)
+        )
+
+    def _covariance(self, draws: Array) -> Array:
+        if len(draws) < 2 or self.scheme is None:
+            return np.full((draws.shape[1],) * 2, np.nan)
+        gaps = draws - draws.mean(axis=0)
+        return np.asarray(gaps.T @ gaps * self.scheme.variance_factor(len(draws)))
+
+    def covariance(self, which: Any = slice(None)) -> Array:
+        """Of some of the estimates, over the replicates that have them all."""
+        draws = self.draws[:, which]
+        return self._covariance(draws[np.isfinite(draws).all(axis=1)])
 
     @cached_property
     def bse(self) -> Array:
-        return np.array([x.std(ddof=1) if len(x) > 1 else np.nan for x in self._sorted])
+        errors = np.sqrt([self._covariance(x[:, None])[0, 0] for x in self._sorted])
+        return np.where(self._is_analytic, 0 if self.analytic is None else self.analytic, errors)
 
     @property
     def z(self) -> Array:
         with np.errstate(all="ignore"):
             return np.where(self.ratios, np.nan, self.point / self.bse)
 
-    def covariance(self) -> Array:
-        complete = self.draws[np.isfinite(self.draws).all(axis=1)]
-        if len(complete) < 2:
-            return np.full((len(self.point),) * 2, np.nan)
-        return np.atleast_2d(np.cov(complete.T))
-
     @cached_property
     def _acceleration(self) -> list[float]:
-        assert self._jackknife is not None
+        assert self.jackknife is not None
         out = []
-        for column in self._jackknife().T:  # each estimate is centred on its own mean
+        for column in self.jackknife().T:  # each estimate is centred on its own mean
             column = column[np.isfinite(column)]
             gap = column.mean() - column if len(column) else column
             out.append((gap**3).sum() / (6 * (gap**2).sum() ** 1.5) if gap.any() else 0.0)
@@ -79,45 +124,59 @@ class Inference:
         x = self._sorted[k]
         return 2 * self.point[k] - x[::-1] if method == "basic" else x
 
+    def _by_quantiles(self, method: str) -> list[int]:
+        """The estimates that do not fall back on the normal law."""
+        usable = np.isfinite(self.point) & ~self._is_analytic & (method != "normal")
+        return [k for k, x in enumerate(self._sorted) if usable[k] and len(x) > 1]
+
     def conf_int(self, alpha: float, method: str) -> Array:
         """The lower and upper ends, (estimates, 2)."""
         check_interval_options(alpha, method)
         z = special.ndtri(alpha / 2) * np.array([1, -1])
-        if method == "normal":
-            ends: Array = self.point[:, None] + self.bse[:, None] * z
-            return ends
-        out = np.full((len(self.point), 2), np.nan)
-        for k, x in enumerate(self._sorted):
-            if len(x) > 1:
-                bias, acceleration = self._adjustment(k, method)
-                shrink = np.maximum(1 - acceleration * (bias + z), 1e-12)
-                levels = special.ndtr(bias + (bias + z) / shrink)
-                out[k] = np.quantile(self._ordered(k, method), levels)
+        out: Array = self.point[:, None] + self.bse[:, None] * z
+        for k in self._by_quantiles(method):
+            bias, acceleration = self._adjustment(k, method)
+            shrink = np.maximum(1 - acceleration * (bias + z), 1e-12)
+            levels = special.ndtr(bias + (bias + z) / shrink)
+            out[k] = np.quantile(self._ordered(k, method), levels)
         return out
 
     def pvalues(self, method: str) -> Array:
         """The least alpha at which each interval leaves out zero, but at least 1/(draws + 1)."""
-        if method == "normal":
-            z = np.where((self.point == 0) & (self.bse == 0) & ~self.ratios, 0, self.z)
-            normal: Array = np.maximum(2 * special.ndtr(-np.abs(z)), np.finfo(float).tiny)
-            return normal
-        out = np.full(len(self.point), np.nan)
-        for k, x in enumerate(self._sorted):
-            if len(x) > 1 and np.isfinite(self.point[k]):
-                bias, acceleration = self._adjustment(k, method)
-                x = self._ordered(k, method)
-                lower = _tail(_last_level_at_zero(x), bias, acceleration)
-                upper = _tail(_last_level_at_zero(-x[::-1]), -bias, -acceleration)
-                out[k] = np.clip(2 * min(lower, upper), 1 / (len(x) + 1), 1)
+        z = np.where((self.point == 0) & (self.bse == 0) & ~self.ratios, 0, self.z)
+        out: Array = np.maximum(2 * special.ndtr(-np.abs(z)), np.finfo(float).tiny)
+        for k in self._by_quantiles(method):
+            (bias, acceleration), x = self._adjustment(k, method), self._ordered(k, method)
+            lower = _tail(_last_level_at_zero(x), bias, acceleration)
+            upper = _tail(_last_level_at_zero(-x[::-1]), -bias, -acceleration)
+            out[k] = np.clip(2 * min(lower, upper), 1 / (len(x) + 1), 1)
         return out
 
-    def warn_if_few(self, alpha: float, method: str) -> None:
+    def frame(self, index: pd.Index, alpha: float, method: str) -> pd.DataFrame:
+        """Everything that a summary prints, one row an estimate."""
+        lower, upper = self.conf_int(alpha, method).T
+        self._warn_if_few(alpha, method)
+        tests = {"z": self.z, "pvalue": self.pvalues(method), "lower": lower, "upper": upper}
+        return pd.DataFrame(
+            {"estimate": self.point, "std_err": self.bse, **tests}, index, copy=True
+        )
+
+    def _warn_if_few(self, alpha: float, method: str) -> None:
         draws = max(len(x) for x in self._sorted)
         if method != "normal" and draws and (draws + 1) * alpha / 2 < _DRAWS_PER_TAIL - 1e-9:
             warn(
                 f"{draws:,} replicates are too few for alpha={alpha:g}: the interval's ends rest "
                 f"on the most extreme draws. Fit with n_boot={int(np.ceil(50 / alpha))} or more."
             )
+
+
+def _join(positions: Sequence[Array], values: Sequence[Array]) -> Array:
+    pairs = zip(positions, values, strict=True)
+    return np.hstack([np.where(at < 0, np.nan, x[..., at]) for at, x in pairs])
+
+
+def _compose(function: Callable[[list[Array]], Array], sources: Sequence[Any]) -> Array:
+    return function([source() for source in sources])
 
 
 def _last_level_at_zero(x: Array) -> float:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import cloudpickle
 import joblib
@@ -15,43 +15,45 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stmediation.arrays import Array
-from stmediation.data.labels import Estimate, Estimator
-from stmediation.data.sample import Sample
-from stmediation.errors import EstimationError
+from stmediation.effects.estimands import Estimator, Values
+from stmediation.errors import EstimationError, MediationError
 
-_BATCH_SECONDS = 0.5
-_PROGRESS_DELAY = 2.0
+_BATCH_SECONDS = 0.5  # long enough to hide the cost of sending it, short enough to interrupt
+_PROGRESS_DELAY = 2.0  # seconds
+
+
+def flatten(values: Values) -> Array:
+    """Labelled values as one vector: every label of the first subgroup, then of the next."""
+    return np.array(list(values.values())).T.ravel()
+
+
+Attempt: TypeAlias = tuple[Array, tuple[str, ...]] | str  # values and remarks, or why it failed
 
 
 @dataclass(frozen=True)
 class Job:
-    sample: Sample
     estimator: Estimator
-    counts: Callable[[int], Array]
+    weights: Callable[[int], Array]
+    labels: list[str]
 
-    def attempt(self, replicate: int) -> Estimate | str:
-        """A replicate's estimate, or the cause of its failure."""
+    def attempt(self, replicate: int) -> Attempt:
+        """Only what a resample can cause counts as a failure. Any other error is a bug."""
         try:
-            return self.estimator(self.sample.draw(self.counts(replicate)))
+            values, remarks = self.estimator(self.weights(replicate))
         except EstimationError as error:
             return error.cause
+        except MediationError as error:  # a function in a formula refused these values
+            return str(error).partition(". ")[0]
         except np.linalg.LinAlgError:
             return "a singular design"
-        except MemoryError:
-            raise
-        except Exception as error:  # a user's learner or function may raise anything
-            return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+        return flatten({label: values[label] for label in self.labels}), remarks
 
 
 @dataclass(frozen=True)
 class Replicates:
-    values: Array  # (replicates, labels); a failed replicate is a row of NaN
+    values: Array  # (replicates, estimates); a failed replicate is a row of NaN
     failures: Counter[str]
     remarks: Counter[str]
-
-    @property
-    def succeeded(self) -> Array:
-        return np.asarray(~np.isnan(self.values).all(axis=1))
 
 
 @contextmanager
@@ -63,7 +65,7 @@ def _quiet_and_single_threaded() -> Iterator[None]:
         yield
 
 
-def _run_batch(job: Job, replicates: range) -> list[Estimate | str]:
+def _run_batch(job: Job, replicates: range) -> list[Attempt]:
     with _quiet_and_single_threaded():
         return [job.attempt(replicate) for replicate in replicates]
 
@@ -123,7 +125,7 @@ def run(
             if isinstance(attempt, str):
                 out.failures[attempt] += 1
             else:
-                out.values[replicate] = attempt.values
-                out.remarks.update(attempt.remarks)
+                out.values[replicate] = attempt[0]
+                out.remarks.update(attempt[1])
             bar.update()
     return out

@@ -1,16 +1,62 @@
-"""Which rows each replicate holds. A resample is only a vector of counts."""
+"""Weight schemes. A replicate is only a factor on each row's sampling weight."""
 
 import numbers
 import secrets
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError
 
-JACKKNIFE_GROUPS = 200
+MAX_REPLICATES = 1_000_000
+JACKKNIFE_GROUPS = 200  # enough for BCa's one constant
+
+
+class Scheme(Protocol):
+    """It weights *draws*: the rows, or the clusters if there are any."""
+
+    @property
+    def count(self) -> int:
+        """The number of replicates."""
+
+    def factors(self, replicate: int, size: int) -> Array:
+        """The factor of each of `size` draws. It depends on nothing but the arguments."""
+
+    def variance_factor(self, replicates: int) -> float:
+        """What turns so many replicates' sum of squares about their mean into a variance."""
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Efron's bootstrap, from both groups together."""
+
+    count: int
+    seed: int
+
+    def factors(self, replicate: int, size: int) -> Array:
+        # Each replicate has its own stream, so it does not matter who runs it, or when.
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate,)))
+        return np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
+
+    def variance_factor(self, replicates: int) -> float:
+        return 1 / (replicates - 1)
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Leaves out each of `count` random groups in turn."""
+
+    count: int
+    seed: int
+
+    def factors(self, replicate: int, size: int) -> Array:
+        group = np.random.default_rng(self.seed).permutation(size) % self.count
+        return np.asarray(group != replicate, dtype=float)
+
+    def variance_factor(self, replicates: int) -> float:
+        return (replicates - 1) / replicates
 
 
 def seed_from(rng: Any) -> int:
@@ -26,45 +72,3 @@ def seed_from(rng: Any) -> int:
     raise MediationError(
         f"rng must be a whole number from 0 up, a NumPy Generator, or None; got {rng!r}."
     )
-
-
-@dataclass(frozen=True)
-class Resampler:
-    """Draws rows, or whole clusters, from both groups together."""
-
-    size: int  # how many rows or clusters there are to draw from
-    drawn_as: Array | None  # the one that each row goes with, if not itself
-    seed: int
-    clustered: bool = False
-
-    @classmethod
-    def of(cls, rows: int, clusters: Array | None, seed: int) -> "Resampler":
-        size = rows if clusters is None else int(clusters.max()) + 1
-        return cls(size, clusters, seed, clusters is not None)
-
-    @property
-    def clusters(self) -> Array | None:
-        """Each row's cluster, numbered from zero."""
-        return self.drawn_as if self.clustered else None
-
-    def among(self, rows: Array) -> "Resampler":
-        """The same resamples, as these rows have them."""
-        return replace(self, drawn_as=rows if self.drawn_as is None else self.drawn_as[rows])
-
-    def _by_row(self, counts: Array) -> Array:
-        return counts if self.drawn_as is None else counts[self.drawn_as]
-
-    def bootstrap(self, replicate: int) -> Array:
-        """Each replicate has its own stream, so it does not matter who runs it, or when."""
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate,)))
-        drawn = rng.integers(self.size, size=self.size)
-        return self._by_row(np.bincount(drawn, minlength=self.size))
-
-    @property
-    def jackknife_groups(self) -> int:
-        return min(self.size, JACKKNIFE_GROUPS)
-
-    def jackknife(self, left_out: int) -> Array:
-        """All but one of the random groups of rows or clusters."""
-        group = np.random.default_rng(self.seed).permutation(self.size) % self.jackknife_groups
-        return self._by_row((group != left_out).astype(np.intp))

@@ -7,7 +7,7 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, mean
 from stmediation.data.design import Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 
 NULL = 1e-10  # eigenvalues of a correlation matrix below this count as zero
 RIDGE = 1e-12  # per unit of weight: settles only the directions that a resample has lost

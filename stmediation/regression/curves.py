@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from stmediation.arrays import Array, Columns, mean, normal_scores, quantiles, std
 from stmediation.data.design import Block, Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 
 # The share of its normal scores' variance that a variable explains is 0.95 if it is uniform, 0.82
 # if exponential and 0.58 if log-normal. Below this share it counts as skewed.

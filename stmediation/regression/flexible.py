@@ -9,34 +9,35 @@ from collections.abc import Sequence
 import numpy as np
 
 from stmediation.arrays import Array, take, thin
-from stmediation.data.sample import Group, Sample
+from stmediation.data.sample import Group, Level, Sample
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.curves import Asinh, Spline
 from stmediation.regression.glm import Regression, mean_and_slope
 from stmediation.regression.selection import MAX_ROWS, Selector
-from stmediation.regression.targeting import Rows, TargetedRegression, Tests, candidates
+from stmediation.regression.targeting import Subsample, TargetedRegression, Tests, candidates
 
 _OUTLINE_ROWS = 2500  # of a group: plenty to tell a variable's shape, and where the group lies
 _LEAST_SLOPE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
 
 
-def rows_of(group: Group, most: int = MAX_ROWS) -> Rows:
-    """An even subsample of the group's rows, in an order that the frame's cannot change.
+def subsample(group: Group, most: int = MAX_ROWS) -> Subsample:
+    """An even subsample of the group's rows.
 
     Copies of a unit are taken as one row, or the search would mistake their noise for a curve.
     """
+    cell, y, weights = group.cell, group.y, group.weights
     if group.copies:
-        cell, y, weights = np.arange(len(group.weight)), group.full.y, group.full.weight
-    else:
-        cell, y, weights = (a[group.canonical] for a in (group.cell, group.y, group.row_weight))
+        cell, (y, weights) = np.arange(len(group.counts)), group.pool_mean(y, weights)
     rows = thin(len(y), most)
     weights, stands_for = weights[rows], len(y) / len(rows)
-    return Rows(
+    return Subsample(
         take(group.columns, cell[rows]), y[rows], weights * stands_for, weights**2 * stands_for
     )
 
 
-def cautious_selector(sample: Sample, inputs: Sequence[int], own: Rows, other: Rows) -> Selector:
+def cautious_selector(
+    sample: Sample, inputs: Sequence[int], own: Subsample, other: Subsample
+) -> Selector:
     """Scales are set on both groups, so that they suit the values that moved units take."""
     kept = [(rows, thin(len(rows.y), _OUTLINE_ROWS)) for rows in (own, other)]
     weights = np.concatenate([rows.weights[at] / rows.weights[at].sum() for rows, at in kept])
@@ -53,21 +54,20 @@ def cautious_selector(sample: Sample, inputs: Sequence[int], own: Rows, other: R
 
 
 def flexible_regression(
-    linear: Regression, sample: Sample, g: int
+    linear: Regression, sample: Sample, level: Level
 ) -> Regression | TargetedRegression:
-    """The regression of group `g`'s outcome, grown from the linear one."""
-    group, variables, base = sample.groups[g], sample.variables, linear.basis.design
-    own, other = rows_of(group), rows_of(sample.groups[1 - g])
+    """The regression of this level's outcome, grown from the linear one."""
+    group, variables, base = sample.groups[level], sample.variables, linear.basis.design
+    own, other = subsample(group), subsample(sample.groups[sample.other(level)])
+    y, mass = group.pool_mean(group.y, group.weights)
     selector, regression = cautious_selector(sample, base.inputs, own, other), linear
     # A logit is searched through its working response, which depends on the fit: hence twice.
     for _ in range(1 if linear.family == "ols" else 2):
         design = selector.select(base, [_working_response(regression, own, other)])
         if design.width == base.width and regression is linear:
             break
-        basis = Basis(design, group.columns, group.full.weight, variables)
-        regression = Regression(
-            basis, linear.family, group.full.y, group.full.weight, scale=linear.full.scale
-        )
+        basis = Basis(design, group.columns, mass, variables)
+        regression = Regression(basis, linear.family, y, mass, scale=linear.full.scale)
     splined = [block.inputs[0] for block in design.blocks if isinstance(block, Spline)]
     terms = candidates(selector.forms, own, other, splined)
     if not terms:
@@ -76,10 +76,12 @@ def flexible_regression(
     tests = Tests.design(regression.full, terms, own, other, adjusting)
     if not tests.terms:
         return regression
-    return TargetedRegression(regression, tests, group.full.y, group.full.weight, variables)
+    return TargetedRegression(regression, tests, y, mass, variables)
 
 
-def _working_response(regression: Regression, own: Rows, other: Rows) -> tuple[Array, Array]:
+def _working_response(
+    regression: Regression, own: Subsample, other: Subsample
+) -> tuple[Array, Array]:
     """What one step of iteratively reweighted least squares would fit, and its weights."""
     fit, at = regression.full, thin(len(other.y), _OUTLINE_ROWS)
     eta, elsewhere = (

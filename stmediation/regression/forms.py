@@ -7,7 +7,7 @@ from scipy import special
 
 from stmediation.arrays import Array, mean, mid_ranks, quantiles, std
 from stmediation.data.design import Block, Design, Linear
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.curves import Asinh, Levels, Product, Spline, Step
 
 # Inner knots of a curve, and of each side of a surface. Each step adds about a third.

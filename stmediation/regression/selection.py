@@ -12,7 +12,7 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, take, thin
 from stmediation.data.design import Block, Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.classes import Classifier
 from stmediation.regression.curves import Asinh

@@ -24,7 +24,7 @@ from scipy import special
 
 from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.design import Block, Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.basis import NULL, RIDGE, Basis
 from stmediation.regression.forms import Forms, product
 from stmediation.regression.glm import Fitted, Regression, fit_coefficients, mean_and_slope
@@ -39,7 +39,7 @@ _MAX_LEVERAGE = 0.5  # a test that rests on one row is no test
 
 
 @dataclass(frozen=True)
-class Rows:
+class Subsample:
     """Rows of one group, or an even subsample that stands for them all."""
 
     columns: Columns
@@ -53,8 +53,8 @@ class Rows:
 
 def candidates(
     forms: Mapping[int, Forms],
-    own: Rows,
-    other: Rows,
+    own: Subsample,
+    other: Subsample,
     splined: Container[int] = (),
     products: int = _MAX_PRODUCTS,
 ) -> list[Block]:
@@ -89,7 +89,7 @@ class Tests:
 
     @classmethod
     def design(
-        cls, fit: Fitted, terms: Sequence[Block], own: Rows, other: Rows, adjusting: Basis
+        cls, fit: Fitted, terms: Sequence[Block], own: Subsample, other: Subsample, adjusting: Basis
     ) -> "Tests":
         """Set the tests of `terms` against `fit`. `adjusting` spans its covariates' terms.
 

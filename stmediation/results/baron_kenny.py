@@ -7,12 +7,15 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.baselines.sem import LinearSem, named_columns
+from stmediation.data.dataset import Dataset
+from stmediation.data.sample import Sample
+from stmediation.effects.estimands import mediator_labels
+from stmediation.effects.estimator import Fit
 from stmediation.errors import check_between
+from stmediation.inference.intervals import Inference
 from stmediation.report.tables.cells import count, fixed
 from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.results.analysis import Analysis
-from stmediation.results.frames import normal_frame
 from stmediation.results.regressions import Reporter
 
 
@@ -30,34 +33,10 @@ class BaronKenny(Printable):
         The same for each path through the DAG, indexed as in ``"race -> age -> recid"``.
     """
 
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis, sample = analysis, analysis.sample
-        sem = LinearSem(sample, paths=analysis.settings.attribution == "paths")
-        paths, nodes = sem.paths(), range(1, len(sample.parents) + 1)
-        edges = [sem.through(nodes), *(sem.through([k]) for k in nodes), *map(sem.along, paths)]
-        names = [sample.treatment, *(v.name for v in sample.mediators), sample.outcome.name]
-        labels = ["indirect", *analysis.labels[3:-1]]
-        routes = [" -> ".join(names[k] for k in path) for path in paths]
-        estimates, errors = sem.delta_method(edges, analysis.clusters).T
-        tests = normal_frame(estimates, errors, pd.Index(labels + routes), 0.05)
-        self.sobel, self.paths = tests.iloc[: len(labels)].copy(), tests.iloc[len(labels) :].copy()
-        self.steps: dict[str, Any] = dict(self._regressions())
-
-    def _regressions(self) -> Iterator[tuple[str, Any]]:
-        sample, rows = self._analysis.sample, Reporter(self._analysis)
-        treatment = {f"{sample.treatment}[T.{sample.levels[1]}]": rows.treated}
-
-        def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
-            inputs = [*mediators, *sample.covariates]
-            right = " + ".join([sample.treatment, *(sample.variables[i].name for i in inputs)])
-            regressors = treatment | named_columns(sample, inputs, rows.columns)
-            return f"{name} ~ {right}", rows.regress(name, y, regressors, "ols")
-
-        yield step(sample.outcome.name, rows.y, ())
-        for j, parents in enumerate(sample.parents):
-            for name, x in named_columns(sample, [j], rows.columns).items():
-                yield step(name, x, parents)
-        yield step(sample.outcome.name, rows.y, range(len(sample.parents)))
+    def __init__(
+        self, steps: dict[str, Any], sobel: pd.DataFrame, paths: pd.DataFrame, notes: list[str]
+    ) -> None:
+        self.steps, self.sobel, self.paths, self._notes = steps, sobel, paths, notes
 
     def summary(self, alpha: float = 0.05) -> Report:
         """A statsmodels Summary: the regressions side by side, the Sobel tests and the paths.
@@ -81,26 +60,62 @@ class BaronKenny(Printable):
         header = ["", *(fit.model.endog_names for fit in fits)]
         tables = [Table(header, rows, title="Baron-Kenny Regressions")]
         for title, frame in (("Sobel tests", self.sobel), ("Paths", self.paths)):
-            tests = normal_frame(
-                frame.estimate.to_numpy(), frame.std_err.to_numpy(), frame.index, alpha
-            )
-            tables.append(inference_table(tests, alpha, title))
-        return Report(tables, self._notes())
+            tests = Inference.of_errors(frame.estimate.to_numpy(), frame.std_err.to_numpy())
+            tables.append(inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title))
+        return Report(tables, self._notes)
 
-    def _notes(self) -> Iterator[str]:
-        analysis, sample = self._analysis, self._analysis.sample
-        kind = "robust to heteroskedasticity" if sample.weighted else "classical"
-        if analysis.cluster_name is not None:
-            kind = f"clustered by {analysis.cluster_name}"
-        yield (
-            f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
-            "come from the delta method."
+
+def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
+    sample, sem = dataset.sample, LinearSem(fit.estimator)
+    paths, nodes = sem.paths(), range(1, len(sample.parents) + 1)
+    names = [sample.treatment, *(v.name for v in sample.mediators), sample.outcome.name]
+
+    def tests(edges: list[Array], labels: list[str]) -> pd.DataFrame:
+        return Inference.of_errors(*sem.delta_method(edges).T).frame(
+            pd.Index(labels), 0.05, "normal"
         )
-        binary = [v.name for v in sample.mediators if v.pair or v.levels]
-        binary += [sample.outcome.name] * (sample.outcome.levels is not None)
-        if binary:
-            yield f"A linear probability model is used for {', '.join(binary)}."
-        if any(len(v.levels) > 2 for v in sample.mediators):
-            yield "A mediator of labels is a block of indicators; its effects sum over the block."
-        if any(d.written for d in (*analysis.study.node_designs, analysis.study.outcome_design)):
-            yield "Each variable enters once and linearly, whatever terms the DAG gives it."
+
+    return BaronKenny(
+        dict(_regressions(dataset)),
+        tests(
+            [sem.through(nodes), *(sem.through([k]) for k in nodes)],
+            ["indirect", *mediator_labels(sample)],
+        ),
+        tests([*map(sem.along, paths)], [" -> ".join(names[k] for k in path) for path in paths]),
+        list(_notes(sample)),
+    )
+
+
+def _regressions(dataset: Dataset) -> Iterator[tuple[str, Any]]:
+    sample, rows = dataset.sample, Reporter(dataset, list(dataset.sample.groups))
+    treatment = {f"{sample.treatment}[T.{sample.treated}]": rows.treated}
+
+    def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
+        inputs = [*mediators, *sample.covariates]
+        right = " + ".join([sample.treatment, *(sample.variables[i].name for i in inputs)])
+        regressors = treatment | named_columns(sample, inputs, rows.columns)
+        return f"{name} ~ {right}", rows.regress(name, y, regressors, "ols")
+
+    yield step(sample.outcome.name, rows.y, ())
+    for j, parents in enumerate(sample.parents):
+        for name, x in named_columns(sample, [j], rows.columns).items():
+            yield step(name, x, parents)
+    yield step(sample.outcome.name, rows.y, range(len(sample.parents)))
+
+
+def _notes(sample: Sample) -> Iterator[str]:
+    kind = "robust to heteroskedasticity" if sample.weighted else "classical"
+    if sample.clusters is not None:
+        kind = f"clustered by {sample.cluster_name}"
+    yield (
+        f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
+        "come from the delta method."
+    )
+    binary = [v.name for v in sample.mediators if v.pair or v.levels]
+    binary += [sample.outcome.name] * (sample.outcome.levels is not None)
+    if binary:
+        yield f"A linear probability model is used for {', '.join(binary)}."
+    if any(len(v.levels) > 2 for v in sample.mediators):
+        yield "A mediator of labels is a block of indicators; its effects sum over the block."
+    if any(d.written for d in (*sample.designs, sample.outcome_design)):
+        yield "Each variable enters once and linearly, whatever terms the DAG gives it."

@@ -39,12 +39,12 @@ def contrast_test(hypothesis: Any, labels: Sequence[str], inference: Inference) 
             "share_mediated is a ratio, and has no normal-theory test. Test a multiple of the "
             "total instead, as in 'indirect = 0.5 * total', or use its interval."
         )
-    matrix, used = matrix[:, ~inference.ratios], inference.draws[:, ~inference.ratios]
-    draws = used[np.isfinite(used).all(axis=1)]
-    if len(draws) < 2:
+    matrix, covariance = matrix[:, ~inference.ratios], inference.covariance(~inference.ratios)
+    if np.isnan(covariance).any():
         raise MediationError("t_test needs bootstrap draws. Fit with n_boot=1000, the default.")
-    effect, error = matrix @ inference.point[~inference.ratios], (draws @ matrix.T).std(0, ddof=1)
-    if (error <= 1e-9 * (np.abs(matrix) @ draws.std(axis=0))).any():
+    effect = matrix @ inference.point[~inference.ratios]
+    error = np.sqrt((matrix @ covariance * matrix).sum(axis=1).clip(min=0))
+    if (error <= 1e-6 * (np.abs(matrix) @ np.sqrt(covariance.diagonal()))).any():
         raise MediationError(
             f"The hypothesis {hypothesis!r} has no sampling error: its effects add up, or are "
             "zero, by construction. Test another."

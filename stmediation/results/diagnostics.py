@@ -1,6 +1,7 @@
 """All the diagnostics of a fit, and their summary."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,12 @@ import pandas as pd
 from stmediation.arrays import mean
 from stmediation.diagnostics.balance import balance_table
 from stmediation.diagnostics.dag import LEVEL, dag_table
+from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
+from stmediation.effects.estimator import Fit
+from stmediation.formula.specification import Specification
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.results.analysis import Analysis
 
 _OVERLAP_ROWS = {
     "propensity_min": "Probability of treatment, least",
@@ -29,6 +32,7 @@ _OVERLAP_ROWS = {
 _PAIRS_SHOWN = 10
 
 
+@dataclass(repr=False, eq=False)
 class Diagnostics(Printable):
     """Checks of a fit, from :meth:`MediationResult.diagnostics`.
 
@@ -49,23 +53,12 @@ class Diagnostics(Printable):
         it, and what correcting the ``transport`` would, with approximate standard errors.
     """
 
-    def __init__(self, analysis: Analysis, misfit: pd.DataFrame, doubts: Sequence[str]) -> None:
-        self._analysis, self.misfit, self._doubts = analysis, misfit.copy(), doubts
-        self.overlap, self.balance = overlap_table(analysis), balance_table(analysis)
-        self.dag, self.outcomes = dag_table(analysis), self._outcome_table()
-
-    def _outcome_table(self) -> pd.DataFrame:
-        rows = []
-        for group, model in zip(
-            self._analysis.sample.groups, self._analysis.estimator.outcomes, strict=True
-        ):
-            weights = group.row_weight
-            error = mean((group.y - model.predicted) ** 2, weights)
-            variance = mean((group.y - mean(group.y, weights)) ** 2, weights)
-            rows.append(
-                [len(weights), np.sqrt(error), 1 - error / variance if variance else np.nan]
-            )
-        return pd.DataFrame(rows, index=self.overlap.index, columns=["nobs", "rmse", "r_squared"])
+    overlap: pd.DataFrame
+    balance: pd.DataFrame
+    dag: pd.DataFrame
+    outcomes: pd.DataFrame
+    misfit: pd.DataFrame
+    _notes: list[str]
 
     def summary(self) -> Report:
         """A statsmodels Summary of the tables."""
@@ -92,26 +85,35 @@ class Diagnostics(Printable):
             ]
             title = f"Dependence given parents: {len(shown)} of {len(self.dag)} pairs with no edge"
             tables.append(Table(["", "chi2", "df", "p-value", "Holm"], rows, title=title))
-        return Report(tables, self._notes())
+        return Report(tables, self._notes)
 
-    def _notes(self) -> Iterator[str]:
-        analysis, sample = self._analysis, self._analysis.sample
-        yield from self._doubts
+
+def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
+    overlap, dag, rows = overlap_table(fit), dag_table(fit.sample, spec), []
+    for level, group in fit.sample.groups.items():
+        error = mean((group.y - fit.estimator.outcomes[level].predicted) ** 2, group.weights)
+        variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
+        rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])
+    outcomes = pd.DataFrame(rows, index=overlap.index, columns=["nobs", "rmse", "r_squared"])
+    notes = [*warnings, *_notes(fit, dag)]
+    return Diagnostics(overlap, balance_table(fit), dag, outcomes, misfit_table(fit), notes)
+
+
+def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
+    sample, total = fit.sample, fit.estimate.values["total"]
+    yield (
+        "Distances to rows are in standard deviations. KS is the Kolmogorov-Smirnov distance "
+        "and TV the total variation"
+        + (", to the target reweighted to the same covariates." if sample.covariates else ".")
+    )
+    if not sample.covariates:
+        number = scaled_to([total, sample.raw_gap])
         yield (
-            "Distances to rows are in standard deviations. KS is the Kolmogorov-Smirnov distance "
-            "and TV the total variation"
-            + (", to the target reweighted to the same covariates." if sample.covariates else ".")
+            f"The total is {number(total)} and the raw gap {number(sample.raw_gap)}. A large "
+            "difference points to a poor outcome model, a missing edge, or trimming."
         )
-        if not sample.covariates:
-            total, number = analysis.point[2], scaled_to([analysis.point[2], sample.raw_gap])
-            yield (
-                f"The total is {number(total)} and the raw gap {number(sample.raw_gap)}. A large "
-                "difference points to a poor outcome model, a missing edge, or trimming."
-            )
-        flagged = self.dag[self.dag.flagged]
-        for first, second, line in zip(
-            flagged["first"], flagged["second"], flagged.line, strict=True
-        ):
-            yield f"{first} and {second} still depend on each other. To add the edge: {line}"
-        if len(self.dag) and not len(flagged):
-            yield f"No missing edge is found at the {LEVEL:.0%} level."
+    flagged = dag[dag.flagged]
+    for first, second, line in zip(flagged["first"], flagged["second"], flagged.line, strict=True):
+        yield f"{first} and {second} still depend on each other. To add the edge: {line}"
+    if len(dag) and not len(flagged):
+        yield f"No missing edge is found at the {LEVEL:.0%} level."

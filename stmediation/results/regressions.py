@@ -1,7 +1,7 @@
 """The regressions that are reported, refitted by statsmodels on the sample's rows."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,32 +9,28 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, take
-from stmediation.data.dataset import Study
+from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, independent
 from stmediation.data.frame import as_frame
+from stmediation.data.sample import Level
+from stmediation.effects.estimator import Fit
 from stmediation.effects.outcome import Glm
-from stmediation.regression.learners import FittedLearner
-from stmediation.results.analysis import Analysis
 
 
 class Reporter:
     """Some or all of the sample's rows, in the frame's order and with its index."""
 
-    def __init__(self, analysis: Analysis, group: int | None = None) -> None:
-        rows, clusters = analysis.sample.by_row(), analysis.clusters
-        kept = np.argsort(rows.position)
-        if group is not None:
-            kept = kept[rows.treated[kept] == group]
-        self.columns, self.treated, self.y = (
-            take(rows.columns, kept),
-            rows.treated[kept],
-            rows.y[kept],
-        )
-        self._index = analysis.study.spec.frame.index.take(rows.position[kept])
+    def __init__(self, dataset: Dataset, levels: Sequence[Level]) -> None:
+        sample, rows, clusters = dataset.sample, dataset.sample.everyone, dataset.sample.clusters
+        kept = np.concatenate([np.arange(sample.nobs)[sample.rows[level]] for level in levels])
+        kept = kept[np.argsort(rows.position[kept])]
+        self.columns, self.y = take(rows.columns, rows.cell[kept]), rows.y[kept]
+        self.treated = sample.in_group(sample.treated)[rows.cell[kept]].astype(float)
+        self._index = dataset.frame.index.take(rows.position[kept])
         self._weights = None
         self._errors: dict[str, Any] = {}
-        if analysis.sample.weighted:
-            self._weights = rows.weight[kept] / rows.weight[kept].mean()
+        if sample.weighted:
+            self._weights = rows.weights[kept] / rows.weights[kept].mean()
             self._errors = {"cov_type": "HC1"}
         if clusters is not None:
             groups = np.unique(clusters[kept], return_inverse=True)[1]
@@ -70,35 +66,34 @@ class _PredictFromData:
 
     predict: Callable[..., Any]
     names: list[str]
-    study: Study
+    dataset: Dataset
     design: Design
 
     def __call__(self, exog: Any = None, *args: Any, **options: Any) -> Any:
         if not isinstance(exog, pd.DataFrame | Mapping) or "Intercept" in exog:
             return self.predict(exog, *args, **options)
         frame = as_frame(exog)
-        rows = self.study.spec.complete_new_rows(frame)
-        regressors = self.design.named(self.study.encode(frame, rows), self.study.sample.variables)
+        rows = self.dataset.complete_new_rows(frame)
+        regressors = self.design.named(
+            self.dataset.encode(frame, rows), self.dataset.sample.variables
+        )
         matrix = pd.DataFrame({"Intercept": 1.0, **regressors}, index=rows)[self.names]
         return self.predict(
             matrix.reindex(range(len(frame))).set_axis(frame.index), *args, **options
         )
 
 
-def outcome_models(analysis: Analysis) -> dict[Any, Any]:
-    sample, models = analysis.sample, {}
-    for g, (model, fitted) in enumerate(
-        zip(analysis.estimator.outcomes, analysis.fit.outcomes, strict=True)
-    ):
+def outcome_models(dataset: Dataset, fit: Fit) -> dict[Level, Any]:
+    sample, models = dataset.sample, {}
+    for level, model in fit.estimator.outcomes.items():
         if isinstance(model, Glm):
-            rows = Reporter(analysis, g)
-            regressors = model.full.design.named(rows.columns, sample.variables)
+            rows, design = Reporter(dataset, [level]), model.full.design
+            regressors = design.named(rows.columns, sample.variables)
             y = rows.y / sample.outcome.step if model.family in ("logit", "probit") else rows.y
-            results = rows.regress(sample.outcome.name, y, regressors, model.family)
-            names, design = list(results.params.index), model.full.design
-            results.predict = _PredictFromData(results.predict, names, analysis.study, design)
-            models[sample.levels[g]] = results
+            models[level] = fitted = rows.regress(sample.outcome.name, y, regressors, model.family)
+            fitted.predict = _PredictFromData(
+                fitted.predict, list(fitted.params.index), dataset, design
+            )
         else:
-            assert isinstance(fitted, FittedLearner)
-            models[sample.levels[g]] = fitted.estimator
+            models[level] = model.full.estimator
     return models

@@ -3,37 +3,37 @@
 import sys
 from collections import ChainMap
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
-from stmediation.data.labels import SHARE
-from stmediation.diagnostics.misfit import misfit_table
-from stmediation.diagnostics.warnings import doubts
-from stmediation.errors import check_count, warn
-from stmediation.inference.bootstrap import MAX_REPLICATES
+from stmediation.data.dataset import Dataset
+from stmediation.data.new_rows import read_new
+from stmediation.effects.bias import replicator
+from stmediation.effects.estimator import Fit
+from stmediation.errors import check_count
 from stmediation.inference.intervals import Inference
-from stmediation.report.tables.report import Printable, Report
-from stmediation.results import units
-from stmediation.results.analysis import Analysis
-from stmediation.results.baron_kenny import BaronKenny
-from stmediation.results.comparison import Comparison
+from stmediation.inference.resampler import Resampler
+from stmediation.inference.schemes import MAX_REPLICATES
+from stmediation.report.summary import summarise
+from stmediation.report.tables.report import Report
+from stmediation.results import comparison, units
+from stmediation.results.baron_kenny import BaronKenny, baron_kenny
 from stmediation.results.contrasts import contrast_test
-from stmediation.results.diagnostics import Diagnostics
-from stmediation.results.frames import bootstrap_frame
+from stmediation.results.diagnostics import Diagnostics, diagnose
+from stmediation.results.estimates import Estimates
 from stmediation.results.regressions import outcome_models
-from stmediation.results.subgroups import SubgroupEffects
-from stmediation.results.summary import summarise
+from stmediation.results.subgroups import SubgroupEffects, by_subgroup
+from stmediation.transport.worlds import Counterfactuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class MediationResult(Printable):
+class MediationResult(Estimates):
     """The effects that :meth:`Mediation.fit` estimated.
 
     Effects are treated minus control, on the outcome's scale. Their labels are ``indirect``,
@@ -52,86 +52,37 @@ class MediationResult(Printable):
         Pass it as ``rng`` to get the same draws again.
     """
 
-    def __init__(self, model: Any, analysis: Analysis) -> None:
-        self.model, self._analysis = model, analysis
-        self.nobs, self.endog_names = analysis.sample.nobs, analysis.sample.outcome.name
-        self.seed = analysis.bootstrap.resampler.seed
-        self._misfit = misfit_table(analysis)
-        self._doubts = doubts(analysis, self._misfit)
-        for doubt in self._doubts:  # before the long work, so that the user can stop it
-            warn(doubt)
-        bootstrap, width = analysis.bootstrap, len(analysis.labels)
-        self._replicates = bootstrap.replicates(analysis.replicator, width, "the bootstrap")
-        self._inference = Inference(
-            analysis.point,
-            self._replicates.values,
-            self._index == SHARE,
-            partial(bootstrap.jackknife, analysis.replicator, width),
-        )
-
-    @property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._analysis.labels)
-
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._index, copy=True)
-
-    @property
-    def params(self) -> pd.Series:
-        """The average effects."""
-        return self._series(self._inference.point)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard deviations of the draws."""
-        return self._series(self._inference.bse)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Estimates over standard errors. The share, a ratio, has none."""
-        return self._series(self._inference.z)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The least alpha at which each percentile interval leaves out zero."""
-        return self._series(self._inference.pvalues("percentile"))
+    def __init__(
+        self,
+        model: Any,
+        dataset: Dataset,
+        fit: Fit,
+        resampler: Resampler,
+        inference: Inference,
+        warnings: Sequence[str],
+    ) -> None:
+        super().__init__(fit.sample, inference, list(fit.estimate.values), notes=warnings)
+        self.model, self._dataset, self._fit, self._resampler = model, dataset, fit, resampler
+        self.nobs, self.endog_names = fit.sample.nobs, fit.sample.outcome.name
+        self.seed = resampler.seed
 
     @property
     def draws(self) -> pd.DataFrame:
         """The replicates that succeeded, indexed by their number."""
-        kept = np.flatnonzero(self._replicates.succeeded)
-        return pd.DataFrame(self._replicates.values[kept], index=kept, columns=self._index)
+        kept = np.flatnonzero(np.isfinite(self._inference.draws).any(axis=1))
+        return pd.DataFrame(self._inference.draws[kept], index=kept, columns=self._labels)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the draws."""
-        return pd.DataFrame(self._inference.covariance(), index=self._index, columns=self._index)
-
-    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """Confidence intervals, in the columns ``lower`` and ``upper``.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        method : {"percentile", "bc", "bca", "basic", "normal"}
-            How they are made from the draws. The first use of "bca" runs a jackknife.
-        """
-        return self.summary_frame(alpha, method)[["lower", "upper"]]
-
-    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """The summary's numbers: estimate, std_err, z, pvalue, lower and upper.
-
-        The arguments are those of :meth:`conf_int`, and the p-values follow the method.
-        """
-        return bootstrap_frame(self._inference, self._index, alpha, method)
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._inference.covariance(), self._labels, self._labels)
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
         """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
 
         The arguments are those of :meth:`conf_int`.
         """
-        frame = self.summary_frame(alpha, method)
-        return summarise(self._analysis, frame, self._replicates, self._doubts, alpha, method)
+        parts = self._dataset, self._fit, self._resampler, self._inference
+        return summarise(*parts, self.summary_frame(alpha, method), self._notes, alpha, method)
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses on the effects, with bootstrap errors and the normal law.
@@ -146,28 +97,35 @@ class MediationResult(Printable):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return contrast_test(r_matrix, self._analysis.labels, self._inference)
+        return contrast_test(r_matrix, list(self._labels), self._inference)
+
+    @property
+    def _population(self) -> tuple[list[Counterfactuals], pd.Index]:
+        return list(self._fit.population.values()), self._dataset.frame.index
+
+    def _new(self, new: Any) -> tuple[list[Counterfactuals], pd.Index]:
+        index, groups = read_new(self._dataset, new, list(self._fit.population))
+        return [self._fit.move(level, group) for level, group in groups.items()], index
 
     @property
     def counterfactuals(self) -> pd.DataFrame:
         """The transported mediators of the population's units, in the data's index and dtypes."""
-        analysis = self._analysis
-        return units.counterfactuals(analysis, analysis.moves, analysis.study.spec.frame.index)
+        return units.counterfactuals(self._fit, *self._population)
 
     @property
     def unit_effects(self) -> pd.DataFrame:
         """The effects of the population's units, trimmed or not, without the share."""
-        analysis = self._analysis
-        return units.unit_effects(analysis, analysis.moves, analysis.study.spec.frame.index)
+        return units.by_unit(*self._population, self._fit.unit_effects)
 
     @property
     def trimmed(self) -> pd.Series:
         """Whether ``trim`` left each of the population's units out of the averages."""
-        return units.trimmed(self._analysis)
+        kept = self._fit.kept
+        return units.by_unit(*self._population, lambda m: {"trimmed": ~kept[m.units.level]}).trimmed
 
     def label_probabilities(self, mediator: str) -> pd.DataFrame:
         """Each unit's transported probability vector over a mediator's labels, before rounding."""
-        return units.label_probabilities(self._analysis, mediator)
+        return units.label_probabilities(self._fit, mediator, self._dataset.frame.index)
 
     def transform(self, new: Any) -> pd.DataFrame:
         """The counterfactuals of new rows, which need no outcome.
@@ -176,18 +134,16 @@ class MediationResult(Printable):
         column all the rows are taken to be of the population's group. Tied rows share out
         their tie, so a row's result depends on the rows that it comes with.
         """
-        index, groups = self._analysis.study.read_new(new, self._analysis.settings.sources)
-        return units.counterfactuals(self._analysis, self._analysis.move_new(groups), index)
+        return units.counterfactuals(self._fit, *self._new(new))
 
     def predict(self, new: Any) -> pd.DataFrame:
         """The unit effects of new rows, which are read as :meth:`transform` reads them."""
-        index, groups = self._analysis.study.read_new(new, self._analysis.settings.sources)
-        return units.unit_effects(self._analysis, self._analysis.move_new(groups), index)
+        return units.by_unit(*self._new(new), self._fit.unit_effects)
 
     @cached_property
     def outcome_models(self) -> dict[Any, Any]:
         """By treatment level: statsmodels results for a GLM, else the fitted estimator."""
-        return outcome_models(self._analysis)
+        return outcome_models(self._dataset, self._fit)
 
     def by(self, column: Any) -> SubgroupEffects:
         """Average the effects within subgroups, and test whether they differ.
@@ -201,9 +157,11 @@ class MediationResult(Printable):
         -------
         SubgroupEffects
         """
-        return SubgroupEffects(self._analysis, column)
+        return by_subgroup(self._dataset, self._fit, self._resampler, column)
 
-    def compare(self, *methods: Any, n_boot: int | None = None, **variants: Any) -> Comparison:
+    def compare(
+        self, *methods: Any, n_boot: int | None = None, **variants: Any
+    ) -> comparison.Comparison:
         """Set other decompositions beside this one, on the same rows and resamples.
 
         Parameters
@@ -221,20 +179,27 @@ class MediationResult(Printable):
         -------
         Comparison
         """
+        fit, own, resampler = self._fit, self._inference, self._resampler
         if n_boot is not None:
             check_count("n_boot", n_boot, 0, MAX_REPLICATES)
+            own, resampler = own.first(int(n_boot)), resampler.times(int(n_boot))
+        named = comparison.name_methods(fit.estimator, methods)
+        named = named if named or variants else dict.fromkeys(["linear_sem", "oaxaca"])
+        comparison.check_variants(variants, ["transport", *named])
         caller = sys._getframe(1)
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-        vary = partial(self.model._variant, self._analysis, scope)
-        return Comparison(self._analysis, self._replicates.values, methods, variants, vary, n_boot)
+        fits = {k: (v, self.model._variant(self._dataset, scope, v)) for k, v in variants.items()}
+        if len(own.draws) < resampler.scheme.count:
+            own = resampler.infer(replicator(fit), fit.estimate.values, "transport")
+        return comparison.compare(fit, own, resampler, named, fits)
 
     def baron_kenny(self) -> BaronKenny:
         """The classical regressions, with Sobel tests and the effect along each path."""
-        return BaronKenny(self._analysis)
+        return baron_kenny(self._dataset, self._fit)
 
     def diagnostics(self) -> Diagnostics:
         """Check overlap, balance after transport, the DAG and the outcome models."""
-        return Diagnostics(self._analysis, self._misfit, self._doubts)
+        return diagnose(self._fit, self._dataset.spec, self._notes)
 
     def plot(
         self,
@@ -262,7 +227,8 @@ class MediationResult(Printable):
         -------
         matplotlib.figure.Figure
         """
+        if kind == "effects" and pair is None:
+            return super().plot(ax=ax, alpha=alpha, method=method)
         from stmediation.report.plots.kinds import plot  # matplotlib loads on first use
 
-        frame = partial(self.summary_frame, alpha, method)
-        return plot(self._analysis, kind, ax, pair, frame, alpha)
+        return plot(self._fit, kind, ax, pair)

@@ -1,55 +1,62 @@
 """The tables with one row a unit, in the user's index, labels and dtypes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stmediation.arrays import Array
 from stmediation.data.columns import decode
+from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
-from stmediation.results.analysis import Analysis, Move, in_frame_order
 from stmediation.transport.laws.coupling import Coupling, LabelLaw
-from stmediation.transport.walk import Walk
+from stmediation.transport.options import method_for
+from stmediation.transport.sequential import Ranks
+from stmediation.transport.worlds import Counterfactuals
 
 
-def counterfactuals(analysis: Analysis, moves: Sequence[Move], index: pd.Index) -> pd.DataFrame:
-    order, rows = in_frame_order(moves, index)
+def by_unit(
+    groups: Iterable[Counterfactuals],
+    index: pd.Index,
+    columns: Callable[[Counterfactuals], Mapping[Any, Array]],
+) -> pd.DataFrame:
+    """Each group's columns, with the units as the frame with this index has them."""
+    parts = [pd.DataFrame(dict(columns(moved)), moved.units.group.position) for moved in groups]
+    table = pd.concat(parts).sort_index()
+    return table.set_axis(index.take(table.index.to_numpy()))
+
+
+def counterfactuals(fit: Fit, groups: Iterable[Counterfactuals], index: pd.Index) -> pd.DataFrame:
+    sample = fit.sample
+    table = by_unit(groups, index, lambda m: dict(enumerate(m.under(sample.other(m.units.level)))))
     columns = {}
-    for j, variable in enumerate(analysis.sample.mediators):
-        values = np.concatenate([move.journey.moved[j] for move in moves])[order]
-        whole = analysis.settings.choice.methods[j].keeps_integers
-        columns[variable.name] = decode(values, variable, keep_dtype=whole)
-    return pd.DataFrame(columns).set_axis(rows)
+    for j, variable in enumerate(sample.mediators):
+        integers = method_for(fit.options.transport, variable).keeps_integers
+        columns[variable.name] = decode(table[j].to_numpy(), variable, keep_dtype=integers)
+    return pd.DataFrame(columns).set_axis(table.index)
 
 
-def unit_effects(analysis: Analysis, moves: Sequence[Move], index: pd.Index) -> pd.DataFrame:
-    order, rows = in_frame_order(moves, index)
-    effects = np.concatenate([move.effects for move in moves], axis=1)
-    return pd.DataFrame(effects.T[order], index=rows, columns=analysis.labels[:-1])
-
-
-def trimmed(analysis: Analysis) -> pd.Series:
-    order, rows = in_frame_order(analysis.moves, analysis.study.spec.frame.index)
-    kept = np.concatenate([move.kept for move in analysis.moves])
-    return pd.Series(~kept[order], index=rows, name="trimmed")
-
-
-def label_probabilities(analysis: Analysis, mediator: str) -> pd.DataFrame:
-    names = [variable.name for variable in analysis.sample.mediators]
+def label_probabilities(fit: Fit, mediator: str, index: pd.Index) -> pd.DataFrame:
+    names = [variable.name for variable in fit.sample.mediators]
     check_choice("mediator", mediator, names)
-    j = names.index(mediator)
-    variable, method = analysis.sample.variables[j], analysis.settings.choice.methods[j]
-    if not isinstance(method, Coupling):
+    variable = fit.sample.variables[j := names.index(mediator)]
+    if not isinstance(method := method_for(fit.options.transport, variable), Coupling):
         raise MediationError(
             f"{mediator!r} is moved by {method.name!r}, which gives no probabilities. Move a "
             "mediator of labels by 'coupling' or 'simplex'."
         )
-    parts, shown = [], list(variable.shown or (0, 1))
-    for walk in (move.journey for move in analysis.moves):
-        assert isinstance(walk, Walk)
-        law = walk.other_laws[j]
+
+    def probabilities(moved: Counterfactuals) -> dict[Any, Array]:
+        assert isinstance(moved, Ranks)
+        law = moved.laws[j][other := fit.sample.other(moved.units.level)]
         assert isinstance(law, LabelLaw)
-        parts.append(law.destinations(walk.ranks[j], walk.moved))
-        labels = decode(law.values[shown], variable).tolist()
-    order, rows = in_frame_order(analysis.moves, analysis.study.spec.frame.index)
-    return pd.DataFrame(np.concatenate(parts)[order][:, shown], index=rows, columns=labels)
+        shown, table = (
+            list(variable.shown or (0, 1)),
+            law.destinations(moved.ranks[j], moved.under(other)),
+        )
+        return dict(
+            zip(decode(law.values[shown], variable), np.take(table.T, shown, 0), strict=True)
+        )
+
+    return by_unit(fit.population.values(), index, probabilities)

@@ -1,21 +1,22 @@
 """From the ``transport`` argument to a method for each mediator."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
-from stmediation.data.design import Design
-from stmediation.data.sample import Sample, Variable
+from stmediation.data.sample import Sample
+from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, check_choice, listing, suggestion, warn
 from stmediation.transport.auto.choice import Auto
-from stmediation.transport.joint.methods import OT, GaussianOT, Joint, JointMethod, Sinkhorn
+from stmediation.transport.joint.methods import OT, GaussianOT, JointMethod, Sinkhorn
+from stmediation.transport.joint.transport import Joint
 from stmediation.transport.laws.base import NodeMethod
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.laws.kernel import Kernel
 from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.laws.quantiles import Forest, QuantReg
 from stmediation.transport.laws.simplex import Simplex
-from stmediation.transport.walk import Sequential, Transport
+from stmediation.transport.sequential import Sequential
+from stmediation.transport.worlds import Transport
 
 Method = NodeMethod | JointMethod
 _CLASSES: tuple[type[Method], ...] = (
@@ -29,7 +30,7 @@ METHODS = {method.name: method for method in _CLASSES}
 def _method(option: Any) -> Method:
     if isinstance(option, NodeMethod | JointMethod):
         return option
-    if option in _CLASSES:
+    if isinstance(option, type) and option in _CLASSES:
         raise MediationError(f"Pass an instance, stm.transport.{option.__name__}(), not the class.")
     check_choice("transport", option, METHODS)
     return METHODS[option]()
@@ -49,37 +50,17 @@ def parse_transport(option: Any) -> Method | dict[str, Method]:
     return methods
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The method of each mediator."""
-
-    methods: tuple[Method, ...]
-
-    @property
-    def joint(self) -> bool:
-        return isinstance(self.methods[0], JointMethod)
-
-    def prepare(self, sample: Sample, designs: Sequence[Design]) -> Transport:
-        if isinstance(self.methods[0], JointMethod):
-            return Joint(sample, self.methods[0])
-        return Sequential(sample, designs, [m for m in self.methods if isinstance(m, NodeMethod)])
-
-
-def choose_methods(option: Method | dict[str, Method], sample: Sample) -> Choice:
-    """Give each mediator its method, and check that the method can serve it."""
-    mediators = sample.mediators
+def check_methods(option: Method | dict[str, Method], sample: Sample) -> None:
+    """Check that each method can serve the mediators that it is given."""
     if isinstance(option, JointMethod):
         option.check(sample)
-        return Choice((option,) * len(mediators))
-    if isinstance(option, NodeMethod):
-        if not any(map(option.serves, mediators)):
-            warn(
-                f"The {option.name!r} transport is for {option.serves_what}, and no mediator is "
-                "of that kind. All of them use 'auto'."
-            )
-        return Choice(tuple(_settle(option if option.serves(v) else Auto(), v) for v in mediators))
-    known = {variable.name: variable for variable in mediators}
-    for name, method in option.items():
+    elif isinstance(option, NodeMethod) and not any(map(option.serves, sample.mediators)):
+        warn(
+            f"The {option.name!r} transport is for {option.serves_what}, and no mediator is "
+            "of that kind. All of them use 'auto'."
+        )
+    known = {variable.name: variable for variable in sample.mediators}
+    for name, method in option.items() if isinstance(option, dict) else ():
         if name not in known:
             raise MediationError(
                 f"transport names {name!r}, which is not a mediator.{suggestion(name, known)} "
@@ -91,12 +72,22 @@ def choose_methods(option: Method | dict[str, Method], sample: Sample) -> Choice
                 f"{_HOLDS[known[name].kind]}. Use 'auto' for it, or "
                 "change its kind in the DAG."
             )
-    return Choice(tuple(_settle(option.get(v.name, Auto()), v) for v in mediators))
 
 
-def _settle(method: Method, variable: Variable) -> Method:
-    """Labels have no order to keep, and for two values the coupling is the monotone map."""
+def method_for(option: Method | dict[str, Method], variable: Variable) -> Method:
+    """The method that moves this mediator."""
+    method = option.get(variable.name, Auto()) if isinstance(option, dict) else option
+    if isinstance(method, NodeMethod) and not method.serves(variable):
+        method = Auto()
+    # Labels have no order to keep, and for two values the coupling is the monotone map.
     two = variable.pair is not None or len(variable.levels) == 2
     return (
         Coupling() if isinstance(method, Auto) and (two or variable.kind == "nominal") else method
     )
+
+
+def prepare_transport(option: Method | dict[str, Method], sample: Sample) -> Transport:
+    if isinstance(option, JointMethod):
+        return Joint(sample, option)
+    methods = [method_for(option, variable) for variable in sample.mediators]
+    return Sequential(sample, [method for method in methods if isinstance(method, NodeMethod)])

@@ -7,6 +7,7 @@ from scipy import stats
 import stmediation as stm
 from benchmarks import coverage, problems
 from stmediation.inference.intervals import METHODS, Inference
+from stmediation.inference.schemes import Bootstrap
 from tests.helpers import point, prose, same, toy
 
 
@@ -16,7 +17,9 @@ def test_intervals_equal_scipys_on_the_same_draws(method):
     reference = stats.bootstrap((x,), np.var, n_resamples=999, method=method, random_state=0)
     left_out = np.array([[np.delete(x, k).var(), 100.0 + k] for k in range(len(x))])
     draws = np.column_stack([reference.bootstrap_distribution] * 2)
-    ours = Inference(np.full(2, x.var()), draws, np.zeros(2, dtype=bool), lambda: left_out)
+    ours = Inference(
+        np.full(2, x.var()), draws, np.zeros(2, bool), Bootstrap(999, 0), lambda: left_out
+    )
     same(ours.conf_int(0.05, method)[0], reference.confidence_interval)
     same(ours.bse[0], reference.standard_error)
 
@@ -24,7 +27,8 @@ def test_intervals_equal_scipys_on_the_same_draws(method):
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
 def test_the_totals_interval_is_scipys_for_a_difference_in_means(method):
     data = toy(300).assign(y=lambda d: np.exp(d.y / 2))
-    result = stm.Mediation("y ~ a", "m", data, transport="shift").fit(n_boot=4000, rng=0)
+    model = stm.Mediation("y ~ a", "m", data, transport="shift", outcome="ols")  # total = raw gap
+    result = model.fit(n_boot=4000, rng=0)
     groups = [data.y[data.a == g] for g in (1, 0)]
     reference = stats.bootstrap(
         groups, lambda t, c, axis: t.mean(axis) - c.mean(axis), method=method, random_state=0

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from stmediation.inference.schemes import Resampler
+from stmediation.inference.schemes import Bootstrap
 from tests.helpers import DAG, FORMULA, MAIN, point, poor_overlap, prose, same, toy
 
 
@@ -17,9 +17,9 @@ def fit(data, n_boot=20, dag=DAG, cluster=None, rng=0, **options):
 def test_a_replicate_is_the_estimate_on_the_resampled_rows(data):
     options = {"dag": "k ~ m", "transport": "gaussian", "weights": "w", "outcome": "ols"}
     result = fit(data, 3, **options)
-    positions = result._analysis.sample.by_row().position
+    positions = result._sample.everyone.position
     for replicate, draw in result.draws.iterrows():
-        rows = positions.repeat(Resampler.of(len(data), None, 0).bootstrap(replicate))
+        rows = positions.repeat(Bootstrap(3, 0).factors(replicate, len(data)).astype(int))
         with poor_overlap():  # a resample has fewer distinct rows
             same(draw, point(data.iloc[rows], **options).params, 1e-8)
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from sklearn.linear_model import LogisticRegression
 
 from stmediation.data.design import Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.basis import Basis
 from stmediation.regression.classes import SHRINKAGE, Classifier
 from stmediation.regression.glm import Regression

@@ -8,7 +8,7 @@ from scipy import stats
 from benchmarks import problems
 from stmediation.arrays import normal_scores
 from stmediation.data.design import Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.transport import Simplex
 from stmediation.transport.auto.smoother import bins_along, choose_smoother
 from stmediation.transport.auto.tilt import Tilt

@@ -7,12 +7,13 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stmediation.data.sample import Level, Sample
 from stmediation.errors import MediationError
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 BLUE, ORANGE, _, RED = PALETTE[:4]
-GROUP_COLOURS = BLUE, ORANGE
+GROUP_COLOURS = {"control": BLUE, "treated": ORANGE}
 GREY = "#666666"
 
 
@@ -39,3 +40,8 @@ def tidy(ax: Axes) -> None:
 
 def legend_above(ax: Axes, columns: int) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+
+
+def group_style(sample: Sample, level: Level) -> tuple[str, str]:
+    """A group's colour, and its name in a legend."""
+    return GROUP_COLOURS[sample.role(level)], plain(f"{sample.treatment} = {level}", 30)

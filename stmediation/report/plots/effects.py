@@ -8,6 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stmediation.arrays import quantiles
+from stmediation.data.sample import Sample
+from stmediation.effects.estimands import MAIN
+from stmediation.effects.estimator import Fit
 from stmediation.report.plots.canvas import (
     BLUE,
     GREY,
@@ -18,20 +21,20 @@ from stmediation.report.plots.canvas import (
     plain,
     tidy,
 )
-from stmediation.results.analysis import Analysis
 
 _MARKERS = "osD^vPX<>"
 
 
-def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[int]]:
-    """A row for each effect, with the mediators under the indirect one, and their positions."""
-    names = [plain(label.removeprefix("indirect[")[:-1], 32) for label in labels[3:-1]]
-    order = [0, *range(3, 3 + len(names)), 1, 2]
+def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[str]]:
+    """A row for each effect, with the mediators under the indirect one, and their labels."""
+    parts = [label for label in labels if label.startswith("indirect[")]
+    names = [plain(label.removeprefix("indirect[")[:-1], 32) for label in parts]
+    order = ["indirect", *parts, "direct", "total"]
     lines = max(name.count("\n") + 1 for name in names)
     figure, ax = panel(ax, 7, 1.2 + max(height, 0.19 * lines) * len(order))
     ax.set_yticks(range(len(order)), ["indirect", *(f"via {n}" for n in names), "direct", "total"])
     for label, k in zip(ax.get_yticklabels(), order, strict=True):
-        label.set_fontweight("bold" if k < 3 else "normal")
+        label.set_fontweight("bold" if k in MAIN else "normal")
     ax.axhspan(-0.5, len(names) + 0.5, color="#F2F2F2", zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.set_ylim(len(order) - 0.5, -0.5)
@@ -39,37 +42,40 @@ def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure
     return figure, ax, order
 
 
-def _axis_label(analysis: Analysis) -> str:
-    sample = analysis.sample
-    return f"Effect on {sample.outcome.name} ({sample.levels[1]} minus {sample.levels[0]})"
+def _axis_label(sample: Sample) -> str:
+    return f"Effect on {sample.outcome.name} ({sample.treated} minus {sample.control})"
 
 
 def plot_effects(
-    analysis: Analysis, frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | None
+    sample: Sample, frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | None
 ) -> Figure:
     """One summary frame, or one for each method."""
-    figure, ax, order = _rows(list(frames["transport"].index), ax, 0.25 + 0.1 * len(frames))
+    figure, ax, order = _rows(list(next(iter(frames.values())).index), ax, 0.25 + 0.1 * len(frames))
     for k, (name, frame) in enumerate(frames.items()):
-        rows, colour = frame.iloc[order], PALETTE[k % len(PALETTE)]
+        rows, colour = frame.loc[order], PALETTE[k % len(PALETTE)]
         y = np.arange(len(order)) + (k - (len(frames) - 1) / 2) * 0.75 / len(frames)
         ax.hlines(y, rows.lower, rows.upper, color=colour)
         marker = _MARKERS[k % len(_MARKERS)]
         ax.plot(rows.estimate, y, marker, color=colour, markersize=5, label=plain(name, 24))
     intervals = any(frame.lower.notna().any() for frame in frames.values())
     level = f", with {100 * (1 - alpha):g}% intervals" if intervals else ""
-    ax.set_xlabel(plain(_axis_label(analysis) + level, 70))
+    ax.set_xlabel(plain(_axis_label(sample) + level, 70))
     if len(frames) > 1:
         legend_above(ax, min(len(frames), 4))
     return figure
 
 
-def plot_units(analysis: Analysis, ax: Axes | None) -> Figure:
-    figure, ax, order = _rows(analysis.labels, ax, 0.6)
-    effects = np.concatenate([move.effects[:, move.kept] for move in analysis.moves], axis=1)
-    weights = np.concatenate([move.units.weight[move.kept] for move in analysis.moves])
+def plot_units(fit: Fit, ax: Axes | None) -> Figure:
+    figure, ax, order = _rows(list(fit.estimate.values), ax, 0.6)
+    groups = [
+        (fit.unit_effects(moved), moved.units.weights * fit.kept[k])
+        for k, moved in fit.population.items()
+    ]
+    effects = {k: np.concatenate([each[k] for each, _ in groups]) for k in order}
+    weights, means = np.concatenate([w for _, w in groups]), [fit.estimate.values[k] for k in order]
     # The far tails are cut, or a few units would set the scale.
-    ends = [quantiles(row, weights, np.array([0.005, 0.995])) for row in effects]
-    low, high = min(np.min(ends), *analysis.point[:-1]), max(np.max(ends), *analysis.point[:-1])
+    ends = [quantiles(row, weights, np.array([0.005, 0.995])) for row in effects.values()]
+    low, high = min(np.min(ends), *means), max(np.max(ends), *means)
     step = (high - low) / 80 or 1.0
     edges = step * (np.arange(np.floor(low / step), high / step + 2) - 0.5)  # zero is mid-bin
     for y, k in enumerate(order):
@@ -78,7 +84,7 @@ def plot_units(analysis: Analysis, ax: Axes | None) -> Figure:
         top = base - 0.8 * mass / (mass.max() or 1)
         ax.stairs(top, edges, baseline=base, fill=True, color=BLUE, alpha=0.6, label=label)
     rows = np.arange(len(order)) + 0.35
-    ax.plot(analysis.point[order], rows, "D", color=RED, markersize=5, label="mean")
-    ax.set_xlabel(plain(_axis_label(analysis), 70))
+    ax.plot(means, rows, "D", color=RED, markersize=5, label="mean")
+    ax.set_xlabel(plain(_axis_label(fit.sample), 70))
     legend_above(ax, 2)
     return figure

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stmediation.effects.estimands import MAIN, mediator_labels
+from stmediation.effects.estimator import Fit
 from stmediation.report.plots.canvas import BLUE, GREY, ORANGE, panel, plain
 from stmediation.report.tables.cells import scaled_to
-from stmediation.results.analysis import Analysis
 
 _BENDS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
 
@@ -26,17 +27,18 @@ def _bend(start: Any, end: Any, others: Any) -> float:
     return _BENDS[int(np.argmax(clearance))]
 
 
-def plot_dag(analysis: Analysis, ax: Axes | None) -> Figure:
-    sample, size = analysis.sample, len(analysis.sample.parents)
+def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
+    sample, size = fit.sample, len(fit.sample.parents)
     graph = nx.DiGraph()  # the mediators by number, then the treatment and the outcome
     graph.add_edges_from([*((size, j) for j in range(size)), (size, size + 1)])
     graph.add_edges_from((j, size + 1) for j in range(size))
     graph.add_edges_from((p, j) for j, parents in enumerate(sample.parents) for p in parents)
     layers = [sorted(layer) for layer in nx.topological_generations(graph)]
-    number = scaled_to(analysis.point[:-1])
+    effects, labels = fit.estimate.values, mediator_labels(sample)
+    number = scaled_to([effects[label] for label in (*MAIN, *labels)])
     texts = [
-        f"{plain(variable.name, 16)}\n{number(part)}"
-        for variable, part in zip(sample.mediators, analysis.point[3:], strict=False)
+        f"{plain(variable.name, 16)}\n{number(effects[label])}"
+        for variable, label in zip(sample.mediators, labels, strict=True)
     ]
     texts += [plain(sample.treatment, 16), plain(sample.outcome.name, 16)]
     step = 0.6 + 0.17 * max(text.count("\n") + 1 for text in texts)
@@ -78,8 +80,8 @@ def plot_dag(analysis: Analysis, ax: Axes | None) -> Figure:
             },
         )
         arrow.set_zorder(4)
-    ax.text(place[-1, 0] / 2, -0.12, f"direct {number(analysis.point[1])}", ha="center", va="top")
-    title = f"indirect {number(analysis.point[0])} ({analysis.settings.attribution} attribution)"
+    ax.text(place[-1, 0] / 2, -0.12, f"direct {number(effects['direct'])}", ha="center", va="top")
+    title = f"indirect {number(effects['indirect'])} ({fit.options.attribution} attribution)"
     ax.set_title(title, color=GREY, fontsize="medium")
     ax.set(xlim=(-0.9, width - 0.9), ylim=(-0.6, height - 0.6))
     ax.set_axis_off()

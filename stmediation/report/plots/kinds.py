@@ -1,17 +1,16 @@
 """From the kind of plot that was asked for to the function that draws it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
-from stmediation.report.plots.effects import plot_effects, plot_units
+from stmediation.report.plots.effects import plot_units
 from stmediation.report.plots.graph import plot_dag
 from stmediation.report.plots.moves import plot_distributions, plot_segments
 from stmediation.report.plots.overlap import plot_overlap
-from stmediation.results.analysis import Analysis
 
 _PLOTS = {
     "units": plot_units,
@@ -21,19 +20,10 @@ _PLOTS = {
 }
 
 
-def plot(
-    analysis: Analysis,
-    kind: str,
-    ax: Axes | None,
-    pair: Sequence[str] | None,
-    frame: Callable[[], pd.DataFrame],
-    alpha: float,
-) -> Figure:
+def plot(fit: Fit, kind: str, ax: Axes | None, pair: Sequence[str] | None) -> Figure:
     check_choice("kind", kind, ["effects", *_PLOTS])
     if pair is not None:
         if kind != "transport":
             raise MediationError(f"pair= is for kind='transport', not {kind!r}. Leave it out.")
-        return plot_segments(analysis, pair, ax)
-    if kind == "effects":
-        return plot_effects(analysis, {"transport": frame()}, alpha, ax)
-    return _PLOTS[kind](analysis, ax)
+        return plot_segments(fit, pair, ax)
+    return _PLOTS[kind](fit, ax)

@@ -10,11 +10,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from stmediation.arrays import Array, quantiles, thin
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.diagnostics.balance import target_weights
+from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
-from stmediation.report.plots.canvas import GREY, GROUP_COLOURS, legend_above, panel, plain, tidy
-from stmediation.results.analysis import Analysis
+from stmediation.report.plots.canvas import GREY, group_style, legend_above, panel, plain, tidy
 
 _SEGMENTS = 60
 _POINTS = 1000
@@ -47,9 +47,9 @@ def _histograms(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
     ax.set_ylabel("share")
 
 
-def plot_distributions(analysis: Analysis, ax: Axes | None) -> Figure:
-    sample, weights = analysis.sample, target_weights(analysis)
-    panels = [(j, move) for j in range(len(sample.mediators)) for move in analysis.moves]
+def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
+    sample, both = fit.sample, len(fit.population) > 1
+    panels = [(j, level) for j in range(len(sample.mediators)) for level in fit.population]
     if len(panels) == 1:
         figure, ax = panel(ax, 6, 3.6)
         axes = [ax]
@@ -59,20 +59,23 @@ def plot_distributions(analysis: Analysis, ax: Axes | None) -> Figure:
             "choose two numeric mediators with pair=."
         )
     else:
-        across = 2 if len(analysis.moves) == 2 or len(panels) in (2, 4) else 3
+        across = 2 if both or len(panels) in (2, 4) else 3
         down = math.ceil(len(panels) / across)
         figure = plt.figure(figsize=(3.4 * across, 0.5 + 2.6 * down), layout="constrained")
         axes = [figure.add_subplot(down, across, k + 1) for k in range(len(panels))]
-    for ax, (j, move) in zip(axes, panels, strict=True):
-        own, other, variable = move.source, 1 - move.source, sample.variables[j]
-        names = [plain(analysis.group_name(g), 30) for g in (own, other)]
+    for ax, (j, own) in zip(axes, panels, strict=True):
+        moved, other, variable = fit.population[own], sample.other(own), sample.variables[j]
         series = [
-            (move.journey.own[j], move.units.weight, GROUP_COLOURS[own], names[0]),
-            (move.journey.moved[j], move.units.weight, "black", "transported"),
-            (sample.groups[other].columns[j], weights[own], GROUP_COLOURS[other], names[1]),
+            (moved.under(own)[j], moved.units.weights, *group_style(sample, own)),
+            (moved.under(other)[j], moved.units.weights, "black", "transported"),
+            (
+                sample.groups[other].columns[j],
+                target_weights(fit, own),
+                *group_style(sample, other),
+            ),
         ]
         (_bars if variable.levels else _histograms)(ax, variable, series)
-        direction = f", {sample.levels[own]} to {sample.levels[other]}" * (len(analysis.moves) > 1)
+        direction = f", {own} to {other}" * both
         ax.set_title(plain(variable.name + direction, 34), fontsize="medium")
         tidy(ax)
     if len(axes) == 1:
@@ -83,8 +86,8 @@ def plot_distributions(analysis: Analysis, ax: Axes | None) -> Figure:
     return figure
 
 
-def plot_segments(analysis: Analysis, pair: Sequence[str], ax: Axes | None) -> Figure:
-    sample = analysis.sample
+def plot_segments(fit: Fit, pair: Sequence[str], ax: Axes | None) -> Figure:
+    sample = fit.sample
     numeric = {v.name: j for j, v in enumerate(sample.mediators) if v.kind == "numeric"}
     if isinstance(pair, str) or len(pair) != 2:
         raise MediationError(f"pair must name two numeric mediators; got {pair!r}.")
@@ -92,16 +95,16 @@ def plot_segments(analysis: Analysis, pair: Sequence[str], ax: Axes | None) -> F
         check_choice("pair", name, numeric)
     plane = [numeric[name] for name in pair]
     figure, ax = panel(ax, 6, 5.4)
-    for g, group in enumerate(sample.groups):
+    for g, group in sample.groups.items():
         cells = group.cell[thin(len(group.cell), _POINTS)]
         x, y = (group.columns[j][cells] for j in plane)
-        name = plain(analysis.group_name(g), 24)
-        ax.scatter(x, y, 9, GROUP_COLOURS[g], alpha=0.4, linewidths=0, label=name)
+        colour, name = group_style(sample, g)
+        ax.scatter(x, y, 9, colour, alpha=0.4, linewidths=0, label=name)
     ends = np.concatenate(
         [
-            np.array([[side[j][rows] for j in plane] for side in (m.journey.own, m.journey.moved)])
-            for m in analysis.moves
-            for rows in [thin(len(m.kept), _SEGMENTS // len(analysis.moves))]
+            np.array([[m.under(side)[j][rows] for j in plane] for side in (k, sample.other(k))])
+            for k, m in fit.population.items()
+            for rows in [thin(len(m.units.weights), _SEGMENTS // len(fit.population))]
         ],
         axis=2,
     )

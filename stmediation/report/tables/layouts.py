@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from stmediation.data.labels import SHARE
+from stmediation.effects.estimands import SHARE
 from stmediation.report.tables.cells import Number, StandardError, fixed, scaled_to
 from stmediation.report.tables.report import Table
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from stmediation.arrays import Array, mid_ranks, take, thin
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.errors import EstimationError
 from stmediation.regression.selection import MAX_ROWS
 from stmediation.transport.auto.atoms import Atoms, find_atoms

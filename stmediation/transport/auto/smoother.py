@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, Columns, mid_ranks, midpoints
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.glm import Fitted
 from stmediation.transport.laws.base import NodeData
 

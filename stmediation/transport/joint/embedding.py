@@ -17,8 +17,8 @@ class Embedding:
         self._center, self._scale = np.zeros((2, self.design.width))
         for block, span in zip(self.design.blocks, self.design.spans, strict=True):
             variance = 0.0
-            for group in sample.groups:
-                matrix, weights = block.matrix(group.columns), group.full.weight
+            for group in sample.groups.values():
+                matrix, weights = block.matrix(group.columns), group.mass
                 center = mean(matrix, weights)
                 self._center[span] += center / 2
                 variance += mean((matrix - center) ** 2, weights).sum() / 2

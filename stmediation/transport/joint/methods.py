@@ -1,4 +1,4 @@
-"""Joint transport of all the mediators at once. It ignores the DAG, and serves for comparison."""
+"""The joint methods: each gives a map between two clouds of points."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,12 +10,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stmediation.arrays import Array, mean
-from stmediation.data.sample import Draw, Sample
+from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_between, check_count
 from stmediation.transport.joint.embedding import Embedding
-from stmediation.transport.plans import allocate, project, solve_plan
-from stmediation.transport.ties import Units
-from stmediation.transport.walk import Journey
+from stmediation.transport.plans import project, solve_plan
 
 Cloud = tuple[Array, Array]  # distinct points, and their positive masses
 Map = Callable[[Array], Array]
@@ -59,7 +57,7 @@ class _PlanMethod(JointMethod):
     def check(self, sample: Sample) -> None:
         super().check(sample)
         design = Embedding(sample, range(len(sample.mediators))).design
-        n0, n1 = (len(design.distinct(group.columns)[0][0]) for group in sample.groups)
+        n0, n1 = (len(design.distinct(group.columns)[0][0]) for group in sample.groups.values())
         if (needed := n0 * n1 * _BYTES_PER_PAIR / 1e9) > self.max_memory:
             raise MediationError(
                 f"A plan between {n0:,} and {n1:,} distinct rows needs about {needed:,.3g} GB of "
@@ -162,50 +160,3 @@ class GaussianOT(JointMethod):
         blur = (self.reg or 0) / 4 * np.eye(len(first))
         middle = _power(root @ second @ root + blur**2, 0.5) - blur
         return partial(_affine, mean(*source), inverse_root @ middle @ inverse_root, mean(*target))
-
-
-class Joint:
-    """A joint method on a sample. Identical rows are pooled, and so share a destination."""
-
-    def __init__(self, sample: Sample, method: JointMethod) -> None:
-        self.method, self.mediators = method, sample.mediators
-        self.embedding = Embedding(sample, range(len(sample.mediators)))
-        pooled = [self.embedding.design.distinct(group.columns) for group in sample.groups]
-        self._points = [(self.embedding(columns), row) for columns, row in pooled]
-
-    def fit(self, draw: Draw) -> "_FittedJoint":
-        clouds = []
-        for (points, row), weights in zip(self._points, draw, strict=True):
-            mass = np.bincount(row, weights.weight)
-            clouds.append((points[mass > 0], mass[mass > 0]))
-        return _FittedJoint(self, clouds)
-
-
-class _FittedJoint:
-    def __init__(self, joint: Joint, clouds: list[Cloud]) -> None:
-        self._joint, self._clouds = joint, clouds
-        self._solved: dict[int, tuple[Map, dict[int, Array]]] = {}
-
-    def _solve(self, group: int) -> tuple[Map, dict[int, Array]]:
-        """The map, and for each mediator of labels the label that each source point gets."""
-        if group not in self._solved:
-            source, target = self._clouds[group], self._clouds[1 - group]
-            embedding, carry = self._joint.embedding, self._joint.method.solve(source, target)
-            blocks, shares = embedding.restore(carry(source[0])), embedding.restore(target[0])
-            labels = {
-                j: allocate(blocks[j], source[1], mean(shares[j].round(), target[1])).argmax(axis=1)
-                for j, variable in enumerate(self._joint.mediators)
-                if variable.kind != "numeric"
-            }
-            self._solved[group] = carry, labels
-        return self._solved[group]
-
-    def move(self, group: int, units: Units) -> Journey:
-        (carry, labels), embedding = self._solve(group), self._joint.embedding
-        points = embedding(units.group.columns)
-        moved = [block[:, 0] for block in embedding.restore(carry(points))]
-        if labels:
-            nearest = KDTree(self._clouds[group][0]).query(points)[1]
-            for j, label in labels.items():
-                moved[j] = label[nearest].astype(float)
-        return Journey(units.columns, [units.by_unit(column) for column in moved])

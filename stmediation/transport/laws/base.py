@@ -10,7 +10,7 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, take
 from stmediation.data.design import Design
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.basis import Basis
 from stmediation.regression.selection import Selector
 from stmediation.transport.ties import Units

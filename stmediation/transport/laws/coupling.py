@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.classes import Probabilities
 from stmediation.regression.selection import select_classifier
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
@@ -60,7 +60,7 @@ class LabelLaw:
         size = len(self.values)
         own = rank.table.take(rank.at * size + rank.label)
         stay = table.take(at * size + rank.label) / np.maximum(own, 1e-300)
-        weight, leaving = rank.units.weight, np.zeros(len(stay), dtype=bool)
+        weight, leaving = rank.units.weights, np.zeros(len(stay), dtype=bool)
         squeezed = (stay < 1).nonzero()[0]
         for k in np.bincount(rank.label[squeezed]).nonzero()[0].tolist():
             rows = squeezed[rank.label[squeezed] == k]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, std
-from stmediation.data.sample import Variable
+from stmediation.data.variables import Variable
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
 from stmediation.transport.ties import Units

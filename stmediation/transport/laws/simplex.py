@@ -76,7 +76,7 @@ class SimplexLaw(LabelLaw):
     def quantile(self, rank: LabelRank, columns: Columns) -> Array:
         if rank.law is self:  # within one group there is nothing to transport but the parents
             return super().quantile(rank, columns)
-        moved, weight = self.destinations(rank, columns), rank.units.weight
+        moved, weight = self.destinations(rank, columns), rank.units.weights
         if self.options.rounding == "argmax":
             return np.asarray(self.values[moved.argmax(axis=1)])
         shares = mean(self.probabilities(columns), weight)

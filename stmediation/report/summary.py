@@ -5,18 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from stmediation.arrays import kish_scale
-from stmediation.data.sample import Variable
+from stmediation.data.dataset import Dataset
+from stmediation.data.variables import Variable
+from stmediation.effects.estimator import Fit
 from stmediation.effects.outcome import Glm
-from stmediation.inference.bootstrap import tally
-from stmediation.inference.intervals import METHODS
-from stmediation.inference.runner import Replicates
+from stmediation.inference.intervals import METHODS, Inference
+from stmediation.inference.resampler import Resampler, tally
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Report, Table
-from stmediation.results.analysis import Analysis
 from stmediation.transport import Auto, Coupling
-from stmediation.transport.walk import Sequential
+from stmediation.transport.options import method_for
+from stmediation.transport.sequential import Sequential
 
 _CAUSAL = (
     "The effects are causal only if, given the covariates, nothing unobserved drives two of the "
@@ -26,81 +26,84 @@ _CAUSAL = (
 
 
 def summarise(
-    analysis: Analysis,
+    dataset: Dataset,
+    fit: Fit,
+    resampler: Resampler,
+    inference: Inference,
     frame: pd.DataFrame,
-    replicates: Replicates,
-    doubts: Sequence[str],
+    warnings: Sequence[str],
     alpha: float,
     method: str,
 ) -> Report:
     tables = [
-        _header(analysis, replicates, method),
+        _header(dataset, fit, resampler, inference, method),
         inference_table(frame, alpha),
-        _nodes(analysis),
-        *_chosen(analysis),
+        _nodes(fit),
+        *_chosen(fit),
     ]
     notes = [
-        estimand(analysis),
-        *_sample_notes(analysis),
-        *_bootstrap_notes(analysis, replicates),
+        estimand(fit),
+        *_sample_notes(dataset, fit),
+        *_bootstrap_notes(fit, inference),
         *_share_notes(frame),
-        *doubts,
+        *warnings,
         _CAUSAL,
     ]
     return Report(tables, notes)
 
 
-def estimand(analysis: Analysis) -> str:
+def estimand(fit: Fit) -> str:
     """A sentence on what the effects measure."""
-    sample, population = analysis.sample, analysis.settings.population
+    sample, population = fit.sample, fit.options.population
     outcome = sample.outcome
     scale = f"in units of {outcome.name}"
     if outcome.levels is not None and outcome.step == 1:
         low, high = outcome.levels
         scale = f"in the probability that {outcome.name} is {high} and not {low}"
     units = "all units" if population == "all" else f"the {population} units"
-    contrast = f"{analysis.group_name(1)} minus {sample.levels[0]}"
+    contrast = f"{sample.treatment} = {sample.treated} minus {sample.control}"
     sentence = f"Effects are {contrast}, {scale}, averaged over {units}."
-    if reference := analysis.settings.reference:
+    if reference := fit.options.reference:
         sentence += f" The {reference} group's outcome model carries the indirect effect."
     return sentence
 
 
-def _header(analysis: Analysis, replicates: Replicates, method: str) -> Table:
-    sample, settings, spec = analysis.sample, analysis.settings, analysis.study.spec
+def _header(
+    dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
+) -> Table:
+    sample, options, n_boot = fit.sample, fit.options, resampler.scheme.count
     left: list[tuple[str, Any]] = [
         ("Outcome", sample.outcome.name),
         ("Treatment", sample.treatment),
-        ("Control", sample.levels[0]),
-        ("Treated", sample.levels[1]),
-        ("Outcome model", _outcome_model(analysis)),
-        ("Population", settings.population),
-        ("Attribution", settings.attribution),
+        ("Control", sample.control),
+        ("Treated", sample.treated),
+        ("Outcome model", _outcome_model(fit)),
+        ("Population", options.population),
+        ("Attribution", options.attribution),
     ]
     right: list[tuple[str, Any]] = [
         ("No. observations", count(sample.nobs)),
-        ("Rows dropped", count(len(spec.frame) - sample.nobs)),
-        ("Control rows", count(len(sample.groups[0].cell))),
-        ("Treated rows", count(len(sample.groups[1].cell))),
+        ("Rows dropped", count(len(dataset.frame) - sample.nobs)),
+        ("Control rows", count(len(sample.groups[sample.control].cell))),
+        ("Treated rows", count(len(sample.groups[sample.treated].cell))),
         ("Raw gap", scaled_to([sample.raw_gap])(sample.raw_gap)),
-        ("Replicates", count(analysis.bootstrap.n_boot)),
+        ("Replicates", count(n_boot)),
     ]
-    if analysis.bootstrap.n_boot:
+    if n_boot:
         left.append(("Intervals", METHODS[method]))
-        right.append(("Failed replicates", count(replicates.failures.total())))
-        right.append(("Seed", count(analysis.bootstrap.resampler.seed)))
-    if analysis.cluster_name is not None:
-        left.append(("Clustered by", analysis.cluster_name))
-        right.append(("No. clusters", count(analysis.bootstrap.resampler.size)))
-    if settings.reference:
-        left.append(("Reference", settings.reference))
-    if settings.trim:
-        left.append(("Trim", scaled_to([1])(settings.trim)))
-        right.append(("Units trimmed", count(analysis.trimmed)))
-    if spec.weights is not None:
-        weights = sample.gather(*(group.row_weight for group in sample.groups))
-        left.append(("Weights", spec.weights.name))
-        right.append(("Effective size", fixed(weights.sum() * kish_scale(weights), 0)))
+        right.append(("Failed replicates", count(inference.failures.total())))
+        right.append(("Seed", count(resampler.seed)))
+    if sample.clusters is not None:
+        left.append(("Clustered by", sample.cluster_name))
+        right.append(("No. clusters", count(resampler.size)))
+    if options.reference:
+        left.append(("Reference", options.reference))
+    if options.trim:
+        left.append(("Trim", scaled_to([1])(options.trim)))
+        right.append(("Units trimmed", count(fit.trimmed)))
+    if dataset.selection.weights is not None:
+        left.append(("Weights", dataset.selection.weights.name))
+        right.append(("Effective size", fixed(sample.weights.sum() * sample.everyone.kish, 0)))
     return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
 
 
@@ -110,71 +113,65 @@ def _kind(variable: Variable) -> str:
     return f"{len(variable.levels)} {'ordered ' * (variable.kind == 'ordinal')}labels"
 
 
-def _nodes(analysis: Analysis) -> Table:
-    sample, methods = analysis.sample, analysis.settings.choice.methods
+def _nodes(fit: Fit) -> Table:
+    sample = fit.sample
     rows = [
         [
             variable.name,
             _kind(variable),
             ", ".join([sample.treatment, *(sample.variables[p].name for p in parents)]),
-            method.name,
+            method_for(fit.options.transport, variable).name,
         ]
-        for variable, parents, method in zip(sample.mediators, sample.parents, methods, strict=True)
+        for variable, parents in zip(sample.mediators, sample.parents, strict=True)
     ]
     return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
 
 
-def _outcome_model(analysis: Analysis) -> str:
-    model, name = analysis.estimator.outcomes[0], analysis.settings.outcome_name
-    return f"{model.family} (auto)" if isinstance(model, Glm) and name == "auto" else name
+def _outcome_model(fit: Fit) -> str:
+    model, option = fit.estimator.outcomes[fit.sample.control], fit.options.outcome
+    if isinstance(model, Glm) and option == "auto":
+        return f"{model.family} (auto)"
+    return option if isinstance(option, str) else type(option).__name__
 
 
-def _chosen(analysis: Analysis) -> Iterator[Table]:
+def _chosen(fit: Fit) -> Iterator[Table]:
     """The forms that the data chose, with one row for the two groups where they agree."""
-    sample, transport = analysis.sample, analysis.estimator.transport
+    sample, transport = fit.sample, fit.estimator.transport
     forms: list[tuple[str, list[str]]] = []
     if isinstance(transport, Sequential):
-        methods = analysis.settings.choice.methods
-        for variable, method, models in zip(
-            sample.mediators, methods, transport.models, strict=True
-        ):
-            if isinstance(method, Auto | Coupling):
-                forms.append((variable.name, [model.form for model in models]))
-    if analysis.settings.outcome_name == "auto":
-        glms = [model for model in analysis.estimator.outcomes if isinstance(model, Glm)]
+        for variable, models in zip(sample.mediators, transport.models, strict=True):
+            if isinstance(method_for(fit.options.transport, variable), Auto | Coupling):
+                forms.append((variable.name, [model.form for model in models.values()]))
+    if fit.options.outcome == "auto":
+        glms = [model for model in fit.estimator.outcomes.values() if isinstance(model, Glm)]
         texts = [glm.full.design.describe(glm.family, sample.variables) for glm in glms]
         forms.append((sample.outcome.name, texts))
-    rows = []
+    rows: list[list[Any]] = []
     for name, (control, treated) in forms:
         if control == treated:
             rows.append([name, "both", control])
         else:
-            rows += [[name, sample.levels[0], control], ["", sample.levels[1], treated]]
+            rows += [[name, sample.control, control], ["", sample.treated, treated]]
     if rows:
         yield Table(["model of", "group", "form chosen"], rows, align="lll")
 
 
-def _sample_notes(analysis: Analysis) -> Iterator[str]:
-    sample, spec, out = analysis.sample, analysis.study.spec, analysis.study.left_out
+def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
+    spec, reasons = dataset.spec, dataset.left_out
     if terms := [spec.decode(":".join(term)) for term in spec.formula.covariates]:
         yield f"Every model conditions on {', '.join(terms)}. The raw gap does not."
-    reasons = {
-        "with missing values": out.missing,
-        f"at other levels of {sample.treatment}": out.other_levels,
-        "with zero weight": out.zero_weight,
-    }
     if any(reasons.values()):
         yield f"Rows dropped: {', '.join(f'{n:,} {why}' for why, n in reasons.items() if n)}."
-    if analysis.settings.choice.joint:
+    if fit.options.joint:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
 
 
-def _bootstrap_notes(analysis: Analysis, replicates: Replicates) -> Iterator[str]:
-    if replicates.failures:
-        yield f"Failed replicates are left out. Causes: {tally(replicates.failures)}."
-    for remark, times in replicates.remarks.items():
+def _bootstrap_notes(fit: Fit, inference: Inference) -> Iterator[str]:
+    if inference.failures:
+        yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
+    for remark, times in inference.remarks.items():
         yield f"In {times:,} replicates {remark}."
-    if analysis.bootstrap.n_boot and analysis.settings.uses_learner:
+    if len(inference.draws) and not isinstance(fit.estimator.outcomes[fit.sample.control], Glm):
         yield (
             "The learner is not refitted in the replicates. The standard errors and intervals add "
             "its bias, estimated by cross-fitting, to the sampling error of the default model."

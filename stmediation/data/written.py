@@ -1,0 +1,72 @@
+"""Terms that the user wrote, as a block of regressors."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array, Columns, take, thin
+from stmediation.data.columns import finite, for_formulas
+from stmediation.data.design import Block
+from stmediation.data.variables import Variable
+from stmediation.errors import EstimationError, MediationError
+from stmediation.formula.terms import FittedTerms, Scope, Term, aliases
+
+
+class Written(Block):
+    """Their state, such as knots and means, is fixed on the rows given."""
+
+    written = True
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        index: Mapping[str, int],
+        variables: Sequence[Variable],
+        columns: Columns,
+        scope: Scope,
+    ) -> None:
+        used = aliases(*(factor for term in terms for factor in term))
+        self._used = {alias: (index[alias], variables[index[alias]]) for alias in used}
+        self.inputs = tuple(index[alias] for alias in used)
+        names = {alias: variable.name for alias, (_, variable) in self._used.items()}
+        self._terms = FittedTerms(terms, self._frame(columns), scope, names)
+        self.width = len(self._terms.names)
+        self._check(columns)
+
+    def _frame(self, columns: Columns) -> pd.DataFrame:
+        used = self._used.items()
+        return pd.DataFrame({alias: for_formulas(columns[i], v) for alias, (i, v) in used})
+
+    def _check(self, columns: Columns) -> None:
+        matrix = self._terms(self._frame(columns))
+        for name, column in zip(self._terms.names, matrix.T, strict=True):
+            finite(column, name)
+        # A term such as x - x.mean() would silently undo the transport that it is meant to see.
+        order = np.argsort(columns[self.inputs[0]])
+        rows = order[thin(len(order) // 2 + 1, 50)]
+        again = self._terms(self._frame(take(columns, rows)))
+        same = np.abs(again - matrix[rows]) <= 1e-8 * np.abs(matrix).max(axis=0)
+        if not same.all():
+            raise MediationError(
+                f"The term {self._terms.names[int(same.all(axis=0).argmin())]!r} depends on other "
+                "rows, so it has no value at a counterfactual. Use center(), standardize() or "
+                "a fixed number in place of a mean, rank or shift."
+            )
+
+    def matrix(self, columns: Columns) -> Array:
+        matrix = self._terms(self._frame(columns))
+        defined = np.isfinite(matrix).all(axis=0)
+        if not defined.all():
+            raise EstimationError(
+                f"{self._terms.names[int(defined.argmin())]!r} is undefined at some new or "
+                "transported values",
+                "Use a term that is defined there, or a transport that stays in range ('auto').",
+            )
+        return matrix
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return list(self._terms.names)
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return "the terms written"

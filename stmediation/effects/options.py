@@ -1,0 +1,61 @@
+"""The model's arguments: all of its configuration, in one value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stmediation.data.checks import check_groups
+from stmediation.data.sample import Sample
+from stmediation.effects.attribution import ATTRIBUTIONS
+from stmediation.effects.outcome import OUTCOMES, check_outcome
+from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.transport.joint.methods import JointMethod
+from stmediation.transport.options import check_methods, parse_transport
+
+
+@dataclass(frozen=True)
+class Options:
+    """As :class:`Mediation` takes them, checked as far as can be done without the data."""
+
+    formula: str
+    dag: str | Sequence[str]
+    control: Any
+    treated: Any
+    weights: Any
+    population: str
+    transport: Any
+    outcome: Any
+    reference: str | None
+    attribution: str
+    trim: float | None
+    missing: str
+
+    def __post_init__(self) -> None:
+        check_choice("population", self.population, ("control", "treated", "all"))
+        check_choice("attribution", self.attribution, ATTRIBUTIONS)
+        check_choice("missing", self.missing, ("drop", "raise"))
+        if self.reference is not None:
+            check_choice("reference", self.reference, ("control", "treated"))
+        if isinstance(self.outcome, str) or not hasattr(self.outcome, "fit"):
+            check_choice("outcome", self.outcome, OUTCOMES)
+        trim = self.trim
+        if trim is not None and (isinstance(trim, bool) or not np.isscalar(trim) or trim != 0):
+            check_between("trim", trim, 0, 1)
+        object.__setattr__(self, "transport", parse_transport(self.transport))
+        if self.attribution == "paths" and self.joint:
+            raise MediationError(
+                f"attribution='paths' follows the DAG, which {self.transport.name!r} transport "
+                "ignores. Use attribution='sequential' or 'shapley' with it."
+            )
+
+    @property
+    def joint(self) -> bool:
+        return isinstance(self.transport, JointMethod)
+
+    def check(self, sample: Sample) -> None:
+        """Refuse, or warn of, whatever does not suit this sample."""
+        check_groups(sample, sample.levels(self.reference or self.population))
+        check_methods(self.transport, sample)
+        check_outcome(self.outcome, sample)

@@ -1,0 +1,119 @@
+"""Labelled estimates with their replicates: what the result and its methods' returns all are."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array
+from stmediation.data.sample import Sample
+from stmediation.inference.intervals import Inference
+from stmediation.report.tables.layouts import inference_table
+from stmediation.report.tables.report import Printable, Report, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Estimates(Printable):
+    """Effects by label, with standard errors, intervals and tests.
+
+    Where there are several columns of them, such as subgroups or methods, ``params`` and its like
+    have the labels down and those across, and the other tables are indexed by both.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        inference: Inference,
+        labels: Sequence[str],
+        across: pd.Index | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        self._sample, self._inference, self._notes = sample, inference, list(notes)
+        self._labels, self._across = pd.Index(labels), across
+        self._index = self._labels if across is None else product_index(across, labels)
+
+    def _shaped(self, values: Array) -> Any:
+        if self._across is None:
+            return pd.Series(values, self._labels, copy=True)
+        table = values.reshape(len(self._across), -1).T
+        return pd.DataFrame(table, self._labels, self._across, copy=True)
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._shaped(self._inference.point)
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors."""
+        return self._shaped(self._inference.bse)
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over standard errors. The share, a ratio, has none."""
+        return self._shaped(self._inference.z)
+
+    @property
+    def pvalues(self) -> Any:
+        """The least alpha at which each percentile interval leaves out zero."""
+        return self._shaped(self._inference.pvalues("percentile"))
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"percentile", "bc", "bca", "basic", "normal"}
+            How they are made from the draws. The first use of "bca" runs a jackknife.
+        """
+        return self.summary_frame(alpha, method)[["lower", "upper"]]
+
+    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """The summary's numbers: estimate, std_err, z, pvalue, lower and upper.
+
+        The arguments are those of :meth:`conf_int`, and the p-values follow the method.
+        """
+        return self._inference.frame(self._index, alpha, method)
+
+    def _columns(self, alpha: float, method: str) -> dict[Any, pd.DataFrame]:
+        """The summary frame of each column."""
+        frame, size = self.summary_frame(alpha, method), len(self._labels)
+        return {
+            key: frame.iloc[k * size : (k + 1) * size].set_axis(self._labels)
+            for k, key in enumerate([""] if self._across is None else self._across)
+        }
+
+    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+        for key, frame in self._columns(alpha, method).items():
+            yield inference_table(frame, alpha, self._title(key))
+
+    def _title(self, key: Any) -> str:
+        return str(key)
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
+        """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        The arguments are those of :meth:`conf_int`.
+        """
+        return Report(self._tables(alpha, method), self._notes)
+
+    def plot(
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = "percentile"
+    ) -> "Figure":
+        """Draw the estimates with their intervals, in `ax` if it is given."""
+        from stmediation.report.plots.effects import plot_effects  # matplotlib loads on first use
+
+        frames = {self._title(k): frame for k, frame in self._columns(alpha, method).items()}
+        return plot_effects(self._sample, frames, alpha, ax)
+
+
+def product_index(keys: pd.Index, labels: Sequence[str]) -> pd.MultiIndex:
+    """Every label under every key. Levels stay in this order, so that look-ups need no sorting."""
+    codes = np.indices([len(keys), len(labels)]).reshape(2, -1).tolist()
+    return pd.MultiIndex([list(keys), list(labels)], codes, names=[keys.name, "effect"])
