@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 # One float array for each variable of the sample, all of one length. Labels are held as codes.
 Columns: TypeAlias = list[Array]
 
+TINY = 1e-300  # turns 0 / 0 into 0, and changes no other quotient
+
 
 def take(columns: Columns, rows: Array | slice) -> Columns:
     """The same rows of every column."""
@@ -57,14 +59,12 @@ def mid_ranks(x: Array, weights: Array) -> Array:
     """The share of weight below each value plus half the share at it."""
     code = np.unique(x, return_inverse=True)[1]
     mass = np.bincount(code, weights)
-    ranks: Array = ((np.cumsum(mass) - mass / 2) / mass.sum())[code]
-    return ranks
+    return np.asarray(((np.cumsum(mass) - mass / 2) / mass.sum())[code])
 
 
 def normal_scores(x: Array, weights: Array) -> Array:
     """The standard normal quantiles of the mid-ranks."""
-    scores: Array = special.ndtri(np.clip(mid_ranks(x, weights), 1e-9, 1 - 1e-9))
-    return scores
+    return np.asarray(special.ndtri(np.clip(mid_ranks(x, weights), 1e-9, 1 - 1e-9)))
 
 
 def quantiles(x: Array, weights: Array, levels: Array) -> Array:
@@ -73,14 +73,12 @@ def quantiles(x: Array, weights: Array, levels: Array) -> Array:
     cumulative = np.cumsum(weights[order])
     # The margin keeps a level that falls exactly on a step from turning on rounding error.
     at = np.searchsorted(cumulative, (levels - 1e-9) * cumulative[-1])
-    found: Array = x[order[np.minimum(at, len(x) - 1)]]
-    return found
+    return np.asarray(x[order[np.minimum(at, len(x) - 1)]])
 
 
 def midpoints(values: Array) -> Array:
     """The points halfway between neighbours."""
-    halfway: Array = (values[1:] + values[:-1]) / 2
-    return halfway
+    return np.asarray((values[1:] + values[:-1]) / 2)
 
 
 def thin(n: int, most: int) -> Array:
@@ -98,5 +96,4 @@ def cluster_sums(values: Array, clusters: Array | None) -> Array:
 def sum_variance(influence: Array, clusters: Array | None) -> Array:
     """The variance of each column's sum, for columns of influence values with mean zero."""
     sums = cluster_sums(influence, clusters)
-    variance: Array = (sums**2).sum(axis=0) * len(sums) / (len(sums) - 1)
-    return variance
+    return np.asarray((sums**2).sum(axis=0) * len(sums) / (len(sums) - 1))

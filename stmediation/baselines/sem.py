@@ -172,5 +172,4 @@ class LinearSem:
             if robust:
                 variance = sum_variance(influence[:, None], clusters)[0]
             out.append([totals[-1, 0], np.sqrt(variance)])
-        effects: Array = np.array(out) * self._unit
-        return effects
+        return np.asarray(np.array(out) * self._unit)

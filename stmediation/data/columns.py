@@ -50,8 +50,7 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
 def is_missing(series: pd.Series) -> Array:
     """Missing cells. Blank text counts: it is how Stata and spreadsheets store none."""
     if _is_numeric(series):
-        undefined: Array = np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
-        return undefined
+        return np.asarray(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
     codes, levels = factorize(series)
     blank: Array = np.array([*(isinstance(v, str) and not v.strip() for v in levels), True])[codes]
     return blank
@@ -176,8 +175,7 @@ def encode(series: pd.Series, variable: Variable) -> Array:
             f"{variable.name!r} has the level {listing(unseen)} in the new rows, but the fit "
             f"saw only {listing(variable.levels)}. Recode or drop those rows."
         )
-    encoded: Array = np.array([known[level] for level in levels], dtype=float)[codes]
-    return encoded
+    return np.asarray(np.array([known[level] for level in levels], dtype=float)[codes])
 
 
 def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.Series:

@@ -64,8 +64,7 @@ def _find(wanted: Any, levels: list[Any], argument: str, name: str) -> int:
 def group_of(series: pd.Series, levels: Sequence[Any]) -> Array:
     """Which of these levels each row has, or -1 for any other."""
     codes, found = factorize(series)
-    group: Array = np.array([levels.index(v) if v in levels else -1 for v in found])[codes]
-    return group
+    return np.asarray(np.array([levels.index(v) if v in levels else -1 for v in found])[codes])
 
 
 def read_outcome(series: pd.Series, name: str) -> tuple[Outcome, Array]:

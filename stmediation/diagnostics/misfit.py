@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, cluster_sums, mean, take
+from stmediation.arrays import TINY, Array, Columns, cluster_sums, mean, take
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
@@ -73,7 +73,7 @@ class _Model:
         slope = mean_and_slope(self.glm.family, basis.predict(columns, self.glm.coef))[1]
         matrix = self.glm.design.matrix(columns)
         matrix = np.column_stack([np.ones(len(matrix)), matrix - matrix.mean(axis=0)])
-        matrix /= np.abs(matrix).max(axis=0) + 1e-300
+        matrix /= np.abs(matrix).max(axis=0) + TINY
         weighted = matrix.T * (self.group.mass * slope)
         return np.asarray(
             matrix @ np.linalg.lstsq(weighted @ matrix, weighted @ weights, rcond=1e-10)[0]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, take, thin
+from stmediation.arrays import TINY, Array, Columns, take, thin
 from stmediation.data.design import Design
 from stmediation.data.sample import Level, Sample
 from stmediation.regression.basis import Basis
@@ -31,7 +31,7 @@ class Overlap:
     def probability(self, level: Level, columns: Columns, *, covariates: bool = False) -> Array:
         model = self.given_covariates if covariates else self.given_all
         assert model is not None
-        return np.asarray(model(columns)[:, list(self.sample.groups).index(level)].clip(min=1e-300))
+        return np.asarray(model(columns)[:, list(self.sample.groups).index(level)].clip(min=TINY))
 
     def scarcity(self, level: Level, columns: Columns, *, covariates: bool = False) -> Array:
         """How many times the other group's rows outnumber this group's at these values.

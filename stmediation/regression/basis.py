@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean
+from stmediation.arrays import TINY, Array, Columns, mean
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 
@@ -96,7 +96,7 @@ class Basis:
         if self._row is None:
             return y, weights
         total = self.pool(weights)
-        return self.pool(weights * y) / np.maximum(total, 1e-300), total
+        return self.pool(weights * y) / np.maximum(total, TINY), total
 
     def pool_classes(self, codes: Array, weights: Array, classes: int) -> Array:
         """The weight of each class in each pool."""
@@ -105,8 +105,7 @@ class Basis:
         return np.bincount(row * classes + codes, weights, size).reshape(-1, classes)
 
     def gram(self, pooled_weights: Array) -> Array:
-        gram: Array = (self.matrix.T * pooled_weights) @ self.matrix
-        return gram
+        return np.asarray((self.matrix.T * pooled_weights) @ self.matrix)
 
     def solve(self, pooled_weights: Array, right: Array) -> Array:
         """Solve the normal equations."""

@@ -35,8 +35,7 @@ class Multinomial:
 
     def score(self, eta: Array) -> Array:
         self._p = softmax(eta)
-        score: Array = self._counts - self._total * self._p
-        return score
+        return np.asarray(self._counts - self._total * self._p)
 
     def information(self, matrix: Array) -> Array:
         p, k = matrix.shape[1], self._p.shape[1]

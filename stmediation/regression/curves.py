@@ -50,8 +50,7 @@ class Asinh(Block):
         return best if misfit(best.of(x)) < misfit(x) / 2 else None
 
     def of(self, x: Array) -> Array:
-        values: Array = np.arcsinh((x - self.origin) / self.unit)
-        return values
+        return np.asarray(np.arcsinh((x - self.origin) / self.unit))
 
     def matrix(self, columns: Columns) -> Array:
         return self.of(columns[self.inputs[0]])[:, None]
@@ -149,8 +148,7 @@ class Spline(Block):
     def _evaluate(self, pieces: Array, columns: Columns) -> Array:
         x = columns[self.inputs[0]]
         curve = PPoly.construct_fast(pieces, self._breaks)
-        values: Array = curve(self._scale.of(x) if self._scale else x)
-        return values
+        return np.asarray(curve(self._scale.of(x) if self._scale else x))
 
     def matrix(self, columns: Columns) -> Array:
         return self._evaluate(self._pieces, columns)
@@ -177,8 +175,7 @@ class Product(Block):
 
     def matrix(self, columns: Columns) -> Array:
         left, right = self._left.matrix(columns), self._right.matrix(columns)
-        product: Array = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
-        return product
+        return np.asarray((left[:, :, None] * right[:, None, :]).reshape(len(left), -1))
 
     def dot(self, columns: Columns, coef: Array) -> Any:
         if coef.ndim > 1:

@@ -12,12 +12,11 @@ from stmediation.arrays import Array, take, thin
 from stmediation.data.sample import Group, Level, Sample
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.curves import Asinh, Spline
-from stmediation.regression.glm import Regression, mean_and_slope
+from stmediation.regression.glm import LEAST_VARIANCE, Regression, mean_and_slope
 from stmediation.regression.selection import MAX_ROWS, Selector
 from stmediation.regression.targeting import Subsample, TargetedRegression, Tests, candidates
 
 _OUTLINE_ROWS = 2500  # of a group: plenty to tell a variable's shape, and where the group lies
-_LEAST_SLOPE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
 
 
 def subsample(group: Group, most: int = MAX_ROWS) -> Subsample:
@@ -88,7 +87,7 @@ def _working_response(
         fit.basis.predict(c, fit.coef) for c in (own.columns, take(other.columns, at))
     )
     fitted, slope = mean_and_slope(fit.family, eta)
-    floored = np.maximum(slope, _LEAST_SLOPE)
+    floored = np.maximum(slope, LEAST_VARIANCE)
     # Rows that are already predicted with certainty say nothing of the index's shape.
     here = own.weights * (slope**2 / floored + NULL)
     there = other.weights[at] * mean_and_slope(fit.family, elsewhere)[1]

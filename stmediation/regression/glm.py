@@ -14,6 +14,8 @@ from stmediation.data.design import Design
 from stmediation.regression.basis import RIDGE, Basis, expand
 from stmediation.regression.newton import EXACT, QUICK, minimise
 
+LEAST_VARIANCE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
+
 
 def expit(eta: Array) -> Array:
     """The logistic function, several times as fast as SciPy's."""
@@ -23,8 +25,7 @@ def expit(eta: Array) -> Array:
 
 
 def _exp(eta: Array) -> Array:
-    out: Array = np.exp(np.minimum(eta, 300))
-    return out
+    return np.asarray(np.exp(np.minimum(eta, 300)))
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,10 @@ class _Likelihood:
 
     def score(self, eta: Array) -> Array:
         first, self._second = self._family.slopes(eta, self._y)
-        score: Array = self._weights * first
-        return score
+        return np.asarray(self._weights * first)
 
     def information(self, matrix: Array) -> Array:
-        information: Array = (matrix.T * (self._weights * self._second)) @ matrix
-        return information
+        return np.asarray((matrix.T * (self._weights * self._second)) @ matrix)
 
 
 def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:

@@ -49,8 +49,7 @@ def minimise(
         if not np.isfinite(last):
             break
         if last < tolerance:
-            done: Array = coef + step
-            return done
+            return np.asarray(coef + step)
         change = matrix @ step
         # Steps that move no linear predictor by more than one cannot overshoot these losses.
         if (reach := np.abs(change).max()) > 1:

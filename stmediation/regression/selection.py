@@ -1,8 +1,13 @@
 """Stepwise choice of the curves and interactions that the data support.
 
-A *slot* is one variable's curve or one pair's interaction, and holds a ladder of ever more
-flexible forms. A slot enters at a cost like BIC's, so that noise rarely does; its form is then
-chosen at a cost like AIC's, which aims at prediction.
+A *slot* is one variable's curve or one pair's interaction, and holds a ladder of ever more flexible
+forms. A form with df coefficients scores its likelihood ratio less a cost like AIC's:
+
+    (n - p) log(RSS before / RSS after) - 2.5 df.
+
+The slot enters with its best form if that passes log n + 2 log(slots like it), as in the extended
+BIC of Chen and Chen (2008), so noise rarely does. A mediator's law, which is used where its group
+has rows, pays half the log n.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,21 +15,21 @@ from itertools import combinations
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, take, thin
+from stmediation.arrays import TINY, Array, Columns, mean, take, thin
 from stmediation.data.design import Block, Design
 from stmediation.data.variables import Variable
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.classes import Classifier
 from stmediation.regression.curves import Asinh
 from stmediation.regression.forms import Forms
-from stmediation.regression.glm import Fitted, Regression
+from stmediation.regression.glm import LEAST_VARIANCE, Fitted, Regression
 
 MAX_ROWS = 40_000  # forms are chosen on at most so many rows, and then fitted on all
-_COST_PER_COEFFICIENT = 2.5
-_MAX_LEVERAGE = (
-    0.8  # past this, one row all but sets a coefficient, and a third of resamples lack it
-)
-_TRIED_PER_SWEEP = 3
+_COST_PER_COEFFICIENT = 2.5  # above AIC's 2, as the best of a ladder is taken
+_MAX_LEVERAGE = 0.8  # past this one row sets a coefficient, and a third of resamples lack it
+_ROWS_PER_COEFFICIENT, _MAX_ADDED = 8, 200
+# These bound the time. Benchmarks are no more accurate with more.
+_SWEEPS, _TRIED_PER_SWEEP, _RUNGS_WITHOUT_GAIN, _CLASSES_TESTED = 8, 3, 4, 3
 
 Slot = tuple[int, ...]
 Response = tuple[Array, Array]  # values, and their weights
@@ -35,13 +40,11 @@ def _whitening(matrix: Array, norms: Array) -> Array:
     scale = 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
     values, vectors = np.linalg.eigh((matrix.T @ matrix) * np.outer(scale, scale))
     kept = values > 100 * NULL
-    whitening: Array = vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None]
-    return whitening
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None])
 
 
 def _square_sums(matrix: Array) -> Array:
-    sums: Array = np.einsum("ij,ij->j", matrix, matrix)
-    return sums
+    return np.asarray(np.einsum("ij,ij->j", matrix, matrix))
 
 
 class _Projection:
@@ -60,7 +63,7 @@ class _Projection:
         self._basis = np.hstack([self._roots / np.sqrt(weights.sum()), centered @ whitening])
         y = (y - mean(y, weights)) * self.root
         self.residual = y - self._basis[:n] @ (y @ self._basis[:n])
-        self._floor = 1e-14 * float(y @ y) + 1e-300  # an exact fit leaves this much rounding
+        self._floor = 1e-14 * float(y @ y) + TINY  # an exact fit leaves this much rounding
 
     def score(self, matrix: Array) -> float:
         """The likelihood-ratio statistic for adding these columns, less their cost."""
@@ -122,9 +125,9 @@ class Selector:
             for i, forms in self.forms.items():
                 if forms.curved or not lines_entered:
                     sums, noise = np.bincount(forms.bins, e), np.bincount(forms.bins, e * e)
-                    binned = (sums**2 / (noise + 1e-300)).sum() - np.count_nonzero(noise)
+                    binned = (sums**2 / (noise + TINY)).sum() - np.count_nonzero(noise)
                     scores[i,] = scores.get((i,), 0) + binned
-            pairs = ((features.T * e) @ features) ** 2 / ((squares.T * e**2) @ squares + 1e-300)
+            pairs = ((features.T * e) @ features) ** 2 / ((squares.T * e**2) @ squares + TINY)
             best = np.maximum.reduceat(np.maximum.reduceat(pairs, starts), starts, axis=1)
             for (a, i), (b, j) in combinations(enumerate(self.forms), 2):
                 scores[i, j] = scores.get((i, j), 0) + best[a, b] - 1
@@ -139,7 +142,7 @@ class Selector:
         first, *second = (self.forms[i] for i in slot)
         for blocks in first.surfaces(*second) if second else first.curves(lines):
             design = Design(blocks)
-            if design.width > room or misses == 4:
+            if design.width > room or misses == _RUNGS_WITHOUT_GAIN:
                 break
             matrix = design.matrix(self._every)
             score = sum(fit.score(matrix) for fit in fits)
@@ -165,22 +168,24 @@ class Selector:
             matrix = design.matrix(self._every)
             return [_Projection(matrix, response, self._size) for response in responses]
 
-        def luck(slot: Slot) -> float:
+        def by_chance(slot: Slot) -> float:
             """About what the best of the slots like this one gains by chance."""
             return float(2 * np.log(len(self.forms) ** len(slot) / len(slot)))
 
         def choose(slot: Slot, fits: list[_Projection]) -> tuple[Block, ...]:
-            entry = np.log(max(self._size, 2)) * (1 if self._cautious else 0.5) + luck(slot)
-            room = min(self._size / 8, 200) - (design(slot).width - base.width)
+            entry = np.log(max(self._size, 2)) * (1 if self._cautious else 0.5) + by_chance(slot)
+            room = min(self._size / _ROWS_PER_COEFFICIENT, _MAX_ADDED) - (
+                design(slot).width - base.width
+            )
             return self._best(slot, fits, entry, room, lines)
 
         fits = project(base)
-        for _ in range(8):
+        for _ in range(_SWEEPS):
             scores, before = self._screen(fits, lines), len(chosen)
             for size in (1, 2):
                 open_slots = [slot for slot in scores if len(slot) == size and slot not in chosen]
                 for slot in sorted(open_slots, key=lambda s: -scores[s])[:_TRIED_PER_SWEEP]:
-                    if scores[slot] > luck(slot) and (blocks := choose(slot, fits)):
+                    if scores[slot] > by_chance(slot) and (blocks := choose(slot, fits)):
                         chosen[slot] = blocks
                         fits = project(design())
             if len(chosen) == before:
@@ -202,13 +207,13 @@ def select_classifier(
     """A classifier with the terms that score tests against the linear one support."""
     linear = Classifier(Basis(base, columns, weights, variables), codes, classes, weights)
     mass = np.bincount(codes, weights, classes)
-    tested = np.argsort(-mass, kind="stable")[: min(np.count_nonzero(mass) - 1, 3)]
+    tested = np.argsort(-mass, kind="stable")[: min(np.count_nonzero(mass) - 1, _CLASSES_TESTED)]
     if base.written or not base.blocks or not len(tested):
         return linear
     fitted = linear.full(columns)
     responses = []
     for k in tested:
-        variance = np.maximum(fitted[:, k] * (1 - fitted[:, k]), 1e-3)
+        variance = np.maximum(fitted[:, k] * (1 - fitted[:, k]), LEAST_VARIANCE)
         responses.append((((codes == k) - fitted[:, k]) / variance, weights * variance))
     design = Selector(base.inputs, columns, weights, variables).select(base, responses)
     if design.width == base.width:

@@ -68,8 +68,7 @@ def candidates(
 
     def moments(matrix: Array, weights: Array) -> Array:
         matrix = (matrix - center) / scale
-        products: Array = (matrix.T * weights) @ matrix / weights.sum()
-        return products
+        return np.asarray((matrix.T * weights) @ matrix / weights.sum())
 
     left, right = np.nonzero(index[:, None] < index)
     gaps = np.abs(moments(there, other.weights) - moments(here, own.weights))[left, right]

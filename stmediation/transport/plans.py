@@ -49,8 +49,7 @@ def solve_plan(
 
 def project(plan: Array, target: Array) -> Array:
     """The barycentric projection: each source point's mean destination."""
-    moved: Array = plan @ target / plan.sum(axis=1, keepdims=True)
-    return moved
+    return np.asarray(plan @ target / plan.sum(axis=1, keepdims=True))
 
 
 def allocate(points: Array, mass: Array, shares: Array) -> Array:

@@ -98,7 +98,7 @@ def test_an_omitted_edge_is_warned_of_only_where_it_moves_an_effect():
     curved, linear = bent.synergy(2000, 0).data, problems.clustered(2000, 0).data
     text = warned(curved, dag="x1; x2")[1]
     assert "'x2 ~ x1' in it would move indirect" in text
-    assert f"about {point(curved, dag='x2 ~ x1').params['indirect']:.4f}" in text
+    assert f"about {point(curved, dag='x2 ~ x1').params['indirect']:.3g}," in text
     point(linear, dag="m1; m2", outcome="ols")
     assert "move indirect[m" in warned(linear, dag="m1; m2", outcome="ols", attribution="paths")[1]
 

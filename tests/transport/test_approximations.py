@@ -10,7 +10,7 @@ from stmediation.arrays import normal_scores
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.transport import Simplex
-from stmediation.transport.auto.smoother import bins_along, choose_smoother
+from stmediation.transport.auto.smoother import binned, choose_smoother
 from stmediation.transport.auto.tilt import Tilt
 from stmediation.transport.laws.base import NodeData
 from tests.helpers import point, poor_overlap, toy
@@ -27,7 +27,7 @@ def test_the_binned_kernel_is_the_kernel_on_every_pair_of_rows(monkeypatch):
     rng = np.random.default_rng(0)
     z = rng.normal(size=4000)
     data = node(z, rng.binomial(4, stats.norm.cdf(z)))
-    smoother = choose_smoother(data.x, [0], None, data)
+    smoother = choose_smoother(data.x, data)
     bins = smoother.bins(data.columns, None)
     mass = smoother.smooth(smoother.tally(bins, data.codes, data.weights, 5))
     binned = (mass / mass.sum(axis=1, keepdims=True))[bins]
@@ -57,7 +57,7 @@ def test_rounding_error_cannot_move_a_tied_index_into_another_bin():
     level = rng.integers(6, size=600)
     data = node(level.astype(float), rng.poisson(3, 600))
     refitted = rng.normal(size=6)[level]  # the levels change order, so edges fall within ties
-    binning = bins_along(level.astype(float), data, 16).following(refitted)
+    binning = binned(None, level.astype(float), data, 16)[0].following(refitted)
     found = [binning.bins(data.columns, refitted + error) for error in (-1e-15, 1e-15)]
     assert np.array_equal(*found)
 

@@ -1,9 +1,14 @@
-"""Tables as LaTeX, HTML and CSV, with the users' text escaped for each."""
+"""Tables as LaTeX, HTML and CSV, with the users' text escaped for each.
+
+statsmodels lays out the HTML. Its LaTeX and CSV would undo the escaping, or leave it out.
+"""
 
 import csv
 import html
 import io
 import re
+
+from statsmodels.iolib.table import SimpleTable
 
 from stmediation.report.tables.cells import Grid, Number, StandardError
 
@@ -55,32 +60,19 @@ def as_latex(grids: list[Grid], notes: list[str]) -> str:
     return "\n".join(lines)
 
 
-def _html_row(row: list[str], align: str, tag: str) -> str:
-    cells = []
-    for cell, side in zip(row, align, strict=True):
-        text = f"({cell})" if cell and isinstance(cell, StandardError) else _html(cell)
-        cells.append(f'<{tag} style="text-align: {_SIDES[side]}">{text}</{tag}>')
-    return f"<tr>{''.join(cells)}</tr>"
-
-
-_SIDES = {"l": "left", "r": "right"}
-
-
 def _html(text: str) -> str:
+    text = f"({text})" if text and isinstance(text, StandardError) else text
     # A notebook typesets what lies between two dollar signs, unless a tag comes between them.
     return html.escape(text).replace("$", "<span>$</span>")
 
 
 def as_html(grids: list[Grid], notes: list[str]) -> str:
-    lines = []
+    tables = []
     for grid in grids:
-        lines.append('<table class="simpletable">')
-        if grid.title:
-            lines.append(f"<caption>{_html(grid.title)}</caption>")
-        if grid.header:
-            lines.append(_html_row(grid.header, grid.align, "th"))
-        lines += [*(_html_row(row, grid.align, "td") for row in grid.rows), "</table>"]
-    return "\n".join(lines + [f"<p>{_html(note)}</p>" for note in notes])
+        rows = [[_html(cell) for cell in row] for row in grid.rows]
+        header = grid.header and [_html(name) for name in grid.header]
+        tables.append(SimpleTable(rows, header, title=_html(grid.title)).as_html())
+    return "\n".join(tables + [f"<p>{_html(note)}</p>" for note in notes])
 
 
 def _csv(cell: str) -> str:

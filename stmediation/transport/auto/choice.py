@@ -21,15 +21,13 @@ from stmediation.transport.laws.table import Marginal
 Menu = dict[str, Callable[[NodeData], NumericModel]]
 
 _MOST_COUNT_VALUES = 300
-_HEAVY_TIE = 0.1
-# This share of the loss is an error under a tenth of a standard deviation, which heavy ties hide.
-# It does not pay for giving up the tilted law's tails, which the loss does not see.
-_LOST_IN_TIES = 0.004
+_HEAVY_TIE = 0.1  # of the rows at one value; lighter ties are only the rounding of a smooth law
+# A law is kept unless a later one is clearly better. The loss does not see the tilt's good tails.
 _TIED_FIRST = ("marginal", "atoms", "tilt", "counts", "smooth", "warped")
 _SMOOTH_FIRST = ("marginal", "atoms", "smooth", "warped", "tilt", "counts")
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
-_EVIDENCE = 0.75  # standard errors for each candidate: the more there are, the more win by luck
+_EVIDENCE = 0.75  # standard errors for each candidate: the more there are, the more win by chance
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,6 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     pairs = list(zip(groups, menus, strict=True))
     if len({frozenset(menu) - {"warped"} for menu in menus}) > 1:
         return [_choose([data], [menu])[0] for data, menu in pairs]
-    # Light ties are only the rounding of a smooth law.
     heavy = any(data.frequencies.max() > _HEAVY_TIE * data.count.sum() for data in groups)
     offered = {name for menu in menus for name in menu}
     names = [name for name in (_TIED_FIRST if heavy else _SMOOTH_FIRST) if name in offered]
@@ -94,7 +91,7 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
         models.append({name: build(trial) for name, build in menu.items()})
         loss = {name: _held_out_loss(model, trial) for name, model in models[-1].items()}
         losses.append([loss[name if name in menu else "smooth"] for name in names])
-    best = names[_clearly_least(np.hstack(losses), _LOST_IN_TIES * heavy)]
+    best = names[_clearly_least(np.hstack(losses))]
     chosen = []
     for (data, menu), trial, tried in zip(pairs, trials, models, strict=True):
         name = best if best in menu else "smooth"
@@ -102,13 +99,13 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     return chosen
 
 
-def _clearly_least(losses: Array, share: float) -> int:
-    """The first row of losses, unless a later one is clearly lower, and by over this share."""
+def _clearly_least(losses: Array) -> int:
+    """The first row of losses, unless a later one is clearly lower."""
     best = 0
     for k in range(1, len(losses)):
         gain = losses[best] - losses[k]
         chance = _EVIDENCE * len(losses) * gain.std() / np.sqrt(len(gain))
-        if gain.mean() > max(chance, share * losses[best].mean()):
+        if gain.mean() > chance:
             best = k
     return best
 

@@ -4,12 +4,7 @@ from dataclasses import dataclass
 
 from stmediation.arrays import Array, Columns, normal_scores
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.transport.auto.smoother import (
-    Coordinate,
-    Smoother,
-    choose_smoother,
-    likely_parents,
-)
+from stmediation.transport.auto.smoother import Smoother, choose_smoother
 from stmediation.transport.laws.base import NodeData, NumericLaw
 from stmediation.transport.laws.table import Distributions, Marginal
 
@@ -38,25 +33,23 @@ class Counts:
         self._marginal = Marginal(data)
         self._scores = normal_scores(data.x, data.weights)
         design, index = data.design, None
-        coordinates: list[Coordinate] = [] if design.written else [*likely_parents(data.x, data)]
-        if len(design.inputs) > 1 or not coordinates:
+        if len(design.inputs) > 1 or design.written:
             if not design.written:
                 design = data.selector.select(design, [(self._scores, data.weights)])
             self._index = Regression(data.basis(design), "ols", self._scores, data.weights)
             index = self._index.full(data.columns)
-            coordinates.insert(0, None)
-        self._smoother = choose_smoother(data.x, coordinates, index, data)
+        self._smoother = choose_smoother(data.x, data, index, parents=not design.written)
         self.form = self._marginal.form
         if self._smoother:
             self.form = f"frequencies smoothed along {self._smoother.describe(data.variables)}"
-        if self._smoother and not self._smoother.needs_index:
-            self._bins = self._smoother.bins(data.columns, None)
+        if self._smoother and self._smoother.parent is not None:
+            self._bins = self._smoother.bins(data.columns)
 
     def fit(self, weights: Array) -> NumericLaw:
         smoother, index = self._smoother, None
         if smoother is None:
             return self._marginal.fit(weights)
-        if smoother.needs_index:
+        if smoother.parent is None:
             index = self._index.fit(self._scores, weights)
             own = index(self._columns)
             smoother = smoother.following(own)

@@ -1,24 +1,28 @@
-"""A numeric law as location plus scale times a residual, with a kernel for the residual's law."""
+"""A numeric law as a location plus a scale times a residual:
+
+    warp(x) = m(parents) + s(parents) e,    e ~ G(. | one parent).
+
+m is fitted by least squares, weighted by 1 / s^2. s is a gamma regression of the absolute residuals
+with a log link (Harvey, 1976). G is the residuals' empirical law, or a kernel estimate where its
+shape changes along a parent.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, normal_scores, std
+from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.design import Design
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.transport.auto.smoother import (
-    Coordinate,
-    Smoother,
-    choose_smoother,
-    likely_parents,
-)
+from stmediation.transport.auto.smoother import Smoother, choose_smoother
 from stmediation.transport.auto.warp import Warp
 from stmediation.transport.laws.base import NodeData, NumericLaw
 from stmediation.transport.laws.table import Distributions, Support
 
-_KNOTS = 96
+_KNOTS = 96  # of a smoothed G, under a tenth of a normal score apart
+_PRECISION = (1 / 8, 4)  # bounds on typical s / s, so that a misjudged s cannot take over the fit
+_LEAST_SCALE = 0.01  # of the typical s
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,8 @@ class LocationScaleLaw(NumericLaw):
     table: Distributions
 
     def _at(self, columns: Columns) -> tuple[Array, Array | float, Array | None]:
-        location = self.location(columns)
-        bins = self.smoother.bins(columns, location) if self.smoother else None
-        return location, self.scale(columns) if self.scale else 1.0, bins
+        bins = self.smoother.bins(columns) if self.smoother else None
+        return self.location(columns), self.scale(columns) if self.scale else 1.0, bins
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         location, scale, bins = self._at(columns)
@@ -80,15 +83,14 @@ class LocationScale:
             self._scale = Regression(data.basis(design), "gamma", deviation, data.weights)
             scale = self._scale.full(data.columns)
             typical = np.exp(mean(np.log(scale), data.weights))
-            # Bounded, so that a few rows cannot take over where the scale is misjudged.
-            self._precision = np.clip(typical / scale, 1 / 8, 4) ** 2
+            self._precision = np.clip(typical / scale, *_PRECISION) ** 2
             location = self._choose_location(data)
             deviation = self._deviation(y - location)
             self._scale = Regression(self._scale.basis, "gamma", deviation, data.weights)
             scale = self._scale.full(data.columns)
-            self._range = max(scale.min(), typical / 100), scale.max()
+            self._range = max(scale.min(), typical * _LEAST_SCALE), scale.max()
         residual = (y - location) / (np.clip(scale, *self._range) if self._scale else 1)
-        self._smoother = self._choose_smoother(residual, location, data)
+        self._smoother = choose_smoother(residual, data)
         model = f"mean of the {warp.name}" if warp.name else "mean"
         self.form = self._location.full.design.describe(model, data.variables)
         if self._scale:
@@ -96,13 +98,13 @@ class LocationScale:
             self.form += f"; spread by {', '.join(names)}"
         if self._smoother:
             self.form += f"; shape by {self._smoother.describe(data.variables)}"
+            self._bins = self._smoother.bins(data.columns)
         reach = -special.ndtri(0.5 / len(y))
         ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS))
         self._knots = np.unique(np.clip((ranks * len(y)).astype(int), 0, len(y) - 1))
 
     def _deviation(self, residual: Array) -> Array:
-        deviation: Array = np.abs(residual) + self._floor
-        return deviation
+        return np.asarray(np.abs(residual) + self._floor)
 
     def _choose_location(self, data: NodeData) -> Array:
         design, weights = data.design, data.weights * self._precision
@@ -111,28 +113,14 @@ class LocationScale:
         self._location = Regression(data.basis(design), "ols", self._y, weights)
         return self._location.full(data.columns)
 
-    def _choose_smoother(self, residual: Array, location: Array, data: NodeData) -> Smoother | None:
-        coordinates: list[Coordinate] = [*likely_parents(residual, data)]
-        if len(data.design.inputs) > 1:
-            coordinates.append(None)
-            # Skew shows in how often the residual is moderately against far from its centre.
-            scores = np.clip(normal_scores(residual, data.weights), -2.2, 2.2)
-            skew = np.sin(1.8 * scores)
-            design = data.selector.select(Design(), [(skew, data.weights)])
-            if len(design.inputs) > 1:
-                coordinates.append(Regression(data.basis(design), "ols", skew, data.weights).full)
-        return choose_smoother(residual, coordinates, location, data) if coordinates else None
-
     def fit(self, weights: Array) -> LocationScaleLaw:
         location = self._location.fit(self._y, weights * self._precision)
-        index = location(self._columns)
-        residual, scale = self._y - index, None
+        residual, scale, smoother = self._y - location(self._columns), None, self._smoother
         if self._scale:
             scale = _Scale(self._scale.fit(self._deviation(residual), weights), *self._range)
             residual /= scale(self._columns)
-        smoother = self._smoother.following(index) if self._smoother else None
         if smoother:
-            table = self._smoothed(residual, weights, smoother, smoother.bins(self._columns, index))
+            table = self._smoothed(residual, weights, smoother, self._bins)
         else:
             held = weights.nonzero()[0]
             values, codes = np.unique(residual[held], return_inverse=True)

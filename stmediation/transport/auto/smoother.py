@@ -1,269 +1,172 @@
-"""A binned kernel smoother of distributions, along one or two coordinates of the parents.
+"""A binned kernel estimate of a conditional distribution, along one parent or an index of them.
 
-Rows are binned along each coordinate, so a fit costs one pass over the rows and a few small
-matrix products. The coordinates and bandwidths are chosen by leave-one-out cross-validation.
+Rows are binned along the coordinate. With n[b, v] the weight of the value v in bin b, the law in
+bin a is the Nadaraya-Watson estimate (Hall, Wolff and Yao, 1999)
+
+    P(v | a)  proportional to  r[v] sum over b of K[a, b] n[b, v].
+
+The factors r rake it, so that the bins together give back the marginal law. The coordinate and the
+bandwidth minimise the leave-one-out Brier score of the distribution function.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mid_ranks, midpoints
+from stmediation.arrays import TINY, Array, Columns, mid_ranks, midpoints
 from stmediation.data.variables import Variable
-from stmediation.regression.glm import Fitted
 from stmediation.transport.laws.base import NodeData
 
 _BANDWIDTHS = (4, 2, 1.3, 0.9, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08, 0.03)  # in normal scores
-_THRESHOLDS = 12
-
-# A parent by its number, a fixed index of the parents, or None for the law's own refitted index.
-Coordinate = int | Fitted | None
+_THRESHOLDS = 12  # at which the distribution function is scored
+_MAX_BINS = 64  # finer than the narrowest bandwidth that wins at 40,000 rows
+_END_ROWS = 5  # in the outermost bins
+_RAKINGS, _CENTRINGS = 3, 6  # steps of two iterations that have all but converged by then
+_FAR = 1e-12  # the kernel's floor, which gives a law to a bin with no row near it
+_PARENTS_TRIED = 4
 
 
 @dataclass(frozen=True)
-class Axis:
-    """Bins along one coordinate, and the kernel weights between them."""
+class Smoother:
+    """Bins along a parent, or with None along the law's index, and the kernel between them."""
 
-    coordinate: Coordinate
+    parent: int | None
     edges: Array
     cuts: Array  # for each edge, how many cells lie below it
-    kernel: Array  # (bins, bins); row b has the weights for the law in bin b
+    kernel: Array  # K
 
-    def bins(self, columns: Columns, index: Array | None) -> Array:
-        return self.edges.searchsorted(_values(self.coordinate, columns, index))
+    @property
+    def size(self) -> int:
+        return len(self.edges) + 1
 
-    def following(self, index: Array | None) -> "Axis":
-        """The axis with its edges moved along with a refitted index."""
-        if self.coordinate is not None or index is None:
-            return self
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return "an index" if self.parent is None else variables[self.parent].name
+
+    def bins(self, columns: Columns, index: Array | None = None) -> Array:
+        values = index if self.parent is None else columns[self.parent]
+        assert values is not None
+        return self.edges.searchsorted(values)
+
+    def following(self, index: Array) -> Self:
+        """With its edges moved along with a refitted index."""
         ordered = np.sort(index)
         # An edge within a tie is raised, so that rounding error cannot carry a value over it.
         edges = (ordered[self.cuts - 1] + ordered[self.cuts]) / 2 + _rounding(index)
         return replace(self, edges=edges)
 
-
-def _values(coordinate: Coordinate, columns: Columns, index: Array | None) -> Array:
-    if coordinate is None:
-        assert index is not None
-        return index
-    return columns[coordinate] if isinstance(coordinate, int) else coordinate(columns)
-
-
-@dataclass(frozen=True)
-class Smoother:
-    """One or two axes."""
-
-    axes: tuple[Axis, ...]
-
-    @property
-    def needs_index(self) -> bool:
-        return any(axis.coordinate is None for axis in self.axes)
-
-    @property
-    def size(self) -> int:
-        return math.prod(len(axis.kernel) for axis in self.axes)
-
-    def describe(self, variables: Sequence[Variable]) -> str:
-        along = [axis.coordinate for axis in self.axes]
-        names = [variables[c].name if isinstance(c, int) else "an index" for c in along]
-        return " and ".join(names).replace("an index and an index", "two indices")
-
-    def following(self, index: Array | None) -> "Smoother":
-        return Smoother(tuple(axis.following(index) for axis in self.axes))
-
-    def bins(self, columns: Columns, index: Array | None) -> Array:
-        bins = self.axes[0].bins(columns, index)
-        for axis in self.axes[1:]:
-            bins = bins * len(axis.kernel) + axis.bins(columns, index)
-        return bins
-
     def tally(self, bins: Array, codes: Array, weights: Array, width: int) -> Array:
-        """The weight of each code in each bin."""
+        """n: the weight of each code in each bin."""
         return np.bincount(bins * width + codes, weights, self.size * width).reshape(-1, width)
 
     def smooth(self, tally: Array) -> Array:
-        """Each bin's distribution, raked so that together they give back the marginal one."""
-        mass = _apply([axis.kernel for axis in self.axes], tally)
-        by_bin, by_value = tally.sum(axis=1), tally.sum(axis=0)
+        mass, by_bin, by_value = self.kernel @ tally, tally.sum(axis=1), tally.sum(axis=0)
         rake = np.ones(len(by_value))
-        for _ in range(3):
-            rake = by_value / ((by_bin / (mass @ rake)) @ mass + 1e-300)
-        raked: Array = mass * rake
-        return raked
+        for _ in range(_RAKINGS):
+            rake = by_value / ((by_bin / (mass @ rake)) @ mass + TINY)
+        return np.asarray(mass * rake)
 
 
-def _apply(kernels: Sequence[Array], table: Array) -> Array:
-    out: Array = kernels[0] @ table.reshape(len(kernels[0]), -1)
-    for kernel in kernels[1:]:
-        out = kernel @ out.reshape(len(out), len(kernel), -1)
-    return out.reshape(table.shape)
+def _rounding(z: Array) -> float:
+    """A gap well above the rounding error of an index, and well below its real differences."""
+    return float(1e-9 * np.ptp(z) + 1e-13 * np.abs(z).max()) or TINY
 
 
-def _kernel(scores: Array, mass: Array, bandwidth: float) -> Array:
-    """Gaussian weights, tilted so that each bin's window is centred on it.
+def _kernel(mass: Array, bandwidth: float, *, ordered: bool) -> Array:
+    """Gaussian weights in the bins' normal scores, tilted so that each window is centred.
 
-    Like a local linear fit this removes the bias from uneven density, and unlike one it keeps
-    the weights positive (Hall, Wolff and Yao, 1999).
+    Like a local linear fit this removes the bias from uneven density, but it stays positive.
     """
-    gap = scores - scores[:, None]
+    if not ordered or len(mass) == 2:  # every label is one unit from every other
+        return np.where(np.eye(len(mass)), 1, math.exp(-0.5 / bandwidth**2) + _FAR)
+    scores = special.ndtri(mid_ranks(np.arange(len(mass)), mass))
+    gap, tilt = scores - scores[:, None], np.zeros((len(scores), 1))
     exponent = -((gap / bandwidth) ** 2) / 2
     limit = 2 / min(bandwidth, 1)  # at the ends, full centring would leave a single bin
-    tilt = np.zeros((len(scores), 1))
-    for _ in range(6):
+    for _ in range(_CENTRINGS):  # Newton's steps toward a mean gap of zero
         window = np.exp(exponent + tilt * gap) * mass
         window /= window.sum(axis=1, keepdims=True)
         offset = (window * gap).sum(axis=1, keepdims=True)
         variance = (window * (gap - offset) ** 2).sum(axis=1, keepdims=True)
         tilt = np.clip(tilt - offset / (variance + 1e-9), -limit, limit)
-    kernel: Array = np.exp(exponent + tilt * gap) + 1e-12
-    return kernel
+    return np.asarray(np.exp(exponent + tilt * gap) + _FAR)
 
 
-class _Candidate:
-    """One coordinate, binned evenly in its normal scores."""
-
-    def __init__(self, coordinate: Coordinate, z: Array, data: NodeData, most: int) -> None:
-        self.coordinate = coordinate
-        # Values of an index that differ by rounding error alone are one value.
-        z = z if isinstance(coordinate, int) else _merged(z)
-        values, codes = np.unique(z, return_inverse=True)
-        mass = np.bincount(codes, data.weights) / data.weights.sum()
-        self._unordered = (
-            isinstance(coordinate, int) and data.variables[coordinate].kind == "nominal"
-        )
-        if self._unordered or len(values) <= most:
-            last = np.arange(len(values) - 1)
-        else:
-            reach = -special.ndtri(min(5 / data.weights.sum(), 0.1))
-            levels = special.ndtr(np.linspace(-reach, reach, most - 1))
-            last = np.unique(np.searchsorted(mass.cumsum() - mass / 2, levels)) - 1
-            last = last[(last >= 0) & (last < len(values) - 1)]
-        self._edges, self._cuts = midpoints(values)[last], np.bincount(codes).cumsum()[last]
-        self.bins = last.searchsorted(codes)
-        self._mass = np.bincount(self.bins, data.weights)
-        self._scores = special.ndtri(mid_ranks(np.arange(len(self._mass)), self._mass))
-        self._axes: dict[float, Axis] = {}
-
-    def axis(self, bandwidth: float) -> Axis:
-        if bandwidth not in self._axes:
-            if self._unordered or len(self._mass) == 2:
-                apart = math.exp(-0.5 / bandwidth**2) + 1e-12
-                kernel = np.where(np.eye(len(self._mass)), 1, apart)
-            else:
-                kernel = _kernel(self._scores, self._mass, bandwidth)
-            self._axes[bandwidth] = Axis(self.coordinate, self._edges, self._cuts, kernel)
-        return self._axes[bandwidth]
+def binned(parent: int | None, z: Array, data: NodeData, most: int) -> tuple[Smoother, Array]:
+    """Bins that are even in z's normal scores, with no smoothing yet, and each cell's bin."""
+    if parent is None:  # values of an index that differ by rounding error alone are one value
+        z = np.rint((z - z.min()) / _rounding(z)) * _rounding(z) + z.min()
+    values, codes = np.unique(z, return_inverse=True)
+    last = np.arange(len(values) - 1)  # the last value of each bin
+    if len(values) > most and _ordered(parent, data):
+        reach = -special.ndtri(min(_END_ROWS / data.weights.sum(), 0.1))
+        levels = special.ndtr(np.linspace(-reach, reach, most - 1))
+        ranks = mid_ranks(values, np.bincount(codes, data.weights))
+        last = np.intersect1d(ranks.searchsorted(levels) - 1, last)
+    edges, cuts = midpoints(values)[last], np.bincount(codes).cumsum()[last]
+    return Smoother(parent, edges, cuts, np.eye(len(last) + 1)), last.searchsorted(codes)
 
 
-def bins_along(index: Array, data: NodeData, most: int) -> Smoother:
-    """Bins that follow a refitted index, for a law that does its own smoothing."""
-    return Smoother((_Candidate(None, index, data, most).axis(1.0),))
+def _ordered(parent: int | None, data: NodeData) -> bool:
+    return parent is None or data.variables[parent].kind != "nominal"
 
 
-def _rounding(z: Array) -> float:
-    """A gap well above the rounding error of an index, and well below its real differences."""
-    return float(1e-9 * np.ptp(z) + 1e-13 * np.abs(z).max()) or 1e-300
+def _brier(codes: Array, bins: Array, data: NodeData) -> Callable[[Array], float]:
+    """The leave-one-out Brier score, summed over the thresholds, as a function of the kernel."""
+    size, width = bins.max() + 1, codes.max() + 1
+    below = (
+        np.bincount(bins * width + codes, data.weights, size * width).reshape(size, -1).cumsum(1)
+    )
+    total = below[:, -1:]
+    one_row = np.bincount(bins, data.weights**2 / data.count) / np.maximum(total[:, 0], TINY)
+
+    def score(kernel: Array) -> float:
+        smooth = kernel @ below
+        cdf, leverage = smooth / smooth[:, -1:], one_row / smooth[:, -1]
+        loss = (below * (1 - cdf) ** 2 + (total - below) * cdf**2).sum(axis=1)
+        # A row alone in its window predicts itself. It gets the loss of a guess, which is 1/3.
+        alone = leverage > 0.99
+        left_out = loss / (1 - leverage * ~alone) ** 2
+        return float(np.where(alone, total[:, 0] * width / 3, left_out).sum())
+
+    return score
 
 
-def _merged(z: Array) -> Array:
-    step = _rounding(z)
-    merged: Array = np.rint((z - z.min()) / step) * step + z.min()
-    return merged
-
-
-class _Validation:
-    """The leave-one-out Brier score of the smoothed distribution function of a target."""
-
-    def __init__(self, target: Array, data: NodeData) -> None:
-        ranks = mid_ranks(target, data.weights)
-        self._codes = np.unique((ranks * _THRESHOLDS).astype(int), return_inverse=True)[1]
-        self._weights, self._squares = data.weights, data.weights**2 / data.count
-        self.unsmoothed = self.scorer(np.zeros(len(target), dtype=np.intp), 1)([np.ones((1, 1))])
-
-    def scorer(self, bins: Array, size: int) -> Callable[[Sequence[Array]], float]:
-        width = self._codes.max() + 1
-        tally = np.bincount(bins * width + self._codes, self._weights, size * width)
-        below = tally.reshape(size, width).cumsum(axis=1)
-        total = below[:, -1:]
-        one_row = np.bincount(bins, self._squares, size) / np.maximum(total[:, 0], 1e-300)
-
-        def score(kernels: Sequence[Array]) -> float:
-            smooth = _apply(kernels, below)
-            cdf = smooth / smooth[:, -1:]
-            loss = (below * (1 - cdf) ** 2 + (total - below) * cdf**2).sum(axis=1)
-            leverage = one_row / smooth[:, -1]
-            # A row alone in its window predicts itself, which says nothing of new rows.
-            alone = leverage > 0.99
-            loss = np.where(alone, total[:, 0] * width / 3, loss / (1 - leverage * ~alone) ** 2)
-            return float(loss.sum())
-
-        return score
-
-
-def choose_smoother(
-    target: Array, coordinates: Sequence[Coordinate], index: Array | None, data: NodeData
-) -> Smoother | None:
-    """The smoother that best predicts the law of `target`, or None if none clearly helps."""
-    size = data.weights.sum()
-    most = int(np.clip(2 * size ** (1 / 3), 8, 64))
-    validation = _Validation(target, data)
-    # By chance a coordinate gains about one row's loss, and the best of many somewhat more.
-    margin = (2 + math.log(len(coordinates))) * validation.unsmoothed / size
-
-    def candidate(coordinate: Coordinate, bins: int) -> _Candidate:
-        return _Candidate(coordinate, _values(coordinate, data.columns, index), data, bins)
-
-    def tune(pair: Sequence[_Candidate], start: Sequence[float]) -> tuple[float, list[float]]:
-        sizes = [len(c.axis(1.3).kernel) for c in pair]
-        bins = pair[0].bins if len(pair) == 1 else pair[0].bins * sizes[1] + pair[1].bins
-        score, widths = validation.scorer(bins, math.prod(sizes)), list(start)
-        best = math.inf
-        for k in reversed(range(len(pair))):
-            best = math.inf
-            for width in _BANDWIDTHS:
-                trial = [*widths[:k], width, *widths[k + 1 :]]
-                loss = score([c.axis(h).kernel for c, h in zip(pair, trial, strict=True)])
-                if loss > best + 2 * margin:
-                    break
-                if loss < best:
-                    best, widths = loss, trial
-        return best, widths
-
-    chosen: list[_Candidate] = []
-    best, widths = validation.unsmoothed, list[float]()
-    rest = list(coordinates)
-    for bins in (most, most // 2):
-        options = [candidate(coordinate, bins) for coordinate in rest]
-        results = [tune([*chosen, option], [*widths, 1.3]) for option in options]
-        if not results:
-            break
-        # The first of equally good coordinates wins, whatever the rounding error.
-        k = int(np.argmin([loss * (1 + 1e-10 * i) for i, (loss, _) in enumerate(results)]))
-        if results[k][0] > best - margin:
-            break
-        best, widths = results[k]
-        chosen.append(options[k])
-        del rest[k]
-    axes = tuple(c.axis(width) for c, width in zip(chosen, widths, strict=True))
-    return Smoother(axes) if axes else None
-
-
-def likely_parents(target: Array, data: NodeData, most: int = 4) -> list[int]:
-    """The parents along which the law of `target` seems to change most."""
+def _likely_parents(codes: Array, data: NodeData) -> list[int]:
+    """The parents whose quintiles or labels predict best. Tuning every one would be slow."""
     inputs = [i for i in data.design.inputs if np.ptp(data.columns[i]) > 0]
-    inputs = [i for i in inputs if len(data.variables[i].levels) <= 64]
-    if len(inputs) <= most:
-        return inputs
-    validation = _Validation(target, data)
+    inputs = [i for i in inputs if len(data.variables[i].levels) <= _MAX_BINS]
 
     def loss(i: int) -> float:
         z = data.columns[i]
-        unordered = data.variables[i].kind == "nominal"
-        bins = (z if unordered else mid_ranks(z, data.weights) * 5).astype(np.intp)
-        size = bins.max() + 1
-        return validation.scorer(bins, size)([np.eye(size) + 0.02])
+        bins = (mid_ranks(z, data.weights) * 5 if _ordered(i, data) else z).astype(np.intp)
+        return _brier(codes, bins, data)(np.eye(bins.max() + 1) + 0.02)
 
-    return sorted(inputs, key=loss)[:most]
+    return inputs if len(inputs) <= _PARENTS_TRIED else sorted(inputs, key=loss)[:_PARENTS_TRIED]
+
+
+def choose_smoother(
+    target: Array, data: NodeData, index: Array | None = None, *, parents: bool = True
+) -> Smoother | None:
+    """The smoother that best predicts the law of `target`, or None if none clearly helps."""
+    steps = (mid_ranks(target, data.weights) * _THRESHOLDS).astype(int)
+    codes, size = np.unique(steps, return_inverse=True)[1], data.weights.sum()
+    along: dict[int | None, Array] = {} if index is None else {None: index}
+    along |= {i: data.columns[i] for i in (_likely_parents(codes, data) if parents else ())}
+    unsmoothed = _brier(codes, np.zeros_like(codes), data)(np.ones((1, 1)))
+    # By chance a coordinate gains about one row's loss, and the best of many somewhat more.
+    chance = (2 + math.log(len(along) or 1)) * unsmoothed / size
+    best, least = None, unsmoothed - chance
+    for parent, z in along.items():
+        smoother, bins = binned(parent, z, data, int(np.clip(2 * size ** (1 / 3), 8, _MAX_BINS)))
+        score, mass, lowest = _brier(codes, bins, data), np.bincount(bins, data.weights), math.inf
+        for bandwidth in _BANDWIDTHS:
+            loss = score(kernel := _kernel(mass, bandwidth, ordered=_ordered(parent, data)))
+            if loss > (lowest := min(lowest, loss)) + 2 * chance:
+                break
+            if loss < least * (1 - 1e-10):  # the first of equals wins, whatever the rounding error
+                best, least = replace(smoother, kernel=kernel), loss
+    return best

@@ -1,38 +1,43 @@
-"""The law of counts as one distribution, tilted exponentially to each conditional mean.
+"""The law of counts as one distribution, tilted exponentially to each conditional mean:
 
-This is Rathouz and Gao's semiparametric GLM. It holds the Poisson, negative binomial and binomial
-laws, and learns the shape from all the rows at once, which a kernel cannot do in the tails.
+    P(v | parents)  proportional to  f(v) exp(theta v),
+
+with theta such that the mean is that of a Poisson regression. This is the semiparametric GLM of
+Rathouz and Gao (2009). It holds the Poisson, negative binomial and binomial laws, and learns f from
+all the rows at once, which a kernel cannot do in the tails. The means are binned, one theta a bin.
 """
 
 import numpy as np
 
-from stmediation.arrays import Array, mean, std
+from stmediation.arrays import TINY, Array, mean, std
+from stmediation.regression.basis import NULL
 from stmediation.regression.classes import Multinomial, softmax
-from stmediation.regression.glm import Regression
+from stmediation.regression.glm import LEAST_VARIANCE, Regression
 from stmediation.regression.newton import QUICK, minimise
 from stmediation.transport.auto.counts import CountLaw
-from stmediation.transport.auto.smoother import bins_along
+from stmediation.transport.auto.smoother import binned
 from stmediation.transport.laws.base import NodeData
 from stmediation.transport.laws.table import Distributions
 
+_BINS = (16, 48)  # with more, the binning's error is far below the ties'
+_EMPTY_BIN = 0.02  # rows added to every bin, so that one with none drawn still has a law
+
 
 class Tilt:
-    """The means come from a Poisson regression, and are binned."""
-
     def __init__(self, data: NodeData) -> None:
         self._values, self._codes, self._columns = data.values, data.codes, data.columns
         self._steps = (data.values - data.values[0]) / std(data.x, data.weights)
         self._y = y = self._steps[data.codes]
         self._mean = Regression(data.basis(), "poisson", y, data.weights)
         if not data.design.written:
-            fitted = np.maximum(self._mean.full(data.columns), 1e-3)
+            fitted = np.maximum(self._mean.full(data.columns), LEAST_VARIANCE)
             response = np.log(fitted) + y / fitted, data.weights * fitted
             design = data.selector.select(data.design, [response])
             if design.width > data.design.width:
                 self._mean = Regression(data.basis(design), "poisson", y, data.weights)
         self.form = self._mean.full.design.describe("tilted frequencies", data.variables)
-        most = int(np.clip(4 * data.weights.sum() ** (1 / 3), 16, 48))
-        self._bins = bins_along(self._mean.full(data.columns), data, most)
+        most = int(np.clip(4 * data.weights.sum() ** (1 / 3), *_BINS))
+        self._bins = binned(None, self._mean.full(data.columns), data, most)[0]
         self._start = np.zeros((2, self._bins.size))
         self._start = self._solve(data.weights)[1]
 
@@ -45,11 +50,11 @@ class Tilt:
         binning = self._bins.following(index)
         bins = binning.bins(self._columns, index)
         sizes, sums = (np.bincount(bins, w, binning.size) for w in (weights, weights * index))
-        # A bin with no row drawn takes a little weight, and a mean between its neighbours'.
+        # A bin with no row drawn takes a mean between its neighbours'.
         held = sizes.nonzero()[0]
         means = np.interp(np.arange(len(sizes)), held, sums[held] / sizes[held])
         by_value = np.bincount(self._codes, weights)
-        mass, coef = _tilted(self._steps, by_value, sizes + 0.02, means, self._start)
+        mass, coef = _tilted(self._steps, by_value, sizes + _EMPTY_BIN, means, self._start)
         return CountLaw(regression, binning, Distributions(self._values, mass, 1.0)), coef
 
 
@@ -58,13 +63,14 @@ def _tilted(
 ) -> tuple[Array, Array]:
     """Each bin's distribution and coefficients, such that together they give back the marginal one.
 
-    By Bayes' rule the bin given the value is then a multinomial logit, whose likelihood sees the
-    data only through the bins' sizes and means. A light penalty copes with means out of reach.
+    By Bayes' rule, P(bin | v) is then a multinomial logit with the slopes theta. Its likelihood
+    sees only the bins' sizes and means, so any table of counts with those gives the same fit. A
+    penalty of one row on the slopes copes with means that no tilt can reach.
     """
     shares, centred = sizes / sizes.sum(), steps - mean(steps, by_value)
-    slopes = (means - shares @ means) / max(mean(centred**2, by_value), 1e-12)
+    slopes = (means - shares @ means) / max(mean(centred**2, by_value), NULL)
     counts = np.outer(by_value, shares) * (1 + np.outer(centred, slopes))  # has just those means
     matrix, ridge = np.column_stack([np.ones(len(steps)), centred]), np.outer([1e-6, 1], shares)
     offset = np.log(shares) * np.array([[1], [0]])
     coef = minimise(Multinomial(counts), matrix, start + offset, ridge, QUICK)
-    return ((softmax(matrix @ coef) + 1e-200) * by_value[:, None]).T, coef - offset
+    return ((softmax(matrix @ coef) + TINY) * by_value[:, None]).T, coef - offset

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, mean, quantiles
+from stmediation.arrays import TINY, Array, mean, quantiles
 from stmediation.regression.basis import Basis
 from stmediation.regression.curves import Asinh
 from stmediation.transport.laws.base import NodeData
@@ -40,8 +40,7 @@ class Log(Warp):
     name = "log"
 
     def __call__(self, x: Array) -> Array:
-        warped: Array = self.sign * np.log(np.maximum(self.sign * (x - self.origin), 1e-300))
-        return warped
+        return np.asarray(self.sign * np.log(np.maximum(self.sign * (x - self.origin), TINY)))
 
     def inverse(self, y: Array) -> Array:
         x: Array = self.origin + self.sign * np.exp(np.minimum(self.sign * y, _MAX_EXPONENT))
@@ -66,8 +65,7 @@ class TwoSided(Warp):
         return x + self.scale.origin
 
     def log_slope(self, y: Array) -> Array:
-        slope: Array = -np.log(self.scale.unit * np.cosh(y))
-        return slope
+        return np.asarray(-np.log(self.scale.unit * np.cosh(y)))
 
 
 def best_warp(data: NodeData, basis: Basis) -> Warp:
@@ -85,7 +83,7 @@ def best_warp(data: NodeData, basis: Basis) -> Warp:
         y = warp(x)
         residual = y - basis.predict(data.columns, basis.least_squares(y, weights))
         jacobian = mean(warp.log_slope(y), weights)
-        return float(weights.sum() * (np.log(mean(residual**2, weights) + 1e-300) - 2 * jacobian))
+        return float(weights.sum() * (np.log(mean(residual**2, weights) + TINY) - 2 * jacobian))
 
     best = Warp()
     rivals: list[Warp] = [min((Log(sign, edge - reach * k) for k in _OFFSETS), key=deviance)]

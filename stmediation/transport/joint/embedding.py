@@ -25,8 +25,7 @@ class Embedding:
             self._scale[span] = np.sqrt(variance) or 1.0
 
     def __call__(self, columns: Columns) -> Array:
-        points: Array = (self.design.matrix(columns) - self._center) / self._scale
-        return points
+        return np.asarray((self.design.matrix(columns) - self._center) / self._scale)
 
     def restore(self, points: Array) -> list[Array]:
         """Each variable's block of coordinates, back on its own scale."""

@@ -42,8 +42,7 @@ class JointMethod(ABC):
 def _follow_nearest(source: Array, moved: Array, points: Array) -> Array:
     """Move each point as its nearest source point moves."""
     nearest = KDTree(source).query(points)[1]
-    followed: Array = moved[nearest] + (points - source[nearest])
-    return followed
+    return np.asarray(moved[nearest] + (points - source[nearest]))
 
 
 class _PlanMethod(JointMethod):
@@ -124,13 +123,11 @@ def _power(matrix: Array, exponent: float) -> Array:
     """A power of a positive semi-definite matrix, on the space that it spans."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-12 * values.max()
-    power: Array = (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T
-    return power
+    return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)
 
 
 def _affine(origin: Array, slope: Array, destination: Array, points: Array) -> Array:
-    moved: Array = destination + (points - origin) @ slope
-    return moved
+    return np.asarray(destination + (points - origin) @ slope)
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,7 @@ class NumericLaw(ABC):
         low, high = self.interval(columns[node], columns)
         if low is high:
             return units.by_unit(low)
-        ranks: Array = units.by_unit(low) + units.fractions(node) * units.by_unit(high - low)
-        return ranks
+        return np.asarray(units.by_unit(low) + units.fractions(node) * units.by_unit(high - low))
 
 
 class NumericModel(Protocol):

@@ -1,33 +1,40 @@
-"""Labels: the coupling of a unit's two conditional distributions that changes the fewest."""
+"""Labels: the coupling of a unit's two conditional distributions that changes the fewest.
+
+Let p be the unit's own law and q the target's. A unit with label k keeps it with probability
+min(1, q[k] / p[k]), and otherwise takes j with probability proportional to max(q[j] - p[j], 0).
+This is the maximal coupling, the optimal transport for a cost of one for any change (Lindvall,
+1992). The unit's fraction of its tie stands in for the random draw.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import TINY, Array, Columns
 from stmediation.data.variables import Variable
 from stmediation.regression.classes import Probabilities
 from stmediation.regression.selection import select_classifier
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
 from stmediation.transport.ties import Units
 
+_HAIR = 1e-9  # keeps a place that is exactly on a line from turning on rounding error
+
 
 def _pick(place: Array, chance: Array, weight: Array) -> Array:
     """Pick the units whose place is below their chance, but as much weight as is expected.
 
-    They are taken in order of the odds of the one against the other (Pareto sampling), so the
-    few that make up the difference are those nearest to the line.
+    They are taken in order of the odds of the one against the other (Pareto sampling; Rosén,
+    1997), so the few that make up the difference are those nearest to the line.
     """
-    order = np.argsort(place * (1 - chance) / (chance * (1 - place) + 1e-100))
+    order = np.argsort(place * (1 - chance) / (chance * (1 - place) + TINY))
     ordered, picked = weight[order], np.empty(len(order), dtype=bool)
-    picked[order] = ordered.cumsum() - ordered / 2 < (weight @ chance) * (1 + 1e-9)
+    picked[order] = ordered.cumsum() - ordered / 2 < (weight @ chance) * (1 + _HAIR)
     return (picked & (chance > 0)) | (chance >= 1)
 
 
 def _beyond(place: Array, chance: Array) -> Array:
     """The places of the units that were not picked, spread from 0 to 1 again."""
-    rescaled: Array = np.clip((place - chance) / np.maximum(1 - chance, 1e-100), 1e-9, 1 - 1e-9)
-    return rescaled
+    return np.asarray(np.clip((place - chance) / np.maximum(1 - chance, TINY), _HAIR, 1 - _HAIR))
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,7 @@ class LabelLaw:
         at = np.arange(len(table)) if at is None else at
         size = len(self.values)
         own = rank.table.take(rank.at * size + rank.label)
-        stay = table.take(at * size + rank.label) / np.maximum(own, 1e-300)
+        stay = table.take(at * size + rank.label) / np.maximum(own, TINY)
         weight, leaving = rank.units.weights, np.zeros(len(stay), dtype=bool)
         squeezed = (stay < 1).nonzero()[0]
         for k in np.bincount(rank.label[squeezed]).nonzero()[0].tolist():
@@ -72,7 +79,7 @@ class LabelLaw:
             # Movers fill the labels that the target has more of, in proportion to the excess.
             excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0)
             left = excess[:, ::-1].cumsum(axis=1)[:, ::-1]
-            chances = excess / np.maximum(left, 1e-300)
+            chances = excess / np.maximum(left, TINY)
             place = _beyond(rank.fraction[moving], stay[moving])
             for k in range(size):
                 picked = _pick(place, chances[:, k], weight[moving])
@@ -85,9 +92,9 @@ class LabelLaw:
         """Each unit's probabilities of the labels that it may be given."""
         own, other = rank.table[rank.at], self.probabilities(columns)
         held = np.arange(len(own)), rank.label
-        stay = np.minimum(other[held] / np.maximum(own[held], 1e-300), 1)
+        stay = np.minimum(other[held] / np.maximum(own[held], TINY), 1)
         out: Array = np.maximum(other - own, 0)
-        out *= ((1 - stay) / np.maximum(out.sum(axis=1), 1e-300))[:, None]
+        out *= ((1 - stay) / np.maximum(out.sum(axis=1), TINY))[:, None]
         out[held] = stay
         return out
 

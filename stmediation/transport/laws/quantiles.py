@@ -105,8 +105,7 @@ class QuantReg(NodeMethod):
 
 def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Columns) -> Array:
     points, point = design.distinct(columns)
-    quantiles: Array = forest.predict(design.matrix(points), quantiles=levels.tolist())[point]
-    return quantiles
+    return np.asarray(forest.predict(design.matrix(points), quantiles=levels.tolist())[point])
 
 
 class _Trees:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, distinct, mean, take
+from stmediation.arrays import TINY, Array, Columns, distinct, mean, take
 from stmediation.errors import check_between, check_choice, check_count
 from stmediation.transport.laws.base import LawModel, NodeData
 from stmediation.transport.laws.coupling import Coupling, LabelLaw, LabelRank, Labels
@@ -29,7 +29,7 @@ def _compress(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
         widths += [np.ptp(points[part], axis=0) for part in members[-2:]]
     for k, rows in enumerate(members):
         cluster[rows] = k
-    return np.array([mean(points[rows], weights[rows] + 1e-300) for rows in members]), cluster
+    return np.array([mean(points[rows], weights[rows] + TINY) for rows in members]), cluster
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,7 @@ class SimplexLaw(LabelLaw):
         members = np.eye(len(self.centres))[self.centre]
         for block, rows, row in self.neighbours.blocks(columns, self.weights):
             out[rows] = (block @ members)[row]
-        shares: Array = out / out.sum(axis=1, keepdims=True)
-        return shares
+        return np.asarray(out / out.sum(axis=1, keepdims=True))
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
         """Algorithm 3: one plan for each unit, weighted around its two sets of parents."""

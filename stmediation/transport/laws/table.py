@@ -70,8 +70,7 @@ class Distributions:
             values = values.repeat(2)
         if row is not None:
             rank = np.clip(rank, knots[:, 0].take(row), knots[:, -1].take(row)) + 2 * row
-        found: Array = np.interp(rank, (knots + starts).ravel(), np.tile(values, len(knots)))
-        return found
+        return np.asarray(np.interp(rank, (knots + starts).ravel(), np.tile(values, len(knots))))
 
 
 def flatness(data: NodeData) -> float | Array:
