@@ -94,6 +94,7 @@ def test_weights_in_the_baselines_equal_repeated_rows(data):
     same(weighted.iloc[:, 1:], repeated.iloc[:, 1:], 1e-8)
 
 
+@pytest.mark.slow
 def test_doubly_robust_covers_the_truth_where_a_linear_model_is_wrong():
     hits, linear = [], []
     for seed in range(60):

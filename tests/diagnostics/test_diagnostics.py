@@ -51,6 +51,7 @@ def test_a_dropped_edge_is_found_with_the_line_that_restores_it():
     assert "To add the edge: x3 ~ x1 + x2" in prose(diagnostics)
 
 
+@pytest.mark.slow
 def test_a_true_dag_is_flagged_at_about_the_nominal_rate():
     with poor_overlap():
         tables = [

@@ -67,6 +67,7 @@ def test_mixtures_of_two_worlds_are_checked_too():
     point(data, dag="v ~ u", attribution="paths")
 
 
+@pytest.mark.slow
 def test_randomised_groups_with_right_models_rarely_draw_a_warning():
     texts = [warned(toy(400, seed), "y ~ a | c + site + w")[1] for seed in range(40)]
     assert sum(map(bool, texts)) <= 2

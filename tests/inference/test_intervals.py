@@ -78,6 +78,7 @@ def test_bad_interval_options_are_refused_with_or_without_draws(data, options):
         point(data).summary(**options)
 
 
+@pytest.mark.slow
 def test_intervals_cover_in_a_small_study():
     frames = [coverage.one_sample(problems.null, 300, seed, "auto") for seed in range(150)]
     table = coverage.score(frames, coverage.population(problems.null, 400_000))

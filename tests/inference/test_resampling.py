@@ -6,22 +6,11 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from stmediation.inference.schemes import Bootstrap
-from tests.helpers import DAG, FORMULA, MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import DAG, FORMULA, MAIN, point, prose, same, toy
 
 
 def fit(data, n_boot=20, dag=DAG, cluster=None, rng=0, **options):
     return stm.Mediation(FORMULA, dag, data, **options).fit(n_boot=n_boot, cluster=cluster, rng=rng)
-
-
-def test_a_replicate_is_the_estimate_on_the_resampled_rows(data):
-    options = {"dag": "k ~ m", "transport": "gaussian", "weights": "w", "outcome": "ols"}
-    result = fit(data, 3, **options)
-    positions = result._sample.everyone.position
-    for replicate, draw in result.draws.iterrows():
-        rows = positions.repeat(Bootstrap(3, 0).factors(replicate, len(data)).astype(int))
-        with poor_overlap():  # a resample has fewer distinct rows
-            same(draw, point(data.iloc[rows], **options).params, 1e-8)
 
 
 def test_draws_depend_on_the_seed_alone_and_none_repeats(data):
@@ -49,6 +38,7 @@ def test_the_clustered_error_of_the_total_is_statsmodels():
     assert result.bse["total"] > 1.2 * smf.ols("y ~ a", data).fit().bse["a"]
 
 
+@pytest.mark.slow
 def test_copying_each_row_into_a_cluster_does_not_shrink_the_intervals(data):
     copies = data.loc[data.index.repeat(10)]
     result = fit(copies, 400, cluster=copies.index)

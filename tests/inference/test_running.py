@@ -29,6 +29,7 @@ def test_draws_are_the_same_for_any_number_of_workers(model, result, backend):
         assert model.fit(n_boot=199, rng=0, n_jobs=2).draws.equals(result.draws)
 
 
+@pytest.mark.slow
 def test_dask_gets_the_sample_once_and_survives_a_lost_worker(model, monkeypatch):
     expected, sent = model.fit(n_boot=1500, rng=0).draws, []
     monkeypatch.setattr(Job, "__getstate__", lambda job: sent.append(1) or vars(job), raising=False)
