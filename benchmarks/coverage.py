@@ -2,6 +2,8 @@
 
 python -m benchmarks.coverage
 python -m benchmarks.coverage --outcome forest --samples 300 --problems curved wealth
+python -m benchmarks.coverage --n 10000 --samples 300 --problems firms firms_discrete
+python -m benchmarks.coverage --n 1000 --problems staggered
 
 To save time the study takes 119 replicates, and the third from each end as the interval's ends.
 For a pivot those cover exactly 95%, as the quantiles of many replicates do.
@@ -18,6 +20,7 @@ import pandas as pd
 import stmediation as stm
 from benchmarks import problems
 from benchmarks.bent import BENT
+from benchmarks.panels import PANELS
 from benchmarks.problems import Case
 
 LINEAR = (*problems.REFERENCE, problems.clustered, problems.weighted, problems.null)
@@ -66,9 +69,9 @@ def score(frames: list[pd.DataFrame], truth: pd.Series) -> pd.DataFrame:
 
 
 def main() -> None:
-    known = {problem.__name__: problem for problem in (*LINEAR, *BENT)}
+    known = {problem.__name__: problem for problem in (*LINEAR, *BENT, *PANELS)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=known, default=list(known))
+    parser.add_argument("--problems", nargs="+", choices=known, default=list(known)[: -len(PANELS)])
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--n", type=int, default=500)
     parser.add_argument("--outcome", default="auto")

@@ -13,6 +13,7 @@ Array: TypeAlias = NDArray[Any]
 Columns: TypeAlias = list[Array]
 
 TINY = 1e-300  # turns 0 / 0 into 0, and changes no other quotient
+GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, spread most evenly from 0 to 1
 
 
 def take(columns: Columns, rows: Array | slice) -> Columns:

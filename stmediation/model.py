@@ -32,10 +32,11 @@ class Mediation:
     Parameters
     ----------
     formula : str
-        ``"outcome ~ treatment"`` or ``"outcome ~ treatment | covariate + covariate"``. Formulas
-        are evaluated as Python, so take them only from sources that you trust.
+        ``"outcome ~ treatment"``, or ``"outcome ~ treatment | covariates | fixed effects"`` with
+        one bar or two. Formulas are evaluated as Python: take them only from sources you trust.
     dag : str or list of str
-        One ``"child ~ parents"`` formula for each mediator, separated by ``;`` or new lines.
+        One ``"child ~ parents"`` formula for each mediator, separated by ``;`` or new lines,
+        and ``"name := expression"`` for each derived variable.
     data : DataFrame
         A pandas or polars frame, or an Arrow table. It is never changed.
     control, treated : optional
@@ -180,7 +181,9 @@ def _read(options: Options, frame: pd.DataFrame, scope: Mapping[str, Any], **row
         options.formula, options.dag, Names(list(frame.columns), len(frame), scope)
     )
     weights = None if options.weights is None else get_vector(frame, options.weights, "weights")
-    selection = Selection(options.control, options.treated, options.missing, weights, **rows)
+    selection = Selection(
+        options.control, options.treated, options.missing, weights, options.apart, **rows
+    )
     dataset = Dataset(spec, frame, selection)
     options.check(dataset.sample)
     return dataset

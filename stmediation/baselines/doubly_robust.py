@@ -19,8 +19,8 @@ from stmediation.data.sample import Level
 from stmediation.effects.estimands import MAIN, SHARE, Estimate, with_share
 from stmediation.effects.estimator import TransportEstimator
 from stmediation.errors import EstimationError, warn
+from stmediation.regression.chosen import select_classifier, select_regression
 from stmediation.regression.folds import folds
-from stmediation.regression.selection import select_classifier, select_regression
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
 _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach

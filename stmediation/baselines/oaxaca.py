@@ -7,16 +7,21 @@ the mediators' means under g:
 
 Covariates stay at the population's means, so their own gap is in no effect: m_g is group g's linear
 prediction at those means. Without covariates that is its plain mean, as in the textbook.
+Fixed effects are shared by the groups' regressions.
 """
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from stmediation.arrays import Array, mean
-from stmediation.data.design import Design
+from stmediation.arrays import Array, Columns, mean, take
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import Estimate, decomposed
 from stmediation.effects.estimator import TransportEstimator
 from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Fitted
 
 
 class Oaxaca:
@@ -29,46 +34,59 @@ class Oaxaca:
     def __init__(self, like: TransportEstimator) -> None:
         self._sample = sample = like.sample
         self._references = {k: each.start.outcome for k, each in like.decompositions.items()}
-        groups, self._design = sample.groups.items(), Design.of(sample.predictors, sample.variables)
-        self._matrices = {k: self._design.matrix(group.columns) for k, group in groups}
         self._full, self._adjusting = (
-            {k: Basis(design, g.columns, g.mass, sample.variables) for k, g in groups}
-            for design in (self._design, self._design.within(sample.covariates))
+            sample.by_level(partial(self._basis, inputs))
+            for inputs in (sample.predictors, sample.covariates)
         )
-        # Each group's covariate basis, at the cells of both groups.
-        self._at = {
-            (k, j): self._adjusting[k].coordinates(g.columns) for k, _ in groups for j, g in groups
-        }
 
-    def _means(self, level: Level, source: Level, mass: dict[Level, Array]) -> Array:
-        """The regressors' means under a level, at the source group's covariates."""
-        basis, wanted = self._adjusting[level], mean(self._at[level, source], mass[source])
-        balancing = self._at[level, level] @ basis.solve(basis.pool(mass[level]), wanted)
-        means: Array = (mass[level] * balancing) @ self._matrices[level]
-        fixed = self._design.spans[len(self._sample.parents) - 1].stop
-        means[fixed:] = mean(self._matrices[source][:, fixed:], mass[source])
-        return means
+    def _basis(self, inputs: Sequence[int], level: Level) -> Basis:
+        group = self._sample.fitted_on(level)[0]
+        return Basis(self._sample.linear(inputs), group.columns, group.mass, self._sample.variables)
+
+    def _parts(self, predict: Callable[[Columns], Array], node: int, shift: Array) -> list[float]:
+        """The mediator's coefficients times the changes in its means, one for each of its rows."""
+        everyone, variable = self._sample.everyone, self._sample.variables[node]
+        x = everyone.columns[node]
+        values = (
+            np.arange(len(variable.levels)) if variable.levels else np.array([x.min(), x.max()])
+        )
+        probe = take(everyone.columns, np.zeros(len(values), np.intp))
+        probe[node] = values.astype(float)
+        fitted = predict(probe)
+        if not variable.levels:
+            return [(fitted[1] - fitted[0]) / (np.ptp(x) or 1) * (shift @ (x - x[0]))]
+        by_label = (fitted - fitted[variable.shown[0]]) * np.bincount(x.astype(np.intp), shift)
+        return list(by_label[list(variable.member_codes)]) if variable.members else [by_label.sum()]
 
     def __call__(self, weights: Array) -> Estimate:
-        sample, mass, intercept, slopes = self._sample, {}, {}, {}
-        for k, group in sample.groups.items():
-            y, mass[k] = group.pool_mean(group.y, weights[sample.rows[k]])
-            intercept[k], slopes[k] = self._full[k].raw(self._full[k].least_squares(y, mass[k]))
-        control, treated, effects = sample.control, sample.treated, []
+        sample, effects, sizes = self._sample, [], []
+        mass = {k: g.pool(weights[sample.rows[k]]) for k, g in sample.groups.items()}
+
+        def fit(level: Level) -> Fitted:
+            (group, rows), basis = sample.fitted_on(level), self._full[level]
+            return Fitted(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
+
+        def predict(level: Level, columns: Columns) -> Array:
+            return fitted[level](sample.at(level, columns))
+
+        def standing_for(level: Level, source: Level) -> Array:
+            """Weights of all the cells that give a level's means at the source's covariates."""
+            (group, rows), at = (
+                sample.fitted_on(level),
+                sample.at(level, sample.groups[source].columns),
+            )
+            own, out = group.pool(weights[rows]), np.zeros(len(sample.everyone.counts))
+            cells = sample.in_group(level) if sample.switch is None else slice(None)
+            out[cells] = own * self._adjusting[level].balancing(own, at, mass[source])
+            return np.asarray(out / mass[source].sum())
+
+        fitted, columns = sample.by_level(fit), sample.everyone.columns
+        gap = predict(sample.treated, columns) - predict(sample.control, columns)
         for source, reference in self._references.items():
-            means = {k: self._means(k, source, mass) for k in sample.groups}
-            steps, crossed = (
-                slopes[reference] * (means[treated] - means[control]),
-                means[sample.other(reference)],
-            )
-            direct = (
-                intercept[treated]
-                - intercept[control]
-                + (slopes[treated] - slopes[control]) @ crossed
-            )
-            spans = self._design.spans[: len(sample.parents)]
-            effects.append([direct, *(steps[span].sum() for span in spans)])
-        direct, *parts = mean(
-            np.array(effects), np.array([mass[k].sum() for k in self._references])
-        )
-        return Estimate(decomposed(sample, direct, parts))
+            means = {level: standing_for(level, source) for level in sample.groups}
+            shift, mu = means[sample.treated] - means[sample.control], partial(predict, reference)
+            parts = [self._parts(mu, node, shift) for node in range(len(sample.parents))]
+            effects.append([means[sample.other(reference)] @ gap, *chain(*parts)])
+            sizes.append(mass[source].sum())
+        direct, *rows = mean(np.array(effects), np.array(sizes))
+        return Estimate(decomposed(sample, direct, rows))

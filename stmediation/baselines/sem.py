@@ -3,20 +3,24 @@
 Its variables are the treatment, each mediator's columns (labels as indicators) and the outcome.
 With their coefficients in a matrix G (child, parent), the effect along any set of edges is the
 (outcome, treatment) entry of the inverse of I - G, once G is cut down to those edges.
+Fixed effects are absorbed in every equation, and the mediators' rows are then Gelbach's (2016).
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
-from stmediation.arrays import Array, Columns, mean, std, sum_variance
+from stmediation.arrays import Array, Columns, mean, std, sum_variance, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import Estimate, decomposed
 from stmediation.effects.estimator import TransportEstimator
 from stmediation.errors import MediationError
+from stmediation.regression.absorb import Absorber, indicators
 from stmediation.regression.basis import RIDGE
 
 MAX_PATHS = 5000
@@ -46,14 +50,15 @@ class LinearSem:
             [*range(d + 1)],
         ]
         y, weights = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
-        raw = self._raw(y)
-        self._center, self._scale = (
-            mean(raw, weights),
-            np.array([std(x, weights) for x in raw.T]),
-        )
-        self._center[-1] = 0
-        self._cells = (raw - self._center) / self._scale
-        self._y, fixed = len(self._node) - 1, np.arange(len(self._node), raw.shape[1])
+        self._cells, self._center, self._scale = self._standardised(y, weights)
+        self._y, fixed = len(self._node) - 1, np.arange(len(self._node), len(self._scale))
+        absorbed = Design.of([*sample.covariates, *sample.fixed], sample.variables).absorbed
+        self._absorber = Absorber(absorbed, sample.everyone.columns) if absorbed else None
+        self.rows: list[Array] = []  # for each of the mediators' labels, its variables
+        for k, variable in enumerate(sample.mediators, 1):
+            own = np.flatnonzero(self._node == k)
+            base = [own[:0]] * (len(variable.members) == len(own) + 1)
+            self.rows += [*base, *own[:, None]] if variable.members else [own]
         self._equations = [
             (
                 np.flatnonzero(self._node == k),
@@ -63,32 +68,61 @@ class LinearSem:
             if own
         ]
 
-    def _raw(self, y: Array) -> Array:
-        """The model's variables, then the covariates and the constant, in each cell."""
-        columns, treated = self.sample.everyone.columns, self.sample.in_group(self.sample.treated)
-        mediators = named_columns(self.sample, range(len(self.sample.parents)), columns)
-        covariates = named_columns(self.sample, self.sample.covariates, columns)
-        return np.column_stack(
-            [treated, *mediators.values(), y, *covariates.values(), np.ones(len(y))]
-        )
+    def _standardised(self, y: Array, weights: Array) -> tuple[Any, Array, Array]:
+        """The model's variables, the covariates and the constant in each cell; centres; scales.
+
+        A mediator with hundreds of labels is left as it is, so that the matrix can be sparse.
+        """
+        sample, columns = self.sample, self.sample.everyone.columns
+        blocks: list[Any] = [sample.in_group(sample.treated)[:, None] * 1.0]
+        for i in (*range(len(sample.parents)), None, *sample.covariates):
+            if i is None:
+                blocks.append(y[:, None])
+            elif (variable := sample.variables[i]).shrunk:
+                blocks.append(
+                    indicators([columns[i]], [len(variable.levels)])[:, variable.shown[1:]]
+                )
+            elif named := named_columns(sample, [i], columns):
+                blocks.append(np.column_stack(list(named.values())))
+        centres, scales = [], []
+        for k, block in enumerate(blocks):
+            dense = isinstance(block, np.ndarray)
+            centres.append(mean(block, weights) if dense else np.zeros(block.shape[1]))
+            scales.append(
+                np.array([std(x, weights) for x in block.T]) if dense else centres[-1] + 1
+            )
+            blocks[k] = (block - centres[-1]) / scales[-1] if dense else block
+        blocks.append(np.ones((len(y), 1)))
+        wide = any(variable.shrunk for variable in sample.mediators)
+        cells = sparse.hstack(blocks, format="csr") if wide else np.hstack(blocks)
+        return cells, np.hstack([*centres, 0]), np.hstack([*scales, 1])
 
     @staticmethod
-    def _inverse(gram: Array, inputs: Array) -> Array:
-        block = gram[inputs[:, None], inputs]
-        ridge = RIDGE * gram[-1, -1] * np.eye(len(inputs))
-        return np.linalg.inv(block + ridge)
+    def _inverse(gram: Array, inputs: Array, total: float) -> Array:
+        return np.linalg.inv(gram[inputs[:, None], inputs] + RIDGE * total * np.eye(len(inputs)))
 
     def coefficients(self, weights: Array) -> Array:
         """Every equation's coefficients on the standardised columns, (child, regressor)."""
         y, weights = self.sample.everyone.pool_mean(self.sample.everyone.y, weights)
-        y = (y - self._center[self._y]) / self._scale[self._y]
-        gram = (self._cells.T * weights) @ self._cells
-        gram[:, self._y] = (weights * y) @ self._cells
+        y, weighted = (
+            (y - self._center[self._y]) / self._scale[self._y],
+            self._cells * weights[:, None],
+        )
+
+        def products(left: Any) -> Array:
+            out = left.T @ weighted
+            out = out.toarray() if sparse.issparse(out) else out
+            out[:, self._y] = left.T @ (weights * y)
+            return np.asarray(out)
+
+        gram = products(self._cells)
+        if self._absorber:
+            sums = products(self._absorber.matrix)
+            gram -= sums.T @ self._absorber.solver(weights)(sums)
         coef = np.zeros((len(self._node), len(gram)))
         for outputs, inputs in self._equations:
-            coef[outputs[:, None], inputs] = (
-                self._inverse(gram, inputs) @ gram[inputs[:, None], outputs]
-            ).T
+            inverse = self._inverse(gram, inputs, weights.sum())
+            coef[outputs[:, None], inputs] = (inverse @ gram[inputs[:, None], outputs]).T
         return coef
 
     def _totals(self, edges: Array) -> Array:
@@ -102,8 +136,8 @@ class LinearSem:
         edges = self.coefficients(weights)[:, : len(self._node)]
         totals = self._totals(edges)
         through = totals[-1] * edges[:, 0] if self._by_first_step else edges[-1] * totals[:, 0]
-        parts = np.bincount(self._node, through)[1:-1] * self._unit
-        return Estimate(decomposed(self.sample, edges[-1, 0] * self._unit, list(parts)))
+        parts = [through[row].sum() * self._unit for row in self.rows]
+        return Estimate(decomposed(self.sample, edges[-1, 0] * self._unit, parts))
 
     def paths(self) -> list[list[int]]:
         """Every path from the treatment to the outcome through a mediator."""
@@ -122,16 +156,16 @@ class LinearSem:
         )
 
     def along(self, path: Sequence[int]) -> Array:
-        """The edges of one path, (child node, parent node)."""
+        """The edges of one path, (child, parent)."""
         edges = np.zeros((len(self.parents),) * 2, dtype=bool)
         for parent, child in pairwise(path):
             edges[child, parent] = True
-        return edges
+        return np.asarray(edges[self._node[:, None], self._node])
 
-    def through(self, nodes: Sequence[int]) -> Array:
-        """The edges of the paths that are credited to these mediators' nodes."""
-        edges = np.ones((len(self.parents),) * 2, dtype=bool)
-        others = [k for k in range(len(edges)) if k not in nodes]
+    def through(self, rows: Sequence[Array]) -> Array:
+        """The edges of the paths that are credited to these of the mediators' `rows`."""
+        edges = np.ones((len(self._node),) * 2, dtype=bool)
+        others = np.setdiff1d(np.arange(len(edges)), np.concatenate(rows))
         if self._by_first_step:
             edges[others, 0] = False
         else:
@@ -146,12 +180,17 @@ class LinearSem:
         rows, clusters, size = self.sample.everyone, self.sample.clusters, len(self._node)
         coef, data = self.coefficients(rows.weights), self._cells[rows.cell]
         data[:, self._y] = (rows.y - self._center[self._y]) / self._scale[self._y]
+        absorbed = 0
+        if self._absorber:
+            absorber = Absorber(self._absorber.blocks, take(rows.columns, rows.cell))
+            data = absorber.within(rows.weights)(data)
+            # As in fixest, levels that are resampled with their clusters cost no freedom.
+            absorbed = absorber.degrees(rows.weights) * (clusters is None)
         gram, residuals = (data.T * rows.weights) @ data, data[:, :size] - data @ coef.T
         products, n = residuals.T @ residuals, len(data)
-        inverses = [self._inverse(gram, inputs) for _, inputs in self._equations]
+        inverses = [self._inverse(gram, inputs, n) for _, inputs in self._equations]
         out = []
-        for edges in edge_sets:
-            mask = edges[self._node[:, None], self._node]
+        for mask in edge_sets:
             totals = self._totals(coef[:, :size] * mask)
             gradient = np.zeros_like(coef)
             gradient[:, :size] = np.outer(totals[-1], totals[:, 0]) * mask
@@ -165,9 +204,11 @@ class LinearSem:
                     each = (data[:, inputs] @ (inverse @ slope.T) * residuals[:, outputs]).sum(
                         axis=1
                     )
-                    influence += rows.weights * each * np.sqrt((n - 1) / (n - len(inputs)))
+                    influence += (
+                        rows.weights * each * np.sqrt((n - 1) / (n - absorbed - len(inputs)))
+                    )
                 else:
-                    noise = products[outputs[:, None], outputs] / (n - len(inputs))
+                    noise = products[outputs[:, None], outputs] / (n - absorbed - len(inputs))
                     variance += (slope @ inverse @ slope.T * noise).sum()
             if robust:
                 variance = sum_variance(influence[:, None], clusters)[0]

@@ -5,25 +5,22 @@ from collections.abc import Container
 import numpy as np
 
 from stmediation.arrays import Array
-from stmediation.data.design import Design, independent
+from stmediation.data.design import Design, Indicators, check_size, independent
 from stmediation.data.sample import Level, Sample
 from stmediation.errors import MediationError, listing, warn
 
-MAX_DESIGN_ENTRIES = 200_000_000
 
+def check_groups(sample: Sample, references: Container[Level], *, follows: bool) -> None:
+    """The outcome model of a group among the `references` must predict at the other's values.
 
-def check_groups(sample: Sample, references: Container[Level]) -> None:
-    """The outcome model of a group among the `references` must predict at the other's values."""
+    `follows` says whether a mediator follows its parents in every world.
+    """
     designs = [*sample.designs, sample.outcome_design]
-    needed = 1 + max(design.width - _redundant(design, sample) for design in designs)
+    needed = 1 + max(_coefficients(design, sample) for design in designs)
     for level, group in sample.groups.items():
         rows = len(group.cell)
         sizes = f"{sample.describe(level)} has {rows:,} rows for models of {needed:,} coefficients"
-        if len(group.counts) * needed > MAX_DESIGN_ENTRIES:
-            raise MediationError(
-                f"A design is too large: {sizes}, and the limit on their product is "
-                f"{MAX_DESIGN_ENTRIES:,}. Merge levels, or fit a subsample."
-            )
+        check_size(len(group.counts), needed, f"The design of {sample.describe(level)}")
         if rows < max(needed + 3, 5):
             raise MediationError(
                 f"A group is too small: {sizes}. Get more rows, or use fewer mediators, "
@@ -31,18 +28,47 @@ def check_groups(sample: Sample, references: Container[Level]) -> None:
             )
         if rows < max(3 * needed, 15):
             warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
-    found = [_check_variation(sample, level, moved=level in references) for level in sample.groups]
+    found = [
+        _check_variation(sample, level, level in references, follows) for level in sample.groups
+    ]
     if any(found):
         warn(" ".join(problem for problems in found for problem in problems))
 
 
-def _redundant(design: Design, sample: Sample) -> int:
-    """A full set of indicators has one column more than it has coefficients."""
-    plain = [] if design.written else design.inputs
-    return sum(sample.variables[i].kind != "numeric" for i in plain)
+def _coefficients(design: Design, sample: Sample) -> int:
+    """Those of one group. A full set of indicators has a column more than it has coefficients."""
+    own = [b for b in design.blocks if sample.switch not in b.inputs]
+    return sum(block.width - isinstance(block, Indicators) for block in own)
 
 
-def _check_variation(sample: Sample, level: Level, *, moved: bool) -> list[str]:
+def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]:
+    """What to say of a variable that is constant in one group."""
+    variable, x, other = (
+        sample.variables[i],
+        sample.groups[level].columns[i][0],
+        sample.other(level),
+    )
+    value = variable.levels[int(x)] if variable.levels else x
+    problem = f"{variable.name!r} is constant at {listing([value])} in {sample.describe(level)}"
+    varies = np.ptp(sample.groups[other].columns[i]) > 0
+    if i >= len(sample.parents):
+        if varies and sample.switch is not None:
+            return [f"{problem}, so the groups do not overlap there, and share its effect."]
+        return [f"{problem}, so that group's models cannot adjust for it; consider leaving it out."]
+    if moved:
+        role = sample.role(other)
+        remedy = (
+            f"Use reference={role!r}, which takes it from the {role} group, where it varies."
+            if varies
+            else "It is constant in the other group too: leave it out."
+        )
+        raise MediationError(
+            f"The mediator {problem}, so its effect on the outcome there is unknown. {remedy}"
+        )
+    return []  # as with one-sided take-up: that group's model is used at this value alone
+
+
+def _check_variation(sample: Sample, level: Level, moved: bool, follows: bool) -> list[str]:
     columns, where = sample.groups[level].columns, sample.describe(level)
     problems: list[str] = []
     regressors: list[Array] = []
@@ -50,21 +76,15 @@ def _check_variation(sample: Sample, level: Level, *, moved: bool) -> list[str]:
     for i in (i for i in sample.predictors if i in sample.outcome_design.inputs):
         variable, x = sample.variables[i], columns[i]
         if np.ptp(x) == 0:
-            value = variable.levels[int(x[0])] if variable.levels else x[0]
-            problem = f"{variable.name!r} is constant at {listing([value])} in {where}"
-            if moved and i < len(sample.parents):
-                raise MediationError(
-                    f"The mediator {problem}, so its effect on the outcome there is unknown. "
-                    "Leave it out, or set population= or reference= to a group in which it varies."
-                )
-            problems.append(
-                f"{problem}, so that group's models cannot adjust for it; consider leaving it out."
-            )
+            problems += _constant(sample, level, i, moved=moved)
+        elif variable.absorbed:
+            continue
         elif variable.levels:
             present = np.unique(x).astype(int)
             regressors += [x == code for code in present[1:]]
             owners += [i] * (len(present) - 1)
-            if absent := [v for code, v in enumerate(variable.levels) if code not in present]:
+            absent = [v for code, v in enumerate(variable.levels) if code not in present]
+            if absent and moved:
                 problems.append(
                     f"{variable.name!r} has no row with the level {listing(absent)} in {where}, "
                     "whose models treat it as an average level; consider merging rare levels."
@@ -74,11 +94,21 @@ def _check_variation(sample: Sample, level: Level, *, moved: bool) -> list[str]:
             owners.append(i)
     if involved := _collinear(regressors, owners):
         problem = f"{listing(sample.variables[i].name for i in involved)} are collinear in {where}"
-        if moved and any(
-            i < len(sample.parents) and not sample.variables[i].levels for i in involved
-        ):
-            raise MediationError(f"{problem}, so their effects cannot be told apart. Drop one.")
-        problems.append(f"{problem}, so they share one effect there; consider dropping one.")
+        mediators = [sample.variables[i] for i in involved if i < len(sample.parents)]
+        # Labels may nest, as an occupation does in being at work, however that is coded.
+        labels = any(sample.variables[i].levels for i in involved)
+        if moved and any(not (v.levels or (v.pair and labels)) for v in mediators):
+            raise MediationError(
+                f"{problem}, so their effects cannot be told apart. Drop one, or if it is computed "
+                "from the others, define it in the DAG with :=, as in 'exper := age - educ - 6'."
+            )
+        if len(mediators) < 2:
+            problems.append(f"{problem}, so they share one effect there; consider dropping one.")
+        elif moved and not follows:
+            problems.append(
+                f"{problem}, so only the sum of their rows has a meaning. Report it with "
+                "combine(), or give the DAG their edge and use attribution='paths'."
+            )
     return problems
 
 

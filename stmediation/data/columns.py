@@ -13,11 +13,10 @@ from pandas.api import types
 
 from stmediation.arrays import Array
 from stmediation.data import text
-from stmediation.data.variables import Variable
+from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import MediationError, listing, warn
 
-MAX_MEDIATOR_LEVELS = 100
-MAX_COVARIATE_LEVELS = 1000
+MAX_MEDIATOR_LEVELS = 1000
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
@@ -108,20 +107,17 @@ def read_variable(
         flags = series.dtype == object and types.infer_dtype(series) == "boolean"
         return Variable.of_numbers(name, values, np.dtype(bool) if flags else series.dtype), values
     codes, levels = factorize(series)
-    _check_level_count(name, levels, len(series), mediator)
+    if mediator or not declared:
+        _check_level_count(name, levels, len(series), mediator)
     text.check_spelling(name, levels, declared=declared is not None)
     if (declared or ("ordinal" if ordered else "nominal")) == "ordinal":
         if not categorical and any(isinstance(v, str) for v in levels):
             codes, levels = _order_text(name, codes, levels)
-        shown = tuple(range(len(levels)))
-        return Variable(name, "ordinal", series.dtype, tuple(levels), shown), codes.astype(float)
-    # Codes go by frequency, so that no estimate depends on how the labels are spelt.
-    by_count = np.argsort(-np.bincount(codes), kind="stable")
-    code_of = np.argsort(by_count)
-    variable = Variable(
-        name, "nominal", series.dtype, tuple(levels[i] for i in by_count), tuple(code_of.tolist())
-    )
-    return variable, code_of[codes].astype(float)
+        shown, shrunk = tuple(range(len(levels))), mediator and len(levels) > MOST_INDICATORS
+        return Variable(
+            name, "ordinal", series.dtype, tuple(levels), shown, shrunk=shrunk
+        ), codes.astype(float)
+    return Variable.of_labels(name, codes, levels, mediator=mediator, dtype=series.dtype)
 
 
 def _order_text(name: str, codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
@@ -137,12 +133,14 @@ def _order_text(name: str, codes: Array, levels: list[Any]) -> tuple[Array, list
 
 
 def _check_level_count(name: str, levels: Sequence[Any], n: int, mediator: bool) -> None:
-    most = MAX_MEDIATOR_LEVELS if mediator else MAX_COVARIATE_LEVELS
-    if len(levels) > most or (len(levels) > 20 and len(levels) > n / 2):
+    if len(levels) > min(MAX_MEDIATOR_LEVELS if mediator else n, max(n / 2, 20)):
+        limit, remedy = "half the rows", "pass it as cluster=, or write it after a second bar"
+        if mediator:
+            limit, remedy = f"{MAX_MEDIATOR_LEVELS:,}, and {limit}", "pass it as cluster="
         raise MediationError(
             f"{name!r} has {len(levels):,} distinct labels in {n:,} rows, such as "
-            f"{listing(levels[:2])}. The limit is {most:,}, and half the rows. If it is an "
-            "identifier, leave it out or pass it as cluster=; otherwise merge rare labels."
+            f"{listing(levels[:2])}. The limit is {limit}. If it is an identifier, leave it out or "
+            f"{remedy}; otherwise merge rare labels."
         )
 
 
@@ -171,9 +169,13 @@ def encode(series: pd.Series, variable: Variable) -> Array:
     codes, levels = factorize(series)
     known = {level: code for code, level in enumerate(variable.levels)}
     if unseen := [level for level in levels if level not in known]:
+        unseen, seen = (
+            [v[0] if variable.fixed and len(v) == 1 else v for v in each]
+            for each in (unseen, variable.levels)
+        )
         raise MediationError(
             f"{variable.name!r} has the level {listing(unseen)} in the new rows, but the fit "
-            f"saw only {listing(variable.levels)}. Recode or drop those rows."
+            f"saw only {listing(seen)}. Recode or drop those rows."
         )
     return np.asarray(np.array([known[level] for level in levels], dtype=float)[codes])
 

@@ -1,6 +1,6 @@
 """The one place where a frame becomes a sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,15 +11,14 @@ import pandas as pd
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data import roles
-from stmediation.data.design import Design, independent
 from stmediation.data.frame import get_column
+from stmediation.data.reader import Reader
 from stmediation.data.rows import complete_rows, expression
 from stmediation.data.sample import Level, Sample, pool_groups
-from stmediation.data.variables import Variable
-from stmediation.data.written import Written
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
-from stmediation.formula.terms import Term, aliases, declared_kind
+
+FEW_CLUSTERS = 30  # where tests begin to over-reject (Cameron, Gelbach and Miller, 2008)
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,7 @@ class Selection:
     treated: Any
     missing: str
     weights: pd.Series | None
+    apart: Callable[[str], bool]  # whether a 0/1 column is to move as a number, not in a set
     cluster: pd.Series | None = None
     among: Array | None = None  # the positions of the only rows that may be used
 
@@ -40,26 +40,40 @@ class Dataset:
     def __init__(self, spec: Specification, frame: pd.DataFrame, selection: Selection) -> None:
         self.spec, self.frame, self.selection = spec, frame, selection
         rows, treated, weights, levels = self._select_rows()
-        self._index = {alias: i for i, alias in enumerate(spec.predictors)}
-        variables, columns = self._read_variables(rows)
-        covariates = self._add_covariate_terms(variables, columns)
-        code = spec.formula.outcome
+        self._reader = reader = Reader(spec, frame, rows, 1.0 * treated, selection.apart)
+        self.spec = spec = reader.spec
+        code, dag = spec.formula.outcome, spec.dag
         outcome, y = roles.read_outcome(expression(code, spec, frame, rows), spec.decode(code))
-        terms = [spec.dag.terms.get(alias, ()) for alias in spec.dag.parents]
-        terms.append(spec.dag.outcome_terms or tuple((alias,) for alias in spec.dag.parents))
-        *designs, last = (self._design(each, variables, covariates, columns) for each in terms)
-        self.sample = Sample(
-            variables=tuple(variables),
-            parents=tuple(tuple(self._index[a] for a in p) for p in spec.dag.parents.values()),
-            covariates=covariates,
-            designs=tuple(designs),
-            outcome=replace(outcome, has_line=spec.dag.outcome_terms is not None),
-            outcome_design=last,
+        everything = tuple((alias,) for alias in (*dag.parents, *dag.definitions))
+        sample = Sample(
+            variables=tuple(reader.variables),
+            parents=tuple(tuple(reader.index[a] for a in own) for own in dag.parents.values()),
+            covariates=reader.covariates,
+            designs=tuple(reader.design(dag.terms.get(alias, ())) for alias in dag.parents),
+            outcome=replace(outcome, has_line=dag.outcome_terms is not None),
+            outcome_design=reader.design(dag.outcome_terms or everything),
             treatment=spec.decode(spec.formula.treatment),
-            groups=pool_groups(levels, treated, columns, y, weights, rows),
+            groups=pool_groups(levels, treated, reader.columns, y, weights, rows),
+            derived=tuple(reader.derived),
+            fixed=reader.fixed,
+            switch=reader.switch,
         )
+        reader.columns = []  # the sample has them now
+        *designs, last = map(sample.completed, (*sample.designs, sample.outcome_design))
+        self.sample = replace(sample, designs=tuple(designs), outcome_design=last)
         if selection.cluster is not None:
             self._add_clusters(selection.cluster)
+        else:
+            self._cluster_by_thin_levels()
+
+    def _cluster_by_thin_levels(self) -> None:
+        """Resampling the rows of small levels would break up the very comparisons that are made."""
+        for variable, i in ((self.sample.variables[i], i) for i in self.sample.fixed):
+            if variable.thin and len(variable.levels) >= FEW_CLUSTERS:
+                rows, number = self.sample.everyone, np.argsort(variable.shown)
+                codes = number[rows.columns[i].astype(np.intp)][rows.cell]
+                self.sample = self.sample.with_clusters(codes, variable.name)
+                return
 
     def clustered(self, cluster: pd.Series) -> "Dataset":
         """The same with clusters. The frame is read again only if some are missing."""
@@ -71,12 +85,12 @@ class Dataset:
 
     def _add_clusters(self, cluster: pd.Series) -> Array:
         codes = self.align(cluster)[0]
-        self.sample = replace(self.sample, clusters=codes, cluster_name=str(cluster.name))
+        self.sample = self.sample.with_clusters(codes, str(cluster.name))
         return codes
 
     def _select_rows(self) -> tuple[Array, Array, Array, tuple[Level, Level]]:
         spec, given, code = self.spec, self.selection, self.spec.formula.treatment
-        used = [get_column(self.frame, name) for name in spec.names.values()]
+        used = [get_column(self.frame, name) for name in spec.columns]
         used += [vector for vector in (given.weights, given.cluster) if vector is not None]
         rows = complete_rows(used, given.missing)
         weights = np.ones(len(rows))
@@ -102,69 +116,6 @@ class Dataset:
         weights = weights[keep] / weights[keep].max()
         return self.evaluated[keep], group[keep], weights / weights.mean(), levels
 
-    def _read_variables(self, rows: Array) -> tuple[list[Variable], Columns]:
-        spec = self.spec
-        kinds = dict(spec.dag.kinds)
-        factors = [factor for term in spec.formula.covariates for factor in term]
-        computed = aliases(*(factor for factor in factors if not declared_kind(factor)))
-        kinds.update(d for d in map(declared_kind, factors) if d and d[0] not in computed)
-        variables, columns = [], []
-        for alias in spec.predictors:
-            name = spec.names[alias]
-            variable, values = cols.read_variable(
-                get_column(self.frame, name).take(rows),
-                name,
-                kinds.get(alias),
-                mediator=alias in spec.dag.parents,
-            )
-            variables.append(variable)
-            columns.append(values)
-        return variables, columns
-
-    def _bare(self, term: Term, variables: Sequence[Variable]) -> int | None:
-        """The variable, if the term is just that: its name, or C() around labels."""
-        if len(term) > 1:
-            return None
-        declared = declared_kind(term[0])
-        if declared and "," not in term[0]:
-            index = self._index[declared[0]]
-            return None if variables[index].kind == "numeric" else index
-        return self._index.get(term[0])
-
-    def _add_covariate_terms(self, variables: list[Variable], columns: Columns) -> tuple[int, ...]:
-        """Covariates never move, so their terms are evaluated once and kept as variables."""
-        terms = self.spec.formula.covariates
-        bare = [self._bare(term, variables) for term in terms]
-        covariates = list(dict.fromkeys(index for index in bare if index is not None))
-        self._derived = None
-        if written := [term for term, index in zip(terms, bare, strict=True) if index is None]:
-            block = Written(written, self._index, variables, columns, self.spec.scope)
-            entered = Design.of([i for i in covariates if i in block.inputs], variables)
-            matrix = entered.plus([block]).matrix(columns)
-            keep = np.flatnonzero(independent(matrix)[entered.width :])
-            self._derived = block, keep
-            for k in keep:
-                covariates.append(len(columns))
-                columns.append(matrix[:, entered.width + k].copy())
-                variables.append(Variable.of_numbers(block.names(variables)[k], columns[-1]))
-        return tuple(covariates)
-
-    def _design(
-        self,
-        terms: Sequence[Term],
-        variables: Sequence[Variable],
-        covariates: Sequence[int],
-        columns: Columns,
-    ) -> Design:
-        bare = [self._bare(term, variables) for term in terms]
-        if None not in bare:
-            entered = sorted({*covariates, *(index for index in bare if index is not None)})
-            return Design.of(entered, variables)
-        block = Written(terms, self._index, variables, columns, self.spec.scope)
-        return Design((block,)).plus(
-            Design.of([i for i in covariates if i not in bare], variables).blocks
-        )
-
     def align(self, series: pd.Series) -> tuple[Array, list[Any]]:
         """A column of the frame as codes for the sample's rows (-1 if missing), and its levels."""
         kept = series.take(self.sample.everyone.position)
@@ -174,15 +125,9 @@ class Dataset:
 
     def complete_new_rows(self, frame: pd.DataFrame, others: Sequence[str] = ()) -> Array:
         """The rows of another frame that have every mediator, covariate and other column named."""
-        names = [*(self.spec.names[alias] for alias in self.spec.predictors), *others]
+        names = [*self.spec.predictors, *others]
         return complete_rows([get_column(frame, name) for name in names], self.selection.missing)
 
     def encode(self, frame: pd.DataFrame, rows: Array) -> Columns:
         """The sample's variables in some complete rows of another frame."""
-        names = [self.spec.names[alias] for alias in self.spec.predictors]
-        known = zip(names, self.sample.variables, strict=False)
-        columns = [cols.encode(get_column(frame, name).take(rows), v) for name, v in known]
-        if self._derived:
-            block, keep = self._derived
-            columns += list(block.matrix(columns).T[keep])
-        return columns
+        return self._reader.encode(frame, rows)

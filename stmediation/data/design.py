@@ -8,10 +8,22 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from stmediation.arrays import Array, Columns, distinct, take
+from stmediation.arrays import GOLDEN, Array, Columns, distinct, take, thin
 from stmediation.data.variables import Variable
+from stmediation.errors import MediationError
 
 _COLLINEAR = 1e-5  # of a column's length: above single precision, in which files often hold sums
+MAX_ENTRIES = 200_000_000  # of a dense matrix, which is then 1.6 GB
+
+
+def check_size(rows: int, width: int, what: str) -> None:
+    """Refuse a matrix before it is built."""
+    if rows * width > MAX_ENTRIES:
+        raise MediationError(
+            f"{what} is too large: it has {rows:,} rows and {width:,} columns, and the limit on "
+            f"their product is {MAX_ENTRIES:,}. Merge levels, write labels after a second bar as "
+            "fixed effects, use the default models, or fit a subsample."
+        )
 
 
 class Block:
@@ -76,16 +88,83 @@ class Indicators(Block):
     def dot(self, columns: Columns, coef: Array) -> Any:
         return coef.take(columns[self.inputs[0]].astype(np.intp), axis=0)
 
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        variable = variables[self.inputs[0]]
+        return [
+            str(level) if variable.members else f"{variable.name}[T.{level}]"
+            for level in variable.levels
+        ]
+
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        variable, codes = variables[self.inputs[0]], columns[self.inputs[0]]
-        return {
-            f"{variable.name}[T.{variable.levels[code]}]": (codes == code).astype(float)
-            for code in variable.shown[1:]
-        }
+        names, shown = self.names(variables), variables[self.inputs[0]].shown
+        return {names[code]: (columns[self.inputs[0]] == code).astype(float) for code in shown[1:]}
+
+
+class Absorbed(Block):
+    """A coefficient for every level, which takes no column: see `regression.absorb`."""
+
+    width = 0
+
+    def __init__(self, index: int, variable: Variable) -> None:
+        self.inputs, self.levels = (index,), len(variable.levels)
+        self.fixed, self.thin = variable.fixed, variable.thin
+        self.prior = float(variable.shrunk)  # rows at zero that each level is given
+
+    def matrix(self, columns: Columns) -> Array:
+        return np.empty((len(columns[0]), 0))
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return []
+
+
+class Lookup(Block):
+    """A number for each label."""
+
+    def __init__(self, index: int, table: Array) -> None:
+        self.inputs, self.width, self._table = (index,), 1, table
+
+    def matrix(self, columns: Columns) -> Array:
+        return self._table.take(columns[self.inputs[0]].astype(np.intp))[:, None]
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return [self.describe(variables)]
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return f"score({variables[self.inputs[0]].name})"
+
+
+class Switched(Block):
+    """Some of a block's regressors, less their centres, in the treated group alone."""
+
+    def __init__(self, switch: int, block: Block, kept: Array, centres: Array) -> None:
+        self.inputs, self.width = (switch, *block.inputs), len(kept)
+        self._block, self._kept, self._centres = block, kept, centres
+
+    def matrix(self, columns: Columns) -> Array:
+        centred = self._block.matrix(columns)[:, self._kept] - self._centres
+        return np.asarray(centred * columns[self.inputs[0]][:, None])
+
+    def dot(self, columns: Columns, coef: Array) -> Any:
+        every = np.zeros((self._block.width, *coef.shape[1:]))
+        every[self._kept] = coef
+        return (
+            (self._block.dot(columns, every) - self._centres @ coef).T * columns[self.inputs[0]]
+        ).T
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        names = self._block.names(variables)
+        return [f"{variables[self.inputs[0]].name}:{names[k]}" for k in self._kept]
+
+    def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
+        name, treated = variables[self.inputs[0]].name, columns[self.inputs[0]]
+        every = {f"{name}:{k}": x for k, x in self._block.named(columns, variables).items()}
+        return {k: every[k] * treated for k in self.names(variables) if k in every}
 
 
 def plain(index: int, variable: Variable) -> Block:
     """A variable entered once: a number as it is, labels as indicators."""
+    if variable.absorbed:
+        return Absorbed(index, variable)
     return Linear(index) if variable.kind == "numeric" else Indicators(index, len(variable.levels))
 
 
@@ -112,6 +191,10 @@ class Design:
         return tuple(dict.fromkeys(i for block in self.blocks for i in block.inputs))
 
     @cached_property
+    def absorbed(self) -> tuple[Absorbed, ...]:
+        return tuple({b.inputs: b for b in self.blocks if isinstance(b, Absorbed)}.values())
+
+    @cached_property
     def spans(self) -> tuple[slice, ...]:
         """The columns of each block."""
         ends = np.cumsum([block.width for block in self.blocks], dtype=int).tolist()
@@ -125,6 +208,9 @@ class Design:
     def written(self) -> bool:
         """Whether the user fixed this form."""
         return any(block.written for block in self.blocks)
+
+    def check_size(self, rows: int) -> None:
+        check_size(rows, self.width, "A design")
 
     def matrix(self, columns: Columns) -> Array:
         out = np.empty((len(columns[0]), self.width), order="F")
@@ -144,9 +230,8 @@ class Design:
 
     def describe(self, model: str, variables: Sequence[Variable]) -> str:
         """A model on this design in words: its terms beyond each variable entered once."""
-        terms = [
-            b.describe(variables) for b in self.blocks if not isinstance(b, Linear | Indicators)
-        ]
+        usual = Linear | Indicators | Absorbed | Switched
+        terms = [b.describe(variables) for b in self.blocks if not isinstance(b, usual)]
         terms = [term for term in dict.fromkeys(terms) if f"spline({term})" not in terms]
         return (
             f"{model} with {', '.join(terms)}"
@@ -155,6 +240,14 @@ class Design:
             if self.blocks
             else model
         )
+
+    def subsample(self, columns: Columns, most: int) -> Array:
+        """At most `most` rows, evenly spread. The levels of a thin fixed effect are kept whole."""
+        rows, thinnest = len(columns[0]), [block for block in self.absorbed if block.thin]
+        if rows <= most or not thinnest:
+            return thin(rows, most)
+        codes = columns[max(thinnest, key=lambda block: block.levels).inputs[0]]
+        return np.sort(np.argsort(codes * GOLDEN % 1, kind="stable")[:most])
 
     def distinct(self, columns: Columns) -> tuple[Columns, Array]:
         """The rows that differ in this design's inputs, and which of them each row is."""

@@ -1,6 +1,7 @@
 """Reading rows that were not in the fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,12 @@ def read_new(
         if not cols.is_missing(given).any() and (read := roles.read_weights(given)).all():
             weights = read
     columns = dataset.encode(frame, rows)
-    return frame.index, pool_groups(population, group, columns, np.zeros(len(rows)), weights, rows)
+    groups = pool_groups(population, group, columns, np.zeros(len(rows)), weights, rows)
+    if sample.cluster_name in frame.columns and sample.clusters is not None:
+        codes = cols.factorize(get_column(frame, sample.cluster_name))[0]
+        codes = np.where(codes < 0, codes.max() + 1 + np.arange(len(codes)), codes)
+        groups = {k: replace(each, clusters=codes[each.position]) for k, each in groups.items()}
+    return frame.index, groups
 
 
 def _treatment(dataset: Dataset, frame: pd.DataFrame, rows: Array) -> pd.Series:

@@ -5,18 +5,19 @@ are float vectors in that order. Rows that agree on every mediator and covariate
 that tied data can be fitted quickly.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns, distinct, kish_scale, mean, take
-from stmediation.data.design import Design
+from stmediation.data.design import Block, Design, Switched
 from stmediation.data.variables import Outcome, Variable
 
 Level: TypeAlias = Hashable  # of the treatment, as the user has it
+T = TypeVar("T")
 _CONTINUOUS = 50  # a variable with so many values, and one for every other cell
 
 
@@ -29,6 +30,7 @@ class Group:
     y: Array  # (rows,)
     weights: Array  # (rows,) the sampling weights
     position: Array  # (rows,) in the user's frame
+    clusters: Array | None = None  # (rows,) numbered from zero
 
     @classmethod
     def of(cls, columns: Columns, y: Array, weights: Array, position: Array) -> Self:
@@ -79,6 +81,16 @@ def pool_groups(
 
 
 @dataclass(frozen=True)
+class Derived:
+    """A variable that is a function of others. It follows the mediator `after`, its last input."""
+
+    index: int
+    block: Block
+    after: int
+    shown: bool  # in the counterfactuals, as one that the user defined
+
+
+@dataclass(frozen=True)
 class Sample:
     """Variables are numbered with the mediators first, in topological order."""
 
@@ -90,7 +102,9 @@ class Sample:
     outcome_design: Design
     treatment: str
     groups: dict[Level, Group]  # the control first
-    clusters: Array | None = None  # each row's, numbered from zero
+    derived: tuple[Derived, ...] = ()  # in an order in which they can be computed
+    fixed: tuple[int, ...] = ()  # the fixed effects
+    switch: int | None = None  # the treatment, as a variable, if the groups share their models
     cluster_name: str = ""
 
     @property
@@ -101,6 +115,64 @@ class Sample:
     def predictors(self) -> tuple[int, ...]:
         """The mediators and the covariates."""
         return (*range(len(self.parents)), *self.covariates)
+
+    def assign(self, columns: Columns, node: int, values: Array) -> None:
+        """Set a mediator in these columns, and the variables that are derived from it."""
+        columns[node] = values
+        for each in self.derived:
+            if each.after == node:
+                columns[each.index] = each.block.matrix(columns)[:, 0]
+
+    def fitted_on(self, level: Level) -> tuple[Group, slice]:
+        """The rows that a level's models are fitted to: its own, or with fixed effects all."""
+        if self.switch is None:
+            return self.groups[level], self.rows[level]
+        return self.everyone, slice(None)
+
+    def by_level(self, build: Callable[[Level], T]) -> dict[Level, T]:
+        """A model for each level. One that the groups share is built once."""
+        if self.switch is None:
+            return {level: build(level) for level in self.groups}
+        return dict.fromkeys(self.groups, build(self.control))
+
+    def at(self, level: Level, columns: Columns) -> Columns:
+        """The columns as this level's models take them."""
+        if self.switch is None:
+            return columns
+        treated = np.full(len(columns[0]), float(level == self.treated))
+        return [*columns[: self.switch], treated, *columns[self.switch + 1 :]]
+
+    def completed(self, design: Design) -> Design:
+        """A design as it is fitted: if the groups share it, with all that this needs.
+
+        That is the fixed effects, the treatment, and its product with each regressor that varies
+        in both groups. So all but the fixed effects may still differ between the groups.
+        """
+        if self.switch is None:
+            return design
+        added = (self.switch, *self.fixed)
+        blocks = [block for block in design.blocks if not set(added) & set(block.inputs)]
+        for block in [block for block in blocks if block.width]:
+            each = [
+                block.matrix(Design((block,)).distinct(g.columns)[0]) for g in self.groups.values()
+            ]
+            kept = np.flatnonzero(np.all([np.ptp(matrix, axis=0) > 0 for matrix in each], axis=0))
+            blocks += [Switched(self.switch, block, kept, each[0].mean(axis=0)[kept])] * bool(
+                len(kept)
+            )
+        return Design(tuple(blocks)).plus(Design.of(added, self.variables).blocks)
+
+    def linear(self, inputs: Iterable[int]) -> Design:
+        """The design with these variables entered once."""
+        return self.completed(Design.of(inputs, self.variables))
+
+    def with_clusters(self, codes: Array, name: str) -> Self:
+        groups = {k: replace(g, clusters=codes[self.rows[k]]) for k, g in self.groups.items()}
+        return replace(self, groups=groups, cluster_name=name)
+
+    @property
+    def clusters(self) -> Array | None:
+        return self.everyone.clusters
 
     @property
     def control(self) -> Level:
@@ -146,7 +218,9 @@ class Sample:
             for g, start in zip(groups, starts, strict=False)
         ]
         columns = [np.concatenate(x) for x in zip(*(g.columns for g in groups), strict=True)]
-        return Group(columns, *(np.concatenate(x) for x in zip(*parts, strict=True)))
+        clusters = [g.clusters for g in groups if g.clusters is not None]
+        cell, y, weights, position = (np.concatenate(x) for x in zip(*parts, strict=True))
+        return Group(columns, cell, y, weights, position, np.hstack(clusters) if clusters else None)
 
     def in_group(self, level: Level) -> Array:
         """For each of everyone's cells, whether it is of this level."""

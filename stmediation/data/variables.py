@@ -1,11 +1,14 @@
 """What is known of each column."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from stmediation.arrays import Array
+
+MOST_INDICATORS = 100  # labels that are entered as columns; more are absorbed
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,24 @@ class Variable:
     shown: tuple[int, ...] = ()  # the codes in the user's order; the first is the base level
     integer: bool = True
     pair: tuple[float, float] | None = None  # the values of numbers that take only two
+    fixed: bool = False  # a fixed effect, which the groups share
+    thin: bool = False  # one whose levels have too few rows for a logit to estimate
+    shrunk: bool = False  # a mediator with so many labels that the rare ones are shrunk
+    members: tuple["Variable", ...] = ()  # the dummies that were merged into these labels
+
+    @property
+    def absorbed(self) -> bool:
+        return self.fixed or len(self.levels) > MOST_INDICATORS
+
+    @property
+    def names(self) -> list[str]:
+        """The user's columns that it stands for."""
+        return [member.name for member in self.members] or [self.name]
+
+    @property
+    def member_codes(self) -> tuple[int, ...]:
+        """The label of each member. The base, which is shown first, may be none of them."""
+        return self.shown[len(self.shown) - len(self.members) :]
 
     @classmethod
     def of_numbers(cls, name: str, values: Array, dtype: Any = None) -> Self:
@@ -26,6 +47,26 @@ class Variable:
         two = low < high and bool(((values == low) | (values == high)).all())
         integer = bool(np.array_equal(values, np.rint(values))) and max(-low, high) < 2**53
         return cls(name, "numeric", dtype, integer=integer, pair=(low, high) if two else None)
+
+    @classmethod
+    def of_labels(
+        cls, name: str, codes: Array, levels: Sequence[Any], *, mediator: bool = False, **facts: Any
+    ) -> tuple[Self, Array]:
+        """Unordered labels, and their new codes.
+
+        Codes go by frequency, so that no estimate depends on how the labels are spelt.
+        """
+        by_count = np.argsort(-np.bincount(codes), kind="stable")
+        code_of, shrunk = np.argsort(by_count), mediator and len(levels) > MOST_INDICATORS
+        facts |= {"levels": tuple(levels[i] for i in by_count), "shown": tuple(code_of.tolist())}
+        return cls(name, "nominal", shrunk=shrunk, **facts), code_of[codes].astype(float)
+
+    def as_number(self, values: Array) -> Array:
+        """Numbers as they are; labels as unrelated numbers, which no sum of others can match."""
+        return np.sin(1000 * values) if self.levels else values
+
+
+Variables: TypeAlias = Sequence[Variable]
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,24 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
+from stmediation.regression.basis import Basis
 
 
-def target_weights(fit: Fit, level: Level) -> Array:
-    """Weights that give the other group's cells this group's covariates."""
-    target = fit.sample.groups[fit.sample.other(level)]
-    if not fit.sample.covariates:
-        return target.mass
-    p = fit.overlap.probability(level, target.columns, covariates=True)
-    return np.asarray(target.mass * p / np.maximum(1 - p, 1e-6))
+def target(fit: Fit, level: Level, node: int) -> tuple[Array, Array]:
+    """A mediator's values, with weights that give the other group's law at this one's covariates.
+
+    Under fixed effects they are those of a regression, and some are negative.
+    """
+    sample, other = fit.sample, fit.sample.other(level)
+    rows, own = sample.fitted_on(other)[0], sample.groups[level]
+    factors: Array | float = 1.0
+    if sample.switch is not None:
+        basis = Basis(sample.linear(sample.covariates), rows.columns, rows.mass, sample.variables)
+        factors = basis.balancing(rows.mass, sample.at(other, own.columns), own.mass)
+    elif sample.covariates:
+        p = fit.overlap.probability(level, rows.columns, covariates=True)
+        factors = p / np.maximum(1 - p, 1e-6)
+    return rows.columns[node], rows.mass * factors
 
 
 def distance(
@@ -30,10 +39,10 @@ def distance(
 def distances(fit: Fit, level: Level, node: int) -> list[float]:
     """From a group's values of a mediator to the other group's, before and after transport."""
     moved, other = fit.population[level], fit.sample.other(level)
-    target = fit.sample.groups[other].columns[node], target_weights(fit, level)
+    wanted = target(fit, level, node)
     labels = fit.sample.variables[node].kind == "nominal"
     values = (moved.under(side)[node] for side in (level, other))
-    return [distance(x, moved.units.weights, *target, labels=labels) for x in values]
+    return [distance(x, moved.units.weights, *wanted, labels=labels) for x in values]
 
 
 def balance_table(fit: Fit) -> pd.DataFrame:

@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from stmediation.arrays import Array, cluster_sums, kish_scale, normal_scores, take, thin
+from stmediation.arrays import Array, cluster_sums, kish_scale, normal_scores, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.formula.specification import Specification
-from stmediation.regression.selection import select_classifier, select_regression
+from stmediation.regression.absorb import within
+from stmediation.regression.basis import Basis
+from stmediation.regression.chosen import select_classifier, select_regression
 
 LEVEL = 0.05
 _MAX_ROWS = 20_000
-_MAX_LABELS = 4
+_MAX_LABELS, _MAX_CLASSES = 4, 10  # the commonest are tested; with more classes, each alone
 _COLUMNS = ["first", "second", "chi2", "df", "pvalue"]
 
 
@@ -29,20 +31,30 @@ class _Node:
     def __init__(self, sample: Sample, j: int, columns: list[Array], weights: Array) -> None:
         variables, x = sample.variables, columns[j]
         self._weights = weights
-        design = Design.of([*sample.parents[j], *sample.covariates], variables)
+        inputs = dict.fromkeys([*sample.parents[j], *sample.covariates, *sample.designs[j].inputs])
+        design = Design.of([i for i in inputs if i != sample.switch], variables)
+        self._within = within(design, columns, weights)
         self._parents = Design.of(sample.parents[j], variables).matrix(columns)
         values, codes = np.unique(x, return_inverse=True)
         if variables[j].kind == "nominal" or len(values) == 2:
             common = np.argsort(-np.bincount(codes), kind="stable")[
                 : min(len(values) - 1, _MAX_LABELS)
             ]
-            model = select_classifier(design, columns, codes, len(values), weights, variables).full
-            self._features, p = (
-                np.equal.outer(codes, common).astype(float),
-                model(columns)[:, common],
-            )
-            self._residuals, self._variances = self._features - p, p * (1 - p)
-            basis = model.basis
+            self._features = np.equal.outer(codes, common).astype(float)
+            if design.absorbed or len(values) > _MAX_CLASSES:  # linear probability models
+                basis, labels = Basis(design, columns, weights, variables), self._features.T
+                fits = [basis.predict(columns, basis.least_squares(y, weights)) for y in labels]
+                p = np.reshape(fits, labels.shape).T
+                self._variances = np.ones(p.shape)
+            else:
+                model = select_classifier(design, columns, codes, len(values), weights, variables)
+                basis, p = (
+                    Basis(model.full.design, columns, weights, variables),
+                    model.full(columns)[:, common],
+                )
+                self._variances = p * (1 - p)
+            self._residuals = self._features - p
+            self._residuals *= np.abs(self._residuals) > 1e-7
         else:
             scores = normal_scores(x, weights)
             self._features = np.column_stack([scores, scores**2])
@@ -54,11 +66,12 @@ class _Node:
 
     def scores(self, earlier: "_Node") -> Iterator[Array]:
         """Columns with mean zero if the earlier mediator is no parent of this one."""
-        known = np.column_stack([self._regressors, earlier._parents])
+        known = self._within(np.column_stack([self._regressors, earlier._parents]))
+        known, features = known * (np.abs(known) > 1e-7), self._within(earlier._features)
         for residual, variance in zip(self._residuals.T, self._variances.T, strict=True):
             root = np.sqrt(self._weights * variance)[:, None]
-            coef = np.linalg.lstsq(known * root, earlier._features * root, rcond=None)[0]
-            new = earlier._features - known @ coef
+            coef = np.linalg.lstsq(known * root, features * root, rcond=None)[0]
+            new = features - known @ coef
             yield new[:, np.abs(new).max(axis=0) > 1e-7] * (self._weights * residual)[:, None]
 
 
@@ -82,7 +95,8 @@ def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
     data, size = sample.everyone, len(sample.parents)
     pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.parents[j]]
     kept = [np.arange(sample.nobs)[rows] for rows in sample.rows.values()]
-    kept = [rows[thin(len(rows), _MAX_ROWS)] for rows in kept]
+    design = sample.outcome_design
+    kept = [rows[design.subsample(take(data.columns, data.cell[rows]), _MAX_ROWS)] for rows in kept]
     clusters = None if sample.clusters is None else sample.clusters[np.concatenate(kept)]
     groups = []
     for rows in kept:

@@ -63,7 +63,9 @@ def _with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
     parents = [list(own) for own in sample.parents]
     for parent, child in edges:
         parents[child].append(parent)
-        designs[child] = designs[child].plus(Design.of([parent], sample.variables).blocks)
+        designs[child] = sample.completed(
+            designs[child].plus(Design.of([parent], sample.variables).blocks)
+        )
     sample = replace(
         sample, parents=tuple(map(tuple, map(sorted, parents))), designs=tuple(designs)
     )
@@ -102,7 +104,9 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[s
     if looking and (warning := _missing_edges(fit, spec, table.std_err)):
         yield warning
     elif moves := _worst(table, "transport"):
-        methods = (method_for(fit.options.transport, v) for v in fit.sample.mediators)
+        methods = (
+            method_for(fit.options.transport, fit.sample, j) for j in range(len(fit.sample.parents))
+        )
         default = all(method.name in ("auto", "coupling") for method in methods)
         remedy = "Use transport='auto'."
         if default:

@@ -9,10 +9,14 @@ where p(S, j) is the share of the orders in which j crosses right after S. "sequ
 take the one order that was written. "shapley" takes every topological order alike, which gives the
 asymmetric Shapley values of Frye, Rowat and Feige (2020). Under "paths" a mediator that has not
 crossed follows its parents; otherwise it keeps its value.
+
+A set of dummies crosses as one. A dummy's row is then what units gain by entering its label, less
+what they lose by leaving it, both against the base: in a linear model, its coefficient times the
+change in its share.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -20,7 +24,7 @@ import numpy as np
 from stmediation.arrays import mean, std
 from stmediation.data.sample import Level, Sample
 from stmediation.effects.estimands import Estimand, mediator_labels
-from stmediation.transport.worlds import LawOf, ValueUnder, World
+from stmediation.transport.worlds import LawOf, OneLabel, Setting, ValueUnder, World
 
 ATTRIBUTIONS = ("sequential", "paths", "shapley")
 MAX_EXACT_SETS = 512  # each is one more prediction in every replicate
@@ -46,9 +50,22 @@ class Decomposition(Estimand):
         setting = LawOf if attribution == "paths" else ValueUnder
         worlds = {frozenset[int](): self.start, frozenset(range(size)): self.crossed}
 
+        def settings(crossed: frozenset[int]) -> list[Setting]:
+            return [setting(other if node in crossed else reference) for node in range(size)]
+
         def world(crossed: frozenset[int]) -> World:
-            levels = (other if node in crossed else reference for node in range(size))
-            return worlds.get(crossed) or World(tuple(map(setting, levels)), reference)
+            return worlds.get(crossed) or World(tuple(settings(crossed)), reference)
+
+        def shares(crossed: frozenset[int], node: int) -> Iterator[tuple[str, World, int]]:
+            """v(crossed), shared among the node's rows, up to a constant that a step cancels."""
+            variable, each = sample.variables[node], settings(crossed)
+            *others, last = (f"indirect[{name}]" for name in variable.names)
+            yield last, world(crossed), 1
+            for label, code in zip(others, variable.member_codes, strict=False):
+                if code != variable.shown[0]:
+                    alone = OneLabel(each[node], code, variable.shown[0])
+                    one = World((*each[:node], alone, *each[node + 1 :]), reference)
+                    yield from ((label, one, 1), (last, one, -1))
 
         steps: Steps = {(frozenset(range(node)), node): 1.0 for node in range(size)}
         self.between = [world(before) for before, _ in steps][1:]  # in the written order
@@ -57,8 +74,9 @@ class Decomposition(Estimand):
         sign, labels = 1 if reference == sample.control else -1, mediator_labels(sample)
         parts: dict[str, dict[World, float]] = {label: defaultdict(float) for label in labels}
         for (before, node), share in steps.items():
-            parts[labels[node]][world(before)] -= sign * share
-            parts[labels[node]][world(before | {node})] += sign * share
+            for crossed, step in ((before, -sign * share), (before | {node}, sign * share)):
+                for label, each, times in shares(crossed, node):
+                    parts[label][each] += step * times
         main = {
             "indirect": {self.crossed: sign, self.start: -sign},
             "direct": {self.end: sign, self.crossed: -sign},

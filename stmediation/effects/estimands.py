@@ -46,7 +46,7 @@ class Estimand:
 
 
 def mediator_labels(sample: Sample) -> list[str]:
-    return [f"indirect[{variable.name}]" for variable in sample.mediators]
+    return [f"indirect[{name}]" for variable in sample.mediators for name in variable.names]
 
 
 def decomposed(sample: Sample, direct: float, parts: Sequence[float]) -> Values:

@@ -49,7 +49,7 @@ class TransportEstimator:
             sample,
             options,
             prepare_transport(options.transport, sample),
-            {level: prepare_outcome(options.outcome, sample, level) for level in sample.groups},
+            sample.by_level(partial(prepare_outcome, options.outcome, sample)),
             OverlapModel(sample),
             {level: Ties(level, sample.groups[level], sample) for level in population},
             {
@@ -69,7 +69,7 @@ class Fit:
         self.estimator, self.sample, self.options = estimator, estimator.sample, estimator.options
         self._weights = weights = self.sample.weights if weights is None else weights
         rows = self.sample.rows
-        fitted = {k: model.fit(weights[rows[k]]) for k, model in estimator.outcomes.items()}
+        fitted = self.sample.by_level(lambda level: estimator.outcomes[level].fit(weights))
         self.outcomes = {level: predict for level, (predict, _) in fitted.items()}
         self._move = estimator.transport.fit(weights)
         self.population = {
@@ -103,7 +103,9 @@ class Fit:
 
     def unit_effects(self, moved: Counterfactuals) -> Values:
         """By label, each unit's effect."""
-        return self._estimand(moved.units.level).evaluate(partial(_predict, self.outcomes, moved))
+        return self._estimand(moved.units.level).evaluate(
+            partial(self._predict, self.outcomes, moved)
+        )
 
     def effects(self, outcomes: Mapping[Level, Predict]) -> Values:
         """The population's effects under these outcome models. An empty subgroup has NaN."""
@@ -129,10 +131,11 @@ class Fit:
         weights: Array,
         world: World,
     ) -> Any:
-        y, statistic = _predict(outcomes, moved, world), self.estimator.statistic
+        y, statistic = self._predict(outcomes, moved, world), self.estimator.statistic
         values = [statistic(y, w) if w.any() else 0.0 for w in np.atleast_2d(weights)]
         return np.array(values) if weights.ndim > 1 else values[0]
 
-
-def _predict(outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World) -> Array:
-    return outcomes[world.outcome](moved.walk(world))
+    def _predict(
+        self, outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World
+    ) -> Array:
+        return outcomes[world.outcome](self.sample.at(world.outcome, moved.walk(world)))

@@ -9,9 +9,11 @@ import numpy as np
 from stmediation.data.checks import check_groups
 from stmediation.data.sample import Sample
 from stmediation.effects.attribution import ATTRIBUTIONS
+from stmediation.effects.identification import check_identified
 from stmediation.effects.outcome import OUTCOMES, check_outcome
 from stmediation.errors import MediationError, check_between, check_choice
 from stmediation.transport.joint.methods import JointMethod
+from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.options import check_methods, parse_transport
 
 
@@ -54,8 +56,18 @@ class Options:
     def joint(self) -> bool:
         return isinstance(self.transport, JointMethod)
 
+    def apart(self, name: str) -> bool:
+        """Whether this column was given a linear map, which moves a dummy as a number."""
+        method = self.transport.get(name) if isinstance(self.transport, dict) else self.transport
+        return isinstance(method, Gaussian | Shift)
+
     def check(self, sample: Sample) -> None:
         """Refuse, or warn of, whatever does not suit this sample."""
-        check_groups(sample, sample.levels(self.reference or self.population))
+        check_identified(sample)
+        check_groups(
+            sample,
+            sample.levels(self.reference or self.population),
+            follows=self.attribution == "paths",
+        )
         check_methods(self.transport, sample)
         check_outcome(self.outcome, sample)

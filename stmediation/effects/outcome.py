@@ -1,14 +1,14 @@
 """The outcome model of each group."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns, take
-from stmediation.data.design import Design
+from stmediation.data.design import Block, Design, Lookup
 from stmediation.data.sample import Level, Sample
 from stmediation.errors import (
     EstimationError,
@@ -17,6 +17,7 @@ from stmediation.errors import (
     listing,
     warn,
 )
+from stmediation.regression.absorb import as_columns
 from stmediation.regression.basis import Basis
 from stmediation.regression.curves import Spline
 from stmediation.regression.flexible import flexible_regression
@@ -25,7 +26,6 @@ from stmediation.regression.glm import FAMILIES, Fitted, Regression
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest
 
 OUTCOMES = ("auto", "ols", "logit", "probit", "poisson", "spline", "forest")
-LEVEL_GONE = "a rare level was absent from a group, and taken as an average level"
 # Eigenvalues, over the intercept's: below these a design is singular, and a logit separated.
 _SINGULAR, _SEPARATED = 1e-11, 1e-5
 # Only a standardised coefficient this huge can put every probability this near to its outcome.
@@ -40,12 +40,16 @@ class Glm:
     def __init__(
         self, sample: Sample, level: Level, design: Design, family: str, *, flexible: bool = False
     ) -> None:
-        self._group = group = sample.groups[level]
+        self._sample, self._level = sample, level
+        self._group, self._rows = group, _ = sample.fitted_on(level)
         self.family, self._variables = family, sample.variables
-        self._where = f"{sample.outcome.name!r} in {sample.describe(level)}"
+        self._where = repr(sample.outcome.name) + f" in {sample.describe(level)}" * (
+            sample.switch is None
+        )
         self._mediators, self._binary = len(sample.parents), family in ("logit", "probit")
         y, mass = group.pool_mean(group.y, group.weights)
-        self._basis = Basis(design, group.columns, mass, sample.variables)
+        design = design.plus(_scores(sample, level, design))
+        self._basis = Basis(design, group.columns, mass, sample.variables, means=self._binary)
         scale = sample.outcome.step if self._binary else 1.0
         self._regression = Regression(self._basis, family, y, mass, scale=scale)
         if family != "ols":
@@ -56,8 +60,8 @@ class Glm:
         self.predicted = self.full(group.columns)[group.cell]  # for each row
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
-        y, mass = self._group.pool_mean(self._group.y, weights)
-        remarks = self._check_rank(mass)
+        y, mass = self._group.pool_mean(self._group.y, weights[self._rows])
+        remarks = self._check_rank(mass, weights)
         if self._chosen:
             return self._chosen.fit(y, mass), remarks
         fitted = self._regression.fit(y, mass)
@@ -69,12 +73,27 @@ class Glm:
         lost = values < floor * gram[0, 0]
         return self._basis.involved(vectors[:, lost]) if lost.any() else []
 
-    def _check_rank(self, mass: Array) -> tuple[str, ...]:
+    def _check_rank(self, mass: Array, weights: Array) -> tuple[str, ...]:
         lost = self._lost_directions(self._basis.gram(self._basis.pool(mass)), _SINGULAR)
         if numeric := [i for i in lost if i < self._mediators and not self._variables[i].levels]:
             names = listing(self._variables[i].name for i in numeric)
             raise EstimationError(f"a singular design, with too little variation in {names}")
-        return (LEVEL_GONE,) if lost else ()
+        return tuple(remark for i in lost for remark in self._levels_gone(i, weights))
+
+    def _levels_gone(self, i: int, weights: Array) -> Iterator[str]:
+        """The levels that a resample has in the other group alone. One gone from both is unused."""
+        sample, variable = self._sample, self._variables[i]
+        if sample.switch is None and (variable.levels or variable.pair):
+            own, other = (
+                set(sample.groups[k].columns[i][sample.groups[k].pool(weights[sample.rows[k]]) > 0])
+                for k in (self._level, sample.other(self._level))
+            )
+            for x in sorted((other - own) & set(self._group.columns[i])):
+                level = variable.levels[int(x)] if variable.levels else x
+                yield (
+                    f"a rare level was absent from a group ({listing([level])} of "
+                    f"{variable.name!r}), and taken as an average level"
+                )
 
     def _check_separation(self, fitted: Fitted, y: Array, mass: Array) -> None:
         if not self._binary or np.abs(fitted.coef).max() < _HUGE:
@@ -90,7 +109,7 @@ class Glm:
 
     def _warn_of_partial_separation(self, y: Array, mass: Array) -> None:
         y, total = self._basis.pool_mean(y / self._regression.full.scale, mass)
-        eta = self._basis.matrix @ self._regression.full.coef
+        eta = self._basis.regressors @ self._regression.full.coef
         information = self._basis.gram(total * FAMILIES[self.family].slopes(eta, y)[1])
         if lost := self._lost_directions(information, _SEPARATED):
             warn(
@@ -98,6 +117,22 @@ class Glm:
                 f"there is no variation in {self._where}, so its fitted mean there is at a bound. "
                 "Merge rare levels, or use outcome='ols'."
             )
+
+
+def _scores(sample: Sample, level: Level, design: Design) -> list[Block]:
+    """For each mediator with hundreds of labels, their effects in the other group.
+
+    A label that is rare in this group is then shrunk toward its effect there, and not toward the
+    average. Such labels are just those that the moved units take.
+    """
+    shrunk = [block.inputs[0] for block in design.absorbed if block.prior]
+    if not shrunk or sample.switch is not None:
+        return []
+    other = sample.groups[sample.other(level)]
+    basis = Basis(design, other.columns, other.mass, sample.variables)
+    assert basis.absorber is not None
+    coef = basis.least_squares(*other.pool_mean(other.y, other.weights))
+    return [Lookup(i, basis.absorber.tables(coef[basis.rank :])[i]) for i in shrunk]
 
 
 class Learner:
@@ -114,20 +149,20 @@ class Learner:
     """
 
     def __init__(self, estimator: Any, sample: Sample, level: Level) -> None:
-        group, design = sample.groups[level], sample.outcome_design
+        group = sample.fitted_on(level)[0]
+        design = as_columns(sample.outcome_design, group.columns, group.mass)
         columns, y, weights = take(group.columns, group.cell), group.y, group.weights
         self.full = FittedLearner.fit(estimator, design, sample, columns, y, weights)
-        self.stand_in = _stand_in(sample, level, Design.of(design.inputs, sample.variables))
+        self.stand_in = _stand_in(sample, level, sample.linear(sample.outcome_design.inputs))
         self.predicted = self.stand_in.predicted.copy()  # for each row, without its fold
-        clusters = None if sample.clusters is None else sample.clusters[sample.rows[level]]
-        for out in folds((y > 0) & (sample.outcome.levels is not None), clusters):
+        for out in folds((y > 0) & (sample.outcome.levels is not None), group.clusters):
             training = take(columns, ~out), y[~out], weights[~out]
             with suppress(MediationError):  # a fold too small for the learner keeps the GLM's
                 fitted = FittedLearner.fit(estimator, design, sample, *training)
                 self.predicted[out] = fitted(take(columns, out))
         glm, (means, mass) = self.stand_in.full, group.pool_mean(self.predicted, weights)
         means = means if glm.family == "ols" else means.clip(0, glm.scale)
-        basis = Basis(glm.design, group.columns, mass, sample.variables)
+        basis = Basis(glm.design, group.columns, mass, sample.variables, means=glm.family != "ols")
         self._projection = Regression(basis, glm.family, means, mass, scale=glm.scale).full
         beyond = self.predicted - self._projection(columns)
         residual, weighted = y - self.stand_in.predicted, weights * beyond
@@ -182,7 +217,7 @@ def check_outcome(option: Any, sample: Sample) -> None:
 
 def prepare_outcome(option: Any, sample: Sample, level: Level) -> OutcomeModel:
     """The model of one group."""
-    group, design = sample.groups[level], sample.outcome_design
+    group, design = sample.fitted_on(level)[0], sample.outcome_design
     family = "ols" if sample.outcome.levels is None else "logit"
     if not isinstance(option, str):
         return Learner(option, sample, level)
@@ -197,4 +232,4 @@ def prepare_outcome(option: Any, sample: Sample, level: Level) -> OutcomeModel:
         i for i in design.inputs if i in sample.predictors and not sample.variables[i].levels
     ]
     splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
-    return Glm(sample, level, design.plus(filter(None, splines)), family)
+    return Glm(sample, level, sample.completed(design.plus(filter(None, splines))), family)

@@ -9,9 +9,8 @@ import numpy as np
 from stmediation.arrays import TINY, Array, Columns, take, thin
 from stmediation.data.design import Design
 from stmediation.data.sample import Level, Sample
-from stmediation.regression.basis import Basis
+from stmediation.regression.chosen import fit_classifier, select_classifier
 from stmediation.regression.classes import Classifier, Probabilities
-from stmediation.regression.selection import select_classifier
 from stmediation.transport.worlds import Counterfactuals, World
 
 # They guide warnings and trimming, for which an even subsample of a large sample is enough.
@@ -76,7 +75,7 @@ class OverlapModel:
         tuned = select_classifier(design, take(columns, few), codes[few], 2, mass[few], variables)
         if len(few) == len(codes):
             return tuned
-        return Classifier(Basis(tuned.full.basis.design, columns, mass, variables), codes, 2, mass)
+        return fit_classifier(tuned.full.design, columns, codes, 2, mass, variables)
 
     @cached_property
     def _classifiers(self) -> list[Classifier]:

@@ -1,9 +1,9 @@
 """The mediator DAG: from lines of formulas to nodes in topological order."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, product
 
 import networkx as nx
 
@@ -13,6 +13,7 @@ from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse
 from stmediation.formula.treatment import Formula
 
 MAX_NODES = 200
+_DEFINITION = re.compile(r"(`[^`]+`|[^\W\d][\w.]*)\s*:=\s*(\S.*)", re.DOTALL)
 _ARROW = re.compile(r"(-+>|=>|→|<-+|←)")
 
 
@@ -24,13 +25,60 @@ class Dag:
     terms: dict[str, tuple[Term, ...]]  # each written right side, less the treatment
     kinds: dict[str, str]  # the kinds declared with C() or ordered()
     outcome_terms: tuple[Term, ...] | None
+    definitions: dict[str, str]  # the expression of each derived variable, after those it uses
+    sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the dummies merged in a node
+
+    def chains(self, nodes: Sequence[str]) -> bool:
+        """Whether each of these nodes is a parent of all the later ones."""
+        return all(set(nodes[:k]) <= set(self.parents[node]) for k, node in enumerate(nodes))
+
+    def merging(self, members: Sequence[str], alias: str) -> "Dag | None":
+        """With these nodes as one, which has all their edges. None if that would close a cycle."""
+        graph, renamed = nx.DiGraph(), dict.fromkeys(members, alias)
+        for child, parents in self.parents.items():
+            graph.add_node(child := renamed.get(child, child))
+            graph.add_edges_from(
+                (p, child) for p in (renamed.get(p, p) for p in parents) if p != child
+            )
+        if not nx.is_directed_acyclic_graph(graph):
+            return None
+        inside = set(members)
+        for name, code in self.definitions.items():
+            inside |= {name} if inside & set(aliases(code)) else set()
+
+        def whole(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            """The set in place of its members, where they are all written."""
+            bare = {(member,) for member in members}
+            return (*(t for t in terms if t not in bare), (alias,)) if bare <= set(terms) else terms
+
+        own = (t for m in members for t in self.terms.get(m, ()) if not inside & set(aliases(*t)))
+        terms = {name: whole(each) for name, each in self.terms.items() if name not in members}
+        return replace(
+            self,
+            parents=_in_order(graph),
+            terms=terms | {alias: tuple(dict.fromkeys(own))},
+            sets=self.sets | {alias: tuple(members)},
+        )
+
+
+def _in_order(graph: nx.DiGraph) -> dict[str, tuple[str, ...]]:
+    """Each node's parents, in topological order with ties broken by first mention."""
+    mention = {alias: i for i, alias in enumerate(graph)}
+    order = list(nx.lexicographical_topological_sort(graph, key=mention.get))
+    return {alias: tuple(sorted(graph.predecessors(alias), key=order.index)) for alias in order}
 
 
 def parse_dag(dag: str | Sequence[str], formula: Formula, names: Names) -> Dag:
     """Read the DAG and check it against the roles that the formula gives."""
-    reader = _Reader(formula, names)
-    for line in _lines(dag):
-        reader.read(line)
+    reader, lines = _Reader(formula, names), _lines(dag)
+    # A derived variable may be used on a line above its definition.
+    defined = [match for line in lines if (match := _DEFINITION.fullmatch(line))]
+    derived = {match[0]: (names.define(match[1].strip("`")), match[2]) for match in defined}
+    for line in lines:
+        if line in derived:
+            reader.define(line, *derived[line])
+        else:
+            reader.read(line)
     return reader.finish()
 
 
@@ -66,16 +114,44 @@ class _Reader:
     def __init__(self, formula: Formula, names: Names) -> None:
         self.formula, self.names = formula, names
         self.treatment = set(aliases(formula.treatment))
-        self.covariates = set(formula.covariate_aliases)
+        self.covariates = set(formula.given)
+        # Every model has the fixed effects already.
+        self.implied = self.covariates - set(formula.covariate_aliases)
         self.outcome = set(aliases(formula.outcome)) - self.covariates
         self.graph = nx.DiGraph()  # holds its nodes in order of first mention
         self.terms: dict[str, tuple[Term, ...]] = {}
         self.written: dict[str, str] = {}
         self.kinds: dict[str, str] = {}
         self.kinds_as_parent: dict[str, str] = {}
+        self.definitions: dict[str, str] = {}
+
+    def define(self, line: str, alias: str, text: str) -> None:
+        if self._child((alias,), line) == "outcome":
+            raise MediationError(
+                f"{line!r} defines the outcome. Write that in the formula, in I()."
+            )
+        code = self.names.encode(f"I({text})")
+        used = aliases(*parse_terms(code, self.names.quote)[0])
+        if wrong := (self.treatment | self.outcome).intersection(used):
+            raise MediationError(
+                f"{line!r} uses {self.names.column(min(wrong))!r}. A derived variable is a "
+                "function of mediators and covariates, not of the treatment or the outcome."
+            )
+        self._check_usable(used, line)
+        self._add([alias], [each for each in used if each not in self.covariates], line)
+        self.definitions[alias] = code
+
+    def _check_usable(self, used: Iterable[str], line: str) -> None:
+        if wrong := self.covariates.intersection(used) - set(self.formula.covariate_aliases):
+            raise MediationError(
+                f"{line!r} computes with {self.names.column(min(wrong))!r}, which the formula "
+                "gives only as labels or fixed effects. Add it to the covariates as it is."
+            )
 
     def read(self, line: str) -> None:
         _refuse_arrows(line)
+        if ":=" in re.sub(QUOTED, "", line):
+            raise MediationError(f"Cannot read the DAG line {line!r}. Write 'name := expression'.")
         sides = split_outside(self.names.encode(line), "~")
         if len(sides) > 2 or not all(sides):
             raise MediationError(
@@ -88,6 +164,10 @@ class _Reader:
         terms = self._right_side(sides[1], line) if sides[1:] else ()
         used = set(aliases(*(factor for term in terms for factor in term)))
         parents = [alias for alias in aliases(*sides[1:]) if alias in used - self.covariates]
+        self._add(children, parents, line)
+        self.terms.update(dict.fromkeys(children, terms))
+
+    def _add(self, children: list[str], parents: list[str], line: str) -> None:
         self.graph.add_nodes_from([c for c in children if c != "outcome"] + parents)
         if len(self.graph) > MAX_NODES:
             raise MediationError(
@@ -101,7 +181,7 @@ class _Reader:
                     f"{name} is defined twice, in {self.written[child]!r} and {line!r}. "
                     "Put all its parents on one line."
                 )
-            self.written[child], self.terms[child] = line, terms
+            self.written[child] = line
             if child != "outcome":
                 self.graph.add_edges_from((parent, child) for parent in parents)
 
@@ -136,6 +216,9 @@ class _Reader:
             # Models are fitted in each group, where a function of the treatment is constant.
             kept = tuple(f for f in term if not set(aliases(f)) <= self.treatment)
             used = set(aliases(*kept))
+            if len(kept) == 1 and (declared_kind(kept[0]) or kept)[0] in self.implied:
+                continue
+            self._check_usable(used, line)
             if used & self.outcome:
                 raise MediationError(
                     f"The outcome {self.names.column(min(used & self.outcome))!r} is a parent "
@@ -152,7 +235,7 @@ class _Reader:
         return tuple(dict.fromkeys(terms))
 
     def finish(self) -> Dag:
-        if not self.graph:
+        if not self.graph.nodes - self.definitions.keys():
             raise MediationError("The DAG names no mediator. Name at least one, as in 'age'.")
         if not nx.is_directed_acyclic_graph(self.graph):
             cycle = [self.names.column(parent) for parent, _ in nx.find_cycle(self.graph)]
@@ -160,9 +243,12 @@ class _Reader:
                 f"The DAG has a cycle: {' -> '.join([*cycle, cycle[0]])}. Remove one of these "
                 "edges, or give each wave of a repeated measure its own column."
             )
-        mention = {alias: i for i, alias in enumerate(self.graph)}
-        order = list(nx.lexicographical_topological_sort(self.graph, key=mention.get))
-        parents = {a: tuple(sorted(self.graph.predecessors(a), key=order.index)) for a in order}
+        order = _in_order(self.graph)
+        for name in self.definitions:  # its children depend on whatever it is computed from
+            self.graph.add_edges_from(product(self.graph.pred[name], self.graph.succ[name]))
+            self.graph.remove_node(name)
+        parents = _in_order(self.graph)
+        definitions = {name: self.definitions[name] for name in order if name in self.definitions}
         # A column with no line of its own takes the kind that it is given as a parent.
         implied = {a: kind for a, kind in self.kinds_as_parent.items() if a not in self.written}
         outcome_terms = self.terms.pop("outcome", None)
@@ -172,4 +258,4 @@ class _Reader:
                 "terms, or remove the line."
             )
         kinds = {a: kind for a, kind in {**implied, **self.kinds}.items() if a in parents}
-        return Dag(parents, self.terms, kinds, outcome_terms)
+        return Dag(parents, self.terms, kinds, outcome_terms, definitions)

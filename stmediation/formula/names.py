@@ -53,6 +53,13 @@ class Names:
         """The column that an alias stands for."""
         return self._columns[int(alias[2:-1])]
 
+    def define(self, name: str) -> str:
+        """The alias of a variable that need not be a column."""
+        if _normal(name) not in self._position:
+            self._position[_normal(name)] = len(self._columns)
+            self._columns.append(name)
+        return f"_v{self._position[_normal(name)]}_"
+
     def quote(self, code: str) -> str:
         """Rewritten text as the user could type it, with odd names in backticks."""
 

@@ -1,10 +1,13 @@
-"""The treatment formula: ``outcome ~ treatment | covariates``."""
+"""The treatment formula: ``outcome ~ treatment | covariates | fixed effects``."""
 
+import re
 from dataclasses import dataclass
 
 from stmediation.errors import MediationError
-from stmediation.formula.names import Names, split_outside
-from stmediation.formula.terms import Term, aliases, declared_kind, parse_terms
+from stmediation.formula.names import QUOTED, Names, split_outside
+from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
+
+_ACCESSOR = re.compile(r"\.(dt|str|cat)\b")
 
 
 @dataclass(frozen=True)
@@ -14,20 +17,34 @@ class Formula:
     outcome: str
     treatment: str
     covariates: tuple[Term, ...]
+    fixed: tuple[tuple[str, ...], ...]  # each is the combinations of these columns
+    computed: dict[str, str]  # by an alias of its own, each expression that is read as a column
 
     @property
     def covariate_aliases(self) -> list[str]:
-        return aliases(*(factor for term in self.covariates for factor in term))
+        """The columns that the covariates' terms use as they are."""
+        used = aliases(*(factor for term in self.covariates for factor in term))
+        return [alias for alias in used if alias not in self.computed]
+
+    @property
+    def given(self) -> list[str]:
+        """Every column that the models condition on."""
+        fixed = [alias for each in self.fixed for alias in each if alias not in self.computed]
+        return aliases(*self.covariate_aliases, *self.computed.values(), *fixed)
 
 
 def parse_formula(text: str, names: Names) -> Formula:
     """Read the formula and check that no column has two roles."""
-    shape = "'outcome ~ treatment' or 'outcome ~ treatment | covariate + covariate'"
+    shape = (
+        "'outcome ~ treatment', 'outcome ~ treatment | covariate + covariate' or, with fixed "
+        "effects, 'outcome ~ treatment | covariates | firm + year'"
+    )
     if not isinstance(text, str):
         raise MediationError(f"The formula must be a string, {shape}; got {type(text).__name__}.")
-    sides = split_outside(names.encode(text), "~")
+    parts = split_outside(text, "|")
+    sides = split_outside(names.encode(" | ".join(parts[:2])), "~")
     right = split_outside(sides[-1], "|")
-    if len(sides) != 2 or len(right) > 2 or not all([*sides, *right]):
+    if len(sides) != 2 or len(parts) > 3 or not all([*sides, *right, *parts]):
         raise MediationError(f"Cannot read the formula {text!r}. Write {shape}.")
     outcome, treatment = parse_terms(sides[0], names.quote), parse_terms(right[0], names.quote)
     if len(outcome) != 1 or len(outcome[0]) != 1:
@@ -44,12 +61,51 @@ def parse_formula(text: str, names: Names) -> Formula:
         raise MediationError(
             f"The treatment in {text!r} takes no contrast. Choose its base level with control=."
         )
-    covariates = parse_terms(right[1], names.quote) if right[1:] else []
-    formula = Formula(
-        outcome[0][0], declared[0] if declared else treatment[0][0], tuple(covariates)
+    computed: dict[str, str] = {}
+    covariates = tuple(
+        tuple(_read_first(factor, computed, names) for factor in term)
+        for term in (parse_terms(right[1], names.quote) if right[1:] else ())
     )
+    fixed = _fixed_effects(parts[2], computed, names) if parts[2:] else ()
+    cause = declared[0] if declared else treatment[0][0]
+    formula = Formula(outcome[0][0], cause, covariates, fixed, computed)
     _check_roles(formula, names)
     return formula
+
+
+def _computed(code: str, computed: dict[str, str], names: Names) -> str:
+    """The alias of an expression."""
+    alias = code if ALIAS.fullmatch(code) else names.define(f" {names.quote(code)}")
+    computed.update({alias: code} if alias != code else {})
+    return alias
+
+
+def _read_first(factor: str, computed: dict[str, str], names: Names) -> str:
+    """An expression that gives labels, or needs a column's own type, is read as a column is."""
+    call = re.fullmatch(r"(C|ordered)\((.*)\)", factor)
+    if call and len(split_outside(f"{call[2]}|", "|")) == 2:  # its brackets are one pair
+        inner, *contrast = split_outside(call[2], ",")
+        return f"{call[1]}({', '.join([_computed(inner, computed, names), *contrast])})"
+    return _computed(factor, computed, names) if _ACCESSOR.search(factor) else factor
+
+
+def _fixed_effects(
+    text: str, computed: dict[str, str], names: Names
+) -> tuple[tuple[str, ...], ...]:
+    found = []
+    for term in () if text in ("0", "1") else split_outside(text, "+"):
+        pieces = [each for piece in split_outside(term, "^") for each in split_outside(piece, ":")]
+        if not all(pieces) or re.search(r"\w\[", re.sub(rf"{QUOTED}|\(.*\)", "", term)):
+            raise MediationError(
+                f"Cannot read the fixed effects {text!r}. Write columns joined by +, and a^b for "
+                "the combinations of two. A slope for each level goes among the covariates."
+            )
+        terms = [parse_terms(names.encode(piece), names.quote) for piece in pieces]
+        if any(len(each) != 1 for each in terms):
+            raise MediationError(f"Cannot read the fixed effect {term!r}. Combine columns with ^.")
+        codes = [_read_first(each[0][0], computed, names) for each in terms]
+        found.append(tuple(_computed((declared_kind(c) or [c])[0], computed, names) for c in codes))
+    return tuple(found)
 
 
 def _both_rewrites(
@@ -67,12 +123,12 @@ def _both_rewrites(
 
 def _check_roles(formula: Formula, names: Names) -> None:
     outcome, treatment = set(aliases(formula.outcome)), set(aliases(formula.treatment))
-    covariates = set(formula.covariate_aliases)
+    covariates = set(formula.given)
     # A change score may condition on its baseline, so only a whole outcome clashes.
     clashes = {
         "the outcome and the treatment": outcome & treatment,
-        "the treatment and a covariate": treatment & covariates,
-        "the outcome and a covariate": outcome if outcome <= covariates else set(),
+        "the treatment and a covariate or fixed effect": treatment & covariates,
+        "the outcome and a covariate or fixed effect": outcome if outcome <= covariates else set(),
     }
     for roles, both in clashes.items():
         if both:

@@ -64,8 +64,14 @@ class Inference:
 
     def of(self, function: Callable[[Array], Array], ratios: Array) -> "Inference":
         """A function of the estimates, which are along the last axis."""
-        jackknife = partial(_compose, lambda values: function(values[0]), [self.jackknife])
+        jackknife = partial(_after, function, self.jackknife)
         return Inference(function(self.point), function(self.draws), ratios, self.scheme, jackknife)
+
+    def summed(self, positions: Sequence[Array]) -> "Inference":
+        """The sum of the estimates at each set of positions."""
+        first = [at[0] for at in positions]
+        sums = self.of(partial(_sum, positions), self.ratios[first])
+        return replace(sums, analytic=None if self.analytic is None else self.analytic[first])
 
     def first(self, count: int) -> "Inference":
         return replace(self, draws=self.draws[:count])
@@ -173,6 +179,14 @@ class Inference:
 def _join(positions: Sequence[Array], values: Sequence[Array]) -> Array:
     pairs = zip(positions, values, strict=True)
     return np.hstack([np.where(at < 0, np.nan, x[..., at]) for at, x in pairs])
+
+
+def _sum(positions: Sequence[Array], values: Array) -> Array:
+    return np.stack([values[..., at].sum(axis=-1) for at in positions], axis=-1)
+
+
+def _after(function: Callable[[Array], Array], source: Any) -> Array:
+    return function(source())
 
 
 def _compose(function: Callable[[list[Array]], Array], sources: Sequence[Any]) -> Array:

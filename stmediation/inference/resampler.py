@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import Array
+from stmediation.data.dataset import FEW_CLUSTERS
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import SHARE, Estimator, Values
 from stmediation.errors import EstimationError, MediationError, warn
@@ -15,7 +16,6 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.runner import Job, Replicates, flatten, run
 from stmediation.inference.schemes import JACKKNIFE_GROUPS, Bootstrap, Jackknife, Scheme
 
-FEW_CLUSTERS = 30  # where tests begin to over-reject (Cameron, Gelbach and Miller, 2008)
 _FAILURES_THAT_MATTER = 0.02  # about one tail of a 95% interval
 _REMARKS_THAT_MATTER = 0.10
 
@@ -89,7 +89,7 @@ class Resampler:
     def infer(self, estimator: Estimator, point: Values, title: str) -> Inference:
         """Run the replicates of the estimator whose point estimate this is."""
         out, count = self._run(estimator, point, title), self.scheme.count
-        failed, remarked = out.failures.total(), out.remarks.total()
+        failed, remarked = out.failures.total(), max(out.remarks.values(), default=0)
         if failed > _FAILURES_THAT_MATTER * count:
             warn(
                 f"{failed:,} of {count:,} replicates of {title} failed: "
@@ -99,7 +99,8 @@ class Resampler:
         if remarked > _REMARKS_THAT_MATTER * count:
             warn(
                 f"In {remarked:,} of {count:,} replicates of {title} "
-                f"{next(iter(out.remarks))}. The intervals may be too narrow: merge rare levels."
+                f"{out.remarks.most_common(1)[0][0]}. The intervals may be too narrow: merge rare "
+                "levels."
             )
         ratios = flatten({k: np.full(np.shape(value), k == SHARE) for k, value in point.items()})
         jackknife = partial(self._jackknife, estimator, point)

@@ -1,19 +1,20 @@
 """Class probabilities by a lightly penalised multinomial logit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.errors import MediationError
+from stmediation.data.design import Design
 from stmediation.regression.basis import RIDGE, Basis, expand
 from stmediation.regression.glm import Regression, expit
-from stmediation.regression.newton import EXACT, QUICK, minimise
+from stmediation.regression.newton import EXACT, QUICK, inverse_of, minimise
 
 # The precision of a normal prior on standardised slopes: it keeps them finite under separation.
 # Intercepts are free, so the fitted shares of the classes are the observed ones.
 SHRINKAGE = 0.1
-MAX_COEFFICIENTS = 5000
 
 
 def softmax(eta: Array) -> Array:
@@ -37,7 +38,7 @@ class Multinomial:
         self._p = softmax(eta)
         return np.asarray(self._counts - self._total * self._p)
 
-    def information(self, matrix: Array) -> Array:
+    def inverse(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
         p, k = matrix.shape[1], self._p.shape[1]
         out, classes = np.zeros((p, k, p, k)), np.arange(k)
         block = max(1, 2**21 // (p * k))
@@ -47,22 +48,47 @@ class Multinomial:
             joint = (x[:, :, None] * self._p[rows, None, :]).reshape(len(x), -1)
             out -= (joint.T @ joint).reshape(out.shape)
             out[:, classes, :, classes] += (x.T @ joint).reshape(p, p, k).transpose(2, 0, 1)
-        return out.reshape(p * k, p * k)
+        return inverse_of(out.reshape(p * k, p * k), ridge)
+
+
+class Probabilities(Protocol):
+    """Fitted class probabilities. A class that the fit never saw has probability zero."""
+
+    @property
+    def design(self) -> Design: ...
+
+    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
+        """Probabilities at some distinct points, and each row's point (None: its own)."""
+
+    def __call__(self, columns: Columns) -> Array:
+        """The probabilities, (rows, classes)."""
+
+
+class Classifier(Protocol):
+    """Classes on fixed rows: `full` is the fit to the weights given, and `fit` refits it."""
+
+    @property
+    def full(self) -> Probabilities: ...
+
+    def fit(self, weights: Array) -> Probabilities: ...
 
 
 @dataclass(frozen=True)
-class Probabilities:
-    """Fitted class probabilities. A class that the fit never saw has probability zero."""
-
+class Logit:
     basis: Basis
     coef: Array  # (rank,) the log odds of the second class present, or (rank, present)
     present: Array  # (classes,) bool
 
+    @property
+    def design(self) -> Design:
+        return self.basis.design
+
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
-        """Probabilities at some distinct points, and each row's point (None: its own)."""
         eta, at = self.basis.evaluate(columns, self.coef)
         out = np.zeros((len(eta), len(self.present)))
-        if eta.ndim == 1:
+        if self.present.sum() == 1:
+            out[:, self.present] = 1
+        elif eta.ndim == 1:
             first, second = self.present.nonzero()[0]
             out[:, second] = p = expit(eta)
             out[:, first] = 1 - p
@@ -71,20 +97,13 @@ class Probabilities:
         return out, at
 
     def __call__(self, columns: Columns) -> Array:
-        """The probabilities, (rows, classes)."""
         return expand(*self.evaluate(columns))
 
 
-class Classifier:
-    """Classes on fixed rows: `full` is the fit to the weights given, and `fit` refits it."""
+class FewClasses:
+    """The classifier that Newton's method fits. Only with two classes can it absorb levels."""
 
     def __init__(self, basis: Basis, codes: Array, classes: int, weights: Array) -> None:
-        if basis.rank * classes > MAX_COEFFICIENTS:
-            raise MediationError(
-                f"A mediator with {classes} labels and {basis.rank} regressors needs more than "
-                f"the limit of {MAX_COEFFICIENTS:,} coefficients. Merge rare labels, or give it "
-                "fewer parents and covariates."
-            )
         self._basis, self._codes, self._classes = basis, codes, classes
         mass = np.bincount(codes, weights, classes)
         self._start = np.zeros((basis.rank, classes))
@@ -93,22 +112,24 @@ class Classifier:
             self._second = (codes == mass.nonzero()[0][1]).astype(float)
             # Half the penalty is the same prior as on each of two symmetric columns.
             self._binary = Regression(basis, "logit", self._second, weights, ridge=SHRINKAGE / 2)
-            self.full = Probabilities(basis, self._binary.full.coef, mass > 0)
+            self.full = Logit(basis, self._binary.full.coef, mass > 0)
         else:
             self._start[0, mass > 0] = np.log(mass[mass > 0] / mass.max())
             self.full = self._solve(weights, mass > 0, EXACT * weights.sum())
             self._start[:, mass > 0] = self.full.coef
 
-    def fit(self, weights: Array) -> Probabilities:
+    def fit(self, weights: Array) -> Logit:
         present = np.bincount(self._codes, weights, self._classes) > 0
-        if self._binary and present.sum() == 2:
-            return Probabilities(self._basis, self._binary.fit(self._second, weights).coef, present)
+        if present.sum() == 1:  # the coefficients do not matter
+            return Logit(self._basis, self.full.coef, present)
+        if self._binary:
+            return Logit(self._basis, self._binary.fit(self._second, weights).coef, present)
         return self._solve(weights, present, QUICK)
 
-    def _solve(self, weights: Array, present: Array, tolerance: float) -> Probabilities:
+    def _solve(self, weights: Array, present: Array, tolerance: float) -> Logit:
         counts = self._basis.pool_classes(self._codes, weights, self._classes)[:, present]
         start = self._start[:, present]
         ridge = np.full(start.shape, SHRINKAGE)
         ridge[0] = RIDGE * counts.sum()
         coef = minimise(Multinomial(counts), self._basis.matrix, start, ridge, tolerance)
-        return Probabilities(self._basis, coef, present)
+        return Logit(self._basis, coef, present)

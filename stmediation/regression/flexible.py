@@ -4,11 +4,12 @@ A stepwise search finds the curves, interactions and scales that the fit clearly
 `targeting` adds the doubtful terms that would move an effect.
 """
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stmediation.arrays import Array, take, thin
+from stmediation.data.design import Design
 from stmediation.data.sample import Group, Level, Sample
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.curves import Asinh, Spline
@@ -19,7 +20,7 @@ from stmediation.regression.targeting import Subsample, TargetedRegression, Test
 _OUTLINE_ROWS = 2500  # of a group: plenty to tell a variable's shape, and where the group lies
 
 
-def subsample(group: Group, most: int = MAX_ROWS) -> Subsample:
+def _subsample(group: Group, design: Design, most: int) -> Subsample:
     """An even subsample of the group's rows.
 
     Copies of a unit are taken as one row, or the search would mistake their noise for a curve.
@@ -27,28 +28,37 @@ def subsample(group: Group, most: int = MAX_ROWS) -> Subsample:
     cell, y, weights = group.cell, group.y, group.weights
     if group.copies:
         cell, (y, weights) = np.arange(len(group.counts)), group.pool_mean(y, weights)
-    rows = thin(len(y), most)
+    rows = (
+        design.subsample(take(group.columns, cell), most) if design.absorbed else thin(len(y), most)
+    )
     weights, stands_for = weights[rows], len(y) / len(rows)
     return Subsample(
         take(group.columns, cell[rows]), y[rows], weights * stands_for, weights**2 * stands_for
     )
 
 
-def cautious_selector(
-    sample: Sample, inputs: Sequence[int], own: Subsample, other: Subsample
-) -> Selector:
+def subsamples(sample: Sample, level: Level, most: int = MAX_ROWS) -> tuple[Subsample, Subsample]:
+    """Rows that a level's model is fitted to, and others at which it must predict too."""
+    own = _subsample(sample.fitted_on(level)[0], sample.outcome_design, most)
+    if sample.switch is None:
+        return own, _subsample(sample.groups[sample.other(level)], sample.outcome_design, most)
+    switched = [1 - x if i == sample.switch else x for i, x in enumerate(own.columns)]
+    return own, replace(own, columns=switched)
+
+
+def cautious_selector(sample: Sample, design: Design, own: Subsample, other: Subsample) -> Selector:
     """Scales are set on both groups, so that they suit the values that moved units take."""
     kept = [(rows, thin(len(rows.y), _OUTLINE_ROWS)) for rows in (own, other)]
     weights = np.concatenate([rows.weights[at] / rows.weights[at].sum() for rows, at in kept])
     scales = {
         i: Asinh.if_skewed(i, np.concatenate([rows.columns[i][at] for rows, at in kept]), weights)
-        for i in inputs
+        for i in design.inputs
         if sample.variables[i].kind == "numeric" and not sample.variables[i].pair
     }
     elsewhere = take(other.columns, kept[1][1])
     effective = own.weights * own.weights.sum() / (own.weights**2).sum()
     return Selector(
-        inputs, own.columns, effective, sample.variables, scales=scales, elsewhere=elsewhere
+        design, own.columns, effective, sample.variables, scales=scales, elsewhere=elsewhere
     )
 
 
@@ -56,17 +66,19 @@ def flexible_regression(
     linear: Regression, sample: Sample, level: Level
 ) -> Regression | TargetedRegression:
     """The regression of this level's outcome, grown from the linear one."""
-    group, variables, base = sample.groups[level], sample.variables, linear.basis.design
-    own, other = subsample(group), subsample(sample.groups[sample.other(level)])
+    group, variables, base = sample.fitted_on(level)[0], sample.variables, linear.basis.design
+    own, other = subsamples(sample, level)
     y, mass = group.pool_mean(group.y, group.weights)
-    selector, regression = cautious_selector(sample, base.inputs, own, other), linear
+    selector, regression = cautious_selector(sample, base, own, other), linear
     # A logit is searched through its working response, which depends on the fit: hence twice.
     for _ in range(1 if linear.family == "ols" else 2):
         design = selector.select(base, [_working_response(regression, own, other)])
         if design.width == base.width and regression is linear:
             break
-        basis = Basis(design, group.columns, mass, variables)
+        basis = Basis(design, group.columns, mass, variables, means=linear.family != "ols")
         regression = Regression(basis, linear.family, y, mass, scale=linear.full.scale)
+    if design.absorbed or sample.switch is not None:  # the second step needs one group's columns
+        return regression
     splined = [block.inputs[0] for block in design.blocks if isinstance(block, Spline)]
     terms = candidates(selector.forms, own, other, splined)
     if not terms:

@@ -5,16 +5,19 @@ They are written here because statsmodels spends a millisecond or more on settin
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, Columns, mean
 from stmediation.data.design import Design
+from stmediation.regression.absorb import Regressors
 from stmediation.regression.basis import RIDGE, Basis, expand
-from stmediation.regression.newton import EXACT, QUICK, minimise
+from stmediation.regression.newton import EXACT, QUICK, inverse_of, minimise
 
 LEAST_VARIANCE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
+_LEVEL_RIDGE = 0.01  # a prior with a spread of ten, for a level whose outcomes are all alike
 
 
 def expit(eta: Array) -> Array:
@@ -85,8 +88,11 @@ class _Likelihood:
         first, self._second = self._family.slopes(eta, self._y)
         return np.asarray(self._weights * first)
 
-    def information(self, matrix: Array) -> Array:
-        return np.asarray((matrix.T * (self._weights * self._second)) @ matrix)
+    def inverse(self, matrix: Any, ridge: Array) -> Callable[[Array], Array]:
+        weights = self._weights * self._second
+        if isinstance(matrix, Regressors):
+            return matrix.solver(weights, ridge)
+        return inverse_of((matrix.T * weights) @ matrix, ridge)
 
 
 def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
@@ -101,7 +107,7 @@ def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
 
 def fit_coefficients(
     family: str,
-    matrix: Array,
+    matrix: Any,
     y: Array,
     weights: Array,
     start: Array,
@@ -111,6 +117,8 @@ def fit_coefficients(
     """The maximum-likelihood coefficients, with the intercept first and `ridge` on the others."""
     penalty = np.full(len(start), ridge + RIDGE * weights.sum())
     penalty[0] = RIDGE * weights.sum()
+    if isinstance(matrix, Regressors):  # a row of a logit holds at most a quarter of information
+        penalty[matrix.dense.shape[1] :] = matrix.absorber.prior / 4 + _LEVEL_RIDGE
     if family != "ols":
         return minimise(
             _Likelihood(FAMILIES[family], y, weights), matrix, start, penalty, tolerance
@@ -158,7 +166,7 @@ class Regression:
         ridge: float = 0.0,
     ) -> None:
         self.basis, self.family, self._scale, self._ridge = basis, family, scale, ridge
-        start = np.zeros(basis.rank)
+        start = np.zeros(basis.regressors.shape[1])
         if family != "ols":
             if family in ("poisson", "gamma"):
                 self._scale = float(mean(y, weights)) or 1.0
@@ -173,6 +181,6 @@ class Regression:
         if self.family == "ols":
             return Fitted(self.basis, self.basis.least_squares(y, weights))
         y, weights = self.basis.pool_mean(y if self._scale == 1 else y / self._scale, weights)
-        matrix = self.basis.matrix
+        matrix = self.basis.regressors
         coef = fit_coefficients(self.family, matrix, y, weights, start, tolerance, self._ridge)
         return Fitted(self.basis, coef, self.family, self._scale)

@@ -1,6 +1,7 @@
 """Newton's method for the convex likelihoods of generalised linear models."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,12 +21,17 @@ class Likelihood(Protocol):
     def score(self, eta: Array) -> Array:
         """Minus the derivative of the loss with respect to each linear predictor."""
 
-    def information(self, matrix: Array) -> Array:
-        """The second derivative with respect to the coefficients, where `score` was last taken."""
+    def inverse(self, matrix: Any, ridge: Array) -> Callable[[Array], Array]:
+        """The inverse of the second derivative plus the ridge, where `score` was last taken."""
+
+
+def inverse_of(information: Array, ridge: Array) -> Callable[[Array], Array]:
+    information.flat[:: len(information) + 1] += ridge.ravel()
+    return np.linalg.inv(information).dot
 
 
 def minimise(
-    likelihood: Likelihood, matrix: Array, start: Array, ridge: Array, tolerance: float
+    likelihood: Likelihood, matrix: Any, start: Array, ridge: Array, tolerance: float
 ) -> Array:
     """Minimise the loss plus ``sum(ridge * coef**2) / 2``.
 
@@ -38,12 +44,10 @@ def minimise(
     coef, eta = start, matrix @ start
     inverse, last = None, np.inf
     for _ in range(200):
-        gradient = (matrix.T @ likelihood.score(eta) - ridge * coef).ravel()
-        if inverse is None or gradient @ inverse @ gradient > last / 100:
-            hessian = likelihood.information(matrix)
-            hessian.flat[:: len(hessian) + 1] += ridge.ravel()
-            inverse = np.linalg.inv(hessian)
-        step = inverse @ gradient
+        gradient = ((likelihood.score(eta).T @ matrix).T - ridge * coef).ravel()
+        if inverse is None or gradient @ (step := inverse(gradient)) > last / 100:
+            inverse = likelihood.inverse(matrix, ridge)
+            step = inverse(gradient)
         last = float(gradient @ step)
         step = step.reshape(coef.shape)
         if not np.isfinite(last):

@@ -15,21 +15,20 @@ from itertools import combinations
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns, mean, take, thin
+from stmediation.arrays import TINY, Array, Columns, mean, take
 from stmediation.data.design import Block, Design
 from stmediation.data.variables import Variable
-from stmediation.regression.basis import NULL, Basis
-from stmediation.regression.classes import Classifier
+from stmediation.regression.absorb import Absorber, Solve
+from stmediation.regression.basis import NULL
 from stmediation.regression.curves import Asinh
 from stmediation.regression.forms import Forms
-from stmediation.regression.glm import LEAST_VARIANCE, Fitted, Regression
 
 MAX_ROWS = 40_000  # forms are chosen on at most so many rows, and then fitted on all
 _COST_PER_COEFFICIENT = 2.5  # above AIC's 2, as the best of a ladder is taken
 _MAX_LEVERAGE = 0.8  # past this one row sets a coefficient, and a third of resamples lack it
 _ROWS_PER_COEFFICIENT, _MAX_ADDED = 8, 200
 # These bound the time. Benchmarks are no more accurate with more.
-_SWEEPS, _TRIED_PER_SWEEP, _RUNGS_WITHOUT_GAIN, _CLASSES_TESTED = 8, 3, 4, 3
+_SWEEPS, _TRIED_PER_SWEEP, _RUNGS_WITHOUT_GAIN = 8, 3, 4
 
 Slot = tuple[int, ...]
 Response = tuple[Array, Array]  # values, and their weights
@@ -51,25 +50,29 @@ class _Projection:
     """One response's weighted least-squares residual on a design.
 
     Rows of the design beyond the response's are those where the model must also predict.
+    `within` takes out any absorbed levels, and `size` is the sample's size less their number.
     """
 
-    def __init__(self, matrix: Array, response: Response, size: float) -> None:
-        (y, weights), self._size = response, size
+    def __init__(self, matrix: Array, response: Response, size: float, within: Solve) -> None:
+        (y, weights), self._size, self._within = response, size, within
         n, self._roots = len(y), np.sqrt(weights)[:, None]
         self.root, weights = self._roots[:n, 0], weights[:n]
-        centered = (matrix - mean(matrix[:n], weights)) * self._roots
+        centered = matrix - mean(matrix[:n], weights)
         centered[:, np.ptp(matrix[:n], axis=0) == 0] = 0
-        whitening = _whitening(centered[:n], _square_sums(centered[:n]))
-        self._basis = np.hstack([self._roots / np.sqrt(weights.sum()), centered @ whitening])
-        y = (y - mean(y, weights)) * self.root
+        net = within(centered) * self._roots
+        whitening = _whitening(net[:n], weights @ centered[:n] ** 2)
+        self._basis = np.hstack([self._roots / np.sqrt(weights.sum()), net @ whitening])
+        y = np.pad(y - mean(y, weights), (0, len(matrix) - n))
+        y = within(y[:, None])[:n, 0] * self.root
         self.residual = y - self._basis[:n] @ (y @ self._basis[:n])
         self._floor = 1e-14 * float(y @ y) + TINY  # an exact fit leaves this much rounding
 
     def score(self, matrix: Array) -> float:
         """The likelihood-ratio statistic for adding these columns, less their cost."""
-        matrix, n = matrix * self._roots, len(self.residual)
+        n = len(self.residual)
+        norms, matrix = self.root**2 @ matrix[:n] ** 2, self._within(matrix) * self._roots
         net = matrix - self._basis @ (self._basis[:n].T @ matrix[:n])
-        added = net @ _whitening(net[:n], _square_sums(matrix[:n]))
+        added = net @ _whitening(net[:n], norms)
         df, leverage = added.shape[1], _square_sums(added.T)
         left = (self.residual - added[:n] @ (self.residual @ added[:n])) ** 2
         before, after = self.residual @ self.residual + self._floor, left.sum() + self._floor
@@ -84,7 +87,7 @@ class _Projection:
 
 
 class Selector:
-    """Chooses terms in the variables numbered `inputs`, for any response on these rows.
+    """Chooses terms in the variables of `design`, net of its absorbed levels, for any response.
 
     The weights must add up to the effective sample size. `scales` are for the skewed variables.
     With rows `elsewhere`, at which the model must predict too, the search is more cautious, and a
@@ -93,7 +96,7 @@ class Selector:
 
     def __init__(
         self,
-        inputs: Sequence[int],
+        design: Design,
         columns: Columns,
         weights: Array,
         variables: Sequence[Variable],
@@ -102,7 +105,7 @@ class Selector:
         elsewhere: Columns | None = None,
     ) -> None:
         rows = np.flatnonzero(weights > 0)
-        self._rows = rows[thin(len(rows), MAX_ROWS)]
+        self._rows = rows[design.subsample(take(columns, rows), MAX_ROWS)]
         self._columns, self._weights = take(columns, self._rows), weights[self._rows]
         self._size, self._cautious = float(self._weights.sum()), elsewhere is not None
         self._every, cautious = self._columns, self._cautious
@@ -110,9 +113,16 @@ class Selector:
             self._every = [np.append(*pair) for pair in zip(self._columns, elsewhere, strict=True)]
         self.forms = {
             i: Forms(i, variables[i], x, self._weights, (scales or {}).get(i), cautious=cautious)
-            for i in inputs
-            if np.ptp(x := self._columns[i]) > 0
+            for i in design.inputs
+            if not variables[i].absorbed and np.ptp(x := self._columns[i]) > 0
         }
+        self._absorber = Absorber(design.absorbed, self._every) if design.absorbed else None
+
+    def _within(self, response: Response) -> tuple[float, Solve]:
+        if self._absorber is None:
+            return self._size, np.asarray
+        own = response[1] * (np.arange(len(response[1])) < len(response[0]))
+        return self._size - self._absorber.degrees(own), self._absorber.within(own)
 
     def _screen(self, fits: Sequence[_Projection], lines_entered: bool) -> dict[Slot, float]:
         """A rough chi-square for each slot, less its expectation."""
@@ -158,7 +168,7 @@ class Selector:
         if not self.forms:
             return base
         responses = [(y[self._rows], np.append(w[self._rows], w[len(y) :])) for y, w in responses]
-        lines = bool(base.blocks)
+        lines, prepared = bool(base.width), [(each, *self._within(each)) for each in responses]
         chosen: dict[Slot, tuple[Block, ...]] = {}
 
         def design(without: Slot = ()) -> Design:
@@ -166,7 +176,7 @@ class Selector:
 
         def project(design: Design) -> list[_Projection]:
             matrix = design.matrix(self._every)
-            return [_Projection(matrix, response, self._size) for response in responses]
+            return [_Projection(matrix, *each) for each in prepared]
 
         def by_chance(slot: Slot) -> float:
             """About what the best of the slots like this one gains by chance."""
@@ -194,36 +204,3 @@ class Selector:
         for slot in list(chosen) if len(chosen) > 1 else ():
             chosen[slot] = choose(slot, project(design(slot)))
         return design()
-
-
-def select_classifier(
-    base: Design,
-    columns: Columns,
-    codes: Array,
-    classes: int,
-    weights: Array,
-    variables: Sequence[Variable],
-) -> Classifier:
-    """A classifier with the terms that score tests against the linear one support."""
-    linear = Classifier(Basis(base, columns, weights, variables), codes, classes, weights)
-    mass = np.bincount(codes, weights, classes)
-    tested = np.argsort(-mass, kind="stable")[: min(np.count_nonzero(mass) - 1, _CLASSES_TESTED)]
-    if base.written or not base.blocks or not len(tested):
-        return linear
-    fitted = linear.full(columns)
-    responses = []
-    for k in tested:
-        variance = np.maximum(fitted[:, k] * (1 - fitted[:, k]), LEAST_VARIANCE)
-        responses.append((((codes == k) - fitted[:, k]) / variance, weights * variance))
-    design = Selector(base.inputs, columns, weights, variables).select(base, responses)
-    if design.width == base.width:
-        return linear
-    return Classifier(Basis(design, columns, weights, variables), codes, classes, weights)
-
-
-def select_regression(
-    base: Design, columns: Columns, y: Array, weights: Array, variables: Sequence[Variable]
-) -> Fitted:
-    """A least-squares fit with the terms that the data support."""
-    design = Selector(base.inputs, columns, weights, variables).select(base, [(y, weights)])
-    return Regression(Basis(design, columns, weights, variables), "ols", y, weights).full

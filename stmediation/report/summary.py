@@ -8,6 +8,7 @@ import pandas as pd
 from stmediation.data.dataset import Dataset
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
+from stmediation.effects.identification import level_counts
 from stmediation.effects.outcome import Glm
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.resampler import Resampler, tally
@@ -39,6 +40,7 @@ def summarise(
         _header(dataset, fit, resampler, inference, method),
         inference_table(frame, alpha),
         _nodes(fit),
+        *_fixed_effects(fit),
         *_chosen(fit),
     ]
     notes = [
@@ -96,6 +98,8 @@ def _header(
     if sample.clusters is not None:
         left.append(("Clustered by", sample.cluster_name))
         right.append(("No. clusters", count(resampler.size)))
+    if sample.fixed:
+        right.append(("Identifying rows", count(min(rows for *_, rows in level_counts(sample)))))
     if options.reference:
         left.append(("Reference", options.reference))
     if options.trim:
@@ -108,6 +112,8 @@ def _header(
 
 
 def _kind(variable: Variable) -> str:
+    if variable.members:
+        return f"set of {len(variable.members)} dummies"
     if variable.kind == "numeric":
         return "binary" if variable.pair else "whole numbers" if variable.integer else "numbers"
     return f"{len(variable.levels)} {'ordered ' * (variable.kind == 'ordinal')}labels"
@@ -120,11 +126,29 @@ def _nodes(fit: Fit) -> Table:
             variable.name,
             _kind(variable),
             ", ".join([sample.treatment, *(sample.variables[p].name for p in parents)]),
-            method_for(fit.options.transport, variable).name,
+            method_for(fit.options.transport, sample, node).name,
         ]
-        for variable, parents in zip(sample.mediators, sample.parents, strict=True)
+        for node, (variable, parents) in enumerate(
+            zip(sample.mediators, sample.parents, strict=True)
+        )
     ]
     return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
+
+
+def _fixed_effects(fit: Fit) -> Iterator[Table]:
+    sample = fit.sample
+    rows = [
+        [variable.name, *map(count, (len(variable.levels), *counts))]
+        for variable, counts in zip(_fixed(fit), level_counts(sample), strict=True)
+    ]
+    if rows:
+        yield Table(
+            ["fixed effect", "levels", "singletons", "with both groups", "rows in those"], rows
+        )
+
+
+def _fixed(fit: Fit) -> list[Variable]:
+    return [fit.sample.variables[i] for i in fit.sample.fixed]
 
 
 def _outcome_model(fit: Fit) -> str:
@@ -139,9 +163,11 @@ def _chosen(fit: Fit) -> Iterator[Table]:
     sample, transport = fit.sample, fit.estimator.transport
     forms: list[tuple[str, list[str]]] = []
     if isinstance(transport, Sequential):
-        for variable, models in zip(sample.mediators, transport.models, strict=True):
-            if isinstance(method_for(fit.options.transport, variable), Auto | Coupling):
-                forms.append((variable.name, [model.form for model in models.values()]))
+        for node, models in enumerate(transport.models):
+            if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling):
+                forms.append(
+                    (sample.variables[node].name, [model.form for model in models.values()])
+                )
     if fit.options.outcome == "auto":
         glms = [model for model in fit.estimator.outcomes.values() if isinstance(model, Glm)]
         texts = [glm.full.design.describe(glm.family, sample.variables) for glm in glms]
@@ -158,8 +184,24 @@ def _chosen(fit: Fit) -> Iterator[Table]:
 
 def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     spec, reasons = dataset.spec, dataset.left_out
-    if terms := [spec.decode(":".join(term)) for term in spec.formula.covariates]:
+    fixed = [spec.decode("^".join(each)) for each in spec.formula.fixed]
+    if terms := [*(spec.decode(":".join(term)) for term in spec.formula.covariates), *fixed]:
         yield f"Every model conditions on {', '.join(terms)}. The raw gap does not."
+    sample = fit.sample
+    if sample.fixed:
+        yield (
+            f"The groups share the fixed effects of {', '.join(v.name for v in _fixed(fit))}. The "
+            "effect is identified in the levels that hold both groups, and carried to the others."
+        )
+    if sample.clusters is not None and dataset.selection.cluster is None:
+        yield f"The levels of {sample.cluster_name} are small, so they are resampled as clusters."
+    for variable in (variable for variable in sample.mediators if variable.members):
+        yield (
+            f"{', '.join(variable.names)} exclude each other, and move as one variable. Their rows "
+            f"are against the base, {variable.levels[variable.shown[0]]}; their sum needs no base."
+        )
+    for alias, code in spec.dag.definitions.items():
+        yield f"{spec.names[alias]} is {spec.decode(code[2:-1])} in every world."
     if any(reasons.values()):
         yield f"Rows dropped: {', '.join(f'{n:,} {why}' for why, n in reasons.items() if n)}."
     if fit.options.joint:

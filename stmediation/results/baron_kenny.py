@@ -8,10 +8,11 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.baselines.sem import LinearSem, named_columns
 from stmediation.data.dataset import Dataset
+from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import mediator_labels
 from stmediation.effects.estimator import Fit
-from stmediation.errors import check_between
+from stmediation.errors import MediationError, check_between
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables.cells import count, fixed
 from stmediation.report.tables.layouts import inference_table, side_by_side
@@ -66,8 +67,13 @@ class BaronKenny(Printable):
 
 
 def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
+    if many := [variable for variable in fit.sample.mediators if variable.shrunk]:
+        raise MediationError(
+            f"{many[0].name!r} has {len(many[0].levels):,} labels, and each would be a regression. "
+            "Use compare('linear_sem'), which gives the same effects."
+        )
     sample, sem = dataset.sample, LinearSem(fit.estimator)
-    paths, nodes = sem.paths(), range(1, len(sample.parents) + 1)
+    paths = sem.paths()
     names = [sample.treatment, *(v.name for v in sample.mediators), sample.outcome.name]
 
     def tests(edges: list[Array], labels: list[str]) -> pd.DataFrame:
@@ -78,7 +84,7 @@ def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
     return BaronKenny(
         dict(_regressions(dataset)),
         tests(
-            [sem.through(nodes), *(sem.through([k]) for k in nodes)],
+            [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)],
             ["indirect", *mediator_labels(sample)],
         ),
         tests([*map(sem.along, paths)], [" -> ".join(names[k] for k in path) for path in paths]),
@@ -94,7 +100,11 @@ def _regressions(dataset: Dataset) -> Iterator[tuple[str, Any]]:
         inputs = [*mediators, *sample.covariates]
         right = " + ".join([sample.treatment, *(sample.variables[i].name for i in inputs)])
         regressors = treatment | named_columns(sample, inputs, rows.columns)
-        return f"{name} ~ {right}", rows.regress(name, y, regressors, "ols")
+        right += f" | {' + '.join(sample.variables[i].name for i in sample.fixed)}" * bool(
+            sample.fixed
+        )
+        absorbing = Design.of([*inputs, *sample.fixed], sample.variables)
+        return f"{name} ~ {right}", rows.absorb(name, y, regressors, absorbing)
 
     yield step(sample.outcome.name, rows.y, ())
     for j, parents in enumerate(sample.parents):
@@ -111,6 +121,9 @@ def _notes(sample: Sample) -> Iterator[str]:
         f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
         "come from the delta method."
     )
+    if sample.fixed:
+        names = ", ".join(sample.variables[i].name for i in sample.fixed)
+        yield f"Every regression absorbs the fixed effects of {names}; R-squared is within them."
     binary = [v.name for v in sample.mediators if v.pair or v.levels]
     binary += [sample.outcome.name] * (sample.outcome.levels is not None)
     if binary:

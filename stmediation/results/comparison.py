@@ -9,6 +9,7 @@ import pandas as pd
 
 from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
+from stmediation.baselines.partially_linear import PartiallyLinear
 from stmediation.baselines.sem import LinearSem
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimands import SHARE
@@ -25,7 +26,9 @@ from stmediation.transport.options import METHODS, check_methods, prepare_transp
 BASELINES: dict[str, Callable[[TransportEstimator], Any]] = {
     "linear_sem": LinearSem,
     "oaxaca": Oaxaca,
-    "doubly_robust": DoublyRobust,
+    "doubly_robust": lambda like: (DoublyRobust if like.sample.switch is None else PartiallyLinear)(
+        like
+    ),
 }
 
 

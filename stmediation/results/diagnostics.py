@@ -91,7 +91,8 @@ class Diagnostics(Printable):
 def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
     overlap, dag, rows = overlap_table(fit), dag_table(fit.sample, spec), []
     for level, group in fit.sample.groups.items():
-        error = mean((group.y - fit.estimator.outcomes[level].predicted) ** 2, group.weights)
+        own = slice(None) if fit.sample.switch is None else fit.sample.rows[level]
+        error = mean((group.y - fit.estimator.outcomes[level].predicted[own]) ** 2, group.weights)
         variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
         rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])
     outcomes = pd.DataFrame(rows, index=overlap.index, columns=["nobs", "rmse", "r_squared"])
@@ -101,12 +102,13 @@ def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnost
 
 def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
     sample, total = fit.sample, fit.estimate.values["total"]
+    given = sample.covariates or sample.fixed
     yield (
         "Distances to rows are in standard deviations. KS is the Kolmogorov-Smirnov distance "
         "and TV the total variation"
-        + (", to the target reweighted to the same covariates." if sample.covariates else ".")
+        + (", to the target reweighted to the same covariates." if given else ".")
     )
-    if not sample.covariates:
+    if not given:
         number = scaled_to([total, sample.raw_gap])
         yield (
             f"The total is {number(total)} and the raw gap {number(sample.raw_gap)}. A large "

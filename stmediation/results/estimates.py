@@ -1,6 +1,6 @@
 """Labelled estimates with their replicates: what the result and its methods' returns all are."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from stmediation.data.sample import Sample
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.results.combine import combined_labels
+from stmediation.results.contrasts import contrast_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +82,53 @@ class Estimates(Printable):
         The arguments are those of :meth:`conf_int`, and the p-values follow the method.
         """
         return self._inference.frame(self._index, alpha, method)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The replicates that succeeded, indexed by their number."""
+        kept = np.flatnonzero(np.isfinite(self._inference.draws).any(axis=1))
+        return pd.DataFrame(self._inference.draws[kept], index=kept, columns=self._index)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._inference.covariance(), self._index, self._index)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on the effects, with bootstrap errors and the normal law.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels: text such as ``"indirect[age] = indirect[priors]"``, a matrix
+            with one column a label, or a pair of such a matrix and the values under the null.
+            Across columns a label is written as ``"Female: indirect"``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        labels = [k if self._across is None else f"{k[0]}: {k[1]}" for k in self._index]
+        return contrast_test(r_matrix, labels, self._inference)
+
+    def combine(self, groups: Mapping[str, Any]) -> "Estimates":
+        """The effects, with some mediators' rows summed into one row for each group of them.
+
+        Parameters
+        ----------
+        groups : dict
+            For each new name, a list of mediators or a pattern, as in
+            ``{"schooling": ["educ", "gpa"], "occupation": "occ*"}``.
+        """
+        sums, size = combined_labels(list(self._labels), groups), len(self._labels)
+        starts = range(0, len(self._index), size)
+        inference = self._inference.summed([np.add(at, k) for k in starts for at in sums.values()])
+        combined = Estimates(self._sample, inference, list(sums), self._across)
+        combined._notes = [
+            f"{label} is the sum of {', '.join(self._labels[at])}."
+            for label, at in sums.items()
+            if [label] != list(self._labels[at])
+        ]
+        return combined
 
     def _columns(self, alpha: float, method: str) -> dict[Any, pd.DataFrame]:
         """The summary frame of each column."""

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, take
+from stmediation.arrays import Array, mean, take
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, independent
 from stmediation.data.frame import as_frame
 from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.outcome import Glm
+from stmediation.regression.absorb import Absorber, spans
+from stmediation.regression.glm import Fitted
 
 
 class Reporter:
@@ -36,7 +38,30 @@ class Reporter:
             groups = np.unique(clusters[kept], return_inverse=True)[1]
             self._errors = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
 
-    def regress(self, name: str, y: Array, regressors: Mapping[str, Array], family: str) -> Any:
+    def absorb(self, name: str, y: Array, regressors: Mapping[str, Array], design: Design) -> Any:
+        """Least squares within the design's absorbed levels, about the means, as Stata's areg."""
+        if not design.absorbed:
+            return self.regress(name, y, regressors, "ols")
+        weights = np.ones(len(y)) if self._weights is None else self._weights
+        absorber = Absorber(design.absorbed, self.columns)
+        within = absorber.within(weights)
+
+        def net(x: Array) -> Array:
+            return np.asarray(within((x - mean(x, weights))[:, None])[:, 0] + mean(x, weights))
+
+        kept = {key: net(x) for key, x in regressors.items() if not spans(within, x, weights)}
+        return self.regress(name, net(y), kept, "ols", absorbed=absorber.degrees(weights))
+
+    def regress(
+        self,
+        name: str,
+        y: Array,
+        regressors: Mapping[str, Array],
+        family: str,
+        *,
+        offset: Array | None = None,
+        absorbed: int = 0,
+    ) -> Any:
         """A statsmodels result. Columns that the others span are left out, as in R."""
         from statsmodels.genmod import families
         from statsmodels.genmod.generalized_linear_model import GLM
@@ -47,8 +72,9 @@ class Reporter:
         exog.insert(0, "Intercept", 1.0, allow_duplicates=True)
         endog = pd.Series(y, index=self._index, name=name)
         if family == "ols":
-            weights = self._weights
+            weights, endog = self._weights, endog if offset is None else endog - offset
             model = OLS(endog, exog) if weights is None else WLS(endog, exog, weights)
+            model.df_resid = len(y) - exog.shape[1] - absorbed
             return model.fit(**self._errors)
         law = {
             "logit": families.Binomial(),
@@ -57,7 +83,7 @@ class Reporter:
         }[family]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the fit has warned of separation already
-            return GLM(endog, exog, law, var_weights=self._weights).fit(**self._errors)
+            return GLM(endog, exog, law, offset, var_weights=self._weights).fit(**self._errors)
 
 
 @dataclass(frozen=True)
@@ -68,32 +94,45 @@ class _PredictFromData:
     names: list[str]
     dataset: Dataset
     design: Design
+    level: Level
+    whole: Fitted | None  # the model with its absorbed levels, of which statsmodels knows nothing
 
     def __call__(self, exog: Any = None, *args: Any, **options: Any) -> Any:
         if not isinstance(exog, pd.DataFrame | Mapping) or "Intercept" in exog:
             return self.predict(exog, *args, **options)
         frame = as_frame(exog)
         rows = self.dataset.complete_new_rows(frame)
-        regressors = self.design.named(
-            self.dataset.encode(frame, rows), self.dataset.sample.variables
-        )
+        sample = self.dataset.sample
+        columns = sample.at(self.level, self.dataset.encode(frame, rows))
+        if self.whole:
+            scale = self.whole.scale if self.whole.family in ("logit", "probit") else 1
+            predicted = pd.Series(self.whole(columns) / scale, index=rows)
+            return predicted.reindex(range(len(frame))).set_axis(frame.index)
+        regressors = self.design.named(columns, sample.variables)
         matrix = pd.DataFrame({"Intercept": 1.0, **regressors}, index=rows)[self.names]
         return self.predict(
             matrix.reindex(range(len(frame))).set_axis(frame.index), *args, **options
         )
 
 
+def _glm(dataset: Dataset, level: Level, fitted: Fitted) -> Any:
+    sample, name, basis = dataset.sample, dataset.sample.outcome.name, fitted.basis
+    rows = Reporter(dataset, [level] if sample.switch is None else list(sample.groups))
+    design = fitted.used or basis.terms
+    regressors = design.named(rows.columns, sample.variables)
+    y = rows.y / sample.outcome.step if fitted.family in ("logit", "probit") else rows.y
+    if fitted.family == "ols" and not any(block.prior for block in design.absorbed):
+        model = rows.absorb(name, y, regressors, design)
+    else:
+        offset = basis.absorber and basis.absorber.at(rows.columns) @ fitted.coef[basis.rank :]
+        model = rows.regress(name, y, regressors, fitted.family, offset=offset)
+    whole, names = fitted if design.absorbed else None, list(model.params.index)
+    model.predict = _PredictFromData(model.predict, names, dataset, design, level, whole)
+    return model
+
+
 def outcome_models(dataset: Dataset, fit: Fit) -> dict[Level, Any]:
-    sample, models = dataset.sample, {}
-    for level, model in fit.estimator.outcomes.items():
-        if isinstance(model, Glm):
-            rows, design = Reporter(dataset, [level]), model.full.design
-            regressors = design.named(rows.columns, sample.variables)
-            y = rows.y / sample.outcome.step if model.family in ("logit", "probit") else rows.y
-            models[level] = fitted = rows.regress(sample.outcome.name, y, regressors, model.family)
-            fitted.predict = _PredictFromData(
-                fitted.predict, list(fitted.params.index), dataset, design
-            )
-        else:
-            models[level] = model.full.estimator
-    return models
+    return {
+        level: _glm(dataset, level, model.full) if isinstance(model, Glm) else model.full.estimator
+        for level, model in fit.estimator.outcomes.items()
+    }

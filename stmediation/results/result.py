@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from stmediation.data.dataset import Dataset
@@ -21,7 +20,6 @@ from stmediation.report.summary import summarise
 from stmediation.report.tables.report import Report
 from stmediation.results import comparison, units
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
-from stmediation.results.contrasts import contrast_test
 from stmediation.results.diagnostics import Diagnostics, diagnose
 from stmediation.results.estimates import Estimates
 from stmediation.results.regressions import outcome_models
@@ -66,16 +64,6 @@ class MediationResult(Estimates):
         self.nobs, self.endog_names = fit.sample.nobs, fit.sample.outcome.name
         self.seed = resampler.seed
 
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The replicates that succeeded, indexed by their number."""
-        kept = np.flatnonzero(np.isfinite(self._inference.draws).any(axis=1))
-        return pd.DataFrame(self._inference.draws[kept], index=kept, columns=self._labels)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        return pd.DataFrame(self._inference.covariance(), self._labels, self._labels)
-
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
         """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
 
@@ -83,21 +71,6 @@ class MediationResult(Estimates):
         """
         parts = self._dataset, self._fit, self._resampler, self._inference
         return summarise(*parts, self.summary_frame(alpha, method), self._notes, alpha, method)
-
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses on the effects, with bootstrap errors and the normal law.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            As in statsmodels: text such as ``"indirect[age] = indirect[priors]"``, a matrix
-            with one column a label, or a pair of such a matrix and the values under the null.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return contrast_test(r_matrix, list(self._labels), self._inference)
 
     @property
     def _population(self) -> tuple[list[Counterfactuals], pd.Index]:

@@ -10,9 +10,10 @@ from stmediation.arrays import Array
 from stmediation.data.columns import decode
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
-from stmediation.transport.laws.coupling import Coupling, LabelLaw
+from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.options import method_for
 from stmediation.transport.sequential import Ranks
+from stmediation.transport.together import determined
 from stmediation.transport.worlds import Counterfactuals
 
 
@@ -31,32 +32,42 @@ def counterfactuals(fit: Fit, groups: Iterable[Counterfactuals], index: pd.Index
     sample = fit.sample
     table = by_unit(groups, index, lambda m: dict(enumerate(m.under(sample.other(m.units.level)))))
     columns = {}
+    position = {sample.variables[d.index].name: d.index for d in sample.derived if not d.shown}
     for j, variable in enumerate(sample.mediators):
-        integers = method_for(fit.options.transport, variable).keeps_integers
-        columns[variable.name] = decode(table[j].to_numpy(), variable, keep_dtype=integers)
+        integers = method_for(fit.options.transport, sample, j).keeps_integers
+        for each in variable.members or (variable,):
+            values = table[position.get(each.name, j)].to_numpy()
+            columns[each.name] = decode(values, each, keep_dtype=integers or bool(variable.members))
+    for i in (each.index for each in sample.derived if each.shown):
+        columns[sample.variables[i].name] = decode(table[i].to_numpy(), sample.variables[i])
     return pd.DataFrame(columns).set_axis(table.index)
 
 
 def label_probabilities(fit: Fit, mediator: str, index: pd.Index) -> pd.DataFrame:
-    names = [variable.name for variable in fit.sample.mediators]
-    check_choice("mediator", mediator, names)
-    variable = fit.sample.variables[j := names.index(mediator)]
-    if not isinstance(method := method_for(fit.options.transport, variable), Coupling):
+    sample = fit.sample
+    nodes = {name: j for j, variable in enumerate(sample.mediators) for name in variable.names}
+    check_choice("mediator", mediator, nodes)
+    variable = sample.variables[j := nodes[mediator]]
+    if not isinstance(method := method_for(fit.options.transport, sample, j), Coupling):
         raise MediationError(
             f"{mediator!r} is moved by {method.name!r}, which gives no probabilities. Move a "
             "mediator of labels by 'coupling' or 'simplex'."
         )
+    if determined(sample, [j]):
+        raise MediationError(f"The fixed effects determine {mediator!r}, so it keeps its labels.")
+    values = np.array(variable.pair or variable.shown, dtype=float)
 
     def probabilities(moved: Counterfactuals) -> dict[Any, Array]:
         assert isinstance(moved, Ranks)
-        law = moved.laws[j][other := fit.sample.other(moved.units.level)]
-        assert isinstance(law, LabelLaw)
-        shown, table = (
-            list(variable.shown or (0, 1)),
-            law.destinations(moved.ranks[j], moved.under(other)),
-        )
+        law: Any = moved.laws[j][other := sample.other(moved.units.level)]
+        table = law.destinations(moved.ranks[j], sample.at(other, moved.under(other)))
+        if variable.members:
+            k = variable.names.index(mediator)
+            member, p = variable.members[k], table[:, variable.member_codes[k]]
+            codes = np.array([member.levels.index(x) if member.levels else x for x in (0, 1)])
+            return dict(zip(decode(1.0 * codes, member), (1 - p, p), strict=True))
         return dict(
-            zip(decode(law.values[shown], variable), np.take(table.T, shown, 0), strict=True)
+            zip(decode(values, variable), table.T[list(variable.shown or (0, 1))], strict=True)
         )
 
     return by_unit(fit.population.values(), index, probabilities)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from stmediation.data.sample import Sample
-from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, check_choice, listing, suggestion, warn
 from stmediation.transport.auto.choice import Auto
 from stmediation.transport.joint.methods import OT, GaussianOT, JointMethod, Sinkhorn
@@ -59,7 +58,8 @@ def check_methods(option: Method | dict[str, Method], sample: Sample) -> None:
             f"The {option.name!r} transport is for {option.serves_what}, and no mediator is "
             "of that kind. All of them use 'auto'."
         )
-    known = {variable.name: variable for variable in sample.mediators}
+    _check_fixed_effects(option, sample)
+    known = {name: variable for variable in sample.mediators for name in variable.names}
     for name, method in option.items() if isinstance(option, dict) else ():
         if name not in known:
             raise MediationError(
@@ -74,10 +74,26 @@ def check_methods(option: Method | dict[str, Method], sample: Sample) -> None:
             )
 
 
-def method_for(option: Method | dict[str, Method], variable: Variable) -> Method:
+def _takes(method: NodeMethod, sample: Sample) -> bool:
+    return method.takes_fixed_effects or sample.switch is None
+
+
+def _check_fixed_effects(option: Method | dict[str, Method], sample: Sample) -> None:
+    """A method that looks only at similar rows would pool the groups, and lose the effect."""
+    methods = option.values() if isinstance(option, dict) else [option]
+    if unable := [m.name for m in methods if isinstance(m, NodeMethod) and not _takes(m, sample)]:
+        warn(
+            f"The {unable[0]!r} transport cannot share fixed effects between the groups, so 'auto' "
+            "is used in its place. 'shift', 'gaussian' and 'quantreg' can too."
+        )
+
+
+def method_for(option: Method | dict[str, Method], sample: Sample, node: int) -> Method:
     """The method that moves this mediator."""
-    method = option.get(variable.name, Auto()) if isinstance(option, dict) else option
-    if isinstance(method, NodeMethod) and not method.serves(variable):
+    variable, method = sample.variables[node], option
+    if isinstance(method, dict):
+        method = next((method[name] for name in variable.names if name in method), Auto())
+    if isinstance(method, NodeMethod) and not (method.serves(variable) and _takes(method, sample)):
         method = Auto()
     # Labels have no order to keep, and for two values the coupling is the monotone map.
     two = variable.pair is not None or len(variable.levels) == 2
@@ -89,5 +105,5 @@ def method_for(option: Method | dict[str, Method], variable: Variable) -> Method
 def prepare_transport(option: Method | dict[str, Method], sample: Sample) -> Transport:
     if isinstance(option, JointMethod):
         return Joint(sample, option)
-    methods = [method_for(option, variable) for variable in sample.mediators]
+    methods = [method_for(option, sample, node) for node in range(len(sample.parents))]
     return Sequential(sample, [method for method in methods if isinstance(method, NodeMethod)])

@@ -10,28 +10,29 @@ from functools import partial
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.sample import Level, Sample
-from stmediation.transport.laws.base import Law, NodeData, NodeMethod
+from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
+from stmediation.transport.laws.coupling import Coupling
+from stmediation.transport.limits import prepare_limited
 from stmediation.transport.ties import Units
+from stmediation.transport.together import ByCluster, Unmoved, determined, fixed_within_clusters
 from stmediation.transport.worlds import Counterfactuals
 
 
 class Ranks(Counterfactuals):
     """Units as their ranks in their own group's laws."""
 
-    def __init__(
-        self, laws: Sequence[Mapping[Level, Law]], parents: Sequence[Sequence[int]], units: Units
-    ) -> None:
-        super().__init__(units, parents)
+    def __init__(self, laws: Sequence[Mapping[Level, Law]], sample: Sample, units: Units) -> None:
+        super().__init__(units, sample)
         self.laws = laws
         self.ranks = [law[units.level].rank(units, node) for node, law in enumerate(laws)]
 
     def quantile(self, level: Level, node: int, columns: Columns) -> Array:
-        return self.laws[node][level].quantile(self.ranks[node], columns)
+        return self.laws[node][level].quantile(self.ranks[node], self._sample.at(level, columns))
 
     def _transport(self, level: Level) -> Columns:
         columns = list(self.units.columns)
         for node in range(len(self.laws)):
-            columns[node] = self.quantile(level, node, columns)
+            self._sample.assign(columns, node, self.quantile(level, node, columns))
         return columns
 
 
@@ -40,14 +41,40 @@ class Sequential:
 
     def __init__(self, sample: Sample, methods: Sequence[NodeMethod]) -> None:
         self._sample = sample
-        groups = [(g.columns, g.counts, g.mass * g.kish) for g in sample.groups.values()]
-        self.models = []
-        for node, (design, method) in enumerate(zip(sample.designs, methods, strict=True)):
-            data = [NodeData(node, design, *group, sample.variables) for group in groups]
-            self.models.append(dict(zip(sample.groups, method.prepare_groups(data), strict=True)))
+        self._by_cluster = [fixed_within_clusters(sample, node) for node in range(len(methods))]
+        self.models = [self._prepare(node, method) for node, method in enumerate(methods)]
+
+    def _prepare(self, node: int, method: NodeMethod) -> dict[Level, LawModel]:
+        sample = self._sample
+        if determined(sample, [node]):
+            return dict.fromkeys(sample.groups, Unmoved())
+        levels = list(sample.groups)[: 2 if sample.switch is None else 1]
+        data = [
+            NodeData(
+                node,
+                sample.designs[node],
+                g.columns,
+                g.counts,
+                g.mass * g.kish,
+                sample.variables,
+                sample.switch,
+            )
+            for g, _ in map(sample.fitted_on, levels)
+        ]
+        # The laws of labels obey their rules themselves, and a linear map promises none.
+        limited = method.keeps_integers and not isinstance(method, Coupling)
+        models = prepare_limited(method, data) if limited else method.prepare_groups(data)
+        return sample.by_level(dict(zip(levels, models, strict=True)).__getitem__)
 
     def fit(self, weights: Array) -> Callable[[Units], Counterfactuals]:
-        sample = self._sample
-        mass = {k: g.pool(weights[sample.rows[k]]) * g.kish for k, g in sample.groups.items()}
-        laws = [{k: model.fit(mass[k]) for k, model in node.items()} for node in self.models]
-        return partial(Ranks, laws, sample.parents)
+        def mass(level: Level) -> Array:
+            group, rows = self._sample.fitted_on(level)
+            return group.pool(weights[rows]) * group.kish
+
+        def law(node: int, level: Level) -> Law:
+            fitted = self.models[node][level].fit(masses[level])
+            return ByCluster(fitted) if self._by_cluster[node] else fitted
+
+        masses = self._sample.by_level(mass)
+        laws = [self._sample.by_level(partial(law, node)) for node in range(len(self.models))]
+        return partial(Ranks, laws, self._sample)

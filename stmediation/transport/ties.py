@@ -9,11 +9,12 @@ the interval, and a different irrational for each node keeps the nodes' ties ind
 """
 
 import math
-from functools import cache
+from copy import copy
+from functools import cache, cached_property
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import GOLDEN, Array, Columns, take
 from stmediation.data.sample import Group, Level, Sample
 
 # A number clusters if q times it is within _NEAR / q of a whole number, for a small q.
@@ -60,9 +61,21 @@ class Ties:
             tie = np.unique(group.columns[node], return_inverse=True)[1][group.cell]
             parents = [group.columns[i] for i in self._inputs[node][:_BALANCED]]
             near = _z_order(parents, len(group.counts))[group.cell]
-            rows = np.lexsort((group.position, group.weights, group.cell, near, tie))
+            clusters = () if group.clusters is None else (group.clusters,)
+            rows = np.lexsort((group.position, *clusters, group.weights, group.cell, near, tie))
             self._orders[node] = rows, tie[rows]
         return self._orders[node]
+
+    @cached_property
+    def leader(self) -> Array:
+        """For each row, the row that stands for its cluster: one drawn evenly, by weight."""
+        if self.group.clusters is None:  # new rows that do not say
+            return np.arange(len(self.group.cell))
+        order, cluster = np.argsort(self.group.clusters, kind="stable"), self.group.clusters
+        mass = np.bincount(cluster, self.group.weights)
+        marks = mass.cumsum() - mass * (0.01 + 0.98 * (np.arange(len(mass)) * GOLDEN % 1))
+        at = self.group.weights[order].cumsum().searchsorted(marks[cluster])
+        return np.asarray(order[at])
 
 
 class Units:
@@ -82,6 +95,19 @@ class Units:
             (weights / copies).take(self.rows),
         )
         self.columns: Columns = take(self.group.columns, self.cell)
+
+    @cached_property
+    def leaders(self) -> tuple["Units", Array, Array]:
+        """The units that stand for their clusters, where they are, and which each unit follows."""
+        leader, first = self._ties.leader, self._copies.cumsum() - self._copies
+        leads = leader == np.arange(len(leader))
+        where = np.flatnonzero(leads[self.rows])
+        ahead = first[leader[self.rows]] + np.arange(len(self.rows)) - first[self.rows]
+        follows, leaders = where.searchsorted(ahead), copy(self)
+        leaders._copies, leaders.rows = self._copies * leads, self.rows[where]
+        leaders.cell, leaders.columns = self.cell[where], take(self.columns, where)
+        leaders.weights = np.bincount(follows, self.weights)
+        return leaders, where, follows
 
     def by_unit(self, by_cell: Array) -> Array:
         """Values of the cells, as one for each unit."""

@@ -5,14 +5,14 @@ worlds with the same settings are equal, so an effect can be written as a sum ov
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.sample import Level
+from stmediation.data.sample import Level, Sample
 from stmediation.transport.ties import Units
 
 
@@ -44,6 +44,19 @@ class ValueUnder:
 
 
 @dataclass(frozen=True)
+class OneLabel:
+    """The mediator keeps one of the labels that a setting gives it; all others become the base."""
+
+    setting: Setting
+    label: int
+    base: int
+
+    def values(self, moved: "Counterfactuals", node: int, columns: Columns) -> Array:
+        labels = self.setting.values(moved, node, columns)
+        return np.where(labels == self.label, labels, self.base)
+
+
+@dataclass(frozen=True)
 class World:
     mediators: tuple[Setting, ...]
     outcome: Level
@@ -57,8 +70,8 @@ class World:
 class Counterfactuals(ABC):
     """One group's units, which can be taken to any world."""
 
-    def __init__(self, units: Units, parents: Sequence[Sequence[int]]) -> None:
-        self.units, self._parents = units, parents
+    def __init__(self, units: Units, sample: Sample) -> None:
+        self.units, self._sample = units, sample
         self._under = {units.level: units.columns}
 
     @abstractmethod
@@ -77,9 +90,8 @@ class Counterfactuals(ABC):
     def follow(self, level: Level, node: int, columns: Columns) -> Array:
         """As `quantile`, but a unit with its usual parents under that level has its usual value."""
         usual = self.under(level)
-        changed = [
-            columns[p] != usual[p] for p in self._parents[node] if columns[p] is not usual[p]
-        ]
+        parents = self._sample.parents[node]
+        changed = [columns[p] != usual[p] for p in parents if columns[p] is not usual[p]]
         if not changed:
             return usual[node]
         return np.where(np.any(changed, axis=0), self.quantile(level, node, columns), usual[node])
@@ -88,7 +100,7 @@ class Counterfactuals(ABC):
         """The units' variables in this world."""
         columns = list(self.units.columns)
         for node, setting in enumerate(world.mediators):
-            columns[node] = setting.values(self, node, columns)
+            self._sample.assign(columns, node, setting.values(self, node, columns))
         return columns
 
 

@@ -8,9 +8,9 @@ from sklearn.linear_model import LogisticRegression
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.regression.basis import Basis
-from stmediation.regression.classes import SHRINKAGE, Classifier
+from stmediation.regression.chosen import select_regression
+from stmediation.regression.classes import SHRINKAGE, FewClasses
 from stmediation.regression.glm import Regression
-from stmediation.regression.selection import select_regression
 from tests.helpers import same
 
 FAMILIES = {
@@ -61,7 +61,7 @@ def test_class_probabilities_match_scikit_learn_under_the_same_penalty(classes):
     reference = LogisticRegression(C=inverse_penalty, tol=1e-10, max_iter=1000)
     standardised = basis.coordinates(list(x))[:, 1:]
     reference.fit(standardised, codes, weights)
-    ours = Classifier(basis, codes, classes, weights).full(list(x))
+    ours = FewClasses(basis, codes, classes, weights).full(list(x))
     same(ours, reference.predict_proba(standardised), 1e-5)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stmediation.effects.estimands import MAIN, mediator_labels
+from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
 from stmediation.report.plots.canvas import BLUE, GREY, ORANGE, panel, plain
 from stmediation.report.tables.cells import scaled_to
@@ -34,11 +34,12 @@ def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
     graph.add_edges_from((j, size + 1) for j in range(size))
     graph.add_edges_from((p, j) for j, parents in enumerate(sample.parents) for p in parents)
     layers = [sorted(layer) for layer in nx.topological_generations(graph)]
-    effects, labels = fit.estimate.values, mediator_labels(sample)
-    number = scaled_to([effects[label] for label in (*MAIN, *labels)])
+    effects = fit.estimate.values
+    parts = [sum(effects[f"indirect[{name}]"] for name in v.names) for v in sample.mediators]
+    number = scaled_to([*(effects[label] for label in MAIN), *parts])
     texts = [
-        f"{plain(variable.name, 16)}\n{number(effects[label])}"
-        for variable, label in zip(sample.mediators, labels, strict=True)
+        f"{plain(variable.name, 16)}\n{number(part)}"
+        for variable, part in zip(sample.mediators, parts, strict=True)
     ]
     texts += [plain(sample.treatment, 16), plain(sample.outcome.name, 16)]
     step = 0.6 + 0.17 * max(text.count("\n") + 1 for text in texts)

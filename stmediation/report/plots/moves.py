@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from stmediation.arrays import Array, quantiles, thin
 from stmediation.data.variables import Variable
-from stmediation.diagnostics.balance import target_weights
+from stmediation.diagnostics.balance import target
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
 from stmediation.report.plots.canvas import GREY, group_style, legend_above, panel, plain, tidy
@@ -68,11 +68,7 @@ def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
         series = [
             (moved.under(own)[j], moved.units.weights, *group_style(sample, own)),
             (moved.under(other)[j], moved.units.weights, "black", "transported"),
-            (
-                sample.groups[other].columns[j],
-                target_weights(fit, own),
-                *group_style(sample, other),
-            ),
+            (*target(fit, own, j), *group_style(sample, other)),
         ]
         (_bars if variable.levels else _histograms)(ax, variable, series)
         direction = f", {own} to {other}" * both

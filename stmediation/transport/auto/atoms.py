@@ -8,8 +8,8 @@ import numpy as np
 from stmediation.arrays import Array, Columns
 from stmediation.errors import listing
 from stmediation.regression.classes import Probabilities
-from stmediation.regression.selection import select_classifier
 from stmediation.transport.laws.base import NodeData, NumericLaw, NumericModel
+from stmediation.transport.structure import RuledClassifier
 
 _MOST_ATOMS = 5
 
@@ -70,9 +70,7 @@ class Atoms:
         self._rows = rows = np.flatnonzero(~np.isin(data.x, atoms))
         codes = atoms.searchsorted(data.x)
         codes[rows] = len(atoms)
-        self._shares = select_classifier(
-            data.design, data.columns, codes, len(atoms) + 1, data.weights, data.variables
-        )
+        self._shares = RuledClassifier(data, codes, len(atoms) + 1)
         rest = data.take(rows)
         self._rest, self._ends = prepare_rest(rest), (rest.values[0], rest.values[-1])
         self._rest_weights = rest.weights

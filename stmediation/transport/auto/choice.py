@@ -60,13 +60,15 @@ def _candidates(data: NodeData, atoms: Array) -> Menu:
     if not data.design.blocks or len(data.values) == 1 or data.count.sum() < data.design.width + 3:
         return {"marginal": Marginal}
     few = data.discrete and len(data.values) <= _MOST_COUNT_VALUES
+    # Smoothing along the treatment, in a law that the groups share, would shrink its effect.
+    frequencies: Menu = {"counts": Counts} if data.switch is None else {}
     menu: Menu = {}
     if len(atoms):
         menu["atoms"] = partial(Atoms, atoms=atoms, prepare_rest=_without_atoms)
         tied = len(data.values) - len(atoms) <= data.count[~np.isin(data.x, atoms)].sum() / 2
-        return {**menu, "counts": Counts} if few and tied else menu
+        return menu | frequencies if few and tied else menu
     if few:
-        menu |= {"tilt": Tilt, "counts": Counts}
+        menu |= {"tilt": Tilt, **frequencies}
     if len(data.values) > 4 or not few:
         menu["smooth"] = partial(LocationScale, warp=Warp())
         # Written terms describe the mediator itself, not its logarithm.
@@ -85,7 +87,10 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     names = [name for name in (_TIED_FIRST if heavy else _SMOOTH_FIRST) if name in offered]
     if len(names) == 1:
         return [menu[names[0]](data) for data, menu in pairs]
-    trials = [d if len(d.x) <= MAX_ROWS else d.take(thin(len(d.x), MAX_ROWS)) for d in groups]
+    trials = [
+        d if len(d.x) <= MAX_ROWS else d.take(d.design.subsample(d.columns, MAX_ROWS))
+        for d in groups
+    ]
     models, losses = [], []
     for trial, menu in zip(trials, menus, strict=True):
         models.append({name: build(trial) for name, build in menu.items()})

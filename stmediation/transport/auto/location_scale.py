@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, std
+from stmediation.arrays import GOLDEN, Array, Columns, mean, std
 from stmediation.data.design import Design
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.auto.smoother import Smoother, choose_smoother
 from stmediation.transport.auto.warp import Warp
 from stmediation.transport.laws.base import NodeData, NumericLaw
+from stmediation.transport.laws.freedom import Freedom
 from stmediation.transport.laws.table import Distributions, Support
 
 _KNOTS = 96  # of a smoothed G, under a tenth of a normal score apart
@@ -43,12 +44,14 @@ class LocationScaleLaw(NumericLaw):
     support: Support
     location: Fitted
     scale: _Scale | None
+    freedom: Freedom
     smoother: Smoother | None
     table: Distributions
 
     def _at(self, columns: Columns) -> tuple[Array, Array | float, Array | None]:
         bins = self.smoother.bins(columns) if self.smoother else None
-        return self.location(columns), self.scale(columns) if self.scale else 1.0, bins
+        scale = self.freedom(columns) * (self.scale(columns) if self.scale else 1.0)
+        return self.location(columns), scale, bins
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         location, scale, bins = self._at(columns)
@@ -67,6 +70,17 @@ class LocationScaleLaw(NumericLaw):
         return self.support.round(self.warp.inverse(location + scale * residual))
 
 
+def _jitter(data: NodeData, warp: Warp) -> Array | float:
+    """Spreads tied values evenly over the gaps around them, for a law that the groups share.
+
+    Its G would otherwise be all lumps, and a shift of less than half a gap would be rounded away.
+    """
+    if data.switch is None or not data.discrete or len(data.values) < 2:
+        return 0.0
+    gaps = np.gradient(warp(data.values))[data.codes]
+    return np.asarray(gaps * (np.arange(len(gaps)) * GOLDEN % 1 - 0.5))
+
+
 class LocationScale:
     """Chooses the terms of the location and the scale, then the kernel."""
 
@@ -76,25 +90,28 @@ class LocationScale:
         self._floor = 1e-9 * std(y, data.weights)
         self._precision: Array | float = 1.0
         self._scale: Regression | None = None
-        location = self._choose_location(data)
-        deviation = self._deviation(y - location)
-        design = data.selector.select(Design(), [(np.sqrt(deviation), data.weights)])
-        if design.blocks:
-            self._scale = Regression(data.basis(design), "gamma", deviation, data.weights)
+        self._freedom, self._jitter = Freedom(data), _jitter(data, warp)
+        location, usable = self._choose_location(data), data.weights * self._freedom.usable
+        deviation = self._deviation(self._residual(location))
+        fixed = Design(tuple(block for block in data.design.absorbed if block.fixed))
+        design = data.selector.select(fixed, [(np.sqrt(deviation), usable)])
+        if design.width:
+            self._scale = Regression(data.basis(design, means=True), "gamma", deviation, usable)
             scale = self._scale.full(data.columns)
             typical = np.exp(mean(np.log(scale), data.weights))
             self._precision = np.clip(typical / scale, *_PRECISION) ** 2
             location = self._choose_location(data)
-            deviation = self._deviation(y - location)
-            self._scale = Regression(self._scale.basis, "gamma", deviation, data.weights)
+            deviation = self._deviation(self._residual(location))
+            self._scale = Regression(self._scale.basis, "gamma", deviation, usable)
             scale = self._scale.full(data.columns)
             self._range = max(scale.min(), typical * _LEAST_SCALE), scale.max()
-        residual = (y - location) / (np.clip(scale, *self._range) if self._scale else 1)
-        self._smoother = choose_smoother(residual, data)
+        residual = self._residual(location) / (np.clip(scale, *self._range) if self._scale else 1)
+        cells = np.flatnonzero(usable)
+        self._smoother = choose_smoother(residual[cells], data.take(cells))
         model = f"mean of the {warp.name}" if warp.name else "mean"
         self.form = self._location.full.design.describe(model, data.variables)
         if self._scale:
-            names = [data.variables[i].name for i in self._scale.basis.design.inputs]
+            names = [data.variables[i].name for i in design.inputs]
             self.form += f"; spread by {', '.join(names)}"
         if self._smoother:
             self.form += f"; shape by {self._smoother.describe(data.variables)}"
@@ -102,6 +119,9 @@ class LocationScale:
         reach = -special.ndtri(0.5 / len(y))
         ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS))
         self._knots = np.unique(np.clip((ranks * len(y)).astype(int), 0, len(y) - 1))
+
+    def _residual(self, location: Array) -> Array:
+        return np.asarray((self._y - location) / self._freedom.own + self._jitter)
 
     def _deviation(self, residual: Array) -> Array:
         return np.asarray(np.abs(residual) + self._floor)
@@ -115,7 +135,8 @@ class LocationScale:
 
     def fit(self, weights: Array) -> LocationScaleLaw:
         location = self._location.fit(self._y, weights * self._precision)
-        residual, scale, smoother = self._y - location(self._columns), None, self._smoother
+        residual, scale, smoother = self._residual(location(self._columns)), None, self._smoother
+        weights = weights * self._freedom.usable
         if self._scale:
             scale = _Scale(self._scale.fit(self._deviation(residual), weights), *self._range)
             residual /= scale(self._columns)
@@ -125,7 +146,9 @@ class LocationScale:
             held = weights.nonzero()[0]
             values, codes = np.unique(residual[held], return_inverse=True)
             table = Distributions(values, np.bincount(codes, weights[held])[None], 0.0)
-        return LocationScaleLaw(self._warp, self._support, location, scale, smoother, table)
+        return LocationScaleLaw(
+            self._warp, self._support, location, scale, self._freedom, smoother, table
+        )
 
     def _smoothed(
         self, residual: Array, weights: Array, smoother: Smoother, bins: Array

@@ -139,6 +139,7 @@ def _likely_parents(codes: Array, data: NodeData) -> list[int]:
     """The parents whose quintiles or labels predict best. Tuning every one would be slow."""
     inputs = [i for i in data.design.inputs if np.ptp(data.columns[i]) > 0]
     inputs = [i for i in inputs if len(data.variables[i].levels) <= _MAX_BINS]
+    inputs = [i for i in inputs if not data.variables[i].fixed]
 
     def loss(i: int) -> float:
         z = data.columns[i]

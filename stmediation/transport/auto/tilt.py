@@ -7,9 +7,12 @@ Rathouz and Gao (2009). It holds the Poisson, negative binomial and binomial law
 all the rows at once, which a kernel cannot do in the tails. The means are binned, one theta a bin.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from stmediation.arrays import TINY, Array, mean, std
+from stmediation.arrays import TINY, Array, mean, midpoints, std
+from stmediation.data.design import Design
 from stmediation.regression.basis import NULL
 from stmediation.regression.classes import Multinomial, softmax
 from stmediation.regression.glm import LEAST_VARIANCE, Regression
@@ -21,6 +24,8 @@ from stmediation.transport.laws.table import Distributions
 
 _BINS = (16, 48)  # with more, the binning's error is far below the ties'
 _EMPTY_BIN = 0.02  # rows added to every bin, so that one with none drawn still has a law
+_CEILING = 0.05  # of the rows at the greatest value, which then bounds a scale
+_GRID, _STEEPEST = 1000, 4  # tilts of up to sinh(4), or 27, for each standard deviation
 
 
 class Tilt:
@@ -28,13 +33,25 @@ class Tilt:
         self._values, self._codes, self._columns = data.values, data.codes, data.columns
         self._steps = (data.values - data.values[0]) / std(data.x, data.weights)
         self._y = y = self._steps[data.codes]
-        self._mean = Regression(data.basis(), "poisson", y, data.weights)
+        self._shared, family = data.switch is not None, "poisson"
+        # The shared law's link also says how the effect carries over to other levels.
+        if self._shared and data.frequencies[-1] > _CEILING * data.count.sum():
+            family = "logit"
+
+        def regression(design: Design) -> Regression:
+            basis = data.basis(design, means=family == "logit")
+            return Regression(basis, family, y, data.weights, scale=self._steps[-1])
+
+        self._mean = regression(data.design)
         if not data.design.written:
             fitted = np.maximum(self._mean.full(data.columns), LEAST_VARIANCE)
             response = np.log(fitted) + y / fitted, data.weights * fitted
+            if family == "logit":
+                variance = np.maximum(fitted * (1 - fitted / self._steps[-1]), LEAST_VARIANCE)
+                response = (y - fitted) / variance, data.weights * variance
             design = data.selector.select(data.design, [response])
             if design.width > data.design.width:
-                self._mean = Regression(data.basis(design), "poisson", y, data.weights)
+                self._mean = regression(design)
         self.form = self._mean.full.design.describe("tilted frequencies", data.variables)
         most = int(np.clip(4 * data.weights.sum() ** (1 / 3), *_BINS))
         self._bins = binned(None, self._mean.full(data.columns), data, most)[0]
@@ -55,7 +72,20 @@ class Tilt:
         means = np.interp(np.arange(len(sizes)), held, sums[held] / sizes[held])
         by_value = np.bincount(self._codes, weights)
         mass, coef = _tilted(self._steps, by_value, sizes + _EMPTY_BIN, means, self._start)
+        if self._shared:
+            edges, mass = _fine(self._steps, mass[sizes.argmax()])
+            binning = replace(binning, edges=edges)
         return CountLaw(regression, binning, Distributions(self._values, mass, 1.0)), coef
+
+
+def _fine(steps: Array, mass: Array) -> tuple[Array, Array]:
+    """The tilts of one distribution to a fine grid of means, and the edges between those.
+
+    Where the groups share a law, the treatment moves a mean by less than a bin of the fit's.
+    """
+    logs, slopes = np.log(mass + TINY), np.sinh(np.linspace(-_STEEPEST, _STEEPEST, _GRID))
+    table = softmax(logs + np.outer(slopes, steps))
+    return midpoints(table @ steps), table
 
 
 def _tilted(

@@ -28,9 +28,14 @@ class JointMethod(ABC):
 
     def check(self, sample: Sample) -> None:
         """Refuse a problem that this method cannot take."""
-        if sample.covariates:
+        if many := [variable.name for variable in sample.mediators if variable.absorbed]:
             raise MediationError(
-                f"Joint transport ({self.name!r}) cannot condition on the formula's covariates. "
+                f"Joint transport ({self.name!r}) cannot take the hundreds of labels of "
+                f"{many[0]!r}. Use sequential transport, transport='auto'."
+            )
+        if sample.covariates or sample.fixed:
+            raise MediationError(
+                f"Joint transport ({self.name!r}) cannot condition on covariates or fixed effects. "
                 "Use sequential transport, transport='auto'."
             )
 

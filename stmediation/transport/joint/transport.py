@@ -53,7 +53,7 @@ class _Points(Counterfactuals):
         solved: dict[tuple[Level, Level], Solution],
         units: Units,
     ) -> None:
-        super().__init__(units, joint.sample.parents)
+        super().__init__(units, joint.sample)
         self._joint, self._clouds, self._solved = joint, clouds, solved
 
     def _transport(self, level: Level) -> Columns:
@@ -66,4 +66,7 @@ class _Points(Counterfactuals):
             nearest = KDTree(source[0]).query(points)[1]
             for j, label in labels.items():
                 moved[j] = label[nearest].astype(float)
-        return [units.by_unit(column) for column in moved]
+        columns = list(units.columns)
+        for node, values in enumerate(moved):
+            self._sample.assign(columns, node, units.by_unit(values))
+        return columns

@@ -69,6 +69,7 @@ class NodeData:
     count: Array  # the rows in each cell
     weights: Array  # of each cell; they add up to the effective sample size
     variables: Sequence[Variable]
+    switch: int | None = None  # the treatment, if these are the cells of both groups
 
     @property
     def x(self) -> Array:
@@ -104,14 +105,15 @@ class NodeData:
 
     @cached_property
     def selector(self) -> Selector:
-        return Selector(self.design.inputs, self.columns, self.weights, self.variables)
+        return Selector(self.design, self.columns, self.weights, self.variables)
 
     def take(self, cells: Array) -> "NodeData":
         columns = take(self.columns, cells)
         return replace(self, columns=columns, count=self.count[cells], weights=self.weights[cells])
 
-    def basis(self, design: Design | None = None) -> Basis:
-        return Basis(design or self.design, self.columns, self.weights, self.variables)
+    def basis(self, design: Design | None = None, *, means: bool = False) -> Basis:
+        design = design or self.design
+        return Basis(design, self.columns, self.weights, self.variables, means=means)
 
 
 class NodeMethod(ABC):
@@ -119,7 +121,8 @@ class NodeMethod(ABC):
 
     name: ClassVar[str]
     serves_what: ClassVar[str] = "numbers and ordered labels"
-    keeps_integers: ClassVar[bool] = True
+    keeps_integers: ClassVar[bool] = True  # and its other values possible
+    takes_fixed_effects: ClassVar[bool] = True
 
     def serves(self, variable: Variable) -> bool:
         return variable.kind != "nominal"

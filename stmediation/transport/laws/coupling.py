@@ -13,8 +13,8 @@ import numpy as np
 from stmediation.arrays import TINY, Array, Columns
 from stmediation.data.variables import Variable
 from stmediation.regression.classes import Probabilities
-from stmediation.regression.selection import select_classifier
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
+from stmediation.transport.structure import RuledClassifier
 from stmediation.transport.ties import Units
 
 _HAIR = 1e-9  # keeps a place that is exactly on a line from turning on rounding error
@@ -35,6 +35,22 @@ def _pick(place: Array, chance: Array, weight: Array) -> Array:
 def _beyond(place: Array, chance: Array) -> Array:
     """The places of the units that were not picked, spread from 0 to 1 again."""
     return np.asarray(np.clip((place - chance) / np.maximum(1 - chance, TINY), _HAIR, 1 - _HAIR))
+
+
+def _fill(excess: Array, place: Array, weight: Array, label: Array) -> Array:
+    """The movers' new labels. They fill each in turn, in proportion to the target's excess."""
+    chances, waiting = np.ascontiguousarray(excess.T), np.arange(len(place))
+    left = np.zeros(len(place))
+    for row in chances[::-1]:  # each label's share of itself and the later ones
+        left += row
+        row[:] = row / (left + TINY)
+    for k, row in enumerate(chances):
+        able = waiting[row.take(waiting) > 0]
+        chance = row.take(able).astype(float)
+        picked = _pick(place[able], chance, weight[able])
+        label[able[picked]], place[able] = k, np.where(picked, -1, _beyond(place[able], chance))
+        waiting = waiting[place[waiting] >= 0]
+    return label
 
 
 @dataclass(frozen=True)
@@ -65,7 +81,7 @@ class LabelLaw:
         table, at = self.probabilities.evaluate(columns)
         at = np.arange(len(table)) if at is None else at
         size = len(self.values)
-        own = rank.table.take(rank.at * size + rank.label)
+        own = rank.table.take(rank.at * size + rank.label).astype(float)
         stay = table.take(at * size + rank.label) / np.maximum(own, TINY)
         weight, leaving = rank.units.weights, np.zeros(len(stay), dtype=bool)
         squeezed = (stay < 1).nonzero()[0]
@@ -76,21 +92,14 @@ class LabelLaw:
         if size == 2:
             label[moving] ^= 1
         elif len(moving):
-            # Movers fill the labels that the target has more of, in proportion to the excess.
             excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0)
-            left = excess[:, ::-1].cumsum(axis=1)[:, ::-1]
-            chances = excess / np.maximum(left, TINY)
             place = _beyond(rank.fraction[moving], stay[moving])
-            for k in range(size):
-                picked = _pick(place, chances[:, k], weight[moving])
-                label[moving[picked]] = k
-                moving, chances = moving[~picked], chances[~picked]
-                place = _beyond(place[~picked], chances[:, k])
+            label[moving] = _fill(excess, place, weight[moving], label[moving])
         return self.values.take(label)
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
         """Each unit's probabilities of the labels that it may be given."""
-        own, other = rank.table[rank.at], self.probabilities(columns)
+        own, other = rank.table[rank.at].astype(float), self.probabilities(columns)
         held = np.arange(len(own)), rank.label
         stay = np.minimum(other[held] / np.maximum(own[held], TINY), 1)
         out: Array = np.maximum(other - own, 0)
@@ -105,16 +114,11 @@ class Labels:
     def __init__(self, data: NodeData) -> None:
         variable = data.variable
         self._values = np.array(variable.pair or range(len(variable.levels)), dtype=float)
-        self._classifier = select_classifier(
-            data.design,
-            data.columns,
-            self._values.searchsorted(data.x),
-            len(self._values),
-            data.weights,
-            data.variables,
+        self._classifier = RuledClassifier(
+            data, self._values.searchsorted(data.x), len(self._values)
         )
         model = "logit" if len(self._values) == 2 else "multinomial logit"
-        design = self._classifier.full.basis.design
+        design = self._classifier.design
         self.form = design.describe(model if design.blocks else "shares", data.variables)
 
     def fit(self, weights: Array) -> LabelLaw:

@@ -107,6 +107,7 @@ class Kernel(NodeMethod):
 
     bandwidth: float | None = None
     name = "kernel"
+    takes_fixed_effects = False
 
     def __post_init__(self) -> None:
         if self.bandwidth is not None:

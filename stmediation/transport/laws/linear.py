@@ -4,26 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, std
+from stmediation.arrays import TINY, Array, Columns, std
 from stmediation.data.variables import Variable
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
+from stmediation.transport.laws.freedom import Freedom
 from stmediation.transport.ties import Units
 
 
 @dataclass(frozen=True)
 class LinearLaw:
-    """A unit's rank is its residual, in units of `scale`."""
+    """A unit's rank is its residual, in units of its scale."""
 
     location: Fitted
-    scale: float
+    scales: Array  # one, or by the treatment `switch` one for each group
+    switch: int | None
+
+    def _scale(self, columns: Columns) -> Array:
+        return self.scales[0 if self.switch is None else columns[self.switch].astype(np.intp)]  # type: ignore[no-any-return]
 
     def rank(self, units: Units, node: int) -> Array:
         columns = units.group.columns
-        return units.by_unit((columns[node] - self.location(columns)) / self.scale)
+        return units.by_unit((columns[node] - self.location(columns)) / self._scale(columns))
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        return self.location(columns) + self.scale * rank
+        return np.asarray(self.location(columns) + self._scale(columns) * rank)
 
 
 class _Equation:
@@ -34,13 +39,19 @@ class _Equation:
         self._regression = Regression(data.basis(), "ols", data.x, data.weights)
         # An exact fit leaves rounding error, which must not be stretched to the target's spread.
         self._floor = 1e-6 * std(data.x, data.weights)
+        self._switch, self._freedom = data.switch, Freedom(data)
+        self._group = (
+            0 * data.codes if data.switch is None else data.columns[data.switch].astype(int)
+        )
 
     def fit(self, weights: Array) -> LinearLaw:
         location = self._regression.fit(self._x, weights)
         if not self._scaled:
-            return LinearLaw(location, 1.0)
-        variance = mean((self._x - location(self._columns)) ** 2, weights)
-        return LinearLaw(location, max(float(np.sqrt(variance)), self._floor))
+            return LinearLaw(location, np.ones(1), None)
+        residual, weights = self._x - location(self._columns), weights * self._freedom.usable
+        squares = np.bincount(self._group, weights * (residual / self._freedom.own) ** 2)
+        scales = np.sqrt(squares / (np.bincount(self._group, weights) + TINY))
+        return LinearLaw(location, np.maximum(scales, self._floor), self._switch)
 
 
 class _LinearMethod(NodeMethod):

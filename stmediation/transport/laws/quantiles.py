@@ -13,6 +13,7 @@ from scipy import special
 from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.design import Design
 from stmediation.errors import MediationError, check_count
+from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import Fitted
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.table import Marginal, Support
@@ -62,7 +63,8 @@ class _Lines:
     form = "quantile regression"
 
     def __init__(self, data: NodeData, size: int) -> None:
-        self._basis, self._support, self._scores = data.basis(), Support(data), _grid(size)
+        self._basis = data.basis(as_columns(data.design, data.columns, data.weights))
+        self._support, self._scores = Support(data), _grid(size)
         self._matrix = self._basis.coordinates(data.columns)
         self._center, self._scale = mean(data.x, data.weights), std(data.x, data.weights)
         self._y = (data.x - self._center) / self._scale
@@ -112,7 +114,8 @@ class _Trees:
     form = "quantile forest"
 
     def __init__(self, data: NodeData, options: "Forest") -> None:
-        self._design = Design.of(data.design.inputs, data.variables)
+        plain = Design.of(data.design.inputs, data.variables)
+        self._design = as_columns(plain, data.columns, data.weights)
         self._matrix, self._x = self._design.matrix(data.columns), data.x
         self._support, self._options, self._size = Support(data), options, int(data.count.sum())
 
@@ -147,6 +150,7 @@ class Forest(NodeMethod):
     n_estimators: int = 100
     min_samples_leaf: int | None = None
     name = "forest"
+    takes_fixed_effects = False
 
     def __post_init__(self) -> None:
         check_count("n_estimators", self.n_estimators, 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import TINY, Array, Columns, distinct, mean, take
+from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import check_between, check_choice, check_count
 from stmediation.transport.laws.base import LawModel, NodeData
 from stmediation.transport.laws.coupling import Coupling, LabelLaw, LabelRank, Labels
@@ -49,7 +50,7 @@ class SimplexLaw(LabelLaw):
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
         """Algorithm 3: one plan for each unit, weighted around its two sets of parents."""
-        source, inputs = rank.law, self.probabilities.basis.design.inputs
+        source, inputs = rank.law, self.probabilities.design.inputs
         assert isinstance(source, SimplexLaw)
         own = rank.units.columns
         first, pair = distinct((c[i] for c in (own, columns) for i in inputs), len(own[0]))
@@ -130,6 +131,8 @@ class Simplex(Coupling):
     bandwidth: float | None = None
     n_points: int = 64
     name = "simplex"
+    serves_what = f"up to {MOST_INDICATORS} labels, and numbers with two values"
+    takes_fixed_effects = False
 
     def __post_init__(self) -> None:
         check_choice("rounding", self.rounding, ("allocate", "argmax"))
@@ -137,6 +140,9 @@ class Simplex(Coupling):
         for name in ("reg", "bandwidth"):
             if getattr(self, name) is not None:
                 check_between(name, getattr(self, name))
+
+    def serves(self, variable: Variable) -> bool:
+        return super().serves(variable) and not variable.absorbed
 
     def prepare(self, data: NodeData) -> LawModel:
         return _SimplexModel(data, self)

@@ -1,0 +1,63 @@
+"""The doubly robust comparison under fixed effects: Robinson's (1988) residual on residual.
+
+A level that holds one group alone has no odds of treatment to weight by. So the effect is taken as
+constant, and estimated as
+
+    sum of w (a - E[a | z]) (y - E[y | z])  /  sum of w (a - E[a | z])^2,
+
+which is right if either regression is. Both have every term that the data choose for one of them
+(Belloni, Chernozhukov and Hansen, 2014). With z the covariates and the fixed effects this is the
+total effect, and with the mediators too the direct one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stmediation.arrays import Array, sum_variance
+from stmediation.data.design import Design
+from stmediation.effects.estimands import SHARE, Estimate, with_share
+from stmediation.effects.estimator import TransportEstimator
+from stmediation.regression.basis import Basis
+from stmediation.regression.selection import Selector
+
+
+class PartiallyLinear:
+    """On a resample it reweights the rows' influence, and leaves the regressions as they are."""
+
+    description = (
+        "here the partially linear estimator, which allows fixed effects but takes each effect as "
+        "constant. It has analytic standard errors, and no split by mediator."
+    )
+
+    def __init__(self, like: TransportEstimator) -> None:
+        self._sample = sample = like.sample
+        total, direct = (self._effect(z) for z in (sample.covariates, sample.predictors))
+        self._effects = {"indirect": total - direct, "direct": direct, "total": total}
+        point = self(sample.weights).values
+        shares = {
+            k: each - point[k] * sample.weights / sample.weights.sum()
+            for k, each in self._effects.items()
+        }
+        shares[SHARE] = (shares["indirect"] - point[SHARE] * shares["total"]) / point["total"]
+        self.bse = np.sqrt(sum_variance(np.column_stack(list(shares.values())), sample.clusters))
+
+    def _effect(self, inputs: Sequence[int]) -> Array:
+        """Each row's influence, plus its share of the estimate."""
+        sample, rows = self._sample, self._sample.everyone
+        base, mass = Design.of([*inputs, *sample.fixed], sample.variables), rows.mass * rows.kish
+        treated, y = 1.0 * sample.in_group(sample.treated), rows.pool_mean(rows.y, rows.weights)[0]
+        selector = Selector(base, rows.columns, mass, sample.variables)
+        for_y, for_a = (selector.select(base, [(each, mass)]) for each in (y, treated))
+        basis = Basis(for_y.plus(for_a.blocks), rows.columns, mass, sample.variables)
+        a, e = (
+            own - basis.predict(rows.columns, basis.least_squares(means, mass))[rows.cell]
+            for own, means in ((treated[rows.cell], treated), (rows.y, y))
+        )
+        pull = rows.weights * a / (rows.weights @ a**2)
+        effect = pull @ e
+        return np.asarray(pull * (e - effect * a) + effect * rows.weights / rows.weights.sum())
+
+    def __call__(self, weights: Array) -> Estimate:
+        factors = weights / self._sample.weights * (self._sample.weights.sum() / weights.sum())
+        return Estimate(with_share({k: factors @ each for k, each in self._effects.items()}))

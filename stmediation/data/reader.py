@@ -1,0 +1,269 @@
+"""The variables of a sample: how each is read from a frame, or computed from earlier ones."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array, Columns, distinct
+from stmediation.data import columns as cols
+from stmediation.data import dummies
+from stmediation.data.design import Block, Design, Lookup, independent
+from stmediation.data.frame import get_column
+from stmediation.data.rows import expression
+from stmediation.data.sample import Derived
+from stmediation.data.variables import MOST_INDICATORS, Variable
+from stmediation.data.written import Written
+from stmediation.errors import MediationError, listing, warn
+from stmediation.formula.specification import Specification
+from stmediation.formula.terms import Term, aliases, declared_kind
+
+# From a frame, some of its rows and the earlier variables, the values of one variable or more.
+Source: TypeAlias = Callable[[pd.DataFrame, Array, Columns], Sequence[Array]]
+
+_THIN = 30  # rows in the average level: with fewer, a logit's slopes are biased by over 3%
+_ROWS_PER_LEVEL = 3  # in each group, for a covariate to have its own effects there
+
+
+class Reader:
+    """Variables are numbered as they are added: mediators, covariates, derived, fixed effects.
+
+    `apart` says, by a column's name, whether the user asked for it to move as a number.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        frame: pd.DataFrame,
+        rows: Array,
+        treated: Array,
+        apart: Callable[[str], bool],
+    ) -> None:
+        self.spec, self._frame, self._rows, self._treated = spec, frame, rows, treated
+        self.variables: list[Variable] = []
+        self.columns: Columns = []
+        self.index: dict[str, int] = {}  # by alias
+        self._sources: list[Source] = []
+        self.derived: list[Derived] = []
+        self._add_mediators(apart)
+        self.covariates, shared = self._add_covariates()
+        self._add_derived()
+        self.fixed = tuple(map(self._add_fixed, dict.fromkeys([*spec.formula.fixed, *shared])))
+        self.switch = None
+        if self.fixed or any(self._lacks(i) for i in self.covariates):
+            name = spec.decode(spec.formula.treatment)
+            self.switch = self._add(Variable.of_numbers(name, treated), treated, _zeros)
+
+    def encode(self, frame: pd.DataFrame, rows: Array) -> Columns:
+        """The variables in some complete rows of another frame."""
+        columns: Columns = []
+        for source in self._sources:
+            columns += source(frame, rows, columns)
+        return columns
+
+    def _add(
+        self, variable: Variable, values: Array, source: Source | None, alias: str = ""
+    ) -> int:
+        self.index[alias] = len(self.variables)
+        self.variables.append(variable)
+        self.columns.append(values)
+        self._sources += [source] if source else []
+        return self.index[alias]
+
+    def _read(self, code: str, kind: str | None, *, mediator: bool) -> tuple[Variable, Array]:
+        series = expression(code, self.spec, self._frame, self._rows)
+        return cols.read_variable(series, self.spec.decode(code), kind, mediator=mediator)
+
+    def _add_mediators(self, apart: Callable[[str], bool]) -> None:
+        spec = self.spec
+        read = {a: self._read(a, spec.dag.kinds.get(a), mediator=True) for a in spec.dag.parents}
+        flags = {a: x for a, each in read.items() if (x := dummies.as_flags(*each)) is not None}
+        for members in dummies.find_sets(flags, spec.names):
+            complete = bool(np.any([flags[a] for a in members], axis=0).all())
+            # Linear maps keep their averages right, and a full chain of edges keeps them apart.
+            separable = any(apart(spec.names[a]) for a in members) or spec.dag.chains(members)
+            if (complete or not separable) and (merged := self.spec.merging(members)):
+                self.spec, alias = merged
+                parts = [read[a][0] for a in members], [flags[a] for a in members]
+                read[alias] = dummies.merge(self.spec.names[alias], *parts)
+        for alias in self.spec.dag.parents:
+            variable, values = read[alias]
+            source = partial(_column, self.spec, alias, variable)
+            self._add(
+                variable, values, partial(_set, variable) if variable.members else source, alias
+            )
+
+    def _add_covariates(self) -> tuple[tuple[int, ...], list[tuple[str, ...]]]:
+        """The covariates, and the labels among them that must be taken as fixed effects."""
+        spec, terms = self.spec, self.spec.formula.covariates
+        factors = [factor for term in terms for factor in term]
+        computed = aliases(*(factor for factor in factors if not declared_kind(factor)))
+        kinds = dict(d for d in map(declared_kind, factors) if d and d[0] not in computed)
+        for alias in [*spec.formula.covariate_aliases, *spec.formula.computed]:
+            code = spec.formula.computed.get(alias, alias)
+            variable, values = self._read(code, kinds.get(alias), mediator=False)
+            self._add(variable, values, partial(_column, spec, code, variable), alias)
+        labels = {
+            term: alias
+            for term in terms
+            for alias in aliases(*term)[:1]
+            if (term == (alias,) or (len(term) == 1 and declared_kind(term[0])))
+            and self.variables[self.index[alias]].levels
+        }
+        shared = {term for term, alias in labels.items() if self._too_sparse(self.index[alias])}
+        if shared and not spec.formula.fixed:  # then C(unit) + C(year) is the two-way model
+            shared |= {term for term in labels if declared_kind(term[0])}
+        terms = tuple(term for term in terms if term not in shared)
+        bare = [self._bare(term) for term in terms]
+        covariates = list(dict.fromkeys(index for index in bare if index is not None))
+        if written := [term for term, index in zip(terms, bare, strict=True) if index is None]:
+            covariates += self._add_terms(written, covariates)
+        return tuple(covariates), [(alias,) for term, alias in labels.items() if term in shared]
+
+    def _lacks(self, index: int) -> bool:
+        """Whether one group never has one of a dummy's two values."""
+        x, groups = self.columns[index], (self._treated == 0, self._treated == 1)
+        return bool(self.variables[index].pair) and any(np.ptp(x[rows]) == 0 for rows in groups)
+
+    def _too_sparse(self, index: int) -> bool:
+        """Whether a covariate's levels cannot have their own effects in each group."""
+        variable, codes = self.variables[index], self.columns[index].astype(np.intp)
+        if variable.name in (self.spec.names[a] for each in self.spec.formula.fixed for a in each):
+            return False
+        size = len(variable.levels)
+        counts = np.array([np.bincount(codes[self._treated == k], minlength=size) for k in (0, 1)])
+        lacking = (counts == 0).any(axis=0)
+        if lacking.any():
+            warn(
+                f"The groups do not overlap in {variable.name!r}: one has no row with the level "
+                f"{listing((variable.levels[k] for k in variable.shown if lacking[k]), 4)}, where "
+                f"{lacking[codes].mean():.1%} of the rows are. So its levels are taken as fixed "
+                "effects, which the groups share. To say so, write it after a second bar."
+            )
+        return bool(lacking.any() or size > max(counts.sum(axis=1).min() / _ROWS_PER_LEVEL, 10))
+
+    def _add_terms(self, terms: Sequence[Term], bare: Sequence[int]) -> list[int]:
+        """Covariates never move, so their terms are evaluated once and kept as variables."""
+        block = Written(terms, self.index, self.variables, self.columns, self.spec.scope)
+        entered = Design.of([i for i in bare if i in block.inputs], self.variables)
+        matrix, names = entered.plus([block]).matrix(self.columns), block.names(self.variables)
+        keep = np.flatnonzero(independent(matrix)[entered.width :])
+        self._sources.append(partial(_computed, block, keep))
+        columns = {names[k]: matrix[:, entered.width + k].copy() for k in keep}
+        return [self._add(Variable.of_numbers(k, x), x, None) for k, x in columns.items()]
+
+    def _add_derived(self) -> None:
+        spec, last = self.spec, {node: node for node in range(len(self.spec.dag.parents))}
+
+        def add(alias: str, block: Block, variable: Variable | None) -> None:
+            values = block.matrix(self.columns)[:, 0]
+            described = variable or Variable.of_numbers(spec.names[alias], values)
+            index = self._add(described, values, partial(_computed, block, [0]), alias)
+            last[index] = max(last.get(i, -1) for i in block.inputs)
+            self.derived.append(Derived(index, block, last[index], shown=variable is None))
+
+        for alias, members in spec.dag.sets.items():
+            whole = self.variables[self.index[alias]]
+            for each, member, code in zip(members, whole.members, whole.member_codes, strict=True):
+                off, on = map(member.levels.index, (0, 1)) if member.levels else (0, 1)
+                table = np.where(np.arange(len(whole.levels)) == code, float(on), off)
+                add(each, Lookup(self.index[alias], table), member)
+        for alias, code in spec.dag.definitions.items():
+            term = [(f"I(1.0 * {code})",)]
+            add(alias, Written(term, self.index, self.variables, self.columns, spec.scope), None)
+            self._check_definition(alias, code)
+
+    def _check_definition(self, alias: str, code: str) -> None:
+        name, defined = self.spec.names[alias], self.columns[-1]
+        if name not in self._frame.columns:
+            return
+        series = get_column(self._frame, name).take(self._rows)
+        given = pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        # A file often holds such a column in single precision.
+        differs = ~np.isclose(given, defined, rtol=1e-5, atol=1e-6 * np.abs(defined).max())
+        if (differs := differs & ~cols.is_missing(series)).any():
+            k = int(differs.argmax())
+            warn(
+                f"The column {name!r} disagrees with its definition, "
+                f"{self.spec.decode(code[2:-1])}, in {differs.sum():,} of {len(given):,} rows: one "
+                f"has {series.iloc[k]} where that gives {defined[k]:g}. The definition is used; "
+                "correct it, or give it another name."
+            )
+
+    def _add_fixed(self, parts: tuple[str, ...]) -> int:
+        """The combinations that occur of one column or more."""
+        codes = [self.spec.formula.computed.get(alias, alias) for alias in parts]
+        each = [cols.factorize(expression(c, self.spec, self._frame, self._rows)) for c in codes]
+        first, values = distinct((x for x, _ in each), len(self._rows))
+        levels = list(zip(*([labels[k] for k in x[first]] for x, labels in each), strict=True))
+        name = "^".join(map(self.spec.decode, codes))
+        variable, values = Variable.of_labels(name, values, levels)
+        variable = replace(variable, fixed=True, thin=len(values) < _THIN * len(levels))
+        return self._add(variable, values, partial(_combinations, self.spec, codes, variable))
+
+    def _bare(self, term: Term) -> int | None:
+        """The variable, if the term is just that: its name, or C() around labels."""
+        if len(term) > 1:
+            return None
+        if declared := declared_kind(term[0]):
+            index = self.index[declared[0]]
+            size = len(self.variables[index].levels)
+            # No table would show the contrasts of hundreds of levels.
+            return index if size > MOST_INDICATORS * ("," in term[0]) else None
+        return self.index.get(term[0])
+
+    def design(self, terms: Sequence[Term]) -> Design:
+        """These terms with the covariates."""
+        shared = {self.variables[i].name for i in self.fixed}
+        bare = {term: self._bare(term) for term in terms}
+        bare = {t: i for t, i in bare.items() if i is None or self.variables[i].name not in shared}
+        entered = {*self.covariates, *(index for index in bare.values() if index is not None)}
+        if None not in bare.values():
+            return Design.of(sorted(entered), self.variables)
+        terms = [t for t, i in bare.items() if i is None or not self.variables[i].absorbed]
+        block = Written(terms, self.index, self.variables, self.columns, self.spec.scope)
+        others = sorted(entered - {bare[term] for term in terms})
+        return Design((block,)).plus(Design.of(others, self.variables).blocks)
+
+
+def _column(
+    spec: Specification, code: str, variable: Variable, frame: pd.DataFrame, rows: Array, _: Columns
+) -> list[Array]:
+    return [cols.encode(expression(code, spec, frame, rows), variable)]
+
+
+def _computed(block: Block, keep: Sequence[int], _: object, __: Array, at: Columns) -> list[Array]:
+    return list(block.matrix(at).T[keep])
+
+
+def _zeros(_: object, rows: Array, __: Columns) -> list[Array]:
+    return [np.zeros(len(rows))]
+
+
+def _set(variable: Variable, frame: pd.DataFrame, rows: Array, _: Columns) -> list[Array]:
+    columns = [(m, cols.encode(get_column(frame, m.name).take(rows), m)) for m in variable.members]
+    flags = np.array([dummies.as_flags(*each) for each in columns])
+    complete = len(variable.members) == len(variable.levels)
+    if (wrong := (flags.sum(axis=0) > 1) | (flags.sum(axis=0) < complete)).any():
+        raise MediationError(
+            f"In the fit {'exactly' if complete else 'at most'} one of {listing(variable.names)} "
+            f"is 1, but not so in {wrong.sum():,} of the new rows. Correct or drop those rows."
+        )
+    codes = np.array(variable.member_codes, dtype=float)[flags.argmax(axis=0)]
+    return [np.where(flags.any(axis=0), codes, variable.shown[0])]
+
+
+def _combinations(
+    spec: Specification,
+    codes: Sequence[str],
+    variable: Variable,
+    frame: pd.DataFrame,
+    rows: Array,
+    _: Columns,
+) -> list[Array]:
+    each = [cols.factorize(expression(code, spec, frame, rows)) for code in codes]
+    labels = zip(*([levels[k] for k in x] for x, levels in each), strict=True)
+    return [cols.encode(pd.Series(list(labels), dtype=object), variable)]
