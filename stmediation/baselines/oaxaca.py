@@ -11,12 +11,14 @@ Fixed effects are shared by the groups' regressions.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, take
+from stmediation.data.design import Design
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import Estimate, decomposed
 from stmediation.effects.estimator import TransportEstimator
@@ -41,7 +43,9 @@ class Oaxaca:
 
     def _basis(self, inputs: Sequence[int], level: Level) -> Basis:
         group = self._sample.fitted_on(level)[0]
-        return Basis(self._sample.linear(inputs), group.columns, group.mass, self._sample.variables)
+        plain = [replace(variable, shrunk=False) for variable in self._sample.variables]
+        design = self._sample.completed(Design.of(inputs, plain))
+        return Basis(design, group.columns, group.mass, self._sample.variables)
 
     def _parts(self, predict: Callable[[Columns], Array], node: int, shift: Array) -> list[float]:
         """The mediator's coefficients times the changes in its means, one for each of its rows."""

@@ -48,8 +48,15 @@ class PartiallyLinear:
         base, mass = Design.of([*inputs, *sample.fixed], sample.variables), rows.mass * rows.kish
         treated, y = 1.0 * sample.in_group(sample.treated), rows.pool_mean(rows.y, rows.weights)[0]
         selector = Selector(base, rows.columns, mass, sample.variables)
-        for_y, for_a = (selector.select(base, [(each, mass)]) for each in (y, treated))
+        switched = base.plus(Design.of(sample.linear(()).inputs[:1], sample.variables).blocks)
+        for_y = base.plus(selector.select(switched, [(y, mass)]).blocks[len(switched.blocks) :])
+        for_a = selector.select(base, [(treated, mass)])
         basis = Basis(for_y.plus(for_a.blocks), rows.columns, mass, sample.variables)
+        # In a difference in differences the treatment is itself a product of the covariates.
+        if np.allclose(
+            basis.predict(rows.columns, basis.least_squares(treated, mass)), treated, atol=1e-6
+        ):
+            basis = Basis(for_y, rows.columns, mass, sample.variables)
         a, e = (
             own - basis.predict(rows.columns, basis.least_squares(means, mass))[rows.cell]
             for own, means in ((treated[rows.cell], treated), (rows.y, y))

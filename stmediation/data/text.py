@@ -12,6 +12,7 @@ _DRESSED_NUMBER = re.compile(
     rf"[\s(+\-\u2212]*{_UNIT}?[\s\-]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?{_UNIT}?[\s)\-]*"
 )
 _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b.*")
+_CODE = re.compile(r"(?=.*\d)(?=.*[A-Z])[\dA-Z]+([-._][\dA-Z]+)*")
 _MISSING_MARKS = {".", "..", "-", "?", "n/a", "#n/a", "nan", "null", "<na>"}
 
 
@@ -34,6 +35,8 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
         return
     odd = [text for text in texts if not PLAIN_NUMBER.fullmatch(text)]
     words = [text for text in odd if not _DRESSED_NUMBER.fullmatch(text)]
+    if sum(bool(_CODE.fullmatch(word)) for word in words) >= max(len(texts) / 10, 3):
+        return  # a classification such as NAICS, some of whose codes have letters
     if words:
         odd, remedy = words, f"read the file with na_values={words[:3]!r}, or correct those cells"
     elif any(re.search(_UNIT, text) or "," not in text for text in odd):

@@ -70,7 +70,7 @@ class Support:
         self._sample, self._level, self._inputs = sample, level, inputs
         self._embedding, group = Embedding(sample, inputs), sample.groups[level]
         rows = thin(len(group.cell), _REFERENCES)
-        points = self._embedding(take(group.columns, group.cell[rows]))
+        points = self._points(take(group.columns, group.cell[rows]))
         # Copies of a row, as in a panel, are not its neighbours: the support would shrink to dots.
         self._tree, probes = KDTree(np.unique(points, axis=0)), thin(len(points), _QUERIES)
         self._own = np.nan_to_num(self._tree.query(points[probes], k=2)[0][:, 1], posinf=0)
@@ -78,12 +78,15 @@ class Support:
         self._radius = quantiles(self._own, weights, np.array([_INSIDE]))[0] * (1 + 1e-9) + 1e-9
         self._by_chance = float(mean(self._own > self._radius, weights))
 
+    def _points(self, columns: Columns) -> Array:
+        """Hundreds of labels have no coordinates, and the tree needs at least one."""
+        points = self._embedding(columns)
+        return points if points.size else np.zeros((len(points), 1))
+
     def at(self, columns: Columns, weights: Array, is_scarce: Array) -> Extrapolation:
         # A value between two whole numbers is not outside a support of whole numbers.
         pairs = zip(columns, self._sample.variables, strict=True)
-        moved = self._tree.query(
-            self._embedding([np.rint(x) if v.integer else x for x, v in pairs])
-        )
+        moved = self._tree.query(self._points([np.rint(x) if v.integer else x for x, v in pairs]))
         found = self._own, moved[0], self._radius, self._by_chance, is_scarce
         return Extrapolation(self._level, self._inputs, columns, weights, *found)
 

@@ -72,7 +72,9 @@ class Decomposition(Estimand):
         if attribution == "shapley":
             steps = _exact_steps(sample.parents) or _sampled_steps(sample)
         sign, labels = 1 if reference == sample.control else -1, mediator_labels(sample)
-        parts: dict[str, dict[World, float]] = {label: defaultdict(float) for label in labels}
+        parts: dict[str, dict[World, float]] = {
+            k: defaultdict(float, {self.start: 0}) for k in labels
+        }
         for (before, node), share in steps.items():
             for crossed, step in ((before, -sign * share), (before | {node}, sign * share)):
                 for label, each, times in shares(crossed, node):

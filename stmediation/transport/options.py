@@ -97,8 +97,12 @@ def method_for(option: Method | dict[str, Method], sample: Sample, node: int) ->
         method = Auto()
     # Labels have no order to keep, and for two values the coupling is the monotone map.
     two = variable.pair is not None or len(variable.levels) == 2
+    # One line of quantiles for both groups cannot follow a share.
+    coupled = Auto if sample.switch is None else Auto | QuantReg
     return (
-        Coupling() if isinstance(method, Auto) and (two or variable.kind == "nominal") else method
+        Coupling()
+        if isinstance(method, coupled) and (two or variable.kind == "nominal")
+        else method
     )
 
 

@@ -127,14 +127,14 @@ def test_options_of_fit_are_checked_before_the_bootstrap(data, options):
 def test_a_design_that_would_not_fit_in_memory_is_refused():
     rows = np.arange(420_000)
     data = {"y": rows % 7, "a": rows % 2, "m": np.sqrt(rows), "town": rows // 2 % 1000}
-    with pytest.raises(stm.MediationError, match=r"too large.*1,001 coefficients"):
-        stm.Mediation("y ~ a | C(town)", "m", data)
+    with pytest.raises(stm.MediationError, match=r"too large.*1,001 columns"):
+        stm.Mediation("y ~ a | C(town)", "m", data, outcome="forest").fit(n_boot=0)
 
 
 def test_sizes_past_the_limits_are_refused():
     data = toy(2000)
-    with pytest.raises(stm.MediationError, match=r"101 distinct labels.*limit is 100"):
-        point(data.assign(many=data.index % 101), dag="C(many)")
+    with pytest.raises(stm.MediationError, match=r"1,001 distinct labels.*limit is 1,000"):
+        point(toy(3000).assign(many=np.arange(3000) % 1001), dag="C(many)")
     names = [f"x{k}" for k in range(201)]
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 201)), columns=names)
     with pytest.raises(stm.MediationError, match="more than 200 mediators"):
