@@ -21,8 +21,10 @@ from stmediation.effects.options import Options
 from stmediation.errors import MediationError, check_choice, check_count, warn
 from stmediation.formula.names import Names
 from stmediation.formula.specification import Specification
+from stmediation.inference.large import KINDS, choose_scheme
 from stmediation.inference.resampler import Resampler, check_clusters
-from stmediation.inference.schemes import MAX_REPLICATES, Bootstrap, seed_from
+from stmediation.inference.schemes import MAX_REPLICATES, seed_from
+from stmediation.progress import step, steps
 from stmediation.results.result import MediationResult
 
 
@@ -135,6 +137,7 @@ class Mediation:
         rng: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        bootstrap: str = "auto",
     ) -> MediationResult:
         """Estimate the effects, and bootstrap them with every model refitted.
 
@@ -150,12 +153,17 @@ class Mediation:
             The number of workers, as in joblib. The draws do not depend on it.
         progress : bool, optional
             Show a progress bar. By default only on long work in a terminal or a notebook.
+        bootstrap : {"auto", "full", "fast"}
+            "full" refits everything on every resample. "fast" gives the same errors from rescaled
+            subsamples or linearised replicates, if the sample allows it. "auto" does so from
+            50,000 rows.
 
         Returns
         -------
         MediationResult
         """
         check_count("n_boot", n_boot, 0, MAX_REPLICATES)
+        check_choice("bootstrap", bootstrap, KINDS)
         _check_running(n_jobs, progress)
         seed, dataset = seed_from(rng), self._dataset
         if cluster is not None:
@@ -163,12 +171,16 @@ class Mediation:
             if dataset.sample.nobs < self._dataset.sample.nobs:
                 self._options.check(dataset.sample)
             check_clusters(dataset.sample)
-        resampler = Resampler.of(
-            dataset.sample, Bootstrap(int(n_boot), seed), seed, n_jobs, progress
-        )
+        sample = dataset.sample
+        scheme = choose_scheme(sample, bootstrap, int(n_boot), seed)
+        resampler = Resampler.of(sample, scheme, seed, n_jobs, progress)
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
-            fit = Fit(TransportEstimator.tune(dataset.sample, self._options))
-            warnings = warnings_of(fit, dataset.spec)
+            with steps(len(sample.parents) + 3, "the estimate", progress):
+                estimator = TransportEstimator.tune(sample, self._options)
+                with step("moving the units"):
+                    fit = Fit(estimator)
+                with step("checks"):
+                    warnings = warnings_of(fit, dataset.spec)
             for warning in warnings:  # before the long work, so that the user can stop it
                 warn(warning)
             inference = resampler.infer(replicator(fit), fit.estimate.values, "the bootstrap")

@@ -9,21 +9,27 @@ the mediators too. The mean of eta over group s is estimated by the sum, over th
 (Tchetgen Tchetgen and Shpitser, 2012). Where j is g, the mediators drop out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, kish_scale, sum_variance, take
+from stmediation.arrays import Array, kish_scale, sum_variance, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import MAIN, SHARE, Estimate, with_share
 from stmediation.effects.estimator import TransportEstimator
+from stmediation.effects.outcome import Predict
 from stmediation.errors import EstimationError, warn
-from stmediation.regression.chosen import select_classifier, select_regression
+from stmediation.regression.basis import Basis
+from stmediation.regression.chosen import select_classifier
+from stmediation.regression.classes import SHRINKAGE
 from stmediation.regression.folds import folds
+from stmediation.regression.glm import Regression
+from stmediation.regression.selection import Selector
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
 _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach
+_LARGE, _EFFORT = 20_000, 5  # rows; and the rows searched, in times those for a mediator's law
 
 
 class DoublyRobust:
@@ -38,6 +44,7 @@ class DoublyRobust:
         self._columns, self._y = take(sample.everyone.columns, cell), sample.everyone.y
         self._in = {level: sample.in_group(level)[cell] for level in sample.groups}
         self._terms, self._unreached = np.zeros((sample.nobs, 3)), np.zeros(sample.nobs)
+        self._kept: dict[Hashable, Callable[[Array, Array], Predict]] = {}
         self._capped = np.zeros(sample.nobs, dtype=bool)
         for held_out in folds(self._in[sample.treated], sample.clusters):
             self._add_fold(held_out)
@@ -82,17 +89,44 @@ class DoublyRobust:
                 "See result.diagnostics()."
             )
 
-    def _regress(
-        self, y: Array, inputs: Sequence[int], mask: Array, *, binary: bool
-    ) -> Callable[[Columns], Array]:
-        variables, weights = self._sample.variables, self._sample.weights[mask]
+    def _model(
+        self, y: Array, inputs: Sequence[int], rows: Array, mask: Array, *, binary: bool
+    ) -> Callable[[Array, Array], Predict]:
+        """A regression with its terms chosen on `mask`, to refit on any part of `rows`."""
+        variables, everyone = self._sample.variables, self._sample.everyone
         design, columns = Design.of(inputs, variables), take(self._columns, mask)
-        weights = weights * kish_scale(weights)
-        if not binary:
-            return select_regression(design, columns, y[mask], weights, variables)
-        codes = (y[mask] > 0).astype(np.intp)
-        fitted = select_classifier(design, columns, codes, 2, weights, variables).full
-        return lambda at: fitted(at)[:, 1] * y.max()
+        weights = everyone.weights[mask] * kish_scale(everyone.weights[mask])
+        few, drawn = design.subsample(columns, weights, design.affordable(_EFFORT))
+        columns, target = take(columns, few), y[mask][few]
+        if binary:
+            codes = (target > 0).astype(np.intp)
+            design = select_classifier(design, columns, codes, 2, drawn, variables).full.design
+        else:
+            selector = Selector(design, columns, drawn, variables, effort=_EFFORT)
+            design = selector.select(design, [(target, drawn)])
+        cells = np.flatnonzero(everyone.pool(1.0 * rows))
+
+        def pooled(y: Array, mask: Array) -> list[Array]:
+            weights = everyone.weights * mask * kish_scale(everyone.weights[mask])
+            return [x[cells] for x in everyone.pool_mean(y, weights)]
+
+        start = pooled(y, rows)
+        basis = Basis(design, take(everyone.columns, cells), start[1], variables)
+        family, scale = ("logit", y.max()) if binary else ("ols", 1.0)
+        regression = Regression(basis, family, *start, scale=scale, ridge=SHRINKAGE / 2 * binary)
+        return lambda y, mask: regression.fit(*pooled(y, mask))
+
+    def _regress(
+        self, name: Hashable, y: Array, inputs: Sequence[int], rows: Array, out: Array, binary: bool
+    ) -> Array:
+        """Each row's prediction from the `rows` that are not held `out`.
+
+        In a large sample the first fold's terms serve them all, and only the coefficients differ.
+        """
+        mask, everyone, large = rows & ~out, self._sample.everyone, self._sample.nobs > _LARGE
+        if not large or name not in self._kept:
+            self._kept[name] = self._model(y, inputs, rows if large else mask, mask, binary=binary)
+        return self._kept[name](y, mask)(everyone.columns)[everyone.cell]
 
     def _add_fold(self, out: Array) -> None:
         sample, training = self._sample, {level: ~out & rows for level, rows in self._in.items()}
@@ -101,13 +135,15 @@ class DoublyRobust:
                 "a fold of the doubly robust estimator has too few rows of one group",
                 "It needs several rows, and clusters, in each group.",
             )
-        test, y, binary = take(self._columns, out), self._y[out], sample.outcome.levels is not None
+        y, binary = self._y[out], sample.outcome.levels is not None
         member = {level: rows[out] for level, rows in self._in.items()}
         size = {level: sample.weights[mask].sum() for level, mask in training.items()}
 
         def densities(inputs: Sequence[int]) -> dict[Level, Array]:
             """Each group's, up to a factor that they share."""
-            p = self._regress(1.0 * self._in[sample.treated], inputs, ~out, binary=True)(test)
+            p = self._regress(
+                inputs, 1.0 * self._in[sample.treated], inputs, out | ~out, out, True
+            )[out]
             p = p.clip(1e-12, 1 - 1e-12)
             return {
                 sample.control: (1 - p) / size[sample.control],
@@ -125,15 +161,13 @@ class DoublyRobust:
             return np.asarray(member[g] * ratio(g, j, s).clip(max=MAX_RATIO) * size[s] / size[g])
 
         means = {
-            k: self._regress(self._y, sample.covariates, mask, binary=binary)(test)
-            for k, mask in training.items()
+            k: self._regress(("mean", k), self._y, sample.covariates, rows, out, binary)[out]
+            for k, rows in self._in.items()
         }
         for s, g in self._references.items():
             j = sample.other(g)
-            mu = self._regress(self._y, sample.predictors, training[g], binary=binary)(
-                self._columns
-            )
-            eta = self._regress(mu, sample.covariates, training[j], binary=False)(test)
+            mu = self._regress(("mu", g), self._y, sample.predictors, self._in[g], out, binary)
+            eta = self._regress(("eta", g), mu, sample.covariates, self._in[j], out, False)[out]
             start, end = (weights(k, k, s) * (y - means[k]) + member[s] * means[k] for k in (g, j))
             crossed = (
                 weights(g, j, s) * (y - mu[out])

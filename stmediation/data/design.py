@@ -8,11 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from stmediation.arrays import GOLDEN, Array, Columns, distinct, take, thin
+from stmediation.arrays import GOLDEN, Array, Columns, distinct, draw_by_weight, take
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError
 
 _COLLINEAR = 1e-5  # of a column's length: above single precision, in which files often hold sums
+# Rows times columns squared: eight columns get all 40,000 rows, and thirty get 4,000.
+_SEARCH_WORK, _FEWEST_SEARCHED, _MOST_SEARCHED = 3_600_000, 4000, 40_000
 MAX_ENTRIES = 200_000_000  # of a dense matrix, which is then 1.6 GB
 
 
@@ -241,13 +243,25 @@ class Design:
             else model
         )
 
-    def subsample(self, columns: Columns, most: int) -> Array:
-        """At most `most` rows, evenly spread. The levels of a thin fixed effect are kept whole."""
-        rows, thinnest = len(columns[0]), [block for block in self.absorbed if block.thin]
-        if rows <= most or not thinnest:
-            return thin(rows, most)
+    def subsample(self, columns: Columns, weights: Array, most: int) -> tuple[Array, Array]:
+        """At most `most` rows drawn by weight, and their weights, which add up to their worth.
+
+        The levels of a thin fixed effect are drawn whole, and keep their own weights.
+        """
+        thinnest = [block for block in self.absorbed if block.thin]
+        if len(weights) <= most:
+            return np.arange(len(weights)), weights
+        if not thinnest:
+            rows, drawn = draw_by_weight(weights, most)
+            return rows, drawn * min(most / weights.sum(), 1)
         codes = columns[max(thinnest, key=lambda block: block.levels).inputs[0]]
-        return np.sort(np.argsort(codes * GOLDEN % 1, kind="stable")[:most])
+        rows = np.sort(np.argsort(codes * GOLDEN % 1, kind="stable")[:most])
+        return rows, weights[rows]
+
+    def affordable(self, effort: float = 1.0) -> int:
+        """The rows on which a search for this design's form takes a bounded time."""
+        rows = np.clip(_SEARCH_WORK / max(self.width, 1) ** 2, _FEWEST_SEARCHED, _MOST_SEARCHED)
+        return int(min(effort * rows, _MOST_SEARCHED) if rows < _MOST_SEARCHED else rows)
 
     def distinct(self, columns: Columns) -> tuple[Columns, Array]:
         """The rows that differ in this design's inputs, and which of them each row is."""

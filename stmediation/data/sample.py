@@ -40,7 +40,11 @@ class Group:
 
     def pool(self, values: Array) -> Array:
         """The rows' values, summed by cell."""
-        return values if len(self.columns[0]) == len(values) else np.bincount(self.cell, values)
+        if len(self.columns[0]) == len(values):
+            return values
+        return (
+            np.add.reduceat(values, self._starts) if self._long else np.bincount(self.cell, values)
+        )
 
     def pool_mean(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """Each cell's weighted mean of the rows' values, and its weight."""
@@ -48,6 +52,15 @@ class Group:
             return values, weights
         mass = self.pool(weights)
         return self.pool(weights * values) / np.where(mass == 0, 1, mass), mass
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.asarray(self.counts.cumsum() - self.counts)
+
+    @cached_property
+    def _long(self) -> bool:
+        """Whether the cells are long enough for sums of slices to beat a count."""
+        return len(self.cell) > 20 * len(self.counts)
 
     @cached_property
     def counts(self) -> Array:

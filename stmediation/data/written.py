@@ -1,5 +1,6 @@
 """Terms that the user wrote, as a block of regressors."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,10 +8,13 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns, take, thin
 from stmediation.data.columns import finite, for_formulas
-from stmediation.data.design import Block
+from stmediation.data.design import Block, check_size
 from stmediation.data.variables import Variable
 from stmediation.errors import EstimationError, MediationError
-from stmediation.formula.terms import FittedTerms, Scope, Term, aliases
+from stmediation.formula.names import labels_of
+from stmediation.formula.terms import ALIAS, FittedTerms, Scope, Term, aliases, evaluate
+
+_MOST_COLUMNS = 1000  # each becomes a variable, and a fit's time grows with their square
 
 
 class Written(Block):
@@ -30,13 +34,39 @@ class Written(Block):
         self._used = {alias: (index[alias], variables[index[alias]]) for alias in used}
         self.inputs = tuple(index[alias] for alias in used)
         names = {alias: variable.name for alias, (_, variable) in self._used.items()}
-        self._terms = FittedTerms(terms, self._frame(columns), scope, names)
+        self._check_width(terms, frame := self._frame(columns), scope, names)
+        self._terms = FittedTerms(terms, frame, scope, names)
         self.width = len(self._terms.names)
         self._check(columns)
 
     def _frame(self, columns: Columns) -> pd.DataFrame:
         used = self._used.items()
         return pd.DataFrame({alias: for_formulas(columns[i], v) for alias, (i, v) in used})
+
+    @staticmethod
+    def _check_width(
+        terms: Sequence[Term], frame: pd.DataFrame, scope: Scope, names: Mapping[str, str]
+    ) -> None:
+        """Refuse a term with more indicators than could be fitted, before any is built."""
+
+        def decode(code: str) -> str:
+            return ALIAS.sub(lambda match: names[match[0]], code)
+
+        def levels(factor: str) -> int:
+            if inner := labels_of(factor):
+                return int(evaluate(inner[0], frame, scope, decode).nunique())
+            labelled = factor in frame and isinstance(frame[factor].dtype, pd.CategoricalDtype)
+            return len(frame[factor].cat.categories) if labelled else 1
+
+        for term in terms:
+            width, text = math.prod(map(levels, term)), repr(decode(":".join(term)))
+            if width > min(max(len(frame) / 2, 100), _MOST_COLUMNS):
+                raise MediationError(
+                    f"The term {text} has {width:,} columns for {len(frame):,} rows. The limit is "
+                    f"{_MOST_COLUMNS:,}, and half the rows. Merge levels, or write it after a "
+                    "second bar, where a^b absorbs the combinations of a and b."
+                )
+            check_size(len(frame), 2 * width, f"Building the term {text}")
 
     def _check(self, columns: Columns) -> None:
         matrix = self._terms(self._frame(columns))

@@ -96,7 +96,11 @@ def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
     pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.parents[j]]
     kept = [np.arange(sample.nobs)[rows] for rows in sample.rows.values()]
     design = sample.outcome_design
-    kept = [rows[design.subsample(take(data.columns, data.cell[rows]), _MAX_ROWS)] for rows in kept]
+    most = min(design.affordable(), _MAX_ROWS)
+    kept = [
+        r[design.subsample(take(data.columns, data.cell[r]), np.ones(len(r)), most)[0]]
+        for r in kept
+    ]
     clusters = None if sample.clusters is None else sample.clusters[np.concatenate(kept)]
     groups = []
     for rows in kept:

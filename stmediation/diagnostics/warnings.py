@@ -20,6 +20,7 @@ _MISSED_SHARES = 0.05
 # A check must pass this many of its own standard errors. The transport's are too large, since
 # they ignore that it is fitted to the rows that check it.
 _CLEAR = {"outcome": 3.0, "transport": 2.5}
+_MOST_REFITTED = 50_000  # distinct rows
 _WORTH_A_REFIT = 0.5  # of an effect's standard errors
 
 
@@ -73,13 +74,20 @@ def _with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
     return replace(fit.estimator, transport=transport)(sample.weights).values
 
 
-def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | None:
-    """What adding the edges that the DAG's tests flag would do, if that matters."""
+def _flagged(fit: Fit, spec: Specification) -> tuple[list[tuple[int, int]], str]:
+    """The edges that the DAG's tests miss, and the lines that would add them."""
     dag, names = (
         dag_table(fit.sample, spec).query("flagged"),
         [v.name for v in fit.sample.mediators],
     )
     edges = [(names.index(a), names.index(b)) for a, b in dag[["first", "second"]].to_numpy()]
+    added = {child: [p for p, c in edges if c == child] for _, child in edges}
+    return edges, "; ".join(spec.line_with_edges(p, c) for c, p in sorted(added.items()))
+
+
+def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | None:
+    """What adding the edges that the DAG's tests flag would do, if that matters."""
+    edges, lines = _flagged(fit, spec)
     if not edges:
         return None
     point, other = fit.estimate.values, _with_edges(fit, edges)
@@ -88,8 +96,6 @@ def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | No
         error = {label: errors.get(label, errors["indirect"]) or np.inf for label in labels}
         size, label = max((abs(other[k] - point[k]) / error[k], k) for k in labels)
         if size > 1:
-            added = {child: [p for p, c in edges if c == child] for _, child in edges}
-            lines = "; ".join(spec.line_with_edges(p, c) for c, p in sorted(added.items()))
             change = _moves(label, point[label], other[label] - point[label], error[label])
             return (
                 f"The DAG leaves out a dependence that matters. Writing {lines!r} in it {change}."
@@ -100,7 +106,11 @@ def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | No
 def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[str]:
     """Missing edges are looked for when they could matter. Under "paths" they always do."""
     suspect = (table.transport.abs() > _WORTH_A_REFIT * table.std_err).any()
-    looking = not fit.options.joint and (suspect or fit.options.attribution == "paths")
+    # A refit would double the time of a large sample, where the check itself is precise.
+    large = len(fit.sample.everyone.counts) > _MOST_REFITTED and fit.sample.switch is None
+    looking = not fit.options.joint and (
+        (suspect and not large) or fit.options.attribution == "paths"
+    )
     if looking and (warning := _missing_edges(fit, spec, table.std_err)):
         yield warning
     # Under fixed effects the check carries the effect to other levels in its own, linear, way.
@@ -114,6 +124,8 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[s
             remedy = (
                 "Add edges to the DAG, or transform a skewed mediator; see result.diagnostics()."
             )
+        if default and large and (lines := _flagged(fit, spec)[1]):
+            remedy = f"The DAG leaves out a dependence: write {lines!r} in it."
         yield (
             f"The moved units do not have the other group's mediators. Correcting that {moves}. "
             + remedy

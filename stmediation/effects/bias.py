@@ -2,11 +2,10 @@
 
     replicate = estimate + (the stand-in GLM's change on this resample) +/- (estimated bias)
 
-The sign is a coin toss. So the standard error is the root mean squared error, and the percentile
-interval is the bias-aware one of Armstrong and Kolesár (2020).
+The resampler adds the last term, with each sign in turn. So the standard error is the root mean
+squared error, and the percentile interval is the bias-aware one of Armstrong and Kolesár (2020).
 """
 
-import zlib
 from dataclasses import dataclass, replace
 
 from stmediation.arrays import Array
@@ -23,10 +22,7 @@ class BiasAware:
 
     def __call__(self, weights: Array) -> Estimate:
         values, remarks = self.stand_in(weights)
-        # The toss is a checksum of the resample, so that it is the same wherever that is used.
-        factors = (weights / self.stand_in.sample.weights).astype("float16")
-        sign = 1 - 2 * (zlib.crc32(factors.tobytes()) % 2)
-        effects = {k: values[k] + self.offset[k] + sign * bias for k, bias in self.bias.items()}
+        effects = {k: values[k] + offset for k, offset in self.offset.items()}
         return Estimate(with_share(effects), remarks)
 
 

@@ -20,6 +20,7 @@ from stmediation.effects.options import Options
 from stmediation.effects.outcome import OutcomeModel, Predict, prepare_outcome
 from stmediation.effects.trimming import Overlap, OverlapModel
 from stmediation.errors import EstimationError
+from stmediation.progress import step
 from stmediation.transport.options import prepare_transport
 from stmediation.transport.ties import Ties, Units
 from stmediation.transport.worlds import Counterfactuals, Transport, World
@@ -45,11 +46,14 @@ class TransportEstimator:
         """Choose each model's form on the whole sample."""
         population = sample.levels(options.population)
         references = sample.levels(options.reference) * 2 if options.reference else population
+        transport = prepare_transport(options.transport, sample)
+        with step(sample.outcome.name):
+            outcomes = sample.by_level(partial(prepare_outcome, options.outcome, sample))
         return cls(
             sample,
             options,
-            prepare_transport(options.transport, sample),
-            sample.by_level(partial(prepare_outcome, options.outcome, sample)),
+            transport,
+            outcomes,
             OverlapModel(sample),
             {level: Ties(level, sample.groups[level], sample) for level in population},
             {

@@ -8,6 +8,7 @@ import builtins
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence, Sized
+from itertools import accumulate
 from typing import Any
 
 import pandas as pd
@@ -177,3 +178,17 @@ def split_outside(code: str, separator: str) -> list[str]:
             parts.append(code[start : match.start()].strip())
             start = match.end()
     return [*parts, code[start:].strip()]
+
+
+def labels_of(factor: str) -> list[str]:
+    """The arguments, if the whole factor is a call of C() or ordered(). Else none."""
+    call = re.fullmatch(r"(?:C|ordered)\((.*)\)", factor)
+    return split_outside(call[1], ",") if call and _balanced(call[1]) else []
+
+
+def _balanced(code: str) -> bool:
+    """Whether no bracket closes before it opens."""
+    steps = [
+        (m[0] in "([{") - (m[0] in ")]}") for m in re.finditer(rf"{QUOTED}|.", code, re.DOTALL)
+    ]
+    return min(accumulate(steps), default=0) >= 0

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from stmediation.errors import MediationError
-from stmediation.formula.names import QUOTED, Names, split_outside
+from stmediation.formula.names import QUOTED, Names, labels_of, split_outside
 from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
 
 _ACCESSOR = re.compile(r"\.(dt|str|cat)\b")
@@ -82,10 +82,9 @@ def _computed(code: str, computed: dict[str, str], names: Names) -> str:
 
 def _read_first(factor: str, computed: dict[str, str], names: Names) -> str:
     """An expression that gives labels, or needs a column's own type, is read as a column is."""
-    call = re.fullmatch(r"(C|ordered)\((.*)\)", factor)
-    if call and len(split_outside(f"{call[2]}|", "|")) == 2:  # its brackets are one pair
-        inner, *contrast = split_outside(call[2], ",")
-        return f"{call[1]}({', '.join([_computed(inner, computed, names), *contrast])})"
+    if arguments := labels_of(factor):
+        inner = ", ".join([_computed(arguments[0], computed, names), *arguments[1:]])
+        return f"{factor.partition('(')[0]}({inner})"
     return _computed(factor, computed, names) if _ACCESSOR.search(factor) else factor
 
 

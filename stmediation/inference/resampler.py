@@ -13,8 +13,9 @@ from stmediation.data.sample import Sample
 from stmediation.effects.estimands import SHARE, Estimator, Values
 from stmediation.errors import EstimationError, MediationError, warn
 from stmediation.inference.intervals import Inference
+from stmediation.inference.large import Subsamples
 from stmediation.inference.runner import Job, Replicates, flatten, run
-from stmediation.inference.schemes import JACKKNIFE_GROUPS, Bootstrap, Jackknife, Scheme
+from stmediation.inference.schemes import JACKKNIFE_GROUPS, Jackknife, Scheme
 
 _FAILURES_THAT_MATTER = 0.02  # about one tail of a 95% interval
 _REMARKS_THAT_MATTER = 0.10
@@ -49,7 +50,7 @@ class Resampler:
     sample: Sample
     scheme: Scheme
     size: int  # the rows or clusters that the scheme weights
-    draw: Array  # which of them each row goes with
+    draw: Array | None  # which of them each row goes with, if not its own
     seed: int
     n_jobs: int | None
     progress: bool | None
@@ -58,37 +59,62 @@ class Resampler:
     def of(
         cls, sample: Sample, scheme: Scheme, seed: int, n_jobs: int | None, progress: bool | None
     ) -> Self:
-        draw = np.arange(sample.nobs) if sample.clusters is None else sample.clusters
-        return cls(sample, scheme, int(draw.max()) + 1, draw, seed, n_jobs, progress)
+        size = sample.nobs if sample.clusters is None else int(sample.clusters.max()) + 1
+        return cls(sample, scheme, size, sample.clusters, seed, n_jobs, progress)
 
     def among(self, sample: Sample) -> Self:
         """The same resamples, for another reading of the same rows or of fewer."""
         position = self.sample.everyone.position
         draw = np.zeros(position.max() + 1, dtype=np.intp)
-        draw[position] = self.draw
+        draw[position] = np.arange(self.size) if self.draw is None else self.draw
         return replace(self, sample=sample, draw=draw[sample.everyone.position])
 
     def times(self, count: int) -> Self:
         """With more replicates or fewer. The first ones stay the same."""
-        return replace(self, scheme=Bootstrap(count, self.seed))
+        return replace(self, scheme=replace(self.scheme, count=count))  # type: ignore[type-var]
 
     def weights(self, replicate: int) -> Array:
-        factors = self.scheme.factors(replicate, self.size).take(self.draw)
+        factors = self.scheme.factors(replicate, self.size)
+        factors = factors if self.draw is None else factors.take(self.draw)
         if not all(factors[rows].any() for rows in self.sample.rows.values()):
             raise EstimationError("a group has no rows")
         return np.asarray(self.sample.weights * factors)
 
     def _run(self, estimator: Estimator, point: Values, title: str) -> Replicates:
         job = Job(estimator, self.weights, list(point))
-        return run(job, self.scheme.count, len(flatten(point)), title, self.n_jobs, self.progress)
+        return run(job, self.scheme.runs, len(flatten(point)), title, self.n_jobs, self.progress)
 
     def _jackknife(self, estimator: Estimator, point: Values) -> Array:
         scheme = Jackknife(min(self.size, JACKKNIFE_GROUPS), self.seed)
         return replace(self, scheme=scheme)._run(estimator, point, "jackknife").values
 
+    def _finish(self, values: Array, point: Values, bias: Values) -> Array:
+        """The scheme's replicates, with any bias added and taken off in turn, and their shares."""
+        values, labels = self.scheme.finish(values, flatten(point), self.size), list(point)
+        if bias:
+            signs = 1 - 2 * (np.arange(len(values)) % 2)
+            values = values + np.outer(
+                signs, flatten({k: bias.get(k, point[k] * 0) for k in point})
+            )
+        if SHARE in point:
+            indirect, total = (
+                values[:, labels.index(k) :: len(labels)] for k in ("indirect", "total")
+            )
+            values[:, labels.index(SHARE) :: len(labels)] = indirect / np.where(
+                total == 0, np.nan, total
+            )
+        return values
+
+    @property
+    def drawn(self) -> str:
+        """The replicates in words."""
+        sample = self.sample
+        drawn = "rows" if sample.clusters is None else f"clusters of {sample.cluster_name}"
+        return f"{self.scheme.count:,} {self.scheme.describe(drawn)}"
+
     def infer(self, estimator: Estimator, point: Values, title: str) -> Inference:
         """Run the replicates of the estimator whose point estimate this is."""
-        out, count = self._run(estimator, point, title), self.scheme.count
+        out, count = self._run(estimator, point, title), self.scheme.runs
         failed, remarked = out.failures.total(), max(out.remarks.values(), default=0)
         if failed > _FAILURES_THAT_MATTER * count:
             warn(
@@ -96,7 +122,9 @@ class Resampler:
                 f"{tally(out.failures)}. The intervals rest on the others and may be too narrow. "
                 "Merge rare levels, or simplify the models."
             )
-        if remarked > _REMARKS_THAT_MATTER * count:
+        if isinstance(self.scheme, Subsamples):  # a level that a subsample lacks is not rare
+            out.remarks.clear()
+        elif remarked > _REMARKS_THAT_MATTER * count:
             warn(
                 f"In {remarked:,} of {count:,} replicates of {title} "
                 f"{out.remarks.most_common(1)[0][0]}. The intervals may be too narrow: merge rare "
@@ -106,7 +134,7 @@ class Resampler:
         jackknife = partial(self._jackknife, estimator, point)
         return Inference(
             flatten(point),
-            out.values,
+            self._finish(out.values, point, getattr(estimator, "bias", {})),
             ratios,
             self.scheme,
             jackknife,

@@ -1,6 +1,5 @@
 """Running an estimator on many resamples: in batches, in parallel, and past failures."""
 
-import sys
 import time
 import warnings
 from collections import Counter
@@ -17,9 +16,9 @@ from threadpoolctl import ThreadpoolController
 from stmediation.arrays import Array
 from stmediation.effects.estimands import Estimator, Values
 from stmediation.errors import EstimationError, MediationError
+from stmediation.progress import progress_bar
 
 _BATCH_SECONDS = 0.5  # long enough to hide the cost of sending it, short enough to interrupt
-_PROGRESS_DELAY = 2.0  # seconds
 
 
 def flatten(values: Values) -> Array:
@@ -70,21 +69,6 @@ def _run_batch(job: Job, replicates: range) -> list[Attempt]:
         return [job.attempt(replicate) for replicate in replicates]
 
 
-def _someone_is_watching() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
-
-
-def _progress_bar(total: int, title: str, progress: bool | None) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
-        from tqdm.auto import tqdm
-
-    shown = _someone_is_watching() if progress is None else progress
-    delay = _PROGRESS_DELAY if progress is None else 0
-    return tqdm(total=total, desc=title, disable=not shown, delay=delay, leave=False)
-
-
 def _in_parallel(job: Job, replicates: range, seconds: float, n_jobs: int | None) -> Iterator[Any]:
     workers = joblib.effective_n_jobs(n_jobs)
     size = max(1, int(min(_BATCH_SECONDS / seconds, len(replicates) / (4 * workers))))
@@ -117,7 +101,7 @@ def run(
     if total == 0:
         return out
     with (
-        _progress_bar(total, title, progress) as bar,
+        progress_bar(total, title, progress) as bar,
         _quiet_and_single_threaded(),
         closing(_attempts(job, total, n_jobs)) as attempts,  # on Ctrl-C this stops the workers
     ):

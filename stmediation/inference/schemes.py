@@ -2,8 +2,9 @@
 
 import numbers
 import secrets
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -14,38 +15,51 @@ MAX_REPLICATES = 1_000_000
 JACKKNIFE_GROUPS = 200  # enough for BCa's one constant
 
 
-class Scheme(Protocol):
+class Scheme(ABC):
     """It weights *draws*: the rows, or the clusters if there are any."""
 
-    @property
-    def count(self) -> int:
-        """The number of replicates."""
+    count: int  # of replicates
 
+    @abstractmethod
     def factors(self, replicate: int, size: int) -> Array:
         """The factor of each of `size` draws. It depends on nothing but the arguments."""
 
     def variance_factor(self, replicates: int) -> float:
         """What turns so many replicates' sum of squares about their mean into a variance."""
+        return 1 / (replicates - 1)
+
+    @property
+    def runs(self) -> int:
+        """How many of the replicates the estimator is run on."""
+        return self.count
+
+    def finish(self, values: Array, point: Array, size: int) -> Array:
+        """All the replicates, from the values (runs, estimates) of those that were run."""
+        return values
+
+    def describe(self, drawn: str) -> str:
+        return f"resamples of {drawn}"
+
+
+def stream(seed: int, replicate: int) -> np.random.Generator:
+    """Each replicate has its own, so it does not matter who runs it, or when."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
 
 
 @dataclass(frozen=True)
-class Bootstrap:
+class Bootstrap(Scheme):
     """Efron's bootstrap, from both groups together."""
 
     count: int
     seed: int
 
     def factors(self, replicate: int, size: int) -> Array:
-        # Each replicate has its own stream, so it does not matter who runs it, or when.
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(replicate,)))
-        return np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
-
-    def variance_factor(self, replicates: int) -> float:
-        return 1 / (replicates - 1)
+        drawn = stream(self.seed, replicate).integers(size, size=size)
+        return np.bincount(drawn, minlength=size).astype(float)
 
 
 @dataclass(frozen=True)
-class Jackknife:
+class Jackknife(Scheme):
     """Leaves out each of `count` random groups in turn."""
 
     count: int

@@ -1,59 +1,19 @@
 """A design made ready for many weighted fits on the same rows."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns, mean, take
+from stmediation.arrays import TINY, Array, Columns, held, mean, weighted_gram
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.regression.absorb import Absorber, Regressors, with_means
+from stmediation.regression.lattice import Lattice
 
 NULL = 1e-10  # eigenvalues of a correlation matrix below this count as zero
 RIDGE = 1e-12  # per unit of weight: settles only the directions that a resample has lost
-_MAX_LATTICE = 16_384
-_BLOCK = 50_000  # rows whose regressors are held at once
-
-
-class Lattice:
-    """Every combination of a few whole-number variables, so that predictions are look-ups."""
-
-    def __init__(self, inputs: Sequence[int], lows: Sequence[float], sizes: Sequence[int]) -> None:
-        self._axes = list(zip(inputs, lows, sizes, strict=True))
-        self.size = math.prod(sizes)
-
-    @classmethod
-    def over(
-        cls, design: Design, columns: Columns, variables: Sequence[Variable]
-    ) -> "Lattice | None":
-        """The lattice that spans these rows, if it is less work than each block on each row."""
-        inputs = design.inputs
-        if not inputs or not all(variables[i].integer for i in inputs):
-            return None
-        sizes = [int(np.ptp(columns[i])) + 1 for i in inputs]
-        if math.prod(sizes) > min(_MAX_LATTICE, len(columns[0]) * len(design.blocks)):
-            return None
-        return cls(inputs, [columns[i].min() for i in inputs], sizes)
-
-    def points(self, width: int) -> Columns:
-        columns: Columns = [np.zeros(self.size)] * width
-        grid = np.indices([size for _, _, size in self._axes]).reshape(len(self._axes), -1)
-        for (i, low, _), steps in zip(self._axes, grid, strict=True):
-            columns[i] = steps + low
-        return columns
-
-    def find(self, columns: Columns) -> Array | None:
-        """Each row's point, or None if some row is off the lattice."""
-        at = None
-        for i, low, size in self._axes:
-            offset = columns[i] - low
-            steps = offset.astype(np.intp)
-            if steps.min() < 0 or steps.max() >= size or (steps != offset).any():
-                return None
-            at = steps if at is None else at * size + steps
-        return at
+_BY_ROW = 10_000  # so many are stored row by row, for subsamples to pick from
 
 
 class Basis:
@@ -80,11 +40,12 @@ class Basis:
         self._row: Array | None = row
         if len(pooled[0]) > 0.8 * len(row):
             pooled, self._row = columns, None
-        raw, weights = design.matrix(pooled), self.pool(weights)
+        self._lattice = Lattice(design, columns, variables)
+        raw, weights = self._lattice.matrix(pooled), self.pool(weights)
         self._center = mean(raw, weights)
-        self.constant = np.ptp(raw[weights > 0], axis=0) == 0
+        self.constant = np.ptp(raw if weights.all() else raw[weights > 0], axis=0) == 0
         raw -= self._center
-        covariance = (raw.T * weights) @ raw / weights.sum()
+        self._covariance = covariance = weighted_gram(raw, weights) / weights.sum()
         self._scale = np.where(self.constant, np.inf, np.sqrt(np.diag(covariance)))
         self.absorber = Absorber(design.absorbed, pooled) if design.absorbed else None
         if self.absorber:  # what the levels span has no direction in the basis
@@ -95,14 +56,12 @@ class Basis:
         values, vectors = np.linalg.eigh(correlation)
         kept = values > NULL
         self._back = vectors[:, kept] / np.sqrt(values[kept]) / self._scale[:, None]
-        self.matrix = np.ones((len(raw), kept.sum() + 1), order="F")
-        self.matrix[:, 1:] = raw @ self._back
-        self.regressors: Any = self.matrix
-        self._lattice = None
-        if self.absorber:
-            self.regressors = Regressors(self.matrix, self.absorber)
-        elif not design.written and (lattice := Lattice.over(design, columns, variables)):
-            self._lattice, self._on_lattice = lattice, design.matrix(lattice.points(len(columns)))
+        self.matrix = np.empty((len(raw), kept.sum() + 1), order="F" if len(raw) < _BY_ROW else "C")
+        np.matmul(raw, np.pad(self._back, ((0, 0), (1, 0))), out=self.matrix)
+        self.matrix[:, 0] = 1
+        self.regressors: Any = (
+            Regressors(self.matrix, self.absorber) if self.absorber else self.matrix
+        )
 
     @property
     def rank(self) -> int:
@@ -119,14 +78,25 @@ class Basis:
         total = self.pool(weights)
         return self.pool(weights * y) / np.maximum(total, TINY), total
 
-    def pool_classes(self, codes: Array, weights: Array, classes: int) -> Array:
-        """The weight of each class in each pool."""
-        row = np.arange(len(codes)) if self._row is None else self._row
-        size = len(self.matrix) * classes
-        return np.bincount(row * classes + codes, weights, size).reshape(-1, classes)
+    def pool_classes(
+        self, codes: Array, weights: Array, classes: int
+    ) -> tuple[Array | slice, Array]:
+        """The pools that have weight, and the weight of each class in them."""
+        cells = held(weights)
+        pools: Array | slice = slice(None)
+        row, size = (
+            (np.arange(len(codes)) if self._row is None else self._row)[cells],
+            len(self.matrix),
+        )
+        if not isinstance(cells, slice):
+            pools, row = np.unique(row, return_inverse=True)
+            size = len(pools)
+        sums = np.bincount(row * classes + codes[cells], weights[cells], size * classes)
+        return pools, sums.reshape(-1, classes)
 
     def gram(self, pooled_weights: Array) -> Array:
-        return np.asarray((self.matrix.T * pooled_weights) @ self.matrix)
+        rows = held(pooled_weights)
+        return weighted_gram(self.matrix[rows], pooled_weights[rows])
 
     def solve(self, pooled_weights: Array, right: Array) -> Array:
         """Solve the normal equations."""
@@ -139,7 +109,11 @@ class Basis:
 
     def least_squares(self, y: Array, weights: Array) -> Array:
         """Weighted least-squares coefficients in this basis."""
-        return self.solve(self.pool(weights), self.pool(weights * y) @ self.regressors)
+        sums, weights = self.pool(weights * y), self.pool(weights)
+        rows = slice(None) if self.absorber else held(weights)
+        return self.solve(
+            weights, sums @ self.regressors if self.absorber else sums[rows] @ self.matrix[rows]
+        )
 
     def raw(self, coef: Array) -> tuple[Array, Array]:
         """The intercept and slopes of the design's own columns."""
@@ -150,7 +124,7 @@ class Basis:
         """The basis at these rows, unpooled, without any absorbed levels."""
         if columns is self.columns:
             return expand(self.matrix, self._row)
-        slopes = (self.terms.matrix(columns) - self._center) @ self._back
+        slopes = (self._lattice.matrix(columns) - self._center) @ self._back
         return np.column_stack([np.ones(len(slopes)), slopes])
 
     def balancing(self, own: Array, columns: Columns, weights: Array) -> Array:
@@ -159,8 +133,8 @@ class Basis:
         They are the least-squares ones, so for any y the total of the reweighted y is that of its
         regression at the other rows.
         """
-        blocks = (slice(start, start + _BLOCK) for start in range(0, len(weights), _BLOCK))
-        totals = sum(weights[b] @ self.coordinates(take(columns, b)) for b in blocks)
+        sums = self._lattice.totals(columns, weights)
+        totals = np.append(weights.sum(), (sums - weights.sum() * self._center) @ self._back)
         if self.absorber:
             totals = np.append(totals, self.absorber.at(columns).T @ weights)
         return self.predict(self.columns, self.solve(self.pool(own), np.asarray(totals)))
@@ -169,17 +143,28 @@ class Basis:
         """The linear predictor at some distinct points, and each row's point (None: its own)."""
         if columns is self.columns:
             return self.regressors @ coef, self._row
-        intercept, slopes = self.raw(coef)
-        if self._lattice and (at := self._lattice.find(columns)) is not None:
-            return self._on_lattice @ slopes + intercept, at
-        eta = self.terms.dot(columns, intercept, slopes)
-        for i, table in self.absorber.tables(coef[self.rank :]).items() if self.absorber else ():
+        eta, at = self._lattice.dot(columns, *self.raw(coef))
+        if self.absorber is None:
+            return eta, at
+        eta = expand(eta, at)
+        for i, table in self.absorber.tables(coef[self.rank :]).items():
             eta += table.take(columns[i].astype(np.intp))
         return eta, None
 
     def predict(self, columns: Columns, coef: Array) -> Array:
         """The linear predictor of each row."""
         return expand(*self.evaluate(columns, coef))
+
+    def rotation(self, other: "Basis") -> Array:
+        """The coefficients that give another basis, whose design is the start of this one's."""
+        slopes = np.pad(other._back, ((0, len(self._back) - len(other._back)), (1, 0)))
+        return self.express(np.append(1, -other._center @ other._back), slopes)
+
+    def express(self, intercepts: Array, slopes: Array) -> Array:
+        """The coefficients of functions that are given in the design's own columns."""
+        return np.vstack(
+            [intercepts + self._center @ slopes, self._back.T @ self._covariance @ slopes]
+        )
 
     def involved(self, directions: Array) -> list[int]:
         """The variables that take part in these directions of the basis (one a column)."""

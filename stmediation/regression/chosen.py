@@ -1,21 +1,42 @@
 """A classifier, and a least-squares fit, with the terms that the data support."""
 
+from itertools import combinations
+
 import numpy as np
 
-from stmediation.arrays import Array, Columns
-from stmediation.data.design import Design, Linear
+from stmediation.arrays import Array, Columns, mean, std, take
+from stmediation.data.design import Block, Design, Linear
 from stmediation.data.variables import Variables
-from stmediation.regression.absorb import with_means
+from stmediation.regression.absorb import Means, with_means
 from stmediation.regression.basis import Basis
 from stmediation.regression.classes import Classifier, FewClasses
 from stmediation.regression.curves import Spline
+from stmediation.regression.forms import product
 from stmediation.regression.glm import LEAST_VARIANCE, Fitted, Regression
 from stmediation.regression.loglinear import ManyClasses
 from stmediation.regression.selection import Selector
 
-_MOST_FOR_NEWTON = 400  # coefficients: its time grows with their square
+# Coefficients. The time of Newton's method is the rows times their square.
+_ALWAYS_NEWTON, _NEVER_NEWTON, _NEWTON_WORK = 60, 400, 1e8
 _CLASSES_TESTED = 3  # the commonest
-_ROWS_FOR_A_CURVE = 50  # in the average class of many
+_ROWS_FOR_A_CURVE, _ROWS_FOR_MORE = 50, 1000  # in the average class of many
+_MOST_MULTIPLIED = 4
+
+
+def _too_many(design: Design, classes: int, rows: int) -> bool:
+    size = (design.width + 1) * classes
+    return size > _NEVER_NEWTON or (size > _ALWAYS_NEWTON and rows * size**2 > _NEWTON_WORK)
+
+
+def _curves(base: Design, columns: Columns, weights: Array, per_class: float) -> list[Block]:
+    """A spline in each number, and with rows to spare more knots and the products of a few."""
+    numbers = [b.inputs[0] for b in base.blocks if isinstance(b, Linear)]
+    rich, curves = per_class > _ROWS_FOR_MORE, list[Block]()
+    for i in numbers if per_class > _ROWS_FOR_A_CURVE else ():
+        curves += filter(None, [Spline.inside(i, columns[i], weights, 3 if rich else 2, None)])
+    lines = [Linear(i, mean(columns[i], weights), std(columns[i], weights)) for i in numbers]
+    pairs = list(combinations(lines, 2)) if rich and len(lines) <= _MOST_MULTIPLIED else []
+    return curves + [product(*pair) for pair in pairs]
 
 
 def fit_classifier(
@@ -29,7 +50,7 @@ def fit_classifier(
     """The classifier of the kind that suits this many coefficients."""
     if np.count_nonzero(np.bincount(codes, weights)) != 2:
         terms = with_means(design, columns, weights)
-        if terms.absorbed or (terms.width + 1) * classes > _MOST_FOR_NEWTON:
+        if terms.absorbed or _too_many(terms, classes, len(codes)):
             return ManyClasses(terms, columns, codes, classes, weights, variables)
     basis = Basis(design, columns, weights, variables, means=True)
     return FewClasses(basis, codes, classes, weights)
@@ -40,18 +61,24 @@ def select_classifier(
 ) -> Classifier:
     """A classifier with the terms that score tests against the linear one support.
 
-    With many classes the commonest speak for too few rows, so each number gets a small spline.
+    With many coefficients a search would be slow, so each number simply gets a small spline.
     """
     mass = np.bincount(codes, weights, classes)
     tested = np.argsort(-mass, kind="stable")[: min(np.count_nonzero(mass) - 1, _CLASSES_TESTED)]
     data = columns, codes, classes, weights, variables
     if base.written or not base.width or not len(tested):
         return fit_classifier(base, *data)
-    if classes > 10 and (base.width + 1) * classes > _MOST_FOR_NEWTON / 2:
-        numbers = [b.inputs[0] for b in base.blocks if isinstance(b, Linear)]
-        numbers *= bool(mass.sum() > _ROWS_FOR_A_CURVE * classes)
-        splines = [Spline.inside(i, columns[i], weights, 2, None) for i in numbers]
-        return fit_classifier(base.plus(filter(None, splines)), *data)
+    if classes > 2 and _too_many(base, classes, len(codes)):
+        return fit_classifier(
+            base.plus(_curves(base, columns, weights, mass.sum() / classes)), *data
+        )
+    rows, drawn = base.subsample(columns, weights, base.affordable())
+    if len(rows) < len(codes):  # a large sample takes the terms that a subsample chose
+        few = select_classifier(base, take(columns, rows), codes[rows], classes, drawn, variables)
+        added = [
+            b for b in few.full.design.blocks if b not in base.blocks and not isinstance(b, Means)
+        ]
+        return fit_classifier(base.plus(added), *data)
     linear = fit_classifier(base, *data)
     fitted, responses = linear.full(columns), []
     for k in tested:

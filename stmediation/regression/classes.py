@@ -18,18 +18,21 @@ SHRINKAGE = 0.1
 
 
 def softmax(eta: Array) -> Array:
-    odds: Array = np.exp(eta - eta.max(axis=1, keepdims=True))
-    odds /= odds.sum(axis=1, keepdims=True)
-    return odds
+    odds: Array = np.ascontiguousarray(eta.T)  # sums across a few long rows are the quick ones
+    odds = np.exp(odds - odds.max(axis=0))
+    odds /= odds.sum(axis=0)
+    return odds.T
 
 
 class Multinomial:
     """The likelihood of counts (rows, classes), with one linear predictor for each class."""
 
     def __init__(self, counts: Array) -> None:
-        self._counts, self._total = counts, counts.sum(axis=1, keepdims=True)
+        self._counts = np.asfortranarray(counts)
+        self._total = self._counts.sum(axis=1, keepdims=True)
 
     def loss(self, eta: Array) -> float:
+        eta = np.asfortranarray(eta)
         eta = eta - eta.max(axis=1, keepdims=True)
         normaliser = np.log(np.exp(eta).sum(axis=1, keepdims=True))
         return float((self._counts * (normaliser - eta)).sum())
@@ -39,16 +42,16 @@ class Multinomial:
         return np.asarray(self._counts - self._total * self._p)
 
     def inverse(self, matrix: Array, ridge: Array) -> Callable[[Array], Array]:
-        p, k = matrix.shape[1], self._p.shape[1]
-        out, classes = np.zeros((p, k, p, k)), np.arange(k)
-        block = max(1, 2**21 // (p * k))
+        p, k, weights, shares = matrix.shape[1], self._p.shape[1], self._total[:, 0], self._p
+        out, classes = np.zeros((k, p, k, p)), np.arange(k)
+        block = max(1, 2**19 // (p * k))
         for start in range(0, len(matrix), block):
             rows = slice(start, start + block)
-            x = matrix[rows] * np.sqrt(self._total[rows])
-            joint = (x[:, :, None] * self._p[rows, None, :]).reshape(len(x), -1)
-            out -= (joint.T @ joint).reshape(out.shape)
-            out[:, classes, :, classes] += (x.T @ joint).reshape(p, p, k).transpose(2, 0, 1)
-        return inverse_of(out.reshape(p * k, p * k), ridge)
+            x = np.ascontiguousarray(matrix[rows].T) * np.sqrt(weights[rows])
+            joint = (shares[rows].T[:, None, :] * x).reshape(k * p, -1)
+            out -= (joint @ joint.T).reshape(out.shape)
+            out[classes, :, classes, :] += (joint @ x.T).reshape(k, p, p)
+        return inverse_of(out.transpose(1, 0, 3, 2).reshape(p * k, p * k), ridge)
 
 
 class Probabilities(Protocol):
@@ -104,7 +107,7 @@ class FewClasses:
     """The classifier that Newton's method fits. Only with two classes can it absorb levels."""
 
     def __init__(self, basis: Basis, codes: Array, classes: int, weights: Array) -> None:
-        self._basis, self._codes, self._classes = basis, codes, classes
+        self._basis, self._codes, self._classes, self._weights = basis, codes, classes, weights
         mass = np.bincount(codes, weights, classes)
         self._start = np.zeros((basis.rank, classes))
         self._binary = None
@@ -119,6 +122,8 @@ class FewClasses:
             self._start[:, mass > 0] = self.full.coef
 
     def fit(self, weights: Array) -> Logit:
+        if np.array_equal(weights, self._weights):
+            return self.full
         present = np.bincount(self._codes, weights, self._classes) > 0
         if present.sum() == 1:  # the coefficients do not matter
             return Logit(self._basis, self.full.coef, present)
@@ -127,9 +132,10 @@ class FewClasses:
         return self._solve(weights, present, QUICK)
 
     def _solve(self, weights: Array, present: Array, tolerance: float) -> Logit:
-        counts = self._basis.pool_classes(self._codes, weights, self._classes)[:, present]
+        rows, counts = self._basis.pool_classes(self._codes, weights, self._classes)
+        counts = counts[:, present]
         start = self._start[:, present]
         ridge = np.full(start.shape, SHRINKAGE)
         ridge[0] = RIDGE * counts.sum()
-        coef = minimise(Multinomial(counts), self._basis.matrix, start, ridge, tolerance)
+        coef = minimise(Multinomial(counts), self._basis.matrix[rows], start, ridge, tolerance)
         return Logit(self._basis, coef, present)

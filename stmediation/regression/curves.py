@@ -175,7 +175,7 @@ class Product(Block):
 
     def matrix(self, columns: Columns) -> Array:
         left, right = self._left.matrix(columns), self._right.matrix(columns)
-        return np.asarray((left[:, :, None] * right[:, None, :]).reshape(len(left), -1))
+        return np.asarray((left.T[:, None, :] * right.T).reshape(-1, len(left)).T)
 
     def dot(self, columns: Columns, coef: Array) -> Any:
         if coef.ndim > 1:

@@ -14,10 +14,13 @@ from stmediation.data.sample import Group, Level, Sample
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.curves import Asinh, Spline
 from stmediation.regression.glm import LEAST_VARIANCE, Regression, mean_and_slope
-from stmediation.regression.selection import MAX_ROWS, Selector
+from stmediation.regression.selection import Selector
 from stmediation.regression.targeting import Subsample, TargetedRegression, Tests, candidates
 
 _OUTLINE_ROWS = 2500  # of a group: plenty to tell a variable's shape, and where the group lies
+# Rows, in times those of a mediator's search, since the outcome's form matters most. The second
+# step needs its rows only to name the terms, which it tests on all.
+_EFFORT, _TESTS_EFFORT = 7, 3
 
 
 def _subsample(group: Group, design: Design, most: int) -> Subsample:
@@ -28,16 +31,12 @@ def _subsample(group: Group, design: Design, most: int) -> Subsample:
     cell, y, weights = group.cell, group.y, group.weights
     if group.copies:
         cell, (y, weights) = np.arange(len(group.counts)), group.pool_mean(y, weights)
-    rows = (
-        design.subsample(take(group.columns, cell), most) if design.absorbed else thin(len(y), most)
-    )
-    weights, stands_for = weights[rows], len(y) / len(rows)
-    return Subsample(
-        take(group.columns, cell[rows]), y[rows], weights * stands_for, weights**2 * stands_for
-    )
+    rows, drawn = design.subsample(take(group.columns, cell), weights, most)
+    drawn = drawn * weights.sum() / drawn.sum()
+    return Subsample(take(group.columns, cell[rows]), y[rows], drawn, drawn * weights[rows])
 
 
-def subsamples(sample: Sample, level: Level, most: int = MAX_ROWS) -> tuple[Subsample, Subsample]:
+def subsamples(sample: Sample, level: Level, most: int) -> tuple[Subsample, Subsample]:
     """Rows that a level's model is fitted to, and others at which it must predict too."""
     own = _subsample(sample.fitted_on(level)[0], sample.outcome_design, most)
     if sample.switch is None:
@@ -67,7 +66,7 @@ def flexible_regression(
 ) -> Regression | TargetedRegression:
     """The regression of this level's outcome, grown from the linear one."""
     group, variables, base = sample.fitted_on(level)[0], sample.variables, linear.basis.design
-    own, other = subsamples(sample, level)
+    own, other = subsamples(sample, level, base.affordable(_EFFORT))
     y, mass = group.pool_mean(group.y, group.weights)
     selector, regression = cautious_selector(sample, base, own, other), linear
     # A logit is searched through its working response, which depends on the fit: hence twice.
@@ -80,6 +79,8 @@ def flexible_regression(
     if design.absorbed or sample.switch is not None:  # the second step needs one group's columns
         return regression
     splined = [block.inputs[0] for block in design.blocks if isinstance(block, Spline)]
+    if len(own.y) > base.affordable(_TESTS_EFFORT):
+        own, other = subsamples(sample, level, base.affordable(_TESTS_EFFORT))
     terms = candidates(selector.forms, own, other, splined)
     if not terms:
         return regression

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean
+from stmediation.arrays import Array, Columns, held, mean, weighted_gram
 from stmediation.data.design import Design
 from stmediation.regression.absorb import Regressors
 from stmediation.regression.basis import RIDGE, Basis, expand
@@ -92,7 +92,7 @@ class _Likelihood:
         weights = self._weights * self._second
         if isinstance(matrix, Regressors):
             return matrix.solver(weights, ridge)
-        return inverse_of((matrix.T * weights) @ matrix, ridge)
+        return inverse_of(weighted_gram(matrix, weights), ridge)
 
 
 def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
@@ -119,12 +119,17 @@ def fit_coefficients(
     penalty[0] = RIDGE * weights.sum()
     if isinstance(matrix, Regressors):  # a row of a logit holds at most a quarter of information
         penalty[matrix.dense.shape[1] :] = matrix.absorber.prior / 4 + _LEVEL_RIDGE
+    else:
+        rows = held(weights)
+        matrix, y, weights = matrix[rows], y[rows], weights[rows]
     if family != "ols":
         return minimise(
             _Likelihood(FAMILIES[family], y, weights), matrix, start, penalty, tolerance
         )
-    penalty[0], weighted = 0, matrix.T * weights
-    return np.linalg.solve(weighted @ matrix + np.diag(penalty), weighted @ y)
+    penalty[0] = 0
+    return np.linalg.solve(
+        weighted_gram(matrix, weights) + np.diag(penalty), (weights * y) @ matrix
+    )
 
 
 @dataclass(frozen=True)

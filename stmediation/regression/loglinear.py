@@ -13,19 +13,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array, Columns, distinct, take
 from stmediation.data.design import Absorbed, Design, Indicators
 from stmediation.data.variables import Variables
 from stmediation.errors import MediationError
-from stmediation.regression.basis import Basis
+from stmediation.regression.basis import Basis, expand
 
 MAX_ENTRIES = 200_000_000  # of a table of probabilities, which is then 0.8 GB
 _PRIOR_ROWS = 1.0
 _RIDGE = 1.0  # a standard normal prior on standardised slopes, which only a rare class feels
-_SETTLED = 1e-3  # mean squared step of a sweep, in standard errors
+_SETTLED, _SETTLED_AGAIN = 1e-3, 1e-2  # a sweep's mean squared step in standard errors; in a refit
+_WORTH_POOLING = 500_000  # entries
 _MAX_SWEEPS = 40
 _BLOCK = 2**17  # entries worked on at once, so that they stay in the processor's cache
-_ABSENT = -60.0  # the log odds of a class with no rows; far lower would be denormal, and slow
+_ABSENT = -40.0  # the log odds of a class with no rows; far lower would be denormal, and slow
 
 
 @dataclass(frozen=True)
@@ -38,35 +39,39 @@ class LogLinear:
     tables: dict[int, Array]  # log t, by variable
     present: Array
 
-    def probabilities(self, columns: Columns) -> Array:
-        x, coef = self.basis.coordinates(columns).astype(np.float32), self.coef.astype(np.float32)
+    def odds(self, x: Array, columns: Columns) -> Array:
+        """The probabilities of rows at which the basis is x."""
+        coef, out = self.coef.astype(np.float32), np.empty((len(x), len(self.present)), np.float32)
         tables = [
             (t.astype(np.float32), columns[i].astype(np.intp)) for i, t in self.tables.items()
         ]
-        out = np.empty((len(x), len(self.present)), np.float32)
         for rows in _blocks(out):
             eta = x[rows] @ coef
             for table, codes in tables:
                 eta += table.take(codes[rows], axis=0)
-            eta -= eta.max(axis=1, keepdims=True)
-            np.exp(np.maximum(eta, _ABSENT, out=eta), out=eta)
+            np.exp(eta.clip(_ABSENT, -_ABSENT, out=eta), out=eta)
             eta *= self.present
-            np.divide(eta, eta.sum(axis=1, keepdims=True), out=out[rows])
+            np.divide(eta, _totals(eta)[:, None], out=out[rows])
         return out
 
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
-        """Probabilities at some distinct points, and each row's point."""
-        points, at = self.design.distinct(columns)
-        _check_size(len(points[0]), len(self.present))
-        return self.probabilities(points), at
+        """Probabilities at some distinct points, and each row's point (None: its own)."""
+        at = None
+        if len(columns[0]) * len(self.present) > _WORTH_POOLING:
+            columns, at = self.design.distinct(columns)
+            _check_size(len(columns[0]), len(self.present))
+        return self.odds(self.basis.coordinates(columns).astype(np.float32), columns), at
 
     def __call__(self, columns: Columns) -> Array:
-        table, at = self.evaluate(columns)
-        return np.asarray(table[at], dtype=float)
+        return expand(*self.evaluate(columns)).astype(float)
 
 
-def _blocks(table: Array) -> list[slice]:
-    size = max(_BLOCK // table.shape[1], 1)
+def _totals(odds: Array) -> Array:
+    return np.asarray(odds @ np.ones(odds.shape[1], np.float32))
+
+
+def _blocks(table: Array, width: int = 0) -> list[slice]:
+    size = max(_BLOCK // max(table.shape[1], width), 1)
     return [slice(start, start + size) for start in range(0, len(table), size)]
 
 
@@ -97,66 +102,80 @@ class ManyClasses:
         _check_size(max([len(self._points[0]), *sizes.values()]), classes)
         rest = Design(tuple(b for b in design.blocks if b not in labels))
         basis = Basis(rest, self._points, np.bincount(self._point, weights), variables)
-        self._x = basis.coordinates(self._points)
+        self._x = basis.coordinates(self._points).astype(np.float32)
         coef, mass = np.zeros((basis.rank, classes)), np.bincount(codes, weights, classes)
         coef[0] = np.log(mass / mass.max() + np.exp(_ABSENT))
         tables = {i: np.zeros((size, classes)) for i, size in sizes.items()}
         self.full = LogLinear(design, basis, coef, tables, mass > 0)
-        self.full = self.fit(weights)
+        self.full, self._weights = self._solve(weights, _SETTLED), weights
 
     def fit(self, weights: Array) -> LogLinear:
-        start, classes = self.full, len(self.full.present)
-        held = np.flatnonzero(np.bincount(self._point, weights, len(self._x)))
-        shape, x = (len(self._x), classes), self._x[held]
-        counts = sparse.csr_array((weights, (self._point, self._codes)), shape)[held]
-        points, total, mass = (
-            [c[held] for c in self._points],
-            counts.sum(axis=1),
-            counts.sum(axis=0),
+        return (
+            self.full
+            if np.array_equal(weights, self._weights)
+            else self._solve(weights, _SETTLED_AGAIN)
         )
+
+    def _solve(self, weights: Array, settled: float) -> LogLinear:
+        start, size, cells = self.full, len(self.full.present), np.flatnonzero(weights != 0)
+        weights, classes = weights[cells], self._codes[cells]
+        held, point = distinct([self._point[cells].astype(float)], len(cells))
+        held = self._point[cells[held]]
+        points, x = take(self._points, held), self._x[held]
+        total, mass = np.bincount(point, weights), np.bincount(classes, weights, size)
         tables, coef = {i: table.copy() for i, table in start.tables.items()}, start.coef.copy()
         fitted = LogLinear(start.design, start.basis, coef, tables, mass > 0)
-        odds, prior = fitted.probabilities(points), _PRIOR_ROWS * (mass + 1e-9) / mass.sum()
-        codes = {i: points[i].astype(np.intp) for i in tables}
-        seen = {
-            i: (_sums(codes[i], len(t), 1 + 0 * total) @ counts).toarray()
-            for i, t in tables.items()
-        }
-        moments, size = (counts.T @ x).T, coef.size + sum(map(np.count_nonzero, seen.values()))
+        odds, prior = fitted.odds(x, points), _PRIOR_ROWS * (mass + 1e-9) / mass.sum()
+        codes, seen, sums = {i: points[i].astype(np.int32) for i in tables}, {}, {}
+        for i, table in tables.items():
+            counts = np.bincount(codes[i][point] * size + classes, weights, table.size)
+            seen[i], sums[i] = counts.reshape(table.shape) + prior, _sums(codes[i], len(table))
+        by_class = _sums(classes, size)
+        by_class.data = weights
+        moments, enough = (
+            by_class @ x[point],
+            settled * (coef.size + sum((s >= 1).sum() for s in seen.values())),
+        )
         for _ in range(_MAX_SWEEPS):
             moved = 0.0
             for i, table in tables.items():
-                scale = (total / odds.sum(axis=1)).astype(np.float32)
-                expected = _sums(codes[i], len(table), scale) @ odds + prior * np.exp(table)
-                factor = (seen[i] + prior) / expected
-                table += np.log(factor)
-                moved += ((seen[i] + prior) * np.log(factor) ** 2).sum()
+                sums[i].data[:] = total / _totals(odds)
+                factor = seen[i] / (sums[i] @ odds + prior * np.exp(table))
+                table += (step := np.log(factor))
+                moved += (seen[i] * step**2).sum()
+                factor = factor.astype(np.float32)
                 for rows in _blocks(odds):
-                    odds[rows] *= factor.astype(np.float32).take(codes[i][rows], axis=0)
-            moved += _newton_step(x, odds, total, moments, coef)
-            if moved < _SETTLED * size:
+                    odds[rows] *= factor.take(codes[i][rows], axis=0)
+            step, length = _newton_step(x, odds, total, moments, coef)
+            coef += step
+            if moved + length < enough:
                 break
-            odds = fitted.probabilities(points)
+            for rows in _blocks(odds):
+                block = odds[rows] * np.exp((x[rows] @ step.astype(np.float32)).clip(-20, 20))
+                odds[rows] = np.maximum(block / _totals(block)[:, None], np.exp(_ABSENT))
         return fitted
 
 
-def _sums(codes: Array, levels: int, scale: Array) -> sparse.csc_array:
-    """The matrix that sums rows by level, each times its scale."""
-    return sparse.csc_array((scale, codes, np.arange(len(codes) + 1)), (levels, len(codes)))
+def _sums(codes: Array, levels: int) -> sparse.csc_array:
+    """The matrix that sums rows by level, each times its entry in the matrix's `data`."""
+    ends, ones = np.arange(len(codes) + 1, dtype=np.int32), np.ones(len(codes), np.float32)
+    return sparse.csc_array((ones, codes.astype(np.int32), ends), (levels, len(codes)))
 
 
-def _newton_step(x: Array, odds: Array, total: Array, moments: Array, coef: Array) -> float:
-    """Move each class's coefficients, with the rows' totals held. Returns the squared length."""
+def _newton_step(
+    x: Array, odds: Array, total: Array, moments: Array, coef: Array
+) -> tuple[Array, float]:
+    """A step in each class's coefficients, with the rows' totals held, and its squared length."""
     left, right = np.triu_indices(len(coef))
-    sums, x = np.zeros((len(left), odds.shape[1])), x.astype(np.float32)
-    for rows in _blocks(odds):
-        scale = (total[rows] / odds[rows].sum(axis=1)).astype(np.float32)
-        sums += (x[rows][:, left] * x[rows][:, right] * scale[:, None]).T @ odds[rows]
+    sums, scale = np.zeros((len(left), odds.shape[1])), (total / _totals(odds)).astype(np.float32)
+    for rows in _blocks(odds, len(left)):
+        across = np.ascontiguousarray(x[rows].T)
+        sums += ((across * scale[rows])[left] * across[right]) @ odds[rows]
     information = np.empty((odds.shape[1], len(coef), len(coef)))
     information[:, left, right] = information[:, right, left] = sums.T
-    ridge = np.append(1e-6, np.full(len(coef) - 1, _RIDGE))
-    gradient = moments.T - information[:, 0] - ridge * coef.T * (ridge == _RIDGE)
-    step = np.linalg.solve(information + np.diag(ridge), gradient[..., None])[..., 0]
+    ridge = np.append(0, np.full(len(coef) - 1, _RIDGE))
+    gradient = moments - information[:, 0] - ridge * coef.T
+    step = np.linalg.solve(information + np.diag(ridge + 1e-6), gradient[..., None])[..., 0]
     # From far below its counts a class would overshoot, as the exponential does its tangent.
-    coef += (step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)).T
-    return float((gradient * step).sum())
+    short = step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
+    return short.T, float((gradient * step).sum())

@@ -23,21 +23,22 @@ from stmediation.regression.basis import NULL
 from stmediation.regression.curves import Asinh
 from stmediation.regression.forms import Forms
 
-MAX_ROWS = 40_000  # forms are chosen on at most so many rows, and then fitted on all
 _COST_PER_COEFFICIENT = 2.5  # above AIC's 2, as the best of a ladder is taken
 _MAX_LEVERAGE = 0.8  # past this one row sets a coefficient, and a third of resamples lack it
 _ROWS_PER_COEFFICIENT, _MAX_ADDED = 8, 200
 # These bound the time. Benchmarks are no more accurate with more.
 _SWEEPS, _TRIED_PER_SWEEP, _RUNGS_WITHOUT_GAIN = 8, 3, 4
+_REVIEW_WORK = 2e9  # rows times columns squared, summed over the slots
 
 Slot = tuple[int, ...]
 Response = tuple[Array, Array]  # values, and their weights
+Net = tuple[Array, Array, Array]
 
 
-def _whitening(matrix: Array, norms: Array) -> Array:
+def _whitening(gram: Array, norms: Array) -> Array:
     """What makes orthonormal the remains of columns that began with these squared norms."""
     scale = 1 / np.sqrt(np.where(norms > 0, norms, np.inf))
-    values, vectors = np.linalg.eigh((matrix.T @ matrix) * np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
     kept = values > 100 * NULL
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None])
 
@@ -60,19 +61,41 @@ class _Projection:
         centered = matrix - mean(matrix[:n], weights)
         centered[:, np.ptp(matrix[:n], axis=0) == 0] = 0
         net = within(centered) * self._roots
-        whitening = _whitening(net[:n], weights @ centered[:n] ** 2)
-        self._basis = np.hstack([self._roots / np.sqrt(weights.sum()), net @ whitening])
+        whitening = _whitening(net[:n].T @ net[:n], weights @ centered[:n] ** 2)
+        self._basis = np.vstack([self._roots.T / np.sqrt(weights.sum()), whitening.T @ net.T]).T
         y = np.pad(y - mean(y, weights), (0, len(matrix) - n))
         y = within(y[:, None])[:n, 0] * self.root
         self.residual = y - self._basis[:n] @ (y @ self._basis[:n])
         self._floor = 1e-14 * float(y @ y) + TINY  # an exact fit leaves this much rounding
 
-    def score(self, matrix: Array) -> float:
+    def net(self, matrix: Array) -> Net:
+        """Weighted columns, their coordinates in the design, and what whitens the rest of them."""
+        n, weighted = len(self.residual), self._within(matrix) * self._roots
+        own, inside = weighted[:n], self._basis[:n].T @ weighted[:n]
+        gram = own.T @ own
+        norms = gram.diagonal() if self._within is np.asarray else self.root**2 @ matrix[:n] ** 2
+        return weighted, inside, _whitening(gram - inside.T @ inside, norms)
+
+    def _added(self, net: Net) -> Array:
+        """Orthonormal columns for what they add to the design."""
+        weighted, inside, whitening = net
+        return np.asarray((whitening.T @ weighted.T - (inside @ whitening).T @ self._basis.T).T)
+
+    def add(self, matrix: Array) -> None:
+        added, n = self._added(self.net(matrix)), len(self.residual)
+        self._basis = np.vstack([self._basis.T, added.T]).T
+        self.residual = self.residual - added[:n] @ (self.residual @ added[:n])
+
+    def bound(self, net: Net) -> float:
+        """What `score` cannot exceed, at a fraction of its cost."""
+        found = self.residual @ net[0][: len(self.residual)] @ net[2]
+        before, df = self.residual @ self.residual + self._floor, len(found)
+        ratio = before / max(before - found @ found, self._floor)
+        return float(max(self._size - df, 0) * np.log(ratio) - _COST_PER_COEFFICIENT * df)
+
+    def score(self, net: Net) -> float:
         """The likelihood-ratio statistic for adding these columns, less their cost."""
-        n = len(self.residual)
-        norms, matrix = self.root**2 @ matrix[:n] ** 2, self._within(matrix) * self._roots
-        net = matrix - self._basis @ (self._basis[:n].T @ matrix[:n])
-        added = net @ _whitening(net[:n], norms)
+        added, n = self._added(net), len(self.residual)
         df, leverage = added.shape[1], _square_sums(added.T)
         left = (self.residual - added[:n] @ (self.residual @ added[:n])) ** 2
         before, after = self.residual @ self.residual + self._floor, left.sum() + self._floor
@@ -80,7 +103,7 @@ class _Projection:
         noise = leverage[:n] @ left / max(df, 1) / (after / n)
         free = max(self._size - self._basis.shape[1] - df, 0)
         gain = float(free * np.log(before / after) / max(noise, 1))
-        if len(matrix) > n and leverage[:n].max() > _MAX_LEVERAGE:
+        if len(added) > n and leverage[:n].max() > _MAX_LEVERAGE:
             return -np.inf
         # Leverage sums to df in the model's own rows, and to the variance added in any others.
         return float(gain - _COST_PER_COEFFICIENT * df - max(leverage[n:].sum() - df, 0))
@@ -103,10 +126,15 @@ class Selector:
         *,
         scales: Mapping[int, Asinh | None] | None = None,
         elsewhere: Columns | None = None,
+        effort: float = 1.0,
     ) -> None:
         rows = np.flatnonzero(weights > 0)
-        self._rows = rows[design.subsample(take(columns, rows), MAX_ROWS)]
-        self._columns, self._weights = take(columns, self._rows), weights[self._rows]
+        most = (
+            design.affordable(effort) if elsewhere is None else len(rows)
+        )  # which are a subsample already
+        at, self._weights = design.subsample(take(columns, rows), weights[rows], most)
+        self._rows, self._factors = rows[at], self._weights / weights[rows[at]]
+        self._columns = take(columns, self._rows)
         self._size, self._cautious = float(self._weights.sum()), elsewhere is not None
         self._every, cautious = self._columns, self._cautious
         if elsewhere is not None:
@@ -155,7 +183,9 @@ class Selector:
             if design.width > room or misses == _RUNGS_WITHOUT_GAIN:
                 break
             matrix = design.matrix(self._every)
-            score = sum(fit.score(matrix) for fit in fits)
+            nets = [(fit, fit.net(matrix)) for fit in fits]
+            hopeful = sum(fit.bound(net) for fit, net in nets) > top
+            score = sum(fit.score(net) for fit, net in nets) if hopeful else -np.inf
             # A form that spans no more than an earlier one must not win by rounding error.
             if score > top + 1e-6:
                 best, top, misses = blocks, score, 0
@@ -167,7 +197,10 @@ class Selector:
         """Add terms to `base`, which has each input's straight line or else nothing."""
         if not self.forms:
             return base
-        responses = [(y[self._rows], np.append(w[self._rows], w[len(y) :])) for y, w in responses]
+        responses = [
+            (y[self._rows], np.append(w[self._rows] * self._factors, w[len(y) :]))
+            for y, w in responses
+        ]
         lines, prepared = bool(base.width), [(each, *self._within(each)) for each in responses]
         chosen: dict[Slot, tuple[Block, ...]] = {}
 
@@ -189,18 +222,31 @@ class Selector:
             )
             return self._best(slot, fits, entry, room, lines)
 
+        def enter(slot: Slot) -> bool:
+            if blocks := choose(slot, fits):
+                chosen[slot], matrix = (
+                    chosen.get(slot, ()) + blocks,
+                    Design(blocks).matrix(self._every),
+                )
+                for fit in fits:
+                    fit.add(matrix)
+            return bool(blocks)
+
         fits = project(base)
         for _ in range(_SWEEPS):
-            scores, before = self._screen(fits, lines), len(chosen)
+            scores, entered = self._screen(fits, lines), False
             for size in (1, 2):
                 open_slots = [slot for slot in scores if len(slot) == size and slot not in chosen]
                 for slot in sorted(open_slots, key=lambda s: -scores[s])[:_TRIED_PER_SWEEP]:
-                    if scores[slot] > by_chance(slot) and (blocks := choose(slot, fits)):
-                        chosen[slot] = blocks
-                        fits = project(design())
-            if len(chosen) == before:
+                    entered |= scores[slot] > by_chance(slot) and enter(slot)
+            if not entered:
                 break
         # Slots that entered early were judged against noise that later ones have since removed.
-        for slot in list(chosen) if len(chosen) > 1 else ():
-            chosen[slot] = choose(slot, project(design(slot)))
+        # A narrow design can afford to choose each again. In a wide one the first may only grow.
+        if len(self._weights) * design().width ** 2 * len(chosen) > _REVIEW_WORK:
+            for slot in list(chosen)[: 2 * _TRIED_PER_SWEEP]:
+                enter(slot)
+        elif len(chosen) > 1:
+            for slot in list(chosen):
+                chosen[slot] = choose(slot, project(design(slot)))
         return design()

@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, std
+from stmediation.arrays import Array, Columns, held, mean, std, weighted_gram
 from stmediation.data.design import Block, Design
 from stmediation.data.variables import Variable
 from stmediation.regression.basis import NULL, RIDGE, Basis
@@ -147,8 +147,11 @@ class Tests:
             float(threshold),
         )
 
-    def passed(self, information: Array, score: Array) -> list[int]:
-        """The terms that enter, the best fitting first, each tested net of those before it."""
+    def passed(self, information: Array, score: Array, share: float) -> list[int]:
+        """The terms that enter, the best fitting first, each tested net of those before it.
+
+        `share` is that of the rows that a subsample has, whose moves are larger by its root.
+        """
         p = len(score) - len(self.terms)
         table = np.vstack([information, score, self.gradients])
         table = table[p:, p:] - table[p:, :p] @ np.linalg.solve(table[:p, :p], table[:p, p:])
@@ -157,7 +160,7 @@ class Tests:
             left = table.diagonal()
             coef = table[-3] / np.where(left > floor, left, np.inf)
             t_squared = coef * table[-3] / self.dispersions
-            t_squared *= np.abs(table[-2:] * coef).max(axis=0) > _LEAST_MOVE
+            t_squared *= np.abs(table[-2:] * coef).max(axis=0) > _LEAST_MOVE / share**0.5
             k = int(t_squared.argmax())
             if t_squared[k] <= self.threshold:
                 return chosen
@@ -178,10 +181,15 @@ class TargetedRegression:
     ) -> None:
         self._base, self._tests, columns = base.full, tests, base.basis.columns
         self._basis = Basis(base.basis.design.plus(tests.terms), columns, weights, variables)
-        matrix = np.hstack([base.basis.coordinates(columns), Design(tests.terms).matrix(columns)])
-        self._to_basis = (self._basis.coordinates(columns).T * weights) @ matrix / weights.sum()
-        self._matrix = np.asfortranarray(self._basis.matrix @ self._to_basis)
+        extra = np.eye(self._basis.design.width)[:, base.basis.design.width :]
+        each = (
+            self._basis.rotation(base.basis),
+            self._basis.express(np.zeros(extra.shape[1]), extra),
+        )
+        self._to_basis = np.hstack(each)
         self._chosen: list[int] = []
+        self._score: Array | None = None
+        self._total = weights.sum()
         self._chosen, self._coef = self._solve(y, weights, EXACT * weights.sum())
         self.full = self._fitted(self._chosen, self._coef)
 
@@ -192,15 +200,41 @@ class TargetedRegression:
         """The terms that enter, and the coefficients of the base's basis and then of them."""
         base, family, p = self._base, self._base.family, self._base.basis.rank
         y, weights = self._basis.pool_mean(y / base.scale, weights)
-        coef = fit_coefficients(family, self._matrix[:, :p], y, weights, base.coef, tolerance)
-        fitted, slope = mean_and_slope(family, self._matrix[:, :p] @ coef)
-        information = (self._matrix.T * (weights * slope)) @ self._matrix
-        information.flat[:: len(information) + 1] += RIDGE * weights.sum()
-        chosen = sorted(self._tests.passed(information, (weights * (y - fitted)) @ self._matrix))
+        matrix, y, weights = self._basis.matrix[rows := held(weights)], y[rows], weights[rows]
+        turn, ridge = self._to_basis, RIDGE * weights.sum() * np.eye(self._to_basis.shape[1])
+        if family == "ols":  # one cross product serves every fit
+            information, moments = (
+                turn.T @ weighted_gram(matrix, weights) @ turn + ridge,
+                (weights * y) @ matrix @ turn,
+            )
+
+            def fit(used: list[int], start: Array) -> Array:
+                return np.linalg.solve(information[np.ix_(used, used)], moments[used])
+
+            coef = fit(self._used([]), base.coef)
+            score = moments - information[:, :p] @ coef
+        else:
+            matrix = (turn.T @ matrix.T).T
+
+            def fit(used: list[int], start: Array) -> Array:
+                return fit_coefficients(family, matrix[:, used], y, weights, start, tolerance)
+
+            coef = fit(self._used([]), base.coef)
+            fitted, slope = mean_and_slope(family, matrix[:, :p] @ coef)
+            information, score = (
+                weighted_gram(matrix, weights * slope) + ridge,
+                (weights * (y - fitted)) @ matrix,
+            )
+        if self._score is None:
+            self._score = score
+        # In a subsample each t should still vary about the whole sample's, as in a resample.
+        share = weights.sum() / self._total
+        share = share if share <= 0.55 else 1.0
+        score = score + (share**0.5 - share) * self._score
+        chosen = sorted(self._tests.passed(information, score, share))
         if chosen:
             start = self._coef if chosen == self._chosen else np.append(coef, [0.0] * len(chosen))
-            matrix = self._matrix[:, self._used(chosen)]
-            coef = fit_coefficients(family, matrix, y, weights, start, tolerance)
+            coef = fit(self._used(chosen), start)
         return chosen, coef
 
     def _used(self, chosen: list[int]) -> list[int]:

@@ -11,6 +11,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.identification import level_counts
 from stmediation.effects.outcome import Glm
 from stmediation.inference.intervals import METHODS, Inference
+from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler, tally
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.layouts import inference_table
@@ -46,7 +47,7 @@ def summarise(
     notes = [
         estimand(fit),
         *_sample_notes(dataset, fit),
-        *_bootstrap_notes(fit, inference),
+        *_bootstrap_notes(fit, resampler, inference),
         *_share_notes(frame),
         *warnings,
         _CAUSAL,
@@ -93,6 +94,7 @@ def _header(
     ]
     if n_boot:
         left.append(("Intervals", METHODS[method]))
+        left += [("Bootstrap", name) for name in _scheme(resampler)]
         right.append(("Failed replicates", count(inference.failures.total())))
         right.append(("Seed", count(resampler.seed)))
     if sample.clusters is not None:
@@ -109,6 +111,13 @@ def _header(
         left.append(("Weights", dataset.selection.weights.name))
         right.append(("Effective size", fixed(sample.weights.sum() * sample.everyone.kish, 0)))
     return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
+
+
+def _scheme(resampler: Resampler) -> list[str]:
+    """The name of a cheaper scheme, if one was used."""
+    scheme = resampler.scheme
+    cheaper = scheme.runs < scheme.count or (isinstance(scheme, Subsamples) and scheme.count)
+    return [type(scheme).__name__.lower()] if cheaper else []
 
 
 def _kind(variable: Variable) -> str:
@@ -208,7 +217,12 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
 
 
-def _bootstrap_notes(fit: Fit, inference: Inference) -> Iterator[str]:
+def _bootstrap_notes(fit: Fit, resampler: Resampler, inference: Inference) -> Iterator[str]:
+    if _scheme(resampler):
+        yield (
+            f"To save time the replicates are {resampler.drawn}. For the ordinary bootstrap, "
+            "pass bootstrap='full' to fit."
+        )
     if inference.failures:
         yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
     for remark, times in inference.remarks.items():

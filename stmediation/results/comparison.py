@@ -154,10 +154,9 @@ def compare(
     labels = [*dict.fromkeys(k for own, _ in columns.values() for k in own if k != SHARE), SHARE]
     opening = [f"{estimand(fit)} All methods use the same {sample.nobs:,} rows."]
     if resampler.scheme.count:
-        drawn = "rows" if sample.clusters is None else f"clusters of {sample.cluster_name}"
         opening.append(
-            f"Standard errors in parentheses, from the same {resampler.scheme.count:,} resamples "
-            f"of {drawn} (seed {resampler.seed}) for each method. Differences are paired."
+            f"Standard errors in parentheses, from the same {resampler.drawn} (seed "
+            f"{resampler.seed}) for each method. Differences are paired."
         )
     parts = [(each, pd.Index(own).get_indexer(pd.Index(labels))) for own, each in columns.values()]
     across = pd.Index(list(columns), name="method")

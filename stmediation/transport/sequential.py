@@ -10,6 +10,7 @@ from functools import partial
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.sample import Level, Sample
+from stmediation.progress import step
 from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.limits import prepare_limited
@@ -42,7 +43,10 @@ class Sequential:
     def __init__(self, sample: Sample, methods: Sequence[NodeMethod]) -> None:
         self._sample = sample
         self._by_cluster = [fixed_within_clusters(sample, node) for node in range(len(methods))]
-        self.models = [self._prepare(node, method) for node, method in enumerate(methods)]
+        self.models = []
+        for node, method in enumerate(methods):
+            with step(sample.variables[node].name):
+                self.models.append(self._prepare(node, method))
 
     def _prepare(self, node: int, method: NodeMethod) -> dict[Level, LawModel]:
         sample = self._sample

@@ -21,6 +21,7 @@ _EXPECTED = 4
 # As many in all of a level's empty cells, or just inside an edge: once in many hundreds.
 _MANY = 10
 _WINDOW = 100  # rows on each side of an edge, or a twentieth of the group if that is more
+_MOST_JUMPING = 20  # classes: with more, each loses too little beyond its edge to need a term
 _FEW_VALUES = 6  # a number with no more may be a code, whose order means nothing
 
 
@@ -126,7 +127,7 @@ class RuledClassifier:
 
     def __init__(self, data: NodeData, classes: Array, size: int) -> None:
         self._rules, design = find_rules(data, classes, size), data.design
-        for rule in () if design.written else self._rules:
+        for rule in () if design.written or size > _MOST_JUMPING else self._rules:
             variable, changes = (
                 data.variables[rule.index],
                 np.diff(rule.allowed, axis=0).any(axis=1),

@@ -10,11 +10,11 @@ the interval, and a different irrational for each node keeps the nodes' ties ind
 
 import math
 from copy import copy
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
-from stmediation.arrays import GOLDEN, Array, Columns, take
+from stmediation.arrays import GOLDEN, Array, Columns, ranked, take
 from stmediation.data.sample import Group, Level, Sample
 
 # A number clusters if q times it is within _NEAR / q of a whole number, for a small q.
@@ -35,10 +35,16 @@ def _irrational(node: int) -> float:
     return math.sqrt(n) % 1
 
 
+@lru_cache(maxsize=32)
+def _kronecker(node: int, size: int) -> Array:
+    """The numbers below `size` in the order of their keys."""
+    return np.argsort((np.arange(size) + 0.5) * _irrational(node) % 1).astype(np.int32)
+
+
 def _z_order(columns: Columns, rows: int) -> Array:
     """Morton's key: the bits of the columns' ranks in turn, which keeps close rows together."""
     key, bits = np.zeros(rows, dtype=np.int64), min(30 // max(len(columns), 1), 16)
-    ranks = [np.unique(column, return_inverse=True)[1] for column in columns]
+    ranks = [ranked(column)[0] for column in columns]
     steps = [(rank << bits) // (rank.max() + 1) for rank in ranks]
     for bit in reversed(range(bits)):
         for step in steps:
@@ -55,16 +61,26 @@ class Ties:
         self._orders: dict[int, tuple[Array, Array]] = {}
 
     def order(self, node: int) -> tuple[Array, Array]:
-        """The rows, tie by tie, and the number of each one's tie in that order."""
+        """Each row's place when they are listed tie by tie, and the number of each cell's tie."""
         if node not in self._orders:
             group = self.group
-            tie = np.unique(group.columns[node], return_inverse=True)[1][group.cell]
+            tie, ties = ranked(group.columns[node])
             parents = [group.columns[i] for i in self._inputs[node][:_BALANCED]]
-            near = _z_order(parents, len(group.counts))[group.cell]
-            clusters = () if group.clusters is None else (group.clusters,)
-            rows = np.lexsort((group.position, *clusters, group.weights, group.cell, near, tie))
-            self._orders[node] = rows, tie[rows]
+            cells = np.empty(len(tie), dtype=np.intp)
+            cells[np.lexsort((_z_order(parents, len(tie)), tie))] = np.arange(len(tie))
+            rows = self._within_cells[
+                np.argsort(cells[group.cell[self._within_cells]], kind="stable")
+            ]
+            place = np.empty(len(rows), dtype=np.intp)
+            place[rows] = np.arange(len(rows))
+            self._orders[node] = place, tie.astype(np.min_scalar_type(ties))  # which sorts by radix
         return self._orders[node]
+
+    @cached_property
+    def _within_cells(self) -> Array:
+        group = self.group
+        clusters = () if group.clusters is None else (group.clusters,)
+        return np.lexsort((group.position, *clusters, group.weights, group.cell))
 
     @cached_property
     def leader(self) -> Array:
@@ -87,40 +103,46 @@ class Units:
 
     def __init__(self, ties: Ties, weights: Array) -> None:
         self._ties, self.level, self.group = ties, ties.level, ties.group
-        copies = np.rint(weights / self.group.weights).clip(1, _MOST_COPIES)
-        self._copies = copies.astype(np.intp) * (weights != 0)
-        self.rows = np.arange(len(weights)).repeat(self._copies)
-        self.cell, self.weights = (
-            self.group.cell.take(self.rows),
-            (weights / copies).take(self.rows),
+        drawn = np.flatnonzero(weights != 0)
+        weights = weights.take(drawn)
+        copies = (
+            np.rint(weights / self.group.weights.take(drawn)).clip(1, _MOST_COPIES).astype(np.intp)
         )
+        self.rows, self.weights = drawn.repeat(copies), (weights / copies).repeat(copies)
+        self._cell = self.cell = self.group.cell.take(self.rows)
         self.columns: Columns = take(self.group.columns, self.cell)
+        self.points = self.group.columns  # at which laws are evaluated; `cell` says whose they are
+        if 2 * len(self.rows) < len(self.points[0]):
+            self.points, self.cell = self.columns, np.arange(len(self.rows))
 
     @cached_property
     def leaders(self) -> tuple["Units", Array, Array]:
         """The units that stand for their clusters, where they are, and which each unit follows."""
-        leader, first = self._ties.leader, self._copies.cumsum() - self._copies
-        leads = leader == np.arange(len(leader))
-        where = np.flatnonzero(leads[self.rows])
-        ahead = first[leader[self.rows]] + np.arange(len(self.rows)) - first[self.rows]
-        follows, leaders = where.searchsorted(ahead), copy(self)
-        leaders._copies, leaders.rows = self._copies * leads, self.rows[where]
-        leaders.cell, leaders.columns = self.cell[where], take(self.columns, where)
+        leader, first = self._ties.leader[self.rows], self.rows.searchsorted
+        where, leaders = np.flatnonzero(leader == self.rows), copy(self)
+        follows = where.searchsorted(first(leader) + np.arange(len(leader)) - first(self.rows))
+        leaders.rows, leaders.columns = self.rows[where], take(self.columns, where)
+        leaders.cell, leaders._cell = self.cell[where], self._cell[where]
         leaders.weights = np.bincount(follows, self.weights)
         return leaders, where, follows
 
     def by_unit(self, by_cell: Array) -> Array:
-        """Values of the cells, as one for each unit."""
+        """Values at the `points`, as one for each unit."""
         return np.asarray(by_cell.take(self.cell, axis=0))
 
     def fractions(self, node: int) -> Array:
         """Where in its tie on this node each unit stands, between 0 and 1."""
-        rows, tie = self._ties.order(node)
-        copies, k = self._copies.take(rows), np.arange(len(self.rows))
-        kth_unit = k + (self._copies.cumsum().take(rows) - copies.cumsum()).repeat(copies)
-        turns, tie = (k + 0.5) * _irrational(node), tie.repeat(copies)
-        laid = kth_unit.take((tie + (turns - np.floor(turns))).argsort())
-        weights, fractions = self.weights.take(laid), np.empty(len(k))
+        (place, tie), size = self._ties.order(node), len(self.rows)
+        # Sorting the values, with each unit's number in their last bits, is quicker than argsort.
+        listed = np.sort(place.take(self.rows) << 32 | np.arange(size)) & (2**32 - 1)
+        keyed = _kronecker(node, 1 << size.bit_length())
+        laid = listed.take(keyed[keyed < size])
+        tie = tie.take(self._cell.take(laid))
+        laid, tie = (
+            laid.take(by_tie := tie.argsort(kind="stable")),
+            tie.take(by_tie).astype(np.intp),
+        )
+        weights, fractions = self.weights.take(laid), np.empty(size)
         mass = np.bincount(tie, weights)
         before = (mass.cumsum() - mass).take(tie)
         fractions[laid] = (weights.cumsum() - weights / 2 - before) / mass.take(tie)

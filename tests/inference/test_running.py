@@ -106,7 +106,7 @@ def test_ctrl_c_stops_the_run_and_leaves_no_workers():
 def test_the_progress_bar_shows_when_asked_or_watched_and_never_in_a_log(
     model, capsys, monkeypatch
 ):
-    monkeypatch.setattr("stmediation.inference.runner._PROGRESS_DELAY", 0)
+    monkeypatch.setattr("stmediation.progress._DELAY", 0)
 
     def shown(**options):
         model.fit(n_boot=5, **options)

@@ -9,8 +9,8 @@ import numpy as np
 from stmediation.arrays import Array, mid_ranks, take, thin
 from stmediation.data.variables import Variable
 from stmediation.errors import EstimationError
-from stmediation.regression.selection import MAX_ROWS
 from stmediation.transport.auto.atoms import Atoms, find_atoms
+from stmediation.transport.auto.brackets import Brackets
 from stmediation.transport.auto.counts import Counts
 from stmediation.transport.auto.location_scale import LocationScale
 from stmediation.transport.auto.tilt import Tilt
@@ -27,6 +27,8 @@ _TIED_FIRST = ("marginal", "atoms", "tilt", "counts", "smooth", "warped")
 _SMOOTH_FIRST = ("marginal", "atoms", "smooth", "warped", "tilt", "counts")
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
+_BRACKET_ROWS = 300  # for each regressor, which is about twenty for each coefficient
+_TRIAL_EFFORT = 0.5  # of a search's rows, for telling the kinds of law apart
 _EVIDENCE = 0.75  # standard errors for each candidate: the more there are, the more win by chance
 
 
@@ -48,7 +50,19 @@ class Auto(NodeMethod):
         return self.prepare_groups([data])[0]
 
     def prepare_groups(self, groups: Sequence[NodeData]) -> Sequence[LawModel]:
+        # A bounded search would leave out terms that so many rows can see.
+        if all(_heaped_and_large(data) for data in groups):
+            return [Brackets(data) for data in groups]
         return _choose(groups, [_candidates(data, find_atoms(data)) for data in groups])
+
+
+def _heaped_and_large(data: NodeData) -> bool:
+    tied = data.discrete and data.frequencies.max() > _HEAVY_TIE * data.count.sum()
+    large = (
+        len(data.x) > data.design.affordable()
+        and data.weights.sum() > _BRACKET_ROWS * data.design.width
+    )
+    return bool(tied and large and data.switch is None and len(data.values) > 1)
 
 
 def _without_atoms(data: NodeData) -> NumericModel:
@@ -72,7 +86,7 @@ def _candidates(data: NodeData, atoms: Array) -> Menu:
     if len(data.values) > 4 or not few:
         menu["smooth"] = partial(LocationScale, warp=Warp())
         # Written terms describe the mediator itself, not its logarithm.
-        if not data.design.written and (warp := best_warp(data, data.basis())).name:
+        if not data.design.written and (warp := best_warp(data)).name:
             menu["warped"] = partial(LocationScale, warp=warp)
     return menu
 
@@ -87,10 +101,7 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     names = [name for name in (_TIED_FIRST if heavy else _SMOOTH_FIRST) if name in offered]
     if len(names) == 1:
         return [menu[names[0]](data) for data, menu in pairs]
-    trials = [
-        d if len(d.x) <= MAX_ROWS else d.take(d.design.subsample(d.columns, MAX_ROWS))
-        for d in groups
-    ]
+    trials = [data.few(_TRIAL_EFFORT) for data in groups]
     models, losses = [], []
     for trial, menu in zip(trials, menus, strict=True):
         models.append({name: build(trial) for name, build in menu.items()})

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stmediation.arrays import Array, Columns, normal_scores
+from stmediation.arrays import Array, Columns, held, normal_scores, take
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.auto.smoother import Smoother, choose_smoother
 from stmediation.transport.laws.base import NodeData, NumericLaw
@@ -46,15 +46,15 @@ class Counts:
             self._bins = self._smoother.bins(data.columns)
 
     def fit(self, weights: Array) -> NumericLaw:
-        smoother, index = self._smoother, None
+        smoother, index, cells = self._smoother, None, held(weights)
         if smoother is None:
             return self._marginal.fit(weights)
         if smoother.parent is None:
             index = self._index.fit(self._scores, weights)
-            own = index(self._columns)
+            own = index(take(self._columns, cells))
             smoother = smoother.following(own)
             bins = smoother.bins(self._columns, own)
         else:
-            bins = self._bins
-        tally = smoother.tally(bins, self._codes, weights, len(self._values))
+            bins = self._bins[cells]
+        tally = smoother.tally(bins, self._codes[cells], weights[cells], len(self._values))
         return CountLaw(index, smoother, Distributions(self._values, smoother.smooth(tally), 1.0))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import GOLDEN, Array, Columns, mean, std
+from stmediation.arrays import GOLDEN, Array, Columns, held, mean, std, take
 from stmediation.data.design import Design
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.auto.smoother import Smoother, choose_smoother
@@ -85,6 +85,8 @@ class LocationScale:
     """Chooses the terms of the location and the scale, then the kernel."""
 
     def __init__(self, data: NodeData, warp: Warp) -> None:
+        # A large sample takes the terms that a subsample chose.
+        self._like = None if (few := data.few()) is data else LocationScale(few, warp)
         self._warp, self._support, self._columns = warp, Support(data), data.columns
         self._y = y = warp(data.x)
         self._floor = 1e-9 * std(y, data.weights)
@@ -94,7 +96,10 @@ class LocationScale:
         location, usable = self._choose_location(data), data.weights * self._freedom.usable
         deviation = self._deviation(self._residual(location))
         fixed = Design(tuple(block for block in data.design.absorbed if block.fixed))
-        design = data.selector.select(fixed, [(np.sqrt(deviation), usable)])
+        if self._like:
+            design = self._like._scale.basis.design if self._like._scale else fixed
+        else:
+            design = data.selector.select(fixed, [(np.sqrt(deviation), usable)])
         if design.width:
             self._scale = Regression(data.basis(design, means=True), "gamma", deviation, usable)
             scale = self._scale.full(data.columns)
@@ -116,36 +121,41 @@ class LocationScale:
         if self._smoother:
             self.form += f"; shape by {self._smoother.describe(data.variables)}"
             self._bins = self._smoother.bins(data.columns)
-        reach = -special.ndtri(0.5 / len(y))
-        ranks = special.ndtr(np.linspace(-reach, reach, _KNOTS))
-        self._knots = np.unique(np.clip((ranks * len(y)).astype(int), 0, len(y) - 1))
 
-    def _residual(self, location: Array) -> Array:
-        return np.asarray((self._y - location) / self._freedom.own + self._jitter)
+    def _residual(self, location: Array, cells: Array | slice = slice(None)) -> Array:
+        own, jitter = (x[cells] if np.ndim(x) else x for x in (self._freedom.own, self._jitter))
+        return np.asarray((self._y[cells] - location) / own + jitter)
 
     def _deviation(self, residual: Array) -> Array:
         return np.asarray(np.abs(residual) + self._floor)
 
     def _choose_location(self, data: NodeData) -> Array:
         design, weights = data.design, data.weights * self._precision
-        if not design.written:
+        if self._like:
+            design = self._like._location.basis.design
+        elif not design.written:
             design = data.selector.select(design, [(self._y, weights)])
-        self._location = Regression(data.basis(design), "ols", self._y, weights)
+        again = hasattr(self, "_location") and self._location.basis.design == design
+        basis = self._location.basis if again else data.basis(design)
+        self._location: Regression = Regression(basis, "ols", self._y, weights)
         return self._location.full(data.columns)
 
     def fit(self, weights: Array) -> LocationScaleLaw:
         location = self._location.fit(self._y, weights * self._precision)
-        residual, scale, smoother = self._residual(location(self._columns)), None, self._smoother
-        weights = weights * self._freedom.usable
+        weights, scale, smoother = weights * self._freedom.usable, None, self._smoother
+        columns = take(self._columns, cells := held(weights))
+        residual = self._residual(location(columns), cells)
         if self._scale:
-            scale = _Scale(self._scale.fit(self._deviation(residual), weights), *self._range)
-            residual /= scale(self._columns)
+            deviation = np.ones(len(weights))
+            deviation[cells] = self._deviation(residual)
+            scale = _Scale(self._scale.fit(deviation, weights), *self._range)
+            residual /= scale(columns)
         if smoother:
-            table = self._smoothed(residual, weights, smoother, self._bins)
+            table = self._smoothed(residual, weights[cells], smoother, self._bins[cells])
         else:
-            held = weights.nonzero()[0]
-            values, codes = np.unique(residual[held], return_inverse=True)
-            table = Distributions(values, np.bincount(codes, weights[held])[None], 0.0)
+            drawn = weights[cells].nonzero()[0]
+            values, codes = np.unique(residual[drawn], return_inverse=True)
+            table = Distributions(values, np.bincount(codes, weights[cells][drawn])[None], 0.0)
         return LocationScaleLaw(
             self._warp, self._support, location, scale, self._freedom, smoother, table
         )
@@ -154,7 +164,9 @@ class LocationScale:
         self, residual: Array, weights: Array, smoother: Smoother, bins: Array
     ) -> Distributions:
         """Each residual shares its weight between the two knots around it."""
-        knots = np.unique(np.sort(residual)[self._knots])
+        size, reach = len(residual), -special.ndtri(0.5 / len(residual))
+        at = (special.ndtr(np.linspace(-reach, reach, _KNOTS)) * size).astype(int)
+        knots = np.unique(np.sort(residual)[at.clip(0, size - 1)])
         place = np.interp(residual, knots, np.arange(len(knots)))
         left = place.astype(np.intp)
         share = (place - left) * weights

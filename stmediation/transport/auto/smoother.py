@@ -36,7 +36,7 @@ class Smoother:
 
     parent: int | None
     edges: Array
-    cuts: Array  # for each edge, how many cells lie below it
+    cuts: Array  # for each edge, the share of the cells that lie below it
     kernel: Array  # K
 
     @property
@@ -54,8 +54,9 @@ class Smoother:
     def following(self, index: Array) -> Self:
         """With its edges moved along with a refitted index."""
         ordered = np.sort(index)
+        cuts = np.rint(self.cuts * len(index)).astype(np.intp).clip(1, len(index) - 1)
         # An edge within a tie is raised, so that rounding error cannot carry a value over it.
-        edges = (ordered[self.cuts - 1] + ordered[self.cuts]) / 2 + _rounding(index)
+        edges = (ordered[cuts - 1] + ordered[cuts]) / 2 + _rounding(index)
         return replace(self, edges=edges)
 
     def tally(self, bins: Array, codes: Array, weights: Array, width: int) -> Array:
@@ -106,7 +107,7 @@ def binned(parent: int | None, z: Array, data: NodeData, most: int) -> tuple[Smo
         levels = special.ndtr(np.linspace(-reach, reach, most - 1))
         ranks = mid_ranks(values, np.bincount(codes, data.weights))
         last = np.intersect1d(ranks.searchsorted(levels) - 1, last)
-    edges, cuts = midpoints(values)[last], np.bincount(codes).cumsum()[last]
+    edges, cuts = midpoints(values)[last], np.bincount(codes).cumsum()[last] / len(z)
     return Smoother(parent, edges, cuts, np.eye(len(last) + 1)), last.searchsorted(codes)
 
 

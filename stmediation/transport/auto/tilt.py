@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, mean, midpoints, std
+from stmediation.arrays import TINY, Array, held, mean, midpoints, std, take
 from stmediation.data.design import Design
 from stmediation.regression.basis import NULL
 from stmediation.regression.classes import Multinomial, softmax
@@ -63,14 +63,14 @@ class Tilt:
 
     def _solve(self, weights: Array) -> tuple[CountLaw, Array]:
         regression = self._mean.fit(self._y, weights)
-        index = regression(self._columns)
+        by_value, cells = np.bincount(self._codes, weights), held(weights)
+        index, weights = regression(take(self._columns, cells)), weights[cells]
         binning = self._bins.following(index)
         bins = binning.bins(self._columns, index)
         sizes, sums = (np.bincount(bins, w, binning.size) for w in (weights, weights * index))
         # A bin with no row drawn takes a mean between its neighbours'.
-        held = sizes.nonzero()[0]
-        means = np.interp(np.arange(len(sizes)), held, sums[held] / sizes[held])
-        by_value = np.bincount(self._codes, weights)
+        drawn = sizes.nonzero()[0]
+        means = np.interp(np.arange(len(sizes)), drawn, sums[drawn] / sizes[drawn])
         mass, coef = _tilted(self._steps, by_value, sizes + _EMPTY_BIN, means, self._start)
         if self._shared:
             edges, mass = _fine(self._steps, mass[sizes.argmax()])

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import TINY, Array, mean, quantiles
-from stmediation.regression.basis import Basis
 from stmediation.regression.curves import Asinh
 from stmediation.transport.laws.base import NodeData
 
@@ -68,20 +67,21 @@ class TwoSided(Warp):
         return np.asarray(-np.log(self.scale.unit * np.cosh(y)))
 
 
-def best_warp(data: NodeData, basis: Basis) -> Warp:
+def best_warp(data: NodeData) -> Warp:
     """The warp with the highest normal likelihood, as Box and Cox (1964) choose a power.
 
     The origin is set from the data's own range, so the choice does not depend on units.
     """
-    x, weights = data.x, data.weights
+    few = data.few()
+    x, weights, basis = few.x, few.weights, few.basis()
     median = quantiles(x, weights, np.array([0.5]))[0]
     sign = 1 if mean((x - mean(x, weights)) ** 3, weights) > 0 else -1
-    edge = x.min() if sign > 0 else x.max()
+    edge = data.values[0] if sign > 0 else data.values[-1]
     reach = median - edge or mean(x, weights) - edge
 
     def deviance(warp: Warp) -> float:
         y = warp(x)
-        residual = y - basis.predict(data.columns, basis.least_squares(y, weights))
+        residual = y - basis.predict(few.columns, basis.least_squares(y, weights))
         jacobian = mean(warp.log_slope(y), weights)
         return float(weights.sum() * (np.log(mean(residual**2, weights) + TINY) - 2 * jacobian))
 

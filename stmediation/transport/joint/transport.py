@@ -60,7 +60,7 @@ class _Points(Counterfactuals):
         units, embedding, source = self.units, self._joint.embedding, self._clouds[self.units.level]
         if (units.level, level) not in self._solved:
             self._solved[units.level, level] = self._joint.solve(source, self._clouds[level])
-        (carry, labels), points = self._solved[units.level, level], embedding(units.group.columns)
+        (carry, labels), points = self._solved[units.level, level], embedding(units.points)
         moved = [block[:, 0] for block in embedding.restore(carry(points))]
         if labels:
             nearest = KDTree(source[0]).query(points)[1]

@@ -46,7 +46,7 @@ class NumericLaw(ABC):
     def quantile(self, rank: Array, columns: Columns) -> Array: ...
 
     def rank(self, units: Units, node: int) -> Array:
-        columns = units.group.columns
+        columns = units.points
         low, high = self.interval(columns[node], columns)
         if low is high:
             return units.by_unit(low)
@@ -106,6 +106,16 @@ class NodeData:
     @cached_property
     def selector(self) -> Selector:
         return Selector(self.design, self.columns, self.weights, self.variables)
+
+    def few(self, effort: float = 1.0) -> "NodeData":
+        """A subsample on which to choose forms. A small sample is its own."""
+        cells, weights = self.design.subsample(
+            self.columns, self.weights, self.design.affordable(effort)
+        )
+        if len(cells) == len(self.x):
+            return self
+        count = np.clip(np.rint(weights).astype(np.intp), 1, self.count[cells])
+        return replace(self, columns=take(self.columns, cells), count=count, weights=weights)
 
     def take(self, cells: Array) -> "NodeData":
         columns = take(self.columns, cells)

@@ -71,7 +71,7 @@ class LabelLaw:
     probabilities: Probabilities
 
     def rank(self, units: Units, node: int) -> LabelRank:
-        columns = units.group.columns
+        columns = units.points
         table, at = self.probabilities.evaluate(columns)
         label = np.minimum(self.values.searchsorted(columns[node]), len(self.values) - 1)
         at = units.cell if at is None else units.by_unit(at)

@@ -24,7 +24,7 @@ class LinearLaw:
         return self.scales[0 if self.switch is None else columns[self.switch].astype(np.intp)]  # type: ignore[no-any-return]
 
     def rank(self, units: Units, node: int) -> Array:
-        columns = units.group.columns
+        columns = units.points
         return units.by_unit((columns[node] - self.location(columns)) / self._scale(columns))
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
