@@ -29,7 +29,7 @@ from stmediation.regression.selection import Selector
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
 _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach
-_LARGE, _EFFORT = 20_000, 5  # rows; and the rows searched, in times those for a mediator's law
+_LARGE, _EFFORT = 20_000, 7  # rows; and the rows searched, in times those for a mediator's law
 
 
 class DoublyRobust:
@@ -100,7 +100,9 @@ class DoublyRobust:
         columns, target = take(columns, few), y[mask][few]
         if binary:
             codes = (target > 0).astype(np.intp)
-            design = select_classifier(design, columns, codes, 2, drawn, variables).full.design
+            design = select_classifier(
+                design, columns, codes, 2, drawn, variables, _EFFORT
+            ).full.design
         else:
             selector = Selector(design, columns, drawn, variables, effort=_EFFORT)
             design = selector.select(design, [(target, drawn)])

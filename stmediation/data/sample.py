@@ -12,7 +12,7 @@ from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, distinct, kish_scale, mean, take
+from stmediation.arrays import TINY, Array, Columns, distinct, kish_scale, mean, take
 from stmediation.data.design import Block, Design, Switched
 from stmediation.data.variables import Outcome, Variable
 
@@ -51,7 +51,7 @@ class Group:
         if len(self.columns[0]) == len(values):
             return values, weights
         mass = self.pool(weights)
-        return self.pool(weights * values) / np.where(mass == 0, 1, mass), mass
+        return self.pool(weights * values) / np.maximum(mass, TINY), mass
 
     @cached_property
     def _starts(self) -> Array:

@@ -136,8 +136,9 @@ class Fit:
         world: World,
     ) -> Any:
         y, statistic = self._predict(outcomes, moved, world), self.estimator.statistic
-        values = [statistic(y, w) if w.any() else 0.0 for w in np.atleast_2d(weights)]
-        return np.array(values) if weights.ndim > 1 else values[0]
+        if weights.ndim == 1:
+            return statistic(y, weights) if weights[0] or weights.any() else 0.0
+        return np.array([statistic(y, w) if w.any() else 0.0 for w in weights])
 
     def _predict(
         self, outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World

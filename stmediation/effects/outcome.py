@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 
 from stmediation.arrays import Array, Columns, take
 from stmediation.data.design import Block, Design, Lookup
@@ -69,6 +70,8 @@ class Glm:
         return fitted, remarks
 
     def _lost_directions(self, gram: Array, floor: float) -> list[int]:
+        if not lapack.dpotrf(gram - floor * gram[0, 0] * np.eye(len(gram)))[1]:
+            return []  # it is positive definite, which is much quicker to tell
         values, vectors = np.linalg.eigh(gram)
         lost = values < floor * gram[0, 0]
         return self._basis.involved(vectors[:, lost]) if lost.any() else []

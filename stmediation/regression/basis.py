@@ -139,11 +139,13 @@ class Basis:
             totals = np.append(totals, self.absorber.at(columns).T @ weights)
         return self.predict(self.columns, self.solve(self.pool(own), np.asarray(totals)))
 
-    def evaluate(self, columns: Columns, coef: Array) -> tuple[Array, Array | None]:
+    def evaluate(
+        self, columns: Columns, coef: Array, memo: dict[Any, Any] | None = None
+    ) -> tuple[Array, Array | None]:
         """The linear predictor at some distinct points, and each row's point (None: its own)."""
         if columns is self.columns:
             return self.regressors @ coef, self._row
-        eta, at = self._lattice.dot(columns, *self.raw(coef))
+        eta, at = self._lattice.dot(columns, *self.raw(coef), {} if memo is None else memo)
         if self.absorber is None:
             return eta, at
         eta = expand(eta, at)

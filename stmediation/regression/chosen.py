@@ -57,7 +57,13 @@ def fit_classifier(
 
 
 def select_classifier(
-    base: Design, columns: Columns, codes: Array, classes: int, weights: Array, variables: Variables
+    base: Design,
+    columns: Columns,
+    codes: Array,
+    classes: int,
+    weights: Array,
+    variables: Variables,
+    effort: float = 1.0,
 ) -> Classifier:
     """A classifier with the terms that score tests against the linear one support.
 
@@ -72,9 +78,11 @@ def select_classifier(
         return fit_classifier(
             base.plus(_curves(base, columns, weights, mass.sum() / classes)), *data
         )
-    rows, drawn = base.subsample(columns, weights, base.affordable())
+    rows, drawn = base.subsample(columns, weights, base.affordable(effort))
     if len(rows) < len(codes):  # a large sample takes the terms that a subsample chose
-        few = select_classifier(base, take(columns, rows), codes[rows], classes, drawn, variables)
+        few = select_classifier(
+            base, take(columns, rows), codes[rows], classes, drawn, variables, effort
+        )
         added = [
             b for b in few.full.design.blocks if b not in base.blocks and not isinstance(b, Means)
         ]
@@ -84,7 +92,7 @@ def select_classifier(
     for k in tested:
         variance = np.maximum(fitted[:, k] * (1 - fitted[:, k]), LEAST_VARIANCE)
         responses.append((((codes == k) - fitted[:, k]) / variance, weights * variance))
-    design = Selector(base, columns, weights, variables).select(base, responses)
+    design = Selector(base, columns, weights, variables, effort=effort).select(base, responses)
     return linear if design.width == base.width else fit_classifier(design, *data)
 
 

@@ -4,7 +4,7 @@ They are written here because statsmodels spends a millisecond or more on settin
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,17 @@ from stmediation.arrays import Array, Columns, held, mean, weighted_gram
 from stmediation.data.design import Design
 from stmediation.regression.absorb import Regressors
 from stmediation.regression.basis import RIDGE, Basis, expand
-from stmediation.regression.newton import EXACT, QUICK, inverse_of, minimise
+from stmediation.regression.newton import EXACT, QUICK, Inverse, inverse_of, minimise
 
 LEAST_VARIANCE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
 _LEVEL_RIDGE = 0.01  # a prior with a spread of ten, for a level whose outcomes are all alike
+_REMEMBERED, _REMEMBERED_ROWS = 50, 20_000  # columns, and their length
 
 
 def expit(eta: Array) -> Array:
     """The logistic function, several times as fast as SciPy's."""
-    out: Array = np.exp(np.minimum(-eta, 700))
+    out: Array = np.maximum(eta, -700)
+    np.exp(np.negative(out, out=out), out=out)
     out += 1
     return np.divide(1, out, out=out)
 
@@ -113,10 +115,12 @@ def fit_coefficients(
     start: Array,
     tolerance: float,
     ridge: float = 0.0,
+    inverse: Inverse | None = None,
 ) -> Array:
     """The maximum-likelihood coefficients, with the intercept first and `ridge` on the others."""
-    penalty = np.full(len(start), ridge + RIDGE * weights.sum())
-    penalty[0] = RIDGE * weights.sum()
+    least = RIDGE * weights.sum()
+    penalty = np.full(len(start), ridge + least)
+    penalty[0] = least
     if isinstance(matrix, Regressors):  # a row of a logit holds at most a quarter of information
         penalty[matrix.dense.shape[1] :] = matrix.absorber.prior / 4 + _LEVEL_RIDGE
     else:
@@ -124,7 +128,7 @@ def fit_coefficients(
         matrix, y, weights = matrix[rows], y[rows], weights[rows]
     if family != "ols":
         return minimise(
-            _Likelihood(FAMILIES[family], y, weights), matrix, start, penalty, tolerance
+            _Likelihood(FAMILIES[family], y, weights), matrix, start, penalty, tolerance, inverse
         )
     penalty[0] = 0
     return np.linalg.solve(
@@ -141,16 +145,25 @@ class Fitted:
     family: str = "ols"
     scale: float = 1.0
     used: Design | None = None  # the basis's terms that were fitted, if not all
+    # Worlds share most of their columns, so what was worked out for one serves the next.
+    _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def design(self) -> Design:
         return self.used or self.basis.design
 
     def __call__(self, columns: Columns) -> Array:
-        values, at = self.basis.evaluate(columns, self.coef)
-        if self.family != "ols":
-            values = FAMILIES[self.family].mean(values)
-        return expand(values if self.scale == 1 else values * self.scale, at)
+        if len(self._memo) > _REMEMBERED:
+            self._memo.clear()
+        memo = self._memo if len(columns[0]) <= _REMEMBERED_ROWS else {}
+        values, at = self.basis.evaluate(columns, self.coef, memo)
+        if memo.get("eta") is not values:
+            means = values if self.family == "ols" else FAMILIES[self.family].mean(values)
+            means = means if self.scale == 1 else means * self.scale
+            if at is None:
+                return means
+            memo["eta"], memo["means"] = values, means
+        return expand(memo["means"], at)
 
 
 class Regression:
@@ -177,7 +190,12 @@ class Regression:
                 self._scale = float(mean(y, weights)) or 1.0
             level = np.clip(mean(y, weights) / self._scale, 1e-9, 1 - 1e-9)
             start[0] = FAMILIES[family].link(level)
+        self._inverse: Inverse | None = None
         self.full = self._solve(y, weights, start, EXACT * weights.sum())
+        if family in ("logit", "poisson") and not basis.absorber:  # refits start from its curvature
+            slope = mean_and_slope(family, basis.matrix @ self.full.coef)[1]
+            self._total, penalty = weights.sum(), np.full(basis.rank, ridge + RIDGE * weights.sum())
+            self._inverse = inverse_of(basis.gram(basis.pool(weights) * slope), penalty)
 
     def fit(self, y: Array, weights: Array) -> Fitted:
         return self._solve(y, weights, self.full.coef, QUICK)
@@ -187,5 +205,10 @@ class Regression:
             return Fitted(self.basis, self.basis.least_squares(y, weights))
         y, weights = self.basis.pool_mean(y if self._scale == 1 else y / self._scale, weights)
         matrix = self.basis.regressors
-        coef = fit_coefficients(self.family, matrix, y, weights, start, tolerance, self._ridge)
+        inverse = (
+            self._inverse if self._inverse and 0.8 < weights.sum() / self._total < 1.25 else None
+        )
+        coef = fit_coefficients(
+            self.family, matrix, y, weights, start, tolerance, self._ridge, inverse
+        )
         return Fitted(self.basis, coef, self.family, self._scale)

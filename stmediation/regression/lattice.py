@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -51,40 +52,43 @@ class Lattice:
             points[i] = steps + self._axes[i][0]
         return _Part(design, at, design.matrix(points))
 
-    def _find(self, part: _Part, columns: Columns, known: dict[int, Array | None]) -> Array | None:
+    def _find(self, part: _Part, columns: Columns, known: dict[Any, Any]) -> Array | None:
         """Each row's point in the part's table, or None if some row is off it."""
         at = None
         for i in part.design.inputs if part.table is not None else ():
             low, size = self._axes[i]
-            if i not in known:
+            if (key := (i, id(columns[i]))) not in known:
                 steps = (offset := columns[i] - low).astype(np.intp)
-                # A negative step is a huge one without its sign.
-                known[i] = (
-                    steps if steps.view(np.uintp).max() < size and (steps == offset).all() else None
-                )
-            if (found := known[i]) is None:
+                # Dropping any fraction would lower the sum.
+                on = offset.min() >= 0 and steps.max() < size and steps.sum() == offset.sum()
+                known[key] = steps if on else None, columns[i]  # which keeps its id from reuse
+            if (found := known[key][0]) is None:
                 return None
             at = found if at is None else at * size + found
         return at
 
-    def dot(self, columns: Columns, intercept: Array, slopes: Array) -> tuple[Array, Array | None]:
-        """The linear predictor at some points, and each row's point (None: its own)."""
-        eta, known = (
-            np.full((len(columns[0]), *slopes.shape[1:]), intercept),
-            dict[int, Array | None](),
-        )
-        for part in self._parts:
+    def dot(
+        self, columns: Columns, intercept: Array, slopes: Array, known: dict[Any, Any]
+    ) -> tuple[Array, Array | None]:
+        """The linear predictor at some points, and each row's point (None: its own).
+
+        `known` keeps what later calls with these coefficients can use again.
+        """
+        eta: Any = intercept + np.zeros((1, *slopes.shape[1:]))
+        for k, part in enumerate(self._parts):
             if (at := self._find(part, columns, known)) is None:
-                eta += part.design.dot(columns, 0.0, slopes[part.columns])
-            elif len(self._parts) == 1:
-                return part.table @ slopes[part.columns] + intercept, at
-            else:
-                eta += (part.table @ slopes[part.columns]).take(at, axis=0)
-        return eta, None
+                eta = eta + part.design.dot(columns, 0.0, slopes[part.columns])
+                continue
+            if k not in known:
+                known[k] = part.table @ slopes[part.columns] + intercept * (len(self._parts) == 1)
+            if len(self._parts) == 1:
+                return known[k], at
+            eta = eta + known[k].take(at, axis=0)
+        return eta if self._parts else eta.repeat(len(columns[0]), axis=0), None
 
     def matrix(self, columns: Columns) -> Array:
         """The design's regressors."""
-        width, known = sum(len(part.columns) for part in self._parts), dict[int, Array | None]()
+        width, known = sum(len(part.columns) for part in self._parts), dict[Any, Any]()
         out = np.empty((width, len(columns[0])))
         for part in self._parts:
             if (at := self._find(part, columns, known)) is None or part.table is None:
@@ -98,7 +102,7 @@ class Lattice:
         """The weighted sum of each regressor."""
         out, known = (
             np.empty(sum(len(part.columns) for part in self._parts)),
-            dict[int, Array | None](),
+            dict[Any, Any](),
         )
         for part in self._parts:
             if (at := self._find(part, columns, known)) is None or part.table is None:

@@ -28,7 +28,7 @@ from stmediation.data.variables import Variable
 from stmediation.regression.basis import NULL, RIDGE, Basis
 from stmediation.regression.forms import Forms, product
 from stmediation.regression.glm import Fitted, Regression, fit_coefficients, mean_and_slope
-from stmediation.regression.newton import EXACT, QUICK
+from stmediation.regression.newton import EXACT, QUICK, solver
 
 BUDGET = 0.1  # of the effect's variance, which is 5% of its standard error
 _LEAST_MOVE = 0.15  # standard errors; a bias this small costs a 95% interval a quarter of a point
@@ -36,6 +36,8 @@ _LEAST_RHO = (_LEAST_MOVE / 3) ** 2  # below this, a term needs a t at which the
 _MAX_PRODUCTS = 100  # the most imbalanced ones are examined
 _MAX_TERMS = 8  # those that move an effect most are tested in every replicate
 _MAX_LEVERAGE = 0.5  # a test that rests on one row is no test
+_TURNED_ENTRIES = 1_000_000  # a matrix of fewer is worth keeping a second time, in the tests' terms
+_SAFE_STEP = 3  # in log odds
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ class Tests:
         """
         p = len(score) - len(self.terms)
         table = np.vstack([information, score, self.gradients])
-        table = table[p:, p:] - table[p:, :p] @ np.linalg.solve(table[:p, :p], table[:p, p:])
+        table = table[p:, p:] - table[p:, :p] @ solver(table[:p, :p])(table[:p, p:])
         floor, chosen = 1e-6 * information.diagonal()[p:], list[int]()  # spanned, up to rounding
         while True:
             left = table.diagonal()
@@ -187,55 +189,50 @@ class TargetedRegression:
             self._basis.express(np.zeros(extra.shape[1]), extra),
         )
         self._to_basis = np.hstack(each)
-        self._chosen: list[int] = []
-        self._score: Array | None = None
-        self._total = weights.sum()
-        self._chosen, self._coef = self._solve(y, weights, EXACT * weights.sum())
-        self.full = self._fitted(self._chosen, self._coef)
+        self._total, self._score = weights.sum(), np.zeros(self._to_basis.shape[1])
+        self._matrix = self._basis.matrix
+        if len(self._matrix) * len(self._score) < _TURNED_ENTRIES:
+            self._matrix = np.asfortranarray(self._matrix @ self._to_basis)
+        eta = self._basis.matrix @ (self._to_basis[:, : base.basis.rank] @ base.full.coef)
+        self._fitted_mean, self._slope = mean_and_slope(base.family, eta)
+        chosen, coef, self._score = self._solve(y, weights, EXACT * weights.sum())
+        self.full = self._fitted(chosen, coef)
+        self._weights = weights
 
     def fit(self, y: Array, weights: Array) -> Fitted:
-        return self._fitted(*self._solve(y, weights, QUICK))
+        if np.array_equal(weights, self._weights):
+            return self.full
+        return self._fitted(*self._solve(y, weights, QUICK)[:2])
 
-    def _solve(self, y: Array, weights: Array, tolerance: float) -> tuple[list[int], Array]:
-        """The terms that enter, and the coefficients of the base's basis and then of them."""
-        base, family, p = self._base, self._base.family, self._base.basis.rank
+    def _solve(self, y: Array, weights: Array, tolerance: float) -> tuple[list[int], Array, Array]:
+        """The terms that enter; the coefficients of the base's basis, then of them; the scores.
+
+        The tests are taken at the whole sample's fit, net of the base's own scores (Neyman, 1959).
+        """
+        base = self._base
         y, weights = self._basis.pool_mean(y / base.scale, weights)
-        matrix, y, weights = self._basis.matrix[rows := held(weights)], y[rows], weights[rows]
-        turn, ridge = self._to_basis, RIDGE * weights.sum() * np.eye(self._to_basis.shape[1])
-        if family == "ols":  # one cross product serves every fit
-            information, moments = (
-                turn.T @ weighted_gram(matrix, weights) @ turn + ridge,
-                (weights * y) @ matrix @ turn,
-            )
-
-            def fit(used: list[int], start: Array) -> Array:
-                return np.linalg.solve(information[np.ix_(used, used)], moments[used])
-
-            coef = fit(self._used([]), base.coef)
-            score = moments - information[:, :p] @ coef
-        else:
-            matrix = (turn.T @ matrix.T).T
-
-            def fit(used: list[int], start: Array) -> Array:
-                return fit_coefficients(family, matrix[:, used], y, weights, start, tolerance)
-
-            coef = fit(self._used([]), base.coef)
-            fitted, slope = mean_and_slope(family, matrix[:, :p] @ coef)
-            information, score = (
-                weighted_gram(matrix, weights * slope) + ridge,
-                (weights * (y - fitted)) @ matrix,
-            )
-        if self._score is None:
-            self._score = score
+        matrix, y, weights = self._matrix[rows := held(weights)], y[rows], weights[rows]
+        information, total = weighted_gram(matrix, weights * self._slope[rows]), weights.sum()
+        score = (weights * (y - self._fitted_mean[rows])) @ matrix
+        turn = self._to_basis if self._matrix is self._basis.matrix else None
+        if turn is not None:
+            information, score = turn.T @ information @ turn, score @ turn
+        information.flat[:: len(information) + 1] += RIDGE * total
         # In a subsample each t should still vary about the whole sample's, as in a resample.
-        share = weights.sum() / self._total
-        share = share if share <= 0.55 else 1.0
-        score = score + (share**0.5 - share) * self._score
-        chosen = sorted(self._tests.passed(information, score, share))
-        if chosen:
-            start = self._coef if chosen == self._chosen else np.append(coef, [0.0] * len(chosen))
-            coef = fit(self._used(chosen), start)
-        return chosen, coef
+        share = total / self._total if total <= 0.55 * self._total else 1.0
+        drift = (share**0.5 - share) * self._score
+        chosen = sorted(self._tests.passed(information, score + drift, share))
+        used = self._used(chosen)
+        inverse = solver(information.take(used, 0).take(used, 1))
+        start = np.append(base.coef, np.zeros(len(chosen)))
+        step = inverse(score[used])
+        if base.family == "ols":
+            return chosen, start + step, score
+        matrix = matrix[:, used] if turn is None else matrix @ turn[:, used]
+        # The first step is free, unless it is long enough to overshoot.
+        start = start + step if np.abs(matrix @ step).max() < _SAFE_STEP else start
+        coef = fit_coefficients(base.family, matrix, y, weights, start, tolerance, 0, inverse)
+        return chosen, coef, score
 
     def _used(self, chosen: list[int]) -> list[int]:
         p = self._base.basis.rank

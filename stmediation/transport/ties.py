@@ -35,10 +35,10 @@ def _irrational(node: int) -> float:
     return math.sqrt(n) % 1
 
 
-@lru_cache(maxsize=32)
-def _kronecker(node: int, size: int) -> Array:
-    """The numbers below `size` in the order of their keys."""
-    return np.argsort((np.arange(size) + 0.5) * _irrational(node) % 1).astype(np.int32)
+@lru_cache(maxsize=16)
+def _kronecker(node: int, bits: int) -> Array:
+    """The numbers of so many bits, in the order of their keys."""
+    return np.argsort((np.arange(1 << bits) + 0.5) * _irrational(node) % 1)
 
 
 def _z_order(columns: Columns, rows: int) -> Array:
@@ -134,16 +134,15 @@ class Units:
         """Where in its tie on this node each unit stands, between 0 and 1."""
         (place, tie), size = self._ties.order(node), len(self.rows)
         # Sorting the values, with each unit's number in their last bits, is quicker than argsort.
-        listed = np.sort(place.take(self.rows) << 32 | np.arange(size)) & (2**32 - 1)
-        keyed = _kronecker(node, 1 << size.bit_length())
-        laid = listed.take(keyed[keyed < size])
-        tie = tie.take(self._cell.take(laid))
-        laid, tie = (
-            laid.take(by_tie := tie.argsort(kind="stable")),
-            tie.take(by_tie).astype(np.intp),
-        )
-        weights, fractions = self.weights.take(laid), np.empty(size)
-        mass = np.bincount(tie, weights)
-        before = (mass.cumsum() - mass).take(tie)
-        fractions[laid] = (weights.cumsum() - weights / 2 - before) / mass.take(tie)
-        return fractions
+        bits = size.bit_length()
+        listed = place.take(self.rows) << bits | np.arange(size)
+        listed = listed.astype(np.int32) if len(place) << bits < 2**31 else listed
+        listed.sort()
+        keyed = _kronecker(node, bits)
+        laid = (listed & (1 << bits) - 1).astype(np.intp).take(keyed.compress(keyed < size))
+        tie = tie.take(self._cell)
+        laid, fractions = laid.take(tie.take(laid).argsort(kind="stable")), np.empty(size)
+        weights, tie = self.weights.take(laid), tie.astype(np.intp)
+        fractions[laid] = weights.cumsum() - 0.5 * weights
+        mass = np.bincount(tie, self.weights)
+        return np.asarray((fractions - (mass.cumsum() - mass).take(tie)) / mass.take(tie))

@@ -102,5 +102,5 @@ def _tilted(
     counts = np.outer(by_value, shares) * (1 + np.outer(centred, slopes))  # has just those means
     matrix, ridge = np.column_stack([np.ones(len(steps)), centred]), np.outer([1e-6, 1], shares)
     offset = np.log(shares) * np.array([[1], [0]])
-    coef = minimise(Multinomial(counts), matrix, start + offset, ridge, QUICK)
+    coef = minimise(Multinomial(counts), matrix, start + offset, ridge, QUICK / 100)
     return ((softmax(matrix @ coef) + TINY) * by_value[:, None]).T, coef - offset

@@ -1,0 +1,87 @@
+"""Simulated data in the shapes that make real specifications slow. They are for timing."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import stmediation as stm
+
+
+@dataclass(frozen=True)
+class Job:
+    formula: str
+    dag: str
+    data: pd.DataFrame
+    options: dict[str, Any] = field(default_factory=dict)
+    cluster: str | None = None
+
+    def fit(self, **options: Any) -> stm.MediationResult:
+        model = stm.Mediation(self.formula, self.dag, self.data, **self.options)
+        return model.fit(cluster=self.cluster, rng=0, progress=False, **options)
+
+
+def _labels(rng: np.random.Generator, size: int, lean: Any) -> Any:
+    """Labels of very unequal frequency, whose order follows `lean` in part."""
+    edges = special.softmax(rng.standard_normal(size)).cumsum()[:-1]
+    return edges.searchsorted(special.ndtr(lean + rng.standard_normal(len(lean))))
+
+
+def _people(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    age = rng.integers(20, 66, n)
+    data = pd.DataFrame({"male": 1 * (rng.random(n) < 0.45 + age / 500), "age": age})
+    for name, size in {"race": 7, "origin": 2, "native": 2, "region": 9}.items():
+        data[name] = _labels(rng, size, np.zeros(n))
+    data["marital"] = _labels(rng, 5, (age - 40) / 30)
+    ability = rng.standard_normal(n) + 0.1 * data.race - 0.3 * data.male + age / 100
+    data["school"] = np.clip(np.rint(18 + 2.5 * ability), 1, 24)
+    hours = np.clip(
+        38 + 3 * data.male + 0.5 * (data.school - 18) + 9 * rng.standard_normal(n), 1, 99
+    )
+    heaped = np.where(rng.random(n) < 0.8, 5 * np.ceil(hours / 5), np.rint(hours))
+    data["hours"] = np.where(np.abs(hours - 40) < 5, 40, heaped)
+    data["weeks"] = np.array([10, 26, 39, 47, 52])[
+        np.digitize(hours + rng.normal(0, 8, n), [14, 18, 22, 25])
+    ]
+    data["job"] = _labels(rng, 500, 0.5 * ability + 0.5 * data.male)
+    data["trade"] = _labels(rng, 250, np.sin(data.job / 40))
+    logs = 0.02 * data.hours + 0.1 * data.school + np.sqrt(age) / 5 + 0.2 * data.male
+    data["pay"] = np.exp(logs + data.weeks / 100 + np.cos(data.job) / 5 + rng.normal(0, 0.5, n))
+    data["weight"], data["area"] = rng.lognormal(0, 0.5, n), rng.integers(n // 40, size=n)
+    text = ["race", "origin", "native", "region", "marital", "job", "trade"]
+    return data.astype(dict.fromkeys(text, "category"))
+
+
+def census(n: int = 200_000) -> Job:
+    """Label covariates, heaped hours and skewed pay."""
+    dag = "school ~ marital; hours ~ school + marital; weeks ~ hours + school + marital"
+    return Job(
+        "pay ~ male | age + race + origin + native + region",
+        dag,
+        _people(n, np.random.default_rng(0)),
+    )
+
+
+def detailed(n: int = 200_000) -> Job:
+    """The same with 500 occupations and 250 industries."""
+    base = census(n)
+    return Job(base.formula, f"{base.dag}; job ~ school; trade ~ job", base.data)
+
+
+def cells(n: int = 400_000) -> Job:
+    """Weighted rows in a few hundred cells."""
+    data = _people(n, np.random.default_rng(0))
+    dag = "region ~ marital; native ~ marital + region"
+    return Job("np.log(pay) ~ male", dag, data, {"weights": "weight"})
+
+
+def states(n: int = 5000) -> Job:
+    """Mediators of 22 and 13 labels, and 51 states."""
+    rng = np.random.default_rng(0)
+    a, state = rng.integers(2, size=n), rng.integers(51, size=n)
+    job = _labels(rng, 22, 0.4 * a + state / 100)
+    data = pd.DataFrame({"a": a, "state": state, "job": job, "trade": _labels(rng, 13, job / 20)})
+    data["y"] = a + np.sin(job) + data.trade / 10 + state / 50 + rng.standard_normal(n)
+    return Job("y ~ a | C(state)", "C(job); C(trade) ~ job", data)
