@@ -115,8 +115,11 @@ def misfit_table(fit: Fit) -> pd.DataFrame:
                 basis.balancing(real.mass, sample.at(j, columns), everyone),
                 mu(sample.at(g, real.columns)),
             )
-            unexplained = values - basis.predict(
-                real.columns, basis.least_squares(values, real.mass)
+            coef = basis.least_squares(values, real.mass)
+            unexplained = values - basis.predict(real.columns, coef)
+            explained = basis.predict(sample.at(j, columns), coef)  # varies with the covariates
+            sums.effect_noise[sample.rows[level]] += np.outer(
+                everyone * (explained - mean(explained, moved.units.weights)), signs
             )
             noise = np.outer((weights * unexplained)[real.cell] * real.weights, signs)
             sums.effect_noise[models[j].rows] += noise

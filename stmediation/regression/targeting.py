@@ -149,7 +149,7 @@ class Tests:
             float(threshold),
         )
 
-    def passed(self, information: Array, score: Array, share: float) -> list[int]:
+    def passed(self, information: Array, score: Array, share: float = 1.0) -> list[int]:
         """The terms that enter, the best fitting first, each tested net of those before it.
 
         `share` is that of the rows that a subsample has, whose moves are larger by its root.

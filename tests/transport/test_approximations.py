@@ -68,7 +68,7 @@ def test_rounding_error_cannot_move_a_tied_index_into_another_bin():
         (problems.skewing, {"transport.auto.location_scale._KNOTS": 20_000}),  # a knot at every row
         (
             problems.curved,
-            {"transport.auto.choice.MAX_ROWS": 1500, "regression.selection.MAX_ROWS": 1500},
+            {"data.design._MOST_SEARCHED": 1500},
         ),
     ],
 )

@@ -15,7 +15,7 @@ from stmediation.arrays import TINY, Array, held, mean, midpoints, std, take
 from stmediation.data.design import Design
 from stmediation.regression.basis import NULL
 from stmediation.regression.classes import Multinomial, softmax
-from stmediation.regression.glm import LEAST_VARIANCE, Regression
+from stmediation.regression.glm import LEAST_VARIANCE, Regression, expit
 from stmediation.regression.newton import QUICK, minimise
 from stmediation.transport.auto.counts import CountLaw
 from stmediation.transport.auto.smoother import binned
@@ -25,7 +25,7 @@ from stmediation.transport.laws.table import Distributions
 _BINS = (16, 48)  # with more, the binning's error is far below the ties'
 _EMPTY_BIN = 0.02  # rows added to every bin, so that one with none drawn still has a law
 _CEILING = 0.05  # of the rows at the greatest value, which then bounds a scale
-_GRID, _STEEPEST = 1000, 4  # tilts of up to sinh(4), or 27, for each standard deviation
+_GRID, _STEEPEST = 1000, 8  # means under 2% apart, and tilts of up to sinh(8) a standard deviation
 
 
 class Tilt:
@@ -83,8 +83,10 @@ def _fine(steps: Array, mass: Array) -> tuple[Array, Array]:
 
     Where the groups share a law, the treatment moves a mean by less than a bin of the fit's.
     """
-    logs, slopes = np.log(mass + TINY), np.sinh(np.linspace(-_STEEPEST, _STEEPEST, _GRID))
-    table = softmax(logs + np.outer(slopes, steps))
+    logs, slopes = np.log(mass + TINY), np.sinh(np.linspace(-_STEEPEST, _STEEPEST, _GRID // 4))
+    reached = softmax(logs + np.outer(slopes, steps)) @ steps
+    wanted = steps[-1] * expit(np.linspace(-_STEEPEST, _STEEPEST, _GRID))  # closest near the ends
+    table = softmax(logs + np.outer(np.interp(wanted, reached, slopes), steps))
     return midpoints(table @ steps), table
 
 

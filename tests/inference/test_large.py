@@ -1,0 +1,109 @@
+"""The schemes and bounded searches for large samples, against the full work that they replace."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from sklearn.linear_model import LogisticRegression
+
+import stmediation as stm
+from benchmarks import panels, problems, surveys
+from stmediation.data.design import Design
+from stmediation.data.variables import Variable
+from stmediation.regression.loglinear import ManyClasses
+from tests.helpers import FORMULA, point, prose, same, toy
+
+LINEAR = {"outcome": "ols", "transport": "shift"}
+
+
+@pytest.mark.parametrize(
+    ("cluster", "weights", "scheme"),
+    [
+        (None, None, "subsamples"),
+        (None, "w", "subsamples"),
+        ("many", "w", "subsamples"),
+        ("few", None, "linearised"),
+    ],
+)
+def test_a_large_samples_errors_are_the_sandwichs(cluster, weights, scheme):
+    rng, data = np.random.default_rng(0), problems.clustered(50_000, 0).data
+    data = data.assign(w=rng.lognormal(0, 0.5, len(data)), many=data.school, few=data.school % 60)
+    data["y"] += data.a * rng.normal(size=60)[data.few] * (cluster == "few")
+    model = stm.Mediation(FORMULA, "m1", data, weights=weights, **LINEAR)
+    result = model.fit(n_boot=600, cluster=cluster, rng=0)
+    errors = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": data[cluster]}}
+        if cluster
+        else {"cov_type": "HC1"}
+    )
+    gap = smf.wls("y ~ a", data, weights=data.w if weights else 1.0).fit(**errors)
+    assert result.bse["total"] == pytest.approx(gap.bse["a"], rel=0.1)  # 600 draws err by 3%
+    np.testing.assert_allclose(
+        result.conf_int().loc["total"], gap.conf_int().loc["a"], atol=0.4 * gap.bse["a"]
+    )
+    same(result.draws.share_mediated, result.draws.indirect / result.draws.total)
+    assert f"Bootstrap: {scheme}" in prose(result)
+
+
+def test_the_full_bootstrap_can_be_asked_for_and_comparisons_stay_paired():
+    data = problems.clustered(50_000, 0).data
+    model = stm.Mediation(FORMULA, "m1", data, **LINEAR)
+    assert "Bootstrap:" not in prose(model.fit(n_boot=2, bootstrap="full").summary(method="normal"))
+    result = model.fit(n_boot=100, rng=0)
+    assert result.compare("oaxaca").differences.std_err.max() < 1e-8  # they are one estimator here
+    assert result.draws.equals(model.fit(n_boot=100, rng=0, n_jobs=2).draws)
+    with pytest.raises(stm.MediationError, match="Did you mean 'full'"):
+        model.fit(bootstrap="ful")
+
+
+def test_small_levels_are_never_broken_up():
+    case = panels.firms(50_000, 0)
+    model = case.model(**LINEAR)
+    assert type(model.fit(n_boot=0)._resampler.scheme).__name__ == "Subsamples"
+    assert (
+        type(model.fit(n_boot=0, cluster=case.data.index)._resampler.scheme).__name__ == "Bootstrap"
+    )
+
+
+def test_a_heaped_census_is_moved_onto_the_other_groups_law():
+    job = surveys.census(40_000)
+    data = job.data.assign(male=np.random.default_rng(1).permutation(job.data.male))
+    data["hours"] = np.minimum(data.hours + 5 * data.male * (data.hours > 45), 99)
+    result = point(data, job.formula, "hours ~ school")
+    assert "brackets" in prose(result)
+    moved, target = result.counterfactuals.hours, data.hours[data.male == 1]
+    assert moved.isin(target).all()
+    # The covariates are balanced by chance, to within a standard error of about 0.02 hours.
+    assert moved.mean() == pytest.approx(target.mean(), abs=0.06)
+    assert (moved == 40).mean() == pytest.approx((target == 40).mean(), abs=0.005)
+
+
+def test_iterative_scaling_gives_scikit_learns_multinomial_logit():
+    rng = np.random.default_rng(0)
+    z, g = rng.normal(size=20_000), rng.integers(4, size=20_000)
+    eta = np.outer(z, rng.normal(size=12) / 2) + rng.normal(size=(4, 12))[g] / 2
+    codes = (eta + rng.gumbel(size=eta.shape)).argmax(axis=1)
+    variables = [Variable.of_numbers("z", z), Variable("g", "nominal", levels=tuple("abcd"))]
+    columns, matrix = [z, 1.0 * g], np.column_stack([z, np.eye(4)[g]])
+    model = ManyClasses(
+        Design.of([0, 1], variables), columns, codes, 12, np.ones(20_000), variables
+    )
+    for weights in (np.ones(20_000), 1.0 * rng.poisson(size=20_000)):
+        theirs = LogisticRegression(C=1e6, tol=1e-8, max_iter=1000).fit(matrix, codes, weights)
+        # A tenth of the probabilities' standard errors.
+        assert np.abs(model.fit(weights)(columns) - theirs.predict_proba(matrix)).mean() < 4e-4
+
+
+@pytest.mark.parametrize(
+    ("formula", "dag"), [("y ~ a | C(k) * C(h)", "m"), ("y ~ a | c", "m ~ C(np.round(c, 3))")]
+)
+def test_a_term_with_too_many_columns_is_refused_before_it_is_built(monkeypatch, formula, dag):
+    monkeypatch.setattr("stmediation.data.written.FittedTerms", None)
+    data = toy(3000).assign(k=np.arange(3000) // 30, h=np.arange(3000) % 50)
+    with pytest.raises(stm.MediationError, match=r"has \d,\d+ columns for 3,000 rows.*second bar"):
+        point(data, formula, dag)
+
+
+def test_a_long_point_estimate_shows_its_steps(data, capsys):
+    stm.Mediation(FORMULA, "k ~ m", data).fit(n_boot=0, progress=True)
+    shown = capsys.readouterr().err
+    assert all(text in shown for text in ("the estimate", "5/5", "moving the units"))
