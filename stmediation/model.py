@@ -8,11 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from stmediation.data.dataset import Dataset, Selection
-from stmediation.data.frame import as_frame, get_vector
+from stmediation.data.frame import Frame
 from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimands import MAIN, SHARE, mediator_labels
@@ -105,7 +104,7 @@ class Mediation:
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self._options, caller = Options(**given), sys._getframe(1)
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-        self._dataset = _read(self._options, as_frame(data), scope)
+        self._dataset = _read(self._options, Frame(data), scope)
         if (read := self._dataset.selection.weights) is not None and not isinstance(weights, str):
             # Our own copy, safe from the user's later edits.
             self._options = replace(self._options, weights=read.set_axis(self._dataset.frame.index))
@@ -167,9 +166,9 @@ class Mediation:
         _check_running(n_jobs, progress)
         seed, dataset = seed_from(rng), self._dataset
         if cluster is not None:
-            dataset = dataset.clustered(get_vector(dataset.frame, cluster, "cluster"))
+            dataset = dataset.clustered(dataset.frame.vector(cluster, "cluster"))
             if dataset.sample.nobs < self._dataset.sample.nobs:
-                self._options.check(dataset.sample)
+                _check(self._options, dataset)
             check_clusters(dataset.sample)
         sample = dataset.sample
         scheme = choose_scheme(sample, bootstrap, int(n_boot), seed)
@@ -187,18 +186,22 @@ class Mediation:
         return MediationResult(self, dataset, fit, resampler, inference, warnings)
 
 
-def _read(options: Options, frame: pd.DataFrame, scope: Mapping[str, Any], **rows: Any) -> Dataset:
+def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any) -> Dataset:
     """Read the frame as these options say, and check them against it."""
-    spec = Specification(
-        options.formula, options.dag, Names(list(frame.columns), len(frame), scope)
-    )
-    weights = None if options.weights is None else get_vector(frame, options.weights, "weights")
+    spec = Specification(options.formula, options.dag, Names(frame.columns, len(frame), scope))
+    weights = None if options.weights is None else frame.vector(options.weights, "weights")
     selection = Selection(
         options.control, options.treated, options.missing, weights, options.apart, **rows
     )
     dataset = Dataset(spec, frame, selection)
-    options.check(dataset.sample)
+    _check(options, dataset)
     return dataset
+
+
+def _check(options: Options, dataset: Dataset) -> None:
+    with dataset.missing.blamed():
+        options.check(dataset.sample)
+    dataset.missing.warn_if_many()
 
 
 def _check_running(n_jobs: Any, progress: Any) -> None:

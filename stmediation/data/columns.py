@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from stmediation import spelling
 from stmediation.arrays import Array
 from stmediation.data import text
 from stmediation.data.variables import MOST_INDICATORS, Variable
@@ -20,7 +21,7 @@ MAX_MEDIATOR_LEVELS = 1000
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
-def _is_numeric(series: pd.Series) -> bool:
+def holds_numbers(series: pd.Series) -> bool:
     if types.is_complex_dtype(series.dtype):
         return False
     return types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype)
@@ -40,7 +41,7 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
     elif all(isinstance(v, numbers.Real | decimal.Decimal) for v in levels):
         keys = levels
     else:
-        keys = [(str(v).casefold(), str(v)) for v in levels]
+        keys = [(spelling.key(v), str(v)) for v in levels]
     order = sorted(range(len(levels)), key=keys.__getitem__)
     # The extra entry keeps the code of a missing value at -1.
     return np.append(np.argsort(order), -1).astype(np.intp)[codes], [levels[i] for i in order]
@@ -48,16 +49,19 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
 
 def is_missing(series: pd.Series) -> Array:
     """Missing cells. Blank text counts: it is how Stata and spreadsheets store none."""
-    if _is_numeric(series):
+    if holds_numbers(series):
         return np.asarray(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
     codes, levels = factorize(series)
     blank: Array = np.array([*(isinstance(v, str) and not v.strip() for v in levels), True])[codes]
     return blank
 
 
-def as_numbers(series: pd.Series, name: str) -> Array | None:
-    """The values of a complete column as floats, or None if they are labels."""
-    if _is_numeric(series):
+def as_numbers(series: pd.Series, name: str, *, may_be_labels: bool = False) -> Array | None:
+    """The values of a complete column as floats, or None if they are labels.
+
+    Where labels may be meant, they are so in a Categorical, and in codes such as "007".
+    """
+    if holds_numbers(series):
         return finite(series.to_numpy(dtype=float), name)
     codes, levels = factorize(series)
     if any(isinstance(v, _TIMES) for v in levels):
@@ -65,7 +69,10 @@ def as_numbers(series: pd.Series, name: str) -> Array | None:
     if any(isinstance(v, complex) for v in levels):
         raise MediationError(f"{name!r} holds complex numbers. Use their real part or modulus.")
     real = [isinstance(v, numbers.Real | decimal.Decimal) for v in levels]
-    if isinstance(series.dtype, pd.CategoricalDtype) and all(real):
+    if isinstance(series.dtype, pd.CategoricalDtype) and (all(real) or may_be_labels):
+        return None
+    digits = may_be_labels and all(isinstance(v, str) and v.isdigit() for v in levels)
+    if digits and any(len(v) > 1 and v[0] == "0" for v in levels):
         return None
     if not all(real):
         if not all(
@@ -99,7 +106,7 @@ def read_variable(
     """Describe a complete column and turn it into floats."""
     categorical = isinstance(series.dtype, pd.CategoricalDtype)
     ordered = categorical and series.cat.ordered
-    values = None if declared else as_numbers(series, name)
+    values = None if declared else as_numbers(series, name, may_be_labels=True)
     if values is not None:
         if mediator:
             _warn_if_identifier(name, values)
@@ -121,8 +128,13 @@ def read_variable(
 
 
 def _order_text(name: str, codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
-    if all(text.PLAIN_NUMBER.fullmatch(str(v)) for v in levels):
-        order = np.argsort([float(v) for v in levels])
+    texts = [str(level) for level in levels]
+    found = [re.search(r"(?<![\w.])-?\d[\d,]*\.?\d*([eE][+-]?\d+)?", each) for each in texts]
+    if all(found):  # as in "<5", "5-9" and "10+"
+        numbers = [float(match[0].replace(",", "")) for match in found if match]
+        below = [bool(re.match(r"\s*(<|under|less|below|up to)", each.lower())) for each in texts]
+        above = [bool(re.search(r">|\+|over|more|above", each.lower())) for each in texts]
+        order = np.lexsort((np.subtract(above, below, dtype=int), np.array(numbers)))
         return np.argsort(order)[codes], [levels[i] for i in order]
     if len(levels) > 2 and any(len(str(v)) > 1 for v in levels):
         warn(
@@ -166,18 +178,24 @@ def encode(series: pd.Series, variable: Variable) -> Array:
                 f"{listing(factorize(series)[1], 3)}. Convert it with pd.to_numeric."
             )
         return values
-    codes, levels = factorize(series)
-    known = {level: code for code, level in enumerate(variable.levels)}
+    return codes_among(series, variable.levels, variable.name).astype(float)
+
+
+def codes_among(series: pd.Series, seen: Sequence[Any], name: str) -> Array:
+    """Which of the levels that the fit saw each new row has, however it is spelt."""
+    (codes, levels), known = factorize(series), {level: code for code, level in enumerate(seen)}
+    if strange := [level for level in levels if level not in known]:
+        alike = {spelling.key(level): code for code, level in enumerate(seen)}
+        for level in strange:
+            code = alike.get(spelling.key(level))
+            if code is not None and not spelling.ambiguous([level, seen[code]]):
+                known[level] = code
     if unseen := [level for level in levels if level not in known]:
-        unseen, seen = (
-            [v[0] if variable.fixed and len(v) == 1 else v for v in each]
-            for each in (unseen, variable.levels)
-        )
         raise MediationError(
-            f"{variable.name!r} has the level {listing(unseen)} in the new rows, but the fit "
-            f"saw only {listing(seen)}. Recode or drop those rows."
+            f"{name!r} has the level {listing(unseen)} in the new rows, but the fit saw only "
+            f"{listing(seen)}. Recode or drop those rows."
         )
-    return np.asarray(np.array([known[level] for level in levels], dtype=float)[codes])
+    return np.asarray(np.array([known[level] for level in levels])[codes])
 
 
 def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.Series:
@@ -192,7 +210,7 @@ def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.
     if not keep_dtype or not (variable.integer and np.array_equal(values, np.rint(values))):
         return floats
     whole = floats.astype(np.int64)
-    return whole.astype(dtype) if _is_numeric(pd.Series(dtype=dtype)) else whole
+    return whole.astype(dtype) if holds_numbers(pd.Series(dtype=dtype)) else whole
 
 
 def for_formulas(values: Array, variable: Variable) -> Any:

@@ -11,9 +11,10 @@ import pandas as pd
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data import roles
-from stmediation.data.frame import get_column
+from stmediation.data.frame import Frame
+from stmediation.data.missing import Missing
 from stmediation.data.reader import Reader
-from stmediation.data.rows import complete_rows, expression
+from stmediation.data.rows import expression
 from stmediation.data.sample import Level, Sample, pool_groups
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
@@ -37,13 +38,19 @@ class Selection:
 class Dataset:
     """The user's frame, the sample that was read from it, and the way between the two."""
 
-    def __init__(self, spec: Specification, frame: pd.DataFrame, selection: Selection) -> None:
+    def __init__(self, spec: Specification, frame: Frame, selection: Selection) -> None:
         self.spec, self.frame, self.selection = spec, frame, selection
-        rows, treated, weights, levels = self._select_rows()
+        used = [frame[name] for name in spec.columns]
+        used += [vector for vector in (selection.weights, selection.cluster) if vector is not None]
+        self.missing = Missing(used, selection.missing)
+        with self.missing.blamed():
+            rows, treated, weights, levels = self._select_rows()
         self._reader = reader = Reader(spec, frame, rows, 1.0 * treated, selection.apart)
         self.spec = spec = reader.spec
         code, dag = spec.formula.outcome, spec.dag
-        outcome, y = roles.read_outcome(expression(code, spec, frame, rows), spec.decode(code))
+        series = expression(code, spec, frame, rows)
+        with self.missing.blamed():
+            outcome, y = roles.read_outcome(series, spec.decode(code))
         everything = tuple((alias,) for alias in (*dag.parents, *dag.definitions))
         sample = Sample(
             variables=tuple(reader.variables),
@@ -90,20 +97,18 @@ class Dataset:
 
     def _select_rows(self) -> tuple[Array, Array, Array, tuple[Level, Level]]:
         spec, given, code = self.spec, self.selection, self.spec.formula.treatment
-        used = [get_column(self.frame, name) for name in spec.columns]
-        used += [vector for vector in (given.weights, given.cluster) if vector is not None]
-        rows = complete_rows(used, given.missing)
+        rows = self.missing.complete
         weights = np.ones(len(rows))
         if given.weights is not None:
             weights = roles.read_weights(given.weights.take(rows))
-        missing, zero = len(self.frame) - len(rows), int((weights == 0).sum())
+        zero = int((weights == 0).sum())
         self.evaluated, weights = rows[weights > 0], weights[weights > 0]
         treatment, name = expression(code, spec, self.frame, self.evaluated), spec.decode(code)
         levels = roles.choose_levels(treatment, name, given.control, given.treated)
         group = roles.group_of(treatment, levels)
         keep = group >= 0
         self.left_out = {
-            "with missing values": missing,
+            f"with missing values ({self.missing.counts})": self.missing.lost,
             f"at other levels of {name}": int((~keep).sum()),
             "with zero weight": zero,
         }
@@ -123,11 +128,11 @@ class Dataset:
         codes[present], levels = cols.factorize(kept[present])
         return codes, levels
 
-    def complete_new_rows(self, frame: pd.DataFrame, others: Sequence[str] = ()) -> Array:
+    def complete_new_rows(self, frame: Frame, others: Sequence[str] = ()) -> Array:
         """The rows of another frame that have every mediator, covariate and other column named."""
         names = [*self.spec.predictors, *others]
-        return complete_rows([get_column(frame, name) for name in names], self.selection.missing)
+        return Missing([frame[name] for name in names], self.selection.missing).complete
 
-    def encode(self, frame: pd.DataFrame, rows: Array) -> Columns:
+    def encode(self, frame: Frame, rows: Array) -> Columns:
         """The sample's variables in some complete rows of another frame."""
         return self._reader.encode(frame, rows)

@@ -269,16 +269,20 @@ class Design:
         return take(columns, first), row
 
 
-def independent(matrix: Array) -> Array:
+def independent(matrix: Array, floors: Array | None = None) -> Array:
     """Mark the columns that the intercept and the columns before them do not span.
 
     The diagonal of R in a QR decomposition is each column's distance from those before it. Full
     pivoting would drop whichever columns it liked, so a spanned one is deleted in place, as in R.
+    `floors` are the distances that count as none.
     """
     varies = np.ptp(matrix, axis=0) > 0
     centered, kept = (matrix - matrix.mean(axis=0))[:, varies], np.flatnonzero(varies)
-    r: Any = np.linalg.qr(centered / np.linalg.norm(centered, axis=0), mode="r")
-    while len(spanned := np.flatnonzero(np.abs(r.diagonal()) < _COLLINEAR)):
+    norms = np.linalg.norm(centered, axis=0)
+    least = np.full(len(varies), _COLLINEAR)
+    least[kept] = least[kept] if floors is None else floors[kept] / norms
+    r: Any = np.linalg.qr(centered / norms, mode="r")
+    while len(spanned := np.flatnonzero(np.abs(r.diagonal()) < least[kept[: len(r)]])):
         r = linalg.qr_delete(np.eye(len(r)), r, spanned[0], which="col")[1]
         kept = np.delete(kept, spanned[0])
     return np.isin(np.arange(len(varies)), kept[: len(r)])

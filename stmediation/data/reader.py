@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, distinct
+from stmediation.arrays import Array, Columns, distinct, ranked
 from stmediation.data import columns as cols
 from stmediation.data import dummies
-from stmediation.data.design import Block, Design, Lookup, independent
-from stmediation.data.frame import get_column
-from stmediation.data.rows import expression
+from stmediation.data.conditioning import Net
+from stmediation.data.design import Block, Design, Linear, Lookup
+from stmediation.data.frame import Frame
+from stmediation.data.rows import check_row_by_row, expression
 from stmediation.data.sample import Derived
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.data.written import Written
@@ -22,9 +23,11 @@ from stmediation.formula.specification import Specification
 from stmediation.formula.terms import Term, aliases, declared_kind
 
 # From a frame, some of its rows and the earlier variables, the values of one variable or more.
-Source: TypeAlias = Callable[[pd.DataFrame, Array, Columns], Sequence[Array]]
+Source: TypeAlias = Callable[[Frame, Array, Columns], Sequence[Array]]
 
 _THIN = 30  # rows in the average level: with fewer, a logit's slopes are biased by over 3%
+_SETTLING = 4  # earlier variables, which are enough to tell two levels apart
+_POWER = 1e7  # a cubic in smaller numbers is no trouble
 _ROWS_PER_LEVEL = 3  # in each group, for a covariate to have its own effects there
 
 
@@ -37,7 +40,7 @@ class Reader:
     def __init__(
         self,
         spec: Specification,
-        frame: pd.DataFrame,
+        frame: Frame,
         rows: Array,
         treated: Array,
         apart: Callable[[str], bool],
@@ -48,6 +51,7 @@ class Reader:
         self.index: dict[str, int] = {}  # by alias
         self._sources: list[Source] = []
         self.derived: list[Derived] = []
+        self._written: Written | None = None  # the covariates' terms
         self._add_mediators(apart)
         self.covariates, shared = self._add_covariates()
         self._add_derived()
@@ -57,8 +61,12 @@ class Reader:
             name = spec.decode(spec.formula.treatment)
             self.switch = self._add(Variable.of_numbers(name, treated), treated, _zeros)
 
-    def encode(self, frame: pd.DataFrame, rows: Array) -> Columns:
+    def encode(self, frame: Frame, rows: Array) -> Columns:
         """The variables in some complete rows of another frame."""
+        if self._written:
+            self._written.check_row_by_row("for new rows")
+        for code in self.spec.formula.computed.values():
+            check_row_by_row(code, self.spec, self._frame, self._rows)
         columns: Columns = []
         for source in self._sources:
             columns += source(frame, rows, columns)
@@ -75,11 +83,35 @@ class Reader:
 
     def _read(self, code: str, kind: str | None, *, mediator: bool) -> tuple[Variable, Array]:
         series = expression(code, self.spec, self._frame, self._rows)
-        return cols.read_variable(series, self.spec.decode(code), kind, mediator=mediator)
+        return self._settled(
+            *cols.read_variable(series, self.spec.decode(code), kind, mediator=mediator)
+        )
+
+    def _settled(self, variable: Variable, values: Array) -> tuple[Variable, Array]:
+        """With labels of equal frequency coded by what their rows hold, and not by their names."""
+        if variable.kind != "nominal":
+            return variable, values
+        counts = np.bincount(codes := values.astype(np.intp))
+        if (np.diff(counts) != 0).all():
+            return variable, values
+        sums = [
+            np.bincount(codes, ranked(x)[0]) for x in (self._treated, *self.columns[:_SETTLING])
+        ]
+        order = np.lexsort((*sums[::-1], -counts))
+        code_of, levels = np.argsort(order), tuple(variable.levels[k] for k in order)
+        shown = tuple(code_of[list(variable.shown)].tolist())
+        return replace(variable, levels=levels, shown=shown), code_of[codes].astype(float)
 
     def _add_mediators(self, apart: Callable[[str], bool]) -> None:
         spec = self.spec
-        read = {a: self._read(a, spec.dag.kinds.get(a), mediator=True) for a in spec.dag.parents}
+        kinds = {
+            alias: kind
+            for alias, kind in spec.dag.vouched.items()
+            if alias in spec.dag.parents and not cols.holds_numbers(self._frame[spec.names[alias]])
+        } | spec.dag.kinds
+        read = {
+            alias: self._read(alias, kinds.get(alias), mediator=True) for alias in spec.dag.parents
+        }
         flags = {a: x for a, each in read.items() if (x := dummies.as_flags(*each)) is not None}
         for members in dummies.find_sets(flags, spec.names):
             complete = bool(np.any([flags[a] for a in members], axis=0).all())
@@ -102,7 +134,10 @@ class Reader:
         factors = [factor for term in terms for factor in term]
         computed = aliases(*(factor for factor in factors if not declared_kind(factor)))
         kinds = dict(d for d in map(declared_kind, factors) if d and d[0] not in computed)
-        for alias in [*spec.formula.covariate_aliases, *spec.formula.computed]:
+        in_dag = [alias for alias in spec.dag.used if alias in spec.formula.given]
+        for alias in dict.fromkeys(
+            [*spec.formula.covariate_aliases, *spec.formula.computed, *in_dag]
+        ):
             code = spec.formula.computed.get(alias, alias)
             variable, values = self._read(code, kinds.get(alias), mediator=False)
             self._add(variable, values, partial(_column, spec, code, variable), alias)
@@ -119,6 +154,7 @@ class Reader:
         terms = tuple(term for term in terms if term not in shared)
         bare = [self._bare(term) for term in terms]
         covariates = list(dict.fromkeys(index for index in bare if index is not None))
+        covariates = self._conditioned(covariates)
         if written := [term for term, index in zip(terms, bare, strict=True) if index is None]:
             covariates += self._add_terms(written, covariates)
         return tuple(covariates), [(alias,) for term, alias in labels.items() if term in shared]
@@ -148,12 +184,29 @@ class Reader:
     def _add_terms(self, terms: Sequence[Term], bare: Sequence[int]) -> list[int]:
         """Covariates never move, so their terms are evaluated once and kept as variables."""
         block = Written(terms, self.index, self.variables, self.columns, self.spec.scope)
+        self._written = block
         entered = Design.of([i for i in bare if i in block.inputs], self.variables)
-        matrix, names = entered.plus([block]).matrix(self.columns), block.names(self.variables)
-        keep = np.flatnonzero(independent(matrix)[entered.width :])
-        self._sources.append(partial(_computed, block, keep))
-        columns = {names[k]: matrix[:, entered.width + k].copy() for k in keep}
-        return [self._add(Variable.of_numbers(k, x), x, None) for k, x in columns.items()]
+        return self._add_columns(block.net(entered, self.columns))
+
+    def _add_columns(self, block: Block) -> list[int]:
+        self._sources.append(partial(_computed, block))
+        columns = zip(block.names(self.variables), block.matrix(self.columns).T, strict=True)
+        return [self._add(Variable.of_numbers(name, x), x.copy(), None) for name, x in columns]
+
+    def _conditioned(self, covariates: list[int]) -> list[int]:
+        """Whole numbers are exact, so one that others all but span, as year³, can be saved."""
+        whole = [
+            i for i in covariates if self.variables[i].integer and not self.variables[i].levels
+        ]
+        large = [i for i in whole if np.abs(self.columns[i]).max() > _POWER]
+        for i in sorted(large, key=lambda i: np.abs(self.columns[i]).max()):
+            smaller = [
+                j for j in whole if np.abs(self.columns[j]).max() < np.abs(self.columns[i]).max()
+            ]
+            net = Net(Linear(i), Design.of(smaller, self.variables), self.columns)
+            if net.netted.any():
+                covariates[covariates.index(i)] = self._add_columns(net)[0]
+        return covariates
 
     def _add_derived(self) -> None:
         spec, last = self.spec, {node: node for node in range(len(self.spec.dag.parents))}
@@ -161,7 +214,7 @@ class Reader:
         def add(alias: str, block: Block, variable: Variable | None) -> None:
             values = block.matrix(self.columns)[:, 0]
             described = variable or Variable.of_numbers(spec.names[alias], values)
-            index = self._add(described, values, partial(_computed, block, [0]), alias)
+            index = self._add(described, values, partial(_computed, block), alias)
             last[index] = max(last.get(i, -1) for i in block.inputs)
             self.derived.append(Derived(index, block, last[index], shown=variable is None))
 
@@ -171,16 +224,16 @@ class Reader:
                 off, on = map(member.levels.index, (0, 1)) if member.levels else (0, 1)
                 table = np.where(np.arange(len(whole.levels)) == code, float(on), off)
                 add(each, Lookup(self.index[alias], table), member)
-        for alias, code in spec.dag.definitions.items():
-            term = [(f"I(1.0 * {code})",)]
-            add(alias, Written(term, self.index, self.variables, self.columns, spec.scope), None)
-            self._check_definition(alias, code)
+        for alias, text in spec.dag.definitions.items():
+            term = [(f"I(1.0 * {text})",)]
+            add(alias, self._moving(term), None)
+            self._check_definition(alias, text)
 
     def _check_definition(self, alias: str, code: str) -> None:
         name, defined = self.spec.names[alias], self.columns[-1]
-        if name not in self._frame.columns:
+        if name not in self._frame:
             return
-        series = get_column(self._frame, name).take(self._rows)
+        series = self._frame[name].take(self._rows)
         given = pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         # A file often holds such a column in single precision.
         differs = ~np.isclose(given, defined, rtol=1e-5, atol=1e-6 * np.abs(defined).max())
@@ -198,9 +251,9 @@ class Reader:
         codes = [self.spec.formula.computed.get(alias, alias) for alias in parts]
         each = [cols.factorize(expression(c, self.spec, self._frame, self._rows)) for c in codes]
         first, values = distinct((x for x, _ in each), len(self._rows))
-        levels = list(zip(*([labels[k] for k in x[first]] for x, labels in each), strict=True))
+        levels = _joined([[labels[k] for k in x[first]] for x, labels in each])
         name = "^".join(map(self.spec.decode, codes))
-        variable, values = Variable.of_labels(name, values, levels)
+        variable, values = self._settled(*Variable.of_labels(name, values, levels))
         variable = replace(variable, fixed=True, thin=len(values) < _THIN * len(levels))
         return self._add(variable, values, partial(_combinations, self.spec, codes, variable))
 
@@ -215,6 +268,11 @@ class Reader:
             return index if size > MOST_INDICATORS * ("," in term[0]) else None
         return self.index.get(term[0])
 
+    def _moving(self, terms: Sequence[Term]) -> Written:
+        block = Written(terms, self.index, self.variables, self.columns, self.spec.scope)
+        block.check_row_by_row("at a counterfactual")
+        return block
+
     def design(self, terms: Sequence[Term]) -> Design:
         """These terms with the covariates."""
         shared = {self.variables[i].name for i in self.fixed}
@@ -224,27 +282,28 @@ class Reader:
         if None not in bare.values():
             return Design.of(sorted(entered), self.variables)
         terms = [t for t, i in bare.items() if i is None or not self.variables[i].absorbed]
-        block = Written(terms, self.index, self.variables, self.columns, self.spec.scope)
-        others = sorted(entered - {bare[term] for term in terms})
+        others, written = sorted(entered - {bare[term] for term in terms}), self._moving(terms)
+        given = Design.of([i for i in others if i in written.inputs], self.variables)
+        block = written.net(given, self.columns)
         return Design((block,)).plus(Design.of(others, self.variables).blocks)
 
 
 def _column(
-    spec: Specification, code: str, variable: Variable, frame: pd.DataFrame, rows: Array, _: Columns
+    spec: Specification, code: str, variable: Variable, frame: Frame, rows: Array, _: Columns
 ) -> list[Array]:
     return [cols.encode(expression(code, spec, frame, rows), variable)]
 
 
-def _computed(block: Block, keep: Sequence[int], _: object, __: Array, at: Columns) -> list[Array]:
-    return list(block.matrix(at).T[keep])
+def _computed(block: Block, _: Frame, __: Array, columns: Columns) -> list[Array]:
+    return list(block.matrix(columns).T)
 
 
 def _zeros(_: object, rows: Array, __: Columns) -> list[Array]:
     return [np.zeros(len(rows))]
 
 
-def _set(variable: Variable, frame: pd.DataFrame, rows: Array, _: Columns) -> list[Array]:
-    columns = [(m, cols.encode(get_column(frame, m.name).take(rows), m)) for m in variable.members]
+def _set(variable: Variable, frame: Frame, rows: Array, _: Columns) -> list[Array]:
+    columns = [(m, cols.encode(frame[m.name].take(rows), m)) for m in variable.members]
     flags = np.array([dummies.as_flags(*each) for each in columns])
     complete = len(variable.members) == len(variable.levels)
     if (wrong := (flags.sum(axis=0) > 1) | (flags.sum(axis=0) < complete)).any():
@@ -260,10 +319,14 @@ def _combinations(
     spec: Specification,
     codes: Sequence[str],
     variable: Variable,
-    frame: pd.DataFrame,
+    frame: Frame,
     rows: Array,
     _: Columns,
 ) -> list[Array]:
     each = [cols.factorize(expression(code, spec, frame, rows)) for code in codes]
-    labels = zip(*([levels[k] for k in x] for x, levels in each), strict=True)
-    return [cols.encode(pd.Series(list(labels), dtype=object), variable)]
+    labels = _joined([[levels[k] for k in x] for x, levels in each])
+    return [cols.encode(pd.Series(labels, dtype=object), variable)]
+
+
+def _joined(labels: list[list[Any]]) -> list[Any]:
+    return labels[0] if len(labels) == 1 else list(zip(*labels, strict=True))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stmediation import spelling
 from stmediation.arrays import Array
 from stmediation.data import text
 from stmediation.data.columns import as_numbers, factorize, finite
@@ -55,6 +56,8 @@ def _find(wanted: Any, levels: list[Any], argument: str, name: str) -> int:
         for i, level in enumerate(levels):
             if level == wanted or str(level) == str(wanted):
                 return i
+        if len(found := spelling.matching(wanted, levels)) == 1:
+            return found[0]
     raise MediationError(
         f"{argument}={wanted!r} is not a level of {name!r}.{suggestion(wanted, map(str, levels))}"
         f" Choose from {listing(levels, 10)}."
@@ -81,7 +84,7 @@ def read_outcome(series: pd.Series, name: str) -> tuple[Outcome, Array]:
                 f"The outcome {name!r} has {len(levels):,} labels: {listing(levels)}. It must "
                 f"be numbers or have two values: score it, or write I({name} == {levels[-1]!r})."
             )
-        y, step = codes.astype(float), 1.0
+        y, step, low = codes.astype(float), 1.0, 0.0
     else:
         low, high = y.min(), y.max()
         if ((y != low) & (y != high)).any():
@@ -93,7 +96,7 @@ def read_outcome(series: pd.Series, name: str) -> tuple[Outcome, Array]:
             f"The outcome {name!r} is constant at {listing(levels[:1])}, so there is no gap to "
             "split. Check the column and the rows kept."
         )
-    return Outcome(name, (levels[0], levels[1]), step), y
+    return Outcome(name, (levels[0], levels[1]), step, float(low)), y
 
 
 def read_weights(series: pd.Series) -> Array:

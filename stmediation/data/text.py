@@ -1,9 +1,13 @@
 """Spotting text that is not what it seems: numbers, dates and misspelt labels."""
 
 import re
-import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
+import pandas as pd
+
+from stmediation import spelling
 from stmediation.errors import MediationError, listing, warn
 
 PLAIN_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
@@ -14,6 +18,18 @@ _DRESSED_NUMBER = re.compile(
 _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b.*")
 _CODE = re.compile(r"(?=.*\d)(?=.*[A-Z])[\dA-Z]+([-._][\dA-Z]+)*")
 _MISSING_MARKS = {".", "..", "-", "?", "n/a", "#n/a", "nan", "null", "<na>"}
+_NO_ANSWERS = {
+    "na",
+    "missing",
+    "unknown",
+    "refused",
+    "don't know",
+    "dk",
+    "--",
+    "#div/0!",
+    "#value!",
+}
+_NO_ANSWERS |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's
 
 
 def refuse_dates(name: str, values: Sequence[object]) -> MediationError:
@@ -37,8 +53,14 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
     words = [text for text in odd if not _DRESSED_NUMBER.fullmatch(text)]
     if sum(bool(_CODE.fullmatch(word)) for word in words) >= max(len(texts) / 10, 3):
         return  # a classification such as NAICS, some of whose codes have letters
-    if words:
-        odd, remedy = words, f"read the file with na_values={words[:3]!r}, or correct those cells"
+    if words and all(spelling.key(word) in _MISSING_MARKS | _NO_ANSWERS for word in words):
+        odd, remedy = words, f"read the file with na_values={words!r}"
+    elif words:
+        odd = [word for word in words if spelling.key(word) not in _MISSING_MARKS | _NO_ANSWERS]
+        remedy = (
+            "replace those with the numbers that they stand for, such as 4 for a top code '4+', or "
+            f"write ordered({name}) to keep only their order"
+        )
     elif any(re.search(_UNIT, text) or "," not in text for text in odd):
         remedy = (
             "strip the symbols and separators, keeping any sign, then convert it with pd.to_numeric"
@@ -52,16 +74,56 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
     )
 
 
+def merge_spellings(series: pd.Series) -> pd.Series:
+    """With the labels that differ only in spaces, Unicode form or case as the commonest of them."""
+    if series.dtype.kind in "biufcmM":
+        return series
+    try:
+        codes, found = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        return series  # it is refused if it is used as labels
+    labels, counts, alike = found.tolist(), np.bincount(codes + 1)[1:], defaultdict(list)
+    for k, label in enumerate(labels if any(isinstance(label, str) for label in labels) else ()):
+        alike[spelling.key(label)].append(k)
+    to, merged = np.arange(len(labels)), []
+    for key, same in alike.items():
+        if len(same) > 1 and spelling.ambiguous(labels[k] for k in same):  # then case is kept
+            cases = [spelling.tidy(labels[k]) for k in same]
+            parts = [
+                [k for k, c in zip(same, cases, strict=True) if c == case] for case in set(cases)
+            ]
+        else:
+            parts = [same]
+        for part in (part for part in parts if len(part) > 1):
+            part.sort(
+                key=lambda k: (labels[k] != spelling.tidy(labels[k]), -counts[k], str(labels[k]))
+            )
+            to[part] = part[0]
+            if key and not PLAIN_NUMBER.fullmatch(key):
+                merged.append(f"{listing(labels[k] for k in part[1:])} into {labels[part[0]]!r}")
+    if merged:
+        more = f"; and {len(merged) - 6:,} more" * (len(merged) > 6)
+        warn(
+            f"{series.name!r} has labels that differ only in spaces, encoding or letter case, "
+            f"which are merged: {'; '.join(sorted(merged)[:6])}{more}. Rename any that differ."
+        )
+    if (to == np.arange(len(labels))).all():
+        return series
+    first = np.unique(codes, return_index=True)[1][-len(labels) :]
+    return series.take(np.where(codes < 0, np.arange(len(codes)), first[to][codes])).reset_index(
+        drop=True
+    )
+
+
 def check_spelling(name: str, values: Sequence[object], *, declared: bool = False) -> None:
-    """Refuse labels that differ only in case or spaces; warn when C() vouches for them."""
+    """Refuse codes that differ only in letter case; warn when C() vouches for them."""
     seen: dict[str, object] = {}
     for value in values:
-        key = " ".join(unicodedata.normalize("NFKC", str(value)).split()).casefold()
-        if key in seen:
+        if (key := spelling.key(value)) in seen:
             message = (
-                f"{name!r} has labels that differ only in letter case, spaces, encoding or type: "
-                f"{listing([seen[key], value])}. Merge them, for instance with "
-                ".astype(str).str.strip().str.lower(), or rename one if they are distinct."
+                f"{name!r} has labels that differ only in letter case, "
+                f"{listing([seen[key], value])}, and may be one label or two. "
+                "Merge them with .str.lower(), or rename one."
             )
             if not declared:
                 raise MediationError(message)

@@ -76,4 +76,5 @@ class Outcome:
     name: str
     levels: tuple[Any, Any] | None = None
     step: float = 1.0
+    low: float = 0.0  # what was taken off, which a model of the numbers themselves adds back
     has_line: bool = False  # in the DAG, which fixes its terms

@@ -6,13 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, take, thin
+from stmediation.arrays import Array, Columns, take
 from stmediation.data.columns import finite, for_formulas
-from stmediation.data.design import Block, check_size
+from stmediation.data.conditioning import Net
+from stmediation.data.design import Block, Design, check_size
+from stmediation.data.rows import across_rows, differs, probes
 from stmediation.data.variables import Variable
-from stmediation.errors import EstimationError, MediationError
+from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.formula.names import labels_of
-from stmediation.formula.terms import ALIAS, FittedTerms, Scope, Term, aliases, evaluate
+from stmediation.formula.scope import Scope
+from stmediation.formula.terms import ALIAS, FittedTerms, Term, aliases, evaluate
 
 _MOST_COLUMNS = 1000  # each becomes a variable, and a fit's time grows with their square
 
@@ -72,17 +75,28 @@ class Written(Block):
         matrix = self._terms(self._frame(columns))
         for name, column in zip(self._terms.names, matrix.T, strict=True):
             finite(column, name)
-        # A term such as x - x.mean() would silently undo the transport that it is meant to see.
-        order = np.argsort(columns[self.inputs[0]])
-        rows = order[thin(len(order) // 2 + 1, 50)]
-        again = self._terms(self._frame(take(columns, rows)))
-        same = np.abs(again - matrix[rows]) <= 1e-8 * np.abs(matrix).max(axis=0)
-        if not same.all():
-            raise MediationError(
-                f"The term {self._terms.names[int(same.all(axis=0).argmin())]!r} depends on other "
-                "rows, so it has no value at a counterfactual. Use center(), standardize() or "
-                "a fixed number in place of a mean, rank or shift."
+        self.across_rows = None  # a term such as x - x.mean(), which would undo the transport
+        for rows in probes(columns[i] for i in self.inputs):
+            wrong = differs(lambda at: self._terms(self._frame(take(columns, at))), matrix, rows)
+            if wrong.any():
+                self.across_rows = self._terms.names[int(wrong.argmax())]
+                return
+
+    def check_row_by_row(self, where: str) -> None:
+        if self.across_rows:
+            raise across_rows(self.across_rows, where)
+
+    def net(self, given: Design, columns: Columns) -> Net:
+        """What the terms add to a design. Any term that adds nothing is warned of."""
+        net = Net(self, given, columns)
+        if lost := [
+            term for term, at in self._terms.columns.items() if not np.isin(at, net.kept).any()
+        ]:
+            warn(
+                f"The term {listing(lost)} is left out, because it is constant, or the terms "
+                "before it already span it."
             )
+        return net
 
     def matrix(self, columns: Columns) -> Array:
         matrix = self._terms(self._frame(columns))

@@ -12,6 +12,7 @@ from stmediation.diagnostics.overlap import Extrapolation, OverlapCheck
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
 from stmediation.errors import EstimationError
+from stmediation.transport.ties import Ties, Units
 
 POOR_OVERLAP = 0.10  # the share of units that draws a warning
 _CLEARED = 0.075  # a remedy must do better, because the next fit looks at other units
@@ -97,7 +98,10 @@ def _other_options(fit: Fit) -> Iterator[str]:
             if not changes or any(np.ptp(x) == 0 for x in mediators):
                 continue
             with suppress(EstimationError):
-                moved = population.get(level) or fit.move(level, sample.groups[level])
+                group = sample.groups[level]
+                moved = population.get(level) or fit.move(
+                    Units(Ties(level, group, sample), group.weights)
+                )
                 check = OverlapCheck(fit, moved, Decomposition(sample, reference, "sequential"))
                 if all(found.share <= _CLEARED for found in check.main):
                     yield f"{' with '.join(changes)}, which avoids it"

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from stmediation.arrays import Array, mean
-from stmediation.data.sample import Group, Level, Sample
+from stmediation.data.sample import Level, Sample
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimands import Estimand, Estimate, Values, with_share
 from stmediation.effects.options import Options
@@ -75,9 +75,9 @@ class Fit:
         rows = self.sample.rows
         fitted = self.sample.by_level(lambda level: estimator.outcomes[level].fit(weights))
         self.outcomes = {level: predict for level, (predict, _) in fitted.items()}
-        self._move = estimator.transport.fit(weights)
+        self.move = estimator.transport.fit(weights)
         self.population = {
-            k: self._move(Units(ties, weights[rows[k]])) for k, ties in estimator.ties.items()
+            k: self.move(Units(ties, weights[rows[k]])) for k, ties in estimator.ties.items()
         }
         self.kept = {level: self._kept(moved) for level, moved in self.population.items()}
         remarks = dict.fromkeys(remark for _, remarks in fitted.values() for remark in remarks)
@@ -98,10 +98,6 @@ class Fit:
     def trimmed(self) -> int:
         return sum(int((~kept).sum()) for kept in self.kept.values())
 
-    def move(self, level: Level, group: Group) -> Counterfactuals:
-        """Any rows of a group, under their own weights."""
-        return self._move(Units(Ties(level, group, self.sample), group.weights))
-
     def _estimand(self, level: Level) -> Estimand:
         return self.estimator.estimand or self.estimator.decompositions[level]
 
@@ -118,7 +114,7 @@ class Fit:
         for level, moved in self.population.items():
             weights, masks = moved.units.weights * self.kept[level], self.estimator.subgroups
             if masks is not None:
-                weights = weights * masks[:, self.sample.rows[level]][:, moved.units.rows]
+                weights = weights * _shares(masks[:, self.sample.rows[level]], moved.units)
             value, size = partial(self._value, outcomes, moved, weights), weights.sum(axis=-1)
             mass = mass + size
             for label, effect in self._estimand(level).evaluate(value).items():
@@ -144,3 +140,13 @@ class Fit:
         self, outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World
     ) -> Array:
         return outcomes[world.outcome](self.sample.at(world.outcome, moved.walk(world)))
+
+
+def _shares(masks: Array, units: Units) -> Array:
+    """Each subgroup's share of each unit's cell.
+
+    Which of a cell's rows gets which counterfactual is arbitrary, so they all count alike.
+    """
+    cell = units.group.cell[units.rows]
+    sums = [np.bincount(cell, units.weights * mask[units.rows]) for mask in masks]
+    return np.asarray(np.array(sums)[:, cell] / np.bincount(cell, units.weights)[cell])

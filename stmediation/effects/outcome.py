@@ -48,7 +48,9 @@ class Glm:
             sample.switch is None
         )
         self._mediators, self._binary = len(sample.parents), family in ("logit", "probit")
-        y, mass = group.pool_mean(group.y, group.weights)
+        # Only a Poisson fit changes with the outcome's origin, and no effect with that of mu.
+        self._y = group.y + (low := sample.outcome.low * (family == "poisson"))
+        y, mass = group.pool_mean(self._y, group.weights)
         design = design.plus(_scores(sample, level, design))
         self._basis = Basis(design, group.columns, mass, sample.variables, means=self._binary)
         scale = sample.outcome.step if self._binary else 1.0
@@ -58,10 +60,10 @@ class Glm:
             self._warn_of_partial_separation(y, mass)
         self._chosen = flexible_regression(self._regression, sample, level) if flexible else None
         self.full = (self._chosen or self._regression).full
-        self.predicted = self.full(group.columns)[group.cell]  # for each row
+        self.predicted = self.full(group.columns)[group.cell] - low  # for each row
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
-        y, mass = self._group.pool_mean(self._group.y, weights[self._rows])
+        y, mass = self._group.pool_mean(self._y, weights[self._rows])
         remarks = self._check_rank(mass, weights)
         if self._chosen:
             return self._chosen.fit(y, mass), remarks
@@ -197,7 +199,7 @@ def check_outcome(option: Any, sample: Sample) -> None:
         check_learner(option, sample)
         return
     name, binary = sample.outcome.name, sample.outcome.levels is not None
-    low, high = sample.everyone.y.min(), sample.everyone.y.max()
+    low, high = (f(sample.everyone.y) + sample.outcome.low for f in (np.min, np.max))
     bounded = option in ("logit", "probit") and not binary and (low < 0 or high > 1)
     if bounded or (option == "poisson" and low < 0):
         needs = "two values, or shares from 0 to 1" if bounded else "no negative values"

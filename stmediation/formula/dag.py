@@ -1,16 +1,16 @@
 """The mediator DAG: from lines of formulas to nodes in topological order."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 
 import networkx as nx
 
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, warn
 from stmediation.formula.names import QUOTED, Names, split_outside
 from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
-from stmediation.formula.treatment import Formula
+from stmediation.formula.treatment import Formula, own_columns
 
 MAX_NODES = 200
 _DEFINITION = re.compile(r"(`[^`]+`|[^\W\d][\w.]*)\s*:=\s*(\S.*)", re.DOTALL)
@@ -26,7 +26,16 @@ class Dag:
     kinds: dict[str, str]  # the kinds declared with C() or ordered()
     outcome_terms: tuple[Term, ...] | None
     definitions: dict[str, str]  # the expression of each derived variable, after those it uses
+    vouched: dict[str, str]  # kinds on the outcome's line: they settle text, but leave numbers so
     sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the dummies merged in a node
+
+    @property
+    def used(self) -> list[str]:
+        """Every column in its terms and definitions."""
+        lines = [*self.terms.values(), self.outcome_terms or ()]
+        return aliases(
+            *(f for terms in lines for term in terms for f in term), *self.definitions.values()
+        )
 
     def chains(self, nodes: Sequence[str]) -> bool:
         """Whether each of these nodes is a parent of all the later ones."""
@@ -116,13 +125,14 @@ class _Reader:
         self.treatment = set(aliases(formula.treatment))
         self.covariates = set(formula.given)
         # Every model has the fixed effects already.
-        self.implied = self.covariates - set(formula.covariate_aliases)
+        self.implied = {each[0] for each in formula.fixed} - set(formula.covariate_aliases)
         self.outcome = set(aliases(formula.outcome)) - self.covariates
         self.graph = nx.DiGraph()  # holds its nodes in order of first mention
         self.terms: dict[str, tuple[Term, ...]] = {}
         self.written: dict[str, str] = {}
         self.kinds: dict[str, str] = {}
         self.kinds_as_parent: dict[str, str] = {}
+        self.kinds_in_outcome: dict[str, str] = {}
         self.definitions: dict[str, str] = {}
 
     def define(self, line: str, alias: str, text: str) -> None:
@@ -131,22 +141,14 @@ class _Reader:
                 f"{line!r} defines the outcome. Write that in the formula, in I()."
             )
         code = self.names.encode(f"I({text})")
-        used = aliases(*parse_terms(code, self.names.quote)[0])
+        used = aliases(*(factor for term in parse_terms(code, self.names.quote) for factor in term))
         if wrong := (self.treatment | self.outcome).intersection(used):
             raise MediationError(
                 f"{line!r} uses {self.names.column(min(wrong))!r}. A derived variable is a "
                 "function of mediators and covariates, not of the treatment or the outcome."
             )
-        self._check_usable(used, line)
         self._add([alias], [each for each in used if each not in self.covariates], line)
         self.definitions[alias] = code
-
-    def _check_usable(self, used: Iterable[str], line: str) -> None:
-        if wrong := self.covariates.intersection(used) - set(self.formula.covariate_aliases):
-            raise MediationError(
-                f"{line!r} computes with {self.names.column(min(wrong))!r}, which the formula "
-                "gives only as labels or fixed effects. Add it to the covariates as it is."
-            )
 
     def read(self, line: str) -> None:
         _refuse_arrows(line)
@@ -166,6 +168,10 @@ class _Reader:
         parents = [alias for alias in aliases(*sides[1:]) if alias in used - self.covariates]
         self._add(children, parents, line)
         self.terms.update(dict.fromkeys(children, terms))
+        declared = dict(filter(None, (declared_kind(factor) for term in terms for factor in term)))
+        (self.kinds_in_outcome if children == ["outcome"] else self.kinds_as_parent).update(
+            declared
+        )
 
     def _add(self, children: list[str], parents: list[str], line: str) -> None:
         self.graph.add_nodes_from([c for c in children if c != "outcome"] + parents)
@@ -215,10 +221,22 @@ class _Reader:
         for term in parse_terms(code, self.names.quote):
             # Models are fitted in each group, where a function of the treatment is constant.
             kept = tuple(f for f in term if not set(aliases(f)) <= self.treatment)
+            cause = self.formula.treatment
+            if others := [
+                f
+                for f in term
+                if f not in (*kept, cause, f"C({cause})") and cause not in self.treatment
+            ]:
+                warn(
+                    f"{self.names.quote(others[0])!r} in {line!r} is left out, because it is made "
+                    "of the treatment's own column. To use what varies within the groups, copy "
+                    "that column under another name, and give the copy a role."
+                )
+            kept = tuple(own_columns(factor, self.formula, self.names) for factor in kept)
+            self.covariates |= self.formula.computed.keys()
             used = set(aliases(*kept))
             if len(kept) == 1 and (declared_kind(kept[0]) or kept)[0] in self.implied:
                 continue
-            self._check_usable(used, line)
             if used & self.outcome:
                 raise MediationError(
                     f"The outcome {self.names.column(min(used & self.outcome))!r} is a parent "
@@ -229,7 +247,6 @@ class _Reader:
                     f"A term of {line!r} mixes the treatment with another column. Every model "
                     "is fitted in each group, so leave the treatment out."
                 )
-            self.kinds_as_parent.update(filter(None, map(declared_kind, kept)))
             if kept:
                 terms.append(kept)
         return tuple(dict.fromkeys(terms))
@@ -258,4 +275,4 @@ class _Reader:
                 "terms, or remove the line."
             )
         kinds = {a: kind for a, kind in {**implied, **self.kinds}.items() if a in parents}
-        return Dag(parents, self.terms, kinds, outcome_terms, definitions)
+        return Dag(parents, self.terms, kinds, outcome_terms, definitions, self.kinds_in_outcome)

@@ -7,21 +7,22 @@ dots, keywords or a column called ``C``, and a name that is not a column cannot 
 import builtins
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
-import pandas as pd
-
+from stmediation import spelling
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.formula.terms import ALIAS, FUNCTIONS, Scope
+from stmediation.formula.functions import FUNCTIONS
+from stmediation.formula.scope import Scope
+from stmediation.formula.terms import ALIAS
 
 _STRING = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
 QUOTED = rf"{_STRING}|`[^`\n]*`"
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<q>{_STRING})\s*\)
     |`(?P<ticked>[^`\n]*)`
-    |(?P<literal>{_STRING}|\.?\d[\w.]*|(?<=[)\]])\.\w+)
+    |(?P<literal>{_STRING}|\.?\d[\w.]*|(?<=[)\]`])\.[\w.]+)
     |(?P<name>[^\W\d][\w.]*)
     |(?P<power>\^|\*\*)
     |(?P<other>.)""",
@@ -46,7 +47,7 @@ class Names:
         self._position = {_normal(name): i for i, name in enumerate(columns)}
         spaced = [name for name in self._position if re.fullmatch(r"[\w.]+( [\w.]+)+", name)]
         self._spaced = sorted(spaced, key=len, reverse=True)
-        self._n_rows = n_rows
+        self._n_rows, self._mentioned = n_rows, set[int]()
         self._caller = caller
         self.scope = Scope()
 
@@ -57,6 +58,7 @@ class Names:
     def define(self, name: str) -> str:
         """The alias of a variable that need not be a column."""
         if _normal(name) not in self._position:
+            self._mentioned.add(len(self._columns))
             self._position[_normal(name)] = len(self._columns)
             self._columns.append(name)
         return f"_v{self._position[_normal(name)]}_"
@@ -116,14 +118,25 @@ class Names:
             )
 
     def _alias(self, name: str, text: str) -> str:
-        if name in self._position:
-            return f"_v{self._position[name]}_"
+        found = (
+            [self._position[name]]
+            if name in self._position
+            else spelling.matching(name, self._columns)
+        )
+        if len(found) > 1:
+            raise MediationError(
+                f"{name!r} in {text!r} could be any of the columns "
+                f"{listing(self._columns[k] for k in found)}. Write one exactly, in backticks."
+            )
+        if found:
+            if found[0] not in self._mentioned and name not in self._position:
+                self._columns[found[0]] = name  # results show it as it was typed
+            self._mentioned.add(found[0])
+            return f"_v{found[0]}_"
         hint = suggestion(name, self._columns) or f" The columns are {listing(self._columns, 12)}."
         odd = [c for c in self._columns if not c.isidentifier() and name in c]
         if len(self._columns) == 1 and re.search(r"[;\t]", self._columns[0]):
             hint += " The frame has one column: read the file with the right sep=."
-        elif name in map(str.strip, odd):
-            hint += " Strip the names' spaces with data.rename(columns=str.strip)."
         elif odd:
             hint += f" Put a name with symbols in backticks: `{odd[0]}`."
         raise MediationError(f"{name!r} in {text!r} is not a column of the data.{hint}")
@@ -136,10 +149,18 @@ class Names:
             return self._alias(name, text)
         if name in _KEYWORDS or name in _FROM_R:
             return _FROM_R.get(name, name)
-        root, (owner, _, attribute) = name.partition(".")[0], name.rpartition(".")
-        if owner in self._position and owner != "np":
-            return f"{self._alias(owner, text)}.{attribute}"
-        if self._borrow(root, called and not owner):
+        if re.match(r"patsy\.", name) and name.rpartition(".")[2] in FUNCTIONS:
+            return name.rpartition(".")[2]
+        parts, owner = name.split("."), name.rpartition(".")[0]
+        root = parts[0]
+        for column in (".".join(parts[:k]) for k in range(len(parts) - 1, 0, -1)):
+            foreign = column in FUNCTIONS or column in self._caller
+            known = column in self._position or (
+                not foreign and spelling.matching(column, self._columns)
+            )
+            if known and not (column in ("np", "pd") and hasattr(FUNCTIONS[column], parts[1])):
+                return self._alias(column, text) + name[len(column) :]
+        if self._borrow(root, name[len(root) :] + rest, called and not owner):
             return name
         if root in FUNCTIONS and (called or owner or root[0].isupper()):
             return name
@@ -152,7 +173,7 @@ class Names:
             )
         return self._alias(name, text)
 
-    def _borrow(self, name: str, called: bool) -> bool:
+    def _borrow(self, name: str, rest: str, called: bool) -> bool:
         """Take a function or constant from the caller, but nothing that could be a column."""
         if name not in self._caller or name in ("C", "I", "np", "ordered"):
             return False
@@ -160,13 +181,7 @@ class Names:
         home = str(getattr(value, "__module__", "")).partition(".")[0]
         if (called and not callable(value)) or (name in FUNCTIONS and home in _NOT_OVERRIDING):
             return False
-        sized = isinstance(value, Sized) and not isinstance(value, str | type)
-        if isinstance(value, pd.Series | pd.DataFrame) or (
-            sized and getattr(value, "ndim", 1) > 0 and len(value) == self._n_rows
-        ):
-            return False
-        self.scope[name] = value
-        return True
+        return self.scope.take(name, value, rest, self._n_rows)
 
 
 def split_outside(code: str, separator: str) -> list[str]:

@@ -1,54 +1,31 @@
 """Formula terms: parsing and evaluation. The one module that imports formulaic."""
 
+import ast
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-import cloudpickle
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
-from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError
+from stmediation.formula.functions import FUNCTIONS
+from stmediation.formula.scope import Scope
 
 ALIAS = re.compile(r"_v\d+_")
 
 Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Python expression
 Decode: TypeAlias = Callable[[str], str]
-
-
-def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """A B-spline that goes on past its knots, where transported values may land."""
-    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-
-FUNCTIONS: dict[str, Any] = {
-    **{name: f for name, f in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
-    "bs": stateful_transform(_extended_spline),
-    "ordered": TRANSFORMS["C"],
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-}
-
-
-class Scope(dict[str, Any]):
-    """Objects taken from the caller. They pickle by value, so that lambdas reach workers."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _load_scope, (cloudpickle.dumps(dict(self)),)
-
-
-def _load_scope(payload: bytes) -> Scope:
-    return Scope(cloudpickle.loads(payload))
 
 
 @contextmanager
@@ -81,6 +58,9 @@ def parse_terms(code: str, decode: Decode) -> list[Term]:
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError("it has more than one part")
         terms = [tuple(factor.expr for factor in term.factors) for term in parsed]
+    # With a full set of indicators it is the same model.
+    if ("1",) not in terms and any(len(term) == 1 and term[0].startswith("C(") for term in terms):
+        terms.append(("1",))
     if ("1",) not in terms:
         raise MediationError(
             f"{decode(code)!r} removes the intercept, which every model here keeps. "
@@ -101,11 +81,26 @@ def declared_kind(factor: str) -> tuple[str, str] | None:
     return (match[2], "nominal" if match[1] == "C" else "ordinal") if match else None
 
 
+def _apart(code: str) -> str:
+    """The code with each repeat of a call wrapped in one more I().
+
+    formulaic keeps a transform's state under its call's text, and fails if it is there twice.
+    """
+    seen, tree = Counter[str](), ast.parse(code.strip(), mode="eval")
+    for node in [node for node in ast.walk(tree) if isinstance(node, ast.Call)][::-1]:
+        function, text = FUNCTIONS.get(getattr(node.func, "id", "")), ast.unparse(node)
+        if node.args and getattr(function, "__is_stateful_transform__", False):
+            for _ in range(seen[text]):
+                node.args[0] = ast.Call(ast.Name("I"), [node.args[0]], [])
+            seen[text] += 1
+    return ast.unparse(tree) if max(seen.values(), default=0) > 1 else code
+
+
 def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> pd.Series:
     """The value of one expression for each row."""
     with _reported(f"evaluate {code!r}", decode, "Check it against the columns' types."):
         context = {**FUNCTIONS, **scope, **{str(name): data[name] for name in data}}
-        value = stateful_eval(code, context, None, None, None)
+        value = stateful_eval(_apart(code), context, None, None, None)
         value = getattr(value, "__wrapped__", value)
         if np.shape(value) != (len(data),):
             raise ValueError("it does not give one value for each row")
@@ -122,16 +117,24 @@ class FittedTerms:
         self._scope, self._names = scope, dict(names)
         self._text = " + ".join(":".join(term) for term in terms)
         intercept = FormulaicTerm([Factor("1", eval_method="literal")])
-        rest = [FormulaicTerm([Factor(f, eval_method="python") for f in term]) for term in terms]
-        formula = formulaic.SimpleFormula([intercept, *rest])
         with self._evaluating():
+            self._typed = {_apart(factor): factor for term in terms for factor in term}
+            rest = [[Factor(_apart(f), eval_method="python") for f in term] for term in terms]
+            formula = formulaic.SimpleFormula([intercept, *map(FormulaicTerm, rest)])
             matrix: Any = formula.get_model_matrix(
                 data, context={**FUNCTIONS, **scope}, output="numpy", na_action="ignore"
             )
         self._spec = matrix.model_spec
         self.names = tuple(self._decode(code) for code in self._spec.column_names[1:])
+        self.columns = {  # those of each term
+            self._decode(str(term)): [k - 1 for k in at]
+            for term, at in self._spec.term_indices.items()
+            if term != intercept
+        }
 
     def _decode(self, code: str) -> str:
+        for ours, typed in self._typed.items():
+            code = code.replace(ours, typed)
         return ALIAS.sub(lambda match: self._names[match[0]], code)
 
     def _evaluating(self) -> Any:

@@ -88,6 +88,12 @@ def _read_first(factor: str, computed: dict[str, str], names: Names) -> str:
     return _computed(factor, computed, names) if _ACCESSOR.search(factor) else factor
 
 
+def own_columns(factor: str, formula: Formula, names: Names) -> str:
+    """A factor of the DAG, which may take an accessor of covariates as the formula may."""
+    given = _ACCESSOR.search(factor) and set(aliases(factor)) <= set(formula.given)
+    return _read_first(factor, formula.computed, names) if given else factor
+
+
 def _fixed_effects(
     text: str, computed: dict[str, str], names: Names
 ) -> tuple[tuple[str, ...], ...]:

@@ -21,7 +21,7 @@ def softmax(eta: Array) -> Array:
     odds: Array = np.ascontiguousarray(eta.T)  # sums across a few long rows are the quick ones
     odds = np.exp(odds - odds.max(axis=0))
     odds /= odds.sum(axis=0)
-    return odds.T
+    return np.asarray(odds.T)
 
 
 class Multinomial:

@@ -113,7 +113,7 @@ class FittedLearner:
         if isinstance(estimator, RandomForestRegressor | RandomForestClassifier):
             order.sort()  # they draw their own rows, so shuffling would only change their seed
         options = {str(_weight_keyword(estimator)): w[order] / w.mean()} if sample.weighted else {}
-        target = (y > 0).astype(int) if is_classifier(estimator) else y
+        target = (y > 0).astype(int) if is_classifier(estimator) else y + sample.outcome.low
         features = fitted.features(columns)
         try:
             with _seeded():
@@ -141,5 +141,5 @@ class FittedLearner:
             values = self.estimator.predict_proba(matrix) @ self.estimator.classes_
             values = values * self.sample.outcome.step
         else:
-            values = np.ravel(self.estimator.predict(matrix))
+            values = np.ravel(self.estimator.predict(matrix)) - self.sample.outcome.low
         return np.asarray(values, dtype=float)[point]

@@ -11,7 +11,7 @@ import pandas as pd
 from stmediation.arrays import Array, mean, take
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, independent
-from stmediation.data.frame import as_frame
+from stmediation.data.frame import Frame
 from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.outcome import Glm
@@ -26,7 +26,10 @@ class Reporter:
         sample, rows, clusters = dataset.sample, dataset.sample.everyone, dataset.sample.clusters
         kept = np.concatenate([np.arange(sample.nobs)[sample.rows[level]] for level in levels])
         kept = kept[np.argsort(rows.position[kept])]
-        self.columns, self.y = take(rows.columns, rows.cell[kept]), rows.y[kept]
+        self.columns, self.y = (
+            take(rows.columns, rows.cell[kept]),
+            rows.y[kept] + sample.outcome.low,
+        )
         self.treated = sample.in_group(sample.treated)[rows.cell[kept]].astype(float)
         self._index = dataset.frame.index.take(rows.position[kept])
         self._weights = None
@@ -65,7 +68,13 @@ class Reporter:
         """A statsmodels result. Columns that the others span are left out, as in R."""
         from statsmodels.genmod import families
         from statsmodels.genmod.generalized_linear_model import GLM
-        from statsmodels.regression.linear_model import OLS, WLS
+        from statsmodels.regression.linear_model import (
+            OLS,
+            WLS,
+            OLSResults,
+            RegressionResults,
+            RegressionResultsWrapper,
+        )
 
         exog = pd.DataFrame(dict(regressors), index=self._index)
         exog = exog.loc[:, independent(exog.to_numpy())]
@@ -74,8 +83,16 @@ class Reporter:
         if family == "ols":
             weights, endog = self._weights, endog if offset is None else endog - offset
             model = OLS(endog, exog) if weights is None else WLS(endog, exog, weights)
-            model.df_resid = len(y) - exog.shape[1] - absorbed
-            return model.fit(**self._errors)
+            # statsmodels' own inverse takes a column in very small units for zero.
+            scales = np.linalg.norm(model.wexog, axis=0)
+            model.pinv_wexog = np.linalg.pinv(model.wexog / scales) / scales[:, None]
+            model.normalized_cov_params = model.pinv_wexog @ model.pinv_wexog.T
+            model.rank, model.df_model = len(scales), len(scales) - 1.0
+            model.df_resid = float(len(y) - len(scales) - absorbed)
+            model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
+            results = OLSResults if weights is None else RegressionResults
+            params, inverse = model.pinv_wexog @ model.wendog, model.normalized_cov_params
+            return RegressionResultsWrapper(results(model, params, inverse, **self._errors))
         law = {
             "logit": families.Binomial(),
             "probit": families.Binomial(families.links.Probit()),
@@ -83,7 +100,9 @@ class Reporter:
         }[family]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the fit has warned of separation already
-            return GLM(endog, exog, law, offset, var_weights=self._weights).fit(**self._errors)
+            model = GLM(endog, exog, law, offset, var_weights=self._weights)
+            model.df_model, model.df_resid = exog.shape[1] - 1, len(y) - exog.shape[1]
+            return model.fit(wls_method="qr", **self._errors)
 
 
 @dataclass(frozen=True)
@@ -100,13 +119,16 @@ class _PredictFromData:
     def __call__(self, exog: Any = None, *args: Any, **options: Any) -> Any:
         if not isinstance(exog, pd.DataFrame | Mapping) or "Intercept" in exog:
             return self.predict(exog, *args, **options)
-        frame = as_frame(exog)
+        frame = Frame(exog)
         rows = self.dataset.complete_new_rows(frame)
         sample = self.dataset.sample
         columns = sample.at(self.level, self.dataset.encode(frame, rows))
         if self.whole:
             scale = self.whole.scale if self.whole.family in ("logit", "probit") else 1
-            predicted = pd.Series(self.whole(columns) / scale, index=rows)
+            predicted = pd.Series(
+                self.whole(columns) / scale + sample.outcome.low * (self.whole.family == "ols"),
+                index=rows,
+            )
             return predicted.reindex(range(len(frame))).set_axis(frame.index)
         regressors = self.design.named(columns, sample.variables)
         matrix = pd.DataFrame({"Intercept": 1.0, **regressors}, index=rows)[self.names]
@@ -120,11 +142,13 @@ def _glm(dataset: Dataset, level: Level, fitted: Fitted) -> Any:
     rows = Reporter(dataset, [level] if sample.switch is None else list(sample.groups))
     design = fitted.used or basis.terms
     regressors = design.named(rows.columns, sample.variables)
-    y = rows.y / sample.outcome.step if fitted.family in ("logit", "probit") else rows.y
+    binary, outcome = fitted.family in ("logit", "probit"), sample.outcome
+    y = (rows.y - outcome.low) / outcome.step if binary else rows.y
     if fitted.family == "ols" and not any(block.prior for block in design.absorbed):
         model = rows.absorb(name, y, regressors, design)
     else:
-        offset = basis.absorber and basis.absorber.at(rows.columns) @ fitted.coef[basis.rank :]
+        levels = fitted.coef[basis.rank :]
+        offset = basis.absorber.at(rows.columns) @ levels if basis.absorber else None
         model = rows.regress(name, y, regressors, fitted.family, offset=offset)
     whole, names = fitted if design.absorbed else None, list(model.params.index)
     model.predict = _PredictFromData(model.predict, names, dataset, design, level, whole)

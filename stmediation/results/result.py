@@ -12,6 +12,7 @@ from stmediation.data.dataset import Dataset
 from stmediation.data.new_rows import read_new
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimator import Fit
+from stmediation.effects.new_units import NewRows
 from stmediation.errors import check_count
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
@@ -76,9 +77,9 @@ class MediationResult(Estimates):
     def _population(self) -> tuple[list[Counterfactuals], pd.Index]:
         return list(self._fit.population.values()), self._dataset.frame.index
 
-    def _new(self, new: Any) -> tuple[list[Counterfactuals], pd.Index]:
+    def _new(self, new: Any) -> tuple[list[NewRows], pd.Index]:
         index, groups = read_new(self._dataset, new, list(self._fit.population))
-        return [self._fit.move(level, group) for level, group in groups.items()], index
+        return [NewRows.of(self._fit, level, group) for level, group in groups.items()], index
 
     @property
     def counterfactuals(self) -> pd.DataFrame:
@@ -104,8 +105,8 @@ class MediationResult(Estimates):
         """The counterfactuals of new rows, which need no outcome.
 
         Rows outside the population, and incomplete rows, are left out. Without a treatment
-        column all the rows are taken to be of the population's group. Tied rows share out
-        their tie, so a row's result depends on the rows that it comes with.
+        column all the rows are taken to be of the population's group. A row's result depends
+        on its own values alone, so identical rows get one result.
         """
         return units.counterfactuals(self._fit, *self._new(new))
 

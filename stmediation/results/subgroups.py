@@ -10,7 +10,6 @@ from scipy import special
 
 from stmediation.arrays import Array
 from stmediation.data.dataset import Dataset
-from stmediation.data.frame import get_vector
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimands import SHARE
 from stmediation.effects.estimator import Fit
@@ -64,7 +63,7 @@ class SubgroupEffects(Estimates):
 
 
 def by_subgroup(dataset: Dataset, fit: Fit, resampler: Resampler, column: Any) -> SubgroupEffects:
-    series = get_vector(dataset.frame, column, "column")
+    series = dataset.frame.vector(column, "column")
     (codes, levels), name = dataset.align(series), str(series.name)
     counted = np.concatenate([codes[fit.sample.rows[k]][kept] for k, kept in fit.kept.items()])
     present, sizes = np.unique(counted[counted >= 0], return_counts=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data.columns import decode
 from stmediation.effects.estimator import Fit
+from stmediation.effects.new_units import NewRows
 from stmediation.errors import MediationError, check_choice
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.options import method_for
@@ -18,17 +19,24 @@ from stmediation.transport.worlds import Counterfactuals
 
 
 def by_unit(
-    groups: Iterable[Counterfactuals],
+    groups: Iterable[Counterfactuals | NewRows],
     index: pd.Index,
     columns: Callable[[Counterfactuals], Mapping[Any, Array]],
 ) -> pd.DataFrame:
     """Each group's columns, with the units as the frame with this index has them."""
-    parts = [pd.DataFrame(dict(columns(moved)), moved.units.group.position) for moved in groups]
+    parts = [
+        pd.DataFrame(each.table(columns), each.moved.units.group.position)
+        if isinstance(each, NewRows)
+        else pd.DataFrame(dict(columns(each)), each.units.group.position)
+        for each in groups
+    ]
     table = pd.concat(parts).sort_index()
     return table.set_axis(index.take(table.index.to_numpy()))
 
 
-def counterfactuals(fit: Fit, groups: Iterable[Counterfactuals], index: pd.Index) -> pd.DataFrame:
+def counterfactuals(
+    fit: Fit, groups: Iterable[Counterfactuals | NewRows], index: pd.Index
+) -> pd.DataFrame:
     sample = fit.sample
     table = by_unit(groups, index, lambda m: dict(enumerate(m.under(sample.other(m.units.level)))))
     columns = {}

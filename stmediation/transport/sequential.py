@@ -8,10 +8,12 @@ This is the Knothe-Rosenblatt map, conditioned on the DAG's parents alone, as in
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+import numpy as np
+
 from stmediation.arrays import Array, Columns
 from stmediation.data.sample import Level, Sample
 from stmediation.progress import step
-from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
+from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.limits import prepare_limited
 from stmediation.transport.ties import Units
@@ -28,7 +30,18 @@ class Ranks(Counterfactuals):
         self.ranks = [law[units.level].rank(units, node) for node, law in enumerate(laws)]
 
     def quantile(self, level: Level, node: int, columns: Columns) -> Array:
-        return self.laws[node][level].quantile(self.ranks[node], self._sample.at(level, columns))
+        values = self.laws[node][level].quantile(self.ranks[node], self._sample.at(level, columns))
+        return values if self.units.together else values + self._beyond(node)
+
+    def _beyond(self, node: int) -> Array | float:
+        """How far new units are past the ends of their own law. They stay so far past the other."""
+        law, level = self.laws[node][self.units.level], self.units.level
+        if not isinstance(law, NumericLaw) or self._sample.variables[node].levels:
+            return 0.0
+        x, own = self.units.columns[node], self._sample.at(level, self.units.columns)
+        return np.asarray(
+            x - x.clip(*(law.quantile(np.full(len(x), end), own) for end in (0.0, 1.0)))
+        )
 
     def _transport(self, level: Level) -> Columns:
         columns = list(self.units.columns)

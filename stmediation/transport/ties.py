@@ -13,6 +13,7 @@ from copy import copy
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
+import pandas as pd
 
 from stmediation.arrays import GOLDEN, Array, Columns, ranked, take
 from stmediation.data.sample import Group, Level, Sample
@@ -85,8 +86,7 @@ class Ties:
     @cached_property
     def leader(self) -> Array:
         """For each row, the row that stands for its cluster: one drawn evenly, by weight."""
-        if self.group.clusters is None:  # new rows that do not say
-            return np.arange(len(self.group.cell))
+        assert self.group.clusters is not None
         order, cluster = np.argsort(self.group.clusters, kind="stable"), self.group.clusters
         mass = np.bincount(cluster, self.group.weights)
         marks = mass.cumsum() - mass * (0.01 + 0.98 * (np.arange(len(mass)) * GOLDEN % 1))
@@ -100,6 +100,8 @@ class Units:
     A row with about k times its sampling weight is k units, so that a resample shares out its ties
     as a frame with those rows repeated would.
     """
+
+    together = True  # they are a sample, whose shares of each label are met as a whole
 
     def __init__(self, ties: Ties, weights: Array) -> None:
         self._ties, self.level, self.group = ties, ties.level, ties.group
@@ -118,13 +120,16 @@ class Units:
     @cached_property
     def leaders(self) -> tuple["Units", Array, Array]:
         """The units that stand for their clusters, where they are, and which each unit follows."""
-        leader, first = self._ties.leader[self.rows], self.rows.searchsorted
+        leader, first = self._leader()[self.rows], self.rows.searchsorted
         where, leaders = np.flatnonzero(leader == self.rows), copy(self)
         follows = where.searchsorted(first(leader) + np.arange(len(leader)) - first(self.rows))
         leaders.rows, leaders.columns = self.rows[where], take(self.columns, where)
         leaders.cell, leaders._cell = self.cell[where], self._cell[where]
-        leaders.weights = np.bincount(follows, self.weights)
+        leaders.weights = np.asarray(np.bincount(follows, self.weights))
         return leaders, where, follows
+
+    def _leader(self) -> Array:
+        return self._ties.leader
 
     def by_unit(self, by_cell: Array) -> Array:
         """Values at the `points`, as one for each unit."""
@@ -146,3 +151,21 @@ class Units:
         fractions[laid] = weights.cumsum() - 0.5 * weights
         mass = np.bincount(tie, self.weights)
         return np.asarray((fractions - (mass.cumsum() - mass).take(tie)) / mass.take(tie))
+
+
+class NewUnits(Units):
+    """Rows that each stand alone. A row's place in a tie is a hash of its own values."""
+
+    together = False
+
+    def _leader(self) -> Array:
+        if self.group.clusters is None:
+            return np.arange(len(self.group.cell))
+        first, cluster = np.unique(self.group.clusters, return_index=True, return_inverse=True)[1:]
+        return np.asarray(first[cluster])
+
+    def fractions(self, node: int) -> Array:
+        key = np.full(len(self.rows), node, dtype=np.uint64)
+        for column in self.columns:  # in single precision, which no rounding error reaches
+            key = pd.util.hash_array(key ^ (column.astype(np.float32) + 0).view(np.uint32))
+        return np.asarray(((key >> np.uint64(12)) + 0.5) / 2**52)

@@ -42,8 +42,9 @@ def test_splines_extend_beyond_their_knots(data):
     data["y"] = data.m**3 + data.a
     result = point(data, dag="y ~ bs(m, df=5)", transport="shift")
     far = data[data.a == 0].assign(m=lambda x: x.m + 5)
-    expected = result.transform(far).m ** 3 - far.m**3
-    np.testing.assert_allclose(result.predict(far).indirect, expected, rtol=1e-6)
+    with pytest.warns(stm.MediationWarning, match="extrapolated"):
+        expected = result.transform(far).m ** 3 - far.m**3
+        np.testing.assert_allclose(result.predict(far).indirect, expected, rtol=1e-6)
 
 
 def test_int8_does_not_overflow_under_a_power(data):

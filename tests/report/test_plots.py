@@ -79,3 +79,11 @@ def test_the_dag_shows_each_contribution(result):
 def test_bad_options_are_refused(result, options, message):
     with pytest.raises(stm.MediationError, match=message):
         result.plot(**options)
+
+
+def test_a_name_with_a_leading_underscore_stays_in_the_legend(data):
+    figure = point(data.rename(columns={"a": "_a"}), "y ~ _a").plot("overlap")
+    assert [t.get_text().strip() for t in figure.axes[0].get_legend().get_texts()] == [
+        "_a = 0",
+        "_a = 1",
+    ]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.iolib.table import SimpleTable
 
 import stmediation as stm
 from tests.helpers import prose, toy
@@ -117,3 +118,16 @@ def test_summary_col_and_maketables_take_a_result(result):
     table = maketables.ETable([result]).df.to_string()
     assert f"{estimate:.3f}" in table
     assert "400" in table
+
+
+def test_a_summary_can_be_edited_and_extended_as_statsmodels_can(result):
+    summary = result.summary()
+    summary.add_table_params(result.outcome_models[0])
+    summary.tables.append(SimpleTable([[1.5, "50% & more"]], ["x", "text"], ["stub"]))
+    summary.tables[0].title, summary.tables[1][1][0].data = "My title", "ACME"
+    del summary.tables[1][2]
+    summary.add_extra_txt(["My note"])
+    for text in (str(summary), summary.as_latex(), summary.as_html(), summary.as_csv()):
+        assert all(word in text for word in ("My title", "ACME", "Intercept", "stub", "My note"))
+        assert f"{result.params['direct']:.4f}" not in text
+    assert r"50\% \& more" in summary.as_latex()

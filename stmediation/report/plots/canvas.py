@@ -18,8 +18,9 @@ GREY = "#666666"
 
 
 def plain(text: Any, width: int = 40) -> str:
-    """Wrapped text that matplotlib will not read as mathematics."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    """Wrapped text that matplotlib will not read as mathematics, nor leave out of a legend."""
+    wrapped = textwrap.fill(str(text), width).replace("$", r"\$")
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
 def panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:

@@ -1,5 +1,6 @@
 """statsmodels' table and summary, with renderers that escape text and keep to 80 columns."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
@@ -9,7 +10,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from stmediation.report.tables import markup, text
-from stmediation.report.tables.cells import Grid, one_line
+from stmediation.report.tables.cells import Grid, Number, one_line
+
+_NUMBER = re.compile(r"-?\d+\.?\d*(e[+-]\d+)?")
 
 
 class Table(SimpleTable):  # type: ignore[misc]
@@ -26,9 +29,8 @@ class Table(SimpleTable):  # type: ignore[misc]
     ) -> None:
         body = [[one_line(cell) for cell in row] for row in rows]
         names = [one_line(name) for name in header] if header else None
-        align = align or "l" + "r" * (len(body[0]) - 1)
-        self.grid = Grid(body, align, names, one_line(title), pairs)
-        super().__init__([names, *body] if names else body, title=self.grid.title)
+        super().__init__([names, *body] if names else body, title=one_line(title))
+        self.header_row, self.align, self.pairs = self[0] if names else None, align, pairs
 
     @classmethod
     def of_pairs(
@@ -40,16 +42,41 @@ class Table(SimpleTable):  # type: ignore[misc]
         return cls(None, rows, title=title, align="lrlr", pairs=True)
 
     def as_text(self, **options: Any) -> str:
-        return text.as_text([self.grid], [])
+        return text.as_text([grid_of(self)], [])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        return markup.as_latex([self.grid], []) if center else markup.latex_tabular(self.grid)
+        return (
+            markup.as_latex([grid_of(self)], []) if center else markup.latex_tabular(grid_of(self))
+        )
 
     def as_html(self, **options: Any) -> str:
-        return markup.as_html([self.grid], [])
+        return markup.as_html([grid_of(self)], [])
 
     def as_csv(self, **options: Any) -> str:
-        return markup.as_csv([self.grid], [])
+        return markup.as_csv([grid_of(self)], [])
+
+
+def grid_of(table: SimpleTable) -> Grid:
+    """Any of statsmodels' tables as it is now, with whatever the user has done to it."""
+    rows = [[_cell(cell, isinstance(table, Table)) for cell in row] for row in table]
+    width = max(map(len, rows))
+    rows = [[*row, *[""] * (width - len(row))] for row in rows]
+    first = table[0]
+    headed = first is getattr(table, "header_row", None) or all(
+        c.datatype in ("header", "empty") for c in first
+    )
+    header, rows = (rows[0], rows[1:]) if headed and rows[1:] else (None, rows)
+    align = (getattr(table, "align", "") or "l").ljust(width, "r")[:width]
+    pairs = getattr(table, "pairs", False) and width == 4
+    return Grid(rows, align, header, one_line(table.title or ""), pairs)
+
+
+def _cell(cell: Any, ours: bool) -> str:
+    """Our own cells say whether they are numbers. Those of statsmodels and users only look so."""
+    if isinstance(cell.data, str) and ours:
+        return one_line(cell.data)
+    shown = one_line(cell.data if isinstance(cell.data, str) else cell.format(0, "txt")).strip()
+    return Number(shown) if _NUMBER.fullmatch(shown) else shown
 
 
 class Report(Summary):  # type: ignore[misc]
@@ -61,7 +88,9 @@ class Report(Summary):  # type: ignore[misc]
         self.extra_txt = "\n".join(f"[{k}] {one_line(n)}" for k, n in enumerate(notes, 1))
 
     def _parts(self) -> tuple[list[Grid], list[str]]:
-        return [table.grid for table in self.tables], (self.extra_txt or "").splitlines()
+        return [grid_of(table) for table in self.tables if len(table)], (
+            self.extra_txt or ""
+        ).splitlines()
 
     def as_text(self) -> str:
         """Plain text, in 80 columns."""

@@ -58,7 +58,7 @@ class BracketLaw(NumericLaw):
         bracket = np.count_nonzero(below[at, 1:] < rank[:, None], axis=1)
         low, high = below[at, bracket], below[at, bracket + 1]
         place = bracket + ((rank - low) / (high - low + TINY)).clip(1e-9, 1 - 1e-9)
-        return self.values[np.minimum(self.ends.searchsorted(place), len(self.values) - 1)]
+        return self.values.take(self.ends.searchsorted(place), mode="clip")
 
 
 class Brackets:

@@ -8,6 +8,7 @@ shape changes along a parent.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -70,7 +71,7 @@ class LocationScaleLaw(NumericLaw):
         return self.support.round(self.warp.inverse(location + scale * residual))
 
 
-def _jitter(data: NodeData, warp: Warp) -> Array | float:
+def _jitter(data: NodeData, warp: Warp) -> Any:
     """Spreads tied values evenly over the gaps around them, for a law that the groups share.
 
     Its G would otherwise be all lumps, and a shift of less than half a gap would be rounded away.

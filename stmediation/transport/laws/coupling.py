@@ -20,12 +20,15 @@ from stmediation.transport.ties import Units
 _HAIR = 1e-9  # keeps a place that is exactly on a line from turning on rounding error
 
 
-def _pick(place: Array, chance: Array, weight: Array) -> Array:
+def _pick(place: Array, chance: Array, weight: Array, together: bool) -> Array:
     """Pick the units whose place is below their chance, but as much weight as is expected.
 
     They are taken in order of the odds of the one against the other (Pareto sampling; Rosén,
-    1997), so the few that make up the difference are those nearest to the line.
+    1997), so the few that make up the difference are those nearest to the line. Units that are
+    not `together` make up nothing for each other.
     """
+    if not together:
+        return place < chance
     order = np.argsort(place * (1 - chance) / (chance * (1 - place) + TINY))
     ordered, picked = weight[order], np.empty(len(order), dtype=bool)
     picked[order] = ordered.cumsum() - ordered / 2 < (weight @ chance) * (1 + _HAIR)
@@ -37,7 +40,7 @@ def _beyond(place: Array, chance: Array) -> Array:
     return np.asarray(np.clip((place - chance) / np.maximum(1 - chance, TINY), _HAIR, 1 - _HAIR))
 
 
-def _fill(excess: Array, place: Array, weight: Array, label: Array) -> Array:
+def _fill(excess: Array, place: Array, weight: Array, label: Array, together: bool) -> Array:
     """The movers' new labels. They fill each in turn, in proportion to the target's excess."""
     chances, waiting = np.ascontiguousarray(excess.T), np.arange(len(place))
     left = np.zeros(len(place))
@@ -47,7 +50,7 @@ def _fill(excess: Array, place: Array, weight: Array, label: Array) -> Array:
     for k, row in enumerate(chances):
         able = waiting[row.take(waiting) > 0]
         chance = row.take(able).astype(float)
-        picked = _pick(place[able], chance, weight[able])
+        picked = _pick(place[able], chance, weight[able], together)
         label[able[picked]], place[able] = k, np.where(picked, -1, _beyond(place[able], chance))
         waiting = waiting[place[waiting] >= 0]
     return label
@@ -80,21 +83,21 @@ class LabelLaw:
     def quantile(self, rank: LabelRank, columns: Columns) -> Array:
         table, at = self.probabilities.evaluate(columns)
         at = np.arange(len(table)) if at is None else at
-        size = len(self.values)
+        size, together = len(self.values), rank.units.together
         own = rank.table.take(rank.at * size + rank.label).astype(float)
         stay = table.take(at * size + rank.label) / np.maximum(own, TINY)
         weight, leaving = rank.units.weights, np.zeros(len(stay), dtype=bool)
         squeezed = (stay < 1).nonzero()[0]
         for k in np.bincount(rank.label[squeezed]).nonzero()[0].tolist():
             rows = squeezed[rank.label[squeezed] == k]
-            leaving[rows] = ~_pick(rank.fraction[rows], stay[rows], weight[rows])
+            leaving[rows] = ~_pick(rank.fraction[rows], stay[rows], weight[rows], together)
         label, moving = rank.label.copy(), leaving.nonzero()[0]
         if size == 2:
             label[moving] ^= 1
         elif len(moving):
             excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0)
             place = _beyond(rank.fraction[moving], stay[moving])
-            label[moving] = _fill(excess, place, weight[moving], label[moving])
+            label[moving] = _fill(excess, place, weight[moving], label[moving], together)
         return self.values.take(label)
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:

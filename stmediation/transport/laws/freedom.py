@@ -26,7 +26,7 @@ class Freedom:
         self.own = self(data.columns)
 
     def __call__(self, columns: Columns) -> Any:
-        factor = 1.0
+        factor: Any = 1.0
         for index, by_level in self._factors.items():
             factor = factor * by_level.take(columns[index].astype(np.intp))
         return factor

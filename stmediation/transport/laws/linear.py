@@ -21,7 +21,7 @@ class LinearLaw:
     switch: int | None
 
     def _scale(self, columns: Columns) -> Array:
-        return self.scales[0 if self.switch is None else columns[self.switch].astype(np.intp)]  # type: ignore[no-any-return]
+        return self.scales[0 if self.switch is None else columns[self.switch].astype(np.intp)]
 
     def rank(self, units: Units, node: int) -> Array:
         columns = units.points

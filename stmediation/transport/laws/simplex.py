@@ -79,6 +79,9 @@ class SimplexLaw(LabelLaw):
         moved, weight = self.destinations(rank, columns), rank.units.weights
         if self.options.rounding == "argmax":
             return np.asarray(self.values[moved.argmax(axis=1)])
+        if not rank.units.together:
+            passed = moved.cumsum(axis=1)[:, :-1] < rank.fraction[:, None]
+            return np.asarray(self.values[passed.sum(axis=1)])
         shares = mean(self.probabilities(columns), weight)
         first, point = distinct(moved.T, len(moved))
         mass = np.bincount(point, weight)
