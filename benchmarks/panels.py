@@ -10,13 +10,13 @@ from scipy import special, stats
 from benchmarks.problems import Case, build, coin
 
 
-def _employers(n: int, rng: np.random.Generator) -> tuple[Any, Any, Any]:
-    """Firms of five workers on average and of very uneven size; their effects; the treatment.
+def _employers(n: int, rng: np.random.Generator, size: int = 5) -> tuple[Any, Any, Any]:
+    """Firms of this size on average, but very uneven; their effects; the treatment.
 
-    A quarter of the firms have one worker, and over half have one group only.
+    Of those of five workers, many have one worker and about half have one group only.
     """
-    firm = np.sort(rng.choice(n // 5, n, p=special.softmax(rng.standard_normal(n // 5))))
-    effect = rng.standard_normal(n // 5)[firm]
+    firm = np.sort(rng.choice(n // size, n, p=special.softmax(rng.standard_normal(n // size))))
+    effect = rng.standard_normal(n // size)[firm]
     return firm, effect, rng.random(n) < special.expit(2 * effect)
 
 
@@ -24,10 +24,14 @@ def _with_firms(case: Case) -> Case:
     return replace(case, formula="y ~ a | x | firm", cluster="firm")
 
 
-def firms(n: int, seed: int) -> Case:
+def firms(n: int, seed: int, size: int = 5) -> Case:
     """A number, and a binary mediator below it."""
     rng = np.random.default_rng(seed)
-    (firm, u, a), (x, e), chance = _employers(n, rng), rng.standard_normal((2, n)), rng.random(n)
+    (firm, u, a), (x, e), chance = (
+        _employers(n, rng, size),
+        rng.standard_normal((2, n)),
+        rng.random(n),
+    )
 
     def world(g: int) -> dict[str, Any]:
         skill = 0.5 * g + u + 0.3 * x + e

@@ -1,6 +1,6 @@
 """Time and memory with the defaults, beside the Python peers. Run it on an idle machine.
 
-python -m benchmarks.speed
+python -m benchmarks.speed [compas] [shapes] [scaling]
 """
 
 import multiprocessing
@@ -14,9 +14,13 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
+
+import pandas as pd
 
 import stmediation as stm
-from benchmarks import problems
+from benchmarks import problems, surveys
+from benchmarks.surveys import Job
 
 REPLICATES = 1000
 
@@ -27,6 +31,24 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def for_all_replicates(run: Callable[[int], object], timed: int) -> tuple[float, float]:
+    """Seconds for the point estimate, and for it with all the replicates, from some of them."""
+    point = seconds(lambda: run(0))
+    return point, point + (seconds(lambda: run(timed)) - point) * REPLICATES / timed
+
+
+def gelbach(
+    formula: str, treatment: str, data: pd.DataFrame, replicates: int, **options: Any
+) -> None:
+    """pyfixest's linear decomposition."""
+    import pyfixest
+
+    inference = {"reps": replicates, "seed": 0} if replicates else {"only_coef": True}
+    pyfixest.feols(formula, data).decompose(
+        decomp_var=treatment, nthreads=1, **inference, **options
+    )
+
+
 def compas() -> None:
     import pingouin
     import statsmodels.api as sm
@@ -35,16 +57,19 @@ def compas() -> None:
     data = stm.datasets.load_compas()
     coded = data.assign(white=1 * (data.race == "White"), felony=1 * (data.charge == "F"))
 
-    def ours(n_jobs: int | None = None) -> None:
-        model = stm.Mediation("recid ~ race", "priors ~ age; charge ~ age", data)
+    def ours(n_jobs: int | None = None, **options: str) -> None:
+        model = stm.Mediation("recid ~ race", "priors ~ age; charge ~ age", data, **options)
         model.fit(n_boot=REPLICATES, rng=0, n_jobs=n_jobs, progress=False)
 
-    def statsmodels() -> None:
+    def statsmodels(replicates: int) -> None:
         outcome = sm.GLM.from_formula(
             "recid ~ white + priors", coded, family=sm.families.Binomial()
         )
         mediator = sm.OLS.from_formula("priors ~ white", coded)
-        Mediation(outcome, mediator, "white", "priors").fit(method="bootstrap", n_rep=REPLICATES)
+        if replicates:
+            Mediation(outcome, mediator, "white", "priors").fit(
+                method="bootstrap", n_rep=replicates
+            )
 
     def linear() -> None:
         mediators = ["age", "priors", "felony"]
@@ -52,53 +77,102 @@ def compas() -> None:
 
     print(f"COMPAS, {REPLICATES:,} replicates")
     base = statistics.median(seconds(ours) for _ in range(3))
-    print(f"  {'stmediation, median of three runs':<44}{base:6.1f} s")
-    for name, work in {
-        "stmediation, n_jobs=2, starting the workers": partial(ours, 2),
-        "stmediation, n_jobs=2, workers running": partial(ours, 2),
-        "pingouin, three mediators, linear": linear,
-        "statsmodels, one mediator, binomial": statsmodels,
+    fixest = partial(gelbach, "recid ~ white + age + priors + felony", "white", coded)
+    fixest(2)  # which compiles it
+    for name, took in {
+        "stmediation, median of three runs": base,
+        "stmediation, outcome='logit'": seconds(partial(ours, outcome="logit")),
+        "stmediation, n_jobs=2, starting the workers": seconds(partial(ours, 2)),
+        "stmediation, n_jobs=2, workers running": seconds(partial(ours, 2)),
+        "pingouin, three mediators, linear": seconds(linear),
+        "pyfixest, three mediators, linear, from 100": for_all_replicates(fixest, 100)[1],
+        "statsmodels, one mediator, binomial, from 200": for_all_replicates(statsmodels, 200)[1],
     }.items():
-        took = seconds(work)
-        print(f"  {name:<44}{took:6.1f} s {took / base:6.1f} times ours", flush=True)
+        print(f"  {name:<48}{took:6.1f} s {took / base:6.1f} times ours", flush=True)
 
 
-def measure(
-    problem: Callable[[int, int], problems.Case], n: int, n_boot: int
-) -> tuple[float, float]:
-    """Seconds, and the peak gigabytes of the process, which also holds the data and the truth."""
-    warnings.simplefilter("ignore", stm.MediationWarning)  # some overlap poorly by design
-    case = problem(n, 0)
-    took = seconds(lambda: case.model().fit(n_boot=n_boot, rng=0, progress=False))
+def measure(make: Callable[[], Job], timed: int) -> tuple[float, float, float]:
+    """Seconds without and with replicates, and the peak gigabytes of the process with its data."""
+    warnings.simplefilter("ignore", stm.MediationWarning)
+    job = make()
+    if timed:
+        times = for_all_replicates(lambda count: job.fit(n_boot=count), timed)
+    else:
+        times = seconds(lambda: job.fit(n_boot=0)), float("nan")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return took, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return *times, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def alone(
-    problem: Callable[[int, int], problems.Case], n: int, n_boot: int = 0
-) -> tuple[float, float]:
+def report(name: str, make: Callable[[], Job], timed: int = 0) -> None:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, problem, n, n_boot).result()
+        point, full, peak = pool.submit(measure, make, timed).result()
+    print(f"  {name:<36}{point:8.1f} s{full:10.0f} s{peak:8.1f} GB", flush=True)
+
+
+def shapes() -> None:
+    print(f"{'':<38}estimate  {REPLICATES:,} replicates   peak")
+    for name, timed in {
+        "union": 300,
+        "occupations": 300,
+        "states": 300,
+        "cells": 500,
+        "census": 200,
+    }.items():
+        report(name, getattr(surveys, name), timed)
+    report("detailed", surveys.detailed)
+    report("firms", surveys.firms)
+    census = surveys.census()
+    result = census.fit(n_boot=0)
+    print(
+        f"  {'census, doubly robust':<36}{seconds(lambda: result.compare('doubly_robust')):8.1f} s"
+    )
+    given = "age + race + origin + native + region"
+    for name, run, timed in (
+        (
+            "union",
+            partial(
+                gelbach, "lwage ~ union + hours + C(nr) + C(year)", "union", surveys.union().data
+            ),
+            10,
+        ),
+        (
+            "census",
+            partial(
+                gelbach,
+                f"pay ~ male + marital + school + hours + weeks + {given}",
+                "male",
+                census.data,
+            ),
+            5,
+        ),
+    ):
+        run(2)
+        point, full = for_all_replicates(run, timed)
+        print(f"  {f'pyfixest, {name}':<36}{point:8.1f} s{full:10.0f} s", flush=True)
+
+
+def simulated(problem: Callable[[int, int], problems.Case], n: int) -> Job:
+    case = problem(n, 0)
+    return Job(case.formula, case.dag, case.data)
+
+
+def scaling() -> None:
+    for n in (10**6, 10**7):
+        for name, make in {
+            "gaussian": partial(simulated, problems.gaussian, n),
+            "cells": partial(surveys.cells, n),
+            "census": partial(surveys.census, n),
+        }.items():
+            report(f"{name}, {n:,} rows", make)
+    report("30 mediators, 20,000 rows", partial(simulated, problems.many_mediators, 20_000))
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    print("Point estimate   100,000 rows  1,000,000 rows  ratio  peak memory")
-    for problem in problems.REFERENCE:
-        (small, _), (large, peak) = alone(problem, 10**5), alone(problem, 10**6)
-        row = f"{small:13.1f} s{large:14.1f} s{large / small:7.1f}{peak:10.2f} GB"
-        print(f"  {problem.__name__:<12}{row}", flush=True)
-    for name, arguments in {
-        "curved, 10,000 rows, 1,000 replicates": (problems.curved, 10_000, REPLICATES),
-        "30 mediators of 3 parents, 20,000 rows": (problems.many_mediators, 20_000),
-        "30 mediators, every edge, 20,000 rows": (
-            partial(problems.many_mediators, parents=29),
-            20_000,
-        ),
-        "a covariate of 50 levels, 20,000 rows": (problems.many_levels, 20_000),
-    }.items():
-        print(f"{name:<46}{alone(*arguments)[0]:6.1f} s", flush=True)
-    compas()
+    for part in (compas, shapes, scaling):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
 
 
 if __name__ == "__main__":
