@@ -1,6 +1,6 @@
 """Causal mediation analysis by sequential optimal transport."""
 
-from stmediation import datasets, transport
+from stmediation import datasets, policy, transport
 from stmediation.errors import MediationError, MediationWarning
 from stmediation.model import Mediation
 from stmediation.results.comparison import Comparison
@@ -15,5 +15,6 @@ __all__ = [
     "MediationResult",
     "MediationWarning",
     "datasets",
+    "policy",
     "transport",
 ]

@@ -15,6 +15,10 @@ class MediationError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class LackingError(MediationError):
+    """The rows lack a group, a value or the numbers, which dropping some of them can cause."""
+
+
 class MediationWarning(UserWarning):
     """A result that could be computed but should be doubted."""
 

@@ -177,12 +177,12 @@ class Mediation:
             with steps(len(sample.parents) + 3, "the estimate", progress):
                 estimator = TransportEstimator.tune(sample, self._options)
                 with step("moving the units"):
-                    fit = Fit(estimator)
+                    point = (fit := Fit(estimator)).estimate.values
                 with step("checks"):
                     warnings = warnings_of(fit, dataset.spec)
             for warning in warnings:  # before the long work, so that the user can stop it
                 warn(warning)
-            inference = resampler.infer(replicator(fit), fit.estimate.values, "the bootstrap")
+            inference = resampler.infer(replicator(fit), point, "the bootstrap")
         return MediationResult(self, dataset, fit, resampler, inference, warnings)
 
 

@@ -18,8 +18,12 @@ from stmediation.arrays import Array, sum_variance
 from stmediation.data.design import Design
 from stmediation.effects.estimands import SHARE, Estimate, with_share
 from stmediation.effects.estimator import TransportEstimator
+from stmediation.effects.identification import determines
+from stmediation.errors import MediationError
 from stmediation.regression.basis import Basis
 from stmediation.regression.selection import Selector
+
+_LEAST_LEFT = 0.1  # below it the estimate rests on the errors of the treatment's model
 
 
 class PartiallyLinear:
@@ -32,7 +36,13 @@ class PartiallyLinear:
 
     def __init__(self, like: TransportEstimator) -> None:
         self._sample = sample = like.sample
-        total, direct = (self._effect(z) for z in (sample.covariates, sample.predictors))
+        (total, before), (direct, left) = map(self._effect, (sample.covariates, sample.predictors))
+        if left < _LEAST_LEFT * before:
+            raise MediationError(
+                f"The mediators leave only {left / before:.1%} of the treatment's variation, too "
+                "little for the doubly robust estimator to find a direct effect. Compare with "
+                "'linear_sem'."
+            )
         self._effects = {"indirect": total - direct, "direct": direct, "total": total}
         point = self(sample.weights).values
         shares = {
@@ -42,8 +52,8 @@ class PartiallyLinear:
         shares[SHARE] = (shares["indirect"] - point[SHARE] * shares["total"]) / point["total"]
         self.bse = np.sqrt(sum_variance(np.column_stack(list(shares.values())), sample.clusters))
 
-    def _effect(self, inputs: Sequence[int]) -> Array:
-        """Each row's influence, plus its share of the estimate."""
+    def _effect(self, inputs: Sequence[int]) -> tuple[Array, float]:
+        """Each row's influence plus its share of the estimate, and what is left of a's variance."""
         sample, rows = self._sample, self._sample.everyone
         base, mass = Design.of([*inputs, *sample.fixed], sample.variables), rows.mass * rows.kish
         treated, y = 1.0 * sample.in_group(sample.treated), rows.pool_mean(rows.y, rows.weights)[0]
@@ -51,19 +61,18 @@ class PartiallyLinear:
         switched = base.plus(Design.of(sample.linear(()).inputs[:1], sample.variables).blocks)
         for_y = base.plus(selector.select(switched, [(y, mass)]).blocks[len(switched.blocks) :])
         for_a = selector.select(base, [(treated, mass)])
-        basis = Basis(for_y.plus(for_a.blocks), rows.columns, mass, sample.variables)
+        both = for_y.plus(for_a.blocks)
         # In a difference in differences the treatment is itself a product of the covariates.
-        if np.allclose(
-            basis.predict(rows.columns, basis.least_squares(treated, mass)), treated, atol=1e-6
-        ):
-            basis = Basis(for_y, rows.columns, mass, sample.variables)
+        basis = Basis(
+            for_y if determines(sample, both) else both, rows.columns, mass, sample.variables
+        )
         a, e = (
             own - basis.predict(rows.columns, basis.least_squares(means, mass))[rows.cell]
             for own, means in ((treated[rows.cell], treated), (rows.y, y))
         )
-        pull = rows.weights * a / (rows.weights @ a**2)
+        pull = rows.weights * a / (left := float(rows.weights @ a**2))
         effect = pull @ e
-        return np.asarray(pull * (e - effect * a) + effect * rows.weights / rows.weights.sum())
+        return pull * (e - effect * a) + effect * rows.weights / rows.weights.sum(), left
 
     def __call__(self, weights: Array) -> Estimate:
         factors = weights / self._sample.weights * (self._sample.weights.sum() / weights.sum())

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 
@@ -19,11 +18,9 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import Estimate, decomposed
 from stmediation.effects.estimator import TransportEstimator
-from stmediation.errors import MediationError
+from stmediation.effects.paths import node_parents
 from stmediation.regression.absorb import Absorber, indicators
 from stmediation.regression.basis import RIDGE
-
-MAX_PATHS = 5000
 
 
 def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> dict[str, Array]:
@@ -44,11 +41,7 @@ class LinearSem:
         d = len(sample.parents)
         widths = [1, *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.mediators), 1]
         self._node = np.repeat(np.arange(d + 2), widths)  # of each of the model's variables
-        self.parents = [
-            [],
-            *([0, *(p + 1 for p in own)] for own in sample.parents),
-            [*range(d + 1)],
-        ]
+        self.parents = node_parents(sample)
         y, weights = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
         self._cells, self._center, self._scale = self._standardised(y, weights)
         self._y, fixed = len(self._node) - 1, np.arange(len(self._node), len(self._scale))
@@ -75,7 +68,7 @@ class LinearSem:
         """
         sample, columns = self.sample, self.sample.everyone.columns
         blocks: list[Any] = [sample.in_group(sample.treated)[:, None] * 1.0]
-        for i in (*range(len(sample.parents)), None, *sample.covariates):
+        for i in (*range(len(sample.parents)), None, *sample.covariates, *sample.fixed):
             if i is None:
                 blocks.append(y[:, None])
             elif (variable := sample.variables[i]).shrunk:
@@ -138,22 +131,6 @@ class LinearSem:
         through = totals[-1] * edges[:, 0] if self._by_first_step else edges[-1] * totals[:, 0]
         parts = [through[row].sum() * self._unit for row in self.rows]
         return Estimate(decomposed(self.sample, edges[-1, 0] * self._unit, parts))
-
-    def paths(self) -> list[list[int]]:
-        """Every path from the treatment to the outcome through a mediator."""
-        ways = [1]
-        for own in self.parents[1:]:
-            ways.append(sum(ways[p] for p in own))
-        if ways[-1] - 1 > MAX_PATHS:
-            raise MediationError(
-                f"The DAG has {ways[-1] - 1:,} paths, and the limit for listing them is "
-                f"{MAX_PATHS:,}. Use compare('linear_sem'), which sums them by mediator."
-            )
-        graph = nx.DiGraph((p, k) for k, own in enumerate(self.parents) for p in own)
-        return sorted(
-            (path for path in nx.all_simple_paths(graph, 0, len(ways) - 1) if len(path) > 2),
-            key=lambda path: (path[1], len(path), path),
-        )
 
     def along(self, path: Sequence[int]) -> Array:
         """The edges of one path, (child, parent)."""

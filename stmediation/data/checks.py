@@ -7,7 +7,7 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.data.design import Design, Indicators, check_size, independent
 from stmediation.data.sample import Level, Sample
-from stmediation.errors import MediationError, listing, warn
+from stmediation.errors import LackingError, MediationError, listing, warn
 
 
 def check_groups(sample: Sample, references: Container[Level], *, follows: bool) -> None:
@@ -22,7 +22,7 @@ def check_groups(sample: Sample, references: Container[Level], *, follows: bool)
         sizes = f"{sample.describe(level)} has {rows:,} rows for models of {needed:,} coefficients"
         check_size(len(group.counts), needed, f"The design of {sample.describe(level)}")
         if rows < max(needed + 3, 5):
-            raise MediationError(
+            raise LackingError(
                 f"A group is too small: {sizes}. Get more rows, or use fewer mediators, "
                 "covariates and levels."
             )
@@ -37,7 +37,7 @@ def check_groups(sample: Sample, references: Container[Level], *, follows: bool)
 
 def _coefficients(design: Design, sample: Sample) -> int:
     """Those of one group. A full set of indicators has a column more than it has coefficients."""
-    own = [b for b in design.blocks if sample.switch not in b.inputs]
+    own = [b for b in design.blocks if not {sample.switch, *sample.fixed} & set(b.inputs)]
     return sum(block.width - isinstance(block, Indicators) for block in own)
 
 
@@ -62,7 +62,7 @@ def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]
             if varies
             else "It is constant in the other group too: leave it out."
         )
-        raise MediationError(
+        raise LackingError(
             f"The mediator {problem}, so its effect on the outcome there is unknown. {remedy}"
         )
     return []  # as with one-sided take-up: that group's model is used at this value alone

@@ -5,6 +5,7 @@ import decimal
 import numbers
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -78,12 +79,15 @@ def as_numbers(series: pd.Series, name: str, *, may_be_labels: bool = False) -> 
         if not all(
             r or text.PLAIN_NUMBER.fullmatch(str(v)) for r, v in zip(real, levels, strict=True)
         ):
-            text.check_not_numbers(name, levels, np.bincount(codes).tolist())
+            text.check_not_numbers(
+                name, levels, np.bincount(codes).tolist(), may_be_labels=may_be_labels
+            )
             return None
         if len(levels) > 2 or isinstance(series.dtype, pd.CategoricalDtype):
             warn(
                 f"{name!r} holds numbers as text, such as {listing(levels[:2])}; they are read "
-                f"as numbers. Convert it with pd.to_numeric, or write C({name}) for labels."
+                f"as numbers. Convert it with pd.to_numeric"
+                + (f", or write C({name}) for labels." if may_be_labels else ".")
             )
     return finite(np.array([float(v) for v in levels])[codes], name)
 
@@ -210,7 +214,10 @@ def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.
     if not keep_dtype or not (variable.integer and np.array_equal(values, np.rint(values))):
         return floats
     whole = floats.astype(np.int64)
-    return whole.astype(dtype) if holds_numbers(pd.Series(dtype=dtype)) else whole
+    with suppress(TypeError, ValueError):  # a policy may go beyond a narrow type
+        if holds_numbers(pd.Series(dtype=dtype)) and ((own := whole.astype(dtype)) == whole).all():
+            return own
+    return whole
 
 
 def for_formulas(values: Array, variable: Variable) -> Any:

@@ -42,7 +42,7 @@ class Dataset:
         self.spec, self.frame, self.selection = spec, frame, selection
         used = [frame[name] for name in spec.columns]
         used += [vector for vector in (selection.weights, selection.cluster) if vector is not None]
-        self.missing = Missing(used, selection.missing)
+        self.missing = Missing(used, selection.missing, spec.predictors)
         with self.missing.blamed():
             rows, treated, weights, levels = self._select_rows()
         self._reader = reader = Reader(spec, frame, rows, 1.0 * treated, selection.apart)
@@ -131,7 +131,7 @@ class Dataset:
     def complete_new_rows(self, frame: Frame, others: Sequence[str] = ()) -> Array:
         """The rows of another frame that have every mediator, covariate and other column named."""
         names = [*self.spec.predictors, *others]
-        return Missing([frame[name] for name in names], self.selection.missing).complete
+        return Missing([frame[name] for name in names], self.selection.missing, names).complete
 
     def encode(self, frame: Frame, rows: Array) -> Columns:
         """The sample's variables in some complete rows of another frame."""

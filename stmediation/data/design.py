@@ -165,7 +165,7 @@ class Switched(Block):
 
 def plain(index: int, variable: Variable) -> Block:
     """A variable entered once: a number as it is, labels as indicators."""
-    if variable.absorbed:
+    if variable.absorbed and variable.levels:
         return Absorbed(index, variable)
     return Linear(index) if variable.kind == "numeric" else Indicators(index, len(variable.levels))
 

@@ -1,7 +1,9 @@
-"""Recognising 0/1 mediators that exclude each other, and so are one variable of labels."""
+"""Recognising two-valued mediators that exclude each other, and so are one variable of labels."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +15,30 @@ NONE = "none of them"
 _SET, _MEMBER = 5.0, 3.0
 
 
-def as_flags(variable: Variable, values: Array) -> Array | None:
-    """Where a variable is 1, if its values are 0 and 1."""
-    if variable.pair == (0, 1):
-        return np.asarray(values == 1)
-    if len(variable.levels) == 2 and set(variable.levels) == {0, 1}:
-        return np.asarray(values == variable.levels.index(1))
-    return None
+def candidates(
+    read: Mapping[str, tuple[Variable, Array]], names: Mapping[str, str]
+) -> Iterator[dict[str, Variable]]:
+    """The sets among these variables. Only those with the same two values can be in one.
+
+    Of 0 and 1 the second is on. Of others, such as yes and no or 1 and 2, the rarer is tried first.
+    """
+    codings: dict[frozenset[Any], list[str]] = {}
+    for key, (variable, _) in read.items():
+        if len(values := variable.pair or variable.levels) == 2:
+            codings.setdefault(frozenset(values), []).append(key)
+    for coding, keys in codings.items():
+        ways = [{key: _with_flag(read[key][0], on) for key in keys} for on in coding]
+        flags = [{key: read[key][1] == v.flag[1] for key, v in way.items()} for way in ways]
+        order = np.argsort([sum(x.sum() for x in each.values()) for each in flags]).tolist()
+        for k in [list(coding).index(1)] if coding == {0, 1} else order:
+            for members in _find_sets({key: flags[k][key] for key in keys}, names):
+                keys = [key for key in keys if key not in members]
+                yield {key: ways[k][key] for key in members}
+
+
+def _with_flag(variable: Variable, on: Any) -> Variable:
+    values, k = variable.pair or (0.0, 1.0), (variable.pair or variable.levels).index(on)
+    return replace(variable, flag=(values[1 - k], values[k]))
 
 
 def _stem(name: str) -> str:
@@ -27,7 +46,7 @@ def _stem(name: str) -> str:
     return re.split(r"[\d_.\[= ]", name.removeprefix("_"), maxsplit=1)[0] or name
 
 
-def find_sets(flags: Mapping[str, Array], names: Mapping[str, str]) -> list[list[str]]:
+def _find_sets(flags: Mapping[str, Array], names: Mapping[str, str]) -> list[list[str]]:
     """The sets among these flags, each in the order given."""
     groups: list[tuple[list[str], Array]] = []
     for key in sorted(flags, key=lambda key: -flags[key].sum()):

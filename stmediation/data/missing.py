@@ -8,16 +8,20 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
-from stmediation.errors import MediationError, listing, warn
+from stmediation.errors import LackingError, MediationError, listing, warn
 
 _MANY = 0.1  # of the rows
 _FEW_LEVELS = 10
 
 
 class Missing:
-    """The missing values of some columns. `complete` is the positions of the rows with none."""
+    """The missing values of some columns. `complete` is the positions of the rows with none.
 
-    def __init__(self, series: Sequence[pd.Series], option: str) -> None:
+    Only the `predictors` are ever to be recoded.
+    """
+
+    def __init__(self, series: Sequence[pd.Series], option: str, predictors: Sequence[str]) -> None:
+        self._predictors = predictors
         self._series = {str(column.name): column for column in series}
         masks = {name: cols.is_missing(column) for name, column in self._series.items()}
         self._masks = {name: mask for name, mask in masks.items() if mask.any()}
@@ -47,6 +51,8 @@ class Missing:
 
     def _advice(self) -> str:
         name = max(self._masks, key=lambda name: self._masks[name].sum())
+        if name not in self._predictors:
+            return f"Check that the rows with {name!r} are like those without it."
         return (
             f"If {name!r} is defined only for a subgroup{self._subgroup(self._masks[name])}, code "
             "it for the others as 0, or as a label such as 'none', and make the subgroup's "
@@ -67,7 +73,7 @@ class Missing:
         try:
             yield
         except MediationError as error:
-            if not self.lost:
+            if self.lost <= (0 if isinstance(error, LackingError) else _MANY * self._rows):
                 raise
             raise MediationError(
                 f"{error} This may be because {self.lost:,} rows were dropped for missing values: "

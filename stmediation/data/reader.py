@@ -51,11 +51,12 @@ class Reader:
         self.index: dict[str, int] = {}  # by alias
         self._sources: list[Source] = []
         self.derived: list[Derived] = []
-        self._written: Written | None = None  # the covariates' terms
+        self._written: list[Written] = []  # the covariates' terms
         self._add_mediators(apart)
-        self.covariates, shared = self._add_covariates()
+        self.covariates, shared, slopes = self._add_covariates()
         self._add_derived()
         self.fixed = tuple(map(self._add_fixed, dict.fromkeys([*spec.formula.fixed, *shared])))
+        self.fixed += slopes
         self.switch = None
         if self.fixed or any(self._lacks(i) for i in self.covariates):
             name = spec.decode(spec.formula.treatment)
@@ -63,8 +64,8 @@ class Reader:
 
     def encode(self, frame: Frame, rows: Array) -> Columns:
         """The variables in some complete rows of another frame."""
-        if self._written:
-            self._written.check_row_by_row("for new rows")
+        for block in self._written:
+            block.check_row_by_row("for new rows")
         for code in self.spec.formula.computed.values():
             check_row_by_row(code, self.spec, self._frame, self._rows)
         columns: Columns = []
@@ -112,15 +113,14 @@ class Reader:
         read = {
             alias: self._read(alias, kinds.get(alias), mediator=True) for alias in spec.dag.parents
         }
-        flags = {a: x for a, each in read.items() if (x := dummies.as_flags(*each)) is not None}
-        for members in dummies.find_sets(flags, spec.names):
-            complete = bool(np.any([flags[a] for a in members], axis=0).all())
+        for found in list(dummies.candidates(read, spec.names)):
+            members, flags = list(found), [read[a][1] == v.flag[1] for a, v in found.items()]
+            complete = bool(np.any(flags, axis=0).all())
             # Linear maps keep their averages right, and a full chain of edges keeps them apart.
             separable = any(apart(spec.names[a]) for a in members) or spec.dag.chains(members)
             if (complete or not separable) and (merged := self.spec.merging(members)):
                 self.spec, alias = merged
-                parts = [read[a][0] for a in members], [flags[a] for a in members]
-                read[alias] = dummies.merge(self.spec.names[alias], *parts)
+                read[alias] = dummies.merge(self.spec.names[alias], list(found.values()), flags)
         for alias in self.spec.dag.parents:
             variable, values = read[alias]
             source = partial(_column, self.spec, alias, variable)
@@ -128,8 +128,8 @@ class Reader:
                 variable, values, partial(_set, variable) if variable.members else source, alias
             )
 
-    def _add_covariates(self) -> tuple[tuple[int, ...], list[tuple[str, ...]]]:
-        """The covariates, and the labels among them that must be taken as fixed effects."""
+    def _add_covariates(self) -> tuple[tuple[int, ...], list[tuple[str, ...]], tuple[int, ...]]:
+        """The covariates, the labels that must be fixed effects, and any slopes in their levels."""
         spec, terms = self.spec, self.spec.formula.covariates
         factors = [factor for term in terms for factor in term]
         computed = aliases(*(factor for factor in factors if not declared_kind(factor)))
@@ -151,13 +151,26 @@ class Reader:
         shared = {term for term, alias in labels.items() if self._too_sparse(self.index[alias])}
         if shared and not spec.formula.fixed:  # then C(unit) + C(year) is the two-way model
             shared |= {term for term in labels if declared_kind(term[0])}
-        terms = tuple(term for term in terms if term not in shared)
+        taken: list[Term] = [(alias,) for term, alias in labels.items() if term in shared]
+        slopes = [term for term in terms if self._by_level(term, [*spec.formula.fixed, *taken])]
+        terms = tuple(term for term in terms if term not in shared and term not in slopes)
         bare = [self._bare(term) for term in terms]
         covariates = list(dict.fromkeys(index for index in bare if index is not None))
         covariates = self._conditioned(covariates)
         if written := [term for term, index in zip(terms, bare, strict=True) if index is None]:
             covariates += self._add_terms(written, covariates)
-        return tuple(covariates), [(alias,) for term, alias in labels.items() if term in shared]
+        trends = self._add_terms(slopes, covariates) if slopes else []
+        for i in trends:
+            self.variables[i] = replace(self.variables[i], fixed=True)
+        return tuple(covariates), taken, tuple(trends)
+
+    def _by_level(self, term: Term, fixed: Sequence[tuple[str, ...]]) -> bool:
+        """Whether a term is a product with a fixed effect's levels, as C(state):year is."""
+        named = [(declared_kind(factor) or [factor])[0] for factor in term]
+        return len(term) > 1 and any(
+            (alias,) in fixed and (alias != factor or self.variables[self.index[alias]].levels)
+            for alias, factor in zip(named, term, strict=True)
+        )
 
     def _lacks(self, index: int) -> bool:
         """Whether one group never has one of a dummy's two values."""
@@ -184,7 +197,7 @@ class Reader:
     def _add_terms(self, terms: Sequence[Term], bare: Sequence[int]) -> list[int]:
         """Covariates never move, so their terms are evaluated once and kept as variables."""
         block = Written(terms, self.index, self.variables, self.columns, self.spec.scope)
-        self._written = block
+        self._written.append(block)
         entered = Design.of([i for i in bare if i in block.inputs], self.variables)
         return self._add_columns(block.net(entered, self.columns))
 
@@ -221,12 +234,14 @@ class Reader:
         for alias, members in spec.dag.sets.items():
             whole = self.variables[self.index[alias]]
             for each, member, code in zip(members, whole.members, whole.member_codes, strict=True):
-                off, on = map(member.levels.index, (0, 1)) if member.levels else (0, 1)
-                table = np.where(np.arange(len(whole.levels)) == code, float(on), off)
+                table = np.where(np.arange(len(whole.levels)) == code, *member.flag[::-1])
                 add(each, Lookup(self.index[alias], table), member)
         for alias, text in spec.dag.definitions.items():
-            term = [(f"I(1.0 * {text})",)]
-            add(alias, self._moving(term), None)
+            try:
+                add(alias, self._moving([(f"I(1.0 * {text})",)]), None)
+            except MediationError as error:
+                ours, typed = spec.decode(f"I(1.0 * {text})"), spec.decode(text[2:-1])
+                raise MediationError(str(error).replace(ours, typed)) from None
             self._check_definition(alias, text)
 
     def _check_definition(self, alias: str, code: str) -> None:
@@ -303,13 +318,14 @@ def _zeros(_: object, rows: Array, __: Columns) -> list[Array]:
 
 
 def _set(variable: Variable, frame: Frame, rows: Array, _: Columns) -> list[Array]:
-    columns = [(m, cols.encode(frame[m.name].take(rows), m)) for m in variable.members]
-    flags = np.array([dummies.as_flags(*each) for each in columns])
+    flags = np.array(
+        [cols.encode(frame[m.name].take(rows), m) == m.flag[1] for m in variable.members]
+    )
     complete = len(variable.members) == len(variable.levels)
     if (wrong := (flags.sum(axis=0) > 1) | (flags.sum(axis=0) < complete)).any():
         raise MediationError(
             f"In the fit {'exactly' if complete else 'at most'} one of {listing(variable.names)} "
-            f"is 1, but not so in {wrong.sum():,} of the new rows. Correct or drop those rows."
+            f"is on, but not so in {wrong.sum():,} of the new rows. Correct or drop those rows."
         )
     codes = np.array(variable.member_codes, dtype=float)[flags.argmax(axis=0)]
     return [np.where(flags.any(axis=0), codes, variable.shown[0])]

@@ -12,7 +12,7 @@ from stmediation.arrays import Array
 from stmediation.data import text
 from stmediation.data.columns import as_numbers, factorize, finite
 from stmediation.data.variables import Outcome
-from stmediation.errors import MediationError, listing, suggestion
+from stmediation.errors import LackingError, MediationError, listing, suggestion
 
 
 def choose_levels(series: pd.Series, name: str, control: Any, treated: Any) -> tuple[Any, Any]:
@@ -24,7 +24,7 @@ def choose_levels(series: pd.Series, name: str, control: Any, treated: Any) -> t
     else:
         text.check_spelling(name, levels)
     if len(levels) < 2:
-        raise MediationError(
+        raise LackingError(
             f"The treatment {name!r} has one level, {listing(levels)}, in the complete rows. "
             "Two groups are needed: check the filter, and which rows have missing values."
         )
@@ -40,8 +40,8 @@ def choose_levels(series: pd.Series, name: str, control: Any, treated: Any) -> t
             f"The treatment {name!r} has {len(levels):,} levels: {listing(levels)}. Name the "
             "two to compare with control= and treated=."
         )
-    first = None if control is None else _find(control, levels, "control", name)
-    second = None if treated is None else _find(treated, levels, "treated", name)
+    first = None if control is None else find_level(control, levels, "control", name)
+    second = None if treated is None else find_level(treated, levels, "treated", name)
     if first is None:
         first = 0 if second is None else 1 - second
     if second is None:
@@ -51,14 +51,15 @@ def choose_levels(series: pd.Series, name: str, control: Any, treated: Any) -> t
     return levels[first], levels[second]
 
 
-def _find(wanted: Any, levels: list[Any], argument: str, name: str) -> int:
+def find_level(wanted: Any, levels: list[Any], argument: str, name: str) -> int:
+    """The position of the level that an argument names."""
     if np.ndim(wanted) == 0 and wanted is not pd.NA:
         for i, level in enumerate(levels):
             if level == wanted or str(level) == str(wanted):
                 return i
         if len(found := spelling.matching(wanted, levels)) == 1:
             return found[0]
-    raise MediationError(
+    raise LackingError(
         f"{argument}={wanted!r} is not a level of {name!r}.{suggestion(wanted, map(str, levels))}"
         f" Choose from {listing(levels, 10)}."
     )
@@ -92,7 +93,7 @@ def read_outcome(series: pd.Series, name: str) -> tuple[Outcome, Array]:
         levels = [series.iloc[int(y.argmin())], series.iloc[int(y.argmax())]]
         y, step = y - low, float(high - low)
     if np.ptp(y) == 0:
-        raise MediationError(
+        raise LackingError(
             f"The outcome {name!r} is constant at {listing(levels[:1])}, so there is no gap to "
             "split. Check the column and the rows kept."
         )

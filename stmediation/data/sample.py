@@ -116,7 +116,7 @@ class Sample:
     treatment: str
     groups: dict[Level, Group]  # the control first
     derived: tuple[Derived, ...] = ()  # in an order in which they can be computed
-    fixed: tuple[int, ...] = ()  # the fixed effects
+    fixed: tuple[int, ...] = ()  # the fixed effects, then any slopes in their levels
     switch: int | None = None  # the treatment, as a variable, if the groups share their models
     cluster_name: str = ""
 
@@ -128,6 +128,11 @@ class Sample:
     def predictors(self) -> tuple[int, ...]:
         """The mediators and the covariates."""
         return (*range(len(self.parents)), *self.covariates)
+
+    @property
+    def dimensions(self) -> list[int]:
+        """The fixed effects that have levels."""
+        return [i for i in self.fixed if self.variables[i].levels]
 
     def assign(self, columns: Columns, node: int, values: Array) -> None:
         """Set a mediator in these columns, and the variables that are derived from it."""

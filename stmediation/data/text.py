@@ -40,7 +40,9 @@ def refuse_dates(name: str, values: Sequence[object]) -> MediationError:
     )
 
 
-def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]) -> None:
+def check_not_numbers(
+    name: str, values: Sequence[object], counts: Sequence[int], *, may_be_labels: bool
+) -> None:
     """Refuse distinct text values that are mostly numbers or dates."""
     texts = [str(value) for value in values]
     if 2 * sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts):
@@ -57,10 +59,8 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
         odd, remedy = words, f"read the file with na_values={words!r}"
     elif words:
         odd = [word for word in words if spelling.key(word) not in _MISSING_MARKS | _NO_ANSWERS]
-        remedy = (
-            "replace those with the numbers that they stand for, such as 4 for a top code '4+', or "
-            f"write ordered({name}) to keep only their order"
-        )
+        remedy = "replace those with the numbers that they stand for, such as 4 for a top code '4+'"
+        remedy += f", or write ordered({name}) to keep only their order" * may_be_labels
     elif any(re.search(_UNIT, text) or "," not in text for text in odd):
         remedy = (
             "strip the symbols and separators, keeping any sign, then convert it with pd.to_numeric"
@@ -69,8 +69,9 @@ def check_not_numbers(name: str, values: Sequence[object], counts: Sequence[int]
         remedy = "read the file with decimal=',' or thousands=',', as fits"
     raise MediationError(
         f"{name!r} looks like numbers read as text: it has {len(texts):,} distinct values, "
-        f"among them {listing(odd, 3)}. If they are numbers, {remedy}. If they are labels, "
-        f"write C({name})."
+        f"among them {listing(odd, 3)}. If they are numbers, {remedy}."
+        + f" If they are labels, write C({name})."
+        * may_be_labels
     )
 
 

@@ -22,10 +22,11 @@ class Variable:
     shown: tuple[int, ...] = ()  # the codes in the user's order; the first is the base level
     integer: bool = True
     pair: tuple[float, float] | None = None  # the values of numbers that take only two
-    fixed: bool = False  # a fixed effect, which the groups share
+    fixed: bool = False  # a fixed effect or a slope in one of its levels, which the groups share
     thin: bool = False  # one whose levels have too few rows for a logit to estimate
     shrunk: bool = False  # a mediator with so many labels that the rare ones are shrunk
     members: tuple["Variable", ...] = ()  # the dummies that were merged into these labels
+    flag: tuple[float, float] = (0.0, 1.0)  # such a dummy's values when it is off, and on
 
     @property
     def absorbed(self) -> bool:

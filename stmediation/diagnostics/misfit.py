@@ -23,11 +23,13 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
+from stmediation.effects.identification import determines
 from stmediation.effects.outcome import Glm
 from stmediation.regression.basis import Basis
 from stmediation.regression.flexible import cautious_selector, subsamples
 from stmediation.regression.glm import mean_and_slope
 from stmediation.regression.targeting import candidates
+from stmediation.transport.worlds import Counterfactuals
 
 _SCREENED_ROWS = 5000
 _PRODUCTS = 5  # the most imbalanced; each one more makes the check noisier
@@ -58,10 +60,14 @@ class _Model:
         self.glm = model.full if isinstance(model, Glm) else None
         design = sample.completed(fit.overlap.given_all.design.plus(doubtful))
         design = design.plus(self.glm.design.blocks if self.glm else ())
-        given = [*sample.covariates, *sample.linear(()).inputs]
+        given = design.within([*sample.covariates, *sample.linear(()).inputs])
+        # In a difference in differences the treatment is itself a product of the covariates.
+        if sample.switch is not None and determines(
+            sample, given.within([*sample.covariates, *sample.fixed])
+        ):
+            given = sample.linear(sample.covariates)
         self.terms, self.covariates = (
-            Basis(each, group.columns, group.mass, sample.variables)
-            for each in (design, design.within(given))
+            Basis(each, group.columns, group.mass, sample.variables) for each in (design, given)
         )
         if self.glm:
             self._fitted = self.glm.basis
@@ -81,6 +87,27 @@ class _Model:
             return np.zeros(len(weights))
         coef = self._fitted.least_squares(weights, self._information)
         return self._fitted.predict(self.group.columns, coef)
+
+
+def _within_levels(
+    fit: Fit, basis: Basis, moved: Counterfactuals, new: Array, real: Array, weights: Array
+) -> Array:
+    """Each row's share of the transport's check, where the groups share their models.
+
+    Once moved, units should not differ from the other group's in their own levels. That holds
+    however the effect varies between levels, as a comparison with a fitted effect would not.
+    """
+    sample, rows, level = fit.sample, fit.sample.everyone, moved.units.level
+    values = real[rows.cell]
+    values[sample.rows[level]] = new
+    there, here = (
+        basis.balancing(rows.mass, sample.at(k, moved.units.columns), weights)
+        for k in (sample.other(level), level)
+    )
+    coef = basis.least_squares(*rows.pool_mean(values, rows.weights))
+    pull = (there - here)[rows.cell] * rows.weights
+    residual = values - basis.predict(rows.columns, coef)[rows.cell]
+    return np.asarray(pull * residual + pull @ values / len(pull))
 
 
 def misfit_table(fit: Fit) -> pd.DataFrame:
@@ -123,7 +150,11 @@ def misfit_table(fit: Fit) -> pd.DataFrame:
             )
             noise = np.outer((weights * unexplained)[real.cell] * real.weights, signs)
             sums.effect_noise[models[j].rows] += noise
-            if j != level:
+            if j != level and sample.switch is not None:
+                errors = _within_levels(fit, basis, moved, mu(columns), values, everyone)
+                transport += signs * errors.sum()
+                sums.transport_noise += np.outer(errors, signs)
+            elif j != level:
                 transport += signs * ((weights * real.mass) @ values - everyone @ mu(columns))
                 sums.transport_noise[models[j].rows] += noise
 

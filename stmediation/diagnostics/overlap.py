@@ -20,7 +20,7 @@ from stmediation.transport.joint.embedding import Embedding
 from stmediation.transport.worlds import Counterfactuals
 
 _REFERENCES = 5000
-_QUERIES = 1000  # they give a share to within 1.6 points
+QUERIES = 1000  # they give a share to within 1.6 points
 _MIXTURES = 5
 _INSIDE = 0.99  # the support is the neighbourhoods that hold this share of the group's own rows
 # A group's rows are scarce where their density is this many times below the other group's.
@@ -72,7 +72,7 @@ class Support:
         rows = thin(len(group.cell), _REFERENCES)
         points = self._points(take(group.columns, group.cell[rows]))
         # Copies of a row, as in a panel, are not its neighbours: the support would shrink to dots.
-        self._tree, probes = KDTree(np.unique(points, axis=0)), thin(len(points), _QUERIES)
+        self._tree, probes = KDTree(np.unique(points, axis=0)), thin(len(points), QUERIES)
         self._own = np.nan_to_num(self._tree.query(points[probes], k=2)[0][:, 1], posinf=0)
         weights = group.weights[rows[probes]]
         self._radius = quantiles(self._own, weights, np.array([_INSIDE]))[0] * (1 + 1e-9) + 1e-9
@@ -99,7 +99,7 @@ class OverlapCheck:
     ) -> None:
         sample, overlap, other = fit.sample, fit.overlap, fit.sample.other(moved.units.level)
         units = np.flatnonzero(np.broadcast_to(kept, len(moved.units.weights)))
-        self._units = units = units[thin(len(units), _QUERIES)]
+        self._units = units = units[thin(len(units), QUERIES)]
         self._moved, self._between, reference = moved, worlds.between, worlds.crossed.outcome
         columns, weights = take(moved.walk(worlds.crossed), units), moved.units.weights[units]
         self.score = overlap.score(moved, worlds.crossed)[units]  # what trim= is set against

@@ -113,8 +113,7 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[s
     )
     if looking and (warning := _missing_edges(fit, spec, table.std_err)):
         yield warning
-    # Under fixed effects the check carries the effect to other levels in its own, linear, way.
-    elif fit.sample.switch is None and (moves := _worst(table, "transport")):
+    elif moves := _worst(table, "transport"):
         methods = (
             method_for(fit.options.transport, fit.sample, j) for j in range(len(fit.sample.parents))
         )

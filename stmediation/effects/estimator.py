@@ -1,12 +1,13 @@
 """The transport estimator: from row weights to the effects.
 
 Under any weights it fits the transport and each group's outcome model mu. The value of a world is
-a statistic, by default the mean, of mu at the units' variables in that world, and each effect is a
-contrast of those values. A population of two groups gets their effects' weighted mean.
+the mean of mu at the units' variables in that world, and each effect is a contrast of those
+values. A population of two groups gets their effects' weighted mean.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -37,8 +38,7 @@ class TransportEstimator:
     overlap: OverlapModel
     ties: Mapping[Level, Ties]
     decompositions: Mapping[Level, Decomposition]
-    estimand: Estimand | None = None  # in place of the decompositions
-    statistic: Callable[[Array, Array], Any] = mean  # of the units' values and their weights
+    estimands: Mapping[Level, Estimand] | None = None  # in place of the decompositions
     subgroups: Array | None = None  # (subgroups, rows) masks, each of which gets its own effects
 
     @classmethod
@@ -73,15 +73,35 @@ class Fit:
         self.estimator, self.sample, self.options = estimator, estimator.sample, estimator.options
         self._weights = weights = self.sample.weights if weights is None else weights
         rows = self.sample.rows
-        fitted = self.sample.by_level(lambda level: estimator.outcomes[level].fit(weights))
-        self.outcomes = {level: predict for level, (predict, _) in fitted.items()}
         self.move = estimator.transport.fit(weights)
         self.population = {
             k: self.move(Units(ties, weights[rows[k]])) for k, ties in estimator.ties.items()
         }
         self.kept = {level: self._kept(moved) for level, moved in self.population.items()}
-        remarks = dict.fromkeys(remark for _, remarks in fitted.values() for remark in remarks)
-        self.estimate = Estimate(self.effects(self.outcomes), tuple(remarks))
+
+    def of(self, estimands: Mapping[Level, Estimand]) -> "Fit":
+        """The same fitted models, for other effects."""
+        fit = copy(self)
+        fit.estimator = replace(self.estimator, estimands=estimands)
+        vars(fit).pop("estimate", None)
+        return fit
+
+    @cached_property
+    def _fitted(self) -> dict[Level, tuple[Predict, tuple[str, ...]]]:
+        return self.sample.by_level(lambda level: self.estimator.outcomes[level].fit(self._weights))
+
+    @property
+    def outcomes(self) -> dict[Level, Predict]:
+        return {level: predict for level, (predict, _) in self._fitted.items()}
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        remarks = dict.fromkeys(each for _, remarks in self._fitted.values() for each in remarks)
+        return Estimate(self.effects(self.outcomes), tuple(remarks))
+
+    def check_anyone_left(self) -> None:
+        if not any(kept.any() for kept in self.kept.values()):
+            raise EstimationError("no unit is left to average over", "Lower trim=.")
 
     @cached_property
     def overlap(self) -> Overlap:
@@ -99,7 +119,7 @@ class Fit:
         return sum(int((~kept).sum()) for kept in self.kept.values())
 
     def _estimand(self, level: Level) -> Estimand:
-        return self.estimator.estimand or self.estimator.decompositions[level]
+        return (self.estimator.estimands or self.estimator.decompositions)[level]
 
     def unit_effects(self, moved: Counterfactuals) -> Values:
         """By label, each unit's effect."""
@@ -109,6 +129,7 @@ class Fit:
 
     def effects(self, outcomes: Mapping[Level, Predict]) -> Values:
         """The population's effects under these outcome models. An empty subgroup has NaN."""
+        self.check_anyone_left()
         totals: Values = {}
         mass: Any = 0.0
         for level, moved in self.population.items():
@@ -119,8 +140,6 @@ class Fit:
             mass = mass + size
             for label, effect in self._estimand(level).evaluate(value).items():
                 totals[label] = totals.get(label, 0.0) + effect * size
-        if not np.any(mass):
-            raise EstimationError("no unit is left to average over", "Lower trim=.")
         mass = np.where(mass == 0, np.nan, mass)
         return with_share({label: total / mass for label, total in totals.items()})
 
@@ -131,10 +150,10 @@ class Fit:
         weights: Array,
         world: World,
     ) -> Any:
-        y, statistic = self._predict(outcomes, moved, world), self.estimator.statistic
+        y = self._predict(outcomes, moved, world)
         if weights.ndim == 1:
-            return statistic(y, weights) if weights[0] or weights.any() else 0.0
-        return np.array([statistic(y, w) if w.any() else 0.0 for w in weights])
+            return mean(y, weights) if weights[0] or weights.any() else 0.0
+        return np.array([mean(y, w) if w.any() else 0.0 for w in weights])
 
     def _predict(
         self, outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stmediation.arrays import Array
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, listing, warn
@@ -14,17 +13,17 @@ from stmediation.transport.together import determined
 _NOTHING = 1e-6  # of the treatment's step from 0 to 1
 
 
-def _unexplained(sample: Sample, inputs: tuple[int, ...]) -> Array:
-    """Which cells' treatment differs from its least-squares fit on these variables."""
+def determines(sample: Sample, design: Design) -> bool:
+    """Whether the treatment equals its least-squares fit on these terms."""
     rows, treated = sample.everyone, sample.in_group(sample.treated).astype(float)
-    basis = Basis(Design.of(inputs, sample.variables), rows.columns, rows.mass, sample.variables)
+    basis = Basis(design, rows.columns, rows.mass, sample.variables)
     fitted = basis.predict(rows.columns, basis.least_squares(treated, rows.mass))
-    return np.asarray(np.abs(treated - fitted) > _NOTHING)
+    return bool((np.abs(treated - fitted) <= _NOTHING).all())
 
 
 def level_counts(sample: Sample) -> Iterator[tuple[int, int, int]]:
     """For each fixed effect: the levels with one row, those with both groups, and their rows."""
-    for i in sample.fixed:
+    for i in sample.dimensions:
         size, groups = len(sample.variables[i].levels), sample.groups.values()
         rows = np.array([np.bincount(g.columns[i].astype(np.intp), g.counts, size) for g in groups])
         both = rows.all(axis=0)
@@ -44,8 +43,8 @@ def check_identified(sample: Sample) -> None:
                 (i,),
                 f"one group has it up to {first[1]:g} and the other from {second[0]:g}",
             )
-    if not _unexplained(sample, inputs).any():
-        if alone := [i for i in inputs if not _unexplained(sample, (i,)).any()]:
+    if determines(sample, Design.of(inputs, sample.variables)):
+        if alone := [i for i in inputs if determines(sample, Design.of([i], sample.variables))]:
             raise _determined(sample, (alone[0],), "no level of it has rows of both groups")
         raise _determined(sample, inputs, "it is a sum of their effects")
     if sample.fixed:
@@ -63,7 +62,7 @@ def _determined(sample: Sample, inputs: tuple[int, ...], reason: str) -> Mediati
 
 def _warn_of_absorbed(sample: Sample) -> None:
     spanned, size = determined(sample, sample.predictors), len(sample.parents)
-    names = listing(sample.variables[i].name for i in sample.fixed)
+    names = listing(sample.variables[i].name for i in sample.dimensions)
     if mediators := [sample.variables[i].name for i in spanned if i < size]:
         warn(
             f"The fixed effects of {names} determine the mediator {listing(mediators)}, so the "

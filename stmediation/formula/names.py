@@ -98,7 +98,7 @@ class Names:
             elif piece in ")]}" and brackets:
                 brackets.pop()
             if not piece.isspace():
-                last = "name" if token["name"] else piece
+                last = "name" if token["name"] or re.match(r"\.[^\W\d]", piece) else piece
             out.append(" " if piece.isspace() else piece)
             at = end
         return "".join(out).strip()

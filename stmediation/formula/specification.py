@@ -11,8 +11,8 @@ from stmediation.formula.treatment import parse_formula
 
 
 class Specification:
-    """Columns appear as their aliases. `columns` are all that are read, and `predictors` those of
-    them that a new row needs: the mediators, the covariates and the fixed effects."""
+    """Columns appear as their aliases. A row must have a value in each of `columns`, and a new row
+    in each of `predictors`: the mediators, the covariates and the fixed effects."""
 
     def __init__(self, formula: str, dag: str | Sequence[str], names: Names) -> None:
         self.formula = parse_formula(formula, names)
@@ -24,8 +24,9 @@ class Specification:
         self.names = {alias: names.column(alias) for alias in used}
         self.names |= {alias: self.decode(code) for alias, code in self.formula.computed.items()}
         self._typed = {alias: names.quote(alias) for alias in used}
+        filled = self.formula.filled - set(self.dag.used)
         self.columns, self.predictors = (
-            [self.names[a] for a in each] for each in (read, predictors)
+            [self.names[a] for a in each if a not in filled] for each in (read, predictors)
         )
 
     def merging(self, members: Sequence[str]) -> tuple[Self, str] | None:

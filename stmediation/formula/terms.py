@@ -23,6 +23,9 @@ from stmediation.formula.functions import FUNCTIONS
 from stmediation.formula.scope import Scope
 
 ALIAS = re.compile(r"_v\d+_")
+_CHAIN = re.compile(
+    r"[\w.]*\(_*\)(\.[\w.]+(\(_*\)|\[_*\])*)+"
+)  # with the brackets' contents blanked
 
 Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Python expression
 Decode: TypeAlias = Callable[[str], str]
@@ -48,13 +51,26 @@ def aliases(*codes: str) -> list[str]:
     return list(dict.fromkeys(ALIAS.findall(" ".join(codes))))
 
 
+def _whole_chains(code: str) -> str:
+    """With I() around each chain of methods, which formulaic would cut after the first call."""
+    depth, outline = 0, ""
+    for piece in re.findall(r"""'[^']*'|"[^"]*"|.""", code, re.DOTALL):
+        depth -= piece in ")]}"
+        outline += piece if depth == 0 else "_" * len(piece)
+        depth += piece in "([{"
+    for chain in list(_CHAIN.finditer(outline))[::-1]:
+        start, end = chain.span()
+        code = f"{code[:start]}I({code[start:end]}){code[end:]}"
+    return code
+
+
 def parse_terms(code: str, decode: Decode) -> list[Term]:
     """Expand one side of a formula into its terms, without the intercept."""
     advice = "Join terms with +, and put arithmetic inside I()."
     if not code:
         raise MediationError("One side of a formula is empty. Name a column there.")
     with _reported(f"read {code!r}", decode, advice):
-        parsed = formulaic.Formula(code, _ordering="none")
+        parsed = formulaic.Formula(_whole_chains(code), _ordering="none")
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError("it has more than one part")
         terms = [tuple(factor.expr for factor in term.factors) for term in parsed]

@@ -7,7 +7,12 @@ from stmediation.errors import MediationError
 from stmediation.formula.names import QUOTED, Names, labels_of, split_outside
 from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
 
-_ACCESSOR = re.compile(r"\.(dt|str|cat)\b")
+# A use of a column that copes with its missing values, as in x.fillna(0) + x.isna().
+_FILLED = re.compile(
+    rf"{ALIAS.pattern}(?=\.(fillna|(is|not)(na|null))\()"
+    rf"|(isnan|nan_to_num|(is|not)(na|null))\({ALIAS.pattern}"
+)
+_ACCESSOR = re.compile(rf"\.(dt|str|cat)\b|{_FILLED.pattern}")
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,17 @@ class Formula:
         """The columns that the covariates' terms use as they are."""
         used = aliases(*(factor for term in self.covariates for factor in term))
         return [alias for alias in used if alias not in self.computed]
+
+    @property
+    def filled(self) -> set[str]:
+        """The columns that may have missing values, since every term in them fills those."""
+        codes = [
+            *self.covariate_aliases,
+            *self.computed.values(),
+            *sum(self.fixed, ()),
+            self.outcome,
+        ]
+        return set(self.given) - set(aliases(_FILLED.sub("", " ".join(codes))))
 
     @property
     def given(self) -> list[str]:

@@ -53,11 +53,15 @@ class Absorber:
         parts = np.split(coef, np.cumsum(self._sizes[:-1]))
         return {block.inputs[0]: part for block, part in zip(self.blocks, parts, strict=True)}
 
-    def solver(self, weights: Array, prior: Array | None = None) -> Solve:
-        """The inverse of D'WD + prior, as a function of a matrix."""
-        size, mass = self._sizes[0], self.matrix.T @ weights
-        extra = (self.prior if prior is None else prior) + _SETTLE * (mass + weights.mean())
-        inverse = 1 / (mass + extra)[:size, None]
+    def settled(self, weights: Array, prior: Array) -> Array:
+        """The prior, with just enough added to centre the levels. One with no rows gets zero."""
+        return np.asarray(prior + _SETTLE * (self.matrix.T @ weights + weights.mean()))
+
+    def solver(self, weights: Array, extra: Array | None = None) -> Solve:
+        """The inverse of D'WD plus a diagonal, by default the prior, as a function of a matrix."""
+        extra = self.settled(weights, self.prior) if extra is None else extra
+        size = self._sizes[0]
+        inverse = 1 / (self._first.T @ weights + extra[:size])[:, None]
         if len(self.blocks) == 1:
             return lambda right: inverse * right
         weighted = self._rest * weights[:, None]
@@ -135,10 +139,11 @@ class Regressors:
     def solver(self, weights: Array, ridge: Array) -> Solve:
         """The inverse of the weighted Gram matrix plus a diagonal `ridge`, for a vector."""
         width, levels = self._width, self.absorber.matrix
-        solve = self.absorber.solver(weights, ridge[width:])
+        extra = self.absorber.settled(weights, ridge[width:])
+        solve = self.absorber.solver(weights, extra)
         means = solve(levels.T @ (self.dense * weights[:, None]))
         net = self.dense - levels @ means
-        schur = (net.T * weights) @ net + (means.T * ridge[width:]) @ means + np.diag(ridge[:width])
+        schur = (net.T * weights) @ net + (means.T * extra) @ means + np.diag(ridge[:width])
 
         def inverse(right: Array) -> Array:
             slopes = np.linalg.solve(schur, right[:width] - right[width:] @ means)
@@ -158,6 +163,9 @@ class Means(Block):
 
     def dot(self, columns: Columns, coef: Array) -> Any:
         return sum((t @ coef)[columns[i].astype(np.intp)] for i, t in self._tables.items())
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return f"means by {variables[self.inputs[0]].name}"
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
         return [f"mean({name})" for b in self._of.blocks if b.width for name in b.names(variables)]

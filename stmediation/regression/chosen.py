@@ -1,5 +1,6 @@
 """A classifier, and a least-squares fit, with the terms that the data support."""
 
+import math
 from itertools import combinations
 
 import numpy as np
@@ -13,13 +14,14 @@ from stmediation.regression.classes import Classifier, FewClasses
 from stmediation.regression.curves import Spline
 from stmediation.regression.forms import product
 from stmediation.regression.glm import LEAST_VARIANCE, Fitted, Regression
-from stmediation.regression.loglinear import ManyClasses
+from stmediation.regression.loglinear import Crossed, ManyClasses
 from stmediation.regression.selection import Selector
 
 # Coefficients. The time of Newton's method is the rows times their square.
 _ALWAYS_NEWTON, _NEVER_NEWTON, _NEWTON_WORK = 60, 400, 1e8
 _CLASSES_TESTED = 3  # the commonest
 _ROWS_FOR_A_CURVE, _ROWS_FOR_MORE = 50, 1000  # in the average class of many
+_ROWS_FOR_A_CELL = 5  # of the average class, in the average combination
 _MOST_MULTIPLIED = 4
 
 
@@ -29,13 +31,19 @@ def _too_many(design: Design, classes: int, rows: int) -> bool:
 
 
 def _curves(base: Design, columns: Columns, weights: Array, per_class: float) -> list[Block]:
-    """A spline in each number, and with rows to spare more knots and the products of a few."""
+    """A spline in each number, and with rows to spare more knots and the products of a few.
+
+    Where the variables have few combinations, each gets its own shares instead.
+    """
     numbers = [b.inputs[0] for b in base.blocks if isinstance(b, Linear)]
     rich, curves = per_class > _ROWS_FOR_MORE, list[Block]()
     for i in numbers if per_class > _ROWS_FOR_A_CURVE else ():
         curves += filter(None, [Spline.inside(i, columns[i], weights, 3 if rich else 2, None)])
     lines = [Linear(i, mean(columns[i], weights), std(columns[i], weights)) for i in numbers]
     pairs = list(combinations(lines, 2)) if rich and len(lines) <= _MOST_MULTIPLIED else []
+    values = {i: np.unique(columns[i]) for i in base.inputs}
+    if len(values) > 1 and math.prod(map(len, values.values())) * _ROWS_FOR_A_CELL < per_class:
+        return [*curves, Crossed(values)]
     return curves + [product(*pair) for pair in pairs]
 
 

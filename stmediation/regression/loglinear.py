@@ -8,13 +8,14 @@ class's b takes a Newton step of its own. Every level holds one more row, spread
 as the whole group is, so a rare level is shrunk toward the others.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import Array, Columns, distinct, take
-from stmediation.data.design import Absorbed, Design, Indicators
+from stmediation.arrays import Array, Columns, distinct, midpoints, take
+from stmediation.data.design import Absorbed, Block, Design, Indicators
 from stmediation.data.variables import Variables
 from stmediation.errors import MediationError
 from stmediation.regression.basis import Basis, expand
@@ -29,6 +30,36 @@ _BLOCK = 2**17  # entries worked on at once, so that they stay in the processor'
 _ABSENT = -40.0  # the log odds of a class with no rows; far lower would be denormal, and slow
 
 
+class Crossed(Block):
+    """A table for every combination of some variables' values. Others count as the nearest."""
+
+    width = 0
+
+    def __init__(self, values: dict[int, Array]) -> None:
+        self.inputs, self._edges = tuple(values), [midpoints(each) for each in values.values()]
+        self.levels = math.prod(map(len, values.values()))
+
+    def codes(self, columns: Columns) -> Array:
+        code = np.zeros(len(columns[0]), dtype=np.intp)
+        for i, edges in zip(self.inputs, self._edges, strict=True):
+            code = code * (len(edges) + 1) + edges.searchsorted(columns[i])
+        return code
+
+    def matrix(self, columns: Columns) -> Array:
+        return np.empty((len(columns[0]), 0))
+
+    def describe(self, variables: Variables) -> str:
+        return ":".join(variables[i].name for i in self.inputs)
+
+
+def _codes(block: Block, columns: Columns) -> Array:
+    return (
+        block.codes(columns)
+        if isinstance(block, Crossed)
+        else columns[block.inputs[0]].astype(np.intp)
+    )
+
+
 @dataclass(frozen=True)
 class LogLinear:
     """Fitted class probabilities, in single precision."""
@@ -36,15 +67,13 @@ class LogLinear:
     design: Design
     basis: Basis  # of the regressors that are not labels
     coef: Array  # b: (rank, classes)
-    tables: dict[int, Array]  # log t, by variable
+    tables: dict[Block, Array]  # log t
     present: Array
 
     def odds(self, x: Array, columns: Columns) -> Array:
         """The probabilities of rows at which the basis is x."""
         coef, out = self.coef.astype(np.float32), np.empty((len(x), len(self.present)), np.float32)
-        tables = [
-            (t.astype(np.float32), columns[i].astype(np.intp)) for i, t in self.tables.items()
-        ]
+        tables = [(t.astype(np.float32), _codes(i, columns)) for i, t in self.tables.items()]
         for rows in _blocks(out):
             eta = x[rows] @ coef
             for table, codes in tables:
@@ -96,8 +125,8 @@ class ManyClasses:
         weights: Array,
         variables: Variables,
     ) -> None:
-        labels = [b for b in design.blocks if isinstance(b, Indicators | Absorbed)]
-        sizes = {b.inputs[0]: len(variables[b.inputs[0]].levels) for b in labels}
+        labels = [b for b in design.blocks if isinstance(b, Indicators | Absorbed | Crossed)]
+        sizes = {b: b.width if isinstance(b, Indicators) else b.levels for b in labels}
         (self._points, self._point), self._codes = design.distinct(columns), codes
         _check_size(max([len(self._points[0]), *sizes.values()]), classes)
         rest = Design(tuple(b for b in design.blocks if b not in labels))
@@ -105,7 +134,7 @@ class ManyClasses:
         self._x = basis.coordinates(self._points).astype(np.float32)
         coef, mass = np.zeros((basis.rank, classes)), np.bincount(codes, weights, classes)
         coef[0] = np.log(mass / mass.max() + np.exp(_ABSENT))
-        tables = {i: np.zeros((size, classes)) for i, size in sizes.items()}
+        tables: dict[Block, Array] = {i: np.zeros((size, classes)) for i, size in sizes.items()}
         self.full = LogLinear(design, basis, coef, tables, mass > 0)
         self.full, self._weights = self._solve(weights, _SETTLED), weights
 
@@ -126,7 +155,7 @@ class ManyClasses:
         tables, coef = {i: table.copy() for i, table in start.tables.items()}, start.coef.copy()
         fitted = LogLinear(start.design, start.basis, coef, tables, mass > 0)
         odds, prior = fitted.odds(x, points), _PRIOR_ROWS * (mass + 1e-9) / mass.sum()
-        codes, seen, sums = {i: points[i].astype(np.int32) for i in tables}, {}, {}
+        codes, seen, sums = {i: _codes(i, points) for i in tables}, {}, {}
         for i, table in tables.items():
             counts = np.bincount(codes[i][point] * size + classes, weights, table.size)
             seen[i], sums[i] = counts.reshape(table.shape) + prior, _sums(codes[i], len(table))

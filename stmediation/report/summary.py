@@ -47,7 +47,8 @@ def summarise(
     notes = [
         estimand(fit),
         *_sample_notes(dataset, fit),
-        *_bootstrap_notes(fit, resampler, inference),
+        *_bootstrap_notes(resampler, inference),
+        *_learner_notes(fit, inference),
         *_share_notes(frame),
         *warnings,
         _CAUSAL,
@@ -55,17 +56,20 @@ def summarise(
     return Report(tables, notes)
 
 
-def estimand(fit: Fit) -> str:
+def population(fit: Fit) -> str:
+    role = fit.options.population
+    return "all units" if role == "all" else f"the {role} units"
+
+
+def estimand(fit: Fit, over: str = "averaged over") -> str:
     """A sentence on what the effects measure."""
-    sample, population = fit.sample, fit.options.population
-    outcome = sample.outcome
+    sample, outcome = fit.sample, fit.sample.outcome
     scale = f"in units of {outcome.name}"
     if outcome.levels is not None and outcome.step == 1:
         low, high = outcome.levels
         scale = f"in the probability that {outcome.name} is {high} and not {low}"
-    units = "all units" if population == "all" else f"the {population} units"
     contrast = f"{sample.treatment} = {sample.treated} minus {sample.control}"
-    sentence = f"Effects are {contrast}, {scale}, averaged over {units}."
+    sentence = f"Effects are {contrast}, {scale}, {over} {population(fit)}."
     if reference := fit.options.reference:
         sentence += f" The {reference} group's outcome model carries the indirect effect."
     return sentence
@@ -157,7 +161,7 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
 
 
 def _fixed(fit: Fit) -> list[Variable]:
-    return [fit.sample.variables[i] for i in fit.sample.fixed]
+    return [fit.sample.variables[i] for i in fit.sample.dimensions]
 
 
 def _outcome_model(fit: Fit) -> str:
@@ -200,7 +204,8 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     if sample.fixed:
         yield (
             f"The groups share the fixed effects of {', '.join(v.name for v in _fixed(fit))}. The "
-            "effect is identified in the levels that hold both groups, and carried to the others."
+            "effect is identified in the levels that hold both groups, and carried to the others. "
+            "For the usual within regression, see compare('linear_sem')."
         )
     if sample.clusters is not None and dataset.selection.cluster is None:
         yield f"The levels of {sample.cluster_name} are small, so they are resampled as clusters."
@@ -217,7 +222,15 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
 
 
-def _bootstrap_notes(fit: Fit, resampler: Resampler, inference: Inference) -> Iterator[str]:
+def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
+    """For a table that has no header to say how its errors were made."""
+    if resampler.scheme.count:
+        yield f"Standard errors are from the fit's {resampler.drawn} (seed {resampler.seed})."
+    if inference.failures:
+        yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
+
+
+def _bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
     if _scheme(resampler):
         yield (
             f"To save time the replicates are {resampler.drawn}. For the ordinary bootstrap, "
@@ -227,6 +240,9 @@ def _bootstrap_notes(fit: Fit, resampler: Resampler, inference: Inference) -> It
         yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
     for remark, times in inference.remarks.items():
         yield f"In {times:,} replicates {remark}."
+
+
+def _learner_notes(fit: Fit, inference: Inference) -> Iterator[str]:
     if len(inference.draws) and not isinstance(fit.estimator.outcomes[fit.sample.control], Glm):
         yield (
             "The learner is not refitted in the replicates. The standard errors and intervals add "

@@ -12,6 +12,7 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import mediator_labels
 from stmediation.effects.estimator import Fit
+from stmediation.effects.paths import all_paths, path_label
 from stmediation.errors import MediationError, check_between
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables.cells import count, fixed
@@ -73,8 +74,7 @@ def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
             "Use compare('linear_sem'), which gives the same effects."
         )
     sample, sem = dataset.sample, LinearSem(fit.estimator)
-    paths = sem.paths()
-    names = [sample.treatment, *(v.name for v in sample.mediators), sample.outcome.name]
+    paths = all_paths(sample)
 
     def tests(edges: list[Array], labels: list[str]) -> pd.DataFrame:
         return Inference.of_errors(*sem.delta_method(edges).T).frame(
@@ -87,7 +87,7 @@ def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
             [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)],
             ["indirect", *mediator_labels(sample)],
         ),
-        tests([*map(sem.along, paths)], [" -> ".join(names[k] for k in path) for path in paths]),
+        tests([*map(sem.along, paths)], [path_label(sample, path) for path in paths]),
         list(_notes(sample)),
     )
 
@@ -95,14 +95,13 @@ def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
 def _regressions(dataset: Dataset) -> Iterator[tuple[str, Any]]:
     sample, rows = dataset.sample, Reporter(dataset, list(dataset.sample.groups))
     treatment = {f"{sample.treatment}[T.{sample.treated}]": rows.treated}
+    fixed = [sample.variables[i].name for i in sample.dimensions]
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
         inputs = [*mediators, *sample.covariates]
         right = " + ".join([sample.treatment, *(sample.variables[i].name for i in inputs)])
-        regressors = treatment | named_columns(sample, inputs, rows.columns)
-        right += f" | {' + '.join(sample.variables[i].name for i in sample.fixed)}" * bool(
-            sample.fixed
-        )
+        regressors = treatment | named_columns(sample, [*inputs, *sample.fixed], rows.columns)
+        right += f" | {' + '.join(fixed)}" * bool(fixed)
         absorbing = Design.of([*inputs, *sample.fixed], sample.variables)
         return f"{name} ~ {right}", rows.absorb(name, y, regressors, absorbing)
 
@@ -122,7 +121,7 @@ def _notes(sample: Sample) -> Iterator[str]:
         "come from the delta method."
     )
     if sample.fixed:
-        names = ", ".join(sample.variables[i].name for i in sample.fixed)
+        names = ", ".join(sample.variables[i].name for i in sample.dimensions)
         yield f"Every regression absorbs the fixed effects of {names}; R-squared is within them."
     binary = [v.name for v in sample.mediators if v.pair or v.levels]
     binary += [sample.outcome.name] * (sample.outcome.levels is not None)

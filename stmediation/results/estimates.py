@@ -26,6 +26,8 @@ class Estimates(Printable):
     have the labels down and those across, and the other tables are indexed by both.
     """
 
+    _not_drawn: tuple[str, ...] = ()
+
     def __init__(
         self,
         sample: Sample,
@@ -158,7 +160,10 @@ class Estimates(Printable):
         """Draw the estimates with their intervals, in `ax` if it is given."""
         from stmediation.report.plots.effects import plot_effects  # matplotlib loads on first use
 
-        frames = {self._title(k): frame for k, frame in self._columns(alpha, method).items()}
+        frames = {
+            self._title(k): frame.drop(list(self._not_drawn))
+            for k, frame in self._columns(alpha, method).items()
+        }
         return plot_effects(self._sample, frames, alpha, ax)
 
 

@@ -2,11 +2,12 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from stmediation.data.dataset import Dataset
 from stmediation.data.new_rows import read_new
@@ -19,9 +20,10 @@ from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import MAX_REPLICATES
 from stmediation.report.summary import summarise
 from stmediation.report.tables.report import Report
-from stmediation.results import comparison, units
+from stmediation.results import comparison, units, what_if
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
 from stmediation.results.diagnostics import Diagnostics, diagnose
+from stmediation.results.distribution import Distribution, distribution
 from stmediation.results.estimates import Estimates
 from stmediation.results.regressions import outcome_models
 from stmediation.results.subgroups import SubgroupEffects, by_subgroup
@@ -84,7 +86,7 @@ class MediationResult(Estimates):
     @property
     def counterfactuals(self) -> pd.DataFrame:
         """The transported mediators of the population's units, in the data's index and dtypes."""
-        return units.counterfactuals(self._fit, *self._population)
+        return units.mediators(self._fit, *self._population)
 
     @property
     def unit_effects(self) -> pd.DataFrame:
@@ -108,7 +110,7 @@ class MediationResult(Estimates):
         column all the rows are taken to be of the population's group. A row's result depends
         on its own values alone, so identical rows get one result.
         """
-        return units.counterfactuals(self._fit, *self._new(new))
+        return units.mediators(self._fit, *self._new(new))
 
     def predict(self, new: Any) -> pd.DataFrame:
         """The unit effects of new rows, which are read as :meth:`transform` reads them."""
@@ -153,10 +155,8 @@ class MediationResult(Estimates):
         -------
         Comparison
         """
-        fit, own, resampler = self._fit, self._inference, self._resampler
-        if n_boot is not None:
-            check_count("n_boot", n_boot, 0, MAX_REPLICATES)
-            own, resampler = own.first(int(n_boot)), resampler.times(int(n_boot))
+        fit, resampler = self._fit, self._resamples(n_boot)
+        own = self._inference.first(resampler.scheme.count)
         named = comparison.name_methods(fit.estimator, methods)
         named = named if named or variants else dict.fromkeys(["linear_sem", "oaxaca"])
         comparison.check_variants(variants, ["transport", *named])
@@ -166,6 +166,77 @@ class MediationResult(Estimates):
         if len(own.draws) < resampler.scheme.count:
             own = resampler.infer(replicator(fit), fit.estimate.values, "transport")
         return comparison.compare(fit, own, resampler, named, fits)
+
+    def _resamples(self, n_boot: int | None) -> Resampler:
+        if n_boot is None:
+            return self._resampler
+        check_count("n_boot", n_boot, 0, MAX_REPLICATES)
+        return self._resampler.times(int(n_boot))
+
+    def distribution(self, *statistics: Any, n_boot: int | None = None) -> Distribution:
+        """Split the gap in quantiles, or in any statistic of the outcome's distribution.
+
+        Parameters
+        ----------
+        *statistics : float, str or function
+            A number between 0 and 1 for a quantile, a gap such as ``"q90-q10"``, "mean", "var",
+            "sd", "gini", or a function of values and weights. By default the nine deciles.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Distribution
+        """
+        with threadpool_limits(1, "blas"):
+            return distribution(
+                self._fit, self._resamples(n_boot), self._dataset.frame.index, statistics
+            )
+
+    def intervene(
+        self,
+        policy: Mapping[str, Any] | None = None,
+        *,
+        control: Mapping[str, Any] | None = None,
+        treated: Mapping[str, Any] | None = None,
+        n_boot: int | None = None,
+    ) -> what_if.Intervention:
+        """The groups' mean outcomes, and their gap, under a policy that sets some mediators.
+
+        Parameters
+        ----------
+        policy : dict, optional
+            By mediator, for both groups' worlds: a value; a function of a frame with the
+            mediator's natural value, its ancestors and the covariates; or an object from
+            :mod:`stmediation.policy`. Descendants keep their ranks and follow.
+        control, treated : dict, optional
+            The same for one world.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Intervention
+        """
+        parts = self._fit, self._resamples(n_boot), self._dataset.frame.index
+        return what_if.intervene(*parts, policy, control, treated)
+
+    def paths(self, *paths: Any, n_boot: int | None = None) -> what_if.Paths:
+        """The effect along each path through the DAG, or along a chosen set of them.
+
+        Parameters
+        ----------
+        *paths : str
+            Such as ``"race -> age -> priors -> recid"``; the two ends may be left out. By default
+            every path through a mediator.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Paths
+        """
+        return what_if.paths(self._fit, self._resamples(n_boot), self._dataset.frame.index, paths)
 
     def baron_kenny(self) -> BaronKenny:
         """The classical regressions, with Sobel tests and the effect along each path."""

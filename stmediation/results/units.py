@@ -8,6 +8,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data.columns import decode
+from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_units import NewRows
 from stmediation.errors import MediationError, check_choice
@@ -15,7 +16,7 @@ from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.options import method_for
 from stmediation.transport.sequential import Ranks
 from stmediation.transport.together import determined
-from stmediation.transport.worlds import Counterfactuals
+from stmediation.transport.worlds import Counterfactuals, World
 
 
 def by_unit(
@@ -34,11 +35,22 @@ def by_unit(
     return table.set_axis(index.take(table.index.to_numpy()))
 
 
-def counterfactuals(
-    fit: Fit, groups: Iterable[Counterfactuals | NewRows], index: pd.Index
+def mediators(
+    fit: Fit,
+    groups: Iterable[Counterfactuals | NewRows],
+    index: pd.Index,
+    world: Callable[[Level], World] | None = None,
 ) -> pd.DataFrame:
+    """In the world given for each group's units, or else in the other group's."""
     sample = fit.sample
-    table = by_unit(groups, index, lambda m: dict(enumerate(m.under(sample.other(m.units.level)))))
+
+    def walked(moved: Counterfactuals) -> dict[Any, Array]:
+        level = moved.units.level
+        return dict(
+            enumerate(moved.walk(world(level)) if world else moved.under(sample.other(level)))
+        )
+
+    table = by_unit(groups, index, walked)
     columns = {}
     position = {sample.variables[d.index].name: d.index for d in sample.derived if not d.shown}
     for j, variable in enumerate(sample.mediators):
@@ -72,8 +84,7 @@ def label_probabilities(fit: Fit, mediator: str, index: pd.Index) -> pd.DataFram
         if variable.members:
             k = variable.names.index(mediator)
             member, p = variable.members[k], table[:, variable.member_codes[k]]
-            codes = np.array([member.levels.index(x) if member.levels else x for x in (0, 1)])
-            return dict(zip(decode(1.0 * codes, member), (1 - p, p), strict=True))
+            return dict(zip(decode(np.array(member.flag), member), (1 - p, p), strict=True))
         return dict(
             zip(decode(values, variable), table.T[list(variable.shown or (0, 1))], strict=True)
         )

@@ -31,6 +31,8 @@ class Limits:
                     if len(free) and not rule.allowed[:, 0].all():
                         self._gates.append((data.values[code], rule))
                         self.free = free
+        if any(rule.index == data.switch for _, rule in self._gates):
+            data = data.with_means()
         self.data = data = data.take(self.free) if self._gates else data
         self._ranges: list[tuple[int, Array, Array]] = []
         self._bounds: list[tuple[int, Any]] = []

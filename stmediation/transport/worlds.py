@@ -5,7 +5,7 @@ worlds with the same settings are equal, so an effect can be written as a sum ov
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -73,6 +73,7 @@ class Counterfactuals(ABC):
     def __init__(self, units: Units, sample: Sample) -> None:
         self.units, self._sample = units, sample
         self._under = {units.level: units.columns}
+        self.known: dict[Hashable, Array] = {}  # for settings to keep what other worlds will need
 
     @abstractmethod
     def _transport(self, level: Level) -> Columns: ...

@@ -1,5 +1,6 @@
 """Ordinary input that is easy to misread. The expected value is that of a plainer spelling."""
 
+import re
 import threading
 
 import numpy as np
@@ -237,3 +238,28 @@ def test_only_the_values_that_a_formula_uses_are_taken(data):
     job.power, settings["shift"] = 3, 0
     expected = stm.Mediation("y ~ a", "y ~ m + I(m**2)", data).fit(n_boot=4, rng=0).draws
     same(model.fit(n_boot=4, rng=0, n_jobs=2).draws, expected, 1e-7)
+
+
+@pytest.mark.parametrize("term", ["c.clip(0).pow(2)", "np.abs(c).round(1)", "(c > 0).astype(int)"])
+def test_a_chain_of_methods_is_one_term(data, term):
+    same(*(point(data, f"y ~ a | {each} + site").params for each in (term, f"I({term})")))
+
+
+def test_terms_that_fill_missing_values_keep_their_rows(data):
+    holed = data.assign(c=data.c.mask(data.index % 4 == 0))
+    result = point(holed, "y ~ a | c.fillna(0) + c.isna()")
+    filled = holed.assign(c=holed.c.fillna(0), hole=holed.c.isna())
+    same(result.params, point(filled, "y ~ a | c + hole").params)
+    assert len(result.transform(holed)) == (data.a == 0).sum()
+
+
+def test_advice_fits_the_columns_role(data):
+    capped = data.assign(y=data.k.astype(str).mask(data.k > 3, "4+"))
+    with pytest.raises(stm.MediationError, match="top code") as error:
+        point(capped, dag="m")
+    assert not re.search(r"ordered\(|C\(", str(error.value))
+    with pytest.warns(stm.MediationWarning, match="like those without it"):
+        point(data.assign(y=data.y.mask(data.c > 0.5)))
+    with pytest.raises(stm.MediationError, match="negative") as error:
+        point(data.assign(m=data.m.mask(data.index < 3)), weights="c")
+    assert "dropped" not in str(error.value)

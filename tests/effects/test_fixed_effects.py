@@ -2,14 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import special
 from sklearn.linear_model import LinearRegression
 
 import stmediation as stm
 from benchmarks import panels
-from tests.helpers import MAIN, point, prose, same
+from tests.helpers import MAIN, point, poor_overlap, prose, same
 
 FORMULA, DAG = "y ~ a | x | firm + year", "senior ~ skill"
 LINEAR = {"outcome": "ols", "transport": "shift"}
@@ -192,3 +194,52 @@ def test_a_cluster_left_out_of_a_resample_is_no_rare_level():
     data = panels.firms(1000, 0).data.assign(g=np.arange(1000) % 40, a=np.arange(1000) // 40 % 2)
     result = stm.Mediation("y ~ a | C(g)", "skill", data).fit(n_boot=99, cluster="g", rng=0)
     assert "rare level" not in prose(result)
+
+
+def _shapes(u, e, rank):
+    return {
+        "zeros": lambda a: (rank < special.expit(0.5 * a + u - 0.5)) * np.exp(1 + (u + e) / 2),
+        "censored": lambda a: np.maximum(0, a + 1.5 * u + e),
+        "take-up": lambda a: a * (rank < special.expit(u - 0.5)) * np.exp(0.5 + 0.3 * u + e / 2),
+        "scale": lambda a: np.clip(np.round(3.6 + 0.5 * a + u + 0.8 * e), 1, 5),
+    }
+
+
+@pytest.mark.parametrize("shape", ["zeros", "censored", "take-up", "scale"])
+def test_point_masses_move_by_the_true_shift_in_levels_of_three_rows(shape):
+    rng, n = np.random.default_rng(0), 30_000
+    u = rng.normal(size=n // 3).repeat(3)
+    a, m = 1 * (rng.random(n) < special.expit(u)), _shapes(u, rng.normal(size=n), rng.random(n))
+    data = pd.DataFrame({"unit": np.arange(n) // 3, "a": a, "m": m[shape](a), "y": m[shape](a) + u})
+    result = point(data, "y ~ a | 1 | unit", "m", reference="treated", outcome="ols")
+    shift = (m[shape](1) - m[shape](0))[a == 0].mean()
+    assert result.params["indirect"] == pytest.approx(shift, abs=0.08)
+
+
+def test_a_transport_that_misses_the_shift_within_levels_is_warned_of():
+    rng, n = np.random.default_rng(0), 6000
+    u, x = rng.normal(size=n // 6).repeat(6), rng.normal(size=n)
+    a = 1 * (rng.random(n) < special.expit(u + x**2 - 1))
+    data = pd.DataFrame({"unit": np.arange(n) // 6, "a": a, "x": x})
+    data["y"] = (m := x**2 + u + rng.normal(size=n)) + rng.normal(size=n)
+    with poor_overlap():
+        assert abs(point(data.assign(m=m), "y ~ a | x | unit", "m").params["indirect"]) < 0.15
+        with pytest.warns(stm.MediationWarning, match="The moved units do not"):
+            point(data.assign(m=m), "y ~ a | x | unit", "m", transport="shift")
+
+
+def test_trends_within_levels_are_shared_as_the_levels_are():
+    data = panels.staggered(400, 0).data
+    result = point(data, "y ~ a | C(unit):year | unit + year", "m", **LINEAR)
+    matrix = np.column_stack([data.a, patsy.dmatrix("C(unit) * year + C(year)", data)])
+    m, total = np.linalg.lstsq(matrix, data[["m", "y"]], rcond=1e-10)[0][0]
+    same(result.counterfactuals.m - data.m[data.a == 0], m, 1e-6)
+    same(result.compare("linear_sem").params.linear_sem["total"], total, 1e-6)
+    same(next(iter(result.baron_kenny().steps.values())).params["a[T.1]"], total, 1e-6)
+
+
+def test_the_doubly_robust_estimator_refuses_mediators_that_give_the_treatment_away(data):
+    with poor_overlap("The"):
+        result = point(data.assign(skill=data.skill + 30 * data.a), FORMULA, "skill", **LINEAR)
+    with pytest.raises(stm.MediationError, match="leave only"):
+        result.compare("doubly_robust")

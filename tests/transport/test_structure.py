@@ -105,6 +105,16 @@ def test_a_dummy_set_serves_terms_new_rows_and_the_baselines(workers):
         result.transform(workers.assign(k_1=1))
 
 
+@pytest.mark.parametrize("coding", [("no", "yes"), (2, 1), (1, 2)])
+def test_a_dummy_set_is_found_however_it_is_coded(workers, coding):
+    names, recode = ["k_1", "k_2", "k_3"], dict(enumerate(coding)).get
+    plain = point(workers, dag="; ".join(names))
+    coded = point(workers.assign(**workers[names].map(recode)), dag="; ".join(names))
+    same(coded.params, plain.params)
+    assert (coded.counterfactuals == plain.counterfactuals.map(recode)).all(axis=None)
+    same(coded.intervene({"k_2": coding[1]}).params, plain.intervene({"k_2": 1}).params)
+
+
 def test_rare_flags_that_never_coincide_are_no_set(workers):
     data = workers.assign(
         twin=1 * (workers.index % 100 < 2), veteran=1 * (workers.index % 100 > 97)

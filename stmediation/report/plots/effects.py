@@ -27,6 +27,12 @@ _MARKERS = "osD^vPX<>"
 
 def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[str]]:
     """A row for each effect, with the mediators under the indirect one, and their labels."""
+    if "indirect" not in labels:  # paths or policies, as they come
+        names = [plain(label.replace("->", "→"), 44) for label in labels]
+        lines = max(name.count("\n") + 1 for name in names)
+        figure, ax = panel(ax, 7, 1.2 + max(height, 0.19 * lines) * len(labels))
+        ax.set_yticks(range(len(labels)), names)
+        return figure, _ruled(ax, len(labels)), list(labels)
     parts = [label for label in labels if label.startswith("indirect[")]
     names = [plain(label.removeprefix("indirect[")[:-1], 32) for label in parts]
     order = ["indirect", *parts, "direct", "total"]
@@ -36,13 +42,17 @@ def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure
     for label, k in zip(ax.get_yticklabels(), order, strict=True):
         label.set_fontweight("bold" if k in MAIN else "normal")
     ax.axhspan(-0.5, len(names) + 0.5, color="#F2F2F2", zorder=0)
+    return figure, _ruled(ax, len(order)), order
+
+
+def _ruled(ax: Axes, rows: int) -> Axes:
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_ylim(len(order) - 0.5, -0.5)
+    ax.set_ylim(rows - 0.5, -0.5)
     tidy(ax)
-    return figure, ax, order
+    return ax
 
 
-def _axis_label(sample: Sample) -> str:
+def axis_label(sample: Sample) -> str:
     return f"Effect on {sample.outcome.name} ({sample.treated} minus {sample.control})"
 
 
@@ -59,7 +69,12 @@ def plot_effects(
         ax.plot(rows.estimate, y, marker, color=colour, markersize=5, label=plain(name, 24))
     intervals = any(frame.lower.notna().any() for frame in frames.values())
     level = f", with {100 * (1 - alpha):g}% intervals" if intervals else ""
-    ax.set_xlabel(plain(_axis_label(sample) + level, 70))
+    title = (
+        f"Differences in the mean of {sample.outcome.name} under the policy"
+        if "gap" in order
+        else axis_label(sample)
+    )
+    ax.set_xlabel(plain(title + level, 70))
     if len(frames) > 1:
         legend_above(ax, min(len(frames), 4))
     return figure
@@ -85,6 +100,6 @@ def plot_units(fit: Fit, ax: Axes | None) -> Figure:
         ax.stairs(top, edges, baseline=base, fill=True, color=BLUE, alpha=0.6, label=label)
     rows = np.arange(len(order)) + 0.35
     ax.plot(means, rows, "D", color=RED, markersize=5, label="mean")
-    ax.set_xlabel(plain(_axis_label(fit.sample), 70))
+    ax.set_xlabel(plain(axis_label(fit.sample), 70))
     legend_above(ax, 2)
     return figure

@@ -33,15 +33,16 @@ def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table
 
 
 def side_by_side(
-    params: pd.DataFrame, bse: pd.DataFrame, *, by_cell: bool = False
+    params: pd.DataFrame, bse: pd.DataFrame, *, by_cell: bool = False, by_row: bool = False
 ) -> list[list[str]]:
-    """Rows of estimates with standard errors beneath. `by_cell` is for mixed units."""
+    """Rows of estimates with standard errors beneath. The options are for mixed units."""
     formats, rows = _formats(params), []
     for label, estimates, errors in zip(
         params.index, params.to_numpy(), bse.to_numpy(), strict=True
     ):
         pairs = list(zip(estimates, errors, strict=True))
-        numbers = [scaled_to(pair) if by_cell else formats(label) for pair in pairs]
+        shared = scaled_to(estimates) if by_row else formats(label)
+        numbers = [scaled_to(pair) if by_cell else shared for pair in pairs]
         rows.append([str(label), *(f(x) for f, x in zip(numbers, estimates, strict=True))])
         if not all(map(math.isnan, errors)):
             rows.append(["", *(StandardError(f(x)) for f, x in zip(numbers, errors, strict=True))])

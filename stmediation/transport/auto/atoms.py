@@ -66,7 +66,7 @@ class Atoms:
     def __init__(
         self, data: NodeData, atoms: Array, prepare_rest: Callable[[NodeData], NumericModel]
     ) -> None:
-        self._atoms = atoms
+        self._atoms, data = atoms, data.with_means()
         self._rows = rows = np.flatnonzero(~np.isin(data.x, atoms))
         codes = atoms.searchsorted(data.x)
         codes[rows] = len(atoms)

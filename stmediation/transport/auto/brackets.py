@@ -19,11 +19,11 @@ _TAILS = (0.015, 0.985)  # the ends are cut off too, since values lie far apart 
 _SLIVER = 0.003  # the least that a bracket holds
 
 
-def _bracket_of(mass: Array) -> Array:
+def _bracket_of(mass: Array, share: float) -> Array:
     """Each distinct value's bracket."""
     shares = mass / mass.sum()
-    middle, heap = shares.cumsum() - shares / 2, shares >= _SHARE
-    even = np.union1d(_TAILS, np.arange(0, 1, 2 * _SHARE)).searchsorted(middle)
+    middle, heap = shares.cumsum() - shares / 2, shares >= share
+    even = np.union1d(_TAILS, np.arange(0, 1, 2 * share)).searchsorted(middle)
     starts = np.append(True, (np.diff(even) > 0) | heap[1:] | heap[:-1])
     slivers = np.bincount(starts.cumsum() - 1, shares) < _SLIVER
     starts[np.flatnonzero(starts)[1:][slivers[1:]]] = False
@@ -58,13 +58,13 @@ class BracketLaw(NumericLaw):
         bracket = np.count_nonzero(below[at, 1:] < rank[:, None], axis=1)
         low, high = below[at, bracket], below[at, bracket + 1]
         place = bracket + ((rank - low) / (high - low + TINY)).clip(1e-9, 1 - 1e-9)
-        return self.values.take(self.ends.searchsorted(place), mode="clip")
+        return np.asarray(self.values.take(self.ends.searchsorted(place), mode="clip"))
 
 
 class Brackets:
     def __init__(self, data: NodeData) -> None:
         self._values, self._codes = data.values, data.codes
-        self._bracket = _bracket_of(np.bincount(data.codes, data.weights))
+        self._bracket = _bracket_of(np.bincount(data.codes, data.weights), _SHARE / (1 + data.last))
         size = int(self._bracket[-1]) + 1
         self._shares = RuledClassifier(data, self._bracket[data.codes], size)
         self.form = self._shares.design.describe(f"logit for {size} brackets", data.variables)

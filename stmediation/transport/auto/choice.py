@@ -21,10 +21,11 @@ from stmediation.transport.laws.table import Marginal
 Menu = dict[str, Callable[[NodeData], NumericModel]]
 
 _MOST_COUNT_VALUES = 300
-_HEAVY_TIE = 0.1  # of the rows at one value; lighter ties are only the rounding of a smooth law
 # A law is kept unless a later one is clearly better. The loss does not see the tilt's good tails.
 _TIED_FIRST = ("marginal", "atoms", "tilt", "counts", "smooth", "warped")
 _SMOOTH_FIRST = ("marginal", "atoms", "smooth", "warped", "tilt", "counts")
+# An outcome's quantiles are estimates themselves, so the scale that its likelihood favours leads.
+_WARPED_FIRST = ("marginal", "atoms", "warped", "smooth", "tilt", "counts")
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
 _BRACKET_ROWS = 300  # for each regressor, which is about twenty for each coefficient
@@ -57,12 +58,12 @@ class Auto(NodeMethod):
 
 
 def _heaped_and_large(data: NodeData) -> bool:
-    tied = data.discrete and data.frequencies.max() > _HEAVY_TIE * data.count.sum()
+    tied = data.discrete and data.heaped
     large = (
         len(data.x) > data.design.affordable()
         and data.weights.sum() > _BRACKET_ROWS * data.design.width
     )
-    return bool(tied and large and data.switch is None and len(data.values) > 1)
+    return bool((tied or data.last) and large and data.switch is None and len(data.values) > 1)
 
 
 def _without_atoms(data: NodeData) -> NumericModel:
@@ -74,6 +75,9 @@ def _candidates(data: NodeData, atoms: Array) -> Menu:
     if not data.design.blocks or len(data.values) == 1 or data.count.sum() < data.design.width + 3:
         return {"marginal": Marginal}
     few = data.discrete and len(data.values) <= _MOST_COUNT_VALUES
+    # Of the laws for heavy ties, only the tilt's shift agrees with the means within the levels.
+    if data.switch is not None and few and data.heaped:
+        return {"tilt": Tilt}
     # Smoothing along the treatment, in a law that the groups share, would shrink its effect.
     frequencies: Menu = {"counts": Counts} if data.switch is None else {}
     menu: Menu = {}
@@ -96,9 +100,10 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     pairs = list(zip(groups, menus, strict=True))
     if len({frozenset(menu) - {"warped"} for menu in menus}) > 1:
         return [_choose([data], [menu])[0] for data, menu in pairs]
-    heavy = any(data.frequencies.max() > _HEAVY_TIE * data.count.sum() for data in groups)
+    heavy = any(data.heaped for data in groups)
     offered = {name for menu in menus for name in menu}
-    names = [name for name in (_TIED_FIRST if heavy else _SMOOTH_FIRST) if name in offered]
+    order = _TIED_FIRST if heavy else _WARPED_FIRST if groups[0].last else _SMOOTH_FIRST
+    names = [name for name in order if name in offered]
     if len(names) == 1:
         return [menu[names[0]](data) for data, menu in pairs]
     trials = [data.few(_TRIAL_EFFORT) for data in groups]

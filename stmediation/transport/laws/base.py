@@ -11,9 +11,12 @@ import numpy as np
 from stmediation.arrays import Array, Columns, take
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
+from stmediation.regression.absorb import with_means
 from stmediation.regression.basis import Basis
 from stmediation.regression.selection import Selector
 from stmediation.transport.ties import Units
+
+_HEAVY_TIE = 0.1  # of the rows at one value; lighter ties are only the rounding of a smooth law
 
 
 class Law(Protocol):
@@ -70,6 +73,7 @@ class NodeData:
     weights: Array  # of each cell; they add up to the effective sample size
     variables: Sequence[Variable]
     switch: int | None = None  # the treatment, if these are the cells of both groups
+    last: bool = False  # whether it is the outcome, whose whole law is then what is estimated
 
     @property
     def x(self) -> Array:
@@ -102,6 +106,17 @@ class NodeData:
     def discrete(self) -> bool:
         """Whether most values are tied, so that results should be values that occur."""
         return self.variable.kind != "numeric" or len(self.values) <= self.count.sum() / 2
+
+    @property
+    def heaped(self) -> bool:
+        return bool(self.frequencies.max() > _HEAVY_TIE * self.count.sum())
+
+    def with_means(self) -> "NodeData":
+        """With thin fixed effects as means, for a law that is fitted to only some of these cells.
+
+        Most levels would have one such cell or none, and no effect could be learnt for them.
+        """
+        return replace(self, design=with_means(self.design, self.columns, self.weights))
 
     @cached_property
     def selector(self) -> Selector:

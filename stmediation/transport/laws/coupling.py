@@ -56,6 +56,34 @@ def _fill(excess: Array, place: Array, weight: Array, label: Array, together: bo
     return label
 
 
+def relabel(
+    label: Array,
+    place: Array,
+    weight: Array,
+    own: tuple[Array, Array],
+    target: tuple[Array, Array],
+    *,
+    together: bool,
+) -> Array:
+    """The new labels. Each law is a table of probabilities, with each unit's row in it."""
+    (p, here), (q, there), size = own, target, own[0].shape[1]
+    stay = q.take(there * size + label) / np.maximum(
+        p.take(here * size + label).astype(float), TINY
+    )
+    squeezed, leaving = (stay < 1).nonzero()[0], np.zeros(len(stay), dtype=bool)
+    for k in np.bincount(label[squeezed]).nonzero()[0].tolist():
+        rows = squeezed[label[squeezed] == k]
+        leaving[rows] = ~_pick(place[rows], stay[rows], weight[rows], together)
+    label, moving = label.copy(), leaving.nonzero()[0]
+    if size == 2:
+        label[moving] ^= 1
+    elif len(moving):
+        excess = np.maximum(q[there[moving]] - p[here[moving]], 0)
+        place = _beyond(place[moving], stay[moving])
+        label[moving] = _fill(excess, place, weight[moving], label[moving], together)
+    return label
+
+
 @dataclass(frozen=True)
 class LabelRank:
     """Where units stand in a law of labels."""
@@ -83,22 +111,10 @@ class LabelLaw:
     def quantile(self, rank: LabelRank, columns: Columns) -> Array:
         table, at = self.probabilities.evaluate(columns)
         at = np.arange(len(table)) if at is None else at
-        size, together = len(self.values), rank.units.together
-        own = rank.table.take(rank.at * size + rank.label).astype(float)
-        stay = table.take(at * size + rank.label) / np.maximum(own, TINY)
-        weight, leaving = rank.units.weights, np.zeros(len(stay), dtype=bool)
-        squeezed = (stay < 1).nonzero()[0]
-        for k in np.bincount(rank.label[squeezed]).nonzero()[0].tolist():
-            rows = squeezed[rank.label[squeezed] == k]
-            leaving[rows] = ~_pick(rank.fraction[rows], stay[rows], weight[rows], together)
-        label, moving = rank.label.copy(), leaving.nonzero()[0]
-        if size == 2:
-            label[moving] ^= 1
-        elif len(moving):
-            excess = np.maximum(table[at[moving]] - rank.table[rank.at[moving]], 0)
-            place = _beyond(rank.fraction[moving], stay[moving])
-            label[moving] = _fill(excess, place, weight[moving], label[moving], together)
-        return self.values.take(label)
+        laws, units = ((rank.table, rank.at), (table, at)), rank.units
+        return self.values.take(
+            relabel(rank.label, rank.fraction, units.weights, *laws, together=units.together)
+        )
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
         """Each unit's probabilities of the labels that it may be given."""
