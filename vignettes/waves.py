@@ -10,6 +10,7 @@ worked in the next wave. Earnings depend on the last wave alone.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 
 import stmediation as stm
 
@@ -49,7 +50,33 @@ print(table.round(3))
 figure = paths.plot("dag")
 
 # %%
-# Each path of the linear model, with its standard error:
+# A treatment in every wave
+# -------------------------
+# Now a second course is offered, and those with low skills take it. Skills after the first course
+# confound the second, and also carry the first one's effect. A regression that omits them is
+# confounded, and one that holds them fixed blocks that effect. Both courses together are worth
+# 0.2 + 0.6 * 0.8 + 0.5 + 0.2 = 1.38, of which 0.4 does not run through skills.
 
-print(paths.baron_kenny().paths[["estimate", "std_err"]].round(3).to_string())
+data["again"] = 1 * (rng.logistic(size=n) > data.skill1)
+data["skill2"] = 0.8 * data.skill1 + 0.5 * data.again + 0.6 * rng.normal(size=n)
+data["earnings"] = 0.2 * (data.trained + data.again) + data.skill2 + rng.normal(size=n)
+for given in ("", " + skill1"):
+    slopes = smf.ols(f"earnings ~ trained + again{given}", data).fit().params
+    print(f"Regression on the courses{given}: {slopes.trained + slopes.again:.2f}")
+
+# %%
+# The second course is a node like any other. We set it in each world.
+
+model = stm.Mediation("earnings ~ trained", "again ~ skill1; skill2 ~ skill1 + again", data)
+result, held = model.fit(n_boot=499, rng=0), dict.fromkeys(["skill1", "skill2"], stm.policy.Held())
+for name, rules in {"both courses against none": {}, "with skills held": held}.items():
+    regime = result.intervene(control={"again": 0}, treated={"again": 1, **rules})
+    print(name, regime.summary_frame().loc["gap", ["estimate", "lower", "upper"]].round(2).tolist())
+
+# %%
+# Conclusion
+# ----------
+# With time in the DAG, ``"paths"`` finds the wave at which a programme acts. ``intervene`` finds
+# the effect of a whole regime where both regressions miss it.
+
 plt.show()
