@@ -34,15 +34,17 @@ class Mediation:
     ----------
     formula : str
         ``"outcome ~ treatment"``, or ``"outcome ~ treatment | covariates | fixed effects"`` with
-        one bar or two. Formulas are evaluated as Python: take them only from sources you trust.
+        one bar or two. ``continuous(treatment, shift=1)`` marks a dose. Formulas are evaluated as
+        Python: take them only from sources you trust.
     dag : str or list of str
         One ``"child ~ parents"`` formula for each mediator, separated by ``;`` or new lines,
         and ``"name := expression"`` for each derived variable.
     data : DataFrame
         A pandas or polars frame, or an Arrow table. It is never changed.
     control, treated : optional
-        The two levels compared. With two levels the first in sorted order is the control by
-        default. With more, both are needed and the other rows are left out.
+        The levels compared. With two, the first in sorted order is the control by default. With
+        more, `control` is needed, and `treated` is one level, a list, or by default all the others;
+        rows at any other level are left out. For a continuous treatment, values of it.
     weights : str or array, optional
         Sampling weights. Their scale does not matter.
     population : {"control", "treated", "all"}
@@ -110,7 +112,8 @@ class Mediation:
             self._options = replace(self._options, weights=read.set_axis(self._dataset.frame.index))
         sample = self._dataset.sample
         self.endog_names = sample.outcome.name
-        self.exog_names = [*MAIN, *mediator_labels(sample), SHARE]
+        labels = [*MAIN, *mediator_labels(sample), SHARE]
+        self.exog_names = [prefix + label for prefix in sample.pairs for label in labels]
 
     def _variant(
         self, fitted: Dataset, scope: Mapping[str, Any], changes: Mapping[str, Any]
@@ -121,7 +124,10 @@ class Mediation:
         options, scope = replace(self._options, **changes), {**scope, **fitted.spec.scope}
         rows = {"cluster": fitted.selection.cluster, "among": fitted.sample.everyone.position}
         sample = _read(options, fitted.frame, scope, **rows).sample
-        return Fit(TransportEstimator.tune(sample, options))
+        fit = Fit(TransportEstimator.tune(sample, options))
+        # The fit may be a contrast of two of the model's levels.
+        contrast = not (fitted.sample.several or {"formula", "control", "treated"} & changes.keys())
+        return fit.comparing(*fitted.sample.pair) if contrast else fit
 
     def __repr__(self) -> str:
         sample = self._dataset.sample

@@ -22,6 +22,7 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import Estimate, decomposed
 from stmediation.effects.estimator import TransportEstimator
+from stmediation.errors import MediationError
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import Fitted
 
@@ -35,6 +36,11 @@ class Oaxaca:
 
     def __init__(self, like: TransportEstimator) -> None:
         self._sample = sample = like.sample
+        if sample.continuous:
+            raise MediationError(
+                "The Oaxaca-Blinder decomposition compares two groups, and has no meaning for a "
+                "continuous treatment. Compare with 'linear_sem'."
+            )
         self._references = {k: each.start.outcome for k, each in like.decompositions.items()}
         self._full, self._adjusting = (
             sample.by_level(partial(self._basis, inputs))
@@ -87,7 +93,7 @@ class Oaxaca:
         fitted, columns = sample.by_level(fit), sample.everyone.columns
         gap = predict(sample.treated, columns) - predict(sample.control, columns)
         for source, reference in self._references.items():
-            means = {level: standing_for(level, source) for level in sample.groups}
+            means = {level: standing_for(level, source) for level in sample.pair}
             shift, mu = means[sample.treated] - means[sample.control], partial(predict, reference)
             parts = [self._parts(mu, node, shift) for node in range(len(sample.parents))]
             effects.append([means[sample.other(reference)] @ gap, *chain(*parts)])

@@ -30,8 +30,8 @@ class PartiallyLinear:
     """On a resample it reweights the rows' influence, and leaves the regressions as they are."""
 
     description = (
-        "here the partially linear estimator, which allows fixed effects but takes each effect as "
-        "constant. It has analytic standard errors, and no split by mediator."
+        "here the partially linear estimator, which allows fixed effects and doses but takes each "
+        "effect as constant. It has analytic standard errors, and no split by mediator."
     )
 
     def __init__(self, like: TransportEstimator) -> None:
@@ -56,7 +56,7 @@ class PartiallyLinear:
         """Each row's influence plus its share of the estimate, and what is left of a's variance."""
         sample, rows = self._sample, self._sample.everyone
         base, mass = Design.of([*inputs, *sample.fixed], sample.variables), rows.mass * rows.kish
-        treated, y = 1.0 * sample.in_group(sample.treated), rows.pool_mean(rows.y, rows.weights)[0]
+        (treated,), y = sample.regressors().values(), rows.pool_mean(rows.y, rows.weights)[0]
         selector = Selector(base, rows.columns, mass, sample.variables)
         switched = base.plus(Design.of(sample.linear(()).inputs[:1], sample.variables).blocks)
         for_y = base.plus(selector.select(switched, [(y, mass)]).blocks[len(switched.blocks) :])
@@ -71,8 +71,8 @@ class PartiallyLinear:
             for own, means in ((treated[rows.cell], treated), (rows.y, y))
         )
         pull = rows.weights * a / (left := float(rows.weights @ a**2))
-        effect = pull @ e
-        return pull * (e - effect * a) + effect * rows.weights / rows.weights.sum(), left
+        effect, step = pull @ e, sample.step[0]
+        return step * (pull * (e - effect * a) + effect * rows.weights / rows.weights.sum()), left
 
     def __call__(self, weights: Array) -> Estimate:
         factors = weights / self._sample.weights * (self._sample.weights.sum() / weights.sum())

@@ -1,4 +1,4 @@
-"""The linear structural equation model, fitted to both groups together by least squares.
+"""The linear structural equation model, fitted to all the rows together by least squares.
 
 Its variables are the treatment, each mediator's columns (labels as indicators) and the outcome.
 With their coefficients in a matrix G (child, parent), the effect along any set of edges is the
@@ -31,7 +31,7 @@ class LinearSem:
     """Nodes are numbered: 0 for the treatment, then the mediators, then the outcome."""
 
     description = (
-        "the linear SEM, or Baron-Kenny, decomposition: least squares on both groups together, "
+        "the linear SEM, or Baron-Kenny, decomposition: least squares on all the rows together, "
         "with each variable entered once."
     )
 
@@ -39,7 +39,12 @@ class LinearSem:
         self.sample = sample = like.sample
         self._by_first_step = like.options.attribution == "paths"
         d = len(sample.parents)
-        widths = [1, *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.mediators), 1]
+        self._step = sample.step
+        widths = [
+            len(self._step),
+            *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.mediators),
+            1,
+        ]
         self._node = np.repeat(np.arange(d + 2), widths)  # of each of the model's variables
         self.parents = node_parents(sample)
         y, weights = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
@@ -67,7 +72,7 @@ class LinearSem:
         A mediator with hundreds of labels is left as it is, so that the matrix can be sparse.
         """
         sample, columns = self.sample, self.sample.everyone.columns
-        blocks: list[Any] = [sample.in_group(sample.treated)[:, None] * 1.0]
+        blocks: list[Any] = [np.column_stack(list(sample.regressors().values()))]
         for i in (*range(len(sample.parents)), None, *sample.covariates, *sample.fixed):
             if i is None:
                 blocks.append(y[:, None])
@@ -122,15 +127,18 @@ class LinearSem:
         return np.linalg.inv(np.eye(len(edges)) - edges)
 
     @property
-    def _unit(self) -> float:
-        return float(self._scale[self._y] / self._scale[0])
+    def _change(self) -> Array:
+        """The treatment's step in every standardised variable, times the outcome's scale."""
+        step = np.pad(self._step, (0, len(self._node) - len(self._step)))
+        return np.asarray(step * self._scale[self._y] / self._scale[: len(step)])
 
     def __call__(self, weights: Array) -> Estimate:
         edges = self.coefficients(weights)[:, : len(self._node)]
         totals = self._totals(edges)
-        through = totals[-1] * edges[:, 0] if self._by_first_step else edges[-1] * totals[:, 0]
-        parts = [through[row].sum() * self._unit for row in self.rows]
-        return Estimate(decomposed(self.sample, edges[-1, 0] * self._unit, parts))
+        first, whole = edges @ self._change, totals @ self._change
+        through = totals[-1] * first if self._by_first_step else edges[-1] * whole
+        parts = [through[row].sum() for row in self.rows]
+        return Estimate(decomposed(self.sample, first[-1], parts))
 
     def along(self, path: Sequence[int]) -> Array:
         """The edges of one path, (child, parent)."""
@@ -144,7 +152,7 @@ class LinearSem:
         edges = np.ones((len(self._node),) * 2, dtype=bool)
         others = np.setdiff1d(np.arange(len(edges)), np.concatenate(rows))
         if self._by_first_step:
-            edges[others, 0] = False
+            edges[others, : len(self._step)] = False
         else:
             edges[-1, others] = False
         return edges
@@ -170,7 +178,7 @@ class LinearSem:
         for mask in edge_sets:
             totals = self._totals(coef[:, :size] * mask)
             gradient = np.zeros_like(coef)
-            gradient[:, :size] = np.outer(totals[-1], totals[:, 0]) * mask
+            gradient[:, :size] = np.outer(totals[-1], totals @ self._change) * mask
             variance, influence = 0.0, np.zeros(n)
             robust = self.sample.weighted or clusters is not None
             for (outputs, inputs), inverse in zip(self._equations, inverses, strict=True):
@@ -189,5 +197,5 @@ class LinearSem:
                     variance += (slope @ inverse @ slope.T * noise).sum()
             if robust:
                 variance = sum_variance(influence[:, None], clusters)[0]
-            out.append([totals[-1, 0], np.sqrt(variance)])
-        return np.asarray(np.array(out) * self._unit)
+            out.append([totals[-1] @ self._change, np.sqrt(variance)])
+        return np.array(out)

@@ -25,6 +25,8 @@ def check_groups(sample: Sample, references: Container[Level], *, follows: bool)
             raise LackingError(
                 f"A group is too small: {sizes}. Get more rows, or use fewer mediators, "
                 "covariates and levels."
+                + " Or leave it out of treated=, or merge it with another."
+                * sample.several
             )
         if rows < max(3 * needed, 15):
             warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
@@ -50,7 +52,7 @@ def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]
     )
     value = variable.levels[int(x)] if variable.levels else x
     problem = f"{variable.name!r} is constant at {listing([value])} in {sample.describe(level)}"
-    varies = np.ptp(sample.groups[other].columns[i]) > 0
+    varies = np.ptp(sample.group(other).columns[i]) > 0
     if i >= len(sample.parents):
         if varies and sample.switch is not None:
             return [f"{problem}, so the groups do not overlap there, and share its effect."]
@@ -61,6 +63,8 @@ def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]
             f"Use reference={role!r}, which takes it from the {role} group, where it varies."
             if varies
             else "It is constant in the other group too: leave it out."
+            if not sample.continuous
+            else "Leave it out."
         )
         raise LackingError(
             f"The mediator {problem}, so its effect on the outcome there is unknown. {remedy}"
@@ -73,7 +77,7 @@ def _check_variation(sample: Sample, level: Level, moved: bool, follows: bool) -
     problems: list[str] = []
     regressors: list[Array] = []
     owners: list[int] = []
-    for i in (i for i in sample.predictors if i in sample.outcome_design.inputs):
+    for i in (i for i in (*sample.predictors, *sample.dose) if i in sample.outcome_design.inputs):
         variable, x = sample.variables[i], columns[i]
         if np.ptp(x) == 0:
             problems += _constant(sample, level, i, moved=moved)

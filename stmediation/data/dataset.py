@@ -12,6 +12,7 @@ from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data import roles
 from stmediation.data.frame import Frame
+from stmediation.data.levels import Treatment, read_doses, read_groups
 from stmediation.data.missing import Missing
 from stmediation.data.reader import Reader
 from stmediation.data.rows import expression
@@ -44,8 +45,8 @@ class Dataset:
         used += [vector for vector in (selection.weights, selection.cluster) if vector is not None]
         self.missing = Missing(used, selection.missing, spec.predictors)
         with self.missing.blamed():
-            rows, treated, weights, levels = self._select_rows()
-        self._reader = reader = Reader(spec, frame, rows, 1.0 * treated, selection.apart)
+            rows, weights, treatment = self._select_rows()
+        self._reader = reader = Reader(spec, frame, rows, treatment, selection.apart)
         self.spec = spec = reader.spec
         code, dag = spec.formula.outcome, spec.dag
         series = expression(code, spec, frame, rows)
@@ -60,7 +61,8 @@ class Dataset:
             outcome=replace(outcome, has_line=dag.outcome_terms is not None),
             outcome_design=reader.design(dag.outcome_terms or everything),
             treatment=spec.decode(spec.formula.treatment),
-            groups=pool_groups(levels, treated, reader.columns, y, weights, rows),
+            groups=pool_groups(treatment.levels, treatment.group, reader.columns, y, weights, rows),
+            pairs=treatment.pairs,
             derived=tuple(reader.derived),
             fixed=reader.fixed,
             switch=reader.switch,
@@ -90,12 +92,17 @@ class Dataset:
             return Dataset(self.spec, self.frame, dataset.selection)
         return dataset
 
+    def comparing(self, control: Level, treated: Level) -> "Dataset":
+        dataset = copy(self)
+        dataset.sample = self.sample.comparing(control, treated)
+        return dataset
+
     def _add_clusters(self, cluster: pd.Series) -> Array:
         codes = self.align(cluster)[0]
         self.sample = self.sample.with_clusters(codes, str(cluster.name))
         return codes
 
-    def _select_rows(self) -> tuple[Array, Array, Array, tuple[Level, Level]]:
+    def _select_rows(self) -> tuple[Array, Array, Treatment]:
         spec, given, code = self.spec, self.selection, self.spec.formula.treatment
         rows = self.missing.complete
         weights = np.ones(len(rows))
@@ -103,10 +110,12 @@ class Dataset:
             weights = roles.read_weights(given.weights.take(rows))
         zero = int((weights == 0).sum())
         self.evaluated, weights = rows[weights > 0], weights[weights > 0]
-        treatment, name = expression(code, spec, self.frame, self.evaluated), spec.decode(code)
-        levels = roles.choose_levels(treatment, name, given.control, given.treated)
-        group = roles.group_of(treatment, levels)
-        keep = group >= 0
+        series, name = expression(code, spec, self.frame, self.evaluated), spec.decode(code)
+        if spec.formula.continuous:
+            found = read_doses(series, name, spec.formula.shift, given.control, given.treated)
+        else:
+            found = read_groups(series, name, given.control, given.treated)
+        keep = found.group >= 0
         self.left_out = {
             f"with missing values ({self.missing.counts})": self.missing.lost,
             f"at other levels of {name}": int((~keep).sum()),
@@ -114,12 +123,14 @@ class Dataset:
         }
         if given.among is not None:
             keep &= np.isin(self.evaluated, given.among)
-            if len(np.unique(group[keep])) < 2:
+            if len(np.unique(found.group[keep])) < len(found.levels):
                 raise MediationError(
-                    "A variant must have both its groups among the fit's rows. Fit it on its own."
+                    "A variant must have all its groups among the fit's rows. Fit it on its own."
                 )
         weights = weights[keep] / weights[keep].max()
-        return self.evaluated[keep], group[keep], weights / weights.mean(), levels
+        dose = None if found.dose is None else found.dose[keep]
+        found = replace(found, group=found.group[keep], dose=dose)
+        return self.evaluated[keep], weights / weights.mean(), found
 
     def align(self, series: pd.Series) -> tuple[Array, list[Any]]:
         """A column of the frame as codes for the sample's rows (-1 if missing), and its levels."""

@@ -136,29 +136,34 @@ class Lookup(Block):
 
 
 class Switched(Block):
-    """Some of a block's regressors, less their centres, in the treated group alone."""
+    """Some of a block's regressors, less their centres, in the group with this code alone."""
 
-    def __init__(self, switch: int, block: Block, kept: Array, centres: Array) -> None:
+    def __init__(self, switch: int, code: int, block: Block, kept: Array, centres: Array) -> None:
         self.inputs, self.width = (switch, *block.inputs), len(kept)
-        self._block, self._kept, self._centres = block, kept, centres
+        self._code, self._block, self._kept, self._centres = code, block, kept, centres
+
+    def _on(self, columns: Columns) -> Array:
+        return np.asarray(columns[self.inputs[0]] == self._code)
 
     def matrix(self, columns: Columns) -> Array:
         centred = self._block.matrix(columns)[:, self._kept] - self._centres
-        return np.asarray(centred * columns[self.inputs[0]][:, None])
+        return np.asarray(centred * self._on(columns)[:, None])
 
     def dot(self, columns: Columns, coef: Array) -> Any:
         every = np.zeros((self._block.width, *coef.shape[1:]))
         every[self._kept] = coef
-        return (
-            (self._block.dot(columns, every) - self._centres @ coef).T * columns[self.inputs[0]]
-        ).T
+        return ((self._block.dot(columns, every) - self._centres @ coef).T * self._on(columns)).T
+
+    def _name(self, variables: Sequence[Variable]) -> str:
+        switch = variables[self.inputs[0]]
+        return f"{switch.name}[T.{switch.levels[self._code]}]" if switch.levels else switch.name
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
         names = self._block.names(variables)
-        return [f"{variables[self.inputs[0]].name}:{names[k]}" for k in self._kept]
+        return [f"{self._name(variables)}:{names[k]}" for k in self._kept]
 
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        name, treated = variables[self.inputs[0]].name, columns[self.inputs[0]]
+        name, treated = self._name(variables), self._on(columns)
         every = {f"{name}:{k}": x for k, x in self._block.named(columns, variables).items()}
         return {k: every[k] * treated for k in self.names(variables) if k in every}
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
-from stmediation.data import roles
 from stmediation.data.dataset import Dataset
 from stmediation.data.frame import Frame
+from stmediation.data.levels import group_of
 from stmediation.data.rows import check_row_by_row, expression
 from stmediation.data.sample import Group, Level, Sample, pool_groups
 from stmediation.errors import MediationError, warn
@@ -27,6 +27,7 @@ def read_new(
     spec, sample, frame = dataset.spec, dataset.sample, Frame(new)
     deciding = [spec.names[alias] for alias in aliases(spec.formula.treatment)]
     grouped = len(population) > 1 or any(name in frame for name in deciding)
+    grouped &= not sample.continuous
     rows = dataset.complete_new_rows(frame, deciding if grouped else [])
     group = _groups(dataset, frame, rows, population) if grouped else np.zeros(len(rows))
     if (group < 0).all():
@@ -50,7 +51,7 @@ def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Le
     check_row_by_row(code, spec, dataset.frame, dataset.evaluated)
     seen = cols.factorize(expression(code, spec, dataset.frame, dataset.evaluated))[1]
     levels = cols.codes_among(expression(code, spec, frame, rows), seen, dataset.sample.treatment)
-    return roles.group_of(pd.Series(seen, dtype=object), population)[levels]
+    return group_of(pd.Series(seen, dtype=object), population)[levels]
 
 
 def _warn_if_far(sample: Sample, columns: Columns) -> None:

@@ -14,6 +14,7 @@ from stmediation.data import dummies
 from stmediation.data.conditioning import Net
 from stmediation.data.design import Block, Design, Linear, Lookup
 from stmediation.data.frame import Frame
+from stmediation.data.levels import Treatment
 from stmediation.data.rows import check_row_by_row, expression
 from stmediation.data.sample import Derived
 from stmediation.data.variables import MOST_INDICATORS, Variable
@@ -42,10 +43,10 @@ class Reader:
         spec: Specification,
         frame: Frame,
         rows: Array,
-        treated: Array,
+        treatment: Treatment,
         apart: Callable[[str], bool],
     ) -> None:
-        self.spec, self._frame, self._rows, self._treated = spec, frame, rows, treated
+        self.spec, self._frame, self._rows, self._treatment = spec, frame, rows, treatment
         self.variables: list[Variable] = []
         self.columns: Columns = []
         self.index: dict[str, int] = {}  # by alias
@@ -57,10 +58,20 @@ class Reader:
         self._add_derived()
         self.fixed = tuple(map(self._add_fixed, dict.fromkeys([*spec.formula.fixed, *shared])))
         self.fixed += slopes
-        self.switch = None
-        if self.fixed or any(self._lacks(i) for i in self.covariates):
-            name = spec.decode(spec.formula.treatment)
-            self.switch = self._add(Variable.of_numbers(name, treated), treated, _zeros)
+        shares = self.fixed or spec.formula.continuous or any(map(self._lacks, self.covariates))
+        self.switch = self._add_treatment() if shares else None
+
+    def _add_treatment(self) -> int:
+        code, each = self.spec.formula.treatment, self._treatment
+        name, size = self.spec.decode(code), len(each.levels)
+        if each.dose is not None:
+            variable = Variable.of_numbers(name, each.dose)
+            # It is no longer a whole number, or one of two values, once it is shifted.
+            variable = replace(variable, integer=False, pair=None)
+            return self._add(variable, each.dose, partial(_column, self.spec, code, variable), code)
+        variable = Variable(name, "nominal", None, each.levels, tuple(range(size)))
+        variable = variable if size > 2 else Variable.of_numbers(name, each.group)
+        return self._add(variable, 1.0 * each.group, _zeros)
 
     def encode(self, frame: Frame, rows: Array) -> Columns:
         """The variables in some complete rows of another frame."""
@@ -95,9 +106,8 @@ class Reader:
         counts = np.bincount(codes := values.astype(np.intp))
         if (np.diff(counts) != 0).all():
             return variable, values
-        sums = [
-            np.bincount(codes, ranked(x)[0]) for x in (self._treated, *self.columns[:_SETTLING])
-        ]
+        treated = self._treatment.group if self._treatment.dose is None else self._treatment.dose
+        sums = [np.bincount(codes, ranked(x)[0]) for x in (treated, *self.columns[:_SETTLING])]
         order = np.lexsort((*sums[::-1], -counts))
         code_of, levels = np.argsort(order), tuple(variable.levels[k] for k in order)
         shown = tuple(code_of[list(variable.shown)].tolist())
@@ -172,9 +182,12 @@ class Reader:
             for alias, factor in zip(named, term, strict=True)
         )
 
+    def _groups(self) -> list[Array]:
+        return [self._treatment.group == k for k in range(len(self._treatment.levels))]
+
     def _lacks(self, index: int) -> bool:
         """Whether one group never has one of a dummy's two values."""
-        x, groups = self.columns[index], (self._treated == 0, self._treated == 1)
+        x, groups = self.columns[index], self._groups()
         return bool(self.variables[index].pair) and any(np.ptp(x[rows]) == 0 for rows in groups)
 
     def _too_sparse(self, index: int) -> bool:
@@ -183,7 +196,7 @@ class Reader:
         if variable.name in (self.spec.names[a] for each in self.spec.formula.fixed for a in each):
             return False
         size = len(variable.levels)
-        counts = np.array([np.bincount(codes[self._treated == k], minlength=size) for k in (0, 1)])
+        counts = np.array([np.bincount(codes[rows], minlength=size) for rows in self._groups()])
         lacking = (counts == 0).any(axis=0)
         if lacking.any():
             warn(

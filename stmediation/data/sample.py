@@ -6,9 +6,10 @@ that tied data can be fitted quickly.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,8 +18,22 @@ from stmediation.data.design import Block, Design, Switched
 from stmediation.data.variables import Outcome, Variable
 
 Level: TypeAlias = Hashable  # of the treatment, as the user has it
+Pairs: TypeAlias = dict[str, tuple[Level, Level]]  # control and treated, by their labels' prefix
 T = TypeVar("T")
 _CONTINUOUS = 50  # a variable with so many values, and one for every other cell
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """A level of a continuous treatment: each unit's own dose, plus so much."""
+
+    by: float
+
+    def __str__(self) -> str:
+        return f"observed {self.by:+g}" if self.by else "observed"
+
+
+OBSERVED = Shifted(0)  # the one group that a continuous treatment has
 
 
 @dataclass(frozen=True)
@@ -115,6 +130,7 @@ class Sample:
     outcome_design: Design
     treatment: str
     groups: dict[Level, Group]  # the control first
+    pairs: Pairs  # what is compared; `control` and `treated` are the first pair
     derived: tuple[Derived, ...] = ()  # in an order in which they can be computed
     fixed: tuple[int, ...] = ()  # the fixed effects, then any slopes in their levels
     switch: int | None = None  # the treatment, as a variable, if the groups share their models
@@ -128,6 +144,11 @@ class Sample:
     def predictors(self) -> tuple[int, ...]:
         """The mediators and the covariates."""
         return (*range(len(self.parents)), *self.covariates)
+
+    @property
+    def dose(self) -> tuple[int, ...]:
+        """The treatment's variable, if it is continuous."""
+        return (self.switch,) if self.continuous and self.switch is not None else ()
 
     @property
     def dimensions(self) -> list[int]:
@@ -151,13 +172,22 @@ class Sample:
         """A model for each level. One that the groups share is built once."""
         if self.switch is None:
             return {level: build(level) for level in self.groups}
-        return dict.fromkeys(self.groups, build(self.control))
+        return dict.fromkeys(self.all_levels, build(self.modelled[0]))
+
+    @property
+    def modelled(self) -> list[Level]:
+        """One level for each model that is fitted."""
+        return list(self.groups)[: None if self.switch is None else 1]
 
     def at(self, level: Level, columns: Columns) -> Columns:
         """The columns as this level's models take them."""
         if self.switch is None:
             return columns
-        treated = np.full(len(columns[0]), float(level == self.treated))
+        if isinstance(level, Shifted):
+            treated = columns[self.switch] + level.by
+        else:
+            value: Any = level if self.continuous else self.all_levels.index(level)
+            treated = np.full(len(columns[0]), float(value))
         return [*columns[: self.switch], treated, *columns[self.switch + 1 :]]
 
     def completed(self, design: Design) -> Design:
@@ -168,16 +198,20 @@ class Sample:
         """
         if self.switch is None:
             return design
-        added = (self.switch, *self.fixed)
+        if self.continuous:  # its products are left to the data, or to the terms written
+            added = [i for i in (self.switch, *self.fixed) if i not in design.inputs]
+            return design.plus(Design.of(added, self.variables).blocks)
+        added = [self.switch, *self.fixed]
         blocks = [block for block in design.blocks if not set(added) & set(block.inputs)]
         for block in [block for block in blocks if block.width]:
-            each = [
+            base, *arms = (
                 block.matrix(Design((block,)).distinct(g.columns)[0]) for g in self.groups.values()
-            ]
-            kept = np.flatnonzero(np.all([np.ptp(matrix, axis=0) > 0 for matrix in each], axis=0))
-            blocks += [Switched(self.switch, block, kept, each[0].mean(axis=0)[kept])] * bool(
-                len(kept)
             )
+            for code, matrix in enumerate(arms, 1):
+                if len(
+                    kept := np.flatnonzero(np.minimum(np.ptp(base, axis=0), np.ptp(matrix, axis=0)))
+                ):
+                    blocks.append(Switched(self.switch, code, block, kept, base.mean(axis=0)[kept]))
         return Design(tuple(blocks)).plus(Design.of(added, self.variables).blocks)
 
     def linear(self, inputs: Iterable[int]) -> Design:
@@ -193,27 +227,80 @@ class Sample:
         return self.everyone.clusters
 
     @property
+    def continuous(self) -> bool:
+        return OBSERVED in self.groups
+
+    @cached_property
+    def all_levels(self) -> list[Level]:
+        """The groups, then any doses that are compared."""
+        return list(
+            dict.fromkeys([*self.groups, *(k for each in self.pairs.values() for k in each)])
+        )
+
+    @property
+    def pair(self) -> tuple[Level, Level]:
+        return next(iter(self.pairs.values()))
+
+    @property
     def control(self) -> Level:
-        return next(iter(self.groups))
+        return self.pair[0]
 
     @property
     def treated(self) -> Level:
-        return self.other(self.control)
+        return self.pair[1]
+
+    @property
+    def several(self) -> bool:
+        """Whether the labels name their treated level."""
+        return "" not in self.pairs
+
+    def comparing(self, control: Level, treated: Level) -> Self:
+        """The same rows, for one pair of levels."""
+        view = copy(self)  # which shares what has been worked out
+        vars(view).update(all_levels=self.all_levels, pairs={"": (control, treated)})
+        return view
+
+    @property
+    def views(self) -> dict[str, Self]:
+        return {prefix: self.comparing(*pair) for prefix, pair in self.pairs.items()}
 
     def other(self, level: Level) -> Level:
-        """The level that this one is compared with."""
-        return next(other for other in self.groups if other != level)
+        """The level that this one is compared with, or that a third group is moved to."""
+        return self.control if level == self.treated else self.treated
+
+    def group(self, level: Level) -> Group:
+        """The rows that show what a level is like. For a dose that is all of them."""
+        return self.groups[OBSERVED if self.continuous else level]
 
     def levels(self, role: str) -> list[Level]:
-        """Those that "control", "treated" or "all" stands for."""
-        return [level for level in self.groups if role in ("all", self.role(level))]
+        """The groups that "control", "treated" or "all" stands for."""
+        return list(self.groups)[int(role == "treated") : 1 if role == "control" else None]
 
     def role(self, level: Level) -> str:
         return "control" if level == self.control else "treated"
 
-    def describe(self, level: Level) -> str:
+    def describe(self, level: Level, noun: str = "group") -> str:
         """A group's name in a message."""
-        return f"the {self.role(level)} group ({self.treatment} = {level})"
+        if self.continuous:
+            return "the sample" if noun == "group" else f"all {noun}"
+        if level not in self.pair:
+            return f"the {noun} with {self.treatment} = {level}"
+        return f"the {self.role(level)} {noun}" + f" ({self.treatment} = {level})" * (
+            noun == "group"
+        )
+
+    def regressors(self) -> dict[str, Array]:
+        """The treatment in each of everyone's cells: the dose, or each treated level's dummy."""
+        if self.continuous:
+            return {self.treatment: self.everyone.columns[self.dose[0]]}
+        return {f"{self.treatment}[T.{k}]": 1.0 * self.in_group(k) for k in self.levels("treated")}
+
+    @property
+    def step(self) -> Array:
+        """The change in those regressors from the control to the treated level."""
+        if self.continuous:
+            return np.diff(np.array([getattr(k, "by", k) for k in self.pair], dtype=float))
+        return np.array([(k == self.treated) - (k == self.control) for k in self.levels("treated")])
 
     @cached_property
     def rows(self) -> dict[Level, slice]:
@@ -259,5 +346,5 @@ class Sample:
 
     @property
     def raw_gap(self) -> float:
-        control, treated = (mean(group.y, group.weights) for group in self.groups.values())
+        control, treated = (mean(group.y, group.weights) for group in map(self.group, self.pair))
         return float(treated - control)

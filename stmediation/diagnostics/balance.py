@@ -5,6 +5,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data.sample import Level
+from stmediation.diagnostics.overlap import of_groups
 from stmediation.effects.estimator import Fit
 from stmediation.regression.basis import Basis
 
@@ -21,7 +22,7 @@ def target(fit: Fit, level: Level, node: int) -> tuple[Array, Array]:
         basis = Basis(sample.linear(sample.covariates), rows.columns, rows.mass, sample.variables)
         factors = basis.balancing(rows.mass, sample.at(other, own.columns), own.mass)
     elif sample.covariates:
-        p = fit.overlap.probability(level, rows.columns, covariates=True)
+        p = of_groups(fit).probability(level, other, rows.columns, covariates=True)
         factors = p / np.maximum(1 - p, 1e-6)
     return rows.columns[node], rows.mass * factors
 
@@ -47,8 +48,9 @@ def distances(fit: Fit, level: Level, node: int) -> list[float]:
 
 def balance_table(fit: Fit) -> pd.DataFrame:
     sample, rows = fit.sample, []
-    for j, variable in enumerate(sample.mediators):
+    mediators = () if sample.continuous else sample.mediators  # no group has the new doses
+    for j, variable in enumerate(mediators):
         worst = np.max([distances(fit, level, j) for level in fit.population], axis=0)
         rows.append(["TV" if variable.kind == "nominal" else "KS", *worst])
-    index = [variable.name for variable in sample.mediators]
+    index = [variable.name for variable in mediators]
     return pd.DataFrame(rows, index=index, columns=["metric", "before", "after"])

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from stmediation.arrays import Array, cluster_sums, kish_scale, normal_scores, take
 from stmediation.data.design import Design
@@ -32,7 +32,9 @@ class _Node:
         variables, x = sample.variables, columns[j]
         self._weights = weights
         inputs = dict.fromkeys([*sample.parents[j], *sample.covariates, *sample.designs[j].inputs])
-        design = Design.of([i for i in inputs if i != sample.switch], variables)
+        design = Design.of(
+            [i for i in inputs if i != sample.switch or sample.continuous], variables
+        )
         self._within = within(design, columns, weights)
         self._parents = Design.of(sample.parents[j], variables).matrix(columns)
         values, codes = np.unique(x, return_inverse=True)
@@ -76,10 +78,8 @@ class _Node:
 
 
 def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float]:
-    """A chi-square for the two groups' scores, which share no row but may share clusters."""
-    scores = np.zeros(np.sum([part.shape for part in parts], axis=0))
-    scores[: len(parts[0]), : parts[0].shape[1]] = parts[0]
-    scores[len(parts[0]) :, parts[0].shape[1] :] = parts[1]
+    """A chi-square for the groups' scores, which share no row but may share clusters."""
+    scores = linalg.block_diag(*parts)
     scores = scores[:, scores.any(axis=0)]
     if not scores.size:
         return 0.0, 0, 1.0

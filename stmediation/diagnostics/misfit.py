@@ -13,7 +13,7 @@ regression; Chernozhukov, Newey and Singh, 2022).
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -54,11 +54,11 @@ class _Model:
         self.group, self.rows = group, _ = sample.fitted_on(g)
         own, other = subsamples(sample, g, _SCREENED_ROWS)
         forms = cautious_selector(
-            sample, Design.of(sample.predictors, sample.variables), own, other
+            sample, Design.of([*sample.predictors, *sample.dose], sample.variables), own, other
         ).forms
         doubtful = candidates(forms, own, other, products=_PRODUCTS)
         self.glm = model.full if isinstance(model, Glm) else None
-        design = sample.completed(fit.overlap.given_all.design.plus(doubtful))
+        design = sample.completed(fit.overlap.design.plus(doubtful))
         design = design.plus(self.glm.design.blocks if self.glm else ())
         given = design.within([*sample.covariates, *sample.linear(()).inputs])
         # In a difference in differences the treatment is itself a product of the covariates.
@@ -90,7 +90,13 @@ class _Model:
 
 
 def _within_levels(
-    fit: Fit, basis: Basis, moved: Counterfactuals, new: Array, real: Array, weights: Array
+    fit: Fit,
+    to: Level,
+    basis: Basis,
+    moved: Counterfactuals,
+    new: Array,
+    real: Array,
+    weights: Array,
 ) -> Array:
     """Each row's share of the transport's check, where the groups share their models.
 
@@ -101,8 +107,7 @@ def _within_levels(
     values = real[rows.cell]
     values[sample.rows[level]] = new
     there, here = (
-        basis.balancing(rows.mass, sample.at(k, moved.units.columns), weights)
-        for k in (sample.other(level), level)
+        basis.balancing(rows.mass, sample.at(k, moved.units.columns), weights) for k in (to, level)
     )
     coef = basis.least_squares(*rows.pool_mean(values, rows.weights))
     pull = (there - here)[rows.cell] * rows.weights
@@ -112,7 +117,8 @@ def _within_levels(
 
 def misfit_table(fit: Fit) -> pd.DataFrame:
     """By effect: what correcting each kind of model would add to it, with standard errors."""
-    sample, models = fit.sample, fit.sample.by_level(partial(_Model, fit))
+    sample, build = fit.sample, cache(partial(_Model, fit))
+    models = {k: build(k if sample.switch is None else sample.modelled[0]) for k in sample.pair}
     sums = _Sums(*np.zeros((4, sample.nobs, len(MAIN))))
     kept = sum(moved.units.weights @ fit.kept[k] for k, moved in fit.population.items())
     transport = np.zeros(len(MAIN))
@@ -126,6 +132,7 @@ def misfit_table(fit: Fit) -> pd.DataFrame:
         # Each world has the outcome model of a group g, and the mediators of a group j.
         for world, j in ((worlds.start, own), (worlds.crossed, other), (worlds.end, other)):
             g, columns = world.outcome, sample.at(world.outcome, moved.walk(world))
+            there = sample.at(j, moved.units.columns)
             signs = np.array([worlds.contrasts[label].get(world, 0) for label in MAIN])
             model, group, rows = models[g], models[g].group, models[g].rows
             weights = model.terms.balancing(group.mass, columns, counted)
@@ -139,19 +146,21 @@ def misfit_table(fit: Fit) -> pd.DataFrame:
             # Trimming has no counterpart among real rows, so the transport is checked on all units.
             mu, basis, real = fit.outcomes[g], models[j].covariates, models[j].group
             weights, values = (
-                basis.balancing(real.mass, sample.at(j, columns), everyone),
+                basis.balancing(real.mass, there, everyone),
                 mu(sample.at(g, real.columns)),
             )
             coef = basis.least_squares(values, real.mass)
             unexplained = values - basis.predict(real.columns, coef)
-            explained = basis.predict(sample.at(j, columns), coef)  # varies with the covariates
+            explained = basis.predict(there, coef)  # varies with the covariates
             sums.effect_noise[sample.rows[level]] += np.outer(
                 everyone * (explained - mean(explained, moved.units.weights)), signs
             )
             noise = np.outer((weights * unexplained)[real.cell] * real.weights, signs)
             sums.effect_noise[models[j].rows] += noise
-            if j != level and sample.switch is not None:
-                errors = _within_levels(fit, basis, moved, mu(columns), values, everyone)
+            if sample.continuous:  # no rows have the new doses, to set the moved units against
+                transport[:] = np.nan
+            elif j != level and sample.switch is not None:
+                errors = _within_levels(fit, j, basis, moved, mu(columns), values, everyone)
                 transport += signs * errors.sum()
                 sums.transport_noise += np.outer(errors, signs)
             elif j != level:
@@ -174,6 +183,6 @@ def misfit_table(fit: Fit) -> pd.DataFrame:
             error(sums.outcome), np.linalg.norm(sums.outcome_noise, axis=0)
         ),
         "transport": transport,
-        "transport_std_err": error(sums.transport_noise),
+        "transport_std_err": error(sums.transport_noise) + 0 * transport,
     }
     return pd.DataFrame(table, index=list(MAIN))

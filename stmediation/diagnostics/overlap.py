@@ -16,9 +16,11 @@ from stmediation.arrays import Array, Columns, mean, quantiles, take, thin
 from stmediation.data.sample import Level, Sample
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
+from stmediation.effects.trimming import Overlap
 from stmediation.transport.joint.embedding import Embedding
 from stmediation.transport.worlds import Counterfactuals
 
+POOR_OVERLAP = 0.10  # the share of units that draws a warning
 _REFERENCES = 5000
 QUERIES = 1000  # they give a share to within 1.6 points
 _MIXTURES = 5
@@ -68,7 +70,7 @@ class Support:
 
     def __init__(self, sample: Sample, level: Level, inputs: Sequence[int]) -> None:
         self._sample, self._level, self._inputs = sample, level, inputs
-        self._embedding, group = Embedding(sample, inputs), sample.groups[level]
+        self._embedding, group = Embedding(sample, inputs), sample.group(level)
         rows = thin(len(group.cell), _REFERENCES)
         points = self._points(take(group.columns, group.cell[rows]))
         # Copies of a row, as in a panel, are not its neighbours: the support would shrink to dots.
@@ -91,23 +93,29 @@ class Support:
         return Extrapolation(self._level, self._inputs, columns, weights, *found)
 
 
+def of_groups(fit: Fit) -> Overlap:
+    assert isinstance(fit.overlap, Overlap)
+    return fit.overlap
+
+
 class OverlapCheck:
     """Where the models are used for an even subsample of one group's `kept` units."""
 
     def __init__(
         self, fit: Fit, moved: Counterfactuals, worlds: Decomposition, kept: Any = True
     ) -> None:
-        sample, overlap, other = fit.sample, fit.overlap, fit.sample.other(moved.units.level)
+        sample, overlap, own = fit.sample, of_groups(fit), moved.units.level
         units = np.flatnonzero(np.broadcast_to(kept, len(moved.units.weights)))
         self._units = units = units[thin(len(units), QUERIES)]
         self._moved, self._between, reference = moved, worlds.between, worlds.crossed.outcome
         columns, weights = take(moved.walk(worlds.crossed), units), moved.units.weights[units]
-        self.score = overlap.score(moved, worlds.crossed)[units]  # what trim= is set against
+        self.score = overlap.score(moved, worlds)[units]  # what trim= is set against
         self._support = Support(sample, reference, sample.predictors)
-        scarce = overlap.scarcity(reference, columns) > SCARCE
+        scarce = overlap.scarcity(*worlds.levels, columns) > SCARCE
         self.crossed, self.covariates = self._support.at(columns, weights, scarce), None
         if sample.covariates:
-            scarce = overlap.scarcity(other, columns, covariates=True) > SCARCE_COVARIATES
+            other = sample.other(own)
+            scarce = overlap.scarcity(other, own, columns, covariates=True) > SCARCE_COVARIATES
             self.covariates = Support(sample, other, sample.covariates).at(columns, weights, scarce)
 
     @classmethod
@@ -129,19 +137,20 @@ class OverlapCheck:
 
 def propensities(fit: Fit, level: Level) -> Array:
     """Each cell's estimated probability of being treated."""
-    return fit.overlap.probability(fit.sample.treated, fit.sample.groups[level].columns)
+    return of_groups(fit).probability(*fit.sample.pair[::-1], fit.sample.groups[level].columns)
 
 
 def overlap_table(fit: Fit) -> pd.DataFrame:
     rows = {}
-    for level in fit.sample.groups:
+    for level in dict.fromkeys([*fit.sample.pair, *fit.population]):
         p = propensities(fit, level)
         rows[level] = {"propensity_min": p.min(), "propensity_max": p.max()}
     for level, moved in fit.population.items():
-        check, crossed = OverlapCheck.of(fit, level), fit.estimator.decompositions[level].crossed
+        check, worlds = OverlapCheck.of(fit, level), fit.estimator.decompositions[level]
         found, given = check.crossed, check.covariates
+        own = of_groups(fit).probability(*worlds.levels, moved.walk(worlds.crossed))
         rows[level] |= {
-            "own_probability_min": fit.overlap.probability(found.level, moved.walk(crossed)).min(),
+            "own_probability_min": own.min(),
             "distance_own": found.own.mean(),
             "distance_moved": mean(found.moved, found.weights),
             "distance_moved_max": found.moved.max(),
@@ -151,4 +160,5 @@ def overlap_table(fit: Fit) -> pd.DataFrame:
             "covariates_scarce": given.scarce if given else 0.0,
             "mixtures_eta": max((each.outside for each in check.mixtures()), default=0.0),
         }
+    rows = rows if len(fit.sample.groups) == 2 else {k: rows[k] for k in fit.population}
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=fit.sample.treatment))

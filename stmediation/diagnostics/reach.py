@@ -5,19 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from stmediation.arrays import Array, mean, take, thin
-from stmediation.diagnostics.overlap import QUERIES, Support
+from stmediation.diagnostics.overlap import POOR_OVERLAP, QUERIES, Support
 from stmediation.effects.estimator import Fit
 from stmediation.errors import listing
 from stmediation.transport.worlds import World
-
-_MANY = 0.1  # of the units, beyond those that are outside with no policy
 
 
 def beyond_the_data(fit: Fit, world: World, natural: World) -> Iterator[str]:
     """The warning, if there is one. A unit is beyond a mediator's range, or far from every row."""
     if world == natural:
         return
-    sample, group = fit.sample, fit.sample.groups[world.outcome]
+    sample, group = fit.sample, fit.sample.group(world.outcome)
     support, nodes = Support(sample, world.outcome, sample.predictors), range(len(sample.parents))
     weights = np.concatenate([m.units.weights * fit.kept[k] for k, m in fit.population.items()])
     units = np.flatnonzero(weights)
@@ -35,7 +33,7 @@ def beyond_the_data(fit: Fit, world: World, natural: World) -> Iterator[str]:
         return max(float(mean(out.max(axis=0), weights)), far), out @ weights / weights.sum()
 
     (share, by_node), (usual, _) = shares(world), shares(natural)
-    if share > usual + _MANY:
+    if share > usual + POOR_OVERLAP:
         named = [sample.variables[j].name for j in nodes if by_node[j] > share / 4]
         where = f"values of {listing(named)}" if named else "combinations of values"
         yield (

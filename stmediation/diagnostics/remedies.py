@@ -8,13 +8,12 @@ import numpy as np
 from stmediation.arrays import mean, quantiles
 from stmediation.data.sample import Sample
 from stmediation.diagnostics.balance import distance
-from stmediation.diagnostics.overlap import Extrapolation, OverlapCheck
+from stmediation.diagnostics.overlap import POOR_OVERLAP, Extrapolation, OverlapCheck
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
 from stmediation.errors import EstimationError
 from stmediation.transport.ties import Ties, Units
 
-POOR_OVERLAP = 0.10  # the share of units that draws a warning
 _CLEARED = 0.075  # a remedy must do better, because the next fit looks at other units
 _TRIMS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _LEAST_KEPT = 0.02
@@ -31,7 +30,7 @@ def overlap_warnings(fit: Fit) -> Iterator[str]:
                 what = "are moved to values" if found.level == level else "have values"
                 rests = "the split rests on the form of its outcome model"
             problems.append(
-                f"an estimated {found.share:.0%} of the {sample.role(level)} units {what} at "
+                f"an estimated {found.share:.0%} of {sample.describe(level, 'units')} {what} at "
                 f"which {sample.describe(found.level)} has few or no rows, typically "
                 f"{_where(sample, found)}. There {rests}."
             )
@@ -89,6 +88,8 @@ def _where(sample: Sample, found: Extrapolation) -> str:
 def _other_options(fit: Fit) -> Iterator[str]:
     """The nearest choice of population and reference that keeps every unit, if there is one."""
     sample, population, given = fit.sample, fit.population, fit.options.reference
+    if len(sample.groups) > 2:
+        return
     for level in sorted(sample.groups, key=lambda level: level not in population):
         usual = sample.levels(given)[0] if given else level
         for reference in (usual, sample.other(usual)):

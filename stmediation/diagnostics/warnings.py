@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from stmediation.data.design import Design
+from stmediation.data.sample import Level
 from stmediation.diagnostics.balance import distances
 from stmediation.diagnostics.dag import dag_table
+from stmediation.diagnostics.doses import dose_warnings
 from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.remedies import overlap_warnings
 from stmediation.effects.estimands import MAIN, Values, mediator_labels
 from stmediation.effects.estimator import Fit
+from stmediation.errors import listing
 from stmediation.formula.specification import Specification
 from stmediation.transport.options import method_for, prepare_transport
 
+_OPENING = 14  # letters, which tell the kinds of warning apart
 _MISSED_SHARES = 0.05
 # A check must pass this many of its own standard errors. The transport's are too large, since
 # they ignore that it is fitted to the rows that check it.
@@ -105,7 +109,7 @@ def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | No
 
 def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[str]:
     """Missing edges are looked for when they could matter. Under "paths" they always do."""
-    suspect = (table.transport.abs() > _WORTH_A_REFIT * table.std_err).any()
+    suspect = not (table.transport.abs() <= _WORTH_A_REFIT * table.std_err).all()
     # A refit would double the time of a large sample, where the check itself is precise.
     large = len(fit.sample.everyone.counts) > _MOST_REFITTED and fit.sample.switch is None
     looking = not fit.options.joint and (
@@ -144,11 +148,27 @@ def _joint_labels(fit: Fit) -> Iterator[str]:
                 )
 
 
-def warnings_of(fit: Fit, spec: Specification) -> list[str]:
+def _of_one_pair(fit: Fit, spec: Specification) -> list[str]:
     misfit = misfit_table(fit)
     return [
-        *overlap_warnings(fit),
+        *(dose_warnings if fit.sample.continuous else overlap_warnings)(fit),
         *_outcome_model(fit, misfit),
         *_transport(fit, spec, misfit),
         *_joint_labels(fit),
     ]
+
+
+def warnings_of(fit: Fit, spec: Specification) -> list[str]:
+    """With several treated levels, each kind of warning is given once."""
+    kinds: dict[str, list[tuple[Level, str]]] = {}
+    for view in fit.views.values():
+        for text in _of_one_pair(view, spec):
+            kinds.setdefault(text[:_OPENING], []).append((view.sample.treated, text))
+    return [
+        text + f" This is for {fit.sample.treatment} = {level}{_also(others)}." * fit.sample.several
+        for (level, text), *others in kinds.values()
+    ]
+
+
+def _also(others: list[tuple[Level, str]]) -> str:
+    return f", and much the same holds for {listing(k for k, _ in others)}" * bool(others)

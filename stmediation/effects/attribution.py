@@ -44,6 +44,7 @@ class Decomposition(Estimand):
 
     def __init__(self, sample: Sample, reference: Level, attribution: str) -> None:
         other, size = sample.other(reference), len(sample.parents)
+        self.levels = reference, other
         self.start = World.of(reference, size, outcome=reference)
         self.crossed = World.of(other, size, outcome=reference)
         self.end = World.of(other, size, outcome=other)
@@ -113,8 +114,9 @@ def _sampled_steps(sample: Sample) -> Steps:
     for node, parents in enumerate(sample.parents):
         edge[list(parents), node] = True
         depth[node] = max((depth[p] + 1 for p in parents), default=0)
-        means = [mean(group.columns[node], group.mass) for group in sample.groups.values()]
-        gap[node] = np.ptp(means) / std(everyone.columns[node], everyone.mass)
+        x, treatment = everyone.columns[node], next(iter(sample.regressors().values()))
+        centred = (x - mean(x, everyone.mass)) / std(x, everyone.mass)
+        gap[node] = abs(mean(centred * treatment, everyone.mass))
     # The chains start from an order that the data set, not the order in which it was written.
     orders, rng = np.tile(np.lexsort((gap, depth)), (SAMPLED_ORDERS, 1)), np.random.default_rng(0)
     for sweep in range(min(10 * size**2, _MAX_SWEEPS)):

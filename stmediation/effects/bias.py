@@ -9,7 +9,7 @@ squared error, and the percentile interval is the bias-aware one of Armstrong an
 from dataclasses import dataclass, replace
 
 from stmediation.arrays import Array
-from stmediation.effects.estimands import SHARE, Estimate, Estimator, Values, with_share
+from stmediation.effects.estimands import SHARE, Estimate, Estimator, Values, is_label, with_share
 from stmediation.effects.estimator import Fit, TransportEstimator
 from stmediation.effects.outcome import Learner
 
@@ -31,7 +31,9 @@ def replicator(fit: Fit) -> Estimator:
     learners = {k: m for k, m in fit.estimator.outcomes.items() if isinstance(m, Learner)}
     if not learners:
         return fit.estimator
-    point = {label: value for label, value in fit.estimate.values.items() if label != SHARE}
+    point = {
+        label: value for label, value in fit.estimate.values.items() if not is_label(label, SHARE)
+    }
     approximate = fit.effects({k: model.stand_in.full for k, model in learners.items()})
     corrected = fit.effects({k: model.corrected for k, model in learners.items()})
     return BiasAware(

@@ -22,6 +22,7 @@ from stmediation.data.variables import Variable
 from stmediation.effects.estimands import Estimate, Values, with_share
 from stmediation.effects.estimator import Fit, TransportEstimator
 from stmediation.effects.statistics import Statistics
+from stmediation.regression.forms import bent_in_the_dose
 from stmediation.transport.auto.choice import Auto
 from stmediation.transport.laws.base import Law, NodeData
 from stmediation.transport.laws.coupling import Coupling
@@ -45,11 +46,11 @@ class OutcomeLaw:
         self._node, low = len(sample.variables), sample.outcome.low
         variable = Variable.of_numbers(sample.outcome.name, sample.everyone.y + low)
         self._rows = sample.by_level(lambda level: _with_outcome(sample.fitted_on(level)[0], low))
-        levels = list(sample.groups)[: 2 if sample.switch is None else 1]
+        levels = sample.modelled
         data = [
             NodeData(
                 self._node,
-                sample.outcome_design,
+                bent_in_the_dose(sample.outcome_design, sample, curves=True),
                 rows.columns,
                 rows.counts,
                 np.bincount(rows.cell, rows.weights) * rows.kish,
@@ -121,7 +122,7 @@ class DistributionEstimator:
 
         fit.check_anyone_left()
         totals: Values = {}
-        for level, decomposition in self._like.decompositions.items():
-            for label, effect in decomposition.evaluate(value).items():
+        for level, estimand in self._like.estimands.items():
+            for label, effect in estimand.evaluate(value).items():
                 totals[label] = totals.get(label, 0.0) + effect * counted[level].sum() / mass.sum()
         return Estimate(with_share(totals))

@@ -5,10 +5,10 @@ the mean of mu at the units' variables in that world, and each effect is a contr
 values. A population of two groups gets their effects' weighted mean.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from stmediation.arrays import Array, mean
 from stmediation.data.sample import Level, Sample
 from stmediation.effects.attribution import Decomposition
+from stmediation.effects.doses import DoseModel, DoseOverlap
 from stmediation.effects.estimands import Estimand, Estimate, Values, with_share
 from stmediation.effects.options import Options
 from stmediation.effects.outcome import OutcomeModel, Predict, prepare_outcome
@@ -29,41 +30,58 @@ from stmediation.transport.worlds import Counterfactuals, Transport, World
 
 @dataclass(frozen=True)
 class TransportEstimator:
-    """Every model, with its form settled. The dicts that follow have the population's groups."""
+    """Every model, with its form settled. `ties` and what follows have the population's groups."""
 
     sample: Sample
     options: Options
     transport: Transport
     outcomes: Mapping[Level, OutcomeModel]
-    overlap: OverlapModel
+    overlap: OverlapModel | DoseModel
     ties: Mapping[Level, Ties]
-    decompositions: Mapping[Level, Decomposition]
-    estimands: Mapping[Level, Estimand] | None = None  # in place of the decompositions
+    splits: Sequence[Mapping[Level, Decomposition]]  # for each pair of levels
+    estimands: Mapping[Level, Estimand]  # what is estimated, which is at first all of those
+    guarded: Sequence[Mapping[Level, Decomposition]]  # the splits whose overlap trim= looks at
     subgroups: Array | None = None  # (subgroups, rows) masks, each of which gets its own effects
 
     @classmethod
     def tune(cls, sample: Sample, options: Options) -> Self:
         """Choose each model's form on the whole sample."""
-        population = sample.levels(options.population)
-        references = sample.levels(options.reference) * 2 if options.reference else population
         transport = prepare_transport(options.transport, sample)
         with step(sample.outcome.name):
             outcomes = sample.by_level(partial(prepare_outcome, options.outcome, sample))
-        return cls(
-            sample,
-            options,
-            transport,
-            outcomes,
-            OverlapModel(sample),
-            {level: Ties(level, sample.groups[level], sample) for level in population},
-            {
-                level: Decomposition(sample, reference, options.attribution)
-                for level, reference in zip(population, references, strict=False)
-            },
-        )
+        overlap = DoseModel(sample) if sample.continuous else OverlapModel(sample)
+        ties = {k: Ties(k, sample.groups[k], sample) for k in sample.levels(options.population)}
+        splits = {prefix: _split(view, options) for prefix, view in sample.views.items()}
+        estimands = {k: Estimand.joined({p: each[k] for p, each in splits.items()}) for k in ties}
+        every = list(splits.values())
+        return cls(sample, options, transport, outcomes, overlap, ties, every, estimands, every)
+
+    @property
+    def decompositions(self) -> Mapping[Level, Decomposition]:
+        """The split of the sample's first pair."""
+        return self.splits[0]
+
+    def comparing(self, control: Level, treated: Level) -> Self:
+        """The same models and population, for one pair of levels."""
+        view, pairs = self.sample.comparing(control, treated), list(self.sample.pairs.values())
+        known = view.pair in pairs
+        split = self.splits[pairs.index(view.pair)] if known else _split(view, self.options)
+        return replace(self, sample=view, splits=[split], estimands=split)
 
     def __call__(self, weights: Array) -> Estimate:
         return Fit(self, weights).estimate
+
+
+def _split(sample: Sample, options: Options) -> dict[Level, Decomposition]:
+    """By default a group is its own reference. One outside the pair takes that of its side."""
+
+    def reference(level: Level) -> Level:
+        side = options.reference or ("control" if level in sample.levels("control") else "treated")
+        own = level in sample.pair and not options.reference
+        return level if own else sample.pair[side == "treated"]
+
+    build = cache(partial(Decomposition, sample, attribution=options.attribution))
+    return {level: build(reference(level)) for level in sample.levels(options.population)}
 
 
 class Fit:
@@ -79,12 +97,27 @@ class Fit:
         }
         self.kept = {level: self._kept(moved) for level, moved in self.population.items()}
 
-    def of(self, estimands: Mapping[Level, Estimand]) -> "Fit":
-        """The same fitted models, for other effects."""
+    def _for(self, estimator: TransportEstimator) -> "Fit":
         fit = copy(self)
-        fit.estimator = replace(self.estimator, estimands=estimands)
+        fit._fitted = self._fitted
+        fit.estimator, fit.sample = estimator, estimator.sample
         vars(fit).pop("estimate", None)
         return fit
+
+    def of(self, estimands: Mapping[Level, Estimand]) -> "Fit":
+        """The same fitted models, for other effects."""
+        return self._for(replace(self.estimator, estimands=estimands))
+
+    def comparing(self, control: Level, treated: Level) -> "Fit":
+        """The same fitted models, for one pair of levels."""
+        return self._for(self.estimator.comparing(control, treated))
+
+    @property
+    def views(self) -> dict[str, "Fit"]:
+        """By its labels' prefix, the fit of each pair."""
+        if not self.sample.several:
+            return {"": self}
+        return {prefix: self.comparing(*pair) for prefix, pair in self.sample.pairs.items()}
 
     @cached_property
     def _fitted(self) -> dict[Level, tuple[Predict, tuple[str, ...]]]:
@@ -104,26 +137,25 @@ class Fit:
             raise EstimationError("no unit is left to average over", "Lower trim=.")
 
     @cached_property
-    def overlap(self) -> Overlap:
+    def overlap(self) -> Overlap | DoseOverlap:
         return self.estimator.overlap.fit(self._weights)
 
     def _kept(self, moved: Counterfactuals) -> Array:
         """Which units count in the averages."""
         if not self.options.trim:
             return np.ones(len(moved.units.weights), dtype=bool)
-        crossed = self.estimator.decompositions[moved.units.level].crossed
-        return self.overlap.score(moved, crossed) >= self.options.trim
+        scores = [
+            self.overlap.score(moved, each[moved.units.level]) for each in self.estimator.guarded
+        ]
+        return np.asarray(np.min(scores, axis=0) >= self.options.trim)
 
     @property
     def trimmed(self) -> int:
         return sum(int((~kept).sum()) for kept in self.kept.values())
 
-    def _estimand(self, level: Level) -> Estimand:
-        return (self.estimator.estimands or self.estimator.decompositions)[level]
-
     def unit_effects(self, moved: Counterfactuals) -> Values:
         """By label, each unit's effect."""
-        return self._estimand(moved.units.level).evaluate(
+        return self.estimator.estimands[moved.units.level].evaluate(
             partial(self._predict, self.outcomes, moved)
         )
 
@@ -138,7 +170,7 @@ class Fit:
                 weights = weights * _shares(masks[:, self.sample.rows[level]], moved.units)
             value, size = partial(self._value, outcomes, moved, weights), weights.sum(axis=-1)
             mass = mass + size
-            for label, effect in self._estimand(level).evaluate(value).items():
+            for label, effect in self.estimator.estimands[level].evaluate(value).items():
                 totals[label] = totals.get(label, 0.0) + effect * size
         mass = np.where(mass == 0, np.nan, mass)
         return with_share({label: total / mass for label, total in totals.items()})

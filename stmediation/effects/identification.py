@@ -1,42 +1,52 @@
 """Whether the treatment varies once the covariates and the fixed effects are held."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
+from stmediation.arrays import distinct
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, listing, warn
 from stmediation.regression.basis import Basis
 from stmediation.transport.together import determined
 
-_NOTHING = 1e-6  # of the treatment's step from 0 to 1
+_NOTHING = 1e-6  # of the treatment's range
 
 
 def determines(sample: Sample, design: Design) -> bool:
-    """Whether the treatment equals its least-squares fit on these terms."""
-    rows, treated = sample.everyone, sample.in_group(sample.treated).astype(float)
+    """Whether the treatment, or one of its levels, equals its least-squares fit on these terms."""
+    rows = sample.everyone
     basis = Basis(design, rows.columns, rows.mass, sample.variables)
-    fitted = basis.predict(rows.columns, basis.least_squares(treated, rows.mass))
-    return bool((np.abs(treated - fitted) <= _NOTHING).all())
+    return any(
+        np.allclose(
+            basis.predict(rows.columns, basis.least_squares(a, rows.mass)),
+            a,
+            0,
+            _NOTHING * np.ptp(a),
+        )
+        for a in sample.regressors().values()
+    )
 
 
 def level_counts(sample: Sample) -> Iterator[tuple[int, int, int]]:
-    """For each fixed effect: the levels with one row, those with both groups, and their rows."""
+    """For each fixed effect: its singletons, the levels where the treatment varies, their rows."""
+    cells = sample.everyone
+    treatment = distinct(sample.regressors().values(), len(cells.counts))[1]
     for i in sample.dimensions:
-        size, groups = len(sample.variables[i].levels), sample.groups.values()
-        rows = np.array([np.bincount(g.columns[i].astype(np.intp), g.counts, size) for g in groups])
-        both = rows.all(axis=0)
-        yield int((rows.sum(axis=0) == 1).sum()), int(both.sum()), int(rows[:, both].sum())
+        level = cells.columns[i].astype(np.intp)
+        rows, first = np.bincount(level, cells.counts), distinct([level, treatment], len(level))[0]
+        varies = np.bincount(level[first]) > 1
+        yield int((rows == 1).sum()), int(varies.sum()), int(rows[varies].sum())
 
 
 def check_identified(sample: Sample) -> None:
     if not (inputs := (*sample.covariates, *sample.fixed)):
         return
-    for i in sample.covariates:
-        first, second = sorted(
-            (g.columns[i].min(), g.columns[i].max()) for g in sample.groups.values()
-        )
+    for i, pair in product(sample.covariates, sample.pairs.values()):
+        values = (sample.group(level).columns[i] for level in pair)
+        first, second = sorted((x.min(), x.max()) for x in values)
         if not sample.variables[i].levels and first[1] < second[0]:
             raise _determined(
                 sample,
@@ -45,7 +55,7 @@ def check_identified(sample: Sample) -> None:
             )
     if determines(sample, Design.of(inputs, sample.variables)):
         if alone := [i for i in inputs if determines(sample, Design.of([i], sample.variables))]:
-            raise _determined(sample, (alone[0],), "no level of it has rows of both groups")
+            raise _determined(sample, (alone[0],), "it does not vary within any level of that")
         raise _determined(sample, inputs, "it is a sum of their effects")
     if sample.fixed:
         _warn_of_absorbed(sample)

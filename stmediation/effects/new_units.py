@@ -60,7 +60,10 @@ def _twins(fit: Fit, fitted: Counterfactuals, new: Group) -> Array:
             distance += ((x - means[own.cell]) / std(x, units.weights)) ** 2
     order = np.lexsort((*moved[: len(sample.parents)], distance.round(9), own.cell))
     typical, cells = order[own.counts.cumsum() - own.counts], len(own.counts)
-    both = [np.append(own.columns[i], new.columns[i]) for i in (*sample.predictors, *sample.fixed)]
+    both = [
+        np.append(own.columns[i], new.columns[i])
+        for i in (*sample.predictors, *sample.fixed, *sample.dose)
+    ]
     first, number = distinct(both, len(both[0]))
     cell = first[number[cells:]][new.cell]
     return np.where(cell < cells, typical[np.minimum(cell, cells - 1)], -1)

@@ -63,11 +63,15 @@ class Options:
 
     def check(self, sample: Sample) -> None:
         """Refuse, or warn of, whatever does not suit this sample."""
+        if sample.continuous and self.population == "treated":
+            raise MediationError(
+                "A continuous treatment has no treated group, and its effects are averaged over "
+                "all units. Leave out population=, and see by() for subgroups."
+            )
         check_identified(sample)
-        check_groups(
-            sample,
-            sample.levels(self.reference or self.population),
-            follows=self.attribution == "paths",
+        references = sample.levels(
+            "all" if sample.continuous else self.reference or self.population
         )
+        check_groups(sample, references, follows=self.attribution == "paths")
         check_methods(self.transport, sample)
         check_outcome(self.outcome, sample)

@@ -23,6 +23,7 @@ from stmediation.regression.basis import Basis
 from stmediation.regression.curves import Spline
 from stmediation.regression.flexible import flexible_regression
 from stmediation.regression.folds import folds
+from stmediation.regression.forms import bent_in_the_dose
 from stmediation.regression.glm import FAMILIES, Fitted, Regression
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest
 
@@ -228,13 +229,18 @@ def prepare_outcome(option: Any, sample: Sample, level: Level) -> OutcomeModel:
         return Learner(option, sample, level)
     if option == "forest":
         return Learner(default_forest(len(group.cell)), sample, level)
+    if option == "auto" and sample.outcome.has_line:
+        return Glm(sample, level, design, family)
     if option == "auto":
-        return Glm(sample, level, design, family, flexible=not sample.outcome.has_line)
+        design = bent_in_the_dose(design, sample, curves=True)
+        return Glm(sample, level, design, family, flexible=True)
     if option != "spline":
         return Glm(sample, level, design, option)
     knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
     numeric = [
-        i for i in design.inputs if i in sample.predictors and not sample.variables[i].levels
+        i
+        for i in design.inputs
+        if i in (*sample.predictors, *sample.dose) and not sample.variables[i].levels
     ]
     splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
     return Glm(sample, level, sample.completed(design.plus(filter(None, splines))), family)

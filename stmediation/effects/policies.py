@@ -13,7 +13,7 @@ import pandas as pd
 
 from stmediation import policy, spelling
 from stmediation.arrays import quantiles
-from stmediation.data.roles import find_level
+from stmediation.data.levels import find_level
 from stmediation.data.sample import Level, Sample
 from stmediation.data.variables import Variable
 from stmediation.effects.estimands import Estimand
@@ -32,7 +32,7 @@ class Policy(Estimand):
     def __init__(self, sample: Sample, both: Any, control: Any, treated: Any) -> None:
         size, shared = len(sample.parents), _by_node(sample, both, "policy")
         given = {}
-        for level, own in zip(sample.groups, (control, treated), strict=True):
+        for level, own in zip(sample.pair, (control, treated), strict=True):
             own = _by_node(sample, own, sample.role(level))
             if twice := shared.keys() & own.keys():
                 raise MediationError(
@@ -40,7 +40,7 @@ class Policy(Estimand):
                     "is for both worlds: name it once for each."
                 )
             given[level] = shared | own
-        settings: dict[Level, list[Setting]] = {level: [] for level in sample.groups}
+        settings: dict[Level, list[Setting]] = {level: [] for level in sample.pair}
         for node in range(size):
             rules = {k: each.get(node) for k, each in given.items()}
             held = [k for k, rule in rules.items() if rule and isinstance(rule[1], policy.Held)][
@@ -53,7 +53,7 @@ class Policy(Estimand):
                 )
         self.said = {k: [_words(sample, *x) for x in each.values()] for k, each in given.items()}
         self.worlds = {level: World(tuple(each), level) for level, each in settings.items()}
-        self.natural = {level: World.of(level, size, outcome=level) for level in sample.groups}
+        self.natural = {level: World.of(level, size, outcome=level) for level in sample.pair}
         (low, high), (was_low, was_high) = self.worlds.values(), self.natural.values()
         super().__init__(
             {
@@ -135,7 +135,7 @@ def _setting(sample: Sample, level: Level, node: int, given: tuple[str, Any] | N
             f"Pass an instance for {name!r}, stm.policy.{rule.__name__}(...), not the class."
         )
     if isinstance(rule, policy.LawOf):
-        levels = list(sample.groups)
+        levels = sample.all_levels
         return LawOf(levels[find_level(rule.level, levels, "LawOf's level", sample.treatment)])
     if name != variable.name:
         return _dummy(variable, level, name, rule)

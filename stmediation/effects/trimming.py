@@ -9,9 +9,10 @@ import numpy as np
 from stmediation.arrays import TINY, Array, Columns, take, thin
 from stmediation.data.design import Design
 from stmediation.data.sample import Level, Sample
+from stmediation.effects.attribution import Decomposition
 from stmediation.regression.chosen import fit_classifier, select_classifier
 from stmediation.regression.classes import Classifier, Probabilities
-from stmediation.transport.worlds import Counterfactuals, World
+from stmediation.transport.worlds import Counterfactuals
 
 # They guide warnings and trimming, for which an even subsample of a large sample is enough.
 _TUNING_CELLS = 5000
@@ -22,38 +23,45 @@ _FITTED_CELLS = 50_000
 class Overlap:
     """The groups' probabilities given all the variables, and given the covariates if any."""
 
-    sample: Sample
     given_all: Probabilities
     given_covariates: Probabilities | None
-    sizes: dict[Level, float]
+    sizes: dict[Level, float]  # of the groups, in order
 
-    def probability(self, level: Level, columns: Columns, *, covariates: bool = False) -> Array:
+    @property
+    def design(self) -> Design:
+        return self.given_all.design
+
+    def probability(
+        self, level: Level, other: Level, columns: Columns, *, covariates: bool = False
+    ) -> Array:
+        """That of one group, among the rows of it and another."""
         model = self.given_covariates if covariates else self.given_all
         assert model is not None
-        return np.asarray(model(columns)[:, list(self.sample.groups).index(level)].clip(min=TINY))
+        table, levels = model(columns).clip(min=TINY), list(self.sizes)
+        own, rival = table[:, levels.index(level)], table[:, levels.index(other)]
+        return np.asarray(own / (own + rival))
 
-    def scarcity(self, level: Level, columns: Columns, *, covariates: bool = False) -> Array:
+    def scarcity(
+        self, level: Level, other: Level, columns: Columns, *, covariates: bool = False
+    ) -> Array:
         """How many times the other group's rows outnumber this group's at these values.
 
         If the other is the larger group it is first scaled down, so size alone is no scarcity.
         """
-        p = self.probability(level, columns, covariates=covariates)
-        relative_size = self.sizes[level] / self.sizes[self.sample.other(level)]
-        return np.asarray((1 - p) / p * min(relative_size, 1.0))
+        p = self.probability(level, other, columns, covariates=covariates)
+        return np.asarray((1 - p) / p * min(self.sizes[level] / self.sizes[other], 1.0))
 
-    def score(self, moved: Counterfactuals, crossed: World) -> Array:
-        """What trimming compares with its threshold: the lesser of two probabilities.
+    def score(self, moved: Counterfactuals, worlds: Decomposition) -> Array:
+        """What trimming compares with its threshold: the least of some probabilities.
 
         One is that of the reference group, where its outcome model meets the other's mediators.
-        The other is that of the units' other group at their covariates, as `scarcity` counts it.
+        The others are of each group that units move to, at their covariates, as `scarcity` counts.
         """
-        columns, other = moved.walk(crossed), self.sample.other(moved.units.level)
-        score = self.probability(crossed.outcome, columns)
-        if self.given_covariates is None:
-            return score
-        return np.asarray(
-            np.minimum(score, 1 / (1 + self.scarcity(other, columns, covariates=True)))
-        )
+        columns, own = moved.walk(worlds.crossed), moved.units.level
+        score = self.probability(*worlds.levels, columns)
+        for level in set(worlds.levels) - {own} if self.given_covariates else ():
+            score = np.minimum(score, 1 / (1 + self.scarcity(level, own, columns, covariates=True)))
+        return score
 
 
 class OverlapModel:
@@ -70,12 +78,17 @@ class OverlapModel:
     def _tune(self, inputs: Sequence[int]) -> Classifier:
         sample, variables = self._sample, self._sample.variables
         columns, mass = take(sample.everyone.columns, self._cells), self._mass(sample.weights)
-        codes = sample.in_group(sample.treated)[self._cells].astype(np.intp)
+        codes = sample.join(
+            {k: np.full(len(g.counts), j) for j, (k, g) in enumerate(sample.groups.items())}
+        )
+        codes, size = codes[self._cells], len(sample.groups)
         few, design = thin(len(codes), _TUNING_CELLS), Design.of(inputs, variables)
-        tuned = select_classifier(design, take(columns, few), codes[few], 2, mass[few], variables)
+        tuned = select_classifier(
+            design, take(columns, few), codes[few], size, mass[few], variables
+        )
         if len(few) == len(codes):
             return tuned
-        return fit_classifier(tuned.full.design, columns, codes, 2, mass, variables)
+        return fit_classifier(tuned.full.design, columns, codes, size, mass, variables)
 
     @cached_property
     def _classifiers(self) -> list[Classifier]:
@@ -85,5 +98,5 @@ class OverlapModel:
 
     def fit(self, weights: Array) -> Overlap:
         given_all, *others = (each.fit(self._mass(weights)) for each in self._classifiers)
-        sizes = {level: float(weights[rows].sum()) for level, rows in self._sample.rows.items()}
-        return Overlap(self._sample, given_all, others[0] if others else None, sizes)
+        sizes = {k: float(weights[self._sample.rows[k]].sum()) for k in self._sample.groups}
+        return Overlap(given_all, others[0] if others else None, sizes)

@@ -124,6 +124,8 @@ class _Reader:
         self.formula, self.names = formula, names
         self.treatment = set(aliases(formula.treatment))
         self.covariates = set(formula.given)
+        # One model spans all the values of a continuous treatment, so its terms may be written.
+        self.dose = self.treatment & {formula.treatment} if formula.continuous else set()
         # Every model has the fixed effects already.
         self.implied = {each[0] for each in formula.fixed} - set(formula.covariate_aliases)
         self.outcome = set(aliases(formula.outcome)) - self.covariates
@@ -165,7 +167,9 @@ class _Reader:
             raise MediationError(f"The DAG line {line!r} has no mediator on the left. Name one.")
         terms = self._right_side(sides[1], line) if sides[1:] else ()
         used = set(aliases(*(factor for term in terms for factor in term)))
-        parents = [alias for alias in aliases(*sides[1:]) if alias in used - self.covariates]
+        parents = [
+            alias for alias in aliases(*sides[1:]) if alias in used - self.covariates - self.dose
+        ]
         self._add(children, parents, line)
         self.terms.update(dict.fromkeys(children, terms))
         declared = dict(filter(None, (declared_kind(factor) for term in terms for factor in term)))
@@ -217,10 +221,10 @@ class _Reader:
         return alias
 
     def _right_side(self, code: str, line: str) -> tuple[Term, ...]:
-        terms = []
+        terms, treatment = [], self.treatment - self.dose
         for term in parse_terms(code, self.names.quote):
             # Models are fitted in each group, where a function of the treatment is constant.
-            kept = tuple(f for f in term if not set(aliases(f)) <= self.treatment)
+            kept = tuple(f for f in term if not set(aliases(f)) <= treatment)
             cause = self.formula.treatment
             if others := [
                 f
@@ -242,14 +246,16 @@ class _Reader:
                     f"The outcome {self.names.column(min(used & self.outcome))!r} is a parent "
                     f"in {line!r}. It comes after every mediator: remove it from the right."
                 )
-            if used & self.treatment:
+            if used & treatment:
                 raise MediationError(
                     f"A term of {line!r} mixes the treatment with another column. Every model "
                     "is fitted in each group, so leave the treatment out."
                 )
             if kept:
                 terms.append(kept)
-        return tuple(dict.fromkeys(terms))
+        doses = [term for term in terms if self.dose & set(aliases(*term))]
+        implied = doses if doses == [tuple(self.dose)] else []
+        return tuple(term for term in dict.fromkeys(terms) if term not in implied)
 
     def finish(self) -> Dag:
         if not self.graph.nodes - self.definitions.keys():

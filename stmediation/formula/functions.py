@@ -16,6 +16,10 @@ def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> 
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
 
 
+def _continuous(*_: Any, **__: Any) -> None:
+    raise ValueError("continuous() marks the treatment, and goes around all of it")
+
+
 def _exp10(x: Any) -> Any:
     return 10.0**x
 
@@ -64,6 +68,7 @@ FUNCTIONS: dict[str, Any] = {
     "C": _labels,
     "ordered": _labels,
     "Sum": _Sum,
+    "continuous": _continuous,
     "exp10": _exp10,
     "sqrt": np.sqrt,
     "log1p": np.log1p,

@@ -195,10 +195,14 @@ def split_outside(code: str, separator: str) -> list[str]:
     return [*parts, code[start:].strip()]
 
 
-def labels_of(factor: str) -> list[str]:
-    """The arguments, if the whole factor is a call of C() or ordered(). Else none."""
-    call = re.fullmatch(r"(?:C|ordered)\((.*)\)", factor)
+def arguments_of(factor: str, function: str) -> list[str]:
+    """The arguments, if the whole factor is a call of this function. Else none."""
+    call = re.fullmatch(rf"{function}\((.*)\)", factor)
     return split_outside(call[1], ",") if call and _balanced(call[1]) else []
+
+
+def labels_of(factor: str) -> list[str]:
+    return arguments_of(factor, "C") or arguments_of(factor, "ordered")
 
 
 def _balanced(code: str) -> bool:

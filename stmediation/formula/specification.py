@@ -19,6 +19,7 @@ class Specification:
         self.dag = parse_dag(dag, self.formula, names)
         self.scope = names.scope
         predictors = [*self.dag.parents, *self.formula.given]
+        predictors += aliases(self.formula.treatment) * self.formula.continuous
         read = aliases(self.formula.outcome, self.formula.treatment, *predictors)
         used = [*read, *self.dag.definitions, *self.formula.computed]
         self.names = {alias: names.column(alias) for alias in used}

@@ -1,10 +1,12 @@
 """The treatment formula: ``outcome ~ treatment | covariates | fixed effects``."""
 
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stmediation.errors import MediationError
-from stmediation.formula.names import QUOTED, Names, labels_of, split_outside
+from stmediation.formula.functions import FUNCTIONS
+from stmediation.formula.names import QUOTED, Names, arguments_of, labels_of, split_outside
 from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
 
 # A use of a column that copes with its missing values, as in x.fillna(0) + x.isna().
@@ -24,6 +26,8 @@ class Formula:
     covariates: tuple[Term, ...]
     fixed: tuple[tuple[str, ...], ...]  # each is the combinations of these columns
     computed: dict[str, str]  # by an alias of its own, each expression that is read as a column
+    continuous: bool = False  # whether the treatment is a dose
+    shift: float | None = None  # of the dose, if one is written
 
     @property
     def covariate_aliases(self) -> list[str]:
@@ -85,8 +89,25 @@ def parse_formula(text: str, names: Names) -> Formula:
     fixed = _fixed_effects(parts[2], computed, names) if parts[2:] else ()
     cause = declared[0] if declared else treatment[0][0]
     formula = Formula(outcome[0][0], cause, covariates, fixed, computed)
+    if "continuous" not in names.scope and (given := arguments_of(cause, "continuous")):
+        shift = _shift(given[1:], text, names) if given[1:] else None
+        formula = replace(formula, treatment=given[0], continuous=True, shift=shift)
     _check_roles(formula, names)
     return formula
+
+
+def _shift(arguments: list[str], text: str, names: Names) -> float:
+    code = re.sub(r"^shift\s*=", "", ", ".join(arguments)).strip()
+    try:
+        shift = float(eval(code, {**FUNCTIONS, **names.scope}))
+    except Exception:  # the user's own code may raise anything
+        shift = math.nan
+    if not math.isfinite(shift) or shift == 0:
+        raise MediationError(
+            f"Cannot read the shift in {text!r}. Write a number that is not zero, as in "
+            "continuous(educ, shift=4)."
+        )
+    return shift
 
 
 def _computed(code: str, computed: dict[str, str], names: Names) -> str:

@@ -73,6 +73,11 @@ class Inference:
         sums = self.of(partial(_sum, positions), self.ratios[first])
         return replace(sums, analytic=None if self.analytic is None else self.analytic[first])
 
+    def at(self, positions: Array) -> "Inference":
+        """Some of the estimates."""
+        some = self.summed(list(positions[:, None]))
+        return replace(some, failures=self.failures, remarks=self.remarks)
+
     def first(self, count: int) -> "Inference":
         return replace(self, draws=self.draws[:count])
 

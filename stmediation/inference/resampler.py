@@ -10,7 +10,7 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.data.dataset import FEW_CLUSTERS
 from stmediation.data.sample import Sample
-from stmediation.effects.estimands import SHARE, Estimator, Values
+from stmediation.effects.estimands import SHARE, Estimator, Values, is_label
 from stmediation.errors import EstimationError, MediationError, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.large import Subsamples
@@ -96,13 +96,12 @@ class Resampler:
             values = values + np.outer(
                 signs, flatten({k: bias.get(k, point[k] * 0) for k in point})
             )
-        if SHARE in point:
-            indirect, total = (
-                values[:, labels.index(k) :: len(labels)] for k in ("indirect", "total")
+        for share in (label for label in labels if is_label(label, SHARE)):
+            indirect, total, ratio = (
+                values[:, labels.index(share.removesuffix(SHARE) + k) :: len(labels)]
+                for k in ("indirect", "total", SHARE)
             )
-            values[:, labels.index(SHARE) :: len(labels)] = indirect / np.where(
-                total == 0, np.nan, total
-            )
+            ratio[:] = indirect / np.where(total == 0, np.nan, total)
         return values
 
     @property
@@ -130,7 +129,9 @@ class Resampler:
                 f"{out.remarks.most_common(1)[0][0]}. The intervals may be too narrow: merge rare "
                 "levels."
             )
-        ratios = flatten({k: np.full(np.shape(value), k == SHARE) for k, value in point.items()})
+        ratios = flatten(
+            {k: np.full(np.shape(value), is_label(k, SHARE)) for k, value in point.items()}
+        )
         jackknife = partial(self._jackknife, estimator, point)
         return Inference(
             flatten(point),

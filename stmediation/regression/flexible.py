@@ -10,7 +10,7 @@ import numpy as np
 
 from stmediation.arrays import Array, take, thin
 from stmediation.data.design import Design
-from stmediation.data.sample import Group, Level, Sample
+from stmediation.data.sample import Group, Level, Sample, Shifted
 from stmediation.regression.basis import NULL, Basis
 from stmediation.regression.curves import Asinh, Spline
 from stmediation.regression.glm import LEAST_VARIANCE, Regression, mean_and_slope
@@ -41,8 +41,12 @@ def subsamples(sample: Sample, level: Level, most: int) -> tuple[Subsample, Subs
     own = _subsample(sample.fitted_on(level)[0], sample.outcome_design, most)
     if sample.switch is None:
         return own, _subsample(sample.groups[sample.other(level)], sample.outcome_design, most)
-    switched = [1 - x if i == sample.switch else x for i, x in enumerate(own.columns)]
-    return own, replace(own, columns=switched)
+    columns = list(sample.at(sample.treated, own.columns))
+    if not isinstance(sample.treated, Shifted):  # each row goes to the next level that is compared
+        code = np.arange(len(own.y)) if sample.continuous else own.columns[sample.switch] + 1
+        values = sample.all_levels[1:] if sample.continuous else range(len(sample.groups))
+        columns[sample.switch] = np.array(values, dtype=float).take(code.astype(int), mode="wrap")
+    return own, replace(own, columns=columns)
 
 
 def cautious_selector(sample: Sample, design: Design, own: Subsample, other: Subsample) -> Selector:

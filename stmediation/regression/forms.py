@@ -7,6 +7,7 @@ from scipy import special
 
 from stmediation.arrays import Array, mean, mid_ranks, quantiles, std
 from stmediation.data.design import Block, Design, Linear
+from stmediation.data.sample import Sample
 from stmediation.data.variables import Variable
 from stmediation.regression.curves import Asinh, Levels, Product, Spline, Step
 
@@ -17,6 +18,7 @@ _COMMON_LABELS = 4  # interactions are screened by the commonest labels alone
 _SCREENING_BINS = 8
 _JUMP_LEVELS = np.arange(1, 10) / 10
 _ROWS_FOR_A_SLOPE = 20  # a label with fewer gets no terms of its own in a cautious search
+_ROWS_FOR_A_TERM = 100  # that enters untested
 
 
 class Forms:
@@ -107,3 +109,29 @@ class Forms:
 
 def product(left: Block, right: Block) -> Product:
     return Product(Design((left,)), Design((right,)))
+
+
+def _tame(index: int, x: Array, weights: Array) -> Block:
+    """The variable on a scale on which its square is not set by a few rows."""
+    return Asinh.if_skewed(index, x, weights) or Linear(index, mean(x, weights), std(x, weights))
+
+
+def bent_in_the_dose(design: Design, sample: Sample, *, curves: bool = False) -> Design:
+    """With a curve in a continuous treatment, and its product with each mediator in the design.
+
+    The effects hinge on these terms, so one that is too mild for a search to find can still bias
+    them by most of a standard error. `curves` adds each mediator's square too.
+    """
+    if not sample.continuous or design.written:
+        return design
+    rows, (dose,) = sample.everyone, sample.dose
+    moving = [
+        i for i in design.inputs if i < len(sample.parents) and not sample.variables[i].levels
+    ]
+    lines = {i: _tame(i, rows.columns[i], rows.mass) for i in (dose, *moving)}
+    spline = Spline.on(dose, rows.columns[dose], rows.mass, 2)
+    terms = [*filter(None, [spline]), *(product(lines[dose], lines[i]) for i in moving)]
+    terms += [
+        product(lines[i], lines[i]) for i in moving if curves and not sample.variables[i].pair
+    ]
+    return design.plus(terms[: int(rows.mass.sum() * rows.kish / _ROWS_FOR_A_TERM)])

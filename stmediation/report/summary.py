@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 
 from stmediation.data.dataset import Dataset
+from stmediation.data.sample import Sample
 from stmediation.data.variables import Variable
+from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
 from stmediation.effects.identification import level_counts
 from stmediation.effects.outcome import Glm
@@ -49,7 +51,7 @@ def summarise(
         *_sample_notes(dataset, fit),
         *_bootstrap_notes(resampler, inference),
         *_learner_notes(fit, inference),
-        *_share_notes(frame),
+        *(text for prefix in fit.sample.pairs for text in _share_notes(frame, prefix)),
         *warnings,
         _CAUSAL,
     ]
@@ -57,8 +59,14 @@ def summarise(
 
 
 def population(fit: Fit) -> str:
-    role = fit.options.population
-    return "all units" if role == "all" else f"the {role} units"
+    first, *others = fit.population
+    if not others:
+        return fit.sample.describe(first, "units")
+    return "all units" if fit.options.population == "all" else "the units of all the treated levels"
+
+
+def treated_levels(sample: Sample) -> str:
+    return ", ".join(str(treated) for _, treated in sample.pairs.values())
 
 
 def estimand(fit: Fit, over: str = "averaged over") -> str:
@@ -68,7 +76,7 @@ def estimand(fit: Fit, over: str = "averaged over") -> str:
     if outcome.levels is not None and outcome.step == 1:
         low, high = outcome.levels
         scale = f"in the probability that {outcome.name} is {high} and not {low}"
-    contrast = f"{sample.treatment} = {sample.treated} minus {sample.control}"
+    contrast = f"{sample.treatment} = {treated_levels(sample)} minus {sample.control}"
     sentence = f"Effects are {contrast}, {scale}, {over} {population(fit)}."
     if reference := fit.options.reference:
         sentence += f" The {reference} group's outcome model carries the indirect effect."
@@ -83,19 +91,25 @@ def _header(
         ("Outcome", sample.outcome.name),
         ("Treatment", sample.treatment),
         ("Control", sample.control),
-        ("Treated", sample.treated),
+        ("Treated", f"{len(sample.pairs)} levels" if len(sample.pairs) > 1 else sample.treated),
         ("Outcome model", _outcome_model(fit)),
-        ("Population", options.population),
+        ("Population", "all" if sample.continuous else options.population),
         ("Attribution", options.attribution),
     ]
     right: list[tuple[str, Any]] = [
         ("No. observations", count(sample.nobs)),
         ("Rows dropped", count(len(dataset.frame) - sample.nobs)),
-        ("Control rows", count(len(sample.groups[sample.control].cell))),
-        ("Treated rows", count(len(sample.groups[sample.treated].cell))),
-        ("Raw gap", scaled_to([sample.raw_gap])(sample.raw_gap)),
-        ("Replicates", count(n_boot)),
     ]
+    if not sample.continuous:
+        names = {
+            k: f"Rows of {k}" if sample.several else f"{sample.role(k).title()} rows"
+            for k in sample.pair
+        }
+        names |= {k: f"Rows of {k}" for k in sample.groups if k not in names}
+        right += [(name, count(len(sample.groups[k].cell))) for k, name in names.items()]
+    if _has_gap(sample):
+        right.append(("Raw gap", scaled_to([sample.raw_gap])(sample.raw_gap)))
+    right.append(("Replicates", count(n_boot)))
     if n_boot:
         left.append(("Intervals", METHODS[method]))
         left += [("Bootstrap", name) for name in _scheme(resampler)]
@@ -115,6 +129,10 @@ def _header(
         left.append(("Weights", dataset.selection.weights.name))
         right.append(("Effective size", fixed(sample.weights.sum() * sample.everyone.kish, 0)))
     return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
+
+
+def _has_gap(sample: Sample) -> bool:
+    return not (sample.continuous or sample.several)
 
 
 def _scheme(resampler: Resampler) -> list[str]:
@@ -154,10 +172,9 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
         [variable.name, *map(count, (len(variable.levels), *counts))]
         for variable, counts in zip(_fixed(fit), level_counts(sample), strict=True)
     ]
+    varying = "with both groups" if len(sample.groups) == 2 else "where it varies"
     if rows:
-        yield Table(
-            ["fixed effect", "levels", "singletons", "with both groups", "rows in those"], rows
-        )
+        yield Table(["fixed effect", "levels", "singletons", varying, "rows in those"], rows)
 
 
 def _fixed(fit: Fit) -> list[Variable]:
@@ -186,11 +203,14 @@ def _chosen(fit: Fit) -> Iterator[Table]:
         texts = [glm.full.design.describe(glm.family, sample.variables) for glm in glms]
         forms.append((sample.outcome.name, texts))
     rows: list[list[Any]] = []
-    for name, (control, treated) in forms:
-        if control == treated:
-            rows.append([name, "both", control])
+    for name, texts in forms:
+        if len(set(texts)) == 1:
+            rows.append([name, "both" if len(sample.groups) == 2 else "all", texts[0]])
         else:
-            rows += [[name, sample.control, control], ["", sample.treated, treated]]
+            rows += [
+                [name * (k == 0), *each]
+                for k, each in enumerate(zip(sample.groups, texts, strict=True))
+            ]
     if rows:
         yield Table(["model of", "group", "form chosen"], rows, align="lll")
 
@@ -199,13 +219,14 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     spec, reasons = dataset.spec, dataset.left_out
     fixed = [spec.decode("^".join(each)) for each in spec.formula.fixed]
     if terms := [*(spec.decode(":".join(term)) for term in spec.formula.covariates), *fixed]:
-        yield f"Every model conditions on {', '.join(terms)}. The raw gap does not."
+        raw = " The raw gap does not." * _has_gap(fit.sample)
+        yield f"Every model conditions on {', '.join(terms)}.{raw}"
     sample = fit.sample
     if sample.fixed:
         yield (
             f"The groups share the fixed effects of {', '.join(v.name for v in _fixed(fit))}. The "
-            "effect is identified in the levels that hold both groups, and carried to the others. "
-            "For the usual within regression, see compare('linear_sem')."
+            "effect is identified in the levels where the treatment varies, and carried to the "
+            "others. For the usual within regression, see compare('linear_sem')."
         )
     if sample.clusters is not None and dataset.selection.cluster is None:
         yield f"The levels of {sample.cluster_name} are small, so they are resampled as clusters."
@@ -250,8 +271,8 @@ def _learner_notes(fit: Fit, inference: Inference) -> Iterator[str]:
         )
 
 
-def _share_notes(frame: pd.DataFrame) -> Iterator[str]:
-    reasons = []
+def _share_notes(frame: pd.DataFrame, prefix: str) -> Iterator[str]:
+    reasons, frame = [], frame.loc[[prefix + label for label in MAIN]].set_axis(MAIN)
     if frame.lower["total"] <= 0 <= frame.upper["total"]:
         reasons.append("the interval of the total holds zero")
     if frame.estimate["indirect"] * frame.estimate["direct"] < 0:
@@ -259,4 +280,4 @@ def _share_notes(frame: pd.DataFrame) -> Iterator[str]:
     if frame.estimate["total"] == 0:
         reasons = ["the total is zero"]
     if reasons:
-        yield f"Do not read share_mediated as a proportion: {' and '.join(reasons)}."
+        yield f"Do not read {prefix}share_mediated as a proportion: {' and '.join(reasons)}."

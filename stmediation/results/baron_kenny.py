@@ -73,34 +73,31 @@ def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
             f"{many[0].name!r} has {len(many[0].levels):,} labels, and each would be a regression. "
             "Use compare('linear_sem'), which gives the same effects."
         )
-    sample, sem = dataset.sample, LinearSem(fit.estimator)
-    paths = all_paths(sample)
+    sample, paths = dataset.sample, all_paths(fit.sample)
+    sobel, along = [], []
+    for prefix, view in fit.views.items():
+        sem = LinearSem(view.estimator)
+        edges = [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)]
+        sobel.append(_tests(sem, edges, ["indirect", *mediator_labels(sample)], prefix))
+        labels = [path_label(sample, path) for path in paths]
+        along.append(_tests(sem, [*map(sem.along, paths)], labels, prefix))
+    steps = dict(_regressions(dataset))
+    return BaronKenny(steps, pd.concat(sobel), pd.concat(along), list(_notes(sample)))
 
-    def tests(edges: list[Array], labels: list[str]) -> pd.DataFrame:
-        return Inference.of_errors(*sem.delta_method(edges).T).frame(
-            pd.Index(labels), 0.05, "normal"
-        )
 
-    return BaronKenny(
-        dict(_regressions(dataset)),
-        tests(
-            [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)],
-            ["indirect", *mediator_labels(sample)],
-        ),
-        tests([*map(sem.along, paths)], [path_label(sample, path) for path in paths]),
-        list(_notes(sample)),
-    )
+def _tests(sem: LinearSem, edges: list[Array], labels: list[str], prefix: str) -> pd.DataFrame:
+    index = pd.Index([prefix + label for label in labels])
+    return Inference.of_errors(*sem.delta_method(edges).T).frame(index, 0.05, "normal")
 
 
 def _regressions(dataset: Dataset) -> Iterator[tuple[str, Any]]:
     sample, rows = dataset.sample, Reporter(dataset, list(dataset.sample.groups))
-    treatment = {f"{sample.treatment}[T.{sample.treated}]": rows.treated}
     fixed = [sample.variables[i].name for i in sample.dimensions]
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
         inputs = [*mediators, *sample.covariates]
         right = " + ".join([sample.treatment, *(sample.variables[i].name for i in inputs)])
-        regressors = treatment | named_columns(sample, [*inputs, *sample.fixed], rows.columns)
+        regressors = rows.treatment | named_columns(sample, [*inputs, *sample.fixed], rows.columns)
         right += f" | {' + '.join(fixed)}" * bool(fixed)
         absorbing = Design.of([*inputs, *sample.fixed], sample.variables)
         return f"{name} ~ {right}", rows.absorb(name, y, regressors, absorbing)
@@ -120,6 +117,8 @@ def _notes(sample: Sample) -> Iterator[str]:
         f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
         "come from the delta method."
     )
+    if sample.continuous and not sample.several:
+        yield f"The tests and paths are for a change of {sample.step[0]:g} in {sample.treatment}."
     if sample.fixed:
         names = ", ".join(sample.variables[i].name for i in sample.dimensions)
         yield f"Every regression absorbs the fixed effects of {names}; R-squared is within them."

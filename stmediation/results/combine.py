@@ -7,7 +7,7 @@ from typing import Any
 from stmediation.errors import MediationError, listing, suggestion
 
 
-def combined_labels(labels: Sequence[str], groups: Any) -> dict[str, list[int]]:
+def combined_labels(labels: Mapping[str, int], groups: Any) -> dict[str, list[int]]:
     """Each new label, with the positions of the old ones that it sums. It stands at the first."""
     if not isinstance(groups, Mapping) or not groups:
         raise MediationError(
@@ -29,7 +29,7 @@ def combined_labels(labels: Sequence[str], groups: Any) -> dict[str, list[int]]:
     if taken := [k for k in group_of.values() if k in labels and k not in group_of]:
         raise MediationError(f"{taken[0]} is already a mediator's row. Rename that group.")
     sums: dict[str, list[int]] = {}
-    for position, label in enumerate(labels):
+    for label, position in labels.items():
         sums.setdefault(group_of.get(label, label), []).append(position)
     return sums
 

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
-from stmediation.baselines.partially_linear import PartiallyLinear
+from stmediation.baselines.robust import OfOnePair
 from stmediation.baselines.sem import LinearSem
 from stmediation.effects.bias import replicator
-from stmediation.effects.estimands import SHARE
+from stmediation.effects.estimands import SHARE, Several, by_prefix, is_label
 from stmediation.effects.estimator import Fit, TransportEstimator
 from stmediation.errors import MediationError, check_choice, warn
 from stmediation.inference.intervals import Inference
@@ -26,9 +25,7 @@ from stmediation.transport.options import METHODS, check_methods, prepare_transp
 BASELINES: dict[str, Callable[[TransportEstimator], Any]] = {
     "linear_sem": LinearSem,
     "oaxaca": Oaxaca,
-    "doubly_robust": lambda like: (DoublyRobust if like.sample.switch is None else PartiallyLinear)(
-        like
-    ),
+    "doubly_robust": OfOnePair,
 }
 
 
@@ -60,7 +57,7 @@ class Comparison(Estimates):
         title = f"Decompositions of {self._sample.outcome.name}"
         yield Table(["", *params], side_by_side(params, self.bse), title=title)
         if len(self._inference.draws):
-            gaps = gaps[gaps.index.get_level_values("effect").isin(["indirect", "direct"])]
+            gaps = gaps[[is_label(k, "indirect") or is_label(k, "direct") for _, k in gaps.index]]
             gaps.index = pd.Index([f"{name}: {label}" for name, label in gaps.index])
             yield inference_table(gaps, alpha, "Each method minus transport")
 
@@ -115,8 +112,9 @@ def compare(
     runs: dict[str, Any] = {}
     for name, option in methods.items():
         if option is None:
-            runs[name] = BASELINES[name](like)
-            notes.append(f"{name} is {runs[name].description}")
+            pairs = {k: BASELINES[name](view.estimator) for k, view in fit.views.items()}
+            runs[name] = Several(pairs)
+            notes.append(f"{name} is {next(iter(pairs.values())).description}")
             if fit.trimmed:
                 notes[-1] += f" Trimming is not applied to {name}."
         else:
@@ -126,6 +124,11 @@ def compare(
                 notes.append(f"{name} uses {', '.join(given)}.")
     for name, (changes, variant) in variants.items():
         runs[name] = variant
+        if variant.sample.pairs.keys() != sample.pairs.keys():
+            raise MediationError(
+                f"The variant {name!r} has other treated levels than the fit, so their labels do "
+                "not line up. Fit it on its own."
+            )
         if variant.sample.nobs < sample.nobs:
             notes.append(
                 f"{name} can use only {variant.sample.nobs:,} of the fit's {sample.nobs:,} rows, "
@@ -151,7 +154,8 @@ def compare(
             notes.append(
                 f"Failed replicates of {name} are left out. Causes: {tally(inference.failures)}."
             )
-    labels = [*dict.fromkeys(k for own, _ in columns.values() for k in own if k != SHARE), SHARE]
+    every = by_prefix(sample, {k: k for own, _ in columns.values() for k in own})
+    labels = [each[k] for each in every.values() for k in sorted(each, key=SHARE.__eq__)]
     opening = [f"{estimand(fit)} All methods use the same {sample.nobs:,} rows."]
     if resampler.scheme.count:
         opening.append(

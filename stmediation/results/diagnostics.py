@@ -9,12 +9,14 @@ import pandas as pd
 from stmediation.arrays import mean
 from stmediation.diagnostics.balance import balance_table
 from stmediation.diagnostics.dag import LEVEL, dag_table
+from stmediation.diagnostics.doses import RARE, dose_table
 from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
 from stmediation.effects.estimator import Fit
 from stmediation.formula.specification import Specification
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.results.units import by_level
 
 _OVERLAP_ROWS = {
     "propensity_min": "Probability of treatment, least",
@@ -28,6 +30,7 @@ _OVERLAP_ROWS = {
     "covariates_eta": "Share with covariates outside the other group's",
     "covariates_scarce": f"Share where its covariates are {SCARCE_COVARIATES} times as scarce",
     "mixtures_eta": "Share outside the support when some mediators have moved",
+    "rare_dose": f"Share given a dose in the outer {RARE:.0%} for their covariates",
 }
 _PAIRS_SHOWN = 10
 
@@ -62,13 +65,17 @@ class Diagnostics(Printable):
 
     def summary(self) -> Report:
         """A statsmodels Summary of the tables."""
-        overlap = [[text, *map(fixed, self.overlap[key])] for key, text in _OVERLAP_ROWS.items()]
-        balance = [[name, m, fixed(a), fixed(b)] for name, m, a, b in self.balance.itertuples()]
+        overlap = [
+            [_OVERLAP_ROWS[str(key)], *map(fixed, self.overlap[key])] for key in self.overlap
+        ]
+        balance = [
+            [_name(name), m, fixed(a), fixed(b)] for name, m, a, b in self.balance.itertuples()
+        ]
         number = scaled_to(self.outcomes.rmse)
         fits = [[g, count(n), number(e), fixed(r)] for g, n, e, r in self.outcomes.itertuples()]
         effect = scaled_to(self.misfit.estimate)
         tables = [
-            Table(["", *self.overlap.index], overlap, title="Overlap"),
+            Table(["", *map(_name, self.overlap.index)], overlap, title="Overlap"),
             Table(["", "metric", "before", "after"], balance, title="Distance to the target group"),
             Table(["", "rows", "RMSE", "R-squared"], fits, title="Outcome models"),
             Table(
@@ -85,31 +92,47 @@ class Diagnostics(Printable):
             ]
             title = f"Dependence given parents: {len(shown)} of {len(self.dag)} pairs with no edge"
             tables.append(Table(["", "chi2", "df", "p-value", "Holm"], rows, title=title))
-        return Report(tables, self._notes)
+        return Report([table for table in tables if len(table) > 1], self._notes)
+
+
+def _name(key: object) -> str:
+    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
-    overlap, dag, rows = overlap_table(fit), dag_table(fit.sample, spec), []
-    for level, group in fit.sample.groups.items():
+    sample, dag, rows = fit.sample, dag_table(fit.sample, spec), []
+    overlap = (
+        by_level(fit, overlap_table)
+        if not sample.continuous
+        else pd.concat(map(dose_table, fit.views.values()))
+    )
+    for level, group in sample.groups.items():
         own = slice(None) if fit.sample.switch is None else fit.sample.rows[level]
         error = mean((group.y - fit.estimator.outcomes[level].predicted[own]) ** 2, group.weights)
         variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
         rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])
-    outcomes = pd.DataFrame(rows, index=overlap.index, columns=["nobs", "rmse", "r_squared"])
+    index = pd.Index(
+        [str(k) if sample.continuous else k for k in sample.groups], name=sample.treatment
+    )
+    outcomes = pd.DataFrame(rows, index=index, columns=["nobs", "rmse", "r_squared"])
     notes = [*warnings, *_notes(fit, dag)]
-    return Diagnostics(overlap, balance_table(fit), dag, outcomes, misfit_table(fit), notes)
+    misfit = pd.concat(misfit_table(view).add_prefix(k, axis=0) for k, view in fit.views.items())
+    return Diagnostics(overlap, by_level(fit, balance_table), dag, outcomes, misfit, notes)
 
 
 def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
-    sample, total = fit.sample, fit.estimate.values["total"]
+    sample = fit.sample
     given = sample.covariates or sample.fixed
-    yield (
-        "Distances to rows are in standard deviations. KS is the Kolmogorov-Smirnov distance "
-        "and TV the total variation"
-        + (", to the target reweighted to the same covariates." if given else ".")
-    )
-    if not given:
-        number = scaled_to([total, sample.raw_gap])
+    if sample.continuous:
+        yield "No group has the doses compared, so the transport has no target to be set against."
+    else:
+        yield (
+            "Distances to rows are in standard deviations. KS is the Kolmogorov-Smirnov distance "
+            "and TV the total variation"
+            + (", to the target reweighted to the same covariates." if given else ".")
+        )
+    if not (given or sample.continuous or sample.several):
+        number = scaled_to([total := fit.estimate.values["total"], sample.raw_gap])
         yield (
             f"The total is {number(total)} and the raw gap {number(sample.raw_gap)}. A large "
             "difference points to a poor outcome model, a missing edge, or trimming."

@@ -1,6 +1,7 @@
 """Effects along the whole distribution of the outcome."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.effects.distribution import DistributionEstimator
-from stmediation.effects.estimands import SHARE
+from stmediation.effects.estimands import by_prefix
 from stmediation.effects.estimator import Fit
 from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
@@ -20,7 +21,7 @@ from stmediation.report.tables.cells import fixed
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
 from stmediation.results.estimates import Estimates
-from stmediation.results.units import by_unit
+from stmediation.results.units import by_level, by_unit
 from stmediation.transport.worlds import Counterfactuals
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Distribution(Estimates):
 
     def _curves(self) -> Iterator[tuple[str, Array]]:
         """Each effect, and where its quantiles are among the estimates."""
-        for label in self._labels.drop(SHARE) if len(self._levels) else ():
+        for label in self._effects if len(self._levels) else ():
             yield label, self._index.get_indexer(pd.Index([(q, label) for q in self._levels.index]))
 
     def conf_int(
@@ -102,7 +103,7 @@ class Distribution(Estimates):
         return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
-        params, bse = (each.drop(SHARE).T for each in (self.params, self.bse))
+        params, bse = (each.loc[self._effects].T for each in (self.params, self.bse))
         title = f"Effects on the distribution of {self._sample.outcome.name}"
         rows = side_by_side(params, bse, by_row=len(self._levels) < len(params))
         yield Table(["", *params], rows, title=title)
@@ -128,7 +129,8 @@ class Distribution(Estimates):
         curves = {
             label: frame.iloc[at].set_axis(self._levels.to_numpy()) for label, at in self._curves()
         }
-        return plot_curves(self._sample, curves, alpha, ax)
+        bands = f", with {100 * (1 - alpha):g}% uniform bands" * bool(frame.lower.notna().any())
+        return plot_curves(self._sample, by_prefix(self._sample, curves), f"Quantile{bands}", ax)
 
 
 def distribution(
@@ -139,22 +141,23 @@ def distribution(
     inference = resampler.infer(estimator, estimator(sample.weights).values, "the distribution")
     outcomes = estimator.walk(sample.weights)
 
-    def worlds(moved: Counterfactuals) -> dict[str, Array]:
+    def worlds(view: Fit, moved: Counterfactuals) -> dict[str, Array]:
         level = moved.units.level
-        each, outcome = fit.estimator.decompositions[level], outcomes[1][level]
-        ends = {sample.role(world.outcome): world for world in (each.start, each.end)}
+        each, outcome = view.estimator.decompositions[level], outcomes[1][level]
+        ends = {view.sample.role(world.outcome): world for world in (each.start, each.end)}
         named = {"control": ends["control"], "crossed": each.crossed, "treated": ends["treated"]}
         return {name: outcome(world) for name, world in named.items()}
 
-    forms = {model.form: sample.role(k) for k, model in estimator.law.models.items()}
+    forms = {model.form: k for k, model in estimator.law.models.items()}
     notes = [
         estimand(fit, "on each statistic of its distribution over"),
         f"The law of {sample.outcome.name} is chosen apart from the outcome model: "
         + "; ".join(
-            f"{form} ({role} group)" if len(forms) > 1 else form for form, role in forms.items()
+            f"{form} ({sample.treatment} = {k})" if len(forms) > 1 else form
+            for form, k in forms.items()
         )
         + ".",
         *bootstrap_notes(resampler, inference),
     ]
-    table = by_unit(fit.population.values(), index, worlds)
+    table = by_level(fit, lambda v: by_unit(fit.population.values(), index, partial(worlds, v)))
     return Distribution(fit, inference, statistics, table, notes)

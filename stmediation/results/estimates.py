@@ -8,11 +8,12 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data.sample import Sample
+from stmediation.effects.estimands import SHARE, by_prefix, is_label, prefixed
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.results import contrasts
 from stmediation.results.combine import combined_labels
-from stmediation.results.contrasts import contrast_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +39,7 @@ class Estimates(Printable):
     ) -> None:
         self._sample, self._inference, self._notes = sample, inference, list(notes)
         self._labels, self._across = pd.Index(labels), across
+        self._effects = pd.Index([k for k in labels if not is_label(k, SHARE)])
         self._index = self._labels if across is None else product_index(across, labels)
 
     def _shaped(self, values: Array) -> Any:
@@ -109,8 +111,23 @@ class Estimates(Printable):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        labels = [k if self._across is None else f"{k[0]}: {k[1]}" for k in self._index]
-        return contrast_test(r_matrix, labels, self._inference)
+        return contrasts.t_test(r_matrix, self._names, self._inference)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses jointly, as in ``"indirect[age] = 0, indirect[priors] = 0"``.
+
+        The argument is that of :meth:`t_test`. A hypothesis that the others imply does not count
+        in the degrees of freedom.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return contrasts.wald_test(r_matrix, self._names, self._inference)
+
+    @property
+    def _names(self) -> list[str]:
+        return [k if self._across is None else f"{k[0]}: {k[1]}" for k in self._index]
 
     def combine(self, groups: Mapping[str, Any]) -> "Estimates":
         """The effects, with some mediators' rows summed into one row for each group of them.
@@ -121,7 +138,9 @@ class Estimates(Printable):
             For each new name, a list of mediators or a pattern, as in
             ``{"schooling": ["educ", "gpa"], "occupation": "occ*"}``.
         """
-        sums, size = combined_labels(list(self._labels), groups), len(self._labels)
+        size = len(self._labels)
+        places = by_prefix(self._sample, {label: k for k, label in enumerate(self._labels)})
+        sums = prefixed({prefix: combined_labels(each, groups) for prefix, each in places.items()})
         starts = range(0, len(self._index), size)
         inference = self._inference.summed([np.add(at, k) for k in starts for at in sums.values()])
         combined = Estimates(self._sample, inference, list(sums), self._across)
@@ -157,14 +176,22 @@ class Estimates(Printable):
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = "percentile"
     ) -> "Figure":
-        """Draw the estimates with their intervals, in `ax` if it is given."""
-        from stmediation.report.plots.effects import plot_effects  # matplotlib loads on first use
+        """Draw the estimates with their intervals, in `ax` if it is given.
 
-        frames = {
-            self._title(k): frame.drop(list(self._not_drawn))
-            for k, frame in self._columns(alpha, method).items()
-        }
-        return plot_effects(self._sample, frames, alpha, ax)
+        Those of a continuous treatment at several values are drawn against the dose.
+        """
+        from stmediation.report.plots import curves, effects  # matplotlib loads on first use
+
+        sample, columns = self._sample, self._columns(alpha, method)
+        frames = {}
+        for key, frame in columns.items():
+            for prefix, rows in by_prefix(sample, dict(frame.iterrows())).items():  # type: ignore[arg-type]
+                name = prefix + self._title(key) if len(columns) > 1 else prefix[:-2]
+                frames[name] = pd.DataFrame(rows).T.drop(list(self._not_drawn))
+        doses = sample.continuous and len(frames) == len(sample.pairs) > 1
+        if doses and "indirect" in next(iter(frames.values())).index:
+            return curves.plot_doses(sample, list(frames.values()), alpha, ax)
+        return effects.plot_effects(sample, frames, alpha, ax)
 
 
 def product_index(keys: pd.Index, labels: Sequence[str]) -> pd.MultiIndex:

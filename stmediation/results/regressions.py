@@ -30,7 +30,7 @@ class Reporter:
             take(rows.columns, rows.cell[kept]),
             rows.y[kept] + sample.outcome.low,
         )
-        self.treated = sample.in_group(sample.treated)[rows.cell[kept]].astype(float)
+        self.treatment = {name: x[rows.cell[kept]] for name, x in sample.regressors().items()}
         self._index = dataset.frame.index.take(rows.position[kept])
         self._weights = None
         self._errors: dict[str, Any] = {}
@@ -156,7 +156,11 @@ def _glm(dataset: Dataset, level: Level, fitted: Fitted) -> Any:
 
 
 def outcome_models(dataset: Dataset, fit: Fit) -> dict[Level, Any]:
+    sample = fit.sample
     return {
-        level: _glm(dataset, level, model.full) if isinstance(model, Glm) else model.full.estimator
+        sample.treatment if sample.continuous else level: _glm(dataset, level, model.full)
+        if isinstance(model, Glm)
+        else model.full.estimator
         for level, model in fit.estimator.outcomes.items()
+        if level in sample.groups
     }

@@ -10,11 +10,14 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from stmediation.data.dataset import Dataset
+from stmediation.data.levels import find_level
 from stmediation.data.new_rows import read_new
+from stmediation.data.sample import OBSERVED
+from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_units import NewRows
-from stmediation.errors import check_count
+from stmediation.errors import MediationError, check_count, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import MAX_REPLICATES
@@ -39,7 +42,9 @@ class MediationResult(Estimates):
 
     Effects are treated minus control, on the outcome's scale. Their labels are ``indirect``,
     ``direct``, ``total``, ``indirect[<mediator>]`` for each mediator, and ``share_mediated``.
-    With ``n_boot=0`` whatever needs the bootstrap is NaN.
+    With several treated levels each label starts with its level, as in ``"college: indirect"``, and
+    the tables of units have the level as an outer index. With ``n_boot=0`` whatever needs the
+    bootstrap is NaN.
 
     Attributes
     ----------
@@ -79,19 +84,19 @@ class MediationResult(Estimates):
     def _population(self) -> tuple[list[Counterfactuals], pd.Index]:
         return list(self._fit.population.values()), self._dataset.frame.index
 
-    def _new(self, new: Any) -> tuple[list[NewRows], pd.Index]:
+    def _new(self, fit: Fit, new: Any) -> tuple[list[NewRows], pd.Index]:
         index, groups = read_new(self._dataset, new, list(self._fit.population))
-        return [NewRows.of(self._fit, level, group) for level, group in groups.items()], index
+        return [NewRows.of(fit, level, group) for level, group in groups.items()], index
 
     @property
     def counterfactuals(self) -> pd.DataFrame:
         """The transported mediators of the population's units, in the data's index and dtypes."""
-        return units.mediators(self._fit, *self._population)
+        return units.by_level(self._fit, lambda fit: units.mediators(fit, *self._population))
 
     @property
     def unit_effects(self) -> pd.DataFrame:
         """The effects of the population's units, trimmed or not, without the share."""
-        return units.by_unit(*self._population, self._fit.unit_effects)
+        return units.by_level(self._fit, lambda f: units.by_unit(*self._population, f.unit_effects))
 
     @property
     def trimmed(self) -> pd.Series:
@@ -101,7 +106,8 @@ class MediationResult(Estimates):
 
     def label_probabilities(self, mediator: str) -> pd.DataFrame:
         """Each unit's transported probability vector over a mediator's labels, before rounding."""
-        return units.label_probabilities(self._fit, mediator, self._dataset.frame.index)
+        index = self._dataset.frame.index
+        return units.by_level(self._fit, lambda f: units.label_probabilities(f, mediator, index))
 
     def transform(self, new: Any) -> pd.DataFrame:
         """The counterfactuals of new rows, which need no outcome.
@@ -110,16 +116,51 @@ class MediationResult(Estimates):
         column all the rows are taken to be of the population's group. A row's result depends
         on its own values alone, so identical rows get one result.
         """
-        return units.mediators(self._fit, *self._new(new))
+        return units.by_level(self._fit, lambda fit: units.mediators(fit, *self._new(fit, new)))
 
     def predict(self, new: Any) -> pd.DataFrame:
         """The unit effects of new rows, which are read as :meth:`transform` reads them."""
-        return units.by_unit(*self._new(new), self._fit.unit_effects)
+        return units.by_level(
+            self._fit, lambda f: units.by_unit(*self._new(f, new), f.unit_effects)
+        )
 
     @cached_property
     def outcome_models(self) -> dict[Any, Any]:
-        """By treatment level: statsmodels results for a GLM, else the fitted estimator."""
+        """By treatment level: statsmodels results for a GLM, else the fitted estimator.
+
+        A continuous treatment has one model, under its name.
+        """
         return outcome_models(self._dataset, self._fit)
+
+    def contrast(self, treated: Any, control: Any = None) -> "MediationResult":
+        """The result for any two of the fitted levels, on the same population and resamples.
+
+        Parameters
+        ----------
+        treated, control
+            Levels of the treatment. By default the control is the fit's.
+        """
+        sample, inference = self._fit.sample, self._inference
+        levels = sample.all_levels[sample.continuous and OBSERVED not in sample.pair :]
+        low, high = (
+            levels[find_level(wanted, levels, name, sample.treatment)]
+            for name, wanted in (
+                ("control", levels[0] if control is None else control),
+                ("treated", treated),
+            )
+        )
+        if low == high:
+            raise MediationError(f"control and treated are both {low!r}. Name two levels.")
+        fit, dataset = self._fit.comparing(low, high), self._dataset.comparing(low, high)
+        notes = warnings_of(fit, dataset.spec)
+        if prefixes := [k for k, pair in sample.pairs.items() if pair == (low, high)]:
+            at = self._labels.get_indexer(pd.Index([prefixes[0] + k for k in fit.estimate.values]))
+            inference = inference.at(at)
+        else:
+            for note in notes:
+                warn(note)
+            inference = self._resampler.infer(replicator(fit), fit.estimate.values, "the contrast")
+        return MediationResult(self.model, dataset, fit, self._resampler, inference, notes)
 
     def by(self, column: Any) -> SubgroupEffects:
         """Average the effects within subgroups, and test whether they differ.
@@ -158,7 +199,8 @@ class MediationResult(Estimates):
         fit, resampler = self._fit, self._resamples(n_boot)
         own = self._inference.first(resampler.scheme.count)
         named = comparison.name_methods(fit.estimator, methods)
-        named = named if named or variants else dict.fromkeys(["linear_sem", "oaxaca"])
+        usual = ["linear_sem", "oaxaca"][: 2 - fit.sample.continuous]
+        named = named if named or variants else dict.fromkeys(usual)
         comparison.check_variants(variants, ["transport", *named])
         caller = sys._getframe(1)
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)

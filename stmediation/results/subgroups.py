@@ -11,7 +11,6 @@ from scipy import special
 from stmediation.arrays import Array
 from stmediation.data.dataset import Dataset
 from stmediation.effects.bias import replicator
-from stmediation.effects.estimands import SHARE
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing, warn
 from stmediation.inference.intervals import Inference
@@ -19,6 +18,7 @@ from stmediation.inference.resampler import Resampler
 from stmediation.report.summary import estimand
 from stmediation.report.tables.cells import count, fixed
 from stmediation.report.tables.report import Table
+from stmediation.results.contrasts import wald
 from stmediation.results.estimates import Estimates
 
 MAX_SUBGROUPS = 50
@@ -44,7 +44,7 @@ class SubgroupEffects(Estimates):
     @property
     def equality(self) -> pd.DataFrame:
         """For each effect, a Wald test that it is the same in all subgroups: chi2, df, pvalue."""
-        labels = self._labels.drop(SHARE)
+        labels = self._effects
         which = (self._index.get_level_values(-1) == label for label in labels)
         rows = [_wald(self._inference.point[k], self._inference.covariance(k)) for k in which]
         if len(self._inference.draws) <= len(self.nobs):  # too few for a covariance of full rank
@@ -94,10 +94,9 @@ def _wald(point: Array, covariance: Array) -> tuple[float, int, float]:
     """The test that these estimates are equal, by the differences between neighbours."""
     if len(point) < 2 or np.isnan(covariance).any():
         return np.nan, len(point) - 1, np.nan
-    values, vectors = np.linalg.eigh(np.diff(np.diff(covariance), axis=0))
-    varies = values > 1e-12 * covariance.max()
-    if not varies.any():  # the models give every subgroup the same effect
+    statistic, df = wald(
+        np.diff(point), np.diff(np.diff(covariance), axis=0), 1e-12 * covariance.max()
+    )
+    if not df:  # the models give every subgroup the same effect
         return 0.0, 0, 1.0
-    statistic = float(((np.diff(point) @ vectors[:, varies]) ** 2 / values[varies]).sum())
-    pvalue = max(float(special.chdtrc(varies.sum(), statistic)), float(np.finfo(float).tiny))
-    return statistic, int(varies.sum()), pvalue
+    return statistic, df, max(float(special.chdtrc(df, statistic)), float(np.finfo(float).tiny))

@@ -19,6 +19,14 @@ from stmediation.transport.together import determined
 from stmediation.transport.worlds import Counterfactuals, World
 
 
+def by_level(fit: Fit, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+    """A table of each pair. With several, the treated level is an outer index."""
+    if not fit.sample.several:
+        return table(fit)
+    tables = {view.sample.treated: table(view) for view in fit.views.values()}
+    return pd.concat(tables, names=[fit.sample.treatment])
+
+
 def by_unit(
     groups: Iterable[Counterfactuals | NewRows],
     index: pd.Index,

@@ -10,14 +10,14 @@ import pandas as pd
 from stmediation.data.sample import Level, Sample
 from stmediation.diagnostics.reach import beyond_the_data
 from stmediation.effects.bias import replicator
-from stmediation.effects.estimands import Estimand
+from stmediation.effects.estimands import Estimand, is_label
 from stmediation.effects.estimator import Fit
 from stmediation.effects.paths import PathEffects, read_paths
 from stmediation.effects.policies import Policy
 from stmediation.errors import MediationError, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.report.summary import bootstrap_notes, estimand, population
+from stmediation.report.summary import bootstrap_notes, estimand, population, treated_levels
 from stmediation.results import units
 from stmediation.results.estimates import Estimates
 
@@ -77,35 +77,35 @@ def intervene(
 ) -> Intervention:
     _check_dag(fit, "intervene")
     sample = fit.sample
-    plan = Policy(sample, both, control, treated)
-    warnings = [
-        text
-        for level in sample.groups
-        for text in beyond_the_data(fit, plan.worlds[level], plan.natural[level])
-    ]
+    plans = {k: Policy(view, both, control, treated) for k, view in sample.views.items()}
+    worlds = {(each.worlds[k], each.natural[k]) for each in plans.values() for k in each.worlds}
+    warnings = sorted(text for pair in worlds for text in beyond_the_data(fit, *pair))
     for warning in warnings:
         warn(warning)
-    inference, labels = _run(fit, resampler, dict.fromkeys(fit.population, plan), "the policy")
+    estimands = dict.fromkeys(fit.population, Estimand.joined(plans))
+    inference, labels = _run(fit, resampler, estimands, "the policy")
     # Only a Poisson model has the origin of an outcome with two values.
     origin = sample.outcome.low * (fit.options.outcome != "poisson")
-    shifted = inference.of(
-        partial(np.add, origin * np.isin(labels, ["control", "treated"])), inference.ratios
-    )
+    means = np.array([is_label(k, "control") or is_label(k, "treated") for k in labels])
+    shifted = inference.of(partial(np.add, origin * means), inference.ratios)
     notes = [
         f"Means are over {population(fit)}, in the worlds of {sample.treatment} = {sample.control} "
-        f"(control) and {sample.treated} (treated). Changes are against no policy.",
-        *_described(sample, plan),
+        f"(control) and {treated_levels(sample)} (treated). Changes are against no policy.",
+        *_described(sample, next(iter(plans.values()))),
         *bootstrap_notes(resampler, inference),
         *warnings,
         "The means are causal only if, given its parents and the covariates, nothing unobserved "
         "drives both a mediator that is set and the outcome or a later mediator.",
     ]
     result = Intervention(sample, shifted, labels, notes=notes)
+    set_by = {k: world for plan in plans.values() for k, world in plan.worlds.items()}
+
+    def mediators(view: Fit, level: Level) -> pd.DataFrame:
+        return units.mediators(view, fit.population.values(), index, lambda _: set_by[level])
+
     result.counterfactuals = {
-        sample.role(level): units.mediators(
-            fit, fit.population.values(), index, dict.fromkeys(fit.population, world).__getitem__
-        )
-        for level, world in plan.worlds.items()
+        "control": mediators(fit, sample.control),
+        "treated": units.by_level(fit, lambda view: mediators(view, view.sample.treated)),
     }
     return result
 
@@ -122,10 +122,19 @@ def _described(sample: Sample, plan: Policy) -> Iterator[str]:
 def paths(fit: Fit, resampler: Resampler, index: pd.Index, given: Sequence[Any]) -> Paths:
     _check_dag(fit, "paths")
     sample, chosen = fit.sample, read_paths(fit.sample, given)
-    each = {
-        k: PathEffects(sample, whole, chosen) for k, whole in fit.estimator.decompositions.items()
-    }
-    inference, labels = _run(fit, resampler, each, "the paths")
+
+    def effects(view: Fit) -> dict[Level, PathEffects]:
+        return {
+            k: PathEffects(view.sample, x, chosen) for k, x in view.estimator.decompositions.items()
+        }
+
+    def together(view: Fit) -> pd.DataFrame:
+        each = effects(view)
+        return units.mediators(view, fit.population.values(), index, lambda k: each[k].together)
+
+    each = {prefix: effects(view) for prefix, view in fit.views.items()}
+    joined = {k: Estimand.joined({p: x[k] for p, x in each.items()}) for k in fit.population}
+    inference, labels = _run(fit, resampler, joined, "the paths")
     notes = [
         estimand(fit),
         "together is the effect along all these paths at once, and need not be their sum."
@@ -137,7 +146,5 @@ def paths(fit: Fit, resampler: Resampler, index: pd.Index, given: Sequence[Any])
         "only because units keep their ranks.",
     ]
     result = Paths(sample, inference, labels, notes=notes)
-    result.counterfactuals = units.mediators(
-        fit, fit.population.values(), index, lambda k: each[k].together
-    )
+    result.counterfactuals = units.by_level(fit, together)
     return result

@@ -75,7 +75,11 @@ def check_methods(option: Method | dict[str, Method], sample: Sample) -> None:
 
 
 def _takes(method: NodeMethod, sample: Sample) -> bool:
-    return method.takes_fixed_effects or sample.switch is None
+    return (
+        method.takes_fixed_effects
+        or sample.switch is None
+        or (sample.continuous and not sample.fixed)
+    )
 
 
 def _check_fixed_effects(option: Method | dict[str, Method], sample: Sample) -> None:

@@ -13,6 +13,8 @@ import numpy as np
 from stmediation.arrays import Array, Columns
 from stmediation.data.sample import Level, Sample
 from stmediation.progress import step
+from stmediation.regression.forms import bent_in_the_dose
+from stmediation.transport.auto.choice import Auto
 from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.limits import prepare_limited
@@ -64,12 +66,14 @@ class Sequential:
     def _prepare(self, node: int, method: NodeMethod) -> dict[Level, LawModel]:
         sample = self._sample
         if determined(sample, [node]):
-            return dict.fromkeys(sample.groups, Unmoved())
-        levels = list(sample.groups)[: 2 if sample.switch is None else 1]
+            return dict.fromkeys(sample.all_levels, Unmoved())
+        levels, design = sample.modelled, sample.designs[node]
+        if isinstance(method, Auto | Coupling):
+            design = bent_in_the_dose(design, sample)
         data = [
             NodeData(
                 node,
-                sample.designs[node],
+                design,
                 g.columns,
                 g.counts,
                 g.mass * g.kish,

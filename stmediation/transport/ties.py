@@ -58,8 +58,10 @@ class Ties:
 
     def __init__(self, level: Level, group: Group, sample: Sample) -> None:
         self.level, self.group = level, group
-        self._inputs = {j: (*own, *sample.covariates) for j, own in enumerate(sample.parents)}
-        self._inputs[len(sample.variables)] = sample.predictors  # the outcome, as a last node
+        self._inputs = {
+            j: (*sample.dose, *own, *sample.covariates) for j, own in enumerate(sample.parents)
+        }
+        self._inputs[len(sample.variables)] = (*sample.dose, *sample.predictors)  # the outcome
         self._orders: dict[int, tuple[Array, Array]] = {}
 
     def order(self, node: int) -> tuple[Array, Array]:

@@ -35,6 +35,15 @@ def panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
     return figure, ax
 
 
+def one_panel(panels: int) -> None:
+    """Refuse the user's axes for a plot with several panels."""
+    if panels > 1:
+        raise MediationError(
+            f"This plot has {panels} panels, so it cannot go in one ax. Leave out ax, or draw part "
+            "of it: two numeric mediators with pair=, or one treated level with contrast()."
+        )
+
+
 def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
@@ -45,4 +54,5 @@ def legend_above(ax: Axes, columns: int) -> None:
 
 def group_style(sample: Sample, level: Level) -> tuple[str, str]:
     """A group's colour, and its name in a legend."""
-    return GROUP_COLOURS[sample.role(level)], plain(f"{sample.treatment} = {level}", 30)
+    colour = GROUP_COLOURS[sample.role(level)] if level in sample.pair else PALETTE[2]
+    return colour, plain(f"{sample.treatment} = {level}", 30)

@@ -1,8 +1,9 @@
-"""Effects against the quantile."""
+"""Effects against the quantile, or against the dose."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ from stmediation.report.plots.canvas import (
     ORANGE,
     PALETTE,
     legend_above,
+    one_panel,
     panel,
     plain,
     tidy,
@@ -32,15 +34,39 @@ def _curve(ax: Axes, frame: pd.DataFrame, name: str, colour: str, k: int, *, ban
         )
 
 
-def plot_curves(
-    sample: Sample, curves: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | None
+Curves = Mapping[str, pd.DataFrame]  # by label: the estimate and its band along the axis
+
+
+def plot_doses(
+    sample: Sample, frames: Sequence[pd.DataFrame], alpha: float, ax: Axes | None
 ) -> Figure:
-    """`curves` has, by label, the estimate and its band at each quantile."""
+    """`frames` has the estimates at each treated value. At the control they are zero."""
+    doses = [sample.control, *(treated for _, treated in sample.pairs.values())]
+    table = pd.concat([0 * frames[0], *frames], keys=doses)
+    curves = {k: pd.DataFrame(table.xs(k, level=1)).sort_index() for k in frames[0].index}
+    level = f", with {100 * (1 - alpha):g}% intervals" * bool(table.lower.notna().any())
+    return plot_curves(sample, {"": curves}, sample.treatment + level, ax)
+
+
+def plot_curves(sample: Sample, rows: Mapping[str, Curves], along: str, ax: Axes | None) -> Figure:
+    """A row of panels for each treated level."""
     if ax is None:
-        figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
+        size = 10, 0.6 + 3.6 * len(rows)
+        figure, grid = plt.subplots(
+            len(rows), 2, figsize=size, sharey=True, squeeze=False, layout="constrained"
+        )
     else:
+        one_panel(len(rows))
         figure, ax = panel(ax, 0, 0)
-        axes = [ax]
+        grid = np.array([[ax]])
+    for axes, (prefix, curves) in zip(grid, rows.items(), strict=True):
+        _row(axes, curves, along)
+        view = sample.views[prefix] if prefix else sample
+        axes[0].set_ylabel(plain(axis_label(view), 40))
+    return figure
+
+
+def _row(axes: Sequence[Axes], curves: Curves, along: str) -> None:
     for k, (label, colour) in enumerate(
         {"total": "black", "indirect": BLUE, "direct": ORANGE}.items()
     ):
@@ -52,17 +78,10 @@ def plot_curves(
         small = sorted(parts, key=lambda k: -parts[k].estimate.abs().max())[_MOST_PARTS - 1 :]
         rest = pd.DataFrame({"estimate": sum(parts.pop(name).estimate for name in small)})
         parts[f"via {len(small)} others"] = rest
-    for k, (name, frame) in enumerate(parts.items() if ax is None else ()):
+    for k, (name, frame) in enumerate(parts.items() if len(axes) > 1 else ()):
         _curve(axes[1], frame, name, PALETTE[(k + 2) % len(PALETTE)], k, banded=len(parts) <= 4)
-    banded = curves["total"].lower.notna().any()
     for each in axes:
         each.axhline(0, color=GREY, linewidth=0.8)
-        each.set_xlabel(
-            "Quantile"
-            + f", with {100 * (1 - alpha):g}% uniform bands"
-            * int(banded and bool(each.collections))
-        )
+        each.set_xlabel(plain(along if each.collections else along.partition(", with ")[0], 60))
         legend_above(each, 3)
         tidy(each)
-    axes[0].set_ylabel(plain(axis_label(sample), 45))
-    return figure

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stmediation.arrays import quantiles
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, Shifted
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
 from stmediation.report.plots.canvas import (
@@ -53,7 +53,12 @@ def _ruled(ax: Axes, rows: int) -> Axes:
 
 
 def axis_label(sample: Sample) -> str:
-    return f"Effect on {sample.outcome.name} ({sample.treated} minus {sample.control})"
+    if sample.several:
+        return f"Effect on {sample.outcome.name}, against {sample.treatment} = {sample.control}"
+    if isinstance(sample.treated, Shifted):
+        return f"Effect on {sample.outcome.name} of {sample.treatment} {sample.treated.by:+g}"
+    change = f"{sample.treated} against {sample.control}"
+    return f"Effect on {sample.outcome.name} of {sample.treatment} = {change}"
 
 
 def plot_effects(
@@ -74,7 +79,7 @@ def plot_effects(
         if "gap" in order
         else axis_label(sample)
     )
-    ax.set_xlabel(plain(title + level, 70))
+    ax.set_xlabel(plain(title + level, 50))
     if len(frames) > 1:
         legend_above(ax, min(len(frames), 4))
     return figure
@@ -100,6 +105,6 @@ def plot_units(fit: Fit, ax: Axes | None) -> Figure:
         ax.stairs(top, edges, baseline=base, fill=True, color=BLUE, alpha=0.6, label=label)
     rows = np.arange(len(order)) + 0.35
     ax.plot(means, rows, "D", color=RED, markersize=5, label="mean")
-    ax.set_xlabel(plain(axis_label(fit.sample), 70))
+    ax.set_xlabel(plain(axis_label(fit.sample), 50))
     legend_above(ax, 2)
     return figure

@@ -1,18 +1,21 @@
 """From the kind of plot that was asked for to the function that draws it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
+import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
+from stmediation.report.plots.canvas import one_panel, plain
 from stmediation.report.plots.effects import plot_units
 from stmediation.report.plots.graph import plot_dag
 from stmediation.report.plots.moves import plot_distributions, plot_segments
 from stmediation.report.plots.overlap import plot_overlap
 
-_PLOTS = {
+_PLOTS: dict[str, Callable[[Fit, Axes | None], Figure]] = {
     "units": plot_units,
     "transport": plot_distributions,
     "dag": plot_dag,
@@ -22,8 +25,19 @@ _PLOTS = {
 
 def plot(fit: Fit, kind: str, ax: Axes | None, pair: Sequence[str] | None) -> Figure:
     check_choice("kind", kind, ["effects", *_PLOTS])
-    if pair is not None:
-        if kind != "transport":
-            raise MediationError(f"pair= is for kind='transport', not {kind!r}. Leave it out.")
-        return plot_segments(fit, pair, ax)
-    return _PLOTS[kind](fit, ax)
+    if pair is not None and kind != "transport":
+        raise MediationError(f"pair= is for kind='transport', not {kind!r}. Leave it out.")
+    draw = _PLOTS[kind] if pair is None else partial(plot_segments, pair=pair)
+    if draw is plot_distributions or not fit.sample.several:
+        return draw(fit, ax)
+    if ax is not None:
+        one_panel(len(fit.sample.pairs))
+    # One above the other, each as large as it would be alone.
+    alone, views = draw(next(iter(fit.views.values())), None), fit.views.values()
+    width, height = alone.get_size_inches() / (len(alone.axes), 1)
+    plt.close(alone)
+    figure = plt.figure(figsize=(width, (height + 0.3) * len(views)), layout="constrained")
+    for part, view in zip(figure.subfigures(len(views), squeeze=False).flat, views, strict=True):
+        part.suptitle(plain(f"{fit.sample.treatment} = {view.sample.treated}", 60))
+        draw(view, part.subplots())
+    return figure

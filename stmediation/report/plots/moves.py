@@ -14,7 +14,15 @@ from stmediation.data.variables import Variable
 from stmediation.diagnostics.balance import target
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, check_choice
-from stmediation.report.plots.canvas import GREY, group_style, legend_above, panel, plain, tidy
+from stmediation.report.plots.canvas import (
+    GREY,
+    group_style,
+    legend_above,
+    one_panel,
+    panel,
+    plain,
+    tidy,
+)
 
 _SEGMENTS = 60
 _POINTS = 1000
@@ -48,28 +56,30 @@ def _histograms(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
 
 
 def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
-    sample, both = fit.sample, len(fit.population) > 1
-    panels = [(j, level) for j in range(len(sample.mediators)) for level in fit.population]
+    sample, views = fit.sample, fit.views.values()
+    moves = {(own, v.sample.other(own)): v for v in views for own in fit.population}
+    panels, both = (
+        [(j, *move) for j in range(len(sample.mediators)) for move in moves],
+        len(moves) > 1,
+    )
     if len(panels) == 1:
         figure, ax = panel(ax, 6, 3.6)
         axes = [ax]
-    elif ax is not None:
-        raise MediationError(
-            f"This plot has {len(panels)} panels, so it cannot go in one ax. Leave out ax, or "
-            "choose two numeric mediators with pair=."
-        )
     else:
-        across = 2 if both or len(panels) in (2, 4) else 3
+        one_panel(len(panels) * (ax is not None))
+        across = min(len(moves), 4) if both else 2 if len(panels) in (2, 4) else 3
         down = math.ceil(len(panels) / across)
         figure = plt.figure(figsize=(3.4 * across, 0.5 + 2.6 * down), layout="constrained")
         axes = [figure.add_subplot(down, across, k + 1) for k in range(len(panels))]
-    for ax, (j, own) in zip(axes, panels, strict=True):
-        moved, other, variable = fit.population[own], sample.other(own), sample.variables[j]
+    for ax, (j, own, other) in zip(axes, panels, strict=True):
+        moved, view, variable = fit.population[own], moves[own, other], sample.variables[j]
         series = [
-            (moved.under(own)[j], moved.units.weights, *group_style(sample, own)),
+            (moved.under(own)[j], moved.units.weights, *group_style(view.sample, own)),
             (moved.under(other)[j], moved.units.weights, "black", "transported"),
-            (*target(fit, own, j), *group_style(sample, other)),
         ]
+        if not sample.continuous:  # for a dose no rows show the target
+            colour, name = group_style(view.sample, other)
+            series.append((*target(view, own, j), colour, "target" if sample.several else name))
         (_bars if variable.levels else _histograms)(ax, variable, series)
         direction = f", {own} to {other}" * both
         ax.set_title(plain(variable.name + direction, 34), fontsize="medium")
@@ -82,7 +92,7 @@ def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
     return figure
 
 
-def plot_segments(fit: Fit, pair: Sequence[str], ax: Axes | None) -> Figure:
+def plot_segments(fit: Fit, ax: Axes | None, pair: Sequence[str]) -> Figure:
     sample = fit.sample
     numeric = {v.name: j for j, v in enumerate(sample.mediators) if v.kind == "numeric"}
     if isinstance(pair, str) or len(pair) != 2:
@@ -91,7 +101,8 @@ def plot_segments(fit: Fit, pair: Sequence[str], ax: Axes | None) -> Figure:
         check_choice("pair", name, numeric)
     plane = [numeric[name] for name in pair]
     figure, ax = panel(ax, 6, 5.4)
-    for g, group in sample.groups.items():
+    shown = {*sample.pair, *fit.population}
+    for g, group in ((g, group) for g, group in sample.groups.items() if g in shown):
         cells = group.cell[thin(len(group.cell), _POINTS)]
         x, y = (group.columns[j][cells] for j in plane)
         colour, name = group_style(sample, g)

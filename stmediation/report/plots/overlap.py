@@ -5,15 +5,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from stmediation.data.sample import OBSERVED
 from stmediation.diagnostics.overlap import OverlapCheck, propensities
+from stmediation.effects.doses import DoseOverlap
 from stmediation.effects.estimator import Fit
 from stmediation.report.plots.canvas import group_style, panel, plain, tidy
 
 
 def _propensities(fit: Fit, ax: Axes) -> None:
     edges = np.linspace(0, 1, 41)
-    for g, group in fit.sample.groups.items():
-        weights = group.mass / group.mass.sum()
+    for g in fit.sample.pair:
+        weights = fit.sample.groups[g].mass / fit.sample.groups[g].mass.sum()
         shares = np.histogram(propensities(fit, g), edges, weights=weights)[0]
         colour, name = group_style(fit.sample, g)
         ax.stairs(shares, edges, fill=True, alpha=0.5, color=colour, label=name)
@@ -36,8 +38,34 @@ def _distances(fit: Fit, ax: Axes) -> None:
     tidy(ax)
 
 
+def _doses(fit: Fit, ax: Axes | None) -> Figure:
+    """Each dose against what the covariates predict: as observed, and as it is compared."""
+    sample, (figure, ax), overlap = fit.sample, panel(ax, 6, 3.8), fit.overlap
+    assert isinstance(overlap, DoseOverlap)
+    rows, levels = sample.everyone, dict.fromkeys([OBSERVED, *sample.pair])
+    gaps = [
+        sample.at(k, rows.columns)[sample.dose[0]] - overlap.expected(rows.columns) for k in levels
+    ]
+    edges = np.histogram_bin_edges(gaps, 40)
+    for level, gap in zip(levels, gaps, strict=True):
+        shares, (colour, name) = (
+            np.histogram(gap, edges, weights=rows.mass)[0],
+            group_style(sample, level),
+        )
+        ax.stairs(shares / rows.mass.sum(), edges, fill=True, alpha=0.5, color=colour, label=name)
+    ax.set(
+        xlabel=plain(f"{sample.treatment} less its prediction from the covariates", 60),
+        ylabel="share",
+    )
+    ax.legend(frameon=False)
+    tidy(ax)
+    return figure
+
+
 def plot_overlap(fit: Fit, ax: Axes | None) -> Figure:
     """Both panels; in the user's axes, the propensities alone."""
+    if fit.sample.continuous:
+        return _doses(fit, ax)
     if ax is None:
         figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
         _distances(fit, right)

@@ -3,23 +3,29 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
-from stmediation.effects.estimands import SHARE
+from stmediation.arrays import Array
+from stmediation.effects.estimands import SHARE, is_label
 from stmediation.report.tables.cells import Number, StandardError, fixed, scaled_to
 from stmediation.report.tables.report import Table
 
 
 def _formats(values: pd.DataFrame) -> Callable[[object], Callable[[float], Number]]:
     """One format for the effects, which share a unit, and one for the share, which has none."""
-    effects = scaled_to(values[values.index != SHARE])
-    share = scaled_to([1, *values[values.index == SHARE].to_numpy().ravel()])
-    return lambda label: share if label == SHARE else effects
+    ratios = _shares(values.index)
+    effects, share = scaled_to(values[~ratios]), scaled_to([1, *values[ratios].to_numpy().ravel()])
+    return lambda label: share if is_label(label, SHARE) else effects
+
+
+def _shares(index: pd.Index) -> Array:
+    return np.array([is_label(label, SHARE) for label in index], dtype=bool)
 
 
 def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
     """A summary frame as statsmodels prints coefficients. Without errors, the estimates alone."""
-    formats = _formats(frame[["estimate"]].join(frame.std_err.where(frame.index != SHARE)))
+    formats = _formats(frame[["estimate"]].assign(error=frame.std_err.mask(_shares(frame.index))))
     header = ["", "coef", "std err", "z", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
     for label, (estimate, error, z, p, lower, upper) in zip(

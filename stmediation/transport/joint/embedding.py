@@ -20,8 +20,8 @@ class Embedding:
             for group in sample.groups.values():
                 matrix, weights = block.matrix(group.columns), group.mass
                 center = mean(matrix, weights)
-                self._center[span] += center / 2
-                variance += mean((matrix - center) ** 2, weights).sum() / 2
+                self._center[span] += center / len(sample.groups)
+                variance += mean((matrix - center) ** 2, weights).sum() / len(sample.groups)
             self._scale[span] = np.sqrt(variance) or 1.0
 
     def __call__(self, columns: Columns) -> Array:

@@ -33,6 +33,11 @@ class JointMethod(ABC):
                 f"Joint transport ({self.name!r}) cannot take the hundreds of labels of "
                 f"{many[0]!r}. Use sequential transport, transport='auto'."
             )
+        if len(sample.groups) != 2:
+            raise MediationError(
+                f"Joint transport ({self.name!r}) couples two groups. Name one control and one "
+                "treated level, or use sequential transport, transport='auto'."
+            )
         if sample.covariates or sample.fixed:
             raise MediationError(
                 f"Joint transport ({self.name!r}) cannot condition on covariates or fixed effects. "

@@ -39,9 +39,11 @@ class _Equation:
         self._regression = Regression(data.basis(), "ols", data.x, data.weights)
         # An exact fit leaves rounding error, which must not be stretched to the target's spread.
         self._floor = 1e-6 * std(data.x, data.weights)
-        self._switch, self._freedom = data.switch, Freedom(data)
+        # A dose has no groups, each with its own spread.
+        dose = data.switch is not None and not (data.variables[data.switch].integer)
+        self._switch, self._freedom = None if dose else data.switch, Freedom(data)
         self._group = (
-            0 * data.codes if data.switch is None else data.columns[data.switch].astype(int)
+            0 * data.codes if self._switch is None else data.columns[self._switch].astype(int)
         )
 
     def fit(self, weights: Array) -> LinearLaw:
