@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from stmediation.transport.options import prepare_transport
 from stmediation.transport.ties import Ties, Units
 from stmediation.transport.worlds import Counterfactuals, Transport, World
 
+Split: TypeAlias = Mapping[Level, Decomposition]  # for each group of the population
+
 
 @dataclass(frozen=True)
 class TransportEstimator:
@@ -38,9 +40,9 @@ class TransportEstimator:
     outcomes: Mapping[Level, OutcomeModel]
     overlap: OverlapModel | DoseModel
     ties: Mapping[Level, Ties]
-    splits: Sequence[Mapping[Level, Decomposition]]  # for each pair of levels
+    splits: Sequence[Split]  # for each pair of levels
     estimands: Mapping[Level, Estimand]  # what is estimated, which is at first all of those
-    guarded: Sequence[Mapping[Level, Decomposition]]  # the splits whose overlap trim= looks at
+    guarded: Sequence[Split]  # the splits whose overlap trim= looks at
     subgroups: Array | None = None  # (subgroups, rows) masks, each of which gets its own effects
 
     @classmethod
@@ -57,7 +59,7 @@ class TransportEstimator:
         return cls(sample, options, transport, outcomes, overlap, ties, every, estimands, every)
 
     @property
-    def decompositions(self) -> Mapping[Level, Decomposition]:
+    def decompositions(self) -> Split:
         """The split of the sample's first pair."""
         return self.splits[0]
 
@@ -72,7 +74,7 @@ class TransportEstimator:
         return Fit(self, weights).estimate
 
 
-def _split(sample: Sample, options: Options) -> dict[Level, Decomposition]:
+def _split(sample: Sample, options: Options) -> Split:
     """By default a group is its own reference. One outside the pair takes that of its side."""
 
     def reference(level: Level) -> Level:

@@ -24,6 +24,13 @@ METHODS = {
 _DRAWS_PER_TAIL = 2.5  # what 99 replicates give a 95% interval
 
 
+class _Usual(str):
+    """The default method, which stands for whatever suits the design."""
+
+
+USUAL = _Usual("percentile")
+
+
 def check_interval_options(alpha: float, method: str) -> None:
     check_between("alpha", alpha, 0, 1)
     check_choice("method", method, METHODS)

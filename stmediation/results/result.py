@@ -29,6 +29,7 @@ from stmediation.results.diagnostics import Diagnostics, diagnose
 from stmediation.results.distribution import Distribution, distribution
 from stmediation.results.estimates import Estimates
 from stmediation.results.regressions import outcome_models
+from stmediation.results.sensitivity import DEFAULT_SHARE, Confounder, Runs, Sensitivity
 from stmediation.results.subgroups import SubgroupEffects, by_subgroup
 from stmediation.transport.worlds import Counterfactuals
 
@@ -70,7 +71,7 @@ class MediationResult(Estimates):
         super().__init__(fit.sample, inference, list(fit.estimate.values), notes=warnings)
         self.model, self._dataset, self._fit, self._resampler = model, dataset, fit, resampler
         self.nobs, self.endog_names = fit.sample.nobs, fit.sample.outcome.name
-        self.seed = resampler.seed
+        self.seed, self._sensitivity = resampler.seed, Runs(fit, resampler, inference)
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
         """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
@@ -279,6 +280,39 @@ class MediationResult(Estimates):
         Paths
         """
         return what_if.paths(self._fit, self._resamples(n_boot), self._dataset.frame.index, paths)
+
+    def sensitivity(
+        self,
+        outcome_r2: float = DEFAULT_SHARE,
+        mediator_r2: float | None = None,
+        treatment_r2: float | None = None,
+        *,
+        rho: float = 1.0,
+        benchmark: Any = None,
+    ) -> Sensitivity:
+        """Bound the effects under an unobserved confounder of a given strength.
+
+        Parameters
+        ----------
+        outcome_r2 : float
+            The share of the outcome's residual variance that it explains.
+        mediator_r2 : float, optional
+            Its share of the mediators' residual variance. By default as much.
+        treatment_r2 : float, optional
+            In place of that, its share of the treatment's.
+        rho : float
+            How well its effects on the two line up. 1 is the worst case.
+        benchmark : str or list of str, optional
+            Covariates for it to be as strong as. Unless shares are passed too, the strongest of
+            them gives the bounds.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        confounder = Confounder(outcome_r2, mediator_r2, treatment_r2, rho, benchmark)
+        with threadpool_limits(1, "blas"):
+            return self._sensitivity(confounder)
 
     def baron_kenny(self) -> BaronKenny:
         """The classical regressions, with Sobel tests and the effect along each path."""
