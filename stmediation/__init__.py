@@ -2,8 +2,10 @@
 
 from stmediation import datasets, policy, transport
 from stmediation.errors import MediationError, MediationWarning
+from stmediation.inference.surveys import ReplicateWeights
 from stmediation.model import Mediation
 from stmediation.results.comparison import Comparison
+from stmediation.results.pooled import pool
 from stmediation.results.result import MediationResult
 
 __version__ = "0.1.0"
@@ -14,7 +16,9 @@ __all__ = [
     "MediationError",
     "MediationResult",
     "MediationWarning",
+    "ReplicateWeights",
     "datasets",
     "policy",
+    "pool",
     "transport",
 ]

@@ -17,12 +17,13 @@ from stmediation.effects.bias import replicator
 from stmediation.effects.estimands import MAIN, SHARE, mediator_labels
 from stmediation.effects.estimator import Fit, TransportEstimator
 from stmediation.effects.options import Options
-from stmediation.errors import MediationError, check_choice, check_count, warn
+from stmediation.errors import MediationError, check_choice, warn
 from stmediation.formula.names import Names
 from stmediation.formula.specification import Specification
-from stmediation.inference.large import KINDS, choose_scheme
-from stmediation.inference.resampler import Resampler, check_clusters
-from stmediation.inference.schemes import MAX_REPLICATES, seed_from
+from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
+from stmediation.inference.resampler import Resampler
+from stmediation.inference.schemes import seed_from
+from stmediation.inference.surveys import ReplicateWeights
 from stmediation.progress import step, steps
 from stmediation.results.result import MediationResult
 
@@ -137,8 +138,10 @@ class Mediation:
     def fit(
         self,
         *,
-        n_boot: int = 1000,
+        n_boot: int = USUAL_REPLICATES,
         cluster: Any = None,
+        strata: Any = None,
+        replicates: ReplicateWeights | None = None,
         rng: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -150,8 +153,12 @@ class Mediation:
         ----------
         n_boot : int
             The number of replicates. 0 gives point estimates alone.
-        cluster : str or array, optional
-            Resample whole clusters in place of rows.
+        cluster : str, array or list of two str, optional
+            Resample whole clusters in place of rows. Two columns give two-way clustering.
+        strata : str or array, optional
+            Resample within strata, from the whole frame. Clusters' codes may repeat across them.
+        replicates : ReplicateWeights, optional
+            A survey's own replicate weights, in place of the bootstrap and all its options.
         rng : int or numpy.random.Generator, optional
             Governs the resampling alone. By default a seed is drawn, and shown in the summary.
         n_jobs : int, optional
@@ -167,17 +174,12 @@ class Mediation:
         -------
         MediationResult
         """
-        check_count("n_boot", n_boot, 0, MAX_REPLICATES)
-        check_choice("bootstrap", bootstrap, KINDS)
+        design = SamplingDesign(n_boot, cluster, strata, replicates, bootstrap)
         _check_running(n_jobs, progress)
-        seed, dataset = seed_from(rng), self._dataset
-        if cluster is not None:
-            dataset = dataset.clustered(dataset.frame.vector(cluster, "cluster"))
-            if dataset.sample.nobs < self._dataset.sample.nobs:
-                _check(self._options, dataset)
-            check_clusters(dataset.sample)
-        sample = dataset.sample
-        scheme = choose_scheme(sample, bootstrap, int(n_boot), seed)
+        seed, dataset = seed_from(rng), design.applied(self._dataset)
+        if (sample := dataset.sample).nobs < self._dataset.sample.nobs:
+            _check(self._options, dataset)
+        scheme = design.scheme(dataset, seed)
         resampler = Resampler.of(sample, scheme, seed, n_jobs, progress)
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
             with steps(len(sample.parents) + 3, "the estimate", progress):

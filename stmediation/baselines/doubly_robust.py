@@ -35,7 +35,9 @@ _LARGE, _EFFORT = 20_000, 7  # rows; and the rows searched, in times those for a
 class DoublyRobust:
     """On a resample it reweights the rows' terms, and leaves the nuisance fits as they are."""
 
-    description = "cross-fitted, has analytic standard errors, and has no split by mediator."
+    description = (
+        "cross-fitted, has errors from its influence function, and has no split by mediator."
+    )
 
     def __init__(self, like: TransportEstimator) -> None:
         self._sample = sample = like.sample

@@ -31,7 +31,8 @@ class PartiallyLinear:
 
     description = (
         "here the partially linear estimator, which allows fixed effects and doses but takes each "
-        "effect as constant. It has analytic standard errors, and no split by mediator."
+        "effect as constant. Its errors are from its influence function, and it has no split by "
+        "mediator."
     )
 
     def __init__(self, like: TransportEstimator) -> None:

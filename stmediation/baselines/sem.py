@@ -6,7 +6,7 @@ With their coefficients in a matrix G (child, parent), the effect along any set 
 Fixed effects are absorbed in every equation, and the mediators' rows are then Gelbach's (2016).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -157,10 +157,13 @@ class LinearSem:
             edges[-1, others] = False
         return edges
 
-    def delta_method(self, edge_sets: Sequence[Array]) -> Array:
+    def delta_method(
+        self, edge_sets: Sequence[Array], design: Callable[[Array], Array] | None = None
+    ) -> Array:
         """The effect along each set of edges and its standard error, (sets, 2).
 
         Errors are classical, or a sandwich over all equations with weights or clusters.
+        `design` gives the covariance of sums under any other design.
         """
         rows, clusters, size = self.sample.everyone, self.sample.clusters, len(self._node)
         coef, data = self.coefficients(rows.weights), self._cells[rows.cell]
@@ -174,13 +177,12 @@ class LinearSem:
         gram, residuals = (data.T * rows.weights) @ data, data[:, :size] - data @ coef.T
         products, n = residuals.T @ residuals, len(data)
         inverses = [self._inverse(gram, inputs, n) for _, inputs in self._equations]
-        out = []
+        out, influences, robust = [], [], self.sample.weighted or clusters is not None or design
         for mask in edge_sets:
             totals = self._totals(coef[:, :size] * mask)
             gradient = np.zeros_like(coef)
             gradient[:, :size] = np.outer(totals[-1], totals @ self._change) * mask
             variance, influence = 0.0, np.zeros(n)
-            robust = self.sample.weighted or clusters is not None
             for (outputs, inputs), inverse in zip(self._equations, inverses, strict=True):
                 slope = gradient[outputs[:, None], inputs]
                 if not slope.any():
@@ -195,7 +197,10 @@ class LinearSem:
                 else:
                     noise = products[outputs[:, None], outputs] / (n - absorbed - len(inputs))
                     variance += (slope @ inverse @ slope.T * noise).sum()
-            if robust:
-                variance = sum_variance(influence[:, None], clusters)[0]
-            out.append([totals[-1] @ self._change, np.sqrt(variance)])
-        return np.array(out)
+            influences.append(influence)
+            out.append([totals[-1] @ self._change, variance])
+        effects, variances = np.transpose(out)
+        if robust:
+            each = np.column_stack(influences)
+            variances = design(each).diagonal() if design else sum_variance(each, clusters)
+        return np.column_stack([effects, np.sqrt(variances)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import columns as cols
 from stmediation.data import roles
 from stmediation.data.frame import Frame
@@ -33,16 +33,23 @@ class Selection:
     weights: pd.Series | None
     apart: Callable[[str], bool]  # whether a 0/1 column is to move as a number, not in a set
     cluster: pd.Series | None = None
+    second: pd.Series | None = None  # the other dimension of two-way clusters
+    strata: pd.Series | None = None
     among: Array | None = None  # the positions of the only rows that may be used
+
+    @property
+    def design(self) -> list[pd.Series]:
+        return [x for x in (self.cluster, self.second, self.strata) if x is not None]
 
 
 class Dataset:
     """The user's frame, the sample that was read from it, and the way between the two."""
 
     def __init__(self, spec: Specification, frame: Frame, selection: Selection) -> None:
+        self._written = spec  # before any dummies are merged
         self.spec, self.frame, self.selection = spec, frame, selection
         used = [frame[name] for name in spec.columns]
-        used += [vector for vector in (selection.weights, selection.cluster) if vector is not None]
+        used += [vector for vector in (selection.weights, *selection.design) if vector is not None]
         self.missing = Missing(used, selection.missing, spec.predictors)
         with self.missing.blamed():
             rows, weights, treatment = self._select_rows()
@@ -70,26 +77,15 @@ class Dataset:
         reader.columns = []  # the sample has them now
         *designs, last = map(sample.completed, (*sample.designs, sample.outcome_design))
         self.sample = replace(sample, designs=tuple(designs), outcome_design=last)
-        if selection.cluster is not None:
-            self._add_clusters(selection.cluster)
-        else:
-            self._cluster_by_thin_levels()
+        self._add_clusters()
 
-    def _cluster_by_thin_levels(self) -> None:
-        """Resampling the rows of small levels would break up the very comparisons that are made."""
-        for variable, i in ((self.sample.variables[i], i) for i in self.sample.fixed):
-            if variable.thin and len(variable.levels) >= FEW_CLUSTERS:
-                rows, number = self.sample.everyone, np.argsort(variable.shown)
-                codes = number[rows.columns[i].astype(np.intp)][rows.cell]
-                self.sample = self.sample.with_clusters(codes, variable.name)
-                return
-
-    def clustered(self, cluster: pd.Series) -> "Dataset":
-        """The same with clusters. The frame is read again only if some are missing."""
+    def designed(self, **vectors: Any) -> "Dataset":
+        """The same with clusters or strata. The frame is read again only if some are missing."""
         dataset = copy(self)
-        dataset.selection = replace(self.selection, cluster=cluster)
-        if dataset._add_clusters(cluster).min() < 0:
-            return Dataset(self.spec, self.frame, dataset.selection)
+        dataset.selection = given = replace(self.selection, **vectors)
+        if any(self.align(vector)[0].min() < 0 for vector in given.design):
+            return Dataset(self._written, self.frame, given)
+        dataset._add_clusters()
         return dataset
 
     def comparing(self, control: Level, treated: Level) -> "Dataset":
@@ -97,10 +93,22 @@ class Dataset:
         dataset.sample = self.sample.comparing(control, treated)
         return dataset
 
-    def _add_clusters(self, cluster: pd.Series) -> Array:
-        codes = self.align(cluster)[0]
-        self.sample = self.sample.with_clusters(codes, str(cluster.name))
-        return codes
+    def _add_clusters(self) -> None:
+        """Those given, or else a fixed effect's small levels, which must be resampled whole."""
+        sample, given = self.sample, self.selection
+        if given.cluster is not None:
+            self.sample = sample.with_clusters(
+                self.align(given.cluster)[0], str(given.cluster.name)
+            )
+            return
+        for variable, i in ((sample.variables[i], i) for i in sample.dimensions):
+            if variable.thin and len(variable.levels) >= FEW_CLUSTERS:
+                rows, number = sample.everyone, np.argsort(variable.shown)
+                codes = number[rows.columns[i].astype(np.intp)][rows.cell]
+                if given.strata is not None:
+                    codes = distinct([self.align(given.strata)[0], codes], len(codes))[1]
+                self.sample = sample.with_clusters(codes, variable.name)
+                return
 
     def _select_rows(self) -> tuple[Array, Array, Treatment]:
         spec, given, code = self.spec, self.selection, self.spec.formula.treatment

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from stmediation.arrays import Array
-from stmediation.errors import check_between, check_choice, warn
+from stmediation.errors import MediationError, check_between, check_choice, warn
 from stmediation.inference.schemes import Scheme
 
 METHODS = {
@@ -20,7 +20,9 @@ METHODS = {
     "bca": "BCa",
     "basic": "basic",
     "normal": "normal",
+    "jackknife": "jackknife",
 }
+_SAMPLED = 9999  # they give a band's critical value to within 1%
 _DRAWS_PER_TAIL = 2.5  # what 99 replicates give a 95% interval
 
 
@@ -31,9 +33,26 @@ class _Usual(str):
 USUAL = _Usual("percentile")
 
 
-def check_interval_options(alpha: float, method: str) -> None:
-    check_between("alpha", alpha, 0, 1)
-    check_choice("method", method, METHODS)
+def is_usual(method: str) -> bool:
+    return isinstance(method, _Usual)
+
+
+def t_quantile(df: Any, level: Any) -> Any:
+    return np.where(
+        np.isinf(df), special.ndtri(level), special.stdtrit(np.minimum(df, 1e12), level)
+    )
+
+
+def t_below(df: Any, x: Any) -> Any:
+    return np.where(np.isinf(df), special.ndtr(x), special.stdtr(np.minimum(df, 1e12), x))
+
+
+class LeaveOut(NamedTuple):
+    """A design's jackknife, with any reason not to take intervals from it."""
+
+    scheme: Scheme
+    refusal: str
+    doubt: str
 
 
 @dataclass(frozen=True)
@@ -44,15 +63,18 @@ class Inference:
     draws: Array
     ratios: Array  # marks those that get no normal-theory test
     scheme: Scheme | None = None  # turns the draws into a variance
-    jackknife: Callable[[], Array] | None = None  # the leave-out estimates, run only for BCa
+    jackknife: Callable[[], Array] | None = None  # the leave-out estimates, run on first use
+    leave_out: LeaveOut | None = None
     analytic: Array | None = None  # standard errors that replace the draws, where not NaN
     failures: Counter[str] = field(default_factory=Counter)  # of replicates, by cause
     remarks: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of_errors(cls, point: Array, errors: Array) -> "Inference":
+    def of_errors(cls, point: Array, errors: Array, scheme: Scheme) -> "Inference":
         """Estimates that have analytic standard errors, and no draws."""
-        return cls(point, np.empty((0, len(point))), np.zeros(len(point), bool), analytic=errors)
+        return cls(
+            point, np.empty((0, len(point))), np.zeros(len(point), bool), scheme, analytic=errors
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[tuple["Inference", Array]]) -> "Inference":
@@ -64,6 +86,7 @@ class Inference:
             join([each.ratios for each in every]) == 1,
             every[0].scheme,
             partial(_compose, join, [each.jackknife for each in every]),
+            every[0].leave_out,
             join(
                 [each.point * np.nan if each.analytic is None else each.analytic for each in every]
             ),
@@ -72,7 +95,14 @@ class Inference:
     def of(self, function: Callable[[Array], Array], ratios: Array) -> "Inference":
         """A function of the estimates, which are along the last axis."""
         jackknife = partial(_after, function, self.jackknife)
-        return Inference(function(self.point), function(self.draws), ratios, self.scheme, jackknife)
+        return Inference(
+            function(self.point),
+            function(self.draws),
+            ratios,
+            self.scheme,
+            jackknife,
+            self.leave_out,
+        )
 
     def summed(self, positions: Sequence[Array]) -> "Inference":
         """The sum of the estimates at each set of positions."""
@@ -88,6 +118,53 @@ class Inference:
     def first(self, count: int) -> "Inference":
         return replace(self, draws=self.draws[:count])
 
+    def under(self, method: str) -> tuple["Inference", str]:
+        """The estimates with the errors that a method uses, and how it makes their intervals."""
+        check_choice("method", method, METHODS)
+        if method == "jackknife":
+            assert self.jackknife is not None and self.leave_out is not None
+            scheme, refusal, doubt = self.leave_out
+            if refusal:
+                raise MediationError(refusal)
+            if doubt:
+                warn(doubt)
+            return Inference(self.point, self.jackknife(), self.ratios, scheme), "normal"
+        if self.scheme is None or self.scheme.percentiles or method == "normal":
+            return self, method
+        if not is_usual(method):
+            raise MediationError(
+                f"{METHODS[method].capitalize()} intervals have no meaning with "
+                f"{self.scheme.describe('clusters')}, which do not vary as the estimate does. "
+                "Leave out method= for t intervals."
+            )
+        return self, "normal"
+
+    @property
+    def df(self) -> Array:
+        return np.full(len(self.point), self.scheme.df if self.scheme else np.inf)
+
+    @property
+    def replicates(self) -> int:
+        return len(self.draws)
+
+    def sampled(self) -> Array:
+        """Draws that vary as the estimates do: the replicates, or else those of their t law."""
+        if (
+            self.scheme is None
+            or not self.replicates
+            or (self.scheme.percentiles and self.scheme.plain)
+        ):
+            return self.draws
+        rng, usable = np.random.default_rng(0), np.isfinite(self.bse) & ~self.ratios
+        values, vectors = np.linalg.eigh(self.covariance(usable))
+        normal = rng.standard_normal((_SAMPLED, len(values))) @ (vectors * values.clip(0) ** 0.5).T
+        out, df = np.full((_SAMPLED, len(self.point)), np.nan), self.scheme.df
+        normal *= self.bse[usable] > 0
+        out[:, usable] = self.point[usable] + normal / np.sqrt(
+            rng.chisquare(df, (_SAMPLED, 1)) / df
+        )
+        return out
+
     @cached_property
     def _sorted(self) -> list[Array]:
         return [np.sort(column[np.isfinite(column)]) for column in self.draws.T]
@@ -98,20 +175,17 @@ class Inference:
             np.zeros(len(self.point), bool) if self.analytic is None else ~np.isnan(self.analytic)
         )
 
-    def _covariance(self, draws: Array) -> Array:
-        if len(draws) < 2 or self.scheme is None:
-            return np.full((draws.shape[1],) * 2, np.nan)
-        gaps = draws - draws.mean(axis=0)
-        return np.asarray(gaps.T @ gaps * self.scheme.variance_factor(len(draws)))
-
     def covariance(self, which: Any = slice(None)) -> Array:
         """Of some of the estimates, over the replicates that have them all."""
         draws = self.draws[:, which]
-        return self._covariance(draws[np.isfinite(draws).all(axis=1)])
+        kept = np.flatnonzero(np.isfinite(draws).all(axis=1))
+        if len(kept) < 2 or self.scheme is None:
+            return np.full((draws.shape[1],) * 2, np.nan)
+        return self.scheme.covariance(draws[kept], kept, self.point[which])
 
     @cached_property
     def bse(self) -> Array:
-        errors = np.sqrt([self._covariance(x[:, None])[0, 0] for x in self._sorted])
+        errors = np.sqrt([self.covariance([k])[0, 0] for k in range(len(self.point))])
         return np.where(self._is_analytic, 0 if self.analytic is None else self.analytic, errors)
 
     @property
@@ -149,34 +223,55 @@ class Inference:
 
     def conf_int(self, alpha: float, method: str) -> Array:
         """The lower and upper ends, (estimates, 2)."""
-        check_interval_options(alpha, method)
-        z = special.ndtri(alpha / 2) * np.array([1, -1])
-        out: Array = self.point[:, None] + self.bse[:, None] * z
+        check_between("alpha", alpha, 0, 1)
+        inference, method = self.under(method)
+        return inference._conf_int(alpha, method)
+
+    def _conf_int(self, alpha: float, method: str) -> Array:
+        """With few degrees of freedom, quantiles are taken further out (Hesterberg, 2015)."""
+        t = np.outer(t_quantile(self.df, alpha / 2), [1, -1])
+        out: Array = self.point[:, None] + self.bse[:, None] * t
         for k in self._by_quantiles(method):
             bias, acceleration = self._adjustment(k, method)
-            shrink = np.maximum(1 - acceleration * (bias + z), 1e-12)
-            levels = special.ndtr(bias + (bias + z) / shrink)
+            shrink = np.maximum(1 - acceleration * (bias + t[k]), 1e-12)
+            levels = special.ndtr(bias + (bias + t[k]) / shrink)
             out[k] = np.quantile(self._ordered(k, method), levels)
         return out
 
     def pvalues(self, method: str) -> Array:
         """The least alpha at which each interval leaves out zero, but at least 1/(draws + 1)."""
+        inference, method = self.under(method)
+        return inference._pvalues(method)
+
+    def _pvalues(self, method: str) -> Array:
         z = np.where((self.point == 0) & (self.bse == 0) & ~self.ratios, 0, self.z)
-        out: Array = np.maximum(2 * special.ndtr(-np.abs(z)), np.finfo(float).tiny)
+        out: Array = np.maximum(2 * t_below(self.df, -np.abs(z)), np.finfo(float).tiny)
         for k in self._by_quantiles(method):
             (bias, acceleration), x = self._adjustment(k, method), self._ordered(k, method)
             lower = _tail(_last_level_at_zero(x), bias, acceleration)
             upper = _tail(_last_level_at_zero(-x[::-1]), -bias, -acceleration)
-            out[k] = np.clip(2 * min(lower, upper), 1 / (len(x) + 1), 1)
+            tail = max(min(lower, upper), 0.5 / (len(x) + 1))
+            out[k] = min(
+                2 * (tail if np.isinf(self.df[k]) else t_below(self.df[k], special.ndtri(tail))), 1
+            )
         return out
 
     def frame(self, index: pd.Index, alpha: float, method: str) -> pd.DataFrame:
         """Everything that a summary prints, one row an estimate."""
-        lower, upper = self.conf_int(alpha, method).T
-        self._warn_if_few(alpha, method)
-        tests = {"z": self.z, "pvalue": self.pvalues(method), "lower": lower, "upper": upper}
+        check_between("alpha", alpha, 0, 1)
+        used, method = self.under(method)
+        used._warn_if_few(alpha, method)
+        columns = [
+            used.point,
+            used.bse,
+            used.z,
+            used._pvalues(method),
+            *used._conf_int(alpha, method).T,
+        ]
         return pd.DataFrame(
-            {"estimate": self.point, "std_err": self.bse, **tests}, index, copy=True
+            np.column_stack(columns),
+            index,
+            ["estimate", "std_err", "z", "pvalue", "lower", "upper"],
         )
 
     def _warn_if_few(self, alpha: float, method: str) -> None:

@@ -1,43 +1,57 @@
 """One set of resamples, shared by every estimator that is run on a sample."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import Array
-from stmediation.data.dataset import FEW_CLUSTERS
+from stmediation.arrays import Array, ranked
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import SHARE, Estimator, Values, is_label
-from stmediation.errors import EstimationError, MediationError, warn
-from stmediation.inference.intervals import Inference
+from stmediation.errors import EstimationError, MediationError, listing, warn
+from stmediation.inference.intervals import Inference, LeaveOut
 from stmediation.inference.large import Subsamples
 from stmediation.inference.runner import Job, Replicates, flatten, run
-from stmediation.inference.schemes import JACKKNIFE_GROUPS, Jackknife, Scheme
+from stmediation.inference.schemes import Scheme
+from stmediation.inference.surveys import Given, RaoWu, StratifiedJackknife
+from stmediation.inference.two_way import TwoWay
 
 _FAILURES_THAT_MATTER = 0.02  # about one tail of a 95% interval
 _REMARKS_THAT_MATTER = 0.10
+_SMOOTH_JACKKNIFE = 60  # replicates, up to which its errors are within a quarter of the bootstrap's
+_LINEAR_REPLICATES = 3000  # they are only sums, and give a standard error to within 2%
 
 
-def check_clusters(sample: Sample) -> None:
-    """Refuse clusters that cannot be resampled, and warn when they are few."""
-    assert sample.clusters is not None
-    name = sample.cluster_name
-    counts = {k: len(np.unique(sample.clusters[sample.rows[k]])) for k in sample.groups}
-    total, least = len(np.unique(sample.clusters)), min(counts, key=counts.__getitem__)
-    if counts[least] < 2:
-        raise MediationError(
-            f"All of {sample.describe(least)} is in one cluster of {name!r}, so its sampling error "
-            "cannot be estimated. Cluster at a finer level."
-        )
-    if total < FEW_CLUSTERS or counts[least] < FEW_CLUSTERS / 3:
-        warn(
-            f"There are few clusters: {name!r} has {total:,}, and {counts[least]:,} hold rows of "
-            f"{sample.describe(least)}. The intervals are likely too narrow; cluster at a finer "
-            "level if the design allows."
-        )
+class _Once:
+    """Work that is done on first use."""
+
+    def __init__(self, work: Callable[[], Array]) -> None:
+        self._work = work
+
+    @cached_property
+    def _result(self) -> Array:
+        return self._work()
+
+    def __call__(self) -> Array:
+        return self._result
+
+
+def doubt_of_jackknife(sample: Sample, count: int) -> str:
+    """Ties are shared out anew in each replicate, and a long jackknife magnifies that noise."""
+    cells = sample.everyone
+    tied = [
+        v.name
+        for j, v in enumerate(sample.mediators)
+        if ranked(cells.columns[j])[1] <= sample.nobs / 2
+    ]
+    return (
+        f"With {count:,} jackknife replicates, the ties in {listing(tied)} can make a standard "
+        "error a third too small or twice too large. Prefer the bootstrap, or other replicate "
+        "weights."
+    ) * (count > _SMOOTH_JACKKNIFE and bool(tied))
 
 
 def tally(causes: Counter[str], most: int = 3) -> str:
@@ -59,8 +73,9 @@ class Resampler:
     def of(
         cls, sample: Sample, scheme: Scheme, seed: int, n_jobs: int | None, progress: bool | None
     ) -> Self:
-        size = sample.nobs if sample.clusters is None else int(sample.clusters.max()) + 1
-        return cls(sample, scheme, size, sample.clusters, seed, n_jobs, progress)
+        draw = None if isinstance(scheme, Given | TwoWay) else sample.clusters
+        size = sample.nobs if draw is None else int(draw.max()) + 1
+        return cls(sample, scheme, size, draw, seed, n_jobs, progress)
 
     def among(self, sample: Sample) -> Self:
         """The same resamples, for another reading of the same rows or of fewer."""
@@ -71,6 +86,10 @@ class Resampler:
 
     def times(self, count: int) -> Self:
         """With more replicates or fewer. The first ones stay the same."""
+        if self.scheme.whole and count not in (0, self.scheme.count):
+            raise MediationError(
+                f"The variance needs all the fit's {self.drawn}. Leave out n_boot, or pass 0."
+            )
         return replace(self, scheme=replace(self.scheme, count=count))  # type: ignore[type-var]
 
     def weights(self, replicate: int) -> Array:
@@ -84,15 +103,47 @@ class Resampler:
         job = Job(estimator, self.weights, list(point))
         return run(job, self.scheme.runs, len(flatten(point)), title, self.n_jobs, self.progress)
 
+    def covariance_of_sums(self, influence: Array) -> Array:
+        """The design's covariance of the sums of these columns, for analytic standard errors."""
+        scheme = self.scheme if self.scheme.whole else self.times(_LINEAR_REPLICATES).scheme
+        factors = (scheme.factors(k, self.size) for k in range(scheme.count))
+        sums = np.array([(f if self.draw is None else f[self.draw]) @ influence for f in factors])
+        return scheme.covariance(sums, np.arange(len(sums)), influence.sum(axis=0))
+
+    @cached_property
+    def _leave_out(self) -> Scheme:
+        return self.scheme.leaving_out(self.size, self.seed)
+
+    @property
+    def _doubt(self) -> str:
+        return (
+            "" if self._no_jackknife() else doubt_of_jackknife(self.sample, self._leave_out.count)
+        )
+
+    def _no_jackknife(self) -> str:
+        """Why its intervals cannot be had, if so."""
+        if not self.scheme.percentiles:
+            return f"The jackknife does not follow {self.drawn}. Leave out method=."
+        if isinstance(self.scheme, RaoWu) and not isinstance(self._leave_out, StratifiedJackknife):
+            return (
+                "The jackknife is for few clusters, and these strata hold many. Leave out method=."
+            )
+        if self.draw is None or self.sample.clusters is None:
+            return "The jackknife leaves out one cluster at a time. Pass cluster= to fit."
+        return ""
+
     def _jackknife(self, estimator: Estimator, point: Values) -> Array:
-        scheme = Jackknife(min(self.size, JACKKNIFE_GROUPS), self.seed)
-        return replace(self, scheme=scheme)._run(estimator, point, "jackknife").values
+        resampler = replace(self, scheme=self._leave_out)
+        values = resampler._run(estimator, point, "jackknife").values
+        return resampler._finish(values, point, getattr(estimator, "bias", {}))
 
     def _finish(self, values: Array, point: Values, bias: Values) -> Array:
         """The scheme's replicates, with any bias added and taken off in turn, and their shares."""
         values, labels = self.scheme.finish(values, flatten(point), self.size), list(point)
-        if bias:
-            signs = 1 - 2 * (np.arange(len(values)) % 2)
+        if bias and len(values):
+            signs = 1.0 - 2 * (np.arange(len(values)) % 2)
+            if self.scheme.whole:  # its replicates are nearer together than estimates would be
+                signs /= np.sqrt(self.scheme.variance_factor(1))
             values = values + np.outer(
                 signs, flatten({k: bias.get(k, point[k] * 0) for k in point})
             )
@@ -105,11 +156,13 @@ class Resampler:
         return values
 
     @property
+    def units(self) -> str:
+        return "rows" if self.sample.clusters is None else f"clusters of {self.sample.cluster_name}"
+
+    @property
     def drawn(self) -> str:
         """The replicates in words."""
-        sample = self.sample
-        drawn = "rows" if sample.clusters is None else f"clusters of {sample.cluster_name}"
-        return f"{self.scheme.count:,} {self.scheme.describe(drawn)}"
+        return f"{self.scheme.count:,} {self.scheme.describe(self.units)}"
 
     def infer(self, estimator: Estimator, point: Values, title: str) -> Inference:
         """Run the replicates of the estimator whose point estimate this is."""
@@ -132,13 +185,14 @@ class Resampler:
         ratios = flatten(
             {k: np.full(np.shape(value), is_label(k, SHARE)) for k, value in point.items()}
         )
-        jackknife = partial(self._jackknife, estimator, point)
+        jackknife = _Once(partial(self._jackknife, estimator, point))
         return Inference(
             flatten(point),
             self._finish(out.values, point, getattr(estimator, "bias", {})),
             ratios,
             self.scheme,
             jackknife,
+            LeaveOut(self._leave_out, self._no_jackknife(), self._doubt),
             failures=out.failures,
             remarks=out.remarks,
         )

@@ -1,10 +1,11 @@
 """Weight schemes. A replicate is only a factor on each row's sampling weight."""
 
+import math
 import numbers
 import secrets
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,13 +13,21 @@ from stmediation.arrays import Array
 from stmediation.errors import MediationError
 
 MAX_REPLICATES = 1_000_000
-JACKKNIFE_GROUPS = 200  # enough for BCa's one constant
+MOST_LEFT_OUT = 200  # runs of a jackknife: more rows or clusters go in so many random groups
 
 
 class Scheme(ABC):
     """It weights *draws*: the rows, or the clusters if there are any."""
 
     count: int  # of replicates
+    plain: ClassVar[bool] = True  # whether the sandwich over those draws gives the same errors
+    percentiles: ClassVar[bool] = True  # whether the replicates vary as the estimate does
+    whole: ClassVar[bool] = False  # whether only all the replicates together give the variance
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of its variance."""
+        return math.inf
 
     @abstractmethod
     def factors(self, replicate: int, size: int) -> Array:
@@ -27,6 +36,18 @@ class Scheme(ABC):
     def variance_factor(self, replicates: int) -> float:
         """What turns so many replicates' sum of squares about their mean into a variance."""
         return 1 / (replicates - 1)
+
+    def centre(self, draws: Array, point: Array) -> Array:
+        return np.asarray(draws.mean(axis=0))
+
+    def covariance(self, draws: Array, which: Array, point: Array) -> Array:
+        """That of the estimates, from the replicates with these numbers."""
+        gaps = draws - self.centre(draws, point)
+        return np.asarray(gaps.T @ gaps * self.variance_factor(len(draws)))
+
+    def leaving_out(self, size: int, seed: int) -> "Scheme":
+        """The jackknife of the same design."""
+        return Jackknife(min(size, MOST_LEFT_OUT), seed)
 
     @property
     def runs(self) -> int:
@@ -64,13 +85,18 @@ class Jackknife(Scheme):
 
     count: int
     seed: int
+    percentiles, whole = False, True
+
+    @property
+    def df(self) -> float:
+        return self.count - 1
 
     def factors(self, replicate: int, size: int) -> Array:
         group = np.random.default_rng(self.seed).permutation(size) % self.count
         return np.asarray(group != replicate, dtype=float)
 
     def variance_factor(self, replicates: int) -> float:
-        return (replicates - 1) / replicates
+        return (self.count - 1) / replicates
 
 
 def seed_from(rng: Any) -> int:

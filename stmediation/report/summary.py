@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stmediation.data.dataset import Dataset
@@ -12,15 +13,20 @@ from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
 from stmediation.effects.identification import level_counts
 from stmediation.effects.outcome import Glm
+from stmediation.inference.designs import few_clusters
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler, tally
+from stmediation.inference.surveys import Given, RaoWu
+from stmediation.inference.two_way import TwoWay
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Report, Table
 from stmediation.transport import Auto, Coupling
 from stmediation.transport.options import method_for
 from stmediation.transport.sequential import Sequential
+
+Facts = list[tuple[str, Any]]
 
 _CAUSAL = (
     "The effects are causal only if, given the covariates, nothing unobserved drives two of the "
@@ -41,7 +47,7 @@ def summarise(
 ) -> Report:
     tables = [
         _header(dataset, fit, resampler, inference, method),
-        inference_table(frame, alpha),
+        inference_table(frame, alpha, df=inference.under(method)[0].df),
         _nodes(fit),
         *_fixed_effects(fit),
         *_chosen(fit),
@@ -49,6 +55,7 @@ def summarise(
     notes = [
         estimand(fit),
         *_sample_notes(dataset, fit),
+        *_design_notes(dataset, resampler, method),
         *_bootstrap_notes(resampler, inference),
         *_learner_notes(fit, inference),
         *(text for prefix in fit.sample.pairs for text in _share_notes(frame, prefix)),
@@ -87,7 +94,7 @@ def _header(
     dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
 ) -> Table:
     sample, options, n_boot = fit.sample, fit.options, resampler.scheme.count
-    left: list[tuple[str, Any]] = [
+    left: Facts = [
         ("Outcome", sample.outcome.name),
         ("Treatment", sample.treatment),
         ("Control", sample.control),
@@ -96,7 +103,7 @@ def _header(
         ("Population", "all" if sample.continuous else options.population),
         ("Attribution", options.attribution),
     ]
-    right: list[tuple[str, Any]] = [
+    right: Facts = [
         ("No. observations", count(sample.nobs)),
         ("Rows dropped", count(len(dataset.frame) - sample.nobs)),
     ]
@@ -110,14 +117,7 @@ def _header(
     if _has_gap(sample):
         right.append(("Raw gap", scaled_to([sample.raw_gap])(sample.raw_gap)))
     right.append(("Replicates", count(n_boot)))
-    if n_boot:
-        left.append(("Intervals", METHODS[method]))
-        left += [("Bootstrap", name) for name in _scheme(resampler)]
-        right.append(("Failed replicates", count(inference.failures.total())))
-        right.append(("Seed", count(resampler.seed)))
-    if sample.clusters is not None:
-        left.append(("Clustered by", sample.cluster_name))
-        right.append(("No. clusters", count(resampler.size)))
+    _add_design(left, right, resampler, inference, method)
     if sample.fixed:
         right.append(("Identifying rows", count(min(rows for *_, rows in level_counts(sample)))))
     if options.reference:
@@ -129,6 +129,31 @@ def _header(
         left.append(("Weights", dataset.selection.weights.name))
         right.append(("Effective size", fixed(sample.weights.sum() * sample.everyone.kish, 0)))
     return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
+
+
+def _add_design(
+    left: Facts, right: Facts, resampler: Resampler, inference: Inference, method: str
+) -> None:
+    sample, scheme, (used, how) = resampler.sample, resampler.scheme, inference.under(method)
+    if used.replicates:
+        law = f"t({used.df[0]:g})" * bool(np.isfinite(used.df[0]))
+        name = "" if law and how == "normal" and method != "jackknife" else METHODS[method]
+        left.append(("Intervals", ", ".join(filter(None, [name, law]))))
+        left += [("Bootstrap", each) for each in _scheme(resampler)]
+        right.append(("Failed replicates", count(inference.failures.total())))
+    if isinstance(scheme, Given):
+        left.append(("Replicate weights", scheme.option.method))
+        return
+    right += [("Seed", count(resampler.seed))] * bool(scheme.count)
+    if isinstance(scheme, RaoWu):
+        left.append(("Strata", scheme.strata.name))
+        right.append(("No. strata", count(len(scheme.strata.sizes))))
+    if isinstance(scheme, TwoWay):
+        left.append(("Clustered by", scheme.names))
+        right.append(("No. clusters", " and ".join(str(x.max() + 1) for x in scheme.codes[:2])))
+    elif sample.clusters is not None:
+        left.append(("Clustered by", sample.cluster_name))
+        right.append(("No. clusters", count(resampler.size)))
 
 
 def _has_gap(sample: Sample) -> bool:
@@ -228,8 +253,6 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
             "effect is identified in the levels where the treatment varies, and carried to the "
             "others. For the usual within regression, see compare('linear_sem')."
         )
-    if sample.clusters is not None and dataset.selection.cluster is None:
-        yield f"The levels of {sample.cluster_name} are small, so they are resampled as clusters."
     for variable in (variable for variable in sample.mediators if variable.members):
         yield (
             f"{', '.join(variable.names)} exclude each other, and move as one variable. Their rows "
@@ -243,10 +266,28 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
 
 
+def _design_notes(dataset: Dataset, resampler: Resampler, method: str) -> Iterator[str]:
+    sample, scheme = resampler.sample, resampler.scheme
+    if resampler.draw is not None and dataset.selection.cluster is None:
+        yield f"The levels of {sample.cluster_name} are small, so they are resampled as clusters."
+    if method == "jackknife":
+        yield f"Standard errors are from leaving out each cluster of {sample.cluster_name} in turn."
+    elif not scheme.plain and scheme.count:
+        yield f"Standard errors are from {resampler.drawn}."
+    elif resampler.draw is not None and (text := few_clusters(sample)):
+        yield text
+    if isinstance(scheme, Given) and scheme.negative:
+        yield f"{scheme.negative:,} negative replicate weights are taken as zero."
+
+
+def seeded(resampler: Resampler) -> str:
+    return "" if isinstance(resampler.scheme, Given) else f" (seed {resampler.seed})"
+
+
 def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
     """For a table that has no header to say how its errors were made."""
     if resampler.scheme.count:
-        yield f"Standard errors are from the fit's {resampler.drawn} (seed {resampler.seed})."
+        yield f"Standard errors are from the fit's {resampler.drawn}{seeded(resampler)}."
     if inference.failures:
         yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
 

@@ -15,6 +15,8 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.paths import all_paths, path_label
 from stmediation.errors import MediationError, check_between
 from stmediation.inference.intervals import Inference
+from stmediation.inference.resampler import Resampler
+from stmediation.inference.schemes import Scheme
 from stmediation.report.tables.cells import count, fixed
 from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Printable, Report, Table
@@ -36,8 +38,14 @@ class BaronKenny(Printable):
     """
 
     def __init__(
-        self, steps: dict[str, Any], sobel: pd.DataFrame, paths: pd.DataFrame, notes: list[str]
+        self,
+        steps: dict[str, Any],
+        sobel: pd.DataFrame,
+        paths: pd.DataFrame,
+        notes: list[str],
+        scheme: Scheme,
     ) -> None:
+        self._scheme = scheme
         self.steps, self.sobel, self.paths, self._notes = steps, sobel, paths, notes
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -62,12 +70,16 @@ class BaronKenny(Printable):
         header = ["", *(fit.model.endog_names for fit in fits)]
         tables = [Table(header, rows, title="Baron-Kenny Regressions")]
         for title, frame in (("Sobel tests", self.sobel), ("Paths", self.paths)):
-            tests = Inference.of_errors(frame.estimate.to_numpy(), frame.std_err.to_numpy())
-            tables.append(inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title))
+            tests = Inference.of_errors(
+                frame.estimate.to_numpy(), frame.std_err.to_numpy(), self._scheme
+            )
+            tables.append(
+                inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title, tests.df)
+            )
         return Report(tables, self._notes)
 
 
-def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
+def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
     if many := [variable for variable in fit.sample.mediators if variable.shrunk]:
         raise MediationError(
             f"{many[0].name!r} has {len(many[0].levels):,} labels, and each would be a regression. "
@@ -78,20 +90,26 @@ def baron_kenny(dataset: Dataset, fit: Fit) -> BaronKenny:
     for prefix, view in fit.views.items():
         sem = LinearSem(view.estimator)
         edges = [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)]
-        sobel.append(_tests(sem, edges, ["indirect", *mediator_labels(sample)], prefix))
+        sobel.append(_tests(sem, edges, ["indirect", *mediator_labels(sample)], prefix, resampler))
         labels = [path_label(sample, path) for path in paths]
-        along.append(_tests(sem, [*map(sem.along, paths)], labels, prefix))
-    steps = dict(_regressions(dataset))
-    return BaronKenny(steps, pd.concat(sobel), pd.concat(along), list(_notes(sample)))
+        along.append(_tests(sem, [*map(sem.along, paths)], labels, prefix, resampler))
+    steps = dict(_regressions(dataset, resampler))
+    return BaronKenny(
+        steps, pd.concat(sobel), pd.concat(along), list(_notes(sample, resampler)), resampler.scheme
+    )
 
 
-def _tests(sem: LinearSem, edges: list[Array], labels: list[str], prefix: str) -> pd.DataFrame:
+def _tests(
+    sem: LinearSem, edges: list[Array], labels: list[str], prefix: str, resampler: Resampler
+) -> pd.DataFrame:
     index = pd.Index([prefix + label for label in labels])
-    return Inference.of_errors(*sem.delta_method(edges).T).frame(index, 0.05, "normal")
+    design = None if resampler.scheme.plain else resampler.covariance_of_sums
+    effects, errors = sem.delta_method(edges, design).T
+    return Inference.of_errors(effects, errors, resampler.scheme).frame(index, 0.05, "normal")
 
 
-def _regressions(dataset: Dataset) -> Iterator[tuple[str, Any]]:
-    sample, rows = dataset.sample, Reporter(dataset, list(dataset.sample.groups))
+def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, Any]]:
+    sample, rows = dataset.sample, Reporter(dataset, resampler, list(dataset.sample.groups))
     fixed = [sample.variables[i].name for i in sample.dimensions]
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
@@ -109,10 +127,12 @@ def _regressions(dataset: Dataset) -> Iterator[tuple[str, Any]]:
     yield step(sample.outcome.name, rows.y, range(len(sample.parents)))
 
 
-def _notes(sample: Sample) -> Iterator[str]:
+def _notes(sample: Sample, resampler: Resampler) -> Iterator[str]:
     kind = "robust to heteroskedasticity" if sample.weighted else "classical"
     if sample.clusters is not None:
         kind = f"clustered by {sample.cluster_name}"
+    if not resampler.scheme.plain:
+        kind = f"linearised, from {resampler.scheme.describe(resampler.units)}"
     yield (
         f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
         "come from the delta method."

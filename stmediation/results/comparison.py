@@ -14,9 +14,9 @@ from stmediation.effects.bias import replicator
 from stmediation.effects.estimands import SHARE, Several, by_prefix, is_label
 from stmediation.effects.estimator import Fit, TransportEstimator
 from stmediation.errors import MediationError, check_choice, warn
-from stmediation.inference.intervals import Inference
+from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler, tally
-from stmediation.report.summary import estimand
+from stmediation.report.summary import estimand, seeded
 from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Table
 from stmediation.results.estimates import Estimates
@@ -38,11 +38,11 @@ class Comparison(Estimates):
 
     @property
     def differences(self) -> pd.DataFrame:
-        """Each method minus transport, by method and label, with paired 95% percentile intervals.
+        """Each method minus transport, by method and label, with paired 95% intervals.
 
         The columns are those of :meth:`summary_frame`.
         """
-        return self._differences(0.05, "percentile")
+        return self._differences(0.05, USUAL)
 
     def _differences(self, alpha: float, method: str) -> pd.DataFrame:
         others = np.arange(len(self._labels), len(self._index))
@@ -54,12 +54,13 @@ class Comparison(Estimates):
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
         params, gaps = self.params, self._differences(alpha, method)
+        used = self._inference.under(method)[0]
         title = f"Decompositions of {self._sample.outcome.name}"
-        yield Table(["", *params], side_by_side(params, self.bse), title=title)
-        if len(self._inference.draws):
+        yield Table(["", *params], side_by_side(params, self._shaped(used.bse)), title=title)
+        if used.replicates:
             gaps = gaps[[is_label(k, "indirect") or is_label(k, "direct") for _, k in gaps.index]]
             gaps.index = pd.Index([f"{name}: {label}" for name, label in gaps.index])
-            yield inference_table(gaps, alpha, "Each method minus transport")
+            yield inference_table(gaps, alpha, "Each method minus transport", used.df)
 
 
 def name_methods(like: TransportEstimator, methods: Sequence[Any]) -> dict[str, Any]:
@@ -147,7 +148,8 @@ def compare(
             inference = resampler.among(run.sample).infer(replicator(run), point, name)
         else:
             inference = replace(
-                resampler.infer(run, point, name), analytic=getattr(run, "bse", None)
+                resampler.infer(run, point, name),
+                analytic=run.bse if resampler.scheme.plain else None,
             )
         columns[name] = list(point), inference
         if inference.failures:
@@ -159,8 +161,8 @@ def compare(
     opening = [f"{estimand(fit)} All methods use the same {sample.nobs:,} rows."]
     if resampler.scheme.count:
         opening.append(
-            f"Standard errors in parentheses, from the same {resampler.drawn} (seed "
-            f"{resampler.seed}) for each method. Differences are paired."
+            f"Standard errors in parentheses, from the same {resampler.drawn}{seeded(resampler)} "
+            "for each method. Differences are paired."
         )
     parts = [(each, pd.Index(own).get_indexer(pd.Index(labels))) for own, each in columns.values()]
     across = pd.Index(list(columns), name="method")

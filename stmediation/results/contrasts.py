@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError
@@ -32,8 +33,8 @@ def _read(hypothesis: Any, labels: Sequence[str]) -> tuple[Array, Array]:
 
 def _contrasts(
     hypothesis: Any, labels: Sequence[str], inference: Inference
-) -> tuple[Array, Array, Array]:
-    """The estimates of the contrasts, their values under the null, and their covariance."""
+) -> tuple[Inference, Array]:
+    """The contrasts, and their values under the null."""
     matrix, null = _read(hypothesis, labels)
     if matrix[:, inference.ratios].any():
         raise MediationError(
@@ -41,45 +42,59 @@ def _contrasts(
             "total instead, as in 'indirect = 0.5 * total', or use its interval."
         )
     used = matrix.any(axis=0)
-    matrix, covariance = matrix[:, used], inference.covariance(used)
-    if np.isnan(covariance).any():
+    contrasts = inference.of(
+        lambda x: x[..., used] @ matrix[:, used].T, np.zeros(len(matrix), bool)
+    )
+    if np.isnan(contrasts.bse).any():
         raise MediationError("A test needs bootstrap draws. Fit with n_boot=1000, the default.")
-    spread = matrix @ covariance @ matrix.T
-    if (spread.diagonal() <= 1e-12 * (np.abs(matrix) @ np.sqrt(covariance.diagonal())) ** 2).any():
+    if (contrasts.bse <= 1e-6 * (np.abs(matrix[:, used]) @ inference.bse[used])).any():
         raise MediationError(
             f"The hypothesis {hypothesis!r} has no sampling error: its effects add up, or are "
             "zero, by construction. Test another."
         )
-    return matrix @ inference.point[used], null, spread
+    return contrasts, null
 
 
 def t_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, null, covariance = _contrasts(hypothesis, labels, inference)
-    error = np.sqrt(covariance.diagonal())
-    z = (effect - null) / error
-    return ContrastResults(effect=effect, statistic=z, sd=error, distribution="norm")
+    contrasts, null = _contrasts(hypothesis, labels, inference)
+    effect, error, df = contrasts.point, contrasts.bse, contrasts.df.min()
+    if np.isfinite(df):
+        return ContrastResults(effect=effect, t=(effect - null) / error, sd=error, df_denom=df)
+    return ContrastResults(
+        effect=effect, statistic=(effect - null) / error, sd=error, distribution="norm"
+    )
 
 
-def wald(gaps: Array, covariance: Array, floor: float) -> tuple[float, int]:
-    """The chi-square and its degrees of freedom, in the directions with a variance over `floor`."""
-    values, vectors = np.linalg.eigh(covariance)
-    varies = values > floor
-    return float(((gaps @ vectors[:, varies]) ** 2 / values[varies]).sum()), int(varies.sum())
+def wald(contrasts: Inference, null: Any, scale: Any) -> tuple[float, int, float]:
+    """The chi-square, its degrees of freedom and its p-value, by the F law if the design has one.
+
+    Directions that have no variance, beside the square of `scale`, do not count.
+    """
+    values, vectors = np.linalg.eigh(contrasts.covariance() / np.outer(scale, scale))
+    varies, df = values > 1e-10, contrasts.df.min()
+    if not (size := int(varies.sum())):
+        return 0.0, 0, 1.0
+    chi2 = float(
+        ((((contrasts.point - null) / scale) @ vectors[:, varies]) ** 2 / values[varies]).sum()
+    )
+    pvalue = special.chdtrc(size, chi2) if np.isinf(df) else special.fdtrc(size, df, chi2 / size)
+    return chi2, size, max(float(pvalue), float(np.finfo(float).tiny))
 
 
 def wald_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, null, covariance = _contrasts(hypothesis, labels, inference)
-    if len(inference.draws) <= len(effect):
+    contrasts, null = _contrasts(hypothesis, labels, inference)
+    if inference.replicates <= len(null):
         raise MediationError(
-            f"{len(inference.draws):,} replicates are too few to test {len(effect)} hypotheses "
+            f"{inference.replicates:,} replicates are too few to test {len(null)} hypotheses "
             "jointly. Fit with more."
         )
-    error = np.sqrt(covariance.diagonal())
-    chi2, df = wald((effect - null) / error, covariance / np.outer(error, error), 1e-10)
+    (chi2, size, _), df = wald(contrasts, null, contrasts.bse), contrasts.df.min()
+    if np.isfinite(df):
+        return ContrastResults(F=chi2 / size, df_denom=df, df_num=size)
     return ContrastResults(
-        chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
+        chi2=chi2, df_denom=size, statistic=chi2, distribution="chi2", dist_args=(size,)
     )

@@ -12,10 +12,11 @@ from stmediation.effects.distribution import DistributionEstimator
 from stmediation.effects.estimands import by_prefix
 from stmediation.effects.estimator import Fit
 from stmediation.effects.statistics import Statistics
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, warn
 from stmediation.inference import bands
-from stmediation.inference.intervals import Inference
+from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler
+from stmediation.inference.surveys import Given
 from stmediation.report.summary import bootstrap_notes, estimand
 from stmediation.report.tables.cells import fixed
 from stmediation.report.tables.layouts import side_by_side
@@ -27,6 +28,11 @@ from stmediation.transport.worlds import Counterfactuals
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_ROUGH = (
+    "A jackknife's errors are unreliable for quantiles, which do not change smoothly with the "
+    "weights. Use the bootstrap, or other replicate weights."
+)
 
 
 class Distribution(Estimates):
@@ -55,13 +61,19 @@ class Distribution(Estimates):
             pd.Series(statistics.levels, dtype=float).sort_values(),
         )
 
+    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+        """The summary's numbers, as in :meth:`MediationResult.summary_frame`."""
+        if method == "jackknife" and len(self._levels):
+            warn(_ROUGH)
+        return super().summary_frame(alpha, method)
+
     def _curves(self) -> Iterator[tuple[str, Array]]:
         """Each effect, and where its quantiles are among the estimates."""
         for label in self._effects if len(self._levels) else ():
             yield label, self._index.get_indexer(pd.Index([(q, label) for q in self._levels.index]))
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = "percentile", *, uniform: bool = False
+        self, alpha: float = 0.05, method: str = USUAL, *, uniform: bool = False
     ) -> pd.DataFrame:
         """Confidence intervals, in the columns ``lower`` and ``upper``.
 
@@ -73,10 +85,8 @@ class Distribution(Estimates):
             Widen each effect's intervals to a band that covers at all the quantiles at once.
             Other statistics, and the share, keep their own intervals.
         """
-        frame, (point, draws) = (
-            super().conf_int(alpha, method),
-            (self._inference.point, self._inference.draws),
-        )
+        frame, used = super().conf_int(alpha, method), self._inference.under(method)[0]
+        point, draws = used.point, used.sampled() if uniform else used.draws
         if uniform and not len(self._levels):
             raise MediationError("A uniform band is over quantiles. Ask distribution() for some.")
         ends = frame.to_numpy(copy=True)
@@ -90,7 +100,7 @@ class Distribution(Estimates):
     @property
     def tests(self) -> pd.DataFrame:
         """For each effect, the sup-t tests that it is zero, and constant, across the quantiles."""
-        point, draws = self._inference.point, self._inference.draws
+        point, draws = self._inference.point, self._inference.sampled()
         rows = {
             label: [
                 x
@@ -103,7 +113,8 @@ class Distribution(Estimates):
         return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
-        params, bse = (each.loc[self._effects].T for each in (self.params, self.bse))
+        errors = self._shaped(self._inference.under(method)[0].bse)
+        params, bse = (each.loc[self._effects].T for each in (self.params, errors))
         title = f"Effects on the distribution of {self._sample.outcome.name}"
         rows = side_by_side(params, bse, by_row=len(self._levels) < len(params))
         yield Table(["", *params], rows, title=title)
@@ -113,7 +124,7 @@ class Distribution(Estimates):
             yield Table(header, rows, title="Tests across the quantiles")
 
     def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = "percentile"
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
     ) -> "Figure":
         """Draw the main effects against the quantile with uniform bands, and the mediators' parts.
 
@@ -137,6 +148,12 @@ def distribution(
     fit: Fit, resampler: Resampler, index: pd.Index, given: Sequence[Any]
 ) -> Distribution:
     sample, statistics = fit.sample, Statistics(given, fit.sample)
+    if (
+        statistics.levels
+        and isinstance(resampler.scheme, Given)
+        and resampler.scheme.option.method == "jk1"
+    ):
+        warn(_ROUGH)
     estimator = DistributionEstimator(fit.estimator, statistics)
     inference = resampler.infer(estimator, estimator(sample.weights).values, "the distribution")
     outcomes = estimator.walk(sample.weights)

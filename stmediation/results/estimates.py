@@ -9,7 +9,7 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import SHARE, by_prefix, is_label, prefixed
-from stmediation.inference.intervals import Inference
+from stmediation.inference.intervals import USUAL, Inference
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results import contrasts
@@ -65,22 +65,23 @@ class Estimates(Printable):
 
     @property
     def pvalues(self) -> Any:
-        """The least alpha at which each percentile interval leaves out zero."""
-        return self._shaped(self._inference.pvalues("percentile"))
+        """The least alpha at which each default interval leaves out zero."""
+        return self._shaped(self._inference.pvalues(USUAL))
 
-    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
         """Confidence intervals, in the columns ``lower`` and ``upper``.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
-        method : {"percentile", "bc", "bca", "basic", "normal"}
-            How they are made from the draws. The first use of "bca" runs a jackknife.
+        method : {"percentile", "bc", "bca", "basic", "normal", "jackknife"}
+            How they are made from the draws. The first use of "bca" or "jackknife" runs a
+            jackknife. With replicate weights or two-way clusters the default is a t interval.
         """
         return self.summary_frame(alpha, method)[["lower", "upper"]]
 
-    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
         """The summary's numbers: estimate, std_err, z, pvalue, lower and upper.
 
         The arguments are those of :meth:`conf_int`, and the p-values follow the method.
@@ -98,7 +99,7 @@ class Estimates(Printable):
         return pd.DataFrame(self._inference.covariance(), self._index, self._index)
 
     def t_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses on the effects, with bootstrap errors and the normal law.
+        """Test linear hypotheses on the effects, with the normal law or the design's t law.
 
         Parameters
         ----------
@@ -161,12 +162,14 @@ class Estimates(Printable):
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
         for key, frame in self._columns(alpha, method).items():
-            yield inference_table(frame, alpha, self._title(key))
+            yield inference_table(
+                frame, alpha, self._title(key), self._inference.under(method)[0].df
+            )
 
     def _title(self, key: Any) -> str:
         return str(key)
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
+    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
         """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
 
         The arguments are those of :meth:`conf_int`.
@@ -174,7 +177,7 @@ class Estimates(Printable):
         return Report(self._tables(alpha, method), self._notes)
 
     def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = "percentile"
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
     ) -> "Figure":
         """Draw the estimates with their intervals, in `ax` if it is given.
 

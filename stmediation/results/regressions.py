@@ -15,6 +15,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.outcome import Glm
+from stmediation.inference.resampler import Resampler
 from stmediation.regression.absorb import Absorber, spans
 from stmediation.regression.glm import Fitted
 
@@ -22,7 +23,7 @@ from stmediation.regression.glm import Fitted
 class Reporter:
     """Some or all of the sample's rows, in the frame's order and with its index."""
 
-    def __init__(self, dataset: Dataset, levels: Sequence[Level]) -> None:
+    def __init__(self, dataset: Dataset, resampler: Resampler, levels: Sequence[Level]) -> None:
         sample, rows, clusters = dataset.sample, dataset.sample.everyone, dataset.sample.clusters
         kept = np.concatenate([np.arange(sample.nobs)[sample.rows[level]] for level in levels])
         kept = kept[np.argsort(rows.position[kept])]
@@ -32,14 +33,32 @@ class Reporter:
         )
         self.treatment = {name: x[rows.cell[kept]] for name, x in sample.regressors().items()}
         self._index = dataset.frame.index.take(rows.position[kept])
-        self._weights = None
+        self._weights, self._rows, self._resampler = None, kept, resampler
         self._errors: dict[str, Any] = {}
-        if sample.weighted:
+        if sample.weighted or not resampler.scheme.plain:
             self._weights = rows.weights[kept] / rows.weights[kept].mean()
             self._errors = {"cov_type": "HC1"}
         if clusters is not None:
             groups = np.unique(clusters[kept], return_inverse=True)[1]
             self._errors = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+
+    def _by_design(self, fitted: Any, scores: Array, information: Array) -> Any:
+        """The result with the design's errors, where statsmodels does not know that design."""
+        resampler, results = self._resampler, fitted._results
+        if not resampler.scheme.plain:
+            scales = np.sqrt(np.diag(information))
+            influence = np.zeros((resampler.sample.nobs, len(scales)))
+            influence[self._rows] = (
+                scores / scales @ np.linalg.pinv(information / np.outer(scales, scales)) / scales
+            )
+            results.cov_params_default = resampler.covariance_of_sums(influence)
+            results.use_t, results.df_resid_inference = True, resampler.scheme.df
+            results.cov_type = "design"
+            results.cov_kwds["description"] = (
+                f"Standard errors are from {resampler.scheme.describe(resampler.units)}"
+            )
+            vars(results).get("_cache", {}).pop("bse", None)
+        return fitted
 
     def absorb(self, name: str, y: Array, regressors: Mapping[str, Array], design: Design) -> Any:
         """Least squares within the design's absorbed levels, about the means, as Stata's areg."""
@@ -92,7 +111,9 @@ class Reporter:
             model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
             results = OLSResults if weights is None else RegressionResults
             params, inverse = model.pinv_wexog @ model.wendog, model.normalized_cov_params
-            return RegressionResultsWrapper(results(model, params, inverse, **self._errors))
+            fitted = RegressionResultsWrapper(results(model, params, inverse, **self._errors))
+            scores = model.wexog * (model.wendog - model.wexog @ params)[:, None]
+            return self._by_design(fitted, scores, model.wexog.T @ model.wexog)
         law = {
             "logit": families.Binomial(),
             "probit": families.Binomial(families.links.Probit()),
@@ -102,7 +123,9 @@ class Reporter:
             warnings.simplefilter("ignore")  # the fit has warned of separation already
             model = GLM(endog, exog, law, offset, var_weights=self._weights)
             model.df_model, model.df_resid = exog.shape[1] - 1, len(y) - exog.shape[1]
-            return model.fit(wls_method="qr", **self._errors)
+            fitted = model.fit(wls_method="qr", **self._errors)
+            params = np.asarray(fitted.params)
+            return self._by_design(fitted, model.score_obs(params), -model.hessian(params))
 
 
 @dataclass(frozen=True)
@@ -137,9 +160,9 @@ class _PredictFromData:
         )
 
 
-def _glm(dataset: Dataset, level: Level, fitted: Fitted) -> Any:
+def _glm(dataset: Dataset, resampler: Resampler, level: Level, fitted: Fitted) -> Any:
     sample, name, basis = dataset.sample, dataset.sample.outcome.name, fitted.basis
-    rows = Reporter(dataset, [level] if sample.switch is None else list(sample.groups))
+    rows = Reporter(dataset, resampler, [level] if sample.switch is None else list(sample.groups))
     design = fitted.used or basis.terms
     regressors = design.named(rows.columns, sample.variables)
     binary, outcome = fitted.family in ("logit", "probit"), sample.outcome
@@ -155,10 +178,12 @@ def _glm(dataset: Dataset, level: Level, fitted: Fitted) -> Any:
     return model
 
 
-def outcome_models(dataset: Dataset, fit: Fit) -> dict[Level, Any]:
+def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
     sample = fit.sample
     return {
-        sample.treatment if sample.continuous else level: _glm(dataset, level, model.full)
+        sample.treatment if sample.continuous else level: _glm(
+            dataset, resampler, level, model.full
+        )
         if isinstance(model, Glm)
         else model.full.estimator
         for level, model in fit.estimator.outcomes.items()

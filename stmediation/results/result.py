@@ -18,7 +18,7 @@ from stmediation.effects.bias import replicator
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_units import NewRows
 from stmediation.errors import MediationError, check_count, warn
-from stmediation.inference.intervals import Inference
+from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import MAX_REPLICATES
 from stmediation.report.summary import summarise
@@ -73,7 +73,7 @@ class MediationResult(Estimates):
         self.nobs, self.endog_names = fit.sample.nobs, fit.sample.outcome.name
         self.seed, self._sensitivity = resampler.seed, Runs(fit, resampler, inference)
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
+    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
         """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
 
         The arguments are those of :meth:`conf_int`.
@@ -131,7 +131,7 @@ class MediationResult(Estimates):
 
         A continuous treatment has one model, under its name.
         """
-        return outcome_models(self._dataset, self._fit)
+        return outcome_models(self._dataset, self._fit, self._resampler)
 
     def contrast(self, treated: Any, control: Any = None) -> "MediationResult":
         """The result for any two of the fitted levels, on the same population and resamples.
@@ -316,7 +316,7 @@ class MediationResult(Estimates):
 
     def baron_kenny(self) -> BaronKenny:
         """The classical regressions, with Sobel tests and the effect along each path."""
-        return baron_kenny(self._dataset, self._fit)
+        return baron_kenny(self._dataset, self._fit, self._resampler)
 
     def diagnostics(self) -> Diagnostics:
         """Check overlap, balance after transport, the DAG and the outcome models."""
@@ -329,7 +329,7 @@ class MediationResult(Estimates):
         ax: "Axes | None" = None,
         pair: Sequence[str] | None = None,
         alpha: float = 0.05,
-        method: str = "percentile",
+        method: str = USUAL,
     ) -> "Figure":
         """Draw the result.
 

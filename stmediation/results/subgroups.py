@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from stmediation.arrays import Array
 from stmediation.data.dataset import Dataset
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimator import Fit
@@ -46,7 +44,7 @@ class SubgroupEffects(Estimates):
         """For each effect, a Wald test that it is the same in all subgroups: chi2, df, pvalue."""
         labels = self._effects
         which = (self._index.get_level_values(-1) == label for label in labels)
-        rows = [_wald(self._inference.point[k], self._inference.covariance(k)) for k in which]
+        rows = [_equal(self._inference.at(np.flatnonzero(k))) for k in which]
         if len(self._inference.draws) <= len(self.nobs):  # too few for a covariance of full rank
             rows = [(np.nan, len(self.nobs) - 1, np.nan)] * len(rows)
         return pd.DataFrame(rows, index=labels, columns=["chi2", "df", "pvalue"])
@@ -90,13 +88,9 @@ def by_subgroup(dataset: Dataset, fit: Fit, resampler: Resampler, column: Any) -
     return SubgroupEffects(fit, inference, nobs, notes)
 
 
-def _wald(point: Array, covariance: Array) -> tuple[float, int, float]:
+def _equal(each: Inference) -> tuple[float, int, float]:
     """The test that these estimates are equal, by the differences between neighbours."""
-    if len(point) < 2 or np.isnan(covariance).any():
-        return np.nan, len(point) - 1, np.nan
-    statistic, df = wald(
-        np.diff(point), np.diff(np.diff(covariance), axis=0), 1e-12 * covariance.max()
-    )
-    if not df:  # the models give every subgroup the same effect
-        return 0.0, 0, 1.0
-    return statistic, df, max(float(special.chdtrc(df, statistic)), float(np.finfo(float).tiny))
+    size = len(each.point) - 1
+    if not size or np.isnan(each.covariance()).any():
+        return np.nan, size, np.nan
+    return wald(each.of(np.diff, each.ratios[1:]), 0, np.full(size, each.bse.max() or 1))

@@ -110,9 +110,9 @@ class Units:
         self._ties, self.level, self.group = ties, ties.level, ties.group
         drawn = np.flatnonzero(weights != 0)
         weights = weights.take(drawn)
-        copies = (
-            np.rint(weights / self.group.weights.take(drawn)).clip(1, _MOST_COPIES).astype(np.intp)
-        )
+        # Fay's 1.5 and the ACS's 1.7 stay one unit, so that their replicates keep the ties' order.
+        times = weights / self.group.weights.take(drawn)
+        copies = np.floor(times + 0.25).clip(1, _MOST_COPIES).astype(np.intp)
         self.rows, self.weights = drawn.repeat(copies), (weights / copies).repeat(copies)
         self._cell = self.cell = self.group.cell.take(self.rows)
         self.columns: Columns = take(self.group.columns, self.cell)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,10 +24,18 @@ def _shares(index: pd.Index) -> Array:
     return np.array([is_label(label, SHARE) for label in index], dtype=bool)
 
 
-def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
+def inference_table(frame: pd.DataFrame, alpha: float, title: str = "", df: Any = np.inf) -> Table:
     """A summary frame as statsmodels prints coefficients. Without errors, the estimates alone."""
     formats = _formats(frame[["estimate"]].assign(error=frame.std_err.mask(_shares(frame.index))))
-    header = ["", "coef", "std err", "z", "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = [
+        "",
+        "coef",
+        "std err",
+        "z" if np.isinf(df).all() else "t",
+        "p-value",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
     rows = []
     for label, (estimate, error, z, p, lower, upper) in zip(
         frame.index, frame.to_numpy(), strict=True
