@@ -1,6 +1,8 @@
 """The error of each unit's counterfactual, by method and by sample size.
 
 python -m benchmarks.accuracy
+
+It needs the flow extra.
 """
 
 import argparse
@@ -15,7 +17,7 @@ import stmediation as stm
 from benchmarks.problems import OTHER_SHAPES, REFERENCE, Case
 
 JOINT = ("ot", "sinkhorn", "gaussian_ot")
-METHODS = ("auto", "kernel", "gaussian", "shift", "quantreg", "forest", *JOINT)
+METHODS = ("auto", "kernel", "gaussian", "shift", "quantreg", "forest", "flow", *JOINT)
 SIZES = (500, 2000, 10_000, 50_000)
 
 

@@ -41,8 +41,14 @@ def steps(total: int, title: str, progress: bool | None) -> Iterator[None]:
 def step(name: str) -> Iterator[None]:
     bar = _bar.get()
     if counted := bar is not None and not bar.disable and bar.n < bar.total:
-        bar.set_postfix_str(name, refresh=False)
-        bar.update(0)
+        note(name)
     yield
     if counted:
         bar.update()
+
+
+def note(text: str) -> None:
+    """Say beside the bar how far a long step has got."""
+    if (bar := _bar.get()) is not None and not bar.disable:
+        bar.set_postfix_str(text, refresh=False)
+        bar.update(0)

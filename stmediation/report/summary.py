@@ -22,7 +22,7 @@ from stmediation.inference.two_way import TwoWay
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Report, Table
-from stmediation.transport import Auto, Coupling
+from stmediation.transport import Auto, Coupling, Flow, Simplex
 from stmediation.transport.options import method_for
 from stmediation.transport.sequential import Sequential
 
@@ -219,7 +219,7 @@ def _chosen(fit: Fit) -> Iterator[Table]:
     forms: list[tuple[str, list[str]]] = []
     if isinstance(transport, Sequential):
         for node, models in enumerate(transport.models):
-            if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling):
+            if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling | Flow):
                 forms.append(
                     (sample.variables[node].name, [model.form for model in models.values()])
                 )
@@ -262,6 +262,15 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
         yield f"{spec.names[alias]} is {spec.decode(code[2:-1])} in every world."
     if any(reasons.values()):
         yield f"Rows dropped: {', '.join(f'{n:,} {why}' for why, n in reasons.items() if n)}."
+    methods = (method_for(fit.options.transport, sample, j) for j in range(len(sample.parents)))
+    if moved := [
+        v.name for v, m in zip(sample.mediators, methods, strict=True) if isinstance(m, Simplex)
+    ]:
+        yield (
+            f"The simplex gives {', '.join(moved)} from a unit's parents alone, and ignores its "
+            "own label. So it changes many labels even between identical groups, and ties them to "
+            "the parents more tightly than the data do. 'coupling' does neither."
+        )
     if fit.options.joint:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
 

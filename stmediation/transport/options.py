@@ -10,6 +10,7 @@ from stmediation.transport.joint.methods import OT, GaussianOT, JointMethod, Sin
 from stmediation.transport.joint.transport import Joint
 from stmediation.transport.laws.base import NodeMethod
 from stmediation.transport.laws.coupling import Coupling
+from stmediation.transport.laws.flow import Flow
 from stmediation.transport.laws.kernel import Kernel
 from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.laws.quantiles import Forest, QuantReg
@@ -19,7 +20,7 @@ from stmediation.transport.worlds import Transport
 
 Method = NodeMethod | JointMethod
 _CLASSES: tuple[type[Method], ...] = (
-    *(Auto, Kernel, Gaussian, Shift, QuantReg, Forest, Coupling, Simplex),
+    *(Auto, Kernel, Gaussian, Shift, QuantReg, Forest, Flow, Coupling, Simplex),
     *(OT, Sinkhorn, GaussianOT),
 )
 _HOLDS = {"numeric": "numbers", "ordinal": "ordered labels", "nominal": "labels"}
