@@ -17,7 +17,7 @@ import pandas as pd
 from benchmarks import worlds
 from benchmarks.coverage import RANK, REPLICATES
 
-SAMPLES, FIRST_SEED, POPULATION = 300, 500_000, 4_000_000
+SAMPLES, POPULATION = 300, 4_000_000
 DECILES = np.arange(1, 10) / 10
 
 
@@ -26,13 +26,13 @@ def intervals(estimates: Any) -> pd.DataFrame:
     return frame[["estimate"]].assign(lower=draws[RANK - 1], upper=draws[-RANK])
 
 
-def study(one: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+def study(one: Callable[[int], pd.DataFrame], first_seed: int = 500_000) -> pd.DataFrame:
     def quiet(seed: int) -> pd.DataFrame:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return one(seed)
 
-    frames = joblib.Parallel(-1)(joblib.delayed(quiet)(FIRST_SEED + k) for k in range(SAMPLES))
+    frames = joblib.Parallel(-1)(joblib.delayed(quiet)(first_seed + k) for k in range(SAMPLES))
     return pd.concat(frames, keys=range(SAMPLES))
 
 
@@ -57,7 +57,7 @@ def distributions() -> None:
             frame = intervals(effects).join(effects.conf_int(uniform=True), rsuffix="_band")
             return frame.loc[truth.index].assign(truth=truth)
 
-        frame = study(one)
+        frame = study(one, 600_000)
         inside = frame.truth.between(frame.lower_band, frame.upper_band).groupby(level=[0, 2]).all()
         table = score(frame, [1, 2]).unstack().round(3)
         print(f"{name}\n{table}\nband\n{inside.groupby(level=1).mean().round(3)}", flush=True)
@@ -80,7 +80,7 @@ def policies() -> None:
         paths = intervals(fits[0][0].paths(n_boot=REPLICATES)).drop("interaction")
         return pd.concat([pd.DataFrame(gaps).T, paths]).assign(truth=pd.Series(truth))
 
-    print(score(study(one), [1]).round(3).to_string())
+    print(score(study(one, 400_000), [1]).round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from stmediation.results.comparison import Comparison
 from stmediation.results.pooled import pool
 from stmediation.results.result import MediationResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

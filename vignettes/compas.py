@@ -29,3 +29,10 @@ figure = result.plot("dag")
 # After transport the Non-White defendants have the White defendants' mediators.
 
 figure = result.plot("transport")
+
+# %%
+# Conclusion
+# ----------
+# With the White defendants' ages, priors and charges, the others would be charged again 9 points
+# less often, which is the whole gap. Age and priors carry nearly all of it. Priors are themselves
+# a product of policing, so this does not show that the system is fair.

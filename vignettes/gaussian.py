@@ -60,4 +60,11 @@ moves = {
     for name, result in results.items()
 }
 print(pd.concat(moves).round(2))
+
+# %%
+# Conclusion
+# ----------
+# The average effects do not depend on how the mediators are ordered. The units' effects do, so
+# report those only if you can defend the direction of each edge.
+
 plt.show()

@@ -20,7 +20,6 @@ dag = """
     exper ~ educ
     job ~ educ + exper
     union ~ educ + exper + job
-    lwage ~ educ + exper + I(exper^2) + job + union    # Mincer's equation, in each group
 """
 model = stm.Mediation("lwage ~ black | C(year)", dag, data, attribution="shapley")
 result = model.fit(n_boot=499, cluster="nr", rng=0)
@@ -43,15 +42,16 @@ print(comparison)
 print(result.baron_kenny().sobel.round(4))
 
 # %%
-# Checks
-# ------
+# How strong would a confounder have to be?
+# -----------------------------------------
 
-print(result.diagnostics())
+print(result.sensitivity().summary().tables[0])
 
 # %%
-# A table for the paper
-# ---------------------
-# It needs ``\usepackage{booktabs}``. ``as_latex()`` gives all the tables with their notes.
+# Conclusion
+# ----------
+# Black men in the panel earn about 14 log points less. Their jobs widen that gap and their unions
+# narrow it, so together the mediators account for next to none of it. A small indirect effect need
+# not mean that no mediator matters.
 
-print(comparison.summary().tables[0].as_latex_tabular())
 plt.show()

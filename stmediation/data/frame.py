@@ -59,6 +59,12 @@ class Frame:
             return self._data.iloc[:, found[0]].reset_index(drop=True)
         return _foreign(nw.from_native(self._data).get_column(self.columns[found[0]]))
 
+    def vectors(self, source: Any, argument: str) -> list[pd.Series]:
+        """One column, or a list of several. A list with a value for each row is one."""
+        several = isinstance(source, list | tuple) and 0 < len(source) != len(self)
+        several = several and all(isinstance(x, str) or np.ndim(x) for x in source)
+        return [self.vector(each, argument) for each in (source if several else [source])]
+
     def vector(self, source: Any, argument: str) -> pd.Series:
         """A column given by name or as an array, named for messages."""
         if isinstance(source, str):

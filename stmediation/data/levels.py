@@ -33,11 +33,10 @@ def _is_list(value: Any) -> bool:
 
 
 def _pairs(control: Level, treated: Sequence[Level], *, named: bool) -> Pairs:
-    if not treated or len({control, *treated}) <= len(treated):
-        raise MediationError(
-            f"control is {control!r} and treated is {listing(treated) or 'empty'}. Name different "
-            "levels, each once."
-        )
+    if control in treated:
+        raise MediationError(f"control and treated are both {control!r}. Name different levels.")
+    if not 0 < len(set(treated)) == len(treated):
+        raise MediationError(f"treated={treated!r} must name one level or more, each once.")
     return {f"{level}: " * named: (control, level) for level in treated}
 
 
@@ -53,8 +52,9 @@ def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Tre
         control = (rest or levels)[0]
     else:
         raise MediationError(
-            f"The treatment {name!r} has {len(levels):,} levels: {listing(levels)}. Name the "
-            "control with control=, and with treated= one level or a list, if not all the others."
+            f"The treatment {name!r} has {len(levels):,} levels: {listing(levels)}. Name the two "
+            "to compare with control= and treated=, or only the control to compare all the others "
+            "with it."
         )
     arms = [level for level in levels if level != control] if treated is None else arms
     pairs = _pairs(control, arms, named=listed or len(arms) > 1)

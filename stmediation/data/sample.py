@@ -155,6 +155,10 @@ class Sample:
         """The fixed effects that have levels."""
         return [i for i in self.fixed if self.variables[i].levels]
 
+    @property
+    def fixed_effects(self) -> list[Variable]:
+        return [self.variables[i] for i in self.dimensions]
+
     def assign(self, columns: Columns, node: int, values: Array) -> None:
         """Set a mediator in these columns, and the variables that are derived from it."""
         columns[node] = values

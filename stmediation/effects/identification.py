@@ -55,7 +55,8 @@ def check_identified(sample: Sample) -> None:
             )
     if determines(sample, Design.of(inputs, sample.variables)):
         if alone := [i for i in inputs if determines(sample, Design.of([i], sample.variables))]:
-            raise _determined(sample, (alone[0],), "it does not vary within any level of that")
+            lacking = "rows of both groups" if len(sample.groups) == 2 else "any variation in it"
+            raise _determined(sample, (alone[0],), f"no level of it has {lacking}")
         raise _determined(sample, inputs, "it is a sum of their effects")
     if sample.fixed:
         _warn_of_absorbed(sample)
@@ -72,7 +73,7 @@ def _determined(sample: Sample, inputs: tuple[int, ...], reason: str) -> Mediati
 
 def _warn_of_absorbed(sample: Sample) -> None:
     spanned, size = determined(sample, sample.predictors), len(sample.parents)
-    names = listing(sample.variables[i].name for i in sample.dimensions)
+    names = listing(variable.name for variable in sample.fixed_effects)
     if mediators := [sample.variables[i].name for i in spanned if i < size]:
         warn(
             f"The fixed effects of {names} determine the mediator {listing(mediators)}, so the "

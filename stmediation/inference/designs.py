@@ -47,12 +47,9 @@ class SamplingDesign:
 
     def applied(self, dataset: Dataset) -> Dataset:
         """The dataset with its clusters and strata, and without the rows that lack them."""
-        frame, given = dataset.frame, self.cluster
-        named = isinstance(given, list | tuple) and len(given) != len(frame)
-        dimensions = [
-            frame.vector(x, "cluster") for x in (given if named else [given] * (given is not None))
-        ]
-        if named and not 0 < len(dimensions) <= 2:
+        frame = dataset.frame
+        dimensions = [] if self.cluster is None else frame.vectors(self.cluster, "cluster")
+        if len(dimensions) > 2:
             raise MediationError(f"cluster takes one column or two; got {len(dimensions)}.")
         cluster, second = [*dimensions, None, None][:2]
         strata = None if self.strata is None else frame.vector(self.strata, "strata")

@@ -251,9 +251,7 @@ class Inference:
             lower = _tail(_last_level_at_zero(x), bias, acceleration)
             upper = _tail(_last_level_at_zero(-x[::-1]), -bias, -acceleration)
             tail = max(min(lower, upper), 0.5 / (len(x) + 1))
-            out[k] = min(
-                2 * (tail if np.isinf(self.df[k]) else t_below(self.df[k], special.ndtri(tail))), 1
-            )
+            out[k] = min(2 * _widened(tail, self.df[k]), 1)
         return out
 
     def frame(self, index: pd.Index, alpha: float, method: str) -> pd.DataFrame:
@@ -268,11 +266,14 @@ class Inference:
             used._pvalues(method),
             *used._conf_int(alpha, method).T,
         ]
-        return pd.DataFrame(
-            np.column_stack(columns),
-            index,
-            ["estimate", "std_err", "z", "pvalue", "lower", "upper"],
-        )
+        names = ["estimate", "std_err", "z", "pvalue", "lower", "upper"]
+        frame, df = pd.DataFrame(np.column_stack(columns), index, names), float(used.df.min())
+        draws = [len(x) for x in used._sorted if len(x) and method != "normal"]
+        frame.attrs = {
+            "df": df,
+            "least_pvalue": 2 * _widened(0.5 / (min(draws) + 1), df) if draws else 0.0,
+        }
+        return frame
 
     def _warn_if_few(self, alpha: float, method: str) -> None:
         draws = max(len(x) for x in self._sorted)
@@ -281,6 +282,11 @@ class Inference:
                 f"{draws:,} replicates are too few for alpha={alpha:g}: the interval's ends rest "
                 f"on the most extreme draws. Fit with n_boot={int(np.ceil(50 / alpha))} or more."
             )
+
+
+def _widened(tail: float, df: float) -> float:
+    """A share of the draws, as the tail of the t law that an interval would need to reach it."""
+    return tail if np.isinf(df) else float(t_below(df, special.ndtri(tail)))
 
 
 def _join(positions: Sequence[Array], values: Sequence[Array]) -> Array:

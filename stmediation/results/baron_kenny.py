@@ -73,9 +73,7 @@ class BaronKenny(Printable):
             tests = Inference.of_errors(
                 frame.estimate.to_numpy(), frame.std_err.to_numpy(), self._scheme
             )
-            tables.append(
-                inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title, tests.df)
-            )
+            tables.append(inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title))
         return Report(tables, self._notes)
 
 
@@ -110,7 +108,7 @@ def _tests(
 
 def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, Any]]:
     sample, rows = dataset.sample, Reporter(dataset, resampler, list(dataset.sample.groups))
-    fixed = [sample.variables[i].name for i in sample.dimensions]
+    fixed = [variable.name for variable in sample.fixed_effects]
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
         inputs = [*mediators, *sample.covariates]
@@ -140,7 +138,7 @@ def _notes(sample: Sample, resampler: Resampler) -> Iterator[str]:
     if sample.continuous and not sample.several:
         yield f"The tests and paths are for a change of {sample.step[0]:g} in {sample.treatment}."
     if sample.fixed:
-        names = ", ".join(sample.variables[i].name for i in sample.dimensions)
+        names = ", ".join(variable.name for variable in sample.fixed_effects)
         yield f"Every regression absorbs the fixed effects of {names}; R-squared is within them."
     binary = [v.name for v in sample.mediators if v.pair or v.levels]
     binary += [sample.outcome.name] * (sample.outcome.levels is not None)

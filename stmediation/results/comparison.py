@@ -16,7 +16,7 @@ from stmediation.effects.estimator import Fit, TransportEstimator
 from stmediation.errors import MediationError, check_choice, warn
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler, tally
-from stmediation.report.summary import estimand, seeded
+from stmediation.report.notes import estimand, seeded
 from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Table
 from stmediation.results.estimates import Estimates
@@ -60,7 +60,7 @@ class Comparison(Estimates):
         if used.replicates:
             gaps = gaps[[is_label(k, "indirect") or is_label(k, "direct") for _, k in gaps.index]]
             gaps.index = pd.Index([f"{name}: {label}" for name, label in gaps.index])
-            yield inference_table(gaps, alpha, "Each method minus transport", used.df)
+            yield inference_table(gaps, alpha, "Each method minus transport")
 
 
 def name_methods(like: TransportEstimator, methods: Sequence[Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
 from stmediation.effects.estimator import Fit
 from stmediation.formula.specification import Specification
-from stmediation.report.tables.cells import count, fixed, scaled_to
+from stmediation.report.tables.cells import count, fixed, pvalue, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.units import by_level
 
@@ -87,7 +87,7 @@ class Diagnostics(Printable):
         if len(self.dag):
             shown = self.dag.head(max(_PAIRS_SHOWN, self.dag.flagged.sum()))
             rows = [
-                [f"{first}, {second}", fixed(x), count(df), fixed(p), fixed(holm)]
+                [f"{first}, {second}", fixed(x), count(df), pvalue(p), pvalue(holm)]
                 for first, second, x, df, p, holm in shown.iloc[:, :6].itertuples(index=False)
             ]
             title = f"Dependence given parents: {len(shown)} of {len(self.dag)} pairs with no edge"

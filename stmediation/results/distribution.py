@@ -17,8 +17,8 @@ from stmediation.inference import bands
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.surveys import Given
-from stmediation.report.summary import bootstrap_notes, estimand
-from stmediation.report.tables.cells import fixed
+from stmediation.report.notes import bootstrap_notes, estimand
+from stmediation.report.tables.cells import fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
 from stmediation.results.estimates import Estimates
@@ -120,7 +120,11 @@ class Distribution(Estimates):
         yield Table(["", *params], rows, title=title)
         if len(tests := self.tests.dropna(how="all")):
             header = ["", "zero: sup t", "p-value", "constant: sup t", "p-value"]
-            rows = [[label, *map(fixed, row)] for label, *row in tests.itertuples()]
+            least = 1 / (len(self._inference.sampled()) + 1)
+            rows = [
+                [label, fixed(a), pvalue(p, least), fixed(b), pvalue(q, least)]
+                for label, a, p, b, q in tests.itertuples()
+            ]
             yield Table(header, rows, title="Tests across the quantiles")
 
     def plot(

@@ -128,7 +128,10 @@ class Estimates(Printable):
 
     @property
     def _names(self) -> list[str]:
-        return [k if self._across is None else f"{k[0]}: {k[1]}" for k in self._index]
+        return [
+            k if self._across is None else f"{', '.join(map(str, k[:-1]))}: {k[-1]}"
+            for k in self._index
+        ]
 
     def combine(self, groups: Mapping[str, Any]) -> "Estimates":
         """The effects, with some mediators' rows summed into one row for each group of them.
@@ -162,9 +165,7 @@ class Estimates(Printable):
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
         for key, frame in self._columns(alpha, method).items():
-            yield inference_table(
-                frame, alpha, self._title(key), self._inference.under(method)[0].df
-            )
+            yield inference_table(frame, alpha, self._title(key))
 
     def _title(self, key: Any) -> str:
         return str(key)
@@ -199,5 +200,7 @@ class Estimates(Printable):
 
 def product_index(keys: pd.Index, labels: Sequence[str]) -> pd.MultiIndex:
     """Every label under every key. Levels stay in this order, so that look-ups need no sorting."""
-    codes = np.indices([len(keys), len(labels)]).reshape(2, -1).tolist()
-    return pd.MultiIndex([list(keys), list(labels)], codes, names=[keys.name, "effect"])
+    key, label = np.indices([len(keys), len(labels)]).reshape(2, -1)
+    each = [pd.factorize(keys.get_level_values(k)) for k in range(keys.nlevels)]
+    levels, codes = [*(list(x) for _, x in each), list(labels)], [*(x[key] for x, _ in each), label]
+    return pd.MultiIndex(levels, [x.tolist() for x in codes], names=[*keys.names, "effect"])

@@ -11,14 +11,14 @@ from stmediation.effects.estimands import SHARE, is_label
 from stmediation.errors import MediationError
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import Pooled
-from stmediation.report.summary import estimand
+from stmediation.report.notes import estimand
 from stmediation.report.tables.cells import fixed
 from stmediation.report.tables.report import Table
-from stmediation.results.estimates import Estimates
+from stmediation.results.foreign import Publishable
 from stmediation.results.result import MediationResult
 
 
-class PooledResult(Estimates):
+class PooledResult(Publishable):
     """Effects over several imputations, from :func:`pool`. Its intervals and tests use the t law.
 
     Attributes
@@ -37,6 +37,10 @@ class PooledResult(Estimates):
             self._shaped, (inference.df, inference.missing_information)
         )
         self.model, self.nobs, self.endog_names = first.model, first.nobs, first.endog_names
+        self._shown = first._facts() | {"Std. errors": f"{len(inference.parts)} imputations"}
+
+    def _facts(self) -> dict[str, Any]:
+        return self._shown
 
     def _title(self, key: Any) -> str:
         return f"Effects on {self.endog_names}, pooled over imputations"

@@ -21,13 +21,14 @@ from stmediation.errors import MediationError, check_count, warn
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import MAX_REPLICATES
+from stmediation.report.header import facts
 from stmediation.report.summary import summarise
 from stmediation.report.tables.report import Report
 from stmediation.results import comparison, units, what_if
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
 from stmediation.results.diagnostics import Diagnostics, diagnose
 from stmediation.results.distribution import Distribution, distribution
-from stmediation.results.estimates import Estimates
+from stmediation.results.foreign import Publishable
 from stmediation.results.regressions import outcome_models
 from stmediation.results.sensitivity import DEFAULT_SHARE, Confounder, Runs, Sensitivity
 from stmediation.results.subgroups import SubgroupEffects, by_subgroup
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MediationResult(Estimates):
+class MediationResult(Publishable):
     """The effects that :meth:`Mediation.fit` estimated.
 
     Effects are treated minus control, on the outcome's scale. Their labels are ``indirect``,
@@ -80,6 +81,9 @@ class MediationResult(Estimates):
         """
         parts = self._dataset, self._fit, self._resampler, self._inference
         return summarise(*parts, self.summary_frame(alpha, method), self._notes, alpha, method)
+
+    def _facts(self) -> dict[str, Any]:
+        return facts(self._dataset, self._fit, self._resampler)
 
     @property
     def _population(self) -> tuple[list[Counterfactuals], pd.Index]:
@@ -168,8 +172,8 @@ class MediationResult(Estimates):
 
         Parameters
         ----------
-        column : str or array
-            The subgroup of each row of the data.
+        column : str, array or list of str
+            The subgroup of each row of the data. Several columns give their combinations.
 
         Returns
         -------

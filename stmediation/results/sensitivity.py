@@ -19,7 +19,7 @@ from stmediation.effects.sensitivity import Scales
 from stmediation.errors import MediationError, check_choice
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.report.summary import bootstrap_notes, estimand
+from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.report.tables.cells import fixed, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
 

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stmediation.arrays import Array, distinct
 from stmediation.data.dataset import Dataset
 from stmediation.effects.bias import replicator
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.report.summary import estimand
-from stmediation.report.tables.cells import count, fixed
+from stmediation.report.notes import estimand
+from stmediation.report.tables.cells import count, fixed, pvalue
 from stmediation.report.tables.report import Table
 from stmediation.results.contrasts import wald
 from stmediation.results.estimates import Estimates
@@ -50,22 +51,29 @@ class SubgroupEffects(Estimates):
         return pd.DataFrame(rows, index=labels, columns=["chi2", "df", "pvalue"])
 
     def _title(self, key: Any) -> str:
-        return f"{self.nobs.index.name} = {key} ({self.nobs.to_dict()[key]:,} units)"
+        pairs = zip(self.nobs.index.names, key if isinstance(key, tuple) else [key], strict=True)
+        named = ", ".join(f"{name} = {value}" for name, value in pairs)
+        return f"{named} ({self.nobs.to_dict()[key]:,} units)"
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
         yield from super()._tables(alpha, method)
         if len(tests := self.equality.dropna()):
-            rows = [[k, fixed(x), count(df), fixed(p)] for k, x, df, p in tests.itertuples()]
-            title = f"Wald tests of equal effects across {self.nobs.index.name}"
+            rows = [[k, fixed(x), count(df), pvalue(p)] for k, x, df, p in tests.itertuples()]
+            title = (
+                f"Wald tests of equal effects across {', '.join(map(str, self.nobs.index.names))}"
+            )
             yield Table(["", "chi2", "df", "p-value"], rows, title=title)
 
 
 def by_subgroup(dataset: Dataset, fit: Fit, resampler: Resampler, column: Any) -> SubgroupEffects:
-    series = dataset.frame.vector(column, "column")
-    (codes, levels), name = dataset.align(series), str(series.name)
+    columns = dataset.frame.vectors(column, "column")
+    (codes, levels), name = (
+        _subgroups(dataset, columns),
+        ", ".join(str(each.name) for each in columns),
+    )
     counted = np.concatenate([codes[fit.sample.rows[k]][kept] for k, kept in fit.kept.items()])
     present, sizes = np.unique(counted[counted >= 0], return_counts=True)
-    nobs = pd.Series(sizes, pd.Index([levels[code] for code in present], name=name))
+    nobs = pd.Series(sizes, levels[present])
     if not 0 < len(nobs) <= MAX_SUBGROUPS:
         raise MediationError(
             f"{name!r} has {len(nobs):,} values among the population's units; by() "
@@ -82,10 +90,30 @@ def by_subgroup(dataset: Dataset, fit: Fit, resampler: Resampler, column: Any) -
         "The models are those of the whole sample, so subgroups differ only through their "
         "mediators and covariates. To let the models differ, fit each subgroup on its own.",
     ]
+    if outside := [each.name for each in columns if each.name not in dataset.spec.predictors]:
+        notes.append(
+            f"{listing(outside)} is not in the model, so this shows differences in composition "
+            "only."
+        )
     if missing := int((counted < 0).sum()):
         notes.append(f"{missing:,} units with no value of {name} are left out.")
     inference = resampler.infer(replicator(fit), fit.estimate.values, "the subgroups")
     return SubgroupEffects(fit, inference, nobs, notes)
+
+
+def _subgroups(dataset: Dataset, columns: list[pd.Series]) -> tuple[Array, pd.Index]:
+    """Each row's combination of the columns, or -1 if one is missing, and the combinations."""
+    each = [dataset.align(column) for column in columns]
+    first, codes = distinct((x for x, _ in each), dataset.sample.nobs)
+    known = np.min([x for x, _ in each], axis=0) >= 0
+    kept, names = np.flatnonzero(known[first]), [str(column.name) for column in columns]
+    keys = [[levels[k] for k in x[first[kept]]] for x, levels in each]
+    index = (
+        pd.MultiIndex.from_arrays(keys, names=names)
+        if keys[1:]
+        else pd.Index(keys[0], name=names[0])
+    )
+    return np.where(known, kept.searchsorted(codes), -1), index
 
 
 def _equal(each: Inference) -> tuple[float, int, float]:

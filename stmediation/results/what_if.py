@@ -17,7 +17,7 @@ from stmediation.effects.policies import Policy
 from stmediation.errors import MediationError, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.report.summary import bootstrap_notes, estimand, population, treated_levels
+from stmediation.report.notes import bootstrap_notes, estimand, population, treated_levels
 from stmediation.results import units
 from stmediation.results.estimates import Estimates
 

@@ -38,6 +38,7 @@ def test_the_framing_acme_matches_r_mediation(framing):
     assert result.compare().params.linear_sem["indirect"] == pytest.approx(0.2330774, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_framing_with_a_probit_is_in_line_with_r_mediation(framing):
     model = stm.Mediation(f"cong_mesg ~ {FRAMING}", "emo", framing, outcome="probit")
     frame = model.fit(rng=0).summary_frame()[["estimate", "lower", "upper"]]
@@ -74,6 +75,7 @@ def test_a_block_of_indicators_has_one_row_whatever_its_base(data):
     same(first, second, 1e-7)
 
 
+@pytest.mark.slow
 def test_delta_method_errors_with_weights_and_clusters_agree_with_the_bootstrap():
     data = problems.clustered(1500, 0).data.assign(w=lambda d: 1 + d.index % 4)
     model = stm.Mediation("y ~ a", "m2 ~ m1", data, weights="w")

@@ -228,6 +228,7 @@ def test_patsys_spellings_and_pandas_accessors_work(data, term, plain):
     same(ours.transform(data), theirs.counterfactuals, 1e-7)
 
 
+@pytest.mark.slow
 def test_only_the_values_that_a_formula_uses_are_taken(data):
     class Job:
         power, lock = 2, None

@@ -41,6 +41,7 @@ def test_a_written_line_fixes_the_terms():
         assert list(point(data, dag="y ~ m").outcome_models[0].params.index) == ["Intercept", "m"]
 
 
+@pytest.mark.slow
 def test_a_curve_too_mild_for_the_search_enters_because_it_moves_the_effect(monkeypatch):
     def bias():
         cases = [bent.mild(2000, seed) for seed in range(30)]
@@ -55,6 +56,7 @@ def test_a_curve_too_mild_for_the_search_enters_because_it_moves_the_effect(monk
     assert bias() - targeted == pytest.approx(0.015, abs=0.009)
 
 
+@pytest.mark.slow
 def test_little_is_lost_where_the_line_is_true_and_the_groups_are_far_apart():
     errors = []
     for seed in range(40):

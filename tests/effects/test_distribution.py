@@ -4,10 +4,12 @@ import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import stmediation as stm
 from benchmarks import panels, worlds
+from stmediation.arrays import quantiles
 from tests.helpers import MAIN, point, prose, same, toy
 
 
@@ -17,6 +19,7 @@ def effects():
 
 
 @pytest.mark.parametrize(("model", "error"), [(worlds.SKEWED, 0.02), (worlds.EARNINGS, 0.035)])
+@pytest.mark.slow
 def test_quantile_effects_are_the_true_ones(model, error):
     levels = [0.1, 0.5, 0.9]
     truth = worlds.true_distribution(model, model.ranks(1_000_000, 1), lambda y: y.quantile(levels))
@@ -133,3 +136,16 @@ def test_it_uses_the_fits_resamples_and_can_be_pickled(result):
 def test_a_statistic_with_no_meaning_is_refused(data, formula, statistic, cause):
     with pytest.raises(stm.MediationError, match=cause):
         point(data, formula).distribution(statistic)
+
+
+@pytest.mark.slow
+def test_in_a_large_sample_of_cells_the_quantiles_are_those_of_reweighting():
+    rng, n = np.random.default_rng(0), 120_000
+    a = rng.integers(2, size=n)
+    school, years = rng.binomial(5, 0.4 + 0.1 * a), rng.integers(6, size=n)
+    y = 0.1 * school + 0.2 * (school == years) + (0.3 + 0.05 * school) * rng.normal(size=n)
+    data = pd.DataFrame({"a": a, "school": school, "years": years, "y": y})
+    effects = point(data, dag="years ~ school", outcome="ols").distribution(0.1, 0.9)
+    share = data.groupby(["school", "years"]).a.transform("mean")[a == 0].to_numpy()
+    ends = [quantiles(y[a == 0], w, np.array([0.1, 0.9])) for w in (share**0, share / (1 - share))]
+    np.testing.assert_allclose(effects.params.loc["indirect"], ends[1] - ends[0], atol=0.005)

@@ -243,3 +243,11 @@ def test_the_doubly_robust_estimator_refuses_mediators_that_give_the_treatment_a
         result = point(data.assign(skill=data.skill + 30 * data.a), FORMULA, "skill", **LINEAR)
     with pytest.raises(stm.MediationError, match="leave only"):
         result.compare("doubly_robust")
+
+
+def test_the_diagnostics_look_within_the_levels():
+    data = panels.firms(6000, 0).data
+    checks = point(data, "y ~ a | x | firm", DAG).diagnostics()
+    assert (checks.balance.after < checks.balance.before / 2).all()
+    with poor_overlap("The DAG", "The moved"):
+        assert point(data, "y ~ a | x | firm", "skill; senior").diagnostics().dag.flagged.all()

@@ -173,7 +173,7 @@ def test_a_dose_that_the_covariates_rule_out_warns_and_trimming_mends_it(data):
         ("y ~ continuous(d)", {"transport": "ot"}, "couples two groups"),
         ("y ~ continuous(firm) | 1 | I(firm * 2)", {}, "both the treatment"),
         ("y ~ a | continuous(c)", {}, "marks the treatment"),
-        ("y ~ arm", {}, "Name the control"),
+        ("y ~ arm", {}, "or only the control"),
         ("y ~ arm", {"control": "none", "treated": ["low", "none"]}, "different levels"),
         ("y ~ I(a + (c > 2.6))", {"control": 0}, "too small.*leave it out of treated="),
     ],

@@ -42,3 +42,11 @@ def test_a_spline_follows_a_curve_that_ols_misses():
     assert abs(point(data, dag="x1", outcome="spline").params["indirect"]) < 0.04
     with pytest.warns(stm.MediationWarning, match=POOR_MODEL):
         assert abs(point(data, dag="x1", outcome="ols").params["indirect"]) > 0.07
+
+
+def test_an_outcome_that_is_constant_in_one_group_is_refused_or_doubted(data):
+    data = data.assign(b=data.b * data.a)
+    with pytest.raises(stm.MediationError, match="constant in the control group"):
+        point(data, "b ~ a")
+    with pytest.warns(stm.MediationWarning, match="no mediator has an effect there"):
+        assert point(data, "b ~ a", outcome="ols").params.indirect == 0

@@ -161,6 +161,7 @@ def test_the_summary_and_the_figure_show_the_benchmarks(result):
         ("y ~ continuous(k) | c", {"trim": 0.01}),
     ],
 )
+@pytest.mark.slow
 def test_other_models_have_about_the_linear_ones_bias(formula, options):
     with poor_overlap("The outcome"):
         fits = [point(toy(1500), formula, "m", **(options | x)) for x in ({}, {"outcome": "ols"})]
@@ -183,3 +184,12 @@ def test_other_models_have_about_the_linear_ones_bias(formula, options):
 def test_bad_strengths_are_refused(result, options, message):
     with pytest.raises(stm.MediationError, match=message):
         result.sensitivity(**options)
+
+
+def test_a_benchmark_for_the_treatment_has_each_regressions_shares():
+    data = toy(800).drop(columns="w").assign(c=lambda d: d.c + d.a / 2)
+    result = point(data, "y ~ a | c", "m", population="all", **LINEAR)
+    found = result.sensitivity(treatment_r2=0.1, benchmark="c").benchmarks.loc["c"]
+    for label, given in {"total": "1", "direct": "m"}.items():
+        d = partial_r2(data, "a", given, "c")
+        same(found.treatment_r2[label], d / (1 - d))

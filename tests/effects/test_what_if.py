@@ -203,3 +203,14 @@ def test_paths_that_cannot_be_followed_are_refused(data):
             stm.MediationError, match="follows the DAG, which 'ot' transport ignores"
         ):
             method()
+
+
+def test_a_dummy_of_a_set_can_be_closed_and_a_zero_beside_a_one_says_nothing():
+    data = (data := toy()).join(pd.get_dummies(data.g).astype(int))
+    result = point(data, dag="green; red")
+    moved = result.intervene({"red": 0}).counterfactuals["control"]
+    assert not moved.red.any()
+    assert moved.green.equals(data.green[moved.index])
+    same(*(result.intervene(rule).params for rule in ({"red": 1}, {"red": 1, "green": 0})))
+    with pytest.raises(stm.MediationError, match="must stay exclusive"):
+        result.intervene({"red": lambda d: d.red})

@@ -87,6 +87,7 @@ def test_mistakes_are_named(data, formula, dag, message):
         stm.Mediation(formula, dag, data)
 
 
+@pytest.mark.slow
 def test_random_text_gives_a_model_or_a_mediation_error(data):
     pieces = (
         "m k g c a y 1 0 ~ ~ + + - * : ; | ( ) ^ ** 2 , C( I( bs( Q( df=4 ' \" ` # . -> { } [ é / %"

@@ -60,6 +60,7 @@ def test_covariate_terms_equal_columns_made_by_hand(data):
     same(point(data, "y ~ a | c + I(c^2)").params, point(made, "y ~ a | c + square").params)
 
 
+@pytest.mark.slow
 def test_the_callers_functions_work_in_workers(data):
     power = 2
 

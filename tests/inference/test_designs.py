@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from statsmodels.iolib.summary2 import summary_col
 
 import stmediation as stm
 from benchmarks import designs
@@ -144,6 +145,7 @@ def test_a_long_jackknife_of_tied_mediators_is_warned_of():
 
 
 @pytest.mark.parametrize("shock", [0, 1])
+@pytest.mark.slow
 def test_two_way_errors_are_statsmodels(shock):
     rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(1600), 40)
     data = toy(1600).assign(firm=firm, year=year, w=1)
@@ -226,3 +228,29 @@ def test_fits_that_differ_are_not_pooled(imputations, changes, design, message):
 def test_designs_that_cannot_be_followed_are_refused(survey, call, message):
     with pytest.raises(stm.MediationError, match=message):
         call(survey)
+
+
+def test_pooled_fits_take_the_jackknife_and_go_into_tables():
+    frames = [
+        toy().assign(y=lambda d, k=k: d.y + k * d.c / 9, firm=np.arange(400) % 30) for k in (0, 1)
+    ]
+    fits = [model(each).fit(n_boot=20, cluster="firm", rng=0) for each in frames]
+    pooled, each = stm.pool(fits), [x.summary_frame(method="jackknife").loc["total"] for x in fits]
+    variance = np.mean([x.std_err**2 for x in each]) + 1.5 * np.var(
+        [x.estimate for x in each], ddof=1
+    )
+    same(pooled.summary_frame(method="jackknife").std_err.total, np.sqrt(variance))
+    assert "2 imputations" in summary_col([pooled]).as_text()
+    with pytest.raises(stm.MediationError, match="t intervals"):
+        pooled.conf_int(method="bca")
+
+
+def test_rows_without_a_stratum_or_a_cluster_are_dropped(survey):
+    holed = survey.assign(
+        stratum=survey.stratum.mask(survey.index == 3), psu=survey.psu.mask(survey.index == 90)
+    )
+    fits = [
+        model(d).fit(n_boot=5, strata="stratum", cluster="psu", rng=0)
+        for d in (holed, holed.dropna())
+    ]
+    same(*(each.draws for each in fits))

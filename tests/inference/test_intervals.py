@@ -25,6 +25,7 @@ def test_intervals_equal_scipys_on_the_same_draws(method):
 
 
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
+@pytest.mark.slow
 def test_the_totals_interval_is_scipys_for_a_difference_in_means(method):
     data = toy(300).assign(y=lambda d: np.exp(d.y / 2))
     model = stm.Mediation("y ~ a", "m", data, transport="shift", outcome="ols")  # total = raw gap
@@ -52,7 +53,8 @@ def test_normal_and_bias_corrected_intervals_follow_their_formulas(result):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_p_is_below_alpha_exactly_when_the_interval_leaves_out_zero(method):
-    result = problems.null(300, 1).model().fit(n_boot=299, rng=0)
+    cluster = np.arange(300) % 40 if method == "jackknife" else None
+    result = problems.null(300, 1).model().fit(n_boot=299, cluster=cluster, rng=0)
     for alpha in np.linspace(0.02, 0.98, 49):
         frame = result.summary_frame(alpha, method).drop("share_mediated")
         assert ((frame.pvalue < alpha) == ((frame.lower > 0) | (frame.upper < 0))).all()

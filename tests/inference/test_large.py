@@ -24,6 +24,7 @@ LINEAR = {"outcome": "ols", "transport": "shift"}
         ("few", None, "linearised"),
     ],
 )
+@pytest.mark.slow
 def test_a_large_samples_errors_are_the_sandwichs(cluster, weights, scheme):
     rng, data = np.random.default_rng(0), problems.clustered(50_000, 0).data
     data = data.assign(w=rng.lognormal(0, 0.5, len(data)), many=data.school, few=data.school % 60)

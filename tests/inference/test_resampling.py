@@ -29,6 +29,7 @@ def test_the_printed_seed_gives_the_draws_again(data, rng):
     assert fit(data, 99, rng=result.seed).draws.equals(result.draws)
 
 
+@pytest.mark.slow
 def test_the_clustered_error_of_the_total_is_statsmodels():
     data = problems.clustered(1500, 0).data
     fitted = smf.ols("y ~ a", data).fit(cov_type="cluster", cov_kwds={"groups": data.school})

@@ -75,6 +75,7 @@ def test_a_result_can_be_pickled(data):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_the_run_and_leaves_no_workers():
     script = (
         "import signal, sys, stmediation as stm\n"

@@ -22,6 +22,7 @@ from stmediation.regression.folds import folds
 from tests.helpers import COMPAS, POOR_MODEL, point, poor_overlap, prose, same
 
 
+@pytest.mark.slow
 def test_the_default_forest_does_not_underfit_compas_as_a_shallow_one_does(compas):
     assert abs(point(compas, *COMPAS, outcome="forest").params["indirect"] + 0.09) < 0.008
     shallow = ensemble.RandomForestRegressor(max_features=1, max_depth=3)
@@ -48,8 +49,9 @@ def test_the_weights_follow_metadata_routing(data):
     with sklearn.config_context(enable_metadata_routing=True):
         routed = make_pipeline(LinearRegression().set_fit_request(sample_weight=True))
         result = point(data, weights="w", outcome=routed)
+        unset = LinearRegression().set_fit_request(sample_weight=None)
         with pytest.raises(stm.MediationError, match="set_fit_request"):
-            point(data, weights="w", outcome=make_pipeline(LinearRegression()))
+            point(data, weights="w", outcome=make_pipeline(unset))
     same(result.params, point(data, weights="w", outcome="ols").params, 1e-7)
 
 

@@ -5,10 +5,13 @@ import io
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.patches import FancyArrowPatch
+from matplotlib.path import Path
 
 import stmediation as stm
-from tests.helpers import point, same
+from tests.helpers import point, poor_overlap, same, toy
 
 matplotlib.use("Agg")
 KINDS = ["effects", "units", "transport", "dag", "overlap"]
@@ -64,7 +67,7 @@ def test_segments_join_units_to_their_counterfactuals(data, result):
 
 def test_the_dag_shows_each_contribution(result):
     texts = [text.get_text() for text in result.plot("dag").axes[0].texts]
-    assert f"k\n{result.params['indirect[k]']:.4f}" in texts
+    assert f"k   {result.params['indirect[k]']:.4f}" in texts
 
 
 @pytest.mark.parametrize(
@@ -87,3 +90,49 @@ def test_a_name_with_a_leading_underscore_stays_in_the_legend(data):
         "_a = 0",
         "_a = 1",
     ]
+
+
+def test_no_edge_of_the_dag_crosses_a_name_or_leaves_the_figure():
+    names = [f"mediator_{k}" for k in range(8)]
+    data = toy().join(pd.DataFrame(np.random.default_rng(1).normal(size=(400, 8)), columns=names))
+    dag = [f"{name} ~ {' + '.join(names[:k:2] or '1')}" for k, name in enumerate(names)]
+    figure = point(data, dag=dag, outcome="ols", transport="shift").plot("dag")
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    edges = [patch for patch in ax.patches if isinstance(patch, FancyArrowPatch)]
+    assert len(edges) == 1 + 2 * 8 + sum(len(names[:k:2]) for k in range(8))
+    for edge in edges:
+        curves = [
+            curve(np.linspace(0, 1, 50))
+            for curve, code in edge.get_path().iter_bezier()
+            if code != Path.CLOSEPOLY
+        ]
+        points = ax.transData.transform(np.vstack(curves))
+        assert ax.bbox.count_contains(points) == len(points)
+        assert not any(text.get_window_extent().count_contains(points) for text in ax.texts)
+
+
+def test_every_bar_is_named_and_binary_mediators_get_bars(data):
+    data = data.assign(job=(data.index % 23).map("job {:02}".format), union=data.b == 1)
+    with poor_overlap():
+        jobs, union = point(data, dag="job; union").plot("transport").axes
+    assert [label.get_text() for label in jobs.get_yticklabels()] == sorted(set(data.job))
+    assert [label.get_text() for label in union.get_yticklabels()] == ["False", "True"]
+    same(union.patches[1].get_width(), data.union[data.a == 0].mean())
+
+
+def test_the_axis_names_the_treatment(result):
+    assert result.plot().axes[0].get_xlabel().startswith("Effect on y of a = 1 against 0")
+
+
+def test_very_many_labels_and_mediators_are_summed_up_as_others(data):
+    data = data.assign(job=(data.index % 40).map("job {}".format))
+    data = data.join(pd.DataFrame(np.random.default_rng(1).normal(size=(400, 7))).add_prefix("x"))
+    with poor_overlap("'job' has no row"):
+        bars = point(data, dag="job").plot("transport").axes[0]
+    assert bars.get_yticklabels()[-1].get_text() == "11 others"
+    same(sum(bar.get_width() for bar in bars.containers[0]), 1)
+    effects = point(data, dag="; ".join(data.filter(like="x")), outcome="ols").distribution()
+    parts = [line.get_ydata() for line in effects.plot().axes[1].lines if "via" in line.get_label()]
+    assert len(parts) == 6
+    same(np.sum(parts, axis=0), effects.params.loc["indirect"])

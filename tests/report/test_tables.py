@@ -13,7 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.iolib.table import SimpleTable
 
 import stmediation as stm
-from tests.helpers import prose, toy
+from tests.helpers import MAIN, prose, toy
 
 ODD, FORMULA_LIKE = "a_b & <c> $5 {x} 100%", "=x"
 LONG = "a rather long name for a mediator that somebody copied from the questionnaire itself"
@@ -74,7 +74,7 @@ def test_numbers_keep_three_digits_at_any_scale(data, scale):
     lines = str(result).splitlines()
     cells = next(line for line in lines if line.startswith("total")).split()[1:]
     expected = result.summary_frame().loc["total"].iloc[[0, 1, 4, 5]]
-    np.testing.assert_allclose(np.array(cells, dtype=float)[[0, 1, 4, 5]], expected, rtol=5e-3)
+    np.testing.assert_allclose(np.array(cells)[[0, 1, 4, 5]].astype(float), expected, rtol=5e-3)
     assert max(map(len, lines)) == 80
 
 
@@ -110,14 +110,65 @@ def test_names_stay_text_in_csv(odd_reports):
         assert not [cell for cell in cells if re.match(r"[=@+(]|-\D", cell)]
 
 
-def test_summary_col_and_maketables_take_a_result(result):
-    estimate, error = result.params["indirect"], result.bse["indirect"]
-    text = summary_col([result, result], stars=True).as_text()
-    assert f"{estimate:.4f}***" in text
-    assert f"({error:.4f})" in text
-    table = maketables.ETable([result]).df.to_string()
-    assert f"{estimate:.3f}" in table
-    assert "400" in table
+@pytest.fixture(scope="module")
+def specifications():
+    data = toy().rename(columns={"y": "log_pay", "k": "k_%"}).assign(firm_id=np.arange(400) % 40)
+    models = (("log_pay ~ a", "m", None), ("log_pay ~ a | c | site", "`k_%` ~ m", "firm_id"))
+    return [stm.Mediation(f, dag, data).fit(n_boot=99, cluster=c, rng=0) for f, dag, c in models]
+
+
+def test_maketables_is_fit_to_publish(specifications):
+    table = maketables.ETable(specifications)
+    rows, last = table.df.droplevel(0), specifications[1]
+    names = ["Total effect", "Direct effect", "Indirect effect", "via m", "via k percent"]
+    assert list(rows.index[:6]) == [*names, "Share mediated"]
+    assert rows.iloc[2, 1].split() == [
+        f"{last.params.indirect:.3f}***",
+        f"({last.bse.indirect:.3f})",
+    ]
+    facts = [
+        "Observations",
+        "Population",
+        "Outcome model",
+        "Covariates",
+        "Fixed effects",
+        "Clustered by",
+    ]
+    assert rows.iloc[:, 1].loc[facts].tolist() == [
+        "400",
+        "control",
+        "ols (auto)",
+        "c",
+        "site",
+        "firm id",
+    ]
+    assert not re.search(r"[_%]|R\^2", re.sub(r"%\n", "", table.make(type="tex")))
+
+
+def test_summary_cols_stars_are_those_of_the_standard_errors(specifications):
+    table, last = summary_col(specifications, stars=True).tables[0], specifications[1]
+    assert list(table.index[:12:2]) == [*MAIN, "share_mediated", "indirect[m]", "indirect[k_%]"]
+    for label, z in last.tvalues.dropna().items():
+        stars = (abs(z) > np.array([1.645, 1.96, 2.576])).sum()
+        assert table.loc[label].iloc[1] == f"{last.params[label]:.4f}" + "*" * stars
+    assert table.loc["Clustered by"].tolist() == ["none", "firm id"]
+    assert last.pvalues.total == 0.01  # the floor of 99 replicates, which would give two stars
+
+
+def test_a_p_value_at_the_floor_prints_as_a_bound(result):
+    row = next(line for line in str(result).splitlines() if line.startswith("total"))
+    assert row.split()[4] == "<0.005"
+    assert "$<0.005$" in result.summary().as_latex()
+    assert "<0.001" in str(result.summary(method="normal"))
+
+
+def test_a_wide_latex_table_goes_on_in_a_second_panel(result):
+    variants = {f"the_variant_{k}": {"outcome": "ols"} for k in range(7)}
+    latex = result.compare(n_boot=0, **variants).summary().as_latex()
+    assert all(
+        latex.count(name.replace("_", r"\_") + " ") == 2 for name in variants
+    )  # and its note
+    assert re.findall(r"begin\{tabular\}\{(\w*)", latex) == ["lrrrr", "lrrrr"]
 
 
 def test_a_summary_can_be_edited_and_extended_as_statsmodels_can(result):

@@ -25,6 +25,7 @@ def test_another_transport_is_its_own_fit_and_differences_are_paired(result):
 
 
 @pytest.mark.parametrize("n_boot", [99, 250])
+@pytest.mark.slow
 def test_another_number_of_replicates_stays_paired(result, n_boot):
     same(result.compare("auto", n_boot=n_boot).differences.std_err, 0)
 
@@ -61,6 +62,7 @@ def test_a_variant_is_its_own_fit_on_the_same_resamples(data):
     assert "linear is the model with outcome='ols', weights='w'" in prose(table)
 
 
+@pytest.mark.slow
 def test_variants_with_other_mediators_stay_paired_and_line_up_by_label(result):
     def square(x):
         return x**2

@@ -73,6 +73,7 @@ def test_subgroups_average_the_unit_effects_on_the_same_resamples(result):
     assert "g = red" in prose(groups)
 
 
+@pytest.mark.slow
 def test_the_test_of_equality_finds_a_real_difference_and_not_a_false_one():
     data = toy(1500)
     data["k"] += 2 * data.a * (data.c > 0)
@@ -96,3 +97,16 @@ def test_without_a_bootstrap_everything_prints_and_leaves_the_inference_out(data
     assert result.draws.shape == (0, 7)
     with pytest.raises(stm.MediationError, match="needs bootstrap draws"):
         result.t_test("indirect = 0")
+
+
+def test_several_columns_give_their_combinations(data):
+    result = stm.Mediation("y ~ a", "m; g ~ m", data).fit(n_boot=99, rng=0)
+    groups, joined = result.by(["site", "b"]), result.by(data.site + data.b.astype(str))
+    same(groups.params["south", 1], joined.params["south1"])
+    same(groups.equality, joined.equality)
+    assert groups.nobs.index.names == ["site", "b"]
+    assert "'site', 'b' is not in the model, so this shows differences in composition" in prose(
+        groups
+    )
+    assert "composition" not in prose(result.by("g"))
+    same(groups.t_test("north, 0: direct").effect, groups.params["north", 0]["direct"])

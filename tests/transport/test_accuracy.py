@@ -24,6 +24,7 @@ def test_auto_meets_the_projects_accuracy_targets(problem, target):
 
 
 @pytest.mark.parametrize("problem", [problems.skewing, problems.fanning, problems.splitting])
+@pytest.mark.slow
 def test_auto_is_consistent_where_the_shape_changes(problem):
     # Even a kernel's rate, n^(-1/3) or better, more than halves the error over this range.
     assert error(problem, 32_000, [0, 1]) < error(problem, 1000) / 2

@@ -1,5 +1,6 @@
 """What the plots share: colours, figures and safe text."""
 
+import re
 import textwrap
 from typing import Any
 
@@ -15,11 +16,14 @@ PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#0
 BLUE, ORANGE, _, RED = PALETTE[:4]
 GROUP_COLOURS = {"control": BLUE, "treated": ORANGE}
 GREY = "#666666"
+_BREAKS = re.compile(r"(\s+|(?<=[^\W_]_))")  # a long name breaks after an underscore
 
 
 def plain(text: Any, width: int = 40) -> str:
     """Wrapped text that matplotlib will not read as mathematics, nor leave out of a legend."""
-    wrapped = textwrap.fill(str(text), width).replace("$", r"\$")
+    wrapper = textwrap.TextWrapper(width)
+    wrapper.wordsep_re = _BREAKS
+    wrapped = wrapper.fill(str(text)).replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 

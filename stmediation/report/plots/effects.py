@@ -34,7 +34,7 @@ def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure
         ax.set_yticks(range(len(labels)), names)
         return figure, _ruled(ax, len(labels)), list(labels)
     parts = [label for label in labels if label.startswith("indirect[")]
-    names = [plain(label.removeprefix("indirect[")[:-1], 32) for label in parts]
+    names = [plain(label.removeprefix("indirect[")[:-1], 26) for label in parts]
     order = ["indirect", *parts, "direct", "total"]
     lines = max(name.count("\n") + 1 for name in names)
     figure, ax = panel(ax, 7, 1.2 + max(height, 0.19 * lines) * len(order))
@@ -71,7 +71,7 @@ def plot_effects(
         y = np.arange(len(order)) + (k - (len(frames) - 1) / 2) * 0.75 / len(frames)
         ax.hlines(y, rows.lower, rows.upper, color=colour)
         marker = _MARKERS[k % len(_MARKERS)]
-        ax.plot(rows.estimate, y, marker, color=colour, markersize=5, label=plain(name, 24))
+        ax.plot(rows.estimate, y, marker, color=colour, markersize=5, label=plain(name, 44))
     intervals = any(frame.lower.notna().any() for frame in frames.values())
     level = f", with {100 * (1 - alpha):g}% intervals" if intervals else ""
     title = (
@@ -81,12 +81,14 @@ def plot_effects(
     )
     ax.set_xlabel(plain(title + level, 50))
     if len(frames) > 1:
-        legend_above(ax, min(len(frames), 4))
+        legend_above(ax, max(min(56 // (max(map(len, frames)) + 6), len(frames)), 1))
     return figure
 
 
 def plot_units(fit: Fit, ax: Axes | None) -> Figure:
-    figure, ax, order = _rows(list(fit.estimate.values), ax, 0.6)
+    figure, ax, order = _rows(
+        list(fit.estimate.values), ax, min(0.6, 10 / len(fit.estimate.values))
+    )
     groups = [
         (fit.unit_effects(moved), moved.units.weights * fit.kept[k])
         for k, moved in fit.population.items()

@@ -1,89 +1,91 @@
-"""The DAG in layers, with each mediator's contribution."""
+"""The DAG, with each mediator's contribution.
 
-from typing import Any
+The mediators are in one column, in their order, so that no edge need cross a name: the treatment's
+come in from the left, the outcome's leave to the right, and their own curve round the right.
+"""
 
-import networkx as nx
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
 
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
 from stmediation.report.plots.canvas import BLUE, GREY, ORANGE, panel, plain
 from stmediation.report.tables.cells import scaled_to
 
-_BENDS = (0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
+Point = tuple[float, float]  # in inches, with y downward
+_LETTER, _LINE, _PAD, _LIGHT = 0.075, 0.16, 0.09, "#A8A8A8"
 
 
-def _bend(start: Any, end: Any, others: Any) -> float:
-    """The least curvature that takes an edge clear of the other nodes. Places are in inches."""
-    t, span = np.linspace(0, 1, 41)[:, None], end - start
-    clearance = []
-    for bend in _BENDS:
-        control = (start + end) / 2 + bend * np.array([span[1], -span[0]])
-        curve = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
-        apart = (np.abs(curve[:, None] - others) / (0.7, 0.4)).max(axis=2)
-        clearance.append(min(apart.min(initial=1.0), 1.0))
-    return _BENDS[int(np.argmax(clearance))]
+def _size(texts: list[str]) -> Point:
+    """Half the width and the height of a box that holds any of these."""
+    lines = [text.split("\n") for text in texts]
+    width = max(len(line) for each in lines for line in each) * _LETTER
+    return width / 2 + 1.5 * _PAD, max(map(len, lines)) * _LINE / 2 + _PAD / 1.5
+
+
+def _box(ax: Axes, text: str, at: Point, size: Point, colour: str) -> None:
+    corner, style = (at[0] - size[0], at[1] - size[1]), "round,pad=0,rounding_size=0.06"
+    ax.add_patch(
+        FancyBboxPatch(corner, 2 * size[0], 2 * size[1], style, fc="white", ec=colour, lw=1.4)
+    )
+    ax.text(*at, text, ha="center", va="center", fontsize=9)
+
+
+def _edge(ax: Axes, points: list[Point], codes: list[object], colour: str) -> None:
+    path = Path(points, [Path.MOVETO, *codes])  # type: ignore[arg-type]
+    arrow = FancyArrowPatch(path=path, arrowstyle="-|>", mutation_scale=9, color=colour, lw=0.9)
+    ax.add_patch(arrow).set_zorder(1 + (colour != _LIGHT))
 
 
 def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
-    sample, size = fit.sample, len(fit.sample.parents)
-    graph = nx.DiGraph()  # the mediators by number, then the treatment and the outcome
-    graph.add_edges_from([*((size, j) for j in range(size)), (size, size + 1)])
-    graph.add_edges_from((j, size + 1) for j in range(size))
-    graph.add_edges_from((p, j) for j, parents in enumerate(sample.parents) for p in parents)
-    layers = [sorted(layer) for layer in nx.topological_generations(graph)]
-    effects = fit.estimate.values
+    sample, effects = fit.sample, fit.estimate.values
     parts = [sum(effects[f"indirect[{name}]"] for name in v.names) for v in sample.mediators]
     number = scaled_to([*(effects[label] for label in MAIN), *parts])
     texts = [
-        f"{plain(variable.name, 16)}\n{number(part)}"
-        for variable, part in zip(sample.mediators, parts, strict=True)
+        f"{plain(v.name, 24)}   {number(x)}" for v, x in zip(sample.mediators, parts, strict=True)
     ]
-    texts += [plain(sample.treatment, 16), plain(sample.outcome.name, 16)]
-    step = 0.6 + 0.17 * max(text.count("\n") + 1 for text in texts)
-    place = np.zeros((size + 2, 2))
-    for x, layer in enumerate(layers):
-        for y, node in enumerate(layer):
-            # Mediators zigzag above the direct edge, so that few edges run through a node.
-            raised = step * (len(layer) - y + 0.5 * (x % 2)) if node < size else 0
-            place[node] = 1.9 * x, raised
-    width, height = place.max(axis=0) + np.array([1.8, step + 0.6])
-    figure, ax = panel(ax, width, height + 0.4)
-    boxes = []
-    for node, text in enumerate(texts):
-        colour = BLUE if node < size else ORANGE
-        box = {
-            "boxstyle": "round,pad=0.4",
-            "facecolor": "white",
-            "edgecolor": colour,
-            "linewidth": 1.5,
-        }
-        x, y = place[node]
-        # Once under the edges, which end at its outline as drawn, and once over those that pass.
-        for z in (5, 3):
-            label = ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=box, zorder=z)
-        boxes.append(label)
-    for parent, child in graph.edges:
-        strong = max(parent, child) < size or min(parent, child) >= size
-        bend = _bend(place[parent], place[child], np.delete(place, [parent, child], axis=0))
-        arrow = ax.annotate(
-            "",
-            tuple(place[child]),
-            tuple(place[parent]),
-            arrowprops={
-                "arrowstyle": "-|>",
-                "color": "black" if strong else "#B0B0B0",
-                "connectionstyle": f"arc3,rad={bend}",
-                "patchA": boxes[parent].get_bbox_patch(),
-                "patchB": boxes[child].get_bbox_patch(),
-            },
+    cause, outcome = plain(sample.treatment, 16), plain(sample.outcome.name, 16)
+    (half, tall), ends = _size(texts), _size([cause, outcome])
+    edges = [(p, j) for j, parents in enumerate(sample.parents) for p in parents]
+    bulges = [0.15 + 0.3 * (j - p) ** 0.6 for p, j in edges]
+    left, right = -half - max(0.8, ends[0]), half + max(0.8, ends[0], *(b + 0.2 for b in bulges))
+    rows = [ends[1] + 0.5 + tall + k * (2 * tall + 0.16) for k in range(len(texts))]
+    limits = (left - ends[0] - 0.1, right + ends[0] + 0.1), (rows[-1] + tall + 0.1, -ends[1] - 0.2)
+    figure, ax = panel(ax, limits[0][1] - limits[0][0] + 0.1, limits[1][0] - limits[1][1] + 0.45)
+    elbow, turn = [Path.LINETO, Path.CURVE3, Path.CURVE3, Path.LINETO], 0.15
+    for text, y in zip(texts, rows, strict=True):
+        _box(ax, text, (0, y), (half, tall), BLUE)
+        _edge(
+            ax,
+            [(left, ends[1]), (left, y - turn), (left, y), (left + turn, y), (-half, y)],
+            [*elbow],
+            _LIGHT,
         )
-        arrow.set_zorder(4)
-    ax.text(place[-1, 0] / 2, -0.12, f"direct {number(effects['direct'])}", ha="center", va="top")
+        _edge(
+            ax,
+            [(half, y), (right - turn, y), (right, y), (right, y - turn), (right, ends[1])],
+            [*elbow],
+            _LIGHT,
+        )
+    for (parent, child), bulge in zip(edges, bulges, strict=True):
+        start, end = rows[parent] + tall / 2, rows[child] - tall / 2
+        points = [(half, start), (half + bulge, start), (half + bulge, end), (half, end)]
+        _edge(ax, points, [Path.CURVE4] * 3, "black")
+    for text, x in ((cause, left), (outcome, right)):
+        _box(ax, text, (x, 0), ends, ORANGE)
+    _edge(ax, [(left + ends[0], 0), (right - ends[0], 0)], [Path.LINETO], "black")
+    ax.text(
+        (left + right) / 2,
+        -0.05,
+        f"direct {number(effects['direct'])}",
+        ha="center",
+        va="bottom",
+        fontsize=9,
+    )
     title = f"indirect {number(effects['indirect'])} ({fit.options.attribution} attribution)"
-    ax.set_title(title, color=GREY, fontsize="medium")
-    ax.set(xlim=(-0.9, width - 0.9), ylim=(-0.6, height - 0.6))
+    ax.set_title(title, color=GREY, fontsize=9)
+    ax.set(xlim=limits[0], ylim=limits[1])
     ax.set_axis_off()
     return figure

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from stmediation.arrays import Array, quantiles, thin
+from stmediation.arrays import Array, midpoints, quantiles, thin
+from stmediation.data.columns import decode
 from stmediation.data.variables import Variable
 from stmediation.diagnostics.balance import target
 from stmediation.effects.estimator import Fit
@@ -26,18 +27,41 @@ from stmediation.report.plots.canvas import (
 
 _SEGMENTS = 60
 _POINTS = 1000
+_MOST_BARS = 30
 Series = tuple[Array, Array, str, str]  # values, weights, colour and name
 
 
 def _bars(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
-    shown = list(variable.shown)
-    for k, (x, weights, colour, name) in enumerate(series):
-        shares = np.bincount(x.astype(np.intp), weights, len(shown))[shown] / weights.sum()
-        ax.barh(np.arange(len(shown)) + (k - 1) * 0.27, shares, 0.27, color=colour, label=name)
-    ticks = thin(len(shown), 12)
-    ax.set_yticks(ticks, [plain(variable.levels[shown[k]], 16) for k in ticks])
-    ax.invert_yaxis()
+    """Of very many labels the commonest are drawn, and the others as one."""
+    values = np.array(variable.pair or variable.shown, dtype=float)
+    labels, order = list(decode(values, variable)), np.argsort(values)
+    shares = np.array(
+        [
+            np.bincount(order[midpoints(values[order]).searchsorted(x)], w, len(values)) / w.sum()
+            for x, w, _, _ in series
+        ]
+    )
+    if len(values) > _MOST_BARS:
+        kept = np.sort(np.argsort(-shares.sum(axis=0), kind="stable")[: _MOST_BARS - 1])
+        shares = np.column_stack([shares[:, kept], 1 - shares[:, kept].sum(axis=1)])
+        labels = [*(labels[k] for k in kept), f"{len(values) - len(kept)} others"]
+    for k, (_, _, colour, name) in enumerate(series):
+        ax.barh(
+            np.arange(len(labels)) + (k - (len(series) - 1) / 2) * 0.27,
+            shares[k],
+            0.27,
+            color=colour,
+            label=name,
+        )
+    ax.set_yticks(range(len(labels)), [plain(label, 22) for label in labels], fontsize="small")
+    ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.set_xlabel("share")
+
+
+def _height(variable: Variable) -> float:
+    """A panel's, in inches."""
+    lines = [plain(label, 22).count("\n") + 1 for label in variable.levels[:_MOST_BARS]]
+    return max(2.2, 0.9 + len(lines) * (0.02 + 0.15 * max(lines, default=1)))
 
 
 def _histograms(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
@@ -63,14 +87,17 @@ def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
         len(moves) > 1,
     )
     if len(panels) == 1:
-        figure, ax = panel(ax, 6, 3.6)
+        figure, ax = panel(ax, 6, max(3.6, _height(sample.variables[0])))
         axes = [ax]
     else:
         one_panel(len(panels) * (ax is not None))
         across = min(len(moves), 4) if both else 2 if len(panels) in (2, 4) else 3
-        down = math.ceil(len(panels) / across)
-        figure = plt.figure(figsize=(3.4 * across, 0.5 + 2.6 * down), layout="constrained")
-        axes = [figure.add_subplot(down, across, k + 1) for k in range(len(panels))]
+        across = 4 if len(panels) > 12 and not both else across
+        heights = [_height(sample.variables[j]) for j, *_ in panels]
+        heights = [max(heights[k : k + across]) for k in range(0, len(panels), across)]
+        figure = plt.figure(figsize=(3.3 * across, 0.5 + sum(heights)), layout="constrained")
+        grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
+        axes = [figure.add_subplot(grid[k]) for k in range(len(panels))]
     for ax, (j, own, other) in zip(axes, panels, strict=True):
         moved, view, variable = fit.population[own], moves[own, other], sample.variables[j]
         series = [
@@ -80,7 +107,7 @@ def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
         if not sample.continuous:  # for a dose no rows show the target
             colour, name = group_style(view.sample, other)
             series.append((*target(view, own, j), colour, "target" if sample.several else name))
-        (_bars if variable.levels else _histograms)(ax, variable, series)
+        (_bars if variable.levels or variable.pair else _histograms)(ax, variable, series)
         direction = f", {own} to {other}" * both
         ax.set_title(plain(variable.name + direction, 34), fontsize="medium")
         tidy(ax)

@@ -9,7 +9,7 @@ from stmediation.data.sample import OBSERVED
 from stmediation.diagnostics.overlap import OverlapCheck, propensities
 from stmediation.effects.doses import DoseOverlap
 from stmediation.effects.estimator import Fit
-from stmediation.report.plots.canvas import group_style, panel, plain, tidy
+from stmediation.report.plots.canvas import group_style, legend_above, panel, plain, tidy
 
 
 def _propensities(fit: Fit, ax: Axes) -> None:
@@ -34,7 +34,7 @@ def _distances(fit: Fit, ax: Axes) -> None:
         ax.axvline(found.radius, color=colour, linestyle=":", linewidth=1)
     ax.set_xlabel("Distance to the group's nearest row\n(dotted: the edge of its support)")
     ax.set_ylabel("cumulative share")
-    ax.legend(frameon=False, loc="lower right")
+    legend_above(ax, 1)
     tidy(ax)
 
 

@@ -40,6 +40,13 @@ def fixed(value: float, decimals: int = 3) -> Number:
     return Number(f"{value:z.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}")
 
 
+def pvalue(value: float, least: float = 0.0) -> Number:
+    """As a bound, if it is the `least` that the draws can give, or would print as zero."""
+    if value <= max(least * (1 + 1e-9), 0.0005):
+        return Number(f"<{max(math.ceil(1000 * least - 1e-9), 1) / 1000:.3f}")
+    return fixed(value)
+
+
 def count(value: int) -> Number:
     return Number(value)
 

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.effects.estimands import SHARE, is_label
-from stmediation.report.tables.cells import Number, StandardError, fixed, scaled_to
+from stmediation.report.tables.cells import Number, StandardError, fixed, pvalue, scaled_to
 from stmediation.report.tables.report import Table
 
 
@@ -24,14 +23,14 @@ def _shares(index: pd.Index) -> Array:
     return np.array([is_label(label, SHARE) for label in index], dtype=bool)
 
 
-def inference_table(frame: pd.DataFrame, alpha: float, title: str = "", df: Any = np.inf) -> Table:
+def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
     """A summary frame as statsmodels prints coefficients. Without errors, the estimates alone."""
     formats = _formats(frame[["estimate"]].assign(error=frame.std_err.mask(_shares(frame.index))))
     header = [
         "",
         "coef",
         "std err",
-        "z" if np.isinf(df).all() else "t",
+        "z" if math.isinf(frame.attrs["df"]) else "t",
         "p-value",
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
@@ -41,7 +40,7 @@ def inference_table(frame: pd.DataFrame, alpha: float, title: str = "", df: Any 
         frame.index, frame.to_numpy(), strict=True
     ):
         number = formats(label)
-        tests = fixed(z), fixed(p)
+        tests = fixed(z), pvalue(p, frame.attrs["least_pvalue"])
         rows.append([label, number(estimate), number(error), *tests, number(lower), number(upper)])
     width = len(header) if frame.std_err.notna().any() else 2
     return Table(header[:width], [row[:width] for row in rows], title=title)

@@ -1,63 +1,15 @@
-"""Tables as LaTeX, HTML and CSV, with the users' text escaped for each.
+"""Tables as HTML and CSV, with the users' text escaped for each.
 
-statsmodels lays out the HTML. Its LaTeX and CSV would undo the escaping, or leave it out.
+statsmodels lays out the HTML. Its CSV would leave the escaping out.
 """
 
 import csv
 import html
 import io
-import re
 
 from statsmodels.iolib.table import SimpleTable
 
 from stmediation.report.tables.cells import Grid, Number, StandardError
-
-_LATEX = str.maketrans(
-    {
-        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-    }
-)
-_LONG_CELL = 45
-
-
-def _latex(cell: str) -> str:
-    if isinstance(cell, Number):
-        number = re.sub(r"e([+-]\d+)", lambda m: rf"\times10^{{{int(m[1])}}}", cell)
-        number = f"${number}$" if number != cell or cell.startswith("-") else number
-        return f"({number})" if cell and isinstance(cell, StandardError) else number
-    text = re.sub(r"-(?=-)", "-{}", cell.translate(_LATEX))
-    # After the \\ that ends a row, a bracket or a star would be read as its argument.
-    return re.sub(r"^\s*[\[*]", lambda m: "{}" + m[0], text)
-
-
-def latex_tabular(grid: Grid) -> str:
-    def line(row: list[str]) -> str:
-        return " & ".join(map(_latex, row)) + r" \\"
-
-    columns = "".join(
-        r"p{0.35\linewidth}" if any(len(row[k]) > _LONG_CELL for row in grid.rows) else side
-        for k, side in enumerate(grid.align)
-    )
-    header = [line(grid.header), r"\midrule"] if grid.header else []
-    body = [r"\toprule", *header, *map(line, grid.rows), r"\bottomrule"]
-    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"])
-
-
-def as_latex(grids: list[Grid], notes: list[str]) -> str:
-    parts = []
-    for grid in grids:
-        title = rf"\textbf{{{_latex(grid.title)}}}\par\smallskip" + "\n" if grid.title else ""
-        parts.append(title + latex_tabular(grid))
-    lines = [r"\begin{center}", "\n\\par\\medskip\n".join(parts), r"\end{center}"]
-    lines += [rf"{{\footnotesize\noindent {_latex(note)}\par}}" for note in notes]
-    return "\n".join(lines)
 
 
 def _html(text: str) -> str:

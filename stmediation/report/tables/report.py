@@ -9,7 +9,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from stmediation.report.tables import markup, text
+from stmediation.report.tables import latex, markup, text
 from stmediation.report.tables.cells import Grid, Number, one_line
 
 _NUMBER = re.compile(r"-?\d+\.?\d*(e[+-]\d+)?")
@@ -45,9 +45,7 @@ class Table(SimpleTable):  # type: ignore[misc]
         return text.as_text([grid_of(self)], [])
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        return (
-            markup.as_latex([grid_of(self)], []) if center else markup.latex_tabular(grid_of(self))
-        )
+        return latex.as_latex([grid_of(self)], []) if center else latex.tabular(grid_of(self))
 
     def as_html(self, **options: Any) -> str:
         return markup.as_html([grid_of(self)], [])
@@ -98,7 +96,7 @@ class Report(Summary):  # type: ignore[misc]
 
     def as_latex(self) -> str:
         """LaTeX, which needs the booktabs package."""
-        return markup.as_latex(*self._parts())
+        return latex.as_latex(*self._parts())
 
     def as_html(self) -> str:
         """HTML tables."""

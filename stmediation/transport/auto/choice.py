@@ -24,8 +24,6 @@ _MOST_COUNT_VALUES = 300
 # A law is kept unless a later one is clearly better. The loss does not see the tilt's good tails.
 _TIED_FIRST = ("marginal", "atoms", "tilt", "counts", "smooth", "warped")
 _SMOOTH_FIRST = ("marginal", "atoms", "smooth", "warped", "tilt", "counts")
-# An outcome's quantiles are estimates themselves, so the scale that its likelihood favours leads.
-_WARPED_FIRST = ("marginal", "atoms", "warped", "smooth", "tilt", "counts")
 _LEVELS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _FOLDS = 3
 _BRACKET_ROWS = 300  # for each regressor, which is about twenty for each coefficient
@@ -102,8 +100,7 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
         return [_choose([data], [menu])[0] for data, menu in pairs]
     heavy = any(data.heaped for data in groups)
     offered = {name for menu in menus for name in menu}
-    order = _TIED_FIRST if heavy else _WARPED_FIRST if groups[0].last else _SMOOTH_FIRST
-    names = [name for name in order if name in offered]
+    names = [name for name in (_TIED_FIRST if heavy else _SMOOTH_FIRST) if name in offered]
     if len(names) == 1:
         return [menu[names[0]](data) for data, menu in pairs]
     trials = [data.few(_TRIAL_EFFORT) for data in groups]
@@ -112,7 +109,9 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
         models.append({name: build(trial) for name, build in menu.items()})
         loss = {name: _held_out_loss(model, trial) for name, model in models[-1].items()}
         losses.append([loss[name if name in menu else "smooth"] for name in names])
-    best = names[_clearly_least(np.hstack(losses))]
+    # An outcome's quantiles are the estimates themselves, so no smooth law has a head start.
+    evidence = 0.0 if groups[0].last and not heavy else _EVIDENCE
+    best = names[_clearly_least(np.hstack(losses), evidence)]
     chosen = []
     for (data, menu), trial, tried in zip(pairs, trials, models, strict=True):
         name = best if best in menu else "smooth"
@@ -120,12 +119,12 @@ def _choose(groups: Sequence[NodeData], menus: Sequence[Menu]) -> list[NumericMo
     return chosen
 
 
-def _clearly_least(losses: Array) -> int:
+def _clearly_least(losses: Array, evidence: float) -> int:
     """The first row of losses, unless a later one is clearly lower."""
     best = 0
     for k in range(1, len(losses)):
         gain = losses[best] - losses[k]
-        chance = _EVIDENCE * len(losses) * gain.std() / np.sqrt(len(gain))
+        chance = evidence * len(losses) * gain.std() / np.sqrt(len(gain))
         if gain.mean() > chance:
             best = k
     return best
