@@ -165,10 +165,10 @@ class Mediation:
             The number of workers, as in joblib. The draws do not depend on it.
         progress : bool, optional
             Show a progress bar. By default only on long work in a terminal or a notebook.
-        bootstrap : {"auto", "full", "fast"}
+        bootstrap : {"auto", "full", "fast", "jackknife"}
             "full" refits everything on every resample. "fast" gives the same errors from rescaled
             subsamples or linearised replicates, if the sample allows it. "auto" does so from
-            50,000 rows.
+            50,000 rows. "jackknife" leaves out each of a few clusters instead.
 
         Returns
         -------
@@ -190,7 +190,8 @@ class Mediation:
                     warnings = warnings_of(fit, dataset.spec)
             for warning in warnings:  # before the long work, so that the user can stop it
                 warn(warning)
-            inference = resampler.infer(replicator(fit), point, "the bootstrap")
+            title = "the fit" if scheme.whole else "the bootstrap"
+            inference = resampler.infer(replicator(fit), point, title)
         return MediationResult(self, dataset, fit, resampler, inference, warnings)
 
 

@@ -110,13 +110,17 @@ def read_doses(
     else:
         values = [control, *(treated if _is_list(treated) else [treated])]
         values = [x.item() if isinstance(x, np.generic) else x for x in values]
-        if wrong := [
-            x for x in values if not (isinstance(x, numbers.Real) and low <= float(x) <= high)
-        ]:
-            raise MediationError(
-                f"{listing(wrong)} is outside the range of the treatment {name!r}. Give control= "
-                f"and treated= numbers from {low:g} to {high:g}."
-            )
+        for x in values:
+            if not isinstance(x, numbers.Real) or not low <= float(x) <= high:
+                problem = (
+                    "outside the range"
+                    if isinstance(x, numbers.Real)
+                    else "not a number, as are the values"
+                )
+                raise MediationError(
+                    f"{x!r} is {problem} of the treatment {name!r}. Give control= and treated= "
+                    f"numbers from {low:g} to {high:g}."
+                )
         # A grid from np.linspace has values such as 0.30000000000000004, which would be labels.
         values = [float(f"{x:.12g}") if isinstance(x, float) else x for x in values]
         pairs = _pairs(values[0], values[1:], named=_is_list(treated))

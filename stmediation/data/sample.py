@@ -32,6 +32,9 @@ class Shifted:
     def __str__(self) -> str:
         return f"observed {self.by:+g}" if self.by else "observed"
 
+    def __repr__(self) -> str:
+        return repr(str(self))  # as it is typed, in a message that lists the levels
+
 
 OBSERVED = Shifted(0)  # the one group that a continuous treatment has
 

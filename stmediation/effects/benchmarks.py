@@ -26,6 +26,7 @@ from stmediation.regression.basis import Basis
 
 def variables_of(sample: Sample, name: Any) -> set[int]:
     """The covariate of this name, and the terms that were computed from it."""
+    name = re.sub(r"^C\(([^(),]*)\)$", r"\1", name) if isinstance(name, str) else name
     names = {i: sample.variables[i].name for i in sample.covariates}
     word = re.compile(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])")
     exact = {i for i, each in names.items() if each == name}

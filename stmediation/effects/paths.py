@@ -114,7 +114,7 @@ class Along:
     def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
         # Only the edges into this node and its ancestors matter, so other paths may share it.
         edges = frozenset(edge for edge in self.edges if edge[1] <= node + 1)
-        if (key := (edges, self.reference, node)) not in moved.known:
+        if (key := (edges, self.reference, self.other, node)) not in moved.known:
             inputs = moved.walk(World(self.seen_by(node + 1)[:node], None))
             level = self.other if (0, node + 1) in edges else self.reference
             moved.known[key] = moved.follow(level, node, inputs)

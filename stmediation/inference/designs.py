@@ -13,11 +13,12 @@ from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count, warn
 from stmediation.inference.large import KINDS, choose_scheme
 from stmediation.inference.resampler import doubt_of_jackknife
-from stmediation.inference.schemes import MAX_REPLICATES, Scheme
-from stmediation.inference.surveys import RaoWu, read_replicates, read_strata
+from stmediation.inference.schemes import MAX_REPLICATES, MOST_LEFT_OUT, Jackknife, Scheme
+from stmediation.inference.surveys import RaoWu, StratifiedJackknife, read_replicates, read_strata
 from stmediation.inference.two_way import TwoWay
 
 USUAL_REPLICATES = 1000
+_TWO_WAY_DRAWS = 6  # two for each of its three variances
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class SamplingDesign:
 
     def __post_init__(self) -> None:
         check_count("n_boot", self.n_boot, 0, MAX_REPLICATES)
-        check_choice("bootstrap", self.bootstrap, KINDS)
+        check_choice("bootstrap", self.bootstrap, (*KINDS, "jackknife"))
         others = {
             "cluster": self.cluster is not None,
             "strata": self.strata is not None,
@@ -45,6 +46,11 @@ class SamplingDesign:
                 f"out {' and '.join(f'{name}=' for name, given in others.items() if given)}."
             )
 
+        if self.bootstrap == "jackknife" and (others["n_boot"] or not others["cluster"]):
+            raise MediationError(
+                "The jackknife has one replicate for each cluster. Pass cluster=, and no n_boot=."
+            )
+
     def applied(self, dataset: Dataset) -> Dataset:
         """The dataset with its clusters and strata, and without the rows that lack them."""
         frame = dataset.frame
@@ -52,7 +58,17 @@ class SamplingDesign:
         if len(dimensions) > 2:
             raise MediationError(f"cluster takes one column or two; got {len(dimensions)}.")
         cluster, second = [*dimensions, None, None][:2]
-        strata = None if self.strata is None else frame.vector(self.strata, "strata")
+        strata, *more = [None] if self.strata is None else frame.vectors(self.strata, "strata")
+        if more:
+            raise MediationError(
+                "strata takes one column. Combine them, with groupby(...).ngroup()."
+            )
+        if second is not None and (
+            self.bootstrap == "jackknife" or 0 < self.n_boot < _TWO_WAY_DRAWS
+        ):
+            raise MediationError(
+                f"Two-way clusters need the bootstrap, with n_boot={_TWO_WAY_DRAWS} or far more."
+            )
         if strata is not None and second is not None:
             raise MediationError(
                 "Two-way clusters do not lie within strata. Pass one or the other."
@@ -71,13 +87,13 @@ class SamplingDesign:
         sample, given, count = dataset.sample, dataset.selection, int(self.n_boot)
         if self.replicates is not None:
             scheme = read_replicates(self.replicates, dataset)
-            if scheme.option.method == "jk1" and (
-                doubt := doubt_of_jackknife(sample, scheme.count)
-            ):
+            if scheme.leaves_out and (doubt := doubt_of_jackknife(sample, scheme.count)):
                 warn(doubt)
             return scheme
         if given.cluster is not None:
             _check_clusters(sample)
+        if self.bootstrap == "jackknife":
+            return _jackknife(dataset, seed)
         if given.strata is not None:
             return RaoWu(count, seed, read_strata(dataset))
         if given.second is not None and sample.clusters is not None:
@@ -92,6 +108,19 @@ class SamplingDesign:
         ):
             warn(text)
         return choose_scheme(sample, self.bootstrap, count, seed)
+
+
+def _jackknife(dataset: Dataset, seed: int) -> Scheme:
+    size = len(np.unique(np.asarray(dataset.sample.clusters)))
+    strata = None if dataset.selection.strata is None else read_strata(dataset)
+    if (units := len(strata.of_slot) if strata else size) > MOST_LEFT_OUT:
+        raise MediationError(
+            f"The jackknife is for up to {MOST_LEFT_OUT} clusters; got {units:,}. Use the "
+            "bootstrap."
+        )
+    if doubt := doubt_of_jackknife(dataset.sample, units):
+        warn(doubt)
+    return StratifiedJackknife(units, seed, strata) if strata else Jackknife(units, seed)
 
 
 def _nested(cluster: pd.Series, strata: pd.Series) -> pd.Series:
@@ -123,5 +152,5 @@ def few_clusters(sample: Sample) -> str | None:
     return (
         f"There are few clusters: {sample.cluster_name!r} has {total:,}, and {counts[least]:,} "
         f"hold rows of {sample.describe(least)}. The bootstrap's intervals are likely too narrow: "
-        "use conf_int(method='jackknife'), or the same in summary()."
+        "use conf_int(method='jackknife'), or for every table and test fit(bootstrap='jackknife')."
     )

@@ -133,7 +133,7 @@ class Inference:
             return self, method
         if not is_usual(method):
             raise MediationError(
-                f"{METHODS[method].capitalize()} intervals have no meaning with "
+                f"The {METHODS[method]} intervals have no meaning with "
                 f"{self.scheme.describe('clusters')}, which do not vary as the estimate does. "
                 "Leave out method= for t intervals."
             )

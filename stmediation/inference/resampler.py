@@ -15,7 +15,7 @@ from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.inference.intervals import Inference, LeaveOut
 from stmediation.inference.large import Subsamples
 from stmediation.inference.runner import Job, Replicates, flatten, run
-from stmediation.inference.schemes import Scheme
+from stmediation.inference.schemes import Jackknife, Scheme
 from stmediation.inference.surveys import Given, RaoWu, StratifiedJackknife
 from stmediation.inference.two_way import TwoWay
 
@@ -122,7 +122,7 @@ class Resampler:
 
     def _no_jackknife(self) -> str:
         """Why its intervals cannot be had, if so."""
-        if not self.scheme.percentiles:
+        if not self.scheme.percentiles and not isinstance(self.scheme, Jackknife):
             return f"The jackknife does not follow {self.drawn}. Leave out method=."
         if isinstance(self.scheme, RaoWu) and not isinstance(self._leave_out, StratifiedJackknife):
             return (

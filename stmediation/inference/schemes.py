@@ -37,6 +37,11 @@ class Scheme(ABC):
         """What turns so many replicates' sum of squares about their mean into a variance."""
         return 1 / (replicates - 1)
 
+    @property
+    def leaves_out(self) -> bool:
+        """Whether it is a jackknife."""
+        return False
+
     def centre(self, draws: Array, point: Array) -> Array:
         return np.asarray(draws.mean(axis=0))
 
@@ -85,7 +90,7 @@ class Jackknife(Scheme):
 
     count: int
     seed: int
-    percentiles, whole = False, True
+    plain, percentiles, whole = False, False, True
 
     @property
     def df(self) -> float:
@@ -97,6 +102,13 @@ class Jackknife(Scheme):
 
     def variance_factor(self, replicates: int) -> float:
         return (self.count - 1) / replicates
+
+    @property
+    def leaves_out(self) -> bool:
+        return True
+
+    def describe(self, drawn: str) -> str:
+        return f"jackknife replicates of {drawn}"
 
 
 def seed_from(rng: Any) -> int:

@@ -12,11 +12,13 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
 from stmediation.data.dataset import Dataset
-from stmediation.errors import MediationError, check_between, check_choice, listing
-from stmediation.inference.schemes import MOST_LEFT_OUT, Scheme, stream
+from stmediation.data.sample import Sample
+from stmediation.errors import MediationError, check_between, check_choice, listing, warn
+from stmediation.inference.schemes import MOST_LEFT_OUT, Jackknife, Scheme, stream
 
 METHODS = ("sdr", "brr", "fay", "jk1", "bootstrap")
 _SLIGHT = 0.02  # of a replicate's weight: more of it negative could not be taken as zero
+_TIMES = 2.5  # calibration and finite populations change a total or a variance by less than this
 _ASTRAY = 0.15  # how far a row's replicate weights may average from its weight, beyond chance
 
 
@@ -60,22 +62,18 @@ class RaoWu(Scheme):
 
     def leaving_out(self, size: int, seed: int) -> Scheme:
         few = len(self.strata.of_slot) <= MOST_LEFT_OUT
-        return StratifiedJackknife(self.strata) if few else super().leaving_out(size, seed)
+        whole = StratifiedJackknife(len(self.strata.of_slot), seed, self.strata)
+        return whole if few else super().leaving_out(size, seed)
 
     def describe(self, drawn: str) -> str:
         return f"Rao-Wu resamples of {drawn} within strata of {self.strata.name}"
 
 
 @dataclass(frozen=True)
-class StratifiedJackknife(Scheme):
+class StratifiedJackknife(Jackknife):
     """Leaves out each unit in turn, and scales up the rest of its stratum."""
 
     strata: Strata
-    plain, percentiles, whole = False, False, True
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return len(self.strata.of_slot)
 
     @property
     def df(self) -> float:
@@ -87,6 +85,12 @@ class StratifiedJackknife(Scheme):
         return np.where(
             self.strata.of_slot[slots] == stratum, (slots != replicate) * n / (n - 1), 1
         )
+
+    def leaving_out(self, size: int, seed: int) -> Scheme:
+        return self
+
+    def describe(self, drawn: str) -> str:
+        return f"{super().describe(drawn)} within strata of {self.strata.name}"
 
     def variance_factor(self, replicates: int) -> float:
         return self.df / replicates
@@ -183,6 +187,10 @@ class Given(Scheme):
         scale = {"sdr": 4, "jk1": total - 1, "bootstrap": total / (total - 1)}.get(method, 1)
         return scale / (1 - (self.option.rho or 0)) ** 2 / replicates
 
+    @property
+    def leaves_out(self) -> bool:
+        return self.option.method == "jk1"
+
     def centre(self, draws: Array, point: Array) -> Array:
         """The Census Bureau's formula is about the estimate. The others are as in R's survey."""
         return point if self.option.method == "sdr" else super().centre(draws, point)
@@ -239,7 +247,33 @@ def read_replicates(option: Any, dataset: Dataset) -> Given:
             "weight as weights= to Mediation, and if the replicates are factors, multiply them by "
             "it."
         )
-    return Given(len(table), table, option, negative)
+    scheme = Given(len(table), table, option, negative)
+    _check_given(scheme, names, dataset.sample)
+    return scheme
+
+
+def _check_given(scheme: Given, names: list[str], sample: Sample) -> None:
+    """Under every method a replicate's factors average one, and so does a row's variance."""
+    for level, rows in sample.rows.items():
+        if not (held := scheme.table[:, rows].any(axis=1)).all():
+            raise MediationError(
+                f"The replicate weight {names[held.argmin()]!r} is zero in all of "
+                f"{sample.describe(level)}, which lies in too few clusters for its sampling error "
+                "to be estimated. Compare a wider group."
+            )
+    means = scheme.table @ sample.weights / sample.weights.sum()
+    if len(stray := np.flatnonzero(np.abs(np.log(means)) > np.log(_TIMES))):
+        warn(
+            f"The column {names[stray[0]]!r} adds up to {means[stray[0]]:.2g} times the other "
+            "replicate weights. If it is not one of them, list the columns."
+        )
+    variance = scheme.table.var(axis=0).mean() * scheme.variance_factor(1)
+    if not 1 / _TIMES < variance < _TIMES:
+        warn(
+            f"The replicate weights vary {variance:.2g} times as much as {scheme.describe('')} "
+            "should, so the standard errors may be far off. Check the method, and rho, in the "
+            "survey's guide."
+        )
 
 
 def _numbers(series: Any, name: str) -> Array:

@@ -12,7 +12,7 @@ from stmediation.effects.outcome import Glm
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.surveys import Given, RaoWu
+from stmediation.inference.surveys import Given, RaoWu, StratifiedJackknife
 from stmediation.inference.two_way import TwoWay
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.report import Table
@@ -30,6 +30,8 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[str, Any]:
     errors = "bootstrap"
     if isinstance(scheme, Given):
         errors = f"{scheme.option.method} replicates"
+    elif scheme.leaves_out:
+        errors = "jackknife"
     elif isinstance(scheme, RaoWu):
         errors = "stratified bootstrap"
     clusters = (
@@ -102,15 +104,16 @@ def _add_design(
     sample, scheme, (used, how) = resampler.sample, resampler.scheme, inference.under(method)
     if used.replicates:
         law = f"t({used.df[0]:g})" * bool(np.isfinite(used.df[0]))
-        name = "" if law and how == "normal" and method != "jackknife" else METHODS[method]
+        name = "" if law and how == "normal" else METHODS[how]
+        name = "jackknife" if used.scheme and used.scheme.leaves_out else name
         left.append(("Intervals", ", ".join(filter(None, [name, law]))))
         left += [("Bootstrap", each) for each in cheaper_scheme(resampler)]
         right.append(("Failed replicates", count(inference.failures.total())))
     if isinstance(scheme, Given):
         left.append(("Replicate weights", scheme.option.method))
         return
-    right += [("Seed", count(resampler.seed))] * bool(scheme.count)
-    if isinstance(scheme, RaoWu):
+    right += [("Seed", count(resampler.seed))] * bool(scheme.count and not scheme.whole)
+    if isinstance(scheme, RaoWu | StratifiedJackknife):
         left.append(("Strata", scheme.strata.name))
         right.append(("No. strata", count(len(scheme.strata.sizes))))
     if isinstance(scheme, TwoWay):

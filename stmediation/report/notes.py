@@ -121,7 +121,7 @@ def _design_notes(dataset: Dataset, resampler: Resampler, method: str) -> Iterat
 
 
 def seeded(resampler: Resampler) -> str:
-    return "" if isinstance(resampler.scheme, Given) else f" (seed {resampler.seed})"
+    return "" if resampler.scheme.whole else f" (seed {resampler.seed})"
 
 
 def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:

@@ -67,6 +67,11 @@ def t_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
     )
 
 
+def _adjusted(chi2: float, size: int, df: float) -> float:
+    """The F statistic that allows for the covariance's own error, as Hotelling's T squared does."""
+    return chi2 / size * (df - size + 1) / df
+
+
 def wald(contrasts: Inference, null: Any, scale: Any) -> tuple[float, int, float]:
     """The chi-square, its degrees of freedom and its p-value, by the F law if the design has one.
 
@@ -79,7 +84,12 @@ def wald(contrasts: Inference, null: Any, scale: Any) -> tuple[float, int, float
     chi2 = float(
         ((((contrasts.point - null) / scale) @ vectors[:, varies]) ** 2 / values[varies]).sum()
     )
-    pvalue = special.chdtrc(size, chi2) if np.isinf(df) else special.fdtrc(size, df, chi2 / size)
+    if np.isinf(df):
+        pvalue = special.chdtrc(size, chi2)
+    elif size > df or size == df < len(values):  # the design cannot tell so many apart
+        return np.nan, len(values), np.nan
+    else:
+        pvalue = special.fdtrc(size, df - size + 1, _adjusted(chi2, size, df))
     return chi2, size, max(float(pvalue), float(np.finfo(float).tiny))
 
 
@@ -93,8 +103,12 @@ def wald_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> A
             "jointly. Fit with more."
         )
     (chi2, size, _), df = wald(contrasts, null, contrasts.bse), contrasts.df.min()
+    if np.isnan(chi2):
+        raise MediationError(
+            f"The design has {df:g} degrees of freedom, too few for {size} hypotheses. Test fewer."
+        )
     if np.isfinite(df):
-        return ContrastResults(F=chi2 / size, df_denom=df, df_num=size)
+        return ContrastResults(F=_adjusted(chi2, size, df), df_denom=df - size + 1, df_num=size)
     return ContrastResults(
         chi2=chi2, df_denom=size, statistic=chi2, distribution="chi2", dist_args=(size,)
     )

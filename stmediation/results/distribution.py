@@ -16,7 +16,6 @@ from stmediation.errors import MediationError, warn
 from stmediation.inference import bands
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.surveys import Given
 from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.report.tables.cells import fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
@@ -152,11 +151,7 @@ def distribution(
     fit: Fit, resampler: Resampler, index: pd.Index, given: Sequence[Any]
 ) -> Distribution:
     sample, statistics = fit.sample, Statistics(given, fit.sample)
-    if (
-        statistics.levels
-        and isinstance(resampler.scheme, Given)
-        and resampler.scheme.option.method == "jk1"
-    ):
+    if statistics.levels and resampler.scheme.leaves_out:
         warn(_ROUGH)
     estimator = DistributionEstimator(fit.estimator, statistics)
     inference = resampler.infer(estimator, estimator(sample.weights).values, "the distribution")

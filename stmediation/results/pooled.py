@@ -1,6 +1,7 @@
 """The fits to several imputed frames, as one."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.effects.estimands import SHARE, is_label
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import Pooled
 from stmediation.report.notes import estimand
@@ -80,15 +81,19 @@ def pool(results: Iterable[MediationResult]) -> PooledResult:
         raise MediationError(
             "Rubin's rules need each fit's standard errors. Fit with n_boot=200 or more."
         )
+    if len(sizes := sorted({each.nobs for each in fits})) > 1:
+        warn(
+            f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows, but Rubin's rules are for "
+            "imputations of one sample. Impute every column that the model uses."
+        )
     params = pd.concat([each.params for each in fits], axis=1).mean(axis=1)
     parts = [_with_linear_shares(each._inference, params) for each in fits]
     resampler = first._resampler
     complete = min(resampler.scheme.df, resampler.size - 1)
     notes = [
         estimand(first._fit),
-        f"{len(fits)} fits are pooled by Rubin's rules, each with {resampler.drawn}. Intervals "
-        "and tests use the t law.",
-        *dict.fromkeys(note for each in fits[:1] for note in each._notes),
+        f"{len(fits)} fits are pooled by Rubin's rules. Intervals and tests use the t law.",
+        *first._notes,
     ]
     return PooledResult(first, Pooled.pooling(parts, complete), notes)
 
@@ -130,7 +135,8 @@ def _with_linear_shares(inference: Inference, pooled: pd.Series) -> Inference:
                     total
                 ]
 
-    def linear(values: Array) -> Array:
-        return np.asarray(np.where(inference.ratios, 0, values) @ matrix.T + constant)
+    return inference.of(partial(_affine, matrix, constant, inference.ratios), inference.ratios)
 
-    return inference.of(linear, inference.ratios)
+
+def _affine(matrix: Array, constant: Array, unused: Array, values: Array) -> Array:
+    return np.asarray(np.where(unused, 0, values) @ matrix.T + constant)

@@ -27,7 +27,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-DEFAULT_SHARE, _ALPHA = 0.03, 0.05
+_ALPHA = 0.05
+
+
+class _Unset(float):
+    """The default share, which gives way to a benchmark as one that was passed does not."""
+
+
+DEFAULT_SHARE = _Unset(0.03)
 
 
 @dataclass(frozen=True)
@@ -69,8 +76,10 @@ class Confounder:
 
     @property
     def from_benchmark(self) -> bool:
-        given = self.outcome_r2, self.mediator_r2, self.treatment_r2
-        return bool(self.names) and given == (DEFAULT_SHARE, None, None)
+        unset = (
+            isinstance(self.outcome_r2, _Unset) and self.mediator_r2 is self.treatment_r2 is None
+        )
+        return bool(self.names) and unset
 
 
 def _check_share(name: str, value: Any, least: int) -> None:

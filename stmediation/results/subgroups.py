@@ -62,6 +62,7 @@ class SubgroupEffects(Estimates):
             title = (
                 f"Wald tests of equal effects across {', '.join(map(str, self.nobs.index.names))}"
             )
+            title += " (by the adjusted F law)" * bool(np.isfinite(self._inference.df).any())
             yield Table(["", "chi2", "df", "p-value"], rows, title=title)
 
 
@@ -92,12 +93,14 @@ def by_subgroup(dataset: Dataset, fit: Fit, resampler: Resampler, column: Any) -
     ]
     if outside := [each.name for each in columns if each.name not in dataset.spec.predictors]:
         notes.append(
-            f"{listing(outside)} is not in the model, so this shows differences in composition "
+            f"The model does not have {listing(outside)}, so this shows differences in composition "
             "only."
         )
     if missing := int((counted < 0).sum()):
         notes.append(f"{missing:,} units with no value of {name} are left out.")
     inference = resampler.infer(replicator(fit), fit.estimate.values, "the subgroups")
+    if 0 < inference.replicates <= len(nobs) or resampler.scheme.df < len(nobs) - 1:
+        notes.append("The design has too few replicates or clusters to test so many subgroups.")
     return SubgroupEffects(fit, inference, nobs, notes)
 
 

@@ -39,6 +39,9 @@ def test_each_level_has_the_effects_of_its_own_two_level_fit(data, treated):
     alone = point(data, "y ~ arm | c", "k ~ m", control="none", treated=treated, **LINEAR)
     same(together.params[f"{treated}: " + alone.params.index], alone.params)
     same(together.contrast(treated).params, alone.params)
+    same(together.paths().params.filter(like=f"{treated}: "), alone.paths().params)
+    held = {"treated": {"m": stm.policy.Held()}}
+    same(together.intervene(**held).params[f"{treated}: gap"], alone.intervene(**held).params.gap)
     same(together.counterfactuals.loc[treated], alone.counterfactuals)
     same(together.unit_effects.loc[treated], alone.unit_effects)
     each = (
@@ -165,6 +168,7 @@ def test_a_dose_that_the_covariates_rule_out_warns_and_trimming_mends_it(data):
     [
         ("y ~ d", {}, r"continuous\(d\)"),
         ("y ~ continuous(d)", {"control": 0, "treated": [1, 99]}, "99 is outside the range"),
+        ("y ~ continuous(d)", {"control": "0", "treated": 1}, "is not a number"),
         ("y ~ continuous(d)", {"treated": 1}, "both control= and treated="),
         ("y ~ continuous(d, shift=99)", {}, "outside the range"),
         ("y ~ continuous(d, shift=c)", {}, "Cannot read the shift"),

@@ -146,6 +146,7 @@ def test_the_summary_and_the_figure_show_the_benchmarks(result):
     found = result.sensitivity(benchmark=["site", "c"])
     same(found.bounds, found.benchmarks.loc["c"][found.bounds.columns])
     assert f"at least {found.robustness_value['indirect']:.1%} of the residual" in prose(found)
+    same(result.sensitivity(0.03, benchmark="C(site)").bounds, result.sensitivity().bounds)
     assert "One as strong as c, which explains" in prose(found)
     marks = {line.get_label().partition(":")[0]: line for line in found.plot().axes[0].lines}
     same(marks["as strong as c"].get_xydata()[0, ::-1], found.shares.loc["indirect"])

@@ -1,5 +1,7 @@
 """Survey designs, few clusters and imputation, against their textbook formulas and statsmodels."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import stmediation as stm
 from benchmarks import designs
-from tests.helpers import MAIN, point, prose, same, toy
+from tests.helpers import MAIN, point, poor_overlap, prose, same, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 FAY = stm.ReplicateWeights("rep*", "fay", rho=0.5)
@@ -65,6 +67,8 @@ def test_strata_give_the_designs_standard_error(survey, part):
         row = result.summary_frame(method="jackknife").loc["total"]
         assert row.std_err == pytest.approx(taylor(survey), rel=0.02)
         same(row.upper - row.estimate, stats.t.ppf(0.975, 15) * row.std_err)
+        whole = model(survey).fit(strata="stratum", cluster="psu", bootstrap="jackknife")
+        same(whole.bse.total, row.std_err)
         tail = stats.norm.cdf(stats.t.ppf(0.025, 15))
         same(result.conf_int().loc["total"], result.draws.total.quantile([tail, 1 - tail]))
 
@@ -85,7 +89,8 @@ def test_each_method_has_its_own_variance_factor(survey, method, rho, factor):
         rep3=survey.rep3.mask(survey.index % 9 == 0, 0),
         rep4=survey.rep4.mask(survey.index == 5, -0.1),
     )
-    result = model(survey).fit(replicates=stm.ReplicateWeights(columns, method, rho))
+    with poor_overlap("The replicate weights vary"):  # they are Fay's, whatever the method
+        result = model(survey).fit(replicates=stm.ReplicateWeights(columns, method, rho))
     gaps = np.array([gap(survey, survey[name].clip(lower=0)) for name in columns])
     centre = result.params.total if method == "sdr" else gaps.mean()
     same(result.bse.total, error := np.sqrt(factor * ((gaps - centre) ** 2).sum()))
@@ -135,6 +140,11 @@ def test_the_jackknife_leaves_out_each_cluster_and_the_summary_points_to_it():
     same(frame.std_err, error := each.std(axis=0) * np.sqrt(11))
     same(frame.upper - frame.estimate, stats.t.ppf(0.975, 11) * error)
     assert "method='jackknife'" in prose(result)
+    whole = model(data).fit(cluster="state", bootstrap="jackknife")
+    same(whole.summary_frame().iloc[:-1], frame.iloc[:-1])
+    assert f"({error[0]:.4f})" in summary_col([whole]).as_text()
+    same(whole.by("site").draws.shape[0], 12)
+    assert "jackknife, t(11)" in prose(whole)
     assert "jackknife, t(11)" in prose(result.summary(method="jackknife"))
 
 
@@ -186,6 +196,7 @@ def test_pooling_follows_rubins_rules(imputations):
     same(pooled.params.share_mediated, pooled.params.indirect / pooled.params.total)
     same(pooled.t_test("indirect").pvalue, pooled.pvalues.indirect)
     same(pooled.combine({"all": "*"}).bse["indirect[all]"], pooled.bse.indirect)
+    same(pickle.loads(pickle.dumps(pooled)).bse, pooled.bse)
     assert "missing information" in prose(pooled)
 
 
@@ -222,6 +233,8 @@ def test_fits_that_differ_are_not_pooled(imputations, changes, design, message):
         (lambda d: model(d).fit(cluster=["psu", "k"], strata="stratum"), "one or the other"),
         (lambda d: model(d).fit(strata="stratum", bootstrap="fast"), "no fast bootstrap"),
         (lambda d: model(d).fit(n_boot=0).conf_int(method="jackknife"), "Pass cluster="),
+        (lambda d: model(d).fit(bootstrap="jackknife"), "Pass cluster="),
+        (lambda d: model(d.assign(rep1=d.rep1 * d.a)).fit(replicates=FAY), "'rep1' is zero in all"),
         (lambda d: stm.pool([model(d).fit(n_boot=5)]), "two or more"),
     ],
 )
@@ -254,3 +267,24 @@ def test_rows_without_a_stratum_or_a_cluster_are_dropped(survey):
         for d in (holed, holed.dropna())
     ]
     same(*(each.draws for each in fits))
+
+
+def test_a_joint_test_is_hotellings_under_a_design(fay):
+    labels, test = ["indirect", "direct"], fay.wald_test("indirect = 0.7, direct = 0.3")
+    gaps = fay.params[labels] - [0.7, 0.3]
+    squared = gaps @ np.linalg.solve(fay.cov_params().loc[labels, labels], gaps)
+    same(test.pvalue, stats.f.sf(squared * 14 / 30, 2, 14))
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        (stm.ReplicateWeights("rep*", "brr"), "vary 0.25 times"),
+        (stm.ReplicateWeights("re*", "fay", 0.5), "'remote' adds up"),
+    ],
+)
+def test_replicate_weights_that_are_not_what_they_are_said_to_be_are_warned_of(
+    survey, option, message
+):
+    with pytest.warns(stm.MediationWarning, match=message):
+        model(survey.assign(remote=survey.index % 3 == 0)).fit(replicates=option)

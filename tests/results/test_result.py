@@ -105,8 +105,6 @@ def test_several_columns_give_their_combinations(data):
     same(groups.params["south", 1], joined.params["south1"])
     same(groups.equality, joined.equality)
     assert groups.nobs.index.names == ["site", "b"]
-    assert "'site', 'b' is not in the model, so this shows differences in composition" in prose(
-        groups
-    )
+    assert "does not have 'site', 'b', so this shows differences in composition" in prose(groups)
     assert "composition" not in prose(result.by("g"))
     same(groups.t_test("north, 0: direct").effect, groups.params["north", 0]["direct"])
