@@ -41,6 +41,8 @@ class _Once:
 
 def doubt_of_jackknife(sample: Sample, count: int) -> str:
     """Ties are shared out anew in each replicate, and a long jackknife magnifies that noise."""
+    if count <= _SMOOTH_JACKKNIFE:
+        return ""
     cells = sample.everyone
     tied = [
         v.name
@@ -51,7 +53,7 @@ def doubt_of_jackknife(sample: Sample, count: int) -> str:
         f"With {count:,} jackknife replicates, the ties in {listing(tied)} can make a standard "
         "error a third too small or twice too large. Prefer the bootstrap, or other replicate "
         "weights."
-    ) * (count > _SMOOTH_JACKKNIFE and bool(tied))
+    ) * bool(tied)
 
 
 def tally(causes: Counter[str], most: int = 3) -> str:

@@ -45,19 +45,18 @@ class Reporter:
     def _by_design(self, fitted: Any, scores: Array, information: Array) -> Any:
         """The result with the design's errors, where statsmodels does not know that design."""
         resampler, results = self._resampler, fitted._results
-        if not resampler.scheme.plain:
-            scales = np.sqrt(np.diag(information))
-            influence = np.zeros((resampler.sample.nobs, len(scales)))
-            influence[self._rows] = (
-                scores / scales @ np.linalg.pinv(information / np.outer(scales, scales)) / scales
-            )
-            results.cov_params_default = resampler.covariance_of_sums(influence)
-            results.use_t, results.df_resid_inference = True, resampler.scheme.df
-            results.cov_type = "design"
-            results.cov_kwds["description"] = (
-                f"Standard errors are from {resampler.scheme.describe(resampler.units)}"
-            )
-            vars(results).get("_cache", {}).pop("bse", None)
+        scales = np.sqrt(np.diag(information))
+        influence = np.zeros((resampler.sample.nobs, len(scales)))
+        influence[self._rows] = (
+            scores / scales @ np.linalg.pinv(information / np.outer(scales, scales)) / scales
+        )
+        results.cov_params_default = resampler.covariance_of_sums(influence)
+        results.use_t, results.df_resid_inference = True, resampler.scheme.df
+        results.cov_type = "design"
+        results.cov_kwds["description"] = (
+            f"Standard errors are from {resampler.scheme.describe(resampler.units)}"
+        )
+        vars(results).get("_cache", {}).pop("bse", None)
         return fitted
 
     def absorb(self, name: str, y: Array, regressors: Mapping[str, Array], design: Design) -> Any:
@@ -112,6 +111,8 @@ class Reporter:
             results = OLSResults if weights is None else RegressionResults
             params, inverse = model.pinv_wexog @ model.wendog, model.normalized_cov_params
             fitted = RegressionResultsWrapper(results(model, params, inverse, **self._errors))
+            if self._resampler.scheme.plain:
+                return fitted
             scores = model.wexog * (model.wendog - model.wexog @ params)[:, None]
             return self._by_design(fitted, scores, model.wexog.T @ model.wexog)
         law = {
@@ -124,6 +125,8 @@ class Reporter:
             model = GLM(endog, exog, law, offset, var_weights=self._weights)
             model.df_model, model.df_resid = exog.shape[1] - 1, len(y) - exog.shape[1]
             fitted = model.fit(wls_method="qr", **self._errors)
+            if self._resampler.scheme.plain:
+                return fitted
             params = np.asarray(fitted.params)
             return self._by_design(fitted, model.score_obs(params), -model.hessian(params))
 
