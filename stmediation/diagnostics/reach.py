@@ -17,7 +17,7 @@ def beyond_the_data(fit: Fit, world: World, natural: World) -> Iterator[str]:
         return
     sample, group = fit.sample, fit.sample.group(world.outcome)
     support, nodes = Support(sample, world.outcome, sample.predictors), range(len(sample.parents))
-    weights = np.concatenate([m.units.weights * fit.kept[k] for k, m in fit.population.items()])
+    weights = np.concatenate(list(fit.counted().values()))
     units = np.flatnonzero(weights)
 
     def shares(each: World) -> tuple[float, Array]:

@@ -111,7 +111,7 @@ class DistributionEstimator:
 
     def __call__(self, weights: Array) -> Estimate:
         fit, outcomes = self.walk(weights)
-        counted = {k: moved.units.weights * fit.kept[k] for k, moved in fit.population.items()}
+        counted = fit.counted()
         mass, known = np.concatenate(list(counted.values())), dict[World, Array]()
 
         def value(world: World) -> Array:

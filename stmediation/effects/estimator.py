@@ -142,6 +142,10 @@ class Fit:
     def overlap(self) -> Overlap | DoseOverlap:
         return self.estimator.overlap.fit(self._weights)
 
+    def counted(self) -> dict[Level, Array]:
+        """The weights of the population's units, with zero for those that are trimmed."""
+        return {k: moved.units.weights * self.kept[k] for k, moved in self.population.items()}
+
     def _kept(self, moved: Counterfactuals) -> Array:
         """Which units count in the averages."""
         if not self.options.trim:

@@ -110,7 +110,7 @@ class Scales:
 
     def _alphas(self, fit: Fit, split: Split, label: str, weights: Array) -> dict[Level, Array]:
         """By outcome model, what each row's outcome adds to an effect, per unit of weight."""
-        counted = {k: moved.units.weights * fit.kept[k] for k, moved in fit.population.items()}
+        counted = fit.counted()
         size, alphas = sum(each.sum() for each in counted.values()), dict[Level, Array]()
         for level, moved in fit.population.items():
             for world, sign in split[level].contrasts[label].items():

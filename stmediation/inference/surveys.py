@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import Array
+from stmediation.arrays import TINY, Array
 from stmediation.data import columns as cols
 from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
@@ -229,7 +229,7 @@ def read_replicates(option: Any, dataset: Dataset) -> Given:
     lost = (
         np.minimum(table, 0)
         @ dataset.sample.weights
-        / (np.abs(table) @ dataset.sample.weights + 1e-300)
+        / (np.abs(table) @ dataset.sample.weights + TINY)
     )
     if -lost.min() > _SLIGHT:
         raise MediationError(

@@ -124,12 +124,16 @@ def seeded(resampler: Resampler) -> str:
     return "" if resampler.scheme.whole else f" (seed {resampler.seed})"
 
 
+def _failures(inference: Inference) -> Iterator[str]:
+    if inference.failures:
+        yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
+
+
 def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
     """For a table that has no header to say how its errors were made."""
     if resampler.scheme.count:
         yield f"Standard errors are from the fit's {resampler.drawn}{seeded(resampler)}."
-    if inference.failures:
-        yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
+    yield from _failures(inference)
 
 
 def _bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
@@ -138,8 +142,7 @@ def _bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str
             f"To save time the replicates are {resampler.drawn}. For the ordinary bootstrap, "
             "pass bootstrap='full' to fit."
         )
-    if inference.failures:
-        yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
+    yield from _failures(inference)
     for remark, times in inference.remarks.items():
         yield f"In {times:,} replicates {remark}."
 

@@ -14,6 +14,7 @@ from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
 from stmediation.effects.estimator import Fit
 from stmediation.formula.specification import Specification
+from stmediation.report.header import has_gap
 from stmediation.report.tables.cells import count, fixed, pvalue, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.units import by_level
@@ -131,7 +132,7 @@ def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
             "and TV the total variation"
             + (", to the target reweighted to the same covariates." if given else ".")
         )
-    if not (given or sample.continuous or sample.several):
+    if has_gap(sample) and not given:
         number = scaled_to([total := fit.estimate.values["total"], sample.raw_gap])
         yield (
             f"The total is {number(total)} and the raw gap {number(sample.raw_gap)}. A large "
