@@ -124,4 +124,36 @@ def mild(n: int, seed: int) -> Case:
     return build("m", a, lambda g: {"m": 0.8 * g + e[0]}, mean, rng.normal)
 
 
-BENT = (spread, synergy, selected, threshold, kink, wealth, income, ten_covariates, mild)
+def faint_product(n: int, seed: int) -> Case:
+    """A product that a test of fit would mostly miss, of two mediators that both shift."""
+    rng, a, e = _start(n, seed, 2)
+
+    def world(g: int) -> dict[str, Any]:
+        return {"x1": 0.7 * g + e[0], "x2": 0.7 * g + e[1]}
+
+    def mean(g: int, x: pd.DataFrame) -> Any:
+        return 0.3 * (x.x1 + x.x2) + 0.13 * x.x1 * x.x2 + 0.3 * g
+
+    return build("x1; x2", a, world, mean, rng.normal)
+
+
+def three_way(n: int, seed: int) -> Case:
+    """Long hours pay in one sector of three, and in the control group alone."""
+    rng, a, e = _start(n, seed, 1)
+    taste = rng.gumbel(size=(n, 3))
+
+    def world(g: int) -> dict[str, Any]:
+        best = (taste + g * np.array([0, 0.3, 0.9])).argmax(axis=1)
+        return {"hours": 0.7 * g + e[0], "sector": np.array(["farm", "shop", "bank"])[best]}
+
+    def mean(g: int, x: pd.DataFrame) -> Any:
+        overtime = (x.sector == "bank") * np.maximum(x.hours - 0.3, 0)
+        return 0.2 * x.hours + 0.9 * (1 - g) * overtime + 0.3 * g
+
+    return build("hours; sector", a, world, mean, rng.normal)
+
+
+BENT = (
+    *(spread, synergy, selected, threshold, kink, wealth, income, ten_covariates),
+    *(mild, faint_product, three_way),
+)
