@@ -137,8 +137,8 @@ def faint_product(n: int, seed: int) -> Case:
     return build("x1; x2", a, world, mean, rng.normal)
 
 
-def three_way(n: int, seed: int) -> Case:
-    """Long hours pay in one sector of three, and in the control group alone."""
+def _long_hours(n: int, seed: int, premiums: tuple[float, float]) -> Case:
+    """Long hours pay in one sector of three, by so much in each group."""
     rng, a, e = _start(n, seed, 1)
     taste = rng.gumbel(size=(n, 3))
 
@@ -147,13 +147,23 @@ def three_way(n: int, seed: int) -> Case:
         return {"hours": 0.7 * g + e[0], "sector": np.array(["farm", "shop", "bank"])[best]}
 
     def mean(g: int, x: pd.DataFrame) -> Any:
-        overtime = (x.sector == "bank") * np.maximum(x.hours - 0.3, 0)
-        return 0.2 * x.hours + 0.9 * (1 - g) * overtime + 0.3 * g
+        extra = (x.sector == "bank") * np.maximum(x.hours - 0.3, 0)
+        return 0.2 * x.hours + premiums[g] * extra + 0.3 * g
 
     return build("hours; sector", a, world, mean, rng.normal)
 
 
+def overtime(n: int, seed: int) -> Case:
+    """Long hours pay in one sector only."""
+    return _long_hours(n, seed, (0.9, 0.9))
+
+
+def three_way(n: int, seed: int) -> Case:
+    """The same in the control group alone, though mostly the treated work such hours."""
+    return _long_hours(n, seed, (0.9, 0.0))
+
+
 BENT = (
     *(spread, synergy, selected, threshold, kink, wealth, income, ten_covariates),
-    *(mild, faint_product, three_way),
+    *(mild, faint_product, overtime, three_way),
 )

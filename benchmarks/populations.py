@@ -1,9 +1,9 @@
 """Real surveys as populations, whose effects are known exactly.
 
-A survey is cut to the cells of covariates and mediators that hold both groups. With p and q the two
-groups' shares of the cells, and y0 and y1 their mean outcomes there, the control group's effects are
+A survey is cut to the cells of covariates and mediators that hold both groups. With p and q the
+groups' shares of the cells, and y0 and y1 their mean outcomes there, the control's effects are
 
-    indirect = sum over cells of p(covariates) q(mediators | covariates) y0  -  mean of y0,
+    indirect = sum over cells of p(covariates) q(mediators | covariates) y0 - mean of y0,
     direct   = sum over cells of p(covariates) q(mediators | covariates) (y1 - y0),
 
 with no model. Rows drawn from it have real noise, skew and heaps. The data come with the packages

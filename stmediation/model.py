@@ -54,9 +54,9 @@ class Mediation:
         A name, a configured object from :mod:`stmediation.transport`, or a dict of these by
         mediator. One method applies to each mediator that it can serve; the rest stay "auto".
     outcome : str or scikit-learn estimator
-        The model fitted in each group: "ols", "logit", "probit", "poisson", "spline" or
-        "forest". "auto" is least squares, or a logit for two values, with the curves and
-        interactions that the data support.
+        The outcome's model: "ols", "logit", "probit", "poisson", "spline" or "forest". "auto" is
+        least squares, or a logit for two values, with curves and interactions that are shrunk
+        as far as the data call for.
     reference : {"control", "treated"}, optional
         Whose outcome model carries the indirect effect. By default each unit's own group's.
     attribution : {"sequential", "paths", "shapley"}
@@ -66,6 +66,10 @@ class Mediation:
         below this of belonging to their own group, or whose covariates have of the other.
     missing : {"drop", "raise"}
         Drop incomplete rows once, for all models, or refuse them.
+    slopes : {"shared", "separate"}, optional
+        "shared" gives the groups the same slopes, in the outcome and in every mediator's law.
+        "separate" fits each group alone. By default the "auto" models share what the data cannot
+        tell apart, and the named ones are separate.
 
     Attributes
     ----------
@@ -103,6 +107,7 @@ class Mediation:
         attribution: str = "sequential",
         trim: float | None = None,
         missing: str = "drop",
+        slopes: str | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self._options, caller = Options(**given), sys._getframe(1)
@@ -146,8 +151,9 @@ class Mediation:
         n_jobs: int | None = None,
         progress: bool | None = None,
         bootstrap: str = "auto",
+        interval: str = "percentile",
     ) -> MediationResult:
-        """Estimate the effects, and bootstrap them with every model refitted.
+        """Estimate the effects, and bootstrap them.
 
         Parameters
         ----------
@@ -169,6 +175,9 @@ class Mediation:
             "full" refits everything on every resample. "fast" gives the same errors from rescaled
             subsamples or linearised replicates, if the sample allows it. "auto" does so from
             50,000 rows. "jackknife" leaves out each of a few clusters instead.
+        interval : {"percentile", "normal", "bc", "bca", "basic", "jackknife"}
+            The default method of ``conf_int``, ``pvalues`` and ``summary``, on the result and on
+            all that is made from it. With "normal" they follow the standard error, as in Stata.
 
         Returns
         -------
@@ -180,7 +189,7 @@ class Mediation:
         if (sample := dataset.sample).nobs < self._dataset.sample.nobs:
             _check(self._options, dataset)
         scheme = design.scheme(dataset, seed)
-        resampler = Resampler.of(sample, scheme, seed, n_jobs, progress)
+        resampler = Resampler.of(sample, scheme, seed, n_jobs, progress).with_interval(interval)
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
             with steps(len(sample.parents) + 3, "the estimate", progress):
                 estimator = TransportEstimator.tune(sample, self._options)
@@ -200,7 +209,13 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
     spec = Specification(options.formula, options.dag, Names(frame.columns, len(frame), scope))
     weights = None if options.weights is None else frame.vector(options.weights, "weights")
     selection = Selection(
-        options.control, options.treated, options.missing, weights, options.apart, **rows
+        options.control,
+        options.treated,
+        options.missing,
+        weights,
+        options.apart,
+        options.slopes,
+        **rows,
     )
     dataset = Dataset(spec, frame, selection)
     _check(options, dataset)

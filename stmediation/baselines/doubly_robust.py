@@ -9,27 +9,37 @@ the mediators too. The mean of eta over group s is estimated by the sum, over th
 (Tchetgen Tchetgen and Shpitser, 2012). Where j is g, the mediators drop out.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from stmediation.arrays import Array, kish_scale, sum_variance, take
+from stmediation.arrays import Array, Columns, std, sum_variance, take
 from stmediation.data.design import Design
-from stmediation.data.sample import Level
+from stmediation.data.sample import Level, Sample
+from stmediation.data.variables import Variable
 from stmediation.effects.estimands import MAIN, SHARE, Estimate, with_share
 from stmediation.effects.estimator import TransportEstimator
-from stmediation.effects.outcome import Predict
 from stmediation.errors import EstimationError, warn
-from stmediation.regression.basis import Basis
-from stmediation.regression.chosen import select_classifier
-from stmediation.regression.classes import SHRINKAGE
 from stmediation.regression.folds import folds
-from stmediation.regression.glm import Regression
-from stmediation.regression.selection import Selector
+from stmediation.regression.penalised.forms import rows_of
+from stmediation.regression.penalised.observations import Observations
+from stmediation.regression.penalised.regression import Penalised
+from stmediation.regression.penalised.responses import Mean
+from stmediation.regression.penalised.surface import Surface
+from stmediation.regression.penalised.terms import Form
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
 _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach
-_LARGE, _EFFORT = 20_000, 7  # rows; and the rows searched, in times those for a mediator's law
+
+
+def _two_groups(sample: Sample) -> Observations:
+    """The rows, with the treatment as 0 and 1, whatever further levels were left out."""
+    data, switch = rows_of(sample.everyone, sample), sample.switch
+    columns, variables = list(data.columns), list(data.variables)
+    columns[switch] = 1.0 * sample.in_group(sample.treated)[sample.everyone.cell]
+    variables[switch] = Variable.of_numbers(sample.treatment, columns[switch])
+    return replace(data, columns=columns, variables=variables)
 
 
 class DoublyRobust:
@@ -43,10 +53,10 @@ class DoublyRobust:
         self._sample = sample = like.sample
         self._references = {k: each.start.outcome for k, each in like.decompositions.items()}
         cell = sample.everyone.cell
-        self._columns, self._y = take(sample.everyone.columns, cell), sample.everyone.y
+        self._data, self._y = _two_groups(sample), sample.everyone.y
         self._in = {level: sample.in_group(level)[cell] for level in sample.groups}
         self._terms, self._unreached = np.zeros((sample.nobs, 3)), np.zeros(sample.nobs)
-        self._kept: dict[Hashable, Callable[[Array, Array], Predict]] = {}
+        self._regressions: dict[Hashable, Penalised] = {}
         self._capped = np.zeros(sample.nobs, dtype=bool)
         for held_out in folds(self._in[sample.treated], sample.clusters):
             self._add_fold(held_out)
@@ -91,46 +101,34 @@ class DoublyRobust:
                 "See result.diagnostics()."
             )
 
-    def _model(
-        self, y: Array, inputs: Sequence[int], rows: Array, mask: Array, *, binary: bool
-    ) -> Callable[[Array, Array], Predict]:
-        """A regression with its terms chosen on `mask`, to refit on any part of `rows`."""
-        variables, everyone = self._sample.variables, self._sample.everyone
-        design, columns = Design.of(inputs, variables), take(self._columns, mask)
-        weights = everyone.weights[mask] * kish_scale(everyone.weights[mask])
-        few, drawn = design.subsample(columns, weights, design.affordable(_EFFORT))
-        columns, target = take(columns, few), y[mask][few]
-        if binary:
-            codes = (target > 0).astype(np.intp)
-            design = select_classifier(
-                design, columns, codes, 2, drawn, variables, _EFFORT
-            ).full.design
-        else:
-            selector = Selector(design, columns, drawn, variables, effort=_EFFORT)
-            design = selector.select(design, [(target, drawn)])
-        cells = np.flatnonzero(everyone.pool(1.0 * rows))
-
-        def pooled(y: Array, mask: Array) -> list[Array]:
-            weights = everyone.weights * mask * kish_scale(everyone.weights[mask])
-            return [x[cells] for x in everyone.pool_mean(y, weights)]
-
-        start = pooled(y, rows)
-        basis = Basis(design, take(everyone.columns, cells), start[1], variables)
-        family, scale = ("logit", y.max()) if binary else ("ols", 1.0)
-        regression = Regression(basis, family, *start, scale=scale, ridge=SHRINKAGE / 2 * binary)
-        return lambda y, mask: regression.fit(*pooled(y, mask))
-
     def _regress(
-        self, name: Hashable, y: Array, inputs: Sequence[int], rows: Array, out: Array, binary: bool
-    ) -> Array:
-        """Each row's prediction from the `rows` that are not held `out`.
+        self,
+        name: Hashable,
+        y: Array,
+        inputs: Sequence[int],
+        out: Array,
+        *,
+        binary: bool,
+        by_group: bool = True,
+    ) -> Surface:
+        """The penalised regression on the rows that are not held `out`.
 
-        In a large sample the first fold's terms serve them all, and only the coefficients differ.
+        Its penalties are set once, on all the rows, and only its coefficients differ by fold.
         """
-        mask, everyone, large = rows & ~out, self._sample.everyone, self._sample.nobs > _LARGE
-        if not large or name not in self._kept:
-            self._kept[name] = self._model(y, inputs, rows if large else mask, mask, binary=binary)
-        return self._kept[name](y, mask)(everyone.columns)[everyone.cell]
+        if name not in self._regressions:
+            sample, design = self._sample, Design.of(inputs, self._sample.variables)
+            form = Form(design)
+            if by_group:
+                group = Design.of([sample.switch], self._data.variables)
+                form = Form(design.plus(group.blocks), sample.switch)
+            response = Mean("logit", y.max()) if binary else Mean("ols", std(y, sample.weights))
+            self._regressions[name] = Penalised(form, response, y, self._data)
+        return self._regressions[name].fit(y, self._data.weights * ~out, replicate=False)
+
+    def _at(self, level: Level, columns: Columns) -> Columns:
+        switch, columns = self._sample.switch, list(columns)
+        columns[switch] = np.full(len(columns[0]), float(level == self._sample.treated))
+        return columns
 
     def _add_fold(self, out: Array) -> None:
         sample, training = self._sample, {level: ~out & rows for level, rows in self._in.items()}
@@ -140,14 +138,14 @@ class DoublyRobust:
                 "It needs several rows, and clusters, in each group.",
             )
         y, binary = self._y[out], sample.outcome.levels is not None
+        held_out = take(self._data.columns, out)
         member = {level: rows[out] for level, rows in self._in.items()}
         size = {level: sample.weights[mask].sum() for level, mask in training.items()}
 
         def densities(inputs: Sequence[int]) -> dict[Level, Array]:
             """Each group's, up to a factor that they share."""
-            p = self._regress(
-                inputs, 1.0 * self._in[sample.treated], inputs, out | ~out, out, True
-            )[out]
+            treated = 1.0 * self._in[sample.treated]
+            p = self._regress(inputs, treated, inputs, out, binary=True, by_group=False)(held_out)
             p = p.clip(1e-12, 1 - 1e-12)
             return {
                 sample.control: (1 - p) / size[sample.control],
@@ -164,14 +162,14 @@ class DoublyRobust:
             self._capped[out] |= member[g] & (ratio(g, j, s) > MAX_RATIO)
             return np.asarray(member[g] * ratio(g, j, s).clip(max=MAX_RATIO) * size[s] / size[g])
 
-        means = {
-            k: self._regress(("mean", k), self._y, sample.covariates, rows, out, binary)[out]
-            for k, rows in self._in.items()
-        }
+        on_covariates = self._regress("mean", self._y, sample.covariates, out, binary=binary)
+        on_all = self._regress("mu", self._y, sample.predictors, out, binary=binary)
+        means = {k: on_covariates(self._at(k, held_out)) for k in self._in}
         for s, g in self._references.items():
-            j = sample.other(g)
-            mu = self._regress(("mu", g), self._y, sample.predictors, self._in[g], out, binary)
-            eta = self._regress(("eta", g), mu, sample.covariates, self._in[j], out, False)[out]
+            j, mu = sample.other(g), on_all(self._at(g, self._data.columns))
+            eta = self._regress(("eta", g), mu, sample.covariates, out, binary=False)(
+                self._at(j, held_out)
+            )
             start, end = (weights(k, k, s) * (y - means[k]) + member[s] * means[k] for k in (g, j))
             crossed = (
                 weights(g, j, s) * (y - mu[out])

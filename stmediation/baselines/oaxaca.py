@@ -35,7 +35,7 @@ class Oaxaca:
     )
 
     def __init__(self, like: TransportEstimator) -> None:
-        self._sample = sample = like.sample
+        self._sample = sample = like.sample.without_slopes()
         if sample.continuous:
             raise MediationError(
                 "The Oaxaca-Blinder decomposition compares two groups, and has no meaning for a "
@@ -86,7 +86,7 @@ class Oaxaca:
                 sample.at(level, sample.groups[source].columns),
             )
             own, out = group.pool(weights[rows]), np.zeros(len(sample.everyone.counts))
-            cells = sample.in_group(level) if sample.switch is None else slice(None)
+            cells = slice(None) if sample.shared else sample.in_group(level)
             out[cells] = own * self._adjusting[level].balancing(own, at, mass[source])
             return np.asarray(out / mass[source].sum())
 

@@ -5,7 +5,7 @@ constant, and estimated as
 
     sum of w (a - E[a | z]) (y - E[y | z])  /  sum of w (a - E[a | z])^2,
 
-which is right if either regression is. Both have every term that the data choose for one of them
+which is right if either regression is. Both have every term that is found to matter for one of them
 (Belloni, Chernozhukov and Hansen, 2014). With z the covariates and the fixed effects this is the
 total effect, and with the mediators too the direct one.
 """
@@ -21,7 +21,9 @@ from stmediation.effects.estimator import TransportEstimator
 from stmediation.effects.identification import determines
 from stmediation.errors import MediationError
 from stmediation.regression.basis import Basis
-from stmediation.regression.selection import Selector
+from stmediation.regression.penalised.forms import cells_of, rows_of
+from stmediation.regression.penalised.regression import least_squares
+from stmediation.regression.penalised.terms import Form
 
 _LEAST_LEFT = 0.1  # below it the estimate rests on the errors of the treatment's model
 
@@ -58,10 +60,11 @@ class PartiallyLinear:
         sample, rows = self._sample, self._sample.everyone
         base, mass = Design.of([*inputs, *sample.fixed], sample.variables), rows.mass * rows.kish
         (treated,), y = sample.regressors().values(), rows.pool_mean(rows.y, rows.weights)[0]
-        selector = Selector(base, rows.columns, mass, sample.variables)
-        switched = base.plus(Design.of(sample.linear(()).inputs[:1], sample.variables).blocks)
-        for_y = base.plus(selector.select(switched, [(y, mass)]).blocks[len(switched.blocks) :])
-        for_a = selector.select(base, [(treated, mass)])
+        data, with_treatment = cells_of(rows, sample), Design.of([sample.switch], sample.variables)
+        form = Form(base.plus(with_treatment.blocks), sample.switch, differing=False)
+        found = least_squares(form, rows.y, rows_of(rows, sample)).terms
+        for_y = base.plus(term for term in found if sample.switch not in term.inputs)
+        for_a = base.plus(least_squares(Form(base), treated, data).terms)
         both = for_y.plus(for_a.blocks)
         # In a difference in differences the treatment is itself a product of the covariates.
         basis = Basis(

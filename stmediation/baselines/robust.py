@@ -16,7 +16,7 @@ class OfOnePair:
     """Both estimators know two groups or one dose, so the rows of further levels are left out."""
 
     def __init__(self, like: TransportEstimator) -> None:
-        whole = sample = like.sample
+        whole = sample = like.sample.without_slopes()
         if not whole.continuous:
             if not set(like.ties) <= set(whole.pair):
                 raise MediationError(
@@ -24,7 +24,7 @@ class OfOnePair:
                     "and this population has others. Use population='control'."
                 )
             sample = replace(whole, groups={level: whole.groups[level] for level in whole.pair})
-        kind = DoublyRobust if sample.switch is None else PartiallyLinear
+        kind = PartiallyLinear if sample.inseparable else DoublyRobust
         self._estimator = kind(replace(like, sample=sample))
         self._rows = sample.join({k: np.arange(whole.nobs)[whole.rows[k]] for k in sample.groups})
         self.description, self.bse = self._estimator.description, self._estimator.bse

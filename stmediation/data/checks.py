@@ -54,7 +54,7 @@ def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]
     problem = f"{variable.name!r} is constant at {listing([value])} in {sample.describe(level)}"
     varies = np.ptp(sample.group(other).columns[i]) > 0
     if i >= len(sample.parents):
-        if varies and sample.switch is not None:
+        if varies and sample.shared:
             return [f"{problem}, so the groups do not overlap there, and share its effect."]
         return [f"{problem}, so that group's models cannot adjust for it; consider leaving it out."]
     if moved:

@@ -32,6 +32,7 @@ class Selection:
     missing: str
     weights: pd.Series | None
     apart: Callable[[str], bool]  # whether a 0/1 column is to move as a number, not in a set
+    slopes: str | None  # whether the groups share them, which decides the designs
     cluster: pd.Series | None = None
     second: pd.Series | None = None  # the other dimension of two-way clusters
     strata: pd.Series | None = None
@@ -73,6 +74,8 @@ class Dataset:
             derived=tuple(reader.derived),
             fixed=reader.fixed,
             switch=reader.switch,
+            inseparable=reader.inseparable,
+            slopes=selection.slopes,
         )
         reader.columns = []  # the sample has them now
         *designs, last = map(sample.completed, (*sample.designs, sample.outcome_design))

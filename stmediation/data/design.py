@@ -13,8 +13,7 @@ from stmediation.data.variables import Variable
 from stmediation.errors import MediationError
 
 _COLLINEAR = 1e-5  # of a column's length: above single precision, in which files often hold sums
-# Rows times columns squared: eight columns get all 40,000 rows, and thirty get 4,000.
-_SEARCH_WORK, _FEWEST_SEARCHED, _MOST_SEARCHED = 3_600_000, 4000, 40_000
+_WORK, _FEWEST_ROWS = 3_600_000, 4000  # rows times columns squared: thirty columns get 4,000 rows
 MAX_ENTRIES = 200_000_000  # of a dense matrix, which is then 1.6 GB
 
 
@@ -263,10 +262,9 @@ class Design:
         rows = np.sort(np.argsort(codes * GOLDEN % 1, kind="stable")[:most])
         return rows, weights[rows]
 
-    def affordable(self, effort: float = 1.0) -> int:
-        """The rows on which a search for this design's form takes a bounded time."""
-        rows = np.clip(_SEARCH_WORK / max(self.width, 1) ** 2, _FEWEST_SEARCHED, _MOST_SEARCHED)
-        return int(min(effort * rows, _MOST_SEARCHED) if rows < _MOST_SEARCHED else rows)
+    def affordable(self) -> int:
+        """The rows on which regressions with this design take a bounded time."""
+        return int(max(_WORK / max(self.width, 1) ** 2, _FEWEST_ROWS))
 
     def distinct(self, columns: Columns) -> tuple[Columns, Array]:
         """The rows that differ in this design's inputs, and which of them each row is."""

@@ -33,7 +33,8 @@ _ROWS_PER_LEVEL = 3  # in each group, for a covariate to have its own effects th
 
 
 class Reader:
-    """Variables are numbered as they are added: mediators, covariates, derived, fixed effects.
+    """Variables are numbered as they are added: mediators, covariates, derived, fixed effects, and
+    the treatment.
 
     `apart` says, by a column's name, whether the user asked for it to move as a number.
     """
@@ -58,8 +59,9 @@ class Reader:
         self._add_derived()
         self.fixed = tuple(map(self._add_fixed, dict.fromkeys([*spec.formula.fixed, *shared])))
         self.fixed += slopes
-        shares = self.fixed or spec.formula.continuous or any(map(self._lacks, self.covariates))
-        self.switch = self._add_treatment() if shares else None
+        lacking = any(map(self._lacks, self.covariates))
+        self.inseparable = bool(self.fixed or spec.formula.continuous or lacking)
+        self.switch = self._add_treatment()
 
     def _add_treatment(self) -> int:
         code, each = self.spec.formula.treatment, self._treatment

@@ -134,10 +134,17 @@ class Sample:
     treatment: str
     groups: dict[Level, Group]  # the control first
     pairs: Pairs  # what is compared; `control` and `treated` are the first pair
+    switch: int  # the treatment, as a variable
     derived: tuple[Derived, ...] = ()  # in an order in which they can be computed
     fixed: tuple[int, ...] = ()  # the fixed effects, then any slopes in their levels
-    switch: int | None = None  # the treatment, as a variable, if the groups share their models
+    inseparable: bool = False  # whether no group can be fitted alone, as under fixed effects
+    slopes: str | None = None  # "shared" or "separate", if the user chose
     cluster_name: str = ""
+
+    @property
+    def shared(self) -> bool:
+        """Whether even the named models are fitted to all the groups together."""
+        return self.inseparable or self.slopes == "shared"
 
     @property
     def mediators(self) -> tuple[Variable, ...]:
@@ -151,7 +158,7 @@ class Sample:
     @property
     def dose(self) -> tuple[int, ...]:
         """The treatment's variable, if it is continuous."""
-        return (self.switch,) if self.continuous and self.switch is not None else ()
+        return (self.switch,) if self.continuous else ()
 
     @property
     def dimensions(self) -> list[int]:
@@ -170,26 +177,24 @@ class Sample:
                 columns[each.index] = each.block.matrix(columns)[:, 0]
 
     def fitted_on(self, level: Level) -> tuple[Group, slice]:
-        """The rows that a level's models are fitted to: its own, or with fixed effects all."""
-        if self.switch is None:
+        """The rows that a level's models are fitted to: its own, or if they are shared all."""
+        if not self.shared:
             return self.groups[level], self.rows[level]
         return self.everyone, slice(None)
 
     def by_level(self, build: Callable[[Level], T]) -> dict[Level, T]:
         """A model for each level. One that the groups share is built once."""
-        if self.switch is None:
+        if not self.shared:
             return {level: build(level) for level in self.groups}
         return dict.fromkeys(self.all_levels, build(self.modelled[0]))
 
     @property
     def modelled(self) -> list[Level]:
         """One level for each model that is fitted."""
-        return list(self.groups)[: None if self.switch is None else 1]
+        return list(self.groups)[: 1 if self.shared else None]
 
     def at(self, level: Level, columns: Columns) -> Columns:
         """The columns as this level's models take them."""
-        if self.switch is None:
-            return columns
         if isinstance(level, Shifted):
             treated = columns[self.switch] + level.by
         else:
@@ -203,9 +208,9 @@ class Sample:
         That is the fixed effects, the treatment, and its product with each regressor that varies
         in both groups. So all but the fixed effects may still differ between the groups.
         """
-        if self.switch is None:
+        if not self.shared:
             return design
-        if self.continuous:  # its products are left to the data, or to the terms written
+        if self.continuous or self.slopes == "shared":  # a dose's products are not implied
             added = [i for i in (self.switch, *self.fixed) if i not in design.inputs]
             return design.plus(Design.of(added, self.variables).blocks)
         added = [self.switch, *self.fixed]
@@ -265,6 +270,12 @@ class Sample:
         """The same rows, for one pair of levels."""
         view = copy(self)  # which shares what has been worked out
         vars(view).update(all_levels=self.all_levels, pairs={"": (control, treated)})
+        return view
+
+    def without_slopes(self) -> Self:
+        """The same rows, for a baseline that has its own rule for the groups' slopes."""
+        view = copy(self)
+        vars(view).update(slopes=None)
         return view
 
     @property

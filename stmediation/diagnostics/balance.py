@@ -18,7 +18,7 @@ def target(fit: Fit, level: Level, node: int) -> tuple[Array, Array]:
     sample, other = fit.sample, fit.sample.other(level)
     rows, own = sample.fitted_on(other)[0], sample.groups[level]
     factors: Array | float = 1.0
-    if sample.switch is not None:
+    if sample.shared:
         basis = Basis(sample.linear(sample.covariates), rows.columns, rows.mass, sample.variables)
         factors = basis.balancing(rows.mass, sample.at(other, own.columns), own.mass)
     elif sample.covariates:

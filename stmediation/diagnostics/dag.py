@@ -17,7 +17,10 @@ from stmediation.data.sample import Sample
 from stmediation.formula.specification import Specification
 from stmediation.regression.absorb import within
 from stmediation.regression.basis import Basis
-from stmediation.regression.chosen import select_classifier, select_regression
+from stmediation.regression.classes import classifier
+from stmediation.regression.penalised.observations import Observations
+from stmediation.regression.penalised.regression import least_squares
+from stmediation.regression.penalised.terms import Form
 
 LEVEL = 0.05
 _MAX_ROWS = 20_000
@@ -30,7 +33,7 @@ class _Node:
 
     def __init__(self, sample: Sample, j: int, columns: list[Array], weights: Array) -> None:
         variables, x = sample.variables, columns[j]
-        self._weights = weights
+        self._weights, data = weights, Observations(columns, weights, variables, weights**2)
         inputs = dict.fromkeys([*sample.parents[j], *sample.covariates, *sample.designs[j].inputs])
         design = Design.of(
             [i for i in inputs if i != sample.switch or sample.continuous], variables
@@ -49,9 +52,9 @@ class _Node:
                 p = np.reshape(fits, labels.shape).T
                 self._variances = np.ones(p.shape)
             else:
-                model = select_classifier(design, columns, codes, len(values), weights, variables)
+                model = classifier(design, codes, len(values), data)
                 basis, p = (
-                    Basis(model.full.design, columns, weights, variables),
+                    Basis(model.design, columns, weights, variables),
                     model.full(columns)[:, common],
                 )
                 self._variances = p * (1 - p)
@@ -60,10 +63,11 @@ class _Node:
         else:
             scores = normal_scores(x, weights)
             self._features = np.column_stack([scores, scores**2])
-            fitted = select_regression(design, columns, x, weights, variables)
-            self._residuals, self._variances = (x - fitted(columns))[:, None], np.ones((len(x), 1))
+            found = least_squares(Form(design), x, data).terms
+            basis = Basis(design.plus(found), columns, weights, variables)
+            fitted = basis.predict(columns, basis.least_squares(x, weights))
+            self._residuals, self._variances = (x - fitted)[:, None], np.ones((len(x), 1))
             self._residuals *= np.abs(self._residuals).max() > 1e-7 * np.ptp(x) > 0
-            basis = fitted.basis
         self._regressors = basis.coordinates(columns)
 
     def scores(self, earlier: "_Node") -> Iterator[Array]:

@@ -18,21 +18,21 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, cluster_sums, mean
+from stmediation.arrays import Array, cluster_sums, mean, take, thin
 from stmediation.data.design import Design
-from stmediation.data.sample import Level
+from stmediation.data.sample import Level, Sample
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
 from stmediation.effects.identification import determines
-from stmediation.effects.outcome import Glm
+from stmediation.effects.outcome import Learner
 from stmediation.regression.basis import Basis
-from stmediation.regression.flexible import cautious_selector, subsamples
 from stmediation.regression.glm import mean_and_slope
-from stmediation.regression.targeting import candidates
+from stmediation.regression.penalised.terms import Form, Term, candidates
 from stmediation.transport.worlds import Counterfactuals
 
 _SCREENED_ROWS = 5000
 _PRODUCTS = 5  # the most imbalanced; each one more makes the check noisier
+_WIDEST = 4  # columns of a product with labels, for the same reason
 _SURE = 0.01  # no fitted probability is trusted to be nearer to 0 or 1
 
 
@@ -46,35 +46,45 @@ class _Sums:
     transport_noise: Array
 
 
+def _doubtful(sample: Sample) -> list[Term]:
+    """Each number's first bends, and the products that go most with the treatment."""
+    cells, rows = thin(len(sample.everyone.counts), _SCREENED_ROWS), sample.everyone
+    columns, weights = take(rows.columns, cells), rows.mass[cells]
+    design = Design.of([*sample.predictors, *sample.dose], sample.variables)
+    terms = candidates(Form(design), columns, weights, sample.variables)
+    terms = [term for term in terms if term.order == 1 and term.width <= _WIDEST]
+    treatment = (
+        columns[sample.switch] if sample.continuous else sample.in_group(sample.treated)[cells]
+    )
+    contrast = weights * (treatment - mean(treatment, weights))
+
+    def imbalance(term: Term) -> float:
+        return float(np.abs(contrast @ term.matrix(columns)).max())
+
+    products = sorted((term for term in terms if len(term.factors) > 1), key=imbalance)
+    return [term for term in terms if len(term.factors) == 1] + products[-_PRODUCTS:]
+
+
 class _Model:
     """One group's outcome model, with the terms that it is checked on."""
 
-    def __init__(self, fit: Fit, g: Level) -> None:
+    def __init__(self, fit: Fit, doubtful: list[Term], g: Level) -> None:
         sample, model = fit.sample, fit.estimator.outcomes[g]
         self.group, self.rows = group, _ = sample.fitted_on(g)
-        own, other = subsamples(sample, g, _SCREENED_ROWS)
-        forms = cautious_selector(
-            sample, Design.of([*sample.predictors, *sample.dose], sample.variables), own, other
-        ).forms
-        doubtful = candidates(forms, own, other, products=_PRODUCTS)
-        self.glm = model.full if isinstance(model, Glm) else None
+        self.glm = None if isinstance(model, Learner) else model
         design = sample.completed(fit.overlap.design.plus(doubtful))
         design = design.plus(self.glm.design.blocks if self.glm else ())
-        given = design.within([*sample.covariates, *sample.linear(()).inputs])
+        given = design.within([*sample.covariates, sample.switch, *sample.fixed])
         # In a difference in differences the treatment is itself a product of the covariates.
-        if sample.switch is not None and determines(
-            sample, given.within([*sample.covariates, *sample.fixed])
-        ):
+        if sample.shared and determines(sample, given.within([*sample.covariates, *sample.fixed])):
             given = sample.linear(sample.covariates)
         self.terms, self.covariates = (
             Basis(each, group.columns, group.mass, sample.variables) for each in (design, given)
         )
         if self.glm:
-            self._fitted = self.glm.basis
-            if self.glm.used:
-                self._fitted = Basis(self.glm.used, group.columns, group.mass, sample.variables)
-            eta = self.glm.basis.predict(group.columns, self.glm.coef)
-            self._information = group.mass * mean_and_slope(self.glm.family, eta)[1]
+            self._fitted = Basis(self.glm.design, group.columns, group.mass, sample.variables)
+            slopes = mean_and_slope(self.glm.family, self.glm.index(group.columns))[1]
+            self._information = group.mass * slopes
         self.residual = group.y - model.predicted
         self.std = np.sqrt(mean(self.residual**2, group.weights))
         if sample.outcome.levels is not None:
@@ -117,8 +127,8 @@ def _within_levels(
 
 def misfit_table(fit: Fit) -> pd.DataFrame:
     """By effect: what correcting each kind of model would add to it, with standard errors."""
-    sample, build = fit.sample, cache(partial(_Model, fit))
-    models = {k: build(k if sample.switch is None else sample.modelled[0]) for k in sample.pair}
+    sample, build = fit.sample, cache(partial(_Model, fit, _doubtful(fit.sample)))
+    models = {k: build(sample.modelled[0] if sample.shared else k) for k in sample.pair}
     sums = _Sums(*np.zeros((4, sample.nobs, len(MAIN))))
     kept = sum(moved.units.weights @ fit.kept[k] for k, moved in fit.population.items())
     transport = np.zeros(len(MAIN))
@@ -159,7 +169,7 @@ def misfit_table(fit: Fit) -> pd.DataFrame:
             sums.effect_noise[models[j].rows] += noise
             if sample.continuous:  # no rows have the new doses, to set the moved units against
                 transport[:] = np.nan
-            elif j != level and sample.switch is not None:
+            elif j != level and sample.shared:
                 errors = _within_levels(fit, j, basis, moved, mu(columns), values, everyone)
                 transport += signs * errors.sum()
                 sums.transport_noise += np.outer(errors, signs)

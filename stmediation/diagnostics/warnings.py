@@ -111,7 +111,7 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[s
     """Missing edges are looked for when they could matter. Under "paths" they always do."""
     suspect = not (table.transport.abs() <= _WORTH_A_REFIT * table.std_err).all()
     # A refit would double the time of a large sample, where the check itself is precise.
-    large = len(fit.sample.everyone.counts) > _MOST_REFITTED and fit.sample.switch is None
+    large = len(fit.sample.everyone.counts) > _MOST_REFITTED and not fit.sample.shared
     looking = not fit.options.joint and (
         (suspect and not large) or fit.options.attribution == "paths"
     )

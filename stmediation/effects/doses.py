@@ -14,21 +14,20 @@ from stmediation.arrays import Array, Columns
 from stmediation.data.design import Design
 from stmediation.data.sample import OBSERVED, Level, Sample
 from stmediation.effects.attribution import Decomposition
-from stmediation.regression.chosen import select_regression
-from stmediation.regression.glm import Fitted
+from stmediation.regression.penalised.forms import cells_of
+from stmediation.regression.penalised.regression import Penalised, least_squares
+from stmediation.regression.penalised.surface import Surface
+from stmediation.regression.penalised.terms import Form
 from stmediation.transport.worlds import Counterfactuals
 
 
 @dataclass(frozen=True)
 class DoseOverlap:
     sample: Sample
-    expected: Fitted
+    design: Design  # the terms that the dose was found to depend on
+    expected: Surface
     residuals: Array  # in order
     below: Array  # the share of the weight before each, and after the last
-
-    @property
-    def design(self) -> Design:
-        return self.expected.design
 
     def tail(self, level: Level, columns: Columns) -> Array:
         """The share of like units with a dose as far out as this level gives, on its side."""
@@ -49,23 +48,22 @@ class DoseOverlap:
 
 
 class DoseModel:
-    """Its terms are chosen on first use."""
+    """It is tuned on first use."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample, self._rows = sample, sample.everyone
-        self._dose = self._rows.columns[sample.dose[0]]
+        self._dose = self._rows.columns[sample.switch]
+        self._design = Design.of([*sample.covariates, *sample.fixed], sample.variables)
 
     @cached_property
-    def _full(self) -> Fitted:
-        sample, rows = self._sample, self._rows
-        design = Design.of([*sample.covariates, *sample.fixed], sample.variables)
-        return select_regression(
-            design, rows.columns, self._dose, rows.mass * rows.kish, sample.variables
-        )
+    def _regression(self) -> Penalised:
+        return least_squares(Form(self._design), self._dose, cells_of(self._rows, self._sample))
 
     def fit(self, weights: Array) -> DoseOverlap:
-        mass, basis = self._rows.pool(weights), self._full.basis
-        expected = Fitted(basis, basis.least_squares(self._dose, mass))
-        order = np.argsort(residuals := self._dose - expected(self._rows.columns))
+        mass = self._rows.pool(weights) * self._rows.kish
+        expected = self._regression.fit(self._dose, mass)
+        residuals = self._dose - self._regression.at_observations(expected)
+        order = np.argsort(residuals)
         below = np.append(0, mass[order].cumsum()) / mass.sum()
-        return DoseOverlap(self._sample, expected, residuals[order], below)
+        design = self._design.plus(self._regression.terms)
+        return DoseOverlap(self._sample, design, expected, residuals[order], below)

@@ -18,8 +18,9 @@ from stmediation.data.sample import Level, Sample
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.doses import DoseModel, DoseOverlap
 from stmediation.effects.estimands import Estimand, Estimate, Values, with_share
+from stmediation.effects.flexible import Predict
 from stmediation.effects.options import Options
-from stmediation.effects.outcome import OutcomeModel, Predict, prepare_outcome
+from stmediation.effects.outcome import OutcomeModel, prepare_outcomes
 from stmediation.effects.trimming import Overlap, OverlapModel
 from stmediation.errors import EstimationError
 from stmediation.progress import step
@@ -50,7 +51,7 @@ class TransportEstimator:
         """Choose each model's form on the whole sample."""
         transport = prepare_transport(options.transport, sample)
         with step(sample.outcome.name):
-            outcomes = sample.by_level(partial(prepare_outcome, options.outcome, sample))
+            outcomes = prepare_outcomes(options.outcome, sample)
         overlap = DoseModel(sample) if sample.continuous else OverlapModel(sample)
         ties = {k: Ties(k, sample.groups[k], sample) for k in sample.levels(options.population)}
         splits = {prefix: _split(view, options) for prefix, view in sample.views.items()}
@@ -123,7 +124,8 @@ class Fit:
 
     @cached_property
     def _fitted(self) -> dict[Level, tuple[Predict, tuple[str, ...]]]:
-        return self.sample.by_level(lambda level: self.estimator.outcomes[level].fit(self._weights))
+        refit = cache(lambda source: source.fit(self._weights))  # once, if the groups share it
+        return {level: refit(model.source) for level, model in self.estimator.outcomes.items()}
 
     @property
     def outcomes(self) -> dict[Level, Predict]:

@@ -33,11 +33,14 @@ class Options:
     attribution: str
     trim: float | None
     missing: str
+    slopes: str | None
 
     def __post_init__(self) -> None:
         check_choice("population", self.population, ("control", "treated", "all"))
         check_choice("attribution", self.attribution, ATTRIBUTIONS)
         check_choice("missing", self.missing, ("drop", "raise"))
+        if self.slopes is not None:
+            check_choice("slopes", self.slopes, ("shared", "separate"))
         if self.reference is not None:
             check_choice("reference", self.reference, ("control", "treated"))
         if isinstance(self.outcome, str) or not hasattr(self.outcome, "fit"):
@@ -67,6 +70,11 @@ class Options:
             raise MediationError(
                 "A continuous treatment has no treated group, and its effects are averaged over "
                 "all units. Leave out population=, and see by() for subgroups."
+            )
+        if sample.continuous and self.slopes == "separate":
+            raise MediationError(
+                "A continuous treatment has no groups to fit separately. Leave out slopes=, or "
+                "write the dose's products in the DAG, as in 'y ~ dose * m'."
             )
         check_identified(sample)
         references = sample.levels(

@@ -1,29 +1,20 @@
 """The outcome model of each group."""
 
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
 
 from stmediation.arrays import Array, Columns, take
 from stmediation.data.design import Block, Design, Lookup
 from stmediation.data.sample import Level, Sample
-from stmediation.errors import (
-    EstimationError,
-    MediationError,
-    MediationWarning,
-    listing,
-    warn,
-)
+from stmediation.effects.flexible import Flexible, Predict, flexible_models, separation
+from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.basis import Basis
 from stmediation.regression.curves import Spline
-from stmediation.regression.flexible import flexible_regression
 from stmediation.regression.folds import folds
-from stmediation.regression.forms import bent_in_the_dose
 from stmediation.regression.glm import FAMILIES, Fitted, Regression
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest
 
@@ -33,20 +24,16 @@ _SINGULAR, _SEPARATED = 1e-11, 1e-5
 # Only a standardised coefficient this huge can put every probability this near to its outcome.
 _HUGE, _CERTAIN = 4, 0.02
 
-Predict: TypeAlias = Callable[[Columns], Array]
-
 
 class Glm:
-    """A generalised linear model in one group. A `flexible` one chooses terms beyond `design`."""
+    """A generalised linear model with just the terms of `design`, in one group or shared by all."""
 
-    def __init__(
-        self, sample: Sample, level: Level, design: Design, family: str, *, flexible: bool = False
-    ) -> None:
-        self._sample, self._level = sample, level
+    def __init__(self, sample: Sample, level: Level, design: Design, family: str) -> None:
+        self._sample, self._level, self.source = sample, level, self
         self._group, self._rows = group, _ = sample.fitted_on(level)
         self.family, self._variables = family, sample.variables
         self._where = repr(sample.outcome.name) + f" in {sample.describe(level)}" * (
-            sample.switch is None
+            not sample.shared
         )
         self._mediators, self._binary = len(sample.parents), family in ("logit", "probit")
         # Only a Poisson fit changes with the outcome's origin, and no effect with that of mu.
@@ -59,28 +46,25 @@ class Glm:
         if family != "ols":
             self._check_separation(self._regression.full, y, mass)
             self._warn_of_partial_separation(y, mass)
-        self._chosen = flexible_regression(self._regression, sample, level) if flexible else None
-        self.full = (self._chosen or self._regression).full
+        self.full, self.design = self._regression.full, design
+        self.scale, self.form = self.full.scale, design.describe(family, sample.variables)
         self.predicted = self.full(group.columns)[group.cell] - low  # for each row
+
+    def index(self, columns: Columns) -> Array:
+        """The linear predictor."""
+        return self._basis.predict(columns, self.full.coef)
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
         y, mass = self._group.pool_mean(self._y, weights[self._rows])
         remarks = self._check_rank(mass, weights)
-        if self._chosen:
-            return self._chosen.fit(y, mass), remarks
         fitted = self._regression.fit(y, mass)
         self._check_separation(fitted, y, mass)
         return fitted, remarks
 
-    def _lost_directions(self, gram: Array, floor: float) -> list[int]:
-        if not lapack.dpotrf(gram - floor * gram[0, 0] * np.eye(len(gram)))[1]:
-            return []  # it is positive definite, which is much quicker to tell
-        values, vectors = np.linalg.eigh(gram)
-        lost = values < floor * gram[0, 0]
-        return self._basis.involved(vectors[:, lost]) if lost.any() else []
-
     def _check_rank(self, mass: Array, weights: Array) -> tuple[str, ...]:
-        lost = self._lost_directions(self._basis.gram(self._basis.pool(mass)), _SINGULAR)
+        gram = self._basis.gram(self._basis.pool(mass))
+        self._basis.check_spread(gram)
+        lost = self._basis.lost(gram, _SINGULAR)
         if numeric := [i for i in lost if i < self._mediators and not self._variables[i].levels]:
             names = listing(self._variables[i].name for i in numeric)
             raise EstimationError(f"a singular design, with too little variation in {names}")
@@ -89,7 +73,7 @@ class Glm:
     def _levels_gone(self, i: int, weights: Array) -> Iterator[str]:
         """The levels that a resample has in the other group alone. One gone from both is unused."""
         sample, variable = self._sample, self._variables[i]
-        if sample.switch is None and (variable.levels or variable.pair):
+        if not sample.shared and (variable.levels or variable.pair):
             own, other = (
                 set(sample.groups[k].columns[i][sample.groups[k].pool(weights[sample.rows[k]]) > 0])
                 for k in (self._level, sample.other(self._level))
@@ -107,17 +91,13 @@ class Glm:
         held = mass > 0
         y, p = y[held] / fitted.scale, fitted(self._basis.columns)[held] / fitted.scale
         if np.abs(y - p).max() < _CERTAIN and np.isin(y.round(9), (0, 1)).all():
-            raise EstimationError(
-                f"complete separation of {self._where}",
-                "The mediators and covariates predict it perfectly, so a logit or probit has no "
-                "finite fit. Look for a column that restates the outcome, or use outcome='ols'.",
-            )
+            raise separation(self._where)
 
     def _warn_of_partial_separation(self, y: Array, mass: Array) -> None:
         y, total = self._basis.pool_mean(y / self._regression.full.scale, mass)
         eta = self._basis.regressors @ self._regression.full.coef
         information = self._basis.gram(total * FAMILIES[self.family].slopes(eta, y)[1])
-        if lost := self._lost_directions(information, _SEPARATED):
+        if lost := self._basis.lost(information, _SEPARATED):
             warn(
                 f"Separation: at some values of {listing(self._variables[i].name for i in lost)} "
                 f"there is no variation in {self._where}, so its fitted mean there is at a bound. "
@@ -132,7 +112,7 @@ def _scores(sample: Sample, level: Level, design: Design) -> list[Block]:
     average. Such labels are just those that the moved units take.
     """
     shrunk = [block.inputs[0] for block in design.absorbed if block.prior]
-    if not shrunk or sample.switch is not None:
+    if not shrunk or sample.shared:
         return []
     other = sample.groups[sample.other(level)]
     basis = Basis(design, other.columns, other.mass, sample.variables)
@@ -154,22 +134,20 @@ class Learner:
     taken in the GLM's terms. To first order it varies between samples as the GLM does.
     """
 
-    def __init__(self, estimator: Any, sample: Sample, level: Level) -> None:
+    def __init__(self, estimator: Any, sample: Sample, level: Level, stand_in: Flexible) -> None:
         group = sample.fitted_on(level)[0]
+        estimator = default_forest(len(group.cell)) if isinstance(estimator, str) else estimator
         design = as_columns(sample.outcome_design, group.columns, group.mass)
         columns, y, weights = take(group.columns, group.cell), group.y, group.weights
         self.full = FittedLearner.fit(estimator, design, sample, columns, y, weights)
-        self.stand_in = _stand_in(sample, level, sample.linear(sample.outcome_design.inputs))
+        self.stand_in, self.source = stand_in, self
         self.predicted = self.stand_in.predicted.copy()  # for each row, without its fold
         for out in folds((y > 0) & (sample.outcome.levels is not None), group.clusters):
             training = take(columns, ~out), y[~out], weights[~out]
             with suppress(MediationError):  # a fold too small for the learner keeps the GLM's
                 fitted = FittedLearner.fit(estimator, design, sample, *training)
                 self.predicted[out] = fitted(take(columns, out))
-        glm, (means, mass) = self.stand_in.full, group.pool_mean(self.predicted, weights)
-        means = means if glm.family == "ols" else means.clip(0, glm.scale)
-        basis = Basis(glm.design, group.columns, mass, sample.variables, means=glm.family != "ols")
-        self._projection = Regression(basis, glm.family, means, mass, scale=glm.scale).full
+        self._projection = stand_in.with_outcomes(self.predicted)
         beyond = self.predicted - self._projection(columns)
         residual, weighted = y - self.stand_in.predicted, weights * beyond
         self._gain = float(np.clip(weighted @ residual / (weighted @ beyond or 1), 0, 1))
@@ -182,20 +160,26 @@ class Learner:
         return self.full, ()
 
 
-def _stand_in(sample: Sample, level: Level, design: Design) -> Glm:
+def _stand_ins(sample: Sample) -> dict[Level, Flexible]:
     """A logit for two values, unless they are separated, which is no fault in a learner."""
-    if sample.outcome.levels is not None and np.ptp(sample.groups[level].y) > 0:
-        with warnings.catch_warnings(), suppress(EstimationError):
-            warnings.simplefilter("ignore", MediationWarning)
-            return Glm(sample, level, design, "logit", flexible=True)
-    return Glm(sample, level, design, "ols", flexible=True)
+    design = sample.linear(sample.outcome_design.inputs)
+    varies = all(np.ptp(group.y) > 0 for group in sample.groups.values())
+    if sample.outcome.levels is not None and varies:
+        with suppress(EstimationError):
+            return flexible_models(sample, design, "logit")
+    return flexible_models(sample, design, "ols")
 
 
-OutcomeModel: TypeAlias = Glm | Learner
+OutcomeModel: TypeAlias = Glm | Flexible | Learner
 
 
 def check_outcome(option: Any, sample: Sample) -> None:
     """Refuse a model that does not suit this outcome."""
+    if sample.slopes == "shared" and (not isinstance(option, str) or option == "forest"):
+        raise MediationError(
+            "A forest or another learner has no slopes for the groups to share. Leave out "
+            "slopes='shared', or use outcome='auto'."
+        )
     if not isinstance(option, str):
         check_learner(option, sample)
         return
@@ -221,21 +205,22 @@ def check_outcome(option: Any, sample: Sample) -> None:
             warn(f"{problem}, so no mediator has an effect there. Check that this is so.")
 
 
-def prepare_outcome(option: Any, sample: Sample, level: Level) -> OutcomeModel:
-    """The model of one group."""
+def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel]:
+    """By level, its model."""
+    design, family = sample.outcome_design, "ols" if sample.outcome.levels is None else "logit"
+    if option == "auto" and not sample.outcome.has_line:
+        return flexible_models(sample, design, family)
+    if not isinstance(option, str) or option == "forest":
+        stand_ins = _stand_ins(sample)
+        return sample.by_level(lambda level: Learner(option, sample, level, stand_ins[level]))
+    if option == "spline":
+        return sample.by_level(lambda level: Glm(sample, level, _splined(sample, level), family))
+    family = family if option == "auto" else option
+    return sample.by_level(lambda level: Glm(sample, level, design, family))
+
+
+def _splined(sample: Sample, level: Level) -> Design:
     group, design = sample.fitted_on(level)[0], sample.outcome_design
-    family = "ols" if sample.outcome.levels is None else "logit"
-    if not isinstance(option, str):
-        return Learner(option, sample, level)
-    if option == "forest":
-        return Learner(default_forest(len(group.cell)), sample, level)
-    if option == "auto" and sample.outcome.has_line:
-        return Glm(sample, level, design, family)
-    if option == "auto":
-        design = bent_in_the_dose(design, sample, curves=True)
-        return Glm(sample, level, design, family, flexible=True)
-    if option != "spline":
-        return Glm(sample, level, design, option)
     knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
     numeric = [
         i
@@ -243,4 +228,4 @@ def prepare_outcome(option: Any, sample: Sample, level: Level) -> OutcomeModel:
         if i in (*sample.predictors, *sample.dose) and not sample.variables[i].levels
     ]
     splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
-    return Glm(sample, level, sample.completed(design.plus(filter(None, splines))), family)
+    return sample.completed(design.plus(filter(None, splines)))

@@ -19,7 +19,7 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Level
 from stmediation.effects.estimands import Estimate, prefixed
 from stmediation.effects.estimator import Fit, Split, TransportEstimator
-from stmediation.effects.outcome import Glm
+from stmediation.effects.outcome import Learner
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import mean_and_slope
 
@@ -30,14 +30,14 @@ class Terms:
     def __init__(self, like: TransportEstimator, level: Level) -> None:
         self.sample, model = like.sample, like.outcomes[level]
         self.group, self.rows = self.sample.fitted_on(level)
-        glm = model if isinstance(model, Glm) else model.stand_in
-        self._fitted, self.design = glm.full, glm.full.design
+        glm = model.stand_in if isinstance(model, Learner) else model
+        self._fitted, self.design = glm, glm.design
         self.residual = self.group.y - glm.predicted
-        given = [*self.sample.covariates, *self.sample.linear(()).inputs]
+        given = [*self.sample.covariates, self.sample.switch, *self.sample.fixed]
         self.given = self.design.within(given).plus(
             self.sample.linear(self.sample.covariates).blocks
         )
-        slope, mu = self.slope(self.group.columns), self._fitted(self.group.columns)
+        slope, mu = self.slope(self.group.columns), glm.full(self.group.columns)
         # A probit's score weights a residual by slope over variance, which is 1 for other links.
         p = mu / self._fitted.scale
         self._score = slope / (p * (1 - p) + TINY) if glm.family == "probit" else 1.0
@@ -55,7 +55,7 @@ class Terms:
     def common(self) -> Basis:
         """Where the groups share the model, without the mediators' products with the group."""
         sample = self.sample
-        if sample.switch is None or sample.continuous:
+        if not sample.shared or sample.continuous:
             return self.whole
         blocks = [
             b
@@ -72,8 +72,7 @@ class Terms:
     def slope(self, columns: Columns) -> Array:
         if self._fitted.family == "ols":
             return np.ones(len(columns[0]))
-        eta = self._fitted.basis.predict(columns, self._fitted.coef)
-        return mean_and_slope(self._fitted.family, eta)[1]
+        return mean_and_slope(self._fitted.family, self._fitted.index(columns))[1]
 
     def representer(self, basis: Basis, mass: Array, columns: Columns, weights: Array) -> Array:
         """What each cell's outcome adds, per unit of mass, to the model's total at these rows."""
@@ -148,7 +147,7 @@ class Scales:
             # The confounder is unrelated to the covariates.
             squares = own * terms.net(terms.adjusting, alpha, own) ** 2
             # From a shared model's rows, nu^2 is rescaled to this group's covariance of the terms.
-            rows = slice(None) if sample.switch is None else sample.rows.get(level, slice(None))
+            rows = sample.rows.get(level, slice(None)) if sample.shared else slice(None)
             noise = (own * terms.residual**2)[rows].sum()
             scale += squares.sum() * _root(noise / (squares[rows].sum() + TINY))
         return scale

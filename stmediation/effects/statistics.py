@@ -82,6 +82,10 @@ class Statistics:
                 "ask for 'sd' or 'q90-q10'."
             )
 
+    def are(self, function: Callable[[Array, Array], Any]) -> Array:
+        """Which of them are this function."""
+        return np.array([self._functions.get(name) is function for name in self.names])
+
     def __call__(self, values: Array, weights: Array) -> Array:
         order = np.argsort(values)
         values, weights = values[order], weights[order]

@@ -6,17 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns, take, thin
+from stmediation.arrays import TINY, Array, Columns, thin
 from stmediation.data.design import Design
 from stmediation.data.sample import Level, Sample
 from stmediation.effects.attribution import Decomposition
-from stmediation.regression.chosen import fit_classifier, select_classifier
-from stmediation.regression.classes import Classifier, Probabilities
+from stmediation.regression.classes import Classifier, Probabilities, classifier
+from stmediation.regression.penalised.forms import cells_of
 from stmediation.transport.worlds import Counterfactuals
 
 # They guide warnings and trimming, for which an even subsample of a large sample is enough.
-_TUNING_CELLS = 5000
-_FITTED_CELLS = 50_000
+_FITTED_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -26,10 +25,7 @@ class Overlap:
     given_all: Probabilities
     given_covariates: Probabilities | None
     sizes: dict[Level, float]  # of the groups, in order
-
-    @property
-    def design(self) -> Design:
-        return self.given_all.design
+    design: Design  # the terms in which the groups were found to differ
 
     def probability(
         self, level: Level, other: Level, columns: Columns, *, covariates: bool = False
@@ -65,7 +61,7 @@ class Overlap:
 
 
 class OverlapModel:
-    """Logits with curves and interactions as the data support them, tuned on first use."""
+    """Penalised logits, tuned on first use."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample, self._cells = sample, thin(len(sample.everyone.counts), _FITTED_CELLS)
@@ -76,19 +72,12 @@ class OverlapModel:
         )
 
     def _tune(self, inputs: Sequence[int]) -> Classifier:
-        sample, variables = self._sample, self._sample.variables
-        columns, mass = take(sample.everyone.columns, self._cells), self._mass(sample.weights)
-        codes = sample.join(
-            {k: np.full(len(g.counts), j) for j, (k, g) in enumerate(sample.groups.items())}
-        )
-        codes, size = codes[self._cells], len(sample.groups)
-        few, design = thin(len(codes), _TUNING_CELLS), Design.of(inputs, variables)
-        tuned = select_classifier(
-            design, take(columns, few), codes[few], size, mass[few], variables
-        )
-        if len(few) == len(codes):
-            return tuned
-        return fit_classifier(tuned.full.design, columns, codes, size, mass, variables)
+        sample = self._sample
+        groups = enumerate(sample.groups.items())
+        codes = sample.join({k: np.full(len(group.counts), j) for j, (k, group) in groups})
+        data = cells_of(sample.everyone, sample).take(self._cells)
+        design = Design.of(inputs, sample.variables)
+        return classifier(design, codes[self._cells], len(sample.groups), data)
 
     @cached_property
     def _classifiers(self) -> list[Classifier]:
@@ -99,4 +88,4 @@ class OverlapModel:
     def fit(self, weights: Array) -> Overlap:
         given_all, *others = (each.fit(self._mass(weights)) for each in self._classifiers)
         sizes = {k: float(weights[self._sample.rows[k]].sum()) for k in self._sample.groups}
-        return Overlap(given_all, others[0] if others else None, sizes)
+        return Overlap(given_all, others[0] if others else None, sizes, self._classifiers[0].design)

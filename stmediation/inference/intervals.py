@@ -1,5 +1,6 @@
 """Bootstrap intervals, and the p-values that invert them (Efron and Tibshirani, 1993)."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -68,6 +69,7 @@ class Inference:
     analytic: Array | None = None  # standard errors that replace the draws, where not NaN
     failures: Counter[str] = field(default_factory=Counter)  # of replicates, by cause
     remarks: Counter[str] = field(default_factory=Counter)
+    usual: str = USUAL  # the method that the user made the default
 
     @classmethod
     def of_errors(cls, point: Array, errors: Array, scheme: Scheme) -> "Inference":
@@ -90,6 +92,7 @@ class Inference:
             join(
                 [each.point * np.nan if each.analytic is None else each.analytic for each in every]
             ),
+            usual=every[0].usual,
         )
 
     def of(self, function: Callable[[Array], Array], ratios: Array) -> "Inference":
@@ -102,6 +105,7 @@ class Inference:
             self.scheme,
             jackknife,
             self.leave_out,
+            usual=self.usual,
         )
 
     def summed(self, positions: Sequence[Array]) -> "Inference":
@@ -118,9 +122,13 @@ class Inference:
     def first(self, count: int) -> "Inference":
         return replace(self, draws=self.draws[:count])
 
+    def chosen(self, method: str) -> str:
+        """The method asked for, or else the default."""
+        return self.usual if is_usual(method) else method
+
     def under(self, method: str) -> tuple["Inference", str]:
         """The estimates with the errors that a method uses, and how it makes their intervals."""
-        check_choice("method", method, METHODS)
+        check_choice("method", method := self.chosen(method), METHODS)
         if method == "jackknife":
             assert self.jackknife is not None and self.leave_out is not None
             scheme, refusal, doubt = self.leave_out
@@ -274,6 +282,17 @@ class Inference:
             "least_pvalue": 2 * _widened(0.5 / (min(draws) + 1), df) if draws else 0.0,
         }
         return frame
+
+    def tests(self, method: str) -> pd.DataFrame:
+        """z, with the p-value of a method and the one that z itself would give."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # any doubt of the method is raised with its intervals
+            used, method = self.under(method)
+        least = 2 * _widened(0.5 / (used.replicates + 1), float(used.df.min()))
+        by_z = used._pvalues("normal")
+        # The draws cannot show a p-value below their least, which is no disagreement.
+        by_z = by_z if method == "normal" else np.maximum(by_z, least)
+        return pd.DataFrame({"z": used.z, "pvalue": used._pvalues(method), "by_z": by_z})
 
     def _warn_if_few(self, alpha: float, method: str) -> None:
         draws = max(len(x) for x in self._sorted)

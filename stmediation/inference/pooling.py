@@ -32,7 +32,8 @@ class Pooled(Inference):
         return self.pooling([each.of(function, ratios) for each in self.parts], self.complete)
 
     def under(self, method: str) -> tuple[Inference, str]:
-        if method == "jackknife":
+        if self.parts[0].chosen(method) == "jackknife":
+            method = "jackknife"
             parts = [each.under(method)[0] for each in self.parts]
             return self.pooling(parts, float(np.min(parts[0].df))), "normal"
         if not is_usual(method) and method != "normal":

@@ -11,8 +11,8 @@ import numpy as np
 from stmediation.arrays import Array, ranked
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import SHARE, Estimator, Values, is_label
-from stmediation.errors import EstimationError, MediationError, listing, warn
-from stmediation.inference.intervals import Inference, LeaveOut
+from stmediation.errors import EstimationError, MediationError, check_choice, listing, warn
+from stmediation.inference.intervals import METHODS, USUAL, Inference, LeaveOut
 from stmediation.inference.large import Subsamples
 from stmediation.inference.runner import Job, Replicates, flatten, run
 from stmediation.inference.schemes import Jackknife, Scheme
@@ -70,6 +70,7 @@ class Resampler:
     seed: int
     n_jobs: int | None
     progress: bool | None
+    interval: str = USUAL  # the default method of whatever is inferred
 
     @classmethod
     def of(
@@ -78,6 +79,21 @@ class Resampler:
         draw = None if isinstance(scheme, Given | TwoWay) else sample.clusters
         size = sample.nobs if draw is None else int(draw.max()) + 1
         return cls(sample, scheme, size, draw, seed, n_jobs, progress)
+
+    def with_interval(self, method: str) -> Self:
+        """With this as the default method. One that the design cannot give is refused now."""
+        check_choice("interval", method, METHODS)
+        if method == "percentile":
+            return self
+        refusal = self._no_jackknife() if method == "jackknife" else ""
+        if method not in ("normal", "jackknife") and not self.scheme.percentiles:
+            refusal = (
+                f"The {METHODS[method]} intervals have no meaning with {self.drawn}, which do not "
+                "vary as the estimate does. Leave out method= for t intervals."
+            )
+        if refusal:
+            raise MediationError(refusal.replace("method=", "interval="))
+        return replace(self, interval=method)
 
     def among(self, sample: Sample) -> Self:
         """The same resamples, for another reading of the same rows or of fewer."""
@@ -197,4 +213,5 @@ class Resampler:
             LeaveOut(self._leave_out, self._no_jackknife(), self._doubt),
             failures=out.failures,
             remarks=out.remarks,
+            usual=self.interval,
         )

@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from stmediation.arrays import TINY, Array, Columns, held, mean, weighted_gram
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
+from stmediation.errors import EstimationError, listing
 from stmediation.regression.absorb import Absorber, Regressors, with_means
 from stmediation.regression.lattice import Lattice
 
 NULL = 1e-10  # eigenvalues of a correlation matrix below this count as zero
 RIDGE = 1e-12  # per unit of weight: settles only the directions that a resample has lost
+_LEAST_SPREAD = 0.01  # of a direction's variance: with less, its error is ten times the sample's
+_LARGE_PART = 0.5  # of the largest load in such a direction, for a variable to be blamed
 _BY_ROW = 10_000  # so many are stored row by row, for subsamples to pick from
 
 
@@ -34,7 +38,7 @@ class Basis:
         *,
         means: bool = False,
     ) -> None:
-        self.design, self.columns = design, columns
+        self.design, self.columns, self._variables = design, columns, variables
         self.terms = design = with_means(design, columns, weights) if means else design
         pooled, row = design.distinct(columns)
         self._row: Array | None = row
@@ -45,7 +49,7 @@ class Basis:
         self._center = mean(raw, weights)
         self.constant = np.ptp(raw if weights.all() else raw[weights > 0], axis=0) == 0
         raw -= self._center
-        self._covariance = covariance = weighted_gram(raw, weights) / weights.sum()
+        covariance = weighted_gram(raw, weights) / weights.sum()
         self._scale = np.where(self.constant, np.inf, np.sqrt(np.diag(covariance)))
         self.absorber = Absorber(design.absorbed, pooled) if design.absorbed else None
         if self.absorber:  # what the levels span has no direction in the basis
@@ -157,23 +161,31 @@ class Basis:
         """The linear predictor of each row."""
         return expand(*self.evaluate(columns, coef))
 
-    def rotation(self, other: "Basis") -> Array:
-        """The coefficients that give another basis, whose design is the start of this one's."""
-        slopes = np.pad(other._back, ((0, len(self._back) - len(other._back)), (1, 0)))
-        return self.express(np.append(1, -other._center @ other._back), slopes)
+    def lost(self, gram: Array, floor: float, part: float = 0.01) -> list[int]:
+        """The variables in any direction that has under this share of its usual information."""
+        if not lapack.dpotrf(gram - floor * gram[0, 0] * np.eye(len(gram)))[1]:
+            return []  # it is positive definite, which is much quicker to tell
+        values, vectors = np.linalg.eigh(gram)
+        lost = values < floor * gram[0, 0]
+        return self._involved(vectors[:, lost], part) if lost.any() else []
 
-    def express(self, intercepts: Array, slopes: Array) -> Array:
-        """The coefficients of functions that are given in the design's own columns."""
-        return np.vstack(
-            [intercepts + self._center @ slopes, self._back.T @ self._covariance @ slopes]
-        )
+    def check_spread(self, gram: Array) -> None:
+        """Refuse a resample that has all but lost the spread of some numbers.
 
-    def involved(self, directions: Array) -> list[int]:
-        """The variables that take part in these directions of the basis (one a column)."""
+        Their slopes would rest on next to nothing, and one such replicate can set a standard error.
+        Labels that a resample has lost are merely taken as average ones.
+        """
+        involved = [self._variables[i] for i in self.lost(gram, _LEAST_SPREAD, _LARGE_PART)]
+        if involved and not any(variable.levels or variable.pair for variable in involved):
+            names = listing(variable.name for variable in involved)
+            raise EstimationError(f"a singular design, with too little variation in {names}")
+
+    def _involved(self, directions: Array, part: float) -> list[int]:
+        """The variables with this `part` of the largest load in some directions (columns)."""
         finite = np.where(self.constant, 0, self._scale)
         loads = np.abs(self._back @ directions[1:]).max(axis=1) * finite
         pairs = zip(self.terms.blocks, self.terms.spans, strict=True)
-        blocks = [block for block, span in pairs if loads[span].max(initial=0) > 0.01 * loads.max()]
+        blocks = [block for block, span in pairs if loads[span].max(initial=0) > part * loads.max()]
         return list(Design(tuple(blocks)).inputs)
 
 

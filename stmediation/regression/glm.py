@@ -144,13 +144,12 @@ class Fitted:
     coef: Array
     family: str = "ols"
     scale: float = 1.0
-    used: Design | None = None  # the basis's terms that were fitted, if not all
     # Worlds share most of their columns, so what was worked out for one serves the next.
     _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def design(self) -> Design:
-        return self.used or self.basis.design
+        return self.basis.design
 
     def __call__(self, columns: Columns) -> Array:
         if len(self._memo) > _REMEMBERED:

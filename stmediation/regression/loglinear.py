@@ -10,15 +10,17 @@ as the whole group is, so a rare level is shrunk toward the others.
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import Array, Columns, distinct, midpoints, take
-from stmediation.data.design import Absorbed, Block, Design, Indicators
+from stmediation.arrays import Array, Columns, distinct, mean, midpoints, std, take
+from stmediation.data.design import Absorbed, Block, Design, Indicators, Linear
 from stmediation.data.variables import Variables
 from stmediation.errors import MediationError
 from stmediation.regression.basis import Basis, expand
+from stmediation.regression.curves import Product, Spline
 
 MAX_ENTRIES = 200_000_000  # of a table of probabilities, which is then 0.8 GB
 _PRIOR_ROWS = 1.0
@@ -26,6 +28,9 @@ _RIDGE = 1.0  # a standard normal prior on standardised slopes, which only a rar
 _SETTLED, _SETTLED_AGAIN = 1e-3, 1e-2  # a sweep's mean squared step in standard errors; in a refit
 _WORTH_POOLING = 500_000  # entries
 _MAX_SWEEPS = 40
+_ROWS_FOR_A_CURVE, _ROWS_FOR_MORE = 50, 1000  # in the average class
+_ROWS_FOR_A_CELL = 5  # of the average class, in the average combination
+_MOST_MULTIPLIED = 4
 _BLOCK = 2**17  # entries worked on at once, so that they stay in the processor's cache
 _ABSENT = -40.0  # the log odds of a class with no rows; far lower would be denormal, and slow
 
@@ -50,6 +55,23 @@ class Crossed(Block):
 
     def describe(self, variables: Variables) -> str:
         return ":".join(variables[i].name for i in self.inputs)
+
+
+def curves(base: Design, columns: Columns, weights: Array, per_class: float) -> list[Block]:
+    """A spline in each number, and with rows to spare more knots and the products of a few.
+
+    Where the variables have few combinations, each gets its own shares instead.
+    """
+    numbers = [b.inputs[0] for b in base.blocks if isinstance(b, Linear)]
+    rich, splines = per_class > _ROWS_FOR_MORE, list[Block]()
+    for i in numbers if per_class > _ROWS_FOR_A_CURVE else ():
+        splines += filter(None, [Spline.inside(i, columns[i], weights, 3 if rich else 2)])
+    values = {i: np.unique(columns[i]) for i in base.inputs}
+    if len(values) > 1 and math.prod(map(len, values.values())) * _ROWS_FOR_A_CELL < per_class:
+        return [*splines, Crossed(values)]
+    lines = [Linear(i, mean(columns[i], weights), std(columns[i], weights)) for i in numbers]
+    pairs = combinations(lines, 2) if rich and len(lines) <= _MOST_MULTIPLIED else ()
+    return [*splines, *(Product(*pair) for pair in pairs)]
 
 
 def _codes(block: Block, columns: Columns) -> Array:
@@ -137,6 +159,7 @@ class ManyClasses:
         tables: dict[Block, Array] = {i: np.zeros((size, classes)) for i, size in sizes.items()}
         self.full = LogLinear(design, basis, coef, tables, mass > 0)
         self.full, self._weights = self._solve(weights, _SETTLED), weights
+        self.design = design
 
     def fit(self, weights: Array) -> LogLinear:
         return (

@@ -8,7 +8,7 @@ from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.identification import level_counts
-from stmediation.effects.outcome import Glm
+from stmediation.effects.outcome import Learner
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
@@ -137,6 +137,6 @@ def cheaper_scheme(resampler: Resampler) -> list[str]:
 
 def _outcome_model(fit: Fit) -> str:
     model, option = fit.estimator.outcomes[fit.sample.control], fit.options.outcome
-    if isinstance(model, Glm) and option == "auto":
+    if not isinstance(model, Learner) and option == "auto":
         return f"{model.family} (auto)"
     return option if isinstance(option, str) else type(option).__name__

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
 from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
-from stmediation.effects.outcome import Glm
+from stmediation.effects.outcome import Learner
 from stmediation.inference.designs import few_clusters
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, tally
@@ -17,6 +18,7 @@ from stmediation.report.header import cheaper_scheme, has_gap
 from stmediation.transport import Simplex
 from stmediation.transport.options import method_for
 
+_STARS = (0.01, 0.05, 0.1)
 _CAUSAL = (
     "The effects are causal only if, given the covariates, nothing unobserved drives two of the "
     "treatment, the mediators and the outcome, the DAG is right, and the groups overlap. "
@@ -39,6 +41,7 @@ def notes_of_fit(
         *_design_notes(dataset, resampler, method),
         *_bootstrap_notes(resampler, inference),
         *_learner_notes(fit, inference),
+        *disagreement(inference.tests(method).set_axis(frame.index)),
         *(text for prefix in fit.sample.pairs for text in _share_notes(frame, prefix)),
         *warnings,
         _CAUSAL,
@@ -148,10 +151,23 @@ def _bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str
 
 
 def _learner_notes(fit: Fit, inference: Inference) -> Iterator[str]:
-    if len(inference.draws) and not isinstance(fit.estimator.outcomes[fit.sample.control], Glm):
+    if len(inference.draws) and isinstance(fit.estimator.outcomes[fit.sample.control], Learner):
         yield (
             "The learner is not refitted in the replicates. The standard errors and intervals add "
             "its bias, estimated by cross-fitting, to the sampling error of the default model."
+        )
+
+
+def disagreement(tests: pd.DataFrame) -> Iterator[str]:
+    """Why z and the p-value beside it would earn different stars, if for any estimate they do."""
+    tests = tests.dropna()
+    stars = np.searchsorted(_STARS, tests[["pvalue", "by_z"]].to_numpy(), "right")
+    if len(apart := tests[stars[:, 0] != stars[:, 1]]):
+        z, pvalue, by_z = apart.iloc[0]
+        yield (
+            f"For {apart.index[0]}, z = {z:.2f} would give p = {by_z:.3f}, not {pvalue:.3f}. The "
+            "p-values and intervals come from the draws, which need not be normal, and z from "
+            "their standard deviation alone. To make them agree, pass interval='normal' to fit."
         )
 
 

@@ -9,7 +9,7 @@ from stmediation.data.dataset import Dataset
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
 from stmediation.effects.identification import level_counts
-from stmediation.effects.outcome import Glm
+from stmediation.effects.outcome import Learner
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.report.header import header
@@ -78,19 +78,18 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
 
 
 def _chosen(fit: Fit) -> Iterator[Table]:
-    """The forms that the data chose, with one row for the two groups where they agree."""
+    """The forms that the data showed, with one row for the two groups where they agree."""
     sample, transport = fit.sample, fit.estimator.transport
     forms: list[tuple[str, list[str]]] = []
     if isinstance(transport, Sequential):
         for node, models in enumerate(transport.models):
             if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling | Flow):
-                forms.append(
-                    (sample.variables[node].name, [model.form for model in models.values()])
-                )
+                forms.append((sample.variables[node].name, models.forms))
     if fit.options.outcome == "auto":
-        glms = [model for model in fit.estimator.outcomes.values() if isinstance(model, Glm)]
-        texts = [glm.full.design.describe(glm.family, sample.variables) for glm in glms]
-        forms.append((sample.outcome.name, texts))
+        outcomes = fit.estimator.outcomes.values()
+        forms.append(
+            (sample.outcome.name, [m.form for m in outcomes if not isinstance(m, Learner)])
+        )
     rows: list[list[Any]] = []
     for name, texts in forms:
         if len(set(texts)) == 1:

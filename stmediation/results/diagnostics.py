@@ -108,7 +108,7 @@ def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnost
         else pd.concat(map(dose_table, fit.views.values()))
     )
     for level, group in sample.groups.items():
-        own = slice(None) if fit.sample.switch is None else fit.sample.rows[level]
+        own = fit.sample.rows[level] if fit.sample.shared else slice(None)
         error = mean((group.y - fit.estimator.outcomes[level].predicted[own]) ** 2, group.weights)
         variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
         rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])

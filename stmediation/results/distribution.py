@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
+from stmediation.diagnostics.reproduction import reproduction_warnings
 from stmediation.effects.distribution import DistributionEstimator
 from stmediation.effects.estimands import by_prefix
 from stmediation.effects.estimator import Fit
@@ -62,7 +63,7 @@ class Distribution(Estimates):
 
     def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
         """The summary's numbers, as in :meth:`MediationResult.summary_frame`."""
-        if method == "jackknife" and len(self._levels):
+        if self._inference.chosen(method) == "jackknife" and len(self._levels):
             warn(_ROUGH)
         return super().summary_frame(alpha, method)
 
@@ -153,7 +154,9 @@ def distribution(
     sample, statistics = fit.sample, Statistics(given, fit.sample)
     if statistics.levels and resampler.scheme.leaves_out:
         warn(_ROUGH)
-    estimator = DistributionEstimator(fit.estimator, statistics)
+    estimator = DistributionEstimator(fit, statistics)
+    for warning in (warnings := list(reproduction_warnings(estimator))):
+        warn(warning)
     inference = resampler.infer(estimator, estimator(sample.weights).values, "the distribution")
     outcomes = estimator.walk(sample.weights)
 
@@ -164,16 +167,17 @@ def distribution(
         named = {"control": ends["control"], "crossed": each.crossed, "treated": ends["treated"]}
         return {name: outcome(world) for name, world in named.items()}
 
-    forms = {model.form: k for k, model in estimator.law.models.items()}
+    forms = dict(zip(estimator.law.forms, sample.modelled, strict=True))
     notes = [
         estimand(fit, "on each statistic of its distribution over"),
-        f"The law of {sample.outcome.name} is chosen apart from the outcome model: "
+        f"The law of {sample.outcome.name}: "
         + "; ".join(
             f"{form} ({sample.treatment} = {k})" if len(forms) > 1 else form
             for form, k in forms.items()
         )
         + ".",
         *bootstrap_notes(resampler, inference),
+        *warnings,
     ]
     table = by_level(fit, lambda v: by_unit(fit.population.values(), index, partial(worlds, v)))
     return Distribution(fit, inference, statistics, table, notes)

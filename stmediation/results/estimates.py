@@ -10,6 +10,7 @@ from stmediation.arrays import Array
 from stmediation.data.sample import Sample
 from stmediation.effects.estimands import SHARE, by_prefix, is_label, prefixed
 from stmediation.inference.intervals import USUAL, Inference
+from stmediation.report.notes import disagreement
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results import contrasts
@@ -175,7 +176,8 @@ class Estimates(Printable):
 
         The arguments are those of :meth:`conf_int`.
         """
-        return Report(self._tables(alpha, method), self._notes)
+        tables, frame = list(self._tables(alpha, method)), self._inference.tests(method)
+        return Report(tables, [*self._notes, *disagreement(frame.set_axis(self._names))])
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL

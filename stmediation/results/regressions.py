@@ -14,6 +14,7 @@ from stmediation.data.design import Design, independent
 from stmediation.data.frame import Frame
 from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
+from stmediation.effects.flexible import Flexible, Predict
 from stmediation.effects.outcome import Glm
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.absorb import Absorber, spans
@@ -59,7 +60,14 @@ class Reporter:
         vars(results).get("_cache", {}).pop("bse", None)
         return fitted
 
-    def absorb(self, name: str, y: Array, regressors: Mapping[str, Array], design: Design) -> Any:
+    def absorb(
+        self,
+        name: str,
+        y: Array,
+        regressors: Mapping[str, Array],
+        design: Design,
+        index: Array | None = None,
+    ) -> Any:
         """Least squares within the design's absorbed levels, about the means, as Stata's areg."""
         if not design.absorbed:
             return self.regress(name, y, regressors, "ols")
@@ -71,7 +79,21 @@ class Reporter:
             return np.asarray(within((x - mean(x, weights))[:, None])[:, 0] + mean(x, weights))
 
         kept = {key: net(x) for key, x in regressors.items() if not spans(within, x, weights)}
-        return self.regress(name, net(y), kept, "ols", absorbed=absorber.degrees(weights))
+        index = None if index is None else net(index)
+        return self.regress(
+            name, net(y), kept, "ols", absorbed=absorber.degrees(weights), index=index
+        )
+
+    def net_of_levels(self, index: Array, regressors: Mapping[str, Array], design: Design) -> Array:
+        """An index less what its regression on these and the absorbed levels gives the levels."""
+        if not design.absorbed:
+            return index
+        weights = np.ones(len(index)) if self._weights is None else self._weights
+        within = Absorber(design.absorbed, self.columns).within(weights)
+        matrix = np.column_stack([index, *(x / (np.ptp(x) or 1) for x in regressors.values())])
+        net = within(matrix - mean(matrix, weights)) * np.sqrt(weights)[:, None]
+        line = matrix[:, 1:] @ np.linalg.lstsq(net[:, 1:], net[:, 0], rcond=1e-6)[0]
+        return np.asarray(line + mean(index - line, weights))
 
     def regress(
         self,
@@ -82,10 +104,16 @@ class Reporter:
         *,
         offset: Array | None = None,
         absorbed: int = 0,
+        index: Array | None = None,
+        line: Array | None = None,
     ) -> Any:
-        """A statsmodels result. Columns that the others span are left out, as in R."""
+        """A statsmodels result. Columns that the others span are left out, as in R.
+
+        With an `index`, nothing is fitted: the coefficients are those of its projection on the
+        regressors, or of that of the `line` given, and the rest of it is the offset.
+        """
         from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM
+        from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
         from statsmodels.regression.linear_model import (
             OLS,
             WLS,
@@ -98,6 +126,13 @@ class Reporter:
         exog = exog.loc[:, independent(exog.to_numpy())]
         exog.insert(0, "Intercept", 1.0, allow_duplicates=True)
         endog = pd.Series(y, index=self._index, name=name)
+        given = None
+        if index is not None:
+            root = np.sqrt(np.ones(len(y)) if self._weights is None else self._weights)
+            scales = np.linalg.norm(matrix := exog.to_numpy(), axis=0)
+            line = index if line is None else line
+            given = np.linalg.lstsq(matrix / scales * root[:, None], line * root, None)[0] / scales
+            offset = index - matrix @ given
         if family == "ols":
             weights, endog = self._weights, endog if offset is None else endog - offset
             model = OLS(endog, exog) if weights is None else WLS(endog, exog, weights)
@@ -109,7 +144,8 @@ class Reporter:
             model.df_resid = float(len(y) - len(scales) - absorbed)
             model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
             results = OLSResults if weights is None else RegressionResults
-            params, inverse = model.pinv_wexog @ model.wendog, model.normalized_cov_params
+            params = model.pinv_wexog @ model.wendog if given is None else given
+            inverse = model.normalized_cov_params
             fitted = RegressionResultsWrapper(results(model, params, inverse, **self._errors))
             if self._resampler.scheme.plain:
                 return fitted
@@ -124,7 +160,17 @@ class Reporter:
             warnings.simplefilter("ignore")  # the fit has warned of separation already
             model = GLM(endog, exog, law, offset, var_weights=self._weights)
             model.df_model, model.df_resid = exog.shape[1] - 1, len(y) - exog.shape[1]
-            fitted = model.fit(wls_method="qr", **self._errors)
+            fitted = model.fit(
+                given, wls_method="qr", maxiter=100 if given is None else 1, **self._errors
+            )
+            if given is not None:  # the one step has only set up the model's state
+                model.mu = law.fitted(index)
+                inverse = np.linalg.pinv(
+                    -model.hessian(given) / np.outer(scales, scales)
+                ) / np.outer(scales, scales)
+                results = GLMResults(model, given, inverse, 1.0, **self._errors)
+                results.method, results.fit_history = "penalised", fitted.fit_history
+                fitted = GLMResultsWrapper(results)
             if self._resampler.scheme.plain:
                 return fitted
             params = np.asarray(fitted.params)
@@ -140,7 +186,8 @@ class _PredictFromData:
     dataset: Dataset
     design: Design
     level: Level
-    whole: Fitted | None  # the model with its absorbed levels, of which statsmodels knows nothing
+    whole: Predict | None  # the model, if it has levels or curves that statsmodels knows nothing of
+    family: str
 
     def __call__(self, exog: Any = None, *args: Any, **options: Any) -> Any:
         if not isinstance(exog, pd.DataFrame | Mapping) or "Intercept" in exog:
@@ -150,9 +197,9 @@ class _PredictFromData:
         sample = self.dataset.sample
         columns = sample.at(self.level, self.dataset.encode(frame, rows))
         if self.whole:
-            scale = self.whole.scale if self.whole.family in ("logit", "probit") else 1
+            scale = sample.outcome.step if self.family in ("logit", "probit") else 1
             predicted = pd.Series(
-                self.whole(columns) / scale + sample.outcome.low * (self.whole.family == "ols"),
+                self.whole(columns) / scale + sample.outcome.low * (self.family == "ols"),
                 index=rows,
             )
             return predicted.reindex(range(len(frame))).set_axis(frame.index)
@@ -165,8 +212,8 @@ class _PredictFromData:
 
 def _glm(dataset: Dataset, resampler: Resampler, level: Level, fitted: Fitted) -> Any:
     sample, name, basis = dataset.sample, dataset.sample.outcome.name, fitted.basis
-    rows = Reporter(dataset, resampler, [level] if sample.switch is None else list(sample.groups))
-    design = fitted.used or basis.terms
+    rows = Reporter(dataset, resampler, list(sample.groups) if sample.shared else [level])
+    design = basis.terms
     regressors = design.named(rows.columns, sample.variables)
     binary, outcome = fitted.family in ("logit", "probit"), sample.outcome
     y = (rows.y - outcome.low) / outcome.step if binary else rows.y
@@ -177,18 +224,44 @@ def _glm(dataset: Dataset, resampler: Resampler, level: Level, fitted: Fitted) -
         offset = basis.absorber.at(rows.columns) @ levels if basis.absorber else None
         model = rows.regress(name, y, regressors, fitted.family, offset=offset)
     whole, names = fitted if design.absorbed else None, list(model.params.index)
-    model.predict = _PredictFromData(model.predict, names, dataset, design, level, whole)
+    model.predict = _PredictFromData(
+        model.predict, names, dataset, design, level, whole, fitted.family
+    )
+    return model
+
+
+def _flexible(dataset: Dataset, resampler: Resampler, level: Level, fitted: Flexible) -> Any:
+    """The linear part of a penalised fit. Its curves and absorbed levels are an offset."""
+    sample, outcome = dataset.sample, dataset.sample.outcome
+    rows = Reporter(dataset, resampler, list(sample.groups) if sample.shared else [level])
+    design, index = sample.outcome_design, fitted.index(rows.columns)
+    y, regressors = rows.y, design.named(rows.columns, sample.variables)
+    if fitted.family == "logit":
+        y = (y - outcome.low) / outcome.step
+    else:
+        index = index + outcome.low
+    if fitted.family == "ols" and design.absorbed:
+        model = rows.absorb(outcome.name, y, regressors, design, index)
+    else:
+        index_within = rows.net_of_levels(index, regressors, design)
+        model = rows.regress(
+            outcome.name, y, regressors, fitted.family, index=index, line=index_within
+        )
+    names = list(model.params.index)
+    model.predict = _PredictFromData(
+        model.predict, names, dataset, design, level, fitted.full, fitted.family
+    )
     return model
 
 
 def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
-    sample = fit.sample
-    return {
-        sample.treatment if sample.continuous else level: _glm(
-            dataset, resampler, level, model.full
-        )
-        if isinstance(model, Glm)
-        else model.full.estimator
-        for level, model in fit.estimator.outcomes.items()
-        if level in sample.groups
-    }
+    sample, reported = fit.sample, {}
+    for level in sample.groups:
+        model, key = fit.estimator.outcomes[level], sample.treatment if sample.continuous else level
+        if isinstance(model, Glm):
+            reported[key] = _glm(dataset, resampler, level, model.full)
+        elif isinstance(model, Flexible):
+            reported[key] = _flexible(dataset, resampler, level, model)
+        else:
+            reported[key] = model.full.estimator
+    return reported

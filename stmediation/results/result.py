@@ -80,6 +80,7 @@ class MediationResult(Publishable):
         The arguments are those of :meth:`conf_int`.
         """
         parts = self._dataset, self._fit, self._resampler, self._inference
+        method = self._inference.chosen(method)
         return summarise(*parts, self.summary_frame(alpha, method), self._notes, alpha, method)
 
     def _facts(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from stmediation.arrays import Array
 from stmediation.effects import benchmarks
 from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
-from stmediation.effects.outcome import Glm
+from stmediation.effects.outcome import Learner
 from stmediation.effects.sensitivity import Scales
 from stmediation.errors import MediationError, check_choice
 from stmediation.inference.intervals import USUAL, Inference
@@ -316,7 +316,7 @@ class Runs:
         if abs(confounder.rho) != 1:
             yield f"Every bias is scaled by rho = {abs(confounder.rho):g}."
         model = self._fit.estimator.outcomes[self._fit.sample.control]
-        if not isinstance(model, Glm):
+        if isinstance(model, Learner):
             yield "The size of the bias is that in the default outcome model, not in the learner."
         elif model.family != "ols":
             yield f"For a {model.family} model the bounds hold to first order."

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stmediation.arrays import Array, Columns, midpoints
-from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
+from stmediation.transport.laws.base import GroupModels, Law, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.structure import Rule, coded, find_rules, sharp_ends
 
 _GATED_VALUES = 3  # the commonest are tried
@@ -85,19 +85,27 @@ class LimitedLaw(NumericLaw):
 
 
 class _Limited:
-    def __init__(self, free: Any, limits: Limits) -> None:
+    def __init__(self, free: GroupModels, limits: Sequence[Limits]) -> None:
         self._free, self._limits = free, limits
-        self.form = f"{free.form}; within what its parents allow"
+        self.forms = [
+            f"{form}; within what its parents allow" if any(limits) else form for form in free.forms
+        ]
 
-    def fit(self, weights: Array) -> LimitedLaw:
-        free = weights[self._limits.free]
-        # With none of the free cells drawn, any law will do for them.
-        law = self._free.fit(free if free.any() else self._limits.data.weights)
-        return LimitedLaw(law, self._limits)
+    def fit(self, weights: Sequence[Array]) -> list[Law]:
+        free = [own[each.free] for own, each in zip(weights, self._limits, strict=True)]
+        # With none of a group's free cells drawn, any law will do for them.
+        free = [
+            w if w.any() else each.data.weights for w, each in zip(free, self._limits, strict=True)
+        ]
+        laws: Any = self._free.fit(free)
+        return [
+            LimitedLaw(law, each) if each else law
+            for law, each in zip(laws, self._limits, strict=True)
+        ]
 
 
-def prepare_limited(method: NodeMethod, groups: Sequence[NodeData]) -> list[LawModel]:
+def prepare_limited(method: NodeMethod, groups: Sequence[NodeData]) -> GroupModels:
     """The method's models, fitted where no gate is shut and kept within the limits."""
     limits = [Limits(data) for data in groups]
     models = method.prepare_groups([each.data for each in limits])
-    return [_Limited(m, each) if each else m for m, each in zip(models, limits, strict=True)]
+    return _Limited(models, limits) if any(limits) else models

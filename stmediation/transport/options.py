@@ -59,6 +59,7 @@ def check_methods(option: Method | dict[str, Method], sample: Sample) -> None:
             f"The {option.name!r} transport is for {option.serves_what}, and no mediator is "
             "of that kind. All of them use 'auto'."
         )
+    _check_shared_slopes(option, sample)
     _check_fixed_effects(option, sample)
     known = {name: variable for variable in sample.mediators for name in variable.names}
     for name, method in option.items() if isinstance(option, dict) else ():
@@ -77,10 +78,18 @@ def check_methods(option: Method | dict[str, Method], sample: Sample) -> None:
 
 def _takes(method: NodeMethod, sample: Sample) -> bool:
     return (
-        method.takes_fixed_effects
-        or sample.switch is None
-        or (sample.continuous and not sample.fixed)
+        method.takes_fixed_effects or not sample.shared or (sample.continuous and not sample.fixed)
     )
+
+
+def _check_shared_slopes(option: Method | dict[str, Method], sample: Sample) -> None:
+    methods = option.values() if isinstance(option, dict) else [option]
+    unable = [m.name for m in methods if isinstance(m, JointMethod) or not m.takes_fixed_effects]
+    if unable and sample.slopes == "shared":
+        raise MediationError(
+            f"The {unable[0]!r} transport has no slopes for the groups to share. Leave out "
+            "slopes='shared', or use 'auto', 'shift', 'gaussian' or 'quantreg'."
+        )
 
 
 def _check_fixed_effects(option: Method | dict[str, Method], sample: Sample) -> None:
@@ -93,17 +102,23 @@ def _check_fixed_effects(option: Method | dict[str, Method], sample: Sample) -> 
         )
 
 
-def method_for(option: Method | dict[str, Method], sample: Sample, node: int) -> Method:
-    """The method that moves this mediator."""
+def _asked_for(option: Method | dict[str, Method], sample: Sample, node: int) -> Method:
+    """The method that the user named for this mediator, if it can serve, and else "auto"."""
     variable, method = sample.variables[node], option
     if isinstance(method, dict):
         method = next((method[name] for name in variable.names if name in method), Auto())
     if isinstance(method, NodeMethod) and not (method.serves(variable) and _takes(method, sample)):
-        method = Auto()
+        return Auto()
+    return method
+
+
+def method_for(option: Method | dict[str, Method], sample: Sample, node: int) -> Method:
+    """The method that moves this mediator."""
+    variable, method = sample.variables[node], _asked_for(option, sample, node)
     # Labels have no order to keep, and for two values the coupling is the monotone map.
     two = variable.pair is not None or len(variable.levels) == 2
     # One line of quantiles for both groups cannot follow a share.
-    coupled = Auto if sample.switch is None else Auto | QuantReg
+    coupled = Auto | QuantReg if sample.shared else Auto
     return (
         Coupling()
         if isinstance(method, coupled) and (two or variable.kind == "nominal")
@@ -114,5 +129,7 @@ def method_for(option: Method | dict[str, Method], sample: Sample, node: int) ->
 def prepare_transport(option: Method | dict[str, Method], sample: Sample) -> Transport:
     if isinstance(option, JointMethod):
         return Joint(sample, option)
-    methods = [method_for(option, sample, node) for node in range(len(sample.parents))]
-    return Sequential(sample, [method for method in methods if isinstance(method, NodeMethod)])
+    nodes = range(len(sample.parents))
+    methods = [method_for(option, sample, node) for node in nodes]
+    pooled = [isinstance(_asked_for(option, sample, node), Auto) for node in nodes]
+    return Sequential(sample, [m for m in methods if isinstance(m, NodeMethod)], pooled)

@@ -6,16 +6,26 @@ This is the Knothe-Rosenblatt map, conditioned on the DAG's parents alone, as in
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.sample import Level, Sample
+from stmediation.data.design import Design
+from stmediation.data.sample import Group, Level, Sample
 from stmediation.progress import step
-from stmediation.regression.forms import bent_in_the_dose
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod, NumericLaw
+from stmediation.regression.penalised.balancing import balancing_terms
+from stmediation.regression.penalised.forms import balanced, cells_of, form_of
+from stmediation.regression.penalised.terms import Term
+from stmediation.transport.laws.base import (
+    Apart,
+    GroupModels,
+    Law,
+    NodeData,
+    NodeMethod,
+    NumericLaw,
+)
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.limits import prepare_limited
 from stmediation.transport.ties import Units
@@ -52,50 +62,68 @@ class Ranks(Counterfactuals):
         return columns
 
 
-class Sequential:
-    """`models` has, for each node, a model of its law at each treatment level."""
+def node_data(
+    sample: Sample,
+    node: int,
+    design: Design,
+    groups: Sequence[Group],
+    *,
+    pooled: bool,
+    curved: bool = True,
+) -> list[NodeData]:
+    """A node in these groups. Unless it is `pooled`, they share only what they must."""
+    form = form_of(
+        sample if pooled or sample.slopes else replace(sample, slopes="separate"),
+        design,
+        curved=curved,
+    )
+    switch = sample.switch if sample.shared else None
+    return [NodeData(node, design, form, cells_of(g, sample), g.counts, switch) for g in groups]
 
-    def __init__(self, sample: Sample, methods: Sequence[NodeMethod]) -> None:
+
+class Sequential:
+    """`models` has, for each node, the models of its law at the sample's modelled levels.
+
+    A node is `pooled` if the user named no method for it.
+    """
+
+    def __init__(
+        self, sample: Sample, methods: Sequence[NodeMethod], pooled: Sequence[bool]
+    ) -> None:
         self._sample = sample
         self._by_cluster = [fixed_within_clusters(sample, node) for node in range(len(methods))]
         self.models = []
+        # A group's laws are used at the other groups' covariates.
+        balancing = cache(
+            lambda: balancing_terms(
+                sample.switch, sample.covariates, cells_of(sample.everyone, sample)
+            )
+        )
         for node, method in enumerate(methods):
             with step(sample.variables[node].name):
-                self.models.append(self._prepare(node, method))
+                self.models.append(self._prepare(node, method, pooled[node], balancing))
 
-    def _prepare(self, node: int, method: NodeMethod) -> dict[Level, LawModel]:
+    def _prepare(
+        self, node: int, method: NodeMethod, pooled: bool, balancing: Callable[[], tuple[Term, ...]]
+    ) -> GroupModels:
         sample = self._sample
         if determined(sample, [node]):
-            return dict.fromkeys(sample.all_levels, Unmoved())
-        levels, design = sample.modelled, sample.designs[node]
-        if isinstance(method, Auto | Coupling):
-            design = bent_in_the_dose(design, sample)
-        data = [
-            NodeData(
-                node,
-                design,
-                g.columns,
-                g.counts,
-                g.mass * g.kish,
-                sample.variables,
-                sample.switch,
-            )
-            for g, _ in map(sample.fitted_on, levels)
-        ]
+            return Apart([Unmoved()])
+        groups = [sample.fitted_on(level)[0] for level in sample.modelled]
+        data = node_data(sample, node, sample.designs[node], groups, pooled=pooled)
+        form = balanced(data[0].form, balancing, sample)
+        data = [replace(each, form=form) for each in data]
         # The laws of labels obey their rules themselves, and a linear map promises none.
         limited = method.keeps_integers and not isinstance(method, Coupling)
-        models = prepare_limited(method, data) if limited else method.prepare_groups(data)
-        return sample.by_level(dict(zip(levels, models, strict=True)).__getitem__)
+        return prepare_limited(method, data) if limited else method.prepare_groups(data)
 
     def fit(self, weights: Array) -> Callable[[Units], Counterfactuals]:
-        def mass(level: Level) -> Array:
-            group, rows = self._sample.fitted_on(level)
-            return group.pool(weights[rows]) * group.kish
-
-        def law(node: int, level: Level) -> Law:
-            fitted = self.models[node][level].fit(masses[level])
-            return ByCluster(fitted) if self._by_cluster[node] else fitted
-
-        masses = self._sample.by_level(mass)
-        laws = [self._sample.by_level(partial(law, node)) for node in range(len(self.models))]
-        return partial(Ranks, laws, self._sample)
+        sample, laws = self._sample, []
+        fitted_on = map(sample.fitted_on, sample.modelled)
+        masses = [group.pool(weights[rows]) * group.kish for group, rows in fitted_on]
+        for models, by_cluster in zip(self.models, self._by_cluster, strict=True):
+            fitted = [ByCluster(law) if by_cluster else law for law in models.fit(masses)]
+            laws.append(
+                sample.by_level(dict(zip(sample.modelled, fitted, strict=True)).__getitem__)
+            )
+        return partial(Ranks, laws, sample)

@@ -4,15 +4,14 @@ A smooth law gives them a little probability, and a moved unit could then land o
 found in each group, between a mediator and each of its parents and covariates, and kept out.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, midpoints
-from stmediation.data.design import Design
-from stmediation.regression.chosen import select_classifier
-from stmediation.regression.classes import Probabilities
+from stmediation.arrays import Array, Columns, midpoints, take
+from stmediation.regression.classes import Probabilities, many_classes
 from stmediation.regression.curves import Step
 from stmediation.transport.laws.base import NodeData
 
@@ -92,15 +91,42 @@ def find_rules(data: NodeData, classes: Array, size: int) -> list[Rule]:
 
 
 @dataclass(frozen=True)
+class Allowed:
+    """The classes that each group's rules leave possible."""
+
+    treatment: int | None  # which tells the groups apart, if there are several
+    rules: dict[float, list[Rule]]  # by its value
+
+    def __call__(self, columns: Columns) -> Array:
+        """(classes, rows). Parents that never occur together may forbid all: a rule then yields."""
+        allowed: Any = True
+        for code, rules in self.rules.items():
+            others = False if self.treatment is None else columns[self.treatment] != code
+            for rule in rules:
+                narrower = allowed & (rule.at(columns[rule.index]).T | others)
+                allowed = np.where(narrower.any(axis=0), narrower, allowed)
+        return np.asarray(allowed)
+
+
+def allowed_classes(
+    groups: Sequence[NodeData], classes: Sequence[Array], size: int
+) -> Allowed | None:
+    """The rules of each group, whose cells have these classes, if there are any."""
+    treatment, found = groups[0].form.treatment if len(groups) > 1 else None, {}
+    for data, own in zip(groups, classes, strict=True):
+        rules, seen = find_rules(data, own, size), np.bincount(own, minlength=size) > 0
+        if treatment is not None and not seen.all():
+            rules.insert(0, Rule(treatment, np.empty(0), seen[None]))
+        found[0.0 if treatment is None else data.columns[treatment][0]] = rules
+    return Allowed(treatment, found) if any(found.values()) else None
+
+
+@dataclass(frozen=True)
 class Ruled:
     """Class probabilities with none left for what the rules forbid."""
 
     free: Probabilities
-    rules: list[Rule]
-
-    @property
-    def design(self) -> Design:
-        return self.free.design
+    allowed: Allowed
 
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
         table, at = self.free.evaluate(columns)
@@ -108,13 +134,11 @@ class Ruled:
         if at is not None:  # a row at each point; a point with none is never looked up
             row = np.zeros_like(row)
             row[at] = np.arange(len(at))
-        for rule in self.rules:
-            allowed = rule.at(columns[rule.index][row])
-            left = np.einsum("ij,ij->i", table, allowed)
-            # Parents that never occur together may forbid everything: then this rule gives way.
-            allowed[left == 0], left[left == 0] = True, 1
-            table *= allowed
-            table /= left[:, None]
+        allowed = self.allowed(take(columns, row)).T
+        left = np.einsum("ij,ij->i", table, allowed)
+        allowed[left == 0], left[left == 0] = True, 1
+        table *= allowed
+        table /= left[:, None]
         return table, at
 
     def __call__(self, columns: Columns) -> Array:
@@ -122,23 +146,20 @@ class Ruled:
         return np.asarray(table if at is None else table[at], dtype=float)
 
 
-class RuledClassifier:
-    """A classifier of the cells that obeys the rules, and has a jump at each sharp edge."""
+class RuledAfterwards:
+    """A classifier of many classes, whose solver knows no rules. It jumps at each sharp edge."""
 
     def __init__(self, data: NodeData, classes: Array, size: int) -> None:
-        self._rules, design = find_rules(data, classes, size), data.design
-        for rule in () if design.written or size > _MOST_JUMPING else self._rules:
-            variable, changes = (
-                data.variables[rule.index],
-                np.diff(rule.allowed, axis=0).any(axis=1),
-            )
+        self._allowed, design = allowed_classes([data], [classes], size), data.design
+        jumping = self._allowed and not design.written and size <= _MOST_JUMPING
+        for rule in self._allowed.rules[0] if self._allowed and jumping else ():
+            variable = data.variables[rule.index]
+            changes = np.diff(rule.allowed, axis=0).any(axis=1)
             if not (variable.levels or variable.pair):
                 design = design.plus(Step((rule.index,), cut) for cut in rule.edges[changes])
-        self._free = select_classifier(
-            design, data.columns, classes, size, data.weights, data.variables
-        )
-        self.design = self._free.full.design
+        self._free = many_classes(design, classes, size, data.observations)
+        self.design, self.full = self._free.design, self.fit(data.weights)
 
     def fit(self, weights: Array) -> Probabilities:
         free = self._free.fit(weights)
-        return Ruled(free, self._rules) if self._rules else free
+        return Ruled(free, self._allowed) if self._allowed else free

@@ -46,7 +46,6 @@ DOUBTED = {
     "'g' has the label 'n/a'": lambda d: d.assign(g=d.g.replace("red", "n/a")),
     "'c' is constant.*control": lambda d: d.assign(c=d.c * d.a),
     "group is small": lambda d: d.assign(a=1 * (d.index < 15)),
-    "Separation: at some values of 'g'": lambda d: d.assign(y=d.b.where(d.g != "blue", 0)),
 }
 
 
@@ -138,3 +137,10 @@ def test_sizes_past_the_limits_are_refused():
     complete = [f"{names[k]} ~ {' + '.join(names[:k])}" for k in range(1, 13)]
     with pytest.raises(stm.MediationError, match="8,191 paths"):
         point(data.join(noise), dag=complete, transport="shift").baron_kenny()
+
+
+def test_a_label_that_separates_a_logit_is_warned_of_and_needs_no_warning_when_shrunk(data):
+    data["y"] = data.b.where(data.g != "blue", 0)
+    with pytest.warns(stm.MediationWarning, match="Separation: at some values of 'g'"):
+        point(data, outcome="logit")
+    assert point(data).outcome_models[0].params.abs().max() < 10

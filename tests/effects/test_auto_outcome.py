@@ -6,7 +6,6 @@ from scipy import special
 
 import stmediation as stm
 from benchmarks import bent, coverage, problems
-from stmediation.regression.targeting import Tests as TermTests
 from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same, toy
 
 
@@ -32,7 +31,7 @@ def test_the_summary_says_what_was_chosen():
     text = prose(bent.synergy(2000, 0).model().fit(n_boot=0))
     for expected in ("Outcome model: ols (auto)", "x1 both empirical law", "ols with x1:x2"):
         assert expected in text
-    assert "asinh(m)" in prose(bent.wealth(2000, 0).model().fit(n_boot=0))
+    assert "curve(m)" in prose(bent.wealth(2000, 0).model().fit(n_boot=0))
 
 
 def test_a_written_line_fixes_the_terms():
@@ -42,18 +41,12 @@ def test_a_written_line_fixes_the_terms():
 
 
 @pytest.mark.slow
-def test_a_curve_too_mild_for_the_search_enters_because_it_moves_the_effect(monkeypatch):
-    def bias():
-        cases = [bent.mild(2000, seed) for seed in range(30)]
-        with poor_overlap(POOR_MODEL):
-            return np.mean([(c.model().fit(n_boot=0).params - c.effects)["direct"] for c in cases])
-
-    # The omitted square is worth 0.06 * 0.8^2 = 0.038; the mean of 30 has an error of 0.01.
-    # Its t is 2.7, so the search misses it half the time, which is worth 0.015 give or take 0.003.
-    targeted = bias()
-    monkeypatch.setattr(TermTests, "passed", lambda *arguments: [])
-    assert abs(targeted) < 0.025
-    assert bias() - targeted == pytest.approx(0.015, abs=0.009)
+def test_a_faint_curve_that_would_bias_the_effect_is_mostly_kept():
+    cases = [bent.mild(2000, seed) for seed in range(30)]
+    with poor_overlap(POOR_MODEL):
+        misses = [(case.model().fit(n_boot=0).params - case.effects)["direct"] for case in cases]
+    # The omitted square would be worth 0.06 * 0.8^2 = 0.038; the mean of 30 has an error of 0.01.
+    assert abs(np.mean(misses)) < 0.025
 
 
 @pytest.mark.slow
@@ -69,15 +62,12 @@ def test_little_is_lost_where_the_line_is_true_and_the_groups_are_far_apart():
     assert auto < 1.15 * linear  # the project's limit
 
 
-def test_terms_are_tested_as_least_squares_would_test_them():
-    rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(200), rng.normal(size=(200, 3))])
-    y = x @ [1, 1, 0.3, 0] + rng.normal(size=200)
-    residual = y - x[:, :2] @ np.linalg.lstsq(x[:, :2], y, rcond=None)[0]
-    gain = residual @ residual - np.linalg.lstsq(x[:, :3], y, rcond=None)[1][0]
-    for threshold, expected in ((0.999 * gain, [0]), (1.001 * gain, [])):
-        tests = TermTests((None, None), np.full((2, 4), 100.0), np.ones(2), threshold)
-        assert tests.passed(x.T @ x, residual @ x) == expected
+@pytest.mark.parametrize("outcome", ["y", "b"])
+def test_a_reported_models_fitted_values_are_its_predictions(data, outcome):
+    model = point(data, f"{outcome} ~ a | c").outcome_models[1]
+    offset = 0 if outcome == "b" else data.y[data.a == 1] - model.model.endog
+    same(model.fittedvalues + offset, model.predict(data[data.a == 1]), 1e-7)
+    assert "g[T.green]" in str(model.summary())
 
 
 def test_the_terms_do_not_depend_on_units_population_or_transport():
@@ -92,7 +82,9 @@ def test_the_terms_do_not_depend_on_units_population_or_transport():
 
 def test_copies_of_rows_are_not_taken_for_evidence_of_curves(data):
     copies, once = (point(d, dag="m; c") for d in (data.loc[data.index.repeat(10)], data))
-    same(copies.outcome_models[0].params, once.outcome_models[0].params)
+    copied, single = (r.outcome_models[0].predict(data) for r in (copies, once))
+    # Three coefficients on 200 rows have an error of 0.12. Fitting the copies' noise would add it.
+    assert (copied - single).std() < 0.06
 
 
 def test_a_mediator_with_two_long_tails_is_moved_on_the_asinh_scale():

@@ -10,12 +10,12 @@ import pytest
 import stmediation as stm
 from benchmarks import panels, worlds
 from stmediation.arrays import quantiles
-from tests.helpers import MAIN, point, prose, same, toy
+from tests.helpers import MAIN, point, poor_overlap, prose, same, toy
 
 
 @pytest.fixture(scope="module")
 def effects():
-    return worlds.SKEWED.fit(2000, 0).distribution(n_boot=199)
+    return worlds.SKEWED.fit(5000, 0).distribution(n_boot=199)
 
 
 @pytest.mark.parametrize(("model", "error"), [(worlds.SKEWED, 0.02), (worlds.EARNINGS, 0.035)])
@@ -49,11 +49,24 @@ def test_each_statistic_is_its_definition_on_the_outcomes(attribution, populatio
 
     control, crossed, treated = (by_hand(outcomes[world]) for world in outcomes)
     assert list(params) == ["q25", "q90-q10", "mean", "var", "sd", "gini", "poor"]
-    same(params.loc["total"], treated - control)
-    same(
-        params.loc["indirect"], crossed - control if population == "control" else treated - crossed
-    )
+    indirect = crossed - control if population == "control" else treated - crossed
+    others = params.columns != "mean"  # which is the outcome model's own, with no noise of ranks
+    same(params.loc["total", others], (treated - control)[others])
+    same(params.loc["indirect", others], indirect[others])
+    same(params["mean"], result.params)
+    assert params.loc["total", "mean"] == pytest.approx((treated - control)[2], rel=0.05)
     same(params.iloc[3:-1].sum(), params.loc["indirect"])
+
+
+def test_a_law_that_does_not_give_back_a_statistic_is_warned_of():
+    """A line, where half of one group follows a steep parabola."""
+    rng = np.random.default_rng(0)
+    a, (c, m, e) = np.arange(6000) % 2, rng.normal(size=(3, 6000))
+    data = {"a": a, "c": c, "m": m + a, "y": m + a + (3 * a * c) ** 2 * (m > 0) + 0.1 * e}
+    with poor_overlap("The outcome model is poor", "The moved units do not"):
+        result = point(data, "y ~ a | c", "m", outcome="ols")
+    with pytest.warns(stm.MediationWarning, match="does not reproduce the data: the gap for a = 1"):
+        result.distribution(0.1, 0.5, 0.9, "var")
 
 
 def test_the_total_for_everybody_is_that_of_the_pooled_worlds(data):

@@ -42,7 +42,7 @@ def test_mediators_are_in_topological_order_then_by_first_mention(data, dag, exp
     ],
 )
 def test_spellings_of_one_dag_agree(data, dag):
-    same(point(data, dag=dag).params, point(data).params)
+    same(point(data, dag=dag, outcome="ols").params, point(data, outcome="ols").params)
 
 
 def test_c_makes_labels_of_numbers_and_ordered_gives_labels_an_order(data):

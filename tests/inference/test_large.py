@@ -70,7 +70,7 @@ def test_a_heaped_census_is_moved_onto_the_other_groups_law():
     data = job.data.assign(male=np.random.default_rng(1).permutation(job.data.male))
     data["hours"] = np.minimum(data.hours + 5 * data.male * (data.hours > 45), 99)
     result = point(data, job.formula, "hours ~ school")
-    assert "brackets" in prose(result)
+    assert "tilted frequencies" in prose(result)
     moved, target = result.counterfactuals.hours, data.hours[data.male == 1]
     assert moved.isin(target).all()
     # The covariates are balanced by chance, to within a standard error of about 0.02 hours.

@@ -82,7 +82,7 @@ def test_failed_replicates_are_counted_and_never_end_the_run():
     data["k"] = (data.a == 1) * data.k
     data.loc[data.index[data.a == 0][:2], "k"] = 1  # one resample in seven loses both rows
     with pytest.warns(stm.MediationWarning) as caught:
-        result = fit(data, 200, "m; k")
+        result = stm.Mediation("y ~ a", "m; k", data, outcome="ols").fit(n_boot=200, rng=0)
     failed = 200 - len(result.draws)
     assert 10 < failed < 50
     assert any(f"{failed} of 200 replicates" in str(w.message) for w in caught)
@@ -93,6 +93,18 @@ def test_failed_replicates_are_counted_and_never_end_the_run():
 def test_a_rare_level_that_a_resample_loses_is_remarked_on(data):
     data.loc[data.groupby("a").head(1).index, "g"] = "rare"
     with pytest.warns(stm.MediationWarning, match="rare level was absent"):
-        result = fit(data, 99)
+        result = stm.Mediation("y ~ a", "k ~ m; g ~ m", data, outcome="ols").fit(n_boot=99, rng=0)
     assert len(result.draws) == 99
     assert "rare level was absent" in prose(result)
+
+
+@pytest.mark.parametrize("options", [{"outcome": "ols"}, {"transport": "shift"}])
+def test_a_resample_that_all_but_loses_a_covariates_spread_fails_and_does_not_explode(options):
+    data = toy(200)
+    treated = data.index[data.a == 1]
+    data.loc[treated[2:], "c"] *= 1e-4  # one resample in seven loses the two rows with any spread
+    with pytest.warns(stm.MediationWarning) as caught:
+        result = stm.Mediation("y ~ a | c", "m", data, **options).fit(n_boot=200, rng=0)
+    assert any("too little variation in 'c'" in str(each.message) for each in caught)
+    assert 10 < 200 - len(result.draws) < 50
+    assert result.bse["total"] < data.y.std()

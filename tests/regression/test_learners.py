@@ -133,11 +133,12 @@ def test_a_learner_is_not_charged_for_what_only_it_can_see():
     with poor_overlap():
         learner = model.fit(n_boot=0)._fit.estimator.outcomes[0]
     moved = [data[name][a == 1].to_numpy() for name in "uvw"]
-    truth = 2 * np.prod(moved, axis=0).mean()
-    assert (
-        abs(learner.corrected(moved).mean() - truth)
-        < abs(learner.stand_in.full(moved).mean() - truth) / 3
+    truth = 2 * np.prod(moved, axis=0)
+    moved.append(np.zeros(len(truth)))  # the treatment, at the control's level
+    corrected, alone = (
+        np.std(f(moved) - truth) for f in (learner.corrected, learner.stand_in.full)
     )
+    assert corrected < alone / 3
 
 
 def test_folds_are_stratified_and_keep_clusters_whole_whatever_their_codes():

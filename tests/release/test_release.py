@@ -11,10 +11,14 @@ RELEASE = json.loads((Path(__file__).parent / "0.1.0.json").read_text(encoding="
 DRIFT = 0.1  # of a standard error: too little to change any conclusion
 
 
-def check(values, recorded):
+# The promise lets a better "auto" law move the estimates, but it must estimate the same thing.
+DRIFT_OF_AUTO = 0.5
+
+
+def check(values, recorded, drift):
     assert list(values.index) == list(recorded)
     for label, (value, error) in recorded.items():
-        assert values[label] == pytest.approx(value, abs=DRIFT * error), label
+        assert values[label] == pytest.approx(value, abs=drift * error), label
 
 
 def test_every_public_name_argument_and_default_is_kept():
@@ -33,10 +37,12 @@ def test_every_public_name_argument_and_default_is_kept():
 
 @pytest.mark.parametrize("name", RELEASE["fits"])
 def test_estimates_with_a_named_outcome_model_are_kept(name):
-    check(record.fit(name).params, RELEASE["fits"][name])
+    drift = DRIFT if "transport" in record.FITS[name][2] else DRIFT_OF_AUTO
+    check(record.fit(name).params, RELEASE["fits"][name], drift)
 
 
 def test_intervals_comparisons_subgroups_and_paths_are_kept():
     tables = record.tables()
     for name, recorded in RELEASE["tables"].items():
-        check(tables[name][0], recorded)
+        classical = name in ("linear_sem", "oaxaca", "paths")
+        check(tables[name][0], recorded, DRIFT if classical else DRIFT_OF_AUTO)

@@ -1,176 +1,198 @@
-"""A numeric law as a location plus a scale times a residual:
+"""The law of a smooth number: a location plus a scale times a residual,
 
-    warp(x) = m(parents) + s(parents) e,    e ~ G(. | one parent).
+    warp(x) = m(parents) + s(parents) e,    e ~ G(. | parents).
 
 m is fitted by least squares, weighted by 1 / s^2. s is a gamma regression of the absolute residuals
-with a log link (Harvey, 1976). G is the residuals' empirical law, or a kernel estimate where its
-shape changes along a parent.
+with a log link (Harvey, 1976). G is the residuals' empirical law, tilted by cosines of their rank
+where the parents or the treatment change its shape.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from stmediation.arrays import GOLDEN, Array, Columns, held, mean, std, take
+from stmediation.arrays import GOLDEN, Array, Columns, mean, mid_ranks, std
 from stmediation.data.design import Design
-from stmediation.regression.glm import Fitted, Regression
-from stmediation.transport.auto.smoother import Smoother, choose_smoother
-from stmediation.transport.auto.warp import Warp
-from stmediation.transport.laws.base import NodeData, NumericLaw
-from stmediation.transport.laws.freedom import Freedom
+from stmediation.regression.penalised.effort import FOR_A_LAW, FOR_A_SCALE, FOR_A_SHAPE
+from stmediation.regression.penalised.regression import Penalised
+from stmediation.regression.penalised.responses import Frequencies, Indices, Mean
+from stmediation.regression.penalised.surface import Surface
+from stmediation.transport.auto import bins
+from stmediation.transport.auto.bins import BinnedLaw
+from stmediation.transport.auto.warp import Warp, best_warp
+from stmediation.transport.laws.base import NodeData, NumericLaw, Together
 from stmediation.transport.laws.table import Distributions, Support
 
-_KNOTS = 96  # of a smoothed G, under a tenth of a normal score apart
 _PRECISION = (1 / 8, 4)  # bounds on typical s / s, so that a misjudged s cannot take over the fit
 _LEAST_SCALE = 0.01  # of the typical s
+_SHAPE_BINS = (8, 16)  # between these, 1.5 times the cube root of the rows
 
 
 @dataclass(frozen=True)
-class _Scale:
-    """A fitted scale, kept within the range that the data showed."""
+class _Shape:
+    """The law of a residual's rank among all the residuals."""
 
-    fitted: Fitted
-    low: float
-    high: float
+    edges: Array  # the ranks at which the bins start, and the last ends
+    binned: BinnedLaw
 
-    def __call__(self, columns: Columns) -> Array:
-        return np.clip(self.fitted(columns), self.low, self.high)
+    def cdf(self, ranks: Array, columns: Columns) -> Array:
+        places = np.interp(ranks, self.edges, np.arange(len(self.edges)))
+        return self.binned.ranks(places, columns)
+
+    def quantile(self, levels: Array, columns: Columns) -> Array:
+        places = self.binned.places(levels, columns)
+        return np.asarray(np.interp(places, np.arange(len(self.edges)), self.edges))
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """A fitted scale, kept within the range that the data showed. It may be a share of the mean."""
+
+    range: tuple[float, float]
+    relative: bool
+
+    def __call__(self, fitted: Array, location: Array) -> Array:
+        return np.asarray(fitted.clip(*self.range) * (location if self.relative else 1))
 
 
 @dataclass(frozen=True)
 class LocationScaleLaw(NumericLaw):
     warp: Warp
     support: Support
-    location: Fitted
-    scale: _Scale | None
-    freedom: Freedom
-    smoother: Smoother | None
-    table: Distributions
+    location: Surface
+    scale: Surface
+    spread: _Spread
+    residuals: Distributions
+    shape: _Shape | None
 
-    def _at(self, columns: Columns) -> tuple[Array, Array | float, Array | None]:
-        bins = self.smoother.bins(columns) if self.smoother else None
-        scale = self.freedom(columns) * (self.scale(columns) if self.scale else 1.0)
-        return self.location(columns), scale, bins
+    def _at(self, columns: Columns) -> tuple[Array, Array]:
+        location = self.location(columns)
+        return location, self.spread(self.scale(columns), location)
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        location, scale, bins = self._at(columns)
-
-        def cdf(at: Array) -> Array:
-            ranks = self.table.interval((self.warp(at) - location) / scale, bins)[0]
-            return np.where(np.isinf(at), at > 0, ranks) if self.support.discrete else ranks
-
-        low, high = self.support.bounds(x)
-        ranks = cdf(low)
-        return ranks, ranks if low is high else cdf(high)
+        location, scale = self._at(columns)
+        ends = np.array(self.support.bounds(x) if self.support.discrete else [x])
+        ranks = self.residuals.interval((self.warp(ends) - location) / scale)[0]
+        if self.shape:
+            ranks = self.shape.cdf(ranks, columns)
+        if not self.support.discrete:
+            return (only := ranks[0]), only
+        low, high = np.where(np.isinf(ends), ends > 0, ranks)
+        return low, high
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        location, scale, bins = self._at(columns)
-        residual = self.table.quantile(rank, bins)
+        location, scale = self._at(columns)
+        if self.shape:
+            rank = self.shape.quantile(rank, columns)
+        residual = self.residuals.quantile(rank)
         return self.support.round(self.warp.inverse(location + scale * residual))
 
 
-def _jitter(data: NodeData, warp: Warp) -> Any:
-    """Spreads tied values evenly over the gaps around them, for a law that the groups share.
+def _jitter(data: NodeData, warp: Warp) -> Array:
+    """Spreads tied values evenly over the gaps around them.
 
-    Its G would otherwise be all lumps, and a shift of less than half a gap would be rounded away.
+    G would otherwise be all lumps, and a shift of less than half a gap would be rounded away.
     """
-    if data.switch is None or not data.discrete or len(data.values) < 2:
-        return 0.0
+    if not data.discrete:
+        return np.zeros(len(data.x))
     gaps = np.gradient(warp(data.values))[data.codes]
+    gaps = np.minimum(gaps, 2 * np.median(gaps))  # a tail's are wide only for lack of rows
     return np.asarray(gaps * (np.arange(len(gaps)) * GOLDEN % 1 - 0.5))
 
 
 class LocationScale:
-    """Chooses the terms of the location and the scale, then the kernel."""
+    def __init__(self, groups: Sequence[NodeData]) -> None:
+        self._together, self._supports = Together(groups), [Support(data) for data in groups]
+        self._data = data = self._together.data
+        # Terms that the user chose describe the number itself, not its logarithm.
+        self._warp = best_warp(data) if data.form.curved else Warp()
+        self._y, self._jitter = self._warp(data.x), _jitter(data, self._warp)
+        self._floor = 1e-9 * std(self._y, data.weights)
+        self._relative, self._precision = data.link == "poisson", np.ones(len(data.x))
 
-    def __init__(self, data: NodeData, warp: Warp) -> None:
-        # A large sample takes the terms that a subsample chose.
-        self._like = None if (few := data.few()) is data else LocationScale(few, warp)
-        self._warp, self._support, self._columns = warp, Support(data), data.columns
-        self._y = y = warp(data.x)
-        self._floor = 1e-9 * std(y, data.weights)
-        self._precision: Array | float = 1.0
-        self._scale: Regression | None = None
-        self._freedom, self._jitter = Freedom(data), _jitter(data, warp)
-        location, usable = self._choose_location(data), data.weights * self._freedom.usable
-        deviation = self._deviation(self._residual(location))
-        fixed = Design(tuple(block for block in data.design.absorbed if block.fixed))
-        if self._like:
-            design = self._like._scale.basis.design if self._like._scale else fixed
-        else:
-            design = data.selector.select(fixed, [(np.sqrt(deviation), usable)])
-        if design.width:
-            self._scale = Regression(data.basis(design, means=True), "gamma", deviation, usable)
-            scale = self._scale.full(data.columns)
+        residuals = self._tune_location_and_scale()
+        if any(part.term.order >= 0 for part in self._scale.found) and data.link == "ols":
+            scale = self._scale.at_observations(self._scale.full)
             typical = np.exp(mean(np.log(scale), data.weights))
             self._precision = np.clip(typical / scale, *_PRECISION) ** 2
-            location = self._choose_location(data)
-            deviation = self._deviation(self._residual(location))
-            self._scale = Regression(self._scale.basis, "gamma", deviation, usable)
-            scale = self._scale.full(data.columns)
-            self._range = max(scale.min(), typical * _LEAST_SCALE), scale.max()
-        residual = self._residual(location) / (np.clip(scale, *self._range) if self._scale else 1)
-        cells = np.flatnonzero(usable)
-        self._smoother = choose_smoother(residual[cells], data.take(cells))
-        model = f"mean of the {warp.name}" if warp.name else "mean"
-        self.form = self._location.full.design.describe(model, data.variables)
-        if self._scale:
-            names = [data.variables[i].name for i in design.inputs]
-            self.form += f"; spread by {', '.join(names)}"
-        if self._smoother:
-            self.form += f"; shape by {self._smoother.describe(data.variables)}"
-            self._bins = self._smoother.bins(data.columns)
+            self._precision /= mean(self._precision, data.weights)
+            residuals = self._tune_location_and_scale()
+        self._tune_shape(residuals)
 
-    def _residual(self, location: Array, cells: Array | slice = slice(None)) -> Array:
-        own, jitter = (x[cells] if np.ndim(x) else x for x in (self._freedom.own, self._jitter))
-        return np.asarray((self._y[cells] - location) / own + jitter)
+        model = f"mean of the {self._warp.name}" if self._warp.name else "mean"
+        parts = [self._location.describe(model), *self._scale.moved(), *self._shape.moved()]
+        self.forms = ["; ".join(parts)] * len(groups)
 
-    def _deviation(self, residual: Array) -> Array:
-        return np.asarray(np.abs(residual) + self._floor)
+    def _deviations(self, location: Array, cells: Array | slice = slice(None)) -> Array:
+        deviations = np.abs(self._y[cells] - location) + self._floor
+        return np.asarray(deviations / location if self._relative else deviations)
 
-    def _choose_location(self, data: NodeData) -> Array:
-        design, weights = data.design, data.weights * self._precision
-        if self._like:
-            design = self._like._location.basis.design
-        elif not design.written:
-            design = data.selector.select(design, [(self._y, weights)])
-        again = hasattr(self, "_location") and self._location.basis.design == design
-        basis = self._location.basis if again else data.basis(design)
-        self._location: Regression = Regression(basis, "ols", self._y, weights)
-        return self._location.full(data.columns)
+    def _residuals(
+        self, location: Array, scale: Surface, cells: Array | slice = slice(None)
+    ) -> Array:
+        spread = self._spread(self._scale.at_observations(scale, cells), location)
+        return np.asarray((self._y[cells] + self._jitter[cells] - location) / spread)
 
-    def fit(self, weights: Array) -> LocationScaleLaw:
-        location = self._location.fit(self._y, weights * self._precision)
-        weights, scale, smoother = weights * self._freedom.usable, None, self._smoother
-        columns = take(self._columns, cells := held(weights))
-        residual = self._residual(location(columns), cells)
-        if self._scale:
-            deviation = np.ones(len(weights))
-            deviation[cells] = self._deviation(residual)
-            scale = _Scale(self._scale.fit(deviation, weights), *self._range)
-            residual /= scale(columns)
-        if smoother:
-            table = self._smoothed(residual, weights[cells], smoother, self._bins[cells])
-        else:
-            drawn = weights[cells].nonzero()[0]
-            values, codes = np.unique(residual[drawn], return_inverse=True)
-            table = Distributions(values, np.bincount(codes, weights[cells][drawn])[None], 0.0)
-        return LocationScaleLaw(
-            self._warp, self._support, location, scale, self._freedom, smoother, table
+    def _tune_location_and_scale(self) -> Array:
+        data, observations = self._data, self._data.observations
+        unit = {"ols": std(self._y, data.weights), "poisson": mean(self._y, data.weights)}
+        response = Mean(data.link, unit.get(data.link, 1.0))
+        weighted = observations.weighted_by(self._precision)
+        self._location = Penalised(data.form, response, self._y, weighted, effort=FOR_A_LAW)
+        location = self._location.at_observations(self._location.full)
+
+        deviations = self._deviations(location)
+        usual = mean(deviations, data.weights)
+        response = Mean("gamma", usual, Indices(np.array([0]), remoteness=1, name="spread"))
+        self._scale = Penalised(
+            data.free_form, response, deviations, observations, effort=FOR_A_SCALE
+        )
+        scale = self._scale.at_observations(self._scale.full)
+        limits = max(scale.min(), _LEAST_SCALE * usual), scale.max()
+        self._spread = _Spread(limits, self._relative)
+        return self._residuals(location, self._scale.full)
+
+    def _tune_shape(self, residuals: Array) -> None:
+        data = self._data
+        count = int(np.clip(1.5 * data.weights.sum() ** (1 / 3), *_SHAPE_BINS))
+        self._edges = np.concatenate([[0], bins.levels(count, data.weights.sum()), [1]])
+        shares, middles = np.diff(self._edges), (self._edges[1:] + self._edges[:-1]) / 2
+        cosines = np.cos(np.pi * np.outer([1, 3, 2, 4], middles))
+        statistics = bins.completed(cosines, shares)
+        groups = [
+            Indices(np.array([0, 1]), remoteness=2, name="shape"),  # the skew
+            Indices(np.array([2, 3]), remoteness=2, name="shape"),  # the tails, or two humps
+            Indices(np.arange(4, len(statistics)), remoteness=3, treatment_only=True, name="shape"),
+        ]
+        columned = Design(tuple(block for block in data.free_form.design.blocks if block.width))
+        self._shape = Penalised(
+            replace(data.free_form, design=columned),
+            Frequencies(statistics, groups),
+            self._bins(mid_ranks(residuals, data.weights)),
+            data.observations,
+            effort=FOR_A_SHAPE,
         )
 
-    def _smoothed(
-        self, residual: Array, weights: Array, smoother: Smoother, bins: Array
-    ) -> Distributions:
-        """Each residual shares its weight between the two knots around it."""
-        size, reach = len(residual), -special.ndtri(0.5 / len(residual))
-        at = (special.ndtr(np.linspace(-reach, reach, _KNOTS)) * size).astype(int)
-        knots = np.unique(np.sort(residual)[at.clip(0, size - 1)])
-        place = np.interp(residual, knots, np.arange(len(knots)))
-        left = place.astype(np.intp)
-        share = (place - left) * weights
-        tally = smoother.tally(bins, left, weights - share, len(knots))
-        tally[:, 1:] += smoother.tally(bins, left, share, len(knots))[:, :-1]
-        return Distributions(knots, smoother.smooth(tally), 0.0)
+    def _bins(self, ranks: Array) -> Array:
+        return self._edges[1:-1].searchsorted(ranks)
+
+    def fit(self, weights: Sequence[Array]) -> list[LocationScaleLaw]:
+        joined = self._together.join(weights)
+        location = self._location.fit(self._y, joined * self._precision)
+        drawn, deviations = np.flatnonzero(joined), np.ones(len(joined))
+        fitted = self._location.at_observations(location, drawn)
+        deviations[drawn] = self._deviations(fitted, drawn)
+        scale = self._scale.fit(deviations, joined)
+
+        values, codes = np.unique(self._residuals(fitted, scale, drawn), return_inverse=True)
+        mass = np.bincount(codes, joined[drawn])
+        table, shape = Distributions(values, mass[None], 0.0), None
+        if self._shape.shrinkage:
+            binned = np.zeros(len(joined), dtype=np.intp)
+            binned[drawn] = self._bins(mid_ranks(values, mass))[codes]
+            shape = _Shape(self._edges, BinnedLaw(self._shape.fit(binned, joined)))
+        return [
+            LocationScaleLaw(self._warp, support, location, scale, self._spread, table, shape)
+            for support in self._supports
+        ]

@@ -11,6 +11,8 @@ from stmediation.transport.laws.base import NodeData
 _OFFSETS = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01, 0.003, 0.001)  # of the origin, in medians
 _EVIDENCE = 10  # of deviance, for a scale's two constants: chance gives that once in 150
 _LONG_TAILS = 0.7  # of the normal scores explained; an uneven spread alone seldom goes below it
+_SPACINGS, _RESOLUTION = 1000, 1e-3  # the second, in mean residuals, keeps a tie's density finite
+_MOST_CELLS = 10_000  # which are plenty to tell a scale
 _MAX_EXPONENT = 700  # exp() overflows soon after
 
 
@@ -67,13 +69,26 @@ class TwoSided(Warp):
         return np.asarray(-np.log(self.scale.unit * np.cosh(y)))
 
 
+def _entropy(residuals: Array, weights: Array) -> float:
+    """From the spacings of their quantiles (Vasicek, 1976), which overlap so that it is smooth."""
+    width = 1 / np.sqrt(weights.sum())
+    middles = (np.arange(_SPACINGS) + 0.5) / _SPACINGS
+    levels = np.array([middles - width, middles + width]).clip(0, 1)
+    low, high = quantiles(residuals, weights, levels)
+    least = _RESOLUTION * np.abs(residuals).mean() + TINY
+    return float(np.log((high - low + least) / (levels[1] - levels[0])).mean())
+
+
 def best_warp(data: NodeData) -> Warp:
-    """The warp with the highest normal likelihood, as Box and Cox (1964) choose a power.
+    """The warp under which a linear model has the highest likelihood, as in Box and Cox (1964).
+
+    The errors may have any one law, so noise that is merely skewed is no reason for a logarithm.
 
     The origin is set from the data's own range, so the choice does not depend on units.
     """
-    few = data.few()
-    x, weights, basis = few.x, few.weights, few.basis()
+    cells = data.design.subsample(data.columns, data.weights, _MOST_CELLS)[0]
+    few = data.take(cells)
+    x, weights, basis = few.x, few.weights, few.basis(data.form.design)
     median = quantiles(x, weights, np.array([0.5]))[0]
     sign = 1 if mean((x - mean(x, weights)) ** 3, weights) > 0 else -1
     edge = data.values[0] if sign > 0 else data.values[-1]
@@ -83,11 +98,11 @@ def best_warp(data: NodeData) -> Warp:
         y = warp(x)
         residual = y - basis.predict(few.columns, basis.least_squares(y, weights))
         jacobian = mean(warp.log_slope(y), weights)
-        return float(weights.sum() * (np.log(mean(residual**2, weights) + TINY) - 2 * jacobian))
+        return float(2 * weights.sum() * (_entropy(residual, weights) - jacobian))
 
     best = Warp()
     rivals: list[Warp] = [min((Log(sign, edge - reach * k) for k in _OFFSETS), key=deviance)]
-    scale = None if data.discrete else Asinh.if_skewed(data.index, x, weights, _LONG_TAILS)
+    scale = None if data.discrete else Asinh.if_skewed(x, weights, _LONG_TAILS)
     if scale and x.min() < scale.origin < x.max():
         rivals.append(TwoSided(scale))
     for rival in rivals:

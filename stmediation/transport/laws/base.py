@@ -8,15 +8,14 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import Array, Columns
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.regression.absorb import with_means
 from stmediation.regression.basis import Basis
-from stmediation.regression.selection import Selector
+from stmediation.regression.penalised.observations import Observations
+from stmediation.regression.penalised.terms import Form
 from stmediation.transport.ties import Units
-
-_HEAVY_TIE = 0.1  # of the rows at one value; lighter ties are only the rounding of a smooth law
 
 
 class Law(Protocol):
@@ -56,10 +55,23 @@ class NumericLaw(ABC):
         return np.asarray(units.by_unit(low) + units.fractions(node) * units.by_unit(high - low))
 
 
-class NumericModel(Protocol):
-    form: str
+class GroupModels(Protocol):
+    """The laws of one mediator in all the groups, with their tuning settled."""
 
-    def fit(self, weights: Array) -> NumericLaw: ...
+    forms: list[str]  # of each group's
+
+    def fit(self, weights: Sequence[Array]) -> Sequence[Law]:
+        """Each group's law, under these weights of each group's cells."""
+
+
+class Apart:
+    """Laws that have nothing in common."""
+
+    def __init__(self, models: Sequence[LawModel]) -> None:
+        self._models, self.forms = models, [model.form for model in models]
+
+    def fit(self, weights: Sequence[Array]) -> list[Law]:
+        return [model.fit(own) for model, own in zip(self._models, weights, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -68,12 +80,36 @@ class NodeData:
 
     index: int
     design: Design  # in the parents and covariates
-    columns: Columns
+    form: Form  # the same for a penalised regression, which may span the groups
+    observations: Observations  # the cells
     count: Array  # the rows in each cell
-    weights: Array  # of each cell; they add up to the effective sample size
-    variables: Sequence[Variable]
-    switch: int | None = None  # the treatment, if these are the cells of both groups
-    last: bool = False  # whether it is the outcome, whose whole law is then what is estimated
+    switch: int | None = None  # the treatment, if these are the cells of all the groups
+    link: str = "ols"  # on which the design's terms give the mean
+
+    @property
+    def columns(self) -> Columns:
+        return self.observations.columns
+
+    @property
+    def weights(self) -> Array:
+        """Of each cell. They add up to the effective sample size."""
+        return self.observations.weights
+
+    @property
+    def variables(self) -> Sequence[Variable]:
+        return self.observations.variables
+
+    @property
+    def grouping(self) -> int | None:
+        """The treatment, if the form has it and it is not a dose."""
+        treatment = self.form.treatment
+        return treatment if treatment is not None and self.variables[treatment].integer else None
+
+    @property
+    def free_form(self) -> Form:
+        """The form with each variable once, for all that a written line does not describe."""
+        design = Design.of(self.form.design.inputs, self.variables)
+        return replace(self.form, design=design, curved=True, balancing=())
 
     @property
     def x(self) -> Array:
@@ -107,34 +143,18 @@ class NodeData:
         """Whether most values are tied, so that results should be values that occur."""
         return self.variable.kind != "numeric" or len(self.values) <= self.count.sum() / 2
 
-    @property
-    def heaped(self) -> bool:
-        return bool(self.frequencies.max() > _HEAVY_TIE * self.count.sum())
-
     def with_means(self) -> "NodeData":
         """With thin fixed effects as means, for a law that is fitted to only some of these cells.
 
         Most levels would have one such cell or none, and no effect could be learnt for them.
         """
-        return replace(self, design=with_means(self.design, self.columns, self.weights))
-
-    @cached_property
-    def selector(self) -> Selector:
-        return Selector(self.design, self.columns, self.weights, self.variables)
-
-    def few(self, effort: float = 1.0) -> "NodeData":
-        """A subsample on which to choose forms. A small sample is its own."""
-        cells, weights = self.design.subsample(
-            self.columns, self.weights, self.design.affordable(effort)
+        design, own = (
+            with_means(d, self.columns, self.weights) for d in (self.design, self.form.design)
         )
-        if len(cells) == len(self.x):
-            return self
-        count = np.clip(np.rint(weights).astype(np.intp), 1, self.count[cells])
-        return replace(self, columns=take(self.columns, cells), count=count, weights=weights)
+        return replace(self, design=design, form=replace(self.form, design=own))
 
     def take(self, cells: Array) -> "NodeData":
-        columns = take(self.columns, cells)
-        return replace(self, columns=columns, count=self.count[cells], weights=self.weights[cells])
+        return replace(self, observations=self.observations.take(cells), count=self.count[cells])
 
     def basis(self, design: Design | None = None, *, means: bool = False) -> Basis:
         design = design or self.design
@@ -156,6 +176,42 @@ class NodeMethod(ABC):
     def prepare(self, data: NodeData) -> LawModel:
         """Settle the tuning on one group's data."""
 
-    def prepare_groups(self, groups: Sequence[NodeData]) -> Sequence[LawModel]:
-        """Settle it for each group. A method may let the groups share some choices."""
-        return [self.prepare(data) for data in groups]
+    def prepare_groups(self, groups: Sequence[NodeData]) -> GroupModels:
+        """Settle it for each group."""
+        return Apart([self.prepare(data) for data in groups])
+
+
+class Together:
+    """Several groups' cells as one `data`. The largest is first, whichever is the control."""
+
+    def __init__(self, groups: Sequence[NodeData]) -> None:
+        self._order = sorted(range(len(groups)), key=lambda k: -groups[k].count.sum())
+        observations = Observations.joined([groups[k].observations for k in self._order])
+        count = self.join([data.count for data in groups])
+        self.data = replace(groups[0], observations=observations, count=count)
+
+    def join(self, values: Sequence[Array]) -> Array:
+        return np.concatenate([values[k] for k in self._order])
+
+
+class _OneGroup:
+    def __init__(self, models: GroupModels) -> None:
+        self._models, self.form = models, models.forms[0]
+
+    def fit(self, weights: Array) -> Law:
+        return self._models.fit([weights])[0]
+
+
+class PoolingMethod(NodeMethod):
+    """A method that fits the groups together, wherever their form has the treatment."""
+
+    @abstractmethod
+    def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels: ...
+
+    def prepare(self, data: NodeData) -> LawModel:
+        return _OneGroup(self.prepare_together([data]))
+
+    def prepare_groups(self, groups: Sequence[NodeData]) -> GroupModels:
+        if groups[0].form.treatment is None:
+            return super().prepare_groups(groups)
+        return self.prepare_together(groups)

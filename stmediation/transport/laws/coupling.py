@@ -6,15 +6,16 @@ This is the maximal coupling, the optimal transport for a cost of one for any ch
 1992). The unit's fraction of its tie stands in for the random draw.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from stmediation.arrays import TINY, Array, Columns
 from stmediation.data.variables import Variable
-from stmediation.regression.classes import Probabilities
-from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
-from stmediation.transport.structure import RuledClassifier
+from stmediation.regression.classes import Classifier, FewClasses, Probabilities, too_many
+from stmediation.transport.laws.base import Apart, GroupModels, NodeData, PoolingMethod, Together
+from stmediation.transport.structure import RuledAfterwards, allowed_classes
 from stmediation.transport.ties import Units
 
 _HAIR = 1e-9  # keeps a place that is exactly on a line from turning on rounding error
@@ -127,25 +128,35 @@ class LabelLaw:
         return out
 
 
+def _values(variable: Variable) -> Array:
+    return np.array(variable.pair or range(len(variable.levels)), dtype=float)
+
+
 class Labels:
-    """A multinomial logit, with curvature and interactions as the data support them."""
+    """One multinomial logit for these groups, which obeys their rules."""
 
-    def __init__(self, data: NodeData) -> None:
-        variable = data.variable
-        self._values = np.array(variable.pair or range(len(variable.levels)), dtype=float)
-        self._classifier = RuledClassifier(
-            data, self._values.searchsorted(data.x), len(self._values)
-        )
-        model = "logit" if len(self._values) == 2 else "multinomial logit"
-        design = self._classifier.design
-        self.form = design.describe(model if design.blocks else "shares", data.variables)
+    def __init__(self, groups: Sequence[NodeData]) -> None:
+        self._together = Together(groups)
+        data, self._values = self._together.data, _values(groups[0].variable)
+        classes, size = [self._values.searchsorted(each.x) for each in groups], len(self._values)
+        codes = self._together.join(classes)
+        self._classifier: Classifier
+        if too_many(data.design, size):
+            self._classifier = RuledAfterwards(data, codes, size)
+        else:
+            allowed = allowed_classes(groups, classes, size)
+            self._classifier = FewClasses(data.form, codes, size, data.observations, allowed)
+        model, design = "logit" if size == 2 else "multinomial logit", self._classifier.design
+        form = design.describe(model, data.variables) if data.design.blocks else "shares"
+        self.forms = [form] * len(groups)
 
-    def fit(self, weights: Array) -> LabelLaw:
-        return LabelLaw(self._values, self._classifier.fit(weights))
+    def fit(self, weights: Sequence[Array]) -> list[LabelLaw]:
+        probabilities = self._classifier.fit(self._together.join(weights))
+        return [LabelLaw(self._values, probabilities)] * len(weights)
 
 
 @dataclass(frozen=True)
-class Coupling(NodeMethod):
+class Coupling(PoolingMethod):
     """Optimal transport between a unit's two conditional distributions of labels.
 
     One is its own group's at its own parents, and the other the target group's at its
@@ -158,5 +169,9 @@ class Coupling(NodeMethod):
     def serves(self, variable: Variable) -> bool:
         return variable.kind != "numeric" or variable.pair is not None
 
-    def prepare(self, data: NodeData) -> LawModel:
-        return Labels(data)
+    def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels:
+        design, size = groups[0].design, len(_values(groups[0].variable))
+        # With no parents there is nothing to share, and the solver for many labels cannot pool.
+        if len(groups) > 1 and (not design.blocks or too_many(design, size)):
+            return Apart([self.prepare(data) for data in groups])
+        return Labels(groups)

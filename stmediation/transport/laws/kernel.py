@@ -18,7 +18,7 @@ class Neighbours:
     """Gaussian kernel weights on one group's cells, around any values of the parents."""
 
     def __init__(self, data: NodeData, bandwidth: float | None, order: Array) -> None:
-        self._design, self._columns = data.design, take(data.columns, order)
+        self.design, self._columns = data.design, take(data.columns, order)
         numeric = [i for i in data.design.inputs if data.variables[i].kind != "nominal"]
         if bandwidth is None:  # Silverman's rule
             d = len(numeric)
@@ -28,7 +28,7 @@ class Neighbours:
     def around(self, columns: Columns, weights: Array) -> Array:
         """The weights of the cells, (rows, cells), for each row of `columns`."""
         distance = np.zeros((len(columns[0]), len(weights)))
-        for i in self._design.inputs:
+        for i in self.design.inputs:
             gap = np.subtract.outer(columns[i], self._columns[i])
             if i in self._widths:
                 gap *= gap
@@ -44,7 +44,7 @@ class Neighbours:
 
     def blocks(self, columns: Columns, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Blocks of weights for distinct parents, the rows that they serve, and with which row."""
-        points, point = self._design.distinct(columns)
+        points, point = self.design.distinct(columns)
         by_point, size = np.argsort(point, kind="stable"), max(1, _BLOCK // len(weights))
         ordered = point[by_point]
         for start in range(0, len(points[0]), size):

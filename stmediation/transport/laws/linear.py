@@ -47,6 +47,8 @@ class _Equation:
         )
 
     def fit(self, weights: Array) -> LinearLaw:
+        basis = self._regression.basis
+        basis.check_spread(basis.gram(basis.pool(weights)))
         location = self._regression.fit(self._x, weights)
         if not self._scaled:
             return LinearLaw(location, np.ones(1), None)

@@ -50,7 +50,7 @@ class SimplexLaw(LabelLaw):
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
         """Algorithm 3: one plan for each unit, weighted around its two sets of parents."""
-        source, inputs = rank.law, self.probabilities.design.inputs
+        source, inputs = rank.law, self.neighbours.design.inputs
         assert isinstance(source, SimplexLaw)
         own = rank.units.columns
         first, pair = distinct((c[i] for c in (own, columns) for i in inputs), len(own[0]))
@@ -94,14 +94,15 @@ class SimplexLaw(LabelLaw):
         return np.asarray(self.values[(split[point, :-1] < place[:, None]).sum(axis=1)])
 
 
-class _SimplexModel(Labels):
+class _SimplexModel:
     def __init__(self, data: NodeData, options: "Simplex") -> None:
-        super().__init__(data)
+        self._labels = Labels([data])
+        self.form = self._labels.forms[0]
         self._options, self._columns = options, data.columns
         self._neighbours = Neighbours(data, options.bandwidth, np.arange(len(data.x)))
 
     def fit(self, weights: Array) -> SimplexLaw:
-        law = super().fit(weights)
+        (law,) = self._labels.fit([weights])
         fitted = law.probabilities(self._columns)
         centres, centre = _compress(fitted, weights, self._options.n_points)
         return SimplexLaw(

@@ -1,0 +1,156 @@
+"""The functions of one variable from which the terms of a regression are multiplied.
+
+Each is centred, and a block of them has a total variance of about one. So the prior spread of its
+coefficients is also that of the function they make, whatever the variable's units.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import Array, Columns, mean, mid_ranks, quantiles, std
+from stmediation.data.design import Block
+from stmediation.regression.curves import Asinh
+
+_KNOTS = 64  # a tenth of a standard deviation apart, where straight pieces miss a square by 0.002
+_STRAIGHT_BEYOND = 2.5  # standard deviations: the few rows further out must not set a square
+# Half-periods of the cosines. Broad curves are common and fine detail is rare, so each band has
+# its own variance.
+_BROAD, _FINE = np.arange(1, 5), np.arange(5, 13)
+_NOTHING = 1e-9  # of a function's variance: what rounding leaves of one that the line spans
+
+
+class Factor(Protocol):
+    @property
+    def inputs(self) -> tuple[int, ...]: ...
+
+    @property
+    def width(self) -> int: ...
+
+    def __call__(self, columns: Columns) -> Array:
+        """(functions, rows)"""
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Functions that are straight between the knots and flat beyond. Labels have no knots."""
+
+    index: int
+    knots: Array | None
+    table: Array  # (functions, knots or labels)
+
+    @property
+    def inputs(self) -> tuple[int, ...]:
+        return (self.index,)
+
+    @property
+    def width(self) -> int:
+        return len(self.table)
+
+    def __call__(self, columns: Columns) -> Array:
+        x = columns[self.index]
+        if self.knots is None:
+            return self.table.take(x.astype(np.intp), axis=1)
+        left = self._left_knot(x)
+        values, beyond = self.table.take(left, axis=1), x.clip(*self.knots[[0, -1]])
+        beyond -= self.knots.take(left)
+        if beyond.any():
+            values += self._slopes.take(left, axis=1) * beyond
+        return values
+
+    @cached_property
+    def _slopes(self) -> Array:
+        assert self.knots is not None
+        return np.pad(np.diff(self.table) / np.diff(self.knots), ((0, 0), (0, 1)))
+
+    def _left_knot(self, x: Array) -> Array:
+        """By counting the knots passed, which for so few is thrice as quick as a search."""
+        assert self.knots is not None
+        passed = x >= self.knots[1:, None]
+        return np.asarray(passed.view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """A block's own regressors, each with mean zero and variance one."""
+
+    block: Block
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, block: Block, columns: Columns, weights: Array) -> "Standardised":
+        matrix = block.matrix(columns)
+        scale = np.array([std(x, weights) for x in matrix.T])
+        return cls(block, mean(matrix, weights)[:, None], scale[:, None])
+
+    @property
+    def inputs(self) -> tuple[int, ...]:
+        return self.block.inputs
+
+    @property
+    def width(self) -> int:
+        return self.block.width
+
+    def __call__(self, columns: Columns) -> Array:
+        return np.asarray((self.block.matrix(columns).T - self.centre) / self.scale)
+
+
+def contrasts(index: int, codes: Array, weights: Array, levels: int) -> Tabulated:
+    """Each label's indicator less its share, so that no label is a base. Two need only one."""
+    shares = np.bincount(codes.astype(np.intp), weights, levels) / weights.sum()
+    table = np.eye(levels) - shares[:, None]
+    return Tabulated(index, None, table[:1] * np.sqrt(2) if levels == 2 else table)
+
+
+class Curves:
+    """The functions of one number. Those that its values cannot carry have no width.
+
+    `tame` is the number on a scale without a long tail, which is how it enters products. The
+    others are net of its straight line: `logarithm` is what that scale adds, `bend` is a square,
+    and `broad` and `fine` are cosines of its rank, damped by their frequency.
+    """
+
+    def __init__(self, index: int, x: Array, weights: Array) -> None:
+        self._index = index
+        self._knots = knots = _knots(x, weights)
+        nearest = np.rint(np.interp(x, knots, np.arange(len(knots)))).astype(np.intp)
+        self._mass = np.bincount(nearest, weights) / weights.sum()
+        self._line = self._standardised(knots)
+        scale = Asinh.if_skewed(knots, self._mass) if len(knots) > 2 else None
+        tame = self._standardised(scale.of(knots)) if scale else self._line
+        ranks = mid_ranks(knots, self._mass)
+        self.tame = Tabulated(index, knots, tame[None])
+        self.logarithm = self._beyond_the_line(tame[None])
+        self.bend = self._beyond_the_line(special.huber(_STRAIGHT_BEYOND, tame)[None])
+        self.broad = self._beyond_the_line(_cosines(_BROAD, ranks))
+        self.fine = self._beyond_the_line(_cosines(_FINE[len(knots) > _FINE], ranks))
+
+    def _standardised(self, values: Array) -> Array:
+        return np.asarray((values - mean(values, self._mass)) / std(values, self._mass))
+
+    def _beyond_the_line(self, functions: Array) -> Tabulated:
+        """The principal components of what is left of some functions, with variance one in all."""
+        centred = functions - (functions @ self._mass)[:, None]
+        net = centred - np.outer(centred @ (self._mass * self._line), self._line)
+        variances, directions = np.linalg.eigh((net * self._mass) @ net.T)
+        kept = variances > _NOTHING
+        components = directions[:, kept].T @ net / np.sqrt(variances[kept].sum())
+        return Tabulated(self._index, self._knots, components)
+
+
+def _cosines(frequencies: Array, ranks: Array) -> Array:
+    return np.asarray(np.cos(np.pi * np.outer(frequencies, ranks)) / frequencies[:, None])
+
+
+def _knots(x: Array, weights: Array) -> Array:
+    """Every value if they are few, and else some that are even in normal scores."""
+    values = np.unique(x)
+    if len(values) <= _KNOTS:
+        return values
+    reach = -special.ndtri(1 / len(x))
+    levels = special.ndtr(np.linspace(-reach, reach, _KNOTS - 2))
+    return np.unique([values[0], *quantiles(x, weights, levels), values[-1]])

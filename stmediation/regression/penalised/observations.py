@@ -1,0 +1,103 @@
+"""The rows that a regression is fitted to, with what says how they vary between samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from stmediation.arrays import Array, Columns, take
+from stmediation.data.variables import Variables
+
+_BUCKETS = 512  # the variance that the noise gives any one effect is then right to within 6%
+
+
+@dataclass(frozen=True)
+class Observations:
+    """An observation is a row of the sample, or a cell of rows that agree.
+
+    The `weights` add up to the effective number of rows. `squares` is each observation's sum of
+    its rows' squared weights. With clusters, `by_cluster` is its weight in each of them.
+    """
+
+    columns: Columns
+    weights: Array
+    variables: Variables
+    squares: Array
+    by_cluster: Any = None  # sparse (observations, clusters)
+
+    @classmethod
+    def of_cells(
+        cls,
+        columns: Columns,
+        variables: Variables,
+        cell: Array,
+        weights: Array,
+        clusters: Array | None,
+    ) -> Self:
+        """From each row's cell, weight and cluster."""
+        by_cluster = None if clusters is None else sparse.csr_array((weights, (cell, clusters)))
+        mass, squares = np.bincount(cell, weights), np.bincount(cell, weights**2)
+        return cls(columns, mass, variables, squares, by_cluster)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Observations"]) -> "Observations":
+        if len(parts) == 1:
+            return parts[0]
+        columns = [np.concatenate(x) for x in zip(*(p.columns for p in parts), strict=True)]
+        weights = np.concatenate([part.weights for part in parts])
+        squares = np.concatenate([part.squares for part in parts])
+        by_cluster = None
+        if parts[0].by_cluster is not None:
+            clusters = max(part.by_cluster.shape[1] for part in parts)
+            tables = [part.by_cluster.copy() for part in parts]
+            for table in tables:
+                table.resize(table.shape[0], clusters)
+            by_cluster = sparse.vstack(tables, format="csr")
+        return cls(columns, weights, parts[0].variables, squares, by_cluster)
+
+    def take(self, rows: Array) -> Self:
+        return replace(
+            self,
+            columns=take(self.columns, rows),
+            weights=self.weights[rows],
+            squares=self.squares[rows],
+            by_cluster=None if self.by_cluster is None else self.by_cluster[rows],
+        )
+
+    def weighted_by(self, factors: Array) -> Self:
+        by_cluster = self.by_cluster
+        return replace(
+            self,
+            weights=self.weights * factors,
+            squares=self.squares * factors**2,
+            by_cluster=by_cluster
+            if by_cluster is None
+            else (by_cluster * factors[:, None]).tocsr(),
+        )
+
+    @cached_property
+    def _sketch(self) -> tuple[Array, Array]:
+        """Each observation's bucket, and a random sign over the spread of its resampled weight."""
+        size, rng = len(self.weights), np.random.default_rng(0)
+        variance = self.squares if self.by_cluster is None else (self.by_cluster**2).sum(axis=1)
+        return np.arange(size) % _BUCKETS, rng.choice([-1, 1], size) / np.sqrt(variance * size)
+
+    def noise(self, weights: Array, count: int) -> Array:
+        """So many variables that are linear in the weights, and zero at the sample's own.
+
+        Over bootstrap resamples they are standard normal, and unrelated to the data. Under any
+        other scheme they vary by as much more or less as an estimate does, so the scheme's own
+        rule for the variance is right for them too.
+        """
+        bucket, signs = self._sketch
+        sums = np.bincount(bucket, signs * (weights - self.weights), _BUCKETS)
+        return np.asarray(_mixing(1 << count.bit_length())[:count] @ sums)
+
+
+@cache
+def _mixing(rows: int) -> Array:
+    """Fixed random signs, which spread the buckets' sums over any number of variables."""
+    return np.random.default_rng(1).choice([-1.0, 1.0], (rows, _BUCKETS))
