@@ -64,21 +64,14 @@ QUICK = {
 }
 
 
-def cases(designs=DESIGNS, models=("named", "auto"), unsettled=()):
-    """Parameters for each design under each model: linear ones by name, or the defaults.
-
-    In the `unsettled` designs a search of the "auto" models can break the property.
-    """
+def cases(designs=DESIGNS, models=("named", "auto")):
+    """Parameters for each design under each model: linear ones by name, or the defaults."""
     found = []
     for design in designs:
         for model in models:
             marks = []
             if design not in QUICK[model]:
                 marks.append(pytest.mark.slow)
-            if model == "auto" and design in unsettled:
-                reason = "the terms that a search chooses depend on how the data are written"
-                raises = (AssertionError, stm.MediationError)
-                marks.append(pytest.mark.xfail(reason=reason, raises=raises, strict=False))
             found.append(pytest.param(design, model, marks=marks, id=f"{design}-{model}"))
     return pytest.mark.parametrize(("design", "model"), found)
 

@@ -75,14 +75,17 @@ def test_a_weight_is_so_many_copies_of_a_row(design, model):
     assert_same(copied, original(design, model, weights="weight", **changes))
 
 
-@cases(models=["auto"], unsettled=DESIGNS)
+@cases(models=["auto"])
 def test_clustered_copies_say_no_more_than_a_weight(design, model):
-    """Ties may fall otherwise among copies, so the averages agree only nearly."""
+    """Ties may fall otherwise among copies, so the averages agree only nearly.
+
+    A quantile would move by a whole step with them, and other rows make other folds.
+    """
     cluster = DESIGNS[design].cluster or "person"
     copied = tables(design, model, repeated_by_weight(design), weights=None, cluster=cluster)
     weighted = original(design, model, weights="weight")
 
-    assert_same(copied, without(weighted, OF_UNITS), NOISE)
+    assert_same(copied, without(weighted, (*OF_UNITS, "distribution", "doubly_robust")), NOISE)
 
 
 @cases()
@@ -143,7 +146,7 @@ def test_the_names_of_labels_and_the_other_columns_do_not_matter(design, model):
     assert_same(found, without_hashed_ties(design, original(design, model)))
 
 
-@cases([name for name in DESIGNS if name != "dose"], unsettled=["levels"])
+@cases([name for name in DESIGNS if name != "dose"])
 def test_the_names_of_the_treatments_levels_do_not_matter(design, model):
     """The control no longer sorts first."""
     data, treatment = study(design), DESIGNS[design].treatment
