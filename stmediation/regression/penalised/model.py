@@ -40,13 +40,14 @@ class Part:
         return 0 if self.balancing else max(self.term.order + self.indices.remoteness, 0)
 
     @cached_property
+    def targeted(self) -> bool:
+        """Whether the groups' averages rest on it: see `targeting`."""
+        return self.balancing or self.term.order < 0
+
+    @cached_property
     def certain(self) -> bool:
-        """Whether it is the treatment's own, or of the linear model, and so always examined."""
-        return (
-            self.balancing
-            or self.term.order < 0
-            or (self.order == 0 and not self.indices.remoteness)
-        )
+        """Whether it is targeted or of the linear model, and so always examined."""
+        return self.targeted or (self.order == 0 and not self.indices.remoteness)
 
     @cached_property
     def size(self) -> int:
@@ -95,10 +96,11 @@ class Model:
         tables = absorber.tables(absorber.solver(weights)(sums))
 
         # A level's mean of a column has a coefficient wherever the column itself matters most.
+        first = self.response.groups[0]
         main = [
-            p
-            for p in self.parts
-            if not p.indices.remoteness or (p.term.order < 0 and not p.indices.treatment_only)
+            part
+            for part in self.parts
+            if part.indices is first or (part.term.order < 0 and not part.indices.treatment_only)
         ]
         main = [part for part in main if part.term is not CONSTANT]
         self.twins = copied = np.concatenate(

@@ -27,6 +27,7 @@ from stmediation.regression.penalised.pooled import Levels, Pooled
 from stmediation.regression.penalised.responses import Mean, Response
 from stmediation.regression.penalised.solver import Points, Problem
 from stmediation.regression.penalised.surface import Shortcuts, Surface
+from stmediation.regression.penalised.targeting import undersmoothing
 from stmediation.regression.penalised.terms import Form, Term, candidates, level_terms
 from stmediation.regression.penalised.tuning import Tuning
 
@@ -78,9 +79,15 @@ class Penalised:
         few = data if len(rows) == len(y) else data.take(rows)
         tuning = Tuning(parts, response, levels, y[rows], few, inputs, data.weights.sum(), effort)
         growth = data.weights.sum() / few.weights.sum()  # of a faint part's degrees of freedom
+        factor = undersmoothing(data.weights.sum())
+        targeted = {
+            part: replace(each, penalty=each.penalty / factor, freedom=each.freedom * factor)
+            for part, each in tuning.shrinkage.items()
+            if part.targeted
+        }
         self.shrinkage = {
             part: each
-            for part, each in tuning.shrinkage.items()
+            for part, each in (tuning.shrinkage | targeted).items()
             if (part.certain and not part.indices.remoteness)
             or each.freedom * growth > effort.negligible
         }
