@@ -27,10 +27,10 @@ from benchmarks.problems import Case
 FIRST_SEED = 300_000
 
 
-def one_sample(case: Case, replicates: int, robust: bool) -> dict[str, float]:
+def one_sample(case: Case, seed: int, replicates: int, robust: bool) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", stm.MediationWarning)
-        result = case.model().fit(n_boot=replicates, rng=0, cluster=case.cluster, progress=False)
+        result = case.model().fit(n_boot=replicates, rng=seed, cluster=case.cluster, progress=False)
         methods = ["linear_sem", "doubly_robust"] if robust else ["linear_sem"]
         estimates = result.compare(*methods, n_boot=0).params.loc["indirect"]
     draws = {"error": result.bse["indirect"], "centre": result.draws["indirect"].mean()}
@@ -40,8 +40,9 @@ def one_sample(case: Case, replicates: int, robust: bool) -> dict[str, float]:
 def study(
     problem: Callable[[int, int], Case], n: int, samples: int, replicates: int, robust: bool
 ) -> pd.Series:
-    cases = (problem(n, FIRST_SEED + seed) for seed in range(samples))
-    found = pd.DataFrame(one_sample(case, replicates, robust) for case in cases)
+    # Each sample has its own resamples too, or the noise of one set of them would be in every row.
+    seeds = range(FIRST_SEED, FIRST_SEED + samples)
+    found = pd.DataFrame(one_sample(problem(n, seed), seed, replicates, robust) for seed in seeds)
     truth, spread = found.truth.mean(), found.transport.std()
     errors = np.sqrt(((found - truth) ** 2).mean())
     row = {

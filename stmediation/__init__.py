@@ -5,7 +5,7 @@ from stmediation.errors import MediationError, MediationWarning
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.model import Mediation
 from stmediation.results.comparison import Comparison
-from stmediation.results.pooled import pool
+from stmediation.results.pooling import pool
 from stmediation.results.result import MediationResult
 
 __version__ = "0.2.0"

@@ -1,6 +1,6 @@
 """Array types and the small weighted statistics that every layer uses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +22,13 @@ def take(columns: Columns, rows: Array | slice) -> Columns:
     if isinstance(rows, slice) and rows == slice(None):
         return columns
     return [column[rows] for column in columns]
+
+
+def concatenated(parts: Sequence[Columns]) -> Columns:
+    """The rows of several sets of columns, one after another."""
+    if len(parts) == 1:
+        return parts[0]
+    return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
 
 
 def held(weights: Array) -> Array | slice:
@@ -144,9 +151,3 @@ def cluster_sums(values: Array, clusters: Array | None) -> Array:
     if clusters is None:
         return values
     return np.column_stack([np.bincount(clusters, column) for column in values.T])
-
-
-def sum_variance(influence: Array, clusters: Array | None) -> Array:
-    """The variance of each column's sum, for columns of influence values with mean zero."""
-    sums = cluster_sums(influence, clusters)
-    return np.asarray((sums**2).sum(axis=0) * len(sums) / (len(sums) - 1))

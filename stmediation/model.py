@@ -13,18 +13,21 @@ from threadpoolctl import threadpool_limits
 from stmediation.data.dataset import Dataset, Selection
 from stmediation.data.frame import Frame
 from stmediation.diagnostics.warnings import warnings_of
-from stmediation.effects.bias import replicator
-from stmediation.effects.estimands import MAIN, SHARE, mediator_labels
-from stmediation.effects.estimator import Fit, TransportEstimator
+from stmediation.effects.estimator import Estimator, Fit
+from stmediation.effects.keys import MAIN, SHARE, labels, mediator_keys
+from stmediation.effects.learner_bias import replicator
 from stmediation.effects.options import Options
 from stmediation.errors import MediationError, check_choice, warn
 from stmediation.formula.names import Names
+from stmediation.formula.scope import Scope
 from stmediation.formula.specification import Specification
 from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.progress import step, steps
+from stmediation.results.analysis import Analysis, Question
+from stmediation.results.answering import Study
 from stmediation.results.result import MediationResult
 
 
@@ -117,28 +120,37 @@ class Mediation:
             # Our own copy, safe from the user's later edits.
             self._options = replace(self._options, weights=read.set_axis(self._dataset.frame.index))
         sample = self._dataset.sample
-        self.endog_names = sample.outcome.name
-        labels = [*MAIN, *mediator_labels(sample), SHARE]
-        self.exog_names = [prefix + label for prefix in sample.pairs for label in labels]
+        self.endog_names = sample.graph.outcome.name
+        keys, pairs = [*MAIN, *mediator_keys(sample.graph), SHARE], sample.treatment.pairs
+        self.exog_names = labels(key.in_arm(pair.arm) for pair in pairs for key in keys)
+
+    def _scope_of_variants(self, variants: Mapping[str, Any], callers: Mapping[str, Any]) -> Scope:
+        """Check some variants' arguments, and keep the caller's values that their terms use."""
+        frame, scope = self._dataset.frame, Scope()
+        known = {**callers, **self._dataset.spec.scope}
+        for name, changes in variants.items():
+            _check_variant(name, changes, self._options)
+            options = replace(self._options, **changes)
+            names = Names(frame.columns, len(frame), known)
+            scope.update(Specification(options.formula, options.dag, names).scope)
+        return scope
 
     def _variant(
-        self, fitted: Dataset, scope: Mapping[str, Any], changes: Mapping[str, Any]
+        self, analysis: Analysis, scope: Mapping[str, Any], changes: Mapping[str, Any]
     ) -> Fit:
-        """This model with other arguments, on the rows and clusters of a fit."""
-        for name in changes:
-            check_choice("argument", name, vars(self._options))
-        options, scope = replace(self._options, **changes), {**scope, **fitted.spec.scope}
-        rows = {"cluster": fitted.selection.cluster, "among": fitted.sample.everyone.position}
-        sample = _read(options, fitted.frame, scope, **rows).sample
-        fit = Fit(TransportEstimator.tune(sample, options))
-        # The fit may be a contrast of two of the model's levels.
-        contrast = not (fitted.sample.several or {"formula", "control", "treated"} & changes.keys())
-        return fit.comparing(*fitted.sample.pair) if contrast else fit
+        """This model with other arguments, on the rows and clusters of an analysis."""
+        options, dataset, fitted = replace(self._options, **changes), analysis.dataset, analysis.fit
+        rows = {"cluster": dataset.selection.cluster, "among": fitted.sample.everyone.position}
+        sample = _read(options, dataset.frame, {**scope, **dataset.spec.scope}, **rows).sample
+        fit, pair = Fit(Estimator.tune(sample, options)), fitted.sample.pair
+        if pair.named or {"formula", "control", "treated"} & changes.keys():
+            return fit
+        return fit.comparing(*pair.levels)  # the analysis may be a contrast of two of its levels
 
     def __repr__(self) -> str:
         sample = self._dataset.sample
-        mediators = ", ".join(variable.name for variable in sample.mediators)
-        return f"<Mediation of {self.endog_names} ~ {sample.treatment} through {mediators}>"
+        mediators = ", ".join(variable.name for variable in sample.graph.mediators)
+        return f"<Mediation of {self.endog_names} ~ {sample.treatment.name} through {mediators}>"
 
     def fit(
         self,
@@ -191,8 +203,8 @@ class Mediation:
         scheme = design.scheme(dataset, seed)
         resampler = Resampler.of(sample, scheme, seed, n_jobs, progress).with_interval(interval)
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
-            with steps(len(sample.parents) + 3, "the estimate", progress):
-                estimator = TransportEstimator.tune(sample, self._options)
+            with steps(len(sample.graph.parents) + 3, "the estimate", progress):
+                estimator = Estimator.tune(sample, self._options)
                 with step("moving the units"):
                     point = (fit := Fit(estimator)).estimate.values
                 with step("checks"):
@@ -201,7 +213,9 @@ class Mediation:
                 warn(warning)
             title = "the fit" if scheme.whole else "the bootstrap"
             inference = resampler.infer(replicator(fit), point, title)
-        return MediationResult(self, dataset, fit, resampler, inference, warnings)
+        study = Study(self, dataset, fit, resampler, inference, warnings)
+        result: MediationResult = study.answer(Question())
+        return result
 
 
 def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any) -> Dataset:
@@ -226,6 +240,21 @@ def _check(options: Options, dataset: Dataset) -> None:
     with dataset.missing.blamed():
         options.check(dataset.sample)
     dataset.missing.warn_if_many()
+
+
+def _check_variant(name: str, changes: Any, options: Options) -> None:
+    if not isinstance(changes, Mapping):
+        raise MediationError(
+            f"The variant {name!r} must be a dict of the model's arguments, as in "
+            f"compare(linear=dict(outcome='ols')); got {changes!r}."
+        )
+    if "data" in changes:
+        raise MediationError(
+            f"The variant {name!r} cannot have other data, because it shares the fit's "
+            "resamples. Put all the columns in one frame."
+        )
+    for argument in changes:
+        check_choice("argument", argument, vars(options))
 
 
 def _check_running(n_jobs: Any, progress: Any) -> None:

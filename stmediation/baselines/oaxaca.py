@@ -18,10 +18,11 @@ from itertools import chain
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean, take
+from stmediation.data import sharing
 from stmediation.data.design import Design
-from stmediation.data.sample import Level
-from stmediation.effects.estimands import Estimate, decomposed
-from stmediation.effects.estimator import TransportEstimator
+from stmediation.data.treatment import Level
+from stmediation.effects.estimator import Estimator
+from stmediation.effects.keys import Estimate, decomposed
 from stmediation.errors import MediationError
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import Fitted
@@ -34,28 +35,28 @@ class Oaxaca:
         "the twofold Oaxaca-Blinder decomposition, with the coefficients of the reference group."
     )
 
-    def __init__(self, like: TransportEstimator) -> None:
-        self._sample = sample = like.sample.without_slopes()
-        if sample.continuous:
+    def __init__(self, like: Estimator) -> None:
+        self._sample = sample = sharing.with_sharing(like.sample, slopes=None)
+        if not sample.both_observed:
             raise MediationError(
                 "The Oaxaca-Blinder decomposition compares two groups, and has no meaning for a "
                 "continuous treatment. Compare with 'linear_sem'."
             )
-        self._references = {k: each.start.outcome for k, each in like.decompositions.items()}
+        self._references = {level: each.reference for level, each in like.split.items()}
         self._full, self._adjusting = (
-            sample.by_level(partial(self._basis, inputs))
-            for inputs in (sample.predictors, sample.covariates)
+            sharing.by_level(sample, partial(self._basis, inputs))
+            for inputs in (sample.graph.predictors, sample.graph.covariates)
         )
 
     def _basis(self, inputs: Sequence[int], level: Level) -> Basis:
-        group = self._sample.fitted_on(level)[0]
-        plain = [replace(variable, shrunk=False) for variable in self._sample.variables]
-        design = self._sample.completed(Design.of(inputs, plain))
-        return Basis(design, group.columns, group.mass, self._sample.variables)
+        group = sharing.fitted_on(self._sample, level)[0]
+        plain = [replace(variable, shrunk=False) for variable in self._sample.graph.variables]
+        design = sharing.completed(self._sample, Design.of(inputs, plain))
+        return Basis(design, group.columns, group.mass, self._sample.graph.variables)
 
     def _parts(self, predict: Callable[[Columns], Array], node: int, shift: Array) -> list[float]:
         """The mediator's coefficients times the changes in its means, one for each of its rows."""
-        everyone, variable = self._sample.everyone, self._sample.variables[node]
+        everyone, variable = self._sample.everyone, self._sample.graph.variables[node]
         x = everyone.columns[node]
         values = (
             np.arange(len(variable.levels)) if variable.levels else np.array([x.min(), x.max()])
@@ -73,7 +74,7 @@ class Oaxaca:
         mass = {k: g.pool(weights[sample.rows[k]]) for k, g in sample.groups.items()}
 
         def fit(level: Level) -> Fitted:
-            (group, rows), basis = sample.fitted_on(level), self._full[level]
+            (group, rows), basis = sharing.fitted_on(sample, level), self._full[level]
             return Fitted(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
 
         def predict(level: Level, columns: Columns) -> Array:
@@ -82,21 +83,26 @@ class Oaxaca:
         def standing_for(level: Level, source: Level) -> Array:
             """Weights of all the cells that give a level's means at the source's covariates."""
             (group, rows), at = (
-                sample.fitted_on(level),
+                sharing.fitted_on(sample, level),
                 sample.at(level, sample.groups[source].columns),
             )
             own, out = group.pool(weights[rows]), np.zeros(len(sample.everyone.counts))
-            cells = slice(None) if sample.shared else sample.in_group(level)
+            cells = np.any(
+                [sample.in_group(k) for k in sharing.fitted_groups(sample, level)], axis=0
+            )
             out[cells] = own * self._adjusting[level].balancing(own, at, mass[source])
             return np.asarray(out / mass[source].sum())
 
-        fitted, columns = sample.by_level(fit), sample.everyone.columns
-        gap = predict(sample.treated, columns) - predict(sample.control, columns)
+        fitted, columns = sharing.by_level(sample, fit), sample.everyone.columns
+        gap = predict(sample.pair.treated, columns) - predict(sample.pair.control, columns)
         for source, reference in self._references.items():
-            means = {level: standing_for(level, source) for level in sample.pair}
-            shift, mu = means[sample.treated] - means[sample.control], partial(predict, reference)
-            parts = [self._parts(mu, node, shift) for node in range(len(sample.parents))]
-            effects.append([means[sample.other(reference)] @ gap, *chain(*parts)])
+            means = {level: standing_for(level, source) for level in sample.pair.levels}
+            shift, mu = (
+                means[sample.pair.treated] - means[sample.pair.control],
+                partial(predict, reference),
+            )
+            parts = [self._parts(mu, node, shift) for node in sample.graph.nodes]
+            effects.append([means[sample.pair.other(reference)] @ gap, *chain(*parts)])
             sizes.append(mass[source].sum())
         direct, *rows = mean(np.array(effects), np.array(sizes))
-        return Estimate(decomposed(sample, direct, rows))
+        return Estimate(decomposed(sample.graph, direct, rows))

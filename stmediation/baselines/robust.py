@@ -7,26 +7,32 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.partially_linear import PartiallyLinear
-from stmediation.effects.estimands import Estimate
-from stmediation.effects.estimator import TransportEstimator
+from stmediation.data import sharing
+from stmediation.data.sample import Sample
+from stmediation.effects.estimator import Estimator
+from stmediation.effects.keys import Estimate
 from stmediation.errors import MediationError
 
 
 class OfOnePair:
     """Both estimators know two groups or one dose, so the rows of further levels are left out."""
 
-    def __init__(self, like: TransportEstimator) -> None:
-        whole = sample = like.sample.without_slopes()
-        if not whole.continuous:
-            if not set(like.ties) <= set(whole.pair):
-                raise MediationError(
-                    "The doubly robust estimator averages over the two groups that it compares, "
-                    "and this population has others. Use population='control'."
-                )
-            sample = replace(whole, groups={level: whole.groups[level] for level in whole.pair})
-        kind = PartiallyLinear if sample.inseparable else DoublyRobust
-        self._estimator = kind(replace(like, sample=sample))
-        self._rows = sample.join({k: np.arange(whole.nobs)[whole.rows[k]] for k in sample.groups})
+    def __init__(self, like: Estimator) -> None:
+        whole = sharing.with_sharing(like.sample, slopes=None)
+        compared = tuple(dict.fromkeys(map(whole.treatment.group_of, whole.pair.levels)))
+        if not set(like.population) <= set(compared):
+            raise MediationError(
+                "The doubly robust estimator averages over the two groups that it compares, "
+                "and this population has others. Use population='control'."
+            )
+        groups = {level: whole.groups[level] for level in compared}
+        treatment = replace(whole.treatment, observed=compared)
+        sample = Sample.of(whole.graph, treatment, whole.sharing, groups)
+        rows = np.arange(whole.nobs)
+        self._rows = np.concatenate([rows[whole.rows[level]] for level in sample.rows])
+
+        inseparable = sample.sharing.inseparable
+        self._estimator = PartiallyLinear(sample) if inseparable else DoublyRobust(like, sample)
         self.description, self.bse = self._estimator.description, self._estimator.bse
 
     def __call__(self, weights: Array) -> Estimate:

@@ -13,18 +13,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import Array, Columns, mean, std, sum_variance, take
+from stmediation.arrays import Array, Columns, mean, std, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
-from stmediation.effects.estimands import Estimate, decomposed
-from stmediation.effects.estimator import TransportEstimator
+from stmediation.effects.estimator import Estimator
+from stmediation.effects.influence import standard_errors
+from stmediation.effects.keys import Estimate, decomposed
 from stmediation.effects.paths import node_parents
 from stmediation.regression.absorb import Absorber, indicators
 from stmediation.regression.basis import RIDGE
 
 
 def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> dict[str, Array]:
-    return Design.of(indices, sample.variables).named(columns, sample.variables)
+    return Design.of(indices, sample.graph.variables).named(columns, sample.graph.variables)
 
 
 class LinearSem:
@@ -35,14 +36,14 @@ class LinearSem:
         "with each variable entered once."
     )
 
-    def __init__(self, like: TransportEstimator) -> None:
+    def __init__(self, like: Estimator) -> None:
         self.sample = sample = like.sample
         self._by_first_step = like.options.attribution == "paths"
-        d = len(sample.parents)
-        self._step = sample.step
+        d = len(sample.graph.parents)
+        self._step = sample.treatment.step
         widths = [
             len(self._step),
-            *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.mediators),
+            *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.graph.mediators),
             1,
         ]
         self._node = np.repeat(np.arange(d + 2), widths)  # of each of the model's variables
@@ -50,10 +51,10 @@ class LinearSem:
         y, weights = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
         self._cells, self._center, self._scale = self._standardised(y, weights)
         self._y, fixed = len(self._node) - 1, np.arange(len(self._node), len(self._scale))
-        absorbed = Design.of([*sample.covariates, *sample.fixed], sample.variables).absorbed
+        absorbed = Design.of(sample.graph.background, sample.graph.variables).absorbed
         self._absorber = Absorber(absorbed, sample.everyone.columns) if absorbed else None
         self.rows: list[Array] = []  # for each of the mediators' labels, its variables
-        for k, variable in enumerate(sample.mediators, 1):
+        for k, variable in enumerate(sample.graph.mediators, 1):
             own = np.flatnonzero(self._node == k)
             base = [own[:0]] * (len(variable.members) == len(own) + 1)
             self.rows += [*base, *own[:, None]] if variable.members else [own]
@@ -73,10 +74,10 @@ class LinearSem:
         """
         sample, columns = self.sample, self.sample.everyone.columns
         blocks: list[Any] = [np.column_stack(list(sample.regressors().values()))]
-        for i in (*range(len(sample.parents)), None, *sample.covariates, *sample.fixed):
+        for i in (*sample.graph.nodes, None, *sample.graph.background):
             if i is None:
                 blocks.append(y[:, None])
-            elif (variable := sample.variables[i]).shrunk:
+            elif (variable := sample.graph.variables[i]).shrunk:
                 blocks.append(
                     indicators([columns[i]], [len(variable.levels)])[:, variable.shown[1:]]
                 )
@@ -91,7 +92,7 @@ class LinearSem:
             )
             blocks[k] = (block - centres[-1]) / scales[-1] if dense else block
         blocks.append(np.ones((len(y), 1)))
-        wide = any(variable.shrunk for variable in sample.mediators)
+        wide = any(variable.shrunk for variable in sample.graph.mediators)
         cells = sparse.hstack(blocks, format="csr") if wide else np.hstack(blocks)
         return cells, np.hstack([*centres, 0]), np.hstack([*scales, 1])
 
@@ -138,7 +139,7 @@ class LinearSem:
         first, whole = edges @ self._change, totals @ self._change
         through = totals[-1] * first if self._by_first_step else edges[-1] * whole
         parts = [through[row].sum() for row in self.rows]
-        return Estimate(decomposed(self.sample, first[-1], parts))
+        return Estimate(decomposed(self.sample.graph, first[-1], parts))
 
     def along(self, path: Sequence[int]) -> Array:
         """The edges of one path, (child, parent)."""
@@ -202,5 +203,5 @@ class LinearSem:
         effects, variances = np.transpose(out)
         if robust:
             each = np.column_stack(influences)
-            variances = design(each).diagonal() if design else sum_variance(each, clusters)
+            variances = design(each).diagonal() if design else standard_errors(each, clusters) ** 2
         return np.column_stack([effects, np.sqrt(variances)])

@@ -6,8 +6,25 @@ import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.data.design import Design, Indicators, check_size, independent
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Dose, Level
 from stmediation.errors import LackingError, MediationError, listing, warn
+
+
+def check_dose(sample: Sample, population: str) -> None:
+    """Refuse the options that need groups, if the treatment is a dose."""
+    if not isinstance(sample.treatment, Dose):
+        return
+    if population == "treated":
+        raise MediationError(
+            "A continuous treatment has no treated group, and its effects are averaged over "
+            "all units. Leave out population=, and see by() for subgroups."
+        )
+    if sample.sharing.slopes == "separate":
+        raise MediationError(
+            "A continuous treatment has no groups to fit separately. Leave out slopes=, or "
+            "write the dose's products in the DAG, as in 'y ~ dose * m'."
+        )
 
 
 def check_groups(sample: Sample, references: Container[Level], *, follows: bool) -> None:
@@ -15,18 +32,18 @@ def check_groups(sample: Sample, references: Container[Level], *, follows: bool)
 
     `follows` says whether a mediator follows its parents in every world.
     """
-    designs = [*sample.designs, sample.outcome_design]
+    designs = [*sample.graph.designs, sample.graph.outcome_design]
     needed = 1 + max(_coefficients(design, sample) for design in designs)
     for level, group in sample.groups.items():
         rows = len(group.cell)
-        sizes = f"{sample.describe(level)} has {rows:,} rows for models of {needed:,} coefficients"
-        check_size(len(group.counts), needed, f"The design of {sample.describe(level)}")
+        sizes = f"{sample.treatment.describe(level)} has {rows:,} rows for models of {needed:,} coefficients"
+        check_size(len(group.counts), needed, f"The design of {sample.treatment.describe(level)}")
         if rows < max(needed + 3, 5):
             raise LackingError(
                 f"A group is too small: {sizes}. Get more rows, or use fewer mediators, "
                 "covariates and levels."
                 + " Or leave it out of treated=, or merge it with another."
-                * sample.several
+                * sample.pair.named
             )
         if rows < max(3 * needed, 15):
             warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
@@ -39,31 +56,37 @@ def check_groups(sample: Sample, references: Container[Level], *, follows: bool)
 
 def _coefficients(design: Design, sample: Sample) -> int:
     """Those of one group. A full set of indicators has a column more than it has coefficients."""
-    own = [b for b in design.blocks if not {sample.switch, *sample.fixed} & set(b.inputs)]
+    own = [
+        b
+        for b in design.blocks
+        if not {sample.treatment.index, *sample.graph.fixed} & set(b.inputs)
+    ]
     return sum(block.width - isinstance(block, Indicators) for block in own)
 
 
 def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]:
     """What to say of a variable that is constant in one group."""
     variable, x, other = (
-        sample.variables[i],
+        sample.graph.variables[i],
         sample.groups[level].columns[i][0],
-        sample.other(level),
+        sample.pair.other(level),
     )
     value = variable.levels[int(x)] if variable.levels else x
-    problem = f"{variable.name!r} is constant at {listing([value])} in {sample.describe(level)}"
+    problem = (
+        f"{variable.name!r} is constant at {listing([value])} in {sample.treatment.describe(level)}"
+    )
     varies = np.ptp(sample.group(other).columns[i]) > 0
-    if i >= len(sample.parents):
-        if varies and sample.shared:
+    if i >= len(sample.graph.parents):
+        if varies and sample.sharing.together:
             return [f"{problem}, so the groups do not overlap there, and share its effect."]
         return [f"{problem}, so that group's models cannot adjust for it; consider leaving it out."]
     if moved:
-        role = sample.role(other)
+        role = sample.pair.role(other)
         remedy = (
             f"Use reference={role!r}, which takes it from the {role} group, where it varies."
             if varies
             else "It is constant in the other group too: leave it out."
-            if not sample.continuous
+            if sample.both_observed
             else "Leave it out."
         )
         raise LackingError(
@@ -73,12 +96,16 @@ def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]
 
 
 def _check_variation(sample: Sample, level: Level, moved: bool, follows: bool) -> list[str]:
-    columns, where = sample.groups[level].columns, sample.describe(level)
+    columns, where = sample.groups[level].columns, sample.treatment.describe(level)
     problems: list[str] = []
     regressors: list[Array] = []
     owners: list[int] = []
-    for i in (i for i in (*sample.predictors, *sample.dose) if i in sample.outcome_design.inputs):
-        variable, x = sample.variables[i], columns[i]
+    for i in (
+        i
+        for i in (*sample.graph.predictors, *sample.treatment.varying)
+        if i in sample.graph.outcome_design.inputs
+    ):
+        variable, x = sample.graph.variables[i], columns[i]
         if np.ptp(x) == 0:
             problems += _constant(sample, level, i, moved=moved)
         elif variable.absorbed:
@@ -97,10 +124,12 @@ def _check_variation(sample: Sample, level: Level, moved: bool, follows: bool) -
             regressors.append(x)
             owners.append(i)
     if involved := _collinear(regressors, owners):
-        problem = f"{listing(sample.variables[i].name for i in involved)} are collinear in {where}"
-        mediators = [sample.variables[i] for i in involved if i < len(sample.parents)]
+        problem = (
+            f"{listing(sample.graph.variables[i].name for i in involved)} are collinear in {where}"
+        )
+        mediators = [sample.graph.variables[i] for i in involved if i < len(sample.graph.parents)]
         # Labels may nest, as an occupation does in being at work, however that is coded.
-        labels = any(sample.variables[i].levels for i in involved)
+        labels = any(sample.graph.variables[i].levels for i in involved)
         if moved and any(not (v.levels or (v.pair and labels)) for v in mediators):
             raise MediationError(
                 f"{problem}, so their effects cannot be told apart. Drop one, or if it is computed "

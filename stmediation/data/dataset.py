@@ -10,13 +10,15 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import columns as cols
-from stmediation.data import roles
+from stmediation.data import roles, sharing
+from stmediation.data.expressions import expression
 from stmediation.data.frame import Frame
-from stmediation.data.levels import Treatment, read_doses, read_groups
+from stmediation.data.graph import Graph
+from stmediation.data.groups import pool_groups
+from stmediation.data.levels import Assignment, read_doses, read_groups
 from stmediation.data.missing import Missing
 from stmediation.data.reader import Reader
-from stmediation.data.rows import expression
-from stmediation.data.sample import Level, Sample, pool_groups
+from stmediation.data.sample import Sample, Sharing
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
 
@@ -61,25 +63,29 @@ class Dataset:
         with self.missing.blamed():
             outcome, y = roles.read_outcome(series, spec.decode(code))
         everything = tuple((alias,) for alias in (*dag.parents, *dag.definitions))
-        sample = Sample(
+        graph = Graph(
             variables=tuple(reader.variables),
             parents=tuple(tuple(reader.index[a] for a in own) for own in dag.parents.values()),
             covariates=reader.covariates,
+            fixed=reader.fixed,
+            derived=tuple(reader.derived),
             designs=tuple(reader.design(dag.terms.get(alias, ())) for alias in dag.parents),
             outcome=replace(outcome, has_line=dag.outcome_terms is not None),
             outcome_design=reader.design(dag.outcome_terms or everything),
-            treatment=spec.decode(spec.formula.treatment),
-            groups=pool_groups(treatment.levels, treatment.group, reader.columns, y, weights, rows),
-            pairs=treatment.pairs,
-            derived=tuple(reader.derived),
-            fixed=reader.fixed,
-            switch=reader.switch,
-            inseparable=reader.inseparable,
-            slopes=selection.slopes,
+        )
+        sample = Sample.of(
+            graph,
+            treatment.treatment(spec.decode(spec.formula.treatment), reader.treatment_index),
+            Sharing(reader.inseparable, selection.slopes),
+            pool_groups(treatment.levels, treatment.group, reader.columns, y, weights, rows),
         )
         reader.columns = []  # the sample has them now
-        *designs, last = map(sample.completed, (*sample.designs, sample.outcome_design))
-        self.sample = replace(sample, designs=tuple(designs), outcome_design=last)
+        graph = replace(
+            graph,
+            designs=tuple(sharing.completed(sample, design) for design in graph.designs),
+            outcome_design=sharing.completed(sample, graph.outcome_design),
+        )
+        self.sample = replace(sample, graph=graph)
         self._add_clusters()
 
     def designed(self, **vectors: Any) -> "Dataset":
@@ -91,11 +97,6 @@ class Dataset:
         dataset._add_clusters()
         return dataset
 
-    def comparing(self, control: Level, treated: Level) -> "Dataset":
-        dataset = copy(self)
-        dataset.sample = self.sample.comparing(control, treated)
-        return dataset
-
     def _add_clusters(self) -> None:
         """Those given, or else a fixed effect's small levels, which must be resampled whole."""
         sample, given = self.sample, self.selection
@@ -104,7 +105,7 @@ class Dataset:
                 self.align(given.cluster)[0], str(given.cluster.name)
             )
             return
-        for variable, i in ((sample.variables[i], i) for i in sample.dimensions):
+        for i, variable in sample.graph.fixed_effects.items():
             if variable.thin and len(variable.levels) >= FEW_CLUSTERS:
                 rows, number = sample.everyone, np.argsort(variable.shown)
                 codes = number[rows.columns[i].astype(np.intp)][rows.cell]
@@ -113,7 +114,7 @@ class Dataset:
                 self.sample = sample.with_clusters(codes, variable.name)
                 return
 
-    def _select_rows(self) -> tuple[Array, Array, Treatment]:
+    def _select_rows(self) -> tuple[Array, Array, Assignment]:
         spec, given, code = self.spec, self.selection, self.spec.formula.treatment
         rows = self.missing.complete
         weights = np.ones(len(rows))

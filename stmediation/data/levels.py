@@ -12,35 +12,42 @@ from stmediation import spelling
 from stmediation.arrays import Array
 from stmediation.data import text
 from stmediation.data.columns import as_numbers, factorize, finite
-from stmediation.data.sample import OBSERVED, Level, Pairs, Shifted
+from stmediation.data.treatment import OBSERVED, Arms, Dose, Level, Pair, Shifted, Treatment
 from stmediation.errors import LackingError, MediationError, listing, suggestion
 
 _MOST_ARMS = 10  # numbers with more values are taken for a dose, unless they are listed
 
 
 @dataclass(frozen=True)
-class Treatment:
-    """`group` has each row's position among the `levels`, or -1 if it is left out."""
+class Assignment:
+    """The treatment of each row: its position among the `levels`, or -1 if it is left out."""
 
     levels: tuple[Level, ...]  # the control first
-    pairs: Pairs
+    pairs: tuple[Pair, ...]
     group: Array
     dose: Array | None = None
+
+    def treatment(self, name: str, index: int) -> Treatment:
+        """The treatment of this name, which is the variable of this index."""
+        compared = (level for pair in self.pairs for level in pair.levels)
+        levels = tuple(dict.fromkeys([*self.levels, *compared]))
+        kind = Arms if self.dose is None else Dose
+        return kind(name, index, self.levels, levels, self.pairs)
 
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, Sequence | np.ndarray | pd.Index | pd.Series) and np.ndim(value) == 1
 
 
-def _pairs(control: Level, treated: Sequence[Level], *, named: bool) -> Pairs:
+def _pairs(control: Level, treated: Sequence[Level], *, named: bool) -> tuple[Pair, ...]:
     if control in treated:
         raise MediationError(f"control and treated are both {control!r}. Name different levels.")
     if not 0 < len(set(treated)) == len(treated):
         raise MediationError(f"treated={treated!r} must name one level or more, each once.")
-    return {f"{level}: " * named: (control, level) for level in treated}
+    return tuple(Pair(control, level, named) for level in treated)
 
 
-def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Treatment:
+def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Assignment:
     levels, listed = factorize(series)[1], _is_list(treated)
     _check_levels(levels, name, control, treated)
     wanted = [] if treated is None else list(treated) if listed else [treated]
@@ -58,7 +65,7 @@ def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Tre
         )
     arms = [level for level in levels if level != control] if treated is None else arms
     pairs = _pairs(control, arms, named=listed or len(arms) > 1)
-    return Treatment((control, *arms), pairs, group_of(series, (control, *arms)))
+    return Assignment((control, *arms), pairs, group_of(series, (control, *arms)))
 
 
 def _check_levels(levels: list[Any], name: str, control: Any, treated: Any) -> None:
@@ -84,7 +91,7 @@ def _check_levels(levels: list[Any], name: str, control: Any, treated: Any) -> N
 
 def read_doses(
     series: pd.Series, name: str, shift: float | None, control: Any, treated: Any
-) -> Treatment:
+) -> Assignment:
     """Everyone is in one group. The levels that are compared are values, or shifts."""
     dose = as_numbers(series, name)
     if dose is None:
@@ -124,10 +131,10 @@ def read_doses(
         # A grid from np.linspace has values such as 0.30000000000000004, which would be labels.
         values = [float(f"{x:.12g}") if isinstance(x, float) else x for x in values]
         pairs = _pairs(values[0], values[1:], named=_is_list(treated))
-    return Treatment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose)
+    return Assignment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose)
 
 
-def find_level(wanted: Any, levels: list[Any], argument: str, name: str) -> int:
+def find_level(wanted: Any, levels: Sequence[Any], argument: str, name: str) -> int:
     """The position of the level that an argument names."""
     if np.ndim(wanted) == 0 and wanted is not pd.NA:
         for i, level in enumerate(levels):

@@ -10,10 +10,12 @@ import pandas as pd
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data.dataset import Dataset
+from stmediation.data.expressions import check_row_by_row, expression
 from stmediation.data.frame import Frame
+from stmediation.data.groups import Group, pool_groups
 from stmediation.data.levels import group_of
-from stmediation.data.rows import check_row_by_row, expression
-from stmediation.data.sample import Group, Level, Sample, pool_groups
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.errors import MediationError, warn
 from stmediation.formula.terms import aliases
 
@@ -27,12 +29,12 @@ def read_new(
     spec, sample, frame = dataset.spec, dataset.sample, Frame(new)
     deciding = [spec.names[alias] for alias in aliases(spec.formula.treatment)]
     grouped = len(population) > 1 or any(name in frame for name in deciding)
-    grouped &= not sample.continuous
+    grouped &= len(sample.groups) > 1
     rows = dataset.complete_new_rows(frame, deciding if grouped else [])
     group = _groups(dataset, frame, rows, population) if grouped else np.zeros(len(rows))
     if (group < 0).all():
         raise MediationError(
-            f"No new row is in {' or '.join(map(sample.describe, population))}, whose "
+            f"No new row is in {' or '.join(map(sample.treatment.describe, population))}, whose "
             "effects this result holds. Fit with population='all' to move both groups."
         )
     rows, group = rows[group >= 0], group[group >= 0]
@@ -50,17 +52,19 @@ def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Le
     spec, code = dataset.spec, dataset.spec.formula.treatment
     check_row_by_row(code, spec, dataset.frame, dataset.evaluated)
     seen = cols.factorize(expression(code, spec, dataset.frame, dataset.evaluated))[1]
-    levels = cols.codes_among(expression(code, spec, frame, rows), seen, dataset.sample.treatment)
+    levels = cols.codes_among(
+        expression(code, spec, frame, rows), seen, dataset.sample.treatment.name
+    )
     return group_of(pd.Series(seen, dtype=object), population)[levels]
 
 
 def _warn_if_far(sample: Sample, columns: Columns) -> None:
-    for i in (i for i in sample.predictors if not sample.variables[i].levels):
+    for i in (i for i in sample.graph.predictors if not sample.graph.variables[i].levels):
         x, fitted = columns[i], sample.everyone.columns[i]
         low, high, margin = fitted.min(), fitted.max(), _FAR * np.ptp(fitted)
         if len(far := x[(x < low - margin) | (x > high + margin)]):
             warn(
-                f"{sample.variables[i].name!r} ran from {low:g} to {high:g} in the fit, but the "
+                f"{sample.graph.variables[i].name!r} ran from {low:g} to {high:g} in the fit, but the "
                 f"new rows reach {max(far, key=lambda v: abs(v - low)):g}. Their results are "
                 "extrapolated; check the column's units and codes."
             )

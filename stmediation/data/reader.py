@@ -13,10 +13,10 @@ from stmediation.data import columns as cols
 from stmediation.data import dummies
 from stmediation.data.conditioning import Net
 from stmediation.data.design import Block, Design, Linear, Lookup
+from stmediation.data.expressions import check_row_by_row, expression
 from stmediation.data.frame import Frame
-from stmediation.data.levels import Treatment
-from stmediation.data.rows import check_row_by_row, expression
-from stmediation.data.sample import Derived
+from stmediation.data.graph import Derived
+from stmediation.data.levels import Assignment
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.data.written import Written
 from stmediation.errors import MediationError, listing, warn
@@ -33,8 +33,8 @@ _ROWS_PER_LEVEL = 3  # in each group, for a covariate to have its own effects th
 
 
 class Reader:
-    """Variables are numbered as they are added: mediators, covariates, derived, fixed effects, and
-    the treatment.
+    """Variables are numbered as they are added: mediators, covariates, fixed effects, the
+    treatment, and derived variables.
 
     `apart` says, by a column's name, whether the user asked for it to move as a number.
     """
@@ -44,7 +44,7 @@ class Reader:
         spec: Specification,
         frame: Frame,
         rows: Array,
-        treatment: Treatment,
+        treatment: Assignment,
         apart: Callable[[str], bool],
     ) -> None:
         self.spec, self._frame, self._rows, self._treatment = spec, frame, rows, treatment
@@ -56,12 +56,12 @@ class Reader:
         self._written: list[Written] = []  # the covariates' terms
         self._add_mediators(apart)
         self.covariates, shared, slopes = self._add_covariates()
-        self._add_derived()
         self.fixed = tuple(map(self._add_fixed, dict.fromkeys([*spec.formula.fixed, *shared])))
         self.fixed += slopes
         lacking = any(map(self._lacks, self.covariates))
         self.inseparable = bool(self.fixed or spec.formula.continuous or lacking)
-        self.switch = self._add_treatment()
+        self.treatment_index = self._add_treatment()
+        self._add_derived()
 
     def _add_treatment(self) -> int:
         code, each = self.spec.formula.treatment, self._treatment
@@ -237,19 +237,24 @@ class Reader:
         return covariates
 
     def _add_derived(self) -> None:
-        spec, last = self.spec, {node: node for node in range(len(self.spec.dag.parents))}
+        spec, mediators = self.spec, range(len(self.spec.dag.parents))
+        sources_of: dict[int, frozenset[int]] = {}
 
         def add(alias: str, block: Block, variable: Variable | None) -> None:
             values = block.matrix(self.columns)[:, 0]
             described = variable or Variable.of_numbers(spec.names[alias], values)
             index = self._add(described, values, partial(_computed, block), alias)
-            last[index] = max(last.get(i, -1) for i in block.inputs)
-            self.derived.append(Derived(index, block, last[index], shown=variable is None))
+            sources = frozenset(j for i in block.inputs for j in sources_of.get(i, [i]))
+            last = max((i for i in sources if i in mediators), default=-1)
+            sources_of[index] = sources
+            self.derived.append(Derived(index, block, sources, last, shown=variable is None))
 
         for alias, members in spec.dag.sets.items():
             whole = self.variables[self.index[alias]]
             for each, member, code in zip(members, whole.members, whole.member_codes, strict=True):
-                table = np.where(np.arange(len(whole.levels)) == code, *member.flag[::-1])
+                table = np.where(
+                    np.arange(len(whole.levels)) == code, *member.flag[::-1]
+                )
                 add(each, Lookup(self.index[alias], table), member)
         for alias, text in spec.dag.definitions.items():
             try:

@@ -10,7 +10,7 @@ from stmediation.arrays import Array, Columns, take
 from stmediation.data.columns import finite, for_formulas
 from stmediation.data.conditioning import Net
 from stmediation.data.design import Block, Design, check_size
-from stmediation.data.rows import across_rows, differs, probes
+from stmediation.data.expressions import across_rows, differs, probes
 from stmediation.data.variables import Variable
 from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.formula.names import labels_of

@@ -32,14 +32,15 @@ class _Node:
     """One mediator in some rows of one group."""
 
     def __init__(self, sample: Sample, j: int, columns: list[Array], weights: Array) -> None:
-        variables, x = sample.variables, columns[j]
+        variables, x = sample.graph.variables, columns[j]
         self._weights, data = weights, Observations(columns, weights, variables, weights**2)
-        inputs = dict.fromkeys([*sample.parents[j], *sample.covariates, *sample.designs[j].inputs])
-        design = Design.of(
-            [i for i in inputs if i != sample.switch or sample.continuous], variables
+        inputs = dict.fromkeys(
+            [*sample.graph.parents[j], *sample.graph.covariates, *sample.graph.designs[j].inputs]
         )
+        constant = {sample.treatment.index} - set(sample.treatment.varying)
+        design = Design.of([i for i in inputs if i not in constant], variables)
         self._within = within(design, columns, weights)
-        self._parents = Design.of(sample.parents[j], variables).matrix(columns)
+        self._parents = Design.of(sample.graph.parents[j], variables).matrix(columns)
         values, codes = np.unique(x, return_inverse=True)
         if variables[j].kind == "nominal" or len(values) == 2:
             common = np.argsort(-np.bincount(codes), kind="stable")[
@@ -96,10 +97,10 @@ def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float
 def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
     from statsmodels.stats.multitest import multipletests
 
-    data, size = sample.everyone, len(sample.parents)
-    pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.parents[j]]
+    data, size = sample.everyone, len(sample.graph.parents)
+    pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.graph.parents[j]]
     kept = [np.arange(sample.nobs)[rows] for rows in sample.rows.values()]
-    design = sample.outcome_design
+    design = sample.graph.outcome_design
     most = min(design.affordable(), _MAX_ROWS)
     kept = [
         r[design.subsample(take(data.columns, data.cell[r]), np.ones(len(r)), most)[0]]
@@ -117,7 +118,13 @@ def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
             np.hstack([np.empty((len(r), 0)), *n[j].scores(n[i])])
             for n, r in zip(groups, kept, strict=True)
         ]
-        tests.append([sample.variables[i].name, sample.variables[j].name, *_test(parts, clusters)])
+        tests.append(
+            [
+                sample.graph.variables[i].name,
+                sample.graph.variables[j].name,
+                *_test(parts, clusters),
+            ]
+        )
     table = pd.DataFrame(tests, columns=_COLUMNS).astype(
         {"chi2": float, "df": int, "pvalue": float}
     )

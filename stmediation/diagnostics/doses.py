@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, mean, take, thin
-from stmediation.data.sample import OBSERVED
+from stmediation.data.treatment import OBSERVED
 from stmediation.diagnostics.overlap import POOR_OVERLAP, QUERIES, Support
 from stmediation.effects.doses import DoseOverlap
 from stmediation.effects.estimator import Fit
@@ -17,23 +17,23 @@ RARE = 0.01  # of like units with a dose so far out: with fewer, the models are 
 def tails(fit: Fit) -> Array:
     """For each unit, the smaller tail at either dose that it is given."""
     assert isinstance(fit.overlap, DoseOverlap)
-    return fit.overlap.score(fit.population[OBSERVED], fit.estimator.decompositions[OBSERVED])
+    return fit.overlap.score(fit.groups[OBSERVED], fit.estimator.split[OBSERVED])
 
 
 def _shares(fit: Fit) -> tuple[float, float]:
     """Of the units that count: those given a rare dose, and those crossed to beyond the data."""
-    sample, moved = fit.sample, fit.population[OBSERVED]
-    crossed, weights = fit.estimator.decompositions[OBSERVED].crossed, moved.units.weights
+    sample, moved = fit.sample, fit.groups[OBSERVED]
+    crossed, weights = fit.estimator.split[OBSERVED].crossed, moved.weights
     units = np.flatnonzero(fit.kept[OBSERVED])
     few = units[thin(len(units), QUERIES)]
     columns = take(sample.at(crossed.outcome, moved.walk(crossed)), few)
-    support = Support(sample, OBSERVED, (*sample.predictors, *sample.dose))
+    support = Support(sample, OBSERVED, (*sample.graph.predictors, *sample.treatment.varying))
     outside = support.at(columns, weights[few], weights[few] < 0).outside
     return float(mean(tails(fit)[units] < RARE, weights[units])), outside
 
 
 def dose_table(fit: Fit) -> pd.DataFrame:
-    index = pd.Index([str(fit.sample.treated)], name=fit.sample.treatment)
+    index = pd.Index([str(fit.sample.pair.treated)], name=fit.sample.treatment.name)
     return pd.DataFrame([_shares(fit)], index, ["rare_dose", "eta"])
 
 

@@ -13,12 +13,13 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stmediation.arrays import Array, Columns, mean, quantiles, take, thin
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
 from stmediation.effects.trimming import Overlap
+from stmediation.structural.population import MovedGroup
 from stmediation.transport.joint.embedding import Embedding
-from stmediation.transport.worlds import Counterfactuals
 
 POOR_OVERLAP = 0.10  # the share of units that draws a warning
 _REFERENCES = 5000
@@ -87,7 +88,7 @@ class Support:
 
     def at(self, columns: Columns, weights: Array, is_scarce: Array) -> Extrapolation:
         # A value between two whole numbers is not outside a support of whole numbers.
-        pairs = zip(columns, self._sample.variables, strict=True)
+        pairs = zip(columns, self._sample.graph.variables, strict=True)
         moved = self._tree.query(self._points([np.rint(x) if v.integer else x for x, v in pairs]))
         found = self._own, moved[0], self._radius, self._by_chance, is_scarce
         return Extrapolation(self._level, self._inputs, columns, weights, *found)
@@ -102,25 +103,27 @@ class OverlapCheck:
     """Where the models are used for an even subsample of one group's `kept` units."""
 
     def __init__(
-        self, fit: Fit, moved: Counterfactuals, worlds: Decomposition, kept: Any = True
+        self, fit: Fit, moved: MovedGroup, worlds: Decomposition, kept: Any = True
     ) -> None:
-        sample, overlap, own = fit.sample, of_groups(fit), moved.units.level
-        units = np.flatnonzero(np.broadcast_to(kept, len(moved.units.weights)))
+        sample, overlap, own = fit.sample, of_groups(fit), moved.level
+        units = np.flatnonzero(np.broadcast_to(kept, len(moved.weights)))
         self._units = units = units[thin(len(units), QUERIES)]
         self._moved, self._between, reference = moved, worlds.between, worlds.crossed.outcome
-        columns, weights = take(moved.walk(worlds.crossed), units), moved.units.weights[units]
+        columns, weights = take(moved.walk(worlds.crossed), units), moved.weights[units]
         self.score = overlap.score(moved, worlds)[units]  # what trim= is set against
-        self._support = Support(sample, reference, sample.predictors)
-        scarce = overlap.scarcity(*worlds.levels, columns) > SCARCE
+        self._support = Support(sample, reference, sample.graph.predictors)
+        scarce = overlap.scarcity(worlds.reference, worlds.other, columns) > SCARCE
         self.crossed, self.covariates = self._support.at(columns, weights, scarce), None
-        if sample.covariates:
-            other = sample.other(own)
+        if sample.graph.covariates:
+            other = sample.pair.other(own)
             scarce = overlap.scarcity(other, own, columns, covariates=True) > SCARCE_COVARIATES
-            self.covariates = Support(sample, other, sample.covariates).at(columns, weights, scarce)
+            self.covariates = Support(sample, other, sample.graph.covariates).at(
+                columns, weights, scarce
+            )
 
     @classmethod
     def of(cls, fit: Fit, level: Level, kept: Any = True) -> "OverlapCheck":
-        return cls(fit, fit.population[level], fit.estimator.decompositions[level], kept)
+        return cls(fit, fit.groups[level], fit.estimator.split[level], kept)
 
     @property
     def main(self) -> list[Extrapolation]:
@@ -137,18 +140,20 @@ class OverlapCheck:
 
 def propensities(fit: Fit, level: Level) -> Array:
     """Each cell's estimated probability of being treated."""
-    return of_groups(fit).probability(*fit.sample.pair[::-1], fit.sample.groups[level].columns)
+    return of_groups(fit).probability(
+        *fit.sample.pair.levels[::-1], fit.sample.groups[level].columns
+    )
 
 
 def overlap_table(fit: Fit) -> pd.DataFrame:
     rows = {}
-    for level in dict.fromkeys([*fit.sample.pair, *fit.population]):
+    for level in dict.fromkeys([*fit.sample.pair.levels, *fit.groups]):
         p = propensities(fit, level)
         rows[level] = {"propensity_min": p.min(), "propensity_max": p.max()}
-    for level, moved in fit.population.items():
-        check, worlds = OverlapCheck.of(fit, level), fit.estimator.decompositions[level]
+    for level, moved in fit.groups.items():
+        check, worlds = OverlapCheck.of(fit, level), fit.estimator.split[level]
         found, given = check.crossed, check.covariates
-        own = of_groups(fit).probability(*worlds.levels, moved.walk(worlds.crossed))
+        own = of_groups(fit).probability(worlds.reference, worlds.other, moved.walk(worlds.crossed))
         rows[level] |= {
             "own_probability_min": own.min(),
             "distance_own": found.own.mean(),
@@ -160,5 +165,5 @@ def overlap_table(fit: Fit) -> pd.DataFrame:
             "covariates_scarce": given.scarce if given else 0.0,
             "mixtures_eta": max((each.outside for each in check.mixtures()), default=0.0),
         }
-    rows = rows if len(fit.sample.groups) == 2 else {k: rows[k] for k in fit.population}
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=fit.sample.treatment))
+    rows = rows if len(fit.sample.groups) == 2 else {k: rows[k] for k in fit.groups}
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=fit.sample.treatment.name))

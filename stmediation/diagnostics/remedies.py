@@ -30,8 +30,8 @@ def overlap_warnings(fit: Fit) -> Iterator[str]:
                 what = "are moved to values" if found.level == level else "have values"
                 rests = "the split rests on the form of its outcome model"
             problems.append(
-                f"an estimated {found.share:.0%} of {sample.describe(level, 'units')} {what} at "
-                f"which {sample.describe(found.level)} has few or no rows, typically "
+                f"an estimated {found.share:.0%} of {sample.treatment.describe(level, 'units')} {what} at "
+                f"which {sample.treatment.describe(found.level)} has few or no rows, typically "
                 f"{_where(sample, found)}. There {rests}."
             )
     if problems:
@@ -49,7 +49,7 @@ def overlap_warnings(fit: Fit) -> Iterator[str]:
         yield (
             f"Poor overlap by mediator: when only some mediators have moved, an estimated "
             f"{worst.outside:.0%} of the units are at values where "
-            f"{sample.describe(worst.level)} has no rows, typically {_where(sample, worst)}. "
+            f"{sample.treatment.describe(worst.level)} has no rows, typically {_where(sample, worst)}. "
             "The mediators' own rows rest on the form of the outcome model; their sum does not, "
             "so report that."
         )
@@ -65,13 +65,13 @@ def _where(sample: Sample, found: Extrapolation) -> str:
             weight,
             group.columns[i],
             group.mass,
-            labels=sample.variables[i].kind == "nominal",
+            labels=sample.graph.variables[i].kind == "nominal",
         )
         for i in found.inputs
     }
     named = []
     for i in sorted(gaps, key=lambda i: -gaps[i])[:_NAMED]:
-        variable, x = sample.variables[i], found.columns[i]
+        variable, x = sample.graph.variables[i], found.columns[i]
         if gaps[i] < max(gaps.values()) / 2:
             break
         if variable.levels:
@@ -87,23 +87,25 @@ def _where(sample: Sample, found: Extrapolation) -> str:
 
 def _other_options(fit: Fit) -> Iterator[str]:
     """The nearest choice of population and reference that keeps every unit, if there is one."""
-    sample, population, given = fit.sample, fit.population, fit.options.reference
+    sample, population, given = fit.sample, fit.groups, fit.options.reference
     if len(sample.groups) > 2:
         return
     for level in sorted(sample.groups, key=lambda level: level not in population):
-        usual = sample.levels(given)[0] if given else level
-        for reference in (usual, sample.other(usual)):
-            changes = [f"population={sample.role(level)!r}"] * (list(population) != [level])
-            changes += [f"reference={sample.role(reference)!r}"] * (reference != usual)
-            mediators = sample.groups[reference].columns[: len(sample.parents)]
+        usual = sample.treatment.population(given)[0] if given else level
+        for reference in (usual, sample.pair.other(usual)):
+            changes = [f"population={sample.pair.role(level)!r}"] * (list(population) != [level])
+            changes += [f"reference={sample.pair.role(reference)!r}"] * (reference != usual)
+            mediators = sample.groups[reference].columns[: len(sample.graph.parents)]
             if not changes or any(np.ptp(x) == 0 for x in mediators):
                 continue
             with suppress(EstimationError):
                 group = sample.groups[level]
-                moved = population.get(level) or fit.move(
+                moved = population.get(level) or fit.model.mediators.place(
                     Units(Ties(level, group, sample), group.weights)
                 )
-                check = OverlapCheck(fit, moved, Decomposition(sample, reference, "sequential"))
+                check = OverlapCheck(
+                    fit, moved, Decomposition(sample, sample.pair, reference, "sequential")
+                )
                 if all(found.share <= _CLEARED for found in check.main):
                     yield f"{' with '.join(changes)}, which avoids it"
                     return

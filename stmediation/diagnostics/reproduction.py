@@ -1,69 +1,112 @@
-"""Whether the outcome's law gives back the statistics that were observed.
+"""Whether the model gives back what was observed.
 
-Each group's rows are given new outcomes from its law, at their own mediators and at evenly spread
-ranks. A statistic of those should be that of the real outcomes. What the law misses in one group
-and not in the other goes straight into the effects.
+The rows are given new values from the fitted laws, at their own treatment and covariates. The new
+values should be distributed as the real ones are. What a law misses in one group and not in the
+other goes straight into the effects.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from stmediation.arrays import GOLDEN, Array, mean, take, thin
-from stmediation.data.sample import Level
-from stmediation.effects.distribution import DistributionEstimator
-from stmediation.transport.laws.base import NumericLaw
+from stmediation.arrays import GOLDEN, Array, Columns, mean, take, thin
+from stmediation.data.treatment import Level
+from stmediation.diagnostics.balance import gaps, target
+from stmediation.effects.estimator import Fit
+from stmediation.effects.statistics import Statistics
 
+MATTERS = 0.5  # standard errors of an effect: a bias so large takes a 95% interval down to 92%
+CLEAR = 2.5  # errors of a check, which are too large, since the law is not refitted for them
 _MOST_ROWS, _FEWEST_DRAWN = 50_000, 10_000  # of a group, and the outcomes drawn for them
 _RESAMPLES = 30  # which give an error to within an eighth
-_MATTERS = 0.5  # standard errors of the gap
-_CLEAR = 2.5  # errors of the check, which are too large, since the law is not refitted for them
 
 
-def _statistics(estimator: DistributionEstimator, law: NumericLaw, level: Level) -> Array:
-    """(sample and resamples, observed and modelled, statistics)"""
-    group, rng = estimator.sample.groups[level], np.random.default_rng(0)
+def redrawn_mediators(fit: Fit) -> Columns:
+    """The sample's rows, with mediators drawn from the laws of their own treatment."""
+    sample, rng = fit.sample, np.random.default_rng(0)
+    columns = take(sample.everyone.columns, sample.everyone.cell)
+    for node in fit.model.mediators.nodes:
+        ranks, values = rng.random(sample.nobs), np.empty(sample.nobs)
+        for level, rows in sample.rows.items():
+            values[rows] = node.quantile(level, ranks[rows], take(columns, rows))
+        sample.graph.assign(columns, node.index, values)
+    return columns
+
+
+def _versions(fit: Fit) -> Iterator[tuple[int, tuple[Array, Array, Array, Array]]]:
+    """For each mediator: its real values and their weights, then the model's and theirs."""
+    sample, rows = fit.sample, fit.sample.everyone
+    if sample.both_observed:
+        for level, moved in fit.groups.items():
+            transported = moved.under(sample.pair.other(level))
+            for node in sample.graph.nodes:
+                yield node, (*target(fit, level, node), transported[node], moved.weights)
+        return
+    redrawn, dose = redrawn_mediators(fit), rows.columns[sample.treatment.index][rows.cell]
+    high = dose > mean(dose, rows.weights)
+    for node in sample.graph.nodes:
+        for weights in (rows.weights * high, rows.weights * ~high):
+            yield node, (rows.columns[node][rows.cell], weights, redrawn[node], weights)
+
+
+def most_missed_mediator(fit: Fit) -> str:
+    """The share of some mediator that the model is furthest from, with both figures, in words."""
+    found = []
+    for node, versions in _versions(fit):
+        variable = fit.sample.graph.variables[node]
+        values, (real, modelled) = gaps(*versions, labels=variable.kind == "nominal")
+        k = np.abs(real - modelled).argmax()
+        value = variable.levels[int(values[k])] if variable.levels else f"{values[k]:.3g}"
+        event = f"{variable.name} {'=' if variable.kind == 'nominal' else '<='} {value}"
+        text = f"{real[k]:.1%} have {event} in the data, and {modelled[k]:.1%} in the model"
+        found.append((abs(real[k] - modelled[k]), text))
+    return max(found)[1]
+
+
+def _statistics(fit: Fit, statistics: Statistics, level: Level) -> Array:
+    """Those of one group's outcomes: (sample and resamples, observed and modelled, statistics)."""
+    group, rng = fit.sample.groups[level], np.random.default_rng(0)
     rows = thin(len(group.y), _MOST_ROWS)
     copies = -(-_FEWEST_DRAWN // len(rows))
     ranks = (np.arange(len(rows) * copies) + 0.5) * GOLDEN % 1
-    modelled = law.quantile(ranks, take(group.columns, group.cell[rows].repeat(copies)))
-    observed = group.y[rows] + estimator.sample.outcome.low
+    columns = take(group.columns, group.cell[rows].repeat(copies))
+    modelled = fit.model.outcome.quantile(level, ranks, columns)
+    observed = group.y[rows] + fit.sample.graph.outcome.low
 
-    unit = np.arange(len(rows)) if group.clusters is None else group.clusters[rows]
-    factors = [1.0, *(rng.exponential(size=unit.max() + 1)[unit] for _ in range(_RESAMPLES))]
-    statistics, resamples = estimator.statistics, [group.weights[rows] * each for each in factors]
+    cluster = np.arange(len(rows)) if group.clusters is None else group.clusters[rows]
+    factors = [rng.exponential(size=cluster.max() + 1)[cluster] for _ in range(_RESAMPLES)]
+    resamples = [group.weights[rows] * factor for factor in (1.0, *factors)]
     return np.array(
         [[statistics(observed, w), statistics(modelled, w.repeat(copies))] for w in resamples]
     )
 
 
-def reproduction_warnings(estimator: DistributionEstimator) -> Iterator[str]:
-    """Of the statistic that is missed most, if that could move its effects."""
-    sample, laws = estimator.sample, estimator.law.full
-    found = {
-        level: _statistics(estimator, law, level)
-        for level in sample.groups
-        if isinstance(law := laws.get(level), NumericLaw)
-    }
-    for level in list(found)[0 if sample.continuous else 1 :]:
-        own, base = found[level], found.get(sample.levels("control")[0])
-        gaps = own if sample.continuous or base is None else own - base
-        misses = gaps[:, 1] - gaps[:, 0]
-        sides = [own] if sample.continuous or base is None else [own, base]
-        error = np.sqrt(sum(each[1:, 0].var(axis=0) for each in sides))
-        noise = np.sqrt(sum((each[1:, 1] - each[1:, 0]).var(axis=0) for each in sides))
-        rounding = 1e-6 * np.abs(own[0, 0]) + 1e-300
-        excess = np.abs(misses[0]) / np.max([_MATTERS * error, _CLEAR * noise, rounding], axis=0)
-        excess[estimator.statistics.are(mean)] = 0  # which is the outcome model's
+def outcome_warnings(fit: Fit, statistics: Statistics) -> Iterator[str]:
+    """The warning of the statistic that the outcome's law misses most, if that matters."""
+    sample, law = fit.sample, fit.model.outcome.equation.law
+    if law.variable.pair:  # its mean is its whole law
+        return
+    found = {level: _statistics(fit, statistics, level) for level in sample.groups}
+    control, *treated = found
+    # With one group there is no gap, and its own statistics are checked.
+    for level in treated or [control]:
+        sides = [found[level], found[control]] if treated else [found[level]]
+        observed, modelled = sides[0][0] - sum(side[0] for side in sides[1:])
+        error = np.sqrt(sum(side[1:, 0].var(axis=0) for side in sides))
+        noise = np.sqrt(sum((side[1:, 1] - side[1:, 0]).var(axis=0) for side in sides))
+        rounding = 1e-6 * np.abs(sides[0][0, 0]) + 1e-300
+        allowed = np.max([MATTERS * error, CLEAR * noise, rounding], axis=0)
+        excess = np.abs(modelled - observed) / allowed
+        excess[statistics.are(mean)] = 0  # which is the outcome model's
         if excess.max() > 1:
             k = int(excess.argmax())
-            what = "" if sample.continuous else f"gap for {sample.treatment} = {level} in "
+            what = f"gap for {sample.treatment.name} = {level} in " if treated else ""
             remedy = "Transform the outcome, or add the variables that move its spread."
-            if not estimator.law.curved:
+            if not law.curved:
                 remedy = "Use outcome='auto', with no line for the outcome in the DAG."
             yield (
-                f"The law of {sample.outcome.name!r} does not reproduce the data: the {what}"
-                f"{estimator.statistics.names[k]} is {gaps[0, 0, k]:.3g}, and "
-                f"{gaps[0, 1, k]:.3g} in the model. Its effects may be off by as much. {remedy}"
+                f"The law of {sample.graph.outcome.name!r} does not reproduce the data: the {what}"
+                f"{statistics.names[k]} is {observed[k]:.3g}, and {modelled[k]:.3g} in the model. "
+                f"Its effects may be off by as much. {remedy}"
             )
             return

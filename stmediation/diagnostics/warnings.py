@@ -6,37 +6,37 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from stmediation.data import sharing
 from stmediation.data.design import Design
-from stmediation.data.sample import Level
+from stmediation.data.treatment import Level
 from stmediation.diagnostics.balance import distances
 from stmediation.diagnostics.dag import dag_table
 from stmediation.diagnostics.doses import dose_warnings
 from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.remedies import overlap_warnings
-from stmediation.effects.estimands import MAIN, Values, mediator_labels
+from stmediation.diagnostics.reproduction import CLEAR, MATTERS, most_missed_mediator
 from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import INDIRECT, MAIN, Key, Values, mediator_keys
 from stmediation.errors import listing
 from stmediation.formula.specification import Specification
-from stmediation.transport.options import method_for, prepare_transport
+from stmediation.transport.options import method_for
 
-_OPENING = 14  # letters, which tell the kinds of warning apart
 _MISSED_SHARES = 0.05
-# A check must pass this many of its own standard errors. The transport's are too large, since
-# they ignore that it is fitted to the rows that check it.
-_CLEAR = {"outcome": 3.0, "transport": 2.5}
 _MOST_REFITTED = 50_000  # distinct rows
-_WORTH_A_REFIT = 0.5  # of an effect's standard errors
 
 
-def _worst(table: pd.DataFrame, kind: str) -> str | None:
-    """What the check of this kind says of the effect that it moves most, if that matters."""
+def _worst(table: pd.DataFrame, kind: str, errors: float, clear: float) -> str | None:
+    """What the check of this kind says of the effect that it moves most.
+
+    It must pass so many of the effect's standard `errors`, and be `clear` of so many of its own.
+    """
     size = table[kind].abs()
     # Where an effect has no sampling error, rounding error must not pass for a fault.
     floor = np.maximum(table.std_err, 1e-6 * table.estimate.abs().max())
     # A check far noisier than the effect rests on a few rows, and its tails are long.
     noise = table[f"{kind}_std_err"]
-    matters = (size > floor) & (
-        size > (_CLEAR[kind] + np.log((noise / floor).clip(lower=1))) * noise
+    matters = (size > errors * floor) & (
+        size > (clear + np.log((noise / floor).clip(lower=1))) * noise
     )
     if not matters.any():
         return None
@@ -44,7 +44,7 @@ def _worst(table: pd.DataFrame, kind: str) -> str | None:
     return _moves(str(label), table.estimate[label], table[kind][label], floor[label])
 
 
-def _moves(label: str, estimate: float, change: float, error: float) -> str:
+def _moves(label: Key | str, estimate: float, change: float, error: float) -> str:
     return (
         f"would move {label} from {estimate:.3g} to about {estimate + change:.3g}, which "
         f"is {abs(change) / error:.1f} standard errors"
@@ -52,10 +52,10 @@ def _moves(label: str, estimate: float, change: float, error: float) -> str:
 
 
 def _outcome_model(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
-    if not (moves := _worst(table, "outcome")):
+    if not (moves := _worst(table, "outcome", errors=1, clear=3)):
         return
     remedy = "Use outcome='auto'."
-    if fit.sample.outcome.has_line:
+    if fit.sample.graph.outcome.has_line:
         remedy = "Give the outcome's line more terms, or remove it and use outcome='auto'."
     elif fit.options.outcome == "auto":
         remedy = "Write the outcome's terms in the DAG, and check with compare('doubly_robust')."
@@ -64,25 +64,23 @@ def _outcome_model(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
 
 def _with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
     """The estimates with these edges added to the DAG, and the outcome models as they are."""
-    sample, designs = fit.sample, list(fit.sample.designs)
-    parents = [list(own) for own in sample.parents]
+    sample, designs = fit.sample, list(fit.sample.graph.designs)
+    parents = [list(own) for own in sample.graph.parents]
     for parent, child in edges:
         parents[child].append(parent)
-        designs[child] = sample.completed(
-            designs[child].plus(Design.of([parent], sample.variables).blocks)
+        designs[child] = sharing.completed(
+            sample, designs[child].plus(Design.of([parent], sample.graph.variables).blocks)
         )
-    sample = replace(
-        sample, parents=tuple(map(tuple, map(sorted, parents))), designs=tuple(designs)
-    )
-    transport = prepare_transport(fit.options.transport, sample)
-    return replace(fit.estimator, transport=transport)(sample.weights).values
+    ordered = tuple(tuple(sorted(own)) for own in parents)
+    sample = replace(sample, graph=replace(sample.graph, parents=ordered, designs=tuple(designs)))
+    return fit.estimator.with_transport(fit.options.transport, sample)(sample.weights).values
 
 
 def _flagged(fit: Fit, spec: Specification) -> tuple[list[tuple[int, int]], str]:
     """The edges that the DAG's tests miss, and the lines that would add them."""
     dag, names = (
         dag_table(fit.sample, spec).query("flagged"),
-        [v.name for v in fit.sample.mediators],
+        [v.name for v in fit.sample.graph.mediators],
     )
     edges = [(names.index(a), names.index(b)) for a, b in dag[["first", "second"]].to_numpy()]
     added = {child: [p for p, c in edges if c == child] for _, child in edges}
@@ -96,11 +94,13 @@ def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | No
         return None
     point, other = fit.estimate.values, _with_edges(fit, edges)
     # A mediator's row is measured against the standard error of their sum.
-    for labels in (MAIN, mediator_labels(fit.sample)):
-        error = {label: errors.get(label, errors["indirect"]) or np.inf for label in labels}
-        size, label = max((abs(other[k] - point[k]) / error[k], k) for k in labels)
-        if size > 1:
-            change = _moves(label, point[label], other[label] - point[label], error[label])
+    of_main = dict(zip(MAIN, errors, strict=True))
+    for keys in (MAIN, mediator_keys(fit.sample.graph)):
+        error = {key: of_main.get(key, of_main[INDIRECT]) or np.inf for key in keys}
+        size = {key: abs(other[key] - point[key]) / error[key] for key in keys}
+        key = max(size, key=size.__getitem__)
+        if size[key] > 1:
+            change = _moves(key, point[key], other[key] - point[key], error[key])
             return (
                 f"The DAG leaves out a dependence that matters. Writing {lines!r} in it {change}."
             )
@@ -109,18 +109,16 @@ def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | No
 
 def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[str]:
     """Missing edges are looked for when they could matter. Under "paths" they always do."""
-    suspect = not (table.transport.abs() <= _WORTH_A_REFIT * table.std_err).all()
+    suspect = (table.transport.abs() > MATTERS * table.std_err).any()
     # A refit would double the time of a large sample, where the check itself is precise.
-    large = len(fit.sample.everyone.counts) > _MOST_REFITTED and not fit.sample.shared
+    large = len(fit.sample.everyone.counts) > _MOST_REFITTED and not fit.sample.sharing.together
     looking = not fit.options.joint and (
         (suspect and not large) or fit.options.attribution == "paths"
     )
     if looking and (warning := _missing_edges(fit, spec, table.std_err)):
         yield warning
-    elif moves := _worst(table, "transport"):
-        methods = (
-            method_for(fit.options.transport, fit.sample, j) for j in range(len(fit.sample.parents))
-        )
+    elif moves := _worst(table, "transport", MATTERS, CLEAR):
+        methods = (method_for(fit.options.transport, fit.sample, j) for j in fit.sample.graph.nodes)
         default = all(method.name in ("auto", "coupling") for method in methods)
         remedy = "Use transport='auto'."
         if default:
@@ -130,16 +128,16 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[s
         if default and large and (lines := _flagged(fit, spec)[1]):
             remedy = f"The DAG leaves out a dependence: write {lines!r} in it."
         yield (
-            f"The moved units do not have the other group's mediators. Correcting that {moves}. "
-            + remedy
+            f"The moved units do not have the other level's mediators: {most_missed_mediator(fit)}. "
+            f"Correcting that {moves}. {remedy}"
         )
 
 
 def _joint_labels(fit: Fit) -> Iterator[str]:
     """Joint transport gives identical rows one label, which on coarse data misses the shares."""
-    for j, variable in enumerate(fit.sample.mediators):
+    for j, variable in enumerate(fit.sample.graph.mediators):
         if fit.options.joint and variable.levels:
-            missed = max(distances(fit, level, j)[1] for level in fit.population)
+            missed = max(distances(fit, level, j)[1] for level in fit.groups)
             if missed > _MISSED_SHARES:
                 yield (
                     f"Joint transport misses the target's shares of {variable.name!r} by "
@@ -148,27 +146,29 @@ def _joint_labels(fit: Fit) -> Iterator[str]:
                 )
 
 
-def _of_one_pair(fit: Fit, spec: Specification) -> list[str]:
+def _of_one_pair(fit: Fit, spec: Specification) -> dict[str, Iterator[str]]:
+    """The warnings of each kind."""
     misfit = misfit_table(fit)
-    return [
-        *(dose_warnings if fit.sample.continuous else overlap_warnings)(fit),
-        *_outcome_model(fit, misfit),
-        *_transport(fit, spec, misfit),
-        *_joint_labels(fit),
-    ]
+    return {
+        "overlap": overlap_warnings(fit) if fit.sample.both_observed else dose_warnings(fit),
+        "outcome": _outcome_model(fit, misfit),
+        "transport": _transport(fit, spec, misfit),
+        "labels": _joint_labels(fit),
+    }
 
 
 def warnings_of(fit: Fit, spec: Specification) -> list[str]:
-    """With several treated levels, each kind of warning is given once."""
-    kinds: dict[str, list[tuple[Level, str]]] = {}
-    for view in fit.views.values():
-        for text in _of_one_pair(view, spec):
-            kinds.setdefault(text[:_OPENING], []).append((view.sample.treated, text))
-    return [
-        text + f" This is for {fit.sample.treatment} = {level}{_also(others)}." * fit.sample.several
-        for (level, text), *others in kinds.values()
-    ]
+    """The fit's warnings. With several treated levels each kind is given once, for the first."""
+    by_kind: dict[str, dict[Level | None, list[str]]] = {}
+    for arm, view in fit.views.items():
+        for kind, found in _of_one_pair(view, spec).items():
+            if texts := list(found):
+                by_kind.setdefault(kind, {})[arm] = texts
 
-
-def _also(others: list[tuple[Level, str]]) -> str:
-    return f", and much the same holds for {listing(k for k, _ in others)}" * bool(others)
+    warnings = []
+    for by_arm in by_kind.values():
+        arm, *others = by_arm
+        also = f", and much the same holds for {listing(others)}" if others else ""
+        where = "" if arm is None else f" This is for {fit.sample.treatment.name} = {arm}{also}."
+        warnings += [text + where for text in by_arm[arm]]
+    return warnings

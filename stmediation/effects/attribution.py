@@ -1,4 +1,4 @@
-"""The mediation estimand, with its indirect effect split among the mediators.
+"""The split of a gap into its direct and indirect effects, and of the latter among the mediators.
 
 Write v(S) for the reference group's mean outcome when the set S of mediators has crossed to the
 other group. The indirect effect is v(all) - v(none), and mediator j's part is
@@ -22,9 +22,11 @@ from typing import TypeAlias
 import numpy as np
 
 from stmediation.arrays import mean, std
-from stmediation.data.sample import Level, Sample
-from stmediation.effects.estimands import Estimand, mediator_labels
-from stmediation.transport.worlds import LawOf, OneLabel, Setting, ValueUnder, World
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level, Pair
+from stmediation.effects.functional import Contrasts
+from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, Key, Kind, mediator_keys
+from stmediation.structural.worlds import LawOf, OneLabel, Setting, ValueUnder, World
 
 ATTRIBUTIONS = ("sequential", "paths", "shapley")
 MAX_EXACT_SETS = 512  # each is one more prediction in every replicate
@@ -35,57 +37,80 @@ _SWAP = 0.7  # the chance of an allowed swap; at 1 the chain would only go round
 Steps: TypeAlias = dict[tuple[frozenset[int], int], float]  # p(S, j)
 
 
-class Decomposition(Estimand):
-    """Treated minus control, by way of the `reference` group's outcome model.
+class Decomposition(Contrasts):
+    """Treated minus control, by way of the `reference` level's outcome model.
 
-    It goes from `start`, the reference group's world, to `crossed`, where that group's outcome
-    model meets the other's mediators, and on to `end`, the other group's world.
+    It goes from `start`, the reference level's world, to `crossed`, where that level's outcome
+    model meets the other's mediators, and on to `end`, the other level's world. `between` has the
+    worlds in which only the first mediators have crossed.
     """
 
-    def __init__(self, sample: Sample, reference: Level, attribution: str) -> None:
-        other, size = sample.other(reference), len(sample.parents)
-        self.levels = reference, other
+    def __init__(self, sample: Sample, pair: Pair, reference: Level, attribution: str) -> None:
+        self._graph, size = sample.graph, len(sample.graph.nodes)
+        self.reference, self.other, self.sign = (
+            reference,
+            pair.other(reference),
+            pair.sign(reference),
+        )
+        self._setting = LawOf if attribution == "paths" else ValueUnder
         self.start = World.of(reference, size, outcome=reference)
-        self.crossed = World.of(other, size, outcome=reference)
-        self.end = World.of(other, size, outcome=other)
-        setting = LawOf if attribution == "paths" else ValueUnder
-        worlds = {frozenset[int](): self.start, frozenset(range(size)): self.crossed}
-
-        def settings(crossed: frozenset[int]) -> list[Setting]:
-            return [setting(other if node in crossed else reference) for node in range(size)]
-
-        def world(crossed: frozenset[int]) -> World:
-            return worlds.get(crossed) or World(tuple(settings(crossed)), reference)
-
-        def shares(crossed: frozenset[int], node: int) -> Iterator[tuple[str, World, int]]:
-            """v(crossed), shared among the node's rows, up to a constant that a step cancels."""
-            variable, each = sample.variables[node], settings(crossed)
-            *others, last = (f"indirect[{name}]" for name in variable.names)
-            yield last, world(crossed), 1
-            for label, code in zip(others, variable.member_codes, strict=False):
-                if code != variable.shown[0]:
-                    alone = OneLabel(each[node], code, variable.shown[0])
-                    one = World((*each[:node], alone, *each[node + 1 :]), reference)
-                    yield from ((label, one, 1), (last, one, -1))
+        self.crossed = World.of(self.other, size, outcome=reference)
+        self.end = World.of(self.other, size, outcome=self.other)
 
         steps: Steps = {(frozenset(range(node)), node): 1.0 for node in range(size)}
-        self.between = [world(before) for before, _ in steps][1:]  # in the written order
+        self.between = [self._world(before) for before, _ in steps if before]
         if attribution == "shapley":
-            steps = _exact_steps(sample.parents) or _sampled_steps(sample)
-        sign, labels = 1 if reference == sample.control else -1, mediator_labels(sample)
-        parts: dict[str, dict[World, float]] = {
-            k: defaultdict(float, {self.start: 0}) for k in labels
+            steps = _exact_steps(sample.graph.parents) or _sampled_steps(sample)
+
+        main = {
+            INDIRECT: {self.crossed: self.sign, self.start: -self.sign},
+            DIRECT: {self.end: self.sign, self.crossed: -self.sign},
+            TOTAL: {self.end: self.sign, self.start: -self.sign},
+        }
+        ends = {pair.role(world.outcome): world for world in (self.start, self.end)}
+        shown = {"control": ends["control"], "crossed": self.crossed, "treated": ends["treated"]}
+        super().__init__({**main, **self._parts(steps)}, shown)
+
+    def _settings(self, crossed: frozenset[int]) -> list[Setting]:
+        levels = (self.other if node in crossed else self.reference for node in self._graph.nodes)
+        return [self._setting(level) for level in levels]
+
+    def _world(self, crossed: frozenset[int]) -> World:
+        """The world whose value is v(crossed)."""
+        if not crossed:
+            return self.start
+        if len(crossed) == len(self._graph.nodes):
+            return self.crossed
+        return World(tuple(self._settings(crossed)), self.reference)
+
+    def _parts(self, steps: Steps) -> dict[Key, dict[World, float]]:
+        """Each mediator's contrast: the sum over S of p(S, j) [v(S + j) - v(S)]."""
+        parts: dict[Key, dict[World, float]] = {
+            key: defaultdict(float, {self.start: 0}) for key in mediator_keys(self._graph)
         }
         for (before, node), share in steps.items():
-            for crossed, step in ((before, -sign * share), (before | {node}, sign * share)):
-                for label, each, times in shares(crossed, node):
-                    parts[label][each] += step * times
-        main = {
-            "indirect": {self.crossed: sign, self.start: -sign},
-            "direct": {self.end: sign, self.crossed: -sign},
-            "total": {self.end: sign, self.start: -sign},
-        }
-        super().__init__({**main, **parts})
+            for crossed, direction in ((before, -1), (before | {node}, 1)):
+                for key, world, coefficient in self._shared_among_rows(crossed, node):
+                    parts[key][world] += self.sign * direction * share * coefficient
+        return parts
+
+    def _shared_among_rows(
+        self, crossed: frozenset[int], node: int
+    ) -> Iterator[tuple[Key, World, int]]:
+        """v(crossed) as a sum over the node's rows, up to a constant that a step cancels.
+
+        Only a set of dummies has several rows. Each but the last gets the world in which the node
+        keeps that one label, and the last gets what is left.
+        """
+        variable, settings = self._graph.variables[node], self._settings(crossed)
+        *others, last = (Key(Kind.INDIRECT, name) for name in variable.names)
+        yield last, self._world(crossed), 1
+        for key, code in zip(others, variable.member_codes, strict=False):
+            if code != variable.shown[0]:
+                alone = OneLabel(settings[node], code, variable.shown[0])
+                world = World((*settings[:node], alone, *settings[node + 1 :]), self.reference)
+                yield key, world, 1
+                yield last, world, -1
 
 
 def _exact_steps(parents: Sequence[Sequence[int]]) -> Steps | None:
@@ -109,9 +134,9 @@ def _exact_steps(parents: Sequence[Sequence[int]]) -> Steps | None:
 
 def _sampled_steps(sample: Sample) -> Steps:
     """Orders drawn by swapping unrelated neighbours, which converges to the uniform law."""
-    size, everyone = len(sample.parents), sample.everyone
+    size, everyone = len(sample.graph.parents), sample.everyone
     edge, depth, gap = np.zeros((size, size), dtype=bool), np.zeros(size), np.zeros(size)
-    for node, parents in enumerate(sample.parents):
+    for node, parents in enumerate(sample.graph.parents):
         edge[list(parents), node] = True
         depth[node] = max((depth[p] + 1 for p in parents), default=0)
         x, treatment = everyone.columns[node], next(iter(sample.regressors().values()))

@@ -16,8 +16,10 @@ import numpy as np
 from scipy import linalg
 
 from stmediation.arrays import Array, mean
+from stmediation.data import sharing
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
+from stmediation.effects.keys import INDIRECT, TOTAL, Key
 from stmediation.effects.sensitivity import Terms
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.regression.absorb import as_columns
@@ -27,7 +29,7 @@ from stmediation.regression.basis import Basis
 def variables_of(sample: Sample, name: Any) -> set[int]:
     """The covariate of this name, and the terms that were computed from it."""
     name = re.sub(r"^C\(([^(),]*)\)$", r"\1", name) if isinstance(name, str) else name
-    names = {i: sample.variables[i].name for i in sample.covariates}
+    names = {i: sample.graph.variables[i].name for i in sample.graph.covariates}
     word = re.compile(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])")
     exact = {i for i, each in names.items() if each == name}
     computed = {i for i, each in names.items() if re.search(r"[(:]", each) and word.search(each)}
@@ -36,23 +38,27 @@ def variables_of(sample: Sample, name: Any) -> set[int]:
         raise MediationError(
             f"The benchmark {name!r} is not a covariate.{suggestion(name, names.values())} {known}."
         )
-    raw = range(len(sample.parents), len(sample.variables))
-    return exact | computed | {i for i in raw if sample.variables[i].name == name}
+    raw = range(len(sample.graph.parents), len(sample.graph.variables))
+    return exact | computed | {i for i in raw if sample.graph.variables[i].name == name}
 
 
-def shares(sample: Sample, models: list[Terms], name: Any, label: str) -> tuple[float, float]:
-    """outcome_r2 and r2 for one effect. For "indirect" the confounder is of the mediators."""
+def shares(sample: Sample, models: list[Terms], name: Any, key: Key) -> tuple[float, float]:
+    """outcome_r2 and r2 for one effect. For the indirect one the confounder is of the mediators."""
     dropped, sums = variables_of(sample, name), np.zeros(2)
-    kept = set(range(len(sample.variables))) - dropped
+    # A variable that is derived from the covariate would bring it back into the smaller model.
+    derived = {each.index for each in sample.graph.derived if each.sources & dropped}
+    kept = set(range(len(sample.graph.variables))) - dropped - derived
     for terms in models:
-        design, rows = terms.given if label == "total" else terms.design, terms.group
-        smaller = design.within(kept).plus(sample.linear(_inputs(sample, label, kept)).blocks)
+        design, rows = terms.given if key == TOTAL else terms.design, terms.group
+        smaller = design.within(kept).plus(
+            sharing.linear_design(sample, _inputs(sample, key, kept)).blocks
+        )
         for k, each in enumerate((design, smaller)):
             sums[k] += rows.weights @ terms.net(terms.basis(each), rows.y, rows.weights) ** 2
-    if label == "indirect":
+    if key == INDIRECT:
         d = max(_with_mediators(terms, dropped, kept) for terms in models)
     else:
-        d = _with_treatment(sample, _inputs(sample, label, kept), dropped)
+        d = _with_treatment(sample, _inputs(sample, key, kept), dropped)
     if d >= 0.5:
         raise MediationError(
             f"{name!r} explains {d:.0%} of what the other covariates leave, so no confounder can "
@@ -62,23 +68,31 @@ def shares(sample: Sample, models: list[Terms], name: Any, label: str) -> tuple[
     return float(np.clip((1 + r2) / (1 - r2) * (sums[1] / sums[0] - 1), 0, 1)), r2
 
 
-def _inputs(sample: Sample, label: str, kept: set[int]) -> list[int]:
+def _inputs(sample: Sample, key: Key, kept: set[int]) -> list[int]:
     """What an effect's regression holds fixed, of the variables kept."""
-    return [i for i in (sample.covariates if label == "total" else sample.predictors) if i in kept]
+    return [
+        i
+        for i in (sample.graph.covariates if key == TOTAL else sample.graph.predictors)
+        if i in kept
+    ]
 
 
 def _with_mediators(terms: Terms, dropped: set[int], kept: set[int]) -> float:
     sample, rows = terms.sample, terms.group
     left, right = (
-        as_columns(Design.of(each, sample.variables), rows.columns, rows.mass).matrix(rows.columns)
-        for each in (range(len(sample.parents)), sorted(dropped))
+        as_columns(Design.of(each, sample.graph.variables), rows.columns, rows.mass).matrix(
+            rows.columns
+        )
+        for each in (sample.graph.nodes, sorted(dropped))
     )
     return _canonical(terms.basis(terms.given.within(kept)), rows.mass, left, right)
 
 
 def _with_treatment(sample: Sample, given: list[int], dropped: set[int]) -> float:
-    rows, variables = sample.everyone, sample.variables
-    basis = Basis(Design.of([*given, *sample.fixed], variables), rows.columns, rows.mass, variables)
+    rows, variables = sample.everyone, sample.graph.variables
+    basis = Basis(
+        Design.of([*given, *sample.graph.fixed], variables), rows.columns, rows.mass, variables
+    )
     covariate = as_columns(Design.of(sorted(dropped), variables), rows.columns, rows.mass)
     treatment = np.column_stack(list(sample.regressors().values()))
     return _canonical(basis, rows.mass, treatment, covariate.matrix(rows.columns))

@@ -1,170 +1,62 @@
-"""Effects on any statistic, with the outcome as the last node of the DAG.
+"""Effects on any statistic of the outcome's distribution.
 
-A unit keeps its rank u in its own group's law of the outcome, so in a world with the mediators x
-and the outcome law of group g it has the outcome
+A unit keeps its rank u in its own group's law of the outcome. So in a world with the mediators x
+and the outcome law of level g it has the outcome
 
-    y = Q_g(u | x, covariates).
+    y = Q_g(u | x, covariates),
 
-The value of a world is a statistic of these over the population, and an effect is the usual
-contrast of worlds. Where the two groups have different references, each decomposition is made for
-the whole population, and they are averaged by the groups' sizes.
+and the value of a world is a statistic of these over the whole population. That holds even for a
+contrast that belongs to one group, since a quantile cannot be averaged over groups.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, distinct, mean, take
-from stmediation.data.sample import Group, Level
-from stmediation.data.variables import Variable
-from stmediation.effects.bias import replicator
-from stmediation.effects.estimands import Estimate, Values, with_share
-from stmediation.effects.estimator import Fit, TransportEstimator
-from stmediation.effects.flexible import Predict
-from stmediation.effects.outcome import Glm
+from stmediation.arrays import Array, Columns
+from stmediation.data.treatment import Level
 from stmediation.effects.statistics import Statistics
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.laws.base import Law
-from stmediation.transport.laws.coupling import LabelLaw
-from stmediation.transport.limits import prepare_limited
-from stmediation.transport.sequential import node_data
-from stmediation.transport.ties import Ties, Units
-from stmediation.transport.worlds import Counterfactuals, World
-
-_SURE = 1e-9  # least squares can put a probability beyond 0 or 1
+from stmediation.structural.outcome import OutcomeNode
+from stmediation.structural.population import MovedGroup, split, together
+from stmediation.structural.worlds import World
 
 
-def _with_outcome(group: Group, low: float) -> Group:
-    """The same rows in the same order, in cells that also agree on the outcome."""
-    first, cell = distinct([1.0 * group.cell, group.y], len(group.y))
-    columns = [*take(group.columns, group.cell[first]), group.y[first] + low]
-    return replace(group, columns=columns, cell=cell, position=np.arange(len(cell)))
+class Outcomes:
+    """The outcomes that some groups' units would have in any world.
 
-
-@dataclass(frozen=True)
-class _Chances:
-    """The probabilities of an outcome's two values, from the model of its mean."""
-
-    predict: Predict
-    origin: float
-    step: float
-
-    def __call__(self, columns: Columns) -> Array:
-        high = ((self.predict(columns) - self.origin) / self.step).clip(_SURE, 1 - _SURE)
-        return np.column_stack([1 - high, high])
-
-    def evaluate(self, columns: Columns) -> tuple[Array, None]:
-        return self(columns), None
-
-
-class OutcomeLaw:
-    """The outcome's conditional law in each group, with the terms and the link of its model.
-
-    With two values the model's mean is the whole law. Any other outcome gets the law that a
-    mediator with its values would.
+    `units` has each group's, with the outcome as their last column.
     """
 
-    def __init__(self, like: TransportEstimator) -> None:
-        self._sample = sample = like.sample
-        self._node, low = len(sample.variables), sample.outcome.low
-        self._variable = Variable.of_numbers(sample.outcome.name, sample.everyone.y + low)
-        self._ties = {k: Ties(k, _with_outcome(sample.groups[k], low), sample) for k in like.ties}
-        model = like.outcomes[sample.control]
-        self.curved = not isinstance(model, Glm) or like.options.outcome == "spline"
-        link = model.family if isinstance(model, Glm) else "ols"
-        self._origin = low * (link == "poisson")
-        self.forms, self.full = ["its outcome model"] * len(sample.modelled), dict[Level, Law]()
-        if self._variable.pair:
-            return
-        self._rows = [_with_outcome(sample.fitted_on(level)[0], low) for level in sample.modelled]
-        extended = replace(sample, variables=(*sample.variables, self._variable))
-        groups = node_data(
-            extended, self._node, sample.outcome_design, self._rows, pooled=True, curved=self.curved
-        )
-        self._models = prepare_limited(Auto(), [replace(data, link=link) for data in groups])
-        self.forms, self.full = self._models.forms, self._laws(sample.weights)
+    def __init__(
+        self, node: OutcomeNode, groups: Mapping[Level, MovedGroup], weights: Array
+    ) -> None:
+        self._groups = list(groups.values())
+        self._population = together(self._groups)
+        self.units = {level: node.equation.law.units(level, weights) for level in groups}
+        self._ranks = {level: node.ranks(units) for level, units in self.units.items()}
 
-    def _laws(self, weights: Array) -> dict[Level, Law]:
-        sample, masses = self._sample, []
-        for level, rows in zip(sample.modelled, self._rows, strict=True):
-            masses.append(np.bincount(rows.cell, weights[sample.fitted_on(level)[1]]) * rows.kish)
-        laws = dict(zip(sample.modelled, self._models.fit(masses), strict=True))
-        return sample.by_level(laws.__getitem__)
+    def __call__(self, world: World) -> Array:
+        """The outcome of each unit, group after group."""
+        parts = split(self._groups, self._population.walk(world))
+        return np.concatenate([self._of_group(group, world.outcome, own) for group, own in parts])
 
-    def fit(
-        self, fit: Fit, weights: Array
-    ) -> Callable[[Counterfactuals], Callable[[World], Array]]:
-        """What gives a group's units their outcomes in any world."""
-        if not (pair := self._variable.pair):
-            return partial(self._outcomes, self._laws(weights), weights)
-        laws: dict[Level, Law] = {
-            level: LabelLaw(np.array(pair), _Chances(predict, self._origin, pair[1] - pair[0]))
-            for level, predict in fit.outcomes.items()
-        }
-        return partial(self._outcomes, laws, weights)
-
-    def _outcomes(
-        self, laws: dict[Level, Law], weights: Array, moved: Counterfactuals
-    ) -> Callable[[World], Array]:
-        sample, own = self._sample, moved.units.level
-        units = Units(self._ties[own], weights[sample.rows[own]])
-        rank, y = laws[own].rank(units, self._node), units.columns[-1]
-
-        def outcome(world: World) -> Array:
-            columns, still = moved.walk(world), np.full(len(y), world.outcome == own)
-            for node in range(len(sample.parents)):
-                still &= columns[node] == units.columns[node]
-            if still.all():
-                return y
-            at = [*sample.at(world.outcome, columns), y]
-            return np.where(still, y, laws[world.outcome].quantile(rank, at))
-
-        return outcome
+    def _of_group(self, group: MovedGroup, level: Level, columns: Columns) -> Array:
+        """A unit for which nothing has changed keeps the outcome that was observed."""
+        observed = self.units[group.level].columns[-1]
+        unchanged = np.full(len(observed), level == group.level)
+        for node in group.graph.nodes:
+            unchanged &= columns[node] == group.observed[node]
+        if unchanged.all():
+            return observed
+        moved = self._ranks[group.level].move(level, [*columns, observed])
+        return np.where(unchanged, observed, moved)
 
 
-class DistributionEstimator:
-    """Its values have one entry for each statistic. That of the mean is the fit's own effect."""
-
-    def __init__(self, fit: Fit, statistics: Statistics) -> None:
-        like = fit.estimator
-        self.sample, self.law, self.statistics = like.sample, OutcomeLaw(like), statistics
-        self._is_mean = statistics.are(mean)
-        # A learner is not refitted, so its replicates are those of its stand-in, with its bias.
-        self._stand_in = replicator(fit) if self._is_mean.any() else like
-        biases = getattr(self._stand_in, "bias", {})
-        self.bias = {label: bias * self._is_mean for label, bias in biases.items()}
-        # Identical rows share out their destinations evenly along the outcome, in any order.
-        groups = {k: like.sample.groups[k] for k in like.ties}
-        ties = {
-            k: Ties(k, replace(group, position=np.arange(len(group.cell))), like.sample)
-            for k, group in groups.items()
-        }
-        self._like = replace(like, ties=ties)
-
-    def walk(self, weights: Array) -> tuple[Fit, dict[Level, Callable[[World], Array]]]:
-        fit = Fit(self._like, weights)
-        outcomes = self.law.fit(fit, weights)
-        return fit, {level: outcomes(moved) for level, moved in fit.population.items()}
-
-    def __call__(self, weights: Array) -> Estimate:
-        fit, outcomes = self.walk(weights)
-        counted = fit.counted()
-        mass, known = np.concatenate(list(counted.values())), dict[World, Array]()
-
-        def value(world: World) -> Array:
-            if world not in known:
-                y = np.concatenate([outcome(world) for outcome in outcomes.values()])
-                known[world] = self.statistics(y[mass > 0], mass[mass > 0])
-            return known[world]
-
-        fit.check_anyone_left()
-        totals: Values = {}
-        for level, estimand in self._like.estimands.items():
-            for label, effect in estimand.evaluate(value).items():
-                totals[label] = totals.get(label, 0.0) + effect * counted[level].sum() / mass.sum()
-        if self._is_mean.any():
-            means = (self._stand_in(weights) if self.bias else fit.estimate).values
-            totals = {k: np.where(self._is_mean, means[k], each) for k, each in totals.items()}
-        return Estimate(with_share(totals))
+def statistics_of(outcomes: Array, weights: Array, statistics: Statistics) -> Array:
+    """The statistics (statistics,), or with weights for each subgroup (subgroups, statistics)."""
+    if weights.ndim == 2:
+        return np.array([statistics_of(outcomes, own, statistics) for own in weights])
+    counted = weights > 0
+    if not counted.any():
+        return np.full(len(statistics.names), np.nan)
+    return statistics(outcomes[counted], weights[counted])

@@ -12,13 +12,14 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.design import Design
-from stmediation.data.sample import OBSERVED, Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.attribution import Decomposition
 from stmediation.regression.penalised.forms import cells_of
 from stmediation.regression.penalised.regression import Penalised, least_squares
 from stmediation.regression.penalised.surface import Surface
 from stmediation.regression.penalised.terms import Form
-from stmediation.transport.worlds import Counterfactuals
+from stmediation.structural.population import MovedGroup
 
 
 @dataclass(frozen=True)
@@ -31,19 +32,20 @@ class DoseOverlap:
 
     def tail(self, level: Level, columns: Columns) -> Array:
         """The share of like units with a dose as far out as this level gives, on its side."""
-        dose = self.sample.at(level, columns)[self.sample.dose[0]]
+        dose = self.sample.at(level, columns)[self.sample.treatment.index]
         residual, seen = (
             dose - self.expected(columns),
-            self.sample.everyone.columns[self.sample.dose[0]],
+            self.sample.everyone.columns[self.sample.treatment.index],
         )
         slack = 1e-9 * np.ptp(seen)
         lower = self.below[self.residuals.searchsorted(residual + slack)]
         upper = 1 - self.below[self.residuals.searchsorted(residual - slack)]
         return np.asarray(np.minimum(lower, upper) * (seen.min() <= dose) * (dose <= seen.max()))
 
-    def score(self, moved: Counterfactuals, worlds: Decomposition) -> Array:
+    def score(self, moved: MovedGroup, worlds: Decomposition) -> Array:
         """What trimming compares with its threshold. A unit's own dose needs no support."""
-        tails = [self.tail(k, moved.units.columns) for k in worlds.levels if k != OBSERVED]
+        given = [level for level in (worlds.reference, worlds.other) if level != OBSERVED]
+        tails = [self.tail(level, moved.observed) for level in given]
         return np.asarray(np.min(tails, axis=0))
 
 
@@ -52,8 +54,8 @@ class DoseModel:
 
     def __init__(self, sample: Sample) -> None:
         self._sample, self._rows = sample, sample.everyone
-        self._dose = self._rows.columns[sample.switch]
-        self._design = Design.of([*sample.covariates, *sample.fixed], sample.variables)
+        self._dose = self._rows.columns[sample.treatment.index]
+        self._design = Design.of(sample.graph.background, sample.graph.variables)
 
     @cached_property
     def _regression(self) -> Penalised:

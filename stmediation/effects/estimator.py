@@ -1,211 +1,250 @@
-"""The transport estimator: from row weights to the effects.
+"""The plug-in estimator: from weights of the rows to the effects.
 
-Under any weights it fits the transport and each group's outcome model mu. The value of a world is
-the mean of mu at the units' variables in that world, and each effect is a contrast of those
-values. A population of two groups gets their effects' weighted mean.
+Under any weights it fits the structural model, places the population's units in it, and evaluates a
+functional. The estimate is that at the sampling weights, and a replicate is that at a resample's.
 """
 
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from stmediation.arrays import Array, mean
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
+from stmediation.effects.averages import average_effects, subgroup_shares, weighted_over_parts
+from stmediation.effects.distribution import Outcomes, statistics_of
 from stmediation.effects.doses import DoseModel, DoseOverlap
-from stmediation.effects.estimands import Estimand, Estimate, Values, with_share
-from stmediation.effects.flexible import Predict
+from stmediation.effects.functional import Functional, parts_of
+from stmediation.effects.keys import Estimate, Values, with_share
 from stmediation.effects.options import Options
-from stmediation.effects.outcome import OutcomeModel, prepare_outcomes
+from stmediation.effects.statistics import Statistics
 from stmediation.effects.trimming import Overlap, OverlapModel
 from stmediation.errors import EstimationError
-from stmediation.progress import step
-from stmediation.transport.options import prepare_transport
+from stmediation.structural.flexible import Predict
+from stmediation.structural.model import Equations, tune_mediators
+from stmediation.structural.outcome import OutcomeNode
+from stmediation.structural.outcome_models import OutcomeModel
+from stmediation.structural.population import MovedGroup, together
+from stmediation.transport.options import Option
 from stmediation.transport.ties import Ties, Units
-from stmediation.transport.worlds import Counterfactuals, Transport, World
 
 Split: TypeAlias = Mapping[Level, Decomposition]  # for each group of the population
 
 
+def _split(sample: Sample, pair: Pair, options: Options) -> Split:
+    """Each group's decomposition of one pair's gap.
+
+    By default a group is its own reference. One outside the pair takes that of its own side.
+    """
+    decomposition = cache(partial(Decomposition, sample, pair, attribution=options.attribution))
+    split = {}
+    for level in sample.treatment.population(options.population):
+        if level in pair.levels and not options.reference:
+            split[level] = decomposition(level)
+        else:
+            own_side = "control" if level in sample.treatment.population("control") else "treated"
+            side = options.reference or own_side
+            split[level] = decomposition(pair.control if side == "control" else pair.treated)
+    return split
+
+
 @dataclass(frozen=True)
-class TransportEstimator:
-    """Every model, with its form settled. `ties` and what follows have the population's groups."""
+class Estimator:
+    """All that stays the same from one replicate to the next."""
 
     sample: Sample
     options: Options
-    transport: Transport
-    outcomes: Mapping[Level, OutcomeModel]
+    equations: Equations
     overlap: OverlapModel | DoseModel
-    ties: Mapping[Level, Ties]
-    splits: Sequence[Split]  # for each pair of levels
-    estimands: Mapping[Level, Estimand]  # what is estimated, which is at first all of those
-    guarded: Sequence[Split]  # the splits whose overlap trim= looks at
-    subgroups: Array | None = None  # (subgroups, rows) masks, each of which gets its own effects
+    population: Mapping[Level, Ties]  # the rows that are moved and averaged over
+    splits: Mapping[tuple[Level, Level], Split]  # of the pairs that were fitted, which trim= guards
+    functional: Functional  # what is estimated, which is at first those splits
 
     @classmethod
     def tune(cls, sample: Sample, options: Options) -> Self:
-        """Choose each model's form on the whole sample."""
-        transport = prepare_transport(options.transport, sample)
-        with step(sample.outcome.name):
-            outcomes = prepare_outcomes(options.outcome, sample)
-        overlap = DoseModel(sample) if sample.continuous else OverlapModel(sample)
-        ties = {k: Ties(k, sample.groups[k], sample) for k in sample.levels(options.population)}
-        splits = {prefix: _split(view, options) for prefix, view in sample.views.items()}
-        estimands = {k: Estimand.joined({p: each[k] for p, each in splits.items()}) for k in ties}
-        every = list(splits.values())
-        return cls(sample, options, transport, outcomes, overlap, ties, every, estimands, every)
-
-    @property
-    def decompositions(self) -> Split:
-        """The split of the sample's first pair."""
-        return self.splits[0]
-
-    def comparing(self, control: Level, treated: Level) -> Self:
-        """The same models and population, for one pair of levels."""
-        view, pairs = self.sample.comparing(control, treated), list(self.sample.pairs.values())
-        known = view.pair in pairs
-        split = self.splits[pairs.index(view.pair)] if known else _split(view, self.options)
-        return replace(self, sample=view, splits=[split], estimands=split)
+        """Settle each model's form on the whole sample."""
+        equations = Equations.tune(sample, options.transport, options.outcome)
+        overlap = OverlapModel(sample) if sample.both_observed else DoseModel(sample)
+        levels, pairs = sample.treatment.population(options.population), sample.treatment.pairs
+        population = {level: Ties(level, sample.groups[level], sample) for level in levels}
+        splits = {pair.levels: _split(sample, pair, options) for pair in pairs}
+        functional = Functional(parts_of({pair.arm: splits[pair.levels] for pair in pairs}))
+        return cls(sample, options, equations, overlap, population, splits, functional)
 
     def __call__(self, weights: Array) -> Estimate:
         return Fit(self, weights).estimate
 
+    @cached_property
+    def split(self) -> Split:
+        """Each group's decomposition of the first pair's gap."""
+        pair = self.sample.pair
+        return self.splits.get(pair.levels) or _split(self.sample, pair, self.options)
 
-def _split(sample: Sample, options: Options) -> Split:
-    """By default a group is its own reference. One outside the pair takes that of its side."""
+    @property
+    def outcome_models(self) -> Mapping[Level, OutcomeModel]:
+        """Each level's outcome model."""
+        return self.equations.outcome.models
 
-    def reference(level: Level) -> Level:
-        side = options.reference or ("control" if level in sample.levels("control") else "treated")
-        own = level in sample.pair and not options.reference
-        return level if own else sample.pair[side == "treated"]
+    def comparing(self, control: Level, treated: Level) -> Self:
+        """The same models and population, for the split of one pair of levels."""
+        view = replace(self, sample=self.sample.comparing(control, treated))
+        return replace(view, functional=Functional(parts_of({None: view.split})))
 
-    build = cache(partial(Decomposition, sample, attribution=options.attribution))
-    return {level: build(reference(level)) for level in sample.levels(options.population)}
+    def with_transport(self, option: Option, sample: Sample | None = None) -> Self:
+        """The same with the mediators tuned anew: by another method, or along another `sample`'s DAG."""
+        mediators = tune_mediators(sample or self.sample, option)
+        return replace(self, equations=replace(self.equations, mediators=mediators))
+
+    def asking(self, functional: Functional) -> Self:
+        """The same models, for other effects.
+
+        Identical rows share out their destinations in the frame's order, which never looks at the
+        outcome. A statistic of the outcomes would depend on that order. For one, the rows are taken
+        in the order of their outcomes, along which the destinations are then spread evenly.
+        """
+        population = dict(self.population)
+        if functional.statistics is not None:
+            for level, ties in self.population.items():
+                by_outcome = replace(ties.group, position=np.arange(len(ties.group.cell)))
+                population[level] = Ties(level, by_outcome, self.sample)
+        return replace(self, population=population, functional=functional)
 
 
 class Fit:
-    """An estimator under row weights, by default the sampling weights: its state and effects."""
+    """An estimator under some weights of the rows, by default the sampling weights.
 
-    def __init__(self, estimator: TransportEstimator, weights: Array | None = None) -> None:
+    `model` is the structural model. `groups` has the population's units, and `kept` says which of
+    them trimming leaves in the averages.
+    """
+
+    def __init__(self, estimator: Estimator, weights: Array | None = None) -> None:
         self.estimator, self.sample, self.options = estimator, estimator.sample, estimator.options
-        self._weights = weights = self.sample.weights if weights is None else weights
-        rows = self.sample.rows
-        self.move = estimator.transport.fit(weights)
-        self.population = {
-            k: self.move(Units(ties, weights[rows[k]])) for k, ties in estimator.ties.items()
-        }
-        self.kept = {level: self._kept(moved) for level, moved in self.population.items()}
+        self._weights = self.sample.weights if weights is None else weights
+        self.model = estimator.equations.fit(self._weights)
+        self._place_units()
 
-    def _for(self, estimator: TransportEstimator) -> "Fit":
+    def _place_units(self) -> None:
+        self.groups: dict[Level, MovedGroup] = {}
+        for level, ties in self.estimator.population.items():
+            units = Units(ties, self._weights[self.sample.rows[level]])
+            self.groups[level] = self.model.mediators.place(units)
+        self.kept = {level: self._kept(group) for level, group in self.groups.items()}
+
+    def _kept(self, group: MovedGroup) -> Array:
+        if not self.options.trim:
+            return np.ones(len(group.weights), dtype=bool)
+        splits = self.estimator.splits.values()
+        scores = [self.overlap.score(group, split[group.level]) for split in splits]
+        return np.asarray(np.min(scores, axis=0) >= self.options.trim)
+
+    def _copy(self, estimator: Estimator) -> Self:
+        """The same fitted model, with nothing estimated from it yet."""
         fit = copy(self)
-        fit._fitted = self._fitted
         fit.estimator, fit.sample = estimator, estimator.sample
-        vars(fit).pop("estimate", None)
+        for name in ("estimate", "outcomes", "views"):
+            vars(fit).pop(name, None)
         return fit
 
-    def of(self, estimands: Mapping[Level, Estimand]) -> "Fit":
-        """The same fitted models, for other effects."""
-        return self._for(replace(self.estimator, estimands=estimands))
+    def asking(self, functional: Functional) -> Self:
+        """The same fitted model, for other effects."""
+        fit = self._copy(self.estimator.asking(functional))
+        if functional.statistics is not None:
+            fit._place_units()
+        return fit
 
-    def comparing(self, control: Level, treated: Level) -> "Fit":
-        """The same fitted models, for one pair of levels."""
-        return self._for(self.estimator.comparing(control, treated))
+    def comparing(self, control: Level, treated: Level) -> Self:
+        """The same fitted model, for the split of one pair of levels."""
+        return self._copy(self.estimator.comparing(control, treated))
 
-    @property
-    def views(self) -> dict[str, "Fit"]:
-        """By its labels' prefix, the fit of each pair."""
-        if not self.sample.several:
-            return {"": self}
-        return {prefix: self.comparing(*pair) for prefix, pair in self.sample.pairs.items()}
-
-    @cached_property
-    def _fitted(self) -> dict[Level, tuple[Predict, tuple[str, ...]]]:
-        refit = cache(lambda source: source.fit(self._weights))  # once, if the groups share it
-        return {level: refit(model.source) for level, model in self.estimator.outcomes.items()}
-
-    @property
-    def outcomes(self) -> dict[Level, Predict]:
-        return {level: predict for level, (predict, _) in self._fitted.items()}
+    def with_means(self, means: Mapping[Level, Predict]) -> Self:
+        """The same units and transport, with other functions as the outcome's means."""
+        fit = self._copy(self.estimator)
+        outcome = OutcomeNode(self.model.outcome.equation, self._weights, means)
+        fit.model = replace(self.model, outcome=outcome)
+        return fit
 
     @cached_property
-    def estimate(self) -> Estimate:
-        remarks = dict.fromkeys(each for _, remarks in self._fitted.values() for each in remarks)
-        return Estimate(self.effects(self.outcomes), tuple(remarks))
-
-    def check_anyone_left(self) -> None:
-        if not any(kept.any() for kept in self.kept.values()):
-            raise EstimationError("no unit is left to average over", "Lower trim=.")
+    def views(self) -> dict[Level | None, Self]:
+        """By the arm in its effects' keys, the fit of each pair. What takes one pair takes these."""
+        return {pair.arm: self.comparing(*pair.levels) for pair in self.sample.treatment.pairs}
 
     @cached_property
     def overlap(self) -> Overlap | DoseOverlap:
+        """How usual each level is for units like the population's."""
         return self.estimator.overlap.fit(self._weights)
 
-    def counted(self) -> dict[Level, Array]:
-        """The weights of the population's units, with zero for those that are trimmed."""
-        return {k: moved.units.weights * self.kept[k] for k, moved in self.population.items()}
-
-    def _kept(self, moved: Counterfactuals) -> Array:
-        """Which units count in the averages."""
-        if not self.options.trim:
-            return np.ones(len(moved.units.weights), dtype=bool)
-        scores = [
-            self.overlap.score(moved, each[moved.units.level]) for each in self.estimator.guarded
-        ]
-        return np.asarray(np.min(scores, axis=0) >= self.options.trim)
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """What gives the population's units their outcomes in any world."""
+        return Outcomes(self.model.outcome, self.groups, self._weights)
 
     @property
     def trimmed(self) -> int:
+        """The number of units that trimming leaves out."""
         return sum(int((~kept).sum()) for kept in self.kept.values())
 
-    def unit_effects(self, moved: Counterfactuals) -> Values:
-        """By label, each unit's effect."""
-        return self.estimator.estimands[moved.units.level].evaluate(
-            partial(self._predict, self.outcomes, moved)
+    def counted(self) -> dict[Level, Array]:
+        """The weights of each group's units, with zero for those that are trimmed."""
+        if not any(kept.any() for kept in self.kept.values()):
+            raise EstimationError("no unit is left to average over", "Lower trim=.")
+        return {level: group.weights * self.kept[level] for level, group in self.groups.items()}
+
+    def unit_effects(self, group: MovedGroup) -> Values:
+        """Each unit's part in the split of the first pair's gap."""
+        return self.estimator.split[group.level].evaluate(partial(self.model.expected, group))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The value of the estimator's functional."""
+        statistics = self.estimator.functional.statistics
+        effects = self._on_means() if statistics is None else self._on_statistics(statistics)
+        return Estimate(with_share(effects), self.model.outcome.remarks)
+
+    def _averaging(self, units: Mapping[Level, Units]) -> dict[Level, Array]:
+        """Each group's weights in the averages: (units,), or (subgroups, units)."""
+        weights, masks = self.counted(), self.estimator.functional.subgroups
+        if masks is None:
+            return weights
+        return {
+            level: own * subgroup_shares(masks[:, self.sample.rows[level]], units[level])
+            for level, own in weights.items()
+        }
+
+    def _on_means(self) -> Values:
+        weights = self._averaging({level: group.units for level, group in self.groups.items()})
+        effects, sizes = [], []
+        for levels, contrasts in self.estimator.functional.parts.items():
+            units = together([self.groups[level] for level in levels])
+            own = _joined(weights, levels)
+            effects.append(average_effects(self.model, units, contrasts, own))
+            sizes.append(own.sum(axis=-1))
+        return weighted_over_parts(effects, sizes)
+
+    def _on_statistics(self, statistics: Statistics) -> Values:
+        weights = self._averaging(self.outcomes.units)
+        everyone = _joined(weights, list(self.groups))
+        value_of = cache(lambda world: statistics_of(self.outcomes(world), everyone, statistics))
+        parts = self.estimator.functional.parts
+        effects = weighted_over_parts(
+            [contrasts.evaluate(value_of) for contrasts in parts.values()],
+            [_joined(weights, levels).sum(axis=-1, keepdims=True) for levels in parts],
         )
 
-    def effects(self, outcomes: Mapping[Level, Predict]) -> Values:
-        """The population's effects under these outcome models. An empty subgroup has NaN."""
-        self.check_anyone_left()
-        totals: Values = {}
-        mass: Any = 0.0
-        for level, moved in self.population.items():
-            weights, masks = moved.units.weights * self.kept[level], self.estimator.subgroups
-            if masks is not None:
-                weights = weights * _shares(masks[:, self.sample.rows[level]], moved.units)
-            value, size = partial(self._value, outcomes, moved, weights), weights.sum(axis=-1)
-            mass = mass + size
-            for label, effect in self.estimator.estimands[level].evaluate(value).items():
-                totals[label] = totals.get(label, 0.0) + effect * size
-        mass = np.where(mass == 0, np.nan, mass)
-        return with_share({label: total / mass for label, total in totals.items()})
-
-    def _value(
-        self,
-        outcomes: Mapping[Level, Predict],
-        moved: Counterfactuals,
-        weights: Array,
-        world: World,
-    ) -> Any:
-        y = self._predict(outcomes, moved, world)
-        if weights.ndim == 1:
-            return mean(y, weights) if weights[0] or weights.any() else 0.0
-        return np.array([mean(y, w) if w.any() else 0.0 for w in weights])
-
-    def _predict(
-        self, outcomes: Mapping[Level, Predict], moved: Counterfactuals, world: World
-    ) -> Array:
-        return outcomes[world.outcome](self.sample.at(world.outcome, moved.walk(world)))
+        is_mean = statistics.are(mean)
+        if not is_mean.any():
+            return effects
+        # The node knows its own mean, which has none of the noise of the units' ranks.
+        means = self._on_means()
+        return {
+            key: np.where(is_mean, np.expand_dims(means[key], -1), effects[key]) for key in means
+        }
 
 
-def _shares(masks: Array, units: Units) -> Array:
-    """Each subgroup's share of each unit's cell.
-
-    Which of a cell's rows gets which counterfactual is arbitrary, so they all count alike.
-    """
-    cell = units.group.cell[units.rows]
-    sums = [np.bincount(cell, units.weights * mask[units.rows]) for mask in masks]
-    return np.asarray(np.array(sums)[:, cell] / np.bincount(cell, units.weights)[cell])
+def _joined(weights: Mapping[Level, Array], levels: Sequence[Level]) -> Array:
+    """The weights of these groups' units, one group after another."""
+    return np.concatenate([weights[level] for level in levels], axis=-1)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stmediation.data.checks import check_groups
+from stmediation.data.checks import check_dose, check_groups
 from stmediation.data.sample import Sample
 from stmediation.effects.attribution import ATTRIBUTIONS
-from stmediation.effects.identification import check_identified
-from stmediation.effects.outcome import OUTCOMES, check_outcome
 from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.regression.identification import check_identified
+from stmediation.structural.outcome_models import OUTCOMES, check_outcome
 from stmediation.transport.joint.methods import JointMethod
 from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.options import check_methods, parse_transport
@@ -66,20 +66,11 @@ class Options:
 
     def check(self, sample: Sample) -> None:
         """Refuse, or warn of, whatever does not suit this sample."""
-        if sample.continuous and self.population == "treated":
-            raise MediationError(
-                "A continuous treatment has no treated group, and its effects are averaged over "
-                "all units. Leave out population=, and see by() for subgroups."
-            )
-        if sample.continuous and self.slopes == "separate":
-            raise MediationError(
-                "A continuous treatment has no groups to fit separately. Leave out slopes=, or "
-                "write the dose's products in the DAG, as in 'y ~ dose * m'."
-            )
+        check_dose(sample, self.population)
         check_identified(sample)
-        references = sample.levels(
-            "all" if sample.continuous else self.reference or self.population
-        )
+        # A dose has one group, whose model serves whichever side is the reference.
+        groups = sample.treatment.population(self.reference or self.population)
+        references = groups or list(sample.groups)
         check_groups(sample, references, follows=self.attribution == "paths")
         check_methods(self.transport, sample)
         check_outcome(self.outcome, sample)

@@ -15,11 +15,13 @@ import numpy as np
 
 from stmediation import spelling
 from stmediation.arrays import Array, Columns
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.effects.attribution import Decomposition
-from stmediation.effects.estimands import Estimand
+from stmediation.effects.functional import Contrasts
+from stmediation.effects.keys import Key, Kind
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.transport.worlds import Counterfactuals, Setting, ValueUnder, World
+from stmediation.structural.worlds import Counterfactuals, Setting, ValueUnder, World
 
 MAX_PATHS = 5000
 Path: TypeAlias = tuple[int, ...]
@@ -28,16 +30,16 @@ Path: TypeAlias = tuple[int, ...]
 def node_parents(sample: Sample) -> list[list[int]]:
     return [
         [],
-        *([0, *(p + 1 for p in own)] for own in sample.parents),
-        [*range(len(sample.parents) + 1)],
+        *([0, *(p + 1 for p in own)] for own in sample.graph.parents),
+        [*range(len(sample.graph.parents) + 1)],
     ]
 
 
 def _names(sample: Sample) -> list[str]:
     return [
-        sample.treatment,
-        *(variable.name for variable in sample.mediators),
-        sample.outcome.name,
+        sample.treatment.name,
+        *(variable.name for variable in sample.graph.mediators),
+        sample.graph.outcome.name,
     ]
 
 
@@ -65,7 +67,7 @@ def read_paths(sample: Sample, given: Sequence[Any]) -> list[Path]:
     given = given[0] if len(given) == 1 and isinstance(given[0], list) else given
     paths, last = (
         list(dict.fromkeys(_read(sample, each) for each in given)),
-        len(sample.parents) + 1,
+        len(sample.graph.parents) + 1,
     )
     graph = nx.DiGraph(edge for path in paths for edge in pairwise(path))
     for path in nx.all_simple_paths(graph, 0, last) if paths else ():
@@ -80,7 +82,7 @@ def read_paths(sample: Sample, given: Sequence[Any]) -> list[Path]:
 def _read(sample: Sample, given: Any) -> Path:
     names, parents = _names(sample), node_parents(sample)
     nodes = {name: k for k, name in enumerate(names)}
-    nodes |= {name: j + 1 for j, variable in enumerate(sample.mediators) for name in variable.names}
+    nodes |= {name: node + 1 for name, node in sample.graph.node_by_name.items()}
     if not isinstance(given, str | tuple):
         raise MediationError(
             f"A path is text, such as {path_label(sample, (0, 1, -1))!r}; got {given!r}."
@@ -111,14 +113,14 @@ class Along:
     reference: Level
     other: Level
 
-    def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
+    def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
         # Only the edges into this node and its ancestors matter, so other paths may share it.
         edges = frozenset(edge for edge in self.edges if edge[1] <= node + 1)
-        if (key := (edges, self.reference, self.other, node)) not in moved.known:
-            inputs = moved.walk(World(self.seen_by(node + 1)[:node], None))
+        if (key := (edges, self.reference, self.other, node)) not in units.known:
+            inputs = units.walk(World(self.seen_by(node + 1)[:node], None))
             level = self.other if (0, node + 1) in edges else self.reference
-            moved.known[key] = moved.follow(level, node, inputs)
-        return np.asarray(moved.known[key])
+            units.known[key] = units.follow(level, node, inputs)
+        return np.asarray(units.known[key])
 
     def seen_by(self, child: int) -> tuple[Setting, ...]:
         """The earlier mediators as a node sees them."""
@@ -128,27 +130,29 @@ class Along:
         )
 
 
-class PathEffects(Estimand):
-    """With no paths `chosen`, all that pass through a mediator. `together` is their joint world."""
+class PathEffects(Contrasts):
+    """The effect along each path `chosen`, or with none along each that passes through a mediator."""
 
     def __init__(self, sample: Sample, whole: Decomposition, chosen: Sequence[Path]) -> None:
-        reference, other = whole.start.outcome, whole.end.outcome
-        sign, last = 1 if reference == sample.control else -1, len(sample.parents) + 1
+        outcome_node, sign = len(sample.graph.nodes) + 1, whole.sign
 
         def world(paths: Sequence[Path]) -> World:
-            along = Along(frozenset(e for path in paths for e in pairwise(path)), reference, other)
-            return World(along.seen_by(last), other if (0, last) in along.edges else reference)
+            edges = frozenset(edge for path in paths for edge in pairwise(path))
+            level = whole.other if (0, outcome_node) in edges else whole.reference
+            return World(Along(edges, whole.reference, whole.other).seen_by(outcome_node), level)
 
-        worlds = {path_label(sample, path): world([path]) for path in chosen or all_paths(sample)}
-        contrasts = {label: {each: sign, whole.start: -sign} for label, each in worlds.items()}
-        self.together = world(chosen) if chosen else whole.crossed
+        worlds = {
+            Key(Kind.PATH, path_label(sample, path)): world([path])
+            for path in chosen or all_paths(sample)
+        }
+        contrasts = {key: {each: sign, whole.start: -sign} for key, each in worlds.items()}
+        together = world(chosen) if chosen else whole.crossed
         if chosen:
-            contrasts["together"] = {self.together: sign, whole.start: -sign}
-        else:
-            parts = dict.fromkeys(worlds.values(), -sign)
-            contrasts["interaction"] = {
+            contrasts[Key(Kind.TOGETHER)] = {together: sign, whole.start: -sign}
+        else:  # the indirect effect, less that along each path
+            contrasts[Key(Kind.INTERACTION)] = {
                 whole.crossed: sign,
                 whole.start: sign * (len(worlds) - 1),
-                **parts,
+                **dict.fromkeys(worlds.values(), -sign),
             }
-        super().__init__(contrasts)
+        super().__init__(contrasts, {"reference": whole.start, "together": together})

@@ -1,4 +1,4 @@
-"""A policy's estimand: the population's mean outcome in each group's world, with and without it.
+"""A policy's effects: the population's outcome in each level's world, with and without it.
 
 A mediator that the policy does not name keeps its rank, and follows its parents. So the means are
 those of Robins's (1986) g-formula, computed unit by unit.
@@ -6,7 +6,7 @@ those of Robins's (1986) g-formula, computed unit by unit.
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,62 +14,85 @@ import pandas as pd
 from stmediation import policy, spelling
 from stmediation.arrays import quantiles
 from stmediation.data.levels import find_level
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.data.variables import Variable
-from stmediation.effects.estimands import Estimand
+from stmediation.effects.functional import Contrasts
+from stmediation.effects.keys import Key, Kind
 from stmediation.effects.settings import Constant, Function, Onto, ValueIn, Without, encode
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.transport.together import fixed_within_clusters
-from stmediation.transport.worlds import LawOf, Setting, World
+from stmediation.structural.nodes import constant_within_clusters
+from stmediation.structural.worlds import LawOf, Setting, World
+
+Rules: TypeAlias = dict[
+    int, tuple[str, Any]
+]  # by node: the name that it was given under, and its rule
 
 
-class Policy(Estimand):
+class Policy(Contrasts):
     """`worlds` has each level's world under the policy, and `natural` without it.
 
     `said` has each level's rules in words.
     """
 
     def __init__(self, sample: Sample, both: Any, control: Any, treated: Any) -> None:
-        size, shared = len(sample.parents), _by_node(sample, both, "policy")
-        given = {}
-        for level, own in zip(sample.pair, (control, treated), strict=True):
-            own = _by_node(sample, own, sample.role(level))
-            if twice := shared.keys() & own.keys():
-                raise MediationError(
-                    f"{own[min(twice)][0]!r} is in policy= and in {sample.role(level)}=. The first "
-                    "is for both worlds: name it once for each."
-                )
-            given[level] = shared | own
-        settings: dict[Level, list[Setting]] = {level: [] for level in sample.pair}
-        for node in range(size):
-            rules = {k: each.get(node) for k, each in given.items()}
-            held = [k for k, rule in rules.items() if rule and isinstance(rule[1], policy.Held)][
-                -1:
-            ]
-            for level in sorted(rules, key=lambda level: level in held):
-                other = ValueIn(tuple(settings[sample.other(level)]))
-                settings[level].append(
-                    other if level in held else _setting(sample, level, node, rules[level])
-                )
-        self.said = {k: [_words(sample, *x) for x in each.values()] for k, each in given.items()}
-        self.worlds = {level: World(tuple(each), level) for level, each in settings.items()}
-        self.natural = {level: World.of(level, size, outcome=level) for level in sample.pair}
+        pair, size = sample.pair, len(sample.graph.nodes)
+        rules = _rules_by_level(sample, both, {pair.control: control, pair.treated: treated})
+        self.said = {
+            level: [_words(sample, name, rule) for name, rule in own.values()]
+            for level, own in rules.items()
+        }
+        self.worlds = _worlds(sample, rules)
+        self.natural = {level: World.of(level, size, outcome=level) for level in pair.levels}
+
         (low, high), (was_low, was_high) = self.worlds.values(), self.natural.values()
-        super().__init__(
-            {
-                "control": _sum((low, 1)),
-                "treated": _sum((high, 1)),
-                "gap": _sum((high, 1), (low, -1)),
-                "change[control]": _sum((low, 1), (was_low, -1)),
-                "change[treated]": _sum((high, 1), (was_high, -1)),
-                "change[gap]": _sum((high, 1), (was_high, -1), (low, -1), (was_low, 1)),
-            }
-        )
+        contrasts = {
+            Key(Kind.CONTROL): _sum((low, 1)),
+            Key(Kind.TREATED): _sum((high, 1)),
+            Key(Kind.GAP): _sum((high, 1), (low, -1)),
+            Key(Kind.CHANGE, Kind.CONTROL): _sum((low, 1), (was_low, -1)),
+            Key(Kind.CHANGE, Kind.TREATED): _sum((high, 1), (was_high, -1)),
+            Key(Kind.CHANGE, Kind.GAP): _sum((high, 1), (was_high, -1), (low, -1), (was_low, 1)),
+        }
+        super().__init__(contrasts, {"control": low, "treated": high})
+
+
+def _rules_by_level(sample: Sample, both: Any, alone: Mapping[Level, Any]) -> dict[Level, Rules]:
+    """The rules of each level's world: those for `both`, and those for it `alone`."""
+    common, rules = _by_node(sample, both, "policy"), {}
+    for level, given in alone.items():
+        argument = sample.pair.role(level)
+        own = _by_node(sample, given, argument)
+        if twice := common.keys() & own.keys():
+            raise MediationError(
+                f"{own[min(twice)][0]!r} is in policy= and in {argument}=. The first is for both "
+                "worlds: name it once for each."
+            )
+        rules[level] = common | own
+    return rules
+
+
+def _worlds(sample: Sample, rules: Mapping[Level, Rules]) -> dict[Level, World]:
+    """Each level's world under its rules."""
+    settings: dict[Level, list[Setting]] = {level: [] for level in rules}
+    for node in sample.graph.nodes:
+        holding = [
+            level
+            for level, own in rules.items()
+            if node in own and isinstance(own[node][1], policy.Held)
+        ]
+        held = holding[-1:]  # held in both worlds, it has its value in the control one
+        for level in rules:
+            if level not in held:
+                settings[level].append(_setting(sample, level, node, rules[level].get(node)))
+        for level in held:
+            settings[level].append(ValueIn(tuple(settings[sample.pair.other(level)])))
+    return {level: World(tuple(own), level) for level, own in settings.items()}
 
 
 def _words(sample: Sample, name: str, rule: Any) -> str:
     if isinstance(rule, policy.LawOf):
-        return f"{name} follows the law of {sample.treatment} = {rule.level}"
+        return f"{name} follows the law of {sample.treatment.name} = {rule.level}"
     if isinstance(rule, policy.Held):
         return f"{name} is held"
     if isinstance(rule, policy.Target):
@@ -81,19 +104,23 @@ def _sum(*terms: tuple[World, int]) -> dict[World, float]:
     return {world: sum(c for each, c in terms if each == world) for world, _ in terms}
 
 
-def _by_node(sample: Sample, rules: Any, argument: str) -> dict[int, tuple[str, Any]]:
+def _by_node(sample: Sample, rules: Any, argument: str) -> Rules:
     """Each rule, with the name that it was given under."""
     if rules is not None and not isinstance(rules, Mapping):
         raise MediationError(
             f"{argument} must be a dict by mediator, such as {{'educ': 16}}; got {rules!r}."
         )
     nodes = {
-        n: j for j, v in enumerate(sample.mediators) for n in dict.fromkeys([*v.names, v.name])
+        n: j
+        for j, v in enumerate(sample.graph.mediators)
+        for n in dict.fromkeys([*v.names, v.name])
     }
-    found: dict[int, tuple[str, Any]] = {}
+    found: Rules = {}
     for key, rule in (rules or {}).items():
         if len(at := spelling.matching(key, nodes)) != 1:
-            derived = key in [sample.variables[each.index].name for each in sample.derived]
+            derived = key in [
+                sample.graph.variables[each.index].name for each in sample.graph.derived
+            ]
             raise MediationError(
                 f"{argument} names {key!r}, which is not a mediator."
                 + (
@@ -104,7 +131,7 @@ def _by_node(sample: Sample, rules: Any, argument: str) -> dict[int, tuple[str, 
                 + f" The mediators are {listing(nodes, 10)}."
             )
         name = list(nodes)[at[0]]
-        for member in sample.variables[nodes[name]].members:
+        for member in sample.graph.variables[nodes[name]].members:
             if member.name == name and np.isscalar(rule):  # whatever its coding, as 0 or 1
                 rule = int(encode(pd.Series([rule]), member, "The policy")[0] == member.flag[1])
         found[nodes[name]] = _one_of(found.get(nodes[name]), (name, rule))
@@ -129,18 +156,18 @@ def _one_of(first: tuple[str, Any] | None, second: tuple[str, Any]) -> tuple[str
 def _setting(sample: Sample, level: Level, node: int, given: tuple[str, Any] | None) -> Setting:
     if given is None or isinstance(given[1], policy.Held):
         return LawOf(level)
-    (name, rule), variable = given, sample.variables[node]
+    (name, rule), variable = given, sample.graph.variables[node]
     if isinstance(rule, type) and rule in (policy.Held, policy.LawOf, policy.Target):
         raise MediationError(
             f"Pass an instance for {name!r}, stm.policy.{rule.__name__}(...), not the class."
         )
     if isinstance(rule, policy.LawOf):
-        levels = sample.all_levels
-        return LawOf(levels[find_level(rule.level, levels, "LawOf's level", sample.treatment)])
+        levels = sample.treatment.levels
+        return LawOf(levels[find_level(rule.level, levels, "LawOf's level", sample.treatment.name)])
     if name != variable.name:
         return _dummy(variable, level, name, rule)
     if isinstance(rule, policy.Target):
-        return _target(rule.distribution, variable, level, fixed_within_clusters(sample, node))
+        return _target(rule.distribution, variable, level, constant_within_clusters(sample, node))
     if callable(rule) and not hasattr(rule, "ppf"):
         return Function(rule, level, sample, node)
     if np.ndim(rule) or isinstance(rule, Mapping) or hasattr(rule, "ppf"):

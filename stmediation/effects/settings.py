@@ -11,12 +11,13 @@ import pandas as pd
 
 from stmediation.arrays import GOLDEN, Array, Columns, distinct, mid_ranks
 from stmediation.data import columns as cols
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.formula.scope import Scope
+from stmediation.structural.worlds import Counterfactuals, Setting, World
 from stmediation.transport.laws.coupling import relabel
-from stmediation.transport.worlds import Counterfactuals, Setting, World
 
 
 def encode(values: pd.Series, variable: Variable, source: str) -> Array:
@@ -49,7 +50,7 @@ def encode(values: pd.Series, variable: Variable, source: str) -> Array:
 class Constant:
     value: float
 
-    def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
+    def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
         return np.full(len(columns[node]), self.value)
 
 
@@ -61,8 +62,8 @@ class Without:
     label: int
     base: int
 
-    def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
-        natural = moved.follow(self.level, node, columns)
+    def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
+        natural = units.follow(self.level, node, columns)
         return np.where(natural == self.label, self.base, natural)
 
 
@@ -72,10 +73,10 @@ class ValueIn:
 
     settings: tuple[Setting, ...]
 
-    def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
-        if self not in moved.known:
-            moved.known[self] = moved.walk(World(self.settings, None))[node]
-        return np.asarray(moved.known[self])
+    def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
+        if self not in units.known:
+            units.known[self] = units.walk(World(self.settings, None))[node]
+        return np.asarray(units.known[self])
 
 
 class Function:
@@ -85,16 +86,23 @@ class Function:
         self, function: Callable[[pd.DataFrame], Any], level: Level, sample: Sample, node: int
     ) -> None:
         self._function, self._level, self._sample = Scope(function=function), level, sample
-        graph = nx.DiGraph((p, child) for child, own in enumerate(sample.parents) for p in own)
+        graph = nx.DiGraph(
+            (p, child) for child, own in enumerate(sample.graph.parents) for p in own
+        )
         graph.add_node(node)
-        hidden = set(range(len(sample.parents))) - nx.ancestors(graph, node) - {node}
-        for each in sample.derived:
+        hidden = set(sample.graph.nodes) - nx.ancestors(graph, node) - {node}
+        for each in sample.graph.derived:
             hidden |= {each.index} if hidden & set(each.block.inputs) else set()
-        self._shown = [i for i in range(len(sample.variables)) if i not in (*hidden, sample.switch)]
+        self._shown = [
+            i
+            for i in range(len(sample.graph.variables))
+            if i not in (*hidden, sample.treatment.index)
+        ]
 
-    def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
-        columns, variables = list(columns), self._sample.variables
-        self._sample.assign(columns, node, moved.follow(self._level, node, columns))
+    def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
+        columns, variables = list(columns), self._sample.graph.variables
+        self._sample.graph.assign(columns, node, units.follow(self._level, node, columns))
+        columns = self._sample.at(self._level, columns)
         frame = pd.DataFrame(
             {variables[i].name: cols.for_formulas(columns[i], variables[i]) for i in self._shown}
         )
@@ -127,14 +135,11 @@ class Onto:
     quantile: Callable[[Array], Array] | None = None
     shares: Array | None = None
 
-    def values(self, moved: Counterfactuals, node: int, columns: Columns) -> Array:
-        natural, units = moved.follow(self.level, node, columns), moved.units
-        clusters = units.group.clusters if self.by_cluster else None
-        place = (
-            (0.5 + (np.arange(len(natural)) if clusters is None else clusters[units.rows]))
-            * GOLDEN
-            % 1
-        )
+    def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
+        natural = units.follow(self.level, node, columns)
+        clusters = units.clusters if self.by_cluster else None
+        number = np.arange(len(natural)) if clusters is None else clusters
+        place = (0.5 + number) * GOLDEN % 1  # which spreads the units of any tie evenly over it
         if self.quantile:
             order = distinct([natural, place], len(natural))[1]
             return np.asarray(self.quantile(mid_ranks(order, units.weights)), dtype=float)

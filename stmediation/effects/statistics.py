@@ -69,7 +69,7 @@ class Statistics:
         self.names += [name] * (name not in self.names)
 
     def _check(self, sample: Sample) -> None:
-        outcome, least = sample.outcome, sample.everyone.y.min() + sample.outcome.low
+        outcome, least = sample.graph.outcome, sample.everyone.y.min() + sample.graph.outcome.low
         if self._quantiles and outcome.levels is not None:
             raise MediationError(
                 f"{outcome.name!r} has two values, so each of its quantiles is one of them. Its "

@@ -8,11 +8,12 @@ import numpy as np
 
 from stmediation.arrays import TINY, Array, Columns, thin
 from stmediation.data.design import Design
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.effects.attribution import Decomposition
 from stmediation.regression.classes import Classifier, Probabilities, classifier
 from stmediation.regression.penalised.forms import cells_of
-from stmediation.transport.worlds import Counterfactuals
+from stmediation.structural.population import MovedGroup
 
 # They guide warnings and trimming, for which an even subsample of a large sample is enough.
 _FITTED_CELLS = 20_000
@@ -47,15 +48,15 @@ class Overlap:
         p = self.probability(level, other, columns, covariates=covariates)
         return np.asarray((1 - p) / p * min(self.sizes[level] / self.sizes[other], 1.0))
 
-    def score(self, moved: Counterfactuals, worlds: Decomposition) -> Array:
+    def score(self, moved: MovedGroup, worlds: Decomposition) -> Array:
         """What trimming compares with its threshold: the least of some probabilities.
 
         One is that of the reference group, where its outcome model meets the other's mediators.
         The others are of each group that units move to, at their covariates, as `scarcity` counts.
         """
-        columns, own = moved.walk(worlds.crossed), moved.units.level
-        score = self.probability(*worlds.levels, columns)
-        for level in set(worlds.levels) - {own} if self.given_covariates else ():
+        columns, own = moved.walk(worlds.crossed), moved.level
+        score = self.probability(worlds.reference, worlds.other, columns)
+        for level in {worlds.reference, worlds.other} - {own} if self.given_covariates else ():
             score = np.minimum(score, 1 / (1 + self.scarcity(level, own, columns, covariates=True)))
         return score
 
@@ -73,16 +74,17 @@ class OverlapModel:
 
     def _tune(self, inputs: Sequence[int]) -> Classifier:
         sample = self._sample
-        groups = enumerate(sample.groups.items())
-        codes = sample.join({k: np.full(len(group.counts), j) for j, (k, group) in groups})
+        codes = sample.everyone.columns[sample.treatment.index].astype(np.intp)
         data = cells_of(sample.everyone, sample).take(self._cells)
-        design = Design.of(inputs, sample.variables)
+        design = Design.of(inputs, sample.graph.variables)
         return classifier(design, codes[self._cells], len(sample.groups), data)
 
     @cached_property
     def _classifiers(self) -> list[Classifier]:
         return [
-            self._tune(each) for each in (self._sample.predictors, self._sample.covariates) if each
+            self._tune(each)
+            for each in (self._sample.graph.predictors, self._sample.graph.covariates)
+            if each
         ]
 
     def fit(self, weights: Array) -> Overlap:

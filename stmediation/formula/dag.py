@@ -144,12 +144,12 @@ class _Reader:
             )
         code = self.names.encode(f"I({text})")
         used = aliases(*(factor for term in parse_terms(code, self.names.quote) for factor in term))
-        if wrong := (self.treatment | self.outcome).intersection(used):
+        if wrong := ((self.treatment - self.dose) | self.outcome).intersection(used):
             raise MediationError(
                 f"{line!r} uses {self.names.column(min(wrong))!r}. A derived variable is a "
-                "function of mediators and covariates, not of the treatment or the outcome."
+                "function of mediators, covariates and a dose, not of groups or the outcome."
             )
-        self._add([alias], [each for each in used if each not in self.covariates], line)
+        self._add([alias], [each for each in used if each not in self.covariates | self.dose], line)
         self.definitions[alias] = code
 
     def read(self, line: str) -> None:

@@ -138,7 +138,7 @@ def _check_clusters(sample: Sample) -> None:
     for level, count in _clusters_by_group(sample).items():
         if count < 2:
             raise MediationError(
-                f"All of {sample.describe(level)} is in one cluster of {sample.cluster_name!r}, so "
+                f"All of {sample.treatment.describe(level)} is in one cluster of {sample.cluster_name!r}, so "
                 "its sampling error cannot be estimated. Cluster at a finer level."
             )
 
@@ -151,6 +151,6 @@ def few_clusters(sample: Sample) -> str | None:
         return None
     return (
         f"There are few clusters: {sample.cluster_name!r} has {total:,}, and {counts[least]:,} "
-        f"hold rows of {sample.describe(least)}. The bootstrap's intervals are likely too narrow: "
+        f"hold rows of {sample.treatment.describe(least)}. The bootstrap's intervals are likely too narrow: "
         "use conf_int(method='jackknife'), or for every table and test fit(bootstrap='jackknife')."
     )

@@ -112,12 +112,12 @@ class Inference:
         """The sum of the estimates at each set of positions."""
         first = [at[0] for at in positions]
         sums = self.of(partial(_sum, positions), self.ratios[first])
-        return replace(sums, analytic=None if self.analytic is None else self.analytic[first])
+        analytic = None if self.analytic is None else self.analytic[first]
+        return replace(sums, analytic=analytic, failures=self.failures, remarks=self.remarks)
 
     def at(self, positions: Array) -> "Inference":
         """Some of the estimates."""
-        some = self.summed(list(positions[:, None]))
-        return replace(some, failures=self.failures, remarks=self.remarks)
+        return self.summed(list(positions[:, None]))
 
     def first(self, count: int) -> "Inference":
         return replace(self, draws=self.draws[:count])
@@ -155,23 +155,24 @@ class Inference:
     def replicates(self) -> int:
         return len(self.draws)
 
+    @property
+    def _draws_vary_as_estimates(self) -> bool:
+        return self.scheme is None or (self.scheme.percentiles and self.scheme.plain)
+
     def sampled(self) -> Array:
         """Draws that vary as the estimates do: the replicates, or else those of their t law."""
-        if (
-            self.scheme is None
-            or not self.replicates
-            or (self.scheme.percentiles and self.scheme.plain)
-        ):
+        if not self.replicates or self._draws_vary_as_estimates:
             return self.draws
         rng, usable = np.random.default_rng(0), np.isfinite(self.bse) & ~self.ratios
         values, vectors = np.linalg.eigh(self.covariance(usable))
-        normal = rng.standard_normal((_SAMPLED, len(values))) @ (vectors * values.clip(0) ** 0.5).T
-        out, df = np.full((_SAMPLED, len(self.point)), np.nan), self.scheme.df
+        root = vectors * np.sqrt(values.clip(0))
+        normal = rng.standard_normal((_SAMPLED, len(values))) @ root.T
         normal *= self.bse[usable] > 0
-        out[:, usable] = self.point[usable] + normal / np.sqrt(
-            rng.chisquare(df, (_SAMPLED, 1)) / df
-        )
-        return out
+        df = self.df[usable].min()
+        scale = np.sqrt(rng.chisquare(df, (_SAMPLED, 1)) / df)
+        draws = np.full((_SAMPLED, len(self.point)), np.nan)
+        draws[:, usable] = self.point[usable] + normal / scale
+        return draws
 
     @cached_property
     def _sorted(self) -> list[Array]:

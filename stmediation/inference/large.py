@@ -81,8 +81,8 @@ def choose_scheme(sample: Sample, kind: str, count: int, seed: int) -> Bootstrap
     if clusters is not None and clusters.max() < _MOST_LINEARISED:
         return Linearised(count, seed, int(clusters.max()) + 1)
     sizes = [group.weights.sum() * group.kish for group in sample.groups.values()]
-    levels = sum(block.levels for block in sample.outcome_design.absorbed if not block.thin)
-    rows = max(_ROWS, _ROWS_PER_COEFFICIENT * (sample.outcome_design.width + levels))
+    levels = sum(block.levels for block in sample.graph.outcome_design.absorbed if not block.thin)
+    rows = max(_ROWS, _ROWS_PER_COEFFICIENT * (sample.graph.outcome_design.width + levels))
     share = max(rows / sample.nobs, _GROUP_ROWS / min(sizes))
     if clusters is not None:
         least = min(len(np.unique(clusters[own])) for own in sample.rows.values())
@@ -93,7 +93,7 @@ def choose_scheme(sample: Sample, kind: str, count: int, seed: int) -> Bootstrap
 def _keeps_levels(sample: Sample) -> bool:
     """Whether drawing whole clusters leaves the small levels of every fixed effect whole."""
     rows = sample.everyone
-    for i in (i for i in sample.fixed if sample.variables[i].thin):
+    for i in (i for i in sample.graph.fixed if sample.graph.variables[i].thin):
         if rows.clusters is None:
             return False
         level = rows.columns[i].astype(np.intp)[rows.cell]

@@ -5,13 +5,14 @@ W + (1 + 1 / m) B. The degrees of freedom are Barnard and Rubin's (1999).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from stmediation.arrays import TINY, Array
+from stmediation.effects.keys import Key, share_of, share_positions
 from stmediation.errors import MediationError
 from stmediation.inference.intervals import Inference, is_usual
 
@@ -31,6 +32,9 @@ class Pooled(Inference):
     def of(self, function: Callable[[Array], Array], ratios: Array) -> Inference:
         return self.pooling([each.of(function, ratios) for each in self.parts], self.complete)
 
+    def summed(self, positions: Sequence[Array]) -> Inference:
+        return self.pooling([each.summed(positions) for each in self.parts], self.complete)
+
     def under(self, method: str) -> tuple[Inference, str]:
         if self.parts[0].chosen(method) == "jackknife":
             method = "jackknife"
@@ -45,6 +49,10 @@ class Pooled(Inference):
     @property
     def replicates(self) -> int:
         return sum(each.replicates for each in self.parts)
+
+    @property
+    def _draws_vary_as_estimates(self) -> bool:
+        return False
 
     def _between(self, which: Any = slice(None)) -> Array:
         points = np.array([each.point[which] for each in self.parts])
@@ -73,3 +81,24 @@ class Pooled(Inference):
     def missing_information(self) -> Array:
         share = self._due_to_missing
         return np.asarray(share + (1 - share) * 2 / (self.df + 3))
+
+
+def pooled_effects(parts: Sequence[Inference], keys: Sequence[Key], complete: float) -> Pooled:
+    """Effects with these keys, pooled. A share pools to the ratio of the pooled effects."""
+    point = np.mean([part.point for part in parts], axis=0)
+    linearised = partial(_with_linear_shares, keys, point)
+    return Pooled.pooling([_keeping_errors(part, linearised) for part in parts], complete)
+
+
+def _keeping_errors(part: Inference, function: Callable[[Array], Array]) -> Inference:
+    return replace(part.of(function, part.ratios), analytic=part.analytic)
+
+
+def _with_linear_shares(keys: Sequence[Key], pooled: Array, values: Array) -> Array:
+    """The values, with each share r = i / t as r0 + (i - r0 t) / t0, about the `pooled` effects."""
+    values, step = values.copy(), len(keys)
+    for share, indirect, total in share_positions(keys):
+        ratio = share_of(pooled[indirect::step], pooled[total::step])
+        excess = values[..., indirect::step] - ratio * values[..., total::step]
+        values[..., share::step] = ratio + share_of(excess, pooled[total::step])
+    return values

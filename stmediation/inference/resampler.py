@@ -10,7 +10,7 @@ import numpy as np
 
 from stmediation.arrays import Array, ranked
 from stmediation.data.sample import Sample
-from stmediation.effects.estimands import SHARE, Estimator, Values, is_label
+from stmediation.effects.keys import Statistic, Values, share_of, share_positions
 from stmediation.errors import EstimationError, MediationError, check_choice, listing, warn
 from stmediation.inference.intervals import METHODS, USUAL, Inference, LeaveOut
 from stmediation.inference.large import Subsamples
@@ -46,7 +46,7 @@ def doubt_of_jackknife(sample: Sample, count: int) -> str:
     cells = sample.everyone
     tied = [
         v.name
-        for j, v in enumerate(sample.mediators)
+        for j, v in enumerate(sample.graph.mediators)
         if ranked(cells.columns[j])[1] <= sample.nobs / 2
     ]
     return (
@@ -117,7 +117,7 @@ class Resampler:
             raise EstimationError("a group has no rows")
         return np.asarray(self.sample.weights * factors)
 
-    def _run(self, estimator: Estimator, point: Values, title: str) -> Replicates:
+    def _run(self, estimator: Statistic, point: Values, title: str) -> Replicates:
         job = Job(estimator, self.weights, list(point))
         return run(job, self.scheme.runs, len(flatten(point)), title, self.n_jobs, self.progress)
 
@@ -150,14 +150,14 @@ class Resampler:
             return "The jackknife leaves out one cluster at a time. Pass cluster= to fit."
         return ""
 
-    def _jackknife(self, estimator: Estimator, point: Values) -> Array:
+    def _jackknife(self, estimator: Statistic, point: Values) -> Array:
         resampler = replace(self, scheme=self._leave_out)
         values = resampler._run(estimator, point, "jackknife").values
         return resampler._finish(values, point, getattr(estimator, "bias", {}))
 
     def _finish(self, values: Array, point: Values, bias: Values) -> Array:
         """The scheme's replicates, with any bias added and taken off in turn, and their shares."""
-        values, labels = self.scheme.finish(values, flatten(point), self.size), list(point)
+        values = self.scheme.finish(values, flatten(point), self.size)
         if bias and len(values):
             signs = 1.0 - 2 * (np.arange(len(values)) % 2)
             if self.scheme.whole:  # its replicates are nearer together than estimates would be
@@ -165,13 +165,15 @@ class Resampler:
             values = values + np.outer(
                 signs, flatten({k: bias.get(k, point[k] * 0) for k in point})
             )
-        for share in (label for label in labels if is_label(label, SHARE)):
-            indirect, total, ratio = (
-                values[:, labels.index(share.removesuffix(SHARE) + k) :: len(labels)]
-                for k in ("indirect", "total", SHARE)
-            )
-            ratio[:] = indirect / np.where(total == 0, np.nan, total)
+        step = len(point)  # from one subgroup or statistic to the next
+        for share, indirect, total in share_positions(list(point)):
+            values[:, share::step] = share_of(values[:, indirect::step], values[:, total::step])
         return values
+
+    @property
+    def complete_df(self) -> float:
+        """The degrees of freedom that Rubin's rules start from."""
+        return min(self.scheme.df, self.size - 1)
 
     @property
     def units(self) -> str:
@@ -182,7 +184,7 @@ class Resampler:
         """The replicates in words."""
         return f"{self.scheme.count:,} {self.scheme.describe(self.units)}"
 
-    def infer(self, estimator: Estimator, point: Values, title: str) -> Inference:
+    def infer(self, estimator: Statistic, point: Values, title: str) -> Inference:
         """Run the replicates of the estimator whose point estimate this is."""
         out, count = self._run(estimator, point, title), self.scheme.runs
         failed, remarked = out.failures.total(), max(out.remarks.values(), default=0)
@@ -200,9 +202,7 @@ class Resampler:
                 f"{out.remarks.most_common(1)[0][0]}. The intervals may be too narrow: merge rare "
                 "levels."
             )
-        ratios = flatten(
-            {k: np.full(np.shape(value), is_label(k, SHARE)) for k, value in point.items()}
-        )
+        ratios = flatten({k: np.full(np.shape(value), k.is_ratio) for k, value in point.items()})
         jackknife = _Once(partial(self._jackknife, estimator, point))
         return Inference(
             flatten(point),

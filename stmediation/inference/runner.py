@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stmediation.arrays import Array
-from stmediation.effects.estimands import Estimator, Values
+from stmediation.effects.keys import Key, Statistic, Values
 from stmediation.errors import EstimationError, MediationError
 from stmediation.progress import progress_bar
 
@@ -22,8 +22,8 @@ _BATCH_SECONDS = 0.5  # long enough to hide the cost of sending it, short enough
 
 
 def flatten(values: Values) -> Array:
-    """Labelled values as one vector: every label of the first subgroup, then of the next."""
-    return np.array(list(values.values())).T.ravel()
+    """Effects as one vector: every key of the first subgroup or statistic, then of the next."""
+    return np.moveaxis(np.array(list(values.values())), 0, -1).ravel()
 
 
 Attempt: TypeAlias = tuple[Array, tuple[str, ...]] | str  # values and remarks, or why it failed
@@ -31,9 +31,9 @@ Attempt: TypeAlias = tuple[Array, tuple[str, ...]] | str  # values and remarks, 
 
 @dataclass(frozen=True)
 class Job:
-    estimator: Estimator
+    estimator: Statistic
     weights: Callable[[int], Array]
-    labels: list[str]
+    keys: list[Key]
 
     def attempt(self, replicate: int) -> Attempt:
         """Only what a resample can cause counts as a failure. Any other error is a bug."""
@@ -45,7 +45,7 @@ class Job:
             return str(error).partition(". ")[0]
         except np.linalg.LinAlgError:
             return "a singular design"
-        return flatten({label: values[label] for label in self.labels}), remarks
+        return flatten({key: values[key] for key in self.keys}), remarks
 
 
 @dataclass(frozen=True)

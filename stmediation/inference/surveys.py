@@ -258,7 +258,7 @@ def _check_given(scheme: Given, names: list[str], sample: Sample) -> None:
         if not (held := scheme.table[:, rows].any(axis=1)).all():
             raise MediationError(
                 f"The replicate weight {names[held.argmin()]!r} is zero in all of "
-                f"{sample.describe(level)}, which lies in too few clusters for its sampling error "
+                f"{sample.treatment.describe(level)}, which lies in too few clusters for its sampling error "
                 "to be estimated. Compare a wider group."
             )
     means = scheme.table @ sample.weights / sample.weights.sum()

@@ -62,9 +62,9 @@ def check_learner(estimator: Any, sample: Sample) -> None:
             "predict and get_params, such as RandomForestRegressor()."
         )
     if is_classifier(estimator):
-        if sample.outcome.levels is None:
+        if sample.graph.outcome.levels is None:
             raise MediationError(
-                f"{name} is a classifier, but {sample.outcome.name!r} has more than two values. "
+                f"{name} is a classifier, but {sample.graph.outcome.name!r} has more than two values. "
                 "Pass a regressor."
             )
         if not _offers(estimator, "predict_proba"):
@@ -113,7 +113,7 @@ class FittedLearner:
         if isinstance(estimator, RandomForestRegressor | RandomForestClassifier):
             order.sort()  # they draw their own rows, so shuffling would only change their seed
         options = {str(_weight_keyword(estimator)): w[order] / w.mean()} if sample.weighted else {}
-        target = (y > 0).astype(int) if is_classifier(estimator) else y + sample.outcome.low
+        target = (y > 0).astype(int) if is_classifier(estimator) else y + sample.graph.outcome.low
         features = fitted.features(columns)
         try:
             with _seeded():
@@ -130,7 +130,9 @@ class FittedLearner:
 
     def features(self, columns: Columns) -> Array:
         """The regressors of a reported regression, without the constant."""
-        return np.column_stack(list(self.design.named(columns, self.sample.variables).values()))
+        return np.column_stack(
+            list(self.design.named(columns, self.sample.graph.variables).values())
+        )
 
     def __call__(self, columns: Columns) -> Array:
         from sklearn.base import is_classifier
@@ -139,7 +141,7 @@ class FittedLearner:
         matrix = self.features(points)
         if is_classifier(self.estimator):
             values = self.estimator.predict_proba(matrix) @ self.estimator.classes_
-            values = values * self.sample.outcome.step
+            values = values * self.sample.graph.outcome.step
         else:
-            values = np.ravel(self.estimator.predict(matrix)) - self.sample.outcome.low
+            values = np.ravel(self.estimator.predict(matrix)) - self.sample.graph.outcome.low
         return np.asarray(values, dtype=float)[point]

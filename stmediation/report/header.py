@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from stmediation.arrays import mean
 from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
-from stmediation.effects.identification import level_counts
-from stmediation.effects.outcome import Learner
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.surveys import Given, RaoWu, StratifiedJackknife
 from stmediation.inference.two_way import TwoWay
+from stmediation.regression.identification import level_counts
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.report import Table
+from stmediation.structural.outcome_models import Learner
 
 Facts = list[tuple[str, Any]]
 
@@ -42,14 +43,16 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[str, Any]:
     weights = dataset.selection.weights
     return {
         "N": sample.nobs,
-        "Population": "all" if sample.continuous else fit.options.population,
+        "Population": _population(fit),
         "Outcome model": _outcome_model(fit),
         "Covariates": covariates
         if 0 < len(covariates) <= _SHORT
         else f"{len(spec.formula.covariates)} terms"
         if covariates
         else "none",
-        "Fixed effects": ", ".join(variable.name for variable in fit.sample.fixed_effects)
+        "Fixed effects": ", ".join(
+            variable.name for variable in fit.sample.graph.fixed_effects.values()
+        )
         or "none",
         "Weights": "none" if weights is None else weights.name,
         "Clustered by": clusters or "none",
@@ -62,30 +65,35 @@ def header(
 ) -> Table:
     sample, options, n_boot = fit.sample, fit.options, resampler.scheme.count
     left: Facts = [
-        ("Outcome", sample.outcome.name),
-        ("Treatment", sample.treatment),
-        ("Control", sample.control),
-        ("Treated", f"{len(sample.pairs)} levels" if len(sample.pairs) > 1 else sample.treated),
+        ("Outcome", sample.graph.outcome.name),
+        ("Treatment", sample.treatment.name),
+        ("Control", sample.pair.control),
+        (
+            "Treated",
+            f"{len(sample.treatment.pairs)} levels"
+            if len(sample.treatment.pairs) > 1
+            else sample.pair.treated,
+        ),
         ("Outcome model", _outcome_model(fit)),
-        ("Population", "all" if sample.continuous else options.population),
+        ("Population", _population(fit)),
         ("Attribution", options.attribution),
     ]
     right: Facts = [
         ("No. observations", count(sample.nobs)),
         ("Rows dropped", count(len(dataset.frame) - sample.nobs)),
     ]
-    if not sample.continuous:
+    if sample.both_observed:
         names = {
-            k: f"Rows of {k}" if sample.several else f"{sample.role(k).title()} rows"
-            for k in sample.pair
+            k: f"Rows of {k}" if sample.pair.named else f"{sample.pair.role(k).title()} rows"
+            for k in sample.pair.levels
         }
         names |= {k: f"Rows of {k}" for k in sample.groups if k not in names}
         right += [(name, count(len(sample.groups[k].cell))) for k, name in names.items()]
-    if has_gap(sample):
-        right.append(("Raw gap", scaled_to([sample.raw_gap])(sample.raw_gap)))
+    if (gap := raw_gap(sample)) is not None:
+        right.append(("Raw gap", scaled_to([gap])(gap)))
     right.append(("Replicates", count(n_boot)))
     _add_design(left, right, resampler, inference, method)
-    if sample.fixed:
+    if sample.graph.fixed:
         right.append(("Identifying rows", count(min(rows for *_, rows in level_counts(sample)))))
     if options.reference:
         left.append(("Reference", options.reference))
@@ -124,8 +132,16 @@ def _add_design(
         right.append(("No. clusters", count(resampler.size)))
 
 
-def has_gap(sample: Sample) -> bool:
-    return not (sample.continuous or sample.several)
+def _population(fit: Fit) -> str:
+    return "all" if len(fit.groups) == len(fit.sample.groups) else fit.options.population
+
+
+def raw_gap(sample: Sample) -> float | None:
+    """The treated group's mean outcome less the control's, if just two groups are compared."""
+    if sample.pair.named or not sample.both_observed:
+        return None
+    control, treated = (sample.groups[level] for level in sample.pair.levels)
+    return float(mean(treated.y, treated.weights) - mean(control.y, control.weights))
 
 
 def cheaper_scheme(resampler: Resampler) -> list[str]:
@@ -136,7 +152,7 @@ def cheaper_scheme(resampler: Resampler) -> list[str]:
 
 
 def _outcome_model(fit: Fit) -> str:
-    model, option = fit.estimator.outcomes[fit.sample.control], fit.options.outcome
+    model, option = fit.estimator.outcome_models[fit.sample.pair.control], fit.options.outcome
     if not isinstance(model, Learner) and option == "auto":
         return f"{model.family} (auto)"
     return option if isinstance(option, str) else type(option).__name__

@@ -7,14 +7,15 @@ import pandas as pd
 
 from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
-from stmediation.effects.estimands import MAIN
+from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
-from stmediation.effects.outcome import Learner
+from stmediation.effects.keys import MAIN, SHARE, labels
 from stmediation.inference.designs import few_clusters
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, tally
 from stmediation.inference.surveys import Given
-from stmediation.report.header import cheaper_scheme, has_gap
+from stmediation.report.header import cheaper_scheme, raw_gap
+from stmediation.structural.outcome_models import Learner
 from stmediation.transport import Simplex
 from stmediation.transport.options import method_for
 
@@ -42,31 +43,31 @@ def notes_of_fit(
         *_bootstrap_notes(resampler, inference),
         *_learner_notes(fit, inference),
         *disagreement(inference.tests(method).set_axis(frame.index)),
-        *(text for prefix in fit.sample.pairs for text in _share_notes(frame, prefix)),
+        *(text for pair in fit.sample.treatment.pairs for text in _share_notes(frame, pair.arm)),
         *warnings,
         _CAUSAL,
     ]
 
 
 def population(fit: Fit) -> str:
-    first, *others = fit.population
+    first, *others = fit.groups
     if not others:
-        return fit.sample.describe(first, "units")
+        return fit.sample.treatment.describe(first, "units")
     return "all units" if fit.options.population == "all" else "the units of all the treated levels"
 
 
 def treated_levels(sample: Sample) -> str:
-    return ", ".join(str(treated) for _, treated in sample.pairs.values())
+    return ", ".join(str(pair.treated) for pair in sample.treatment.pairs)
 
 
 def estimand(fit: Fit, over: str = "averaged over") -> str:
     """A sentence on what the effects measure."""
-    sample, outcome = fit.sample, fit.sample.outcome
+    sample, outcome = fit.sample, fit.sample.graph.outcome
     scale = f"in units of {outcome.name}"
     if outcome.levels is not None and outcome.step == 1:
         low, high = outcome.levels
         scale = f"in the probability that {outcome.name} is {high} and not {low}"
-    contrast = f"{sample.treatment} = {treated_levels(sample)} minus {sample.control}"
+    contrast = f"{sample.treatment.name} = {treated_levels(sample)} minus {sample.pair.control}"
     sentence = f"Effects are {contrast}, {scale}, {over} {population(fit)}."
     if reference := fit.options.reference:
         sentence += f" The {reference} group's outcome model carries the indirect effect."
@@ -77,17 +78,17 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     spec, reasons = dataset.spec, dataset.left_out
     fixed = [spec.decode("^".join(each)) for each in spec.formula.fixed]
     if terms := [*(spec.decode(":".join(term)) for term in spec.formula.covariates), *fixed]:
-        raw = " The raw gap does not." * has_gap(fit.sample)
+        raw = "" if raw_gap(fit.sample) is None else " The raw gap does not."
         yield f"Every model conditions on {', '.join(terms)}.{raw}"
     sample = fit.sample
-    if sample.fixed:
+    if sample.graph.fixed:
         yield (
             "The groups share the fixed effects of "
-            f"{', '.join(v.name for v in fit.sample.fixed_effects)}. The effect is identified in "
+            f"{', '.join(v.name for v in fit.sample.graph.fixed_effects.values())}. The effect is identified in "
             "the levels where the treatment varies, and carried to the others. For the usual "
             "within regression, see compare('linear_sem')."
         )
-    for variable in (variable for variable in sample.mediators if variable.members):
+    for variable in (variable for variable in sample.graph.mediators if variable.members):
         yield (
             f"{', '.join(variable.names)} exclude each other, and move as one variable. Their rows "
             f"are against the base, {variable.levels[variable.shown[0]]}; their sum needs no base."
@@ -96,9 +97,11 @@ def _sample_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
         yield f"{spec.names[alias]} is {spec.decode(code[2:-1])} in every world."
     if any(reasons.values()):
         yield f"Rows dropped: {', '.join(f'{n:,} {why}' for why, n in reasons.items() if n)}."
-    methods = (method_for(fit.options.transport, sample, j) for j in range(len(sample.parents)))
+    methods = (method_for(fit.options.transport, sample, j) for j in sample.graph.nodes)
     if moved := [
-        v.name for v, m in zip(sample.mediators, methods, strict=True) if isinstance(m, Simplex)
+        v.name
+        for v, m in zip(sample.graph.mediators, methods, strict=True)
+        if isinstance(m, Simplex)
     ]:
         yield (
             f"The simplex gives {', '.join(moved)} from a unit's parents alone, and ignores its "
@@ -151,7 +154,9 @@ def _bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str
 
 
 def _learner_notes(fit: Fit, inference: Inference) -> Iterator[str]:
-    if len(inference.draws) and isinstance(fit.estimator.outcomes[fit.sample.control], Learner):
+    if len(inference.draws) and isinstance(
+        fit.estimator.outcome_models[fit.sample.pair.control], Learner
+    ):
         yield (
             "The learner is not refitted in the replicates. The standard errors and intervals add "
             "its bias, estimated by cross-fitting, to the sampling error of the default model."
@@ -171,8 +176,9 @@ def disagreement(tests: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _share_notes(frame: pd.DataFrame, prefix: str) -> Iterator[str]:
-    reasons, frame = [], frame.loc[[prefix + label for label in MAIN]].set_axis(MAIN)
+def _share_notes(frame: pd.DataFrame, arm: Level | None) -> Iterator[str]:
+    frame = frame.loc[labels(key.in_arm(arm) for key in MAIN)].set_axis(labels(MAIN))
+    reasons = []
     if frame.lower["total"] <= 0 <= frame.upper["total"]:
         reasons.append("the interval of the total holds zero")
     if frame.estimate["indirect"] * frame.estimate["direct"] < 0:
@@ -180,4 +186,4 @@ def _share_notes(frame: pd.DataFrame, prefix: str) -> Iterator[str]:
     if frame.estimate["total"] == 0:
         reasons = ["the total is zero"]
     if reasons:
-        yield f"Do not read {prefix}share_mediated as a proportion: {' and '.join(reasons)}."
+        yield f"Do not read {SHARE.in_arm(arm)} as a proportion: {' and '.join(reasons)}."

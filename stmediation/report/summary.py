@@ -8,18 +8,18 @@ import pandas as pd
 from stmediation.data.dataset import Dataset
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
-from stmediation.effects.identification import level_counts
-from stmediation.effects.outcome import Learner
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
+from stmediation.regression.identification import level_counts
 from stmediation.report.header import header
 from stmediation.report.notes import notes_of_fit
 from stmediation.report.tables.cells import count
 from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Report, Table
+from stmediation.structural.outcome_models import Learner
+from stmediation.structural.sequential import Sequential
 from stmediation.transport import Auto, Coupling, Flow
 from stmediation.transport.options import method_for
-from stmediation.transport.sequential import Sequential
 
 
 def summarise(
@@ -34,7 +34,7 @@ def summarise(
 ) -> Report:
     tables = [
         header(dataset, fit, resampler, inference, method),
-        inference_table(frame, alpha),
+        inference_table(frame, alpha, ratios=inference.ratios),
         _nodes(fit),
         *_fixed_effects(fit),
         *_chosen(fit),
@@ -56,11 +56,11 @@ def _nodes(fit: Fit) -> Table:
         [
             variable.name,
             _kind(variable),
-            ", ".join([sample.treatment, *(sample.variables[p].name for p in parents)]),
+            ", ".join([sample.treatment.name, *(sample.graph.variables[p].name for p in parents)]),
             method_for(fit.options.transport, sample, node).name,
         ]
         for node, (variable, parents) in enumerate(
-            zip(sample.mediators, sample.parents, strict=True)
+            zip(sample.graph.mediators, sample.graph.parents, strict=True)
         )
     ]
     return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
@@ -70,7 +70,9 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
     sample = fit.sample
     rows = [
         [variable.name, *map(count, (len(variable.levels), *counts))]
-        for variable, counts in zip(fit.sample.fixed_effects, level_counts(sample), strict=True)
+        for variable, counts in zip(
+            fit.sample.graph.fixed_effects.values(), level_counts(sample), strict=True
+        )
     ]
     varying = "with both groups" if len(sample.groups) == 2 else "where it varies"
     if rows:
@@ -79,16 +81,16 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
 
 def _chosen(fit: Fit) -> Iterator[Table]:
     """The forms that the data showed, with one row for the two groups where they agree."""
-    sample, transport = fit.sample, fit.estimator.transport
+    sample, transport = fit.sample, fit.estimator.equations.mediators
     forms: list[tuple[str, list[str]]] = []
     if isinstance(transport, Sequential):
-        for node, models in enumerate(transport.models):
+        for node, equation in enumerate(transport.equations):
             if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling | Flow):
-                forms.append((sample.variables[node].name, models.forms))
+                forms.append((sample.graph.variables[node].name, equation.models.forms))
     if fit.options.outcome == "auto":
-        outcomes = fit.estimator.outcomes.values()
+        outcomes = fit.estimator.outcome_models.values()
         forms.append(
-            (sample.outcome.name, [m.form for m in outcomes if not isinstance(m, Learner)])
+            (sample.graph.outcome.name, [m.form for m in outcomes if not isinstance(m, Learner)])
         )
     rows: list[list[Any]] = []
     for name, texts in forms:

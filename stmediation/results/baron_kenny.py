@@ -10,8 +10,8 @@ from stmediation.baselines.sem import LinearSem, named_columns
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
-from stmediation.effects.estimands import mediator_labels
 from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import INDIRECT, Key, Kind, labels, mediator_keys
 from stmediation.effects.paths import all_paths, path_label
 from stmediation.errors import MediationError, check_between
 from stmediation.inference.intervals import Inference
@@ -78,19 +78,20 @@ class BaronKenny(Printable):
 
 
 def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
-    if many := [variable for variable in fit.sample.mediators if variable.shrunk]:
+    if many := [variable for variable in fit.sample.graph.mediators if variable.shrunk]:
         raise MediationError(
             f"{many[0].name!r} has {len(many[0].levels):,} labels, and each would be a regression. "
             "Use compare('linear_sem'), which gives the same effects."
         )
-    sample, paths = dataset.sample, all_paths(fit.sample)
+    sample, paths = fit.sample, all_paths(fit.sample)
     sobel, along = [], []
-    for prefix, view in fit.views.items():
+    for arm, view in fit.views.items():
         sem = LinearSem(view.estimator)
         edges = [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)]
-        sobel.append(_tests(sem, edges, ["indirect", *mediator_labels(sample)], prefix, resampler))
-        labels = [path_label(sample, path) for path in paths]
-        along.append(_tests(sem, [*map(sem.along, paths)], labels, prefix, resampler))
+        keys = [key.in_arm(arm) for key in (INDIRECT, *mediator_keys(sample.graph))]
+        sobel.append(_tests(sem, edges, keys, resampler))
+        keys = [Key(Kind.PATH, path_label(sample, path), arm) for path in paths]
+        along.append(_tests(sem, [sem.along(path) for path in paths], keys, resampler))
     steps = dict(_regressions(dataset, resampler))
     return BaronKenny(
         steps, pd.concat(sobel), pd.concat(along), list(_notes(sample, resampler)), resampler.scheme
@@ -98,9 +99,9 @@ def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
 
 
 def _tests(
-    sem: LinearSem, edges: list[Array], labels: list[str], prefix: str, resampler: Resampler
+    sem: LinearSem, edges: list[Array], keys: list[Key], resampler: Resampler
 ) -> pd.DataFrame:
-    index = pd.Index([prefix + label for label in labels])
+    index = pd.Index(labels(keys))
     design = None if resampler.scheme.plain else resampler.covariance_of_sums
     effects, errors = sem.delta_method(edges, design).T
     return Inference.of_errors(effects, errors, resampler.scheme).frame(index, 0.05, "normal")
@@ -108,21 +109,25 @@ def _tests(
 
 def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, Any]]:
     sample, rows = dataset.sample, Reporter(dataset, resampler, list(dataset.sample.groups))
-    fixed = [variable.name for variable in sample.fixed_effects]
+    fixed = [variable.name for variable in sample.graph.fixed_effects.values()]
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
-        inputs = [*mediators, *sample.covariates]
-        right = " + ".join([sample.treatment, *(sample.variables[i].name for i in inputs)])
-        regressors = rows.treatment | named_columns(sample, [*inputs, *sample.fixed], rows.columns)
+        inputs = [*mediators, *sample.graph.covariates]
+        right = " + ".join(
+            [sample.treatment.name, *(sample.graph.variables[i].name for i in inputs)]
+        )
+        regressors = rows.treatment | named_columns(
+            sample, [*inputs, *sample.graph.fixed], rows.columns
+        )
         right += f" | {' + '.join(fixed)}" * bool(fixed)
-        absorbing = Design.of([*inputs, *sample.fixed], sample.variables)
+        absorbing = Design.of([*inputs, *sample.graph.fixed], sample.graph.variables)
         return f"{name} ~ {right}", rows.absorb(name, y, regressors, absorbing)
 
-    yield step(sample.outcome.name, rows.y, ())
-    for j, parents in enumerate(sample.parents):
+    yield step(sample.graph.outcome.name, rows.y, ())
+    for j, parents in enumerate(sample.graph.parents):
         for name, x in named_columns(sample, [j], rows.columns).items():
             yield step(name, x, parents)
-    yield step(sample.outcome.name, rows.y, range(len(sample.parents)))
+    yield step(sample.graph.outcome.name, rows.y, sample.graph.nodes)
 
 
 def _notes(sample: Sample, resampler: Resampler) -> Iterator[str]:
@@ -135,16 +140,16 @@ def _notes(sample: Sample, resampler: Resampler) -> Iterator[str]:
         f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
         "come from the delta method."
     )
-    if sample.continuous and not sample.several:
-        yield f"The tests and paths are for a change of {sample.step[0]:g} in {sample.treatment}."
-    if sample.fixed:
-        names = ", ".join(variable.name for variable in sample.fixed_effects)
+    if sample.treatment.varying and not sample.pair.named:
+        yield f"The tests and paths are for a change of {sample.treatment.step[0]:g} in {sample.treatment.name}."
+    if sample.graph.fixed:
+        names = ", ".join(variable.name for variable in sample.graph.fixed_effects.values())
         yield f"Every regression absorbs the fixed effects of {names}; R-squared is within them."
-    binary = [v.name for v in sample.mediators if v.pair or v.levels]
-    binary += [sample.outcome.name] * (sample.outcome.levels is not None)
+    binary = [v.name for v in sample.graph.mediators if v.pair or v.levels]
+    binary += [sample.graph.outcome.name] * (sample.graph.outcome.levels is not None)
     if binary:
         yield f"A linear probability model is used for {', '.join(binary)}."
-    if any(len(v.levels) > 2 for v in sample.mediators):
+    if any(len(v.levels) > 2 for v in sample.graph.mediators):
         yield "A mediator of labels is a block of indicators; its effects sum over the block."
-    if any(d.written for d in (*sample.designs, sample.outcome_design)):
+    if any(d.written for d in (*sample.graph.designs, sample.graph.outcome_design)):
         yield "Each variable enters once and linearly, whatever terms the DAG gives it."

@@ -7,17 +7,20 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import mean
+from stmediation.data import sharing
+from stmediation.data.treatment import OBSERVED
 from stmediation.diagnostics.balance import balance_table
 from stmediation.diagnostics.dag import LEVEL, dag_table
 from stmediation.diagnostics.doses import RARE, dose_table
 from stmediation.diagnostics.misfit import misfit_table
 from stmediation.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
 from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import MAIN, TOTAL, labels
 from stmediation.formula.specification import Specification
-from stmediation.report.header import has_gap
+from stmediation.report.header import raw_gap
 from stmediation.report.tables.cells import count, fixed, pvalue, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.results.units import by_level
+from stmediation.results.units import by_arm
 
 _OVERLAP_ROWS = {
     "propensity_min": "Probability of treatment, least",
@@ -102,29 +105,31 @@ def _name(key: object) -> str:
 
 def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
     sample, dag, rows = fit.sample, dag_table(fit.sample, spec), []
-    overlap = (
-        by_level(fit, overlap_table)
-        if not sample.continuous
-        else pd.concat(map(dose_table, fit.views.values()))
-    )
+    if sample.both_observed:
+        overlap, names = by_arm(fit, overlap_table), list(sample.groups)
+    else:
+        overlap, names = pd.concat(map(dose_table, fit.views.values())), [str(OBSERVED)]
     for level, group in sample.groups.items():
-        own = fit.sample.rows[level] if fit.sample.shared else slice(None)
-        error = mean((group.y - fit.estimator.outcomes[level].predicted[own]) ** 2, group.weights)
+        own = sharing.own_rows(sample, level)
+        error = mean(
+            (group.y - fit.estimator.outcome_models[level].predicted[own]) ** 2, group.weights
+        )
         variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
         rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])
-    index = pd.Index(
-        [str(k) if sample.continuous else k for k in sample.groups], name=sample.treatment
-    )
+    index = pd.Index(names, name=sample.treatment.name)
     outcomes = pd.DataFrame(rows, index=index, columns=["nobs", "rmse", "r_squared"])
     notes = [*warnings, *_notes(fit, dag)]
-    misfit = pd.concat(misfit_table(view).add_prefix(k, axis=0) for k, view in fit.views.items())
-    return Diagnostics(overlap, by_level(fit, balance_table), dag, outcomes, misfit, notes)
+    misfit = pd.concat(
+        misfit_table(view).set_axis(labels(key.in_arm(arm) for key in MAIN))
+        for arm, view in fit.views.items()
+    )
+    return Diagnostics(overlap, by_arm(fit, balance_table), dag, outcomes, misfit, notes)
 
 
 def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
     sample = fit.sample
-    given = sample.covariates or sample.fixed
-    if sample.continuous:
+    given = sample.graph.background
+    if not sample.both_observed:
         yield "No group has the doses compared, so the transport has no target to be set against."
     else:
         yield (
@@ -132,10 +137,11 @@ def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
             "and TV the total variation"
             + (", to the target reweighted to the same covariates." if given else ".")
         )
-    if has_gap(sample) and not given:
-        number = scaled_to([total := fit.estimate.values["total"], sample.raw_gap])
+    if (gap := raw_gap(sample)) is not None and not given:
+        total = fit.estimate.values[TOTAL]
+        number = scaled_to([total, gap])
         yield (
-            f"The total is {number(total)} and the raw gap {number(sample.raw_gap)}. A large "
+            f"The total is {number(total)} and the raw gap {number(gap)}. A large "
             "difference points to a poor outcome model, a missing edge, or trimming."
         )
     flagged = dag[dag.flagged]

@@ -1,35 +1,30 @@
 """Effects along the whole distribution of the outcome."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from itertools import product
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
-from stmediation.diagnostics.reproduction import reproduction_warnings
-from stmediation.effects.distribution import DistributionEstimator
-from stmediation.effects.estimands import by_prefix
 from stmediation.effects.estimator import Fit
-from stmediation.effects.statistics import Statistics
+from stmediation.effects.keys import INDIRECT, by_arm
 from stmediation.errors import MediationError, warn
 from stmediation.inference import bands
-from stmediation.inference.intervals import USUAL, Inference
-from stmediation.inference.resampler import Resampler
-from stmediation.report.notes import bootstrap_notes, estimand
+from stmediation.inference.intervals import USUAL
 from stmediation.report.tables.cells import fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
+from stmediation.results import units
+from stmediation.results.asking import Subgroups, contrasts_of
 from stmediation.results.estimates import Estimates
-from stmediation.results.units import by_level, by_unit
-from stmediation.transport.worlds import Counterfactuals
+from stmediation.results.labelled import Axis, column_in_words, in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_ROUGH = (
+ROUGH_JACKKNIFE = (
     "A jackknife's errors are unreliable for quantiles, which do not change smoothly with the "
     "weights. Use the bootstrap, or other replicate weights."
 )
@@ -46,31 +41,38 @@ class Distribution(Estimates):
         Each unit's outcome in the ``control`` world, the ``crossed`` one and the ``treated`` one.
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        inference: Inference,
-        statistics: Statistics,
-        outcomes: pd.DataFrame,
-        notes: Sequence[str],
-    ) -> None:
-        across = pd.Index(statistics.names, name="statistic")
-        super().__init__(fit.sample, inference, list(fit.estimate.values), across, notes)
-        self.outcomes, self._levels = (
-            outcomes,
-            pd.Series(statistics.levels, dtype=float).sort_values(),
-        )
+    def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
+        statistics = fit.estimator.functional.statistics
+        assert statistics is not None
+        self._levels = pd.Series(statistics.levels, dtype=float).sort_values()  # of the quantiles
+        self.outcomes = units.by_arm(fit, lambda view: self._outcomes(fit, view))
+
+    def _outcomes(self, fit: Fit, view: Fit) -> pd.DataFrame:
+        """Each unit's outcome in the worlds that its own group's contrasts show, for one pair."""
+        tables, start = [], 0
+        for level, contrasts in contrasts_of(view, self._question).items():
+            positions = fit.sample.groups[level].position
+            own, start = slice(start, start + len(positions)), start + len(positions)
+            columns = {name: fit.outcomes(world)[own] for name, world in contrasts.shown.items()}
+            tables.append(pd.DataFrame(columns, positions))
+        return units.in_frame_order(pd.concat(tables), self._analyses[0].dataset.frame.index)
+
+    def _pooled_with(self, others: Sequence[Self]) -> Estimates:
+        pooled: Any = super()._pooled_with(others)
+        pooled.outcomes = units.by_imputation([each.outcomes for each in (self, *others)])
+        return pooled  # type: ignore[no-any-return]
 
     def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
         """The summary's numbers, as in :meth:`MediationResult.summary_frame`."""
         if self._inference.chosen(method) == "jackknife" and len(self._levels):
-            warn(_ROUGH)
+            warn(ROUGH_JACKKNIFE)
         return super().summary_frame(alpha, method)
 
-    def _curves(self) -> Iterator[tuple[str, Array]]:
-        """Each effect, and where its quantiles are among the estimates."""
-        for label in self._effects if len(self._levels) else ():
-            yield label, self._index.get_indexer(pd.Index([(q, label) for q in self._levels.index]))
+    @property
+    def _curves(self) -> pd.DataFrame:
+        """For each effect, where its quantiles are among the estimates, in increasing order."""
+        curves = self._effects_along(Axis.STATISTICS)[self._levels.index]
+        return curves if len(self._levels) else curves.iloc[:0]
 
     def conf_int(
         self, alpha: float = 0.05, method: str = USUAL, *, uniform: bool = False
@@ -90,7 +92,7 @@ class Distribution(Estimates):
         if uniform and not len(self._levels):
             raise MediationError("A uniform band is over quantiles. Ask distribution() for some.")
         ends = frame.to_numpy(copy=True)
-        for _, at in self._curves() if uniform else ():
+        for at in self._curves.to_numpy() if uniform else ():
             lower, upper = bands.band(point[at], draws[:, at], alpha).T
             ends[at] = np.column_stack(
                 [np.minimum(lower, ends[at, 0]), np.maximum(upper, ends[at, 1])]
@@ -101,28 +103,31 @@ class Distribution(Estimates):
     def tests(self) -> pd.DataFrame:
         """For each effect, the sup-t tests that it is zero, and constant, across the quantiles."""
         point, draws = self._inference.point, self._inference.sampled()
-        rows = {
-            label: [
-                x
-                for test in (bands.all_zero, bands.all_equal)
-                for x in test(point[at], draws[:, at])
-            ]
-            for label, at in self._curves()
-        }
+        rows = [
+            [*bands.all_zero(point[at], draws[:, at]), *bands.all_equal(point[at], draws[:, at])]
+            for at in self._curves.to_numpy()
+        ]
         columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
+        return pd.DataFrame(rows, self._curves.index, columns, dtype=float)
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
-        errors = self._shaped(self._inference.under(method)[0].bse)
-        params, bse = (each.loc[self._effects].T for each in (self.params, errors))
-        title = f"Effects on the distribution of {self._sample.outcome.name}"
-        rows = side_by_side(params, bse, by_row=len(self._levels) < len(params))
-        yield Table(["", *params], rows, title=title)
+        used, along = self._inference.under(method)[0], self._effects_along(Axis.STATISTICS)
+        others = dict(self._axes)
+        del others[Axis.STATISTICS]
+        effects = [str(key) for key in self._keys if not key.is_ratio]
+        blocks = along.to_numpy().reshape(-1, len(effects), along.shape[1])
+        for column, positions in zip(product(*others.values()), blocks, strict=True):
+            params = pd.DataFrame(used.point[positions.T], along.columns)
+            bse = pd.DataFrame(used.bse[positions.T], along.columns)
+            rows = side_by_side(params, bse, by_row=len(self._levels) < len(params))
+            title = f"Effects on the distribution of {self.endog_names}"
+            title += f": {column_in_words(others, column)}" if others else ""
+            yield Table(["", *effects], rows, title=title)
         if len(tests := self.tests.dropna(how="all")):
             header = ["", "zero: sup t", "p-value", "constant: sup t", "p-value"]
             least = 1 / (len(self._inference.sampled()) + 1)
             rows = [
-                [label, fixed(a), pvalue(p, least), fixed(b), pvalue(q, least)]
+                [in_words(label), fixed(a), pvalue(p, least), fixed(b), pvalue(q, least)]
                 for label, a, p, b, q in tests.itertuples()
             ]
             yield Table(header, rows, title="Tests across the quantiles")
@@ -132,52 +137,21 @@ class Distribution(Estimates):
     ) -> "Figure":
         """Draw the main effects against the quantile with uniform bands, and the mediators' parts.
 
-        In `ax`, the main effects alone. With fewer than two quantiles, each estimate's interval.
+        In `ax`, the main effects alone. With fewer than two quantiles, or with subgroups, methods,
+        a policy or paths, each estimate's interval.
         """
-        if len(self._levels) < 2:
+        is_split = INDIRECT.in_arm(self._keys[0].arm) in self._keys
+        if len(self._levels) < 2 or len(self._axes) > 1 or not is_split:
             return super().plot(ax=ax, alpha=alpha, method=method)
         from stmediation.report.plots.curves import plot_curves  # matplotlib loads on first use
 
         frame = self.summary_frame(alpha, method)[["estimate"]].join(
             self.conf_int(alpha, method, uniform=True)
         )
+        keys = [key for key in self._keys if not key.is_ratio]
         curves = {
-            label: frame.iloc[at].set_axis(self._levels.to_numpy()) for label, at in self._curves()
+            key: frame.iloc[at].set_axis(self._levels.to_numpy())
+            for key, at in zip(keys, self._curves.to_numpy(), strict=True)
         }
         bands = f", with {100 * (1 - alpha):g}% uniform bands" * bool(frame.lower.notna().any())
-        return plot_curves(self._sample, by_prefix(self._sample, curves), f"Quantile{bands}", ax)
-
-
-def distribution(
-    fit: Fit, resampler: Resampler, index: pd.Index, given: Sequence[Any]
-) -> Distribution:
-    sample, statistics = fit.sample, Statistics(given, fit.sample)
-    if statistics.levels and resampler.scheme.leaves_out:
-        warn(_ROUGH)
-    estimator = DistributionEstimator(fit, statistics)
-    for warning in (warnings := list(reproduction_warnings(estimator))):
-        warn(warning)
-    inference = resampler.infer(estimator, estimator(sample.weights).values, "the distribution")
-    outcomes = estimator.walk(sample.weights)
-
-    def worlds(view: Fit, moved: Counterfactuals) -> dict[str, Array]:
-        level = moved.units.level
-        each, outcome = view.estimator.decompositions[level], outcomes[1][level]
-        ends = {view.sample.role(world.outcome): world for world in (each.start, each.end)}
-        named = {"control": ends["control"], "crossed": each.crossed, "treated": ends["treated"]}
-        return {name: outcome(world) for name, world in named.items()}
-
-    forms = dict(zip(estimator.law.forms, sample.modelled, strict=True))
-    notes = [
-        estimand(fit, "on each statistic of its distribution over"),
-        f"The law of {sample.outcome.name}: "
-        + "; ".join(
-            f"{form} ({sample.treatment} = {k})" if len(forms) > 1 else form
-            for form, k in forms.items()
-        )
-        + ".",
-        *bootstrap_notes(resampler, inference),
-        *warnings,
-    ]
-    table = by_level(fit, lambda v: by_unit(fit.population.values(), index, partial(worlds, v)))
-    return Distribution(fit, inference, statistics, table, notes)
+        return plot_curves(self._sample, by_arm(curves), f"Quantile{bands}", ax)

@@ -1,140 +1,127 @@
-"""Labelled estimates with their replicates: what the result and its methods' returns all are."""
+"""Estimates that know what they came from, so that every method can follow every other."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import sys
+from collections import ChainMap
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
-from stmediation.data.sample import Sample
-from stmediation.effects.estimands import SHARE, by_prefix, is_label, prefixed
-from stmediation.inference.intervals import USUAL, Inference
-from stmediation.report.notes import disagreement
-from stmediation.report.tables.layouts import inference_table
-from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.results import contrasts
-from stmediation.results.combine import combined_labels
+from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import Key, labels
+from stmediation.errors import MediationError
+from stmediation.inference.intervals import Inference
+from stmediation.inference.pooling import pooled_effects
+from stmediation.report.header import facts
+from stmediation.results import other_tables
+from stmediation.results.analysis import Analysis, Methods, Question
+from stmediation.results.asking import Subgroups
+from stmediation.results.combine import combined_keys
+from stmediation.results.labelled import Axis, Labelled, column_in_words
+from stmediation.results.sensitivity import DEFAULT_SHARE, Confounder, Sensitivity, sensitivity
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+# What describes the units or the models of one fit, and so belongs to its own result alone.
+_OF_ONE_FIT = (
+    "baron_kenny",
+    "counterfactuals",
+    "diagnostics",
+    "label_probabilities",
+    "outcome_models",
+    "predict",
+    "transform",
+    "trimmed",
+    "unit_effects",
+)
 
 
-class Estimates(Printable):
+class UnavailableError(MediationError, AttributeError):
+    """An attribute that only the result of one fit has."""
+
+
+class Estimates(Labelled):
     """Effects by label, with standard errors, intervals and tests.
 
     Where there are several columns of them, such as subgroups or methods, ``params`` and its like
     have the labels down and those across, and the other tables are indexed by both.
-    """
 
-    _not_drawn: tuple[str, ...] = ()
+    The methods chain, as in ``result.by("sex").distribution(0.1, 0.9)``. Those that refit use the
+    fit's own resamples.
+    """
 
     def __init__(
         self,
-        sample: Sample,
+        analysis: Analysis,
+        question: Question,
         inference: Inference,
-        labels: Sequence[str],
-        across: pd.Index | None = None,
-        notes: Iterable[str] = (),
+        keys: Sequence[Key],
+        axes: Mapping[Axis, pd.Index],
+        notes: Iterable[str],
     ) -> None:
-        self._sample, self._inference, self._notes = sample, inference, list(notes)
-        self._labels, self._across = pd.Index(labels), across
-        self._effects = pd.Index([k for k in labels if not is_label(k, SHARE)])
-        self._index = self._labels if across is None else product_index(across, labels)
+        super().__init__(analysis.fit.sample, inference, keys, axes, notes)
+        self._analyses, self._question = [analysis], question  # with imputations there are several
+        self.endog_names = analysis.fit.sample.graph.outcome.name
+        self.nobs: Any = analysis.fit.sample.nobs
 
-    def _shaped(self, values: Array) -> Any:
-        if self._across is None:
-            return pd.Series(values, self._labels, copy=True)
-        table = values.reshape(len(self._across), -1).T
-        return pd.DataFrame(table, self._labels, self._across, copy=True)
+    if not TYPE_CHECKING:
 
-    @property
-    def params(self) -> Any:
-        """The estimates."""
-        return self._shaped(self._inference.point)
-
-    @property
-    def bse(self) -> Any:
-        """Their standard errors."""
-        return self._shaped(self._inference.bse)
+        def __getattr__(self, name):
+            if name in _OF_ONE_FIT and not hasattr(type(self), name):
+                raise UnavailableError(
+                    f"{name} describes the units or the models of one fit, and these are pooled "
+                    "or derived estimates. Take it from a result of fit()."
+                )
+            return object.__getattribute__(self, name)
 
     @property
-    def tvalues(self) -> Any:
-        """Estimates over standard errors. The share, a ratio, has none."""
-        return self._shaped(self._inference.z)
+    def model(self) -> Any:
+        """The model that was fitted. Its ``exog_names`` are the labels of these estimates."""
+        model = self._analyses[0].model
+        if model.exog_names != labels(self._keys):
+            model = copy(model)
+            model.exog_names = labels(self._keys)
+        return model
 
-    @property
-    def pvalues(self) -> Any:
-        """The least alpha at which each default interval leaves out zero."""
-        return self._shaped(self._inference.pvalues(USUAL))
+    def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
+        """Add whatever else this kind of estimates holds, such as a table of the units."""
 
-    def conf_int(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
-        """Confidence intervals, in the columns ``lower`` and ``upper``.
+    def _answers(self, analyses: Sequence[Analysis], question: Question) -> Any:
+        first, *others = (analysis.answer(question) for analysis in analyses)
+        return first._pooled_with(others) if others else first
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        method : {"percentile", "bc", "bca", "basic", "normal", "jackknife"}
-            How they are made from the draws. The first use of "bca" or "jackknife" runs a
-            jackknife. With replicate weights or two-way clusters the default is a t interval.
-        """
-        return self.summary_frame(alpha, method)[["lower", "upper"]]
+    def _ask(self, method: str, n_boot: int | None = None, **arguments: Any) -> Any:
+        """The answer to this question with one more method's arguments."""
+        question = self._question
+        n_boot = question.n_boot if n_boot is None else n_boot
+        question = replace(question, asked=(*question.asked, method), n_boot=n_boot, **arguments)
+        return self._answers(self._analyses, question)
 
-    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
-        """The summary's numbers: estimate, std_err, z, pvalue, lower and upper.
+    def _refuse_after(self, method: str, earlier: Iterable[str], remedy: str) -> None:
+        for name in earlier:
+            if name in self._question.asked:
+                raise MediationError(f"{method}() cannot follow {name}(). {remedy}")
 
-        The arguments are those of :meth:`conf_int`, and the p-values follow the method.
-        """
-        return self._inference.frame(self._index, alpha, method)
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The replicates that succeeded, indexed by their number."""
-        kept = np.flatnonzero(np.isfinite(self._inference.draws).any(axis=1))
-        return pd.DataFrame(self._inference.draws[kept], index=kept, columns=self._index)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        return pd.DataFrame(self._inference.covariance(), self._index, self._index)
-
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses on the effects, with the normal law or the design's t law.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            As in statsmodels: text such as ``"indirect[age] = indirect[priors]"``, a matrix
-            with one column a label, or a pair of such a matrix and the values under the null.
-            Across columns a label is written as ``"Female: indirect"``.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return contrasts.t_test(r_matrix, self._names, self._inference)
-
-    def wald_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses jointly, as in ``"indirect[age] = 0, indirect[priors] = 0"``.
-
-        The argument is that of :meth:`t_test`. A hypothesis that the others imply does not count
-        in the degrees of freedom.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return contrasts.wald_test(r_matrix, self._names, self._inference)
-
-    @property
-    def _names(self) -> list[str]:
-        return [
-            k if self._across is None else f"{', '.join(map(str, k[:-1]))}: {k[-1]}"
-            for k in self._index
+    def _pooled_with(self, others: Sequence[Self]) -> "Estimates":
+        """These estimates and those of the other imputations, by Rubin's rules."""
+        every = [self, *others]
+        if any(not each._index.equals(self._index) for each in others):
+            raise MediationError(
+                "The imputations have different subgroups or effects, so they cannot be pooled. "
+                "Merge the subgroups that some of them lack."
+            )
+        complete_df = self._analyses[0].resampler.complete_df
+        pooled = copy(self)
+        pooled._analyses = [analysis for each in every for analysis in each._analyses]
+        pooled._inference = pooled_effects([e._inference for e in every], self._keys, complete_df)
+        pooled._notes = [
+            *self._notes,
+            f"{len(every)} fits are pooled by Rubin's rules. Intervals and tests use the t law.",
         ]
+        return pooled
 
-    def combine(self, groups: Mapping[str, Any]) -> "Estimates":
+    def combine(self, groups: Mapping[str, Any]) -> Self:
         """The effects, with some mediators' rows summed into one row for each group of them.
 
         Parameters
@@ -143,66 +130,191 @@ class Estimates(Printable):
             For each new name, a list of mediators or a pattern, as in
             ``{"schooling": ["educ", "gpa"], "occupation": "occ*"}``.
         """
-        size = len(self._labels)
-        places = by_prefix(self._sample, {label: k for k, label in enumerate(self._labels)})
-        sums = prefixed({prefix: combined_labels(each, groups) for prefix, each in places.items()})
-        starts = range(0, len(self._index), size)
-        inference = self._inference.summed([np.add(at, k) for k in starts for at in sums.values()])
-        combined = Estimates(self._sample, inference, list(sums), self._across)
-        combined._notes = [
-            f"{label} is the sum of {', '.join(self._labels[at])}."
-            for label, at in sums.items()
-            if [label] != list(self._labels[at])
-        ]
+        sums, size = combined_keys(self._keys, groups), len(self._keys)
+        starts = range(0, len(self._inference.point), size)  # of each column
+        positions = [np.add(rows, start) for start in starts for rows in sums.values()]
+
+        combined = copy(self)
+        combined._keys, combined._inference = list(sums), self._inference.summed(positions)
+        groupings = (*self._question.groupings, dict(groups))
+        combined._question = replace(self._question, groupings=groupings)
+        combined._notes = list(self._notes)
+        for key, rows in sums.items():
+            if (parts := [self._keys[k] for k in rows]) != [key]:
+                combined._notes.append(f"{key} is the sum of {', '.join(labels(parts))}.")
         return combined
 
-    def _columns(self, alpha: float, method: str) -> dict[Any, pd.DataFrame]:
-        """The summary frame of each column."""
-        frame, size = self.summary_frame(alpha, method), len(self._labels)
-        return {
-            key: frame.iloc[k * size : (k + 1) * size].set_axis(self._labels)
-            for k, key in enumerate([""] if self._across is None else self._across)
-        }
+    def contrast(self, treated: Any, control: Any = None) -> Self:
+        """The same effects for any two of the fitted levels, on the same population and resamples.
 
-    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
-        for key, frame in self._columns(alpha, method).items():
-            yield inference_table(frame, alpha, self._title(key))
-
-    def _title(self, key: Any) -> str:
-        return str(key)
-
-    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
-        """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
-
-        The arguments are those of :meth:`conf_int`.
+        Parameters
+        ----------
+        treated, control
+            Levels of the treatment. By default the control is the fit's.
         """
-        tables, frame = list(self._tables(alpha, method)), self._inference.tests(method)
-        return Report(tables, [*self._notes, *disagreement(frame.set_axis(self._names))])
+        analyses = [analysis.comparing(treated, control) for analysis in self._analyses]
+        contrast: Self = self._answers(analyses, self._question)
+        return contrast
 
-    def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
-    ) -> "Figure":
-        """Draw the estimates with their intervals, in `ax` if it is given.
+    def by(self, column: Any) -> Any:
+        """The effects within subgroups, with tests of whether they differ.
 
-        Those of a continuous treatment at several values are drawn against the dose.
+        Parameters
+        ----------
+        column : str, array or list of str
+            The subgroup of each row of the data. Several columns give their combinations.
+
+        Returns
+        -------
+        SubgroupEffects
         """
-        from stmediation.report.plots import curves, effects  # matplotlib loads on first use
+        return self._ask("by", subgroups=(*self._question.subgroups, copy(column)))
 
-        sample, columns = self._sample, self._columns(alpha, method)
-        frames = {}
-        for key, frame in columns.items():
-            for prefix, rows in by_prefix(sample, dict(frame.iterrows())).items():  # type: ignore[arg-type]
-                name = prefix + self._title(key) if len(columns) > 1 else prefix[:-2]
-                frames[name] = pd.DataFrame(rows).T.drop(list(self._not_drawn))
-        doses = sample.continuous and len(frames) == len(sample.pairs) > 1
-        if doses and "indirect" in next(iter(frames.values())).index:
-            return curves.plot_doses(sample, list(frames.values()), alpha, ax)
-        return effects.plot_effects(sample, frames, alpha, ax)
+    def compare(self, *methods: Any, n_boot: int | None = None, **variants: Any) -> Any:
+        """Set other decompositions beside this one, on the same rows and resamples.
 
+        Parameters
+        ----------
+        *methods : str, object or dict
+            "linear_sem", "oaxaca", "doubly_robust", or anything that ``transport=`` takes.
+            With no method or variant, the first two.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit.
+        **variants : dict
+            Variants of the model, each a dict of the arguments that differ, as in
+            ``linear=dict(outcome="ols")``.
 
-def product_index(keys: pd.Index, labels: Sequence[str]) -> pd.MultiIndex:
-    """Every label under every key. Levels stay in this order, so that look-ups need no sorting."""
-    key, label = np.indices([len(keys), len(labels)]).reshape(2, -1)
-    each = [pd.factorize(keys.get_level_values(k)) for k in range(keys.nlevels)]
-    levels, codes = [*(list(x) for _, x in each), list(labels)], [*(x[key] for x, _ in each), label]
-    return pd.MultiIndex(levels, [x.tolist() for x in codes], names=[*keys.names, "effect"])
+        Returns
+        -------
+        Comparison
+        """
+        self._refuse_after("compare", ["compare"], "Name all the methods in one call.")
+        caller = sys._getframe(1)  # a variant's formula may use the caller's variables
+        callers_scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        scope = self._analyses[0].model._scope_of_variants(variants, callers_scope)
+        return self._ask("compare", n_boot, methods=Methods(methods, variants, scope))
+
+    def distribution(self, *statistics: Any, n_boot: int | None = None) -> Any:
+        """The effects on quantiles, or on any statistic of the outcome's distribution.
+
+        Parameters
+        ----------
+        *statistics : float, str or function
+            A number between 0 and 1 for a quantile, a gap such as ``"q90-q10"``, "mean", "var",
+            "sd", "gini", or a function of values and weights. By default the nine deciles.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Distribution
+        """
+        self._refuse_after("distribution", ["distribution"], "Name all the statistics in one call.")
+        return self._ask("distribution", n_boot, statistics=statistics)
+
+    def intervene(
+        self,
+        policy: Mapping[str, Any] | None = None,
+        *,
+        control: Mapping[str, Any] | None = None,
+        treated: Mapping[str, Any] | None = None,
+        n_boot: int | None = None,
+    ) -> Any:
+        """The groups' mean outcomes, and their gap, under a policy that sets some mediators.
+
+        Parameters
+        ----------
+        policy : dict, optional
+            By mediator, for both groups' worlds: a value; a function of a frame with the
+            mediator's natural value, its ancestors and the covariates; or an object from
+            :mod:`stmediation.policy`. Descendants keep their ranks and follow.
+        control, treated : dict, optional
+            The same for one world.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Intervention
+        """
+        self._refuse_after("intervene", ["intervene"], "Give the whole policy in one call.")
+        self._refuse_after("intervene", ["paths"], "Each sets the mediators in its own way.")
+        return self._ask("intervene", n_boot, policy=(copy(policy), copy(control), copy(treated)))
+
+    def paths(self, *paths: Any, n_boot: int | None = None) -> Any:
+        """The effect along each path through the DAG, or along a chosen set of them.
+
+        Parameters
+        ----------
+        *paths : str
+            Such as ``"race -> age -> priors -> recid"``; the two ends may be left out. By default
+            every path through a mediator.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Paths
+        """
+        self._refuse_after("paths", ["paths"], "Name all the paths in one call.")
+        self._refuse_after("paths", ["intervene"], "Each sets the mediators in its own way.")
+        return self._ask("paths", n_boot, paths=paths)
+
+    def sensitivity(
+        self,
+        outcome_r2: float = DEFAULT_SHARE,
+        mediator_r2: float | None = None,
+        treatment_r2: float | None = None,
+        *,
+        rho: float = 1.0,
+        benchmark: Any = None,
+    ) -> Sensitivity:
+        """Bound the effects under an unobserved confounder of a given strength.
+
+        Parameters
+        ----------
+        outcome_r2 : float
+            The share of the outcome's residual variance that it explains.
+        mediator_r2 : float, optional
+            Its share of the mediators' residual variance. By default as much.
+        treatment_r2 : float, optional
+            In place of that, its share of the treatment's.
+        rho : float
+            How well its effects on the two line up. 1 is the worst case.
+        benchmark : str or list of str, optional
+            Covariates for it to be as strong as. Unless shares are passed too, the strongest of
+            them gives the bounds.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        remedy = "Its bounds are for one model's average effects: call it on the result of fit()."
+        self._refuse_after("sensitivity", self._question.asked, remedy)
+        confounder = Confounder(outcome_r2, mediator_r2, treatment_r2, rho, benchmark)
+        return sensitivity(self._analyses, confounder)
+
+    @property
+    def _facts(self) -> dict[str, Any]:
+        analysis = self._analyses[0]
+        found = facts(analysis.dataset, analysis.fit, analysis.resampler)
+        if len(self._analyses) > 1:
+            found["Std. errors"] = f"{len(self._analyses)} imputations"
+        return found
+
+    def to_list(self) -> list[other_tables.Column]:
+        """A column of a table for each column of estimates. ``maketables.ETable`` calls this.
+
+        It prints a standard error under each estimate, so the stars are from that error.
+        """
+        columns = []
+        for entries, frame in self._columns(0.05, "normal").items():
+            words = [self.endog_names, column_in_words(self._axes, entries)]
+            heading = ", ".join(filter(None, words))
+            columns.append(other_tables.Column(frame, self._keys, heading, self._facts))
+        return columns
+
+    @property
+    def default_model_infos(self) -> dict[str, Any]:
+        """The rows that statsmodels' ``summary_col`` puts under the estimates."""
+        return other_tables.model_infos(self._facts)

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, mean, take
+from stmediation.data import sharing
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, independent
 from stmediation.data.frame import Frame
-from stmediation.data.sample import Level
+from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.estimator import Fit
-from stmediation.effects.flexible import Flexible, Predict
-from stmediation.effects.outcome import Glm
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.absorb import Absorber, spans
 from stmediation.regression.glm import Fitted
+from stmediation.structural.flexible import Flexible, Predict
+from stmediation.structural.outcome_models import Glm
 
 
 class Reporter:
@@ -30,7 +31,7 @@ class Reporter:
         kept = kept[np.argsort(rows.position[kept])]
         self.columns, self.y = (
             take(rows.columns, rows.cell[kept]),
-            rows.y[kept] + sample.outcome.low,
+            rows.y[kept] + sample.graph.outcome.low,
         )
         self.treatment = {name: x[rows.cell[kept]] for name, x in sample.regressors().items()}
         self._index = dataset.frame.index.take(rows.position[kept])
@@ -197,13 +198,13 @@ class _PredictFromData:
         sample = self.dataset.sample
         columns = sample.at(self.level, self.dataset.encode(frame, rows))
         if self.whole:
-            scale = sample.outcome.step if self.family in ("logit", "probit") else 1
+            scale = sample.graph.outcome.step if self.family in ("logit", "probit") else 1
             predicted = pd.Series(
-                self.whole(columns) / scale + sample.outcome.low * (self.family == "ols"),
+                self.whole(columns) / scale + sample.graph.outcome.low * (self.family == "ols"),
                 index=rows,
             )
             return predicted.reindex(range(len(frame))).set_axis(frame.index)
-        regressors = self.design.named(columns, sample.variables)
+        regressors = self.design.named(columns, sample.graph.variables)
         matrix = pd.DataFrame({"Intercept": 1.0, **regressors}, index=rows)[self.names]
         return self.predict(
             matrix.reindex(range(len(frame))).set_axis(frame.index), *args, **options
@@ -211,11 +212,11 @@ class _PredictFromData:
 
 
 def _glm(dataset: Dataset, resampler: Resampler, level: Level, fitted: Fitted) -> Any:
-    sample, name, basis = dataset.sample, dataset.sample.outcome.name, fitted.basis
-    rows = Reporter(dataset, resampler, list(sample.groups) if sample.shared else [level])
+    sample, name, basis = dataset.sample, dataset.sample.graph.outcome.name, fitted.basis
+    rows = Reporter(dataset, resampler, sharing.fitted_groups(sample, level))
     design = basis.terms
-    regressors = design.named(rows.columns, sample.variables)
-    binary, outcome = fitted.family in ("logit", "probit"), sample.outcome
+    regressors = design.named(rows.columns, sample.graph.variables)
+    binary, outcome = fitted.family in ("logit", "probit"), sample.graph.outcome
     y = (rows.y - outcome.low) / outcome.step if binary else rows.y
     if fitted.family == "ols" and not any(block.prior for block in design.absorbed):
         model = rows.absorb(name, y, regressors, design)
@@ -232,10 +233,10 @@ def _glm(dataset: Dataset, resampler: Resampler, level: Level, fitted: Fitted) -
 
 def _flexible(dataset: Dataset, resampler: Resampler, level: Level, fitted: Flexible) -> Any:
     """The linear part of a penalised fit. Its curves and absorbed levels are an offset."""
-    sample, outcome = dataset.sample, dataset.sample.outcome
-    rows = Reporter(dataset, resampler, list(sample.groups) if sample.shared else [level])
-    design, index = sample.outcome_design, fitted.index(rows.columns)
-    y, regressors = rows.y, design.named(rows.columns, sample.variables)
+    sample, outcome = dataset.sample, dataset.sample.graph.outcome
+    rows = Reporter(dataset, resampler, sharing.fitted_groups(sample, level))
+    design, index = sample.graph.outcome_design, fitted.index(rows.columns)
+    y, regressors = rows.y, design.named(rows.columns, sample.graph.variables)
     if fitted.family == "logit":
         y = (y - outcome.low) / outcome.step
     else:
@@ -257,7 +258,10 @@ def _flexible(dataset: Dataset, resampler: Resampler, level: Level, fitted: Flex
 def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
     sample, reported = fit.sample, {}
     for level in sample.groups:
-        model, key = fit.estimator.outcomes[level], sample.treatment if sample.continuous else level
+        model, key = (
+            fit.estimator.outcome_models[level],
+            sample.treatment.name if level == OBSERVED else level,
+        )
         if isinstance(model, Glm):
             reported[key] = _glm(dataset, resampler, level, model.full)
         elif isinstance(model, Flexible):

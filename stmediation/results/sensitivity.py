@@ -9,19 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 from stmediation.arrays import Array
 from stmediation.effects import benchmarks
-from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
-from stmediation.effects.outcome import Learner
+from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, labels
 from stmediation.effects.sensitivity import Scales
 from stmediation.errors import MediationError, check_choice
 from stmediation.inference.intervals import USUAL, Inference
-from stmediation.inference.resampler import Resampler
+from stmediation.inference.pooling import Pooled
 from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.report.tables.cells import fixed, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.results.analysis import Analysis
+from stmediation.structural.outcome_models import Learner
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +60,11 @@ class Confounder:
         _check_share("rho", self.rho, -1)
         if self.r2 == 1:
             raise MediationError(f"At {self.side}=1 the bias has no bound. Pass a share below 1.")
+
+    @property
+    def of_treatment(self) -> bool:
+        """Whether it confounds the treatment, and not the mediators."""
+        return self.treatment_r2 is not None
 
     @property
     def side(self) -> str:
@@ -113,7 +120,7 @@ class Sensitivity(Printable):
     ) -> None:
         """`inference` has the effects, then their scales. A strength is (effects, 2)."""
         self._sample, self._confounder, self._inference = fit.sample, confounder, inference
-        self._labels = pd.Index([prefix + label for prefix in fit.sample.pairs for label in MAIN])
+        self._labels = pd.Index(labels(key.in_arm(arm) for arm in fit.views for key in MAIN))
         self._point, self._scales = np.split(inference.point, 2)
         self._notes, self._strongest = notes, None
         shares = np.tile([confounder.outcome_r2, confounder.r2], (len(self._labels), 1))
@@ -188,7 +195,9 @@ class Sensitivity(Printable):
             [label, *map(number, row), *map(fixed, value)]
             for (label, *row), value in zip(self.bounds.itertuples(), values, strict=True)
         ]
-        title = f"Sensitivity to a confounder of {self._cause} and {self._sample.outcome.name}"
+        title = (
+            f"Sensitivity to a confounder of {self._cause} and {self._sample.graph.outcome.name}"
+        )
         tables = [Table(["", "coef", *ends, "RV", "RV, 95%"], rows, title=title)]
         if len(self.benchmarks):
             rows = [
@@ -202,21 +211,25 @@ class Sensitivity(Printable):
 
     @property
     def _cause(self) -> str:
-        return "the mediators" if self._confounder.treatment_r2 is None else self._sample.treatment
+        return (
+            "the mediators"
+            if self._confounder.treatment_r2 is None
+            else self._sample.treatment.name
+        )
 
     @property
     def _movable(self) -> pd.Index:
         return self._labels[self._scales > 0]
 
     def _sentences(self) -> Iterator[str]:
-        outcome, number = self._sample.outcome.name, scaled_to(self.bounds)
-        named = "direct" if self._confounder.treatment_r2 is not None else "indirect"
-        for prefix, (_, level) in self._sample.pairs.items():
-            for kind in dict.fromkeys([named, "total" if named == "direct" else named]):
-                label, row = prefix + kind, self.bounds.T[prefix + kind]
-                effect = f"the {kind} effect" + f" of {self._sample.treatment} = {level}" * bool(
-                    prefix
-                )
+        outcome, number = self._sample.graph.outcome.name, scaled_to(self.bounds)
+        treatment = self._sample.treatment
+        for pair in treatment.pairs:
+            for key in (DIRECT, TOTAL) if self._confounder.of_treatment else (INDIRECT,):
+                label = str(key.in_arm(pair.arm))
+                row, effect = self.bounds.T[label], f"the {key} effect"
+                if pair.arm is not None:
+                    effect += f" of {treatment.name} = {pair.arm}"
                 value, doubt = self.robustness_value[label], self.robustness_value_ci[label]
                 text = (
                     f"To bring {effect} of {number(row.estimate)} to zero, an unobserved "
@@ -266,58 +279,74 @@ class Sensitivity(Printable):
             lambda outcome_r2, r2: point - scale * self._factor(outcome_r2, r2),
             marks,
             self.robustness_value[effect],
-            (effect, self._sample.outcome.name, self._cause),
+            (effect, self._sample.graph.outcome.name, self._cause),
             ax,
         )
 
 
-class Runs:
-    """The scales and their replicates, which serve any shares, for each kind of confounder."""
+def sensitivity(analyses: Sequence[Analysis], confounder: Confounder) -> Sensitivity:
+    """The bounds for one analysis, or for several imputations pooled."""
+    first = analyses[0]
+    for name in confounder.names:
+        benchmarks.variables_of(first.fit.sample, name)  # refused before the long work
 
-    def __init__(self, fit: Fit, resampler: Resampler, inference: Inference) -> None:
-        self._fit, self._resampler, self._inference = fit, resampler, inference
-        self._known: dict[bool, tuple[Scales, Inference]] = {}
+    inferences, strengths = [], []
+    with threadpool_limits(1, "blas"):
+        for analysis in analyses:
+            scales, inference = _scales(analysis, confounder.of_treatment)
+            inferences.append(inference)
+            strengths.append([_strength(analysis.fit, scales, name) for name in confounder.names])
 
-    def __call__(self, confounder: Confounder) -> Sensitivity:
-        fit, of_treatment = self._fit, confounder.treatment_r2 is not None
-        for name in confounder.names:
-            benchmarks.variables_of(fit.sample, name)  # refused before the long work
-        if of_treatment not in self._known:
-            scales = Scales(fit.estimator, of_treatment=of_treatment)
-            point = scales(fit.sample.weights).values
-            own = self._resampler.infer(scales, point, "the sensitivity")
-            at = pd.Index(list(fit.estimate.values)).get_indexer(pd.Index(list(point)))
-            both = Inference.joined([(self._inference, at), (own, np.arange(len(at)))])
-            self._known[of_treatment] = scales, both
-        scales, inference = self._known[of_treatment]
-        strengths = {name: self._strength(scales, name, of_treatment) for name in confounder.names}
-        return Sensitivity(fit, confounder, inference, strengths, list(self._notes(confounder)))
+    inference, notes = inferences[0], list(_notes(first, confounder))
+    if len(analyses) > 1:
+        inference = Pooled.pooling(inferences, first.resampler.complete_df)
+        notes.append(f"{len(analyses)} fits are pooled by Rubin's rules.")
+    by_name = dict(zip(confounder.names, np.mean(strengths, axis=0), strict=True))
+    return Sensitivity(first.fit, confounder, inference, by_name, notes)
 
-    def _strength(self, scales: Scales, name: Any, of_treatment: bool) -> Array:
-        rows = []
-        for view in self._fit.views.values():
-            references = [each.levels[0] for each in view.estimator.decompositions.values()]
-            levels = view.sample.pair if of_treatment else references
-            models = list(dict.fromkeys(scales.terms[level] for level in levels))
-            labels = ["direct", "direct", "total"] if of_treatment else ["indirect"] * 3
-            found = {k: benchmarks.shares(view.sample, models, name, k) for k in set(labels)}
-            rows += [found[label] for label in labels]
-        return np.array(rows)
 
-    def _notes(self, confounder: Confounder) -> Iterator[str]:
-        yield estimand(self._fit)
-        if confounder.treatment_r2 is not None:
-            yield (
-                "The confounder does not drive the mediators, so it leaves the indirect effect as "
-                "it is. Its shares are given the covariates, and for the direct effect the "
-                "mediators too."
-            )
-        yield "RV is the robustness value: the equal share that would bring an effect to zero."
-        if abs(confounder.rho) != 1:
-            yield f"Every bias is scaled by rho = {abs(confounder.rho):g}."
-        model = self._fit.estimator.outcomes[self._fit.sample.control]
-        if isinstance(model, Learner):
-            yield "The size of the bias is that in the default outcome model, not in the learner."
-        elif model.family != "ols":
-            yield f"For a {model.family} model the bounds hold to first order."
-        yield from bootstrap_notes(self._resampler, self._inference)
+def _scales(analysis: Analysis, of_treatment: bool) -> tuple[Scales, Inference]:
+    """The main effects and then their scales, with replicates. They serve any shares, so are kept."""
+    if (Scales, of_treatment) not in analysis.known:
+        fit, scales = analysis.fit, Scales(analysis.fit.estimator, of_treatment=of_treatment)
+        point = scales(fit.sample.weights).values
+        own = analysis.resampler.infer(scales, point, "the sensitivity")
+        effects = np.array([list(fit.estimate.values).index(key) for key in point])
+        both = Inference.joined([(analysis.inference, effects), (own, np.arange(len(point)))])
+        analysis.known[Scales, of_treatment] = scales, both
+    found: tuple[Scales, Inference] = analysis.known[Scales, of_treatment]
+    return found
+
+
+def _strength(fit: Fit, scales: Scales, name: Any) -> Array:
+    """For each main effect, the two shares of a confounder as strong as this covariate."""
+    rows = []
+    for view in fit.views.values():
+        levels = [split.reference for split in view.estimator.split.values()]
+        measured_on = [INDIRECT, INDIRECT, INDIRECT]
+        if scales.of_treatment:
+            levels, measured_on = list(view.sample.pair.levels), [DIRECT, DIRECT, TOTAL]
+        models = list(dict.fromkeys(scales.terms[level] for level in levels))
+        found = {key: benchmarks.shares(view.sample, models, name, key) for key in set(measured_on)}
+        rows += [found[key] for key in measured_on]
+    return np.array(rows)
+
+
+def _notes(analysis: Analysis, confounder: Confounder) -> Iterator[str]:
+    fit = analysis.fit
+    yield estimand(fit)
+    if confounder.of_treatment:
+        yield (
+            "The confounder does not drive the mediators, so it leaves the indirect effect as "
+            "it is. Its shares are given the covariates, and for the direct effect the "
+            "mediators too."
+        )
+    yield "RV is the robustness value: the equal share that would bring an effect to zero."
+    if abs(confounder.rho) != 1:
+        yield f"Every bias is scaled by rho = {abs(confounder.rho):g}."
+    model = fit.estimator.outcome_models[fit.sample.pair.control]
+    if isinstance(model, Learner):
+        yield "The size of the bias is that in the default outcome model, not in the learner."
+    elif model.family != "ols":
+        yield f"For a {model.family} model the bounds hold to first order."
+    yield from bootstrap_notes(analysis.resampler, analysis.inference)

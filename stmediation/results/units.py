@@ -1,100 +1,129 @@
 """The tables with one row a unit, in the user's index, labels and dtypes."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
+from stmediation.arrays import Array, Columns
 from stmediation.data.columns import decode
-from stmediation.data.sample import Level
 from stmediation.effects.estimator import Fit
-from stmediation.effects.new_units import NewRows
+from stmediation.effects.keys import Key
+from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError, check_choice
+from stmediation.regression.identification import determined
+from stmediation.structural.population import MovedGroup
+from stmediation.structural.sequential import RankedGroup
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.options import method_for
-from stmediation.transport.sequential import Ranks
-from stmediation.transport.together import determined
-from stmediation.transport.worlds import Counterfactuals, World
 
 
-def by_level(fit: Fit, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
-    """A table of each pair. With several, the treated level is an outer index."""
-    if not fit.sample.several:
-        return table(fit)
-    tables = {view.sample.treated: table(view) for view in fit.views.values()}
-    return pd.concat(tables, names=[fit.sample.treatment])
+def by_arm(fit: Fit, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+    """The table of each pair. If the labels name the treated level, it is an outer index."""
+    tables = {arm: table(view) for arm, view in fit.views.items()}
+    return tables[None] if None in tables else pd.concat(tables, names=[fit.sample.treatment.name])
 
 
-def by_unit(
-    groups: Iterable[Counterfactuals | NewRows],
-    index: pd.Index,
-    columns: Callable[[Counterfactuals], Mapping[Any, Array]],
-) -> pd.DataFrame:
-    """Each group's columns, with the units as the frame with this index has them."""
-    parts = [
-        pd.DataFrame(each.table(columns), each.moved.units.group.position)
-        if isinstance(each, NewRows)
-        else pd.DataFrame(dict(columns(each)), each.units.group.position)
-        for each in groups
-    ]
-    table = pd.concat(parts).sort_index()
+def by_imputation(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The tables of several imputed frames, with their number as an outer index."""
+    return pd.concat(dict(enumerate(tables)), names=["imputation"])
+
+
+def in_frame_order(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """A table that is indexed by position in the user's frame, in that frame's order and index."""
+    table = table.sort_index()
     return table.set_axis(index.take(table.index.to_numpy()))
 
 
-def mediators(
-    fit: Fit,
-    groups: Iterable[Counterfactuals | NewRows],
+def by_unit(
+    groups: Iterable[MovedGroup | NewRows],
     index: pd.Index,
-    world: Callable[[Level], World] | None = None,
+    columns: Callable[[MovedGroup], Mapping[Any, Array]],
 ) -> pd.DataFrame:
-    """In the world given for each group's units, or else in the other group's."""
-    sample = fit.sample
+    """The table of these `columns` of each group's units."""
+    parts = [
+        pd.DataFrame(group.table(columns), group.moved.units.group.position)
+        if isinstance(group, NewRows)
+        else pd.DataFrame(dict(columns(group)), group.units.group.position)
+        for group in groups
+    ]
+    return in_frame_order(pd.concat(parts), index)
 
-    def walked(moved: Counterfactuals) -> dict[Any, Array]:
-        level = moved.units.level
-        return dict(
-            enumerate(moved.walk(world(level)) if world else moved.under(sample.other(level)))
-        )
 
-    table = by_unit(groups, index, walked)
-    columns = {}
-    position = {sample.variables[d.index].name: d.index for d in sample.derived if not d.shown}
-    for j, variable in enumerate(sample.mediators):
-        integers = method_for(fit.options.transport, sample, j).keeps_integers
-        for each in variable.members or (variable,):
-            values = table[position.get(each.name, j)].to_numpy()
-            columns[each.name] = decode(values, each, keep_dtype=integers or bool(variable.members))
-    for i in (each.index for each in sample.derived if each.shown):
-        columns[sample.variables[i].name] = decode(table[i].to_numpy(), sample.variables[i])
+def effects(
+    fit: Fit,
+    groups: Iterable[MovedGroup | NewRows],
+    index: pd.Index,
+    sums: Callable[[list[Key]], Mapping[Key, list[int]]],
+) -> pd.DataFrame:
+    """Each unit's effects. `sums` says which of them each column adds up."""
+
+    def columns(group: MovedGroup) -> dict[str, Array]:
+        found = fit.unit_effects(group)
+        values = np.array(list(found.values()))
+        return {str(key): values[rows].sum(axis=0) for key, rows in sums(list(found)).items()}
+
+    return by_unit(groups, index, columns)
+
+
+def transported(fit: Fit, groups: Iterable[MovedGroup | NewRows], index: pd.Index) -> pd.DataFrame:
+    """Each unit's mediators in the world of the level that its own is compared with."""
+
+    def columns(group: MovedGroup) -> dict[int, Array]:
+        other = fit.sample.pair.other(group.level)
+        return dict(enumerate(fit.sample.at(other, group.under(other))))
+
+    return decoded(fit, by_unit(groups, index, columns))
+
+
+def in_world(fit: Fit, parts: Iterable[tuple[Array, Columns]], index: pd.Index) -> pd.DataFrame:
+    """The mediators among some variables. Each part is some rows' positions, and their columns."""
+    tables = [pd.DataFrame(dict(enumerate(columns)), positions) for positions, columns in parts]
+    return decoded(fit, in_frame_order(pd.concat(tables), index))
+
+
+def decoded(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """From a table of all the variables by index, the mediators as the user's frame has them."""
+    graph, columns = fit.sample.graph, {}
+    dummies = {graph.variables[d.index].name: d.index for d in graph.derived if not d.shown}
+    for node, variable in enumerate(graph.mediators):
+        keep_dtype = method_for(fit.options.transport, fit.sample, node).keeps_integers
+        for member in variable.members or (variable,):
+            values = table[dummies.get(member.name, node)].to_numpy()
+            columns[member.name] = decode(
+                values, member, keep_dtype=keep_dtype or bool(variable.members)
+            )
+    for derived in graph.derived:
+        if derived.shown:
+            variable = graph.variables[derived.index]
+            columns[variable.name] = decode(table[derived.index].to_numpy(), variable)
     return pd.DataFrame(columns).set_axis(table.index)
 
 
 def label_probabilities(fit: Fit, mediator: str, index: pd.Index) -> pd.DataFrame:
+    """Each unit's probabilities of a mediator's labels, once it has moved."""
     sample = fit.sample
-    nodes = {name: j for j, variable in enumerate(sample.mediators) for name in variable.names}
-    check_choice("mediator", mediator, nodes)
-    variable = sample.variables[j := nodes[mediator]]
-    if not isinstance(method := method_for(fit.options.transport, sample, j), Coupling):
+    check_choice("mediator", mediator, sample.graph.node_by_name)
+    node = sample.graph.node_by_name[mediator]
+    variable, method = sample.graph.variables[node], method_for(fit.options.transport, sample, node)
+    if not isinstance(method, Coupling):
         raise MediationError(
             f"{mediator!r} is moved by {method.name!r}, which gives no probabilities. Move a "
             "mediator of labels by 'coupling' or 'simplex'."
         )
-    if determined(sample, [j]):
+    if determined(sample, [node]):
         raise MediationError(f"The fixed effects determine {mediator!r}, so it keeps its labels.")
-    values = np.array(variable.pair or variable.shown, dtype=float)
 
-    def probabilities(moved: Counterfactuals) -> dict[Any, Array]:
-        assert isinstance(moved, Ranks)
-        law: Any = moved.laws[j][other := sample.other(moved.units.level)]
-        table = law.destinations(moved.ranks[j], sample.at(other, moved.under(other)))
+    def probabilities(group: MovedGroup) -> dict[Any, Array]:
+        assert isinstance(group, RankedGroup)
+        other = sample.pair.other(group.level)
+        table = group.ranks[node].destinations(other, group.under(other))
         if variable.members:
             k = variable.names.index(mediator)
-            member, p = variable.members[k], table[:, variable.member_codes[k]]
-            return dict(zip(decode(np.array(member.flag), member), (1 - p, p), strict=True))
-        return dict(
-            zip(decode(values, variable), table.T[list(variable.shown or (0, 1))], strict=True)
-        )
+            member, on = variable.members[k], table[:, variable.member_codes[k]]
+            return dict(zip(decode(np.array(member.flag), member), (1 - on, on), strict=True))
+        labels = decode(np.array(variable.pair or variable.shown, dtype=float), variable)
+        return dict(zip(labels, table.T[list(variable.shown or (0, 1))], strict=True))
 
-    return by_unit(fit.population.values(), index, probabilities)
+    return by_unit(fit.groups.values(), index, probabilities)

@@ -74,6 +74,10 @@ class LimitedLaw(NumericLaw):
     free: NumericLaw
     limits: Limits
 
+    @property
+    def meets_frequencies(self) -> bool:  # type: ignore[override]
+        return self.free.meets_frequencies
+
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         ends, gated = self.free.interval(x, columns), ~np.isnan(self.limits.gated(columns))
         if not gated.any():

@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import GOLDEN, Array, Columns, ranked, take
-from stmediation.data.sample import Group, Level, Sample
+from stmediation.data.groups import Group
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 
 # A number clusters if q times it is within _NEAR / q of a whole number, for a small q.
 _NEAR, _DENOMINATORS = 0.15, np.arange(1, 41)
@@ -59,9 +61,13 @@ class Ties:
     def __init__(self, level: Level, group: Group, sample: Sample) -> None:
         self.level, self.group = level, group
         self._inputs = {
-            j: (*sample.dose, *own, *sample.covariates) for j, own in enumerate(sample.parents)
+            j: (*sample.treatment.varying, *own, *sample.graph.covariates)
+            for j, own in enumerate(sample.graph.parents)
         }
-        self._inputs[len(sample.variables)] = (*sample.dose, *sample.predictors)  # the outcome
+        self._inputs[len(sample.graph.variables)] = (
+            *sample.treatment.varying,
+            *sample.graph.predictors,
+        )  # the outcome
         self._orders: dict[int, tuple[Array, Array]] = {}
 
     def order(self, node: int) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ def test_a_replicate_is_the_estimate_with_its_firms_repeated(data):
     result = stm.Mediation(FORMULA, "skill", data, **LINEAR).fit(n_boot=2, rng=0)
     assert "Clustered by: firm" in prose(result.summary(method="normal"))
     times = np.zeros(len(data), dtype=int)
-    times[result._sample.everyone.position] = result._resampler.weights(1)
+    times[result._sample.everyone.position] = result._analysis.resampler.weights(1)
     same(
         result.draws.loc[1],
         point(data.loc[data.index.repeat(times)], FORMULA, "skill", **LINEAR).params,

@@ -59,9 +59,9 @@ def test_the_full_bootstrap_can_be_asked_for_and_comparisons_stay_paired():
 def test_small_levels_are_never_broken_up():
     case = panels.firms(50_000, 0)
     model = case.model(**LINEAR)
-    assert type(model.fit(n_boot=0)._resampler.scheme).__name__ == "Subsamples"
+    assert type(model.fit(n_boot=0)._analysis.resampler.scheme).__name__ == "Subsamples"
     assert (
-        type(model.fit(n_boot=0, cluster=case.data.index)._resampler.scheme).__name__ == "Bootstrap"
+        type(model.fit(n_boot=0, cluster=case.data.index)._analysis.resampler.scheme).__name__ == "Bootstrap"
     )
 
 

@@ -131,7 +131,7 @@ def test_a_learner_is_not_charged_for_what_only_it_can_see():
     triple = FunctionTransformer(lambda x: x.prod(axis=1, keepdims=True))
     model = stm.Mediation("y ~ a", "u; v; w", data, outcome=make_pipeline(triple, Ridge(1e-9)))
     with poor_overlap():
-        learner = model.fit(n_boot=0)._fit.estimator.outcomes[0]
+        learner = model.fit(n_boot=0)._fit.estimator.outcome_models[0]
     moved = [data[name][a == 1].to_numpy() for name in "uvw"]
     truth = 2 * np.prod(moved, axis=0)
     moved.append(np.zeros(len(truth)))  # the treatment, at the control's level

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from stmediation.arrays import take
+from stmediation.data import sharing
 from stmediation.data.design import Design, Switched
-from stmediation.data.sample import Group, Sample
+from stmediation.data.groups import Group
+from stmediation.data.sample import Sample
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.terms import Form, Term
 
@@ -18,7 +20,7 @@ def pools(sample: Sample, design: Design) -> bool:
     Hundreds of labels have no columns that could differ by group, so with those each group is
     fitted alone, unless it cannot be.
     """
-    return sample.shared or not (sample.slopes == "separate" or design.absorbed)
+    return sample.sharing.together or not (sample.sharing.slopes == "separate" or design.absorbed)
 
 
 def form_of(sample: Sample, design: Design, *, curved: bool = True) -> Form:
@@ -29,24 +31,27 @@ def form_of(sample: Sample, design: Design, *, curved: bool = True) -> Form:
     curved = curved and not design.written
     if not pools(sample, design):
         return Form(design, None, curved)
-    if curved and sample.slopes != "separate":
+    if curved and sample.sharing.slopes != "separate":
         design = Design(tuple(block for block in design.blocks if not isinstance(block, Switched)))
-        design = replace(sample, slopes="shared").completed(design)
-    elif not sample.shared:
-        design = replace(sample, inseparable=True).completed(design)
-    return Form(design, sample.switch, curved, differing=sample.slopes != "shared")
+        design = sharing.completed(sharing.with_sharing(sample, slopes="shared"), design)
+    elif not sample.sharing.together:
+        design = sharing.completed(sharing.with_sharing(sample, inseparable=True), design)
+    return Form(design, sample.treatment.index, curved, differing=sample.sharing.slopes != "shared")
 
 
 def balanced(form: Form, terms: Callable[[], tuple[Term, ...]], sample: Sample) -> Form:
     """With these balancing terms, if the form lets the groups differ."""
-    wanted = form.treatment is not None and form.curved and form.differing and not sample.continuous
+    has_groups = form.treatment is not None and len(sample.groups) > 1
+    wanted = has_groups and form.curved and form.differing
     return replace(form, balancing=terms()) if wanted else form
 
 
 def cells_of(rows: Group, sample: Sample) -> Observations:
     """One observation for each cell."""
     weights = rows.weights * rows.kish
-    return Observations.of_cells(rows.columns, sample.variables, rows.cell, weights, rows.clusters)
+    return Observations.of_cells(
+        rows.columns, sample.graph.variables, rows.cell, weights, rows.clusters
+    )
 
 
 def rows_of(rows: Group, sample: Sample) -> Observations:
@@ -54,5 +59,5 @@ def rows_of(rows: Group, sample: Sample) -> Observations:
     clusters = rows.cell if rows.clusters is None and rows.copies else rows.clusters
     columns, each = take(rows.columns, rows.cell), np.arange(len(rows.cell))
     return Observations.of_cells(
-        columns, sample.variables, each, rows.weights * rows.kish, clusters
+        columns, sample.graph.variables, each, rows.weights * rows.kish, clusters
     )

@@ -8,7 +8,8 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.errors import MediationError
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -58,5 +59,5 @@ def legend_above(ax: Axes, columns: int) -> None:
 
 def group_style(sample: Sample, level: Level) -> tuple[str, str]:
     """A group's colour, and its name in a legend."""
-    colour = GROUP_COLOURS[sample.role(level)] if level in sample.pair else PALETTE[2]
-    return colour, plain(f"{sample.treatment} = {level}", 30)
+    colour = GROUP_COLOURS[sample.pair.role(level)] if level in sample.pair.levels else PALETTE[2]
+    return colour, plain(f"{sample.treatment.name} = {level}", 30)

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
+from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, Key
 from stmediation.report.plots.canvas import (
     BLUE,
     GREY,
@@ -34,21 +36,26 @@ def _curve(ax: Axes, frame: pd.DataFrame, name: str, colour: str, k: int, *, ban
         )
 
 
-Curves = Mapping[str, pd.DataFrame]  # by label: the estimate and its band along the axis
+Curves = Mapping[Key, pd.DataFrame]  # by effect: the estimate and its band along the axis
 
 
 def plot_doses(
     sample: Sample, frames: Sequence[pd.DataFrame], alpha: float, ax: Axes | None
 ) -> Figure:
     """`frames` has the estimates at each treated value. At the control they are zero."""
-    doses = [sample.control, *(treated for _, treated in sample.pairs.values())]
-    table = pd.concat([0 * frames[0], *frames], keys=doses)
-    curves = {k: pd.DataFrame(table.xs(k, level=1)).sort_index() for k in frames[0].index}
-    level = f", with {100 * (1 - alpha):g}% intervals" * bool(table.lower.notna().any())
-    return plot_curves(sample, {"": curves}, sample.treatment + level, ax)
+    doses = [sample.pair.control, *(pair.treated for pair in sample.treatment.pairs)]
+    frames = [0 * frames[0], *frames]
+    curves = {
+        key: pd.DataFrame([frame.iloc[k] for frame in frames], pd.Index(doses)).sort_index()
+        for k, key in enumerate(frames[0].index)
+    }
+    level = f", with {100 * (1 - alpha):g}% intervals" * bool(frames[-1].lower.notna().any())
+    return plot_curves(sample, {None: curves}, sample.treatment.name + level, ax)
 
 
-def plot_curves(sample: Sample, rows: Mapping[str, Curves], along: str, ax: Axes | None) -> Figure:
+def plot_curves(
+    sample: Sample, rows: Mapping[Level | None, Curves], along: str, ax: Axes | None
+) -> Figure:
     """A row of panels for each treated level."""
     if ax is None:
         size = 10, 0.6 + 3.6 * len(rows)
@@ -59,21 +66,17 @@ def plot_curves(sample: Sample, rows: Mapping[str, Curves], along: str, ax: Axes
         one_panel(len(rows))
         figure, ax = panel(ax, 0, 0)
         grid = np.array([[ax]])
-    for axes, (prefix, curves) in zip(grid, rows.items(), strict=True):
+    for axes, (arm, curves) in zip(grid, rows.items(), strict=True):
         _row(axes, curves, along)
-        view = sample.views[prefix] if prefix else sample
+        view = sample if arm is None else sample.comparing(sample.pair.control, arm)
         axes[0].set_ylabel(plain(axis_label(view), 40))
     return figure
 
 
 def _row(axes: Sequence[Axes], curves: Curves, along: str) -> None:
-    for k, (label, colour) in enumerate(
-        {"total": "black", "indirect": BLUE, "direct": ORANGE}.items()
-    ):
-        _curve(axes[0], curves[label], label, colour, k, banded=True)
-    parts = {
-        f"via {k[len('indirect[') : -1]}": v for k, v in curves.items() if k.startswith("indirect[")
-    }
+    for k, (key, colour) in enumerate({TOTAL: "black", INDIRECT: BLUE, DIRECT: ORANGE}.items()):
+        _curve(axes[0], curves[key], str(key), colour, k, banded=True)
+    parts = {f"via {key.mediator}": x for key, x in curves.items() if key.mediator is not None}
     if len(parts) > _MOST_PARTS:
         small = sorted(parts, key=lambda k: -parts[k].estimate.abs().max())[_MOST_PARTS - 1 :]
         rest = pd.DataFrame({"estimate": sum(parts.pop(name).estimate for name in small)})

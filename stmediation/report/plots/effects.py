@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stmediation.arrays import quantiles
-from stmediation.data.sample import Sample, Shifted
-from stmediation.effects.estimands import MAIN
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Shifted
 from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, Kind
 from stmediation.report.plots.canvas import (
     BLUE,
     GREY,
@@ -25,23 +26,23 @@ from stmediation.report.plots.canvas import (
 _MARKERS = "osD^vPX<>"
 
 
-def _rows(labels: Sequence[str], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[str]]:
-    """A row for each effect, with the mediators under the indirect one, and their labels."""
-    if "indirect" not in labels:  # paths or policies, as they come
-        names = [plain(label.replace("->", "→"), 44) for label in labels]
-        lines = max(name.count("\n") + 1 for name in names)
-        figure, ax = panel(ax, 7, 1.2 + max(height, 0.19 * lines) * len(labels))
-        ax.set_yticks(range(len(labels)), names)
-        return figure, _ruled(ax, len(labels)), list(labels)
-    parts = [label for label in labels if label.startswith("indirect[")]
-    names = [plain(label.removeprefix("indirect[")[:-1], 26) for label in parts]
-    order = ["indirect", *parts, "direct", "total"]
+def _rows(keys: Sequence[Key], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[Key]]:
+    """Axes with a row for each effect, and their order: the mediators are under the indirect one."""
+    parts = [key for key in keys if key.mediator is not None]
+    if INDIRECT in keys:
+        order = [INDIRECT, *parts, DIRECT, TOTAL]
+        names = [str(key) if key in MAIN else f"via {plain(key.mediator, 26)}" for key in order]
+    else:  # paths or policies, as they come
+        order = list(keys)
+        names = [plain(str(key).replace("->", "→"), 44) for key in order]
+
     lines = max(name.count("\n") + 1 for name in names)
     figure, ax = panel(ax, 7, 1.2 + max(height, 0.19 * lines) * len(order))
-    ax.set_yticks(range(len(order)), ["indirect", *(f"via {n}" for n in names), "direct", "total"])
-    for label, k in zip(ax.get_yticklabels(), order, strict=True):
-        label.set_fontweight("bold" if k in MAIN else "normal")
-    ax.axhspan(-0.5, len(names) + 0.5, color="#F2F2F2", zorder=0)
+    ax.set_yticks(range(len(order)), names)
+    for tick, key in zip(ax.get_yticklabels(), order, strict=True):
+        tick.set_fontweight("bold" if key in MAIN else "normal")
+    if parts:
+        ax.axhspan(-0.5, len(parts) + 0.5, color="#F2F2F2", zorder=0)
     return figure, _ruled(ax, len(order)), order
 
 
@@ -53,18 +54,18 @@ def _ruled(ax: Axes, rows: int) -> Axes:
 
 
 def axis_label(sample: Sample) -> str:
-    if sample.several:
-        return f"Effect on {sample.outcome.name}, against {sample.treatment} = {sample.control}"
-    if isinstance(sample.treated, Shifted):
-        return f"Effect on {sample.outcome.name} of {sample.treatment} {sample.treated.by:+g}"
-    change = f"{sample.treated} against {sample.control}"
-    return f"Effect on {sample.outcome.name} of {sample.treatment} = {change}"
+    if sample.pair.named:
+        return f"Effect on {sample.graph.outcome.name}, against {sample.treatment.name} = {sample.pair.control}"
+    if isinstance(sample.pair.treated, Shifted):
+        return f"Effect on {sample.graph.outcome.name} of {sample.treatment.name} {sample.pair.treated.by:+g}"
+    change = f"{sample.pair.treated} against {sample.pair.control}"
+    return f"Effect on {sample.graph.outcome.name} of {sample.treatment.name} = {change}"
 
 
 def plot_effects(
     sample: Sample, frames: Mapping[str, pd.DataFrame], alpha: float, ax: Axes | None
 ) -> Figure:
-    """One summary frame, or one for each method."""
+    """One summary frame, or one for each method or subgroup. Each is indexed by keys."""
     figure, ax, order = _rows(list(next(iter(frames.values())).index), ax, 0.25 + 0.1 * len(frames))
     for k, (name, frame) in enumerate(frames.items()):
         rows, colour = frame.loc[order], PALETTE[k % len(PALETTE)]
@@ -75,8 +76,8 @@ def plot_effects(
     intervals = any(frame.lower.notna().any() for frame in frames.values())
     level = f", with {100 * (1 - alpha):g}% intervals" if intervals else ""
     title = (
-        f"Differences in the mean of {sample.outcome.name} under the policy"
-        if "gap" in order
+        f"Differences in {sample.graph.outcome.name} under the policy"
+        if Key(Kind.GAP) in order
         else axis_label(sample)
     )
     ax.set_xlabel(plain(title + level, 50))
@@ -90,8 +91,7 @@ def plot_units(fit: Fit, ax: Axes | None) -> Figure:
         list(fit.estimate.values), ax, min(0.6, 10 / len(fit.estimate.values))
     )
     groups = [
-        (fit.unit_effects(moved), moved.units.weights * fit.kept[k])
-        for k, moved in fit.population.items()
+        (fit.unit_effects(moved), moved.weights * fit.kept[k]) for k, moved in fit.groups.items()
     ]
     effects = {k: np.concatenate([each[k] for each, _ in groups]) for k in order}
     weights, means = np.concatenate([w for _, w in groups]), [fit.estimate.values[k] for k in order]

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
-from stmediation.effects.estimands import MAIN
 from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, Kind
 from stmediation.report.plots.canvas import BLUE, GREY, ORANGE, panel, plain
 from stmediation.report.tables.cells import scaled_to
 
@@ -41,14 +41,17 @@ def _edge(ax: Axes, points: list[Point], codes: list[object], colour: str) -> No
 
 def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
     sample, effects = fit.sample, fit.estimate.values
-    parts = [sum(effects[f"indirect[{name}]"] for name in v.names) for v in sample.mediators]
+    parts = [
+        sum(effects[Key(Kind.INDIRECT, name)] for name in v.names) for v in sample.graph.mediators
+    ]
     number = scaled_to([*(effects[label] for label in MAIN), *parts])
     texts = [
-        f"{plain(v.name, 24)}   {number(x)}" for v, x in zip(sample.mediators, parts, strict=True)
+        f"{plain(v.name, 24)}   {number(x)}"
+        for v, x in zip(sample.graph.mediators, parts, strict=True)
     ]
-    cause, outcome = plain(sample.treatment, 16), plain(sample.outcome.name, 16)
+    cause, outcome = plain(sample.treatment.name, 16), plain(sample.graph.outcome.name, 16)
     (half, tall), ends = _size(texts), _size([cause, outcome])
-    edges = [(p, j) for j, parents in enumerate(sample.parents) for p in parents]
+    edges = [(p, j) for j, parents in enumerate(sample.graph.parents) for p in parents]
     bulges = [0.15 + 0.3 * (j - p) ** 0.6 for p, j in edges]
     left, right = -half - max(0.8, ends[0]), half + max(0.8, ends[0], *(b + 0.2 for b in bulges))
     rows = [ends[1] + 0.5 + tall + k * (2 * tall + 0.16) for k in range(len(texts))]
@@ -79,12 +82,12 @@ def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
     ax.text(
         (left + right) / 2,
         -0.05,
-        f"direct {number(effects['direct'])}",
+        f"direct {number(effects[DIRECT])}",
         ha="center",
         va="bottom",
         fontsize=9,
     )
-    title = f"indirect {number(effects['indirect'])} ({fit.options.attribution} attribution)"
+    title = f"indirect {number(effects[INDIRECT])} ({fit.options.attribution} attribution)"
     ax.set_title(title, color=GREY, fontsize=9)
     ax.set(xlim=limits[0], ylim=limits[1])
     ax.set_axis_off()

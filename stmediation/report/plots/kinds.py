@@ -28,16 +28,16 @@ def plot(fit: Fit, kind: str, ax: Axes | None, pair: Sequence[str] | None) -> Fi
     if pair is not None and kind != "transport":
         raise MediationError(f"pair= is for kind='transport', not {kind!r}. Leave it out.")
     draw = _PLOTS[kind] if pair is None else partial(plot_segments, pair=pair)
-    if draw is plot_distributions or not fit.sample.several:
+    if draw is plot_distributions or not fit.sample.pair.named:
         return draw(fit, ax)
     if ax is not None:
-        one_panel(len(fit.sample.pairs))
+        one_panel(len(fit.views))
     # One above the other, each as large as it would be alone.
     alone, views = draw(next(iter(fit.views.values())), None), fit.views.values()
     width, height = alone.get_size_inches() / (len(alone.axes), 1)
     plt.close(alone)
     figure = plt.figure(figsize=(width, (height + 0.3) * len(views)), layout="constrained")
     for part, view in zip(figure.subfigures(len(views), squeeze=False).flat, views, strict=True):
-        part.suptitle(plain(f"{fit.sample.treatment} = {view.sample.treated}", 60))
+        part.suptitle(plain(f"{fit.sample.treatment.name} = {view.sample.pair.treated}", 60))
         draw(view, part.subplots())
     return figure

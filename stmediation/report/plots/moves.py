@@ -81,32 +81,32 @@ def _histograms(ax: Axes, variable: Variable, series: Sequence[Series]) -> None:
 
 def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
     sample, views = fit.sample, fit.views.values()
-    moves = {(own, v.sample.other(own)): v for v in views for own in fit.population}
+    moves = {(own, v.sample.pair.other(own)): v for v in views for own in fit.groups}
     panels, both = (
-        [(j, *move) for j in range(len(sample.mediators)) for move in moves],
+        [(j, *move) for j in sample.graph.nodes for move in moves],
         len(moves) > 1,
     )
     if len(panels) == 1:
-        figure, ax = panel(ax, 6, max(3.6, _height(sample.variables[0])))
+        figure, ax = panel(ax, 6, max(3.6, _height(sample.graph.variables[0])))
         axes = [ax]
     else:
         one_panel(len(panels) * (ax is not None))
         across = min(len(moves), 4) if both else 2 if len(panels) in (2, 4) else 3
         across = 4 if len(panels) > 12 and not both else across
-        heights = [_height(sample.variables[j]) for j, *_ in panels]
+        heights = [_height(sample.graph.variables[j]) for j, *_ in panels]
         heights = [max(heights[k : k + across]) for k in range(0, len(panels), across)]
         figure = plt.figure(figsize=(3.3 * across, 0.5 + sum(heights)), layout="constrained")
         grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
         axes = [figure.add_subplot(grid[k]) for k in range(len(panels))]
     for ax, (j, own, other) in zip(axes, panels, strict=True):
-        moved, view, variable = fit.population[own], moves[own, other], sample.variables[j]
+        moved, view, variable = fit.groups[own], moves[own, other], sample.graph.variables[j]
         series = [
-            (moved.under(own)[j], moved.units.weights, *group_style(view.sample, own)),
-            (moved.under(other)[j], moved.units.weights, "black", "transported"),
+            (moved.under(own)[j], moved.weights, *group_style(view.sample, own)),
+            (moved.under(other)[j], moved.weights, "black", "transported"),
         ]
-        if not sample.continuous:  # for a dose no rows show the target
+        if sample.both_observed:  # else no rows show the target
             colour, name = group_style(view.sample, other)
-            series.append((*target(view, own, j), colour, "target" if sample.several else name))
+            series.append((*target(view, own, j), colour, "target" if sample.pair.named else name))
         (_bars if variable.levels or variable.pair else _histograms)(ax, variable, series)
         direction = f", {own} to {other}" * both
         ax.set_title(plain(variable.name + direction, 34), fontsize="medium")
@@ -121,14 +121,14 @@ def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
 
 def plot_segments(fit: Fit, ax: Axes | None, pair: Sequence[str]) -> Figure:
     sample = fit.sample
-    numeric = {v.name: j for j, v in enumerate(sample.mediators) if v.kind == "numeric"}
+    numeric = {v.name: j for j, v in enumerate(sample.graph.mediators) if v.kind == "numeric"}
     if isinstance(pair, str) or len(pair) != 2:
         raise MediationError(f"pair must name two numeric mediators; got {pair!r}.")
     for name in pair:
         check_choice("pair", name, numeric)
     plane = [numeric[name] for name in pair]
     figure, ax = panel(ax, 6, 5.4)
-    shown = {*sample.pair, *fit.population}
+    shown = {*sample.pair.levels, *fit.groups}
     for g, group in ((g, group) for g, group in sample.groups.items() if g in shown):
         cells = group.cell[thin(len(group.cell), _POINTS)]
         x, y = (group.columns[j][cells] for j in plane)
@@ -136,9 +136,11 @@ def plot_segments(fit: Fit, ax: Axes | None, pair: Sequence[str]) -> Figure:
         ax.scatter(x, y, 9, colour, alpha=0.4, linewidths=0, label=name)
     ends = np.concatenate(
         [
-            np.array([[m.under(side)[j][rows] for j in plane] for side in (k, sample.other(k))])
-            for k, m in fit.population.items()
-            for rows in [thin(len(m.units.weights), _SEGMENTS // len(fit.population))]
+            np.array(
+                [[m.under(side)[j][rows] for j in plane] for side in (k, sample.pair.other(k))]
+            )
+            for k, m in fit.groups.items()
+            for rows in [thin(len(m.units.weights), _SEGMENTS // len(fit.groups))]
         ],
         axis=2,
     )

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stmediation.data.sample import OBSERVED
+from stmediation.data.treatment import OBSERVED
 from stmediation.diagnostics.overlap import OverlapCheck, propensities
 from stmediation.effects.doses import DoseOverlap
 from stmediation.effects.estimator import Fit
@@ -14,7 +14,7 @@ from stmediation.report.plots.canvas import group_style, legend_above, panel, pl
 
 def _propensities(fit: Fit, ax: Axes) -> None:
     edges = np.linspace(0, 1, 41)
-    for g in fit.sample.pair:
+    for g in fit.sample.pair.levels:
         weights = fit.sample.groups[g].mass / fit.sample.groups[g].mass.sum()
         shares = np.histogram(propensities(fit, g), edges, weights=weights)[0]
         colour, name = group_style(fit.sample, g)
@@ -25,7 +25,7 @@ def _propensities(fit: Fit, ax: Axes) -> None:
 
 
 def _distances(fit: Fit, ax: Axes) -> None:
-    for level in fit.population:
+    for level in fit.groups:
         found = OverlapCheck.of(fit, level).crossed
         colour, name = group_style(fit.sample, level)[0], group_style(fit.sample, found.level)[1]
         ax.ecdf(found.own, color=colour, label=name)
@@ -42,9 +42,10 @@ def _doses(fit: Fit, ax: Axes | None) -> Figure:
     """Each dose against what the covariates predict: as observed, and as it is compared."""
     sample, (figure, ax), overlap = fit.sample, panel(ax, 6, 3.8), fit.overlap
     assert isinstance(overlap, DoseOverlap)
-    rows, levels = sample.everyone, dict.fromkeys([OBSERVED, *sample.pair])
+    rows, levels = sample.everyone, dict.fromkeys([OBSERVED, *sample.pair.levels])
     gaps = [
-        sample.at(k, rows.columns)[sample.dose[0]] - overlap.expected(rows.columns) for k in levels
+        sample.at(k, rows.columns)[sample.treatment.index] - overlap.expected(rows.columns)
+        for k in levels
     ]
     edges = np.histogram_bin_edges(gaps, 40)
     for level, gap in zip(levels, gaps, strict=True):
@@ -54,7 +55,7 @@ def _doses(fit: Fit, ax: Axes | None) -> Figure:
         )
         ax.stairs(shares / rows.mass.sum(), edges, fill=True, alpha=0.5, color=colour, label=name)
     ax.set(
-        xlabel=plain(f"{sample.treatment} less its prediction from the covariates", 60),
+        xlabel=plain(f"{sample.treatment.name} less its prediction from the covariates", 60),
         ylabel="share",
     )
     ax.legend(frameon=False)
@@ -64,7 +65,7 @@ def _doses(fit: Fit, ax: Axes | None) -> Figure:
 
 def plot_overlap(fit: Fit, ax: Axes | None) -> Figure:
     """Both panels; in the user's axes, the propensities alone."""
-    if fit.sample.continuous:
+    if isinstance(fit.overlap, DoseOverlap):
         return _doses(fit, ax)
     if ax is None:
         figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")

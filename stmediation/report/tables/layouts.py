@@ -7,25 +7,24 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.effects.estimands import SHARE, is_label
 from stmediation.report.tables.cells import Number, StandardError, fixed, pvalue, scaled_to
 from stmediation.report.tables.report import Table
 
 
-def _formats(values: pd.DataFrame) -> Callable[[object], Callable[[float], Number]]:
-    """One format for the effects, which share a unit, and one for the share, which has none."""
-    ratios = _shares(values.index)
-    effects, share = scaled_to(values[~ratios]), scaled_to([1, *values[ratios].to_numpy().ravel()])
-    return lambda label: share if is_label(label, SHARE) else effects
+def _formats(values: pd.DataFrame, ratios: Array | None) -> list[Callable[[float], Number]]:
+    """Each row's format: one for the effects, which share a unit, and one for the `ratios`."""
+    ratios = np.zeros(len(values), dtype=bool) if ratios is None else ratios
+    of_effects = scaled_to(values[~ratios])
+    of_ratios = scaled_to([1, *values[ratios].to_numpy().ravel()])
+    return [of_ratios if ratio else of_effects for ratio in ratios]
 
 
-def _shares(index: pd.Index) -> Array:
-    return np.array([is_label(label, SHARE) for label in index], dtype=bool)
-
-
-def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
+def inference_table(
+    frame: pd.DataFrame, alpha: float, title: str = "", ratios: Array | None = None
+) -> Table:
     """A summary frame as statsmodels prints coefficients. Without errors, the estimates alone."""
-    formats = _formats(frame[["estimate"]].assign(error=frame.std_err.mask(_shares(frame.index))))
+    errors = frame.std_err if ratios is None else frame.std_err.mask(ratios)
+    formats = _formats(frame[["estimate"]].assign(error=errors), ratios)
     header = [
         "",
         "coef",
@@ -36,10 +35,8 @@ def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table
         f"{1 - alpha / 2:g}]",
     ]
     rows = []
-    for label, (estimate, error, z, p, lower, upper) in zip(
-        frame.index, frame.to_numpy(), strict=True
-    ):
-        number = formats(label)
+    for label, number, row in zip(frame.index, formats, frame.to_numpy(), strict=True):
+        estimate, error, z, p, lower, upper = row
         tests = fixed(z), pvalue(p, frame.attrs["least_pvalue"])
         rows.append([label, number(estimate), number(error), *tests, number(lower), number(upper)])
     width = len(header) if frame.std_err.notna().any() else 2
@@ -47,15 +44,20 @@ def inference_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table
 
 
 def side_by_side(
-    params: pd.DataFrame, bse: pd.DataFrame, *, by_cell: bool = False, by_row: bool = False
+    params: pd.DataFrame,
+    bse: pd.DataFrame,
+    *,
+    ratios: Array | None = None,
+    by_cell: bool = False,
+    by_row: bool = False,
 ) -> list[list[str]]:
     """Rows of estimates with standard errors beneath. The options are for mixed units."""
-    formats, rows = _formats(params), []
-    for label, estimates, errors in zip(
-        params.index, params.to_numpy(), bse.to_numpy(), strict=True
+    rows = []
+    for label, number, estimates, errors in zip(
+        params.index, _formats(params, ratios), params.to_numpy(), bse.to_numpy(), strict=True
     ):
         pairs = list(zip(estimates, errors, strict=True))
-        shared = scaled_to(estimates) if by_row else formats(label)
+        shared = scaled_to(estimates) if by_row else number
         numbers = [scaled_to(pair) if by_cell else shared for pair in pairs]
         rows.append([str(label), *(f(x) for f, x in zip(numbers, estimates, strict=True))])
         if not all(map(math.isnan, errors)):

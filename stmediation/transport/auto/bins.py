@@ -9,6 +9,7 @@ from scipy import special
 from stmediation.arrays import TINY, Array, Columns, take
 from stmediation.regression.penalised.surface import Surface
 
+MOST_BINS = 24  # the benchmarks are no more accurate with more, and every fit is slower
 _END_ROWS = 5  # in the outermost bins
 _FURTHEST = 3.0  # normal scores: finer bins in the middle are worth more than any beyond
 _ROWS_AT_ONCE = 65_536  # so that a table of bins by rows stays small

@@ -25,7 +25,6 @@ from stmediation.transport.laws.base import NodeData, NumericLaw, Together
 _HEAP = 0.05  # of the rows at one value; lighter ties are only the rounding of a smooth law
 _SPIKE, _TIMES_NEIGHBOURS = 0.01, 3  # or so many, if that is so many times what is next to it
 _FEWEST_TIED = 5  # rows, which chance may put at one value of a small sample
-_BINS = (12, 24)  # between these, 2.5 times the cube root of the rows, as in a histogram
 _MOVING_HEAPS, _MOVING_STATISTICS = 2, 5  # benchmarks are no more accurate with more
 _NEW = 0.02  # of a statistic's variance: with less left by the others, it adds only noise
 _BORROWED = 1e-9  # of the other groups' frequencies, for a bin that a group has no row in
@@ -47,7 +46,8 @@ def heaps(frequencies: Array) -> Array:
 
 def _bin_of(mass: Array, heaped: Array) -> Array:
     """Each value's bin. A heap is a bin of its own, and so is every value of a few."""
-    count = int(np.clip(2.5 * mass.sum() ** (1 / 3), *_BINS))
+    wanted = 2.5 * mass.sum() ** (1 / 3)  # the rate of a histogram
+    count = int(np.clip(wanted, bins.MOST_BINS / 2, bins.MOST_BINS))
     ranks = mid_ranks(np.arange(len(mass)), mass)
     starts = np.diff(bins.levels(count, mass.sum()).searchsorted(ranks)) > 0
     if len(mass) <= count:  # then only the rare values at the ends are merged
@@ -76,6 +76,7 @@ class TiltedLaw(NumericLaw):
     ends: Array  # (groups, values + 1) the places at which each value starts, and the last ends
     group: int | None  # the variable that picks a row of those
     binned: BinnedLaw
+    meets_frequencies = True
 
     def _rows(self, columns: Columns) -> Array | int:
         return 0 if self.group is None else columns[self.group].astype(np.intp)

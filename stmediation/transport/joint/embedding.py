@@ -13,7 +13,7 @@ class Embedding:
     """Numbers as they are and labels as indicators, each scaled to a within-group variance of 1."""
 
     def __init__(self, sample: Sample, indices: Sequence[int]) -> None:
-        self.design = Design.of(indices, sample.variables)
+        self.design = Design.of(indices, sample.graph.variables)
         self._center, self._scale = np.zeros((2, self.design.width))
         for block, span in zip(self.design.blocks, self.design.spans, strict=True):
             variance = 0.0

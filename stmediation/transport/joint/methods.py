@@ -28,7 +28,7 @@ class JointMethod(ABC):
 
     def check(self, sample: Sample) -> None:
         """Refuse a problem that this method cannot take."""
-        if many := [variable.name for variable in sample.mediators if variable.absorbed]:
+        if many := [variable.name for variable in sample.graph.mediators if variable.absorbed]:
             raise MediationError(
                 f"Joint transport ({self.name!r}) cannot take the hundreds of labels of "
                 f"{many[0]!r}. Use sequential transport, transport='auto'."
@@ -38,7 +38,7 @@ class JointMethod(ABC):
                 f"Joint transport ({self.name!r}) couples two groups. Name one control and one "
                 "treated level, or use sequential transport, transport='auto'."
             )
-        if sample.covariates or sample.fixed:
+        if sample.graph.covariates or sample.graph.fixed:
             raise MediationError(
                 f"Joint transport ({self.name!r}) cannot condition on covariates or fixed effects. "
                 "Use sequential transport, transport='auto'."
@@ -65,7 +65,7 @@ class _PlanMethod(JointMethod):
 
     def check(self, sample: Sample) -> None:
         super().check(sample)
-        design = Embedding(sample, range(len(sample.mediators))).design
+        design = Embedding(sample, sample.graph.nodes).design
         n0, n1 = (len(design.distinct(group.columns)[0][0]) for group in sample.groups.values())
         if (needed := n0 * n1 * _BYTES_PER_PAIR / 1e9) > self.max_memory:
             raise MediationError(

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from scipy import special
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.design import Design
@@ -18,14 +19,57 @@ from stmediation.regression.penalised.terms import Form
 from stmediation.transport.ties import Units
 
 
-class Law(Protocol):
-    """One mediator's law given its parents, in one group."""
+class Law(ABC):
+    """One variable's law given its parents, which are among the `columns`.
 
+    `mean`, `cdf` and `quantile` describe it. `rank` and `move` are the two halves of a transport:
+    a unit is ranked in its own group's law, and moved to that rank in another.
+    """
+
+    # Whether it is fitted to give each group its observed frequencies. Units then reach those only
+    # if their ranks are spread evenly.
+    meets_frequencies = False
+
+    @abstractmethod
+    def cdf(self, x: Array, columns: Columns) -> Array:
+        """Each row's probability of a value at or below its x."""
+
+    @abstractmethod
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        """Each row's least value at which `cdf` reaches its rank."""
+
+    def mean(self, columns: Columns) -> Array:
+        """Each row's expected value: its quantile function's integral, by Gauss-Hermite's rule."""
+        scores, weights = np.polynomial.hermite_e.hermegauss(40)
+        ranks = np.multiply.outer(special.ndtr(scores), np.ones(len(columns[0])))
+        values = np.array([self.quantile(rank, columns) for rank in ranks])
+        return np.asarray(weights @ values / weights.sum())
+
+    @abstractmethod
     def rank(self, units: Units, node: int) -> Any:
-        """Where each unit stands in this law, at its own parents."""
+        """Where each unit stands at its own parents, in whatever form `move` takes."""
 
-    def quantile(self, rank: Any, columns: Columns) -> Array:
-        """The values that stand at those ranks, at the parents in `columns`."""
+    def move(self, rank: Any, columns: Columns) -> Array:
+        """The value of each unit that has this rank, at the parents in `columns`."""
+        return self.quantile(rank, columns)
+
+
+class NumericLaw(Law):
+    """A law whose ranks are probabilities. Tied units share out the ranks that their value spans."""
+
+    @abstractmethod
+    def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
+        """The probability below x, and at or below it. One object twice if they never differ."""
+
+    def cdf(self, x: Array, columns: Columns) -> Array:
+        return self.interval(x, columns)[1]
+
+    def rank(self, units: Units, node: int) -> Array:
+        columns = units.points
+        low, high = self.interval(columns[node], columns)
+        if low is high:
+            return units.by_unit(low)
+        return np.asarray(units.by_unit(low) + units.fractions(node) * units.by_unit(high - low))
 
 
 class LawModel(Protocol):
@@ -35,24 +79,6 @@ class LawModel(Protocol):
 
     def fit(self, weights: Array) -> Law:
         """The law under these weights of the group's cells."""
-
-
-class NumericLaw(ABC):
-    """A law whose ranks are probabilities."""
-
-    @abstractmethod
-    def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        """The probability below x, and at or below it. One object twice if they never differ."""
-
-    @abstractmethod
-    def quantile(self, rank: Array, columns: Columns) -> Array: ...
-
-    def rank(self, units: Units, node: int) -> Array:
-        columns = units.points
-        low, high = self.interval(columns[node], columns)
-        if low is high:
-            return units.by_unit(low)
-        return np.asarray(units.by_unit(low) + units.fractions(node) * units.by_unit(high - low))
 
 
 class GroupModels(Protocol):

@@ -14,7 +14,14 @@ import numpy as np
 from stmediation.arrays import TINY, Array, Columns
 from stmediation.data.variables import Variable
 from stmediation.regression.classes import Classifier, FewClasses, Probabilities, too_many
-from stmediation.transport.laws.base import Apart, GroupModels, NodeData, PoolingMethod, Together
+from stmediation.transport.laws.base import (
+    Apart,
+    GroupModels,
+    Law,
+    NodeData,
+    PoolingMethod,
+    Together,
+)
 from stmediation.transport.structure import RuledAfterwards, allowed_classes
 from stmediation.transport.ties import Units
 
@@ -98,9 +105,21 @@ class LabelRank:
 
 
 @dataclass(frozen=True)
-class LabelLaw:
+class LabelLaw(Law):
+    """Its `cdf` and `quantile` take the labels in the order of their codes. `move` needs none."""
+
     values: Array  # the number that stands for each label
     probabilities: Probabilities
+
+    def mean(self, columns: Columns) -> Array:
+        return np.asarray(self.probabilities(columns) @ self.values)
+
+    def cdf(self, x: Array, columns: Columns) -> Array:
+        return np.asarray((self.probabilities(columns) * (self.values <= x[:, None])).sum(axis=1))
+
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        below = self.probabilities(columns).cumsum(axis=1)[:, :-1]
+        return np.asarray(self.values[(below < rank[:, None]).sum(axis=1)])
 
     def rank(self, units: Units, node: int) -> LabelRank:
         columns = units.points
@@ -109,7 +128,7 @@ class LabelLaw:
         at = units.cell if at is None else units.by_unit(at)
         return LabelRank(self, units, units.by_unit(label), units.fractions(node), table, at)
 
-    def quantile(self, rank: LabelRank, columns: Columns) -> Array:
+    def move(self, rank: LabelRank, columns: Columns) -> Array:
         table, at = self.probabilities.evaluate(columns)
         at = np.arange(len(table)) if at is None else at
         laws, units = ((rank.table, rank.at), (table, at)), rank.units

@@ -1,33 +1,53 @@
 """Transport by a linear regression: the Gaussian map, and the shift of a structural equation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stmediation.arrays import TINY, Array, Columns, std
 from stmediation.data.variables import Variable
 from stmediation.regression.glm import Fitted, Regression
-from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod
+from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
 from stmediation.transport.laws.freedom import Freedom
+from stmediation.transport.laws.table import Distributions
 from stmediation.transport.ties import Units
 
 
 @dataclass(frozen=True)
-class LinearLaw:
-    """A unit's rank is its residual, in units of its scale."""
+class LinearLaw(Law):
+    """x = location + scale * error. A unit's rank is its error, whose law is that of the residuals."""
 
     location: Fitted
-    scales: Array  # one, or by the treatment `switch` one for each group
-    switch: int | None
+    scales: Array  # one, or by the `treatment` one for each group
+    treatment: int | None
+    data: NodeData
+    weights: Array  # of its cells
 
     def _scale(self, columns: Columns) -> Array:
-        return self.scales[0 if self.switch is None else columns[self.switch].astype(np.intp)]
+        return self.scales[0 if self.treatment is None else columns[self.treatment].astype(np.intp)]
 
-    def rank(self, units: Units, node: int) -> Array:
-        columns = units.points
-        return units.by_unit((columns[node] - self.location(columns)) / self._scale(columns))
+    def _error(self, x: Array, columns: Columns) -> Array:
+        return np.asarray((x - self.location(columns)) / self._scale(columns))
+
+    @cached_property
+    def _errors(self) -> Distributions:
+        values, codes = np.unique(self._error(self.data.x, self.data.columns), return_inverse=True)
+        return Distributions(values, np.bincount(codes, self.weights)[None], flat=1.0)
+
+    def mean(self, columns: Columns) -> Array:
+        return self.location(columns)
+
+    def cdf(self, x: Array, columns: Columns) -> Array:
+        return self._errors.interval(self._error(x, columns))[1]
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
+        return self.move(self._errors.quantile(rank), columns)
+
+    def rank(self, units: Units, node: int) -> Array:
+        return units.by_unit(self._error(units.points[node], units.points))
+
+    def move(self, rank: Array, columns: Columns) -> Array:
         return np.asarray(self.location(columns) + self._scale(columns) * rank)
 
 
@@ -35,7 +55,7 @@ class _Equation:
     form = "linear equation"
 
     def __init__(self, data: NodeData, *, scaled: bool) -> None:
-        self._x, self._columns, self._scaled = data.x, data.columns, scaled
+        self._data, self._x, self._columns, self._scaled = data, data.x, data.columns, scaled
         self._regression = Regression(data.basis(), "ols", data.x, data.weights)
         # An exact fit leaves rounding error, which must not be stretched to the target's spread.
         self._floor = 1e-6 * std(data.x, data.weights)
@@ -51,11 +71,13 @@ class _Equation:
         basis.check_spread(basis.gram(basis.pool(weights)))
         location = self._regression.fit(self._x, weights)
         if not self._scaled:
-            return LinearLaw(location, np.ones(1), None)
+            return LinearLaw(location, np.ones(1), None, self._data, weights)
         residual, weights = self._x - location(self._columns), weights * self._freedom.usable
         squares = np.bincount(self._group, weights * (residual / self._freedom.own) ** 2)
         scales = np.sqrt(squares / (np.bincount(self._group, weights) + TINY))
-        return LinearLaw(location, np.maximum(scales, self._floor), self._switch)
+        return LinearLaw(
+            location, np.maximum(scales, self._floor), self._switch, self._data, weights
+        )
 
 
 class _LinearMethod(NodeMethod):

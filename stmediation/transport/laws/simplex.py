@@ -73,9 +73,9 @@ class SimplexLaw(LabelLaw):
             moved[k] = project(plan, self.centres[b_held])[a_held[:nearest].sum()]
         return moved[pair]
 
-    def quantile(self, rank: LabelRank, columns: Columns) -> Array:
+    def move(self, rank: LabelRank, columns: Columns) -> Array:
         if rank.law is self:  # within one group there is nothing to transport but the parents
-            return super().quantile(rank, columns)
+            return super().move(rank, columns)
         moved, weight = self.destinations(rank, columns), rank.units.weights
         if self.options.rounding == "argmax":
             return np.asarray(self.values[moved.argmax(axis=1)])

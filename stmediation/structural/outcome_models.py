@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stmediation.arrays import Array, Columns, take
+from stmediation.data import sharing
 from stmediation.data.design import Block, Design, Lookup
-from stmediation.data.sample import Level, Sample
-from stmediation.effects.flexible import Flexible, Predict, flexible_models, separation
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.basis import Basis
@@ -17,6 +18,7 @@ from stmediation.regression.curves import Spline
 from stmediation.regression.folds import folds
 from stmediation.regression.glm import FAMILIES, Fitted, Regression
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest
+from stmediation.structural.flexible import Flexible, Predict, flexible_models, separation
 
 OUTCOMES = ("auto", "ols", "logit", "probit", "poisson", "spline", "forest")
 # Eigenvalues, over the intercept's: below these a design is singular, and a logit separated.
@@ -30,24 +32,24 @@ class Glm:
 
     def __init__(self, sample: Sample, level: Level, design: Design, family: str) -> None:
         self._sample, self._level, self.source = sample, level, self
-        self._group, self._rows = group, _ = sample.fitted_on(level)
-        self.family, self._variables = family, sample.variables
-        self._where = repr(sample.outcome.name) + f" in {sample.describe(level)}" * (
-            not sample.shared
-        )
-        self._mediators, self._binary = len(sample.parents), family in ("logit", "probit")
+        self._group, self._rows = group, _ = sharing.fitted_on(sample, level)
+        self.family, self._variables = family, sample.graph.variables
+        self._where = repr(
+            sample.graph.outcome.name
+        ) + f" in {sample.treatment.describe(level)}" * (not sample.sharing.together)
+        self._mediators, self._binary = len(sample.graph.parents), family in ("logit", "probit")
         # Only a Poisson fit changes with the outcome's origin, and no effect with that of mu.
-        self._y = group.y + (low := sample.outcome.low * (family == "poisson"))
+        self._y = group.y + (low := sample.graph.outcome.low * (family == "poisson"))
         y, mass = group.pool_mean(self._y, group.weights)
         design = design.plus(_scores(sample, level, design))
-        self._basis = Basis(design, group.columns, mass, sample.variables, means=self._binary)
-        scale = sample.outcome.step if self._binary else 1.0
+        self._basis = Basis(design, group.columns, mass, sample.graph.variables, means=self._binary)
+        scale = sample.graph.outcome.step if self._binary else 1.0
         self._regression = Regression(self._basis, family, y, mass, scale=scale)
         if family != "ols":
             self._check_separation(self._regression.full, y, mass)
             self._warn_of_partial_separation(y, mass)
         self.full, self.design = self._regression.full, design
-        self.scale, self.form = self.full.scale, design.describe(family, sample.variables)
+        self.scale, self.form = self.full.scale, design.describe(family, sample.graph.variables)
         self.predicted = self.full(group.columns)[group.cell] - low  # for each row
 
     def index(self, columns: Columns) -> Array:
@@ -73,10 +75,10 @@ class Glm:
     def _levels_gone(self, i: int, weights: Array) -> Iterator[str]:
         """The levels that a resample has in the other group alone. One gone from both is unused."""
         sample, variable = self._sample, self._variables[i]
-        if not sample.shared and (variable.levels or variable.pair):
+        if not sample.sharing.together and (variable.levels or variable.pair):
             own, other = (
                 set(sample.groups[k].columns[i][sample.groups[k].pool(weights[sample.rows[k]]) > 0])
-                for k in (self._level, sample.other(self._level))
+                for k in (self._level, sample.pair.other(self._level))
             )
             for x in sorted((other - own) & set(self._group.columns[i])):
                 level = variable.levels[int(x)] if variable.levels else x
@@ -112,10 +114,10 @@ def _scores(sample: Sample, level: Level, design: Design) -> list[Block]:
     average. Such labels are just those that the moved units take.
     """
     shrunk = [block.inputs[0] for block in design.absorbed if block.prior]
-    if not shrunk or sample.shared:
+    if not shrunk or sample.sharing.together:
         return []
-    other = sample.groups[sample.other(level)]
-    basis = Basis(design, other.columns, other.mass, sample.variables)
+    other = sample.groups[sample.pair.other(level)]
+    basis = Basis(design, other.columns, other.mass, sample.graph.variables)
     assert basis.absorber is not None
     coef = basis.least_squares(*other.pool_mean(other.y, other.weights))
     return [Lookup(i, basis.absorber.tables(coef[basis.rank :])[i]) for i in shrunk]
@@ -135,14 +137,14 @@ class Learner:
     """
 
     def __init__(self, estimator: Any, sample: Sample, level: Level, stand_in: Flexible) -> None:
-        group = sample.fitted_on(level)[0]
+        group = sharing.fitted_on(sample, level)[0]
         estimator = default_forest(len(group.cell)) if isinstance(estimator, str) else estimator
-        design = as_columns(sample.outcome_design, group.columns, group.mass)
+        design = as_columns(sample.graph.outcome_design, group.columns, group.mass)
         columns, y, weights = take(group.columns, group.cell), group.y, group.weights
         self.full = FittedLearner.fit(estimator, design, sample, columns, y, weights)
         self.stand_in, self.source = stand_in, self
         self.predicted = self.stand_in.predicted.copy()  # for each row, without its fold
-        for out in folds((y > 0) & (sample.outcome.levels is not None), group.clusters):
+        for out in folds((y > 0) & (sample.graph.outcome.levels is not None), group.clusters):
             training = take(columns, ~out), y[~out], weights[~out]
             with suppress(MediationError):  # a fold too small for the learner keeps the GLM's
                 fitted = FittedLearner.fit(estimator, design, sample, *training)
@@ -162,9 +164,9 @@ class Learner:
 
 def _stand_ins(sample: Sample) -> dict[Level, Flexible]:
     """A logit for two values, unless they are separated, which is no fault in a learner."""
-    design = sample.linear(sample.outcome_design.inputs)
+    design = sharing.linear_design(sample, sample.graph.outcome_design.inputs)
     varies = all(np.ptp(group.y) > 0 for group in sample.groups.values())
-    if sample.outcome.levels is not None and varies:
+    if sample.graph.outcome.levels is not None and varies:
         with suppress(EstimationError):
             return flexible_models(sample, design, "logit")
     return flexible_models(sample, design, "ols")
@@ -175,7 +177,7 @@ OutcomeModel: TypeAlias = Glm | Flexible | Learner
 
 def check_outcome(option: Any, sample: Sample) -> None:
     """Refuse a model that does not suit this outcome."""
-    if sample.slopes == "shared" and (not isinstance(option, str) or option == "forest"):
+    if sample.sharing.slopes == "shared" and (not isinstance(option, str) or option == "forest"):
         raise MediationError(
             "A forest or another learner has no slopes for the groups to share. Leave out "
             "slopes='shared', or use outcome='auto'."
@@ -183,8 +185,8 @@ def check_outcome(option: Any, sample: Sample) -> None:
     if not isinstance(option, str):
         check_learner(option, sample)
         return
-    name, binary = sample.outcome.name, sample.outcome.levels is not None
-    low, high = (f(sample.everyone.y) + sample.outcome.low for f in (np.min, np.max))
+    name, binary = sample.graph.outcome.name, sample.graph.outcome.levels is not None
+    low, high = (f(sample.everyone.y) + sample.graph.outcome.low for f in (np.min, np.max))
     bounded = option in ("logit", "probit") and not binary and (low < 0 or high > 1)
     if bounded or (option == "poisson" and low < 0):
         needs = "two values, or shares from 0 to 1" if bounded else "no negative values"
@@ -194,7 +196,7 @@ def check_outcome(option: Any, sample: Sample) -> None:
         )
     for level, group in sample.groups.items():
         if np.ptp(group.y) == 0:
-            problem = f"The outcome {name!r} is constant in {sample.describe(level)}"
+            problem = f"The outcome {name!r} is constant in {sample.treatment.describe(level)}"
             if option in ("logit", "probit", "poisson") or (
                 option in ("auto", "spline") and binary
             ):
@@ -207,25 +209,33 @@ def check_outcome(option: Any, sample: Sample) -> None:
 
 def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel]:
     """By level, its model."""
-    design, family = sample.outcome_design, "ols" if sample.outcome.levels is None else "logit"
-    if option == "auto" and not sample.outcome.has_line:
+    design, family = (
+        sample.graph.outcome_design,
+        "ols" if sample.graph.outcome.levels is None else "logit",
+    )
+    if option == "auto" and not sample.graph.outcome.has_line:
         return flexible_models(sample, design, family)
     if not isinstance(option, str) or option == "forest":
         stand_ins = _stand_ins(sample)
-        return sample.by_level(lambda level: Learner(option, sample, level, stand_ins[level]))
+        return sharing.by_level(
+            sample, lambda level: Learner(option, sample, level, stand_ins[level])
+        )
     if option == "spline":
-        return sample.by_level(lambda level: Glm(sample, level, _splined(sample, level), family))
+        return sharing.by_level(
+            sample, lambda level: Glm(sample, level, _splined(sample, level), family)
+        )
     family = family if option == "auto" else option
-    return sample.by_level(lambda level: Glm(sample, level, design, family))
+    return sharing.by_level(sample, lambda level: Glm(sample, level, design, family))
 
 
 def _splined(sample: Sample, level: Level) -> Design:
-    group, design = sample.fitted_on(level)[0], sample.outcome_design
+    group, design = sharing.fitted_on(sample, level)[0], sample.graph.outcome_design
     knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
     numeric = [
         i
         for i in design.inputs
-        if i in (*sample.predictors, *sample.dose) and not sample.variables[i].levels
+        if i in (*sample.graph.predictors, *sample.treatment.varying)
+        and not sample.graph.variables[i].levels
     ]
     splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
-    return sample.completed(design.plus(filter(None, splines)))
+    return sharing.completed(sample, design.plus(filter(None, splines)))

@@ -8,8 +8,10 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from stmediation.arrays import Array, Columns, std
+from stmediation.data import sharing
 from stmediation.data.design import Design
-from stmediation.data.sample import Level, Sample
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.errors import EstimationError
 from stmediation.regression.penalised.balancing import balancing_terms
 from stmediation.regression.penalised.forms import balanced, form_of, pools, rows_of
@@ -39,15 +41,20 @@ class Flexible:
     ) -> None:
         self.family, self.source = family, self
         group, self._rows = (
-            (sample.everyone, slice(None)) if level is None else sample.fitted_on(level)
+            (sample.everyone, slice(None)) if level is None else sharing.fitted_on(sample, level)
         )
         self._y, self._kish, self._own = group.y, group.kish, slice(None)
-        self.scale = sample.outcome.step if family == "logit" else 1.0
+        self.scale = sample.graph.outcome.step if family == "logit" else 1.0
         response = Mean(family, self.scale if family == "logit" else std(group.y, group.weights))
         form, data = form_of(sample, design), rows_of(group, sample)
         form = balanced(
             form,
-            partial(balancing_terms, sample.switch, design.within(sample.predictors).inputs, data),
+            partial(
+                balancing_terms,
+                sample.treatment.index,
+                design.within(sample.graph.predictors).inputs,
+                data,
+            ),
             sample,
         )
         self._regression = Penalised(form, response, group.y, data, absorbing=family == "ols")
@@ -56,7 +63,7 @@ class Flexible:
         self.design = design.plus(self._regression.terms)
         self.form = self._regression.describe(family)
         if family == "logit" and np.abs(group.y - self.predicted).max() < self.scale / 2:
-            raise separation(repr(sample.outcome.name))
+            raise separation(repr(sample.graph.outcome.name))
 
     def of_rows(self, rows: slice) -> Self:
         """The same model, as that of one group. Its `source` is still the one to refit."""
@@ -81,6 +88,8 @@ class Flexible:
 def flexible_models(sample: Sample, design: Design, family: str) -> dict[Level, Flexible]:
     """By level, its model."""
     if not pools(sample, design):
-        return sample.by_level(lambda level: Flexible(sample, design, family, level))
+        return sharing.by_level(sample, lambda level: Flexible(sample, design, family, level))
     model = Flexible(sample, design, family)
-    return sample.by_level(lambda level: model.of_rows(sample.fitted_on(level)[1]))
+    return sharing.by_level(
+        sample, lambda level: model.of_rows(sharing.fitted_on(sample, level)[1])
+    )

@@ -1,0 +1,179 @@
+"""The treatment: its levels, the pairs of them that are compared, and how it enters a regression.
+
+It is either a set of `Arms`, each with its own rows, or a `Dose`, whose rows are all one group. The
+rest of the package asks both the same questions.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from stmediation.arrays import Array
+
+Level: TypeAlias = Hashable  # of the treatment, as the user has it
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """A level of a dose: each unit's own dose, plus so much."""
+
+    by: float
+
+    def __str__(self) -> str:
+        return f"observed {self.by:+g}" if self.by else "observed"
+
+    def __repr__(self) -> str:
+        return repr(str(self))  # as it is typed, in a message that lists the levels
+
+
+OBSERVED = Shifted(0)  # the one group that a dose has
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two levels that are compared. It is `named` if the labels of its effects name its level."""
+
+    control: Level
+    treated: Level
+    named: bool = False
+
+    @property
+    def levels(self) -> tuple[Level, Level]:
+        """The control, then the treated level."""
+        return self.control, self.treated
+
+    @property
+    def arm(self) -> Level | None:
+        """The level that its effects are labelled with, or None if they need no such label."""
+        return self.treated if self.named else None
+
+    def other(self, level: Level) -> Level:
+        """The level that this one is compared with. A third group is moved to the treated one."""
+        return self.control if level == self.treated else self.treated
+
+    def role(self, level: Level) -> str:
+        """The word "control" or "treated"."""
+        return "control" if level == self.control else "treated"
+
+    def sign(self, start: Level) -> int:
+        """The factor that turns a change from this level to the other into treated minus control."""
+        return 1 if start == self.control else -1
+
+
+@dataclass(frozen=True)
+class Treatment(ABC):
+    """`observed` is the levels that have rows, and `levels` is all that a world may be given."""
+
+    name: str
+    index: int  # among the variables
+    observed: tuple[Level, ...]  # the control first
+    levels: tuple[Level, ...]
+    pairs: tuple[Pair, ...]
+
+    @property
+    def pair(self) -> Pair:
+        """The first pair. Whatever is written for two levels takes this one."""
+        return self.pairs[0]
+
+    def comparing(self, control: Level, treated: Level) -> Self:
+        """The same treatment, with just this pair."""
+        return replace(self, pairs=(Pair(control, treated),))
+
+    def population(self, role: str) -> list[Level]:
+        """The groups that "control", "treated" or "all" stands for."""
+        control, *treated = self.observed
+        return {"control": [control], "treated": treated, "all": [control, *treated]}[role]
+
+    @property
+    @abstractmethod
+    def varying(self) -> tuple[int, ...]:
+        """Its variable's index if that varies within a group, and else nothing."""
+
+    @property
+    @abstractmethod
+    def comparable(self) -> list[Level]:
+        """The levels that a user may ask to compare, with the fit's control first."""
+
+    @abstractmethod
+    def values(self, level: Level, observed: Array) -> Array:
+        """Its variable under this level, for units that have the `observed` values."""
+
+    @abstractmethod
+    def regressors(self, values: Array) -> dict[str, Array]:
+        """By name, its columns in a linear model, for these values of its variable."""
+
+    @abstractmethod
+    def group_of(self, level: Level) -> Level:
+        """The group whose rows show what this level is like."""
+
+    @abstractmethod
+    def describe(self, level: Level, noun: str = "group") -> str:
+        """A group, or its "units", in the words of a message."""
+
+    @property
+    def step(self) -> Array:
+        """The change in its regressors from the control to the treated level."""
+        ends = np.concatenate([self.values(level, np.zeros(1)) for level in self.pair.levels])
+        return np.array([end - start for start, end in self.regressors(ends).values()])
+
+
+class Arms(Treatment):
+    """Two levels or more. Its variable is a level's position among them."""
+
+    @property
+    def varying(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def comparable(self) -> list[Level]:
+        return list(self.levels)
+
+    def values(self, level: Level, observed: Array) -> Array:
+        return np.full(len(observed), float(self.levels.index(level)))
+
+    def regressors(self, values: Array) -> dict[str, Array]:
+        return {
+            f"{self.name}[T.{level}]": 1.0 * (values == self.levels.index(level))
+            for level in self.population("treated")
+        }
+
+    def group_of(self, level: Level) -> Level:
+        return level
+
+    def describe(self, level: Level, noun: str = "group") -> str:
+        if level not in self.pair.levels:
+            return f"the {noun} with {self.name} = {level}"
+        if noun == "group":
+            return f"the {self.pair.role(level)} group ({self.name} = {level})"
+        return f"the {self.pair.role(level)} {noun}"
+
+
+class Dose(Treatment):
+    """A number. A level is a value for every unit to take, or a shift of each unit's own."""
+
+    @property
+    def varying(self) -> tuple[int, ...]:
+        return (self.index,)
+
+    @property
+    def comparable(self) -> list[Level]:
+        if OBSERVED in self.pair.levels:
+            return list(self.levels)
+        return [level for level in self.levels if level != OBSERVED]
+
+    def values(self, level: Level, observed: Array) -> Array:
+        if isinstance(level, Shifted):
+            return observed + level.by
+        return np.full(len(observed), level, dtype=float)
+
+    def regressors(self, values: Array) -> dict[str, Array]:
+        return {self.name: values}
+
+    def group_of(self, level: Level) -> Level:
+        return OBSERVED
+
+    def describe(self, level: Level, noun: str = "group") -> str:
+        return "the sample" if noun == "group" else f"all {noun}"

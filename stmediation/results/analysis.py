@@ -1,0 +1,81 @@
+"""What results are made from: a fitted analysis, and the question that is put to it.
+
+Every method of a result adds to its question, and puts that to the same analysis again. So methods
+chain in any order, and the fits to several imputed frames are each asked the same.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+
+from stmediation.data.dataset import Dataset
+from stmediation.effects.estimator import Fit
+from stmediation.errors import check_count
+from stmediation.inference.intervals import Inference
+from stmediation.inference.resampler import Resampler
+from stmediation.inference.schemes import MAX_REPLICATES
+
+
+@dataclass(frozen=True)
+class Methods:
+    """The arguments of ``compare``. `scope` has the caller's values that the variants' terms use."""
+
+    methods: tuple[Any, ...]
+    variants: Mapping[str, Any]
+    scope: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of the methods that led to some estimates, as the user gave them.
+
+    With none it is the fit's own split of the mean. `asked` has the names of those methods that
+    call for new estimates, in order. The last of them decides how the answer is shown.
+    """
+
+    asked: tuple[str, ...] = ()
+    policy: tuple[Any, Any, Any] | None = None  # for both worlds, the control one, the treated one
+    paths: tuple[Any, ...] | None = None
+    statistics: tuple[Any, ...] | None = None
+    subgroups: tuple[Any, ...] = ()  # each call's columns
+    methods: Methods | None = None
+    groupings: tuple[Any, ...] = ()  # of the mediators' rows, from each call of ``combine``
+    n_boot: int | None = None
+
+    def __getstate__(self) -> bytes:
+        """It may hold the user's lambdas, which only cloudpickle can send to a worker."""
+        return bytes(cloudpickle.dumps(vars(self)))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+@dataclass(frozen=True)
+class Analysis(ABC):
+    """One model, fitted to one frame. `inference` and `warnings` are those of its own effects."""
+
+    model: Any  # the user's `Mediation`
+    dataset: Dataset
+    fit: Fit
+    resampler: Resampler
+    inference: Inference
+    warnings: list[str]
+    known: dict[Any, Any] = field(default_factory=dict, init=False)  # long work, kept for reuse
+
+    def resamples(self, n_boot: int | None) -> Resampler:
+        """The fit's resamples, or so many. The first ones are always the same."""
+        if n_boot is None:
+            return self.resampler
+        check_count("n_boot", n_boot, 0, MAX_REPLICATES)
+        return self.resampler.times(int(n_boot))
+
+    @abstractmethod
+    def answer(self, question: Question) -> Any:
+        """The estimates that a question asks for."""
+
+    @abstractmethod
+    def comparing(self, treated: Any, control: Any) -> "Analysis":
+        """The same analysis, for two of its levels as the user names them."""

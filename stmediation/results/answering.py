@@ -1,0 +1,124 @@
+"""Answering a question: set the fit to it, run the replicates, and wrap them for the user."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from stmediation.data.levels import find_level
+from stmediation.diagnostics.warnings import warnings_of
+from stmediation.effects.estimator import Fit
+from stmediation.effects.learner_bias import replicator
+from stmediation.errors import MediationError, warn
+from stmediation.report.notes import bootstrap_notes
+from stmediation.results import explaining
+from stmediation.results.analysis import Analysis, Question
+from stmediation.results.asking import Subgroups, asked, warnings_of_question
+from stmediation.results.combine import mediators_of
+from stmediation.results.comparison import Comparison
+from stmediation.results.distribution import ROUGH_JACKKNIFE, Distribution
+from stmediation.results.estimates import Estimates
+from stmediation.results.labelled import Axis
+from stmediation.results.methods import other_methods, side_by_side
+from stmediation.results.result import MediationResult
+from stmediation.results.subgroups import SubgroupEffects
+from stmediation.results.worlds import Intervention, Paths
+
+_SHOWN_AS: dict[str, type[Estimates]] = {
+    "by": SubgroupEffects,
+    "compare": Comparison,
+    "distribution": Distribution,
+    "intervene": Intervention,
+    "paths": Paths,
+}
+
+
+class Study(Analysis):
+    """The analysis that `Mediation.fit` makes."""
+
+    def answer(self, question: Question) -> Any:
+        bare = replace(question, groupings=())
+        if question.asked:
+            with threadpool_limits(
+                1, "blas"
+            ):  # the matrices are narrow, and threads only slow them
+                estimates = self._estimate(bare)
+        else:
+            keys = list(self.fit.estimate.values)
+            estimates = MediationResult(self, bare, self.inference, keys, {}, self.warnings)
+        for groups in question.groupings if mediators_of(estimates._keys) else ():
+            estimates = estimates.combine(groups)
+        return estimates
+
+    def _estimate(self, question: Question) -> Estimates:
+        resampler, subgroups = self.resamples(question.n_boot), None
+        if question.subgroups:
+            subgroups = Subgroups.read(self.dataset, self.fit, question.subgroups)
+        fit = asked(self.fit, question, subgroups)
+        others = other_methods(self, question, subgroups)  # all are checked before the long work
+
+        warnings = [
+            *(subgroups.warnings() if subgroups else ()),
+            *warnings_of_question(fit, question),
+        ]
+        statistics = fit.estimator.functional.statistics
+        if statistics and statistics.levels and resampler.scheme.leaves_out:
+            warnings.append(ROUGH_JACKKNIFE)
+        for warning in warnings:
+            warn(warning)
+
+        keys, axes = list(fit.estimate.values), _axes(fit, subgroups)
+        inference = self.inference.first(resampler.scheme.count)
+        if question.asked != ("compare",) or inference.replicates < resampler.scheme.count:
+            inference = resampler.infer(replicator(fit), fit.estimate.values, _title(question))
+        notes = list(explaining.meaning(fit, question))
+        if subgroups:
+            notes += explaining.of_subgroups(self.dataset, subgroups)
+        if others:
+            inference, keys, of_methods = side_by_side(fit, inference, others, resampler)
+            axes = {Axis.METHODS: pd.Index(["transport", *others], name="method")} | axes
+            notes += of_methods
+        else:
+            notes += bootstrap_notes(resampler, inference)
+        notes += [*warnings, *explaining.assumptions(question)]
+
+        estimates = _SHOWN_AS[question.asked[-1]](self, question, inference, keys, axes, notes)
+        estimates._describe(fit, subgroups)
+        return estimates
+
+    def comparing(self, treated: Any, control: Any) -> Analysis:
+        treatment = self.fit.sample.treatment
+        levels = treatment.comparable
+        control = levels[0] if control is None else control
+        control = levels[find_level(control, levels, "control", treatment.name)]
+        treated = levels[find_level(treated, levels, "treated", treatment.name)]
+        if control == treated:
+            raise MediationError(f"control and treated are both {control!r}. Name two levels.")
+
+        fit = self.fit.comparing(control, treated)
+        warnings = warnings_of(fit, self.dataset.spec)
+        arms = [pair.arm for pair in treatment.pairs if pair.levels == (control, treated)]
+        if arms:  # the pair has been estimated already
+            positions = [k for k, key in enumerate(self.fit.estimate.values) if key.arm == arms[0]]
+            inference = self.inference.at(np.array(positions))
+        else:
+            for warning in warnings:
+                warn(warning)
+            inference = self.resampler.infer(replicator(fit), fit.estimate.values, "the contrast")
+        return replace(self, fit=fit, inference=inference, warnings=warnings)
+
+
+def _axes(fit: Fit, subgroups: Subgroups | None) -> dict[Axis, pd.Index]:
+    axes, statistics = {}, fit.estimator.functional.statistics
+    if subgroups is not None:
+        axes[Axis.SUBGROUPS] = subgroups.nobs.index
+    if statistics is not None:
+        axes[Axis.STATISTICS] = pd.Index(statistics.names, name="statistic")
+    return axes
+
+
+def _title(question: Question) -> str:
+    """The name of its replicates, in a progress bar or a warning."""
+    return f"{question.asked[-1]}()"

@@ -1,0 +1,85 @@
+"""The notes that say what a question's estimates are."""
+
+from collections.abc import Iterator
+
+from stmediation.data.dataset import Dataset
+from stmediation.effects.estimator import Fit
+from stmediation.effects.policies import Policy
+from stmediation.errors import listing
+from stmediation.report.notes import estimand, population, treated_levels
+from stmediation.results.analysis import Question
+from stmediation.results.asking import Subgroups
+
+
+def meaning(fit: Fit, question: Question) -> Iterator[str]:
+    """The notes on what is estimated, and over whom."""
+    of_means = question.statistics is None
+    if question.policy is not None:
+        yield from _policy(fit, Policy(fit.sample, *question.policy), of_means)
+    else:
+        yield estimand(
+            fit, "averaged over" if of_means else "on each statistic of its distribution over"
+        )
+
+    if question.paths:
+        yield "together is the effect along all these paths at once, and need not be their sum."
+    elif question.paths is not None:
+        yield (
+            "interaction is what the paths give together beyond their sum. With it they add up to "
+            "indirect."
+        )
+    if not of_means:
+        yield _outcome_law(fit)
+
+
+def _policy(fit: Fit, policy: Policy, of_means: bool) -> Iterator[str]:
+    sample = fit.sample
+    yield (
+        f"{'Means' if of_means else 'Statistics'} are over {population(fit)}, in the worlds of "
+        f"{sample.treatment.name} = {sample.pair.control} (control) and {treated_levels(sample)} "
+        "(treated). Changes are against no policy."
+    )
+    control, treated = ("; ".join(rules) for rules in policy.said.values())
+    if control and control == treated:
+        yield f"In both worlds {control}."
+    else:
+        yield f"In the control world {control or 'nothing is set'}."
+        yield f"In the treated world {treated or 'nothing is set'}."
+
+
+def _outcome_law(fit: Fit) -> str:
+    sample, forms = fit.sample, fit.model.outcome.equation.law.forms
+    words = list(set(forms.values()))
+    if len(words) > 1:
+        words = [f"{form} ({sample.treatment.name} = {level})" for level, form in forms.items()]
+    return f"The law of {sample.graph.outcome.name}: {'; '.join(words)}."
+
+
+def of_subgroups(dataset: Dataset, subgroups: Subgroups) -> Iterator[str]:
+    """The notes on how subgroups can differ."""
+    yield (
+        "The models are those of the whole sample, so subgroups differ only through their "
+        "mediators and covariates. To let the models differ, fit each subgroup on its own."
+    )
+    names = subgroups.nobs.index.names
+    if outside := [name for name in names if name not in dataset.spec.predictors]:
+        yield (
+            f"The model does not have {listing(outside)}, so this shows differences in composition "
+            "only."
+        )
+    if subgroups.left_out:
+        yield f"{subgroups.left_out:,} units with no value of {subgroups.name} are left out."
+
+
+def assumptions(question: Question) -> Iterator[str]:
+    """The note on what a policy's or a path's effects assume beyond the fit's own."""
+    if question.policy is not None:
+        yield (
+            "The means are causal only if, given its parents and the covariates, nothing unobserved "
+            "drives both a mediator that is set and the outcome or a later mediator."
+        )
+    if question.paths is not None:
+        yield (
+            "Where a mediator passes a change along one edge and not another, the effect is "
+            "identified only because units keep their ranks."
+        )

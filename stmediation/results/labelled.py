@@ -1,0 +1,255 @@
+"""Labelled estimates with their replicates: their tables, intervals, tests and plot."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from enum import Enum, auto
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array
+from stmediation.data.sample import Sample
+from stmediation.effects.keys import INDIRECT, Key, Kind, by_arm, labels
+from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.pooling import Pooled
+from stmediation.report.notes import disagreement
+from stmediation.report.tables.cells import fixed
+from stmediation.report.tables.layouts import inference_table
+from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.results import contrasts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Axis(Enum):
+    """A way in which estimates may have several columns. They nest in this order."""
+
+    METHODS = auto()
+    SUBGROUPS = auto()
+    STATISTICS = auto()
+
+
+def product_index(indices: Sequence[pd.Index]) -> pd.Index:
+    """Every combination of their entries. Levels keep their order, so look-ups need no sorting."""
+    if len(indices) == 1:
+        return indices[0]
+    positions = np.indices([len(index) for index in indices]).reshape(len(indices), -1)
+    levels, codes, names = [], [], []
+    for index, position in zip(indices, positions, strict=True):
+        for k, name in enumerate(index.names):
+            code, values = pd.factorize(index.get_level_values(k))
+            levels.append(list(values))
+            codes.append(code[position].tolist())
+            names.append(name)
+    return pd.MultiIndex(levels, codes, names=names)
+
+
+def in_words(entry: Any) -> str:
+    """An entry of such an index that ends in a label, as in "Female, q90: indirect"."""
+    if not isinstance(entry, tuple):
+        return str(entry)
+    return f"{', '.join(map(str, entry[:-1]))}: {entry[-1]}"
+
+
+def column_in_words(axes: Mapping[Axis, pd.Index], column: tuple[Any, ...]) -> str:
+    """A column that has this entry on each axis, as in "sex = Female, q90"."""
+    parts = []
+    for (axis, index), entry in zip(axes.items(), column, strict=True):
+        if axis is Axis.SUBGROUPS:
+            values = entry if index.nlevels > 1 else [entry]
+            parts += [f"{name} = {x}" for name, x in zip(index.names, values, strict=True)]
+        else:
+            parts.append(str(entry))
+    return ", ".join(parts)
+
+
+class Labelled(Printable):
+    """`inference` has the estimate of every key, for each combination of the `axes` in turn."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        inference: Inference,
+        keys: Sequence[Key],
+        axes: Mapping[Axis, pd.Index],
+        notes: Iterable[str],
+    ) -> None:
+        self._sample, self._inference, self._notes = sample, inference, list(notes)
+        self._keys, self._axes = list(keys), axes
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.Index(labels(self._keys))
+
+    @property
+    def _across(self) -> pd.Index | None:
+        return product_index(list(self._axes.values())) if self._axes else None
+
+    def _with_labels(self, axes: Iterable[pd.Index]) -> pd.Index:
+        axes = list(axes)
+        return product_index([*axes, self._labels.rename("effect")]) if axes else self._labels
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._with_labels(self._axes.values())
+
+    @property
+    def _names(self) -> list[str]:
+        return [in_words(entry) for entry in self._index]
+
+    def _along(self, axis: Axis) -> pd.DataFrame:
+        """Where each estimate is among them all, with this axis across and all else down."""
+        shape = [*map(len, self._axes.values()), len(self._keys)]
+        positions = np.arange(np.prod(shape)).reshape(shape)
+        positions = np.moveaxis(positions, list(self._axes).index(axis), -1)
+        down = self._with_labels(index for each, index in self._axes.items() if each != axis)
+        return pd.DataFrame(positions.reshape(len(down), -1), down, self._axes[axis])
+
+    def _effects_along(self, axis: Axis) -> pd.DataFrame:
+        """The same without the shares."""
+        positions = self._along(axis)
+        is_share = self._inference.ratios[positions.to_numpy()[:, 0]]
+        return pd.DataFrame(positions[~is_share])
+
+    def _shaped(self, values: Array) -> Any:
+        if (across := self._across) is None:
+            return pd.Series(values, self._labels, copy=True)
+        return pd.DataFrame(values.reshape(len(across), -1).T, self._labels, across, copy=True)
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._shaped(self._inference.point)
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors."""
+        return self._shaped(self._inference.bse)
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over standard errors. The share, a ratio, has none."""
+        return self._shaped(self._inference.z)
+
+    @property
+    def pvalues(self) -> Any:
+        """The least alpha at which each default interval leaves out zero."""
+        return self._shaped(self._inference.pvalues(USUAL))
+
+    def conf_int(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+        """Confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"percentile", "bc", "bca", "basic", "normal", "jackknife"}
+            How they are made from the draws. The first use of "bca" or "jackknife" runs a
+            jackknife. With replicate weights or two-way clusters the default is a t interval.
+        """
+        return self.summary_frame(alpha, method)[["lower", "upper"]]
+
+    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+        """The summary's numbers: estimate, std_err, z, pvalue, lower and upper.
+
+        The arguments are those of :meth:`conf_int`, and the p-values follow the method.
+        """
+        return self._inference.frame(self._index, alpha, method)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The replicates that succeeded, indexed by their number."""
+        kept = np.flatnonzero(np.isfinite(self._inference.draws).any(axis=1))
+        return pd.DataFrame(self._inference.draws[kept], index=kept, columns=self._index)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return pd.DataFrame(self._inference.covariance(), self._index, self._index)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on the effects, with the normal law or the design's t law.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels: text such as ``"indirect[age] = indirect[priors]"``, a matrix
+            with one column a label, or a pair of such a matrix and the values under the null.
+            Across columns a label is written as ``"Female: indirect"``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return contrasts.t_test(r_matrix, self._names, self._inference)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses jointly, as in ``"indirect[age] = 0, indirect[priors] = 0"``.
+
+        The argument is that of :meth:`t_test`. A hypothesis that the others imply does not count
+        in the degrees of freedom.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return contrasts.wald_test(r_matrix, self._names, self._inference)
+
+    def _columns(self, alpha: float, method: str) -> dict[tuple[Any, ...], pd.DataFrame]:
+        """Each column's summary frame, by its entry on each axis."""
+        frame, size = self.summary_frame(alpha, method), len(self._keys)
+        return {
+            column: frame.iloc[k * size : (k + 1) * size].set_axis(self._labels)
+            for k, column in enumerate(product(*self._axes.values()))
+        }
+
+    def _title(self, column: tuple[Any, ...]) -> str:
+        """The title of one column's table."""
+        return column_in_words(self._axes, column)
+
+    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+        ratios = self._inference.ratios[: len(self._keys)]
+        for column, frame in self._columns(alpha, method).items():
+            yield inference_table(frame, alpha, self._title(column), ratios)
+
+    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
+        """A statsmodels Summary, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        The arguments are those of :meth:`conf_int`.
+        """
+        tables, inference = list(self._tables(alpha, method)), self._inference
+        if isinstance(inference, Pooled):
+            figures = zip(self._names, inference.df, inference.missing_information, strict=True)
+            rows = [[name, fixed(df, 1), fixed(missing)] for name, df, missing in figures]
+            tables.append(Table(["", "df", "missing information"], rows))
+        tests = inference.tests(method).set_axis(self._names)
+        return Report(tables, [*self._notes, *disagreement(tests)])
+
+    def plot(
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
+    ) -> "Figure":
+        """Draw the estimates with their intervals, in `ax` if it is given.
+
+        Those of a continuous treatment at several values are drawn against the dose.
+        """
+        from stmediation.report.plots import curves, effects  # matplotlib loads on first use
+
+        # A policy's two means are levels, beside which its changes would be too small to see.
+        drawn = {
+            key: k
+            for k, key in enumerate(self._keys)
+            if key.kind not in (Kind.CONTROL, Kind.TREATED)
+        }
+        columns, arms, frames = self._columns(alpha, method), by_arm(drawn), {}
+        for column, frame in columns.items():
+            for arm, rows in arms.items():
+                words = [] if arm is None else [str(arm)]
+                words += [self._title(column)] if len(columns) > 1 else []
+                frames[": ".join(words)] = frame.iloc[list(rows.values())].set_axis(list(rows))
+
+        several_doses = self._sample.treatment.varying and len(arms) > 1
+        if several_doses and len(columns) == 1 and INDIRECT in next(iter(arms.values())):
+            return curves.plot_doses(self._sample, list(frames.values()), alpha, ax)
+        return effects.plot_effects(self._sample, frames, alpha, ax)

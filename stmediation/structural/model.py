@@ -1,0 +1,74 @@
+"""The structural model: for each mediator and the outcome, an equation
+
+    node = Q_treatment(rank | its parents, the covariates),    with independent uniform ranks.
+
+`Equations` settles each one's form once, on the whole sample. Under any weights of the rows it then
+gives a `StructuralModel`, which every effect asks its questions of. The units that are taken through
+that model need not be the rows that fitted it, nor have their weights.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from stmediation.arrays import Array
+from stmediation.data.sample import Sample
+from stmediation.progress import step
+from stmediation.structural.joint import Joint
+from stmediation.structural.nodes import Node
+from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
+from stmediation.structural.population import MovedGroup
+from stmediation.structural.sequential import Sequential
+from stmediation.structural.worlds import Counterfactuals, World
+from stmediation.transport.joint.methods import JointMethod
+from stmediation.transport.options import Option
+from stmediation.transport.ties import Units
+
+
+class Mediators(Protocol):
+    """The mediators' part of a fitted model."""
+
+    @property
+    def nodes(self) -> Sequence[Node]:
+        """Each mediator's law. Joint transport has none."""
+
+    def place(self, units: Units, fitted: MovedGroup | None = None) -> MovedGroup:
+        """Some units of one group, ready to move. New rows are placed beside the `fitted` ones."""
+
+
+@dataclass(frozen=True)
+class StructuralModel:
+    """Every node, fitted."""
+
+    mediators: Mediators
+    outcome: OutcomeNode
+
+    def expected(self, units: Counterfactuals, world: World) -> Array:
+        """Each unit's expected outcome in this world."""
+        return self.outcome.mean(world.outcome, units.walk(world))
+
+
+def tune_mediators(sample: Sample, transport: Option) -> Sequential | Joint:
+    """The mediators' equations that the ``transport`` argument asks for."""
+    if isinstance(transport, JointMethod):
+        return Joint(sample, transport)
+    return Sequential(sample, transport)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Every node's equation, with its tuning settled."""
+
+    mediators: Sequential | Joint
+    outcome: OutcomeEquation
+
+    @classmethod
+    def tune(cls, sample: Sample, transport: Option, outcome: object) -> "Equations":
+        """The equations that these two arguments ask for."""
+        mediators = tune_mediators(sample, transport)
+        with step(sample.graph.outcome.name):
+            return cls(mediators, OutcomeEquation.tune(sample, outcome))
+
+    def fit(self, weights: Array) -> StructuralModel:
+        """The model under these weights of the sample's rows."""
+        return StructuralModel(self.mediators.fit(weights), self.outcome.fit(weights))
