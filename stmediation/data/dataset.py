@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, distinct
+from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data import roles, sharing
+from stmediation.data.clusters import clustered
 from stmediation.data.expressions import expression
 from stmediation.data.frame import Frame
 from stmediation.data.graph import Graph
@@ -21,8 +22,6 @@ from stmediation.data.reader import Reader
 from stmediation.data.sample import Sample, Sharing
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
-
-FEW_CLUSTERS = 30  # where tests begin to over-reject (Cameron, Gelbach and Miller, 2008)
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Dataset:
             outcome_design=sharing.completed(sample, graph.outcome_design),
         )
         self.sample = replace(sample, graph=graph)
-        self._add_clusters()
+        self.sample = self._clustered()
 
     def designed(self, **vectors: Any) -> "Dataset":
         """The same with clusters or strata. The frame is read again only if some are missing."""
@@ -94,25 +93,11 @@ class Dataset:
         dataset.selection = given = replace(self.selection, **vectors)
         if any(self.align(vector)[0].min() < 0 for vector in given.design):
             return Dataset(self._written, self.frame, given)
-        dataset._add_clusters()
+        dataset.sample = dataset._clustered()
         return dataset
 
-    def _add_clusters(self) -> None:
-        """Those given, or else a fixed effect's small levels, which must be resampled whole."""
-        sample, given = self.sample, self.selection
-        if given.cluster is not None:
-            self.sample = sample.with_clusters(
-                self.align(given.cluster)[0], str(given.cluster.name)
-            )
-            return
-        for i, variable in sample.graph.fixed_effects.items():
-            if variable.thin and len(variable.levels) >= FEW_CLUSTERS:
-                rows, number = sample.everyone, np.argsort(variable.shown)
-                codes = number[rows.columns[i].astype(np.intp)][rows.cell]
-                if given.strata is not None:
-                    codes = distinct([self.align(given.strata)[0], codes], len(codes))[1]
-                self.sample = sample.with_clusters(codes, variable.name)
-                return
+    def _clustered(self) -> Sample:
+        return clustered(self.sample, self.selection.cluster, self.selection.strata, self.align)
 
     def _select_rows(self) -> tuple[Array, Array, Assignment]:
         spec, given, code = self.spec, self.selection, self.spec.formula.treatment

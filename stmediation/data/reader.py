@@ -252,9 +252,7 @@ class Reader:
         for alias, members in spec.dag.sets.items():
             whole = self.variables[self.index[alias]]
             for each, member, code in zip(members, whole.members, whole.member_codes, strict=True):
-                table = np.where(
-                    np.arange(len(whole.levels)) == code, *member.flag[::-1]
-                )
+                table = np.where(np.arange(len(whole.levels)) == code, *member.flag[::-1])
                 add(each, Lookup(self.index[alias], table), member)
         for alias, text in spec.dag.definitions.items():
             try:

@@ -14,6 +14,7 @@ from stmediation.data.treatment import Level
 from stmediation.diagnostics.balance import gaps, target
 from stmediation.effects.estimator import Fit
 from stmediation.effects.statistics import Statistics
+from stmediation.transport.ties import irrational
 
 MATTERS = 0.5  # standard errors of an effect: a bias so large takes a 95% interval down to 92%
 CLEAR = 2.5  # errors of a check, which are too large, since the law is not refitted for them
@@ -22,11 +23,15 @@ _RESAMPLES = 30  # which give an error to within an eighth
 
 
 def redrawn_mediators(fit: Fit) -> Columns:
-    """The sample's rows, with mediators drawn from the laws of their own treatment."""
-    sample, rng = fit.sample, np.random.default_rng(0)
+    """The sample's rows, with mediators drawn from the laws of their own treatment.
+
+    Their ranks are spread evenly along the treatment, which leaves less noise than random ones.
+    """
+    sample = fit.sample
     columns = take(sample.everyone.columns, sample.everyone.cell)
+    place = np.argsort(columns[sample.treatment.index], kind="stable").argsort() + 0.5
     for node in fit.model.mediators.nodes:
-        ranks, values = rng.random(sample.nobs), np.empty(sample.nobs)
+        ranks, values = place * irrational(node.index) % 1, np.empty(sample.nobs)
         for level, rows in sample.rows.items():
             values[rows] = node.quantile(level, ranks[rows], take(columns, rows))
         sample.graph.assign(columns, node.index, values)
@@ -36,14 +41,14 @@ def redrawn_mediators(fit: Fit) -> Columns:
 def _versions(fit: Fit) -> Iterator[tuple[int, tuple[Array, Array, Array, Array]]]:
     """For each mediator: its real values and their weights, then the model's and theirs."""
     sample, rows = fit.sample, fit.sample.everyone
-    if sample.both_observed:
+    if not sample.sharing.together:  # then reweighting shows where the moved units should land
         for level, moved in fit.groups.items():
             transported = moved.under(sample.pair.other(level))
             for node in sample.graph.nodes:
                 yield node, (*target(fit, level, node), transported[node], moved.weights)
         return
-    redrawn, dose = redrawn_mediators(fit), rows.columns[sample.treatment.index][rows.cell]
-    high = dose > mean(dose, rows.weights)
+    redrawn, treatment = redrawn_mediators(fit), rows.columns[sample.treatment.index][rows.cell]
+    high = treatment > mean(treatment, rows.weights)
     for node in sample.graph.nodes:
         for weights in (rows.weights * high, rows.weights * ~high):
             yield node, (rows.columns[node][rows.cell], weights, redrawn[node], weights)

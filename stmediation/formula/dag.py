@@ -147,7 +147,8 @@ class _Reader:
         if wrong := ((self.treatment - self.dose) | self.outcome).intersection(used):
             raise MediationError(
                 f"{line!r} uses {self.names.column(min(wrong))!r}. A derived variable is a "
-                "function of mediators, covariates and a dose, not of groups or the outcome."
+                "function of mediators and covariates, not of the treatment or the outcome. Only "
+                "a continuous() treatment may be in one."
             )
         self._add([alias], [each for each in used if each not in self.covariates | self.dose], line)
         self.definitions[alias] = code

@@ -8,7 +8,8 @@ import pandas as pd
 
 from stmediation.arrays import distinct
 from stmediation.data import columns as cols
-from stmediation.data.dataset import FEW_CLUSTERS, Dataset
+from stmediation.data.clusters import FEW_CLUSTERS
+from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count, warn
 from stmediation.inference.large import KINDS, choose_scheme

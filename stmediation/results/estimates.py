@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, labels
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, listing
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import pooled_effects
 from stmediation.report.header import facts
@@ -41,6 +42,12 @@ class UnavailableError(MediationError, AttributeError):
     """An attribute that only the result of one fit has."""
 
 
+class UnknownColumnError(MediationError, KeyError):
+    """A column that some estimates do not have."""
+
+    __str__ = MediationError.__str__  # a KeyError would put the message in quotes
+
+
 class Estimates(Labelled):
     """Effects by label, with standard errors, intervals and tests.
 
@@ -64,6 +71,7 @@ class Estimates(Labelled):
         self._analyses, self._question = [analysis], question  # with imputations there are several
         self.endog_names = analysis.fit.sample.graph.outcome.name
         self.nobs: Any = analysis.fit.sample.nobs
+        self._column = ""  # in words, if these are one column of other estimates
 
     if not TYPE_CHECKING:
 
@@ -79,17 +87,29 @@ class Estimates(Labelled):
     def model(self) -> Any:
         """The model that was fitted. Its ``exog_names`` are the labels of these estimates."""
         model = self._analyses[0].model
-        if model.exog_names != labels(self._keys):
+        if model.exog_names != labels(self._keys) or self._column:
             model = copy(model)
             model.exog_names = labels(self._keys)
+            model.endog_names = ", ".join(filter(None, [self.endog_names, self._column]))
         return model
+
+    def _title(self, column: tuple[Any, ...]) -> str:
+        return self._column or super()._title(column)
 
     def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
         """Add whatever else this kind of estimates holds, such as a table of the units."""
 
     def _answers(self, analyses: Sequence[Analysis], question: Question) -> Any:
+        self._refuse_one_column()
         first, *others = (analysis.answer(question) for analysis in analyses)
         return first._pooled_with(others) if others else first
+
+    def _refuse_one_column(self) -> None:
+        if self._column:
+            raise MediationError(
+                f"These estimates are the one column {self._column!r}. Call the method on all the "
+                "columns, and pick one afterwards."
+            )
 
     def _ask(self, method: str, n_boot: int | None = None, **arguments: Any) -> Any:
         """The answer to this question with one more method's arguments."""
@@ -143,6 +163,21 @@ class Estimates(Labelled):
             if (parts := [self._keys[k] for k in rows]) != [key]:
                 combined._notes.append(f"{key} is the sum of {', '.join(labels(parts))}.")
         return combined
+
+    def __getitem__(self, column: Any) -> "Estimates":
+        """One column of ``params``, as estimates of its own. ``summary_col`` takes those."""
+        across = self._across
+        if across is None or column not in list(across):
+            known = "no columns: look in params" if across is None else f"{listing(across, 10)}"
+            raise UnknownColumnError(f"{column!r} is not a column. These estimates have {known}.")
+        number, size = list(across).index(column), len(self._keys)
+        entries = list(product(*self._axes.values()))[number]
+        inference = self._inference.at(np.arange(number * size, (number + 1) * size))
+        one = Estimates(self._analyses[0], self._question, inference, self._keys, {}, self._notes)
+        one._analyses, one._column = self._analyses, column_in_words(self._axes, entries)
+        return one
+
+    __iter__ = None  # or Python would iterate by asking for the columns 0, 1, 2
 
     def contrast(self, treated: Any, control: Any = None) -> Self:
         """The same effects for any two of the fitted levels, on the same population and resamples.
@@ -309,7 +344,7 @@ class Estimates(Labelled):
         """
         columns = []
         for entries, frame in self._columns(0.05, "normal").items():
-            words = [self.endog_names, column_in_words(self._axes, entries)]
+            words = [self.endog_names, self._column, column_in_words(self._axes, entries)]
             heading = ", ".join(filter(None, words))
             columns.append(other_tables.Column(frame, self._keys, heading, self._facts))
         return columns

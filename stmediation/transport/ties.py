@@ -27,7 +27,7 @@ _BALANCED = 10  # parents: more would leave each too few bits of the key
 
 
 @cache
-def _irrational(node: int) -> float:
+def irrational(node: int) -> float:
     """The square root of a prime, passing over those that are close to a simple fraction."""
     found, n = -1, 1
     while found < node:
@@ -41,7 +41,7 @@ def _irrational(node: int) -> float:
 @lru_cache(maxsize=16)
 def _kronecker(node: int, bits: int) -> Array:
     """The numbers of so many bits, in the order of their keys."""
-    return np.argsort((np.arange(1 << bits) + 0.5) * _irrational(node) % 1)
+    return np.argsort((np.arange(1 << bits) + 0.5) * irrational(node) % 1)
 
 
 def _z_order(columns: Columns, rows: int) -> Array:

@@ -34,7 +34,7 @@ def test_compas_paths_match_lavaan(compas_result):
 
 
 def test_the_framing_acme_matches_r_mediation(framing):
-    result = point(framing, f"immigr ~ {FRAMING}", "emo")
+    result = point(framing, f"immigr ~ {FRAMING}", "emo", outcome="ols", transport="shift")
     assert result.compare().params.linear_sem["indirect"] == pytest.approx(0.2330774, abs=1e-6)
 
 
@@ -118,9 +118,7 @@ def test_doubly_robust_covers_the_truth_where_a_linear_model_is_wrong():
 @pytest.mark.parametrize("population", ["control", "treated", "all"])
 def test_doubly_robust_adjusts_for_confounding_in_each_population(population):
     case = problems.confounded(6000, 0)
-    table = (
-        case.model(population=population, transport="shift").fit(n_boot=0).compare("doubly_robust")
-    )
+    table = case.model(population=population).fit(n_boot=0).compare("doubly_robust")
     # The effects are the same for all units on average: 0.5 * (0.5 + 0.6), and 0.4.
     miss = table.params.doubly_robust[MAIN] - [0.55, 0.4, 0.95]
     assert (miss.abs() < 3 * table.bse.doubly_robust[MAIN]).all()

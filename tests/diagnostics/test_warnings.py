@@ -106,7 +106,10 @@ def test_an_omitted_edge_is_warned_of_only_where_it_moves_an_effect():
 
 def test_a_transport_that_misses_the_spread_is_warned_of():
     text = warned(bent.spread(2000, 0).data, dag="m", transport="shift")[1]
-    assert re.search("do not have the other group's mediators.*transport='auto'", text)
+    assert re.search(
+        "level's mediators: .* in the data, and .* in the model.*transport='auto'",
+        text,
+    )
 
 
 @pytest.mark.parametrize("refused", [True, False])

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 import stmediation as stm
 from benchmarks import panels
-from tests.helpers import MAIN, point, poor_overlap, prose, same
+from tests.helpers import MAIN, POOR_TRANSPORT, point, poor_overlap, prose, same
 
 FORMULA, DAG = "y ~ a | x | firm + year", "senior ~ skill"
 LINEAR = {"outcome": "ols", "transport": "shift"}
@@ -222,10 +222,14 @@ def test_a_transport_that_misses_the_shift_within_levels_is_warned_of():
     a = 1 * (rng.random(n) < special.expit(u + x**2 - 1))
     data = pd.DataFrame({"unit": np.arange(n) // 6, "a": a, "x": x})
     data["y"] = (m := x**2 + u + rng.normal(size=n)) + rng.normal(size=n)
-    with poor_overlap():
+    # The groups hardly overlap, so even the default is a little off. The truth is zero.
+    with poor_overlap(POOR_TRANSPORT):
         assert abs(point(data.assign(m=m), "y ~ a | x | unit", "m").params["indirect"]) < 0.15
-        with pytest.warns(stm.MediationWarning, match="The moved units do not"):
-            point(data.assign(m=m), "y ~ a | x | unit", "m", transport="shift")
+    with (
+        poor_overlap(),
+        pytest.warns(stm.MediationWarning, match=r"units do not.* \d\d\.\d standard"),
+    ):
+        point(data.assign(m=m), "y ~ a | x | unit", "m", transport="shift")
 
 
 def test_trends_within_levels_are_shared_as_the_levels_are():

@@ -61,7 +61,8 @@ def test_small_levels_are_never_broken_up():
     model = case.model(**LINEAR)
     assert type(model.fit(n_boot=0)._analysis.resampler.scheme).__name__ == "Subsamples"
     assert (
-        type(model.fit(n_boot=0, cluster=case.data.index)._analysis.resampler.scheme).__name__ == "Bootstrap"
+        type(model.fit(n_boot=0, cluster=case.data.index)._analysis.resampler.scheme).__name__
+        == "Bootstrap"
     )
 
 

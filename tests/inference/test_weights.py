@@ -53,6 +53,6 @@ def test_a_bug_in_a_replicate_surfaces(data, monkeypatch, bug):
     def broken(self, weights):
         raise bug("ours")
 
-    monkeypatch.setattr("stmediation.effects.estimator.TransportEstimator.__call__", broken)
+    monkeypatch.setattr("stmediation.effects.estimator.Estimator.__call__", broken)
     with pytest.raises(bug, match="ours"):
         stm.Mediation(FORMULA, "m", data).fit(n_boot=2)

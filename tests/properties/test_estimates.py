@@ -44,7 +44,15 @@ def test_every_public_member_of_a_result_has_its_properties_checked():
     """A new method belongs in `cases.tables` or `cases.estimates`, or else in a list here."""
     of_errors = {"bse", "tvalues", "pvalues", "conf_int", "summary_frame", "draws", "cov_params"}
     of_errors |= {"t_test", "wald_test"}  # all in test_errors.py
-    reports = {"summary", "plot", "default_model_infos", "outcome_models"}
+    reports = {
+        "summary",
+        "plot",
+        "default_model_infos",
+        "outcome_models",
+        "to_list",
+        "model",
+        "seed",
+    }
     checked = {*original("weights", "auto"), *original("ties", "named")}
 
     public = {name for name in dir(stm.MediationResult) if not name.startswith("_")}

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.iolib.table import SimpleTable
 
 import stmediation as stm
-from tests.helpers import MAIN, prose, toy
+from tests.helpers import prose, toy
 
 ODD, FORMULA_LIKE = "a_b & <c> $5 {x} 100%", "=x"
 LONG = "a rather long name for a mediator that somebody copied from the questionnaire itself"
@@ -145,14 +145,25 @@ def test_maketables_is_fit_to_publish(specifications):
     assert not re.search(r"[_%]|R\^2", re.sub(r"%\n", "", table.make(type="tex")))
 
 
-def test_summary_cols_stars_are_those_of_the_standard_errors(specifications):
+def test_summary_cols_stars_are_those_of_the_results_own_p_values(specifications):
     table, last = summary_col(specifications, stars=True).tables[0], specifications[1]
-    assert list(table.index[:12:2]) == [*MAIN, "share_mediated", "indirect[m]", "indirect[k_%]"]
-    for label, z in last.tvalues.dropna().items():
-        stars = (abs(z) > np.array([1.645, 1.96, 2.576])).sum()
+    for label, pvalue in last.pvalues.items():
+        stars = (pvalue < np.array([0.1, 0.05, 0.01])).sum()
         assert table.loc[label].iloc[1] == f"{last.params[label]:.4f}" + "*" * stars
     assert table.loc["Clustered by"].tolist() == ["none", "firm id"]
-    assert last.pvalues.total == 0.01  # the floor of 99 replicates, which would give two stars
+    assert last.pvalues.total == 0.01  # the floor of 99 replicates, where z would give three stars
+
+
+def test_derived_estimates_go_into_both_kinds_of_table(specifications):
+    result = specifications[0]
+    for derived in (result.combine({"all": "*"}), result.paths(), result.intervene({"m": 0})):
+        first = derived.params.iloc[0]
+        assert f"{first:.4f}" in summary_col([derived]).as_text()
+        assert f"{first:.3f}" in maketables.ETable([derived]).df.to_string()
+    quartiles = result.distribution(0.25, 0.75)
+    table = maketables.ETable([quartiles]).df.droplevel(0)
+    printed = [float(cell.split()[0].rstrip("*")) for cell in table.loc["Total effect"]]
+    assert printed == pytest.approx(list(quartiles.params.loc["total"]), abs=5e-4)
 
 
 def test_a_p_value_at_the_floor_prints_as_a_bound(result):

@@ -3,14 +3,15 @@
     warp(x) = m(parents) + s(parents) e,    e ~ G(. | parents).
 
 m is fitted by least squares, weighted by 1 / s^2. s is a gamma regression of the absolute residuals
-with a log link (Harvey, 1976). G is the residuals' empirical law, tilted by cosines of their rank
-where the parents or the treatment change its shape.
+with a log link (Harvey, 1976). G is the residuals' empirical law, tilted by powers of their normal
+score where the parents or the treatment change its shape.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from stmediation.arrays import GOLDEN, Array, Columns, mean, mid_ranks, std
 from stmediation.data.design import Design
@@ -158,8 +159,8 @@ class LocationScale:
         count = int(np.clip(1.5 * data.weights.sum() ** (1 / 3), *_SHAPE_BINS))
         self._edges = np.concatenate([[0], bins.levels(count, data.weights.sum()), [1]])
         shares, middles = np.diff(self._edges), (self._edges[1:] + self._edges[:-1]) / 2
-        cosines = np.cos(np.pi * np.outer([1, 3, 2, 4], middles))
-        statistics = bins.completed(cosines, shares)
+        powers = special.ndtri(middles) ** np.array([[1], [3], [2], [4]])
+        statistics = bins.completed(powers, shares)
         groups = [
             Indices(np.array([0, 1]), remoteness=2, name="shape"),  # the skew
             Indices(np.array([2, 3]), remoteness=2, name="shape"),  # the tails, or two humps

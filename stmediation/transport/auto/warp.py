@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, mean, quantiles
-from stmediation.regression.curves import Asinh
+from stmediation.arrays import TINY, Array, mean, quantiles, std
+from stmediation.data.design import Design, Linear
+from stmediation.regression.curves import Asinh, Product
 from stmediation.transport.laws.base import NodeData
 
 _OFFSETS = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01, 0.003, 0.001)  # of the origin, in medians
@@ -79,26 +80,49 @@ def _entropy(residuals: Array, weights: Array) -> float:
     return float(np.log((high - low + least) / (levels[1] - levels[0])).mean())
 
 
-def best_warp(data: NodeData) -> Warp:
-    """The warp under which a linear model has the highest likelihood, as in Box and Cox (1964).
+def _quadratic(data: NodeData) -> Design:
+    """The linear design, with each number's square and its product with the treatment."""
+    design, treatment = data.form.design, data.form.treatment
+    numbers = {
+        i: Linear(i, mean(data.columns[i], data.weights), std(data.columns[i], data.weights))
+        for block in design.blocks
+        if isinstance(block, Linear)
+        for i in block.inputs
+    }
+    products = [Product(number, number) for number in numbers.values()]
+    if treatment is not None:
+        products += [Product(Linear(treatment), x) for i, x in numbers.items() if i != treatment]
+    return design.plus(products)
 
-    The errors may have any one law, so noise that is merely skewed is no reason for a logarithm.
+
+def best_warp(data: NodeData) -> Warp:
+    """The warp under which a quadratic model has the highest likelihood (Box and Cox, 1964).
+
+    The errors may have any one law, and a scale whose logarithm has the same terms. So a curve,
+    or noise that is skewed or fans out, is alone no reason for a warp.
 
     The origin is set from the data's own range, so the choice does not depend on units.
     """
     cells = data.design.subsample(data.columns, data.weights, _MOST_CELLS)[0]
     few = data.take(cells)
-    x, weights, basis = few.x, few.weights, few.basis(data.form.design)
+    x, weights, basis = few.x, few.weights, few.basis(_quadratic(data))
     median = quantiles(x, weights, np.array([0.5]))[0]
     sign = 1 if mean((x - mean(x, weights)) ** 3, weights) > 0 else -1
     edge = data.values[0] if sign > 0 else data.values[-1]
     reach = median - edge or mean(x, weights) - edge
 
+    def fitted(y: Array) -> Array:
+        return basis.predict(few.columns, basis.least_squares(y, weights))
+
     def deviance(warp: Warp) -> float:
         y = warp(x)
-        residual = y - basis.predict(few.columns, basis.least_squares(y, weights))
-        jacobian = mean(warp.log_slope(y), weights)
-        return float(2 * weights.sum() * (_entropy(residual, weights) - jacobian))
+        residual = y - fitted(y)
+        size = np.abs(residual)
+        log_scale = fitted(np.log(size + mean(size, weights) + TINY))  # which no zero can sway
+        log_scale = 2 * log_scale  # that offset about halves the slopes
+        jacobian = mean(warp.log_slope(y) - log_scale, weights)
+        entropy = _entropy(residual * np.exp(-log_scale), weights)
+        return float(2 * weights.sum() * (entropy - jacobian))
 
     best = Warp()
     rivals: list[Warp] = [min((Log(sign, edge - reach * k) for k in _OFFSETS), key=deviance)]
