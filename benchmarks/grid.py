@@ -3,8 +3,8 @@
 python -m benchmarks.grid
 
 Each variable is a known function of an index, which the covariates and the treatment move, and of
-the unit's own noise. So every unit's value in every world is known, and with it the truth. A cell is
-`right` if all its effects are within three standard errors of that. Otherwise it is `warned`,
+the unit's own noise. So every unit's value in every world is known, and with it the truth. A cell
+is `right` if all its effects are within three standard errors of that. Otherwise it is `warned`,
 `refused` or `wrong`. For an outcome the effects are those on its mean, its standard deviation and
 its share above its usual upper quartile.
 """

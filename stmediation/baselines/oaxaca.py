@@ -10,14 +10,13 @@ prediction at those means. Without covariates that is its plain mean, as in the 
 Fixed effects are shared by the groups' regressions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, take
+from stmediation.arrays import Array, mean, take
 from stmediation.data import sharing
 from stmediation.data.design import Design
 from stmediation.data.treatment import Level
@@ -43,19 +42,40 @@ class Oaxaca:
                 "continuous treatment. Compare with 'linear_sem'."
             )
         self._references = {level: each.reference for level, each in like.split.items()}
-        self._full, self._adjusting = (
-            sharing.by_level(sample, partial(self._basis, inputs))
-            for inputs in (sample.graph.predictors, sample.graph.covariates)
+        self._on_all = sharing.by_level(sample, partial(self._basis, sample.graph.predictors))
+        self._on_covariates = sharing.by_level(
+            sample, partial(self._basis, sample.graph.covariates)
         )
 
     def _basis(self, inputs: Sequence[int], level: Level) -> Basis:
-        group = sharing.fitted_on(self._sample, level)[0]
-        plain = [replace(variable, shrunk=False) for variable in self._sample.graph.variables]
-        design = sharing.completed(self._sample, Design.of(inputs, plain))
-        return Basis(design, group.columns, group.mass, self._sample.graph.variables)
+        """A level's regression on these variables, in which no label is shrunk."""
+        sample, group = self._sample, sharing.fitted_on(self._sample, level)[0]
+        unshrunk = [replace(variable, shrunk=False) for variable in sample.graph.variables]
+        design = sharing.completed(sample, Design.of(inputs, unshrunk))
+        return Basis(design, group.columns, group.mass, sample.graph.variables)
 
-    def _parts(self, predict: Callable[[Columns], Array], node: int, shift: Array) -> list[float]:
-        """The mediator's coefficients times the changes in its means, one for each of its rows."""
+    def _fit(self, weights: Array, level: Level) -> Fitted:
+        (group, rows), basis = sharing.fitted_on(self._sample, level), self._on_all[level]
+        return Fitted(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
+
+    def _standing_for(self, level: Level, population: Level, weights: Array) -> Array:
+        """Shares of everyone's cells that give a level's means at the population's covariates."""
+        sample, units = self._sample, self._sample.groups[population]
+        unit_mass = units.pool(weights[sample.rows[population]])
+        group, rows = sharing.fitted_on(sample, level)
+        mass, at = group.pool(weights[rows]), sample.at(level, units.columns)
+        factors = self._on_covariates[level].balancing(mass, at, unit_mass / unit_mass.sum())
+
+        is_fitted = [sample.in_group(each) for each in sharing.fitted_groups(sample, level)]
+        shares = np.zeros(len(sample.everyone.counts))
+        shares[np.any(is_fitted, axis=0)] = mass * factors
+        return shares
+
+    def _parts(self, fitted: Fitted, reference: Level, node: int, shift: Array) -> list[float]:
+        """A mediator's coefficients times the changes in its means, one for each of its rows.
+
+        The coefficients are read off the predictions for one unit at each of some values.
+        """
         everyone, variable = self._sample.everyone, self._sample.graph.variables[node]
         x = everyone.columns[node]
         values = (
@@ -63,46 +83,31 @@ class Oaxaca:
         )
         probe = take(everyone.columns, np.zeros(len(values), np.intp))
         probe[node] = values.astype(float)
-        fitted = predict(probe)
+        predicted = fitted(self._sample.at(reference, probe))
+
         if not variable.levels:
-            return [(fitted[1] - fitted[0]) / (np.ptp(x) or 1) * (shift @ (x - x[0]))]
-        by_label = (fitted - fitted[variable.shown[0]]) * np.bincount(x.astype(np.intp), shift)
+            slope = (predicted[1] - predicted[0]) / (np.ptp(x) or 1)
+            return [slope * (shift @ (x - x[0]))]
+        against_base = predicted - predicted[variable.shown[0]]
+        by_label = against_base * np.bincount(x.astype(np.intp), shift)
         return list(by_label[list(variable.member_codes)]) if variable.members else [by_label.sum()]
 
     def __call__(self, weights: Array) -> Estimate:
-        sample, effects, sizes = self._sample, [], []
-        mass = {k: g.pool(weights[sample.rows[k]]) for k, g in sample.groups.items()}
-
-        def fit(level: Level) -> Fitted:
-            (group, rows), basis = sharing.fitted_on(sample, level), self._full[level]
-            return Fitted(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
-
-        def predict(level: Level, columns: Columns) -> Array:
-            return fitted[level](sample.at(level, columns))
-
-        def standing_for(level: Level, source: Level) -> Array:
-            """Weights of all the cells that give a level's means at the source's covariates."""
-            (group, rows), at = (
-                sharing.fitted_on(sample, level),
-                sample.at(level, sample.groups[source].columns),
-            )
-            own, out = group.pool(weights[rows]), np.zeros(len(sample.everyone.counts))
-            cells = np.any(
-                [sample.in_group(k) for k in sharing.fitted_groups(sample, level)], axis=0
-            )
-            out[cells] = own * self._adjusting[level].balancing(own, at, mass[source])
-            return np.asarray(out / mass[source].sum())
-
-        fitted, columns = sharing.by_level(sample, fit), sample.everyone.columns
-        gap = predict(sample.pair.treated, columns) - predict(sample.pair.control, columns)
-        for source, reference in self._references.items():
-            means = {level: standing_for(level, source) for level in sample.pair.levels}
-            shift, mu = (
-                means[sample.pair.treated] - means[sample.pair.control],
-                partial(predict, reference),
-            )
-            parts = [self._parts(mu, node, shift) for node in sample.graph.nodes]
-            effects.append([means[sample.pair.other(reference)] @ gap, *chain(*parts)])
-            sizes.append(mass[source].sum())
-        direct, *rows = mean(np.array(effects), np.array(sizes))
-        return Estimate(decomposed(sample.graph, direct, rows))
+        sample, pair = self._sample, self._sample.pair
+        fitted = sharing.by_level(sample, partial(self._fit, weights))
+        control, treated = (
+            fitted[level](sample.at(level, sample.everyone.columns)) for level in pair.levels
+        )
+        effects, sizes = [], []
+        for population, reference in self._references.items():
+            shares = {
+                level: self._standing_for(level, population, weights) for level in pair.levels
+            }
+            shift = shares[pair.treated] - shares[pair.control]
+            row = [shares[pair.other(reference)] @ (treated - control)]
+            for node in sample.graph.nodes:
+                row += self._parts(fitted[reference], reference, node, shift)
+            effects.append(row)
+            sizes.append(weights[sample.rows[population]].sum())
+        direct, *parts = mean(np.array(effects), np.array(sizes))
+        return Estimate(decomposed(sample.graph, direct, parts))

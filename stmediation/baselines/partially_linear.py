@@ -40,9 +40,8 @@ class PartiallyLinear(MeanOfScores):
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        (total, before), (direct, left) = map(
-            self._effect, (sample.graph.covariates, sample.graph.predictors)
-        )
+        total, before = self._effect(sample.graph.covariates)
+        direct, left = self._effect(sample.graph.predictors)
         if left < _LEAST_LEFT * before:
             raise MediationError(
                 f"The mediators leave only {left / before:.1%} of the treatment's variation, too "
@@ -52,32 +51,32 @@ class PartiallyLinear(MeanOfScores):
         scores = {INDIRECT: total - direct, DIRECT: direct, TOTAL: total}
         super().__init__(scores, np.ones(sample.nobs), sample.weights, sample.clusters)
 
-    def _effect(self, inputs: Sequence[int]) -> tuple[Array, float]:
-        """Each row's score for the effect given these variables, and what is left of a's variance."""
-        sample, rows = self._sample, self._sample.everyone
-        base, mass = (
-            Design.of([*inputs, *sample.graph.fixed], sample.graph.variables),
-            rows.mass * rows.kish,
-        )
-        (treated,), y = sample.regressors().values(), rows.pool_mean(rows.y, rows.weights)[0]
-        data, with_treatment = (
-            cells_of(rows, sample),
-            Design.of([sample.treatment.index], sample.graph.variables),
-        )
-        form = Form(base.plus(with_treatment.blocks), sample.treatment.index, differing=False)
-        found = least_squares(form, rows.y, rows_of(rows, sample)).terms
-        for_y = base.plus(term for term in found if sample.treatment.index not in term.inputs)
-        for_a = base.plus(least_squares(Form(base), treated, data).terms)
-        both = for_y.plus(for_a.blocks)
+    def _basis(self, inputs: Sequence[int]) -> Basis:
+        """These variables and the fixed effects, with every term that matters for a or for y."""
+        sample, rows, index = self._sample, self._sample.everyone, self._sample.treatment.index
+        variables, (treatment,) = sample.graph.variables, sample.regressors().values()
+        linear = Design.of([*inputs, *sample.graph.fixed], variables)
+
+        form = Form(linear.plus(Design.of([index], variables).blocks), index, differing=False)
+        for_y = least_squares(form, rows.y, rows_of(rows, sample)).terms
+        design = linear.plus(term for term in for_y if index not in term.inputs)
+        for_a = least_squares(Form(linear), treatment, cells_of(rows, sample)).terms
         # In a difference in differences the treatment is itself a product of the covariates.
-        basis = Basis(
-            for_y if determines(sample, both) else both, rows.columns, mass, sample.graph.variables
-        )
-        a, e = (
-            own - basis.predict(rows.columns, basis.least_squares(means, mass))[rows.cell]
-            for own, means in ((treated[rows.cell], treated), (rows.y, y))
-        )
-        left = float(rows.weights @ a**2)
-        slope = rows.weights @ (a * e) / left
-        influence = a * (e - slope * a) * rows.weights.sum() / left
-        return sample.treatment.step[0] * (slope + influence), left
+        if not determines(sample, design.plus(for_a)):
+            design = design.plus(for_a)
+        return Basis(design, rows.columns, rows.mass * rows.kish, variables)
+
+    def _effect(self, inputs: Sequence[int]) -> tuple[Array, float]:
+        """Each row's score for the effect given these variables, and the sum of a's squares."""
+        sample, rows, basis = self._sample, self._sample.everyone, self._basis(inputs)
+
+        def residuals(values: Array) -> Array:
+            coef = basis.least_squares(*rows.pool_mean(values, rows.weights))
+            return np.asarray(values - basis.predict(rows.columns, coef)[rows.cell])
+
+        (treatment,) = sample.regressors().values()
+        a, y = residuals(treatment[rows.cell]), residuals(rows.y)
+        squares = float(rows.weights @ a**2)
+        slope = rows.weights @ (a * y) / squares
+        influence = a * (y - slope * a) * rows.weights.sum() / squares
+        return sample.treatment.step[0] * (slope + influence), squares

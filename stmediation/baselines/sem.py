@@ -7,6 +7,7 @@ Fixed effects are absorbed in every equation, and the mediators' rows are then G
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -25,6 +26,7 @@ from stmediation.regression.basis import RIDGE
 
 
 def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> dict[str, Array]:
+    """By name, these variables' regressors in a linear model."""
     return Design.of(indices, sample.graph.variables).named(columns, sample.graph.variables)
 
 
@@ -39,61 +41,70 @@ class LinearSem:
     def __init__(self, like: Estimator) -> None:
         self.sample = sample = like.sample
         self._by_first_step = like.options.attribution == "paths"
-        d = len(sample.graph.parents)
-        self._step = sample.treatment.step
-        widths = [
-            len(self._step),
-            *(max(len(v.levels) - 1, v.kind == "numeric") for v in sample.graph.mediators),
-            1,
-        ]
-        self._node = np.repeat(np.arange(d + 2), widths)  # of each of the model's variables
-        self.parents = node_parents(sample)
-        y, weights = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
-        self._cells, self._center, self._scale = self._standardised(y, weights)
-        self._y, fixed = len(self._node) - 1, np.arange(len(self._node), len(self._scale))
+        self._step, self.parents = sample.treatment.step, node_parents(sample)
+
+        # The model's variables are the columns of each node in turn. The exogenous ones follow.
+        of_mediators = [len(v.levels) - 1 if v.levels else 1 for v in sample.graph.mediators]
+        widths = [len(self._step), *of_mediators, 1]
+        self._node = np.repeat(np.arange(len(widths)), widths)
+        self._y = len(self._node) - 1
+        y, mass = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
+        self._cells, self._center, self._scale = self._standardised(y, mass)
+        exogenous = np.arange(len(self._node), len(self._scale))
+
         absorbed = Design.of(sample.graph.background, sample.graph.variables).absorbed
         self._absorber = Absorber(absorbed, sample.everyone.columns) if absorbed else None
-        self.rows: list[Array] = []  # for each of the mediators' labels, its variables
-        for k, variable in enumerate(sample.graph.mediators, 1):
-            own = np.flatnonzero(self._node == k)
-            base = [own[:0]] * (len(variable.members) == len(own) + 1)
-            self.rows += [*base, *own[:, None]] if variable.members else [own]
-        self._equations = [
-            (
-                np.flatnonzero(self._node == k),
-                np.append(np.flatnonzero(np.isin(self._node, own)), fixed),
-            )
-            for k, own in enumerate(self.parents)
-            if own
-        ]
+        self._equations = []  # each node's own variables, and its regressors
+        for node, parents in enumerate(self.parents[1:], 1):
+            regressors = np.append(np.flatnonzero(np.isin(self._node, parents)), exogenous)
+            self._equations.append((np.flatnonzero(self._node == node), regressors))
 
-    def _standardised(self, y: Array, weights: Array) -> tuple[Any, Array, Array]:
-        """The model's variables, the covariates and the constant in each cell; centres; scales.
+    @cached_property
+    def rows(self) -> list[Array]:
+        """For each mediator's row in a table, the model's variables that it stands for."""
+        rows: list[Array] = []
+        for node, variable in enumerate(self.sample.graph.mediators, 1):
+            own = np.flatnonzero(self._node == node)
+            if not variable.members:
+                rows.append(own)
+                continue
+            if len(variable.members) > len(own):  # one of the dummies is the base, and has none
+                rows.append(own[:0])
+            rows += list(own[:, None])
+        return rows
 
-        A mediator with hundreds of labels is left as it is, so that the matrix can be sparse.
+    def _block(self, index: int) -> Any:
+        """One variable's columns. Hundreds of labels are sparse, and a fixed effect has none."""
+        variable, columns = self.sample.graph.variables[index], self.sample.everyone.columns
+        if variable.shrunk:
+            return indicators([columns[index]], [len(variable.levels)])[:, variable.shown[1:]]
+        named = named_columns(self.sample, [index], columns)
+        return np.column_stack([np.empty((len(columns[0]), 0)), *named.values()])
+
+    def _standardised(self, y: Array, mass: Array) -> tuple[Any, Array, Array]:
+        """The matrix (cells, variables) that ends in the constant, and its centres and scales.
+
+        A sparse block is left as it is.
         """
-        sample, columns = self.sample, self.sample.everyone.columns
-        blocks: list[Any] = [np.column_stack(list(sample.regressors().values()))]
-        for i in (*sample.graph.nodes, None, *sample.graph.background):
-            if i is None:
-                blocks.append(y[:, None])
-            elif (variable := sample.graph.variables[i]).shrunk:
-                blocks.append(
-                    indicators([columns[i]], [len(variable.levels)])[:, variable.shown[1:]]
-                )
-            elif named := named_columns(sample, [i], columns):
-                blocks.append(np.column_stack(list(named.values())))
+        graph = self.sample.graph
+        blocks = [
+            np.column_stack(list(self.sample.regressors().values())),
+            *map(self._block, graph.nodes),
+            y[:, None],
+            *map(self._block, graph.background),
+        ]
         centres, scales = [], []
         for k, block in enumerate(blocks):
-            dense = isinstance(block, np.ndarray)
-            centres.append(mean(block, weights) if dense else np.zeros(block.shape[1]))
-            scales.append(
-                np.array([std(x, weights) for x in block.T]) if dense else centres[-1] + 1
-            )
-            blocks[k] = (block - centres[-1]) / scales[-1] if dense else block
-        blocks.append(np.ones((len(y), 1)))
-        wide = any(variable.shrunk for variable in sample.graph.mediators)
-        cells = sparse.hstack(blocks, format="csr") if wide else np.hstack(blocks)
+            centre, scale = np.zeros(block.shape[1]), np.ones(block.shape[1])
+            if not sparse.issparse(block):
+                centre, scale = mean(block, mass), np.array([std(x, mass) for x in block.T])
+                blocks[k] = (block - centre) / scale
+            centres.append(centre)
+            scales.append(scale)
+
+        blocks = [*(block for block in blocks if block.shape[1]), np.ones((len(y), 1))]
+        is_sparse = any(map(sparse.issparse, blocks))
+        cells = sparse.hstack(blocks, format="csr") if is_sparse else np.hstack(blocks)
         return cells, np.hstack([*centres, 0]), np.hstack([*scales, 1])
 
     @staticmethod
@@ -103,10 +114,8 @@ class LinearSem:
     def coefficients(self, weights: Array) -> Array:
         """Every equation's coefficients on the standardised columns, (child, regressor)."""
         y, weights = self.sample.everyone.pool_mean(self.sample.everyone.y, weights)
-        y, weighted = (
-            (y - self._center[self._y]) / self._scale[self._y],
-            self._cells * weights[:, None],
-        )
+        y = (y - self._center[self._y]) / self._scale[self._y]
+        weighted = self._cells * weights[:, None]
 
         def products(left: Any) -> Array:
             out = left.T @ weighted
@@ -125,6 +134,7 @@ class LinearSem:
         return coef
 
     def _totals(self, edges: Array) -> Array:
+        """The effect of each variable on each other, along all the paths of these edges."""
         return np.linalg.inv(np.eye(len(edges)) - edges)
 
     @property
@@ -158,50 +168,54 @@ class LinearSem:
             edges[-1, others] = False
         return edges
 
+    def _rows_within_levels(self) -> tuple[Any, int]:
+        """The matrix (rows, variables) net of any absorbed levels, and the freedom they cost."""
+        rows = self.sample.everyone
+        data = self._cells[rows.cell]
+        data[:, self._y] = (rows.y - self._center[self._y]) / self._scale[self._y]
+        if not self._absorber:
+            return data, 0
+        absorber = Absorber(self._absorber.blocks, take(rows.columns, rows.cell))
+        # As in fixest, levels that are resampled with their clusters cost no freedom.
+        absorbed = absorber.degrees(rows.weights) if rows.clusters is None else 0
+        return absorber.within(rows.weights)(data), absorbed
+
     def delta_method(
         self, edge_sets: Sequence[Array], design: Callable[[Array], Array] | None = None
     ) -> Array:
-        """The effect along each set of edges and its standard error, (sets, 2).
+        """The effect along each set of edges and its standard error: (sets, 2).
 
-        Errors are classical, or a sandwich over all equations with weights or clusters.
+        Errors are classical, or with weights or clusters a sandwich over all the equations.
         `design` gives the covariance of sums under any other design.
         """
-        rows, clusters, size = self.sample.everyone, self.sample.clusters, len(self._node)
-        coef, data = self.coefficients(rows.weights), self._cells[rows.cell]
-        data[:, self._y] = (rows.y - self._center[self._y]) / self._scale[self._y]
-        absorbed = 0
-        if self._absorber:
-            absorber = Absorber(self._absorber.blocks, take(rows.columns, rows.cell))
-            data = absorber.within(rows.weights)(data)
-            # As in fixest, levels that are resampled with their clusters cost no freedom.
-            absorbed = absorber.degrees(rows.weights) * (clusters is None)
-        gram, residuals = (data.T * rows.weights) @ data, data[:, :size] - data @ coef.T
+        weights, clusters, size = self.sample.weights, self.sample.clusters, len(self._node)
+        robust = self.sample.weighted or clusters is not None or design is not None
+        coef, (data, absorbed) = self.coefficients(weights), self._rows_within_levels()
+        gram, residuals = (data.T * weights) @ data, data[:, :size] - data @ coef.T
         products, n = residuals.T @ residuals, len(data)
         inverses = [self._inverse(gram, inputs, n) for _, inputs in self._equations]
-        out, influences, robust = [], [], self.sample.weighted or clusters is not None or design
-        for mask in edge_sets:
-            totals = self._totals(coef[:, :size] * mask)
+
+        effects, variances = np.zeros((2, len(edge_sets)))
+        influence = np.zeros((n, len(edge_sets) if robust else 0))
+        for k, edges in enumerate(edge_sets):
+            totals = self._totals(coef[:, :size] * edges)
+            effects[k] = totals[-1] @ self._change
             gradient = np.zeros_like(coef)
-            gradient[:, :size] = np.outer(totals[-1], totals @ self._change) * mask
-            variance, influence = 0.0, np.zeros(n)
+            gradient[:, :size] = np.outer(totals[-1], totals @ self._change) * edges
             for (outputs, inputs), inverse in zip(self._equations, inverses, strict=True):
-                slope = gradient[outputs[:, None], inputs]
+                slope, freedom = gradient[outputs[:, None], inputs], n - absorbed - len(inputs)
                 if not slope.any():
                     continue
                 if robust:
-                    each = (data[:, inputs] @ (inverse @ slope.T) * residuals[:, outputs]).sum(
-                        axis=1
-                    )
-                    influence += (
-                        rows.weights * each * np.sqrt((n - 1) / (n - absorbed - len(inputs)))
-                    )
+                    representer = data[:, inputs] @ (inverse @ slope.T)
+                    own = weights * (representer * residuals[:, outputs]).sum(axis=1)
+                    influence[:, k] += own * np.sqrt((n - 1) / freedom)
                 else:
-                    noise = products[outputs[:, None], outputs] / (n - absorbed - len(inputs))
-                    variance += (slope @ inverse @ slope.T * noise).sum()
-            influences.append(influence)
-            out.append([totals[-1] @ self._change, variance])
-        effects, variances = np.transpose(out)
-        if robust:
-            each = np.column_stack(influences)
-            variances = design(each).diagonal() if design else standard_errors(each, clusters) ** 2
+                    noise = products[outputs[:, None], outputs] / freedom
+                    variances[k] += (slope @ inverse @ slope.T * noise).sum()
+
+        if design is not None:
+            variances = design(influence).diagonal()
+        elif robust:
+            variances = standard_errors(influence, clusters) ** 2
         return np.column_stack([effects, np.sqrt(variances)])

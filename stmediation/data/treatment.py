@@ -59,7 +59,7 @@ class Pair:
         return "control" if level == self.control else "treated"
 
     def sign(self, start: Level) -> int:
-        """The factor that turns a change from this level to the other into treated minus control."""
+        """The factor that makes a change from this level to the other treated minus control."""
         return 1 if start == self.control else -1
 
 

@@ -36,7 +36,7 @@ def target(fit: Fit, level: Level, node: int) -> tuple[Array, Array]:
 def gaps(
     x: Array, weights: Array, target: Array, target_weights: Array, *, labels: bool
 ) -> tuple[Array, Array]:
-    """The values that occur, and two distributions' shares (2, values) of each, or at or below it."""
+    """The values that occur, and both sides' shares (2, values) at each, or at or below it."""
     values, codes = np.unique(np.concatenate([x, target]), return_inverse=True)
     own = np.bincount(codes[: len(x)], weights / weights.sum(), len(values))
     other = np.bincount(codes[len(x) :], target_weights / target_weights.sum(), len(values))

@@ -5,15 +5,14 @@ the earlier mediators are. Each group's residual is tested against an earlier me
 score and its square, or its indicators, net of both mediators' parents.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from stmediation.arrays import Array, cluster_sums, kish_scale, normal_scores, take
+from stmediation.arrays import Array, Columns, cluster_sums, kish_scale, normal_scores, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
+from stmediation.data.treatment import Level
 from stmediation.formula.specification import Specification
 from stmediation.regression.absorb import within
 from stmediation.regression.basis import Basis
@@ -22,68 +21,86 @@ from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.regression import least_squares
 from stmediation.regression.penalised.terms import Form
 
-LEVEL = 0.05
-_MAX_ROWS = 20_000
-_MAX_LABELS, _MAX_CLASSES = 4, 10  # the commonest are tested; with more classes, each alone
-_COLUMNS = ["first", "second", "chi2", "df", "pvalue"]
+LEVEL = 0.05  # of Holm's procedure over all the pairs
+_MAX_ROWS = 20_000  # of a group: an edge that so many cannot show moves no effect
+_MAX_LABELS = 4  # the commonest are tested, since rare ones add degrees of freedom and no power
+_MAX_CLASSES = 10  # for a multinomial logit. With more, each label gets a linear model.
+_ROUNDING = 1e-7  # what an exact fit leaves
 
 
 class _Node:
-    """One mediator in some rows of one group."""
+    """One mediator in some rows of one group.
 
-    def __init__(self, sample: Sample, j: int, columns: list[Array], weights: Array) -> None:
-        variables, x = sample.graph.variables, columns[j]
-        self._weights, data = weights, Observations(columns, weights, variables, weights**2)
-        inputs = dict.fromkeys(
-            [*sample.graph.parents[j], *sample.graph.covariates, *sample.graph.designs[j].inputs]
-        )
+    `features` is what stands for it in a later mediator's regression. Each column of its own
+    `residuals` has the `variances` beside it.
+    """
+
+    def __init__(self, sample: Sample, node: int, columns: Columns, weights: Array) -> None:
+        graph, x = sample.graph, columns[node]
+        self._data = Observations(columns, weights, graph.variables, weights**2)
+        inputs = [*graph.parents[node], *graph.covariates, *graph.designs[node].inputs]
         constant = {sample.treatment.index} - set(sample.treatment.varying)
-        design = Design.of([i for i in inputs if i not in constant], variables)
+        design = Design.of([i for i in dict.fromkeys(inputs) if i not in constant], graph.variables)
         self._within = within(design, columns, weights)
-        self._parents = Design.of(sample.graph.parents[j], variables).matrix(columns)
-        values, codes = np.unique(x, return_inverse=True)
-        if variables[j].kind == "nominal" or len(values) == 2:
-            common = np.argsort(-np.bincount(codes), kind="stable")[
-                : min(len(values) - 1, _MAX_LABELS)
-            ]
-            self._features = np.equal.outer(codes, common).astype(float)
-            if design.absorbed or len(values) > _MAX_CLASSES:  # linear probability models
-                basis, labels = Basis(design, columns, weights, variables), self._features.T
-                fits = [basis.predict(columns, basis.least_squares(y, weights)) for y in labels]
-                p = np.reshape(fits, labels.shape).T
-                self._variances = np.ones(p.shape)
-            else:
-                model = classifier(design, codes, len(values), data)
-                basis, p = (
-                    Basis(model.design, columns, weights, variables),
-                    model.full(columns)[:, common],
-                )
-                self._variances = p * (1 - p)
-            self._residuals = self._features - p
-            self._residuals *= np.abs(self._residuals) > 1e-7
-        else:
-            scores = normal_scores(x, weights)
-            self._features = np.column_stack([scores, scores**2])
-            found = least_squares(Form(design), x, data).terms
-            basis = Basis(design.plus(found), columns, weights, variables)
-            fitted = basis.predict(columns, basis.least_squares(x, weights))
-            self._residuals, self._variances = (x - fitted)[:, None], np.ones((len(x), 1))
-            self._residuals *= np.abs(self._residuals).max() > 1e-7 * np.ptp(x) > 0
+        self.parents = Design.of(graph.parents[node], graph.variables).matrix(columns)
+
+        is_labels = graph.variables[node].kind == "nominal" or len(np.unique(x)) == 2
+        basis = self._fit_labels(x, design) if is_labels else self._fit_number(x, design)
         self._regressors = basis.coordinates(columns)
 
-    def scores(self, earlier: "_Node") -> Iterator[Array]:
-        """Columns with mean zero if the earlier mediator is no parent of this one."""
-        known = self._within(np.column_stack([self._regressors, earlier._parents]))
-        known, features = known * (np.abs(known) > 1e-7), self._within(earlier._features)
+    def _basis(self, design: Design) -> Basis:
+        return Basis(design, self._data.columns, self._data.weights, self._data.variables)
+
+    def _fitted(self, basis: Basis, y: Array) -> Array:
+        return basis.predict(self._data.columns, basis.least_squares(y, self._data.weights))
+
+    def _fit_labels(self, x: Array, design: Design) -> Basis:
+        """Model the commonest labels' indicators. Returns the basis of that model's terms."""
+        values, codes = np.unique(x, return_inverse=True)
+        by_count = np.argsort(-np.bincount(codes), kind="stable")
+        tested = by_count[: min(len(values) - 1, _MAX_LABELS)]
+        self.features = np.equal.outer(codes, tested).astype(float)
+        if design.absorbed or len(values) > _MAX_CLASSES:
+            basis, indicators = self._basis(design), self.features.T
+            chances = np.reshape([self._fitted(basis, y) for y in indicators], indicators.shape).T
+            self._variances = np.ones(chances.shape)
+        else:
+            model = classifier(design, codes, len(values), self._data)
+            basis, chances = self._basis(model.design), model.full(self._data.columns)[:, tested]
+            self._variances = chances * (1 - chances)
+        self._residuals = self.features - chances
+        self._residuals[np.abs(self._residuals) <= _ROUNDING] = 0
+        return basis
+
+    def _fit_number(self, x: Array, design: Design) -> Basis:
+        """Model a number's mean, with any curves found. Returns the basis of those terms."""
+        scores = normal_scores(x, self._data.weights)
+        self.features = np.column_stack([scores, scores**2])
+        basis = self._basis(design.plus(least_squares(Form(design), x, self._data).terms))
+        self._residuals, self._variances = (
+            (x - self._fitted(basis, x))[:, None],
+            np.ones((len(x), 1)),
+        )
+        if not np.abs(self._residuals).max() > _ROUNDING * np.ptp(x) > 0:
+            self._residuals[:] = 0
+        return basis
+
+    def scores(self, earlier: "_Node") -> Array:
+        """Columns (rows, tests) with mean zero if the earlier mediator is no parent of this one."""
+        weights, features = self._data.weights, self._within(earlier.features)
+        known = self._within(np.column_stack([self._regressors, earlier.parents]))
+        known = np.where(np.abs(known) > _ROUNDING, known, 0)
+        scores = [np.empty((len(weights), 0))]
         for residual, variance in zip(self._residuals.T, self._variances.T, strict=True):
-            root = np.sqrt(self._weights * variance)[:, None]
-            coef = np.linalg.lstsq(known * root, features * root, rcond=None)[0]
-            new = features - known @ coef
-            yield new[:, np.abs(new).max(axis=0) > 1e-7] * (self._weights * residual)[:, None]
+            root = np.sqrt(weights * variance)[:, None]
+            net = features - known @ np.linalg.lstsq(known * root, features * root, rcond=None)[0]
+            varies = np.abs(net).max(axis=0) > _ROUNDING
+            scores.append(net[:, varies] * (weights * residual)[:, None])
+        return np.hstack(scores)
 
 
 def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float]:
-    """A chi-square for the groups' scores, which share no row but may share clusters."""
+    """The chi-square, its degrees of freedom and its p-value. The groups may share clusters."""
     scores = linalg.block_diag(*parts)
     scores = scores[:, scores.any(axis=0)]
     if not scores.size:
@@ -94,40 +111,35 @@ def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float
     return statistic, int(df), float(special.chdtrc(df, statistic))
 
 
+def _tested_rows(sample: Sample, level: Level) -> Array:
+    """All of a group's rows, or as many as can be tested quickly."""
+    design, everyone = sample.graph.outcome_design, sample.everyone
+    rows = np.arange(sample.nobs)[sample.rows[level]]
+    columns = take(everyone.columns, everyone.cell[rows])
+    most = min(design.affordable(), _MAX_ROWS)
+    return np.asarray(rows[design.subsample(columns, np.ones(len(rows)), most)[0]])
+
+
 def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
+    """A test for each pair of mediators with no edge, the strongest first."""
     from statsmodels.stats.multitest import multipletests
 
-    data, size = sample.everyone, len(sample.graph.parents)
-    pairs = [(i, j) for j in range(size) for i in range(j) if i not in sample.graph.parents[j]]
-    kept = [np.arange(sample.nobs)[rows] for rows in sample.rows.values()]
-    design = sample.graph.outcome_design
-    most = min(design.affordable(), _MAX_ROWS)
-    kept = [
-        r[design.subsample(take(data.columns, data.cell[r]), np.ones(len(r)), most)[0]]
-        for r in kept
-    ]
-    clusters = None if sample.clusters is None else sample.clusters[np.concatenate(kept)]
+    graph, everyone = sample.graph, sample.everyone
+    pairs = [(i, j) for j in graph.nodes for i in range(j) if i not in graph.parents[j]]
+    tested = [_tested_rows(sample, level) for level in sample.rows]
+    clusters = None if sample.clusters is None else sample.clusters[np.concatenate(tested)]
     groups = []
-    for rows in kept:
-        columns, weights = take(data.columns, data.cell[rows]), data.weights[rows]
+    for rows in tested:
+        columns, weights = take(everyone.columns, everyone.cell[rows]), everyone.weights[rows]
         weights = weights * kish_scale(weights)
         groups.append({j: _Node(sample, j, columns, weights) for j in set().union(*pairs)})
+
     tests = []
     for i, j in pairs:
-        parts = [
-            np.hstack([np.empty((len(r), 0)), *n[j].scores(n[i])])
-            for n, r in zip(groups, kept, strict=True)
-        ]
-        tests.append(
-            [
-                sample.graph.variables[i].name,
-                sample.graph.variables[j].name,
-                *_test(parts, clusters),
-            ]
-        )
-    table = pd.DataFrame(tests, columns=_COLUMNS).astype(
-        {"chi2": float, "df": int, "pvalue": float}
-    )
+        scores = [nodes[j].scores(nodes[i]) for nodes in groups]
+        tests.append([graph.variables[i].name, graph.variables[j].name, *_test(scores, clusters)])
+    table = pd.DataFrame(tests, columns=["first", "second", "chi2", "df", "pvalue"])
+    table = table.astype({"chi2": float, "df": int, "pvalue": float})
     table["pvalue_holm"] = multipletests(table.pvalue, method="holm")[1] if pairs else np.empty(0)
     table["flagged"] = table.pvalue_holm < LEVEL
     table["line"] = [spec.line_with_edges([i], j) for i, j in pairs]

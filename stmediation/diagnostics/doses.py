@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, mean, take, thin
+from stmediation.arrays import mean, take, thin
 from stmediation.data.treatment import OBSERVED
 from stmediation.diagnostics.overlap import POOR_OVERLAP, QUERIES, Support
 from stmediation.effects.doses import DoseOverlap
@@ -14,30 +14,28 @@ from stmediation.effects.estimator import Fit
 RARE = 0.01  # of like units with a dose so far out: with fewer, the models are all but extrapolated
 
 
-def tails(fit: Fit) -> Array:
-    """For each unit, the smaller tail at either dose that it is given."""
-    assert isinstance(fit.overlap, DoseOverlap)
-    return fit.overlap.score(fit.groups[OBSERVED], fit.estimator.split[OBSERVED])
-
-
 def _shares(fit: Fit) -> tuple[float, float]:
-    """Of the units that count: those given a rare dose, and those crossed to beyond the data."""
-    sample, moved = fit.sample, fit.groups[OBSERVED]
-    crossed, weights = fit.estimator.split[OBSERVED].crossed, moved.weights
-    units = np.flatnonzero(fit.kept[OBSERVED])
-    few = units[thin(len(units), QUERIES)]
-    columns = take(sample.at(crossed.outcome, moved.walk(crossed)), few)
-    support = Support(sample, OBSERVED, (*sample.graph.predictors, *sample.treatment.varying))
-    outside = support.at(columns, weights[few], weights[few] < 0).outside
-    return float(mean(tails(fit)[units] < RARE, weights[units])), outside
+    """The shares of the units that get a rare dose, and whose crossed world is beyond the data."""
+    assert isinstance(fit.overlap, DoseOverlap)
+    sample, moved, worlds = fit.sample, fit.groups[OBSERVED], fit.estimator.split[OBSERVED]
+    counted = np.flatnonzero(fit.kept[OBSERVED])
+    is_rare = fit.overlap.score(moved, worlds)[counted] < RARE
+
+    probes = counted[thin(len(counted), QUERIES)]
+    crossed = sample.at(worlds.crossed.outcome, moved.walk(worlds.crossed))
+    support = Support(sample, OBSERVED, (*sample.graph.predictors, sample.treatment.index))
+    outside = support.at(take(crossed, probes), moved.weights[probes]).outside
+    return float(mean(is_rare, moved.weights[counted])), outside
 
 
 def dose_table(fit: Fit) -> pd.DataFrame:
+    """Those two shares, as a row of the overlap table."""
     index = pd.Index([str(fit.sample.pair.treated)], name=fit.sample.treatment.name)
     return pd.DataFrame([_shares(fit)], index, ["rare_dose", "eta"])
 
 
 def dose_warnings(fit: Fit) -> Iterator[str]:
+    """The warning of poor overlap, if either share is large."""
     rare, outside = _shares(fit)
     if rare > POOR_OVERLAP:
         yield (

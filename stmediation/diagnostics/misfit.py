@@ -35,7 +35,7 @@ from stmediation.structural.outcome_models import Learner
 from stmediation.structural.population import MovedGroup
 from stmediation.structural.worlds import World
 
-_SCREENED_ROWS = 5000
+_SCREENED_ROWS = 5000  # enough to rank the products by their imbalance
 _PRODUCTS = 5  # the most imbalanced; each one more makes the check noisier
 _WIDEST = 4  # columns of a product with labels, for the same reason
 _SURE = 0.01  # no fitted probability is trusted to be nearer to 0 or 1
@@ -61,11 +61,14 @@ def _doubtful(sample: Sample) -> list[Term]:
 
 
 class _Model:
-    """One group's outcome model, with the terms that it is checked on."""
+    """One level's outcome model, with bases of the `terms` and `covariates` that it is checked on.
 
-    def __init__(self, fit: Fit, doubtful: Sequence[Term], g: Level) -> None:
-        sample, model = fit.sample, fit.estimator.outcome_models[g]
-        self.group, self.rows = group, _ = sharing.fitted_on(sample, g)
+    `std` is the usual size of each row's `residual`.
+    """
+
+    def __init__(self, fit: Fit, doubtful: Sequence[Term], level: Level) -> None:
+        sample, model = fit.sample, fit.estimator.outcome_models[level]
+        self.group, self.rows = group, _ = sharing.fitted_on(sample, level)
         self.glm = None if isinstance(model, Learner) else model
         design = sharing.completed(sample, fit.overlap.design.plus(doubtful))
         design = design.plus(self.glm.design.blocks if self.glm else ())

@@ -22,9 +22,9 @@ from stmediation.structural.population import MovedGroup
 from stmediation.transport.joint.embedding import Embedding
 
 POOR_OVERLAP = 0.10  # the share of units that draws a warning
-_REFERENCES = 5000
+_REFERENCES = 5000  # rows of a group, beyond which its support hardly grows
 QUERIES = 1000  # they give a share to within 1.6 points
-_MIXTURES = 5
+_MIXTURES = 5  # worlds: each costs a search of the tree
 _INSIDE = 0.99  # the support is the neighbourhoods that hold this share of the group's own rows
 # A group's rows are scarce where their density is this many times below the other group's.
 SCARCE = 50
@@ -67,7 +67,10 @@ class Extrapolation:
 
 
 class Support:
-    """The neighbourhoods of a group's rows, in some of the variables."""
+    """The neighbourhoods of a group's rows, in some of the variables.
+
+    Their radius is the distance within which nearly all of the rows have another.
+    """
 
     def __init__(self, sample: Sample, level: Level, inputs: Sequence[int]) -> None:
         self._sample, self._level, self._inputs = sample, level, inputs
@@ -75,10 +78,14 @@ class Support:
         rows = thin(len(group.cell), _REFERENCES)
         points = self._points(take(group.columns, group.cell[rows]))
         # Copies of a row, as in a panel, are not its neighbours: the support would shrink to dots.
-        self._tree, probes = KDTree(np.unique(points, axis=0)), thin(len(points), QUERIES)
-        self._own = np.nan_to_num(self._tree.query(points[probes], k=2)[0][:, 1], posinf=0)
+        self._tree = KDTree(np.unique(points, axis=0))
+
+        probes = thin(len(points), QUERIES)
         weights = group.weights[rows[probes]]
-        self._radius = quantiles(self._own, weights, np.array([_INSIDE]))[0] * (1 + 1e-9) + 1e-9
+        to_nearest_other = self._tree.query(points[probes], k=2)[0][:, 1]
+        self._own = np.nan_to_num(to_nearest_other, posinf=0)  # all the rows may be one point
+        radius = quantiles(self._own, weights, np.array([_INSIDE]))[0]
+        self._radius = radius * (1 + 1e-9) + 1e-9  # so that rounding puts no row outside
         self._by_chance = float(mean(self._own > self._radius, weights))
 
     def _points(self, columns: Columns) -> Array:
@@ -86,84 +93,102 @@ class Support:
         points = self._embedding(columns)
         return points if points.size else np.zeros((len(points), 1))
 
-    def at(self, columns: Columns, weights: Array, is_scarce: Array) -> Extrapolation:
+    def at(self, columns: Columns, weights: Array, is_scarce: Array | None = None) -> Extrapolation:
+        """How far these weighted units are from the group's rows."""
         # A value between two whole numbers is not outside a support of whole numbers.
         pairs = zip(columns, self._sample.graph.variables, strict=True)
-        moved = self._tree.query(self._points([np.rint(x) if v.integer else x for x, v in pairs]))
-        found = self._own, moved[0], self._radius, self._by_chance, is_scarce
-        return Extrapolation(self._level, self._inputs, columns, weights, *found)
+        rounded = [np.rint(x) if variable.integer else x for x, variable in pairs]
+        return Extrapolation(
+            level=self._level,
+            inputs=self._inputs,
+            columns=columns,
+            weights=weights,
+            own=self._own,
+            moved=self._tree.query(self._points(rounded))[0],
+            radius=self._radius,
+            by_chance=self._by_chance,
+            is_scarce=np.zeros(len(weights), dtype=bool) if is_scarce is None else is_scarce,
+        )
 
 
 def of_groups(fit: Fit) -> Overlap:
+    """The fitted probabilities of the groups."""
     assert isinstance(fit.overlap, Overlap)
     return fit.overlap
 
 
 class OverlapCheck:
-    """Where the models are used for an even subsample of one group's `kept` units."""
+    """Where the models are used, for an even subsample of one group's `kept` units.
+
+    `crossed` is for the reference group's outcome model, and `covariates` for the other group's
+    models. `score` is what trim= is set against.
+    """
 
     def __init__(
         self, fit: Fit, moved: MovedGroup, worlds: Decomposition, kept: Any = True
     ) -> None:
-        sample, overlap, own = fit.sample, of_groups(fit), moved.level
-        units = np.flatnonzero(np.broadcast_to(kept, len(moved.weights)))
-        self._units = units = units[thin(len(units), QUERIES)]
-        self._moved, self._between, reference = moved, worlds.between, worlds.crossed.outcome
-        columns, weights = take(moved.walk(worlds.crossed), units), moved.weights[units]
-        self.score = overlap.score(moved, worlds)[units]  # what trim= is set against
-        self._support = Support(sample, reference, sample.graph.predictors)
-        scarce = overlap.scarcity(worlds.reference, worlds.other, columns) > SCARCE
-        self.crossed, self.covariates = self._support.at(columns, weights, scarce), None
+        sample, overlap = fit.sample, of_groups(fit)
+        counted = np.flatnonzero(np.broadcast_to(kept, len(moved.weights)))
+        self._probes = probes = counted[thin(len(counted), QUERIES)]
+        self._moved, self._between = moved, worlds.between
+        self.score = overlap.score(moved, worlds)[probes]
+
+        columns, weights = take(moved.walk(worlds.crossed), probes), moved.weights[probes]
+        self._support = Support(sample, worlds.reference, sample.graph.predictors)
+        scarcity = overlap.scarcity(worlds.reference, worlds.other, columns)
+        self.crossed = self._support.at(columns, weights, scarcity > SCARCE)
+
+        self.covariates = None
         if sample.graph.covariates:
-            other = sample.pair.other(own)
-            scarce = overlap.scarcity(other, own, columns, covariates=True) > SCARCE_COVARIATES
-            self.covariates = Support(sample, other, sample.graph.covariates).at(
-                columns, weights, scarce
-            )
+            other = sample.pair.other(moved.level)
+            support = Support(sample, other, sample.graph.covariates)
+            scarcity = overlap.scarcity(other, moved.level, columns, covariates=True)
+            self.covariates = support.at(columns, weights, scarcity > SCARCE_COVARIATES)
 
     @classmethod
     def of(cls, fit: Fit, level: Level, kept: Any = True) -> "OverlapCheck":
+        """The check of one of the population's groups."""
         return cls(fit, fit.groups[level], fit.estimator.split[level], kept)
 
     @property
     def main(self) -> list[Extrapolation]:
-        """Those that the indirect, direct and total effects rest on."""
+        """The uses that the indirect, direct and total effects rest on."""
         return [each for each in (self.covariates, self.crossed) if each]
 
     def mixtures(self) -> Iterator[Extrapolation]:
-        """A few of the worlds in which only some mediators have moved."""
-        weights = self.crossed.weights
+        """The uses in a few of the worlds in which only some mediators have moved."""
         for k in thin(len(self._between), _MIXTURES):
-            columns = take(self._moved.walk(self._between[k]), self._units)
-            yield self._support.at(columns, weights, weights < 0)
+            columns = take(self._moved.walk(self._between[k]), self._probes)
+            yield self._support.at(columns, self.crossed.weights)
 
 
 def propensities(fit: Fit, level: Level) -> Array:
-    """Each cell's estimated probability of being treated."""
-    return of_groups(fit).probability(
-        *fit.sample.pair.levels[::-1], fit.sample.groups[level].columns
-    )
+    """For each cell of a group, the estimated probability of being treated."""
+    pair, columns = fit.sample.pair, fit.sample.groups[level].columns
+    return of_groups(fit).probability(pair.treated, pair.control, columns)
 
 
 def overlap_table(fit: Fit) -> pd.DataFrame:
-    rows = {}
-    for level in dict.fromkeys([*fit.sample.pair.levels, *fit.groups]):
-        p = propensities(fit, level)
-        rows[level] = {"propensity_min": p.min(), "propensity_max": p.max()}
+    """A row for each group that is moved, and with two groups for the other too."""
+    sample, rows = fit.sample, {}
+    for level in sample.pair.levels if len(sample.groups) == 2 else fit.groups:
+        propensity = propensities(fit, level)
+        rows[level] = {"propensity_min": propensity.min(), "propensity_max": propensity.max()}
+
     for level, moved in fit.groups.items():
         check, worlds = OverlapCheck.of(fit, level), fit.estimator.split[level]
-        found, given = check.crossed, check.covariates
-        own = of_groups(fit).probability(worlds.reference, worlds.other, moved.walk(worlds.crossed))
+        crossed, covariates = check.crossed, check.covariates
+        columns = moved.walk(worlds.crossed)
+        of_reference = of_groups(fit).probability(worlds.reference, worlds.other, columns)
         rows[level] |= {
-            "own_probability_min": own.min(),
-            "distance_own": found.own.mean(),
-            "distance_moved": mean(found.moved, found.weights),
-            "distance_moved_max": found.moved.max(),
-            "eta": found.outside,
-            "scarce": found.scarce,
-            "covariates_eta": given.outside if given else 0.0,
-            "covariates_scarce": given.scarce if given else 0.0,
+            "own_probability_min": of_reference.min(),
+            "distance_own": crossed.own.mean(),
+            "distance_moved": mean(crossed.moved, crossed.weights),
+            "distance_moved_max": crossed.moved.max(),
+            "eta": crossed.outside,
+            "scarce": crossed.scarce,
+            "covariates_eta": covariates.outside if covariates else 0.0,
+            "covariates_scarce": covariates.scarce if covariates else 0.0,
             "mixtures_eta": max((each.outside for each in check.mixtures()), default=0.0),
         }
-    rows = rows if len(fit.sample.groups) == 2 else {k: rows[k] for k in fit.groups}
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=fit.sample.treatment.name))
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=sample.treatment.name))

@@ -8,43 +8,46 @@ from stmediation.arrays import Array, mean, take, thin
 from stmediation.diagnostics.overlap import POOR_OVERLAP, QUERIES, Support
 from stmediation.effects.estimator import Fit
 from stmediation.errors import listing
+from stmediation.structural.population import together
 from stmediation.structural.worlds import World
 
 
+def _beyond(fit: Fit, world: World, support: Support) -> tuple[float, Array]:
+    """The share of the units that are beyond the data in a world, and that for each mediator.
+
+    A unit is so if a mediator is outside the range of the rows there, or it is far from them all.
+    """
+    graph, rows = fit.sample.graph, fit.sample.group(world.outcome)
+    columns = together(list(fit.groups.values())).walk(world)
+    weights = np.concatenate(list(fit.counted().values()))
+    unseen = np.array(
+        [
+            _unseen(columns[node], rows.columns[node], labels=bool(variable.levels))
+            for node, variable in enumerate(graph.mediators)
+        ]
+    )
+    counted = np.flatnonzero(weights)
+    probes = counted[thin(len(counted), QUERIES)]
+    far = support.at(take(columns, probes), weights[probes]).outside
+    return max(float(mean(unseen.max(axis=0), weights)), far), mean(unseen.T, weights)
+
+
 def beyond_the_data(fit: Fit, world: World, natural: World) -> Iterator[str]:
-    """The warning, if there is one. A unit is beyond a mediator's range, or far from every row."""
+    """The warning that a policy's world has more units beyond the data than the natural one."""
     if world == natural:
         return
-    sample, group = fit.sample, fit.sample.group(world.outcome)
-    support, nodes = Support(sample, world.outcome, sample.graph.predictors), sample.graph.nodes
-    weights = np.concatenate(list(fit.counted().values()))
-    units = np.flatnonzero(weights)
-
-    def shares(each: World) -> tuple[float, Array]:
-        walked = [moved.walk(each) for moved in fit.groups.values()]
-        columns, few = (
-            [np.concatenate(x) for x in zip(*walked, strict=True)],
-            units[thin(len(units), QUERIES)],
-        )
-        out = np.array(
-            [
-                _unseen(columns[j], group.columns[j], bool(sample.graph.variables[j].levels))
-                for j in nodes
-            ]
-        )
-        far = support.at(take(columns, few), weights[few], weights[few] < 0).outside
-        return max(float(mean(out.max(axis=0), weights)), far), out @ weights / weights.sum()
-
-    (share, by_node), (usual, _) = shares(world), shares(natural)
-    if share > usual + POOR_OVERLAP:
-        named = [sample.graph.variables[j].name for j in nodes if by_node[j] > share / 4]
+    sample = fit.sample
+    support = Support(sample, world.outcome, sample.graph.predictors)
+    share, by_mediator = _beyond(fit, world, support)
+    if share > _beyond(fit, natural, support)[0] + POOR_OVERLAP:
+        named = [sample.graph.variables[j].name for j in np.flatnonzero(by_mediator > share / 4)]
         where = f"values of {listing(named)}" if named else "combinations of values"
         yield (
             f"The policy sends an estimated {share:.0%} of the units beyond the data, to {where} "
-            f"at which {sample.treatment.describe(world.outcome)} has no rows. There the models extrapolate. "
-            "Use a milder policy, or one that depends on the unit."
+            f"at which {sample.treatment.describe(world.outcome)} has no rows. There the models "
+            "extrapolate. Use a milder policy, or one that depends on the unit."
         )
 
 
-def _unseen(x: Array, seen: Array, labels: bool) -> Array:
+def _unseen(x: Array, seen: Array, *, labels: bool) -> Array:
     return ~np.isin(x, seen) if labels else np.asarray((x < seen.min()) | (x > seen.max()))

@@ -21,8 +21,8 @@ from stmediation.errors import listing
 from stmediation.formula.specification import Specification
 from stmediation.transport.options import method_for
 
-_MISSED_SHARES = 0.05
-_MOST_REFITTED = 50_000  # distinct rows
+_MISSED_SHARES = 0.05  # of the units, given the wrong label: less may be the noise of the shares
+_MOST_REFITTED = 50_000  # distinct rows, beyond which a refit takes seconds
 
 
 def _worst(table: pd.DataFrame, kind: str, errors: float, clear: float) -> str | None:
@@ -77,14 +77,15 @@ def _with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
 
 
 def _flagged(fit: Fit, spec: Specification) -> tuple[list[tuple[int, int]], str]:
-    """The edges that the DAG's tests miss, and the lines that would add them."""
-    dag, names = (
-        dag_table(fit.sample, spec).query("flagged"),
-        [v.name for v in fit.sample.graph.mediators],
-    )
-    edges = [(names.index(a), names.index(b)) for a, b in dag[["first", "second"]].to_numpy()]
-    added = {child: [p for p, c in edges if c == child] for _, child in edges}
-    return edges, "; ".join(spec.line_with_edges(p, c) for c, p in sorted(added.items()))
+    """The edges (parent, child) that the DAG's tests call for, and the lines that add them."""
+    flagged = dag_table(fit.sample, spec).query("flagged")
+    node = {variable.name: j for j, variable in enumerate(fit.sample.graph.mediators)}
+    edges = [(node[first], node[second]) for first, second in flagged[["first", "second"]].values]
+    new_parents: dict[int, list[int]] = {}
+    for parent, child in edges:
+        new_parents.setdefault(child, []).append(parent)
+    lines = [spec.line_with_edges(new_parents[child], child) for child in sorted(new_parents)]
+    return edges, "; ".join(lines)
 
 
 def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> str | None:
@@ -128,8 +129,8 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[s
         if default and large and (lines := _flagged(fit, spec)[1]):
             remedy = f"The DAG leaves out a dependence: write {lines!r} in it."
         yield (
-            f"The moved units do not have the other level's mediators: {most_missed_mediator(fit)}. "
-            f"Correcting that {moves}. {remedy}"
+            "The moved units do not have the other level's mediators: "
+            f"{most_missed_mediator(fit)}. Correcting that {moves}. {remedy}"
         )
 
 

@@ -21,7 +21,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from stmediation.arrays import mean, std
+from stmediation.arrays import Array, mean, std
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.functional import Contrasts
@@ -30,7 +30,7 @@ from stmediation.structural.worlds import LawOf, OneLabel, Setting, ValueUnder, 
 
 ATTRIBUTIONS = ("sequential", "paths", "shapley")
 MAX_EXACT_SETS = 512  # each is one more prediction in every replicate
-SAMPLED_ORDERS = 100
+SAMPLED_ORDERS = 100  # they give a part to within a tenth of its spread over the orders
 _MAX_SWEEPS = 40_000  # a chain of d mediators mixes in about d^2 log d sweeps
 _SWAP = 0.7  # the chance of an allowed swap; at 1 the chain would only go round
 
@@ -115,38 +115,56 @@ class Decomposition(Contrasts):
 
 def _exact_steps(parents: Sequence[Sequence[int]]) -> Steps | None:
     """p(S, j) as the ways to reach S times the ways on from S + j. None for too many sets."""
-    sets, steps = [frozenset[int]()], []
-    ways_to = Counter(sets)
-    for before in sets:  # grows as it goes, in order of size
+    empty, everything = frozenset[int](), frozenset(range(len(parents)))
+    sets, steps, ways_to = [empty], [], Counter([empty])
+    for before in sets:  # which grows as it goes, in order of size
         for node, needed in enumerate(parents):
             if node not in before and before.issuperset(needed):
-                if before | {node} not in ways_to:
-                    sets.append(before | {node})
-                ways_to[before | {node}] += ways_to[before]
+                after = before | {node}
+                if after not in ways_to:
+                    sets.append(after)
+                ways_to[after] += ways_to[before]
                 steps.append((before, node))
         if len(sets) > MAX_EXACT_SETS:
             return None
-    ways_on = Counter(sets[-1:])
+
+    ways_on = Counter([everything])
     for before, node in reversed(steps):
         ways_on[before] += ways_on[before | {node}]
-    return {(s, j): ways_to[s] * ways_on[s | {j}] / ways_on[sets[0]] for s, j in steps}
+    orders = ways_on[empty]
+    return {(s, j): ways_to[s] * ways_on[s | {j}] / orders for s, j in steps}
+
+
+def _starting_order(sample: Sample) -> Array:
+    """A topological order that the data set, and not the order in which the DAG was written.
+
+    Mediators of the same depth go by how much they move with the treatment.
+    """
+    rows, treatment = sample.everyone, next(iter(sample.regressors().values()))
+    depth, association = np.zeros((2, len(sample.graph.nodes)))
+    for node, parents in enumerate(sample.graph.parents):
+        depth[node] = max((depth[parent] + 1 for parent in parents), default=0)
+        x = rows.columns[node]
+        standardised = (x - mean(x, rows.mass)) / std(x, rows.mass)
+        association[node] = abs(mean(standardised * treatment, rows.mass))
+    return np.lexsort((association, depth))
 
 
 def _sampled_steps(sample: Sample) -> Steps:
-    """Orders drawn by swapping unrelated neighbours, which converges to the uniform law."""
-    size, everyone = len(sample.graph.parents), sample.everyone
-    edge, depth, gap = np.zeros((size, size), dtype=bool), np.zeros(size), np.zeros(size)
+    """p(S, j) from random orders. Swapping unrelated neighbours tends to their uniform law."""
+    size = len(sample.graph.nodes)
+    is_edge = np.zeros((size, size), dtype=bool)
     for node, parents in enumerate(sample.graph.parents):
-        edge[list(parents), node] = True
-        depth[node] = max((depth[p] + 1 for p in parents), default=0)
-        x, treatment = everyone.columns[node], next(iter(sample.regressors().values()))
-        centred = (x - mean(x, everyone.mass)) / std(x, everyone.mass)
-        gap[node] = abs(mean(centred * treatment, everyone.mass))
-    # The chains start from an order that the data set, not the order in which it was written.
-    orders, rng = np.tile(np.lexsort((gap, depth)), (SAMPLED_ORDERS, 1)), np.random.default_rng(0)
+        is_edge[list(parents), node] = True
+
+    orders, rng = np.tile(_starting_order(sample), (SAMPLED_ORDERS, 1)), np.random.default_rng(0)
     for sweep in range(min(10 * size**2, _MAX_SWEEPS)):
-        left, right = orders[:, sweep % 2 : -1 : 2], orders[:, sweep % 2 + 1 :: 2]
-        swap = (rng.random(left.shape) < _SWAP) & ~edge[left, right]
+        first = sweep % 2  # the neighbours are paired off from the first or the second, in turn
+        left, right = orders[:, first:-1:2], orders[:, first + 1 :: 2]
+        swap = (rng.random(left.shape) < _SWAP) & ~is_edge[left, right]
         left[swap], right[swap] = right[swap], left[swap]
-    taken = Counter((frozenset(o[:k]), node) for o in orders.tolist() for k, node in enumerate(o))
+
+    taken: Counter[tuple[frozenset[int], int]] = Counter()
+    for order in orders.tolist():
+        taken.update((frozenset(order[:k]), node) for k, node in enumerate(order))
     return {step: times / SAMPLED_ORDERS for step, times in taken.items()}

@@ -18,7 +18,7 @@ from stmediation.transport.ties import Units
 
 
 def subgroup_shares(masks: Array, units: Units) -> Array:
-    """Each subgroup's share of each unit's cell: (subgroups, units), from masks of the group's rows.
+    """Each subgroup's share of each unit's cell: (subgroups, units), from masks of the rows.
 
     Which of a cell's rows gets which counterfactual is arbitrary, so they all count alike.
     """

@@ -24,6 +24,8 @@ from stmediation.structural.population import MovedGroup
 
 @dataclass(frozen=True)
 class DoseOverlap:
+    """The dose's fitted mean, and the law of its residuals."""
+
     sample: Sample
     design: Design  # the terms that the dose was found to depend on
     expected: Surface
@@ -32,15 +34,14 @@ class DoseOverlap:
 
     def tail(self, level: Level, columns: Columns) -> Array:
         """The share of like units with a dose as far out as this level gives, on its side."""
-        dose = self.sample.at(level, columns)[self.sample.treatment.index]
-        residual, seen = (
-            dose - self.expected(columns),
-            self.sample.everyone.columns[self.sample.treatment.index],
-        )
-        slack = 1e-9 * np.ptp(seen)
+        index = self.sample.treatment.index
+        dose, observed = self.sample.at(level, columns)[index], self.sample.everyone.columns[index]
+        residual = dose - self.expected(columns)
+        slack = 1e-9 * np.ptp(observed)  # so that a tie counts on both sides
         lower = self.below[self.residuals.searchsorted(residual + slack)]
         upper = 1 - self.below[self.residuals.searchsorted(residual - slack)]
-        return np.asarray(np.minimum(lower, upper) * (seen.min() <= dose) * (dose <= seen.max()))
+        in_range = (observed.min() <= dose) & (dose <= observed.max())
+        return np.where(in_range, np.minimum(lower, upper), 0)
 
     def score(self, moved: MovedGroup, worlds: Decomposition) -> Array:
         """What trimming compares with its threshold. A unit's own dose needs no support."""
@@ -50,7 +51,7 @@ class DoseOverlap:
 
 
 class DoseModel:
-    """It is tuned on first use."""
+    """The regression of the dose on the covariates and the fixed effects, tuned on first use."""
 
     def __init__(self, sample: Sample) -> None:
         self._sample, self._rows = sample, sample.everyone
@@ -62,6 +63,7 @@ class DoseModel:
         return least_squares(Form(self._design), self._dose, cells_of(self._rows, self._sample))
 
     def fit(self, weights: Array) -> DoseOverlap:
+        """The dose's law under these weights of the sample's rows."""
         mass = self._rows.pool(weights) * self._rows.kish
         expected = self._regression.fit(self._dose, mass)
         residuals = self._dose - self._regression.at_observations(expected)

@@ -96,7 +96,7 @@ class Estimator:
         return replace(view, functional=Functional(parts_of({None: view.split})))
 
     def with_transport(self, option: Option, sample: Sample | None = None) -> Self:
-        """The same with the mediators tuned anew: by another method, or along another `sample`'s DAG."""
+        """The same with the mediators tuned by this method, and along any `sample`'s DAG."""
         mediators = tune_mediators(sample or self.sample, option)
         return replace(self, equations=replace(self.equations, mediators=mediators))
 
@@ -170,7 +170,7 @@ class Fit:
 
     @cached_property
     def views(self) -> dict[Level | None, Self]:
-        """By the arm in its effects' keys, the fit of each pair. What takes one pair takes these."""
+        """By the arm in its effects' keys, the fit of each pair of levels."""
         return {pair.arm: self.comparing(*pair.levels) for pair in self.sample.treatment.pairs}
 
     @cached_property

@@ -41,7 +41,7 @@ class Contrasts:
         return effects
 
 
-# For each group of the population. Groups that are given the same object go through its worlds as one.
+# For each group of the population. Those that have the same object go through its worlds as one.
 ByGroup: TypeAlias = Mapping[Level, Contrasts]
 
 
@@ -50,7 +50,7 @@ class Functional:
     """Each of its `parts` is some groups of the population, and the contrasts that they are given.
 
     Each group may have its own, as when each is its own reference. The parts' effects are averaged
-    by their weights. Every effect has the shape (subgroups, statistics), less any axis that is None.
+    by their weights. An effect has the shape (subgroups, statistics), less any axis that is None.
     """
 
     parts: Mapping[tuple[Level, ...], Contrasts]

@@ -21,7 +21,7 @@ def standard_errors(influence: Array, clusters: Array | None) -> Array:
 
 
 class MeanOfScores:
-    """The three main effects, each as a weighted sum of scores over the weight of the `counted` rows.
+    """The three main effects, each a weighted sum of scores over the `counted` rows' weight.
 
     Both doubly robust estimators have this form. A resample reweights the scores, and leaves the
     regressions behind them as they are. `bse` has the effects' standard errors, then the share's.

@@ -35,7 +35,7 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Key:
-    """`of` is the mediator, the path or the quantity meant. `arm` is the treated level, if named."""
+    """`of` is the mediator, path or quantity meant. `arm` is the treated level, if named."""
 
     kind: Kind
     of: str | None = None
@@ -106,7 +106,7 @@ def by_arm(keyed: Mapping[Key, Value]) -> dict[Level | None, dict[Key, Value]]:
 
 
 def share_positions(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
-    """For each share among these keys: where it is, and where its indirect and total effects are."""
+    """For each share among these keys: its position, and its indirect and total effects'."""
     position = {key: k for k, key in enumerate(keys)}
     return [
         (k, position[INDIRECT.in_arm(key.arm)], position[TOTAL.in_arm(key.arm)])

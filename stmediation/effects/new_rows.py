@@ -30,54 +30,64 @@ class NewRows:
 
     @classmethod
     def of(cls, fit: Fit, level: Level, group: Group) -> "NewRows":
+        """These rows of one group, placed in the fit's model."""
         _check_binary(fit, group)
         sample, fitted = fit.sample, fit.groups[level]
-        units = NewUnits(Ties(level, group, sample), group.weights)
+        moved = fit.model.mediators.place(
+            NewUnits(Ties(level, group, sample), group.weights), fitted
+        )
         twin = _twins(fit, fitted, group)
-        together = (constant_within_clusters(sample, node) for node in sample.graph.nodes)
-        if group.clusters is not None and any(together):  # then a cluster's rows must agree
+        by_cluster = any(constant_within_clusters(sample, node) for node in sample.graph.nodes)
+        if by_cluster and group.clusters is not None:  # then a cluster's rows must agree
             twin[:] = -1
-        return cls(fit.model.mediators.place(units, fitted), fitted, twin)
+        return cls(moved, fitted, twin)
 
     def table(self, columns: Table) -> dict[Any, Array]:
+        """The new rows' values of some columns, which can be worked out for any units."""
         own = dict(columns(self.moved))
         if (self.twin < 0).all():
             return own
-        return {
-            k: np.where(self.twin < 0, own[k], x[self.twin])
-            for k, x in columns(self.fitted).items()
-        }
+        of_fit = columns(self.fitted)
+        return {name: np.where(self.twin < 0, own[name], of_fit[name][self.twin]) for name in own}
+
+
+def _most_typical(fit: Fit, fitted: MovedGroup) -> Array:
+    """For each cell of a group, the unit whose counterfactual is nearest to those of the others."""
+    graph, group = fit.sample.graph, fitted.units.group
+    moved = fitted.under(fit.sample.pair.other(fitted.level))[: len(graph.nodes)]
+    distance = np.zeros(len(fitted.weights))
+    for x, variable in zip(moved, graph.mediators, strict=True):
+        if variable.kind == "nominal":  # the share of the cell that has another label
+            alike = distinct([group.cell, x], len(x))[1]
+            distance += 1 - np.bincount(alike)[alike] / group.counts[group.cell]
+        else:
+            cell_means = group.pool_mean(x, fitted.weights)[0]
+            distance += ((x - cell_means[group.cell]) / std(x, fitted.weights)) ** 2
+    order = np.lexsort((*moved, distance.round(9), group.cell))
+    first_of_each_cell = group.counts.cumsum() - group.counts
+    return np.asarray(order[first_of_each_cell])
 
 
 def _twins(fit: Fit, fitted: MovedGroup, new: Group) -> Array:
-    sample, units, own = fit.sample, fitted.units, fitted.units.group
-    moved, distance = fitted.under(sample.pair.other(units.level)), np.zeros(len(units.rows))
-    for x, variable in zip(moved, sample.graph.mediators, strict=False):
-        if variable.kind == "nominal":  # the share of the cell that has another label
-            pair = distinct([own.cell, x], len(x))[1]
-            distance += 1 - np.bincount(pair)[pair] / own.counts[own.cell]
-        else:
-            means = own.pool_mean(x, units.weights)[0]
-            distance += ((x - means[own.cell]) / std(x, units.weights)) ** 2
-    order = np.lexsort((*moved[: len(sample.graph.parents)], distance.round(9), own.cell))
-    typical, cells = order[own.counts.cumsum() - own.counts], len(own.counts)
-    both = [
-        np.append(own.columns[i], new.columns[i])
-        for i in (*sample.graph.predictors, *sample.graph.fixed, *sample.treatment.varying)
-    ]
+    """For each new row, the most typical of the fit's units that equal it, or -1."""
+    sample, old = fit.sample, fitted.units.group
+    inputs = (*sample.graph.predictors, *sample.graph.fixed, *sample.treatment.varying)
+    both = [np.append(old.columns[i], new.columns[i]) for i in inputs]
     first, number = distinct(both, len(both[0]))
-    cell = first[number[cells:]][new.cell]
-    return np.where(cell < cells, typical[np.minimum(cell, cells - 1)], -1)
+    old_cells = len(old.counts)
+    first_equal = first[number[old_cells:]][new.cell]  # among the old cells and then the new
+    typical = _most_typical(fit, fitted)[np.minimum(first_equal, old_cells - 1)]
+    return np.where(first_equal < old_cells, typical, -1)
 
 
 def _check_binary(fit: Fit, group: Group) -> None:
+    """Refuse a third value of a mediator that the fit moves between two."""
     for node, variable in enumerate(fit.sample.graph.mediators):
-        coupled = isinstance(method_for(fit.options.transport, fit.sample, node), Coupling)
-        if (
-            coupled
-            and variable.pair
-            and len(unseen := np.setdiff1d(group.columns[node], variable.pair))
-        ):
+        method = method_for(fit.options.transport, fit.sample, node)
+        if variable.pair is None or not isinstance(method, Coupling):
+            continue
+        unseen = np.setdiff1d(group.columns[node], variable.pair)
+        if len(unseen):
             raise MediationError(
                 f"{variable.name!r} has the value {listing(unseen)} in the new rows, but the fit "
                 f"saw only {listing(variable.pair)}. Recode or drop those rows."

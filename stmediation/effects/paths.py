@@ -23,54 +23,64 @@ from stmediation.effects.keys import Key, Kind
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.structural.worlds import Counterfactuals, Setting, ValueUnder, World
 
-MAX_PATHS = 5000
+MAX_PATHS, MAX_EFFECTS = 5000, 20_000  # to list, and with all the treated levels: each is a walk
 Path: TypeAlias = tuple[int, ...]
 
 
 def node_parents(sample: Sample) -> list[list[int]]:
-    return [
-        [],
-        *([0, *(p + 1 for p in own)] for own in sample.graph.parents),
-        [*range(len(sample.graph.parents) + 1)],
-    ]
+    """The parents of each node: the treatment has none, and the outcome has all the others."""
+    of_mediators = [[0, *(parent + 1 for parent in own)] for own in sample.graph.parents]
+    return [[], *of_mediators, list(range(len(of_mediators) + 1))]
 
 
 def _names(sample: Sample) -> list[str]:
-    return [
-        sample.treatment.name,
-        *(variable.name for variable in sample.graph.mediators),
-        sample.graph.outcome.name,
-    ]
+    mediators = [variable.name for variable in sample.graph.mediators]
+    return [sample.treatment.name, *mediators, sample.graph.outcome.name]
 
 
 def path_label(sample: Sample, path: Sequence[int]) -> str:
-    return " -> ".join(_names(sample)[node] for node in path)
+    """A path as text, such as "race -> age -> recid"."""
+    names = _names(sample)
+    return " -> ".join(names[node] for node in path)
+
+
+def check_listable(sample: Sample) -> None:
+    """Refuse a DAG with too many paths to list them all."""
+    ways = [1]  # from the treatment to each node
+    for parents in node_parents(sample)[1:]:
+        ways.append(sum(ways[parent] for parent in parents))
+    count, levels = ways[-1] - 1, len(sample.treatment.pairs)
+    if count > MAX_PATHS or count * levels > MAX_EFFECTS:
+        size = f"{count:,} paths, and the limit for listing them is {MAX_PATHS:,}"
+        if count <= MAX_PATHS:
+            size = (
+                f"{count:,} paths for each of {levels:,} levels, and the limit is {MAX_EFFECTS:,}"
+            )
+        raise MediationError(
+            f"The DAG has {size}. Name some in paths(), or sum them by first mediator with "
+            "attribution='paths'."
+        )
 
 
 def all_paths(sample: Sample) -> list[Path]:
-    """Every path from the treatment to the outcome through a mediator."""
-    parents, ways = node_parents(sample), [1]
-    for own in parents[1:]:
-        ways.append(sum(ways[p] for p in own))
-    if ways[-1] - 1 > MAX_PATHS:
-        raise MediationError(
-            f"The DAG has {ways[-1] - 1:,} paths, and the limit for listing them is {MAX_PATHS:,}. "
-            "Name some in paths(), or sum them by first mediator with attribution='paths'."
-        )
-    graph = nx.DiGraph((p, k) for k, own in enumerate(parents) for p in own)
-    paths = (tuple(path) for path in nx.all_simple_paths(graph, 0, len(ways) - 1) if len(path) > 2)
-    return sorted(paths, key=lambda path: (path[1], len(path), path))
+    """Every path from the treatment to the outcome through a mediator, by its first mediator."""
+    check_listable(sample)
+    parents = node_parents(sample)
+    graph = nx.DiGraph((parent, child) for child, own in enumerate(parents) for parent in own)
+    paths = [tuple(path) for path in nx.all_simple_paths(graph, 0, len(parents) - 1)]
+    indirect = [path for path in paths if len(path) > 2]
+    return sorted(indirect, key=lambda path: (path[1], len(path), path))
 
 
 def read_paths(sample: Sample, given: Sequence[Any]) -> list[Path]:
-    """The paths named, if their edges form no other."""
-    given = given[0] if len(given) == 1 and isinstance(given[0], list) else given
-    paths, last = (
-        list(dict.fromkeys(_read(sample, each) for each in given)),
-        len(sample.graph.parents) + 1,
-    )
+    """The paths named. They are refused if their edges also form another."""
+    if len(given) == 1 and isinstance(given[0], list):
+        given = given[0]
+    paths = list(dict.fromkeys(_read(sample, each) for each in given))
+    if not paths:
+        return []
     graph = nx.DiGraph(edge for path in paths for edge in pairwise(path))
-    for path in nx.all_simple_paths(graph, 0, last) if paths else ():
+    for path in nx.all_simple_paths(graph, 0, len(sample.graph.nodes) + 1):
         if tuple(path) not in paths:
             raise MediationError(
                 f"The edges of these paths also form {path_label(sample, path)!r}, and a node "
@@ -80,6 +90,7 @@ def read_paths(sample: Sample, given: Sequence[Any]) -> list[Path]:
 
 
 def _read(sample: Sample, given: Any) -> Path:
+    """One path, from its text or a tuple of names. Its two ends may be left out."""
     names, parents = _names(sample), node_parents(sample)
     nodes = {name: k for k, name in enumerate(names)}
     nodes |= {name: node + 1 for name, node in sample.graph.node_by_name.items()}
@@ -87,15 +98,21 @@ def _read(sample: Sample, given: Any) -> Path:
         raise MediationError(
             f"A path is text, such as {path_label(sample, (0, 1, -1))!r}; got {given!r}."
         )
+
     path = []
     for name in re.split(r"\s*(?:->|→)\s*", given.strip()) if isinstance(given, str) else given:
-        if len(at := spelling.matching(name, nodes)) != 1:
+        matches = spelling.matching(name, nodes)
+        if len(matches) != 1:
             raise MediationError(
                 f"{name!r} in the path {given!r} is not in the DAG.{suggestion(name, nodes)} Join "
                 f"some of {listing(names, 12)} with ->."
             )
-        path.append(list(nodes.values())[at[0]])
-    path = [0] * (path[:1] != [0]) + path + [len(names) - 1] * (path[-1:] != [len(names) - 1])
+        path.append(list(nodes.values())[matches[0]])
+    if path[:1] != [0]:
+        path.insert(0, 0)
+    if path[-1] != len(names) - 1:
+        path.append(len(names) - 1)
+
     for parent, child in pairwise(path):
         if parent not in parents[child]:
             raise MediationError(
@@ -116,7 +133,8 @@ class Along:
     def values(self, units: Counterfactuals, node: int, columns: Columns) -> Array:
         # Only the edges into this node and its ancestors matter, so other paths may share it.
         edges = frozenset(edge for edge in self.edges if edge[1] <= node + 1)
-        if (key := (edges, self.reference, self.other, node)) not in units.known:
+        key = edges, self.reference, self.other, node
+        if key not in units.known:
             inputs = units.walk(World(self.seen_by(node + 1)[:node], None))
             level = self.other if (0, node + 1) in edges else self.reference
             units.known[key] = units.follow(level, node, inputs)
@@ -131,7 +149,7 @@ class Along:
 
 
 class PathEffects(Contrasts):
-    """The effect along each path `chosen`, or with none along each that passes through a mediator."""
+    """The effect along each path `chosen`, or else along every path through a mediator."""
 
     def __init__(self, sample: Sample, whole: Decomposition, chosen: Sequence[Path]) -> None:
         outcome_node, sign = len(sample.graph.nodes) + 1, whole.sign

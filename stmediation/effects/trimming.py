@@ -31,7 +31,7 @@ class Overlap:
     def probability(
         self, level: Level, other: Level, columns: Columns, *, covariates: bool = False
     ) -> Array:
-        """That of one group, among the rows of it and another."""
+        """At each row, the probability of one group among the rows of it and another."""
         model = self.given_covariates if covariates else self.given_all
         assert model is not None
         table, levels = model(columns).clip(min=TINY), list(self.sizes)
@@ -54,10 +54,13 @@ class Overlap:
         One is that of the reference group, where its outcome model meets the other's mediators.
         The others are of each group that units move to, at their covariates, as `scarcity` counts.
         """
-        columns, own = moved.walk(worlds.crossed), moved.level
+        columns = moved.walk(worlds.crossed)
         score = self.probability(worlds.reference, worlds.other, columns)
-        for level in {worlds.reference, worlds.other} - {own} if self.given_covariates else ():
-            score = np.minimum(score, 1 / (1 + self.scarcity(level, own, columns, covariates=True)))
+        if self.given_covariates is None:
+            return score
+        for level in {worlds.reference, worlds.other} - {moved.level}:
+            scarcity = self.scarcity(level, moved.level, columns, covariates=True)
+            score = np.minimum(score, 1 / (1 + scarcity))
         return score
 
 
@@ -67,27 +70,30 @@ class OverlapModel:
     def __init__(self, sample: Sample) -> None:
         self._sample, self._cells = sample, thin(len(sample.everyone.counts), _FITTED_CELLS)
 
-    def _mass(self, weights: Array) -> Array:
-        return np.asarray(
-            self._sample.everyone.pool(weights)[self._cells] * self._sample.everyone.kish
-        )
-
     def _tune(self, inputs: Sequence[int]) -> Classifier:
         sample = self._sample
-        codes = sample.everyone.columns[sample.treatment.index].astype(np.intp)
         data = cells_of(sample.everyone, sample).take(self._cells)
-        design = Design.of(inputs, sample.graph.variables)
-        return classifier(design, codes[self._cells], len(sample.groups), data)
+        group = data.columns[sample.treatment.index].astype(np.intp)
+        return classifier(
+            Design.of(inputs, sample.graph.variables), group, len(sample.groups), data
+        )
 
     @cached_property
-    def _classifiers(self) -> list[Classifier]:
-        return [
-            self._tune(each)
-            for each in (self._sample.graph.predictors, self._sample.graph.covariates)
-            if each
-        ]
+    def _given_all(self) -> Classifier:
+        return self._tune(self._sample.graph.predictors)
+
+    @cached_property
+    def _given_covariates(self) -> Classifier | None:
+        covariates = self._sample.graph.covariates
+        return self._tune(covariates) if covariates else None
 
     def fit(self, weights: Array) -> Overlap:
-        given_all, *others = (each.fit(self._mass(weights)) for each in self._classifiers)
-        sizes = {k: float(weights[self._sample.rows[k]].sum()) for k in self._sample.groups}
-        return Overlap(given_all, others[0] if others else None, sizes, self._classifiers[0].design)
+        """The groups' probabilities under these weights of the sample's rows."""
+        sample = self._sample
+        mass = sample.everyone.pool(weights)[self._cells] * sample.everyone.kish
+        return Overlap(
+            given_all=self._given_all.fit(mass),
+            given_covariates=self._given_covariates.fit(mass) if self._given_covariates else None,
+            sizes={level: float(weights[sample.rows[level]].sum()) for level in sample.groups},
+            design=self._given_all.design,
+        )

@@ -21,7 +21,7 @@ from stmediation.inference.schemes import MAX_REPLICATES
 
 @dataclass(frozen=True)
 class Methods:
-    """The arguments of ``compare``. `scope` has the caller's values that the variants' terms use."""
+    """The arguments of ``compare``. `scope` has the caller's values that the variants use."""
 
     methods: tuple[Any, ...]
     variants: Mapping[str, Any]

@@ -12,7 +12,7 @@ from stmediation.diagnostics.reach import beyond_the_data
 from stmediation.diagnostics.reproduction import outcome_warnings
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import ByGroup, Functional, parts_of
-from stmediation.effects.paths import PathEffects, read_paths
+from stmediation.effects.paths import PathEffects, check_listable, read_paths
 from stmediation.effects.policies import Policy
 from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError, listing
@@ -101,6 +101,8 @@ def contrasts_of(view: Fit, question: Question) -> ByGroup:
 
 def asked(fit: Fit, question: Question, subgroups: Subgroups | None) -> Fit:
     """The same fitted model, set to estimate what the question asks."""
+    if question.paths == ():
+        check_listable(fit.sample)
     arms = {arm: contrasts_of(view, question) for arm, view in fit.views.items()}
     masks = None if subgroups is None else subgroups.masks(fit)
     given = question.statistics

@@ -75,8 +75,8 @@ def assumptions(question: Question) -> Iterator[str]:
     """The note on what a policy's or a path's effects assume beyond the fit's own."""
     if question.policy is not None:
         yield (
-            "The means are causal only if, given its parents and the covariates, nothing unobserved "
-            "drives both a mediator that is set and the outcome or a later mediator."
+            "The means are causal only if, given its parents and the covariates, nothing "
+            "unobserved drives both a mediator that is set and the outcome or a later mediator."
         )
     if question.paths is not None:
         yield (

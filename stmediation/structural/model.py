@@ -3,8 +3,8 @@
     node = Q_treatment(rank | its parents, the covariates),    with independent uniform ranks.
 
 `Equations` settles each one's form once, on the whole sample. Under any weights of the rows it then
-gives a `StructuralModel`, which every effect asks its questions of. The units that are taken through
-that model need not be the rows that fitted it, nor have their weights.
+gives a `StructuralModel`, which every effect asks its questions of. The units that are taken
+through that model need not be the rows that fitted it, nor have their weights.
 """
 
 from collections.abc import Sequence

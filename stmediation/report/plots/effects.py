@@ -27,7 +27,7 @@ _MARKERS = "osD^vPX<>"
 
 
 def _rows(keys: Sequence[Key], ax: Axes | None, height: float) -> tuple[Figure, Axes, list[Key]]:
-    """Axes with a row for each effect, and their order: the mediators are under the indirect one."""
+    """Axes with a row for each effect, and their order. Mediators are under the indirect one."""
     parts = [key for key in keys if key.mediator is not None]
     if INDIRECT in keys:
         order = [INDIRECT, *parts, DIRECT, TOTAL]
@@ -54,12 +54,13 @@ def _ruled(ax: Axes, rows: int) -> Axes:
 
 
 def axis_label(sample: Sample) -> str:
-    if sample.pair.named:
-        return f"Effect on {sample.graph.outcome.name}, against {sample.treatment.name} = {sample.pair.control}"
-    if isinstance(sample.pair.treated, Shifted):
-        return f"Effect on {sample.graph.outcome.name} of {sample.treatment.name} {sample.pair.treated.by:+g}"
-    change = f"{sample.pair.treated} against {sample.pair.control}"
-    return f"Effect on {sample.graph.outcome.name} of {sample.treatment.name} = {change}"
+    """What the effects are of, in words."""
+    outcome, treatment, pair = sample.graph.outcome.name, sample.treatment.name, sample.pair
+    if pair.named:
+        return f"Effect on {outcome}, against {treatment} = {pair.control}"
+    if isinstance(pair.treated, Shifted):
+        return f"Effect on {outcome} of {treatment} {pair.treated.by:+g}"
+    return f"Effect on {outcome} of {treatment} = {pair.treated} against {pair.control}"
 
 
 def plot_effects(
