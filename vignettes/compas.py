@@ -31,8 +31,42 @@ figure = result.plot("dag")
 figure = result.plot("transport")
 
 # %%
+# One defendant
+# -------------
+# Every defendant has effects of his own. This one is 24, has four priors, and is charged with a
+# felony. The steps are changes in his *expected* outcome: what he went on to do plays no part.
+
+print(data.loc[2, ["age", "priors", "charge"]])
+figure = result.plot("unit", unit=2)
+
+# %%
+# All of them
+# -----------
+# The average of 9 points hides a wide range, from nothing to 25. About half of the defendants have
+# an interval that lies below zero, and none has one above.
+
+units = result.units()
+print(units.summary())
+figure = units.plot()
+
+# %%
+# Those with many priors would gain the most.
+
+print(result.project("age + priors", n_boot=200))
+
+# %%
+# How much rests on the ranks
+# ---------------------------
+# All that assumes that a defendant who is young among the Non-White would be as young among the
+# White, and likewise for his priors. If his ranks correlate by only 0.6, the average is the same,
+# but three in ten would lose, and the sign is sure for hardly anyone.
+
+print(result.units(rank_correlation=0.6, n_boot=200).summary())
+
+# %%
 # Conclusion
 # ----------
 # With the White defendants' ages, priors and charges, the others would be charged again 9 points
-# less often, which is the whole gap. Age and priors carry nearly all of it. Priors are themselves
-# a product of policing, so this does not show that the system is fair.
+# less often, which is the whole gap. Age and priors carry nearly all of it. That most of them would
+# gain hardly depends on the ranks; which of them would, does. Priors are themselves a product of
+# policing, so none of this shows that the system is fair.

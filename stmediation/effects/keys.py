@@ -31,11 +31,14 @@ class Kind(StrEnum):
     PATH = "path"
     TOGETHER = "together"
     INTERACTION = "interaction"
+    # of the units' own effects
+    TERM = "term"
+    SHARE_OF_UNITS = "share"
 
 
 @dataclass(frozen=True, slots=True)
 class Key:
-    """`of` is the mediator, path or quantity meant. `arm` is the treated level, if named."""
+    """`of` is the mediator, path, term or quantity. `arm` is the treated level, if named."""
 
     kind: Kind
     of: str | None = None
@@ -44,7 +47,7 @@ class Key:
     def __str__(self) -> str:
         if self.of is None:
             label = self.kind.value
-        elif self.kind is Kind.PATH:
+        elif self.kind in (Kind.PATH, Kind.TERM):
             label = self.of
         else:
             label = f"{self.kind}[{self.of}]"

@@ -9,6 +9,7 @@ squared error, and the percentile interval is the bias-aware one of Armstrong an
 from dataclasses import dataclass, replace
 
 from stmediation.arrays import Array
+from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Statistic, Values, with_share
 from stmediation.structural.outcome_models import Learner
@@ -28,24 +29,34 @@ class BiasAware:
         return Estimate(with_share(effects), remarks)
 
 
+def _learners(fit: Fit) -> dict[Level, Learner]:
+    models = fit.estimator.outcome_models.items()
+    return {level: model for level, model in models if isinstance(model, Learner)}
+
+
+def stand_in(fit: Fit) -> Fit:
+    """The fit whose models are refitted in replicates: itself, or its learners' stand-ins."""
+    models = {level: learner.stand_in for level, learner in _learners(fit).items()}
+    if not models:
+        return fit
+    other, equations = (
+        fit.with_means({k: m.full for k, m in models.items()}),
+        fit.estimator.equations,
+    )
+    equations = replace(equations, outcome=replace(equations.outcome, models=models))
+    other.estimator = replace(fit.estimator, equations=equations)
+    return other
+
+
 def replicator(fit: Fit) -> Statistic:
     """What to run on each resample: the fit's estimator, unless its outcome model is a learner."""
-    estimator = fit.estimator
-    learners = {
-        level: model
-        for level, model in estimator.outcome_models.items()
-        if isinstance(model, Learner)
-    }
-    if not learners:
-        return estimator
-
-    stand_ins = {level: learner.stand_in for level, learner in learners.items()}
-    approximate = fit.with_means({level: model.full for level, model in stand_ins.items()})
-    corrected = fit.with_means({level: learner.corrected for level, learner in learners.items()})
+    approximate = stand_in(fit)
+    if approximate is fit:
+        return fit.estimator
+    corrected = fit.with_means({level: each.corrected for level, each in _learners(fit).items()})
     effects = {key: value for key, value in fit.estimate.values.items() if not key.is_ratio}
-    outcome = replace(estimator.equations.outcome, models=stand_ins)
     return BiasAware(
-        stand_in=replace(estimator, equations=replace(estimator.equations, outcome=outcome)),
+        stand_in=approximate.estimator,
         offset={key: value - approximate.estimate.values[key] for key, value in effects.items()},
         bias={key: value - corrected.estimate.values[key] for key, value in effects.items()},
     )

@@ -186,7 +186,13 @@ class Resampler:
 
     def infer(self, estimator: Statistic, point: Values, title: str) -> Inference:
         """Run the replicates of the estimator whose point estimate this is."""
-        out, count = self._run(estimator, point, title), self.scheme.runs
+        return self.inference_from(self._run(estimator, point, title), estimator, point, title)
+
+    def inference_from(
+        self, out: Replicates, estimator: Statistic, point: Values, title: str
+    ) -> Inference:
+        """The same, from replicates that have been run."""
+        count = self.scheme.runs
         failed, remarked = out.failures.total(), max(out.remarks.values(), default=0)
         if failed > _FAILURES_THAT_MATTER * count:
             warn(

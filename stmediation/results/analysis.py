@@ -42,6 +42,8 @@ class Question:
     statistics: tuple[Any, ...] | None = None
     subgroups: tuple[Any, ...] = ()  # each call's columns
     methods: Methods | None = None
+    projection: tuple[str, str] | None = None  # the terms, and the effect
+    share: tuple[Any, str, Any] | None = None  # the rank correlation, the effect, the threshold
     groupings: tuple[Any, ...] = ()  # of the mediators' rows, from each call of ``combine``
     n_boot: int | None = None
 

@@ -1,5 +1,6 @@
 """Answering a question: set the fit to it, run the replicates, and wrap them for the user."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,9 @@ from stmediation.results.distribution import ROUGH_JACKKNIFE, Distribution
 from stmediation.results.estimates import Estimates
 from stmediation.results.labelled import Axis
 from stmediation.results.methods import other_methods, side_by_side
+from stmediation.results.projection import project
 from stmediation.results.result import MediationResult
+from stmediation.results.share import answer_share
 from stmediation.results.subgroups import SubgroupEffects
 from stmediation.results.worlds import Intervention, Paths
 
@@ -33,12 +36,27 @@ _SHOWN_AS: dict[str, type[Estimates]] = {
     "intervene": Intervention,
     "paths": Paths,
 }
+# What is worked out from the split of the mean, and can only be contrasted, pooled and tested.
+_FINAL: dict[str, Callable[[Analysis, Question], Estimates]] = {
+    "project": project,
+    "share": answer_share,
+}
 
 
 class Study(Analysis):
     """The analysis that `Mediation.fit` makes."""
 
     def answer(self, question: Question) -> Any:
+        if question.asked and question.asked[0] in _FINAL:
+            first, *later = question.asked
+            if later:
+                raise MediationError(
+                    f"{later[0]}() cannot follow {first}(), whose estimates are not effects in "
+                    "worlds. Call it on the result of fit()."
+                )
+            with threadpool_limits(1, "blas"):
+                return _FINAL[first](self, question)
+
         bare = replace(question, groupings=())
         if question.asked:
             with threadpool_limits(

@@ -3,10 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import chain
 from typing import Any
 
+from stmediation.data.treatment import Level
+from stmediation.effects.estimator import Fit
+from stmediation.effects.functional import Contrasts
 from stmediation.effects.keys import Key, Kind
-from stmediation.errors import MediationError, listing, suggestion
+from stmediation.errors import MediationError, check_choice, listing, suggestion
+from stmediation.structural.worlds import World
 
 
 def mediators_of(keys: Sequence[Key]) -> list[str]:
@@ -63,3 +68,36 @@ def _members(group: Any, wanted: Any, mediators: list[str]) -> list[str]:
                 f"{suggestion(pattern, mediators)} The mediators are {listing(mediators, 12)}."
             )
     return members
+
+
+def sums_after(keys: Sequence[Key], groupings: Sequence[Any]) -> dict[Key, list[int]]:
+    """The same as `combined_keys`, after any number of calls of ``combine``."""
+    sums = {key: [position] for position, key in enumerate(keys)}
+    for groups in groupings:
+        earlier, merged = list(sums.values()), combined_keys(list(sums), groups)
+        sums = {key: [k for row in rows for k in earlier[row]] for key, rows in merged.items()}
+    return sums
+
+
+def unit_contrasts(fit: Fit, groupings: Sequence[Any]) -> dict[Level, Contrasts]:
+    """For each group of the population, the contrasts of its units' effects, once combined."""
+    by_group: dict[Level, Contrasts] = {}
+    for levels, contrasts in fit.estimator.functional.parts.items():
+        each, summed = list(contrasts.by_key.values()), dict[Key, dict[World, float]]()
+        for key, rows in sums_after(list(contrasts.by_key), groupings).items():
+            summed[key] = {}
+            for world, coefficient in chain.from_iterable(each[row].items() for row in rows):
+                summed[key][world] = summed[key].get(world, 0) + coefficient
+        by_group |= dict.fromkeys(levels, Contrasts(summed))
+    return by_group
+
+
+def contrasts_of_effect(fit: Fit, groupings: Sequence[Any], effect: str) -> dict[Level, Contrasts]:
+    """The same for the one effect that has this label, in each arm."""
+    by_group = {}
+    for level, contrasts in unit_contrasts(fit, groupings).items():
+        names = {key: str(key.in_arm(None)) for key in contrasts.by_key}
+        check_choice("effect", effect, dict.fromkeys(names.values()))
+        chosen = {key: each for key, each in contrasts.by_key.items() if names[key] == effect}
+        by_group[level] = Contrasts(chosen)
+    return by_group

@@ -32,9 +32,11 @@ _OF_ONE_FIT = (
     "label_probabilities",
     "outcome_models",
     "predict",
+    "project",
     "transform",
     "trimmed",
     "unit_effects",
+    "units",
 )
 
 

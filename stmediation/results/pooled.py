@@ -3,10 +3,10 @@
 from typing import Any
 
 from stmediation.inference.pooling import Pooled
-from stmediation.results.estimates import Estimates
+from stmediation.results.split import Split
 
 
-class PooledResult(Estimates):
+class PooledResult(Split):
     """Effects over several imputations, from :func:`pool`. Its intervals and tests use the t law.
 
     Its methods, such as ``by`` and ``distribution``, are run on each fit and then pooled.

@@ -1,34 +1,38 @@
 """The result of a fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from stmediation.data.new_rows import read_new
 from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import Key
 from stmediation.effects.new_rows import NewRows
+from stmediation.errors import MediationError
 from stmediation.inference.intervals import USUAL
 from stmediation.report.notes import estimand
 from stmediation.report.summary import summarise
 from stmediation.report.tables.report import Report
-from stmediation.results import units
+from stmediation.results import units as tables
 from stmediation.results.analysis import Analysis
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
-from stmediation.results.combine import combined_keys
+from stmediation.results.combine import unit_contrasts
 from stmediation.results.diagnostics import Diagnostics, diagnose
 from stmediation.results.estimates import Estimates
 from stmediation.results.pooled import PooledResult
 from stmediation.results.regressions import outcome_models
+from stmediation.results.split import Split
+from stmediation.results.unit_effects import UnitEffects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class MediationResult(Estimates):
+class MediationResult(Split):
     """The effects that :meth:`Mediation.fit` estimated.
 
     Effects are treated minus control, on the outcome's scale. Their labels are ``indirect``,
@@ -80,14 +84,8 @@ class MediationResult(Estimates):
         result._analyses = pooled._analyses
         return result
 
-    def _sums(self, keys: list[Key]) -> dict[Key, list[int]]:
-        """Which of these effects each row adds up, after any calls of ``combine``."""
-        sums = {key: [k] for k, key in enumerate(keys)}
-        for groups in self._question.groupings:
-            earlier = list(sums.values())
-            merged = combined_keys(list(sums), groups)
-            sums = {key: [k for row in rows for k in earlier[row]] for key, rows in merged.items()}
-        return sums
+    def _effects(self, fit: Fit, groups: Any, index: pd.Index) -> pd.DataFrame:
+        return tables.effects(fit, groups, index, unit_contrasts(fit, self._question.groupings))
 
     def _new(self, fit: Fit, new: Any) -> tuple[list[NewRows], pd.Index]:
         index, groups = read_new(self._analysis.dataset, new, list(fit.groups))
@@ -97,25 +95,55 @@ class MediationResult(Estimates):
     def counterfactuals(self) -> pd.DataFrame:
         """The transported mediators of the population's units, in the data's index and dtypes."""
         groups, index = self._fit.groups.values(), self._frame_index
-        return units.by_arm(self._fit, lambda fit: units.transported(fit, groups, index))
+        return tables.by_arm(self._fit, lambda fit: tables.transported(fit, groups, index))
 
     @property
     def unit_effects(self) -> pd.DataFrame:
         """The effects of the population's units, trimmed or not, without the share."""
         groups, index = self._fit.groups.values(), self._frame_index
-        return units.by_arm(self._fit, lambda fit: units.effects(fit, groups, index, self._sums))
+        return tables.by_arm(self._fit, lambda fit: self._effects(fit, groups, index))
 
     @property
     def trimmed(self) -> pd.Series:
         """Whether ``trim`` left each of the population's units out of the averages."""
         groups, kept = self._fit.groups.values(), self._fit.kept
-        table = units.by_unit(groups, self._frame_index, lambda g: {"trimmed": ~kept[g.level]})
+        table = tables.by_unit(groups, self._frame_index, lambda g: {"trimmed": ~kept[g.level]})
         return table["trimmed"]
+
+    def units(
+        self, rank_correlation: Any = 1.0, *, new: Any = None, n_boot: int | None = None
+    ) -> UnitEffects:
+        """Each unit's effects, with how sure they are.
+
+        Parameters
+        ----------
+        rank_correlation : float or dict
+            The correlation of a unit's normal scores in two worlds, for all the mediators or by
+            name. At 1 it keeps its ranks. No data can tell it, and the average indirect,
+            direct and total effects do not depend on it.
+        new : DataFrame, optional
+            Rows to take in place of the population's, read as :meth:`transform` reads them.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        UnitEffects
+        """
+        with threadpool_limits(1, "blas"):
+            question = replace(self._question, n_boot=n_boot)
+            return UnitEffects(self._analysis, question, rank_correlation, new)
+
+    @cached_property
+    def _usual_units(self) -> UnitEffects:
+        return self.units()
 
     def label_probabilities(self, mediator: str) -> pd.DataFrame:
         """Each unit's transported probability vector over a mediator's labels, before rounding."""
         index = self._frame_index
-        return units.by_arm(self._fit, lambda fit: units.label_probabilities(fit, mediator, index))
+        return tables.by_arm(
+            self._fit, lambda fit: tables.label_probabilities(fit, mediator, index)
+        )
 
     def transform(self, new: Any) -> pd.DataFrame:
         """The counterfactuals of new rows, which need no outcome.
@@ -124,13 +152,11 @@ class MediationResult(Estimates):
         column all the rows are taken to be of the population's group. A row's result depends
         on its own values alone, so identical rows get one result.
         """
-        return units.by_arm(self._fit, lambda fit: units.transported(fit, *self._new(fit, new)))
+        return tables.by_arm(self._fit, lambda fit: tables.transported(fit, *self._new(fit, new)))
 
     def predict(self, new: Any) -> pd.DataFrame:
         """The unit effects of new rows, which are read as :meth:`transform` reads them."""
-        return units.by_arm(
-            self._fit, lambda fit: units.effects(fit, *self._new(fit, new), self._sums)
-        )
+        return tables.by_arm(self._fit, lambda fit: self._effects(fit, *self._new(fit, new)))
 
     @cached_property
     def outcome_models(self) -> dict[Any, Any]:
@@ -154,6 +180,7 @@ class MediationResult(Estimates):
         *,
         ax: "Axes | None" = None,
         pair: Sequence[str] | None = None,
+        unit: Any = None,
         alpha: float = 0.05,
         method: str = USUAL,
     ) -> "Figure":
@@ -161,19 +188,28 @@ class MediationResult(Estimates):
 
         Parameters
         ----------
-        kind : {"effects", "units", "transport", "dag", "overlap"}
+        kind : {"effects", "units", "unit", "transport", "dag", "overlap"}
             What to draw.
         ax : matplotlib.axes.Axes, optional
             Where to draw a plot that has one panel.
         pair : two str, optional
             For "transport": two numeric mediators, to draw each unit's move in their plane.
+        unit : optional
+            For "unit": its label in the data's index.
         alpha, method
-            For "effects": the intervals, as in :meth:`conf_int`.
+            For "effects": the intervals, as in :meth:`conf_int`. "unit" takes `alpha` too.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        if (kind == "unit") != (unit is not None):
+            raise MediationError(
+                "kind='unit' and unit= go together, as in plot('unit', unit=label), where the "
+                "label is one of unit_effects.index."
+            )
+        if kind == "unit" and pair is None:
+            return self._usual_units.plot(unit=unit, ax=ax, alpha=alpha)
         if kind == "effects" and pair is None:
             return super().plot(ax=ax, alpha=alpha, method=method)
         from stmediation.report.plots.kinds import plot  # matplotlib loads on first use

@@ -1,6 +1,7 @@
 """The tables with one row a unit, in the user's index, labels and dtypes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.columns import decode
+from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import Key
+from stmediation.effects.functional import Contrasts
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError, check_choice
 from stmediation.regression.identification import determined
@@ -55,14 +57,13 @@ def effects(
     fit: Fit,
     groups: Iterable[MovedGroup | NewRows],
     index: pd.Index,
-    sums: Callable[[list[Key]], Mapping[Key, list[int]]],
+    contrasts: Mapping[Level, Contrasts],
 ) -> pd.DataFrame:
-    """Each unit's effects. `sums` says which of them each column adds up."""
+    """Each unit's effects, under its group's contrasts."""
 
     def columns(group: MovedGroup) -> dict[str, Array]:
-        found = fit.unit_effects(group)
-        values = np.array(list(found.values()))
-        return {str(key): values[rows].sum(axis=0) for key, rows in sums(list(found)).items()}
+        found = contrasts[group.level].evaluate(partial(fit.model.expected, group))
+        return {str(key): values for key, values in found.items()}
 
     return by_unit(groups, index, columns)
 

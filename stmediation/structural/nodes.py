@@ -73,9 +73,7 @@ class Ranks:
 
     def move(self, level: Level, columns: Columns) -> Array:
         """Each unit's value in that level's law, at the parents in `columns`."""
-        law = self._node.laws[level]
-        crossing = level != self._units.level and law.meets_frequencies
-        values = law.move(self._evened if crossing else self._ranks, self._at(level, columns))
+        values = self._moved(level, self._at(level, columns))
         if self._fitted is not None:
             values = values + self._beyond_the_law
         return values[self._followed]
@@ -84,6 +82,13 @@ class Ranks:
         """For labels, each unit's probability of each one after that move: (units, labels)."""
         law: Any = self._node.laws[level]
         return np.asarray(law.destinations(self._ranks, self._at(level, columns))[self._followed])
+
+    def _moved(self, level: Level, columns: Columns) -> Array:
+        return self._node.laws[level].move(self._ranks_for(level), columns)
+
+    def _ranks_for(self, level: Level) -> Any:
+        crossing = level != self._units.level and self._node.laws[level].meets_frequencies
+        return self._evened if crossing else self._ranks
 
     def _at(self, level: Level, columns: Columns) -> Columns:
         return self._node.sample.at(level, take(columns, self._leaders))

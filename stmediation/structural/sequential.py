@@ -11,6 +11,7 @@ from functools import cache
 
 from stmediation.arrays import Array, Columns
 from stmediation.data import sharing
+from stmediation.data.graph import Graph
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.progress import step
@@ -33,12 +34,9 @@ from stmediation.transport.ties import Units
 class RankedGroup(MovedGroup):
     """One group's units, as their `ranks` in each node."""
 
-    def __init__(self, nodes: Sequence[Node], units: Units, fitted: MovedGroup | None) -> None:
-        super().__init__(nodes[0].sample.graph, units)
-        earlier = fitted.ranks if isinstance(fitted, RankedGroup) else [None] * len(nodes)
-        self.ranks: list[Ranks] = [
-            Ranks(node, units, ranks) for node, ranks in zip(nodes, earlier, strict=True)
-        ]
+    def __init__(self, graph: Graph, units: Units, ranks: Sequence[Ranks]) -> None:
+        super().__init__(graph, units)
+        self.ranks = ranks
 
     def move(self, level: Level, node: int, columns: Columns) -> Array:
         return self.ranks[node].move(level, columns)
@@ -57,7 +55,9 @@ class Nodes:
     nodes: Sequence[Node]
 
     def place(self, units: Units, fitted: MovedGroup | None = None) -> MovedGroup:
-        return RankedGroup(self.nodes, units, fitted)
+        earlier = fitted.ranks if isinstance(fitted, RankedGroup) else [None] * len(self.nodes)
+        ranks = [Ranks(node, units, earlier[node.index]) for node in self.nodes]
+        return RankedGroup(self.nodes[0].sample.graph, units, ranks)
 
 
 class Sequential:

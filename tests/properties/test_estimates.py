@@ -53,6 +53,7 @@ def test_every_public_member_of_a_result_has_its_properties_checked():
         "model",
         "seed",
     }
+    reports |= {"units", "project"}  # tests/results/test_units.py ties them to unit_effects and by
     checked = {*original("weights", "auto"), *original("ties", "named")}
 
     public = {name for name in dir(stm.MediationResult) if not name.startswith("_")}

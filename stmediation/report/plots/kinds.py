@@ -24,7 +24,7 @@ _PLOTS: dict[str, Callable[[Fit, Axes | None], Figure]] = {
 
 
 def plot(fit: Fit, kind: str, ax: Axes | None, pair: Sequence[str] | None) -> Figure:
-    check_choice("kind", kind, ["effects", *_PLOTS])
+    check_choice("kind", kind, ["effects", "unit", *_PLOTS])
     if pair is not None and kind != "transport":
         raise MediationError(f"pair= is for kind='transport', not {kind!r}. Leave it out.")
     draw = _PLOTS[kind] if pair is None else partial(plot_segments, pair=pair)

@@ -1,0 +1,169 @@
+"""Draws of each unit's own effects.
+
+A unit's effect d depends on the true model, on its place in each tie, and on how far its ranks
+change between worlds. With N a draw of the last two, the estimate is the mean of d(fit, N) over N.
+A draw for its interval is
+
+    d(fit, N) + kappa [d(replicate, N) - d(fit, N)],
+
+which for a bootstrap, where kappa is one, is just d(replicate, N). Other schemes have replicates that
+lie nearer to the estimate, or further, and kappa is the ratio that their rule for the variance uses.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stmediation.arrays import Array, mean, std
+from stmediation.data.groups import Group
+from stmediation.data.treatment import Level
+from stmediation.effects.estimator import Fit
+from stmediation.effects.functional import Contrasts
+from stmediation.effects.keys import Estimate, Key
+from stmediation.effects.learner_bias import stand_in
+from stmediation.structural.dependence import PER_NODE, DrawnUnits, Noise, place
+from stmediation.structural.model import StructuralModel
+from stmediation.structural.population import MovedGroup
+from stmediation.transport.ties import Ties
+
+
+class UnitDraws:
+    """The effects of the population's units, or of some `new` rows, under any model and noise.
+
+    Each group has its `contrasts`. The units are those of each group in turn.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        contrasts: Mapping[Level, Contrasts],
+        correlations: Sequence[float],
+        new: Mapping[Level, Group] | None = None,
+    ) -> None:
+        self.fit, self.contrasts, self.correlations, self.new = fit, contrasts, correlations, new
+        self.keys = list(next(iter(contrasts.values())).by_key)
+        self._population = {
+            level: DrawnUnits(ties, ties.group.weights)
+            for level, ties in fit.estimator.population.items()
+        }
+        self._new = {
+            level: DrawnUnits(Ties(level, group, fit.sample), group.weights)
+            for level, group in (new or {}).items()
+        }
+        self.groups = new or {level: units.group for level, units in self._population.items()}
+        self.dimension = PER_NODE * len(correlations)
+        self._refitted = stand_in(fit)
+
+    def placed(self, model: StructuralModel, weights: Array, point: Array) -> Iterator[MovedGroup]:
+        """Each group's units in a model that was fitted with these weights, under one noise."""
+        for level in self.groups:
+            own = weights[self.fit.sample.rows[level]]
+            units = self._population[level].drawn(Noise(point, spread=True), own)
+            moved = place(model, units, self.correlations)
+            if self.new:  # a new row's noise must not depend on the rows beside it
+                units = self._new[level].drawn(Noise(point, spread=False), self.new[level].weights)
+                moved = place(model, units, self.correlations, moved)
+            yield moved
+
+    def _effects(self, model: StructuralModel, weights: Array, point: Array) -> Array:
+        effects = []
+        for moved in self.placed(model, weights, point):
+            found = self.contrasts[moved.level].evaluate(partial(model.expected, moved))
+            effects.append(np.array(list(found.values())))
+        return np.hstack(effects)
+
+    def at_estimate(self, point: Array) -> Array:
+        """d(fit, N): (keys, units)."""
+        return self._effects(self.fit.model, self.fit.sample.weights, point)
+
+    def at_replicate(self, weights: Array, count: int) -> Iterator[tuple[Array, Array]]:
+        """For so many noises, d(fit, N) and its change on the replicate with these weights.
+
+        The noises follow from the weights, so they do not depend on who runs the replicate. A
+        learner is not refitted, and the change is that of its stand-in.
+        """
+        refitted, sample = self._refitted, self.fit.sample
+        model = refitted.estimator.equations.fit(weights)
+        rng = np.random.default_rng(zlib.crc32((weights / sample.weights).astype(np.float32).data))
+        for point in rng.random((count, self.dimension)):
+            estimate = self.at_estimate(point)
+            before = estimate
+            if refitted is not self.fit:
+                before = self._effects(refitted.model, sample.weights, point)
+            yield estimate, self._effects(model, weights, point) - before
+
+    def points(self, count: int) -> Array:
+        """So many noises, a power of two, that fill the cube evenly (Sobol, 1967)."""
+        from scipy.stats import qmc  # which is slow to import
+
+        return np.asarray(qmc.Sobol(self.dimension, scramble=False).random(count) + 0.5 / count)
+
+    def passes(self, count: int) -> Iterator[Array]:
+        """d(fit, N) at those noises. If nothing about the units is unknown, it is given once."""
+        first, second, *others = self.points(count)
+        effects, again = self.at_estimate(first), self.at_estimate(second)
+        yield effects
+        if self.new or not np.array_equal(effects, again):
+            yield again
+            yield from map(self.at_estimate, others)
+
+    def counted(self, weights: Array) -> Array:
+        """From weights of the sample's rows, those of the units, with zero for the trimmed."""
+        if self.new:
+            return np.concatenate([group.weights for group in self.new.values()])
+        rows, kept = self.fit.sample.rows, self.fit.kept
+        return np.concatenate([weights[rows[level]] * kept[level] for level in self.groups])
+
+    @property
+    def cell(self) -> Array:
+        """Each unit's cell, numbered over all the groups. A cell's units are alike."""
+        starts = np.cumsum([0, *(len(group.counts) for group in self.groups.values())])
+        pairs = zip(self.groups.values(), starts, strict=False)
+        return np.concatenate([group.cell + start for group, start in pairs])
+
+    def share_above(self, effects: Array, threshold: float, weights: Array) -> Array:
+        """For each key, the share of the units whose effect is above the threshold."""
+        rows = self.fit.sample.everyone
+        rounding = 1e-9 * std(rows.y, rows.weights)  # a unit that does not move is at zero
+        return np.asarray(mean((effects > threshold + rounding).T, self.counted(weights)))
+
+
+@dataclass(frozen=True)
+class Shares:
+    """On any replicate, the share of the units above a threshold. `point` is that of the fit."""
+
+    draws: UnitDraws
+    threshold: float
+    point: Array  # (keys,)
+
+    def given(self, estimate: Array, change: Array, weights: Array) -> Array:
+        """The replicate's shares. Its noise is in both terms of the difference, and so cancels."""
+        after = self.draws.share_above(estimate + change, self.threshold, weights)
+        before = self.draws.share_above(estimate, self.threshold, self.draws.fit.sample.weights)
+        return np.asarray((self.point + after - before).clip(0, 1))
+
+    def __call__(self, weights: Array) -> Estimate:
+        shares = self.given(*next(self.draws.at_replicate(weights, 1)), weights)
+        return Estimate(dict(zip(self.draws.keys, shares, strict=True)))
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """On any replicate: for each key its share above zero, then `count` draws for each cell."""
+
+    shares: Shares
+    representatives: Array  # one unit of each cell
+    count: int
+    kappa: float
+
+    def __call__(self, weights: Array) -> Estimate:
+        draws, columns = self.shares.draws, list[Array]()
+        for estimate, change in draws.at_replicate(weights, self.count):
+            if not columns:
+                columns.append(self.shares.given(estimate, change, weights)[:, None])
+            columns.append((estimate + self.kappa * change)[:, self.representatives])
+        values: dict[Key, Array] = dict(zip(draws.keys, np.hstack(columns), strict=True))
+        return Estimate(values)

@@ -1,0 +1,150 @@
+"""The share of the units whose own effect is above a threshold."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array, mean
+from stmediation.effects import makarov
+from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import Key, Kind
+from stmediation.effects.unit_draws import Shares, UnitDraws
+from stmediation.errors import MediationError, listing, suggestion
+from stmediation.inference.intervals import Inference
+from stmediation.report.notes import bootstrap_notes, population
+from stmediation.report.tables.cells import fixed
+from stmediation.results.analysis import Analysis, Question
+from stmediation.results.combine import contrasts_of_effect, unit_contrasts
+from stmediation.results.estimates import Estimates
+
+PASSES = (
+    128  # noises that an estimate averages over. Being even, they leave about 1% of its spread.
+)
+
+
+def read_correlations(fit: Fit, given: Any) -> list[float]:
+    """Each node's rank correlation, from one number or a dict by mediator."""
+    graph, values = fit.sample.graph, given.values() if isinstance(given, Mapping) else [given]
+    for value in values:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
+            or not abs(float(value)) <= 1
+        ):
+            raise MediationError(
+                "rank_correlation must be a number from -1 to 1, or a dict of those by mediator; "
+                f"got {value!r}."
+            )
+    correlations = [1.0 if isinstance(given, Mapping) else float(given)] * len(graph.nodes)
+    for name in given if isinstance(given, Mapping) else ():
+        if name not in graph.node_by_name:
+            raise MediationError(
+                f"rank_correlation names {name!r}, which is not a mediator."
+                f"{suggestion(name, graph.node_by_name)} The mediators are "
+                f"{listing(graph.node_by_name, 10)}."
+            )
+        correlations[graph.node_by_name[name]] = float(given[name])
+    if fit.options.joint and min(correlations) < 1:
+        raise MediationError(
+            f"{fit.options.transport.name!r} transport has no ranks, so they cannot be correlated. "
+            "Leave out rank_correlation, or fit with a sequential transport such as 'auto'."
+        )
+    return correlations
+
+
+def describe_correlations(fit: Fit, correlations: Sequence[float]) -> str:
+    """What is assumed of the ranks, as a sentence."""
+    if fit.options.joint:
+        return "Joint transport has no ranks, so the intervals hold sampling error alone."
+    if min(correlations) == 1:
+        return "Units keep their ranks between the worlds, which no data can confirm."
+    if len(set(correlations)) == 1:
+        return f"Units' ranks correlate by {correlations[0]:g} between the worlds."
+    pairs = zip(fit.sample.graph.mediators, correlations, strict=True)
+    each = ", ".join(f"{rho:g} in {variable.name}" for variable, rho in pairs)
+    return f"Units' ranks correlate between the worlds by {each}."
+
+
+def share_bounds(draws: UnitDraws, key: Key, threshold: float, share: float) -> Array:
+    """The least and the greatest that one effect's share could be, under any dependence.
+
+    They come from the fit's own units, whose noise must not put the `share` itself outside them.
+    """
+    fit, ends, sizes = draws.fit, [], []
+    for level, weights in fit.counted().items():
+        if weights.any():
+            contrast = draws.contrasts[level].by_key[key]
+            ends.append(makarov.bounds(fit, fit.groups[level], contrast, weights, threshold))
+            sizes.append(weights.sum())
+    lower, upper = mean(np.array(ends), np.array(sizes))
+    return np.array([min(lower, share), max(upper, share)])
+
+
+class Share(Estimates):
+    """How many units have an effect above some value, from ``units().share()``.
+
+    Attributes
+    ----------
+    bounds : Series
+        The ``lower`` and ``upper`` share under any dependence between the worlds. With several
+        treated levels it is a frame, with a row for each.
+    """
+
+    bounds: Any
+
+    def _title(self, column: tuple[Any, ...]) -> str:
+        assert self._question.share is not None
+        _, effect, threshold = self._question.share
+        return f"Share of units whose {effect} effect on {self.endog_names} is above {threshold:g}"
+
+    def _pooled_with(self, others: Sequence[Self]) -> Estimates:
+        pooled: Any = super()._pooled_with(others)
+        pooled.bounds = sum(each.bounds for each in (self, *others)) / (1 + len(others))
+        return pooled  # type: ignore[no-any-return]
+
+
+def shares_of(draws: UnitDraws, threshold: float, passes: int = PASSES) -> Shares:
+    """The shares above a threshold, as a statistic with its estimate."""
+    weights = draws.fit.sample.weights
+    each = [draws.share_above(effects, threshold, weights) for effects in draws.passes(passes)]
+    return Shares(draws, threshold, np.mean(each, axis=0))
+
+
+def answer_share(
+    analysis: Analysis, question: Question, known: tuple[Shares, Inference] | None = None
+) -> Share:
+    """The answer to a question that asks for a share. Those of all the effects may be `known`."""
+    assert question.share is not None
+    (given, effect, threshold), fit = question.share, analysis.fit
+    if isinstance(threshold, bool) or not isinstance(threshold, numbers.Real):
+        raise MediationError(f"above must be a number; got {threshold!r}.")
+    correlations, resampler = read_correlations(fit, given), analysis.resamples(question.n_boot)
+    contrasts = unit_contrasts(fit, question.groupings)
+    wanted = list(next(iter(contrasts_of_effect(fit, question.groupings, effect).values())).by_key)
+    if known is None:
+        shares = shares_of(UnitDraws(fit, contrasts, correlations), float(threshold))
+        point = dict(zip(shares.draws.keys, shares.point, strict=True))
+        known = shares, resampler.infer(shares, point, "share()")
+
+    shares, inference = known
+    inference = inference.at(np.array([shares.draws.keys.index(key) for key in wanted]))
+    keys = [Key(Kind.SHARE_OF_UNITS, arm=key.arm) for key in wanted]
+    ends = [
+        share_bounds(shares.draws, key, shares.threshold, value)
+        for key, value in zip(wanted, inference.point, strict=True)
+    ]
+    notes = [
+        f"It is a share of {population(fit)}. {describe_correlations(fit, correlations)}",
+        *(
+            f"Under any dependence between the worlds, {key} is from {fixed(lower)} to {fixed(upper)}."
+            for key, (lower, upper) in zip(keys, ends, strict=True)
+        ),
+        *bootstrap_notes(resampler, inference),
+    ]
+    result = Share(analysis, question, inference, keys, {}, notes)
+    bounds = pd.DataFrame(ends, result.params.index, ["lower", "upper"])
+    result.bounds = bounds if fit.sample.pair.named else bounds.iloc[0]
+    return result

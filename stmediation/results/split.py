@@ -1,0 +1,29 @@
+"""What can be asked only of the split of the mean: of one fit's, or of several pooled."""
+
+from typing import Any
+
+from stmediation.results.estimates import Estimates
+
+
+class Split(Estimates):
+    """The direct and indirect effects on the mean, which are averages of the units' own."""
+
+    def project(self, terms: str, effect: str = "indirect", *, n_boot: int | None = None) -> Any:
+        """The weighted least-squares regression of the units' effects on some terms.
+
+        Parameters
+        ----------
+        terms : str
+            Columns of the data, as on the right of a formula: ``"age + C(sex)"``. They are taken
+            as observed, and need not be in the model.
+        effect : str
+            A column of ``unit_effects``.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Estimates
+            With statsmodels' labels. The slopes are indices of moderated mediation.
+        """
+        return self._ask("project", n_boot, projection=(terms, effect))

@@ -1,0 +1,277 @@
+"""Each unit's effects, with how sure they are."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from stmediation.arrays import Array, mean
+from stmediation.data.new_rows import read_new
+from stmediation.effects.keys import INDIRECT, Key, by_arm, labels
+from stmediation.effects.unit_draws import Intervals, Shares, UnitDraws
+from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.units import unit_replicates
+from stmediation.report.notes import estimand
+from stmediation.report.tables.cells import count, fixed, scaled_to
+from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.results.analysis import Analysis, Question
+from stmediation.results.combine import unit_contrasts
+from stmediation.results.labelled import product_index
+from stmediation.results.share import (
+    PASSES,
+    Share,
+    answer_share,
+    describe_correlations,
+    read_correlations,
+    share_bounds,
+    shares_of,
+)
+from stmediation.results.units import in_frame_order
+from stmediation.results.ways import ways_of_unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class UnitEffects(Printable):
+    """Each unit's effects with their uncertainty, from :meth:`MediationResult.units`.
+
+    A unit's effect is a difference in its expected outcome, given its mediators and covariates. It
+    is not a difference in the outcome that it would realise. Its error and its interval hold the
+    sampling error of the models, its unknown place in any tie, and any change in its ranks.
+    """
+
+    def __init__(self, analysis: Analysis, question: Question, correlation: Any, new: Any) -> None:
+        self._analysis, self._question, self._given = analysis, question, correlation
+        fit, self._index, rows = analysis.fit, analysis.dataset.frame.index, None
+        if new is not None:
+            self._index, rows = read_new(analysis.dataset, new, list(fit.groups))
+        correlations = read_correlations(fit, correlation)
+        self._units = UnitDraws(fit, unit_contrasts(fit, question.groupings), correlations, rows)
+        self._cell, self._weights = self._units.cell, self._units.counted(fit.sample.weights)
+        shares = self._average_over_noise()
+
+        representatives = np.unique(self._cell, return_index=True)[1]
+        resampler = analysis.resamples(question.n_boot)
+        statistic = Intervals(shares, representatives, count=1, kappa=1.0)
+        self._draws, of_shares = unit_replicates(resampler, statistic)  # (draws, cells, keys)
+        self._shares = None if of_shares is None else (shares, of_shares)
+
+    def _average_over_noise(self) -> Shares:
+        """Set each cell's mean effects and each effect's spread. Returns the shares above zero."""
+        units, weights = self._units, self._analysis.fit.sample.weights
+        total: Any = 0.0
+        squares, above = [], []
+        for effects in units.passes(PASSES):
+            total = total + effects
+            squares.append(mean(effects.T**2, self._weights))
+            above.append(units.share_above(effects, 0.0, weights))
+        means = total / len(above)
+        by_cell = [np.bincount(self._cell, row) for row in means]
+        self._means = np.transpose(by_cell) / np.bincount(self._cell)[:, None]
+        variances = np.mean(squares, axis=0) - mean(means.T, self._weights) ** 2
+        self._spreads = np.sqrt(variances.clip(min=0))
+        return Shares(units, 0.0, np.mean(above, axis=0))
+
+    def _frame(self, by_cell: Array) -> pd.DataFrame:
+        """Values (cells, keys) as a table of the units."""
+        positions = np.concatenate([group.position for group in self._units.groups.values()])
+        tables = {}
+        for arm, columns in by_arm({key: k for k, key in enumerate(self._units.keys)}).items():
+            values = by_cell[self._cell][:, list(columns.values())]
+            tables[arm] = in_frame_order(
+                pd.DataFrame(values, positions, labels(columns)), self._index
+            )
+        name = self._analysis.fit.sample.treatment.name
+        return tables[None] if None in tables else pd.concat(tables, names=[name])
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Each unit's effects, averaged over what is unknown about it. Equal rows have equal ones."""
+        return self._frame(self._means)
+
+    def _over_draws(self, statistic: Any) -> Array:
+        """A statistic of each cell's draws, taken one effect at a time to bound the memory."""
+        found = [statistic(self._draws[:, :, k]) for k in range(len(self._units.keys))]
+        return np.stack(found, axis=-1)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """How far each unit's own effects may be from ``params``, as a standard deviation."""
+        if len(self._draws) < 2:
+            return self._frame(np.full(self._means.shape, np.nan))
+        return self._frame(self._over_draws(lambda draws: draws.std(axis=0, ddof=1)))
+
+    def _ends(self, alpha: float) -> Array:
+        """The intervals' ends: (2, cells, keys)."""
+        check_between("alpha", alpha, 0, 1)
+        if len(self._draws) < 2:
+            return np.full((2, *self._means.shape), np.nan)
+        levels = [alpha / 2, 1 - alpha / 2]
+        # This definition of a quantile covers exactly for a pivot, however few the draws.
+        return self._over_draws(lambda draws: np.quantile(draws, levels, axis=0, method="weibull"))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals for each unit's own effects, in the columns ``(label, "lower")`` and ``"upper"``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        lower, upper = map(self._frame, self._ends(alpha))
+        ends = np.stack([lower.to_numpy(), upper.to_numpy()], axis=-1).reshape(len(lower), -1)
+        columns = product_index([lower.columns, pd.Index(["lower", "upper"])])
+        return pd.DataFrame(ends, lower.index, columns)
+
+    def share(self, effect: str = "indirect", above: float = 0.0) -> Share:
+        """How many of the population have an effect above some value.
+
+        Parameters
+        ----------
+        effect : str
+            A column of ``params``.
+        above : float
+            The value, on the outcome's scale.
+
+        Returns
+        -------
+        Share
+            Estimates with the one label ``share``, and its ``bounds`` under any dependence.
+        """
+        if self._units.new:
+            raise MediationError(
+                "share() is of the fit's population, and these are new rows. Call it on units() "
+                "without new=."
+            )
+        question = replace(self._question, asked=("share",), share=(self._given, effect, above))
+        at_zero = isinstance(above, int | float) and above == 0
+        return answer_share(self._analysis, question, self._shares if at_zero else None)
+
+    @cached_property
+    def _of_shares(self) -> tuple[Shares, Inference]:
+        if self._shares is None:
+            shares = shares_of(self._units, 0.0)
+            point = dict(zip(self._units.keys, shares.point, strict=True))
+            resampler = self._analysis.resamples(self._question.n_boot)
+            self._shares = shares, resampler.infer(shares, point, "share()")
+        return self._shares
+
+    def _majority(self, key: Key, margin: float) -> str:
+        """At what correlation the majority's sign stops being sure, for a share with this margin."""
+        units, k = self._units, self._units.keys.index(key)
+
+        def shares_by_sign(correlation: float) -> Array:
+            draws = UnitDraws(units.fit, units.contrasts, [correlation] * len(units.correlations))
+            weights = units.fit.sample.weights
+            each = [
+                [draws.share_above(sign * effects, 0.0, weights)[k] for sign in (1, -1)]
+                for effects in draws.passes(8)
+            ]
+            return np.asarray(np.mean(each, axis=0))
+
+        kept = shares_by_sign(1.0)
+        side, sign = int(kept.argmax()), "positive" if kept[0] >= kept[1] else "negative"
+        effect = f"{sign} {key.in_arm(None)} effect" + ("" if key.arm is None else f" of {key.arm}")
+        if kept[side] - margin <= 0.5:
+            return f"Even if units keep their ranks, it is not sure that most have a {effect}."
+        if shares_by_sign(-1.0)[side] - margin > 0.5:
+            return f"Most units have a {effect}, whatever their ranks' correlation."
+        least = optimize.brentq(lambda x: shares_by_sign(x)[side] - margin - 0.5, -1, 1, xtol=0.005)
+        return (
+            f"Most units have a {effect} as long as their ranks correlate by more than {least:.2f}. "
+            "Below that the majority's sign is no longer sure."
+        )
+
+    def _notes(self, margins: Array) -> Iterator[str]:
+        fit, units = self._analysis.fit, self._units
+        yield estimand(fit, "for new rows like" if units.new else "for each of")
+        yield (
+            "A unit's effect is a difference in its expected outcome, not in the one that it would "
+            "realise. std dev is that of the units' own effects. A unit is surely above or below "
+            "zero if its interval leaves zero out."
+        )
+        yield describe_correlations(fit, units.correlations)
+        if len(self._draws):
+            yield f"Each unit's interval is from {len(self._draws):,} draws."
+        if units.new:
+            return
+        yield "least and most are the bounds on the share under any dependence between the worlds."
+        for key, margin in zip(units.keys, np.nan_to_num(margins), strict=True):
+            if key.in_arm(None) == INDIRECT and not fit.options.joint:
+                yield self._majority(key, margin)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """A statsmodels Summary: how widely the effects vary, and how sure their signs are.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        keys, averages = self._units.keys, mean(self._means[self._cell], self._weights)
+        lower, upper = self._ends(alpha)[:, self._cell]
+        number, rounding = scaled_to([*averages, *self._spreads]), 1e-9 * self._spreads.max()
+        rows = [
+            [str(key), number(averages[k]), number(self._spreads[k])] for k, key in enumerate(keys)
+        ]
+        header = ["", "mean", "std dev"]
+        if len(self._draws) > 1:
+            header += ["surely above 0", "surely below 0"]
+            for row, low, high in zip(rows, lower.T, upper.T, strict=True):
+                row += [count(int((low > rounding).sum())), count(int((high < -rounding).sum()))]
+        outcome = self._analysis.fit.sample.graph.outcome.name
+        tables = [Table(header, rows, title=f"Effects on {outcome} of {len(self._cell):,} units")]
+        if self._units.new:
+            return Report(tables, self._notes(np.zeros(len(keys))))
+
+        inference = self._of_shares[1]
+        ends, rows = inference.conf_int(alpha, USUAL), []
+        for key, value, interval in zip(keys, inference.point, ends, strict=True):
+            bounds = share_bounds(self._units, key, 0.0, value)
+            rows.append([str(key), *map(fixed, (value, *interval, *bounds))])
+        header = ["", "share", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "least", "most"]
+        tables.append(Table(header, rows, title="Share of the units with an effect above zero"))
+        return Report(tables, self._notes(np.diff(ends)[:, 0] / 2))
+
+    def plot(
+        self,
+        effect: str = "indirect",
+        *,
+        unit: Any = None,
+        ax: "Axes | None" = None,
+        alpha: float = 0.05,
+    ) -> "Figure":
+        """Draw the units' effects in order with their intervals, or one unit's way.
+
+        Parameters
+        ----------
+        effect : str
+            A column of ``params``.
+        unit : optional
+            A label in the data's index. Then that unit's way from its own expected outcome to its
+            counterfactual one is drawn, mediator by mediator.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, if one treated level is compared.
+        alpha : float
+            One minus the confidence level.
+        """
+        from stmediation.report.plots import units  # matplotlib loads on first use
+
+        fit, keys = self._analysis.fit, self._units.keys
+        check_between("alpha", alpha, 0, 1)
+        if unit is not None:
+            ways = ways_of_unit(self._units, self._index, unit, self._means, self._draws, alpha)
+            return units.plot_ways(fit.sample, ways, f"Unit {unit}", alpha, ax)
+        check_choice("effect", effect, dict.fromkeys(str(key.in_arm(None)) for key in keys))
+        figures = np.stack([self._means, *self._ends(alpha)])[:, self._cell]
+        bands = {
+            key: figures[:, :, k] for k, key in enumerate(keys) if str(key.in_arm(None)) == effect
+        }
+        return units.plot_sorted(fit.sample, bands, self._weights, alpha, ax)

@@ -1,0 +1,134 @@
+"""Units whose place in a tie is unknown, and who need not keep their ranks.
+
+With z the normal score of a unit's rank at a node, its score in another world is
+
+    z* = rho z + sqrt(1 - rho^2) e,    e ~ N(0, 1).
+
+That is still standard normal, so each world keeps its law, whatever rho is. Three labels or more that
+are moved by coupling have no scores. A unit is coupled with the chance rho, and else drawn afresh.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import Array, Columns
+from stmediation.data.treatment import Level
+from stmediation.structural.model import StructuralModel
+from stmediation.structural.nodes import Node, Ranks
+from stmediation.structural.population import MovedGroup
+from stmediation.structural.sequential import RankedGroup
+from stmediation.transport.laws.base import NumericLaw
+from stmediation.transport.laws.coupling import LabelLaw
+from stmediation.transport.ties import Units, irrational
+
+PER_NODE = 3  # random numbers: the place in a tie, e in the control world, and e in a treated one
+
+
+@dataclass(frozen=True)
+class Noise:
+    """One draw of all that is unknown about the units, as a `point` in the unit cube.
+
+    If it is `spread`, each row turns that point by its own step of a Kronecker sequence. One draw
+    then already has every place in a tie, and every e, in its right share.
+    """
+
+    point: Array  # (PER_NODE * nodes,)
+    spread: bool
+
+    def uniform(self, node: int, which: int, rows: Array) -> Array:
+        """One of a node's random numbers, for each of these rows."""
+        coordinate = PER_NODE * node + which
+        steps = rows * irrational(coordinate) if self.spread else np.zeros(len(rows))
+        return np.asarray(((self.point[coordinate] + steps) % 1).clip(1e-9, 1 - 1e-9))
+
+
+class DrawnUnits(Units):
+    """Every row of a group, each standing alone, with its unknowns drawn from some `noise`."""
+
+    together = False
+    noise: Noise
+
+    def drawn(self, noise: Noise, weights: Array) -> Self:
+        """The same rows under this noise. Those with no weight are still moved."""
+        units = copy(self)
+        units.noise, units.weights = noise, weights
+        return units
+
+    def with_values(self, node: int, values: Array) -> Self:
+        """The same units, with these values of one mediator."""
+        units = copy(self)
+        units.columns = units.points = [*self.columns[:node], values, *self.columns[node + 1 :]]
+        units.cell = np.arange(len(values))
+        return units
+
+    def fractions(self, node: int) -> Array:
+        return self.noise.uniform(node, 0, self.rows)
+
+
+class CorrelatedRanks(Ranks):
+    """Ranks that have this correlation with those in any other world."""
+
+    _units: DrawnUnits
+
+    def __init__(
+        self, node: Node, units: DrawnUnits, fitted: Ranks | None, correlation: float
+    ) -> None:
+        super().__init__(node, units, fitted)
+        self._correlation = correlation
+
+    def _moved(self, level: Level, columns: Columns) -> Array:
+        if self._correlation == 1 or level == self._units.level:
+            return super()._moved(level, columns)
+        node, units, law = self._node, self._units, self._node.laws[level]
+        is_treated = level != node.sample.pair.control
+        fresh = units.noise.uniform(node.index, 1 + is_treated, units.rows)
+
+        if isinstance(law, NumericLaw):
+            return law.quantile(self._loosened(self._ranks_for(level), fresh), columns)
+        if isinstance(law, LabelLaw) and len(law.values) > 2:
+            coupled = max(self._correlation, 0)  # labels cannot go against each other
+            independent = law.quantile((fresh - coupled) / (1 - coupled), columns)
+            return np.where(fresh < coupled, super()._moved(level, columns), independent)
+        loosened = self._loosened(self._probabilities(), fresh)
+        if isinstance(law, LabelLaw):
+            return law.quantile(loosened, columns)
+        # A linear map carries the unit's own error, so it is that which is drawn again.
+        redrawn = units.with_values(node.index, node.quantile(units.level, loosened, units.columns))
+        return law.move(self._law.rank(redrawn, node.index), columns)
+
+    def _loosened(self, ranks: Array, fresh: Array) -> Array:
+        """The ranks whose scores are z*, for uniform numbers that give e."""
+        rho, scores = self._correlation, special.ndtri(ranks.clip(1e-6, 1 - 1e-6))
+        return np.asarray(special.ndtr(rho * scores + np.sqrt(1 - rho**2) * special.ndtri(fresh)))
+
+    def _probabilities(self) -> Array:
+        """Each unit's rank as a probability, under a law that ranks in another form."""
+        node, units = self._node, self._units
+        x = units.columns[node.index]
+        gap = 1e-9 * np.ptp(node.sample.everyone.columns[node.index])
+        below = node.cdf(units.level, x - gap, units.columns)
+        through = node.cdf(units.level, x + gap, units.columns)
+        return np.asarray(below + units.fractions(node.index) * (through - below))
+
+
+def place(
+    model: StructuralModel,
+    units: DrawnUnits,
+    correlations: Sequence[float],
+    fitted: MovedGroup | None = None,
+) -> MovedGroup:
+    """These units in the model, with each node's correlation. New rows go beside `fitted` ones."""
+    nodes = model.mediators.nodes
+    if not nodes:  # joint transport has no ranks
+        return model.mediators.place(units)
+    earlier = fitted.ranks if isinstance(fitted, RankedGroup) else [None] * len(nodes)
+    ranks = [
+        CorrelatedRanks(node, units, earlier[node.index], correlations[node.index])
+        for node in nodes
+    ]
+    return RankedGroup(nodes[0].sample.graph, units, ranks)
