@@ -4,8 +4,8 @@ If an effect is A - B, and only the laws F and G of A and B are known, then (Mak
 
     max over x of [G(x - t) - F(x)]  <=  P(A - B > t)  <=  1 - max over x of [F(x) - G((x - t)-)].
 
-A unit's covariates are the same in both worlds. So any function of them may first be taken off A and
-B, which narrows the bounds (Fan and Park, 2010).
+A unit's covariates are the same in both worlds. So any function of them may first be taken off
+A and B, which narrows the bounds (Fan and Park, 2010).
 """
 
 import numpy as np

@@ -34,7 +34,7 @@ class Projection:
         for level, counted in fit.counted().items():
             moved = fit.groups[level]
             found = self.contrasts[level].evaluate(partial(fit.model.expected, moved))
-            # Which of a cell's rows gets which counterfactual is arbitrary, so each gets their mean.
+            # Which of a cell's rows gets which counterfactual is arbitrary, so they are averaged.
             cell = moved.units.group.cell[moved.units.rows]
             mass = np.bincount(cell, moved.weights)[cell]
             effects.append(

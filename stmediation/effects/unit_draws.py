@@ -6,8 +6,8 @@ A draw for its interval is
 
     d(fit, N) + kappa [d(replicate, N) - d(fit, N)],
 
-which for a bootstrap, where kappa is one, is just d(replicate, N). Other schemes have replicates that
-lie nearer to the estimate, or further, and kappa is the ratio that their rule for the variance uses.
+which for a bootstrap, where kappa is one, is just d(replicate, N). Other schemes have replicates
+that lie nearer to the estimate, or further. Their rule for the variance gives kappa.
 """
 
 import zlib

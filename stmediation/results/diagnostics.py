@@ -36,7 +36,7 @@ _OVERLAP_ROWS = {
     "mixtures_eta": "Share outside the support when some mediators have moved",
     "rare_dose": f"Share given a dose in the outer {RARE:.0%} for their covariates",
 }
-_PAIRS_SHOWN = 10
+_PAIRS_SHOWN = 10  # the strongest, and any others that are flagged
 
 
 @dataclass(repr=False, eq=False)
@@ -103,27 +103,32 @@ def _name(key: object) -> str:
     return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
-    sample, dag, rows = fit.sample, dag_table(fit.sample, spec), []
-    if sample.both_observed:
-        overlap, names = by_arm(fit, overlap_table), list(sample.groups)
-    else:
-        overlap, names = pd.concat(map(dose_table, fit.views.values())), [str(OBSERVED)]
+def _outcomes_table(fit: Fit) -> pd.DataFrame:
+    """How well each group's outcome model fits its own rows."""
+    sample, rows = fit.sample, []
     for level, group in sample.groups.items():
-        own = sharing.own_rows(sample, level)
-        error = mean(
-            (group.y - fit.estimator.outcome_models[level].predicted[own]) ** 2, group.weights
-        )
+        predicted = fit.estimator.outcome_models[level].predicted[sharing.own_rows(sample, level)]
+        error = mean((group.y - predicted) ** 2, group.weights)
         variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
         rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])
-    index = pd.Index(names, name=sample.treatment.name)
-    outcomes = pd.DataFrame(rows, index=index, columns=["nobs", "rmse", "r_squared"])
-    notes = [*warnings, *_notes(fit, dag)]
+    levels = [str(level) if level == OBSERVED else level for level in sample.groups]
+    index = pd.Index(levels, name=sample.treatment.name)
+    return pd.DataFrame(rows, index, ["nobs", "rmse", "r_squared"])
+
+
+def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
+    """Run every check of a fit. Its `warnings` are the first notes."""
+    if fit.sample.both_observed:
+        overlap = by_arm(fit, overlap_table)
+    else:
+        overlap = pd.concat(map(dose_table, fit.views.values()))
     misfit = pd.concat(
         misfit_table(view).set_axis(labels(key.in_arm(arm) for key in MAIN))
         for arm, view in fit.views.items()
     )
-    return Diagnostics(overlap, by_arm(fit, balance_table), dag, outcomes, misfit, notes)
+    balance, dag = by_arm(fit, balance_table), dag_table(fit.sample, spec)
+    notes = [*warnings, *_notes(fit, dag)]
+    return Diagnostics(overlap, balance, dag, _outcomes_table(fit), misfit, notes)
 
 
 def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:

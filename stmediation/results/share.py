@@ -139,7 +139,7 @@ def answer_share(
     notes = [
         f"It is a share of {population(fit)}. {describe_correlations(fit, correlations)}",
         *(
-            f"Under any dependence between the worlds, {key} is from {fixed(lower)} to {fixed(upper)}."
+            f"Whatever the worlds' dependence, {key} is from {fixed(lower)} to {fixed(upper)}."
             for key, (lower, upper) in zip(keys, ends, strict=True)
         ),
         *bootstrap_notes(resampler, inference),

@@ -93,7 +93,7 @@ class UnitEffects(Printable):
 
     @property
     def params(self) -> pd.DataFrame:
-        """Each unit's effects, averaged over what is unknown about it. Equal rows have equal ones."""
+        """Each unit's effects, averaged over what is unknown. Equal rows have equal ones."""
         return self._frame(self._means)
 
     def _over_draws(self, statistic: Any) -> Array:
@@ -118,7 +118,7 @@ class UnitEffects(Printable):
         return self._over_draws(lambda draws: np.quantile(draws, levels, axis=0, method="weibull"))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for each unit's own effects, in the columns ``(label, "lower")`` and ``"upper"``.
+        """Intervals for each unit's own effects, in ``(label, "lower")`` and ``(label, "upper")``.
 
         Parameters
         ----------
@@ -164,7 +164,7 @@ class UnitEffects(Printable):
         return self._shares
 
     def _majority(self, key: Key, margin: float) -> str:
-        """At what correlation the majority's sign stops being sure, for a share with this margin."""
+        """Where the majority's sign stops being sure, for a share with this margin of error."""
         units, k = self._units, self._units.keys.index(key)
 
         def shares_by_sign(correlation: float) -> Array:
@@ -185,8 +185,8 @@ class UnitEffects(Printable):
             return f"Most units have a {effect}, whatever their ranks' correlation."
         least = optimize.brentq(lambda x: shares_by_sign(x)[side] - margin - 0.5, -1, 1, xtol=0.005)
         return (
-            f"Most units have a {effect} as long as their ranks correlate by more than {least:.2f}. "
-            "Below that the majority's sign is no longer sure."
+            f"Most units have a {effect} as long as their ranks correlate by more than "
+            f"{least:.2f}. Below that the majority's sign is no longer sure."
         )
 
     def _notes(self, margins: Array) -> Iterator[str]:

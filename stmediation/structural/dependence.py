@@ -4,8 +4,8 @@ With z the normal score of a unit's rank at a node, its score in another world i
 
     z* = rho z + sqrt(1 - rho^2) e,    e ~ N(0, 1).
 
-That is still standard normal, so each world keeps its law, whatever rho is. Three labels or more that
-are moved by coupling have no scores. A unit is coupled with the chance rho, and else drawn afresh.
+That is still standard normal, so each world keeps its law, whatever rho is. Three labels or more
+have no scores under coupling. A unit is coupled with the chance rho, and else drawn afresh.
 """
 
 from collections.abc import Sequence

@@ -73,7 +73,7 @@ def test_the_dag_shows_each_contribution(result):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"kind": "unit"}, "Did you mean 'units'"),
+        ({"kind": "overlaps"}, "Did you mean 'overlap'"),
         ({"kind": "transport", "pair": ("m", "g")}, "'g' is not an option"),
         ({"kind": "dag", "pair": ("m", "k")}, "kind='transport'"),
         ({"kind": "transport", "ax": 1}, "3 panels"),

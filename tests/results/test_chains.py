@@ -122,7 +122,7 @@ def test_a_shift_of_a_linear_mediator_shifts_the_mean_by_its_paths(fits):
 
 
 def test_a_baseline_is_refused_where_it_has_no_estimate(fits):
-    with pytest.raises(stm.MediationError, match="'linear_sem' gives only.*by"):
+    with pytest.raises(stm.MediationError, match=r"'linear_sem' gives only.*by"):
         fits[0].by("site").compare()
 
 

@@ -54,7 +54,7 @@ def test_the_share_above_zero_has_its_closed_form(shifted, transport, correlatio
 
 
 def test_the_summary_names_the_correlation_at_which_the_majority_is_in_doubt(shifted):
-    """With a shift of 0.1 and a margin of sampling error, Phi(0.1 / sqrt(2 - 2 rho)) is the share."""
+    """With a shift of 0.1 the share is Phi(0.1 / sqrt(2 - 2 rho)), which must pass a margin."""
     data = shifted.assign(m=shifted.m - 0.9 * shifted.a)
     found = stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=40, rng=0).units(0.8)
     margin = np.diff(found.share().conf_int()).item() / 2

@@ -88,14 +88,14 @@ def plot_effects(
 
 
 def plot_units(fit: Fit, ax: Axes | None) -> Figure:
-    figure, ax, order = _rows(
-        list(fit.estimate.values), ax, min(0.6, 10 / len(fit.estimate.values))
-    )
-    groups = [
-        (fit.unit_effects(moved), moved.weights * fit.kept[k]) for k, moved in fit.groups.items()
-    ]
-    effects = {k: np.concatenate([each[k] for each, _ in groups]) for k in order}
-    weights, means = np.concatenate([w for _, w in groups]), [fit.estimate.values[k] for k in order]
+    """A histogram of the units' values of each effect, with its mean."""
+    averages = fit.estimate.values
+    figure, ax, order = _rows(list(averages), ax, min(0.6, 10 / len(averages)))
+    by_group = [fit.unit_effects(group) for group in fit.groups.values()]
+    effects = {key: np.concatenate([each[key] for each in by_group]) for key in order}
+    weights = np.concatenate(list(fit.counted().values()))
+    means = [averages[key] for key in order]
+
     # The far tails are cut, or a few units would set the scale.
     ends = [quantiles(row, weights, np.array([0.005, 0.995])) for row in effects.values()]
     low, high = min(np.min(ends), *means), max(np.max(ends), *means)

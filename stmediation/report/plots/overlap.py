@@ -40,20 +40,19 @@ def _distances(fit: Fit, ax: Axes) -> None:
 
 def _doses(fit: Fit, ax: Axes | None) -> Figure:
     """Each dose against what the covariates predict: as observed, and as it is compared."""
-    sample, (figure, ax), overlap = fit.sample, panel(ax, 6, 3.8), fit.overlap
-    assert isinstance(overlap, DoseOverlap)
-    rows, levels = sample.everyone, dict.fromkeys([OBSERVED, *sample.pair.levels])
-    gaps = [
-        sample.at(k, rows.columns)[sample.treatment.index] - overlap.expected(rows.columns)
-        for k in levels
-    ]
-    edges = np.histogram_bin_edges(gaps, 40)
-    for level, gap in zip(levels, gaps, strict=True):
-        shares, (colour, name) = (
-            np.histogram(gap, edges, weights=rows.mass)[0],
-            group_style(sample, level),
-        )
-        ax.stairs(shares / rows.mass.sum(), edges, fill=True, alpha=0.5, color=colour, label=name)
+    sample, rows = fit.sample, fit.sample.everyone
+    assert isinstance(fit.overlap, DoseOverlap)
+    expected = fit.overlap.expected(rows.columns)
+    residuals = {
+        level: sample.at(level, rows.columns)[sample.treatment.index] - expected
+        for level in (OBSERVED, *sample.pair.levels)
+    }
+    edges = np.histogram_bin_edges(list(residuals.values()), 40)
+    figure, ax = panel(ax, 6, 3.8)
+    for level, residual in residuals.items():
+        shares = np.histogram(residual, edges, weights=rows.mass)[0] / rows.mass.sum()
+        colour, name = group_style(sample, level)
+        ax.stairs(shares, edges, fill=True, alpha=0.5, color=colour, label=name)
     ax.set(
         xlabel=plain(f"{sample.treatment.name} less its prediction from the covariates", 60),
         ylabel="share",
