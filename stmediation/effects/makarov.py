@@ -34,6 +34,11 @@ def _is_observable(world: World) -> bool:
     return len(set(world.mediators)) == 1 and isinstance(world.mediators[0], LawOf)
 
 
+def is_identified(contrast: Contrast) -> bool:
+    """Whether all its worlds have the same mediators, as those of a direct effect do."""
+    return len({world.mediators for world in contrast}) == 1
+
+
 def bounds(
     fit: Fit, moved: MovedGroup, contrast: Contrast, weights: Array, threshold: float
 ) -> tuple[float, float]:
@@ -45,9 +50,6 @@ def bounds(
         return 0.0, 1.0
     minus, plus = sorted(terms, key=terms.__getitem__)
     first, second = fit.model.expected(moved, plus), fit.model.expected(moved, minus)
-    if plus.mediators == minus.mediators:  # a direct effect needs one world's mediators alone
-        share = float(weights @ (first - second > threshold) / weights.sum())
-        return share, share
 
     graph = fit.sample.graph
     design = Design.of(graph.background, graph.variables)

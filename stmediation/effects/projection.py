@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array
+from stmediation.arrays import TINY, Array
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.functional import Contrasts
@@ -44,7 +44,7 @@ class Projection:
             weights.append(counted)
 
         root = np.sqrt(np.concatenate(weights))[:, None]
-        scales = np.abs(self.regressors).max(axis=0)  # so that the rank does not depend on units
+        scales = np.abs(self.regressors).max(axis=0) + TINY  # so that units do not set the rank
         matrix = np.vstack(matrices) / scales * root
         coef, _, rank, _ = np.linalg.lstsq(matrix, np.hstack(effects).T * root, rcond=1e-10)
         if rank < len(self.names):

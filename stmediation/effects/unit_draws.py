@@ -79,18 +79,21 @@ class UnitDraws:
         """d(fit, N): (keys, units)."""
         return self._effects(self.fit.model, self.fit.sample.weights, point)
 
-    def at_replicate(self, weights: Array, count: int) -> Iterator[tuple[Array, Array]]:
-        """For so many noises, d(fit, N) and its change on the replicate with these weights.
+    def refit(self, weights: Array) -> StructuralModel:
+        """The model of the replicate with these weights. A learner's stand-in takes its place."""
+        return self._refitted.estimator.equations.fit(weights)
 
-        The noises follow from the weights, so they do not depend on who runs the replicate. A
-        learner is not refitted, and the change is that of its stand-in.
+    def at_replicate(
+        self, model: StructuralModel, weights: Array, count: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """For so many noises, d(fit, N) and its change in the model that these weights gave.
+
+        The noises follow from the weights, so they do not depend on who runs the replicate.
         """
         refitted, sample = self._refitted, self.fit.sample
-        model = refitted.estimator.equations.fit(weights)
         rng = np.random.default_rng(zlib.crc32((weights / sample.weights).astype(np.float32).data))
         for point in rng.random((count, self.dimension)):
-            estimate = self.at_estimate(point)
-            before = estimate
+            estimate = before = self.at_estimate(point)
             if refitted is not self.fit:
                 before = self._effects(refitted.model, sample.weights, point)
             yield estimate, self._effects(model, weights, point) - before
@@ -145,8 +148,13 @@ class Shares:
         before = self.draws.share_above(estimate, self.threshold, self.draws.fit.sample.weights)
         return np.asarray((self.point + after - before).clip(0, 1))
 
+    def under(self, model: StructuralModel, weights: Array) -> Array:
+        """The shares in the model that these weights gave."""
+        estimate, change = next(self.draws.at_replicate(model, weights, 1))
+        return self.given(estimate, change, weights)
+
     def __call__(self, weights: Array) -> Estimate:
-        shares = self.given(*next(self.draws.at_replicate(weights, 1)), weights)
+        shares = self.under(self.draws.refit(weights), weights)
         return Estimate(dict(zip(self.draws.keys, shares, strict=True)))
 
 
@@ -161,7 +169,7 @@ class Intervals:
 
     def __call__(self, weights: Array) -> Estimate:
         draws, columns = self.shares.draws, list[Array]()
-        for estimate, change in draws.at_replicate(weights, self.count):
+        for estimate, change in draws.at_replicate(draws.refit(weights), weights, self.count):
             if not columns:
                 columns.append(self.shares.given(estimate, change, weights)[:, None])
             columns.append((estimate + self.kappa * change)[:, self.representatives])

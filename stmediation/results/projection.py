@@ -27,9 +27,8 @@ class Projected(Estimates):
 
     def _title(self, column: tuple[object, ...]) -> str:
         assert self._question.projection is not None
-        return (
-            f"Regression of the units' {self._question.projection[1]} effects on {self.endog_names}"
-        )
+        terms, effect = self._question.projection
+        return f"The units' {effect} effects, regressed on {terms}"
 
 
 def _columns_used(analysis: Analysis, formula: formulaic.Formula, text: str) -> list[str]:
@@ -60,7 +59,7 @@ def _regressors(analysis: Analysis, text: str) -> tuple[Array, list[str], int]:
         data = data.set_axis(rows) if used else pd.DataFrame(index=rows)
         complete = ~np.any([np.zeros(len(rows)), *(cols.is_missing(data[x]) for x in used)], axis=0)
         data = data[complete].apply(_without_unused_labels) if used else data
-        _check_labels(data)
+        _check_columns(data)
         matrix = formulaic.model_matrix(formula, data, context={"np": np}, na_action="raise")
     except MediationError:
         raise
@@ -88,7 +87,13 @@ def _without_unused_labels(column: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)), column.index)
 
 
-def _check_labels(data: pd.DataFrame) -> None:
+def _check_columns(data: pd.DataFrame) -> None:
+    for name, column in data.items():
+        if column.nunique() < 2:
+            raise MediationError(
+                f"{name!r} is constant among the population's units, so their effects cannot vary "
+                "with it. Leave it out, or if it is the treatment fit with population='all'."
+            )
     for name, column in data.select_dtypes("category").items():
         if len(column.cat.categories) > _MOST_TERMS:
             raise MediationError(
@@ -123,7 +128,7 @@ def project(analysis: Analysis, question: Question) -> Projected:
     resampler = analysis.resamples(question.n_boot)
     inference = resampler.infer(_Recentred(projection, offsets), point, "project()")
     notes = [
-        estimand(fit, "for each of"),
+        estimand(fit, "unit by unit, for"),
         "The models are those of the whole sample, so units differ only through their mediators "
         "and covariates. The slopes are indices of moderated mediation.",
         *([f"{lacking:,} units with a missing value are left out."] if lacking else []),

@@ -1,8 +1,9 @@
 """The share of the units whose own effect is above a threshold."""
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,17 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, Kind
 from stmediation.effects.unit_draws import Shares, UnitDraws
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.inference.intervals import Inference
+from stmediation.inference.intervals import USUAL, Inference
 from stmediation.report.notes import bootstrap_notes, population
 from stmediation.report.tables.cells import fixed
+from stmediation.report.tables.report import Report, Table
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.combine import contrasts_of_effect, unit_contrasts
 from stmediation.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 PASSES = (
     128  # noises that an estimate averages over. Being even, they leave about 1% of its spread.
@@ -73,6 +79,8 @@ def share_bounds(draws: UnitDraws, key: Key, threshold: float, share: float) -> 
 
     They come from the fit's own units, whose noise must not put the `share` itself outside them.
     """
+    if all(makarov.is_identified(each.by_key[key]) for each in draws.contrasts.values()):
+        return np.array([share, share])
     fit, ends, sizes = draws.fit, [], []
     for level, weights in fit.counted().items():
         if weights.any():
@@ -100,6 +108,23 @@ class Share(Estimates):
         _, effect, threshold = self._question.share
         return f"Share of units whose {effect} effect on {self.endog_names} is above {threshold:g}"
 
+    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
+        """A statsmodels Summary. It has no test, since a share of zero is no natural null."""
+        frame = self.summary_frame(alpha, method)[["estimate", "std_err", "lower", "upper"]]
+        header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows = [[label, *map(fixed, figures)] for label, *figures in frame.itertuples()]
+        return Report([Table(header, rows, title=self._title(()))], self._notes)
+
+    def plot(
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
+    ) -> "Figure":
+        """Draw the share with its interval, in `ax` if it is given."""
+        from stmediation.report.plots.canvas import plain  # matplotlib loads on first use
+
+        figure = super().plot(ax=ax, alpha=alpha, method=method)
+        (ax or figure.axes[0]).set_xlabel(plain(self._title(()), 50))
+        return figure
+
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
         pooled: Any = super()._pooled_with(others)
         pooled.bounds = sum(each.bounds for each in (self, *others)) / (1 + len(others))
@@ -119,7 +144,11 @@ def answer_share(
     """The answer to a question that asks for a share. Those of all the effects may be `known`."""
     assert question.share is not None
     (given, effect, threshold), fit = question.share, analysis.fit
-    if isinstance(threshold, bool) or not isinstance(threshold, numbers.Real):
+    if (
+        isinstance(threshold, bool)
+        or not isinstance(threshold, numbers.Real)
+        or math.isnan(threshold)
+    ):
         raise MediationError(f"above must be a number; got {threshold!r}.")
     correlations, resampler = read_correlations(fit, given), analysis.resamples(question.n_boot)
     contrasts = unit_contrasts(fit, question.groupings)

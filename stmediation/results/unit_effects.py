@@ -1,17 +1,15 @@
 """Each unit's effects, with how sure they are."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from stmediation.arrays import Array, mean
 from stmediation.data.new_rows import read_new
-from stmediation.effects.keys import INDIRECT, Key, by_arm, labels
+from stmediation.effects.keys import by_arm, labels
 from stmediation.effects.unit_draws import Intervals, Shares, UnitDraws
 from stmediation.errors import MediationError, check_between, check_choice
 from stmediation.inference.intervals import USUAL, Inference
@@ -22,6 +20,7 @@ from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.combine import unit_contrasts
 from stmediation.results.labelled import product_index
+from stmediation.results.majority import majority_notes
 from stmediation.results.share import (
     PASSES,
     Share,
@@ -163,49 +162,24 @@ class UnitEffects(Printable):
             self._shares = shares, resampler.infer(shares, point, "share()")
         return self._shares
 
-    def _majority(self, key: Key, margin: float) -> str:
-        """Where the majority's sign stops being sure, for a share with this margin of error."""
-        units, k = self._units, self._units.keys.index(key)
-
-        def shares_by_sign(correlation: float) -> Array:
-            draws = UnitDraws(units.fit, units.contrasts, [correlation] * len(units.correlations))
-            weights = units.fit.sample.weights
-            each = [
-                [draws.share_above(sign * effects, 0.0, weights)[k] for sign in (1, -1)]
-                for effects in draws.passes(8)
-            ]
-            return np.asarray(np.mean(each, axis=0))
-
-        kept = shares_by_sign(1.0)
-        side, sign = int(kept.argmax()), "positive" if kept[0] >= kept[1] else "negative"
-        effect = f"{sign} {key.in_arm(None)} effect" + ("" if key.arm is None else f" of {key.arm}")
-        if kept[side] - margin <= 0.5:
-            return f"Even if units keep their ranks, it is not sure that most have a {effect}."
-        if shares_by_sign(-1.0)[side] - margin > 0.5:
-            return f"Most units have a {effect}, whatever their ranks' correlation."
-        least = optimize.brentq(lambda x: shares_by_sign(x)[side] - margin - 0.5, -1, 1, xtol=0.005)
-        return (
-            f"Most units have a {effect} as long as their ranks correlate by more than "
-            f"{least:.2f}. Below that the majority's sign is no longer sure."
-        )
-
-    def _notes(self, margins: Array) -> Iterator[str]:
+    @cached_property
+    def _notes(self) -> list[str]:
         fit, units = self._analysis.fit, self._units
-        yield estimand(fit, "for new rows like" if units.new else "for each of")
-        yield (
+        notes = [
+            estimand(fit, "for new rows like" if units.new else "unit by unit, for"),
             "A unit's effect is a difference in its expected outcome, not in the one that it would "
-            "realise. std dev is that of the units' own effects. A unit is surely above or below "
-            "zero if its interval leaves zero out."
-        )
-        yield describe_correlations(fit, units.correlations)
+            "realise. std dev is the spread of the units' own effects, which is wider than that of "
+            "their estimates. A unit's sign is sure if its interval leaves zero out.",
+            describe_correlations(fit, units.correlations),
+        ]
         if len(self._draws):
-            yield f"Each unit's interval is from {len(self._draws):,} draws."
+            notes.append(f"Each unit's interval is from {len(self._draws):,} draws.")
         if units.new:
-            return
-        yield "least and most are the bounds on the share under any dependence between the worlds."
-        for key, margin in zip(units.keys, np.nan_to_num(margins), strict=True):
-            if key.in_arm(None) == INDIRECT and not fit.options.joint:
-                yield self._majority(key, margin)
+            return notes
+        notes.append("least and most bound the share under any dependence between the worlds.")
+        if not fit.options.joint:
+            notes += majority_notes(self._analysis, self._analysis.resamples(self._question.n_boot))
+        return notes
 
     def summary(self, alpha: float = 0.05) -> Report:
         """A statsmodels Summary: how widely the effects vary, and how sure their signs are.
@@ -229,7 +203,7 @@ class UnitEffects(Printable):
         outcome = self._analysis.fit.sample.graph.outcome.name
         tables = [Table(header, rows, title=f"Effects on {outcome} of {len(self._cell):,} units")]
         if self._units.new:
-            return Report(tables, self._notes(np.zeros(len(keys))))
+            return Report(tables, self._notes)
 
         inference = self._of_shares[1]
         ends, rows = inference.conf_int(alpha, USUAL), []
@@ -238,7 +212,7 @@ class UnitEffects(Printable):
             rows.append([str(key), *map(fixed, (value, *interval, *bounds))])
         header = ["", "share", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "least", "most"]
         tables.append(Table(header, rows, title="Share of the units with an effect above zero"))
-        return Report(tables, self._notes(np.diff(ends)[:, 0] / 2))
+        return Report(tables, self._notes)
 
     def plot(
         self,

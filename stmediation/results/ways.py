@@ -1,5 +1,6 @@
 """One unit's way from its own expected outcome to its counterfactual one, step by step."""
 
+import statistics
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, by_arm
 from stmediation.effects.unit_draws import UnitDraws
 from stmediation.errors import MediationError, listing
+from stmediation.results.share import PASSES
 from stmediation.structural.dependence import DrawnUnits, Noise, place
 from stmediation.structural.worlds import World
 from stmediation.transport.ties import Ties
@@ -40,42 +42,48 @@ def _find(draws: UnitDraws, index: pd.Index, label: Any) -> tuple[int, Level, Gr
     )
 
 
-def _typical(variable: Variable, values: Array) -> Any:
-    """The commonest of some labels, or the median of some numbers, as the user has it."""
-    middle = np.sort(values)[len(values) // 2]
-    if variable.kind == "nominal":
-        middle = np.bincount(values.astype(np.intp)).argmax()
+def _value(variable: Variable, x: float) -> Any:
+    """A label as the user has it, or a number to three digits."""
     if variable.levels or variable.pair:
-        return decode(np.array([float(middle)]), variable)[0]
-    return f"{middle:,.0f}" if variable.integer or abs(middle) >= 100 else f"{middle:.3g}"
+        return decode(np.array([x]), variable)[0]
+    return f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
+
+
+def _change(variable: Variable, before: Array, after: Array) -> str:
+    """What a mediator does between two worlds, from its values under many noises, in words."""
+    if not (variable.levels or variable.pair):
+        average = " on average" if np.ptp(after) else ""
+        return f"{_value(variable, before.mean())} → {_value(variable, after.mean())}{average}"
+    own = statistics.mode(before.tolist())
+    others = after[after != own]
+    if not len(others):
+        return f"stays {_value(variable, own)}"
+    likeliest = statistics.mode(others.tolist())
+    chance = np.mean(after == likeliest)
+    return f"{_value(variable, own)} → {_value(variable, likeliest)}, with a {chance:.0%} chance"
 
 
 def _in_worlds(
     draws: UnitDraws, level: Level, alone: Group, worlds: list[World]
-) -> tuple[float, list[list[Any]]]:
-    """The unit's expected outcome in the first world, and its typical mediators in each."""
+) -> tuple[float, Array]:
+    """The unit's expected outcome in the first world, and its (worlds, variables, noises)."""
     fit = draws.fit
     units = DrawnUnits(Ties(level, alone, fit.sample), alone.weights)
-    expected, mediators = [], []
-    for point in draws.points(64):
+    expected, variables = [], []
+    for point in draws.points(PASSES):
         drawn = units.drawn(Noise(point, spread=False), alone.weights)
         moved = place(fit.model, drawn, draws.correlations, fit.groups[level])
         expected.append(fit.model.expected(moved, worlds[0])[0])
-        mediators.append([[x[0] for x in moved.walk(world)] for world in worlds])
-    by_world = np.moveaxis(np.array(mediators), 0, -1)  # (worlds, variables, noises)
-    graph = fit.sample.graph
-    typical = [[_typical(graph.variables[j], own[j]) for j in graph.nodes] for own in by_world]
-    return float(np.mean(expected)), typical
+        variables.append([np.ravel(moved.walk(world)) for world in worlds])
+    return float(np.mean(expected)), np.moveaxis(np.array(variables), 0, -1)
 
 
-def _names(fit: Fit, mediator: str, before: list[Any], after: list[Any]) -> str:
-    """A mediator's step in words. A sum of several has no value of its own."""
+def _step(fit: Fit, mediator: str, before: Array, after: Array) -> str:
+    """The name of a mediator's step. A sum of several, or a dummy in a set, has no values."""
     node = fit.sample.graph.node_by_name.get(mediator)
     if node is None or fit.sample.graph.variables[node].members:
         return mediator
-    if before[node] == after[node]:
-        return f"{mediator}: {before[node]}, likely the same"
-    return f"{mediator}: {before[node]} → likely {after[node]}"
+    return f"{mediator}: {_change(fit.sample.graph.variables[node], before[node], after[node])}"
 
 
 def ways_of_unit(
@@ -97,7 +105,7 @@ def ways_of_unit(
         start, (before, after) = _in_worlds(draws, level, alone, worlds)
 
         steps = {
-            _names(view, key.mediator, before, after): k
+            _step(view, key.mediator, before, after): k
             for key, k in columns.items()
             if key.mediator is not None
         }

@@ -1,6 +1,7 @@
 """Units' effects with their uncertainty, the share above a value, and their projection."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -54,16 +55,22 @@ def test_the_share_above_zero_has_its_closed_form(shifted, transport, correlatio
 
 
 def test_the_summary_names_the_correlation_at_which_the_majority_is_in_doubt(shifted):
-    """With a shift of 0.1 the share is Phi(0.1 / sqrt(2 - 2 rho)), which must pass a margin."""
+    """With a shift of a tenth of a standard deviation, loose ranks leave little of a majority."""
     data = shifted.assign(m=shifted.m - 0.9 * shifted.a)
-    found = stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=40, rng=0).units(0.8)
-    margin = np.diff(found.share().conf_int()).item() / 2
-    least = 1 - (0.1 / special.ndtri(0.5 + margin)) ** 2 / 2
+    found = stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=40, rng=0)
+    pattern = r"positive indirect effect as long as their ranks correlate by more than (\S+)\."
+    least, again = (float(re.search(pattern, prose(found.units(rho)))[1]) for rho in (1, 0.3))
 
-    said = prose(found).partition("positive indirect effect as long as their ranks correlate by")[2]
+    assert least == again
+    # Two sets of 40 replicates give the margin there, about 0.03, to within a sixth.
+    lower = found.units(least).share().conf_int(method="normal").lower.item()
+    assert lower == pytest.approx(0.5, abs=0.01)
+    assert "expected outcome, not" in prose(found.units())
 
-    assert float(said.split()[2].rstrip(".")) == pytest.approx(least, abs=0.05)
-    assert "expected outcome, not" in prose(found)
+
+def test_the_bounds_of_a_direct_effect_meet(units):
+    share = units.share("direct", above=1)
+    same(share.bounds, share.params["share"])
 
 
 def test_with_nothing_unknown_they_are_the_unit_effects():
@@ -173,6 +180,8 @@ def test_a_units_way_ends_at_its_total_effect(fitted, units):
         (lambda r: r.plot("unit", unit="nobody"), "not in the data's index"),
         (lambda r: r.plot("unit", unit=0), "not among the units that were moved"),
         (lambda r: r.project("sight"), "not a column of the data. Did you mean 'site'"),
+        (lambda r: r.project("a"), "constant among"),
+        (lambda r: r.units(n_boot=0).share(above=np.nan), "above must be a number"),
         (lambda r: r.project("y ~ c"), "terms alone"),
         (lambda r: r.project("c + I(2 * c)"), "collinear"),
         (lambda r: r.project("c", n_boot=0).by("site"), r"by\(\) cannot follow project"),
