@@ -18,8 +18,6 @@ from stmediation.effects.keys import Key, Statistic, Values
 from stmediation.errors import EstimationError, MediationError
 from stmediation.progress import progress_bar
 
-_BATCH_SECONDS = 0.5  # long enough to hide the cost of sending it, short enough to interrupt
-
 
 def flatten(values: Values) -> Array:
     """Effects as one vector: every key of the first subgroup or statistic, then of the next."""
@@ -31,12 +29,17 @@ Attempt: TypeAlias = tuple[Array, tuple[str, ...]] | str  # values and remarks, 
 
 @dataclass(frozen=True)
 class Job:
+    """All that a worker needs: an estimator, each replicate's weights, and the keys to keep."""
+
     estimator: Statistic
     weights: Callable[[int], Array]
     keys: list[Key]
 
     def attempt(self, replicate: int) -> Attempt:
-        """Only what a resample can cause counts as a failure. Any other error is a bug."""
+        """One replicate's values and remarks, or why it failed.
+
+        Only what a resample can cause counts as a failure. Any other error is a bug, and is raised.
+        """
         try:
             values, remarks = self.estimator(self.weights(replicate))
         except EstimationError as error:
@@ -50,6 +53,8 @@ class Job:
 
 @dataclass(frozen=True)
 class Replicates:
+    """The values of the replicates, with a count of each cause of failure and of each remark."""
+
     values: Array  # (replicates, estimates); a failed replicate is a row of NaN
     failures: Counter[str]
     remarks: Counter[str]
@@ -70,8 +75,11 @@ def _run_batch(job: Job, replicates: range) -> list[Attempt]:
 
 
 def _in_parallel(job: Job, replicates: range, seconds: float, n_jobs: int | None) -> Iterator[Any]:
-    workers = joblib.effective_n_jobs(n_jobs)
-    size = max(1, int(min(_BATCH_SECONDS / seconds, len(replicates) / (4 * workers))))
+    """The attempts in order, from workers that take about `seconds` for each."""
+    # Half a second hides the cost of sending a batch, and is soon interrupted.
+    in_half_a_second = 0.5 / seconds
+    for_even_loads = len(replicates) / (4 * joblib.effective_n_jobs(n_jobs))
+    size = max(1, int(min(in_half_a_second, for_even_loads)))
     batches = [replicates[start : start + size] for start in range(0, len(replicates), size)]
     backend = joblib.parallel.get_active_backend()[0]
     sent: Any = job
@@ -85,6 +93,7 @@ def _in_parallel(job: Job, replicates: range, seconds: float, n_jobs: int | None
 
 
 def _attempts(job: Job, total: int, n_jobs: int | None) -> Any:
+    """A generator of the first `total` attempts, in order."""
     if joblib.effective_n_jobs(n_jobs) == 1:
         yield from map(job.attempt, range(total))
     elif total:
@@ -97,9 +106,9 @@ def run(
     job: Job, total: int, width: int, title: str, n_jobs: int | None, progress: bool | None
 ) -> Replicates:
     """Run replicates 0 to `total` - 1 of an estimator that gives `width` values."""
-    out = Replicates(np.full((total, width), np.nan), Counter(), Counter())
+    replicates = Replicates(np.full((total, width), np.nan), Counter(), Counter())
     if total == 0:
-        return out
+        return replicates
     with (
         progress_bar(total, title, progress) as bar,
         _quiet_and_single_threaded(),
@@ -107,9 +116,10 @@ def run(
     ):
         for replicate, attempt in enumerate(attempts):
             if isinstance(attempt, str):
-                out.failures[attempt] += 1
+                replicates.failures[attempt] += 1
             else:
-                out.values[replicate] = attempt[0]
-                out.remarks.update(attempt[1])
+                values, remarks = attempt
+                replicates.values[replicate] = values
+                replicates.remarks.update(remarks)
             bar.update()
-    return out
+    return replicates

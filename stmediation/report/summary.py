@@ -32,12 +32,13 @@ def summarise(
     alpha: float,
     method: str,
 ) -> Report:
+    """The summary of a fit, whose estimates with their intervals are in `frame`."""
     tables = [
         header(dataset, fit, resampler, inference, method),
         inference_table(frame, alpha, ratios=inference.ratios),
-        _nodes(fit),
+        _mediators(fit),
         *_fixed_effects(fit),
-        *_chosen(fit),
+        *_forms(fit),
     ]
     return Report(tables, notes_of_fit(dataset, fit, resampler, inference, frame, warnings, method))
 
@@ -45,61 +46,58 @@ def summarise(
 def _kind(variable: Variable) -> str:
     if variable.members:
         return f"set of {len(variable.members)} dummies"
-    if variable.kind == "numeric":
-        return "binary" if variable.pair else "whole numbers" if variable.integer else "numbers"
-    return f"{len(variable.levels)} {'ordered ' * (variable.kind == 'ordinal')}labels"
+    if variable.kind == "ordinal":
+        return f"{len(variable.levels)} ordered labels"
+    if variable.kind == "nominal":
+        return f"{len(variable.levels)} labels"
+    if variable.pair:
+        return "binary"
+    return "whole numbers" if variable.integer else "numbers"
 
 
-def _nodes(fit: Fit) -> Table:
-    sample = fit.sample
-    rows = [
-        [
-            variable.name,
-            _kind(variable),
-            ", ".join([sample.treatment.name, *(sample.graph.variables[p].name for p in parents)]),
-            method_for(fit.options.transport, sample, node).name,
-        ]
-        for node, (variable, parents) in enumerate(
-            zip(sample.graph.mediators, sample.graph.parents, strict=True)
-        )
-    ]
+def _mediators(fit: Fit) -> Table:
+    """The table of each mediator's kind, parents and transport."""
+    sample, graph, rows = fit.sample, fit.sample.graph, []
+    for node, variable in enumerate(graph.mediators):
+        parents = [sample.treatment.name, *(graph.variables[i].name for i in graph.parents[node])]
+        transport = method_for(fit.options.transport, sample, node)
+        rows.append([variable.name, _kind(variable), ", ".join(parents), transport.name])
     return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
 
 
 def _fixed_effects(fit: Fit) -> Iterator[Table]:
-    sample = fit.sample
-    rows = [
-        [variable.name, *map(count, (len(variable.levels), *counts))]
-        for variable, counts in zip(
-            fit.sample.graph.fixed_effects.values(), level_counts(sample), strict=True
-        )
-    ]
+    """The table of the fixed effects' levels, if there are any."""
+    sample, rows = fit.sample, []
+    variables = sample.graph.fixed_effects.values()
+    for variable, counts in zip(variables, level_counts(sample), strict=True):
+        rows.append([variable.name, count(len(variable.levels)), *map(count, counts)])
     varying = "with both groups" if len(sample.groups) == 2 else "where it varies"
     if rows:
         yield Table(["fixed effect", "levels", "singletons", varying, "rows in those"], rows)
 
 
-def _chosen(fit: Fit) -> Iterator[Table]:
-    """The forms that the data showed, with one row for the two groups where they agree."""
+def _forms(fit: Fit) -> Iterator[Table]:
+    """The table of the forms that the data showed, with one row where the groups agree."""
+    groups = fit.sample.groups
+    rows: list[list[Any]] = []
+    for name, forms in _forms_by_group(fit):
+        if len(set(forms)) == 1:
+            rows.append([name, "both" if len(groups) == 2 else "all", forms[0]])
+            continue
+        for k, (group, form) in enumerate(zip(groups, forms, strict=True)):
+            rows.append([name if k == 0 else "", group, form])
+    if rows:
+        yield Table(["model of", "group", "form chosen"], rows, align="lll")
+
+
+def _forms_by_group(fit: Fit) -> Iterator[tuple[str, list[str]]]:
+    """Each variable whose model adapts to the data, with that model's form in each group."""
     sample, transport = fit.sample, fit.estimator.equations.mediators
-    forms: list[tuple[str, list[str]]] = []
     if isinstance(transport, Sequential):
         for node, equation in enumerate(transport.equations):
             if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling | Flow):
-                forms.append((sample.graph.variables[node].name, equation.models.forms))
+                yield sample.graph.variables[node].name, equation.models.forms
     if fit.options.outcome == "auto":
-        outcomes = fit.estimator.outcome_models.values()
-        forms.append(
-            (sample.graph.outcome.name, [m.form for m in outcomes if not isinstance(m, Learner)])
-        )
-    rows: list[list[Any]] = []
-    for name, texts in forms:
-        if len(set(texts)) == 1:
-            rows.append([name, "both" if len(sample.groups) == 2 else "all", texts[0]])
-        else:
-            rows += [
-                [name * (k == 0), *each]
-                for k, each in enumerate(zip(sample.groups, texts, strict=True))
-            ]
-    if rows:
-        yield Table(["model of", "group", "form chosen"], rows, align="lll")
+        models = fit.estimator.outcome_models.values()
+        forms = [model.form for model in models if not isinstance(model, Learner)]
+        yield sample.graph.outcome.name, forms

@@ -35,36 +35,41 @@ def one_line(text: Any) -> str:
 
 
 def fixed(value: float, decimals: int = 3) -> Number:
+    """A number with so many decimals. NaN is left blank."""
     if math.isnan(value):
         return Number("")
     return Number(f"{value:z.{decimals}f}" if abs(value) < 1e9 else f"{value:.2e}")
 
 
 def pvalue(value: float, least: float = 0.0) -> Number:
-    """As a bound, if it is the `least` that the draws can give, or would print as zero."""
+    """A p-value. It is a bound if it is the `least` that the draws can give, or rounds to zero."""
     if value <= max(least * (1 + 1e-9), 0.0005):
-        return Number(f"<{max(math.ceil(1000 * least - 1e-9), 1) / 1000:.3f}")
+        thousandths = max(math.ceil(1000 * least - 1e-9), 1)
+        return Number(f"<{thousandths / 1000:.3f}")
     return fixed(value)
 
 
 def count(value: int) -> Number:
+    """A whole number."""
     return Number(value)
 
 
 def scaled_to(values: Any) -> Callable[[float], Number]:
     """A format with the decimals that suit these values, whatever their magnitude."""
     sizes = np.abs(np.asarray(values, dtype=float))
-    top = float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0
-    power = math.floor(math.log10(top))
+    largest = float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0
+    power = math.floor(math.log10(largest))
     decimals = 6 if power == -3 else min(4, max(4 - power, 0))
 
     def formatted(value: float) -> Number:
-        if math.isfinite(value) and abs(value) > 1e-10 * top:  # more than rounding error
-            if not -3 <= power < 8:
-                return Number(f"{value:.3e}")
-            if abs(value) < 0.5 * 10**-decimals:
-                return Number(f"{value:.1e}")
+        if not math.isfinite(value):
             return fixed(value, decimals)
-        return fixed(0.0 if math.isfinite(value) else value, decimals)
+        if abs(value) <= 1e-10 * largest:  # a rounding error
+            return fixed(0.0, decimals)
+        if not -3 <= power < 8:
+            return Number(f"{value:.3e}")
+        if abs(value) < 0.5 * 10**-decimals:  # it would print as zero
+            return Number(f"{value:.1e}")
+        return fixed(value, decimals)
 
     return formatted

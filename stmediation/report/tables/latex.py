@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from stmediation.report.tables.cells import Grid, Number, StandardError
 
-_LATEX = str.maketrans(
+_ESCAPES = str.maketrans(
     {
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
         "\\": r"\textbackslash{}",
@@ -18,104 +18,133 @@ _LATEX = str.maketrans(
         "`": r"\textasciigrave{}",
     }
 )
-# In points: the text of a 10-point article, a letter at each size, and the space between columns.
-_PAGE, _NORMAL, _SMALL, _USUAL_GAP, _GAP = 345, 5.0, 4.3, 12, 7
-_NARROWEST, _MOST_ROWS = 18, 40  # letters in a column of text that wraps; rows in one tabular
 
 
-def _latex(cell: str) -> str:
+@dataclass(frozen=True)
+class _Spacing:
+    """In points: the width of a letter, the space between columns, and the width of the page."""
+
+    letter: float
+    gap: float
+    page: float = 345  # the text of a 10-point article
+
+    def width(self, lengths: list[int]) -> float:
+        """The width of a table whose columns have so many letters."""
+        return self.letter * sum(lengths) + self.gap * len(lengths)
+
+
+_FOOTNOTE_SIZE = _Spacing(letter=4.3, gap=7)
+
+
+def as_latex(grids: list[Grid], notes: list[str]) -> str:
+    """The tables, centred in a small font, and then the notes."""
+    tables = []
+    for grid in grids:
+        pieces = [_tabular(piece, _FOOTNOTE_SIZE) for piece in _pieces(grid)]
+        table = "\n\\par\\smallskip\n".join(pieces)
+        if grid.title:
+            table = rf"\textbf{{{_escaped(grid.title)}}}\par\nopagebreak\smallskip" + "\n" + table
+        tables.append(table)
+    start = rf"\begin{{center}}\footnotesize\setlength{{\tabcolsep}}{{{_FOOTNOTE_SIZE.gap / 2}pt}}"
+    lines = [start, "\n\\par\\medskip\n".join(tables), r"\end{center}"]
+    lines += [rf"{{\footnotesize\noindent\raggedright {_escaped(note)}\par}}" for note in notes]
+    return "\n".join(lines)
+
+
+def tabular(grid: Grid) -> str:
+    """One bare tabular in the normal font. If it is too wide, it sets its columns closer."""
+    normal = _Spacing(letter=5, gap=12)
+    if normal.width(_lengths(grid, wrapped=False)) <= normal.page:
+        return _tabular(grid, normal)
+    return _tabular(grid, replace(normal, gap=7), closer=True)
+
+
+def _escaped(cell: str) -> str:
     if isinstance(cell, Number):
-        number = re.sub(r"e([+-]\d+)", lambda m: rf"\times10^{{{int(m[1])}}}", cell)
-        number = f"${number}$" if number != cell or cell.startswith(("-", "<")) else number
+        number = re.sub(r"e([+-]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", cell)
+        if number != cell or cell.startswith(("-", "<")):
+            number = f"${number}$"
         return f"({number})" if cell and isinstance(cell, StandardError) else number
-    text = re.sub(r"-(?=-)", "-{}", cell.translate(_LATEX))
+    text = re.sub(r"-(?=-)", "-{}", cell.translate(_ESCAPES))  # or two would make a dash
     # After the \\ that ends a row, a bracket or a star would be read as its argument.
-    return re.sub(r"^\s*[\[*]", lambda m: "{}" + m[0], text)
+    return re.sub(r"^\s*[\[*]", lambda match: "{}" + match[0], text)
+
+
+def _tabular(grid: Grid, spacing: _Spacing, *, closer: bool = False) -> str:
+    columns = _column_types(grid, spacing)
+    preamble = "@{}" + "@{~~}".join(columns) + "@{}" if closer else "".join(columns)
+    lines = [rf"\begin{{tabular}}{{{preamble}}}", r"\toprule"]
+    if grid.header:
+        lines += [_line(grid.header, grid.align, columns), r"\midrule"]
+    lines += [_line(row, grid.align, columns) for row in grid.rows]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def _line(row: list[str], align: str, columns: list[str]) -> str:
+    cells = []
+    for cell, side, column in zip(row, align, columns, strict=True):
+        text = _escaped(cell)
+        if cell and column != side:  # it wraps; \raggedright would take over the end of the row
+            ragged = r"\rightskip" if side == "l" else r"\parfillskip0pt\leftskip"
+            text = rf"{ragged}0pt plus1fil\relax\hspace{{0pt}}{text}"
+        cells.append(text)
+    return " & ".join(cells) + r" \\"
+
+
+def _column_types(grid: Grid, spacing: _Spacing) -> list[str]:
+    """Each column's l, r or p. In a wide table, those that can wrap share the room that is left."""
+    most, least = _lengths(grid, wrapped=False), _lengths(grid, wrapped=True)
+    room = (spacing.page - spacing.gap * len(most)) / spacing.letter
+    if sum(most) <= room or most == least:
+        return list(grid.align)
+    share = max(room - sum(least), 0) / (sum(most) - sum(least))
+    types = []
+    for side, narrowest, widest in zip(grid.align, least, most, strict=True):
+        letters = narrowest + share * (widest - narrowest)
+        paragraph = rf"p{{{letters * spacing.letter / spacing.page:.3f}\linewidth}}"
+        types.append(side if narrowest == widest else paragraph)
+    return types
 
 
 def _lengths(grid: Grid, *, wrapped: bool) -> list[int]:
     """The letters in each column, at its widest or with its text and its heading wrapped."""
-
-    def length(cell: str) -> int:
-        if isinstance(cell, Number):
-            return len(cell) + 2 * isinstance(cell, StandardError) + 3 * ("e" in cell)
-        return (
-            max(min(len(cell), _NARROWEST), *map(len, ["", *cell.split()]))
-            if wrapped
-            else len(cell)
-        )
-
-    header = grid.header or [""] * len(grid.align)
-    names = [["", *name.split()] if wrapped else [name] for name in header]
-    return [
-        max(map(length, [*each, *(row[k] for row in grid.rows)])) for k, each in enumerate(names)
-    ]
+    lengths = []
+    for k, heading in enumerate(grid.header or [""] * len(grid.align)):
+        cells = heading.split() if wrapped else [heading]
+        cells += [row[k] for row in grid.rows]
+        lengths.append(max((_length(cell, wrapped) for cell in cells), default=0))
+    return lengths
 
 
-def _columns(grid: Grid, letter: float, gap: float) -> list[str]:
-    """If the table is too wide, the columns that can wrap share the room that is left."""
-    most, least = _lengths(grid, wrapped=False), _lengths(grid, wrapped=True)
-    room = (_PAGE - gap * len(most)) / letter
-    if sum(most) <= room or most == least:
-        return list(grid.align)
-    share = max(room - sum(least), 0) / (sum(most) - sum(least))
-    return [
-        side if a == b else rf"p{{{(a + share * (b - a)) * letter / _PAGE:.3f}\linewidth}}"
-        for side, a, b in zip(grid.align, least, most, strict=True)
-    ]
-
-
-def tabular(grid: Grid, *, small: bool = False) -> str:
-    """A `small` one is for as_latex. Any other that is too wide sets its columns closer itself."""
-    lengths = _lengths(grid, wrapped=False)
-    close = not small and _NORMAL * sum(lengths) + _USUAL_GAP * len(lengths) > _PAGE
-    columns = _columns(grid, _SMALL if small else _NORMAL, _GAP if small or close else _USUAL_GAP)
-    spec = "@{}" + "@{~~}".join(columns) + "@{}" if close else "".join(columns)
-
-    def cell(text: str, side: str, column: str) -> str:
-        if column == side or not text:
-            return _latex(text)
-        # Not \raggedright, which would take over the end of the row.
-        ragged = r"\rightskip" if side == "l" else r"\parfillskip0pt\leftskip"
-        return rf"{ragged}0pt plus1fil\relax\hspace{{0pt}}{_latex(text)}"
-
-    def line(row: list[str]) -> str:
-        return " & ".join(map(cell, row, grid.align, columns)) + r" \\"
-
-    header = [line(grid.header), r"\midrule"] if grid.header else []
-    body = [r"\toprule", *header, *map(line, grid.rows), r"\bottomrule"]
-    return "\n".join([rf"\begin{{tabular}}{{{spec}}}", *body, r"\end{tabular}"])
+def _length(cell: str, wrapped: bool) -> int:
+    """The letters of one cell. Text wraps down to 18 of them, or to its longest word."""
+    if isinstance(cell, Number):
+        parentheses = 2 if isinstance(cell, StandardError) else 0
+        power_of_ten = 3 if "e" in cell else 0
+        return len(cell) + parentheses + power_of_ten
+    if not wrapped:
+        return len(cell)
+    longest_word = max(map(len, cell.split()), default=0)
+    return max(min(len(cell), 18), longest_word)
 
 
 def _pieces(grid: Grid) -> Iterator[Grid]:
-    """Columns that do not fit go on below, and a long table may break between pages."""
-    panels, widths = [[0]], [_SMALL * length + _GAP for length in _lengths(grid, wrapped=True)]
-    for k in range(1, len(widths)):
-        full = panels[-1][1:] and sum(widths[j] for j in (*panels[-1], k)) > _PAGE
-        panels += [[0]] * bool(full and "l" not in grid.align[1:])
+    """The table in pieces that fit a page: the columns of one panel, and at most 40 rows."""
+    for columns in _panels(grid):
+        header = [grid.header[k] for k in columns] if grid.header else None
+        align = "".join(grid.align[k] for k in columns)
+        rows = [list(map(row.__getitem__, columns)) for row in grid.rows]
+        for start in range(0, len(rows), 40):
+            yield replace(grid, rows=rows[start : start + 40], header=header, align=align)
+
+
+def _panels(grid: Grid) -> list[list[int]]:
+    """The columns of each panel, the labels first. Only a table of numbers is split."""
+    lengths, can_split = _lengths(grid, wrapped=True), "l" not in grid.align[1:]
+    panels = [[0]]
+    for k in range(1, len(lengths)):
+        width = _FOOTNOTE_SIZE.width([lengths[j] for j in (*panels[-1], k)])
+        if can_split and len(panels[-1]) > 1 and width > _FOOTNOTE_SIZE.page:
+            panels.append([0])
         panels[-1].append(k)
-    for kept in panels:
-        header, align = (
-            grid.header and [grid.header[k] for k in kept],
-            "".join(grid.align[k] for k in kept),
-        )
-        for start in range(0, len(grid.rows), _MOST_ROWS):
-            rows = [[row[k] for k in kept] for row in grid.rows[start : start + _MOST_ROWS]]
-            yield replace(grid, rows=rows, header=header, align=align)
-
-
-def as_latex(grids: list[Grid], notes: list[str]) -> str:
-    parts = []
-    for grid in grids:
-        title = (
-            rf"\textbf{{{_latex(grid.title)}}}\par\nopagebreak\smallskip" + "\n"
-            if grid.title
-            else ""
-        )
-        parts.append(
-            title + "\n\\par\\smallskip\n".join(tabular(each, small=True) for each in _pieces(grid))
-        )
-    start = rf"\begin{{center}}\footnotesize\setlength{{\tabcolsep}}{{{_GAP / 2}pt}}"
-    lines = [start, "\n\\par\\medskip\n".join(parts), r"\end{center}"]
-    lines += [rf"{{\footnotesize\noindent\raggedright {_latex(note)}\par}}" for note in notes]
-    return "\n".join(lines)
+    return panels

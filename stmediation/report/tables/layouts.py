@@ -25,15 +25,8 @@ def inference_table(
     """A summary frame as statsmodels prints coefficients. Without errors, the estimates alone."""
     errors = frame.std_err if ratios is None else frame.std_err.mask(ratios)
     formats = _formats(frame[["estimate"]].assign(error=errors), ratios)
-    header = [
-        "",
-        "coef",
-        "std err",
-        "z" if math.isinf(frame.attrs["df"]) else "t",
-        "p-value",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
+    statistic = "z" if math.isinf(frame.attrs["df"]) else "t"
+    header = ["", "coef", "std err", statistic, "p-value", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
     for label, number, row in zip(frame.index, formats, frame.to_numpy(), strict=True):
         estimate, error, z, p, lower, upper = row
@@ -51,15 +44,19 @@ def side_by_side(
     by_cell: bool = False,
     by_row: bool = False,
 ) -> list[list[str]]:
-    """Rows of estimates with standard errors beneath. The options are for mixed units."""
-    rows = []
-    for label, number, estimates, errors in zip(
-        params.index, _formats(params, ratios), params.to_numpy(), bse.to_numpy(), strict=True
-    ):
-        pairs = list(zip(estimates, errors, strict=True))
-        shared = scaled_to(estimates) if by_row else number
-        numbers = [scaled_to(pair) if by_cell else shared for pair in pairs]
-        rows.append([str(label), *(f(x) for f, x in zip(numbers, estimates, strict=True))])
-        if not all(map(math.isnan, errors)):
-            rows.append(["", *(StandardError(f(x)) for f, x in zip(numbers, errors, strict=True))])
+    """Rows of estimates, with a row of standard errors beneath each that has any.
+
+    Where the units differ, each row or each cell can have its own number of decimals.
+    """
+    rows, formats = [], _formats(params, ratios)
+    for k, (estimates, errors) in enumerate(zip(params.to_numpy(), bse.to_numpy(), strict=True)):
+        of_row = scaled_to(estimates) if by_row else formats[k]
+        above, beneath = [str(params.index[k])], [""]
+        for estimate, error in zip(estimates, errors, strict=True):
+            number = scaled_to([estimate, error]) if by_cell else of_row
+            above.append(number(estimate))
+            beneath.append(StandardError(number(error)))
+        rows.append(above)
+        if not np.isnan(errors).all():
+            rows.append(beneath)
     return rows

@@ -19,10 +19,11 @@ def _html(text: str) -> str:
 
 
 def as_html(grids: list[Grid], notes: list[str]) -> str:
+    """The tables, and a paragraph for each note."""
     tables = []
     for grid in grids:
-        rows = [[_html(cell) for cell in row] for row in grid.rows]
-        header = grid.header and [_html(name) for name in grid.header]
+        rows = [list(map(_html, row)) for row in grid.rows]
+        header = list(map(_html, grid.header)) if grid.header else None
         tables.append(SimpleTable(rows, header, title=_html(grid.title)).as_html())
     return "\n".join(tables + [f"<p>{_html(note)}</p>" for note in notes])
 
@@ -34,16 +35,27 @@ def _csv(cell: str) -> str:
 
 
 def as_csv(grids: list[Grid], notes: list[str]) -> str:
-    rows: list[list[str]] = []
-    for grid in grids:
-        rows += [[]] * bool(rows) + [[grid.title]] * bool(grid.title)
-        rows += [grid.header] if grid.header else []
-        for row in grid.rows:
-            # A spreadsheet reads parentheses as a minus sign, so these rows are named instead.
-            errors = any(isinstance(cell, StandardError) for cell in row)
-            rows.append([f"{rows[-1][0]} (std err)", *row[1:]] if errors else row)
-    rows += [[]] * bool(notes) + [[note] for note in notes]
-    width, out = max(map(len, rows)), io.StringIO()
-    padded = ([*map(_csv, row), *[""] * (width - len(row))] for row in rows)
-    csv.writer(out, lineterminator="\n").writerows(padded)
-    return out.getvalue()
+    """The tables and then the notes, with an empty row between them. All rows are of one length."""
+    blocks = [_csv_rows(grid) for grid in grids]
+    if notes:
+        blocks.append([[note] for note in notes])
+    rows = blocks[0]
+    for block in blocks[1:]:
+        rows += [[], *block]
+
+    width, text = max(map(len, rows)), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        writer.writerow([_csv(cell) for cell in row] + [""] * (width - len(row)))
+    return text.getvalue()
+
+
+def _csv_rows(grid: Grid) -> list[list[str]]:
+    rows = [[grid.title]] if grid.title else []
+    if grid.header:
+        rows.append(grid.header)
+    for row in grid.rows:
+        # A spreadsheet reads parentheses as a minus sign, so rows of errors are named instead.
+        has_errors = any(isinstance(cell, StandardError) for cell in row)
+        rows.append([f"{rows[-1][0]} (std err)", *row[1:]] if has_errors else row)
+    return rows

@@ -5,13 +5,47 @@ from itertools import zip_longest
 
 from stmediation.report.tables.cells import Grid, Number, StandardError
 
-WIDTH = 80
-_GAP = 2
-_NARROWEST = 12
+WIDTH = 80  # of a terminal
+_GAP = "  "  # between columns
+
+
+def as_text(grids: list[Grid], notes: list[str]) -> str:
+    """The tables between rules, and then the notes."""
+    rule = "=" * WIDTH
+    lines: list[str] = []
+    for grid in grids:
+        if grid.title:
+            if lines:
+                lines.append("")
+            lines += [line.center(WIDTH) for line in wrap(grid.title)]
+        if lines[-1:] != [rule]:
+            lines.append(rule)
+        lines += _pair_lines(grid) if grid.pairs else _column_lines(grid)
+        lines.append(rule)
+    if notes:
+        lines += ["", "Notes:"]
+    for note in notes:
+        lines += wrap(note, indent="    ")
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def wrap(text: str, width: int = WIDTH, indent: str = "") -> list[str]:
+    """The text as one line or more, of which all but the first are indented."""
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
+
+
+def _pair_lines(grid: Grid) -> list[str]:
+    """Two names with their values on each line, or one if they are too long for that."""
+    half, lines = WIDTH // 2 - 2, []
+    for row in grid.rows:
+        pairs = row[:2], row[2:]
+        if all(len(name) + len(value) < half for name, value in pairs):
+            lines.append("    ".join(_pair(name, value, half)[0] for name, value in pairs))
+            continue
+        for name, value in pairs:
+            if name:
+                lines += _pair(name, value, WIDTH)
+    return lines
 
 
 def _pair(name: str, value: str, width: int) -> list[str]:
@@ -20,87 +54,94 @@ def _pair(name: str, value: str, width: int) -> list[str]:
     return wrap(f"{name} {value}", indent="  ")
 
 
-def _pair_lines(grid: Grid) -> list[str]:
-    half, lines = WIDTH // 2 - 2, []
-    for row in grid.rows:
-        pairs = row[:2], row[2:]
-        if all(len(name) + len(value) < half for name, value in pairs):
-            lines.append("    ".join(_pair(name, value, half)[0] for name, value in pairs))
-        else:
-            lines += [line for name, value in pairs if name for line in _pair(name, value, WIDTH)]
+def _column_lines(grid: Grid) -> list[str]:
+    """The lines of a table. Columns of numbers that do not fit go on in a panel below."""
+    has_errors = any(map(_has_errors, grid.rows))
+    rows = [_with_parentheses(row) if has_errors else row for row in grid.rows]
+    if "l" in grid.align[1:]:
+        return _panel(grid.header, rows, grid.align)
+
+    lines: list[str] = []
+    for columns in _panels(grid.header, rows):
+        if lines:
+            lines.append("-" * WIDTH)
+        header = [grid.header[k] for k in columns] if grid.header else None
+        body = []
+        for row in rows:
+            cells = [row[k] for k in columns]
+            if any(cell.strip() for cell in cells):
+                body.append(cells)
+        lines += _panel(header, body, grid.align[: len(columns)])
     return lines
 
 
-def _shown(cell: str, beneath: bool) -> str:
-    """Where there are standard errors, estimates leave room for the closing parenthesis."""
-    if isinstance(cell, StandardError) and cell:
-        return f"({cell})"
-    return f"{cell} " if beneath and isinstance(cell, Number) else cell
+def _has_errors(row: list[str]) -> bool:
+    return any(isinstance(cell, StandardError) for cell in row)
+
+
+def _with_parentheses(row: list[str]) -> list[str]:
+    """The row with its errors in parentheses, and room for the closing one after other numbers."""
+    cells = []
+    for cell in row:
+        if isinstance(cell, StandardError) and cell:
+            cells.append(f"({cell})")
+        else:
+            cells.append(f"{cell} " if isinstance(cell, Number) else cell)
+    return cells
+
+
+def _panels(header: list[str] | None, rows: list[list[str]]) -> list[list[int]]:
+    """The columns of each panel, the labels first. Long labels and headings will wrap."""
+    label_width = min(max(len(row[0]) for row in rows), 18)
+    panels, used = [[0]], label_width
+    for k in range(1, len(rows[0])):
+        heading_width = min(len(header[k]), 16) if header else 0
+        width = len(_GAP) + max(heading_width, *(len(row[k]) for row in rows))
+        if used + width > WIDTH:
+            panels.append([0])
+            used = label_width
+        panels[-1].append(k)
+        used += width
+    return panels
 
 
 def _panel(header: list[str] | None, rows: list[list[str]], align: str) -> list[str]:
-    every = [header, *rows] if header else rows
-    widths = [max(len(row[k]) for row in every) for k in range(len(align))]
-    least = [
-        min(widths[k], _NARROWEST if side == "l" else max(_NARROWEST, *(len(r[k]) for r in rows)))
-        for k, side in enumerate(align)
-    ]
-    room = WIDTH - _GAP * (len(align) - 1)
-    while sum(widths) > room and (wide := [k for k, w in enumerate(widths) if w > least[k]]):
-        widths[max(wide, key=widths.__getitem__)] -= 1
-    spare = max(room - sum(widths), 0)
-    for k in range(len(widths)):
-        widths[k] += spare // len(widths) + (k < spare % len(widths))
-
-    def lines(row: list[str]) -> list[str]:
-        out = []
-        if len(row[0]) > widths[0] and "l" not in align[1:]:  # a long label stays in one piece
-            out, row = wrap(row[0]), ["", *row[1:]]
-        parts = [[c] if len(c) <= w else wrap(c, w) for c, w in zip(row, widths, strict=True)]
-        for cells in zip_longest(*parts, fillvalue=""):
-            placed = zip(cells, widths, align, strict=True)
-            out.append(
-                (" " * _GAP).join(c.ljust(w) if s == "l" else c.rjust(w) for c, w, s in placed)
-            )
-        return out
-
-    top = [*lines(header), "-" * WIDTH] if header else []
-    return top + [line for row in rows for line in lines(row)]
-
-
-def _column_lines(grid: Grid) -> list[str]:
-    """Columns of numbers that do not fit go on in a panel below."""
-    beneath = any(isinstance(cell, StandardError) for row in grid.rows for cell in row)
-    rows = [[_shown(cell, beneath) for cell in row] for row in grid.rows]
-    if "l" in grid.align[1:]:
-        return _panel(grid.header, rows, grid.align)
-    label = min(max(len(row[0]) for row in rows), 18)
-    panels, used = [[0]], label
-    for k in range(1, len(grid.align)):
-        name = min(len(grid.header[k]), 16) if grid.header else 0
-        width = _GAP + max(name, *(len(row[k]) for row in rows))
-        if used + width > WIDTH:
-            panels.append([0])
-            used = label
-        panels[-1].append(k)
-        used += width
-    lines: list[str] = []
-    for kept in panels:
-        lines += ["-" * WIDTH] if lines else []
-        header = [grid.header[k] for k in kept] if grid.header else None
-        body = [cells for row in rows if any(map(str.strip, cells := [row[k] for k in kept]))]
-        lines += _panel(header, body, grid.align[: len(kept)])
+    widths = _widths(header, rows, align)
+    lines = [*_row_lines(header, widths, align), "-" * WIDTH] if header else []
+    for row in rows:
+        lines += _row_lines(row, widths, align)
     return lines
 
 
-def as_text(grids: list[Grid], notes: list[str]) -> str:
-    rule, lines = "=" * WIDTH, list[str]()
-    for grid in grids:
-        if grid.title:
-            lines += [""] * bool(lines) + [line.center(WIDTH) for line in wrap(grid.title)]
-        lines += [rule] * (lines[-1:] != [rule])
-        lines += [*(_pair_lines(grid) if grid.pairs else _column_lines(grid)), rule]
-    if notes:
-        lines += ["", "Notes:"]
-        lines += [line for note in notes for line in wrap(note, indent="    ")]
-    return "\n".join(line.rstrip() for line in lines)
+def _widths(header: list[str] | None, rows: list[list[str]], align: str) -> list[int]:
+    """Widths that fill the line. Text wraps down to 12 letters, and a number never does."""
+    widths, least = [], []
+    for k, side in enumerate(align):
+        in_body = max((len(row[k]) for row in rows), default=0)
+        widths.append(max(in_body, len(header[k]) if header else 0))
+        least.append(min(widths[k], 12 if side == "l" else max(12, in_body)))
+
+    room = WIDTH - len(_GAP) * (len(align) - 1)
+    while sum(widths) > room and widths != least:
+        can_shrink = [k for k, width in enumerate(widths) if width > least[k]]
+        widths[max(can_shrink, key=widths.__getitem__)] -= 1
+    for_each, left_over = divmod(max(room - sum(widths), 0), len(widths))
+    return [width + for_each + (k < left_over) for k, width in enumerate(widths)]
+
+
+def _row_lines(row: list[str], widths: list[int], align: str) -> list[str]:
+    lines = []
+    if len(row[0]) > widths[0] and "l" not in align[1:]:  # a long label gets its own line
+        lines = wrap(row[0])
+        row = ["", *row[1:]]
+    wrapped = [
+        [cell] if len(cell) <= width else wrap(cell, width)
+        for cell, width in zip(row, widths, strict=True)
+    ]
+    for cells in zip_longest(*wrapped, fillvalue=""):
+        padded = [
+            cell.ljust(width) if side == "l" else cell.rjust(width)
+            for cell, width, side in zip(cells, widths, align, strict=True)
+        ]
+        lines.append(_GAP.join(padded))
+    return lines
