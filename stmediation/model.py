@@ -113,16 +113,21 @@ class Mediation:
         slopes: str | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
-        self._options, caller = Options(**given), sys._getframe(1)
+        self._options = Options(**given)
+        caller = sys._getframe(1)  # the formula may use the caller's variables
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
         self._dataset = _read(self._options, Frame(data), scope)
-        if (read := self._dataset.selection.weights) is not None and not isinstance(weights, str):
-            # Our own copy, safe from the user's later edits.
-            self._options = replace(self._options, weights=read.set_axis(self._dataset.frame.index))
+        weight_column = self._dataset.selection.weights
+        if weight_column is not None and not isinstance(weights, str):
+            own_copy = weight_column.set_axis(self._dataset.frame.index)  # safe from later edits
+            self._options = replace(self._options, weights=own_copy)
+
         sample = self._dataset.sample
+        keys = [*MAIN, *mediator_keys(sample.graph), SHARE]
         self.endog_names = sample.graph.outcome.name
-        keys, pairs = [*MAIN, *mediator_keys(sample.graph), SHARE], sample.treatment.pairs
-        self.exog_names = labels(key.in_arm(pair.arm) for pair in pairs for key in keys)
+        self.exog_names: list[str] = []
+        for pair in sample.treatment.pairs:
+            self.exog_names += labels(key.in_arm(pair.arm) for key in keys)
 
     def _scope_of_variants(self, variants: Mapping[str, Any], callers: Mapping[str, Any]) -> Scope:
         """Check some variants' arguments, and keep the caller's values that their terms use."""
@@ -137,15 +142,21 @@ class Mediation:
 
     def _variant(
         self, analysis: Analysis, scope: Mapping[str, Any], changes: Mapping[str, Any]
-    ) -> Fit:
-        """This model with other arguments, on the rows and clusters of an analysis."""
-        options, dataset, fitted = replace(self._options, **changes), analysis.dataset, analysis.fit
-        rows = {"cluster": dataset.selection.cluster, "among": fitted.sample.everyone.position}
-        sample = _read(options, dataset.frame, {**scope, **dataset.spec.scope}, **rows).sample
-        fit, pair = Fit(Estimator.tune(sample, options)), fitted.sample.pair
+    ) -> tuple[Dataset, Fit]:
+        """This model with other arguments, read and fitted on an analysis's rows and clusters."""
+        options = replace(self._options, **changes)
+        dataset = _read(
+            options,
+            analysis.dataset.frame,
+            {**scope, **analysis.dataset.spec.scope},
+            cluster=analysis.dataset.selection.cluster,
+            among=analysis.fit.sample.everyone.position,
+        )
+        fit = Fit(Estimator.tune(dataset.sample, options))
+        pair = analysis.fit.sample.pair
         if pair.named or {"formula", "control", "treated"} & changes.keys():
-            return fit
-        return fit.comparing(*pair.levels)  # the analysis may be a contrast of two of its levels
+            return dataset, fit
+        return dataset, fit.comparing(*pair.levels)  # the analysis may contrast two of its levels
 
     def __repr__(self) -> str:
         sample = self._dataset.sample
@@ -164,6 +175,7 @@ class Mediation:
         progress: bool | None = None,
         bootstrap: str = "auto",
         interval: str = "percentile",
+        lonely_psu: str = "fail",
     ) -> MediationResult:
         """Estimate the effects, and bootstrap them.
 
@@ -172,7 +184,8 @@ class Mediation:
         n_boot : int
             The number of replicates. 0 gives point estimates alone.
         cluster : str, array or list of two str, optional
-            Resample whole clusters in place of rows. Two columns give two-way clustering.
+            Resample whole clusters in place of rows. Two columns give two-way clustering, and
+            ``"state^year"`` is the combinations of two, as in the formula.
         strata : str or array, optional
             Resample within strata, from the whole frame. Clusters' codes may repeat across them.
         replicates : ReplicateWeights, optional
@@ -190,23 +203,31 @@ class Mediation:
         interval : {"percentile", "normal", "bc", "bca", "basic", "jackknife"}
             The default method of ``conf_int``, ``pvalues`` and ``summary``, on the result and on
             all that is made from it. With "normal" they follow the standard error, as in Stata.
+        lonely_psu : {"fail", "certainty", "remove", "adjust", "average"}
+            What a stratum with one cluster adds to the variance, as in R's survey. "certainty" and
+            "remove" add nothing, "adjust" its distance from the whole sample's mean, and "average"
+            the other strata's average. By default it is refused.
 
         Returns
         -------
         MediationResult
         """
-        design = SamplingDesign(n_boot, cluster, strata, replicates, bootstrap)
+        design = SamplingDesign(n_boot, cluster, strata, replicates, bootstrap, lonely_psu)
         _check_running(n_jobs, progress)
-        seed, dataset = seed_from(rng), design.applied(self._dataset)
-        if (sample := dataset.sample).nobs < self._dataset.sample.nobs:
+        seed = seed_from(rng)
+        dataset = design.applied(self._dataset)
+        sample = dataset.sample
+        if sample.nobs < self._dataset.sample.nobs:  # some rows lack a cluster or a stratum
             _check(self._options, dataset)
         scheme = design.scheme(dataset, seed)
         resampler = Resampler.of(sample, scheme, seed, n_jobs, progress).with_interval(interval)
+
         with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
             with steps(len(sample.graph.parents) + 3, "the estimate", progress):
                 estimator = Estimator.tune(sample, self._options)
                 with step("moving the units"):
-                    point = (fit := Fit(estimator)).estimate.values
+                    fit = Fit(estimator)
+                    point = fit.estimate.values
                 with step("checks"):
                     warnings = warnings_of(fit, dataset.spec)
             for warning in warnings:  # before the long work, so that the user can stop it

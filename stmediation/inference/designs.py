@@ -1,4 +1,4 @@
-"""From the arguments of ``fit`` to the design's rows and its scheme."""
+"""From the arguments of ``fit`` to the design's columns and its resampling scheme."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,150 +8,219 @@ import pandas as pd
 
 from stmediation.arrays import distinct
 from stmediation.data import columns as cols
-from stmediation.data.clusters import FEW_CLUSTERS
+from stmediation.data.clusters import (
+    FEW_CLUSTERS,
+    implied_clusters,
+    lies_within,
+    strata_cut_clusters,
+)
 from stmediation.data.dataset import Dataset
+from stmediation.data.frame import Frame
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count, warn
+from stmediation.formula.names import labels_of, split_outside
 from stmediation.inference.large import KINDS, choose_scheme
+from stmediation.inference.replicate_columns import read_replicates
 from stmediation.inference.resampler import doubt_of_jackknife
 from stmediation.inference.schemes import MAX_REPLICATES, MOST_LEFT_OUT, Jackknife, Scheme
-from stmediation.inference.surveys import RaoWu, StratifiedJackknife, read_replicates, read_strata
+from stmediation.inference.strata import LONELY_CHOICES, RaoWu, StratifiedJackknife, read_strata
 from stmediation.inference.two_way import TwoWay
 
-USUAL_REPLICATES = 1000
-_TWO_WAY_DRAWS = 6  # two for each of its three variances
+USUAL_REPLICATES = 1000  # they give a standard error to about 2%
 
 
 @dataclass(frozen=True)
 class SamplingDesign:
-    """As :meth:`Mediation.fit` takes them."""
+    """The arguments of :meth:`Mediation.fit` that say how the sample was drawn."""
 
     n_boot: int
     cluster: Any
     strata: Any
     replicates: Any
     bootstrap: str
+    lonely_psu: str
 
     def __post_init__(self) -> None:
         check_count("n_boot", self.n_boot, 0, MAX_REPLICATES)
         check_choice("bootstrap", self.bootstrap, (*KINDS, "jackknife"))
-        others = {
+        check_choice("lonely_psu", self.lonely_psu, LONELY_CHOICES)
+        is_given = {
             "cluster": self.cluster is not None,
             "strata": self.strata is not None,
             "n_boot": self.n_boot != USUAL_REPLICATES,
             "bootstrap": self.bootstrap != "auto",
+            "lonely_psu": self.lonely_psu != "fail",
         }
-        if self.replicates is not None and any(others.values()):
+        if self.replicates is not None and any(is_given.values()):
+            needless = " and ".join(f"{name}=" for name, given in is_given.items() if given)
             raise MediationError(
                 "Replicate weights hold the whole design, and take the bootstrap's place. Leave "
-                f"out {' and '.join(f'{name}=' for name, given in others.items() if given)}."
+                f"out {needless}."
             )
-
-        if self.bootstrap == "jackknife" and (others["n_boot"] or not others["cluster"]):
+        if self.bootstrap == "jackknife" and (is_given["n_boot"] or not is_given["cluster"]):
             raise MediationError(
                 "The jackknife has one replicate for each cluster. Pass cluster=, and no n_boot=."
+            )
+        if is_given["lonely_psu"] and not is_given["strata"]:
+            raise MediationError(
+                "lonely_psu is for strata that have one cluster. Pass strata=, or leave it out."
             )
 
     def applied(self, dataset: Dataset) -> Dataset:
         """The dataset with its clusters and strata, and without the rows that lack them."""
-        frame = dataset.frame
-        dimensions = [] if self.cluster is None else frame.vectors(self.cluster, "cluster")
-        if len(dimensions) > 2:
-            raise MediationError(f"cluster takes one column or two; got {len(dimensions)}.")
-        cluster, second = [*dimensions, None, None][:2]
-        strata, *more = [None] if self.strata is None else frame.vectors(self.strata, "strata")
-        if more:
-            raise MediationError(
-                "strata takes one column. Combine them, with groupby(...).ngroup()."
-            )
-        if second is not None and (
-            self.bootstrap == "jackknife" or 0 < self.n_boot < _TWO_WAY_DRAWS
-        ):
-            raise MediationError(
-                f"Two-way clusters need the bootstrap, with n_boot={_TWO_WAY_DRAWS} or far more."
-            )
-        if strata is not None and second is not None:
+        dimensions = _design_columns(dataset.frame, self.cluster, "cluster")
+        stratifiers = _design_columns(dataset.frame, self.strata, "strata")
+        if not dimensions and not stratifiers:
+            return dataset
+        self._check_together(len(dimensions), len(stratifiers))
+
+        cluster = dimensions[0] if dimensions else None
+        second = dimensions[1] if len(dimensions) == 2 else None
+        strata = stratifiers[0] if stratifiers else None
+        if cluster is not None and strata is not None:
+            _check_strata_keep_levels(dataset, cluster, strata)
+            cluster = _combinations([strata, cluster], str(cluster.name))  # codes may repeat
+        return dataset.designed(cluster=cluster, second=second, strata=strata)
+
+    def _check_together(self, dimensions: int, stratifiers: int) -> None:
+        """Refuse what does not go with so many columns of clusters and of strata."""
+        two_way = dimensions == 2
+        if dimensions > 2:
+            raise MediationError(f"cluster takes one column or two; got {dimensions}.")
+        if stratifiers > 1:
+            raise MediationError("strata takes one column. Write a^b for the combinations of two.")
+        # Each of its three variances needs two draws.
+        if two_way and (self.bootstrap == "jackknife" or 0 < self.n_boot < 6):
+            raise MediationError("Two-way clusters need the bootstrap, with n_boot=6 or far more.")
+        if two_way and stratifiers:
             raise MediationError(
                 "Two-way clusters do not lie within strata. Pass one or the other."
             )
-        if self.bootstrap == "fast" and (strata is not None or second is not None):
+        if self.bootstrap == "fast" and (two_way or stratifiers):
             raise MediationError(
                 "Strata and two-way clusters have no fast bootstrap. Leave out bootstrap=."
             )
-        if strata is not None and cluster is not None:
-            cluster = _nested(cluster, strata)
-        if cluster is None and strata is None:
-            return dataset
-        return dataset.designed(cluster=cluster, second=second, strata=strata)
 
     def scheme(self, dataset: Dataset, seed: int) -> Scheme:
+        """The scheme for a dataset that this design was applied to. Doubts are warned of."""
+        scheme = self._scheme(dataset, seed)
+        doubt = doubt_of_jackknife(dataset.sample, scheme.count) if scheme.leaves_out else ""
+        if scheme.plain and dataset.selection.cluster is not None:
+            doubt = few_clusters(dataset.sample)
+        if doubt:
+            warn(doubt)
+        return scheme
+
+    def _scheme(self, dataset: Dataset, seed: int) -> Scheme:
         sample, given, count = dataset.sample, dataset.selection, int(self.n_boot)
         if self.replicates is not None:
-            scheme = read_replicates(self.replicates, dataset)
-            if scheme.leaves_out and (doubt := doubt_of_jackknife(sample, scheme.count)):
-                warn(doubt)
-            return scheme
+            return read_replicates(self.replicates, dataset)
         if given.cluster is not None:
-            _check_clusters(sample)
+            check_each_group_has_clusters(sample)
         if self.bootstrap == "jackknife":
-            return _jackknife(dataset, seed)
+            return self._jackknife(dataset, seed)
         if given.strata is not None:
-            return RaoWu(count, seed, read_strata(dataset))
+            return RaoWu(count, seed, read_strata(dataset, self.lonely_psu))
         if given.second is not None and sample.clusters is not None:
             second = dataset.align(given.second)[0]
-            _check_clusters(sample.with_clusters(second, str(given.second.name)))
-            codes = sample.clusters, second, distinct([sample.clusters, second], sample.nobs)[1]
-            return TwoWay(count, seed, codes, f"{sample.cluster_name} and {given.second.name}")
-        if (
-            sample.clusters is not None
-            and (text := few_clusters(sample))
-            and given.cluster is not None
-        ):
-            warn(text)
+            check_each_group_has_clusters(sample.with_clusters(second, str(given.second.name)))
+            cells = distinct([sample.clusters, second], sample.nobs)[1]
+            names = f"{sample.cluster_name} and {given.second.name}"
+            return TwoWay(count, seed, (sample.clusters, second, cells), names)
         return choose_scheme(sample, self.bootstrap, count, seed)
 
-
-def _jackknife(dataset: Dataset, seed: int) -> Scheme:
-    size = len(np.unique(np.asarray(dataset.sample.clusters)))
-    strata = None if dataset.selection.strata is None else read_strata(dataset)
-    if (units := len(strata.of_slot) if strata else size) > MOST_LEFT_OUT:
-        raise MediationError(
-            f"The jackknife is for up to {MOST_LEFT_OUT} clusters; got {units:,}. Use the "
-            "bootstrap."
-        )
-    if doubt := doubt_of_jackknife(dataset.sample, units):
-        warn(doubt)
-    return StratifiedJackknife(units, seed, strata) if strata else Jackknife(units, seed)
-
-
-def _nested(cluster: pd.Series, strata: pd.Series) -> pd.Series:
-    """Clusters' codes may repeat across strata."""
-    codes = distinct((cols.factorize(x)[0] for x in (strata, cluster)), len(cluster))[1]
-    return pd.Series(np.where(cols.is_missing(cluster), np.nan, codes), name=cluster.name)
-
-
-def _clusters_by_group(sample: Sample) -> dict[Any, int]:
-    assert sample.clusters is not None
-    return {k: len(np.unique(sample.clusters[sample.rows[k]])) for k in sample.groups}
-
-
-def _check_clusters(sample: Sample) -> None:
-    for level, count in _clusters_by_group(sample).items():
-        if count < 2:
+    def _jackknife(self, dataset: Dataset, seed: int) -> Scheme:
+        scheme: Scheme
+        if dataset.selection.strata is None:
+            scheme = Jackknife(_count_clusters(dataset.sample), seed)
+        else:
+            strata = read_strata(dataset, self.lonely_psu)
+            scheme = StratifiedJackknife(len(strata.varying), strata)
+        if scheme.count > MOST_LEFT_OUT:
             raise MediationError(
-                f"All of {sample.treatment.describe(level)} is in one cluster of {sample.cluster_name!r}, so "
-                "its sampling error cannot be estimated. Cluster at a finer level."
+                f"The jackknife is for up to {MOST_LEFT_OUT} clusters; got {scheme.count:,}. Use "
+                "the bootstrap."
+            )
+        return scheme
+
+
+def _design_columns(frame: Frame, given: Any, argument: str) -> list[pd.Series]:
+    """The columns that ``cluster=`` or ``strata=`` stands for.
+
+    Text is read as the formula's fixed effects are: a + b is two columns, and a^b is one with the
+    combinations of both. A column that has the whole text as its name comes first.
+    """
+    if given is None:
+        return []
+    if isinstance(given, str):
+        terms = [given] if given in frame else split_outside(given, "+")
+        return [_term(frame, term) for term in terms]
+    is_list = isinstance(given, list | tuple) and 0 < len(given) != len(frame)
+    if not (is_list and all(isinstance(x, str) or np.ndim(x) for x in given)):
+        return [frame.vector(given, argument)]
+    return [_term(frame, x) if isinstance(x, str) else frame.vector(x, argument) for x in given]
+
+
+def _term(frame: Frame, text: str) -> pd.Series:
+    """The column of this name, or the combinations that a^b or a:b stands for."""
+    if text in frame:
+        return frame[text]
+    names = []
+    for part in split_outside(text, "^"):
+        for factor in split_outside(part, ":"):
+            inside = labels_of(factor)  # of C(...)
+            names.append((inside[0] if inside else factor).strip("`"))
+    columns = [frame[name] for name in names]
+    return columns[0] if len(columns) == 1 else _combinations(columns, "^".join(names))
+
+
+def _combinations(columns: list[pd.Series], name: str) -> pd.Series:
+    """A code for each combination of the columns' values. It is missing where any of them is."""
+    codes = distinct((cols.factorize(column)[0] for column in columns), len(columns[0]))[1]
+    missing = np.any([cols.is_missing(column) for column in columns], axis=0)
+    return pd.Series(np.where(missing, np.nan, codes), name=name)
+
+
+def _check_strata_keep_levels(dataset: Dataset, cluster: pd.Series, strata: pd.Series) -> None:
+    """A code that recurs in another stratum is another cluster, unless it is a fixed effect's."""
+    implied = implied_clusters(dataset.sample)
+    if implied is None:
+        return
+    cluster_of_row, stratum_of_row = dataset.align(cluster)[0], dataset.align(strata)[0]
+    known = (cluster_of_row >= 0) & (stratum_of_row >= 0)
+    levels, name = implied[0][known], implied[1]
+    if not known.any() or not lies_within(levels, cluster_of_row[known]):
+        return
+    if not lies_within(levels, stratum_of_row[known]):
+        raise strata_cut_clusters(name, str(strata.name))
+
+
+def _count_clusters(sample: Sample, rows: slice = slice(None)) -> int:
+    assert sample.clusters is not None
+    return len(np.unique(sample.clusters[rows]))
+
+
+def check_each_group_has_clusters(sample: Sample) -> None:
+    """Refuse a sample in which a group lies in one cluster."""
+    for level in sample.groups:
+        if _count_clusters(sample, sample.rows[level]) < 2:
+            raise MediationError(
+                f"All of {sample.treatment.describe(level)} is in one cluster of "
+                f"{sample.cluster_name!r}, so its sampling error cannot be estimated. Cluster at a "
+                "finer level."
             )
 
 
-def few_clusters(sample: Sample) -> str | None:
-    """What to say if the clusters, or those of one group, are too few for the bootstrap."""
-    counts, total = _clusters_by_group(sample), len(np.unique(np.asarray(sample.clusters)))
-    least = min(counts, key=counts.__getitem__)
-    if total >= FEW_CLUSTERS and counts[least] >= FEW_CLUSTERS / 3:
-        return None
+def few_clusters(sample: Sample) -> str:
+    """The warning that the clusters, or one group's, are too few for the bootstrap, or else ""."""
+    total = _count_clusters(sample)
+    by_group = {level: _count_clusters(sample, sample.rows[level]) for level in sample.groups}
+    level = min(by_group, key=by_group.__getitem__)
+    if total >= FEW_CLUSTERS and by_group[level] >= FEW_CLUSTERS / 3:
+        return ""
     return (
-        f"There are few clusters: {sample.cluster_name!r} has {total:,}, and {counts[least]:,} "
-        f"hold rows of {sample.treatment.describe(least)}. The bootstrap's intervals are likely too narrow: "
-        "use conf_int(method='jackknife'), or for every table and test fit(bootstrap='jackknife')."
+        f"There are few clusters: {sample.cluster_name!r} has {total:,}, and {by_group[level]:,} "
+        f"hold rows of {sample.treatment.describe(level)}. The bootstrap's intervals are likely "
+        "too narrow: use conf_int(method='jackknife'), or for every table and test "
+        "fit(bootstrap='jackknife')."
     )

@@ -1,4 +1,4 @@
-"""Bootstrap intervals, and the p-values that invert them (Efron and Tibshirani, 1993)."""
+"""Estimates with their replicates, and the errors, intervals and p-values that follow."""
 
 import warnings
 from collections import Counter
@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError, check_between, check_choice, warn
+from stmediation.inference import percentiles
+from stmediation.inference.percentiles import Percentiles, least_pvalue
 from stmediation.inference.schemes import Scheme
+from stmediation.inference.student import t_cdf, t_quantile
 
+# Each method of making intervals, with its name in a summary.
 METHODS = {
     "percentile": "percentile",
     "bc": "bias-corrected",
@@ -23,8 +26,7 @@ METHODS = {
     "normal": "normal",
     "jackknife": "jackknife",
 }
-_SAMPLED = 9999  # they give a band's critical value to within 1%
-_DRAWS_PER_TAIL = 2.5  # what 99 replicates give a 95% interval
+MAX_COVARIANCE = 10_000  # estimates: their covariance matrix then takes 800 MB
 
 
 class _Usual(str):
@@ -35,21 +37,20 @@ USUAL = _Usual("percentile")
 
 
 def is_usual(method: str) -> bool:
+    """Whether the user left the method to us."""
     return isinstance(method, _Usual)
 
 
-def t_quantile(df: Any, level: Any) -> Any:
-    return np.where(
-        np.isinf(df), special.ndtri(level), special.stdtrit(np.minimum(df, 1e12), level)
+def no_percentiles(method: str, replicates: str, argument: str) -> MediationError:
+    """The refusal of a method that takes quantiles of replicates that have no such meaning."""
+    return MediationError(
+        f"The {METHODS[method]} intervals have no meaning with {replicates}, which do not vary as "
+        f"the estimate does. Leave out {argument}= for t intervals."
     )
 
 
-def t_below(df: Any, x: Any) -> Any:
-    return np.where(np.isinf(df), special.ndtr(x), special.stdtr(np.minimum(df, 1e12), x))
-
-
 class LeaveOut(NamedTuple):
-    """A design's jackknife, with any reason not to take intervals from it."""
+    """A design's jackknife, with any reason to refuse its intervals or to doubt them."""
 
     scheme: Scheme
     refusal: str
@@ -58,11 +59,11 @@ class LeaveOut(NamedTuple):
 
 @dataclass(frozen=True)
 class Inference:
-    """Estimates with their draws (replicates, estimates), in which NaN is left out."""
+    """Some estimates, (k,), with their draws, (replicates, k). A draw of NaN is left out."""
 
     point: Array
     draws: Array
-    ratios: Array  # marks those that get no normal-theory test
+    ratios: Array  # marks the estimates that get no normal-theory test
     scheme: Scheme | None = None  # turns the draws into a variance
     jackknife: Callable[[], Array] | None = None  # the leave-out estimates, run on first use
     leave_out: LeaveOut | None = None
@@ -71,64 +72,126 @@ class Inference:
     remarks: Counter[str] = field(default_factory=Counter)
     usual: str = USUAL  # the method that the user made the default
 
+    # New estimates from old
+
     @classmethod
     def of_errors(cls, point: Array, errors: Array, scheme: Scheme) -> "Inference":
         """Estimates that have analytic standard errors, and no draws."""
-        return cls(
-            point, np.empty((0, len(point))), np.zeros(len(point), bool), scheme, analytic=errors
-        )
+        no_draws = np.empty((0, len(point)))
+        return cls(point, no_draws, np.zeros(len(point), bool), scheme, analytic=errors)
 
     @classmethod
     def joined(cls, parts: Sequence[tuple["Inference", Array]]) -> "Inference":
-        """Side by side, the estimates at some positions of each. Position -1 gives NaN."""
-        join, every = partial(_join, [at for _, at in parts]), [each for each, _ in parts]
+        """The estimates at some positions of each part, side by side. Position -1 gives NaN."""
+        every = [inference for inference, _ in parts]
+        join = partial(_join, [positions for _, positions in parts])
         return cls(
-            join([each.point for each in every]),
-            join([each.draws for each in every]),
-            join([each.ratios for each in every]) == 1,
-            every[0].scheme,
-            partial(_compose, join, [each.jackknife for each in every]),
-            every[0].leave_out,
-            join(
-                [each.point * np.nan if each.analytic is None else each.analytic for each in every]
-            ),
+            point=join([each.point for each in every]),
+            draws=join([each.draws for each in every]),
+            ratios=join([each.ratios for each in every]) == 1,
+            scheme=every[0].scheme,
+            jackknife=partial(_of_all, join, [each.jackknife for each in every]),
+            leave_out=every[0].leave_out,
+            analytic=join([each._analytic_errors for each in every]),
             usual=every[0].usual,
         )
 
     def of(self, function: Callable[[Array], Array], ratios: Array) -> "Inference":
-        """A function of the estimates, which are along the last axis."""
-        jackknife = partial(_after, function, self.jackknife)
+        """A function of the estimates, which it gets along the last axis."""
         return Inference(
-            function(self.point),
-            function(self.draws),
-            ratios,
-            self.scheme,
-            jackknife,
-            self.leave_out,
+            point=function(self.point),
+            draws=function(self.draws),
+            ratios=ratios,
+            scheme=self.scheme,
+            jackknife=partial(_of_one, function, self.jackknife),
+            leave_out=self.leave_out,
             usual=self.usual,
         )
 
     def summed(self, positions: Sequence[Array]) -> "Inference":
         """The sum of the estimates at each set of positions."""
-        first = [at[0] for at in positions]
-        sums = self.of(partial(_sum, positions), self.ratios[first])
+        first = [each[0] for each in positions]
+        sums = self.of(partial(_sums, positions), self.ratios[first])
         analytic = None if self.analytic is None else self.analytic[first]
         return replace(sums, analytic=analytic, failures=self.failures, remarks=self.remarks)
 
     def at(self, positions: Array) -> "Inference":
-        """Some of the estimates."""
+        """The estimates at these positions."""
         return self.summed(list(positions[:, None]))
 
     def first(self, count: int) -> "Inference":
+        """The same estimates, with only the first `count` replicates."""
         return replace(self, draws=self.draws[:count])
 
+    def reconciled(self) -> "Inference":
+        """The same estimates, with a covariance that is fit to be inverted for a joint test."""
+        if self.scheme is None:
+            return self
+        return replace(self, draws=self.scheme.reconciled(self.draws))
+
+    # Standard errors
+
+    @property
+    def replicates(self) -> int:
+        """The number of replicates, with those that failed."""
+        return len(self.draws)
+
+    @property
+    def df(self) -> Array:
+        """Each estimate's degrees of freedom, (k,)."""
+        return np.full(len(self.point), self.scheme.df if self.scheme else np.inf)
+
+    def covariance(self, which: Any = slice(None)) -> Array:
+        """The covariance matrix of some of the estimates, over the replicates that have all."""
+        draws = self.draws[:, which]
+        size = draws.shape[1]
+        if size > MAX_COVARIANCE:
+            raise MediationError(
+                f"The covariance matrix of {size:,} estimates is too large: the limit is "
+                f"{MAX_COVARIANCE:,}. Ask for fewer, or take it of one column, as in "
+                "estimates[column].cov_params()."
+            )
+        complete = np.flatnonzero(np.isfinite(draws).all(axis=1))
+        if len(complete) < 2 or self.scheme is None:
+            return np.full((size, size), np.nan)
+        return self.scheme.covariance(draws[complete], complete, self.point[which])
+
+    @property
+    def _analytic_errors(self) -> Array:
+        return np.full(len(self.point), np.nan) if self.analytic is None else self.analytic
+
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors, (k,). Each uses all the replicates that have its estimate."""
+        variances = [self.covariance([k])[0, 0] for k in range(len(self.point))]
+        return np.where(np.isnan(self._analytic_errors), np.sqrt(variances), self._analytic_errors)
+
+    @property
+    def z(self) -> Array:
+        """The estimates over their standard errors, (k,). It is NaN for a ratio."""
+        with np.errstate(all="ignore"):
+            return np.where(self.ratios, np.nan, self.point / self.bse)
+
+    @property
+    def draws_vary_as_estimates(self) -> bool:
+        """Whether the draws themselves can stand for the estimates' sampling law."""
+        return self.scheme is None or (self.scheme.percentiles and self.scheme.plain)
+
+    def deviations(self) -> Array:
+        """Rows (any, k) that span every direction in which the estimates vary."""
+        deviations = self.draws - self.point
+        return np.asarray(deviations[np.isfinite(deviations).all(axis=1)])
+
+    # Intervals and p-values
+
     def chosen(self, method: str) -> str:
-        """The method asked for, or else the default."""
+        """The method that was asked for, or else the default."""
         return self.usual if is_usual(method) else method
 
     def under(self, method: str) -> tuple["Inference", str]:
         """The estimates with the errors that a method uses, and how it makes their intervals."""
-        check_choice("method", method := self.chosen(method), METHODS)
+        method = self.chosen(method)
+        check_choice("method", method, METHODS)
         if method == "jackknife":
             assert self.jackknife is not None and self.leave_out is not None
             scheme, refusal, doubt = self.leave_out
@@ -140,203 +203,119 @@ class Inference:
         if self.scheme is None or self.scheme.percentiles or method == "normal":
             return self, method
         if not is_usual(method):
-            raise MediationError(
-                f"The {METHODS[method]} intervals have no meaning with "
-                f"{self.scheme.describe('clusters')}, which do not vary as the estimate does. "
-                "Leave out method= for t intervals."
-            )
+            raise no_percentiles(method, self.scheme.describe("clusters"), "method")
         return self, "normal"
 
-    @property
-    def df(self) -> Array:
-        return np.full(len(self.point), self.scheme.df if self.scheme else np.inf)
-
-    @property
-    def replicates(self) -> int:
-        return len(self.draws)
-
-    @property
-    def _draws_vary_as_estimates(self) -> bool:
-        return self.scheme is None or (self.scheme.percentiles and self.scheme.plain)
-
-    def sampled(self) -> Array:
-        """Draws that vary as the estimates do: the replicates, or else those of their t law."""
-        if not self.replicates or self._draws_vary_as_estimates:
-            return self.draws
-        rng, usable = np.random.default_rng(0), np.isfinite(self.bse) & ~self.ratios
-        values, vectors = np.linalg.eigh(self.covariance(usable))
-        root = vectors * np.sqrt(values.clip(0))
-        normal = rng.standard_normal((_SAMPLED, len(values))) @ root.T
-        normal *= self.bse[usable] > 0
-        df = self.df[usable].min()
-        scale = np.sqrt(rng.chisquare(df, (_SAMPLED, 1)) / df)
-        draws = np.full((_SAMPLED, len(self.point)), np.nan)
-        draws[:, usable] = self.point[usable] + normal / scale
-        return draws
-
-    @cached_property
-    def _sorted(self) -> list[Array]:
-        return [np.sort(column[np.isfinite(column)]) for column in self.draws.T]
-
-    @cached_property
-    def _is_analytic(self) -> Array:
-        return (
-            np.zeros(len(self.point), bool) if self.analytic is None else ~np.isnan(self.analytic)
-        )
-
-    def covariance(self, which: Any = slice(None)) -> Array:
-        """Of some of the estimates, over the replicates that have them all."""
-        draws = self.draws[:, which]
-        kept = np.flatnonzero(np.isfinite(draws).all(axis=1))
-        if len(kept) < 2 or self.scheme is None:
-            return np.full((draws.shape[1],) * 2, np.nan)
-        return self.scheme.covariance(draws[kept], kept, self.point[which])
-
-    @cached_property
-    def bse(self) -> Array:
-        errors = np.sqrt([self.covariance([k])[0, 0] for k in range(len(self.point))])
-        return np.where(self._is_analytic, 0 if self.analytic is None else self.analytic, errors)
-
-    @property
-    def z(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.where(self.ratios, np.nan, self.point / self.bse)
-
-    @cached_property
-    def _acceleration(self) -> list[float]:
-        assert self.jackknife is not None
-        out = []
-        for column in self.jackknife().T:  # each estimate is centred on its own mean
-            column = column[np.isfinite(column)]
-            gap = column.mean() - column if len(column) else column
-            out.append((gap**3).sum() / (6 * (gap**2).sum() ** 1.5) if gap.any() else 0.0)
-        return out
-
-    def _adjustment(self, k: int, method: str) -> tuple[float, float]:
-        """The bias correction and the acceleration."""
-        if method not in ("bc", "bca"):
-            return 0.0, 0.0
-        x, point = self._sorted[k], self.point[k]
-        below = np.clip(((x < point).sum() + (x <= point).sum()) / 2, 0.5, len(x) - 0.5) / len(x)
-        return special.ndtri(below), self._acceleration[k] if method == "bca" else 0.0
-
-    def _ordered(self, k: int, method: str) -> Array:
-        """The values whose quantiles are the interval's ends."""
-        x = self._sorted[k]
-        return 2 * self.point[k] - x[::-1] if method == "basic" else x
-
-    def _by_quantiles(self, method: str) -> list[int]:
-        """The estimates that do not fall back on the normal law."""
-        usable = np.isfinite(self.point) & ~self._is_analytic & (method != "normal")
-        return [k for k, x in enumerate(self._sorted) if usable[k] and len(x) > 1]
-
     def conf_int(self, alpha: float, method: str) -> Array:
-        """The lower and upper ends, (estimates, 2)."""
+        """The lower and upper ends of the intervals, (k, 2)."""
         check_between("alpha", alpha, 0, 1)
         inference, method = self.under(method)
         return inference._conf_int(alpha, method)
 
-    def _conf_int(self, alpha: float, method: str) -> Array:
-        """With few degrees of freedom, quantiles are taken further out (Hesterberg, 2015)."""
-        t = np.outer(t_quantile(self.df, alpha / 2), [1, -1])
-        out: Array = self.point[:, None] + self.bse[:, None] * t
-        for k in self._by_quantiles(method):
-            bias, acceleration = self._adjustment(k, method)
-            shrink = np.maximum(1 - acceleration * (bias + t[k]), 1e-12)
-            levels = special.ndtr(bias + (bias + t[k]) / shrink)
-            out[k] = np.quantile(self._ordered(k, method), levels)
-        return out
-
     def pvalues(self, method: str) -> Array:
-        """The least alpha at which each interval leaves out zero, but at least 1/(draws + 1)."""
+        """The least alpha at which each interval leaves out zero, (k,)."""
         inference, method = self.under(method)
         return inference._pvalues(method)
 
-    def _pvalues(self, method: str) -> Array:
-        z = np.where((self.point == 0) & (self.bse == 0) & ~self.ratios, 0, self.z)
-        out: Array = np.maximum(2 * t_below(self.df, -np.abs(z)), np.finfo(float).tiny)
-        for k in self._by_quantiles(method):
-            (bias, acceleration), x = self._adjustment(k, method), self._ordered(k, method)
-            lower = _tail(_last_level_at_zero(x), bias, acceleration)
-            upper = _tail(_last_level_at_zero(-x[::-1]), -bias, -acceleration)
-            tail = max(min(lower, upper), 0.5 / (len(x) + 1))
-            out[k] = min(2 * _widened(tail, self.df[k]), 1)
-        return out
-
     def frame(self, index: pd.Index, alpha: float, method: str) -> pd.DataFrame:
-        """Everything that a summary prints, one row an estimate."""
+        """All that a summary prints, with a row for each estimate.
+
+        Its `attrs` have the least degrees of freedom, and the least p-value that the draws allow.
+        """
         check_between("alpha", alpha, 0, 1)
         used, method = self.under(method)
-        used._warn_if_few(alpha, method)
-        columns = [
-            used.point,
-            used.bse,
-            used.z,
-            used._pvalues(method),
-            *used._conf_int(alpha, method).T,
-        ]
-        names = ["estimate", "std_err", "z", "pvalue", "lower", "upper"]
-        frame, df = pd.DataFrame(np.column_stack(columns), index, names), float(used.df.min())
-        draws = [len(x) for x in used._sorted if len(x) and method != "normal"]
-        frame.attrs = {
-            "df": df,
-            "least_pvalue": 2 * _widened(0.5 / (min(draws) + 1), df) if draws else 0.0,
+        draws = [] if method == "normal" else [len(each) for each in used._sorted if len(each)]
+        if draws:
+            _warn_if_few(max(draws), alpha)
+        lower, upper = used._conf_int(alpha, method).T
+        columns = {
+            "estimate": used.point,
+            "std_err": used.bse,
+            "z": used.z,
+            "pvalue": used._pvalues(method),
+            "lower": lower,
+            "upper": upper,
         }
+        frame, df = pd.DataFrame(columns, index, dtype=float), float(used.df.min())
+        frame.attrs = {"df": df, "least_pvalue": least_pvalue(min(draws), df) if draws else 0.0}
         return frame
 
     def tests(self, method: str) -> pd.DataFrame:
-        """z, with the p-value of a method and the one that z itself would give."""
+        """For each estimate: z, the method's `pvalue`, and `by_z`, the one that z would give."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # any doubt of the method is raised with its intervals
             used, method = self.under(method)
-        least = 2 * _widened(0.5 / (used.replicates + 1), float(used.df.min()))
         by_z = used._pvalues("normal")
-        # The draws cannot show a p-value below their least, which is no disagreement.
-        by_z = by_z if method == "normal" else np.maximum(by_z, least)
+        if method != "normal":  # the draws can show nothing smaller, which is no disagreement
+            by_z = np.maximum(by_z, least_pvalue(used.replicates, float(used.df.min())))
         return pd.DataFrame({"z": used.z, "pvalue": used._pvalues(method), "by_z": by_z})
 
-    def _warn_if_few(self, alpha: float, method: str) -> None:
-        draws = max(len(x) for x in self._sorted)
-        if method != "normal" and draws and (draws + 1) * alpha / 2 < _DRAWS_PER_TAIL - 1e-9:
-            warn(
-                f"{draws:,} replicates are too few for alpha={alpha:g}: the interval's ends rest "
-                f"on the most extreme draws. Fit with n_boot={int(np.ceil(50 / alpha))} or more."
-            )
+    def _conf_int(self, alpha: float, method: str) -> Array:
+        critical = np.outer(t_quantile(self.df, alpha / 2), [1, -1])
+        ends: Array = self.point[:, None] + self.bse[:, None] * critical
+        for k, each in self._percentiles(method).items():
+            ends[k] = each.ends(critical[k])
+        return ends
+
+    def _pvalues(self, method: str) -> Array:
+        exactly_zero = (self.point == 0) & (self.bse == 0) & ~self.ratios
+        z, df = np.where(exactly_zero, 0, self.z), self.df
+        pvalues: Array = np.maximum(2 * t_cdf(df, -np.abs(z)), np.finfo(float).tiny)
+        for k, each in self._percentiles(method).items():
+            pvalues[k] = each.pvalue(df[k])
+        return pvalues
+
+    @cached_property
+    def _sorted(self) -> list[Array]:
+        """Each estimate's finite draws, in increasing order."""
+        return [np.sort(column[np.isfinite(column)]) for column in self.draws.T]
+
+    def _percentiles(self, method: str) -> dict[int, Percentiles]:
+        """By position, the estimates whose intervals come from quantiles. Others use the t law."""
+        if method == "normal":
+            return {}
+        found = {}
+        usable = np.isfinite(self.point) & np.isnan(self._analytic_errors)
+        for k in np.flatnonzero(usable).tolist():
+            draws, point = self._sorted[k], self.point[k]
+            if len(draws) < 2:
+                continue
+            values = 2 * point - draws[::-1] if method == "basic" else draws
+            bias = percentiles.bias_correction(draws, point) if method in ("bc", "bca") else 0.0
+            found[k] = Percentiles(values, bias, self._accelerations[k] if method == "bca" else 0.0)
+        return found
+
+    @cached_property
+    def _accelerations(self) -> list[float]:
+        assert self.jackknife is not None
+        return [percentiles.acceleration(column) for column in self.jackknife().T]
 
 
-def _widened(tail: float, df: float) -> float:
-    """A share of the draws, as the tail of the t law that an interval would need to reach it."""
-    return tail if np.isinf(df) else float(t_below(df, special.ndtri(tail)))
+def _warn_if_few(draws: int, alpha: float) -> None:
+    """Warn if a tail holds fewer draws than 99 replicates give a 95% interval."""
+    in_each_tail = (draws + 1) * alpha / 2
+    if in_each_tail < 2.5 - 1e-9:
+        warn(
+            f"{draws:,} replicates are too few for alpha={alpha:g}: the interval's ends rest "
+            f"on the most extreme draws. Fit with n_boot={int(np.ceil(50 / alpha))} or more."
+        )
+
+
+# These are functions of the module, and not lambdas, so that estimates can be pickled.
 
 
 def _join(positions: Sequence[Array], values: Sequence[Array]) -> Array:
     pairs = zip(positions, values, strict=True)
-    return np.hstack([np.where(at < 0, np.nan, x[..., at]) for at, x in pairs])
+    return np.hstack([np.where(at < 0, np.nan, each[..., at]) for at, each in pairs])
 
 
-def _sum(positions: Sequence[Array], values: Array) -> Array:
+def _sums(positions: Sequence[Array], values: Array) -> Array:
     return np.stack([values[..., at].sum(axis=-1) for at in positions], axis=-1)
 
 
-def _after(function: Callable[[Array], Array], source: Any) -> Array:
+def _of_one(function: Callable[[Array], Array], source: Any) -> Array:
     return function(source())
 
 
-def _compose(function: Callable[[list[Array]], Array], sources: Sequence[Any]) -> Array:
+def _of_all(function: Callable[[list[Array]], Array], sources: Sequence[Any]) -> Array:
     return function([source() for source in sources])
-
-
-def _last_level_at_zero(x: Array) -> float:
-    """The highest level at which the linear quantile function of sorted x is zero or less."""
-    k = int(x.searchsorted(0, "right"))
-    if k in (0, len(x)):
-        return k / len(x)
-    return float(k - 1 - x[k - 1] / (x[k] - x[k - 1])) / (len(x) - 1)
-
-
-def _tail(level: float, bias: float, acceleration: float) -> float:
-    """The nominal tail probability that the adjustment turns into this level."""
-    if level in (0, 1):
-        return level
-    t = special.ndtri(level) - bias
-    return float(special.ndtr(t / max(1 + acceleration * t, 1e-12) - bias))

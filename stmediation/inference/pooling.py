@@ -1,7 +1,11 @@
 """Rubin's (1987) rules for estimates from several imputed frames.
 
-With m estimates of covariance B, and W the mean of their own covariances, the variance is
-W + (1 + 1 / m) B. The degrees of freedom are Barnard and Rubin's (1999).
+With B the covariance between the m estimates, and W the mean of their own covariances, the
+variance is
+
+    T = W + (1 + 1 / m) B.
+
+The degrees of freedom are Barnard and Rubin's (1999).
 """
 
 from collections.abc import Callable, Sequence
@@ -19,26 +23,30 @@ from stmediation.inference.intervals import Inference, is_usual
 
 @dataclass(frozen=True)
 class Pooled(Inference):
+    """The mean of the estimates of several `parts`. It has no draws of its own."""
+
     parts: Sequence[Inference] = field(default_factory=list)
-    complete: float = np.inf  # the degrees of freedom with no missing data
+    complete_df: float = np.inf  # the degrees of freedom if no data were missing
 
     @classmethod
-    def pooling(cls, parts: Sequence[Inference], complete: float) -> "Pooled":
+    def pooling(cls, parts: Sequence[Inference], complete_df: float) -> "Pooled":
+        """The pooled estimates of these imputations."""
         point = np.mean([each.point for each in parts], axis=0)
-        return cls(
-            point, np.empty((0, len(point))), parts[0].ratios, parts=parts, complete=complete
-        )
+        no_draws = np.empty((0, len(point)))
+        return cls(point, no_draws, parts[0].ratios, parts=parts, complete_df=complete_df)
 
     def of(self, function: Callable[[Array], Array], ratios: Array) -> Inference:
-        return self.pooling([each.of(function, ratios) for each in self.parts], self.complete)
+        return self.pooling([each.of(function, ratios) for each in self.parts], self.complete_df)
 
     def summed(self, positions: Sequence[Array]) -> Inference:
-        return self.pooling([each.summed(positions) for each in self.parts], self.complete)
+        return self.pooling([each.summed(positions) for each in self.parts], self.complete_df)
+
+    def reconciled(self) -> Inference:
+        return self.pooling([each.reconciled() for each in self.parts], self.complete_df)
 
     def under(self, method: str) -> tuple[Inference, str]:
         if self.parts[0].chosen(method) == "jackknife":
-            method = "jackknife"
-            parts = [each.under(method)[0] for each in self.parts]
+            parts = [each.under("jackknife")[0] for each in self.parts]
             return self.pooling(parts, float(np.min(parts[0].df))), "normal"
         if not is_usual(method) and method != "normal":
             raise MediationError(
@@ -51,52 +59,66 @@ class Pooled(Inference):
         return sum(each.replicates for each in self.parts)
 
     @property
-    def _draws_vary_as_estimates(self) -> bool:
+    def draws_vary_as_estimates(self) -> bool:
         return False
 
-    def _between(self, which: Any = slice(None)) -> Array:
-        points = np.array([each.point[which] for each in self.parts])
-        return np.asarray(np.atleast_2d(np.cov(points.T)) * (1 + 1 / len(points)))
+    def deviations(self) -> Array:
+        within = [each.deviations() for each in self.parts]
+        if min(map(len, within)) < 2:
+            return self.draws
+        return np.vstack([*within, self._root_of_between])
+
+    @cached_property
+    def _root_of_between(self) -> Array:
+        """The matrix X, (m, k), whose X'X is (1 + 1 / m) B."""
+        m = len(self.parts)
+        deviations = np.array([each.point for each in self.parts]) - self.point
+        return np.asarray(deviations * np.sqrt((1 + 1 / m) / (m - 1)))
+
+    @property
+    def _between_variances(self) -> Array:
+        return np.asarray((self._root_of_between**2).sum(axis=0))
 
     def covariance(self, which: Any = slice(None)) -> Array:
-        within = np.mean([each.covariance(which) for each in self.parts], axis=0)
-        return np.asarray(within + self._between(which))
+        within = sum(each.covariance(which) for each in self.parts) / len(self.parts)
+        root = self._root_of_between[:, which]
+        return np.asarray(within + root.T @ root)
 
     @cached_property
     def bse(self) -> Array:
         within = np.mean([each.bse**2 for each in self.parts], axis=0)
-        return np.asarray(np.sqrt(within + self._between().diagonal()))
+        return np.asarray(np.sqrt(within + self._between_variances))
 
     @property
-    def _due_to_missing(self) -> Array:
-        return np.asarray(self._between().diagonal() / (self.bse**2 + TINY))
+    def _share_between(self) -> Array:
+        """The share of each variance that is due to the missing data."""
+        return np.asarray(self._between_variances / (self.bse**2 + TINY))
 
     @property
     def df(self) -> Array:
-        share, nu = self._due_to_missing, self.complete
-        observed = (nu + 1) / (nu + 3) * nu * (1 - share)
+        share, complete = self._share_between, self.complete_df
+        observed = (complete + 1) / (complete + 3) * complete * (1 - share)
         return np.asarray(1 / (share**2 / (len(self.parts) - 1) + 1 / (observed + TINY)))
 
     @property
     def missing_information(self) -> Array:
-        share = self._due_to_missing
+        """The share of the information on each estimate that the missing data took, (k,)."""
+        share = self._share_between
         return np.asarray(share + (1 - share) * 2 / (self.df + 3))
 
 
-def pooled_effects(parts: Sequence[Inference], keys: Sequence[Key], complete: float) -> Pooled:
+def pooled_effects(parts: Sequence[Inference], keys: Sequence[Key], complete_df: float) -> Pooled:
     """Effects with these keys, pooled. A share pools to the ratio of the pooled effects."""
     point = np.mean([part.point for part in parts], axis=0)
-    linearised = partial(_with_linear_shares, keys, point)
-    return Pooled.pooling([_keeping_errors(part, linearised) for part in parts], complete)
-
-
-def _keeping_errors(part: Inference, function: Callable[[Array], Array]) -> Inference:
-    return replace(part.of(function, part.ratios), analytic=part.analytic)
+    linearise = partial(_with_linear_shares, keys, point)
+    linearised = [replace(x.of(linearise, x.ratios), analytic=x.analytic) for x in parts]
+    return Pooled.pooling(linearised, complete_df)
 
 
 def _with_linear_shares(keys: Sequence[Key], pooled: Array, values: Array) -> Array:
     """The values, with each share r = i / t as r0 + (i - r0 t) / t0, about the `pooled` effects."""
-    values, step = values.copy(), len(keys)
+    values = values.copy()
+    step = len(keys)  # from one subgroup or statistic to the next
     for share, indirect, total in share_positions(keys):
         ratio = share_of(pooled[indirect::step], pooled[total::step])
         excess = values[..., indirect::step] - ratio * values[..., total::step]

@@ -12,21 +12,15 @@ from stmediation.arrays import Array, ranked
 from stmediation.data.sample import Sample
 from stmediation.effects.keys import Statistic, Values, share_of, share_positions
 from stmediation.errors import EstimationError, MediationError, check_choice, listing, warn
-from stmediation.inference.intervals import METHODS, USUAL, Inference, LeaveOut
-from stmediation.inference.large import Subsamples
+from stmediation.inference.intervals import METHODS, USUAL, Inference, LeaveOut, no_percentiles
 from stmediation.inference.runner import Job, Replicates, flatten, run
-from stmediation.inference.schemes import Jackknife, Scheme
-from stmediation.inference.surveys import Given, RaoWu, StratifiedJackknife
-from stmediation.inference.two_way import TwoWay
+from stmediation.inference.schemes import Scheme
 
-_FAILURES_THAT_MATTER = 0.02  # about one tail of a 95% interval
-_REMARKS_THAT_MATTER = 0.10
-_SMOOTH_JACKKNIFE = 60  # replicates, up to which its errors are within a quarter of the bootstrap's
-_LINEAR_REPLICATES = 3000  # they are only sums, and give a standard error to within 2%
+MAX_DRAWS = 50_000_000  # replicates times estimates: a few copies of them fit in 2 GB
 
 
 class _Once:
-    """Work that is done on first use."""
+    """Work that is done on first use, and kept."""
 
     def __init__(self, work: Callable[[], Array]) -> None:
         self._work = work
@@ -40,33 +34,43 @@ class _Once:
 
 
 def doubt_of_jackknife(sample: Sample, count: int) -> str:
-    """Ties are shared out anew in each replicate, and a long jackknife magnifies that noise."""
-    if count <= _SMOOTH_JACKKNIFE:
+    """The warning against a jackknife of `count` replicates on this sample, or "" if there is none.
+
+    Ties are shared out anew in each replicate, and a long jackknife magnifies that noise. Up to 60
+    replicates its errors stay within a quarter of the bootstrap's.
+    """
+    if count <= 60:
         return ""
-    cells = sample.everyone
-    tied = [
-        v.name
-        for j, v in enumerate(sample.graph.mediators)
-        if ranked(cells.columns[j])[1] <= sample.nobs / 2
-    ]
+    tied = []
+    for node, variable in enumerate(sample.graph.mediators):
+        distinct_values = ranked(sample.everyone.columns[node])[1]
+        if distinct_values <= sample.nobs / 2:
+            tied.append(variable.name)
+    if not tied:
+        return ""
     return (
         f"With {count:,} jackknife replicates, the ties in {listing(tied)} can make a standard "
         "error a third too small or twice too large. Prefer the bootstrap, or other replicate "
         "weights."
-    ) * bool(tied)
+    )
 
 
 def tally(causes: Counter[str], most: int = 3) -> str:
+    """The commonest causes with their counts, as text."""
     listed = [f"{cause} ({count:,})" for cause, count in causes.most_common(most)]
-    return "; ".join(listed + ["other causes"] * (len(causes) > most))
+    if len(causes) > most:
+        listed.append("other causes")
+    return "; ".join(listed)
 
 
 @dataclass(frozen=True)
 class Resampler:
+    """A scheme applied to a sample. The scheme weights `n_units` rows or clusters."""
+
     sample: Sample
     scheme: Scheme
-    size: int  # the rows or clusters that the scheme weights
-    draw: Array | None  # which of them each row goes with, if not its own
+    n_units: int
+    unit_of_row: Array | None  # None if each row is its own
     seed: int
     n_jobs: int | None
     progress: bool | None
@@ -76,142 +80,162 @@ class Resampler:
     def of(
         cls, sample: Sample, scheme: Scheme, seed: int, n_jobs: int | None, progress: bool | None
     ) -> Self:
-        draw = None if isinstance(scheme, Given | TwoWay) else sample.clusters
-        size = sample.nobs if draw is None else int(draw.max()) + 1
-        return cls(sample, scheme, size, draw, seed, n_jobs, progress)
+        """The resampler of a sample's clusters, or else of its rows."""
+        clusters = None if scheme.by_row else sample.clusters
+        n_units = sample.nobs if clusters is None else int(clusters.max()) + 1
+        return cls(sample, scheme, n_units, clusters, seed, n_jobs, progress)
 
     def with_interval(self, method: str) -> Self:
-        """With this as the default method. One that the design cannot give is refused now."""
+        """The same with this default method. One that the design cannot give is refused now."""
         check_choice("interval", method, METHODS)
         if method == "percentile":
             return self
-        refusal = self._no_jackknife() if method == "jackknife" else ""
+        if method == "jackknife" and self._why_no_jackknife("interval"):
+            raise MediationError(self._why_no_jackknife("interval"))
         if method not in ("normal", "jackknife") and not self.scheme.percentiles:
-            refusal = (
-                f"The {METHODS[method]} intervals have no meaning with {self.drawn}, which do not "
-                "vary as the estimate does. Leave out method= for t intervals."
-            )
-        if refusal:
-            raise MediationError(refusal.replace("method=", "interval="))
+            raise no_percentiles(method, self.in_words, "interval")
         return replace(self, interval=method)
 
     def among(self, sample: Sample) -> Self:
         """The same resamples, for another reading of the same rows or of fewer."""
-        position = self.sample.everyone.position
-        draw = np.zeros(position.max() + 1, dtype=np.intp)
-        draw[position] = np.arange(self.size) if self.draw is None else self.draw
-        return replace(self, sample=sample, draw=draw[sample.everyone.position])
+        positions = self.sample.everyone.position
+        units = np.arange(self.n_units) if self.unit_of_row is None else self.unit_of_row
+        unit_at_position = np.zeros(positions.max() + 1, dtype=np.intp)
+        unit_at_position[positions] = units
+        return replace(self, sample=sample, unit_of_row=unit_at_position[sample.everyone.position])
 
     def times(self, count: int) -> Self:
-        """With more replicates or fewer. The first ones stay the same."""
+        """The same with more replicates or fewer. The first ones do not change."""
         if self.scheme.whole and count not in (0, self.scheme.count):
             raise MediationError(
-                f"The variance needs all the fit's {self.drawn}. Leave out n_boot, or pass 0."
+                f"The variance needs all the fit's {self.in_words}. Leave out n_boot, or pass 0."
             )
         return replace(self, scheme=replace(self.scheme, count=count))  # type: ignore[type-var]
 
+    @property
+    def complete_df(self) -> float:
+        """The degrees of freedom that Rubin's rules start from."""
+        return min(self.scheme.df, self.n_units - 1)
+
+    @property
+    def draws_clusters(self) -> bool:
+        """Whether its units are the sample's clusters."""
+        return self.sample.clusters is not None and not self.scheme.by_row
+
+    @property
+    def units(self) -> str:
+        """What is resampled, in words."""
+        return "rows" if self.sample.clusters is None else f"clusters of {self.sample.cluster_name}"
+
+    @property
+    def in_words(self) -> str:
+        """The replicates in words, as in "1,000 resamples of rows"."""
+        return f"{self.scheme.count:,} {self.scheme.describe(self.units)}"
+
+    def _factors(self, replicate: int) -> Array:
+        """The factor on each row's weight, (rows,)."""
+        by_unit = self.scheme.factors(replicate, self.n_units)
+        return by_unit if self.unit_of_row is None else by_unit.take(self.unit_of_row)
+
     def weights(self, replicate: int) -> Array:
-        factors = self.scheme.factors(replicate, self.size)
-        factors = factors if self.draw is None else factors.take(self.draw)
+        """Each row's weight in one replicate, (rows,)."""
+        factors = self._factors(replicate)
         if not all(factors[rows].any() for rows in self.sample.rows.values()):
             raise EstimationError("a group has no rows")
         return np.asarray(self.sample.weights * factors)
+
+    def covariance_of_sums(self, influence: Array) -> Array:
+        """The design's covariance (k, k) of the sums of some columns (rows, k)."""
+        # Sums are cheap, and 3,000 replicates give their standard errors to within 2%.
+        scheme = self.scheme if self.scheme.whole else self.times(3000).scheme
+        replicates, totals = np.arange(scheme.count), influence.sum(axis=0)
+        sums = np.array([self._factors(replicate) @ influence for replicate in range(scheme.count)])
+        sums = scheme.reconciled(scheme.finish(sums, totals, self.n_units))
+        return scheme.covariance(sums, replicates, totals)
+
+    def infer(self, estimator: Statistic, point: Values, title: str) -> Inference:
+        """Run the replicates of the estimator whose point estimate this is."""
+        estimates = flatten(point)
+        if self.scheme.count * len(estimates) > MAX_DRAWS:
+            raise MediationError(
+                f"{len(estimates):,} estimates in {self.scheme.count:,} replicates of {title} are "
+                f"too many: the limit on their product is {MAX_DRAWS:,}. Ask for fewer quantiles, "
+                "subgroups or paths, or pass a smaller n_boot."
+            )
+        replicates = self._run(estimator, point, title)
+        if self.scheme.subsamples:  # a level that a subsample lacks is not rare
+            replicates.remarks.clear()
+        self._warn_of_trouble(replicates, title)
+
+        is_ratio = {key: np.full(np.shape(value), key.is_ratio) for key, value in point.items()}
+        return Inference(
+            point=estimates,
+            draws=self._draws(replicates.values, estimator, point),
+            ratios=flatten(is_ratio),
+            scheme=self.scheme,
+            jackknife=_Once(partial(self._jackknife, estimator, point)),
+            leave_out=self._leave_out,
+            failures=replicates.failures,
+            remarks=replicates.remarks,
+            usual=self.interval,
+        )
 
     def _run(self, estimator: Statistic, point: Values, title: str) -> Replicates:
         job = Job(estimator, self.weights, list(point))
         return run(job, self.scheme.runs, len(flatten(point)), title, self.n_jobs, self.progress)
 
-    def covariance_of_sums(self, influence: Array) -> Array:
-        """The design's covariance of the sums of these columns, for analytic standard errors."""
-        scheme = self.scheme if self.scheme.whole else self.times(_LINEAR_REPLICATES).scheme
-        factors = (scheme.factors(k, self.size) for k in range(scheme.count))
-        sums = np.array([(f if self.draw is None else f[self.draw]) @ influence for f in factors])
-        return scheme.covariance(sums, np.arange(len(sums)), influence.sum(axis=0))
+    def _warn_of_trouble(self, replicates: Replicates, title: str) -> None:
+        runs, failed = self.scheme.runs, replicates.failures.total()
+        if failed > 0.02 * runs:  # about one tail of a 95% interval
+            warn(
+                f"{failed:,} of {runs:,} replicates of {title} failed: "
+                f"{tally(replicates.failures)}. The intervals rest on the others and may be too "
+                "narrow. Merge rare levels, or simplify the models."
+            )
+        for remark, times in replicates.remarks.most_common(1):
+            if times > 0.1 * runs:
+                warn(
+                    f"In {times:,} of {runs:,} replicates of {title} {remark}. The intervals may "
+                    "be too narrow: merge rare levels."
+                )
+
+    def _draws(self, values: Array, estimator: Statistic, point: Values) -> Array:
+        """The draws (replicates, estimates), from the values of the replicates that were run."""
+        draws = self.scheme.finish(values, flatten(point), self.n_units)
+        if not len(draws):
+            return draws
+
+        bias = getattr(estimator, "bias", {})
+        if bias:  # a learner's is added and taken off in turn, which adds its square to a variance
+            biases = flatten({key: bias.get(key, 0 * value) for key, value in point.items()})
+            signs = np.resize([1.0, -1.0], len(draws))
+            draws = draws + np.outer(signs, biases) / np.sqrt(self.scheme.magnification)
+
+        step = len(point)  # from one subgroup or statistic to the next
+        for share, indirect, total in share_positions(list(point)):
+            draws[:, share::step] = share_of(draws[:, indirect::step], draws[:, total::step])
+        for start in range(0, draws.shape[1], step):
+            effects = slice(start, start + step)
+            draws[:, effects] = self.scheme.reconciled(draws[:, effects])
+        return draws
 
     @cached_property
-    def _leave_out(self) -> Scheme:
-        return self.scheme.leaving_out(self.size, self.seed)
+    def _leave_out(self) -> LeaveOut:
+        scheme = self.scheme.leaving_out(self.n_units, self.seed)
+        refusal = self._why_no_jackknife("method")
+        doubt = "" if refusal else doubt_of_jackknife(self.sample, scheme.count)
+        return LeaveOut(scheme, refusal, doubt)
 
-    @property
-    def _doubt(self) -> str:
-        return (
-            "" if self._no_jackknife() else doubt_of_jackknife(self.sample, self._leave_out.count)
-        )
-
-    def _no_jackknife(self) -> str:
-        """Why its intervals cannot be had, if so."""
-        if not self.scheme.percentiles and not isinstance(self.scheme, Jackknife):
-            return f"The jackknife does not follow {self.drawn}. Leave out method=."
-        if isinstance(self.scheme, RaoWu) and not isinstance(self._leave_out, StratifiedJackknife):
-            return (
-                "The jackknife is for few clusters, and these strata hold many. Leave out method=."
-            )
-        if self.draw is None or self.sample.clusters is None:
+    def _why_no_jackknife(self, argument: str) -> str:
+        """The refusal of a jackknife that this argument asked for, or "" if it can be had."""
+        if self.scheme.why_no_jackknife:
+            return f"{self.scheme.why_no_jackknife} Leave out {argument}=."
+        if not self.draws_clusters:
             return "The jackknife leaves out one cluster at a time. Pass cluster= to fit."
         return ""
 
     def _jackknife(self, estimator: Statistic, point: Values) -> Array:
-        resampler = replace(self, scheme=self._leave_out)
+        """The leave-out estimates, (replicates, estimates)."""
+        resampler = replace(self, scheme=self._leave_out.scheme)
         values = resampler._run(estimator, point, "jackknife").values
-        return resampler._finish(values, point, getattr(estimator, "bias", {}))
-
-    def _finish(self, values: Array, point: Values, bias: Values) -> Array:
-        """The scheme's replicates, with any bias added and taken off in turn, and their shares."""
-        values = self.scheme.finish(values, flatten(point), self.size)
-        if bias and len(values):
-            signs = 1.0 - 2 * (np.arange(len(values)) % 2)
-            if self.scheme.whole:  # its replicates are nearer together than estimates would be
-                signs /= np.sqrt(self.scheme.variance_factor(1))
-            values = values + np.outer(
-                signs, flatten({k: bias.get(k, point[k] * 0) for k in point})
-            )
-        step = len(point)  # from one subgroup or statistic to the next
-        for share, indirect, total in share_positions(list(point)):
-            values[:, share::step] = share_of(values[:, indirect::step], values[:, total::step])
-        return values
-
-    @property
-    def complete_df(self) -> float:
-        """The degrees of freedom that Rubin's rules start from."""
-        return min(self.scheme.df, self.size - 1)
-
-    @property
-    def units(self) -> str:
-        return "rows" if self.sample.clusters is None else f"clusters of {self.sample.cluster_name}"
-
-    @property
-    def drawn(self) -> str:
-        """The replicates in words."""
-        return f"{self.scheme.count:,} {self.scheme.describe(self.units)}"
-
-    def infer(self, estimator: Statistic, point: Values, title: str) -> Inference:
-        """Run the replicates of the estimator whose point estimate this is."""
-        out, count = self._run(estimator, point, title), self.scheme.runs
-        failed, remarked = out.failures.total(), max(out.remarks.values(), default=0)
-        if failed > _FAILURES_THAT_MATTER * count:
-            warn(
-                f"{failed:,} of {count:,} replicates of {title} failed: "
-                f"{tally(out.failures)}. The intervals rest on the others and may be too narrow. "
-                "Merge rare levels, or simplify the models."
-            )
-        if isinstance(self.scheme, Subsamples):  # a level that a subsample lacks is not rare
-            out.remarks.clear()
-        elif remarked > _REMARKS_THAT_MATTER * count:
-            warn(
-                f"In {remarked:,} of {count:,} replicates of {title} "
-                f"{out.remarks.most_common(1)[0][0]}. The intervals may be too narrow: merge rare "
-                "levels."
-            )
-        ratios = flatten({k: np.full(np.shape(value), k.is_ratio) for k, value in point.items()})
-        jackknife = _Once(partial(self._jackknife, estimator, point))
-        return Inference(
-            flatten(point),
-            self._finish(out.values, point, getattr(estimator, "bias", {})),
-            ratios,
-            self.scheme,
-            jackknife,
-            LeaveOut(self._leave_out, self._no_jackknife(), self._doubt),
-            failures=out.failures,
-            remarks=out.remarks,
-            usual=self.interval,
-        )
+        return resampler._draws(values, estimator, point)

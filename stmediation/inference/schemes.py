@@ -1,10 +1,19 @@
-"""Weight schemes. A replicate is only a factor on each row's sampling weight."""
+"""Resampling schemes. A scheme gives each replicate's weights, and a rule for the variance.
+
+A replicate multiplies each sampling unit's weight by a factor, and the units are the rows or the
+clusters. With t_r the estimate in replicate r of R, the variance is
+
+    sum_r (t_r - mean t)^2 / (R - 1)     for a bootstrap (Efron and Tibshirani, 1993),
+    sum_r m_r (t_r - centre)^2           for a fixed set of replicates with the multipliers m_r,
+
+such as a jackknife or a survey's replicate weights (Wolter, 2007). No scheme knows a model.
+"""
 
 import math
 import numbers
 import secrets
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,69 +21,95 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.errors import MediationError
 
-MAX_REPLICATES = 1_000_000
-MOST_LEFT_OUT = 200  # runs of a jackknife: more rows or clusters go in so many random groups
+MAX_REPLICATES = 1_000_000  # more would change no printed digit
+MOST_LEFT_OUT = 200  # a longer jackknife costs as much as a bootstrap, and is no better
+
+
+@dataclass(frozen=True)
+class Description:
+    """What summaries and tables say of a scheme."""
+
+    name: str  # of its standard errors, as in "stratified bootstrap"
+    settings: dict[str, str] = field(default_factory=dict)  # such as the column of the strata
+    sizes: dict[str, int | str] = field(default_factory=dict)  # such as their number
+    notes: tuple[str, ...] = ()
+    shortcut: str = ""  # its name, if it stands in for the full bootstrap
 
 
 class Scheme(ABC):
-    """It weights *draws*: the rows, or the clusters if there are any."""
+    """A way to reweight the sample `count` times."""
 
-    count: int  # of replicates
-    plain: ClassVar[bool] = True  # whether the sandwich over those draws gives the same errors
+    count: int
+    plain: ClassVar[bool] = True  # whether the usual sandwich over the units gives the same errors
     percentiles: ClassVar[bool] = True  # whether the replicates vary as the estimate does
     whole: ClassVar[bool] = False  # whether only all the replicates together give the variance
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of its variance."""
-        return math.inf
+    by_row: ClassVar[bool] = False  # whether its units are the rows, even if there are clusters
+    subsamples: ClassVar[bool] = False  # whether a replicate holds only a small part of the units
 
     @abstractmethod
     def factors(self, replicate: int, size: int) -> Array:
-        """The factor of each of `size` draws. It depends on nothing but the arguments."""
+        """The factor on the weight of each unit, (size,). The same arguments give the same ones."""
 
-    def variance_factor(self, replicates: int) -> float:
-        """What turns so many replicates' sum of squares about their mean into a variance."""
-        return 1 / (replicates - 1)
+    @property
+    def runs(self) -> int:
+        """The number of replicates that the estimator is run on."""
+        return self.count
+
+    def finish(self, values: Array, point: Array, size: int) -> Array:
+        """All the replicates (count, estimates), from the values of those that were run."""
+        return values
+
+    def reconciled(self, draws: Array) -> Array:
+        """The draws (count, estimates), adjusted if their covariance would not be a valid one."""
+        return draws
+
+    def covariance(self, draws: Array, which: Array, point: Array) -> Array:
+        """The covariance of the estimates, from the draws of the replicates numbered `which`."""
+        deviations = draws - draws.mean(axis=0)
+        return np.asarray(deviations.T @ deviations / (len(draws) - 1))
+
+    @property
+    def magnification(self) -> float:
+        """The variance of an estimate, over the mean squared deviation of its replicates."""
+        return 1.0
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the variance."""
+        return math.inf
 
     @property
     def leaves_out(self) -> bool:
         """Whether it is a jackknife."""
         return False
 
-    def centre(self, draws: Array, point: Array) -> Array:
-        return np.asarray(draws.mean(axis=0))
-
-    def covariance(self, draws: Array, which: Array, point: Array) -> Array:
-        """That of the estimates, from the replicates with these numbers."""
-        gaps = draws - self.centre(draws, point)
-        return np.asarray(gaps.T @ gaps * self.variance_factor(len(draws)))
-
     def leaving_out(self, size: int, seed: int) -> "Scheme":
-        """The jackknife of the same design."""
+        """The jackknife of the same design, for `size` units."""
         return Jackknife(min(size, MOST_LEFT_OUT), seed)
 
     @property
-    def runs(self) -> int:
-        """How many of the replicates the estimator is run on."""
-        return self.count
+    def why_no_jackknife(self) -> str:
+        """Why that jackknife would not give this design's variance, or "" if it would."""
+        return ""
 
-    def finish(self, values: Array, point: Array, size: int) -> Array:
-        """All the replicates, from the values (runs, estimates) of those that were run."""
-        return values
+    def describe(self, units: str) -> str:
+        """The replicates in words, given the `units` in words."""
+        return f"resamples of {units}"
 
-    def describe(self, drawn: str) -> str:
-        return f"resamples of {drawn}"
+    @property
+    def description(self) -> Description:
+        """What summaries and tables say of it."""
+        return Description("bootstrap")
 
 
 def stream(seed: int, replicate: int) -> np.random.Generator:
-    """Each replicate has its own, so it does not matter who runs it, or when."""
+    """A replicate's own random numbers, so that it does not matter who runs it, or when."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
 
 
 @dataclass(frozen=True)
 class Bootstrap(Scheme):
-    """Efron's bootstrap, from both groups together."""
+    """Draws n of the n units with replacement, from all the groups together."""
 
     count: int
     seed: int
@@ -84,31 +119,66 @@ class Bootstrap(Scheme):
         return np.bincount(drawn, minlength=size).astype(float)
 
 
+class FixedReplicates(Scheme):
+    """A fixed set of replicates, each with a multiplier on its squared deviation."""
+
+    plain = False
+    percentiles = False
+    whole = True
+
+    @property
+    @abstractmethod
+    def multipliers(self) -> Array:
+        """The multiplier of each replicate, (count,)."""
+
+    @property
+    def about_estimate(self) -> bool:
+        """Whether deviations are from the estimate, and not from the replicates' mean."""
+        return False
+
+    @property
+    def magnification(self) -> float:
+        return float(self.multipliers.sum())
+
+    def covariance(self, draws: Array, which: Array, point: Array) -> Array:
+        multipliers = self.multipliers[which]
+        if not multipliers.any():
+            return np.full((len(point), len(point)), np.nan)
+        centre = point if self.about_estimate else draws[multipliers > 0].mean(axis=0)
+        deviations = draws - centre
+        for_failures = self.magnification / multipliers.sum()  # the others stand in for those
+        return np.asarray((deviations.T * multipliers) @ deviations * for_failures)
+
+
 @dataclass(frozen=True)
-class Jackknife(Scheme):
-    """Leaves out each of `count` random groups in turn."""
+class Jackknife(FixedReplicates):
+    """Deals the units at random into `count` sets, and leaves out each set in turn."""
 
     count: int
     seed: int
-    plain, percentiles, whole = False, False, True
+
+    def factors(self, replicate: int, size: int) -> Array:
+        set_of_unit = np.random.default_rng(self.seed).permutation(size) % self.count
+        return np.asarray(set_of_unit != replicate, dtype=float)
+
+    @property
+    def multipliers(self) -> Array:
+        return np.full(self.count, (self.count - 1) / self.count)
 
     @property
     def df(self) -> float:
         return self.count - 1
 
-    def factors(self, replicate: int, size: int) -> Array:
-        group = np.random.default_rng(self.seed).permutation(size) % self.count
-        return np.asarray(group != replicate, dtype=float)
-
-    def variance_factor(self, replicates: int) -> float:
-        return (self.count - 1) / replicates
-
     @property
     def leaves_out(self) -> bool:
         return True
 
-    def describe(self, drawn: str) -> str:
-        return f"jackknife replicates of {drawn}"
+    def describe(self, units: str) -> str:
+        return f"jackknife replicates of {units}"
+
+    @property
+    def description(self) -> Description:
+        return Description("jackknife")
 
 
 def seed_from(rng: Any) -> int:

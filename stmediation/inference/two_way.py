@@ -1,48 +1,122 @@
-"""Clustering in two dimensions, such as firms and years."""
+"""Clustering in two dimensions, such as firms and years.
+
+With V1 and V2 the covariances from resampling each dimension, and V12 that from resampling their
+cells, the covariance is
+
+    V = V1 + V2 - V12
+
+(Cameron, Gelbach and Miller, 2011). One resample of both at once would count V12 three times.
+
+V can be negative in some directions, and they raise those to zero. We raise them to (V1 + V2) / 2,
+so that no standard error is zero. Each of V1 and V2 holds V12 and more, so the true V is never
+below that floor, and it binds only where neither dimension shows any clustering.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array
-from stmediation.inference.schemes import Bootstrap, Scheme
+from stmediation.arrays import TINY, Array
+from stmediation.inference.schemes import Bootstrap, Description, Scheme
 
 
 @dataclass(frozen=True, eq=False)
 class TwoWay(Scheme):
-    """Replicates resample the first dimension, the second, and their cells, in turn.
-
-    The variance is V1 + V2 - V12 (Cameron, Gelbach and Miller, 2011), but no less than V1 or V2
-    (MacKinnon, Nielsen and Webb, 2024). One resample of both at once would count V12 three times.
-    """
+    """Its replicates resample the first dimension, the second, and their cells, in turn."""
 
     count: int
     seed: int
-    codes: tuple[Array, Array, Array]  # each row's cluster in the three
+    codes: tuple[Array, Array, Array]  # each row's cluster in those three
     names: str
-    plain, percentiles = False, False
+    plain = False
+    percentiles = False
+    by_row = True
 
     @property
-    def df(self) -> float:
-        return min(int(codes.max()) for codes in self.codes)
+    def sizes(self) -> list[int]:
+        """The number of clusters in the first dimension, in the second, and of cells."""
+        return [int(codes.max()) + 1 for codes in self.codes]
 
     def factors(self, replicate: int, size: int) -> Array:
         codes = self.codes[replicate % 3]
-        clusters = int(codes.max()) + 1
-        factors = Bootstrap(self.count, self.seed).factors(replicate, clusters)
-        return np.asarray(factors[codes])
+        by_cluster = Bootstrap(self.count, self.seed).factors(replicate, int(codes.max()) + 1)
+        return np.asarray(by_cluster[codes])
+
+    def _scalings(self, which: Array) -> list[float]:
+        """What turns each turn's deviations into a root of V1, V2 or V12. Empty if too few."""
+        replicates = np.bincount(which % 3, minlength=3)
+        if replicates.min() < 2:
+            return []
+        clusters = np.array(self.sizes)
+        return list(np.sqrt(clusters / (clusters - 1) / (replicates - 1)))
+
+    def _roots(self, draws: Array, which: Array) -> list[Array]:
+        """Three matrices X, each (its replicates, estimates), whose X'X are V1, V2 and V12."""
+        roots = []
+        for turn, scaling in enumerate(self._scalings(which)):
+            own = draws[which % 3 == turn]
+            roots.append((own - own.mean(axis=0)) * scaling)
+        return roots
 
     def covariance(self, draws: Array, which: Array, point: Array) -> Array:
-        parts = [draws[which % 3 == k] for k in range(3)]
-        if min(map(len, parts)) < 2:
-            return np.full((len(point),) * 2, np.nan)
-        first, second, cells = (
-            np.atleast_2d(np.cov(part.T)) * (1 + 1 / codes.max())
-            for part, codes in zip(parts, self.codes, strict=True)
-        )
-        both = first + second - cells
-        np.fill_diagonal(both, np.max([x.diagonal() for x in (both, first, second)], axis=0))
-        return np.asarray(both)
+        roots = self._roots(draws, which)
+        if not roots:
+            return np.full((len(point), len(point)), np.nan)
+        first, second, cells = (root.T @ root for root in roots)
+        covariance = first + second - cells
+        # Draws that were reconciled together meet the floor already. A contrast of others may not.
+        floor = (first + second).diagonal() / 2
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), floor))
+        return np.asarray(covariance)
 
-    def describe(self, drawn: str) -> str:
+    def reconciled(self, draws: Array) -> Array:
+        """The draws, with the cells' drawn in along each direction where V12 > (V1 + V2) / 2.
+
+        The map is linear, so effects that added up still do, and so do their covariances.
+        """
+        which = np.flatnonzero(np.isfinite(draws).any(axis=1))
+        complete = np.isfinite(draws[which]).all(axis=0)
+        roots = self._roots(draws[np.ix_(which, complete)], which)
+        if not roots or not complete.any():
+            return draws
+        first, second, cells = roots
+        stacked = np.vstack([cells, first / np.sqrt(2), second / np.sqrt(2)])
+
+        # In an orthonormal basis V12 + (V1 + V2) / 2 is the identity, and V12 is a share of it.
+        basis = _orthonormal_basis(stacked)
+        of_cells = basis[: len(cells)]
+        shares, directions = np.linalg.eigh(of_cells.T @ of_cells)
+        shares = shares.clip(TINY, 1)
+        shrinkage = np.sqrt(np.minimum((1 - shares) / shares, 1))
+        change = (of_cells @ directions * (shrinkage - 1)) @ (basis @ directions).T @ stacked
+
+        reconciled = draws.copy()
+        reconciled[np.ix_(which[which % 3 == 2], complete)] += change / self._scalings(which)[2]
+        return reconciled
+
+    @property
+    def df(self) -> float:
+        return min(self.sizes) - 1
+
+    @property
+    def why_no_jackknife(self) -> str:
+        return "The jackknife does not follow two-way clusters."
+
+    def describe(self, units: str) -> str:
         return f"resamples for two-way clusters of {self.names}"
+
+    @property
+    def description(self) -> Description:
+        first, second, _ = self.sizes
+        sizes: dict[str, int | str] = {"No. clusters": f"{first} and {second}"}
+        return Description("bootstrap", {"Clustered by": self.names}, sizes)
+
+
+def _orthonormal_basis(matrix: Array) -> Array:
+    """A basis (rows, rank) of the columns, whatever their units, leaving out rounding errors."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    varies = lengths > 1e-9 * np.median(lengths)
+    if not varies.any():
+        return matrix[:, varies]
+    vectors, values, _ = np.linalg.svd(matrix[:, varies] / lengths[varies], full_matrices=False)
+    return np.asarray(vectors[:, values > 1e-7])

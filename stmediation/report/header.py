@@ -1,6 +1,6 @@
 """The facts of a fit: over its summary, and under its column in a table of several."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,131 +9,81 @@ from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.inference.intervals import METHODS, Inference
-from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.surveys import Given, RaoWu, StratifiedJackknife
-from stmediation.inference.two_way import TwoWay
 from stmediation.regression.identification import level_counts
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.report import Table
 from stmediation.structural.outcome_models import Learner
 
-Facts = list[tuple[str, Any]]
+Facts: TypeAlias = dict[str, Any]  # by name, in the order in which they are shown
 
 
-_SHORT = 30  # letters that fit in a table's cell
-
-
-def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[str, Any]:
+def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> Facts:
     """What a table of several models says under each."""
-    sample, spec, scheme = fit.sample, dataset.spec, resampler.scheme
-    covariates = ", ".join(spec.decode(":".join(term)) for term in spec.formula.covariates)
-    errors = "bootstrap"
-    if isinstance(scheme, Given):
-        errors = f"{scheme.option.method} replicates"
-    elif scheme.leaves_out:
-        errors = "jackknife"
-    elif isinstance(scheme, RaoWu):
-        errors = "stratified bootstrap"
-    clusters = (
-        scheme.names
-        if isinstance(scheme, TwoWay)
-        else sample.cluster_name * (resampler.draw is not None)
-    )
-    weights = dataset.selection.weights
+    sample, weights = fit.sample, dataset.selection.weights
+    fixed_effects = [variable.name for variable in sample.graph.fixed_effects.values()]
     return {
         "N": sample.nobs,
+        "Treatment": sample.treatment.name,
+        "Contrast": f"{_treated(sample)} vs {sample.pair.control}",
         "Population": _population(fit),
         "Outcome model": _outcome_model(fit),
-        "Covariates": covariates
-        if 0 < len(covariates) <= _SHORT
-        else f"{len(spec.formula.covariates)} terms"
-        if covariates
-        else "none",
-        "Fixed effects": ", ".join(
-            variable.name for variable in fit.sample.graph.fixed_effects.values()
-        )
-        or "none",
+        "Covariates": _covariates(dataset),
+        "Fixed effects": ", ".join(fixed_effects) or "none",
         "Weights": "none" if weights is None else weights.name,
-        "Clustered by": clusters or "none",
-        "Std. errors": errors if scheme.count else "none",
+        "Clustered by": _design(resampler)[0].get("Clustered by", "none"),
+        "Std. errors": resampler.scheme.description.name if resampler.scheme.count else "none",
     }
 
 
 def header(
     dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
 ) -> Table:
-    sample, options, n_boot = fit.sample, fit.options, resampler.scheme.count
-    left: Facts = [
-        ("Outcome", sample.graph.outcome.name),
-        ("Treatment", sample.treatment.name),
-        ("Control", sample.pair.control),
-        (
-            "Treated",
-            f"{len(sample.treatment.pairs)} levels"
-            if len(sample.treatment.pairs) > 1
-            else sample.pair.treated,
-        ),
-        ("Outcome model", _outcome_model(fit)),
-        ("Population", _population(fit)),
-        ("Attribution", options.attribution),
-    ]
-    right: Facts = [
-        ("No. observations", count(sample.nobs)),
-        ("Rows dropped", count(len(dataset.frame) - sample.nobs)),
-    ]
-    if sample.both_observed:
-        names = {
-            k: f"Rows of {k}" if sample.pair.named else f"{sample.pair.role(k).title()} rows"
-            for k in sample.pair.levels
-        }
-        names |= {k: f"Rows of {k}" for k in sample.groups if k not in names}
-        right += [(name, count(len(sample.groups[k].cell))) for k, name in names.items()]
-    if (gap := raw_gap(sample)) is not None:
-        right.append(("Raw gap", scaled_to([gap])(gap)))
-    right.append(("Replicates", count(n_boot)))
-    _add_design(left, right, resampler, inference, method)
-    if sample.graph.fixed:
-        right.append(("Identifying rows", count(min(rows for *_, rows in level_counts(sample)))))
-    if options.reference:
-        left.append(("Reference", options.reference))
-    if options.trim:
-        left.append(("Trim", scaled_to([1])(options.trim)))
-        right.append(("Units trimmed", count(fit.trimmed)))
-    if dataset.selection.weights is not None:
-        left.append(("Weights", dataset.selection.weights.name))
-        right.append(("Effective size", fixed(sample.weights.sum() * sample.everyone.kish, 0)))
-    return Table.of_pairs(left, right, "Sequential Transport Mediation Results")
+    """The table over a summary, with the settings on the left and the figures on the right."""
+    sample, options, weights = fit.sample, fit.options, dataset.selection.weights
+    settings: Facts = {
+        "Outcome": sample.graph.outcome.name,
+        "Treatment": sample.treatment.name,
+        "Control": sample.pair.control,
+        "Treated": _treated(sample),
+        "Outcome model": _outcome_model(fit),
+        "Population": _population(fit),
+        "Attribution": options.attribution,
+    }
+    figures: Facts = {
+        "No. observations": count(sample.nobs),
+        "Rows dropped": count(len(dataset.frame) - sample.nobs),
+        **_group_sizes(sample),
+    }
+    gap = raw_gap(sample)
+    if gap is not None:
+        figures["Raw gap"] = scaled_to([gap])(gap)
 
-
-def _add_design(
-    left: Facts, right: Facts, resampler: Resampler, inference: Inference, method: str
-) -> None:
-    sample, scheme, (used, how) = resampler.sample, resampler.scheme, inference.under(method)
+    scheme = resampler.scheme
+    figures["Replicates"] = count(scheme.count)
+    used, how = inference.under(method)
     if used.replicates:
-        law = f"t({used.df[0]:g})" * bool(np.isfinite(used.df[0]))
-        name = "" if law and how == "normal" else METHODS[how]
-        name = "jackknife" if used.scheme and used.scheme.leaves_out else name
-        left.append(("Intervals", ", ".join(filter(None, [name, law]))))
-        left += [("Bootstrap", each) for each in cheaper_scheme(resampler)]
-        right.append(("Failed replicates", count(inference.failures.total())))
-    if isinstance(scheme, Given):
-        left.append(("Replicate weights", scheme.option.method))
-        return
-    right += [("Seed", count(resampler.seed))] * bool(scheme.count and not scheme.whole)
-    if isinstance(scheme, RaoWu | StratifiedJackknife):
-        left.append(("Strata", scheme.strata.name))
-        right.append(("No. strata", count(len(scheme.strata.sizes))))
-    if isinstance(scheme, TwoWay):
-        left.append(("Clustered by", scheme.names))
-        right.append(("No. clusters", " and ".join(str(x.max() + 1) for x in scheme.codes[:2])))
-    elif sample.clusters is not None:
-        left.append(("Clustered by", sample.cluster_name))
-        right.append(("No. clusters", count(resampler.size)))
+        settings["Intervals"] = _intervals(used, how)
+        if scheme.description.shortcut:
+            settings["Bootstrap"] = scheme.description.shortcut
+        figures["Failed replicates"] = count(inference.failures.total())
+    if scheme.count and not scheme.whole:
+        figures["Seed"] = count(resampler.seed)
+    design_settings, design_figures = _design(resampler)
+    settings |= design_settings
+    figures |= design_figures
 
-
-def _population(fit: Fit) -> str:
-    return "all" if len(fit.groups) == len(fit.sample.groups) else fit.options.population
+    if sample.graph.fixed:
+        figures["Identifying rows"] = count(min(rows for *_, rows in level_counts(sample)))
+    if options.reference:
+        settings["Reference"] = options.reference
+    if options.trim:
+        settings["Trim"] = scaled_to([1])(options.trim)
+        figures["Units trimmed"] = count(fit.trimmed)
+    if weights is not None:
+        settings["Weights"] = weights.name
+        figures["Effective size"] = fixed(sample.weights.sum() * sample.everyone.kish, 0)
+    return Table.of_pairs(settings, figures, "Sequential Transport Mediation Results")
 
 
 def raw_gap(sample: Sample) -> float | None:
@@ -144,11 +94,55 @@ def raw_gap(sample: Sample) -> float | None:
     return float(mean(treated.y, treated.weights) - mean(control.y, control.weights))
 
 
-def cheaper_scheme(resampler: Resampler) -> list[str]:
-    """The name of a cheaper scheme, if one was used."""
-    scheme = resampler.scheme
-    cheaper = scheme.runs < scheme.count or (isinstance(scheme, Subsamples) and scheme.count)
-    return [type(scheme).__name__.lower()] if cheaper else []
+def _design(resampler: Resampler) -> tuple[Facts, Facts]:
+    """The sampling design's settings, and its figures."""
+    description = resampler.scheme.description
+    settings, sizes = dict(description.settings), dict(description.sizes)
+    if resampler.draws_clusters:
+        settings["Clustered by"] = resampler.sample.cluster_name
+        sizes["No. clusters"] = resampler.n_units
+    figures = {name: count(size) if isinstance(size, int) else size for name, size in sizes.items()}
+    return settings, figures
+
+
+def _intervals(inference: Inference, method: str) -> str:
+    """How the intervals are made, as in "percentile", "t(15)" or "jackknife, t(11)"."""
+    df, parts = inference.df[0], []
+    if inference.scheme and inference.scheme.leaves_out:
+        parts.append("jackknife")
+    elif method != "normal" or np.isinf(df):
+        parts.append(METHODS[method])
+    if np.isfinite(df):
+        parts.append(f"t({df:g})")
+    return ", ".join(parts)
+
+
+def _group_sizes(sample: Sample) -> Facts:
+    if not sample.both_observed:
+        return {}
+    sizes, pair = {}, sample.pair
+    for level in dict.fromkeys([*pair.levels, *sample.groups]):
+        has_role = level in pair.levels and not pair.named
+        name = f"{pair.role(level).title()} rows" if has_role else f"Rows of {level}"
+        sizes[name] = count(len(sample.groups[level].cell))
+    return sizes
+
+
+def _treated(sample: Sample) -> Any:
+    levels = len(sample.treatment.pairs)
+    return f"{levels} levels" if levels > 1 else sample.pair.treated
+
+
+def _covariates(dataset: Dataset) -> str:
+    """Their terms, or their number if those would not fit in a table's cell."""
+    spec = dataset.spec
+    terms = [spec.decode(":".join(term)) for term in spec.formula.covariates]
+    listed = ", ".join(terms) or "none"
+    return listed if len(listed) <= 30 else f"{len(terms)} terms"
+
+
+def _population(fit: Fit) -> str:
+    return "all" if len(fit.groups) == len(fit.sample.groups) else fit.options.population
 
 
 def _outcome_model(fit: Fit) -> str:

@@ -1,4 +1,12 @@
-"""Tests of linear hypotheses on the effects."""
+"""Tests of linear hypotheses on the effects.
+
+For q hypotheses R b = r, with V the covariance of the estimates b, Wald's statistic is
+
+    W = (R b - r)' (R V R')^-1 (R b - r),
+
+which is chi-square on q degrees of freedom. If the design has d of them, V has its own error, and
+W (d - q + 1) / (q d) has the F law on q and d - q + 1, as Hotelling's T squared does.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,12 +20,99 @@ from stmediation.formula.terms import parse_constraints
 from stmediation.inference.intervals import Inference
 
 
+def t_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
+    """The test of each hypothesis on its own, as statsmodels' ContrastResults."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    contrasts, null = _contrasts(hypothesis, labels, inference)
+    effect, error, df = contrasts.point, contrasts.bse, contrasts.df.min()
+    statistic = (effect - null) / error
+    if np.isfinite(df):
+        return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
+    return ContrastResults(effect=effect, statistic=statistic, sd=error, distribution="norm")
+
+
+def wald_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
+    """The joint test of the hypotheses, as statsmodels' ContrastResults."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    contrasts, null = _contrasts(hypothesis, labels, inference)
+    if inference.replicates <= len(null):
+        raise MediationError(
+            f"{inference.replicates:,} replicates are too few to test {len(null)} hypotheses "
+            "jointly. Fit with more."
+        )
+    chi2, rank, _ = wald(contrasts, null, contrasts.bse)
+    df = contrasts.df.min()
+    if np.isnan(chi2):
+        raise MediationError(
+            f"The design has {df:g} degrees of freedom, too few for {rank} hypotheses. Test fewer."
+        )
+    if np.isfinite(df):
+        return ContrastResults(F=_f_statistic(chi2, rank, df), df_denom=df - rank + 1, df_num=rank)
+    return ContrastResults(
+        chi2=chi2, df_denom=rank, statistic=chi2, distribution="chi2", dist_args=(rank,)
+    )
+
+
+def wald(contrasts: Inference, null: Any, scale: Any) -> tuple[float, int, float]:
+    """W, its degrees of freedom q, and its p-value. W is NaN if the design has too few of them.
+
+    A direction whose variance is negligible beside the square of `scale` does not count in q.
+    """
+    covariance = contrasts.reconciled().covariance() / np.outer(scale, scale)
+    variances, directions = np.linalg.eigh(covariance)
+    varies = variances > 1e-10
+    rank, df = int(varies.sum()), contrasts.df.min()
+    if rank == 0:
+        return 0.0, 0, 1.0
+    if rank > df or rank == df < len(variances):  # the design cannot tell so many apart
+        return np.nan, len(variances), np.nan
+
+    distances = (contrasts.point - null) / scale @ directions[:, varies]
+    chi2 = float((distances**2 / variances[varies]).sum())
+    if np.isinf(df):
+        pvalue = special.chdtrc(rank, chi2)
+    else:
+        pvalue = special.fdtrc(rank, df - rank + 1, _f_statistic(chi2, rank, df))
+    return chi2, rank, max(float(pvalue), float(np.finfo(float).tiny))
+
+
+def _f_statistic(chi2: float, rank: int, df: float) -> float:
+    return chi2 / rank * (df - rank + 1) / df
+
+
+def _contrasts(
+    hypothesis: Any, labels: Sequence[str], inference: Inference
+) -> tuple[Inference, Array]:
+    """The estimates R b with their replicates, and r."""
+    matrix, null = _read(hypothesis, labels)
+    if matrix[:, inference.ratios].any():
+        raise MediationError(
+            "share_mediated is a ratio, and has no normal-theory test. Test a multiple of the "
+            "total instead, as in 'indirect = 0.5 * total', or use its interval."
+        )
+    used = matrix.any(axis=0)  # another estimate may be NaN
+    coefficients = matrix[:, used]
+    contrasts = inference.of(lambda x: x[..., used] @ coefficients.T, np.zeros(len(matrix), bool))
+    if np.isnan(contrasts.bse).any():
+        raise MediationError("A test needs bootstrap draws. Fit with n_boot=1000, the default.")
+    largest_errors = np.abs(coefficients) @ inference.bse[used]
+    if (contrasts.bse <= 1e-6 * largest_errors).any():
+        raise MediationError(
+            f"The hypothesis {hypothesis!r} has no sampling error: its effects add up, or are "
+            "zero, by construction. Test another."
+        )
+    return contrasts, null
+
+
 def _read(hypothesis: Any, labels: Sequence[str]) -> tuple[Array, Array]:
-    parts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(parts, list | tuple) and parts and all(isinstance(p, str) for p in parts):
-        return parse_constraints(", ".join(parts), labels)
-    paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2
-    given, null = hypothesis if paired else (hypothesis, 0)
+    """R, (hypotheses, labels), and r, (hypotheses,), from any form that statsmodels takes."""
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(texts, list | tuple) and texts and all(isinstance(each, str) for each in texts):
+        return parse_constraints(", ".join(texts), labels)
+    is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2
+    given, null = hypothesis if is_pair else (hypothesis, 0)
     try:
         matrix = np.asarray(given, dtype=float)
         if matrix.shape[-1:] == (len(labels),):
@@ -28,87 +123,4 @@ def _read(hypothesis: Any, labels: Sequence[str]) -> tuple[Array, Array]:
     raise MediationError(
         f"Cannot read the hypothesis {hypothesis!r}. Write text such as 'indirect = direct', or "
         f"a matrix with a column for each of the {len(labels)} labels."
-    )
-
-
-def _contrasts(
-    hypothesis: Any, labels: Sequence[str], inference: Inference
-) -> tuple[Inference, Array]:
-    """The contrasts, and their values under the null."""
-    matrix, null = _read(hypothesis, labels)
-    if matrix[:, inference.ratios].any():
-        raise MediationError(
-            "share_mediated is a ratio, and has no normal-theory test. Test a multiple of the "
-            "total instead, as in 'indirect = 0.5 * total', or use its interval."
-        )
-    used = matrix.any(axis=0)
-    contrasts = inference.of(
-        lambda x: x[..., used] @ matrix[:, used].T, np.zeros(len(matrix), bool)
-    )
-    if np.isnan(contrasts.bse).any():
-        raise MediationError("A test needs bootstrap draws. Fit with n_boot=1000, the default.")
-    if (contrasts.bse <= 1e-6 * (np.abs(matrix[:, used]) @ inference.bse[used])).any():
-        raise MediationError(
-            f"The hypothesis {hypothesis!r} has no sampling error: its effects add up, or are "
-            "zero, by construction. Test another."
-        )
-    return contrasts, null
-
-
-def t_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
-
-    contrasts, null = _contrasts(hypothesis, labels, inference)
-    effect, error, df = contrasts.point, contrasts.bse, contrasts.df.min()
-    if np.isfinite(df):
-        return ContrastResults(effect=effect, t=(effect - null) / error, sd=error, df_denom=df)
-    return ContrastResults(
-        effect=effect, statistic=(effect - null) / error, sd=error, distribution="norm"
-    )
-
-
-def _adjusted(chi2: float, size: int, df: float) -> float:
-    """The F statistic that allows for the covariance's own error, as Hotelling's T squared does."""
-    return chi2 / size * (df - size + 1) / df
-
-
-def wald(contrasts: Inference, null: Any, scale: Any) -> tuple[float, int, float]:
-    """The chi-square, its degrees of freedom and its p-value, by the F law if the design has one.
-
-    Directions that have no variance, beside the square of `scale`, do not count.
-    """
-    values, vectors = np.linalg.eigh(contrasts.covariance() / np.outer(scale, scale))
-    varies, df = values > 1e-10, contrasts.df.min()
-    if not (size := int(varies.sum())):
-        return 0.0, 0, 1.0
-    chi2 = float(
-        ((((contrasts.point - null) / scale) @ vectors[:, varies]) ** 2 / values[varies]).sum()
-    )
-    if np.isinf(df):
-        pvalue = special.chdtrc(size, chi2)
-    elif size > df or size == df < len(values):  # the design cannot tell so many apart
-        return np.nan, len(values), np.nan
-    else:
-        pvalue = special.fdtrc(size, df - size + 1, _adjusted(chi2, size, df))
-    return chi2, size, max(float(pvalue), float(np.finfo(float).tiny))
-
-
-def wald_test(hypothesis: Any, labels: Sequence[str], inference: Inference) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
-
-    contrasts, null = _contrasts(hypothesis, labels, inference)
-    if inference.replicates <= len(null):
-        raise MediationError(
-            f"{inference.replicates:,} replicates are too few to test {len(null)} hypotheses "
-            "jointly. Fit with more."
-        )
-    (chi2, size, _), df = wald(contrasts, null, contrasts.bse), contrasts.df.min()
-    if np.isnan(chi2):
-        raise MediationError(
-            f"The design has {df:g} degrees of freedom, too few for {size} hypotheses. Test fewer."
-        )
-    if np.isfinite(df):
-        return ContrastResults(F=_adjusted(chi2, size, df), df_denom=df - size + 1, df_num=size)
-    return ContrastResults(
-        chi2=chi2, df_denom=size, statistic=chi2, distribution="chi2", dist_args=(size,)
     )

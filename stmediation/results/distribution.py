@@ -10,7 +10,7 @@ import pandas as pd
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, by_arm
 from stmediation.errors import MediationError, warn
-from stmediation.inference import bands
+from stmediation.inference.bands import Curve
 from stmediation.inference.intervals import USUAL
 from stmediation.report.tables.cells import fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
@@ -52,7 +52,8 @@ class Distribution(Estimates):
         tables, start = [], 0
         for level, contrasts in contrasts_of(view, self._question).items():
             positions = fit.sample.groups[level].position
-            own, start = slice(start, start + len(positions)), start + len(positions)
+            own = slice(start, start + len(positions))
+            start = own.stop
             columns = {name: fit.outcomes(world)[own] for name, world in contrasts.shown.items()}
             tables.append(pd.DataFrame(columns, positions))
         return units.in_frame_order(pd.concat(tables), self._analyses[0].dataset.frame.index)
@@ -69,7 +70,7 @@ class Distribution(Estimates):
         return super().summary_frame(alpha, method)
 
     @property
-    def _curves(self) -> pd.DataFrame:
+    def _quantiles(self) -> pd.DataFrame:
         """For each effect, where its quantiles are among the estimates, in increasing order."""
         curves = self._effects_along(Axis.STATISTICS)[self._levels.index]
         return curves if len(self._levels) else curves.iloc[:0]
@@ -87,50 +88,61 @@ class Distribution(Estimates):
             Widen each effect's intervals to a band that covers at all the quantiles at once.
             Other statistics, and the share, keep their own intervals.
         """
-        frame, used = super().conf_int(alpha, method), self._inference.under(method)[0]
-        point, draws = used.point, used.sampled() if uniform else used.draws
-        if uniform and not len(self._levels):
+        frame = super().conf_int(alpha, method)
+        if not uniform:
+            return frame
+        if not len(self._levels):
             raise MediationError("A uniform band is over quantiles. Ask distribution() for some.")
-        ends = frame.to_numpy(copy=True)
-        for at in self._curves.to_numpy() if uniform else ():
-            lower, upper = bands.band(point[at], draws[:, at], alpha).T
-            ends[at] = np.column_stack(
-                [np.minimum(lower, ends[at, 0]), np.maximum(upper, ends[at, 1])]
-            )
+        inference, ends = self._inference.under(method)[0], frame.to_numpy(copy=True)
+        for positions in self._quantiles.to_numpy():
+            lower, upper = Curve.of(inference, positions).band(alpha).T
+            ends[positions, 0] = np.minimum(ends[positions, 0], lower)
+            ends[positions, 1] = np.maximum(ends[positions, 1], upper)
         return pd.DataFrame(ends, frame.index, frame.columns)
 
     @property
     def tests(self) -> pd.DataFrame:
         """For each effect, the sup-t tests that it is zero, and constant, across the quantiles."""
-        point, draws = self._inference.point, self._inference.sampled()
-        rows = [
-            [*bands.all_zero(point[at], draws[:, at]), *bands.all_equal(point[at], draws[:, at])]
-            for at in self._curves.to_numpy()
-        ]
-        columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue"]
-        return pd.DataFrame(rows, self._curves.index, columns, dtype=float)
+        return self._tests().drop(columns="draws")
+
+    def _tests(self) -> pd.DataFrame:
+        """The same, with the number of draws that each rests on."""
+        rows = []
+        for positions in self._quantiles.to_numpy():
+            curve = Curve.of(self._inference, positions)
+            rows.append([*curve.test_zero(), *curve.test_constant(), curve.draws])
+        columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue", "draws"]
+        return pd.DataFrame(rows, self._quantiles.index, columns, dtype=float)
 
     def _tables(self, alpha: float, method: str) -> Iterator[Table]:
-        used, along = self._inference.under(method)[0], self._effects_along(Axis.STATISTICS)
-        others = dict(self._axes)
-        del others[Axis.STATISTICS]
+        yield from self._tables_of_effects(method)
+        rows = []
+        for label, *tests, draws in self._tests().dropna(subset="zero_t").itertuples():
+            zero_t, zero_p, constant_t, constant_p = tests
+            least = 1 / (draws + 1)
+            zero = [fixed(zero_t), pvalue(zero_p, least)]
+            constant = [fixed(constant_t), pvalue(constant_p, least)]
+            rows.append([in_words(label), *zero, *constant])
+        if rows:
+            header = ["", "zero: sup t", "p-value", "constant: sup t", "p-value"]
+            yield Table(header, rows, title="Tests across the quantiles")
+
+    def _tables_of_effects(self, method: str) -> Iterator[Table]:
+        """For each subgroup or method, a table with the statistics down and the effects across."""
+        used = self._inference.under(method)[0]
+        along = self._effects_along(Axis.STATISTICS)
+        other_axes = dict(self._axes)
+        del other_axes[Axis.STATISTICS]
         effects = [str(key) for key in self._keys if not key.is_ratio]
         blocks = along.to_numpy().reshape(-1, len(effects), along.shape[1])
-        for column, positions in zip(product(*others.values()), blocks, strict=True):
+        mixed_units = len(self._levels) < along.shape[1]
+        for column, positions in zip(product(*other_axes.values()), blocks, strict=True):
             params = pd.DataFrame(used.point[positions.T], along.columns)
             bse = pd.DataFrame(used.bse[positions.T], along.columns)
-            rows = side_by_side(params, bse, by_row=len(self._levels) < len(params))
             title = f"Effects on the distribution of {self.endog_names}"
-            title += f": {column_in_words(others, column)}" if others else ""
-            yield Table(["", *effects], rows, title=title)
-        if len(tests := self.tests.dropna(how="all")):
-            header = ["", "zero: sup t", "p-value", "constant: sup t", "p-value"]
-            least = 1 / (len(self._inference.sampled()) + 1)
-            rows = [
-                [in_words(label), fixed(a), pvalue(p, least), fixed(b), pvalue(q, least)]
-                for label, a, p, b, q in tests.itertuples()
-            ]
-            yield Table(header, rows, title="Tests across the quantiles")
+            if other_axes:
+                title += f": {column_in_words(other_axes, column)}"
+            yield Table(["", *effects], side_by_side(params, bse, by_row=mixed_units), title=title)
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
@@ -145,13 +157,14 @@ class Distribution(Estimates):
             return super().plot(ax=ax, alpha=alpha, method=method)
         from stmediation.report.plots.curves import plot_curves  # matplotlib loads on first use
 
-        frame = self.summary_frame(alpha, method)[["estimate"]].join(
-            self.conf_int(alpha, method, uniform=True)
-        )
+        estimates = self.summary_frame(alpha, method)[["estimate"]]
+        frame = estimates.join(self.conf_int(alpha, method, uniform=True))
         keys = [key for key in self._keys if not key.is_ratio]
         curves = {
             key: frame.iloc[at].set_axis(self._levels.to_numpy())
-            for key, at in zip(keys, self._curves.to_numpy(), strict=True)
+            for key, at in zip(keys, self._quantiles.to_numpy(), strict=True)
         }
-        bands = f", with {100 * (1 - alpha):g}% uniform bands" * bool(frame.lower.notna().any())
-        return plot_curves(self._sample, by_arm(curves), f"Quantile{bands}", ax)
+        axis_label = "Quantile"
+        if frame.lower.notna().any():
+            axis_label += f", with {100 * (1 - alpha):g}% uniform bands"
+        return plot_curves(self._sample, by_arm(curves), axis_label, ax)

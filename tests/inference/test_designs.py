@@ -280,11 +280,11 @@ def test_a_joint_test_is_hotellings_under_a_design(fay):
     ("option", "message"),
     [
         (stm.ReplicateWeights("rep*", "brr"), "vary 0.25 times"),
-        (stm.ReplicateWeights("re*", "fay", 0.5), "'remote' adds up"),
+        (stm.ReplicateWeights("re*", "fay", 0.5), "also matches 'remote'"),
     ],
 )
 def test_replicate_weights_that_are_not_what_they_are_said_to_be_are_warned_of(
     survey, option, message
 ):
     with pytest.warns(stm.MediationWarning, match=message):
-        model(survey.assign(remote=survey.index % 3 == 0)).fit(replicates=option)
+        model(survey.assign(remote=survey.index % 3)).fit(replicates=option)

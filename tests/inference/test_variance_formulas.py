@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 import stmediation as stm
+from stmediation.inference.two_way import TwoWay
 from tests.helpers import same
 
 pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of few clusters
@@ -92,26 +93,29 @@ def test_two_way_clusters_count_what_both_share_only_once():
     found = fit(data, cluster=["firm", "year"], n_boot=n_boot).bse.total ** 2
 
     simulation_error = np.linalg.norm([by_firm, by_year, by_cell]) * np.sqrt(2 / (n_boot / 3))
-    assert found == pytest.approx(max(both, by_firm, by_year), abs=3 * simulation_error)
+    assert found == pytest.approx(max(both, (by_firm + by_year) / 2), abs=3 * simulation_error)
 
 
-def test_the_two_way_variance_is_the_manuals_formula_in_the_draws():
-    """Cameron, Gelbach and Miller's (2011), but no less than either one-way variance.
+def test_the_two_way_covariance_is_the_manuals_formula_in_the_draws():
+    """Cameron, Gelbach and Miller's (2011), with its eigenvalues raised to the one-way mean's.
 
-    With so few draws that floor holds for some of the fits, and not for the others.
+    With so few draws that floor holds in some directions, and not in the others.
     """
+    rng, turn = np.random.default_rng(0), np.arange(18) % 3
+    firm, year = np.arange(FIRMS * YEARS) % FIRMS, np.arange(FIRMS * YEARS) // FIRMS
+    scheme = TwoWay(18, 0, (firm, year, np.arange(FIRMS * YEARS)), "firm and year")
     floored = []
-    for seed in range(8):
-        result = fit(panel(seed), cluster=["firm", "year"], n_boot=12)
-        draws = result.draws[["indirect", "direct", "total"]]
+    for draws in rng.normal(size=(8, 18, 3)):
         by_firm, by_year, by_cell = (
-            draws[draws.index % 3 == turn].var() * clusters / (clusters - 1)
-            for turn, clusters in enumerate([FIRMS, YEARS, FIRMS * YEARS])
+            np.cov(draws[turn == k].T) * clusters / (clusters - 1)
+            for k, clusters in enumerate([FIRMS, YEARS, FIRMS * YEARS])
         )
-        both, floor = by_firm + by_year - by_cell, np.maximum(by_firm, by_year)
+        floor = (by_firm + by_year) / 2
+        values, vectors = linalg.eigh(by_firm + by_year - by_cell, floor)
+        expected = floor @ (vectors * values.clip(min=1)) @ vectors.T @ floor
 
-        same(result.bse[draws.columns], np.sqrt(np.maximum(both, floor)))
-        floored += list(both < floor)
+        same(scheme.covariance(scheme.reconciled(draws), np.arange(18), np.zeros(3)), expected)
+        floored += list(values < 1)
     assert any(floored) and not all(floored)
 
 
