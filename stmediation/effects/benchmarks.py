@@ -1,16 +1,17 @@
-"""The shares of a confounder that is as strong as an observed covariate.
+"""The shares of a confounder that is some times as strong as observed covariates.
 
-With d the covariate's partial R squared with the mediators or the treatment, and y that with the
-outcome, they are Cinelli and Hazlett's (2020, section 4.4)
+Let d be the covariates' partial R squared with the mediators or the treatment, and y that with the
+outcome. A confounder that explains kd and ky times as much has the shares
 
-    r2 = d / (1 - d),    outcome_r2 = (1 + r2) / (1 - r2) * y / (1 - y).
+    r2 = kd d / (1 - d),
+    outcome_r2 = (sqrt(ky) + sqrt(c))^2 / (1 - c) * y / (1 - y),  with  c = r2 d / (1 - kd d)
 
-These exceed d and y, since the confounder is taken to be unrelated to the covariates. For several
-mediators d is the most that the covariate explains of any combination of them.
+(Cinelli and Hazlett, 2020, section 4.4). Even at kd = ky = 1 these exceed d and y, since the
+confounder is taken to be unrelated to the covariates. For several mediators d is the most that the
+covariates explain of any combination of them.
 """
 
-import re
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -18,94 +19,105 @@ from scipy import linalg
 from stmediation.arrays import Array, mean
 from stmediation.data import sharing
 from stmediation.data.design import Design
+from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.effects.keys import INDIRECT, TOTAL, Key
-from stmediation.effects.sensitivity import Terms
-from stmediation.errors import MediationError, listing, suggestion
+from stmediation.effects.sensitivity import LinearisedModel
+from stmediation.errors import MediationError
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.basis import Basis
 
 
-def variables_of(sample: Sample, name: Any) -> set[int]:
-    """The covariate of this name, and the terms that were computed from it."""
-    name = re.sub(r"^C\(([^(),]*)\)$", r"\1", name) if isinstance(name, str) else name
-    names = {i: sample.graph.variables[i].name for i in sample.graph.covariates}
-    word = re.compile(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])")
-    exact = {i for i, each in names.items() if each == name}
-    computed = {i for i, each in names.items() if re.search(r"[(:]", each) and word.search(each)}
-    if not exact | computed:
-        known = f"Choose from {listing(names.values(), 10)}" if names else "Add one after a bar"
-        raise MediationError(
-            f"The benchmark {name!r} is not a covariate.{suggestion(name, names.values())} {known}."
-        )
-    raw = range(len(sample.graph.parents), len(sample.graph.variables))
-    return exact | computed | {i for i in raw if sample.graph.variables[i].name == name}
+@dataclass(frozen=True)
+class Strength:
+    """What some covariates explain: `d` and y / (1 - y) in the equations above."""
+
+    d: float
+    outcome_odds: float
+
+    def shares(self, kd: float, ky: float, name: str) -> tuple[float, float]:
+        """outcome_r2 and r2, for a confounder so many times as strong as the benchmark `name`."""
+        d = self.d
+        if kd * d >= 1 - d:
+            most = (1 - d) / d
+            raise MediationError(
+                f"{name!r} explains {d:.0%} of what the other covariates leave, so no confounder "
+                f"can be {most:.3g} or more times as strong. Choose a weaker benchmark, or a "
+                f"smaller kd than {kd:g}."
+            )
+        r2 = kd * d / (1 - d)
+        induced = r2 * d / (1 - kd * d)
+        outcome_r2 = (np.sqrt(ky) + np.sqrt(induced)) ** 2 / (1 - induced) * self.outcome_odds
+        return float(np.clip(outcome_r2, 0, 1)), r2
 
 
-def shares(sample: Sample, models: list[Terms], name: Any, key: Key) -> tuple[float, float]:
-    """outcome_r2 and r2 for one effect. For the indirect one the confounder is of the mediators."""
-    dropped, sums = variables_of(sample, name), np.zeros(2)
-    # A variable that is derived from the covariate would bring it back into the smaller model.
-    derived = {each.index for each in sample.graph.derived if each.sources & dropped}
-    kept = set(range(len(sample.graph.variables))) - dropped - derived
-    for terms in models:
-        design, rows = terms.given if key == TOTAL else terms.design, terms.group
-        smaller = design.within(kept).plus(
-            sharing.linear_design(sample, _inputs(sample, key, kept)).blocks
-        )
-        for k, each in enumerate((design, smaller)):
-            sums[k] += rows.weights @ terms.net(terms.basis(each), rows.y, rows.weights) ** 2
+def strength(
+    sample: Sample, models: list[LinearisedModel], dropped: set[int], key: Key
+) -> Strength:
+    """The strength of the variables `dropped`, in the regression of one effect.
+
+    For the indirect effect it is on the mediators, and for the others on the treatment.
+    """
+    graph = sample.graph
+    # A variable that is derived from them would bring them back into the smaller model.
+    derived = {each.index for each in graph.derived if each.sources & dropped}
+    kept = set(range(len(graph.variables))) - dropped - derived
+    held_fixed = graph.covariates if key == TOTAL else graph.predictors
+    held_fixed = tuple(index for index in held_fixed if index in kept)
+
+    with_them = without_them = 0.0
+    for model in models:
+        design = model.without_mediators if key == TOTAL else model.design
+        smaller = design.within(kept).plus(sharing.linear_design(sample, held_fixed).blocks)
+        with_them += _residual_sum_of_squares(model, design)
+        without_them += _residual_sum_of_squares(model, smaller)
+
     if key == INDIRECT:
-        d = max(_with_mediators(terms, dropped, kept) for terms in models)
+        d = max(_share_of_mediators(model, dropped, kept) for model in models)
     else:
-        d = _with_treatment(sample, _inputs(sample, key, kept), dropped)
-    if d >= 0.5:
-        raise MediationError(
-            f"{name!r} explains {d:.0%} of what the other covariates leave, so no confounder can "
-            "be as strong. Choose a weaker benchmark."
-        )
-    r2 = d / (1 - d)
-    return float(np.clip((1 + r2) / (1 - r2) * (sums[1] / sums[0] - 1), 0, 1)), r2
+        d = _share_of_treatment(sample, held_fixed, dropped)
+    return Strength(d, without_them / with_them - 1)
 
 
-def _inputs(sample: Sample, key: Key, kept: set[int]) -> list[int]:
-    """What an effect's regression holds fixed, of the variables kept."""
-    return [
-        i
-        for i in (sample.graph.covariates if key == TOTAL else sample.graph.predictors)
-        if i in kept
-    ]
+def _residual_sum_of_squares(model: LinearisedModel, design: Design) -> float:
+    group = model.group
+    return float(group.weights @ model.residuals(model.basis(design), group.y, group.weights) ** 2)
 
 
-def _with_mediators(terms: Terms, dropped: set[int], kept: set[int]) -> float:
-    sample, rows = terms.sample, terms.group
-    left, right = (
-        as_columns(Design.of(each, sample.graph.variables), rows.columns, rows.mass).matrix(
-            rows.columns
-        )
-        for each in (sample.graph.nodes, sorted(dropped))
-    )
-    return _canonical(terms.basis(terms.given.within(kept)), rows.mass, left, right)
+def _share_of_mediators(model: LinearisedModel, dropped: set[int], kept: set[int]) -> float:
+    sample, group = model.sample, model.group
+    mediators = _matrix(sample, group, list(sample.graph.nodes))
+    covariates = _matrix(sample, group, sorted(dropped))
+    others = model.basis(model.without_mediators.within(kept))
+    return _squared_canonical_correlation(mediators, covariates, others, group.mass)
 
 
-def _with_treatment(sample: Sample, given: list[int], dropped: set[int]) -> float:
-    rows, variables = sample.everyone, sample.graph.variables
-    basis = Basis(
-        Design.of([*given, *sample.graph.fixed], variables), rows.columns, rows.mass, variables
-    )
-    covariate = as_columns(Design.of(sorted(dropped), variables), rows.columns, rows.mass)
+def _share_of_treatment(sample: Sample, held_fixed: tuple[int, ...], dropped: set[int]) -> float:
+    everyone, variables = sample.everyone, sample.graph.variables
     treatment = np.column_stack(list(sample.regressors().values()))
-    return _canonical(basis, rows.mass, treatment, covariate.matrix(rows.columns))
+    covariates = _matrix(sample, everyone, sorted(dropped))
+    design = Design.of([*held_fixed, *sample.graph.fixed], variables)
+    others = Basis(design, everyone.columns, everyone.mass, variables)
+    return _squared_canonical_correlation(treatment, covariates, others, everyone.mass)
 
 
-def _canonical(basis: Basis, mass: Array, *sides: Array) -> float:
+def _matrix(sample: Sample, group: Group, indices: list[int]) -> Array:
+    """Some variables as regressors, (the group's cells, columns)."""
+    design = Design.of(indices, sample.graph.variables)
+    return as_columns(design, group.columns, group.mass).matrix(group.columns)
+
+
+def _squared_canonical_correlation(left: Array, right: Array, given: Basis, mass: Array) -> float:
     """The largest squared correlation between combinations of two matrices, net of a basis."""
-    spaces = []
-    for matrix in sides:
-        matrix = (matrix - mean(matrix, mass)) / np.where(
-            np.ptp(matrix, axis=0), np.ptp(matrix, axis=0), 1
-        )
-        net = [x - basis.predict(basis.columns, basis.least_squares(x, mass)) for x in matrix.T]
-        vectors, values, _ = linalg.svd((net * np.sqrt(mass / mass.sum())).T, full_matrices=False)
-        spaces.append(vectors[:, values > 1e-7])
-    return float(np.max(np.linalg.svd(spaces[0].T @ spaces[1], compute_uv=False), initial=0) ** 2)
+    cosines = _net_space(left, given, mass).T @ _net_space(right, given, mass)
+    return float(np.max(np.linalg.svd(cosines, compute_uv=False), initial=0) ** 2)
+
+
+def _net_space(matrix: Array, given: Basis, mass: Array) -> Array:
+    """An orthonormal basis (cells, rank) of the columns' weighted residuals on `given`."""
+    spread = np.ptp(matrix, axis=0)
+    scaled = (matrix - mean(matrix, mass)) / np.where(spread, spread, 1)
+    residuals = [x - given.predict(given.columns, given.least_squares(x, mass)) for x in scaled.T]
+    weighted = np.column_stack(residuals) * np.sqrt(mass / mass.sum())[:, None]
+    vectors, values, _ = linalg.svd(weighted, full_matrices=False)
+    return np.asarray(vectors[:, values > 1e-7])

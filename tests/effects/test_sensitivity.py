@@ -194,3 +194,50 @@ def test_a_benchmark_for_the_treatment_has_each_regressions_shares():
     for label, given in {"total": "1", "direct": "m"}.items():
         d = partial_r2(data, "a", given, "c")
         same(found.treatment_r2[label], d / (1 - d))
+
+
+@pytest.mark.parametrize(("kd", "ky", "name"), [(1, 1, "both"), (2, 3, "2/3x both")])
+def test_a_multiple_of_a_group_has_cinelli_and_hazletts_shares(kd, ky, name):
+    """Their equations 21 and 22 by hand, with partial R squareds from statsmodels."""
+    data = toy(800).drop(columns="w").assign(z=lambda d: np.sin(d.index))
+    control = data[data.a == 0]
+    d = partial_r2(control, "m", "z", "c + site")
+    y = partial_r2(control, "y", "m + z", "c + site")
+    induced = kd * d**2 / ((1 - kd * d) * (1 - d))
+    eta = (np.sqrt(ky) + np.sqrt(induced)) / np.sqrt(1 - induced)
+
+    result = point(data, "y ~ a | c + site + z", "m", **LINEAR)
+    found = result.sensitivity(benchmark={"both": ["c", "site"]}, kd=kd, ky=ky)
+
+    same(found.benchmarks.loc[name, "indirect"].iloc[:2], [eta**2 * y / (1 - y), kd * d / (1 - d)])
+    listed = result.sensitivity(benchmark=[["c", "site"], "z"], kd=[1, 2]).benchmarks
+    assert list(listed.index.unique(0)) == ["c + site", "2x c + site", "z", "2x z"]
+
+
+@pytest.mark.parametrize(
+    ("term", "namesake"), [("`{}`", "c (spouse)"), ("I(`{}`**3)", "c:z"), ("`{}`:site", "log(c)")]
+)
+def test_a_benchmark_has_its_own_terms_and_no_namesakes(term, namesake):
+    data = toy().assign(z=lambda d: np.sin(d.index) + d.y / 20)
+
+    def shares(name, benchmark):
+        formula = f"y ~ a | c + I(c**2) + {term.format(name)}"
+        result = point(data.rename(columns={"z": name}), formula, "m", **LINEAR)
+        return result.sensitivity(benchmark=benchmark).shares
+
+    same(shares(namesake, "c"), shares("z", [["c", "I(c^2)"]]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kd": 2}, "Pass benchmark="),
+        ({"benchmark": "c", "kd": 0}, "kd must be"),
+        ({"benchmark": "c", "kd": 1000}, "smaller kd"),
+        ({"benchmark": "c", "kd": [1, 2], "ky": [1, 2, 3]}, "as many of each"),
+        ({"benchmark": [[]]}, "a list of one or more"),
+    ],
+)
+def test_bad_benchmarks_are_refused(options, message):
+    with pytest.raises(stm.MediationError, match=message):
+        point(toy(), "y ~ a | c", "m", **LINEAR).sensitivity(**options)
