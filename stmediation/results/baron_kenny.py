@@ -1,4 +1,12 @@
-"""The classical analysis: Baron and Kenny's regressions, Sobel's tests, and path effects."""
+"""The classical analysis: Baron and Kenny's (1986) regressions, Sobel's tests, and path effects.
+
+The effect along a path is the product of its edges' slopes. For two slopes a and b, Sobel's (1982)
+variance of it is
+
+    b^2 var(a) + a^2 var(b),
+
+and the same delta method serves longer paths and their sums.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,10 +25,12 @@ from stmediation.errors import MediationError, check_between
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Scheme
+from stmediation.report.header import Facts, facts
 from stmediation.report.tables.cells import count, fixed
 from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.results.regressions import Reporter
+from stmediation.results.other_tables import Column, for_maketables, numbered
+from stmediation.results.reporter import Reporter
 
 
 class BaronKenny(Printable):
@@ -44,9 +54,14 @@ class BaronKenny(Printable):
         paths: pd.DataFrame,
         notes: list[str],
         scheme: Scheme,
+        facts: Facts,
     ) -> None:
+        self.steps = steps
+        self.sobel = sobel
+        self.paths = paths
+        self._notes = notes
         self._scheme = scheme
-        self.steps, self.sobel, self.paths, self._notes = steps, sobel, paths, notes
+        self._facts = facts
 
     def summary(self, alpha: float = 0.05) -> Report:
         """A statsmodels Summary: the regressions side by side, the Sobel tests and the paths.
@@ -57,99 +72,132 @@ class BaronKenny(Printable):
             One minus the confidence level.
         """
         check_between("alpha", alpha, 0, 1)
-        fits = list(self.steps.values())
-        terms = list(dict.fromkeys(name for fit in fits[::-1] for name in fit.params.index))
-        terms = [*terms[1:], terms[0]]  # the intercept goes last
-        params, bse = (
-            pd.concat([getattr(fit, what) for fit in fits], axis=1).reindex(terms)
-            for what in ("params", "bse")
-        )
-        rows = side_by_side(params, bse, by_cell=True)
-        rows.append(["R-squared", *(fixed(fit.rsquared) for fit in fits)])
-        rows.append(["N", *(count(int(fit.nobs)) for fit in fits)])
-        header = ["", *(fit.model.endog_names for fit in fits)]
-        tables = [Table(header, rows, title="Baron-Kenny Regressions")]
+        tables = [self._table_of_steps()]
         for title, frame in (("Sobel tests", self.sobel), ("Paths", self.paths)):
-            tests = Inference.of_errors(
-                frame.estimate.to_numpy(), frame.std_err.to_numpy(), self._scheme
-            )
+            effects, errors = frame.estimate.to_numpy(), frame.std_err.to_numpy()
+            tests = Inference.of_errors(effects, errors, self._scheme)
             tables.append(inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title))
         return Report(tables, self._notes)
 
+    def _table_of_steps(self) -> Table:
+        steps = list(self.steps.values())
+        names: list[str] = []
+        for step in reversed(steps):  # the last has every term, in the DAG's order
+            names += list(step.params.index)
+        intercept, *slopes = dict.fromkeys(names)
+        params = pd.concat([step.params for step in steps], axis=1).reindex([*slopes, intercept])
+        bse = pd.concat([step.bse for step in steps], axis=1).reindex(params.index)
+
+        rows = side_by_side(params, bse, by_cell=True)
+        rows.append(["R-squared", *(fixed(step.rsquared) for step in steps)])
+        rows.append(["N", *(count(int(step.nobs)) for step in steps)])
+        header = ["", *(step.model.endog_names for step in steps)]
+        return Table(header, rows, title="Baron-Kenny Regressions")
+
+    def to_list(self) -> list[Column]:
+        """A column of a table for each regression. ``maketables.ETable`` calls this."""
+        columns = []
+        for step in self.steps.values():
+            parts = [step.params, step.bse, step.tvalues, step.pvalues, step.conf_int()]
+            names = numbered(map(for_maketables, step.params.index))
+            frame = pd.concat(parts, axis=1).set_axis(names)
+            found = {**self._facts, "r2": step.rsquared}
+            columns.append(Column(frame, step.model.endog_names, "", found, {}))
+        return columns
+
 
 def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
-    if many := [variable for variable in fit.sample.graph.mediators if variable.shrunk]:
-        raise MediationError(
-            f"{many[0].name!r} has {len(many[0].levels):,} labels, and each would be a regression. "
-            "Use compare('linear_sem'), which gives the same effects."
-        )
-    sample, paths = fit.sample, all_paths(fit.sample)
-    sobel, along = [], []
+    """The classical analysis of a fit's rows, with the errors of its design."""
+    sample = fit.sample
+    for variable in sample.graph.mediators:
+        if variable.shrunk:
+            raise MediationError(
+                f"{variable.name!r} has {len(variable.levels):,} labels, and each would be a "
+                "regression. Use compare('linear_sem'), which gives the same effects."
+            )
+    paths = all_paths(sample)
+    sobel_tests, path_tests = [], []
     for arm, view in fit.views.items():
         sem = LinearSem(view.estimator)
-        edges = [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)]
         keys = [key.in_arm(arm) for key in (INDIRECT, *mediator_keys(sample.graph))]
-        sobel.append(_tests(sem, edges, keys, resampler))
+        edges = [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)]
+        sobel_tests.append(_tests(sem, edges, keys, resampler))
+
         keys = [Key(Kind.PATH, path_label(sample, path), arm) for path in paths]
-        along.append(_tests(sem, [sem.along(path) for path in paths], keys, resampler))
-    steps = dict(_regressions(dataset, resampler))
+        edges = [sem.along(path) for path in paths]
+        path_tests.append(_tests(sem, edges, keys, resampler))
+
+    of_fit = facts(dataset, fit, resampler)
+    shown = ("N", "Treatment", "Fixed effects", "Weights", "Clustered by")
     return BaronKenny(
-        steps, pd.concat(sobel), pd.concat(along), list(_notes(sample, resampler)), resampler.scheme
+        steps=dict(_regressions(dataset, resampler)),
+        sobel=pd.concat(sobel_tests),
+        paths=pd.concat(path_tests),
+        notes=list(_notes(sample, resampler)),
+        scheme=resampler.scheme,
+        facts={name: of_fit[name] for name in shown},
     )
 
 
 def _tests(
     sem: LinearSem, edges: list[Array], keys: list[Key], resampler: Resampler
 ) -> pd.DataFrame:
-    index = pd.Index(labels(keys))
+    """The summary frame of the effect along each set of edges."""
     design = None if resampler.scheme.plain else resampler.covariance_of_sums
     effects, errors = sem.delta_method(edges, design).T
-    return Inference.of_errors(effects, errors, resampler.scheme).frame(index, 0.05, "normal")
+    tests = Inference.of_errors(effects, errors, resampler.scheme)
+    return tests.frame(pd.Index(labels(keys)), 0.05, "normal")
 
 
 def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, Any]]:
-    sample, rows = dataset.sample, Reporter(dataset, resampler, list(dataset.sample.groups))
-    fixed = [variable.name for variable in sample.graph.fixed_effects.values()]
+    """Each step's formula, and its statsmodels result."""
+    sample, graph = dataset.sample, dataset.sample.graph
+    reporter = Reporter(dataset, resampler, list(sample.groups))
+    fixed_effects = " + ".join(variable.name for variable in graph.fixed_effects.values())
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
-        inputs = [*mediators, *sample.graph.covariates]
-        right = " + ".join(
-            [sample.treatment.name, *(sample.graph.variables[i].name for i in inputs)]
-        )
-        regressors = rows.treatment | named_columns(
-            sample, [*inputs, *sample.graph.fixed], rows.columns
-        )
-        right += f" | {' + '.join(fixed)}" * bool(fixed)
-        absorbing = Design.of([*inputs, *sample.graph.fixed], sample.graph.variables)
-        return f"{name} ~ {right}", rows.absorb(name, y, regressors, absorbing)
+        shown = [*mediators, *graph.covariates]
+        terms = [sample.treatment.name, *(graph.variables[i].name for i in shown)]
+        formula = f"{name} ~ {' + '.join(terms)}"
+        if fixed_effects:
+            formula += f" | {fixed_effects}"
+        inputs = [*shown, *graph.fixed]
+        regressors = reporter.treatment | named_columns(sample, inputs, reporter.columns)
+        return formula, reporter.absorb(name, y, regressors, Design.of(inputs, graph.variables))
 
-    yield step(sample.graph.outcome.name, rows.y, ())
-    for j, parents in enumerate(sample.graph.parents):
-        for name, x in named_columns(sample, [j], rows.columns).items():
-            yield step(name, x, parents)
-    yield step(sample.graph.outcome.name, rows.y, sample.graph.nodes)
+    yield step(graph.outcome.name, reporter.y, ())
+    for node, parents in enumerate(graph.parents):
+        for name, values in named_columns(sample, [node], reporter.columns).items():
+            yield step(name, values, parents)
+    yield step(graph.outcome.name, reporter.y, graph.nodes)
+
+
+def _kind_of_errors(sample: Sample, resampler: Resampler) -> str:
+    if not resampler.scheme.plain:
+        return f"linearised, from {resampler.scheme.describe(resampler.units)}"
+    if sample.clusters is not None:
+        return f"clustered by {sample.cluster_name}"
+    return "robust to heteroskedasticity" if sample.weighted else "classical"
 
 
 def _notes(sample: Sample, resampler: Resampler) -> Iterator[str]:
-    kind = "robust to heteroskedasticity" if sample.weighted else "classical"
-    if sample.clusters is not None:
-        kind = f"clustered by {sample.cluster_name}"
-    if not resampler.scheme.plain:
-        kind = f"linearised, from {resampler.scheme.describe(resampler.units)}"
+    graph, treatment = sample.graph, sample.treatment
     yield (
-        f"Standard errors, in parentheses, are {kind}. Those of products of coefficients "
-        "come from the delta method."
+        f"Standard errors, in parentheses, are {_kind_of_errors(sample, resampler)}. Those of "
+        "products of coefficients come from the delta method."
     )
-    if sample.treatment.varying and not sample.pair.named:
-        yield f"The tests and paths are for a change of {sample.treatment.step[0]:g} in {sample.treatment.name}."
-    if sample.graph.fixed:
-        names = ", ".join(variable.name for variable in sample.graph.fixed_effects.values())
+    if treatment.varying and not sample.pair.named:
+        yield f"The tests and paths are for a change of {treatment.step[0]:g} in {treatment.name}."
+    if graph.fixed:
+        names = ", ".join(variable.name for variable in graph.fixed_effects.values())
         yield f"Every regression absorbs the fixed effects of {names}; R-squared is within them."
-    binary = [v.name for v in sample.graph.mediators if v.pair or v.levels]
-    binary += [sample.graph.outcome.name] * (sample.graph.outcome.levels is not None)
+
+    binary = [variable.name for variable in graph.mediators if variable.pair or variable.levels]
+    if graph.outcome.levels is not None:
+        binary.append(graph.outcome.name)
     if binary:
         yield f"A linear probability model is used for {', '.join(binary)}."
-    if any(len(v.levels) > 2 for v in sample.graph.mediators):
+    if any(len(variable.levels) > 2 for variable in graph.mediators):
         yield "A mediator of labels is a block of indicators; its effects sum over the block."
-    if any(d.written for d in (*sample.graph.designs, sample.graph.outcome_design)):
+    if any(design.written for design in (*graph.designs, graph.outcome_design)):
         yield "Each variable enters once and linearly, whatever terms the DAG gives it."

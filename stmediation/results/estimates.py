@@ -2,10 +2,12 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,13 +18,17 @@ from stmediation.effects.keys import Key, labels
 from stmediation.errors import MediationError, listing
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import pooled_effects
-from stmediation.report.header import facts
+from stmediation.report.header import Facts, facts
 from stmediation.results import other_tables
 from stmediation.results.analysis import Analysis, Methods, Question
 from stmediation.results.asking import Subgroups
 from stmediation.results.combine import combined_keys
+from stmediation.results.confounder import DEFAULT_SHARE, Confounder
 from stmediation.results.labelled import Axis, Labelled, column_in_words
-from stmediation.results.sensitivity import DEFAULT_SHARE, Confounder, Sensitivity, sensitivity
+from stmediation.results.methods import facts_by_method
+from stmediation.results.sensitivity import Sensitivity, sensitivity
+
+MAX_STATISTICS = 2000  # twice as many as every thousandth, and the tests on them take seconds
 
 # What describes the units or the models of one fit, and so belongs to its own result alone.
 _OF_ONE_FIT = (
@@ -68,10 +74,12 @@ class Estimates(Labelled):
         notes: Iterable[str],
     ) -> None:
         super().__init__(analysis.fit.sample, inference, keys, axes, notes)
-        self._analyses, self._question = [analysis], question  # with imputations there are several
+        self._analyses = [analysis]  # with imputations there are several
+        self._question = question
         self.endog_names = analysis.fit.sample.graph.outcome.name
         self.nobs: Any = analysis.fit.sample.nobs
         self._column = ""  # in words, if these are one column of other estimates
+        self._column_facts: Facts | None = None  # what a table says under that column
 
     if not TYPE_CHECKING:
 
@@ -86,11 +94,18 @@ class Estimates(Labelled):
     @property
     def model(self) -> Any:
         """The model that was fitted. Its ``exog_names`` are the labels of these estimates."""
-        model = self._analyses[0].model
-        if model.exog_names != labels(self._keys) or self._column:
-            model = copy(model)
-            model.exog_names = labels(self._keys)
-            model.endog_names = ", ".join(filter(None, [self.endog_names, self._column]))
+        model, names = self._analyses[0].model, labels(self._keys)
+        # summary_col reads its rows' names and its heading here.
+        outcome = (self._column_facts or {}).get("Outcome", self.endog_names)
+        heading = f"{outcome}, {self._column}" if self._column else outcome
+        heading = other_tables.for_summary_col(heading)
+        rows = other_tables.numbered(map(other_tables.for_summary_col, names))
+        if model.exog_names == names == rows and model.endog_names == heading:
+            return model
+        model = copy(model)
+        model.exog_names = names
+        model.endog_names = heading
+        model.data = SimpleNamespace(param_names=rows)
         return model
 
     def _title(self, column: tuple[Any, ...]) -> str:
@@ -126,6 +141,11 @@ class Estimates(Labelled):
     def _pooled_with(self, others: Sequence[Self]) -> "Estimates":
         """These estimates and those of the other imputations, by Rubin's rules."""
         every = [self, *others]
+        if any(each._column != self._column for each in others):
+            raise MediationError(
+                "These are different columns of estimates, such as subgroups. Give pool the same "
+                "estimates from each imputed frame."
+            )
         if any(not each._index.equals(self._index) for each in others):
             raise MediationError(
                 "The imputations have different subgroups or effects, so they cannot be pooled. "
@@ -133,7 +153,7 @@ class Estimates(Labelled):
             )
         complete_df = self._analyses[0].resampler.complete_df
         pooled = copy(self)
-        pooled._analyses = [analysis for each in every for analysis in each._analyses]
+        pooled._analyses = [each._analyses[0] for each in every]
         pooled._inference = pooled_effects([e._inference for e in every], self._keys, complete_df)
         pooled._notes = [
             *self._notes,
@@ -150,17 +170,19 @@ class Estimates(Labelled):
             For each new name, a list of mediators or a pattern, as in
             ``{"schooling": ["educ", "gpa"], "occupation": "occ*"}``.
         """
-        sums, size = combined_keys(self._keys, groups), len(self._keys)
-        starts = range(0, len(self._inference.point), size)  # of each column
-        positions = [np.add(rows, start) for start in starts for rows in sums.values()]
+        sums, positions = combined_keys(self._keys, groups), []
+        for start in range(0, len(self._inference.point), len(self._keys)):  # of each column
+            positions += [np.add(rows, start) for rows in sums.values()]
 
         combined = copy(self)
-        combined._keys, combined._inference = list(sums), self._inference.summed(positions)
+        combined._keys = list(sums)
+        combined._inference = self._inference.summed(positions)
         groupings = (*self._question.groupings, dict(groups))
         combined._question = replace(self._question, groupings=groupings)
         combined._notes = list(self._notes)
         for key, rows in sums.items():
-            if (parts := [self._keys[k] for k in rows]) != [key]:
+            parts = [self._keys[k] for k in rows]
+            if parts != [key]:
                 combined._notes.append(f"{key} is the sum of {', '.join(labels(parts))}.")
         return combined
 
@@ -174,10 +196,16 @@ class Estimates(Labelled):
         entries = list(product(*self._axes.values()))[number]
         inference = self._inference.at(np.arange(number * size, (number + 1) * size))
         one = Estimates(self._analyses[0], self._question, inference, self._keys, {}, self._notes)
-        one._analyses, one._column = self._analyses, column_in_words(self._axes, entries)
+        one._analyses = self._analyses
+        one._column = column_in_words(self._axes, entries)
+        one._column_facts = self._facts(entries)
+        one.nobs = one._column_facts.get("Units in subgroup", one._column_facts["N"])
         return one
 
-    __iter__ = None  # or Python would iterate by asking for the columns 0, 1, 2
+    def __iter__(self) -> Iterator["Estimates"]:
+        """Each column as estimates of its own, as in ``summary_col(list(estimates))``."""
+        across = self._across
+        return iter([self] if across is None else [self[column] for column in across])
 
     def contrast(self, treated: Any, control: Any = None) -> Self:
         """The same effects for any two of the fitted levels, on the same population and resamples.
@@ -245,6 +273,13 @@ class Estimates(Labelled):
         Distribution
         """
         self._refuse_after("distribution", ["distribution"], "Name all the statistics in one call.")
+        is_list = len(statistics) == 1 and isinstance(statistics[0], list | tuple | np.ndarray)
+        count = len(statistics[0] if is_list else statistics)
+        if count > MAX_STATISTICS:
+            raise MediationError(
+                f"distribution() was given {count:,} statistics, and the limit is "
+                f"{MAX_STATISTICS:,}. Give the quantiles' levels, such as np.arange(1, 100) / 100."
+            )
         return self._ask("distribution", n_boot, statistics=statistics)
 
     def intervene(
@@ -303,6 +338,8 @@ class Estimates(Labelled):
         *,
         rho: float = 1.0,
         benchmark: Any = None,
+        kd: float | Sequence[float] = 1.0,
+        ky: float | Sequence[float] | None = None,
     ) -> Sensitivity:
         """Bound the effects under an unobserved confounder of a given strength.
 
@@ -316,9 +353,15 @@ class Estimates(Labelled):
             In place of that, its share of the treatment's.
         rho : float
             How well its effects on the two line up. 1 is the worst case.
-        benchmark : str or list of str, optional
-            Covariates for it to be as strong as. Unless shares are passed too, the strongest of
-            them gives the bounds.
+        benchmark : str, list or dict, optional
+            Covariates for it to be as strong as. A list within the list is one benchmark of several
+            covariates together, and a dict names such groups. Unless shares are passed too, the
+            strongest benchmark gives the bounds.
+        kd : float or list of float
+            How many times as much as each benchmark it explains of the mediators or the treatment,
+            as in R's sensemakr.
+        ky : float or list of float, optional
+            The same for the outcome. By default `kd`.
 
         Returns
         -------
@@ -326,16 +369,35 @@ class Estimates(Labelled):
         """
         remedy = "Its bounds are for one model's average effects: call it on the result of fit()."
         self._refuse_after("sensitivity", self._question.asked, remedy)
-        confounder = Confounder(outcome_r2, mediator_r2, treatment_r2, rho, benchmark)
+        confounder = Confounder(outcome_r2, mediator_r2, treatment_r2, rho, benchmark, kd, ky)
         return sensitivity(self._analyses, confounder)
 
-    @property
-    def _facts(self) -> dict[str, Any]:
-        analysis = self._analyses[0]
-        found = facts(analysis.dataset, analysis.fit, analysis.resampler)
+    @cached_property
+    def _facts_by_method(self) -> dict[str, Facts]:
+        names = list(self._axes[Axis.METHODS])
+        return facts_by_method(self._analyses[0], self._question, names)
+
+    def _facts(self, entries: tuple[Any, ...] = ()) -> Facts:
+        """What a table says under the column that has these entries on the axes."""
+        if self._column_facts is not None:
+            return self._column_facts
+        analysis, entry = self._analyses[0], dict(zip(self._axes, entries, strict=False))
+        if Axis.METHODS in entry:
+            found = dict(self._facts_by_method[entry[Axis.METHODS]])
+        else:
+            resampler = analysis.resamples(self._question.n_boot)
+            found = facts(analysis.dataset, analysis.fit, resampler)
+        if Axis.SUBGROUPS in entry:
+            found["Units in subgroup"] = int(self._subgroup_sizes[entry[Axis.SUBGROUPS]])
         if len(self._analyses) > 1:
             found["Std. errors"] = f"{len(self._analyses)} imputations"
         return found
+
+    @cached_property
+    def _subgroup_sizes(self) -> dict[Any, int]:
+        analysis = self._analyses[0]
+        subgroups = Subgroups.read(analysis.dataset, analysis.fit, self._question.subgroups)
+        return dict(subgroups.nobs.items())
 
     def to_list(self) -> list[other_tables.Column]:
         """A column of a table for each column of estimates. ``maketables.ETable`` calls this.
@@ -344,12 +406,15 @@ class Estimates(Labelled):
         """
         columns = []
         for entries, frame in self._columns(0.05, "normal").items():
-            words = [self.endog_names, self._column, column_in_words(self._axes, entries)]
-            heading = ", ".join(filter(None, words))
-            columns.append(other_tables.Column(frame, self._keys, heading, self._facts))
+            found = dict(self._facts(entries))
+            outcome = found.pop("Outcome", self.endog_names)  # a variant may have its own
+            heading = self._column or column_in_words(self._axes, entries)
+            column = other_tables.Column.of_effects(frame, self._keys, outcome, heading, found)
+            columns.append(column)
         return columns
 
     @property
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that statsmodels' ``summary_col`` puts under the estimates."""
-        return other_tables.model_infos(self._facts)
+        found = {name: value for name, value in self._facts().items() if name != "Outcome"}
+        return other_tables.model_infos(found)

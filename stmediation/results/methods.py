@@ -1,7 +1,9 @@
 """Other methods beside the fit's own, on the same rows and resamples."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,13 @@ from stmediation.baselines.sem import LinearSem
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, by_arm, over_arms
 from stmediation.effects.learner_bias import replicator
-from stmediation.errors import MediationError, check_choice, warn
+from stmediation.errors import MediationError, MediationWarning, check_choice, warn
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, tally
+from stmediation.inference.shared_resamples import suiting
+from stmediation.report.header import Facts, facts
 from stmediation.report.notes import seeded
-from stmediation.results.analysis import Analysis, Question
+from stmediation.results.analysis import Analysis, Methods, Question
 from stmediation.results.asking import Subgroups, asked
 from stmediation.transport.options import METHODS, Option, check_methods
 
@@ -48,14 +52,21 @@ class Method:
     estimator: Fit | Baseline
     notes: list[str]
 
-    def infer(self, resampler: Resampler, name: str) -> tuple[list[Key], Inference]:
-        """Its keys, and its estimates with their replicates."""
+    def infer(
+        self, resampler: Resampler, name: str, *, own_design: bool
+    ) -> tuple[list[Key], Inference]:
+        """Its keys, and its estimates with their replicates.
+
+        A baseline's analytic errors hold only if the resamples are of the fit's `own_design`.
+        """
         if isinstance(self.estimator, Fit):
             fit, point = self.estimator, self.estimator.estimate.values
             return list(point), resampler.among(fit.sample).infer(replicator(fit), point, name)
         point = self.estimator(resampler.sample.weights).values
-        analytic = self.estimator.bse if resampler.scheme.plain else None
-        return list(point), replace(resampler.infer(self.estimator, point, name), analytic=analytic)
+        inference = resampler.infer(self.estimator, point, name)
+        if own_design and resampler.scheme.plain:
+            inference = replace(inference, analytic=self.estimator.bse)
+        return list(point), inference
 
 
 def _named(like: Estimator, methods: Sequence[Any]) -> dict[str, Option | None]:
@@ -70,7 +81,6 @@ def _named(like: Estimator, methods: Sequence[Any]) -> dict[str, Option | None]:
                 named[method] = None
                 continue
         option = replace(like.options, transport=method).transport
-        check_methods(option, like.sample)
         if isinstance(option, dict):
             base = ", ".join(f"{key}: {value.name}" for key, value in option.items()) or "auto"
         else:
@@ -83,23 +93,33 @@ def _named(like: Estimator, methods: Sequence[Any]) -> dict[str, Option | None]:
 
 
 def _baseline(name: str, fit: Fit, question: Question) -> Method:
-    if others := [method for method in question.asked if method != "compare"]:
+    chained = [method for method in question.asked if method != "compare"]
+    if chained:
         raise MediationError(
             f"{name!r} gives only the split of the whole population's mean, so it cannot go with "
-            f"{others[0]}(). Compare transports or variants, as in "
+            f"{chained[0]}(). Compare transports or variants, as in "
             "compare(linear=dict(outcome='ols', transport='shift'))."
         )
     baseline = Baseline(name, fit)
+    baseline(fit.sample.weights)  # any refusal comes now, before the long work
     untrimmed = f" Trimming is not applied to {name}." if fit.trimmed else ""
     return Method(baseline, [f"{name} is {baseline.description}{untrimmed}"])
 
 
-def _transport(name: str, option: Option, fit: Fit) -> tuple[Fit, list[str]]:
+def _transport(name: str, option: Option, fit: Fit, ask: Callable[[Fit], Fit]) -> Method:
+    check_methods(option, fit.sample)
     estimator = replace(fit.estimator, options=replace(fit.options, transport=option))
     methods = dict.fromkeys(option.values() if isinstance(option, dict) else [option])
     configured = [repr(method) for method in methods if method != type(method)()]
     notes = [f"{name} uses {', '.join(configured)}."] if configured else []
-    return Fit(estimator.with_transport(option)), notes
+    return Method(ask(Fit(estimator.with_transport(option))), notes)
+
+
+def _variant(name: str, given: Methods, analysis: Analysis, ask: Callable[[Fit], Fit]) -> Method:
+    changes = given.variants[name]
+    variant = analysis.model._variant(analysis, given.scope, changes)[1]
+    notes = list(_variant_notes(name, changes, variant, analysis.fit))
+    return Method(ask(variant), notes)
 
 
 def _variant_notes(name: str, changes: Mapping[str, Any], variant: Fit, fit: Fit) -> Iterator[str]:
@@ -127,57 +147,136 @@ def _variant_notes(name: str, changes: Mapping[str, Any], variant: Fit, fit: Fit
 def other_methods(
     analysis: Analysis, question: Question, subgroups: Subgroups | None
 ) -> dict[str, Method]:
-    """By name, each method and variant that the question compares, set to the rest of it."""
-    if (given := question.methods) is None:
+    """By name, each method and variant that the question compares, set to the rest of it.
+
+    One that cannot serve is left out with a warning. If none can, the first refusal is raised.
+    """
+    if question.methods is None:
         return {}
-    fit = analysis.fit
+    methods: dict[str, Method] = {}
+    refusals: dict[str, MediationError] = {}
+    for name, prepare in _preparations(analysis, question, subgroups).items():
+        try:
+            methods[name] = prepare()
+        except MediationError as refusal:
+            refusals[name] = refusal
+    if not methods:
+        raise next(iter(refusals.values()))
+
+    last = list(methods.values())[-1]
+    for name, reason in refusals.items():
+        left_out = f"{name} is left out of the comparison. {reason}"
+        warn(left_out)
+        last.notes.append(left_out)
+    return methods
+
+
+def _preparations(
+    analysis: Analysis, question: Question, subgroups: Subgroups | None
+) -> dict[str, Callable[[], Method]]:
+    """By name, a function that prepares each method. A name that is unknown is refused here."""
+    fit, given = analysis.fit, question.methods
+    assert given is not None
     named = _named(fit.estimator, given.methods)
     if not named and not given.variants:
         usual = ["linear_sem", "oaxaca"] if fit.sample.both_observed else ["linear_sem"]
         named = dict.fromkeys(usual)
-    if taken := [name for name in given.variants if name in ("transport", *named)]:
-        raise MediationError(f"The comparison has a column {taken[0]!r}. Rename the variant.")
 
-    methods = {}
+    def ask(other: Fit) -> Fit:
+        other = asked(other, question, subgroups)
+        _ = other.estimate  # any refusal comes now, before the long work
+        return other
+
+    preparations: dict[str, Callable[[], Method]] = {}
     for name, option in named.items():
         if option is None:
-            methods[name] = _baseline(name, fit, question)
+            preparations[name] = partial(_baseline, name, fit, question)
         else:
-            other, notes = _transport(name, option, fit)
-            methods[name] = Method(asked(other, question, subgroups), notes)
-    for name, changes in given.variants.items():
-        other = analysis.model._variant(analysis, given.scope, changes)
-        notes = list(_variant_notes(name, changes, other, fit))
-        methods[name] = Method(asked(other, question, subgroups), notes)
-    return methods
+            preparations[name] = partial(_transport, name, option, fit, ask)
+    for name in given.variants:
+        if name in ("transport", *named):
+            raise MediationError(f"The comparison has a column {name!r}. Rename the variant.")
+        preparations[name] = partial(_variant, name, given, analysis, ask)
+    return preparations
 
 
 def side_by_side(
     fit: Fit, own: Inference, others: Mapping[str, Method], resampler: Resampler
 ) -> tuple[Inference, list[Key], list[str]]:
     """The fit's estimates and then each method's, the keys that any of them has, and the notes."""
+    fits = {name: x.estimator for name, x in others.items() if isinstance(x.estimator, Fit)}
+    shared = suiting(resampler, {name: each.sample for name, each in fits.items()})
+    own_design = shared is resampler
+
     notes = [f"All methods use the same {fit.sample.nobs:,} rows."]
-    if resampler.scheme.count:
+    if shared.scheme.count:
         notes.append(
-            f"Standard errors are from the same {resampler.drawn}{seeded(resampler)} for each "
+            f"Standard errors are from the same {shared.in_words}{seeded(shared)} for each "
             "method. Differences are paired."
         )
+        notes += shared.scheme.description.notes
+    if not own_design:
+        own = shared.infer(replicator(fit), fit.estimate.values, "transport")
+        notes.append(
+            f"The fit's own {resampler.scheme.describe(resampler.units)} would break up the levels "
+            "of a variant's fixed effect. So the errors of transport here are not the fit's."
+        )
+
     columns = [(list(fit.estimate.values), own)]
     for name, method in others.items():
-        keys, inference = method.infer(resampler, name)
+        keys, inference = method.infer(shared, name, own_design=own_design)
         columns.append((keys, inference))
         notes += method.notes
-        if failures := inference.failures:
-            notes.append(f"Failed replicates of {name} are left out. Causes: {tally(failures)}.")
+        if inference.failures:
+            causes = tally(inference.failures)
+            notes.append(f"Failed replicates of {name} are left out. Causes: {causes}.")
 
-    arms = by_arm({key: key for keys, _ in columns for key in keys})
-    every = [key for arm in arms.values() for key in sorted(arm.values(), key=_is_ratio)]
-    parts = [(inference, _positions(every, keys, inference)) for keys, inference in columns]
-    return Inference.joined(parts), every, notes
+    every_key = _every_key([keys for keys, _ in columns])
+    parts = [(inference, _positions(every_key, keys, inference)) for keys, inference in columns]
+    return Inference.joined(parts), every_key, notes
 
 
-def _is_ratio(key: Key) -> bool:
-    return key.is_ratio
+def facts_by_method(
+    analysis: Analysis, question: Question, names: Sequence[str]
+) -> dict[str, Facts]:
+    """What a table of several models says under each of these columns of a comparison."""
+    given = question.methods
+    assert given is not None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MediationWarning)  # compare() has given them
+        variants = {
+            name: analysis.model._variant(analysis, given.scope, given.variants[name])
+            for name in names
+            if name in given.variants
+        }
+    samples = {name: fit.sample for name, (_, fit) in variants.items()}
+    resampler = suiting(analysis.resamples(question.n_boot), samples)
+
+    found = {}
+    for name in names:
+        dataset, fit = variants.get(name, (analysis.dataset, analysis.fit))
+        found[name] = {"Outcome": fit.sample.graph.outcome.name, **facts(dataset, fit, resampler)}
+        if name not in variants and name in BASELINES:
+            is_robust = name == "doubly_robust"
+            found[name]["Outcome model"] = "its own" if is_robust else "ols"
+            if (
+                is_robust
+                and resampler.scheme.plain
+                and resampler.sample is analysis.resampler.sample
+            ):
+                found[name]["Std. errors"] = "analytic"
+    return found
+
+
+def _every_key(key_lists: Sequence[Sequence[Key]]) -> list[Key]:
+    """The keys in any of the lists, level by level, with each level's share last."""
+    seen: dict[Key, Key] = {}
+    for keys in key_lists:
+        seen |= {key: key for key in keys}
+    every = []
+    for of_level in by_arm(seen).values():
+        every += sorted(of_level.values(), key=lambda key: key.is_ratio)
+    return every
 
 
 def _positions(wanted: Sequence[Key], keys: Sequence[Key], inference: Inference) -> Array:

@@ -3,20 +3,24 @@
 summary_col reads the plain attributes that a statsmodels result has. ETable would do the same, and
 lose our labels and facts. But it first expands whatever has a `to_list` method, and the `Column`
 objects that ours gives have its plug-in attributes and no others.
+
+Neither package escapes all text, and we cannot know the format that it will be asked for. So what
+it would pass on as markup is put into words.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, Self
 
 import pandas as pd
 
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, by_arm, over_arms
-from stmediation.report.tables.cells import fixed
+from stmediation.report.tables.cells import fixed, one_line
 
-# maketables puts text into LaTeX as it is, and we cannot know the format that it will be asked for.
 _WORDS = {
     ">=": "at least",
     "<=": "at most",
@@ -33,73 +37,37 @@ _WORDS = {
 }
 
 
-def safe_words(text: Any) -> str:
+def _in_words(text: str, symbols: Iterable[str]) -> str:
+    text = re.sub(r"\s*\^(?=\d)", " to the ", text)
+    pattern = "|".join(map(re.escape, symbols))
+    return re.sub(rf"\s*({pattern})\s*", lambda match: f" {_WORDS[match[1]]} ", text)
+
+
+def for_summary_col(text: Any) -> str:
+    """The text, with words for only those symbols that summary_col leaves as LaTeX or HTML."""
+    original = one_line(text)
+    text = re.sub(r"&(?=#|\w+;)", "& ", original)  # or a browser would read an entity
+    text = _in_words(text, ["<=", "<", "^", "~"]).translate(str.maketrans("{}\\", "()/"))
+    return original if text == original else text.replace("[ ", "[").strip()
+
+
+def for_maketables(text: Any) -> str:
     """The text, with no character that is special to LaTeX or to a formula."""
     text = str(text).replace(" -> ", " to ")
     text = re.sub(r"(?<!\w)[CI]\(([^()]*)\)", r"\1", text)  # C(x) and I(x) become x
-    text = re.sub(r"\^(?=\d)|\*\*", " to the ", text)
-    symbols = "|".join(map(re.escape, _WORDS))
-    text = re.sub(symbols, lambda match: f" {_WORDS[match[0]]} ", text)
+    text = _in_words(text.replace("**", " to the "), _WORDS)
     text = text.translate(str.maketrans("[]{}_\\`", "()()   "))
     return " ".join(text.split())
 
 
-def _row_name(key: Key) -> str:
-    effect = key.in_arm(None)
-    name = str(effect) if key.mediator is None else f"indirect via {key.mediator}"
-    return safe_words(name if key.arm is None else f"{key.arm}, {name}")
-
-
-@dataclass(frozen=True)
-class Column:
-    """One column of an ETable. `frame` is a summary frame, with a row for each of the `keys`."""
-
-    frame: pd.DataFrame
-    keys: Sequence[Key]
-    heading: str
-    facts: Mapping[str, Any]
-
-    @property
-    def _rows(self) -> dict[Key, int]:
-        """Each level's main effects come first, since the number of its mediators may vary."""
-        arms = by_arm({key: k for k, key in enumerate(self.keys) if not key.is_ratio})
-        for arm, rows in arms.items():
-            arms[arm] = {key: rows[key] for key in (TOTAL, DIRECT, INDIRECT) if key in rows} | rows
-        return over_arms(arms)
-
-    @property
-    def _shares(self) -> dict[str, str]:
-        estimates = zip(self.keys, self.frame.estimate, strict=True)
-        return {
-            _row_name(key).capitalize(): fixed(x) or "-" for key, x in estimates if key.is_ratio
-        }
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.frame.iloc[list(self._rows.values())]
-        table = table.set_axis([_row_name(key) for key in self._rows])
-        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-
-    @property
-    def __maketables_var_labels__(self) -> dict[str, str]:
-        names = {_row_name(key): f"{key} effect".capitalize() for key in MAIN}
-        for key in self.keys:
-            if key.mediator is not None and key.arm is None:
-                names[_row_name(key)] = safe_words(f"via {key.mediator}")
-        return names
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return safe_words(self.heading)
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return [*self._shares, *self.facts]
-
-    def __maketables_stat__(self, name: str) -> Any:
-        statistics = {**self._shares, **self.facts, "se_type": self.facts["Std. errors"]}
-        value = statistics.get(name)
-        return safe_words(value) if isinstance(value, str) else value
+def numbered(names: Iterable[str]) -> list[str]:
+    """The names, with a number after each that repeats an earlier one."""
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return distinct
 
 
 def model_infos(facts: Mapping[str, Any]) -> dict[str, Callable[[object], str]]:
@@ -108,4 +76,128 @@ def model_infos(facts: Mapping[str, Any]) -> dict[str, Callable[[object], str]]:
 
 
 def _as_text(value: Any, _: object) -> str:
-    return f"{value:,}" if isinstance(value, int) else safe_words(value)
+    return f"{value:,}" if isinstance(value, int) else for_summary_col(value)
+
+
+class _ColumnName(str):
+    """A column's name in words, which finds its entry in a dict that is keyed by the name itself.
+
+    ETable prints `labels.get(name, name)`. So the user's label is found, and without one the table
+    still compiles.
+    """
+
+    name: str
+
+    @classmethod
+    def of(cls, name: str) -> Self:
+        words = cls(for_maketables(name))
+        words.name = name
+        return words
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str) and str(other) in (self.name, str(self))
+
+
+def _labelled(name: str) -> str:
+    """A column's label among maketables' defaults, such as a Stata file's, or its name in words."""
+    table = getattr(sys.modules.get("maketables"), "MTable", None)
+    return str(getattr(table, "DEFAULT_LABELS", {}).get(name) or for_maketables(name))
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of an ETable, from a summary frame. Its `heading` goes under the outcome."""
+
+    frame: pd.DataFrame  # indexed by the rows' names, which keep= and labels= refer to
+    outcome: str
+    heading: str
+    facts: Mapping[str, Any]
+    labels: Mapping[str, str]  # what some rows are shown as by default
+
+    @classmethod
+    def of_effects(
+        cls,
+        frame: pd.DataFrame,
+        keys: Sequence[Key],
+        outcome: str,
+        heading: str,
+        facts: Mapping[str, Any],
+    ) -> Self:
+        """The column of these effects. A share has no test, so it goes among the facts."""
+        names = numbered(_row_name(key) for key in keys)
+        labels = {str(key): f"{key} effect".capitalize() for key in MAIN}
+        shares = {}
+        for key, name, estimate in zip(keys, names, frame.estimate, strict=True):
+            if key.is_ratio:
+                shares[name[0].upper() + name[1:]] = fixed(estimate) or "-"
+            elif key.mediator is not None and key.arm is None:
+                labels[name] = f"via {_labelled(key.mediator)}"
+        effects = frame.set_axis(names).iloc[_main_effects_first(keys)]
+        return cls(effects, outcome, heading, {**shares, **facts}, labels)
+
+    def __post_init__(self) -> None:
+        if "maketables.extractors" in sys.modules:
+            _register_headings(sys.modules["maketables.extractors"])
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.frame.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return dict(self.labels)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        extractors = sys.modules.get("maketables.extractors")
+        if self.heading and not _has_headings(extractors):
+            return f"{_labelled(self.outcome)}, {for_maketables(self.heading)}"
+        return _ColumnName.of(self.outcome)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(self.facts)
+
+    def __maketables_stat__(self, name: str) -> Any:
+        value = self.facts.get("Std. errors" if name == "se_type" else name)
+        if name == "Treatment" and value is not None:
+            return _labelled(value)
+        return for_maketables(value) if isinstance(value, str) else value
+
+
+def _has_headings(extractors: Any) -> bool:
+    """Whether this version of maketables has a row of headings under the outcomes."""
+    return hasattr(getattr(extractors, "PluginExtractor", None), "sample_split")
+
+
+@cache
+def _register_headings(extractors: Any) -> None:
+    """maketables takes that row from a registered extractor, and not from a plug-in attribute."""
+    if not _has_headings(extractors):
+        return
+
+    class Extractor(extractors.PluginExtractor):  # type: ignore[misc]
+        def can_handle(self, model: Any) -> bool:
+            return isinstance(model, Column)
+
+        def sample_split(self, model: Column) -> str:
+            return for_maketables(model.heading)
+
+    extractors.register_extractor(Extractor())
+
+
+def _row_name(key: Key) -> str:
+    name = str(key.in_arm(None)) if key.mediator is None else f"indirect via {key.mediator}"
+    return for_maketables(name if key.arm is None else f"{key.arm}, {name}")
+
+
+def _main_effects_first(keys: Sequence[Key]) -> list[int]:
+    """The positions of all but the shares. Mediators come last, since their number may vary."""
+    arms = by_arm({key: position for position, key in enumerate(keys) if not key.is_ratio})
+    for arm, positions in arms.items():
+        main = {key: positions[key] for key in (TOTAL, DIRECT, INDIRECT) if key in positions}
+        arms[arm] = main | positions
+    return list(over_arms(arms).values())

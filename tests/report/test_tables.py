@@ -150,7 +150,7 @@ def test_summary_cols_stars_are_those_of_the_results_own_p_values(specifications
     for label, pvalue in last.pvalues.items():
         stars = (pvalue < np.array([0.1, 0.05, 0.01])).sum()
         assert table.loc[label].iloc[1] == f"{last.params[label]:.4f}" + "*" * stars
-    assert table.loc["Clustered by"].tolist() == ["none", "firm id"]
+    assert table.loc["Clustered by"].tolist() == ["none", "firm_id"]
     assert last.pvalues.total == 0.01  # the floor of 99 replicates, where z would give three stars
 
 

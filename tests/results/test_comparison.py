@@ -98,3 +98,14 @@ def test_a_variant_keeps_to_the_fits_rows_and_says_when_it_has_fewer(data):
 def test_a_bad_variant_is_refused(result, variants, message):
     with pytest.raises(stm.MediationError, match=message):
         result.compare(**variants)
+
+
+def test_a_method_that_cannot_serve_is_left_out_unless_it_is_the_only_one(data):
+    result = point(data, "y ~ continuous(c)", "m", outcome="ols", transport="shift")
+    with pytest.warns(stm.MediationWarning, match="is left out of the comparison"):
+        table = result.compare("oaxaca", "linear_sem", binary={"outcome": "logit"})
+    assert list(table.params) == ["transport", "linear_sem"]
+    assert "oaxaca is left out" in prose(table)
+    assert "binary is left out" in prose(table)
+    with pytest.raises(stm.MediationError, match="compares two groups"):
+        result.compare("oaxaca")
