@@ -32,6 +32,7 @@ class Curve:
     point: Array
     loadings: Array
     scores: Array | None = None
+    magnitude: float = 0.0  # of any larger numbers that these are differences of
 
     @classmethod
     def of(cls, every: Inference, positions: Array) -> Self:
@@ -63,7 +64,7 @@ class Curve:
     def _rounding(self) -> float:
         """The size up to which a number is a rounding error."""
         size = np.abs(self.point).max() + np.abs(self.loadings).max(initial=0)
-        return float(1e-12 * size or np.finfo(float).tiny)
+        return float(1e-12 * max(size, self.magnitude) or np.finfo(float).tiny)
 
     def _largest_t_of_draws(self) -> Array:
         """max |draw - estimate| / s for each draw, (draws,)."""
@@ -98,7 +99,8 @@ class Curve:
         if len(self.point) < 2:
             return np.nan, np.nan
         centred = self.loadings - self.loadings.mean(axis=1, keepdims=True)
-        return Curve(self.point - self.point.mean(), centred, self.scores).test_zero()
+        magnitude = np.abs(self.point).max() + np.abs(self.loadings).max(initial=0)
+        return Curve(self.point - self.point.mean(), centred, self.scores, magnitude).test_zero()
 
 
 def _root_of_covariance(inference: Inference, deviations: Array) -> Array:

@@ -219,3 +219,10 @@ def test_too_many_statistics_or_draws_are_refused_before_any_is_run():
         result.distribution(np.arange(1, 10_000) / 10_000)
     with pytest.raises(stm.MediationError, match="limit on their product"):
         result.distribution(np.arange(1, 100) / 100, n_boot=10**6)
+
+
+def test_an_effect_that_is_constant_by_construction_is_not_found_to_vary():
+    """A shifted mediator in a linear model moves every quantile alike, up to rounding errors."""
+    result = replicated(survey(half_samples(0.5)), "fay", rho=0.5)
+    tests = result.distribution(0.2, 0.5, 0.8).tests
+    same(tests.loc["indirect", ["constant_t", "constant_pvalue"]], [0, 1])
