@@ -26,11 +26,13 @@ from stmediation.effects.sensitivity import Scales
 from stmediation.errors import check_choice
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.pooling import Pooled
+from stmediation.report.header import Facts, facts
 from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.report.tables.cells import fixed, scaled_to
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.analysis import Analysis
 from stmediation.results.confounder import Confounder, name_of_multiple
+from stmediation.results.other_tables import Column
 from stmediation.structural.outcome_models import Learner
 
 if TYPE_CHECKING:
@@ -59,20 +61,22 @@ class Sensitivity(Printable):
         inference: Inference,
         benchmark_shares: dict[str, Array],
         notes: Sequence[str],
+        facts: Facts,
     ) -> None:
         """`inference` has the effects, then their scales. A benchmark's shares are (effects, 2)."""
         self._sample = fit.sample
         self._confounder = confounder
         self._inference = inference
         self._notes = notes
-        keys: list[Key] = []
+        self._facts = facts
+        self._keys: list[Key] = []
         for arm in fit.views:
-            keys += [key.in_arm(arm) for key in MAIN]
-        self._labels = pd.Index(labels(keys))
+            self._keys += [key.in_arm(arm) for key in MAIN]
+        self._labels = pd.Index(labels(self._keys))
         self._point, self._scales = np.split(inference.point, 2)
 
         self._strongest = None
-        shares = np.tile([confounder.outcome_r2, confounder.r2], (len(keys), 1))
+        shares = np.tile([confounder.outcome_r2, confounder.r2], (len(self._keys), 1))
         if confounder.from_benchmark:
             bias = {name: self._bias_factor(*x.T).max() for name, x in benchmark_shares.items()}
             self._strongest = max(bias, key=bias.__getitem__)
@@ -168,6 +172,15 @@ class Sensitivity(Printable):
             tables.append(Table(header, rows, title="A confounder as strong as each covariate"))
         return Report(tables, [*self._notes, *self._sentences()])
 
+    def to_list(self) -> list[Column]:
+        """The estimates and each bound, as columns of a table. ``maketables.ETable`` calls this."""
+        factors, outcome = self._bias_factor(*self.shares.to_numpy().T), self._sample.graph.outcome
+        columns = []
+        for heading, sign in (("estimate", 0), ("lower bound", -1), ("upper bound", 1)):
+            frame = self._moved(sign * factors).frame(self._labels, 0.05, "normal")
+            columns.append(Column.of_effects(frame, self._keys, outcome.name, heading, self._facts))
+        return columns
+
     @property
     def _cause(self) -> str:
         """What the confounder drives beside the outcome, in words."""
@@ -261,7 +274,9 @@ def sensitivity(analyses: Sequence[Analysis], confounder: Confounder) -> Sensiti
             shares.append(_benchmark_shares(analysis.fit, scales, by_name, confounder))
 
     inference, notes = inferences[0], list(_notes(first, confounder))
+    of_fit = facts(first.dataset, first.fit, first.resampler)
     if len(analyses) > 1:
+        of_fit["Std. errors"] = f"{len(analyses)} imputations"
         inference = Pooled.pooling(inferences, first.resampler.complete_df)
         notes.append(f"{len(analyses)} fits are pooled by Rubin's rules.")
     mean_shares = {}
@@ -272,7 +287,7 @@ def sensitivity(analyses: Sequence[Analysis], confounder: Confounder) -> Sensiti
                 f"A confounder as strong as {name} would explain more than all that is left of the "
                 "outcome, so its outcome_r2 is taken as 1."
             )
-    return Sensitivity(first.fit, confounder, inference, mean_shares, notes)
+    return Sensitivity(first.fit, confounder, inference, mean_shares, notes, of_fit)
 
 
 def _scales(analysis: Analysis, of_treatment: bool) -> tuple[Scales, Inference]:

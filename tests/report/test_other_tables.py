@@ -80,3 +80,10 @@ def test_the_regressions_summaries_escape_names(result, kind):
 def test_subgroups_are_not_pooled_as_imputations(result):
     with pytest.raises(stm.MediationError, match="different columns"):
         stm.pool(result.by("site"))
+
+
+def test_the_bounds_of_a_sensitivity_are_columns(result):
+    found = result.sensitivity(0.1)
+    table = maketables.ETable([found]).df.droplevel(0)
+    printed = [float(cell.split()[0].rstrip("*")) for cell in table.loc["Indirect effect"]]
+    assert printed == pytest.approx(list(found.bounds.loc["indirect"].iloc[:3]), abs=5e-4)
