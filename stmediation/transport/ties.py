@@ -129,9 +129,14 @@ class Units:
     @cached_property
     def leaders(self) -> tuple["Units", Array, Array]:
         """The units that stand for their clusters, where they are, and which each unit follows."""
-        leader, first = self._leader()[self.rows], self.rows.searchsorted
-        where, leaders = np.flatnonzero(leader == self.rows), copy(self)
-        follows = where.searchsorted(first(leader) + np.arange(len(leader)) - first(self.rows))
+        leader = self._leader()[self.rows]
+        copy_number = np.arange(len(self.rows)) - self.rows.searchsorted(self.rows)
+        copy_of_cluster = leader * _MOST_COPIES + copy_number
+        _, where, follows = np.unique(copy_of_cluster, return_index=True, return_inverse=True)
+        # A replicate that cuts across the clusters may drop a leader. Its first follower stands in.
+        present = np.flatnonzero(leader == self.rows)
+        where[follows[present]] = present
+        leaders = copy(self)
         leaders.rows, leaders.columns = self.rows[where], take(self.columns, where)
         leaders.cell, leaders._cell = self.cell[where], self._cell[where]
         leaders.weights = np.asarray(np.bincount(follows, self.weights))

@@ -60,8 +60,12 @@ def test_the_numbers_of_named_models_are_kept(name):
         np.testing.assert_allclose(now.estimate, then.estimate, atol=0.01 * then.std_err.min())
         return
     np.testing.assert_allclose(now.estimate, then.estimate, rtol=EXACT, atol=EXACT)
+    if name == "two-way clusters":
+        return  # that release floored each variance apart, so its covariance did not add up
     is_iterative = name.partition(" / ")[0] in ITERATIVE
-    for column in ("std_err", "lower", "upper"):
+    # That release counted the replicate weights for their degrees of freedom, and not their rank.
+    is_replicated = name.partition(" / ")[0] == "replicate weights"
+    for column in ("std_err",) if is_replicated else ("std_err", "lower", "upper"):
         assert now[column].isna().equals(then[column].isna()), column
         drift = (now[column] - then[column]).abs()
         allowed = EXACT * (1 + then[column].abs())
