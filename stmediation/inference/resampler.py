@@ -162,14 +162,19 @@ class Resampler:
                 f"too many: the limit on their product is {MAX_DRAWS:,}. Ask for fewer quantiles, "
                 "subgroups or paths, or pass a smaller n_boot."
             )
-        replicates = self._run(estimator, point, title)
+        return self.inference_from(self._run(estimator, point, title), estimator, point, title)
+
+    def inference_from(
+        self, replicates: Replicates, estimator: Statistic, point: Values, title: str
+    ) -> Inference:
+        """The same, from replicates that have been run."""
         if self.scheme.subsamples:  # a level that a subsample lacks is not rare
             replicates.remarks.clear()
         self._warn_of_trouble(replicates, title)
 
         is_ratio = {key: np.full(np.shape(value), key.is_ratio) for key, value in point.items()}
         return Inference(
-            point=estimates,
+            point=flatten(point),
             draws=self._draws(replicates.values, estimator, point),
             ratios=flatten(is_ratio),
             scheme=self.scheme,

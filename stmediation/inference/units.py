@@ -8,9 +8,10 @@ import numpy as np
 from stmediation.arrays import Array, mean
 from stmediation.effects.unit_draws import Intervals
 from stmediation.errors import EstimationError
-from stmediation.inference.intervals import Inference, t_quantile
+from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.runner import Job, run
+from stmediation.inference.student import t_quantile
 
 _MOST_KEPT = 60_000_000  # numbers, which take half a gigabyte
 _FEWEST_DRAWS = 39  # of which the least and the greatest are a 95% interval
@@ -30,7 +31,7 @@ def _kappa(resampler: Resampler) -> float:
         except EstimationError:  # the resample has lost a group
             continue
     point = np.array([mean(rows.y, rows.weights)])
-    finished = scheme.finish(means.copy(), point, resampler.size)
+    finished = scheme.finish(means.copy(), point, resampler.n_units)
     error = Inference(point, finished, np.zeros(1, dtype=bool), scheme).bse[0]
     widening = t_quantile(scheme.df, 0.975) / t_quantile(np.inf, 0.975)
     return float(error / np.nanstd(means, ddof=1) * widening)

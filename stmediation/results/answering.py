@@ -16,7 +16,7 @@ from stmediation.errors import MediationError, warn
 from stmediation.report.notes import bootstrap_notes
 from stmediation.results import explaining
 from stmediation.results.analysis import Analysis, Question
-from stmediation.results.asking import Subgroups, asked, warnings_of_question
+from stmediation.results.asking import Subgroups, set_to, warnings_of_question
 from stmediation.results.combine import mediators_of
 from stmediation.results.comparison import Comparison
 from stmediation.results.distribution import ROUGH_JACKKNIFE, Distribution
@@ -74,7 +74,7 @@ class Study(Analysis):
         resampler, subgroups = self.resamples(question.n_boot), None
         if question.subgroups:
             subgroups = Subgroups.read(self.dataset, self.fit, question.subgroups)
-        fit = asked(self.fit, question, subgroups)
+        fit = set_to(self.fit, question, subgroups)
         others = other_methods(self, question, subgroups)  # all are checked before the long work
 
         warnings = [

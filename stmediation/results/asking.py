@@ -99,7 +99,7 @@ def contrasts_of(view: Fit, question: Question) -> ByGroup:
     return split
 
 
-def asked(fit: Fit, question: Question, subgroups: Subgroups | None) -> Fit:
+def set_to(fit: Fit, question: Question, subgroups: Subgroups | None) -> Fit:
     """The same fitted model, set to estimate what the question asks."""
     if question.paths == ():
         check_listable(fit.sample)

@@ -22,7 +22,7 @@ from stmediation.inference.shared_resamples import suiting
 from stmediation.report.header import Facts, facts
 from stmediation.report.notes import seeded
 from stmediation.results.analysis import Analysis, Methods, Question
-from stmediation.results.asking import Subgroups, asked
+from stmediation.results.asking import Subgroups, set_to
 from stmediation.transport.options import METHODS, Option, check_methods
 
 BASELINES: dict[str, Callable[[Estimator], Any]] = {
@@ -183,7 +183,7 @@ def _preparations(
         named = dict.fromkeys(usual)
 
     def ask(other: Fit) -> Fit:
-        other = asked(other, question, subgroups)
+        other = set_to(other, question, subgroups)
         _ = other.estimate  # any refusal comes now, before the long work
         return other
 
