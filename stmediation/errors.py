@@ -39,21 +39,25 @@ def warn(message: str) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None:
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in (__package__, "functools"):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in (__package__, "functools"):
             break
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MediationWarning, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:
-    """The first few values, quoted, for a message."""
-    items = [v.item() if isinstance(v, np.generic) else v for v in values]
-    shown = ", ".join(repr(v) for v in items[:most])
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    """Return the first few values, quoted, for a message."""
+    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    shown = ", ".join(repr(item) for item in items[:most])
+    if len(items) > most:
+        return f"{shown} and {len(items) - most:,} more"
+    return shown
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:
-    """A sentence that offers the nearest option, or nothing when none is near."""
+    """Return a sentence that offers the nearest option, or nothing when none is near."""
     folded = {option.casefold().strip(): option for option in options}
     near = difflib.get_close_matches(str(word).casefold().strip(), folded, n=1)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""

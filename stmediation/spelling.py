@@ -8,27 +8,32 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u00ad"))  # a byte-order mark,
 
 
 def tidy(text: object) -> str:
-    """Without stray spaces, and in one Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).translate(_INVISIBLE).split())
+    """Return the text without stray spaces, and in one Unicode form."""
+    visible = unicodedata.normalize("NFKC", str(text)).translate(_INVISIBLE)
+    return " ".join(visible.split())
 
 
 def key(text: object) -> str:
-    """What is left once spaces, Unicode form and letter case are set aside."""
+    """Return what is left of a text once spaces, Unicode form and letter case are set aside."""
     return tidy(text).casefold()
 
 
 def ambiguous(spellings: Iterable[object]) -> bool:
-    """Whether case may be what tells these apart: the codes a and A, Aa and AA, or xK3 and Xk3."""
+    """Return whether case may be what tells these apart, as in a and A, or xK3 and Xk3."""
     forms = {tidy(each) for each in spellings}
     if len(forms) == 1:
         return False
-    # A word comes in lower case, in capitals, or with capitals that begin its parts.
-    words = all(form.isupper() or not re.search(r"[a-z\d][A-Z](?![a-z])", form) for form in forms)
-    return len(set(filter(str.isalpha, key(min(forms))))) < 2 or not words
+    letters = {character for character in key(min(forms)) if character.isalpha()}
+    return len(letters) < 2 or not all(map(_is_cased_as_a_word, forms))
+
+
+def _is_cased_as_a_word(text: str) -> bool:
+    """Return whether it is in lower case, in capitals, or has capitals that begin its parts."""
+    return text.isupper() or not re.search(r"[a-z\d][A-Z](?![a-z])", text)
 
 
 def matching(name: object, options: Iterable[object]) -> list[int]:
-    """The positions of the options that are this name: exactly, or else but for spelling."""
+    """Return the positions of the options that are this name: exactly, or else but for spelling."""
     texts = [str(option) for option in options]
     exact = [k for k, text in enumerate(texts) if text == str(name)]
     return exact or [k for k, text in enumerate(texts) if key(text) == key(name)]
