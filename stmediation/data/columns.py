@@ -1,9 +1,6 @@
-"""Settling one column, whatever its dtype, into floats or into codes of labels."""
+"""Turning one column, whatever its dtype, into floats or into codes of labels, and back."""
 
 import datetime
-import decimal
-import numbers
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,22 +11,26 @@ from pandas.api import types
 
 from stmediation import spelling
 from stmediation.arrays import Array
-from stmediation.data import text
-from stmediation.data.variables import MOST_INDICATORS, Variable
+from stmediation.data import text, value_labels
+from stmediation.data.value_labels import is_categorical, is_real, reads_as_number
+from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing, warn
 
-MAX_MEDIATOR_LEVELS = 1000
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
 def holds_numbers(series: pd.Series) -> bool:
+    """Return whether the dtype is one of real numbers or of booleans."""
     if types.is_complex_dtype(series.dtype):
         return False
     return types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype)
 
 
 def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
-    """Codes and the levels that occur: in the categories' order, else sorted as R sorts."""
+    """Return each row's code, or -1 if it is missing, and the levels that occur.
+
+    The levels are in the categories' order, or else sorted as R sorts them.
+    """
     try:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -37,63 +38,68 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
             f"{series.name!r} holds lists or other containers. Give it one value a cell."
         ) from None
     levels = [v.item() if isinstance(v, np.generic) else v for v in found.tolist()]
+    keys: list[Any]
     if isinstance(series.dtype, pd.CategoricalDtype):
-        keys: list[Any] = series.dtype.categories.get_indexer(pd.Index(levels)).tolist()
-    elif all(isinstance(v, numbers.Real | decimal.Decimal) for v in levels):
+        keys = series.dtype.categories.get_indexer(pd.Index(levels)).tolist()
+    elif all(map(is_real, levels)):
         keys = levels
     else:
-        keys = [(spelling.key(v), str(v)) for v in levels]
+        keys = [(spelling.key(level), str(level)) for level in levels]
     order = sorted(range(len(levels)), key=keys.__getitem__)
-    # The extra entry keeps the code of a missing value at -1.
-    return np.append(np.argsort(order), -1).astype(np.intp)[codes], [levels[i] for i in order]
+    new_code = np.append(np.argsort(order), -1).astype(np.intp)  # the last entry keeps -1 as it is
+    return new_code[codes], [levels[k] for k in order]
 
 
 def is_missing(series: pd.Series) -> Array:
-    """Missing cells. Blank text counts: it is how Stata and spreadsheets store none."""
+    """Return which cells are missing. Blank text is: Stata and spreadsheets store none so."""
     if holds_numbers(series):
         return np.asarray(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
+    if series.dtype.kind in "mM":  # dates and durations
+        return series.isna().to_numpy(dtype=bool)
     codes, levels = factorize(series)
-    blank: Array = np.array([*(isinstance(v, str) and not v.strip() for v in levels), True])[codes]
-    return blank
+    is_blank = [isinstance(level, str) and not level.strip() for level in levels]
+    return np.asarray(np.array([*is_blank, True])[codes])
 
 
 def as_numbers(series: pd.Series, name: str, *, may_be_labels: bool = False) -> Array | None:
-    """The values of a complete column as floats, or None if they are labels.
+    """Return the values of a complete column as floats, or None if they are labels.
 
     Where labels may be meant, they are so in a Categorical, and in codes such as "007".
     """
     if holds_numbers(series):
         return finite(series.to_numpy(dtype=float), name)
     codes, levels = factorize(series)
-    if any(isinstance(v, _TIMES) for v in levels):
-        raise text.refuse_dates(name, levels)
-    if any(isinstance(v, complex) for v in levels):
+    if any(isinstance(level, _TIMES) for level in levels):
+        raise text.dates_error(name, levels)
+    if any(isinstance(level, complex) for level in levels):
         raise MediationError(f"{name!r} holds complex numbers. Use their real part or modulus.")
-    real = [isinstance(v, numbers.Real | decimal.Decimal) for v in levels]
-    if isinstance(series.dtype, pd.CategoricalDtype) and (all(real) or may_be_labels):
+    if may_be_labels and (is_categorical(series) or are_padded_codes(levels)):
         return None
-    digits = may_be_labels and all(isinstance(v, str) and v.isdigit() for v in levels)
-    if digits and any(len(v) > 1 and v[0] == "0" for v in levels):
+    if value_labels.is_partly_labelled(series, levels):
+        raise MediationError(value_labels.describe(name, levels))
+    if not all(map(reads_as_number, levels)):
+        text.check_not_numbers(name, levels, np.bincount(codes), may_be_labels=may_be_labels)
         return None
-    if not all(real):
-        if not all(
-            r or text.PLAIN_NUMBER.fullmatch(str(v)) for r, v in zip(real, levels, strict=True)
-        ):
-            text.check_not_numbers(
-                name, levels, np.bincount(codes).tolist(), may_be_labels=may_be_labels
-            )
-            return None
-        if len(levels) > 2 or isinstance(series.dtype, pd.CategoricalDtype):
-            warn(
-                f"{name!r} holds numbers as text, such as {listing(levels[:2])}; they are read "
-                f"as numbers. Convert it with pd.to_numeric"
-                + (f", or write C({name}) for labels." if may_be_labels else ".")
-            )
-    return finite(np.array([float(v) for v in levels])[codes], name)
+
+    is_text = not all(map(is_real, levels))
+    if is_text and (len(levels) > 2 or is_categorical(series)):
+        otherwise = f", or write C({name}) for labels" if may_be_labels else ""
+        warn(
+            f"{name!r} holds numbers as text, such as {listing(levels[:2])}; they are read "
+            f"as numbers. Convert it with pd.to_numeric{otherwise}."
+        )
+    return finite(np.array([float(level) for level in levels])[codes], name)
+
+
+def are_padded_codes(levels: Sequence[Any]) -> bool:
+    """Return whether the levels are digits of which some begin with a zero, as "007" does."""
+    if not all(isinstance(level, str) and level.isdigit() for level in levels):
+        return False
+    return any(len(level) > 1 and level.startswith("0") for level in levels)
 
 
 def finite(values: Array, name: str) -> Array:
-    """The values, unless some are infinite or undefined."""
+    """Return the values, or refuse them if some are infinite or undefined."""
     bad = ~np.isfinite(values)
     if bad.any():
         raise MediationError(
@@ -104,106 +110,41 @@ def finite(values: Array, name: str) -> Array:
     return values
 
 
-def read_variable(
-    series: pd.Series, name: str, declared: str | None, *, mediator: bool
-) -> tuple[Variable, Array]:
-    """Describe a complete column and turn it into floats."""
-    categorical = isinstance(series.dtype, pd.CategoricalDtype)
-    ordered = categorical and series.cat.ordered
-    values = None if declared else as_numbers(series, name, may_be_labels=True)
-    if values is not None:
-        if mediator:
-            _warn_if_identifier(name, values)
-        # A column of True and False that had missing values is held as objects.
-        flags = series.dtype == object and types.infer_dtype(series) == "boolean"
-        return Variable.of_numbers(name, values, np.dtype(bool) if flags else series.dtype), values
-    codes, levels = factorize(series)
-    if mediator or not declared:
-        _check_level_count(name, levels, len(series), mediator)
-    text.check_spelling(name, levels, declared=declared is not None)
-    if (declared or ("ordinal" if ordered else "nominal")) == "ordinal":
-        if not categorical and any(isinstance(v, str) for v in levels):
-            codes, levels = _order_text(name, codes, levels)
-        shown, shrunk = tuple(range(len(levels))), mediator and len(levels) > MOST_INDICATORS
-        return Variable(
-            name, "ordinal", series.dtype, tuple(levels), shown, shrunk=shrunk
-        ), codes.astype(float)
-    return Variable.of_labels(name, codes, levels, mediator=mediator, dtype=series.dtype)
-
-
-def _order_text(name: str, codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
-    texts = [str(level) for level in levels]
-    found = [re.search(r"(?<![\w.])-?\d[\d,]*\.?\d*([eE][+-]?\d+)?", each) for each in texts]
-    if all(found):  # as in "<5", "5-9" and "10+"
-        numbers = [float(match[0].replace(",", "")) for match in found if match]
-        below = [bool(re.match(r"\s*(<|under|less|below|up to)", each.lower())) for each in texts]
-        above = [bool(re.search(r">|\+|over|more|above", each.lower())) for each in texts]
-        order = np.lexsort((np.subtract(above, below, dtype=int), np.array(numbers)))
-        return np.argsort(order)[codes], [levels[i] for i in order]
-    if len(levels) > 2 and any(len(str(v)) > 1 for v in levels):
-        warn(
-            f"ordered({name}) takes its labels in alphabetical order: {listing(levels)}. For "
-            "another order make the column a pd.Categorical with categories=[...]."
-        )
-    return codes, levels
-
-
-def _check_level_count(name: str, levels: Sequence[Any], n: int, mediator: bool) -> None:
-    if len(levels) > min(MAX_MEDIATOR_LEVELS if mediator else n, max(n / 2, 20)):
-        limit, remedy = "half the rows", "pass it as cluster=, or write it after a second bar"
-        if mediator:
-            limit, remedy = f"{MAX_MEDIATOR_LEVELS:,}, and {limit}", "pass it as cluster="
-        raise MediationError(
-            f"{name!r} has {len(levels):,} distinct labels in {n:,} rows, such as "
-            f"{listing(levels[:2])}. The limit is {limit}. If it is an identifier, leave it out or "
-            f"{remedy}; otherwise merge rare labels."
-        )
-
-
-def _warn_if_identifier(name: str, values: Array) -> None:
-    if len(values) < 30 or not np.array_equal(values, np.rint(values)):
-        return
-    named = re.search(r"(?i:(^|[\W_])(id|identifier|idcode))$|[a-z]I[dD]$", name)
-    serial = np.ptp(values) < 2 * len(values) and len(np.unique(values)) == len(values)
-    if serial or (named and len(np.unique(values)) > 20):
-        warn(
-            f"The mediator {name!r} looks like an identifier: it has whole numbers such as "
-            f"{listing(values[:3].astype(int))}. If it is one, take it out of the DAG."
-        )
-
-
 def encode(series: pd.Series, variable: Variable) -> Array:
-    """A complete column of new rows, in the floats that the fitted variable uses."""
-    if variable.kind == "numeric":
-        values = as_numbers(series, variable.name)
-        if values is None:
-            raise MediationError(
-                f"{variable.name!r} held numbers in the fit, but the new rows have "
-                f"{listing(factorize(series)[1], 3)}. Convert it with pd.to_numeric."
-            )
-        return values
-    return codes_among(series, variable.levels, variable.name).astype(float)
+    """Return a complete column of new rows in the floats that the fitted variable uses."""
+    if variable.kind != "numeric":
+        return codes_among(series, variable.levels, variable.name).astype(float)
+    values = as_numbers(series, variable.name)
+    if values is None:
+        raise MediationError(
+            f"{variable.name!r} held numbers in the fit, but the new rows have "
+            f"{listing(factorize(series)[1], 3)}. Convert it with pd.to_numeric."
+        )
+    return values
 
 
 def codes_among(series: pd.Series, seen: Sequence[Any], name: str) -> Array:
-    """Which of the levels that the fit saw each new row has, however it is spelt."""
-    (codes, levels), known = factorize(series), {level: code for code, level in enumerate(seen)}
-    if strange := [level for level in levels if level not in known]:
-        alike = {spelling.key(level): code for code, level in enumerate(seen)}
-        for level in strange:
-            code = alike.get(spelling.key(level))
+    """Return which of the levels that the fit has `seen` each new row has, however it is spelt."""
+    codes, levels = factorize(series)
+    code_of = {level: code for code, level in enumerate(seen)}
+    unseen = [level for level in levels if level not in code_of]
+    if unseen:
+        code_of_key = {spelling.key(level): code for code, level in enumerate(seen)}
+        for level in unseen:
+            code = code_of_key.get(spelling.key(level))
             if code is not None and not spelling.ambiguous([level, seen[code]]):
-                known[level] = code
-    if unseen := [level for level in levels if level not in known]:
+                code_of[level] = code
+        unseen = [level for level in unseen if level not in code_of]
+    if unseen:
         raise MediationError(
             f"{name!r} has the level {listing(unseen)} in the new rows, but the fit saw only "
             f"{listing(seen)}. Recode or drop those rows."
         )
-    return np.asarray(np.array([known[level] for level in levels])[codes])
+    return np.asarray(np.array([code_of[level] for level in levels])[codes])
 
 
 def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.Series:
-    """Floats back in the user's labels and dtype; floats stay where the dtype cannot hold them."""
+    """Return floats in the user's labels and dtype, as far as that dtype can hold them."""
     dtype = variable.dtype
     if variable.kind != "numeric":
         levels: pd.Series = pd.Series(list(variable.levels), dtype=dtype)
@@ -211,22 +152,26 @@ def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.
     floats: pd.Series = pd.Series(values)
     if types.is_float_dtype(dtype):
         return floats.astype(dtype)
-    if not keep_dtype or not (variable.integer and np.array_equal(values, np.rint(values))):
+    are_whole = variable.integer and np.array_equal(values, np.rint(values))
+    if not (keep_dtype and are_whole):
         return floats
     whole = floats.astype(np.int64)
     with suppress(TypeError, ValueError):  # a policy may go beyond a narrow type
-        if holds_numbers(pd.Series(dtype=dtype)) and ((own := whole.astype(dtype)) == whole).all():
-            return own
+        if holds_numbers(pd.Series(dtype=dtype)):
+            narrowed = whole.astype(dtype)
+            if (narrowed == whole).all():
+                return narrowed
     return whole
 
 
 def for_formulas(values: Array, variable: Variable) -> Any:
-    """A column as formula terms see it: float64, bool, or a Categorical of all the levels."""
+    """Return a variable as formula terms see it: floats, booleans, or a Categorical."""
     if variable.kind == "numeric":
-        flags = variable.dtype is not None and types.is_bool_dtype(variable.dtype)
-        return values.astype(bool) if flags and np.isin(values, (0, 1)).all() else values
+        was_boolean = variable.dtype is not None and types.is_bool_dtype(variable.dtype)
+        return values.astype(bool) if was_boolean and np.isin(values, (0, 1)).all() else values
+    position_shown = np.argsort(variable.shown)
     return pd.Categorical.from_codes(
-        np.argsort(variable.shown)[values.astype(np.intp)],
+        position_shown[values.astype(np.intp)],
         pd.Index([variable.levels[code] for code in variable.shown]),
         ordered=variable.kind == "ordinal",
     )

@@ -10,18 +10,19 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
-from stmediation.data import roles, sharing
+from stmediation.data import doubts, roles, sharing
 from stmediation.data.clusters import clustered
-from stmediation.data.expressions import expression
+from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
-from stmediation.data.graph import Graph
 from stmediation.data.groups import pool_groups
-from stmediation.data.levels import Assignment, read_doses, read_groups
+from stmediation.data.levels import Assignment, at_other_levels, read_doses, read_groups
 from stmediation.data.missing import Missing
 from stmediation.data.reader import Reader
 from stmediation.data.sample import Sample, Sharing
+from stmediation.data.table import Table
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
+from stmediation.formula.syntax import aliases
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Selection:
     treated: Any
     missing: str
     weights: pd.Series | None
-    apart: Callable[[str], bool]  # whether a 0/1 column is to move as a number, not in a set
+    moves_as_number: Callable[[str], bool]  # whether a 0/1 column is to stay out of any set
     slopes: str | None  # whether the groups share them, which decides the designs
     cluster: pd.Series | None = None
     second: pd.Series | None = None  # the other dimension of two-way clusters
@@ -41,58 +42,59 @@ class Selection:
 
     @property
     def design(self) -> list[pd.Series]:
+        """The clusters and the strata, as far as they are given."""
         return [x for x in (self.cluster, self.second, self.strata) if x is not None]
 
 
 class Dataset:
-    """The user's frame, the sample that was read from it, and the way between the two."""
+    """The user's frame, the sample that was read from it, and the way between the two.
+
+    `evaluated` has the positions of the complete rows with weight, at any level of the treatment.
+    `left_out` has the number of rows that were dropped for each reason.
+    """
 
     def __init__(self, spec: Specification, frame: Frame, selection: Selection) -> None:
-        self._written = spec  # before any dummies are merged
-        self.spec, self.frame, self.selection = spec, frame, selection
-        used = [frame[name] for name in spec.columns]
-        used += [vector for vector in (selection.weights, *selection.design) if vector is not None]
-        self.missing = Missing(used, selection.missing, spec.predictors)
+        self._as_written = spec
+        self.frame = frame
+        self.selection = selection
+        self.expressions = Expressions(spec, frame)
+        for alias in aliases(spec.formula.outcome, spec.formula.treatment):
+            self.expressions.column(alias)  # so that any messages about these come first
+        self.spec = spec.with_computed_columns(self.expressions.needs_frame)
+        rows, weights, assignment = self._select_rows()
+
+        self._table = table = Table(self.spec, self.expressions, rows, assignment)
+        reader = Reader(table, selection.moves_as_number)
+        self.spec = table.spec  # with any dummies merged
+        formula = self.spec.formula
+        series = self.expressions.values(formula.outcome, rows)
         with self.missing.blamed():
-            rows, weights, treatment = self._select_rows()
-        self._reader = reader = Reader(spec, frame, rows, treatment, selection.apart)
-        self.spec = spec = reader.spec
-        code, dag = spec.formula.outcome, spec.dag
-        series = expression(code, spec, frame, rows)
-        with self.missing.blamed():
-            outcome, y = roles.read_outcome(series, spec.decode(code))
-        everything = tuple((alias,) for alias in (*dag.parents, *dag.definitions))
-        graph = Graph(
-            variables=tuple(reader.variables),
-            parents=tuple(tuple(reader.index[a] for a in own) for own in dag.parents.values()),
-            covariates=reader.covariates,
-            fixed=reader.fixed,
-            derived=tuple(reader.derived),
-            designs=tuple(reader.design(dag.terms.get(alias, ())) for alias in dag.parents),
-            outcome=replace(outcome, has_line=dag.outcome_terms is not None),
-            outcome_design=reader.design(dag.outcome_terms or everything),
-        )
+            outcome, y = roles.read_outcome(series, spec.decode(formula.outcome))
+        doubts.warn_of_codes(table, selection.weights)
+        doubts.warn_of_identifiers(table, y)
+
         sample = Sample.of(
-            graph,
-            treatment.treatment(spec.decode(spec.formula.treatment), reader.treatment_index),
+            reader.graph(outcome),
+            assignment.treatment(spec.decode(formula.treatment), reader.treatment_index),
             Sharing(reader.inseparable, selection.slopes),
-            pool_groups(treatment.levels, treatment.group, reader.columns, y, weights, rows),
+            pool_groups(assignment.levels, assignment.group, table.columns, y, weights, rows),
         )
-        reader.columns = []  # the sample has them now
+        table.columns = []  # the sample has them now
         graph = replace(
-            graph,
-            designs=tuple(sharing.completed(sample, design) for design in graph.designs),
-            outcome_design=sharing.completed(sample, graph.outcome_design),
+            sample.graph,
+            designs=tuple(sharing.completed(sample, design) for design in sample.graph.designs),
+            outcome_design=sharing.completed(sample, sample.graph.outcome_design),
         )
         self.sample = replace(sample, graph=graph)
         self.sample = self._clustered()
 
     def designed(self, **vectors: Any) -> "Dataset":
-        """The same with clusters or strata. The frame is read again only if some are missing."""
+        """Return the same with clusters or strata. It is read again only if some are missing."""
+        selection = replace(self.selection, **vectors)
+        if any(self.align(vector)[0].min() < 0 for vector in selection.design):
+            return Dataset(self._as_written, self.frame, selection)
         dataset = copy(self)
-        dataset.selection = given = replace(self.selection, **vectors)
-        if any(self.align(vector)[0].min() < 0 for vector in given.design):
-            return Dataset(self._written, self.frame, given)
+        dataset.selection = selection
         dataset.sample = dataset._clustered()
         return dataset
 
@@ -100,47 +102,82 @@ class Dataset:
         return clustered(self.sample, self.selection.cluster, self.selection.strata, self.align)
 
     def _select_rows(self) -> tuple[Array, Array, Assignment]:
-        spec, given, code = self.spec, self.selection, self.spec.formula.treatment
-        rows = self.missing.complete
-        weights = np.ones(len(rows))
-        if given.weights is not None:
-            weights = roles.read_weights(given.weights.take(rows))
-        zero = int((weights == 0).sum())
-        self.evaluated, weights = rows[weights > 0], weights[weights > 0]
-        series, name = expression(code, spec, self.frame, self.evaluated), spec.decode(code)
-        if spec.formula.continuous:
-            found = read_doses(series, name, spec.formula.shift, given.control, given.treated)
-        else:
-            found = read_groups(series, name, given.control, given.treated)
-        keep = found.group >= 0
+        """Return the positions of the sample's rows, their weights, and their treatments."""
+        formula, selection = self.spec.formula, self.selection
+        codes = [formula.outcome, formula.treatment, *self.spec.predictor_codes]
+        required = self.expressions.required(codes)
+        zero_weight = np.zeros(len(self.frame), dtype=bool)
+        if selection.weights is not None:
+            required.append(selection.weights)
+            zero_weight = roles.is_zero(selection.weights)
+        self.missing = Missing(
+            [*required, *selection.design],
+            selection.missing,
+            self.spec.predictors,
+            unwanted=lambda: zero_weight | self._at_other_levels(),
+        )
+
+        self.evaluated = self.missing.complete[~zero_weight[self.missing.complete]]
+        with self.missing.blamed():
+            weights = np.ones(len(self.evaluated))
+            if selection.weights is not None:
+                weights = roles.read_weights(selection.weights.take(self.evaluated))
+            assignment = self._read_treatment(self.evaluated)
+        keep = assignment.group >= 0
+        name = self.spec.decode(formula.treatment)
+        other_levels = len(self.frame) - self.missing.lost - zero_weight.sum() - keep.sum()
         self.left_out = {
             f"with missing values ({self.missing.counts})": self.missing.lost,
-            f"at other levels of {name}": int((~keep).sum()),
-            "with zero weight": zero,
+            f"at other levels of {name}": int(other_levels),
+            "with zero weight": int(zero_weight.sum()),
         }
-        if given.among is not None:
-            keep &= np.isin(self.evaluated, given.among)
-            if len(np.unique(found.group[keep])) < len(found.levels):
+
+        if selection.among is not None:
+            keep &= np.isin(self.evaluated, selection.among)
+            if len(np.unique(assignment.group[keep])) < len(assignment.levels):
                 raise MediationError(
                     "A variant must have all its groups among the fit's rows. Fit it on its own."
                 )
-        weights = weights[keep] / weights[keep].max()
-        dose = None if found.dose is None else found.dose[keep]
-        found = replace(found, group=found.group[keep], dose=dose)
-        return self.evaluated[keep], weights / weights.mean(), found
+        weights = weights[keep] / weights[keep].max()  # first, so that their sum cannot overflow
+        return self.evaluated[keep], weights / weights.mean(), assignment.of_rows(keep)
+
+    def _read_treatment(self, rows: Array) -> Assignment:
+        formula, selection = self.spec.formula, self.selection
+        series = self.expressions.values(formula.treatment, rows)
+        name = self.spec.decode(formula.treatment)
+        if formula.continuous:
+            return read_doses(series, name, formula.shift, selection.control, selection.treated)
+        return read_groups(series, name, selection.control, selection.treated)
+
+    def _at_other_levels(self) -> Array:
+        """Return which rows of the frame have a level of the treatment that is not compared."""
+        formula, selection = self.spec.formula, self.selection
+        at_other = np.zeros(len(self.frame), dtype=bool)
+        if formula.continuous or selection.control is None or selection.treated is None:
+            return at_other
+        missing = [cols.is_missing(x) for x in self.expressions.required([formula.treatment])]
+        rows = np.flatnonzero(~np.any([at_other, *missing], axis=0))
+        try:
+            series = self.expressions.values(formula.treatment, rows)
+            at_other[rows] = at_other_levels(series, selection.control, selection.treated)
+        except MediationError:  # which is raised again if it holds for the complete rows
+            return at_other
+        return at_other
 
     def align(self, series: pd.Series) -> tuple[Array, list[Any]]:
-        """A column of the frame as codes for the sample's rows (-1 if missing), and its levels."""
-        kept = series.take(self.sample.everyone.position)
-        present, codes = ~cols.is_missing(kept), np.full(len(kept), -1)
-        codes[present], levels = cols.factorize(kept[present])
+        """Return a column's codes in the sample's rows, with -1 if missing, and its levels."""
+        in_sample = series.take(self.sample.everyone.position)
+        present = ~cols.is_missing(in_sample)
+        present_codes, levels = cols.factorize(in_sample[present])
+        codes = np.full(len(in_sample), -1)
+        codes[present] = present_codes
         return codes, levels
 
     def complete_new_rows(self, frame: Frame, others: Sequence[str] = ()) -> Array:
-        """The rows of another frame that have every mediator, covariate and other column named."""
-        names = [*self.spec.predictors, *others]
-        return Missing([frame[name] for name in names], self.selection.missing, names).complete
+        """Return the rows of another frame that have every predictor, and the `others` in code."""
+        required = Expressions(self.spec, frame).required([*self.spec.predictor_codes, *others])
+        return Missing(required, self.selection.missing, self.spec.predictors).complete
 
     def encode(self, frame: Frame, rows: Array) -> Columns:
-        """The sample's variables in some complete rows of another frame."""
-        return self._reader.encode(frame, rows)
+        """Return the sample's variables in some complete rows of another frame."""
+        return self._table.encode(Expressions(self.spec, frame), rows)

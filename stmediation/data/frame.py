@@ -1,7 +1,6 @@
 """The user's frame, whose columns are converted one at a time, when they are first asked for."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -9,25 +8,36 @@ import numpy as np
 import pandas as pd
 
 from stmediation import spelling
-from stmediation.data.columns import factorize
-from stmediation.data.text import merge_spellings
+from stmediation.data import foreign
+from stmediation.data.label_spellings import merge_spellings
+from stmediation.data.missing_codes import warn_of_no_answers_in
 from stmediation.errors import MediationError, listing, suggestion
-
-# Arrow types on which pandas lacks basic operations.
-_AWKWARD = ("dictionary", "string_view", "binary_view", "run_end", "halffloat", "null", "extension")
 
 
 class Frame:
-    """It is safe from the user's later edits. Its `columns` are their names, as text."""
+    """A copy that is safe from the user's later edits.
+
+    Its `columns` are the names, as text, of the data's columns and then of its index's levels.
+    """
 
     def __init__(self, data: Any) -> None:
-        self._data, self._read = _held(data), dict[str, pd.Series]()
-        own = isinstance(self._data, pd.DataFrame)
-        names = self._data.columns if own else nw.from_native(self._data).columns
-        self.columns = [str(name) for name in names]
-        self.index: pd.Index = self._data.index if own else _foreign_index(self._data)
+        self._data = _own_copy(data)
+        self._converted: dict[str, pd.Series] = {}
+        self.index: pd.Index
+        if isinstance(self._data, pd.DataFrame):
+            self.columns = [str(name) for name in self._data.columns]
+            self.index = self._data.index
+        else:
+            self.columns = [str(name) for name in nw.from_native(self._data).columns]
+            self.index = foreign.index_of(self._data)
         if len(self.index) == 0:
             raise MediationError("The data has no rows. Check the filter or the file it came from.")
+
+        self._index_levels: dict[str, int] = {}
+        for level, name in enumerate(self.index.names):
+            if name is not None and str(name) not in self.columns:
+                self._index_levels[str(name)] = level
+        self.columns += list(self._index_levels)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -36,14 +46,12 @@ class Frame:
         return bool(spelling.matching(name, self.columns))
 
     def __getitem__(self, name: str) -> pd.Series:
-        """One column, or index level, with its rows numbered from zero."""
-        if name not in self._read:
-            self._read[name] = _tidied(self._find(name).rename(name))
-        return self._read[name]
+        """Return one column, or index level, with its rows numbered from zero."""
+        if name not in self._converted:
+            self._converted[name] = _cleaned(self._find(name).rename(name))
+        return self._converted[name]
 
     def _find(self, name: str) -> pd.Series:
-        if name not in self.columns and name in self.index.names:
-            return pd.Series(self.index.get_level_values(name))
         found = spelling.matching(name, self.columns)
         if len(found) > 1:
             names = listing(dict.fromkeys(self.columns[k] for k in found))
@@ -51,47 +59,65 @@ class Frame:
                 f"The data has {len(found)} columns named {names}. Rename or drop one."
             )
         if not found:
-            hint = (
-                suggestion(name, self.columns) or f" The columns are {listing(self.columns, 12)}."
-            )
+            hint = suggestion(name, self.columns)
+            hint = hint or f" The columns are {listing(self.columns, 12)}."
             raise MediationError(f"{name!r} is not a column of the data.{hint}")
+
+        own_name = self.columns[found[0]]
+        if own_name in self._index_levels:
+            return pd.Series(self.index.get_level_values(self._index_levels[own_name]))
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, found[0]].reset_index(drop=True)
-        return _foreign(nw.from_native(self._data).get_column(self.columns[found[0]]))
+        return foreign.to_pandas(nw.from_native(self._data).get_column(own_name))
 
     def vectors(self, source: Any, argument: str) -> list[pd.Series]:
-        """One column, or a list of several. A list with a value for each row is one."""
-        several = isinstance(source, list | tuple) and 0 < len(source) != len(self)
-        several = several and all(isinstance(x, str) or np.ndim(x) for x in source)
-        return [self.vector(each, argument) for each in (source if several else [source])]
+        """Return the columns that group the rows, given as one or as a list of several.
+
+        A list with a value for each row is one column.
+        """
+        is_short_list = isinstance(source, list | tuple) and 0 < len(source) != len(self)
+        several = is_short_list and all(isinstance(x, str) or np.ndim(x) for x in source)
+        columns = [self.vector(each, argument) for each in (source if several else [source])]
+        for column in columns:
+            warn_of_no_answers_in(column)
+        return columns
 
     def vector(self, source: Any, argument: str) -> pd.Series:
-        """A column given by name or as an array, named for messages."""
+        """Return a column that is given by name or as an array, with a name for messages."""
         if isinstance(source, str):
             return self[source]
-        if isinstance(source, pd.Series) and not source.index.equals(self.index):
-            if not (source.index.is_unique and self.index.isin(source.index).all()):
-                raise MediationError(
-                    f"The index of {argument} does not match the data's. Pass a column name, or "
-                    "an array in the order of the rows."
-                )
-            source = source.reindex(self.index)
         name = str(getattr(source, "name", None) or argument)
-        if not isinstance(source, pd.Series) and hasattr(
-            wrapped := nw.from_native(source, pass_through=True, series_only=True), "to_native"
-        ):
-            source = _foreign(wrapped)
-        if (shape := np.shape(source)) != (len(self),):
+        if isinstance(source, pd.Series):
+            source = self._in_row_order(source, argument)
+        else:
+            wrapped = nw.from_native(source, pass_through=True, series_only=True)
+            if hasattr(wrapped, "to_native"):
+                source = foreign.to_pandas(wrapped)
+        if np.shape(source) != (len(self),):
             raise MediationError(
                 f"{argument} must be a column name or one value for each of the {len(self):,} "
-                f"rows; got shape {shape}."
+                f"rows; got shape {np.shape(source)}."
             )
         values = source if isinstance(source, pd.Series | pd.Categorical) else np.asarray(source)
-        return _tidied(pd.Series(values, copy=True).reset_index(drop=True).rename(name))
+        return _cleaned(pd.Series(values, copy=True).reset_index(drop=True).rename(name))
+
+    def _in_row_order(self, series: pd.Series, argument: str) -> pd.Series:
+        if series.index.equals(self.index):
+            return series
+        if not (series.index.is_unique and self.index.isin(series.index).all()):
+            raise MediationError(
+                f"The index of {argument} does not match the data's. Pass a column name, or "
+                "an array in the order of the rows."
+            )
+        return series.reindex(self.index)
 
 
-def _held(data: Any) -> Any:
-    """Our own pandas frame, or another library's eager one."""
+def _cleaned(series: pd.Series) -> pd.Series:
+    return merge_spellings(foreign.plain(series))
+
+
+def _own_copy(data: Any) -> Any:
+    """Return our own pandas frame, or our own eager frame of another library."""
     if isinstance(data, Mapping):
         try:
             data = pd.DataFrame(data)
@@ -101,7 +127,8 @@ def _held(data: Any) -> Any:
         frame = nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.DataFrame) and nw.get_level(frame) == "full":
             return frame.clone().to_native()
-        data = frame.to_pandas() if hasattr(frame, "to_pandas") else data
+        if hasattr(frame, "to_pandas"):
+            data = frame.to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise MediationError(
             "The data must be a pandas or polars DataFrame or an Arrow table; got "
@@ -110,37 +137,5 @@ def _held(data: Any) -> Any:
     if isinstance(data.columns, pd.MultiIndex):
         raise MediationError("The data has several levels of column names. Flatten them first.")
     # From pandas 3 on, a shallow copy is copied when either side is written to.
-    return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
-
-
-def _foreign_index(data: Any) -> pd.Index:
-    """The rows' numbers, or the index that an Arrow table keeps from pandas."""
-    if kept := getattr(getattr(data, "schema", None), "pandas_metadata", None):
-        with suppress(KeyError):
-            stored = [name for name in kept["index_columns"] if isinstance(name, str)]
-            if len(index := data.select(stored).to_pandas().index) == len(data):
-                return pd.Index(index) if index.nlevels == 1 else index  # type: ignore[no-any-return]
-    return pd.RangeIndex(len(data))
-
-
-def _foreign(column: Any) -> pd.Series:
-    """Another library's column in pandas. Python's own values carry any type that it lacks."""
-    try:
-        if str(column.dtype) in ("Int128", "UInt128", "Unknown"):
-            raise TypeError
-        series: pd.Series = column.to_pandas()
-    except Exception:  # each library has its own errors for this
-        series = pd.Series(column.to_list(), dtype=object).infer_objects()
-    if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
-        # Their order is that of first appearance, which is an accident.
-        series = series.cat.reorder_categories(factorize(pd.Series(series.cat.categories))[1])
-    return series
-
-
-def _tidied(series: pd.Series) -> pd.Series:
-    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith(_AWKWARD):
-        import pyarrow as pa
-
-        column = nw.from_native(pa.chunked_array([pa.array(series.array)]), series_only=True)
-        series = _foreign(column).rename(str(series.name))
-    return merge_spellings(series)
+    copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
+    return data.copy(deep=not copies_on_write)

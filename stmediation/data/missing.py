@@ -1,6 +1,6 @@
 """Which rows are complete, and what to say of the others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,46 +10,72 @@ from stmediation.arrays import Array
 from stmediation.data import columns as cols
 from stmediation.errors import LackingError, MediationError, listing, warn
 
-_MANY = 0.1  # of the rows
-_FEW_LEVELS = 10
+_MANY = 0.1  # of the rows: beyond this, the complete ones may well be another population
 
 
 class Missing:
-    """The missing values of some columns. `complete` is the positions of the rows with none.
+    """The missing values of some columns.
 
-    Only the `predictors` are ever to be recoded.
+    `complete` has the positions of the rows with none, and `lost` is the number of the others.
+    That number leaves out the rows that `unwanted` marks, which would be dropped anyway. Advice to
+    recode a column is given only for the `predictors`.
     """
 
-    def __init__(self, series: Sequence[pd.Series], option: str, predictors: Sequence[str]) -> None:
+    def __init__(
+        self,
+        series: Sequence[pd.Series],
+        option: str,
+        predictors: Sequence[str],
+        unwanted: Callable[[], Array] | None = None,
+    ) -> None:
         self._predictors = predictors
         self._series = {str(column.name): column for column in series}
-        masks = {name: cols.is_missing(column) for name, column in self._series.items()}
-        self._masks = {name: mask for name, mask in masks.items() if mask.any()}
-        self.complete = np.flatnonzero(~np.logical_or.reduce(list(masks.values())))
-        self.lost, self._rows = len(series[0]) - len(self.complete), len(series[0])
+        incomplete = np.zeros(len(series[0]), dtype=bool)
+        masks: dict[str, Array] = {}
+        for column in series:
+            mask = cols.is_missing(column)
+            if mask.any():
+                masks[str(column.name)] = mask | masks.get(str(column.name), False)
+                incomplete |= mask
+        self.complete = np.flatnonzero(~incomplete)
+
+        self._wanted = ~unwanted() if masks and unwanted else np.ones_like(incomplete)
+        self._masks = {}
+        for name, mask in masks.items():
+            if mask[self._wanted].any():
+                self._masks[name] = mask[self._wanted]
+        self._rows = int(self._wanted.sum())
+        self.lost = int((incomplete & self._wanted).sum())
         self.counts = ", ".join(f"{mask.sum():,} in {name!r}" for name, mask in self._masks.items())
+
         if self.lost and option == "raise":
             raise MediationError(
                 f"The data has missing values: {self.counts}. Fill them, or pass missing='drop'."
             )
-        if not len(self.complete):
+        if self.lost and self.lost == self._rows:
             raise MediationError(
                 f"No row is complete. Missing values: {self.counts}. Fill or leave out those "
                 f"columns. {self._advice()}"
             )
 
     def _subgroup(self, mask: Array) -> str:
-        """Where a column is missing, if that is just at some levels of another."""
+        """Return a clause that says where a column is missing, if at some levels of another."""
         for name, series in self._series.items():
-            codes, levels = cols.factorize(series)
-            if name not in self._masks and len(levels) <= _FEW_LEVELS:
-                shares = np.bincount(codes, mask) / np.bincount(codes)
-                if (shares == 1).any() and mask[shares[codes] < 1].sum() < mask.sum() / 10:
-                    where = listing(levels[k] for k in np.flatnonzero(shares == 1))
-                    return f", as it seems to be, since it is missing wherever {name!r} is {where}"
+            if name in self._masks:
+                continue
+            codes, levels = cols.factorize(series[self._wanted])
+            if len(levels) > 10:  # too many to be the indicator of a subgroup
+                continue
+            shares = np.bincount(codes, mask) / np.bincount(codes)
+            always_missing = shares == 1
+            elsewhere = mask[~always_missing[codes]].sum()
+            if always_missing.any() and elsewhere < _MANY * mask.sum():
+                where = listing(levels[k] for k in np.flatnonzero(always_missing))
+                return f", as it seems to be, since it is missing wherever {name!r} is {where}"
         return ""
 
     def _advice(self) -> str:
+        """Return what to do about the column that is missing most often."""
         name = max(self._masks, key=lambda name: self._masks[name].sum())
         if name not in self._predictors:
             return f"Check that the rows with {name!r} are like those without it."
@@ -60,6 +86,7 @@ class Missing:
         )
 
     def warn_if_many(self) -> None:
+        """Warn if a large share of the rows was dropped."""
         if self.lost > _MANY * self._rows:
             warn(
                 f"{self.lost:,} of {self._rows:,} rows ({self.lost / self._rows:.0%}) are dropped "
@@ -69,11 +96,12 @@ class Missing:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Add the lost rows to an error about those that are left."""
+        """Add the dropped rows, as a possible cause, to an error about those that are left."""
         try:
             yield
         except MediationError as error:
-            if self.lost <= (0 if isinstance(error, LackingError) else _MANY * self._rows):
+            negligible = 0 if isinstance(error, LackingError) else _MANY * self._rows
+            if self.lost <= negligible:
                 raise
             raise MediationError(
                 f"{error} This may be because {self.lost:,} rows were dropped for missing values: "

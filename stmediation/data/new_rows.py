@@ -10,61 +10,82 @@ import pandas as pd
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data.dataset import Dataset
-from stmediation.data.expressions import check_row_by_row, expression
+from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.groups import Group, pool_groups
 from stmediation.data.levels import group_of
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.errors import MediationError, warn
-from stmediation.formula.terms import aliases
-
-_FAR = 0.25  # of a variable's range: a sample like the fit's seldom goes so far beyond it
 
 
 def read_new(
     dataset: Dataset, new: Any, population: Sequence[Level]
 ) -> tuple[pd.Index, dict[Level, Group]]:
-    """The index of new rows, and those of them that belong to each group of the population."""
-    spec, sample, frame = dataset.spec, dataset.sample, Frame(new)
-    deciding = [spec.names[alias] for alias in aliases(spec.formula.treatment)]
-    grouped = len(population) > 1 or any(name in frame for name in deciding)
-    grouped &= len(sample.groups) > 1
-    rows = dataset.complete_new_rows(frame, deciding if grouped else [])
-    group = _groups(dataset, frame, rows, population) if grouped else np.zeros(len(rows))
-    if (group < 0).all():
+    """Return the index of new rows, and those of them that are in each group of the population.
+
+    Rows that come without a treatment are all taken to be of the population's one group.
+    """
+    spec, sample = dataset.spec, dataset.sample
+    frame = Frame(new)
+    has_treatment = any(spec.names[alias] in frame for alias in spec.formula.treatment_columns)
+    if len(sample.groups) > 1 and (has_treatment or len(population) > 1):
+        rows = dataset.complete_new_rows(frame, [spec.formula.treatment])
+        group = _groups(dataset, frame, rows, population)
+    else:
+        rows = dataset.complete_new_rows(frame)
+        group = np.zeros(len(rows))
+    in_population = group >= 0
+    if not in_population.any():
         raise MediationError(
             f"No new row is in {' or '.join(map(sample.treatment.describe, population))}, whose "
             "effects this result holds. Fit with population='all' to move both groups."
         )
-    rows, group = rows[group >= 0], group[group >= 0]
-    _warn_if_far(sample, columns := dataset.encode(frame, rows))
-    groups = pool_groups(population, group, columns, np.zeros(len(rows)), np.ones(len(rows)), rows)
+
+    rows = rows[in_population]
+    columns = dataset.encode(frame, rows)
+    _warn_if_far(sample, columns)
+    no_outcome, equal_weights = np.zeros(len(rows)), np.ones(len(rows))
+    groups = pool_groups(population, group[in_population], columns, no_outcome, equal_weights, rows)
     if sample.clusters is not None and sample.cluster_name in frame:
-        codes = cols.factorize(frame[sample.cluster_name])[0]
-        codes = np.where(codes < 0, codes.max() + 1 + np.arange(len(codes)), codes)
-        groups = {k: replace(each, clusters=codes[each.position]) for k, each in groups.items()}
+        clusters = _clusters(frame[sample.cluster_name])
+        for level, own in groups.items():
+            groups[level] = replace(own, clusters=clusters[own.position])
     return frame.index, groups
 
 
+def _clusters(series: pd.Series) -> Array:
+    """Return each row's cluster. A row that lacks one is a cluster of its own."""
+    codes = cols.factorize(series)[0]
+    unused_codes = codes.max() + 1 + np.arange(len(codes))
+    return np.where(codes < 0, unused_codes, codes)
+
+
 def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Level]) -> Array:
-    """Which of the population's groups each row is in, or -1."""
-    spec, code = dataset.spec, dataset.spec.formula.treatment
-    check_row_by_row(code, spec, dataset.frame, dataset.evaluated)
-    seen = cols.factorize(expression(code, spec, dataset.frame, dataset.evaluated))[1]
-    levels = cols.codes_among(
-        expression(code, spec, frame, rows), seen, dataset.sample.treatment.name
-    )
-    return group_of(pd.Series(seen, dtype=object), population)[levels]
+    """Return which of the population's groups each row is in, or -1."""
+    code = dataset.spec.formula.treatment
+    dataset.expressions.check_row_by_row(code, dataset.evaluated)
+    seen = cols.factorize(dataset.expressions.values(code, dataset.evaluated))[1]
+    series = Expressions(dataset.spec, frame).values(code, rows)
+    level_of_row = cols.codes_among(series, seen, dataset.sample.treatment.name)
+    group_of_level = group_of(pd.Series(seen, dtype=object), population)
+    return np.asarray(group_of_level[level_of_row])
 
 
 def _warn_if_far(sample: Sample, columns: Columns) -> None:
-    for i in (i for i in sample.graph.predictors if not sample.graph.variables[i].levels):
-        x, fitted = columns[i], sample.everyone.columns[i]
-        low, high, margin = fitted.min(), fitted.max(), _FAR * np.ptp(fitted)
-        if len(far := x[(x < low - margin) | (x > high + margin)]):
+    """Warn of numbers that are over a quarter of the fit's range beyond it, as few would be."""
+    for i in (*sample.graph.predictors, *sample.treatment.varying):
+        variable = sample.graph.variables[i]
+        if variable.levels:
+            continue
+        low = sample.everyone.columns[i].min()
+        high = sample.everyone.columns[i].max()
+        margin = (high - low) / 4
+        far = columns[i][(columns[i] < low - margin) | (columns[i] > high + margin)]
+        if len(far):
+            furthest = far[np.abs(far - low).argmax()]
             warn(
-                f"{sample.graph.variables[i].name!r} ran from {low:g} to {high:g} in the fit, but the "
-                f"new rows reach {max(far, key=lambda v: abs(v - low)):g}. Their results are "
-                "extrapolated; check the column's units and codes."
+                f"{variable.name!r} ran from {low:g} to {high:g} in the fit, but the new rows "
+                f"reach {furthest:g}. Their results are extrapolated; check the column's units "
+                "and codes."
             )

@@ -8,12 +8,13 @@ import numpy as np
 
 from stmediation.arrays import Array
 
-MOST_INDICATORS = 100  # labels that are entered as columns; more are absorbed
+MOST_INDICATORS = 100  # labels that are entered as columns; absorbing more is quicker
+EXACT_INTEGERS = 2**53  # a float holds every whole number below this
 
 
 @dataclass(frozen=True)
 class Variable:
-    """What is known of one column."""
+    """What is known of one column. Its values are floats: the numbers, or the labels' codes."""
 
     name: str
     kind: str  # "numeric", "ordinal" or "nominal"
@@ -30,6 +31,7 @@ class Variable:
 
     @property
     def absorbed(self) -> bool:
+        """Whether regressions take it out by a within transformation."""
         return self.fixed or len(self.levels) > MOST_INDICATORS
 
     @property
@@ -44,26 +46,36 @@ class Variable:
 
     @classmethod
     def of_numbers(cls, name: str, values: Array, dtype: Any = None) -> Self:
-        low, high = float(values.min()), float(values.max())
-        two = low < high and bool(((values == low) | (values == high)).all())
-        integer = bool(np.array_equal(values, np.rint(values))) and max(-low, high) < 2**53
-        return cls(name, "numeric", dtype, integer=integer, pair=(low, high) if two else None)
+        """Return the description of these numbers."""
+        low = float(values.min())
+        high = float(values.max())
+        is_binary = low < high and bool(((values == low) | (values == high)).all())
+        is_whole = bool(np.array_equal(values, np.rint(values)))
+        integer = is_whole and max(-low, high) < EXACT_INTEGERS
+        return cls(name, "numeric", dtype, integer=integer, pair=(low, high) if is_binary else None)
 
     @classmethod
     def of_labels(
         cls, name: str, codes: Array, levels: Sequence[Any], *, mediator: bool = False, **facts: Any
     ) -> tuple[Self, Array]:
-        """Unordered labels, and their new codes.
+        """Return the description of unordered labels, and their new codes.
 
         Codes go by frequency, so that no estimate depends on how the labels are spelt.
         """
-        by_count = np.argsort(-np.bincount(codes), kind="stable")
-        code_of, shrunk = np.argsort(by_count), mediator and len(levels) > MOST_INDICATORS
-        facts |= {"levels": tuple(levels[i] for i in by_count), "shown": tuple(code_of.tolist())}
-        return cls(name, "nominal", shrunk=shrunk, **facts), code_of[codes].astype(float)
+        by_frequency = np.argsort(-np.bincount(codes), kind="stable")
+        new_code = np.argsort(by_frequency)
+        variable = cls(
+            name,
+            "nominal",
+            levels=tuple(levels[k] for k in by_frequency),
+            shown=tuple(new_code.tolist()),
+            shrunk=mediator and len(levels) > MOST_INDICATORS,
+            **facts,
+        )
+        return variable, new_code[codes].astype(float)
 
     def as_number(self, values: Array) -> Array:
-        """Numbers as they are; labels as unrelated numbers, which no sum of others can match."""
+        """Return numbers as they are, and labels as numbers that no sum of others can match."""
         return np.sin(1000 * values) if self.levels else values
 
 

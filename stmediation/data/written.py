@@ -6,22 +6,22 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import Array, Columns, take, thin
 from stmediation.data.columns import finite, for_formulas
-from stmediation.data.conditioning import Net
+from stmediation.data.conditioning import Net, WithinLevels
 from stmediation.data.design import Block, Design, check_size
-from stmediation.data.expressions import across_rows, differs, probes
-from stmediation.data.variables import Variable
+from stmediation.data.row_by_row import depends_on_other_rows, other_rows_error
+from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import EstimationError, MediationError, listing, warn
-from stmediation.formula.names import labels_of
+from stmediation.formula import syntax
+from stmediation.formula.brackets import label_arguments
+from stmediation.formula.functions import MAX_TERM_COLUMNS, columns_of
 from stmediation.formula.scope import Scope
-from stmediation.formula.terms import ALIAS, FittedTerms, Term, aliases, evaluate
-
-_MOST_COLUMNS = 1000  # each becomes a variable, and a fit's time grows with their square
+from stmediation.formula.terms import FittedTerms, Term, evaluate, factors_of
 
 
 class Written(Block):
-    """Their state, such as knots and means, is fixed on the rows given."""
+    """Some terms, with their state, such as knots and means, fixed on the rows given."""
 
     written = True
 
@@ -33,67 +33,99 @@ class Written(Block):
         columns: Columns,
         scope: Scope,
     ) -> None:
-        used = aliases(*(factor for term in terms for factor in term))
-        self._used = {alias: (index[alias], variables[index[alias]]) for alias in used}
+        factors = factors_of(terms)
+        used = syntax.aliases(*factors)
         self.inputs = tuple(index[alias] for alias in used)
-        names = {alias: variable.name for alias, (_, variable) in self._used.items()}
-        self._check_width(terms, frame := self._frame(columns), scope, names)
+        self._variables = {alias: variables[index[alias]] for alias in used}
+        self._spelt_out = syntax.aliases(*filter(syntax.makes_text, factors))
+        self._scope = scope
+
+        frame = self._frame(columns)
+        for term in terms:
+            self._check_width(term, frame)
+        names = {alias: variable.name for alias, variable in self._variables.items()}
         self._terms = FittedTerms(terms, frame, scope, names)
         self.width = len(self._terms.names)
-        self._check(columns)
-
-    def _frame(self, columns: Columns) -> pd.DataFrame:
-        used = self._used.items()
-        return pd.DataFrame({alias: for_formulas(columns[i], v) for alias, (i, v) in used})
-
-    @staticmethod
-    def _check_width(
-        terms: Sequence[Term], frame: pd.DataFrame, scope: Scope, names: Mapping[str, str]
-    ) -> None:
-        """Refuse a term with more indicators than could be fitted, before any is built."""
-
-        def decode(code: str) -> str:
-            return ALIAS.sub(lambda match: names[match[0]], code)
-
-        def levels(factor: str) -> int:
-            if inner := labels_of(factor):
-                return int(evaluate(inner[0], frame, scope, decode).nunique())
-            labelled = factor in frame and isinstance(frame[factor].dtype, pd.CategoricalDtype)
-            return len(frame[factor].cat.categories) if labelled else 1
-
-        for term in terms:
-            width, text = math.prod(map(levels, term)), repr(decode(":".join(term)))
-            if width > min(max(len(frame) / 2, 100), _MOST_COLUMNS):
-                raise MediationError(
-                    f"The term {text} has {width:,} columns for {len(frame):,} rows. The limit is "
-                    f"{_MOST_COLUMNS:,}, and half the rows. Merge levels, or write it after a "
-                    "second bar, where a^b absorbs the combinations of a and b."
-                )
-            check_size(len(frame), 2 * width, f"Building the term {text}")
-
-    def _check(self, columns: Columns) -> None:
-        matrix = self._terms(self._frame(columns))
+        matrix = self._terms(frame)
         for name, column in zip(self._terms.names, matrix.T, strict=True):
             finite(column, name)
-        self.across_rows = None  # a term such as x - x.mean(), which would undo the transport
-        for rows in probes(columns[i] for i in self.inputs):
-            wrong = differs(lambda at: self._terms(self._frame(take(columns, at))), matrix, rows)
-            if wrong.any():
-                self.across_rows = self._terms.names[int(wrong.argmax())]
-                return
+
+        # A term such as x - x.mean() would undo the transport.
+        self._needs_other_rows: str | None = None
+        if not all(syntax.is_elementwise(factor, scope) for factor in factors):
+            inputs = [columns[i] for i in self.inputs]
+            depends = depends_on_other_rows(
+                lambda rows: self._terms(self._frame(take(columns, rows))), matrix, inputs
+            )
+            if depends.any():
+                self._needs_other_rows = self._terms.names[int(depends.argmax())]
+
+    def _frame(self, columns: Columns) -> pd.DataFrame:
+        """Return its inputs by alias, as the terms see them."""
+        data = {}
+        for i, (alias, variable) in zip(self.inputs, self._variables.items(), strict=True):
+            values = for_formulas(columns[i], variable)
+            has_digits = alias in self._spelt_out and variable.integer and values.dtype == float
+            if has_digits and np.array_equal(values, np.rint(values)):
+                values = values.astype(np.int64)
+            data[alias] = values
+        return pd.DataFrame(data)
+
+    def _decode(self, code: str) -> str:
+        return syntax.ALIAS.sub(lambda alias: self._variables[alias[0]].name, code)
+
+    def _check_width(self, term: Term, frame: pd.DataFrame) -> None:
+        """Refuse a term with more columns than could be fitted, before it is built."""
+        width = math.prod(self._width_of(factor, frame) for factor in term)
+        text = repr(self._decode(":".join(term)))
+        if width > min(max(len(frame) / 2, MOST_INDICATORS), MAX_TERM_COLUMNS):
+            raise MediationError(
+                f"The term {text} has {width:,} columns for {len(frame):,} rows. The limit is "
+                f"{MAX_TERM_COLUMNS:,}, and half the rows. Give splines a smaller df, merge "
+                "levels, or write it after a second bar, where a^b absorbs the combinations of a "
+                "and b."
+            )
+        check_size(len(frame), 2 * width, f"Building the term {text}")
+
+    def _width_of(self, factor: str, frame: pd.DataFrame) -> int:
+        """Return the number of a factor's columns: its levels, or the size of its basis."""
+        arguments = label_arguments(factor)
+        if arguments:
+            labels = evaluate(arguments[0], frame, self._scope, self._decode)
+            return int(pd.Series(labels).nunique()) if np.ndim(labels) == 1 else 1
+        if factor in self._variables:
+            return len(self._variables[factor].levels) or 1
+        if not syntax.builds_regressors(factor):
+            return 1
+        some_rows = frame.take(thin(len(frame), MAX_TERM_COLUMNS))
+        try:
+            return len(columns_of(evaluate(factor, some_rows, self._scope, self._decode)))
+        except (ValueError, TypeError):  # the rows are too few, or building it will say why
+            return 1
 
     def check_row_by_row(self, where: str) -> None:
-        if self.across_rows:
-            raise across_rows(self.across_rows, where)
+        """Refuse a term that depends on other rows, since it has no value `where` it is needed."""
+        if self._needs_other_rows:
+            raise other_rows_error(self._needs_other_rows, where)
 
-    def net(self, given: Design, columns: Columns) -> Net:
-        """What the terms add to a design. Any term that adds nothing is warned of."""
-        net = Net(self, given, columns)
-        if lost := [
-            term for term, at in self._terms.columns.items() if not np.isin(at, net.kept).any()
-        ]:
+    def net(self, given: Design, columns: Columns, within: int | None = None) -> Net:
+        """Return what the terms add to a design, and warn of any that adds nothing.
+
+        `within` is the index of a variable whose levels every model has as fixed effects.
+        """
+        if within is None:
+            net = Net(self, given, columns)
+        else:
+            blocks = tuple(WithinLevels(block, within, columns) for block in given.blocks)
+            # Trends must be far from collinear, since the other fixed effects span their sums.
+            net = Net(WithinLevels(self, within, columns), Design(blocks), columns, nearly=0.01)
+        spanned = []
+        for term, positions in self._terms.columns.items():
+            if not np.isin(positions, net.kept).any():
+                spanned.append(term)
+        if spanned:
             warn(
-                f"The term {listing(lost)} is left out, because it is constant, or the terms "
+                f"The term {listing(spanned)} is left out, because it is constant, or the terms "
                 "before it already span it."
             )
         return net

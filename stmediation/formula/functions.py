@@ -2,18 +2,61 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 from formulaic.transforms.contrasts import TreatmentContrasts
 
+MAX_TERM_COLUMNS = 1000  # each becomes a variable, and a fit's time grows with their square
+MAX_BASIS_COLUMNS = 200  # of one spline or polynomial; applied work seldom goes beyond 20
 
-def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """A B-spline that goes on past its knots, where transported values may land."""
-    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+def _limited(name: str, sizes: tuple[str, ...], **defaults: Any) -> Any:
+    """Return formulaic's basis of this name, made to refuse a huge size before it is built.
+
+    `sizes` names its arguments after x, as far as they set its number of columns.
+    """
+    basis: Callable[..., Any] = TRANSFORMS[name]
+
+    def limited(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        given = dict(zip(sizes, args, strict=False)) | options
+        degree = given.get("degree") or 0
+        from_knots = np.size(given["knots"]) if given.get("knots") is not None else 0
+        width = max(given.get("df") or 0, from_knots + degree)
+        if width > MAX_BASIS_COLUMNS:
+            raise ValueError(
+                f"{name}() is asked for {width:,} columns, and the limit is {MAX_BASIS_COLUMNS}. "
+                "Ask for fewer"
+            )
+        return basis(x, *args, _state=_state, **(defaults | options))
+
+    return stateful_transform(limited)
+
+
+def _tensor(*bases: Any, constraints: Any = None) -> dict[int, Any]:
+    """Return te(): every product of one column from each basis. It holds no intercept."""
+    margins = [columns_of(basis) for basis in bases]
+    width = math.prod(map(len, margins))
+    if width > MAX_TERM_COLUMNS:
+        raise ValueError(
+            f"te() is asked for {width:,} columns, and the limit is {MAX_TERM_COLUMNS:,}. Give "
+            "its splines a smaller df"
+        )
+    products = map(math.prod, itertools.product(*margins))
+    return dict(enumerate(products))
+
+
+def columns_of(basis: Any) -> list[Any]:
+    """Return the columns of a factor's value: a dict of them, a matrix, or a single one."""
+    basis = getattr(basis, "__wrapped__", basis)
+    if isinstance(basis, dict):
+        return [column for key, column in basis.items() if not str(key).startswith("__")]
+    matrix = np.asarray(basis, dtype=float)
+    return list(matrix.T) if matrix.ndim == 2 else [matrix]
 
 
 def _continuous(*_: Any, **__: Any) -> None:
@@ -26,44 +69,49 @@ def _exp10(x: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Sum:
-    """Deviations from the mean level, with any one left out."""
+    """The contrast of each level with the mean level, with any one left out."""
 
     omit: Any = -1
 
 
 def _labels(data: Any, contrast: Any = None, levels: Any = None, **options: Any) -> Any:
-    """C(), in which a contrast may give its level by position."""
-    contrast, known = options.pop("contrasts", contrast), levels
+    """Return C(data), in which a contrast may give its level by position."""
+    contrast = options.pop("contrasts", contrast)
+    known = levels
     if known is None and isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
         known = data.dtype.categories
 
-    def level(given: Any) -> Any:
-        by_position = known is not None and isinstance(given, int) and given not in list(known)
-        return known[given] if by_position else given
-
     if isinstance(contrast, TreatmentContrasts):
-        contrast = TreatmentContrasts(base=level(contrast.base))
-    elif contrast is _Sum or (
-        isinstance(contrast, _Sum) and (known is None or contrast.omit == -1)
-    ):
+        contrast = TreatmentContrasts(base=_level(contrast.base, known))
+    elif contrast is _Sum:
         contrast = TRANSFORMS["Sum"]
     elif isinstance(contrast, _Sum):
-        omitted = np.array([each == level(contrast.omit) for each in known], dtype=float)
-        contrast = {
-            f"S.{k}": np.equal(list(known), k) - omitted for k in known if k != level(contrast.omit)
-        }
+        contrast = _sum_contrast(contrast.omit, known)
     return TRANSFORMS["C"](data, contrast, levels=levels, **options)
 
 
-def _tensor(*bases: Any, constraints: Any = None) -> dict[int, Any]:
-    """te(): every product of one column from each basis. The intercept is seen to elsewhere."""
-    sides = [[x for k, x in each.items() if not str(k).startswith("__")] for each in bases]
-    return dict(enumerate(map(math.prod, itertools.product(*sides))))
+def _level(given: Any, known: Any) -> Any:
+    """Return the level that is given by its label, or else by its position."""
+    by_position = known is not None and isinstance(given, int) and given not in list(known)
+    return known[given] if by_position else given
+
+
+def _sum_contrast(omit: Any, known: Any) -> Any:
+    """Return the sum contrast that leaves out one level. formulaic's own leaves out the last."""
+    if known is None or omit == -1:
+        return TRANSFORMS["Sum"]
+    omitted = _level(omit, known)
+    is_omitted = np.array([level == omitted for level in known], dtype=float)
+    kept = [level for level in known if level != omitted]
+    return {f"S.{level}": np.equal(list(known), level) - is_omitted for level in kept}
 
 
 FUNCTIONS: dict[str, Any] = {
     **{name: f for name, f in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
-    "bs": stateful_transform(_extended_spline),
+    # A B-spline goes on past its knots, where transported values may land.
+    "bs": _limited("bs", ("df", "knots", "degree"), extrapolation="extend"),
+    **{name: _limited(name, ("df", "knots")) for name in ("cr", "cs", "cc")},
+    "poly": _limited("poly", ("degree",)),
     "te": _tensor,
     "C": _labels,
     "ordered": _labels,

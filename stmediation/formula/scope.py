@@ -11,8 +11,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-_STEP = re.compile(r"""\.(\w+)|\[\s*(-?\d+|'[^'\\]*'|"[^"\\]*")\s*\]""")
-_WHOLE = (ModuleType, type, np.ndarray, np.generic, list, tuple, str, int, float)
+_ATTRIBUTE_OR_ITEM = re.compile(r"""\.(\w+)|\[\s*(-?\d+|'[^'\\]*'|"[^"\\]*")\s*\]""")
+_TAKEN_WHOLE = (ModuleType, type, np.ndarray, np.generic, list, tuple, str, int, float)
 
 
 class _Parts:
@@ -23,36 +23,53 @@ class _Parts:
 
 
 class Scope(dict[str, Any]):
-    """They pickle by value, so that lambdas reach workers."""
+    """The caller's values by name. They pickle by value, so that lambdas reach workers."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_scope, (cloudpickle.dumps(dict(self)),)
 
     def take(self, name: str, value: Any, rest: str, rows: int) -> bool:
-        """Keep what `rest` reaches of the value, unless that could be a column of so many rows."""
-        path = [name]
-        while (step := _STEP.match(rest)) and not isinstance(
-            value, (*_WHOLE, pd.Series, pd.DataFrame)
-        ):
-            try:
-                key = step[1] or ast.literal_eval(step[2])
-                value = getattr(value, key) if step[1] else value[key]
-            except (AttributeError, LookupError, TypeError, SyntaxError):
-                break  # evaluating the term will say what is wrong
-            path.append(key if step[1] else repr(key))
-            rest = rest[step.end() :]
-        sized = isinstance(value, Sized) and not isinstance(value, str | type)
-        if isinstance(value, pd.Series | pd.DataFrame) or (
-            sized and getattr(value, "ndim", 1) > 0 and len(value) == rows
-        ):
+        """Keep the part of a value that the text after its name, `rest`, reaches.
+
+        Returns False, and keeps nothing, if that part could be a column of so many `rows`.
+        """
+        keys, part = _follow(value, rest)
+        if _could_be_column(part, rows):
             return False
+        *owners, own_key = name, *keys
         holder: dict[str, Any] = self
-        for key in path[:-1]:
-            if not isinstance(holder.setdefault(key, _Parts()), _Parts):
+        for key in owners:
+            owner = holder.setdefault(key, _Parts())
+            if not isinstance(owner, _Parts):
                 return True  # another term uses the whole object
-            holder = vars(holder[key])
-        holder[path[-1]] = copy(value) if isinstance(value, list | dict | np.ndarray) else value
+            holder = vars(owner)
+        holder[own_key] = copy(part) if isinstance(part, list | dict | np.ndarray) else part
         return True
+
+
+def _follow(value: Any, text: str) -> tuple[list[str], Any]:
+    """Return the attributes and items that the text begins with, and what they lead to."""
+    keys = []
+    while not isinstance(value, (*_TAKEN_WHOLE, pd.Series, pd.DataFrame)):
+        step = _ATTRIBUTE_OR_ITEM.match(text)
+        if step is None:
+            break
+        attribute, item = step.groups()
+        try:
+            value = getattr(value, attribute) if attribute else value[ast.literal_eval(item)]
+        except (AttributeError, LookupError, TypeError, SyntaxError):
+            break  # evaluating the term will say what is wrong
+        keys.append(attribute or repr(ast.literal_eval(item)))
+        text = text[step.end() :]
+    return keys, value
+
+
+def _could_be_column(value: Any, rows: int) -> bool:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return True
+    if isinstance(value, str | type) or not isinstance(value, Sized):
+        return False
+    return getattr(value, "ndim", 1) > 0 and len(value) == rows
 
 
 def _load_scope(payload: bytes) -> Scope:

@@ -5,16 +5,16 @@ import re
 from dataclasses import dataclass, replace
 
 from stmediation.errors import MediationError
+from stmediation.formula.brackets import QUOTED, arguments_of, label_arguments, split_outside
 from stmediation.formula.functions import FUNCTIONS
-from stmediation.formula.names import QUOTED, Names, arguments_of, labels_of, split_outside
-from stmediation.formula.terms import ALIAS, Term, aliases, declared_kind, parse_terms
+from stmediation.formula.names import Names
+from stmediation.formula.syntax import ALIAS, aliases, role_columns
+from stmediation.formula.terms import Term, declared_kind, factors_of, parse_terms, undeclared
 
-# A use of a column that copes with its missing values, as in x.fillna(0) + x.isna().
-_FILLED = re.compile(
-    rf"{ALIAS.pattern}(?=\.(fillna|(is|not)(na|null))\()"
-    rf"|(isnan|nan_to_num|(is|not)(na|null))\({ALIAS.pattern}"
+_SHAPES = (
+    "'outcome ~ treatment', 'outcome ~ treatment | covariate + covariate' or, with fixed "
+    "effects, 'outcome ~ treatment | covariates | firm + year'"
 )
-_ACCESSOR = re.compile(rf"\.(dt|str|cat)\b|{_FILLED.pattern}")
 
 
 @dataclass(frozen=True)
@@ -29,74 +29,112 @@ class Formula:
     continuous: bool = False  # whether the treatment is a dose
     shift: float | None = None  # of the dose, if one is written
 
-    @property
-    def covariate_aliases(self) -> list[str]:
-        """The columns that the covariates' terms use as they are."""
-        used = aliases(*(factor for term in self.covariates for factor in term))
-        return [alias for alias in used if alias not in self.computed]
+    def code_of(self, alias: str) -> str:
+        """Return the expression that an alias stands for. A column's is the alias itself."""
+        return self.computed.get(alias, alias)
 
     @property
-    def filled(self) -> set[str]:
-        """The columns that may have missing values, since every term in them fills those."""
-        codes = [
-            *self.covariate_aliases,
-            *self.computed.values(),
-            *sum(self.fixed, ()),
-            self.outcome,
-        ]
-        return set(self.given) - set(aliases(_FILLED.sub("", " ".join(codes))))
+    def covariate_aliases(self) -> list[str]:
+        """The columns, computed or not, in the covariates' terms."""
+        return aliases(*factors_of(self.covariates))
+
+    @property
+    def fixed_aliases(self) -> list[str]:
+        """The columns, computed or not, in the fixed effects."""
+        return aliases(*factors_of(self.fixed))
 
     @property
     def given(self) -> list[str]:
-        """Every column that the models condition on."""
-        fixed = [alias for each in self.fixed for alias in each if alias not in self.computed]
-        return aliases(*self.covariate_aliases, *self.computed.values(), *fixed)
+        """The frame's columns that the models condition on. One that is only lagged is not."""
+        found: list[str] = []
+        for code in (*factors_of(self.covariates), *self.fixed_aliases):
+            for alias in role_columns(code, lags=False):
+                found += role_columns(self.code_of(alias), lags=False)
+        return aliases(*found)
+
+    @property
+    def outcome_columns(self) -> set[str]:
+        """The columns that the outcome is made of."""
+        return set(role_columns(self.outcome, lags=True))
+
+    @property
+    def treatment_columns(self) -> set[str]:
+        """The columns that the treatment is made of."""
+        return set(role_columns(self.treatment, lags=True))
 
 
 def parse_formula(text: str, names: Names) -> Formula:
-    """Read the formula and check that no column has two roles."""
-    shape = (
-        "'outcome ~ treatment', 'outcome ~ treatment | covariate + covariate' or, with fixed "
-        "effects, 'outcome ~ treatment | covariates | firm + year'"
-    )
+    """Return the parsed formula, once it is checked that no column has two roles."""
     if not isinstance(text, str):
-        raise MediationError(f"The formula must be a string, {shape}; got {type(text).__name__}.")
+        raise MediationError(f"The formula must be a string, {_SHAPES}; got {type(text).__name__}.")
+    # The fixed effects stay as text for now, because ^ is no power there.
     parts = split_outside(text, "|")
     sides = split_outside(names.encode(" | ".join(parts[:2])), "~")
     right = split_outside(sides[-1], "|")
     if len(sides) != 2 or len(parts) > 3 or not all([*sides, *right, *parts]):
-        raise MediationError(f"Cannot read the formula {text!r}. Write {shape}.")
-    outcome, treatment = parse_terms(sides[0], names.quote), parse_terms(right[0], names.quote)
-    if len(outcome) != 1 or len(outcome[0]) != 1:
-        raise MediationError(
-            f"The formula {text!r} must have one outcome. Fit a model for each, or put "
-            "arithmetic inside I()."
-        )
-    if len(treatment) > 1:
-        raise MediationError(_both_rewrites(text, sides[0], treatment, right[1:], names))
-    if not treatment or len(treatment[0]) != 1:
-        raise MediationError(f"The formula {text!r} must have one treatment. Write {shape}.")
-    declared = declared_kind(treatment[0][0])
-    if declared and "," in treatment[0][0]:
-        raise MediationError(
-            f"The treatment in {text!r} takes no contrast. Choose its base level with control=."
-        )
+        raise MediationError(f"Cannot read the formula {text!r}. Write {_SHAPES}.")
+    outcome = _outcome(sides[0], text, names)
+    treatment = _treatment(sides[0], right, text, names)
+
     computed: dict[str, str] = {}
-    covariates = tuple(
-        tuple(_read_first(factor, computed, names) for factor in term)
-        for term in (parse_terms(right[1], names.quote) if right[1:] else ())
-    )
-    fixed = _fixed_effects(parts[2], computed, names) if parts[2:] else ()
-    cause = declared[0] if declared else treatment[0][0]
-    formula = Formula(outcome[0][0], cause, covariates, fixed, computed)
-    if "continuous" not in names.scope and (given := arguments_of(cause, "continuous")):
-        shift = _shift(given[1:], text, names) if given[1:] else None
-        formula = replace(formula, treatment=given[0], continuous=True, shift=shift)
+    covariates: list[Term] = []
+    if len(right) > 1:
+        for term in parse_terms(right[1], names.quote):
+            covariates.append(tuple(_with_computed_labels(f, computed, names) for f in term))
+    fixed = _fixed_effects(parts[2], computed, names) if len(parts) == 3 else ()
+    formula = Formula(outcome, treatment, tuple(covariates), fixed, computed)
+
+    arguments = arguments_of(treatment, "continuous")
+    if arguments and "continuous" not in names.scope:
+        dose, *options = arguments
+        shift = _shift(options, text, names) if options else None
+        formula = replace(formula, treatment=dose, continuous=True, shift=shift)
     _check_roles(formula, names)
     return formula
 
 
+def _outcome(code: str, text: str, names: Names) -> str:
+    """Return the one factor on the left of the formula."""
+    factors = factors_of(parse_terms(code, names.quote))
+    if len(factors) != 1:
+        raise MediationError(
+            f"The formula {text!r} must have one outcome. Fit a model for each, or put "
+            "arithmetic inside I()."
+        )
+    return factors[0]
+
+
+def _treatment(left: str, right: list[str], text: str, names: Names) -> str:
+    """Return the one factor before the first bar, without any C() around it."""
+    terms = parse_terms(right[0], names.quote)
+    if len(terms) > 1:
+        raise MediationError(_covariate_or_mediator(text, left, terms, right[1:], names))
+    factors = factors_of(terms)
+    if len(factors) != 1:
+        raise MediationError(f"The formula {text!r} must have one treatment. Write {_SHAPES}.")
+    if declared_kind(factors[0]) and "," in factors[0]:
+        raise MediationError(
+            f"The treatment in {text!r} takes no contrast. Choose its base level with control=."
+        )
+    return undeclared(factors[0])
+
+
+def _covariate_or_mediator(
+    text: str, outcome: str, terms: list[Term], covariates: list[str], names: Names
+) -> str:
+    """Return the message for ``y ~ a + z``, with the formula for each thing that it may mean."""
+    treatment, *others = (":".join(term) for term in terms)
+    as_covariates = f"{outcome} ~ {treatment} | {' + '.join([*others, *covariates])}"
+    as_mediators = " | ".join([f"{outcome} ~ {treatment}", *covariates])
+    return names.quote(
+        f"In {text!r}, {' + '.join(others)} could be a covariate or a mediator. If it precedes "
+        f"the treatment, write '{as_covariates}'. If the treatment changes it, write "
+        f"'{as_mediators}' and put '{'; '.join(aliases(*others))}' in the DAG."
+    )
+
+
 def _shift(arguments: list[str], text: str, names: Names) -> float:
+    """Return the shift among the further arguments of continuous()."""
     code = re.sub(r"^shift\s*=", "", ", ".join(arguments)).strip()
     try:
         shift = float(eval(code, {**FUNCTIONS, **names.scope}))
@@ -110,70 +148,68 @@ def _shift(arguments: list[str], text: str, names: Names) -> float:
     return shift
 
 
-def _computed(code: str, computed: dict[str, str], names: Names) -> str:
-    """The alias of an expression."""
-    alias = code if ALIAS.fullmatch(code) else names.define(f" {names.quote(code)}")
-    computed.update({alias: code} if alias != code else {})
+def _as_column(code: str, computed: dict[str, str], names: Names) -> str:
+    """Return the alias of an expression, which joins `computed` unless it is a column already."""
+    if ALIAS.fullmatch(code):
+        return code
+    alias = names.define(f" {names.quote(code)}")  # the space keeps it from any column's name
+    computed[alias] = code
     return alias
 
 
-def _read_first(factor: str, computed: dict[str, str], names: Names) -> str:
-    """An expression that gives labels, or needs a column's own type, is read as a column is."""
-    if arguments := labels_of(factor):
-        inner = ", ".join([_computed(arguments[0], computed, names), *arguments[1:]])
-        return f"{factor.partition('(')[0]}({inner})"
-    return _computed(factor, computed, names) if _ACCESSOR.search(factor) else factor
-
-
-def own_columns(factor: str, formula: Formula, names: Names) -> str:
-    """A factor of the DAG, which may take an accessor of covariates as the formula may."""
-    given = _ACCESSOR.search(factor) and set(aliases(factor)) <= set(formula.given)
-    return _read_first(factor, formula.computed, names) if given else factor
+def _with_computed_labels(factor: str, computed: dict[str, str], names: Names) -> str:
+    """Return the factor with any expression inside C() or ordered() as a computed column."""
+    arguments = label_arguments(factor)
+    if not arguments:
+        return factor
+    function = factor.partition("(")[0]
+    arguments[0] = _as_column(arguments[0], computed, names)
+    return f"{function}({', '.join(arguments)})"
 
 
 def _fixed_effects(
     text: str, computed: dict[str, str], names: Names
 ) -> tuple[tuple[str, ...], ...]:
-    found = []
-    for term in () if text in ("0", "1") else split_outside(text, "+"):
-        pieces = [each for piece in split_outside(term, "^") for each in split_outside(piece, ":")]
-        if not all(pieces) or re.search(r"\w\[", re.sub(rf"{QUOTED}|\(.*\)", "", term)):
+    """Return, for each fixed effect, the aliases of the columns that it combines."""
+    if text in ("0", "1"):
+        return ()
+    effects = []
+    for term in split_outside(text, "+"):
+        pieces: list[str] = []
+        for piece in split_outside(term, "^"):
+            pieces += split_outside(piece, ":")
+        without_calls = re.sub(rf"{QUOTED}|\(.*\)|\.str\[.*?\]", "", term)
+        has_slope = re.search(r"\w\[", without_calls)  # as in fixest's state[year]
+        if has_slope or not all(pieces):
             raise MediationError(
                 f"Cannot read the fixed effects {text!r}. Write columns joined by +, and a^b for "
                 "the combinations of two. A slope for each level goes among the covariates."
             )
-        terms = [parse_terms(names.encode(piece), names.quote) for piece in pieces]
-        if any(len(each) != 1 for each in terms):
-            raise MediationError(f"Cannot read the fixed effect {term!r}. Combine columns with ^.")
-        codes = [_read_first(each[0][0], computed, names) for each in terms]
-        found.append(tuple(_computed((declared_kind(c) or [c])[0], computed, names) for c in codes))
-    return tuple(found)
-
-
-def _both_rewrites(
-    text: str, outcome: str, terms: list[Term], covariates: list[str], names: Names
-) -> str:
-    first, *others = (":".join(term) for term in terms)
-    as_covariates = f"{outcome} ~ {first} | {' + '.join([*others, *covariates])}"
-    as_mediators = " | ".join([f"{outcome} ~ {first}", *covariates])
-    return names.quote(
-        f"In {text!r}, {' + '.join(others)} could be a covariate or a mediator. If it precedes "
-        f"the treatment, write '{as_covariates}'. If the treatment changes it, write "
-        f"'{as_mediators}' and put '{'; '.join(aliases(*others))}' in the DAG."
-    )
+        columns = []
+        for piece in pieces:
+            terms = parse_terms(names.encode(piece), names.quote)
+            if len(terms) != 1:
+                raise MediationError(
+                    f"Cannot read the fixed effect {term!r}. Combine columns with ^."
+                )
+            factor = _with_computed_labels(terms[0][0], computed, names)
+            columns.append(_as_column(undeclared(factor), computed, names))
+        effects.append(tuple(columns))
+    return tuple(effects)
 
 
 def _check_roles(formula: Formula, names: Names) -> None:
-    outcome, treatment = set(aliases(formula.outcome)), set(aliases(formula.treatment))
+    outcome = formula.outcome_columns
+    treatment = formula.treatment_columns
     covariates = set(formula.given)
-    # A change score may condition on its baseline, so only a whole outcome clashes.
     clashes = {
         "the outcome and the treatment": outcome & treatment,
         "the treatment and a covariate or fixed effect": treatment & covariates,
-        "the outcome and a covariate or fixed effect": outcome if outcome <= covariates else set(),
     }
-    for roles, both in clashes.items():
-        if both:
+    if outcome <= covariates:  # a change score may condition on its baseline alone
+        clashes["the outcome and a covariate or fixed effect"] = outcome
+    for roles, columns in clashes.items():
+        if columns:
             raise MediationError(
-                f"{names.column(min(both))!r} is both {roles}. Give each column one role."
+                f"{names.column(min(columns))!r} is both {roles}. Give each column one role."
             )

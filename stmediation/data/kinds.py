@@ -1,0 +1,152 @@
+"""Deciding whether a mediator or a covariate is numbers, ordered labels or unordered labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from stmediation.arrays import Array
+from stmediation.data import text, value_labels
+from stmediation.data.columns import are_padded_codes, as_numbers, factorize, finite
+from stmediation.data.identifiers import warn_if_mediator_is_identifier
+from stmediation.data.label_spellings import check_case
+from stmediation.data.missing_codes import warn_of_no_answers
+from stmediation.data.value_labels import LONGEST_SCALE, is_categorical, reads_as_number
+from stmediation.data.variables import MOST_INDICATORS, Variable
+from stmediation.errors import MediationError, listing, warn
+
+MAX_MEDIATOR_LEVELS = 1000  # enough for the census's occupations and industries
+
+
+def read_variable(
+    series: pd.Series, name: str, declared: str | None, *, mediator: bool, in_arithmetic: bool
+) -> tuple[Variable, Array]:
+    """Return the description of a complete column, and its values as floats.
+
+    `declared` is the kind that C() or ordered() gives it. It is `in_arithmetic` if a term computes
+    with it, as np.log(x) does.
+    """
+    values = None if declared else as_numbers(series, name, may_be_labels=True)
+    if values is not None:
+        return _numbers(series, name, values, mediator=mediator)
+
+    codes, levels = factorize(series)
+    ordered = is_categorical(series) and series.cat.ordered
+    kind = declared or ("ordinal" if ordered else "nominal")
+    if declared is None:
+        are_numbers = _categories_are_numbers(series, name, levels, in_arithmetic=in_arithmetic)
+    else:
+        are_numbers = kind == "ordinal" and _is_long_scale(levels, MOST_INDICATORS)
+    if are_numbers:
+        if not mediator and not in_arithmetic:  # a mediator keeps its order either way
+            warn(
+                f"{name!r} has {len(levels):,} ordered levels that are all numbers, so it is read "
+                f"as numbers. To say so, convert it with .astype(float). For labels write "
+                f"C({name})."
+            )
+        values = finite(np.array([float(level) for level in levels])[codes], name)
+        return _numbers(series, name, values, mediator=mediator)
+
+    if mediator or not declared:
+        _check_level_count(name, levels, len(series), mediator=mediator)
+    check_case(name, levels, declared=declared is not None)
+    if declared != "nominal" and not value_labels.is_partly_labelled(series, levels):
+        warn_of_no_answers(name, levels)
+    if kind == "nominal":
+        return Variable.of_labels(name, codes, levels, mediator=mediator, dtype=series.dtype)
+    return _ordered_labels(series, name, codes, levels, mediator=mediator)
+
+
+def _numbers(
+    series: pd.Series, name: str, values: Array, *, mediator: bool
+) -> tuple[Variable, Array]:
+    if mediator:
+        warn_if_mediator_is_identifier(name, values)
+    # A column of True and False that had missing values is held as objects.
+    was_boolean = series.dtype == object and types.infer_dtype(series) == "boolean"
+    dtype = np.dtype(bool) if was_boolean else series.dtype
+    return Variable.of_numbers(name, values, dtype), values
+
+
+def _is_long_scale(levels: Sequence[Any], points: int) -> bool:
+    """Return whether the levels are more than so many numbers, in rising order."""
+    if len(levels) <= points or not all(map(reads_as_number, levels)) or are_padded_codes(levels):
+        return False
+    return bool((np.diff([float(level) for level in levels]) > 0).all())
+
+
+def _categories_are_numbers(
+    series: pd.Series, name: str, levels: Sequence[Any], *, in_arithmetic: bool
+) -> bool:
+    """Return whether an undeclared Categorical is numbers, and speak up where that is in doubt."""
+    if not is_categorical(series):
+        return False
+    if value_labels.is_partly_labelled(series, levels):
+        description = value_labels.describe(name, levels)
+        too_many = len(levels) > min(MOST_INDICATORS, max(len(series) / 2, LONGEST_SCALE))
+        if in_arithmetic or too_many:
+            raise MediationError(f"{description} For labels write C({name}).")
+        if len(levels) > 2:
+            function = "ordered" if series.cat.ordered else "C"
+            warn(f"{description} It is taken as labels; to say so, write {function}({name}).")
+        return False
+
+    all_real = all(map(value_labels.is_real, levels))
+    if in_arithmetic and all_real:
+        return True
+    if series.cat.ordered:
+        return _is_long_scale(levels, LONGEST_SCALE)
+    # SPSS holds every number as a float. Codes that a user made a Categorical are seldom so.
+    if len(levels) > LONGEST_SCALE and all(isinstance(level, float) for level in levels):
+        doubt = (
+            f"{name!r} is a Categorical of {len(levels):,} numbers, as pd.read_spss makes of a "
+            f"column with value labels. If they are amounts, convert it with .astype(float). If "
+            f"they are labels, write C({name})."
+        )
+        if len(levels) > len(series) / 2:
+            raise MediationError(doubt)
+        warn(f"{doubt} They are taken as labels.")
+    return False
+
+
+def _ordered_labels(
+    series: pd.Series, name: str, codes: Array, levels: list[Any], *, mediator: bool
+) -> tuple[Variable, Array]:
+    is_text = not is_categorical(series) and any(isinstance(level, str) for level in levels)
+    order = text.numeric_order(levels) if is_text else None
+    if order is not None:
+        codes = np.argsort(order)[codes]
+        levels = [levels[k] for k in order]
+    elif is_text and len(levels) > 2 and any(len(str(level)) > 1 for level in levels):
+        warn(
+            f"ordered({name}) takes its labels in alphabetical order: {listing(levels)}. For "
+            "another order make the column a pd.Categorical with categories=[...]."
+        )
+    shrunk = mediator and len(levels) > MOST_INDICATORS
+    if shrunk:
+        warn(
+            f"{name!r} has {len(levels):,} ordered labels. Beyond {MOST_INDICATORS} the outcome's "
+            "model ignores their order, and may miss most of their effect. Replace them with "
+            f"scores, such as a Categorical's .cat.codes, or write C({name}) if they have no order."
+        )
+    shown = tuple(range(len(levels)))
+    variable = Variable(name, "ordinal", series.dtype, tuple(levels), shown, shrunk=shrunk)
+    return variable, codes.astype(float)
+
+
+def _check_level_count(name: str, levels: Sequence[Any], rows: int, *, mediator: bool) -> None:
+    most = max(rows / 2, LONGEST_SCALE)
+    limit = "half the rows"
+    remedy = "pass it as cluster=, or write it after a second bar"
+    if mediator:
+        most = min(most, MAX_MEDIATOR_LEVELS)
+        limit = f"{MAX_MEDIATOR_LEVELS:,}, and half the rows"
+        remedy = "pass it as cluster="
+    if len(levels) > most:
+        raise MediationError(
+            f"{name!r} has {len(levels):,} distinct labels in {rows:,} rows, such as "
+            f"{listing(levels[:2])}. The limit is {limit}. If it is an identifier, leave it out or "
+            f"{remedy}; otherwise merge rare labels."
+        )

@@ -1,0 +1,65 @@
+"""Columns of Stata or SPSS that have value labels, which pandas reads as Categoricals.
+
+A label replaces its number, and the number is lost. So a column in which 0 is labelled "None" has
+the categories "None", 6, 7 and so on, and one whose labels no row uses has only numbers.
+"""
+
+import decimal
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from stmediation.data.missing_codes import is_no_answer, masking_advice
+from stmediation.data.text import PLAIN_NUMBER
+from stmediation.errors import listing
+
+LONGEST_SCALE = 20  # ratings, grades and years of school have no more points than this
+
+
+def is_categorical(series: pd.Series) -> bool:
+    """Return whether the column is a Categorical."""
+    return isinstance(series.dtype, pd.CategoricalDtype)
+
+
+def is_real(value: object) -> bool:
+    """Return whether a cell holds a real number, of any type."""
+    return isinstance(value, numbers.Real | decimal.Decimal)
+
+
+def reads_as_number(value: object) -> bool:
+    """Return whether a cell holds a real number, or one spelt plainly as text."""
+    return is_real(value) or bool(PLAIN_NUMBER.fullmatch(str(value)))
+
+
+def is_partly_labelled(series: pd.Series, levels: Sequence[Any]) -> bool:
+    """Return whether the column is numbers of which some were replaced by labels.
+
+    `levels` is those that occur. IPUMS labels most ages with their own digits, which count as
+    numbers where there are many.
+    """
+    if not is_categorical(series):
+        return False
+    count = sum(map(reads_as_number, levels))
+    if count == len(levels):
+        return False
+    mostly_digits = series.cat.ordered and count > max(LONGEST_SCALE, len(levels) / 2)
+    return mostly_digits or any(map(is_real, levels))
+
+
+def describe(name: str, levels: Sequence[Any]) -> str:
+    """Return what to say of a partly labelled column: the cause, and how to get its numbers."""
+    labels = [level for level in levels if not reads_as_number(level)]
+    values = [level for level in levels if reads_as_number(level)]
+    if all(map(is_no_answer, labels)):
+        remedy = f"If those labels mark missing values, write {masking_advice(name, labels)}."
+    else:
+        remedy = (
+            "To use its numbers, read the file with convert_categoricals=False, and then make any "
+            "codes for no answer missing."
+        )
+    return (
+        f"{name!r} has value labels, {listing(labels, 3)}, in place of some of its numbers, such "
+        f"as {listing(values, 3)}. {remedy}"
+    )
