@@ -3,104 +3,175 @@
 import numbers
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from stmediation.arrays import Array, mean, quantiles
 from stmediation.data.sample import Sample
-from stmediation.errors import MediationError, suggestion
+from stmediation.errors import EstimationError, MediationError, suggestion, warn
 from stmediation.formula.scope import Scope
 
+Statistic: TypeAlias = Callable[[Array, Array], Any]  # of sorted values and their weights
+
 DECILES = tuple(k / 10 for k in range(1, 10))
-_QUANTILES = re.compile(r"[qp](\d+\.?\d*)(?:\s*-\s*[qp](\d+\.?\d*))?")
+_QUANTILE_OR_GAP = re.compile(r"[qp](\d+\.?\d*)(?:\s*-\s*[qp](\d+\.?\d*))?")
 
 
 def variance(values: Array, weights: Array) -> float:
+    """Return the weighted variance, with no correction for degrees of freedom."""
     return float(mean((values - mean(values, weights)) ** 2, weights))
 
 
 def deviation(values: Array, weights: Array) -> float:
+    """Return the weighted standard deviation."""
     return float(np.sqrt(variance(values, weights)))
 
 
 def gini(values: Array, weights: Array) -> float:
-    """Of sorted values: twice their covariance with their mid-ranks, over their mean."""
+    """Return the Gini coefficient of sorted values, 2 Cov(y, F(y)) / E y, with mid-ranks for F.
+
+    That is their mean absolute difference over twice their mean, which must be positive.
+    """
+    if not values.any():
+        return 0.0
+    average = mean(values, weights)
+    if average <= 0:
+        raise EstimationError(
+            "the Gini is undefined where the mean outcome is not positive",
+            "Ask for 'sd' or 'q90-q10' instead.",
+        )
     ranks = (weights.cumsum() - weights / 2) / weights.sum()
-    return float(2 * mean(values * (ranks - 0.5), weights) / (mean(values, weights) or np.inf))
+    return float(2 * mean(values * (ranks - 0.5), weights) / average)
 
 
-_NAMED = {"mean": mean, "var": variance, "sd": deviation, "gini": gini}
+_NAMED: dict[str, Statistic] = {"mean": mean, "var": variance, "sd": deviation, "gini": gini}
 
 
 class Statistics:
-    """Several at once. `levels` has, by name, the level of each that is a plain quantile."""
+    """Several statistics at once.
+
+    `names` has them in order, and `levels` has, by name, the level of each plain quantile.
+    """
 
     def __init__(self, given: Sequence[Any], sample: Sample) -> None:
         if len(given) == 1 and isinstance(given[0], list | tuple | np.ndarray):
             given = list(given[0])
-        self._quantiles: dict[str, list[float]] = {}
-        self._functions, self.names = Scope(), list[str]()  # which pickles lambdas too
+        self.names: list[str] = []
+        self.levels: dict[str, float] = {}
+        self._gaps: dict[str, tuple[float, float]] = {}  # the two quantiles' levels
+        self._functions = Scope()  # which pickles lambdas too
         for each in given or DECILES:
-            self._add(each)
-        self.levels = {name: q[0] for name, q in self._quantiles.items() if len(q) == 1}
-        self._check(sample)
+            name = self._add(each)
+            if name not in self.names:
+                self.names.append(name)
 
-    def _add(self, given: Any) -> None:
-        text = "q50" if isinstance(given, str) and given == "median" else given
-        if callable(given):
-            name = base = getattr(given, "__name__", type(given).__name__).strip("<>")
-            while name in self.names:
-                name = f"{base} ({sum(n.partition(' (')[0] == base for n in self.names) + 1})"
-            self._functions[name] = given
-        elif isinstance(text, str) and text in _NAMED:
-            self._functions[name := text] = _NAMED[text]
-        else:
-            levels = [float(given)] if isinstance(given, numbers.Real) else [np.nan]
-            if isinstance(text, str) and (match := _QUANTILES.fullmatch(text.strip().lower())):
-                levels = [float(part) / 100 for part in match.groups() if part]
-            if not all(0 < level < 1 for level in levels):
-                raise MediationError(
-                    f"{given!r} is not a statistic.{suggestion(given, _NAMED)} Give a number "
-                    "between 0 and 1 for a quantile, a gap such as 'q90-q10', 'mean', 'var', 'sd', "
-                    "'gini', or a function of values and weights."
-                )
-            self._quantiles[name := "-".join(f"q{100 * level:.10g}" for level in levels)] = levels
-        self.names += [name] * (name not in self.names)
-
-    def _check(self, sample: Sample) -> None:
-        outcome, least = sample.graph.outcome, sample.everyone.y.min() + sample.graph.outcome.low
-        if self._quantiles and outcome.levels is not None:
+        outcome = sample.graph.outcome
+        if (self.levels or self._gaps) and outcome.levels is not None:
             raise MediationError(
                 f"{outcome.name!r} has two values, so each of its quantiles is one of them. Its "
                 "mean is its whole distribution: use the result's own effects."
             )
-        if self._functions.get("gini") is gini and least < 0:
-            raise MediationError(
-                f"The Gini is a share of a total, so it needs no negative values, but "
-                f"{outcome.name!r} goes down to {least:g}. Use the outcome in levels, not logs, or "
-                "ask for 'sd' or 'q90-q10'."
-            )
+        if self.are(gini).any():
+            _check_losses(sample)
 
-    def are(self, function: Callable[[Array, Array], Any]) -> Array:
-        """Which of them are this function."""
+    def _add(self, given: Any) -> str:
+        """Take in one statistic as the user gave it, and return its name."""
+        if callable(given):
+            name = self._unused_name(getattr(given, "__name__", type(given).__name__).strip("<>"))
+            self._functions[name] = given
+            return name
+        if isinstance(given, str) and given in _NAMED:
+            self._functions[given] = _NAMED[given]
+            return given
+        levels = _quantile_levels(given)
+        name = "-".join(f"q{100 * level:.10g}" for level in levels)
+        if len(levels) == 1:
+            self.levels[name] = levels[0]
+        else:
+            self._gaps[name] = levels[0], levels[1]
+        return name
+
+    def _unused_name(self, wanted: str) -> str:
+        name, number = wanted, 1
+        while name in self.names:
+            number += 1
+            name = f"{wanted} ({number})"
+        return name
+
+    def are(self, function: Statistic) -> Array:
+        """Return which of the statistics are this function."""
         return np.array([self._functions.get(name) is function for name in self.names])
 
     def __call__(self, values: Array, weights: Array) -> Array:
+        """Return each statistic of these weighted values, in the order of `names`."""
         order = np.argsort(values)
         values, weights = values[order], weights[order]
-        found = {k: _call(k, f, values, weights) for k, f in self._functions.items()}
-        wanted = sorted({level for levels in self._quantiles.values() for level in levels})
-        at = dict(zip(wanted, quantiles(values, weights, np.array(wanted)), strict=True))
-        found |= {k: at[q[0]] - (at[q[1]] if q[1:] else 0) for k, q in self._quantiles.items()}
+        levels = list(self.levels.values())
+        for pair in self._gaps.values():
+            levels += pair
+        quantile = dict(zip(levels, quantiles(values, weights, np.array(levels)), strict=True))
+
+        found = {}
+        for name, function in self._functions.items():
+            found[name] = _call(name, function, values, weights)
+        for name, level in self.levels.items():
+            found[name] = quantile[level]
+        for name, (upper, lower) in self._gaps.items():
+            found[name] = quantile[upper] - quantile[lower]
         return np.array([found[name] for name in self.names])
 
 
-def _call(
-    name: str, function: Callable[[Array, Array], Any], values: Array, weights: Array
-) -> float:
+def _quantile_levels(given: Any) -> list[float]:
+    """Return the level of a quantile such as 0.9 or "q90", or the two of a gap."""
+    levels = []
+    if isinstance(given, numbers.Real):
+        levels = [float(given)]
+    elif isinstance(given, str):
+        text = "q50" if given == "median" else given.strip().lower()
+        match = _QUANTILE_OR_GAP.fullmatch(text)
+        if match:
+            levels = [float(percent) / 100 for percent in match.groups() if percent]
+    if not levels or not all(0 < level < 1 for level in levels):
+        raise MediationError(
+            f"{given!r} is not a statistic.{suggestion(given, _NAMED)} Give a number "
+            "between 0 and 1 for a quantile, a gap such as 'q90-q10', 'mean', 'var', 'sd', "
+            "'gini', or a function of values and weights."
+        )
+    return levels
+
+
+def _check_losses(sample: Sample) -> None:
+    """Refuse or doubt the Gini if, in some group, negative values cancel much of the total.
+
+    Incomes and wealth have a few losses. A logarithm or a centred score may have any number.
+    """
+    outcome = sample.graph.outcome
+    shares = {}
+    for level, group in sample.groups.items():
+        y = group.y + outcome.low
+        losses = group.weights @ np.maximum(-y, 0)
+        gains = group.weights @ np.maximum(y, 0)
+        shares[level] = losses / gains if losses < gains else float(losses > 0)
+    level = max(shares, key=shares.__getitem__)
+    cancelled = "all" if shares[level] == 1 else f"{shares[level]:.0%}"
+    problem = (
+        f"The Gini is a share of a total, but the negative values of {outcome.name!r} cancel "
+        f"{cancelled} of the positive ones in {sample.treatment.describe(level)}"
+    )
+    remedy = "Use the outcome in levels, not logs, or ask for 'sd' or 'q90-q10'."
+    if shares[level] >= 0.5:
+        raise MediationError(f"{problem}. {remedy}")
+    if shares[level] > 0.05:
+        warn(f"{problem}, so it may exceed 1, and rises whenever the mean falls. {remedy}")
+
+
+def _call(name: str, function: Statistic, values: Array, weights: Array) -> float:
+    """Return a statistic's value, once it is checked to be one finite number."""
     try:
         value = np.asarray(function(values.copy(), weights.copy()), dtype=float)
+    except EstimationError:
+        raise
     except Exception as error:
         raise MediationError(
             f"The statistic {name!r} failed: {error}. It must take an array of values and one of "
