@@ -1,10 +1,14 @@
 """`pool`, which checks that some fits differ in nothing but their data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from stmediation.errors import MediationError, warn
 from stmediation.results.estimates import Estimates
+from stmediation.results.imputations import check_imputations
+from stmediation.results.learner_text import as_text
 
 
 def pool(results: Iterable[Estimates]) -> Any:
@@ -29,15 +33,7 @@ def pool(results: Iterable[Estimates]) -> Any:
     if any(len(each._analyses) > 1 for each in fits):
         raise MediationError("These are pooled already. Give pool all the fits in one list.")
 
-    expected = _described(fits[0])
-    for number, fit in enumerate(fits, 1):
-        for name, text in _described(fit).items():
-            if text != expected[name]:
-                raise MediationError(
-                    f"Fits can be pooled only if they differ in nothing but their data, but {name} "
-                    f"is {expected[name]} in the first and {text} in number {number}. Fit them "
-                    "all alike."
-                )
+    _check_one_model(fits)
     if any(each._inference.replicates < 2 for each in fits):
         raise MediationError(
             "Rubin's rules need each fit's standard errors. Fit with n_boot=200 or more."
@@ -48,32 +44,64 @@ def pool(results: Iterable[Estimates]) -> Any:
             f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows, but Rubin's rules are for "
             "imputations of one sample. Impute every column that the model uses."
         )
+    estimates = np.array([each._inference.point for each in fits])
+    check_imputations([each._analyses[0] for each in fits], estimates)
     return fits[0]._pooled_with(fits[1:])
 
 
-def _described(estimates: Estimates) -> dict[str, str]:
-    """All that must agree, as text."""
-    analysis, treatment = estimates._analyses[0], estimates._sample.treatment
-    options, spec, resampler = analysis.fit.options, analysis.dataset.spec, analysis.resampler
-    described = {name: repr(value) for name, value in vars(options).items()}
-    if hasattr(options.outcome, "get_params"):  # a learner's repr is cut short
-        described["outcome"] += repr(options.outcome.get_params())
+def _check_one_model(fits: Sequence[Estimates]) -> None:
+    expected = _described(fits[0])
+    for number, fit in enumerate(fits[1:], 2):
+        for name, text in _described(fit).items():
+            if text != expected[name]:
+                raise MediationError(
+                    f"Fits can be pooled only if they differ in nothing but their data, but {name} "
+                    f"is {expected[name]} in the first and {text} in number {number}. Fit them "
+                    "all alike."
+                )
 
-    lines = {
-        spec.names[alias]: [spec.decode(":".join(term)) for term in terms]
-        for alias, terms in spec.dag.terms.items()
-        if terms
-    }
-    definitions = [spec.decode(code) for code in spec.dag.definitions.values()]
-    outcome_line = [spec.decode(":".join(term)) for term in spec.dag.outcome_terms or ()]
-    weights, scheme = analysis.dataset.selection.weights, resampler.scheme
-    return described | {
+
+def _described(estimates: Estimates) -> dict[str, str]:
+    """Return all that must agree between the fits, as text under the words for it."""
+    analysis = estimates._analyses[0]
+    options, resampler = analysis.fit.options, analysis.resampler
+    spec, weights = analysis.dataset.spec, analysis.dataset.selection.weights
+    sample = estimates._sample
+
+    lines = []
+    right_sides = {spec.names[alias]: terms for alias, terms in spec.dag.terms.items()}
+    right_sides[sample.graph.outcome.name] = spec.dag.outcome_terms or ()
+    for child, terms in right_sides.items():
+        if terms:
+            lines.append(f"{child} ~ {spec.decode(' + '.join(map(':'.join, terms)))}")
+    for alias, code in spec.dag.definitions.items():
+        lines.append(f"{spec.names[alias]} := {spec.decode(code)}")
+
+    scheme = resampler.scheme
+    # These are compared as they were read, since one thing can be typed in several ways.
+    as_read = {
         "formula": "".join(options.formula.split()),
-        "dag": f"{lines} {[*definitions, outcome_line]}",
-        "control": str(treatment.pair.control),
-        "treated": str([pair.treated for pair in treatment.pairs]),
+        "dag": repr("; ".join(sorted(lines))),
+        "control": _level_as_text(sample.treatment.pair.control),
+        "treated": ", ".join(_level_as_text(pair.treated) for pair in sample.treatment.pairs),
         "weights": repr(None if weights is None else weights.name),
+    }
+    as_given = {k: as_text(value) for k, value in vars(options).items() if k not in as_read}
+    outcome_levels = sample.graph.outcome.levels
+    coding = " and ".join(map(_level_as_text, outcome_levels)) if outcome_levels else "numbers"
+    return {
+        **as_read,
+        **as_given,
+        "the outcome's coding": coding,
         "the design": resampler.units if scheme.plain else scheme.describe(resampler.units),
         "the chain of methods": str(list(estimates._question.asked)),
         "the list of effects": str(list(estimates._labels)),
     }
+
+
+def _level_as_text(level: Any) -> str:
+    """Return a level as text in which 1, 1.0 and True agree, since imputing changes dtypes."""
+    try:
+        return f"{float(level):.12g}"
+    except (TypeError, ValueError):
+        return str(level)

@@ -1,0 +1,52 @@
+"""A learner, or any other argument, as text that is the same for two that were built alike."""
+
+import functools
+import re
+from collections.abc import Mapping
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+
+# These decide how a learner is run, as a seed does for the resamples, and not what it estimates.
+_INCIDENTAL = ("random_state", "seed", "n_jobs", "verbose")
+
+
+def as_text(value: Any, depth: int = 20) -> str:
+    """Return a value in full, down to some depth. A repr is cut short, and may hold an address."""
+    if depth == 0:  # an object may refer to itself
+        return "..."
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(as_text(each, depth - 1) for each in value)}]"
+    parts = _parts(value)
+    if parts is None:
+        return re.sub(r" at 0x[\da-fA-F]+", "", repr(value))
+    items = [f"{key}={as_text(parts[key], depth - 1)}" for key in sorted(parts, key=str)]
+    return f"{type(value).__name__}({', '.join(items)})"
+
+
+def _parts(value: Any) -> Mapping[Any, Any] | None:
+    """Return by name the values that make up an object, or None if its repr says it all."""
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, type):
+        return None
+    if isinstance(value, functools.partial):
+        return {"function": value.func, "args": value.args, "keywords": value.keywords}
+    if isinstance(value, FunctionType):
+        closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        return {"code": value.__code__, "defaults": value.__defaults__, "closure": closure}
+    if isinstance(value, CodeType):
+        return {"steps": value.co_code.hex(), "names": value.co_names, "constants": value.co_consts}
+    if hasattr(value, "get_params"):
+        settings = value.get_params()
+    elif hasattr(value, "__dict__") and not callable(value):
+        settings = vars(value)
+    else:
+        return None
+    # A name with two underscores repeats a setting of an inner learner, and one that ends with an
+    # underscore was fitted.
+    own = [name for name in settings if "__" not in name and not name.endswith("_")]
+    return {name: settings[name] for name in own if name not in _INCIDENTAL}
