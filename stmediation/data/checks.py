@@ -28,133 +28,152 @@ def check_dose(sample: Sample, population: str) -> None:
 
 
 def check_groups(sample: Sample, references: Container[Level], *, follows: bool) -> None:
-    """The outcome model of a group among the `references` must predict at the other's values.
+    """Refuse, or warn of, a group with too few rows or too little variation.
 
+    The outcome model of a group among the `references` must predict at another group's values.
     `follows` says whether a mediator follows its parents in every world.
     """
     designs = [*sample.graph.designs, sample.graph.outcome_design]
-    needed = 1 + max(_coefficients(design, sample) for design in designs)
-    for level, group in sample.groups.items():
-        rows = len(group.cell)
-        sizes = f"{sample.treatment.describe(level)} has {rows:,} rows for models of {needed:,} coefficients"
-        check_size(len(group.counts), needed, f"The design of {sample.treatment.describe(level)}")
-        if rows < max(needed + 3, 5):
-            raise LackingError(
-                f"A group is too small: {sizes}. Get more rows, or use fewer mediators, "
-                "covariates and levels."
-                + " Or leave it out of treated=, or merge it with another."
-                * sample.pair.named
-            )
-        if rows < max(3 * needed, 15):
-            warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
-    found = [
-        _check_variation(sample, level, level in references, follows) for level in sample.groups
-    ]
-    if any(found):
-        warn(" ".join(problem for problems in found for problem in problems))
+    coefficients = max(_coefficients(design, sample) for design in designs)
+    for level in sample.groups:
+        _check_rows(sample, level, coefficients)
+    problems = []
+    for level in sample.groups:
+        problems += _variation_problems(sample, level, level in references, follows)
+    if problems:
+        warn(" ".join(problems))
 
 
 def _coefficients(design: Design, sample: Sample) -> int:
-    """Those of one group. A full set of indicators has a column more than it has coefficients."""
-    own = [
-        b
-        for b in design.blocks
-        if not {sample.treatment.index, *sample.graph.fixed} & set(b.inputs)
-    ]
-    return sum(block.width - isinstance(block, Indicators) for block in own)
+    """Return the number of coefficients that one group has to itself, with its intercept."""
+    shared = {sample.treatment.index, *sample.graph.fixed}
+    count = 1
+    for block in design.blocks:
+        if shared.isdisjoint(block.inputs):
+            count += block.width - 1 if isinstance(block, Indicators) else block.width
+    return count
 
 
-def _constant(sample: Sample, level: Level, i: int, *, moved: bool) -> list[str]:
-    """What to say of a variable that is constant in one group."""
-    variable, x, other = (
-        sample.graph.variables[i],
-        sample.groups[level].columns[i][0],
-        sample.pair.other(level),
-    )
-    value = variable.levels[int(x)] if variable.levels else x
-    problem = (
-        f"{variable.name!r} is constant at {listing([value])} in {sample.treatment.describe(level)}"
-    )
-    varies = np.ptp(sample.group(other).columns[i]) > 0
-    if i >= len(sample.graph.parents):
-        if varies and sample.sharing.together:
-            return [f"{problem}, so the groups do not overlap there, and share its effect."]
-        return [f"{problem}, so that group's models cannot adjust for it; consider leaving it out."]
-    if moved:
-        role = sample.pair.role(other)
-        remedy = (
-            f"Use reference={role!r}, which takes it from the {role} group, where it varies."
-            if varies
-            else "It is constant in the other group too: leave it out."
-            if sample.both_observed
-            else "Leave it out."
-        )
-        raise LackingError(
-            f"The mediator {problem}, so its effect on the outcome there is unknown. {remedy}"
-        )
-    return []  # as with one-sided take-up: that group's model is used at this value alone
+def _check_rows(sample: Sample, level: Level, coefficients: int) -> None:
+    group = sample.groups[level]
+    name = sample.treatment.describe(level)
+    check_size(len(group.counts), coefficients, f"The design of {name}")
+    rows = len(group.cell)
+    sizes = f"{name} has {rows:,} rows for models of {coefficients:,} coefficients"
+    if rows < max(coefficients + 3, 5):
+        remedy = "Get more rows, or use fewer mediators, covariates and levels."
+        if sample.pair.named:
+            remedy += " Or leave it out of treated=, or merge it with another."
+        raise LackingError(f"A group is too small: {sizes}. {remedy}")
+    if rows < max(3 * coefficients, 15):
+        warn(f"A group is small: {sizes}. Its fits and intervals are fragile; simplify them.")
 
 
-def _check_variation(sample: Sample, level: Level, moved: bool, follows: bool) -> list[str]:
-    columns, where = sample.groups[level].columns, sample.treatment.describe(level)
+def _variation_problems(
+    sample: Sample, level: Level, is_reference: bool, follows: bool
+) -> list[str]:
+    """Return what to say of the outcome's regressors that are constant or collinear in a group."""
+    graph = sample.graph
     problems: list[str] = []
     regressors: list[Array] = []
-    owners: list[int] = []
-    for i in (
-        i
-        for i in (*sample.graph.predictors, *sample.treatment.varying)
-        if i in sample.graph.outcome_design.inputs
-    ):
-        variable, x = sample.graph.variables[i], columns[i]
-        if np.ptp(x) == 0:
-            problems += _constant(sample, level, i, moved=moved)
+    owners: list[int] = []  # the variable of each regressor
+    for i in (*graph.predictors, *sample.treatment.varying):
+        if i not in graph.outcome_design.inputs:
+            continue
+        variable, values = graph.variables[i], sample.groups[level].columns[i]
+        if np.ptp(values) == 0:
+            problems += _constant_problems(sample, level, i, is_reference)
         elif variable.absorbed:
             continue
         elif variable.levels:
-            present = np.unique(x).astype(int)
-            regressors += [x == code for code in present[1:]]
+            present = np.unique(values).astype(int)
+            regressors += [values == code for code in present[1:]]
             owners += [i] * (len(present) - 1)
-            absent = [v for code, v in enumerate(variable.levels) if code not in present]
-            if absent and moved:
+            absent = [label for code, label in enumerate(variable.levels) if code not in present]
+            if absent and is_reference:
                 problems.append(
-                    f"{variable.name!r} has no row with the level {listing(absent)} in {where}, "
-                    "whose models treat it as an average level; consider merging rare levels."
+                    f"{variable.name!r} has no row with the level {listing(absent)} in "
+                    f"{sample.treatment.describe(level)}, whose models treat it as an average "
+                    "level; consider merging rare levels."
                 )
         else:
-            regressors.append(x)
+            regressors.append(values)
             owners.append(i)
-    if involved := _collinear(regressors, owners):
-        problem = (
-            f"{listing(sample.graph.variables[i].name for i in involved)} are collinear in {where}"
-        )
-        mediators = [sample.graph.variables[i] for i in involved if i < len(sample.graph.parents)]
-        # Labels may nest, as an occupation does in being at work, however that is coded.
-        labels = any(sample.graph.variables[i].levels for i in involved)
-        if moved and any(not (v.levels or (v.pair and labels)) for v in mediators):
-            raise MediationError(
-                f"{problem}, so their effects cannot be told apart. Drop one, or if it is computed "
-                "from the others, define it in the DAG with :=, as in 'exper := age - educ - 6'."
-            )
-        if len(mediators) < 2:
-            problems.append(f"{problem}, so they share one effect there; consider dropping one.")
-        elif moved and not follows:
-            problems.append(
-                f"{problem}, so only the sum of their rows has a meaning. Report it with "
-                "combine(), or give the DAG their edge and use attribution='paths'."
-            )
+    collinear = _collinear(regressors, owners)
+    if collinear:
+        problems += _collinear_problems(sample, level, collinear, is_reference, follows)
     return problems
 
 
+def _constant_problems(sample: Sample, level: Level, index: int, is_reference: bool) -> list[str]:
+    """Return what to say of a variable that is constant in one group, unless it is refused."""
+    variable = sample.graph.variables[index]
+    value = sample.groups[level].columns[index][0]
+    shown = listing([variable.levels[int(value)] if variable.levels else value])
+    problem = f"{variable.name!r} is constant at {shown} in {sample.treatment.describe(level)}"
+    other = sample.pair.other(level)
+    varies_in_other = np.ptp(sample.group(other).columns[index]) > 0
+
+    if index not in sample.graph.nodes:
+        if varies_in_other and sample.sharing.together:
+            return [f"{problem}, so the groups do not overlap there, and share its effect."]
+        return [f"{problem}, so that group's models cannot adjust for it; consider leaving it out."]
+    if not is_reference:
+        return []  # as with one-sided take-up: that group's model is used at this value alone
+
+    if varies_in_other:
+        role = sample.pair.role(other)
+        remedy = f"Use reference={role!r}, which takes it from the {role} group, where it varies."
+    elif sample.both_observed:
+        remedy = "It is constant in the other group too: leave it out."
+    else:
+        remedy = "Leave it out."
+    raise LackingError(
+        f"The mediator {problem}, so its effect on the outcome there is unknown. {remedy}"
+    )
+
+
+def _collinear_problems(
+    sample: Sample, level: Level, indices: list[int], is_reference: bool, follows: bool
+) -> list[str]:
+    """Return what to say of variables that are collinear in one group, unless they are refused."""
+    variables = [sample.graph.variables[i] for i in indices]
+    mediators = [sample.graph.variables[i] for i in indices if i in sample.graph.nodes]
+    names = listing(variable.name for variable in variables)
+    problem = f"{names} are collinear in {sample.treatment.describe(level)}"
+
+    # Labels may nest, as an occupation does in being at work, however that is coded.
+    has_labels = any(variable.levels for variable in variables)
+    only_nested = all(each.levels or (each.pair and has_labels) for each in mediators)
+    if is_reference and not only_nested:
+        raise MediationError(
+            f"{problem}, so their effects cannot be told apart. Drop one, or if it is computed "
+            "from the others, define it in the DAG with :=, as in 'exper := age - educ - 6'."
+        )
+    if len(mediators) < 2:
+        return [f"{problem}, so they share one effect there; consider dropping one."]
+    if is_reference and not follows:
+        return [
+            f"{problem}, so only the sum of their rows has a meaning. Report it with "
+            "combine(), or give the DAG their edge and use attribution='paths'."
+        ]
+    return []
+
+
 def _collinear(regressors: list[Array], owners: list[int]) -> list[int]:
-    """The variables that take part in an exact linear relation."""
+    """Return the variables whose regressors take part in an exact linear relation."""
     if not regressors:
         return []
-    matrix = np.column_stack(regressors).astype(float)
-    keep = independent(matrix)
-    if keep.all():
+    matrix = np.array(regressors, dtype=float).T
+    correlation = np.atleast_2d(np.corrcoef(matrix.T))
+    # The least eigenvalue bounds each column's squared distance from the rest, and needs no QR.
+    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > 1e-8:
         return []
-    correlation = np.corrcoef(matrix.T)
-    loads = np.linalg.solve(correlation[np.ix_(keep, keep)], correlation[np.ix_(keep, ~keep)])
-    involved = ~keep
-    involved[keep] = np.abs(loads).max(axis=1) > 1e-4
+    kept = independent(matrix)
+    if kept.all():
+        return []
+    # Each spanned column is regressed on the kept ones, all standardised.
+    slopes = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[np.ix_(kept, ~kept)])
+    involved = ~kept
+    involved[kept] = np.abs(slopes).max(axis=1) > 1e-4
     return sorted(set(np.array(owners)[involved].tolist()))

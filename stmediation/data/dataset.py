@@ -17,6 +17,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.groups import pool_groups
 from stmediation.data.levels import Assignment, at_other_levels, read_doses, read_groups
 from stmediation.data.missing import Missing
+from stmediation.data.missing_codes import warn_of_no_answers_in
 from stmediation.data.reader import Reader
 from stmediation.data.sample import Sample, Sharing
 from stmediation.data.table import Table
@@ -91,6 +92,8 @@ class Dataset:
     def designed(self, **vectors: Any) -> "Dataset":
         """Return the same with clusters or strata. It is read again only if some are missing."""
         selection = replace(self.selection, **vectors)
+        for vector in selection.design:
+            warn_of_no_answers_in(vector.take(self.sample.everyone.position))
         if any(self.align(vector)[0].min() < 0 for vector in selection.design):
             return Dataset(self._as_written, self.frame, selection)
         dataset = copy(self)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,6 @@ from stmediation.arrays import GOLDEN, Array, Columns, distinct, draw_by_weight,
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError
 
-_COLLINEAR = 1e-5  # of a column's length: above single precision, in which files often hold sums
-_WORK, _FEWEST_ROWS = 3_600_000, 4000  # rows times columns squared: thirty columns get 4,000 rows
 MAX_ENTRIES = 200_000_000  # of a dense matrix, which is then 1.6 GB
 
 
@@ -35,23 +34,23 @@ class Block:
     written = False  # by the user, which fixes the form of a model
 
     def matrix(self, columns: Columns) -> Array:
-        """The regressors, (n, width)."""
+        """Return the regressors, (rows, width)."""
         raise NotImplementedError
 
     def dot(self, columns: Columns, coef: Array) -> Any:
-        """The regressors times coefficients of shape (width,) or (width, k)."""
+        """Return the regressors times coefficients of shape (width,) or (width, k)."""
         return self.matrix(columns) @ coef
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
-        """The name of each regressor."""
+        """Return the name of each regressor."""
         raise NotImplementedError
 
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        """The regressors as a reported regression has them."""
+        """Return the regressors by name, as a reported regression has them."""
         return dict(zip(self.names(variables), self.matrix(columns).T, strict=True))
 
     def describe(self, variables: Sequence[Variable]) -> str:
-        """The whole block in a word, for the summary."""
+        """Return a name for the whole block, for the summary."""
         return variables[self.inputs[0]].name
 
 
@@ -59,12 +58,16 @@ class Linear(Block):
     """A number as it is, or centred and scaled."""
 
     def __init__(self, index: int, center: float = 0.0, scale: float = 1.0) -> None:
-        self.inputs, self.width = (index,), 1
-        self._center, self._scale = center, scale
+        self.inputs = (index,)
+        self.width = 1
+        self._center = center
+        self._scale = scale
+        self._as_it_is = center == 0 and scale == 1
 
     def values(self, columns: Columns) -> Array:
+        """Return the one regressor, (rows,)."""
         x = columns[self.inputs[0]]
-        return x if (self._center, self._scale) == (0, 1) else (x - self._center) / self._scale
+        return x if self._as_it_is else (x - self._center) / self._scale
 
     def matrix(self, columns: Columns) -> Array:
         return self.values(columns)[:, None]
@@ -74,14 +77,15 @@ class Linear(Block):
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
         name = self.describe(variables)
-        return [name if (self._center, self._scale) == (0, 1) else f"standardize({name})"]
+        return [name if self._as_it_is else f"standardize({name})"]
 
 
 class Indicators(Block):
     """One indicator for every level, so that no fit depends on a base level."""
 
     def __init__(self, index: int, levels: int) -> None:
-        self.inputs, self.width = (index,), levels
+        self.inputs = (index,)
+        self.width = levels
 
     def matrix(self, columns: Columns) -> Array:
         return np.equal.outer(columns[self.inputs[0]], np.arange(self.width)).astype(float)
@@ -91,14 +95,15 @@ class Indicators(Block):
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
         variable = variables[self.inputs[0]]
-        return [
-            str(level) if variable.members else f"{variable.name}[T.{level}]"
-            for level in variable.levels
-        ]
+        if variable.members:
+            return [str(level) for level in variable.levels]
+        return [f"{variable.name}[T.{level}]" for level in variable.levels]
 
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        names, shown = self.names(variables), variables[self.inputs[0]].shown
-        return {names[code]: (columns[self.inputs[0]] == code).astype(float) for code in shown[1:]}
+        names = self.names(variables)
+        codes = columns[self.inputs[0]]
+        all_but_base = variables[self.inputs[0]].shown[1:]
+        return {names[code]: (codes == code).astype(float) for code in all_but_base}
 
 
 class Absorbed(Block):
@@ -107,8 +112,10 @@ class Absorbed(Block):
     width = 0
 
     def __init__(self, index: int, variable: Variable) -> None:
-        self.inputs, self.levels = (index,), len(variable.levels)
-        self.fixed, self.thin = variable.fixed, variable.thin
+        self.inputs = (index,)
+        self.levels = len(variable.levels)
+        self.fixed = variable.fixed
+        self.thin = variable.thin
         self.prior = float(variable.shrunk)  # rows at zero that each level is given
 
     def matrix(self, columns: Columns) -> Array:
@@ -122,7 +129,9 @@ class Lookup(Block):
     """A number for each label."""
 
     def __init__(self, index: int, table: Array) -> None:
-        self.inputs, self.width, self._table = (index,), 1, table
+        self.inputs = (index,)
+        self.width = 1
+        self._table = table
 
     def matrix(self, columns: Columns) -> Array:
         return self._table.take(columns[self.inputs[0]].astype(np.intp))[:, None]
@@ -135,43 +144,60 @@ class Lookup(Block):
 
 
 class Switched(Block):
-    """Some of a block's regressors, less their centres, in the group with this code alone."""
+    """An interaction: the indicator of one level of the treatment, times some centred regressors.
 
-    def __init__(self, switch: int, code: int, block: Block, kept: Array, centres: Array) -> None:
-        self.inputs, self.width = (switch, *block.inputs), len(kept)
-        self._code, self._block, self._kept, self._centres = code, block, kept, centres
+    `code` is that level's, and `kept` has the regressors' positions in their `block`.
+    """
 
-    def _on(self, columns: Columns) -> Array:
+    def __init__(
+        self, treatment: int, code: int, block: Block, kept: Array, centres: Array
+    ) -> None:
+        self.inputs = (treatment, *block.inputs)
+        self.width = len(kept)
+        self._code = code
+        self._block = block
+        self._kept = kept
+        self._centres = centres
+
+    def _indicator(self, columns: Columns) -> Array:
         return np.asarray(columns[self.inputs[0]] == self._code)
 
     def matrix(self, columns: Columns) -> Array:
         centred = self._block.matrix(columns)[:, self._kept] - self._centres
-        return np.asarray(centred * self._on(columns)[:, None])
+        return np.asarray(centred * self._indicator(columns)[:, None])
 
     def dot(self, columns: Columns, coef: Array) -> Any:
-        every = np.zeros((self._block.width, *coef.shape[1:]))
-        every[self._kept] = coef
-        return ((self._block.dot(columns, every) - self._centres @ coef).T * self._on(columns)).T
+        padded = np.zeros((self._block.width, *coef.shape[1:]))
+        padded[self._kept] = coef
+        in_every_row = self._block.dot(columns, padded) - self._centres @ coef
+        return (in_every_row.T * self._indicator(columns)).T
 
-    def _name(self, variables: Sequence[Variable]) -> str:
-        switch = variables[self.inputs[0]]
-        return f"{switch.name}[T.{switch.levels[self._code]}]" if switch.levels else switch.name
+    def _level_name(self, variables: Sequence[Variable]) -> str:
+        treatment = variables[self.inputs[0]]
+        if treatment.levels:
+            return f"{treatment.name}[T.{treatment.levels[self._code]}]"
+        return treatment.name
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
         names = self._block.names(variables)
-        return [f"{self._name(variables)}:{names[k]}" for k in self._kept]
+        return [f"{self._level_name(variables)}:{names[k]}" for k in self._kept]
 
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        name, treated = self._name(variables), self._on(columns)
-        every = {f"{name}:{k}": x for k, x in self._block.named(columns, variables).items()}
-        return {k: every[k] * treated for k in self.names(variables) if k in every}
+        level = self._level_name(variables)
+        indicator = self._indicator(columns)
+        main = self._block.named(columns, variables)
+        factor_of = {f"{level}:{name}": values for name, values in main.items()}
+        reported = [name for name in self.names(variables) if name in factor_of]
+        return {name: factor_of[name] * indicator for name in reported}
 
 
 def plain(index: int, variable: Variable) -> Block:
-    """A variable entered once: a number as it is, labels as indicators."""
-    if variable.absorbed and variable.levels:
+    """Return a variable entered once: a number as it is, labels as indicators or absorbed."""
+    if variable.kind == "numeric":
+        return Linear(index)
+    if variable.absorbed:
         return Absorbed(index, variable)
-    return Linear(index) if variable.kind == "numeric" else Indicators(index, len(variable.levels))
+    return Indicators(index, len(variable.levels))
 
 
 @dataclass(frozen=True)
@@ -182,32 +208,41 @@ class Design:
 
     @classmethod
     def of(cls, indices: Iterable[int], variables: Sequence[Variable]) -> Self:
+        """Return the design with each of these variables entered once."""
         return cls(tuple(plain(i, variables[i]) for i in indices))
 
     def plus(self, blocks: Iterable[Block]) -> Self:
+        """Return the design with more blocks."""
         return type(self)((*self.blocks, *blocks))
 
     def within(self, inputs: Iterable[int]) -> Self:
-        """The blocks that use these variables alone."""
+        """Return the design of the blocks that use these variables alone."""
         allowed = set(inputs)
         return type(self)(tuple(b for b in self.blocks if allowed.issuperset(b.inputs)))
 
     @cached_property
     def inputs(self) -> tuple[int, ...]:
-        return tuple(dict.fromkeys(i for block in self.blocks for i in block.inputs))
+        """The variables that any block uses, in order of first use."""
+        indices: list[int] = []
+        for block in self.blocks:
+            indices += block.inputs
+        return tuple(dict.fromkeys(indices))
 
     @cached_property
     def absorbed(self) -> tuple[Absorbed, ...]:
-        return tuple({b.inputs: b for b in self.blocks if isinstance(b, Absorbed)}.values())
+        """The absorbed blocks, one for each such variable."""
+        by_variable = {b.inputs: b for b in self.blocks if isinstance(b, Absorbed)}
+        return tuple(by_variable.values())
 
     @cached_property
     def spans(self) -> tuple[slice, ...]:
         """The columns of each block."""
-        ends = np.cumsum([block.width for block in self.blocks], dtype=int).tolist()
-        return tuple(slice(end - b.width, end) for end, b in zip(ends, self.blocks, strict=True))
+        edges = accumulate((block.width for block in self.blocks), initial=0)
+        return tuple(slice(start, stop) for start, stop in pairwise(edges))
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return sum(block.width for block in self.blocks)
 
     @property
@@ -216,76 +251,90 @@ class Design:
         return any(block.written for block in self.blocks)
 
     def check_size(self, rows: int) -> None:
+        """Refuse a design whose matrix would be too large."""
         check_size(rows, self.width, "A design")
 
     def matrix(self, columns: Columns) -> Array:
+        """Return the regressors, (rows, width)."""
         out = np.empty((len(columns[0]), self.width), order="F")
         for block, span in zip(self.blocks, self.spans, strict=True):
             out[:, span] = block.matrix(columns)
         return out
 
     def dot(self, columns: Columns, intercept: Any, coef: Array) -> Array:
-        """The linear predictor, without building the whole matrix."""
+        """Return the linear predictor, without building the whole matrix."""
         out = np.full((len(columns[0]), *coef.shape[1:]), intercept)
         for block, span in zip(self.blocks, self.spans, strict=True):
             out += block.dot(columns, coef[span])
         return out
 
     def named(self, columns: Columns, variables: Sequence[Variable]) -> dict[str, Array]:
-        return {k: v for block in self.blocks for k, v in block.named(columns, variables).items()}
+        """Return the regressors by name, as a reported regression has them."""
+        regressors: dict[str, Array] = {}
+        for block in self.blocks:
+            regressors.update(block.named(columns, variables))
+        return regressors
 
     def describe(self, model: str, variables: Sequence[Variable]) -> str:
-        """A model on this design in words: its terms beyond each variable entered once."""
+        """Return a model on this design in words: its terms beyond each variable entered once."""
         usual = Linear | Indicators | Absorbed | Switched
-        terms = [b.describe(variables) for b in self.blocks if not isinstance(b, usual)]
-        terms = [term for term in dict.fromkeys(terms) if f"spline({term})" not in terms]
-        return (
-            f"{model} with {', '.join(terms)}"
-            if terms
-            else f"{model}, linear"
-            if self.blocks
-            else model
-        )
+        names = [b.describe(variables) for b in self.blocks if not isinstance(b, usual)]
+        terms = [name for name in dict.fromkeys(names) if f"spline({name})" not in names]
+        if terms:
+            return f"{model} with {', '.join(terms)}"
+        return f"{model}, linear" if self.blocks else model
 
     def subsample(self, columns: Columns, weights: Array, most: int) -> tuple[Array, Array]:
-        """At most `most` rows drawn by weight, and their weights, which add up to their worth.
+        """Return at most `most` rows drawn by weight, and weights that add up to their worth.
 
         The levels of a thin fixed effect are drawn whole, and keep their own weights.
         """
-        thinnest = [block for block in self.absorbed if block.thin]
         if len(weights) <= most:
             return np.arange(len(weights)), weights
-        if not thinnest:
+        thin = [block for block in self.absorbed if block.thin]
+        if not thin:
             rows, drawn = draw_by_weight(weights, most)
             return rows, drawn * min(most / weights.sum(), 1)
-        codes = columns[max(thinnest, key=lambda block: block.levels).inputs[0]]
-        rows = np.sort(np.argsort(codes * GOLDEN % 1, kind="stable")[:most])
+        finest = max(thin, key=lambda block: block.levels)
+        shuffled_levels = columns[finest.inputs[0]] * GOLDEN % 1
+        rows = np.sort(np.argsort(shuffled_levels, kind="stable")[:most])
         return rows, weights[rows]
 
     def affordable(self) -> int:
-        """The rows on which regressions with this design take a bounded time."""
-        return int(max(_WORK / max(self.width, 1) ** 2, _FEWEST_ROWS))
+        """Return the number of rows on which a regression with this design takes a bounded time.
+
+        That is 4,000 from thirty columns on, and more in proportion as the work on a row is less.
+        """
+        work_per_row = max(self.width, 1) ** 2
+        return max(4000 * 30**2 // work_per_row, 4000)
 
     def distinct(self, columns: Columns) -> tuple[Columns, Array]:
-        """The rows that differ in this design's inputs, and which of them each row is."""
+        """Return the rows that differ in this design's inputs, and which of them each row is."""
         first, row = distinct((columns[i] for i in self.inputs), len(columns[0]))
         return take(columns, first), row
 
 
 def independent(matrix: Array, floors: Array | None = None) -> Array:
-    """Mark the columns that the intercept and the columns before them do not span.
+    """Return which columns are not spanned by the intercept and the columns before them.
 
     The diagonal of R in a QR decomposition is each column's distance from those before it. Full
     pivoting would drop whichever columns it liked, so a spanned one is deleted in place, as in R.
-    `floors` are the distances that count as none.
+    `floors` has the distance that counts as none for each column. By default it is 1e-5 of the
+    centred column's length: above single precision, in which files often hold sums.
     """
-    varies = np.ptp(matrix, axis=0) > 0
-    centered, kept = (matrix - matrix.mean(axis=0))[:, varies], np.flatnonzero(varies)
-    norms = np.linalg.norm(centered, axis=0)
-    least = np.full(len(varies), _COLLINEAR)
-    least[kept] = least[kept] if floors is None else floors[kept] / norms
-    r: Any = np.linalg.qr(centered / norms, mode="r")
-    while len(spanned := np.flatnonzero(np.abs(r.diagonal()) < least[kept[: len(r)]])):
-        r = linalg.qr_delete(np.eye(len(r)), r, spanned[0], which="col")[1]
-        kept = np.delete(kept, spanned[0])
-    return np.isin(np.arange(len(varies)), kept[: len(r)])
+    width = matrix.shape[1]
+    kept = np.flatnonzero(np.ptp(matrix, axis=0) > 0)
+    centred = (matrix - matrix.mean(axis=0))[:, kept]
+    lengths = np.linalg.norm(centred, axis=0)
+    tolerance = np.full(width, 1e-5)
+    if floors is not None:
+        tolerance[kept] = floors[kept] / lengths
+
+    r: Any = np.linalg.qr(centred / lengths, mode="r")
+    while True:
+        spanned = np.abs(r.diagonal()) < tolerance[kept[: len(r)]]
+        if not spanned.any():
+            return np.isin(np.arange(width), kept[: len(r)])
+        first = int(spanned.argmax())
+        r = linalg.qr_delete(np.eye(len(r)), r, first, which="col")[1]
+        kept = np.delete(kept, first)

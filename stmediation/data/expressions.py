@@ -67,7 +67,7 @@ class Expressions:
         """Return the columns, computed or not, that a row needs for these expressions."""
         parts: list[str] = []
         for code in codes:
-            parts += syntax.required_parts(code, self._acts_as_lag)
+            parts += syntax.required_parts(code, self._spec.scope, self._acts_as_lag)
         columns = []
         for part in dict.fromkeys(parts):
             if ALIAS.fullmatch(part):
@@ -103,7 +103,7 @@ class Expressions:
 
     def _acts_as_lag(self, code: str) -> bool:
         """Return whether a function reads other rows, and marks those without a value itself."""
-        if syntax.is_elementwise(code, self._spec.scope) or syntax.builds_regressors(code):
+        if syntax.builds_regressors(code):
             return False
         whole = self._whole(code)
         if whole is None:

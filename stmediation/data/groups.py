@@ -14,8 +14,6 @@ import numpy as np
 from stmediation.arrays import TINY, Array, Columns, concatenated, distinct, kish_scale, take
 from stmediation.data.treatment import Level
 
-_CONTINUOUS = 50  # a variable with so many values, and one for every other cell
-
 
 @dataclass(frozen=True)
 class Group:
@@ -30,33 +28,30 @@ class Group:
 
     @classmethod
     def of(cls, columns: Columns, y: Array, weights: Array, position: Array) -> Self:
+        """Return the group of these rows, sorted by their values."""
         first, cell = distinct(columns, len(y))
         order = np.lexsort((y, weights, cell)) if len(first) < len(y) else first
         return cls(take(columns, first), cell[order], y[order], weights[order], position[order])
 
     def pool(self, values: Array) -> Array:
-        """The rows' values, summed by cell."""
-        if len(self.columns[0]) == len(values):
+        """Return the rows' values summed by cell, (cells,)."""
+        cells = len(self.columns[0])
+        if cells == len(values):
             return values
-        return (
-            np.add.reduceat(values, self._starts) if self._long else np.bincount(self.cell, values)
-        )
+        if len(values) > 20 * cells:  # then sums of slices are quicker than a count
+            return np.add.reduceat(values, self._first_rows)
+        return np.bincount(self.cell, values)
 
     def pool_mean(self, values: Array, weights: Array) -> tuple[Array, Array]:
-        """Each cell's weighted mean of the rows' values, and its weight."""
+        """Return each cell's weighted mean of the rows' values, and its weight."""
         if len(self.columns[0]) == len(values):
             return values, weights
         mass = self.pool(weights)
         return self.pool(weights * values) / np.maximum(mass, TINY), mass
 
     @cached_property
-    def _starts(self) -> Array:
+    def _first_rows(self) -> Array:
         return np.asarray(self.counts.cumsum() - self.counts)
-
-    @cached_property
-    def _long(self) -> bool:
-        """Whether the cells are long enough for sums of slices to beat a count."""
-        return len(self.cell) > 20 * len(self.counts)
 
     @cached_property
     def counts(self) -> Array:
@@ -75,22 +70,30 @@ class Group:
 
     @cached_property
     def copies(self) -> bool:
-        """Whether a cell's rows are one unit seen again: they agree on a continuous variable."""
+        """Whether a cell's rows are one unit seen again: they agree on a continuous variable.
+
+        That is one with at least 50 values, and a value for every other cell.
+        """
         cells = len(self.counts)
-        many = max(_CONTINUOUS, cells / 2)
-        return cells < len(self.cell) and any(len(np.unique(x)) >= many for x in self.columns)
+        if cells == len(self.cell):
+            return False
+        return any(len(np.unique(x)) >= max(50, cells / 2) for x in self.columns)
 
 
 def pool_groups(
     levels: Sequence[Level], which: Array, columns: Columns, y: Array, weights: Array, rows: Array
 ) -> dict[Level, Group]:
-    """The groups that have rows. `which` says which of the `levels` each row has."""
-    masks = {level: which == k for k, level in enumerate(levels) if (which == k).any()}
-    return {k: Group.of(take(columns, m), y[m], weights[m], rows[m]) for k, m in masks.items()}
+    """Return the groups that have rows. `which` is each row's position among the `levels`."""
+    groups = {}
+    for position, level in enumerate(levels):
+        own = which == position
+        if own.any():
+            groups[level] = Group.of(take(columns, own), y[own], weights[own], rows[own])
+    return groups
 
 
 def stacked(groups: Sequence[Group]) -> Group:
-    """The rows of several groups, one after another. No cell holds two groups."""
+    """Return the rows of several groups, one after another. No cell holds two groups."""
     first_cells = np.cumsum([0, *(len(group.counts) for group in groups[:-1])])
     cells = [group.cell + first for group, first in zip(groups, first_cells, strict=True)]
     clusters = [group.clusters for group in groups if group.clusters is not None]

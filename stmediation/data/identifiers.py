@@ -42,7 +42,9 @@ def warn_if_covariate_is_identifier(name: str, values: Array, outcome: Array | N
 
     It is judged by its name, and by how the `outcome` varies over it, if that is given.
     """
-    is_named = _SUFFIXED.search(name) or _CODED.fullmatch(name.lower())
+    is_named = bool(_SUFFIXED.search(name) or _CODED.fullmatch(name.lower()))
+    if name.lower() == "school" and values.max() <= LONGEST_SCALE:  # it may be years of school
+        is_named = False
     if is_named or (outcome is not None and _order_is_arbitrary(values, outcome)):
         warn(
             f"The covariate {name!r} looks like an identifier, but it gets one slope, as a number. "
@@ -73,5 +75,5 @@ def _order_is_arbitrary(values: Array, outcome: Array) -> bool:
     steps = np.diff(means) ** 2
     steps_by_chance = within_variance * (1 / counts[1:] + 1 / counts[:-1])
     # By chance one step in twelve is above three times its expectation.
-    differs = np.mean(steps > 3 * steps_by_chance) > 1 / 3
+    differs = np.mean(steps > 3 * steps_by_chance) > 1 / 2
     return bool(differs and steps.mean() > means.var())

@@ -111,12 +111,15 @@ def _high_codes(values: Array) -> list[float]:
             is_scale = np.array_equal(np.unique(rest), rest.min() + np.arange(span + 1))
             is_apart = gap > span or (gap > 1 and rows >= _HEAP)
             is_code = highest >= 8 and is_scale and is_apart
-        elif gap > span:  # an outlier may be 77 or 96, but seldom twice or as 99
+        elif (
+            gap > span and rest.min() < lowest / 2
+        ):  # an outlier may be 77 or 96, but seldom twice or as 99
             is_code = rows > 1 or set(digits) == {"9"} or len(digits) > 3
         else:
             is_heap = rows >= max(_HEAP, 3 * np.count_nonzero(rest == rest.max()))
-            is_apart = gap > max(span / 20, 2) or len(digits) > 3
-            is_code = digits.startswith(("99", "98")) and is_heap and is_apart
+            is_apart = gap > max(span / 10, 2) or len(digits) > 3
+            is_year = highest < 100 and rest.min() > 60  # written with two digits
+            is_code = digits.startswith(("99", "98")) and is_heap and is_apart and not is_year
         if is_code:
             found = codes
     return found

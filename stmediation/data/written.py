@@ -14,7 +14,7 @@ from stmediation.data.row_by_row import depends_on_other_rows, other_rows_error
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.formula import syntax
-from stmediation.formula.brackets import label_arguments
+from stmediation.formula.brackets import labels_of
 from stmediation.formula.functions import MAX_TERM_COLUMNS, columns_of
 from stmediation.formula.scope import Scope
 from stmediation.formula.terms import FittedTerms, Term, evaluate, factors_of
@@ -89,7 +89,7 @@ class Written(Block):
 
     def _width_of(self, factor: str, frame: pd.DataFrame) -> int:
         """Return the number of a factor's columns: its levels, or the size of its basis."""
-        arguments = label_arguments(factor)
+        arguments = labels_of(factor)
         if arguments:
             labels = evaluate(arguments[0], frame, self._scope, self._decode)
             return int(pd.Series(labels).nunique()) if np.ndim(labels) == 1 else 1

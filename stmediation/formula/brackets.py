@@ -49,6 +49,6 @@ def arguments_of(factor: str, function: str) -> list[str]:
     return [] if closes_early else split_outside(call[1], ",")
 
 
-def label_arguments(factor: str) -> list[str]:
+def labels_of(factor: str) -> list[str]:
     """Return the arguments if the factor is a call of C() or ordered(), and else none."""
     return arguments_of(factor, "C") or arguments_of(factor, "ordered")

@@ -166,11 +166,13 @@ def expects_missing(code: str) -> bool:
     return any(map(_expects_missing, _calls(_parse(code))))
 
 
-def required_parts(code: str, acts_as_lag: Callable[[str], bool]) -> list[str]:
+def required_parts(
+    code: str, borrowed: Container[str], acts_as_lag: Callable[[str], bool]
+) -> list[str]:
     """Return the parts of an expression without which a row has no value of it.
 
     For ``I(x > 0)`` that is x, and for ``I(x.shift() > 0)`` it is ``x.shift()``. `acts_as_lag`
-    says, of a call of any plain function, whether its own missing values are those that count.
+    says, of a call of a `borrowed` function, whether its own missing values are those that count.
     """
 
     def walk(node: ast.AST) -> Iterator[str]:
@@ -181,7 +183,8 @@ def required_parts(code: str, acts_as_lag: Callable[[str], bool]) -> list[str]:
             is_method = _receiver(node) is not None
             if is_method and _name_of(node) in _SUMMARIES and not _expects_missing(node):
                 return
-            if _expects_missing(node) or (not is_method and acts_as_lag(text)):
+            is_borrowed = ast.unparse(node.func).partition(".")[0] in borrowed
+            if _expects_missing(node) or (is_borrowed and acts_as_lag(text)):
                 yield text
                 return
             if _name_of(node) in _MASKING:

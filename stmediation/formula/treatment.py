@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 from stmediation.errors import MediationError
-from stmediation.formula.brackets import QUOTED, arguments_of, label_arguments, split_outside
+from stmediation.formula.brackets import QUOTED, arguments_of, labels_of, split_outside
 from stmediation.formula.functions import FUNCTIONS
 from stmediation.formula.names import Names
 from stmediation.formula.syntax import ALIAS, aliases, role_columns
@@ -159,7 +159,7 @@ def _as_column(code: str, computed: dict[str, str], names: Names) -> str:
 
 def _with_computed_labels(factor: str, computed: dict[str, str], names: Names) -> str:
     """Return the factor with any expression inside C() or ordered() as a computed column."""
-    arguments = label_arguments(factor)
+    arguments = labels_of(factor)
     if not arguments:
         return factor
     function = factor.partition("(")[0]

@@ -1,0 +1,139 @@
+"""Codes for no answer, identifiers and sizes. Advice is held to the clean frame's result."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stmediation as stm
+from tests.data.cases import LINEAR, effects, firms, fitted, follow_advice
+from tests.data.cases import warnings_on_reading as warned
+from tests.helpers import same
+
+NUMERIC_ROLES = [
+    {"formula": "v ~ a"},
+    {"formula": "np.log(v) ~ a"},
+    {"formula": "y ~ continuous(v)"},
+    {"formula": "y ~ I(v > 20000)"},
+    {"formula": "y ~ a | v"},
+    {"formula": "y ~ a | np.log(v)"},
+    {"dag": "v"},
+    {"weights": "v"},
+]
+
+
+@pytest.mark.parametrize("role", NUMERIC_ROLES)
+def test_nines_are_doubted_in_every_role_and_the_advice_works(role):
+    clean = firms().assign(v=lambda d: 100 + 100 * d.hours)
+    coded = clean.assign(v=clean.v.mask(clean.index % 25 == 0, 9_999_999))
+    assert not warned(clean, **role)
+    message = warned(coded, **role)
+    assert "'v' has 9999999 in 16 rows" in message
+    same(effects(follow_advice(message, coded), **role), effects(clean[coded.v == clean.v], **role))
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (np.arange(0, 700_000, 2000), [999_998, 999_999]),
+        (np.arange(18, 90), [99]),
+        (np.arange(21), [97, 98, 99]),
+        (np.arange(1, 6), [8, 9]),
+        (np.arange(2), [9]),
+        (np.linspace(15, 40, 77), [999.9]),
+        (np.arange(30), [777, 999]),
+        (np.arange(0, 90_000, 250), [-5, -2, -1]),
+        (np.arange(1, 8), [-9, -8]),
+        (np.linspace(-3, 3, 77), [-999]),
+    ],
+)
+def test_codes_are_told_from_the_values_beside_them(values, codes):
+    data = firms().assign(v=np.random.default_rng(1).choice(values, 400))
+    assert not warned(data, "y ~ a | v")
+    data.loc[:29, "v"] = np.resize(codes, 30)
+    assert f"isin({codes})" in warned(data, "y ~ a | v")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [np.arange(100), np.arange(10), np.arange(-3, 4), [-1, 1], [-2, -1, 1, 2], [92, 93, 95, 99]],
+)
+def test_real_values_that_look_like_codes_are_not_doubted(values):
+    assert not warned(firms().assign(v=np.random.default_rng(1).choice(values, 400)), "y ~ a | v")
+
+
+@pytest.mark.parametrize(
+    "label",
+    ["Refused", "Don\u2019t know", "-8. DK/NA", "N/A (not in universe)", "Prefer not to say"],
+)
+def test_labels_for_no_answer_are_doubted(label):
+    data = firms().assign(g=lambda d: d.g.replace("r", label))
+    assert f"'g' has the label {label!r}" in warned(data, dag="g")
+    assert not warned(data, dag="C(g)")
+
+
+@pytest.mark.parametrize("label", ["None", "Other", "No", "NA", "Missing teeth", "Refused credit"])
+def test_labels_that_may_be_answers_are_not(label):
+    assert not warned(firms().assign(g=lambda d: d.g.replace("r", label)), dag="g")
+
+
+def test_a_label_for_no_answer_is_doubted_in_every_role():
+    data = firms().assign(g=lambda d: d.g.replace("r", "Refused").astype("category"))
+    assert "'Refused'" in warned(data, "y ~ a | g")
+    assert "'Refused'" in warned(data, "y ~ a | 1 | g")
+    assert "'Refused'" in warned(data, "y ~ g", control="p")
+    assert not warned(data, "y ~ g", control="p", treated="q")
+    for formula in ("y ~ g", "g ~ a"):
+        with pytest.raises(stm.MediationError, match="marks missing values") as error:
+            effects(data, formula)
+        mended = follow_advice(str(error.value), data)
+        same(effects(mended, formula), effects(data[data.g != "Refused"], formula))
+    with pytest.warns(stm.MediationWarning, match="'g' has the label 'Refused'"):
+        fitted(data).by("g")
+    data["town"] = data.firm.map("t{}".format).replace("t0", "Unknown")
+    with pytest.warns(stm.MediationWarning, match="'town' has the label 'Unknown'"):
+        stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=0, cluster="town")
+
+
+@pytest.mark.parametrize("name", ["firm_id", "firmID", "statefip", "county", "nr", "v17"])
+def test_an_identifier_after_one_bar_is_doubted_and_each_remedy_is_quiet(name):
+    data = firms().rename(columns={"firm": name})  # v17 is known by its outcomes alone
+    assert f"'y ~ a | 1 | {name}'" in warned(data, f"y ~ a | {name} + year")
+    assert not warned(data, f"y ~ a | 1 | {name}")
+    assert not warned(data, f"y ~ a | I({name})")
+
+
+@pytest.mark.parametrize("name", ["age", "paid", "covid", "year", "school"])
+def test_an_amount_is_no_identifier_however_much_it_matters(name):
+    amount = np.random.default_rng(1).integers(21, size=400)
+    data = firms().assign(**{name: amount}, y=lambda d: d.y + amount**2)
+    assert not warned(data, f"y ~ a | {name}")
+
+
+def test_a_tensor_of_plain_columns_is_their_product():
+    same(
+        effects(firms(), "y ~ a | te(x, hours)"), effects(firms(), "y ~ a | x:hours")
+    )  # as in patsy
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("bs(x, df=100000)", "100,000 columns, and the limit is 200"),
+        ("cr(x, 201)", "limit is 200"),
+        ("bs(x, knots=np.linspace(-1, 1, 5000))", "limit is 200"),
+        ("poly(x, degree=10**6)", "limit is 200"),
+        ("te(bs(x, df=40), bs(hours, df=40))", "1,600 columns, and the limit is 1,000"),
+        ("bs(x, df=20):bs(hours, df=20)", "400 columns for 400 rows"),
+    ],
+)
+def test_a_huge_basis_is_refused(term, message):
+    with pytest.raises(stm.MediationError, match=message):
+        stm.Mediation(f"y ~ a | {term}", "m", firms())
+
+
+def test_too_many_arms_or_doses_are_refused():
+    data = firms().assign(arm=pd.RangeIndex(400).map(lambda k: f"arm {k % 101}"))
+    with pytest.raises(stm.MediationError, match=r"101 levels.*limit is 100"):
+        stm.Mediation("y ~ arm", "m", data, control="arm 0")
+    with pytest.raises(stm.MediationError, match=r"400 doses.*limit is 250"):
+        stm.Mediation("y ~ continuous(x)", "m", data, control=0, treated=data.x)
