@@ -1,4 +1,4 @@
-"""Array types and the small weighted statistics that every layer uses."""
+"""Array types, and the small weighted statistics that every layer uses."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
@@ -12,142 +12,188 @@ Array: TypeAlias = NDArray[Any]
 # One float array for each variable of the sample, all of one length. Labels are held as codes.
 Columns: TypeAlias = list[Array]
 
-TINY = 1e-300  # turns 0 / 0 into 0, and changes no other quotient
 GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, spread most evenly from 0 to 1
-_WORTH_PICKING = 1500  # rows: on fewer, each further NumPy call costs more than it saves
+
+# Guards against rounding error. No result turns on their exact values.
+TINY = 1e-300  # turns 0 / 0 into 0, and changes no other quotient
+MARGIN = 1e-9  # keeps a probability off 0 and 1, and a comparison off an exact tie
+NULL_VARIANCE = 1e-10  # a smaller share of a variance is what rounding leaves of none
+NULL_SPREAD = 1e-6  # the same for a spread, after a fit that may have been iterative
+
+# Sizes, which trade time against memory.
+BLOCK_ENTRIES = 2**18  # worked on at once: 2 MB, which stays in the processor's cache
+MANY_ROWS = 1500  # on fewer, a NumPy call that sets some rows aside costs more than it saves
+SUBSAMPLE_ROWS = 10_000  # so many give a curvature or a penalty to within a few per cent
 
 
 def take(columns: Columns, rows: Array | slice) -> Columns:
-    """The same rows of every column."""
+    """Return the same rows of every column."""
     if isinstance(rows, slice) and rows == slice(None):
         return columns
     return [column[rows] for column in columns]
 
 
 def concatenated(parts: Sequence[Columns]) -> Columns:
-    """The rows of several sets of columns, one after another."""
+    """Return the rows of several sets of columns, one set after another."""
     if len(parts) == 1:
         return parts[0]
     return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
 
 
-def held(weights: Array) -> Array | slice:
-    """The rows that have weight, if they are few enough to be worth picking out. Else all."""
-    rows = np.flatnonzero(weights != 0) if len(weights) > _WORTH_PICKING else None
-    return rows if rows is not None and len(rows) <= 0.55 * len(weights) else slice(None)
+def expand(values: Array, point: Array | None) -> Array:
+    """Return each row's value, from `values` (points, ...) and each row's `point`.
+
+    A `point` of None says that each row is its own point.
+    """
+    return values if point is None else values.take(point, axis=0)
 
 
-def _compress(number: Array, count: int) -> tuple[Array, int]:
-    """Numbers below `count`, in the same order but with no gaps."""
-    if count > 8 * len(number):
-        values, number = np.unique(number, return_inverse=True)
-        return number, len(values)
+def row_blocks(rows: int, width: int) -> list[slice]:
+    """Return the slices that cut a table of this shape into blocks of about BLOCK_ENTRIES."""
+    size = max(BLOCK_ENTRIES // max(width, 1), 1)
+    if rows <= size:
+        return [slice(None)]
+    return [slice(start, start + size) for start in range(0, rows, size)]
+
+
+def rows_with_weight(weights: Array) -> Array | slice:
+    """Return the rows that have weight, or a slice of all if picking them would save little."""
+    if len(weights) > MANY_ROWS:
+        rows = np.flatnonzero(weights != 0)
+        if len(rows) <= 0.55 * len(weights):  # a half-sample, but not a bootstrap's 63%
+            return rows
+    return slice(None)
+
+
+def _renumber(codes: Array, count: int) -> tuple[Array, int]:
+    """Return codes below `count` in the same order but with no gaps, and how many there are."""
+    if count > 8 * len(codes):  # sorting is then quicker than a table of every possible code
+        values, codes = np.unique(codes, return_inverse=True)
+        return codes, len(values)
     seen = np.zeros(count, dtype=bool)
-    seen[number] = True
-    new = seen.cumsum() - 1
-    return new.take(number), int(new[-1]) + 1
+    seen[codes] = True
+    new_code = seen.cumsum() - 1
+    return new_code.take(codes), int(new_code[-1]) + 1
 
 
 def ranked(x: Array) -> tuple[Array, int]:
-    """Each value's place among the distinct ones, and their number. Whole ones need no sort."""
-    if len(x) > _WORTH_PICKING and x[0] % 1 == 0 and (span := np.ptp(x)) < len(x):
-        steps = (offset := x - x.min()).astype(np.intp)
-        if (steps == offset).all():
-            return _compress(steps, int(span) + 1)
-    values, code = np.unique(x, return_inverse=True)
-    return code, len(values)
+    """Return each value's position among the distinct values, and how many of those there are."""
+    if len(x) > MANY_ROWS and x[0] % 1 == 0 and np.ptp(x) < len(x):  # whole numbers need no sort
+        offsets = x - x.min()
+        steps = offsets.astype(np.intp)
+        if (steps == offsets).all():
+            return _renumber(steps, int(steps.max()) + 1)
+    values, codes = np.unique(x, return_inverse=True)
+    return codes, len(values)
 
 
 def distinct(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
-    """Number the distinct rows in lexicographic order.
+    """Number the distinct rows of some columns of length `n`, in lexicographic order.
 
-    Returns one row for each number, and the number of each of the `n` rows.
+    Returns the first row that has each number (distinct,), and each row's number (n,).
     """
-    number, count = np.zeros(n, dtype=np.intp), min(n, 1)
+    number = np.zeros(n, dtype=np.intp)
+    if n == 0:
+        return number, number
+    count = 1
     for key in keys:
-        code, size = ranked(key)
-        if count * size >= 2**62:
-            number, count = _compress(number, count)
-        number, count = number * size + code, count * size
-        if size == n:
+        codes, size = ranked(key)
+        if count * size >= 2**62:  # the numbers would overflow
+            number, count = _renumber(number, count)
+        number = number * size + codes
+        count *= size
+        if size == n:  # every row differs already
             break
-    number, count = _compress(number, count) if n else (number, 0)
+    number, count = _renumber(number, count)
     first = np.empty(count, dtype=np.intp)
-    first[number[::-1]] = np.arange(n - 1, -1, -1)
+    first[number[::-1]] = np.arange(n - 1, -1, -1)  # backward, so that the first is written last
     return first, number
 
 
 def mean(x: Array, weights: Array) -> Any:
-    """The weighted mean over the first axis."""
+    """Return the weighted mean over the first axis."""
     return weights @ x / weights.sum()
 
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
-    """X'WX. A large one is summed in blocks that stay in the processor's cache."""
-    size = max(2**17 // max(matrix.shape[1], 1), 256)
-    if len(matrix) <= size or weights.min() < 0:
+    """Return X'WX (width, width), for X (rows, width)."""
+    blocks = row_blocks(*matrix.shape)
+    if len(blocks) == 1 or weights.min() < 0:
         return np.asarray((matrix.T * weights) @ matrix)
-    roots = np.sqrt(weights)[:, None]
-    blocks = (matrix[k : k + size] * roots[k : k + size] for k in range(0, len(matrix), size))
-    return np.asarray(sum(block.T @ block for block in blocks))
+    gram = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows in blocks:
+        scaled = matrix[rows] * np.sqrt(weights[rows, None])
+        gram += scaled.T @ scaled  # BLAS sees the symmetry, and does half the work
+    return gram
 
 
 def kish_scale(weights: Array) -> float:
-    """The factor that makes rows' weights add up to Kish's effective sample size."""
+    """Return the factor that makes rows' weights add up to Kish's effective sample size."""
     return float(weights.sum() / (weights**2).sum())
 
 
 def std(x: Array, weights: Array) -> float:
-    """The weighted standard deviation, or 1 for a constant, so that it can divide."""
+    """Return the weighted standard deviation, or 1 for a constant, so that it can divide."""
     if np.ptp(x) == 0:
         return 1.0
-    return float(np.sqrt(mean((x - mean(x, weights)) ** 2, weights))) or 1.0
+    variance = mean((x - mean(x, weights)) ** 2, weights)
+    return float(np.sqrt(variance)) or 1.0
 
 
 def mid_ranks(x: Array, weights: Array) -> Array:
-    """The share of weight below each value plus half the share at it."""
-    code = ranked(x)[0]
-    mass = np.bincount(code, weights)
-    return np.asarray(((np.cumsum(mass) - mass / 2) / mass.sum())[code])
+    """Return, for each row, the share of the weight below its value plus half the share at it."""
+    codes, _ = ranked(x)
+    mass = np.bincount(codes, weights)
+    ranks = (np.cumsum(mass) - mass / 2) / mass.sum()
+    return np.asarray(ranks[codes])
 
 
 def normal_scores(x: Array, weights: Array) -> Array:
-    """The standard normal quantiles of the mid-ranks."""
-    return np.asarray(special.ndtri(np.clip(mid_ranks(x, weights), 1e-9, 1 - 1e-9)))
+    """Return the standard normal quantile of each row's mid-rank."""
+    ranks = np.clip(mid_ranks(x, weights), MARGIN, 1 - MARGIN)
+    return np.asarray(special.ndtri(ranks))
 
 
 def quantiles(x: Array, weights: Array, levels: Array) -> Array:
-    """Weighted quantiles, each an observed value."""
+    """Return the weighted quantiles, in the shape of `levels`. Each is an observed value."""
     order = np.argsort(x, kind="stable")  # which is quick on sorted values
     cumulative = np.cumsum(weights[order])
-    # The margin keeps a level that falls exactly on a step from turning on rounding error.
-    at = np.searchsorted(cumulative, (levels - 1e-9) * cumulative[-1])
-    return np.asarray(x[order[np.minimum(at, len(x) - 1)]])
+    position = np.searchsorted(cumulative, (levels - MARGIN) * cumulative[-1])
+    return np.asarray(x[order[np.minimum(position, len(x) - 1)]])
 
 
 def midpoints(values: Array) -> Array:
-    """The points halfway between neighbours."""
+    """Return the points halfway between neighbouring values."""
     return np.asarray((values[1:] + values[:-1]) / 2)
 
 
-def thin(n: int, most: int) -> Array:
-    """At most `most` of the positions below `n`, evenly spaced."""
-    return np.arange(n) if n <= most else ((np.arange(most) + 0.5) * (n / most)).astype(np.intp)
+def systematic_sample(weights: Array, size: int, offsets: Array | float = 0.5) -> Array:
+    """Return `size` rows in order, each drawn about in proportion to its weight.
+
+    The weights are laid end to end and cut into equal steps. The row that lies at the `offsets`
+    within each step is drawn (Madow, 1949), so a heavy row may be drawn several times.
+    """
+    marks = (np.arange(size) + offsets) * (weights.sum() / size)
+    return np.asarray(weights.cumsum().searchsorted(marks).clip(max=len(weights) - 1))
 
 
 def draw_by_weight(weights: Array, most: int) -> tuple[Array, Array]:
-    """At most `most` rows drawn evenly by weight, and the weight that each stands for."""
+    """Return the distinct rows of a systematic sample, and the weight that each stands for."""
     if len(weights) <= most:
         return np.arange(len(weights)), weights
-    step = weights.sum() / most
-    rows, times = np.unique(
-        weights.cumsum().searchsorted((np.arange(most) + 0.5) * step), return_counts=True
-    )
-    return rows, times * step
+    rows, times = np.unique(systematic_sample(weights, most), return_counts=True)
+    return rows, times * (weights.sum() / most)
+
+
+def thin(n: int, most: int) -> Array:
+    """Return a systematic sample of at most `most` among `n` rows that have equal weights."""
+    if n <= most:
+        return np.arange(n)
+    return ((np.arange(most) + 0.5) * (n / most)).astype(np.intp)
 
 
 def cluster_sums(values: Array, clusters: Array | None) -> Array:
-    """The columns of `values` summed within clusters; with none, each row is its own."""
+    """Return the sums (clusters, k) of `values` (rows, k). With no clusters, each row is one."""
     if clusters is None:
         return values
     return np.column_stack([np.bincount(clusters, column) for column in values.T])

@@ -1,9 +1,12 @@
 """Least squares on the indicators D of many levels, which are never built as dense columns.
 
-Everything rests on solving (D'WD + prior) t = b. The variable with the most levels has a diagonal
-block, and is eliminated exactly. What is left is factored if it is small, as years are beside
-firms, and solved by conjugate gradients if not, as for firms beside workers. Other regressors then
-follow by the Frisch-Waugh-Lovell theorem.
+Everything rests on solving
+
+    (D'WD + penalty) t = b.
+
+The variable with the most levels has a diagonal block, and is eliminated exactly. What is left is
+factored if it is small, as years are beside firms, and solved by conjugate gradients if not, as
+for firms beside workers. Other regressors then follow by the Frisch-Waugh-Lovell theorem.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,165 +17,210 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from stmediation.arrays import Array, Columns, mean
+from stmediation.arrays import NULL_SPREAD, NULL_VARIANCE, Array, Columns, mean
 from stmediation.data.design import Absorbed, Block, Design, Indicators
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import EstimationError
+from stmediation.regression.newton import Information, Inverse
 
-Solve: TypeAlias = Callable[[Array], Array]
+# A linear map that is applied to each column of a matrix.
+Transform: TypeAlias = Callable[[Array], Array]
 
-_SETTLE = 1e-10  # of a level's weight: it only shares a constant out among the variables
+# The precision of a prior with a spread of ten on a link's scale. It is felt only under
+# separation, as by a level whose outcomes are all alike, and then keeps the coefficient finite.
+WEAK_PENALTY = 0.01
 _MOST_FACTORED = 1500  # levels: a Cholesky factor of that size takes some hundredths of a second
-_TOLERANCE, _MOST_STEPS = 1e-10, 20_000
-_SPANNED = 1e-6  # of a variable's spread: what is left of one that the levels determine
+_MOST_ITERATIONS = 20_000  # of conjugate gradients: only levels linked in long chains need more
 
 
 def indicators(codes: Sequence[Array], sizes: Sequence[int]) -> Any:
-    """D, as a sparse matrix with the levels of each variable in turn."""
-    at = np.column_stack(codes).astype(np.intp) + np.cumsum([0, *sizes[:-1]])
-    rows = np.arange(len(at) + 1) * len(sizes)
-    return sparse.csr_array((np.ones(at.size), at.ravel(), rows), (len(at), sum(sizes)))
+    """Return D, a sparse matrix (rows, levels) with the levels of each variable in turn."""
+    first_columns = np.cumsum([0, *sizes[:-1]])
+    positions = np.column_stack(codes).astype(np.intp) + first_columns
+    row_starts = np.arange(len(positions) + 1) * len(sizes)
+    entries = np.ones(positions.size), positions.ravel(), row_starts
+    return sparse.csr_array(entries, (len(positions), sum(sizes)))
+
+
+def largest_first(blocks: Sequence[Absorbed]) -> list[Absorbed]:
+    """Return absorbed blocks in the order that their levels' coefficients have."""
+    return sorted(blocks, key=lambda block: -block.levels)
 
 
 class Absorber:
-    """The absorbed blocks of a design, on some rows."""
+    """The absorbed blocks of a design, on some rows.
+
+    `matrix` is D (rows, levels). `prior` (levels,) is the rows at zero that each level is given,
+    which is its penalty in least squares.
+    """
 
     def __init__(self, blocks: Sequence[Absorbed], columns: Columns) -> None:
-        self.blocks = sorted(blocks, key=lambda block: -block.levels)
+        self.blocks = largest_first(blocks)
         self._sizes = [block.levels for block in self.blocks]
         self.prior = np.repeat([block.prior for block in self.blocks], self._sizes)
         self.matrix = self.at(columns)
-        self._first, self._rest = self.matrix[:, : self._sizes[0]], self.matrix[:, self._sizes[0] :]
+        self._largest = self.matrix[:, : self._sizes[0]]
+        self._others = self.matrix[:, self._sizes[0] :]
+
+    @property
+    def link_penalty(self) -> Array:
+        """The levels' penalty under a link, where a row holds at most a quarter as much."""
+        return np.asarray(self.prior / 4 + WEAK_PENALTY)
 
     def at(self, columns: Columns) -> Any:
-        """D for any rows."""
+        """Return D for any other rows."""
         return indicators([columns[block.inputs[0]] for block in self.blocks], self._sizes)
 
     def tables(self, coef: Array) -> dict[int, Array]:
-        """By variable, the coefficients of its levels."""
+        """Return, for each variable, its own levels' part of `coef` (levels, ...)."""
         parts = np.split(coef, np.cumsum(self._sizes[:-1]))
         return {block.inputs[0]: part for block, part in zip(self.blocks, parts, strict=True)}
 
-    def settled(self, weights: Array, prior: Array) -> Array:
-        """The prior, with just enough added to centre the levels. One with no rows gets zero."""
-        return np.asarray(prior + _SETTLE * (self.matrix.T @ weights + weights.mean()))
+    def identifying(self, weights: Array, penalty: Array) -> Array:
+        """Return the penalty, with just enough added to share a constant among the variables.
 
-    def solver(self, weights: Array, extra: Array | None = None) -> Solve:
-        """The inverse of D'WD plus a diagonal, by default the prior, as a function of a matrix."""
-        extra = self.settled(weights, self.prior) if extra is None else extra
+        A level with no rows then gets the coefficient zero.
+        """
+        return np.asarray(penalty + NULL_VARIANCE * (self.matrix.T @ weights + weights.mean()))
+
+    def solver(self, weights: Array, penalty: Array | None = None) -> Inverse:
+        """Return the inverse of D'WD + penalty, which applies to a matrix (levels, k).
+
+        The penalty is by default the prior.
+        """
+        if penalty is None:
+            penalty = self.identifying(weights, self.prior)
         size = self._sizes[0]
-        inverse = 1 / (self._first.T @ weights + extra[:size])[:, None]
+        reciprocal = 1 / (self._largest.T @ weights + penalty[:size])[:, None]
         if len(self.blocks) == 1:
-            return lambda right: inverse * right
-        weighted = self._rest * weights[:, None]
-        cross = (self._first.T @ weighted).tocsr()
-        own = self._rest.T @ weighted + sparse.diags_array(extra[size:])
-        reduced: Solve = partial(_iterate, own, cross, inverse[:, 0])
-        if own.shape[0] <= _MOST_FACTORED:
-            schur = (own - cross.T @ (cross * inverse)).toarray()
-            reduced = partial(linalg.cho_solve, linalg.cho_factor(schur))
+            return partial(np.multiply, reciprocal)
+
+        weighted = self._others * weights[:, None]
+        cross = (self._largest.T @ weighted).tocsr()
+        gram = self._others.T @ weighted + sparse.diags_array(penalty[size:])
+        solve_others: Inverse
+        if gram.shape[0] <= _MOST_FACTORED:
+            schur = (gram - cross.T @ (cross * reciprocal)).toarray()
+            solve_others = partial(linalg.cho_solve, linalg.cho_factor(schur))
+        else:
+            solve_others = partial(_conjugate_gradients, gram, cross, reciprocal[:, 0])
 
         def solve(right: Array) -> Array:
-            rest = reduced(right[size:] - cross.T @ (inverse * right[:size]))
-            return np.vstack([inverse * (right[:size] - cross @ rest), rest])
+            others = solve_others(right[size:] - cross.T @ (reciprocal * right[:size]))
+            largest = reciprocal * (right[:size] - cross @ others)
+            return np.vstack([largest, others])
 
         return solve
 
-    def projector(self, weights: Array) -> Solve:
-        """What gives the levels' coefficients for each column of a matrix."""
+    def projector(self, weights: Array) -> Transform:
+        """Return the map from a matrix (rows, k) to its coefficients on D (levels, k)."""
         solve = self.solver(weights)
         return lambda matrix: solve(self.matrix.T @ (matrix * weights[:, None]))
 
-    def within(self, weights: Array) -> Solve:
-        """What takes the levels' part out of each column of a matrix."""
+    def within(self, weights: Array) -> Transform:
+        """Return the within transformation: from a matrix (rows, k) to its residuals on D."""
         project = self.projector(weights)
         return lambda matrix: matrix - self.matrix @ project(matrix)
 
     def degrees(self, weights: Array) -> int:
-        """The coefficients beyond a constant, if the variables' levels are all connected."""
+        """Return the degrees of freedom beyond a constant, if the levels are all connected."""
         return int(np.count_nonzero(self.matrix.T @ weights)) - len(self.blocks)
 
 
-def _iterate(own: Any, cross: Any, inverse: Array, right: Array) -> Array:
-    schur = LinearOperator(own.shape, lambda x: own @ x - cross.T @ (inverse * (cross @ x)))
-    scale, out = sparse.diags_array(1 / own.diagonal()), np.empty(right.shape)
-    # A column that the first variable explains leaves only rounding error to solve for.
-    floor = _TOLERANCE * np.sqrt(own.diagonal().sum())
+def _conjugate_gradients(gram: Any, cross: Any, reciprocal: Array, right: Array) -> Array:
+    """Solve (gram - cross' diag(reciprocal) cross) t = right, for each column of `right`."""
+    schur = LinearOperator(gram.shape, lambda x: gram @ x - cross.T @ (reciprocal * (cross @ x)))
+    preconditioner = sparse.diags_array(1 / gram.diagonal())
+    # A column that the largest variable explains leaves only rounding error to solve for.
+    floor = NULL_VARIANCE * np.sqrt(gram.diagonal().sum())
+    solution = np.empty(right.shape)
     for k, column in enumerate(right.T):
-        out[:, k], failed = cg(
-            schur, column, rtol=_TOLERANCE, atol=floor, maxiter=_MOST_STEPS, M=scale
+        solution[:, k], failed = cg(
+            schur,
+            column,
+            rtol=NULL_VARIANCE,
+            atol=floor,
+            maxiter=_MOST_ITERATIONS,
+            M=preconditioner,
         )
         if failed:
             raise EstimationError(
                 "the fixed effects did not converge",
                 "Few rows link their levels: keep the largest connected set, or use fewer of them.",
             )
-    return out
+    return solution
 
 
-def within(design: Design, columns: Columns, weights: Array) -> Solve:
-    """The within transformation for a design. If it absorbs nothing, that changes nothing."""
+def within(design: Design, columns: Columns, weights: Array) -> Transform:
+    """Return a design's within transformation, which is the identity if it absorbs nothing."""
     return Absorber(design.absorbed, columns).within(weights) if design.absorbed else np.asarray
 
 
-def spans(transform: Solve, x: Array, weights: Array) -> bool:
-    """Whether a within transformation leaves nothing of x."""
-    x = (x - mean(x, weights)) / (np.ptp(x) or 1)
-    return bool(np.linalg.norm(transform(x[:, None])) <= _SPANNED * np.linalg.norm(x))
+def spans(transform: Transform, x: Array, weights: Array) -> bool:
+    """Return whether a within transformation leaves nothing of x."""
+    scaled = (x - mean(x, weights)) / (np.ptp(x) or 1)
+    residual = transform(scaled[:, None])
+    return bool(np.linalg.norm(residual) <= NULL_SPREAD * np.linalg.norm(scaled))
 
 
 class Regressors:
-    """Dense columns X, then D. It multiplies as a matrix does."""
+    """The dense columns X followed by D. It multiplies a vector as the matrix [X, D] would."""
 
     __array_ufunc__ = None  # so that an array on its left leaves the product to this class
 
     def __init__(self, dense: Array, absorber: Absorber) -> None:
-        self.dense, self.absorber, self._width = dense, absorber, dense.shape[1]
-        self.shape = len(dense), self._width + len(absorber.prior)
+        self.dense = dense
+        self.absorber = absorber
+        self.shape = len(dense), dense.shape[1] + len(absorber.prior)
 
     def __matmul__(self, coef: Array) -> Any:
-        return self.dense @ coef[: self._width] + self.absorber.matrix @ coef[self._width :]
+        width = self.dense.shape[1]
+        return self.dense @ coef[:width] + self.absorber.matrix @ coef[width:]
 
     def __rmatmul__(self, values: Array) -> Array:
         return np.append(values @ self.dense, self.absorber.matrix.T @ values)
 
-    def solver(self, weights: Array, ridge: Array) -> Solve:
-        """The inverse of the weighted Gram matrix plus a diagonal `ridge`, for a vector."""
-        width, levels = self._width, self.absorber.matrix
-        extra = self.absorber.settled(weights, ridge[width:])
-        solve = self.absorber.solver(weights, extra)
-        means = solve(levels.T @ (self.dense * weights[:, None]))
-        net = self.dense - levels @ means
-        schur = (net.T * weights) @ net + (means.T * extra) @ means + np.diag(ridge[:width])
-
-        def inverse(right: Array) -> Array:
-            slopes = np.linalg.solve(schur, right[:width] - right[width:] @ means)
-            return np.append(slopes, solve(right[width:, None])[:, 0] - means @ slopes)
-
-        return inverse
+    def inverse_gram(self, weights: Array, penalty: Array) -> Inverse:
+        """Return the inverse of [X, D]'W[X, D] + diag(penalty), which applies to a vector."""
+        width = self.dense.shape[1]
+        levels = self.absorber.matrix
+        level_penalty = self.absorber.identifying(weights, penalty[width:])
+        levels_inverse = self.absorber.solver(weights, level_penalty)
+        means = levels_inverse(levels.T @ (self.dense * weights[:, None]))
+        # As a sum of squares, the Schur complement loses no digits to cancellation.
+        residuals = self.dense - levels @ means
+        schur = (residuals.T * weights) @ residuals + (means.T * level_penalty) @ means
+        return Information(schur, means, levels_inverse).inverse(penalty[:width])
 
 
 class Means(Block):
-    """Other regressors' means within the levels of fixed effects."""
+    """The means of another design's regressors within the levels of some fixed effects."""
 
     def __init__(self, tables: dict[int, Array], of: Design) -> None:
-        self.inputs, self.width, self._tables, self._of = tuple(tables), of.width, tables, of
+        self.inputs = tuple(tables)
+        self.width = of.width
+        self._tables = tables  # for each fixed effect, (levels, width)
+        self._of = of
 
     def matrix(self, columns: Columns) -> Any:
-        return sum(t[columns[i].astype(np.intp)] for i, t in self._tables.items())
+        return sum(table[columns[i].astype(np.intp)] for i, table in self._tables.items())
 
     def dot(self, columns: Columns, coef: Array) -> Any:
-        return sum((t @ coef)[columns[i].astype(np.intp)] for i, t in self._tables.items())
+        return sum((table @ coef)[columns[i].astype(np.intp)] for i, table in self._tables.items())
 
     def describe(self, variables: Sequence[Variable]) -> str:
         return f"means by {variables[self.inputs[0]].name}"
 
     def names(self, variables: Sequence[Variable]) -> list[str]:
-        return [f"mean({name})" for b in self._of.blocks if b.width for name in b.names(variables)]
+        names: list[str] = []
+        for block in self._of.blocks:
+            if block.width:
+                names += block.names(variables)
+        return [f"mean({name})" for name in names]
 
 
 def with_means(design: Design, columns: Columns, weights: Array, *, every: bool = False) -> Design:
-    """The design with its thin fixed effects, or `every` one, replaced by the regressors' means.
+    """Return the design with its thin fixed effects, or `every` one, replaced by `Means`.
 
     A level with a few rows cannot have a coefficient of its own in a logit: the slopes would be
     biased. The means hold what the level shares with the regressors (Mundlak, 1978; Wooldridge,
@@ -181,21 +229,27 @@ def with_means(design: Design, columns: Columns, weights: Array, *, every: bool 
     fixed = [block for block in design.absorbed if block.fixed]
     replaced = [block for block in fixed if block.thin or every]
     # Hundreds of labels have no dense columns to take the means of.
-    if not replaced or (len(fixed) < len(design.absorbed) and not every):
+    has_many_labels = len(fixed) < len(design.absorbed)
+    if not replaced or (has_many_labels and not every):
         return design
-    absorber, matrix = Absorber(fixed, columns), design.matrix(columns)
+
+    absorber = Absorber(fixed, columns)
+    matrix = design.matrix(columns)
     tables = absorber.tables(absorber.projector(weights)(matrix - mean(matrix, weights)))
     means = Means({block.inputs[0]: tables[block.inputs[0]] for block in replaced}, design)
-    return Design((*(block for block in design.blocks if block not in replaced), means))
+    kept = [block for block in design.blocks if block not in replaced]
+    return Design((*kept, means))
 
 
 def as_columns(design: Design, columns: Columns, weights: Array) -> Design:
-    """The design for a method that cannot absorb: indicators, or means for many fixed effects."""
-    spelt = {
-        block: Indicators(block.inputs[0], block.levels)
-        for block in design.absorbed
-        if not block.fixed or (block.levels <= MOST_INDICATORS and not block.thin)
-    }
-    design = Design(tuple(spelt.get(block, block) for block in design.blocks))  # type: ignore[call-overload]
+    """Return the design for a method that cannot absorb levels.
+
+    Labels and small fixed effects become indicators. Many or thin fixed effects become `Means`.
+    """
+    spelt_out: dict[Block, Block] = {}
+    for block in design.absorbed:
+        if not block.fixed or (block.levels <= MOST_INDICATORS and not block.thin):
+            spelt_out[block] = Indicators(block.inputs[0], block.levels)
+    design = Design(tuple(spelt_out.get(each, each) for each in design.blocks))
     design.check_size(len(weights))
     return with_means(design, columns, weights, every=True)

@@ -1,7 +1,8 @@
-"""Blocks of regressors for curvature and interaction."""
+"""Blocks of regressors for curvature and interaction, and a scale for skewed numbers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,11 @@ from stmediation.arrays import Array, Columns, mean, normal_scores, quantiles, s
 from stmediation.data.design import Block, Linear
 from stmediation.data.variables import Variable
 
-# The share of its normal scores' variance that a variable explains is 0.95 if it is uniform, 0.82
-# if exponential and 0.58 if log-normal. Below this share it counts as skewed.
-_SKEWED = 0.9
-_ORIGINS = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 1])  # as quantiles
-_TAIL_ROWS = 12  # a resample keeps fewer than three of so many once in two thousand
-_UNITS = (1, 0.3, 0.1, 0.03, 0.01)  # in mean distances from the median
+# The fewest rows that make a cell, a bin or a tie count: the usual rule for a chi-square table.
+FEW_ROWS = 5
+_TAIL_ROWS = 12  # beyond a knot: a resample keeps fewer than three of so many once in two thousand
+# The scales that are tried. Origins are quantiles, and units are mean distances from the median.
+_ORIGINS, _UNITS = (0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 1), (1, 0.3, 0.1, 0.03, 0.01)
 
 
 @dataclass(frozen=True)
@@ -28,27 +28,37 @@ class Asinh:
     unit: float
 
     @classmethod
-    def if_skewed(cls, x: Array, weights: Array, below: float = _SKEWED) -> Self | None:
-        """The one that makes x most nearly normal, if x is skewed and that is a clear gain.
+    def if_skewed(cls, x: Array, weights: Array, below: float = 0.9) -> Self | None:
+        """Return the scale that makes x most nearly normal, if x is skewed and it halves the misfit.
 
-        Its origin and unit come from x itself, so the choice does not depend on x's units.
+        x is skewed if it explains a share of its normal scores' variance that is `below` the one
+        given. That share is 0.95 if x is uniform, 0.82 if exponential and 0.58 if log-normal. The
+        origin and the unit come from x itself, so the choice does not depend on x's units.
         """
         scores = normal_scores(x, weights)
         scores = (scores - mean(scores, weights)) / std(scores, weights)
 
         def misfit(values: Array) -> float:
-            return float(1 - (mean(values * scores, weights) / std(values, weights)) ** 2)
+            correlation = mean(values * scores, weights) / std(values, weights)
+            return float(1 - correlation**2)
 
         if misfit(x) < 1 - below:
             return None
-        origins = quantiles(x, weights, _ORIGINS)
-        distance = mean(np.abs(x - origins[len(origins) // 2]), weights)
-        options = [cls(o, unit * distance) for o in np.unique(origins) for unit in _UNITS]
-        best = min(options, key=lambda option: misfit(option.of(x)))
+        origins = np.unique(quantiles(x, weights, np.array(_ORIGINS)))
+        median = quantiles(x, weights, np.array(0.5))
+        distance = mean(np.abs(x - median), weights)
+        scales = [cls(origin, unit * distance) for origin, unit in product(origins, _UNITS)]
+        best = min(scales, key=lambda scale: misfit(scale.of(x)))
         return best if misfit(best.of(x)) < misfit(x) / 2 else None
 
     def of(self, x: Array) -> Array:
+        """Return x on this scale."""
         return np.asarray(np.arcsinh((x - self.origin) / self.unit))
+
+
+def standardised(index: int, columns: Columns, weights: Array) -> Linear:
+    """Return the block of one number, with mean zero and variance one on these rows."""
+    return Linear(index, mean(columns[index], weights), std(columns[index], weights))
 
 
 @dataclass(frozen=True)
@@ -69,43 +79,52 @@ class Step(Block):
         return f"I({variables[self.inputs[0]].name} > {self.cut:.10g})"
 
 
-def _knot_scores(count: int, outer: float) -> Array:
-    """Inner knots that are even in normal scores, within the outer ones.
+def _inner_knot_scores(count: int, outer: float) -> Array:
+    """Return the evenly spaced normal scores of `count` knots, between -`outer` and `outer`.
 
     They reach a quarter further than even quantiles would, because curves bend most in the tails.
     """
-    reach = min(
-        1.25 * special.ndtri(count / (count + 1)), outer * (1 - 2 / (count + 1)) if count > 1 else 0
-    )
+    if count == 1:
+        return np.zeros(1)
+    wanted = 1.25 * special.ndtri(count / (count + 1))
+    room = outer * (1 - 2 / (count + 1))
+    reach = min(wanted, room)
     return np.linspace(-reach, reach, count)
 
 
 class Spline(Block):
-    """What a natural cubic spline adds to a straight line. It is linear beyond the data."""
+    """What a natural cubic spline adds to a straight line. It is linear beyond the outer knots.
+
+    It has one function for each inner knot, which is one there and zero at every other knot.
+    """
 
     def __init__(self, index: int, knots: Array) -> None:
-        self.inputs, self.width = (index,), len(knots) - 2
-        # One function for each inner knot, one there and zero at every other knot.
+        self.inputs = (index,)
+        self.width = len(knots) - 2
         inside = CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="natural")
-        reach = knots[-1] - knots[0]
-        below, above = np.zeros((2, 4, 1, self.width))
-        below[2], above[2] = inside(knots[0], 1), inside(knots[-1], 1)
-        below[3] = -reach * below[2]
+
+        # One straight piece is added at each end. A piece's coefficients run from the cube down.
+        length = knots[-1] - knots[0]
+        below = np.zeros((4, 1, self.width))
+        below[2] = inside(knots[0], 1)
+        below[3] = -length * below[2]
+        above = np.zeros((4, 1, self.width))
+        above[2] = inside(knots[-1], 1)
         self._pieces = np.concatenate([below, inside.c, above], axis=1)
-        self._breaks = np.concatenate([[knots[0] - reach], knots, [knots[-1] + reach]])
+        self._breaks = np.concatenate([[knots[0] - length], knots, [knots[-1] + length]])
 
     @classmethod
     def on(cls, index: int, x: Array, weights: Array, width: int) -> Self | None:
-        """A spline with up to `width` inner knots, if x has the values to carry any."""
-        inner = quantiles(x, weights, special.ndtr(_knot_scores(width, np.inf)))
+        """Return a spline with up to `width` inner knots, or None if x has too few values."""
+        inner = quantiles(x, weights, special.ndtr(_inner_knot_scores(width, np.inf)))
         knots = np.unique([x.min(), *inner, x.max()])
         return cls(index, knots) if len(knots) > 2 else None
 
     @classmethod
     def inside(cls, index: int, x: Array, weights: Array, width: int) -> Self | None:
-        """The same with its outer knots inside the data, so that many rows set each tail."""
+        """Return the same with its outer knots inside the data, so that many rows set each tail."""
         outer = -special.ndtri(min(_TAIL_ROWS / weights.sum(), 0.1))
-        scores = np.array([-outer, *_knot_scores(width, outer), outer])
+        scores = np.array([-outer, *_inner_knot_scores(width, outer), outer])
         knots = np.unique(quantiles(x, weights, special.ndtr(scores)))
         return cls(index, knots) if len(knots) > 2 else None
 
@@ -129,9 +148,12 @@ class Spline(Block):
 class Product(Block):
     """One number times another."""
 
+    width = 1
+
     def __init__(self, left: Linear, right: Linear) -> None:
-        self._left, self._right = left, right
-        self.inputs, self.width = (*left.inputs, *right.inputs), 1
+        self.inputs = (*left.inputs, *right.inputs)
+        self._left = left
+        self._right = right
 
     def matrix(self, columns: Columns) -> Array:
         return np.asarray(self._left.matrix(columns) * self._right.matrix(columns))

@@ -1,41 +1,45 @@
-"""Weighted generalised linear models, warm-started from the fit to the whole sample.
+"""Weighted generalised linear models (McCullagh and Nelder, 1989):
 
-They are written here because statsmodels spends a millisecond or more on setting up each fit.
+    E[y | x] = mean(x'b),    where b minimises the sum of w loss(x'b, y).
+
+The loss is minus the quasi-likelihood, so y need not have the family's distribution. A replicate
+starts from the fit to the whole sample. The models are written here because statsmodels spends a
+millisecond or more on setting up each fit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, held, mean, weighted_gram
+from stmediation.arrays import MARGIN, Array, Columns, mean, rows_with_weight, weighted_gram
 from stmediation.data.design import Design
 from stmediation.regression.absorb import Regressors
-from stmediation.regression.basis import RIDGE, Basis, expand
-from stmediation.regression.newton import EXACT, QUICK, Inverse, inverse_of, minimise
+from stmediation.regression.basis import RIDGE, Basis
+from stmediation.regression.newton import ROUGH, Information, Inverse, minimise
 
-LEAST_VARIANCE = 1e-3  # keeps a surprising outcome's working residual from swamping the others
-_LEVEL_RIDGE = 0.01  # a prior with a spread of ten, for a level whose outcomes are all alike
-_REMEMBERED, _REMEMBERED_ROWS = 50, 20_000  # columns, and their length
+MAX_EXPONENT = 300  # beyond it, the square of an exponential would soon overflow
+_EXACT = 1e-14  # a decrement, per unit of weight: the last step is then near rounding error
+
+
+def capped_exp(eta: Array) -> Array:
+    """Return the exponential, kept from overflowing."""
+    return np.asarray(np.exp(np.minimum(eta, MAX_EXPONENT)))
 
 
 def expit(eta: Array) -> Array:
-    """The logistic function, several times as fast as SciPy's."""
-    out: Array = np.maximum(eta, -700)
-    np.exp(np.negative(out, out=out), out=out)
-    out += 1
-    return np.divide(1, out, out=out)
-
-
-def _exp(eta: Array) -> Array:
-    return np.asarray(np.exp(np.minimum(eta, 300)))
+    """Return the logistic function, several times as fast as SciPy does."""
+    return np.asarray(1 / (1 + capped_exp(-eta)))
 
 
 @dataclass(frozen=True)
 class Family:
-    """A link with its loss. `slopes` gives minus the loss's first derivative, and its second."""
+    """A link with its loss. `loss` and `slopes` take the linear predictor, and then y.
+
+    `slopes` returns the score, which is minus the loss's derivative, and the second derivative.
+    """
 
     link: Callable[[Array], Array]
     mean: Callable[[Array], Array]
@@ -43,171 +47,160 @@ class Family:
     slopes: Callable[[Array, Array], tuple[Array, Array]]
 
 
+def _logit_loss(eta: Array, y: Array) -> Array:
+    log_one_plus_odds = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+    return np.asarray(log_one_plus_odds - y * eta)
+
+
 def _logit_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
     p = expit(eta)
     return y - p, p - p * p
 
 
+def _probit_loss(eta: Array, y: Array) -> Array:
+    return np.asarray(-y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta))
+
+
 def _probit_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
     log_density = -(eta**2) / 2 - np.log(2 * np.pi) / 2
-    up, down = (np.exp(log_density - special.log_ndtr(side)) for side in (eta, -eta))
-    return y * up - (1 - y) * down, y * up * (up + eta) + (1 - y) * down * (down - eta)
+    # The inverse Mills ratios of a one and of a zero.
+    of_one = np.exp(log_density - special.log_ndtr(eta))
+    of_zero = np.exp(log_density - special.log_ndtr(-eta))
+    score = y * of_one - (1 - y) * of_zero
+    curvature = y * of_one * (of_one + eta) + (1 - y) * of_zero * (of_zero - eta)
+    return score, curvature
+
+
+def _poisson_loss(eta: Array, y: Array) -> Array:
+    return np.asarray(capped_exp(eta) - y * eta)
 
 
 def _poisson_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
-    rate = _exp(eta)
+    rate = capped_exp(eta)
     return y - rate, rate
 
 
+def _gamma_loss(eta: Array, y: Array) -> Array:
+    return np.asarray(y * capped_exp(-eta) + eta)
+
+
 def _gamma_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
-    ratio = y * _exp(-eta)
+    ratio = y * capped_exp(-eta)
     return ratio - 1, ratio
 
 
 FAMILIES = {
-    "logit": Family(
-        special.logit, expit, lambda eta, y: np.logaddexp(0, eta) - y * eta, _logit_slopes
-    ),
-    "probit": Family(
-        special.ndtri,
-        special.ndtr,
-        lambda eta, y: -y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta),
-        _probit_slopes,
-    ),
-    "poisson": Family(np.log, _exp, lambda eta, y: _exp(eta) - y * eta, _poisson_slopes),
-    "gamma": Family(np.log, _exp, lambda eta, y: y * _exp(-eta) + eta, _gamma_slopes),
+    "logit": Family(special.logit, expit, _logit_loss, _logit_slopes),
+    "probit": Family(special.ndtri, special.ndtr, _probit_loss, _probit_slopes),
+    "poisson": Family(np.log, capped_exp, _poisson_loss, _poisson_slopes),
+    "gamma": Family(np.log, capped_exp, _gamma_loss, _gamma_slopes),
 }
 
 
-class _Likelihood:
-    def __init__(self, family: Family, y: Array, weights: Array) -> None:
-        self._family, self._y, self._weights = family, y, weights
-
-    def loss(self, eta: Array) -> float:
-        return float(self._weights @ self._family.loss(eta, self._y))
-
-    def score(self, eta: Array) -> Array:
-        first, self._second = self._family.slopes(eta, self._y)
-        return np.asarray(self._weights * first)
-
-    def inverse(self, matrix: Any, ridge: Array) -> Callable[[Array], Array]:
-        weights = self._weights * self._second
-        if isinstance(matrix, Regressors):
-            return matrix.solver(weights, ridge)
-        return inverse_of(weighted_gram(matrix, weights), ridge)
-
-
 def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
-    """The mean at these linear predictors, and its derivative."""
+    """Return the mean at these linear predictors, and its derivative in them."""
     if family == "ols":
         return eta, np.ones(len(eta))
     mu = FAMILIES[family].mean(eta)
     if family == "probit":
         return mu, np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
-    return mu, mu - mu * mu if family == "logit" else mu
+    if family == "logit":
+        return mu, mu - mu * mu
+    return mu, mu
 
 
-def fit_coefficients(
-    family: str,
-    matrix: Any,
-    y: Array,
-    weights: Array,
-    start: Array,
-    tolerance: float,
-    ridge: float = 0.0,
-    inverse: Inverse | None = None,
-) -> Array:
-    """The maximum-likelihood coefficients, with the intercept first and `ridge` on the others."""
-    least = RIDGE * weights.sum()
-    penalty = np.full(len(start), ridge + least)
-    penalty[0] = least
-    if isinstance(matrix, Regressors):  # a row of a logit holds at most a quarter of information
-        penalty[matrix.dense.shape[1] :] = matrix.absorber.prior / 4 + _LEVEL_RIDGE
-    else:
-        rows = held(weights)
-        matrix, y, weights = matrix[rows], y[rows], weights[rows]
-    if family != "ols":
-        return minimise(
-            _Likelihood(FAMILIES[family], y, weights), matrix, start, penalty, tolerance, inverse
-        )
-    penalty[0] = 0
-    return np.linalg.solve(
-        weighted_gram(matrix, weights) + np.diag(penalty), (weights * y) @ matrix
-    )
+class _Likelihood:
+    """The objective of a model with a link, given each pool's mean of y and its weight."""
+
+    slow_fall = 0.04  # with so few columns a new curvature is cheap, and keeps refits accurate
+
+    def __init__(self, basis: Basis, family: Family, y: Array, mass: Array) -> None:
+        self._family = family
+        self._penalty = np.full(basis.rank, RIDGE * mass.sum())
+        self._regressors: Any = basis.regressors
+        if basis.absorber:
+            self._penalty = np.append(self._penalty, basis.absorber.link_penalty)
+        else:
+            pools = rows_with_weight(mass)
+            self._regressors, y, mass = basis.matrix[pools], y[pools], mass[pools]
+        self._y = y
+        self._mass = mass
+
+    def value_and_score(self, coef: Array) -> tuple[float, Array]:
+        eta = self._regressors @ coef
+        loss = self._mass @ self._family.loss(eta, self._y)
+        score, _ = self._family.slopes(eta, self._y)
+        pull = self._penalty * coef
+        return float(loss + pull @ coef / 2), (self._mass * score) @ self._regressors - pull
+
+    def inverse_curvature(self, coef: Array) -> Inverse:
+        _, curvature = self._family.slopes(self._regressors @ coef, self._y)
+        weights = self._mass * curvature
+        if isinstance(self._regressors, Regressors):
+            return self._regressors.inverse_gram(weights, self._penalty)
+        return Information(weighted_gram(self._regressors, weights)).inverse(self._penalty)
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fitted regression function."""
+    """A fitted regression function. Calling it on some columns returns each row's mean."""
 
     basis: Basis
     coef: Array
     family: str = "ols"
-    scale: float = 1.0
-    # Worlds share most of their columns, so what was worked out for one serves the next.
-    _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    scale: float = 1.0  # the unit in which y was fitted
 
     @property
     def design(self) -> Design:
         return self.basis.design
 
     def __call__(self, columns: Columns) -> Array:
-        if len(self._memo) > _REMEMBERED:
-            self._memo.clear()
-        memo = self._memo if len(columns[0]) <= _REMEMBERED_ROWS else {}
-        values, at = self.basis.evaluate(columns, self.coef, memo)
-        if memo.get("eta") is not values:
-            means = values if self.family == "ols" else FAMILIES[self.family].mean(values)
-            means = means if self.scale == 1 else means * self.scale
-            if at is None:
-                return means
-            memo["eta"], memo["means"] = values, means
-        return expand(memo["means"], at)
+        eta = self.basis.predict(columns, self.coef)
+        if self.family == "ols":
+            return eta
+        return np.asarray(FAMILIES[self.family].mean(eta) * self.scale)
 
 
 class Regression:
     """A regression on fixed rows: `full` is the fit to the data given, and `fit` refits it.
 
-    `family` is "ols" or one of FAMILIES. `scale` is the unit in which y is fitted, and
-    `ridge` a penalty on the standardised slopes.
+    `family` is "ols" or one of FAMILIES. A logit or a probit is fitted to y / `scale`.
     """
 
     def __init__(
-        self,
-        basis: Basis,
-        family: str,
-        y: Array,
-        weights: Array,
-        *,
-        scale: float = 1.0,
-        ridge: float = 0.0,
+        self, basis: Basis, family: str, y: Array, weights: Array, *, scale: float = 1.0
     ) -> None:
-        self.basis, self.family, self._scale, self._ridge = basis, family, scale, ridge
+        self.basis = basis
+        self.family = family
+        if family == "ols":
+            self.full = self.fit(y, weights)
+            return
+
+        self._scale = scale
+        if family in ("poisson", "gamma"):  # so that the tolerance does not depend on y's unit
+            self._scale = float(mean(y, weights)) or 1.0
         start = np.zeros(basis.regressors.shape[1])
-        if family != "ols":
-            if family in ("poisson", "gamma"):
-                self._scale = float(mean(y, weights)) or 1.0
-            level = np.clip(mean(y, weights) / self._scale, 1e-9, 1 - 1e-9)
-            start[0] = FAMILIES[family].link(level)
-        self._inverse: Inverse | None = None
-        self.full = self._solve(y, weights, start, EXACT * weights.sum())
-        if family in ("logit", "poisson") and not basis.absorber:  # refits start from its curvature
-            slope = mean_and_slope(family, basis.matrix @ self.full.coef)[1]
-            self._total, penalty = weights.sum(), np.full(basis.rank, ridge + RIDGE * weights.sum())
-            self._inverse = inverse_of(basis.gram(basis.pool(weights) * slope), penalty)
+        average = np.clip(mean(y, weights) / self._scale, MARGIN, 1 - MARGIN)
+        start[0] = FAMILIES[family].link(average)
+        self._total_weight = weights.sum()
+        likelihood = self._likelihood(y, weights)
+        coef = minimise(likelihood, start, tolerance=_EXACT * self._total_weight)
+        self.full = Fitted(basis, coef, family, self._scale)
+
+        # Under a canonical link the curvature does not depend on y, so refits can start from it.
+        reusable = family in ("logit", "poisson") and not basis.absorber
+        self._inverse = likelihood.inverse_curvature(coef) if reusable else None
+
+    def _likelihood(self, y: Array, weights: Array) -> _Likelihood:
+        means, mass = self.basis.pool_mean(y / self._scale, weights)
+        return _Likelihood(self.basis, FAMILIES[self.family], means, mass)
 
     def fit(self, y: Array, weights: Array) -> Fitted:
-        return self._solve(y, weights, self.full.coef, QUICK)
-
-    def _solve(self, y: Array, weights: Array, start: Array, tolerance: float) -> Fitted:
+        """Return the fit to other outcomes or weights, to a hundredth of a standard error."""
         if self.family == "ols":
             return Fitted(self.basis, self.basis.least_squares(y, weights))
-        y, weights = self.basis.pool_mean(y if self._scale == 1 else y / self._scale, weights)
-        matrix = self.basis.regressors
-        inverse = (
-            self._inverse if self._inverse and 0.8 < weights.sum() / self._total < 1.25 else None
-        )
-        coef = fit_coefficients(
-            self.family, matrix, y, weights, start, tolerance, self._ridge, inverse
-        )
+        similar_size = 0.8 < weights.sum() / self._total_weight < 1.25
+        inverse = self._inverse if similar_size else None
+        likelihood = self._likelihood(y, weights)
+        coef = minimise(likelihood, self.full.coef, tolerance=ROUGH, inverse=inverse)
         return Fitted(self.basis, coef, self.family, self._scale)

@@ -4,8 +4,11 @@
 
 Newton's method would need the square of all those coefficients. Here each table t in turn is
 scaled so that its fitted counts meet the observed ones (Darroch and Ratcliff, 1972), and then each
-class's b takes a Newton step of its own. Every level holds one more row, spread over the classes
-as the whole group is, so a rare level is shrunk toward the others.
+class's b takes a Newton step of its own.
+
+The priors are each worth one row. Every level holds one more row, spread over the classes as the
+whole group is, so a rare level is shrunk toward the others. The standardised slopes are standard
+normal, which only a rare class feels.
 """
 
 import math
@@ -15,24 +18,30 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import Array, Columns, distinct, mean, midpoints, std, take
-from stmediation.data.design import Absorbed, Block, Design, Indicators, Linear
+from stmediation.arrays import (
+    BLOCK_ENTRIES,
+    MARGIN,
+    Array,
+    Columns,
+    distinct,
+    expand,
+    midpoints,
+    row_blocks,
+    take,
+)
+from stmediation.data.design import MAX_ENTRIES, Absorbed, Block, Design, Indicators, Linear
 from stmediation.data.variables import Variables
 from stmediation.errors import MediationError
-from stmediation.regression.basis import Basis, expand
-from stmediation.regression.curves import Product, Spline
+from stmediation.regression.basis import Basis
+from stmediation.regression.curves import FEW_ROWS, Product, Spline, standardised
+from stmediation.regression.newton import ROUGH
+from stmediation.regression.penalised.responses import RULED_OUT
 
-MAX_ENTRIES = 200_000_000  # of a table of probabilities, which is then 0.8 GB
-_PRIOR_ROWS = 1.0
-_RIDGE = 1.0  # a standard normal prior on standardised slopes, which only a rare class feels
-_SETTLED, _SETTLED_AGAIN = 1e-3, 1e-2  # a sweep's mean squared step in standard errors; in a refit
-_WORTH_POOLING = 500_000  # entries
-_MAX_SWEEPS = 40
-_ROWS_FOR_A_CURVE, _ROWS_FOR_MORE = 50, 1000  # in the average class
-_ROWS_FOR_A_CELL = 5  # of the average class, in the average combination
-_MOST_MULTIPLIED = 4
-_BLOCK = 2**17  # entries worked on at once, so that they stay in the processor's cache
-_ABSENT = -40.0  # the log odds of a class with no rows; far lower would be denormal, and slow
+_SETTLED = 1e-3  # a sweep's mean squared step in standard errors, at which the estimate stops
+_MOST_SWEEPS = 40  # what still moves after so many is a rare class, on its way to never
+# Rows in the average class that pay for curves, and for more knots and products.
+_ROWS_FOR_CURVES, _ROWS_FOR_PRODUCTS = 50, 1000
+_MOST_MULTIPLIED = 4  # numbers: their six products already double the columns
 
 
 class Crossed(Block):
@@ -41,14 +50,16 @@ class Crossed(Block):
     width = 0
 
     def __init__(self, values: dict[int, Array]) -> None:
-        self.inputs, self._edges = tuple(values), [midpoints(each) for each in values.values()]
-        self.levels = math.prod(map(len, values.values()))
+        self.inputs = tuple(values)
+        self.levels = math.prod(len(each) for each in values.values())
+        self._edges = [midpoints(each) for each in values.values()]
 
     def codes(self, columns: Columns) -> Array:
-        code = np.zeros(len(columns[0]), dtype=np.intp)
+        """Return the number of each row's combination."""
+        codes = np.zeros(len(columns[0]), dtype=np.intp)
         for i, edges in zip(self.inputs, self._edges, strict=True):
-            code = code * (len(edges) + 1) + edges.searchsorted(columns[i])
-        return code
+            codes = codes * (len(edges) + 1) + edges.searchsorted(columns[i])
+        return codes
 
     def matrix(self, columns: Columns) -> Array:
         return np.empty((len(columns[0]), 0))
@@ -58,72 +69,45 @@ class Crossed(Block):
 
 
 def curves(base: Design, columns: Columns, weights: Array, per_class: float) -> list[Block]:
-    """A spline in each number, and with rows to spare more knots and the products of a few.
+    """Return the blocks to add to a linear design, with so many rows in the average class.
 
-    Where the variables have few combinations, each gets its own shares instead.
+    They are a spline in each number, and with rows to spare more knots and the products of a few
+    numbers. Where the variables have few combinations, each gets its own shares instead.
     """
-    numbers = [b.inputs[0] for b in base.blocks if isinstance(b, Linear)]
-    rich, splines = per_class > _ROWS_FOR_MORE, list[Block]()
-    for i in numbers if per_class > _ROWS_FOR_A_CURVE else ():
-        splines += filter(None, [Spline.inside(i, columns[i], weights, 3 if rich else 2)])
+    numbers = [block.inputs[0] for block in base.blocks if isinstance(block, Linear)]
+    rich = per_class > _ROWS_FOR_PRODUCTS
+    blocks: list[Block] = []
+    if per_class > _ROWS_FOR_CURVES:
+        splines = [Spline.inside(i, columns[i], weights, 3 if rich else 2) for i in numbers]
+        blocks += [spline for spline in splines if spline is not None]
+
     values = {i: np.unique(columns[i]) for i in base.inputs}
-    if len(values) > 1 and math.prod(map(len, values.values())) * _ROWS_FOR_A_CELL < per_class:
-        return [*splines, Crossed(values)]
-    lines = [Linear(i, mean(columns[i], weights), std(columns[i], weights)) for i in numbers]
-    pairs = combinations(lines, 2) if rich and len(lines) <= _MOST_MULTIPLIED else ()
-    return [*splines, *(Product(*pair) for pair in pairs)]
+    cells = math.prod(len(each) for each in values.values())
+    if len(values) > 1 and cells * FEW_ROWS < per_class:
+        blocks.append(Crossed(values))
+    elif rich and len(numbers) <= _MOST_MULTIPLIED:
+        lines = [standardised(i, columns, weights) for i in numbers]
+        blocks += [Product(left, right) for left, right in combinations(lines, 2)]
+    return blocks
 
 
-def _codes(block: Block, columns: Columns) -> Array:
-    return (
-        block.codes(columns)
-        if isinstance(block, Crossed)
-        else columns[block.inputs[0]].astype(np.intp)
-    )
+def _levels(block: Block, columns: Columns) -> Array:
+    """Return each row's level in a block's table."""
+    if isinstance(block, Crossed):
+        return block.codes(columns)
+    return columns[block.inputs[0]].astype(np.intp)
 
 
-@dataclass(frozen=True)
-class LogLinear:
-    """Fitted class probabilities, in single precision."""
-
-    design: Design
-    basis: Basis  # of the regressors that are not labels
-    coef: Array  # b: (rank, classes)
-    tables: dict[Block, Array]  # log t
-    present: Array
-
-    def odds(self, x: Array, columns: Columns) -> Array:
-        """The probabilities of rows at which the basis is x."""
-        coef, out = self.coef.astype(np.float32), np.empty((len(x), len(self.present)), np.float32)
-        tables = [(t.astype(np.float32), _codes(i, columns)) for i, t in self.tables.items()]
-        for rows in _blocks(out):
-            eta = x[rows] @ coef
-            for table, codes in tables:
-                eta += table.take(codes[rows], axis=0)
-            np.exp(eta.clip(_ABSENT, -_ABSENT, out=eta), out=eta)
-            eta *= self.present
-            np.divide(eta, _totals(eta)[:, None], out=out[rows])
-        return out
-
-    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
-        """Probabilities at some distinct points, and each row's point (None: its own)."""
-        at = None
-        if len(columns[0]) * len(self.present) > _WORTH_POOLING:
-            columns, at = self.design.distinct(columns)
-            _check_size(len(columns[0]), len(self.present))
-        return self.odds(self.basis.coordinates(columns).astype(np.float32), columns), at
-
-    def __call__(self, columns: Columns) -> Array:
-        return expand(*self.evaluate(columns)).astype(float)
+def _row_sums(table: Array) -> Array:
+    """Return the sum of each row, by a product: that is several times as quick as `sum`."""
+    return np.asarray(table @ np.ones(table.shape[1], np.float32))
 
 
-def _totals(odds: Array) -> Array:
-    return np.asarray(odds @ np.ones(odds.shape[1], np.float32))
-
-
-def _blocks(table: Array, width: int = 0) -> list[slice]:
-    size = max(_BLOCK // max(table.shape[1], width), 1)
-    return [slice(start, start + size) for start in range(0, len(table), size)]
+def _summing_matrix(codes: Array, levels: int) -> sparse.csc_array:
+    """Return the matrix (levels, rows) that sums by level. Its `data` is each row's weight."""
+    starts = np.arange(len(codes) + 1, dtype=np.int32)
+    ones = np.ones(len(codes), np.float32)
+    return sparse.csc_array((ones, codes.astype(np.int32), starts), (levels, len(codes)))
 
 
 def _check_size(rows: int, classes: int) -> None:
@@ -133,6 +117,45 @@ def _check_size(rows: int, classes: int) -> None:
             f"and covariates, and the limit on their product is {MAX_ENTRIES:,}. Merge rare "
             "labels, or round its continuous parents and covariates."
         )
+
+
+@dataclass(frozen=True)
+class LogLinear:
+    """Fitted class probabilities, in single precision. Calling it returns (rows, classes)."""
+
+    design: Design
+    basis: Basis  # of the regressors that are not labels
+    coef: Array  # b: (rank, classes)
+    tables: dict[Block, Array]  # log t: (levels, classes)
+    present: Array  # (classes,) whether each had any weight
+
+    def probabilities(self, x: Array, columns: Columns) -> Array:
+        """Return the probabilities (rows, classes) of rows at which the basis is x."""
+        coef = self.coef.astype(np.float32)
+        tables = [table.astype(np.float32) for table in self.tables.values()]
+        levels = [_levels(block, columns) for block in self.tables]
+        probabilities = np.empty((len(x), len(self.present)), np.float32)
+        for rows in row_blocks(*probabilities.shape):
+            eta = x[rows] @ coef
+            for table, level in zip(tables, levels, strict=True):
+                eta += table.take(level[rows], axis=0)
+            eta.clip(RULED_OUT, -RULED_OUT, out=eta)
+            odds = np.exp(eta, out=eta)
+            odds *= self.present
+            np.divide(odds, _row_sums(odds)[:, None], out=probabilities[rows])
+        return probabilities
+
+    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
+        """Return the probabilities (points, classes), and each row's point (None: its own)."""
+        point = None
+        if len(columns[0]) * len(self.present) > BLOCK_ENTRIES:
+            columns, point = self.design.distinct(columns)
+            _check_size(len(columns[0]), len(self.present))
+        x = self.basis.coordinates(columns).astype(np.float32)
+        return self.probabilities(x, columns), point
+
+    def __call__(self, columns: Columns) -> Array:
+        return expand(*self.evaluate(columns)).astype(float)
 
 
 class ManyClasses:
@@ -147,87 +170,126 @@ class ManyClasses:
         weights: Array,
         variables: Variables,
     ) -> None:
-        labels = [b for b in design.blocks if isinstance(b, Indicators | Absorbed | Crossed)]
-        sizes = {b: b.width if isinstance(b, Indicators) else b.levels for b in labels}
-        (self._points, self._point), self._codes = design.distinct(columns), codes
-        _check_size(max([len(self._points[0]), *sizes.values()]), classes)
-        rest = Design(tuple(b for b in design.blocks if b not in labels))
-        basis = Basis(rest, self._points, np.bincount(self._point, weights), variables)
-        self._x = basis.coordinates(self._points).astype(np.float32)
-        coef, mass = np.zeros((basis.rank, classes)), np.bincount(codes, weights, classes)
-        coef[0] = np.log(mass / mass.max() + np.exp(_ABSENT))
-        tables: dict[Block, Array] = {i: np.zeros((size, classes)) for i, size in sizes.items()}
-        self.full = LogLinear(design, basis, coef, tables, mass > 0)
-        self.full, self._weights = self._solve(weights, _SETTLED), weights
         self.design = design
+        self._codes = codes
+        self._weights = weights
+        self._points, self._point = design.distinct(columns)
+
+        sizes: dict[Block, int] = {}
+        for block in design.blocks:
+            if isinstance(block, Indicators):
+                sizes[block] = block.width
+            elif isinstance(block, Absorbed | Crossed):
+                sizes[block] = block.levels
+        _check_size(max([len(self._points[0]), *sizes.values()]), classes)
+
+        numbers = Design(tuple(block for block in design.blocks if block not in sizes))
+        basis = Basis(numbers, self._points, np.bincount(self._point, weights), variables)
+        self._x = basis.coordinates(self._points).astype(np.float32)
+
+        class_mass = np.bincount(codes, weights, classes)
+        coef = np.zeros((basis.rank, classes))
+        coef[0] = np.log(class_mass / class_mass.max() + np.exp(RULED_OUT))
+        tables = {block: np.zeros((size, classes)) for block, size in sizes.items()}
+        start = LogLinear(design, basis, coef, tables, class_mass > 0)
+        self.full = self._solve(start, weights, _SETTLED)
 
     def fit(self, weights: Array) -> LogLinear:
-        return (
-            self.full
-            if np.array_equal(weights, self._weights)
-            else self._solve(weights, _SETTLED_AGAIN)
-        )
+        """Return the fit under other weights of the same rows."""
+        if np.array_equal(weights, self._weights):
+            return self.full
+        return self._solve(self.full, weights, ROUGH)
 
-    def _solve(self, weights: Array, settled: float) -> LogLinear:
-        start, size, cells = self.full, len(self.full.present), np.flatnonzero(weights != 0)
-        weights, classes = weights[cells], self._codes[cells]
-        held, point = distinct([self._point[cells].astype(float)], len(cells))
-        held = self._point[cells[held]]
-        points, x = take(self._points, held), self._x[held]
-        total, mass = np.bincount(point, weights), np.bincount(classes, weights, size)
-        tables, coef = {i: table.copy() for i, table in start.tables.items()}, start.coef.copy()
-        fitted = LogLinear(start.design, start.basis, coef, tables, mass > 0)
-        odds, prior = fitted.odds(x, points), _PRIOR_ROWS * (mass + 1e-9) / mass.sum()
-        codes, seen, sums = {i: _codes(i, points) for i in tables}, {}, {}
-        for i, table in tables.items():
-            counts = np.bincount(codes[i][point] * size + classes, weights, table.size)
-            seen[i], sums[i] = counts.reshape(table.shape) + prior, _sums(codes[i], len(table))
-        by_class = _sums(classes, size)
+    def _solve(self, start: LogLinear, weights: Array, tolerance: float) -> LogLinear:
+        """Sweep from `start` until the mean squared step is under the tolerance."""
+        drawn = np.flatnonzero(weights != 0)
+        weights = weights[drawn]
+        codes = self._codes[drawn]
+        first, point = distinct([self._point[drawn].astype(float)], len(drawn))
+        drawn_points = self._point[drawn[first]]
+        columns = take(self._points, drawn_points)
+        x = self._x[drawn_points]
+
+        classes = len(start.present)
+        point_mass = np.bincount(point, weights)
+        class_mass = np.bincount(codes, weights, classes)
+        prior_row = (class_mass + MARGIN) / class_mass.sum()
+        by_class = _summing_matrix(codes, classes)
         by_class.data = weights
-        moments, enough = (
-            by_class @ x[point],
-            settled * (coef.size + sum((s >= 1).sum() for s in seen.values())),
-        )
-        for _ in range(_MAX_SWEEPS):
-            moved = 0.0
-            for i, table in tables.items():
-                sums[i].data[:] = total / _totals(odds)
-                factor = seen[i] / (sums[i] @ odds + prior * np.exp(table))
-                table += (step := np.log(factor))
-                moved += (seen[i] * step**2).sum()
-                factor = factor.astype(np.float32)
-                for rows in _blocks(odds):
-                    odds[rows] *= factor.take(codes[i][rows], axis=0)
-            step, length = _newton_step(x, odds, total, moments, coef)
+        moments = by_class @ x[point]
+
+        margins = []
+        for block, table in start.tables.items():
+            level = _levels(block, columns)
+            counts = np.bincount(level[point] * classes + codes, weights, table.size)
+            margins.append(_Margin(table, level, counts.reshape(table.shape), prior_row))
+        coef = start.coef.copy()
+        tables = dict(zip(start.tables, (margin.table for margin in margins), strict=True))
+        fitted = LogLinear(start.design, start.basis, coef, tables, class_mass > 0)
+
+        # The sweeps change `coef` and the tables in place, and keep the odds in step with them.
+        odds = fitted.probabilities(x, columns)
+        parameters = coef.size + sum((margin.observed >= 1).sum() for margin in margins)
+        for _ in range(_MOST_SWEEPS):
+            scaling_length = sum(margin.scale(odds, point_mass) for margin in margins)
+            step, step_length = _slopes_step(x, odds, point_mass, moments, coef)
             coef += step
-            if moved + length < enough:
+            if scaling_length + step_length < tolerance * parameters:
                 break
-            for rows in _blocks(odds):
-                block = odds[rows] * np.exp((x[rows] @ step.astype(np.float32)).clip(-20, 20))
-                odds[rows] = np.maximum(block / _totals(block)[:, None], np.exp(_ABSENT))
+            for rows in row_blocks(*odds.shape):
+                change = (x[rows] @ step.astype(np.float32)).clip(RULED_OUT / 2, -RULED_OUT / 2)
+                moved = odds[rows] * np.exp(change)
+                odds[rows] = np.maximum(moved / _row_sums(moved)[:, None], np.exp(RULED_OUT))
         return fitted
 
 
-def _sums(codes: Array, levels: int) -> sparse.csc_array:
-    """The matrix that sums rows by level, each times its entry in the matrix's `data`."""
-    ends, ones = np.arange(len(codes) + 1, dtype=np.int32), np.ones(len(codes), np.float32)
-    return sparse.csc_array((ones, codes.astype(np.int32), ends), (levels, len(codes)))
+class _Margin:
+    """One variable's `table` of log t, with the `observed` counts that it must meet."""
+
+    def __init__(self, start: Array, level: Array, counts: Array, prior_row: Array) -> None:
+        self.table = start.copy()
+        self.observed = counts + prior_row
+        self._level = level  # of each point
+        self._prior_row = prior_row
+        self._by_level = _summing_matrix(level, len(start))
+
+    def scale(self, odds: Array, point_mass: Array) -> float:
+        """Scale the table and the `odds` in place. Return the step's squared length."""
+        self._by_level.data[:] = point_mass / _row_sums(odds)
+        expected = self._by_level @ odds + self._prior_row * np.exp(self.table)
+        factor = self.observed / expected
+        step = np.log(factor)
+        self.table += step
+        factor = factor.astype(np.float32)
+        for rows in row_blocks(*odds.shape):
+            odds[rows] *= factor.take(self._level[rows], axis=0)
+        return float((self.observed * step**2).sum())
 
 
-def _newton_step(
-    x: Array, odds: Array, total: Array, moments: Array, coef: Array
+def _slopes_step(
+    x: Array, odds: Array, point_mass: Array, moments: Array, coef: Array
 ) -> tuple[Array, float]:
-    """A step in each class's coefficients, with the rows' totals held, and its squared length."""
-    left, right = np.triu_indices(len(coef))
-    sums, scale = np.zeros((len(left), odds.shape[1])), (total / _totals(odds)).astype(np.float32)
-    for rows in _blocks(odds, len(left)):
-        across = np.ascontiguousarray(x[rows].T)
-        sums += ((across * scale[rows])[left] * across[right]) @ odds[rows]
-    information = np.empty((odds.shape[1], len(coef), len(coef)))
-    information[:, left, right] = information[:, right, left] = sums.T
-    ridge = np.append(0, np.full(len(coef) - 1, _RIDGE))
-    gradient = moments - information[:, 0] - ridge * coef.T
-    step = np.linalg.solve(information + np.diag(ridge + 1e-6), gradient[..., None])[..., 0]
+    """Return a Newton step (rank, classes) in each class's own b, and its squared length.
+
+    `moments` (classes, rank) is the observed sum of x in each class.
+    """
+    rank, classes = coef.shape
+    left, right = np.triu_indices(rank)
+    to_counts = (point_mass / _row_sums(odds)).astype(np.float32)
+    sums = np.zeros((len(left), classes))
+    for rows in row_blocks(len(odds), max(classes, len(left))):
+        regressors = np.ascontiguousarray(x[rows].T)
+        products = (regressors * to_counts[rows])[left] * regressors[right]
+        sums += products @ odds[rows]
+    information = np.empty((classes, rank, rank))
+    information[:, left, right] = sums.T
+    information[:, right, left] = sums.T
+
+    penalty = np.append(0, np.ones(rank - 1))
+    expected_moments = information[:, 0]  # since the first regressor is one
+    score = moments - expected_moments - penalty * coef.T
+    curvature = information + np.diag(penalty + 1e-6)  # a class with no rows has none of its own
+    step = np.linalg.solve(curvature, score[..., None])[..., 0]
     # From far below its counts a class would overshoot, as the exponential does its tangent.
-    short = step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
-    return short.T, float((gradient * step).sum())
+    shortened = step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
+    return shortened.T, float((score * step).sum())

@@ -1,8 +1,20 @@
-"""Newton's method for the convex likelihoods of generalised linear models."""
+"""Newton's method, which fits the named models and the penalised regression alike.
+
+To minimise a convex function with the gradient -g and the curvature H, it repeats
+
+    coef <- coef + H^-1 g,
+
+and halves any step that does not go down. The *decrement* g' H^-1 g is the squared length of a
+step in standard errors, and says when to stop (Boyd and Vandenberghe, 2004, section 9.5).
+
+H costs far more than g. So an old H is kept, and corrected by the steps since, for as long as the
+decrement falls quickly. A replicate starts from the H of the whole sample, and seldom needs another.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,76 +22,130 @@ from scipy.linalg import lapack
 from stmediation.arrays import Array
 from stmediation.errors import EstimationError
 
-# Iteration stops once a step of less than this squared length, in standard errors, is taken.
-EXACT = 1e-14
-QUICK = 1e-2  # for refits: the last step is a tenth of a standard error, and leaves a fifth of that
-
+# The product of a matrix's inverse with a vector, or with each column of another matrix.
 Inverse: TypeAlias = Callable[[Array], Array]
 
-
-class Likelihood(Protocol):
-    """A negative log-likelihood, as a function of the linear predictor."""
-
-    def loss(self, eta: Array) -> float: ...
-
-    def score(self, eta: Array) -> Array:
-        """Minus the derivative of the loss with respect to each linear predictor."""
-
-    def inverse(self, matrix: Any, ridge: Array) -> Callable[[Array], Array]:
-        """The inverse of the second derivative plus the ridge, where `score` was last taken."""
+ROUGH = 1e-2  # a decrement: the last step is then a tenth of a standard error, and leaves far less
+_MOST_STEPS = 200  # even under separation, the slowest case, a few dozen are enough
 
 
-def inverse_of(information: Array, ridge: Array) -> Callable[[Array], Array]:
-    information.flat[:: len(information) + 1] += ridge.ravel()
-    return solver(information)
+class Objective(Protocol):
+    """A convex function of the coefficients: minus a log-likelihood, plus a penalty."""
+
+    @property
+    def slow_fall(self) -> float:
+        """A decrement above this share of the one before calls for a new curvature."""
+
+    def value_and_score(self, coef: Array) -> tuple[float, Array]:
+        """Return its value, and minus its gradient (coefficients,)."""
+
+    def inverse_curvature(self, coef: Array) -> Inverse:
+        """Return the inverse of its matrix of second derivatives."""
 
 
-def solver(information: Array) -> Inverse:
-    """The inverse of a positive definite matrix, by LAPACK itself: NumPy's checks cost more."""
-    factor, failed = lapack.dpotrf(information, clean=False)
-    return np.linalg.inv(information).dot if failed else partial(_solve, factor)
+@dataclass(frozen=True)
+class Information:
+    """The curvature of a loss, with any absorbed levels eliminated.
+
+    With the blocks A for the coefficients, D for the levels and B between them, `follow` is
+    D^-1 B, and `matrix` is the Schur complement A - B' D^-1 B.
+    """
+
+    matrix: Array  # (coefficients, coefficients)
+    follow: Array | None = None  # (levels, coefficients)
+    levels_inverse: Inverse | None = None  # of D, which includes the levels' own penalty
+
+    def inverse(self, penalty: Array) -> Inverse:
+        """Return the whole curvature's inverse, with this penalty on each coefficient."""
+        inverse = _cholesky_inverse(self.matrix + np.diag(penalty))
+        return inverse if self.follow is None else partial(self._with_levels, inverse)
+
+    def _with_levels(self, inverse: Inverse, score: Array) -> Array:
+        assert self.follow is not None
+        assert self.levels_inverse is not None
+        size = len(self.matrix)
+        step = inverse(score[:size] - score[size:] @ self.follow)
+        level_step = self.levels_inverse(score[size:, None])[:, 0] - self.follow @ step
+        return np.append(step, level_step)
 
 
-def _solve(factor: Array, right: Array) -> Array:
+def _cholesky_inverse(matrix: Array) -> Inverse:
+    """Return a symmetric matrix's inverse, by LAPACK itself: SciPy's checks cost more than it."""
+    factor, failed = lapack.dpotrf(matrix, clean=False)
+    return np.linalg.inv(matrix).dot if failed else partial(_cholesky_solve, factor)
+
+
+def _cholesky_solve(factor: Array, right: Array) -> Array:
     return np.asarray(lapack.dpotrs(factor, right)[0])
 
 
 def minimise(
-    likelihood: Likelihood,
-    matrix: Any,
+    objective: Objective,
     start: Array,
-    ridge: Array,
+    *,
     tolerance: float,
+    share: float = 0.0,
     inverse: Inverse | None = None,
 ) -> Array:
-    """Minimise the loss plus ``sum(ridge * coef**2) / 2``.
+    """Return the coefficients at the minimum. `inverse` is that of a curvature near it, if known.
 
-    The inverse Hessian is reused for as long as it gives quick convergence, and may be given.
+    It stops after a step whose decrement is under `tolerance`. It stops sooner if the decrement
+    falls under a `share` of the first one.
     """
+    coef = start
+    value, score = objective.value_and_score(coef)
+    history: list[tuple[Array, Array]] = []
+    decrement = np.inf
+    near_enough = 0.0
+    for iteration in range(_MOST_STEPS):
+        step = score if inverse is None else _corrected_step(inverse, history, score)
+        if inverse is None or score @ step > objective.slow_fall * decrement:
+            inverse = objective.inverse_curvature(coef)
+            history.clear()
+            step = inverse(score)
 
-    def objective(eta: Array, coef: Array) -> float:
-        return likelihood.loss(eta) + float((ridge * coef**2).sum()) / 2
-
-    coef, eta = start, matrix @ start
-    last = np.inf
-    for _ in range(200):
-        gradient = ((likelihood.score(eta).T @ matrix).T - ridge * coef).ravel()
-        if inverse is None or gradient @ (step := inverse(gradient)) > last / 25:
-            inverse = likelihood.inverse(matrix, ridge)
-            step = inverse(gradient)
-        last = float(gradient @ step)
-        step = step.reshape(coef.shape)
-        if not np.isfinite(last):
+        decrement = float(score @ step)
+        if not np.isfinite(decrement + value):
             break
-        if last < tolerance:
+        if decrement < tolerance:
             return np.asarray(coef + step)
-        change = matrix @ step
-        # Steps that move no linear predictor by more than one cannot overshoot these losses.
-        if (reach := max(change.max(), -change.min())) > 1:
-            now = objective(eta, coef)
-            while reach > 1 and not objective(eta + change, coef + step) <= now:
-                step, change, reach = step / 2, change / 2, reach / 2
-        coef, eta = coef + step, eta + change
+        if decrement < near_enough:
+            return coef  # a step that long is not taken unchecked: a rare class could overshoot
+        if iteration == 0:
+            near_enough = share * decrement
+
+        step, value, new_score = _descend(objective, coef, step, value)
+        fall = score - new_score
+        if step @ fall > 0:  # else the correction would not be positive definite
+            history.append((step, fall))
+        coef = coef + step
+        score = new_score
     raise EstimationError(
         "a regression did not converge", "Look for extreme values, or simplify the model."
     )
+
+
+def _descend(
+    objective: Objective, coef: Array, step: Array, value: float
+) -> tuple[Array, float, Array]:
+    """Halve a step until it does not raise the `value`. Return it, and the new value and score."""
+    ceiling = value + 1e-12 * abs(value)  # which allows for the rounding of a sum over the rows
+    while True:
+        new_value, score = objective.value_and_score(coef + step)
+        if new_value <= ceiling or not step.any():
+            return step, new_value, score
+        step = step / 2
+
+
+def _corrected_step(inverse: Inverse, history: list[tuple[Array, Array]], score: Array) -> Array:
+    """Return the step under an old curvature, corrected by the score's fall over each step since.
+
+    This is the recursion of limited-memory BFGS (Nocedal, 1980). SciPy's cannot start from a
+    curvature that is given, which is what makes a few steps enough.
+    """
+    if not history:
+        return inverse(score)
+    *earlier, (step, fall) = history
+    along = step @ score / (step @ fall)
+    rest = _corrected_step(inverse, earlier, score - along * fall)
+    return np.asarray(rest + (along - fall @ rest / (step @ fall)) * step)

@@ -63,7 +63,7 @@ def test_the_two_mediator_chain_gives_the_papers_affine_map(method):
 
 
 def test_the_kernel_equals_the_brute_force_formula(monkeypatch):
-    monkeypatch.setattr("stmediation.transport.laws.kernel._BLOCK", 1000)  # several blocks
+    monkeypatch.setattr("stmediation.arrays.BLOCK_ENTRIES", 1000)  # several blocks
     data = problems.null(300, 0).data.assign(site=lambda d: np.where(d.index % 2, "e", "w"))
     method = stm.transport.Kernel(bandwidth=0.5)
     moved = point(data, "y ~ a | site", "m2 ~ m1", transport=method).counterfactuals

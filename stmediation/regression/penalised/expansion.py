@@ -1,82 +1,121 @@
-"""The columns of many terms at once."""
+"""The columns of many terms at once.
 
-from collections.abc import Sequence
+Each variable is looked up once, for the *values* of all its factors. A column is one of those
+values times a *multiplier*, which is the product of the values of its term's other factors:
+
+    column j = multiplier m(j) * value v(j).
+
+Many columns share each multiplier. So a linear predictor needs no columns: it is the sum over the
+multipliers of each one times a combination of the values.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns
 from stmediation.regression.penalised.factors import Factor, Tabulated
+from stmediation.regression.penalised.memo import Memo
 from stmediation.regression.penalised.terms import Term
 
+Key = TypeVar("Key")
 
-class Expansion:
-    """Each variable is looked up once, for the *values* of all its factors.
 
-    A column is one of those values times a *multiplier*, which is the product of the values of its
-    term's other factors. Many columns share each multiplier, the first of which is one.
-    """
+def consecutive_spans(sizes: Mapping[Key, int], start: int = 0) -> dict[Key, Array]:
+    """Return the positions that each key takes, if keys of these sizes are laid end to end."""
+    spans = {}
+    for key, size in sizes.items():
+        spans[key] = np.arange(start, start + size)
+        start += size
+    return spans
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        sources: dict[object, list[Factor]] = {}
-        for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+
+def _by_look_up(terms: Sequence[Term]) -> list[list[Factor]]:
+    """Return the terms' distinct factors, in sets that one look-up of a variable can serve."""
+    sets: dict[object, list[Factor]] = {}
+    for term in terms:
+        for factor in term.factors:
             key = (factor.index, factor.knots is None) if isinstance(factor, Tabulated) else factor
-            sources.setdefault(key, []).append(factor)
-        self._sources = [_stacked(factors) for factors in sources.values()]
-
-        rows, height = {}, 1  # the first row of the values is ones
-        for factor in (factor for factors in sources.values() for factor in factors):
-            rows[factor] = range(height, height + factor.width)
-            height += factor.width
-
-        multipliers, picks = {(0, 0): 0}, []
-        for term in terms:
-            widest_last = sorted(term.factors, key=lambda factor: factor.width)
-            for pick in product(*(rows[factor] for factor in widest_last)):
-                first, second, last = (0, 0, 0, *pick)[-3:]
-                picks.append((multipliers.setdefault((first, second), len(multipliers)), last))
-        self._multiplier, self._value = np.array(picks).T
-        self._first, self._second = np.array(list(multipliers)).T
-        self._height, self.width = height, len(picks)
-        ends = np.cumsum([term.width for term in terms])
-        self.spans = {t: np.arange(end - t.width, end) for t, end in zip(terms, ends, strict=True)}
-
-    def values(self, columns: Columns, memo: dict[Any, Any] | None = None) -> Array:
-        """`memo` keeps each variable's last values, for a later call with the very same column."""
-        parts, memo = [np.ones((1, len(columns[0])))], {} if memo is None else memo
-        for source in self._sources:
-            column, values = memo.get(source, (None, None))
-            if column is not columns[source.inputs[0]] or len(source.inputs) > 1:
-                values = source(columns)
-                memo[source] = columns[source.inputs[0]], values
-            parts.append(values)
-        return np.concatenate(parts)
-
-    def _multipliers(self, values: Array) -> Array:
-        out: Array = values.take(self._second, axis=0)
-        out *= values.take(self._first, axis=0)
-        return out
-
-    def __call__(self, columns: Columns, memo: dict[Any, Any] | None = None) -> Array:
-        """(width, rows)"""
-        values = self.values(columns, memo)
-        out: Array = values.take(self._value, axis=0)
-        if len(self._first) > 1:
-            out *= self._multipliers(values).take(self._multiplier, axis=0)
-        return out
-
-    def dot(self, coef: Array, columns: Columns, memo: dict[Any, Any]) -> Array:
-        """One coefficient for each column times the columns, which are never built."""
-        values, shape = self.values(columns, memo), (len(self._first), self._height)
-        slopes = np.bincount(self._multiplier * shape[1] + self._value, coef, shape[0] * shape[1])
-        sums = slopes.reshape(shape) @ values
-        return np.asarray(np.einsum("ij,ij->j", sums, self._multipliers(values)))
+            members = sets.setdefault(key, [])
+            if factor not in members:
+                members.append(factor)
+    return list(sets.values())
 
 
 def _stacked(factors: Sequence[Factor]) -> Factor:
-    """Several factors of one variable as one."""
-    tables = [factor.table for factor in factors if isinstance(factor, Tabulated)]
+    """Return one factor that has the functions of all those in a set."""
     first = factors[0]
-    return replace(first, table=np.vstack(tables)) if isinstance(first, Tabulated) else first
+    if not isinstance(first, Tabulated):
+        return first
+    tables = [factor.table for factor in factors if isinstance(factor, Tabulated)]
+    return replace(first, table=np.vstack(tables))
+
+
+class Expansion:
+    """Some terms, which have `width` columns made from `height` values.
+
+    `spans` has each term's columns.
+    """
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        sets = _by_look_up(terms)
+        self._look_ups = [_stacked(factors) for factors in sets]
+        widths: dict[Factor, int] = {}
+        for factors in sets:
+            widths |= {factor: factor.width for factor in factors}
+        value_rows = consecutive_spans(widths, start=1)  # the value 0 is a row of ones
+
+        # A term has at most three factors. The widest gives the value, and the others, or else
+        # ones, the multiplier.
+        multipliers = {(0, 0): 0}
+        multiplier_of, value_of = [], []
+        for term in terms:
+            factors = sorted(term.factors, key=lambda factor: factor.width)
+            for picked in product(*(value_rows[factor].tolist() for factor in factors)):
+                first, second, value = (0, 0, 0, *picked)[-3:]
+                multiplier_of.append(multipliers.setdefault((first, second), len(multipliers)))
+                value_of.append(value)
+
+        self._multiplier_of = np.array(multiplier_of)
+        self._value_of = np.array(value_of)
+        self._first, self._second = np.array(list(multipliers)).T
+        self.height = 1 + sum(widths.values())
+        self.width = len(value_of)
+        self.spans = consecutive_spans({term: term.width for term in terms})
+
+    def values(self, columns: Columns, memo: Memo | None = None) -> Array:
+        """Return the values of all the factors: (height, rows)."""
+        parts = [np.ones((1, len(columns[0])))]
+        for factor in self._look_ups:
+            if memo is None:
+                parts.append(factor(columns))
+            else:
+                parts.append(memo.call(factor, factor.inputs, columns))
+        return np.concatenate(parts)
+
+    def _multipliers(self, values: Array) -> Array:
+        multipliers: Array = values.take(self._second, axis=0)
+        multipliers *= values.take(self._first, axis=0)
+        return multipliers
+
+    def __call__(self, columns: Columns, memo: Memo | None = None) -> Array:
+        """Return the columns: (width, rows)."""
+        values = self.values(columns, memo)
+        matrix: Array = values.take(self._value_of, axis=0)
+        if len(self._first) > 1:
+            matrix *= self._multipliers(values).take(self._multiplier_of, axis=0)
+        return matrix
+
+    def arranged(self, slopes: Array) -> Array:
+        """Return one slope for each column as a table (multipliers, height), for `dot`."""
+        table = np.zeros((len(self._first), self.height))
+        np.add.at(table, (self._multiplier_of, self._value_of), slopes)
+        return table
+
+    def dot(self, arranged: Array, columns: Columns, memo: Memo | None = None) -> Array:
+        """Return the sum of the columns times their `arranged` slopes: (rows,)."""
+        values = self.values(columns, memo)
+        return np.asarray(np.einsum("ij,ij->j", arranged @ values, self._multipliers(values)))

@@ -1,26 +1,23 @@
-"""A regression's coefficients: which there are, and how they make the linear predictors."""
+"""A regression's coefficients: which there are, and how they make the linear predictors.
 
-from collections.abc import Iterator, Sequence
+    predictor k = offset_k + sum over the indices r of loading_rk index_r,
+    index r     = sum over its parts of the term's columns times their coefficients.
+
+A mean has one index and one predictor. A law on classes has one predictor for each class.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import Array, Columns, row_blocks, take
 from stmediation.data.design import Absorbed
-from stmediation.regression.absorb import Absorber
-from stmediation.regression.penalised.expansion import Expansion
+from stmediation.regression.absorb import Absorber, largest_first
+from stmediation.regression.penalised.expansion import Expansion, consecutive_spans
 from stmediation.regression.penalised.responses import Indices, Response
 from stmediation.regression.penalised.terms import CONSTANT, Term
-
-_CHUNK = 8192  # rows worked on at once, which bounds the memory
-
-
-def chunks(rows: int) -> Iterator[slice]:
-    if rows <= _CHUNK:
-        return iter([slice(None)])
-    return (slice(start, start + _CHUNK) for start in range(0, rows, _CHUNK))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +30,12 @@ class Part:
 
     @cached_property
     def free(self) -> bool:
+        """Whether it has no penalty."""
         return self.term is CONSTANT or (self.term.linear and not self.indices.remoteness)
 
     @cached_property
     def order(self) -> int:
+        """Its steps away from the linear model. Each step makes it less likely to be there."""
         return 0 if self.balancing else max(self.term.order + self.indices.remoteness, 0)
 
     @cached_property
@@ -46,20 +45,25 @@ class Part:
 
     @cached_property
     def certain(self) -> bool:
-        """Whether it is targeted or of the linear model, and so always examined."""
+        """Whether it is targeted or of the linear model, and so is never screened out."""
         return self.targeted or (self.order == 0 and not self.indices.remoteness)
 
     @cached_property
     def size(self) -> int:
+        """The number of its coefficients."""
         return self.term.width * len(self.indices.which)
 
 
 class Model:
-    """Its coefficients are those of the `parts`, then of the `absorbed` levels.
+    """The `size` coefficients of some parts, which those of the `absorbed` levels follow.
 
-    Those levels move the first index alone. The levels of a `thin` fixed effect have too few rows
-    for coefficients of their own. Instead every column is taken less its mean in the level, and
-    those means are added as columns (Mundlak, 1978; Wooldridge, 2019).
+    Coefficient j multiplies the column `column[j]`, of `width` columns, in the index `index[j]`.
+    `spans` has each part's coefficients. The absorbed levels move the first index alone.
+
+    The levels of a `thin` fixed effect have too few rows for coefficients of their own. Instead
+    every column is taken less its mean in the level, and those means are added as columns (Mundlak,
+    1978; Wooldridge, 2019). Their coefficients come last, and `twins` has, for each of them, the
+    coefficient of the column that was averaged.
     """
 
     def __init__(
@@ -71,81 +75,92 @@ class Model:
         columns: Columns,
         weights: Array,
     ) -> None:
-        self.parts, self.response, self.absorbed = parts, response, absorbed
-        self._expansion = expansion = Expansion(list(dict.fromkeys(part.term for part in parts)))
-        ends = np.cumsum([part.size for part in parts])
-        self.spans = {p: np.arange(end - p.size, end) for p, end in zip(parts, ends, strict=True)}
-        # Each coefficient multiplies one column, in one index.
-        self.column = np.concatenate(
-            [expansion.spans[p.term].repeat(len(p.indices.which)) for p in parts]
-        )
-        self.index = np.concatenate([p.indices.which for p in parts for _ in range(p.term.width)])
-        self.width, self._means = expansion.width, dict[int, Array]()
-        self.twins = np.empty(0, np.intp)  # for each coefficient of a mean, that of its column
+        self.parts = parts
+        self.response = response
+        self.absorbed = largest_first(absorbed)
+        self.expansion = Expansion(list(dict.fromkeys(part.term for part in parts)))
+        self.spans = consecutive_spans({part: part.size for part in parts})
+
+        part_columns, part_indices = [], []
+        for part in parts:
+            part_columns.append(self.expansion.spans[part.term].repeat(len(part.indices.which)))
+            part_indices.append(np.tile(part.indices.which, part.term.width))
+        self.column = np.concatenate(part_columns)
+        self.index = np.concatenate(part_indices)
+        self.width = self.expansion.width
+
+        self.twins = np.empty(0, np.intp)
+        self._level_means: dict[int, Array] = {}  # what each thin level adds: (width, levels)
         if thin:
             self._add_means(thin, columns, weights)
         self.size = len(self.column)
 
     def _add_means(self, thin: Sequence[Absorbed], columns: Columns, weights: Array) -> None:
-        absorber = Absorber([*thin, *(block for block in self.absorbed if block.fixed)], columns)
-        sums = np.zeros((absorber.matrix.shape[1], self.width))
-        for rows in chunks(len(weights)):
-            matrix = self._expansion(take(columns, rows))
-            sums += absorber.matrix[rows].T @ (matrix * weights[rows]).T
-        sums[:, self._expansion.spans[CONSTANT]] = 0
-        tables = absorber.tables(absorber.solver(weights)(sums))
+        fixed = [block for block in self.absorbed if block.fixed]
+        absorber = Absorber([*thin, *fixed], columns)
+        sums = np.zeros((self.width, absorber.matrix.shape[1]))
+        # Each block's sums cover all the levels, so the blocks are long ones.
+        for rows in row_blocks(len(weights), len(columns)):
+            weighted = self.expansion(take(columns, rows)) * weights[rows]
+            sums += weighted @ absorber.matrix[rows]
+        sums[self.expansion.spans[CONSTANT]] = 0
+        tables = absorber.tables(absorber.solver(weights)(sums.T))
 
         # A level's mean of a column has a coefficient wherever the column itself matters most.
-        first = self.response.groups[0]
-        main = [
-            part
-            for part in self.parts
-            if part.indices is first or (part.term.order < 0 and not part.indices.treatment_only)
-        ]
-        main = [part for part in main if part.term is not CONSTANT]
-        self.twins = copied = np.concatenate(
-            [np.empty(0, np.intp), *(self.spans[part] for part in main)]
-        )
-        averaged, position = np.unique(self.column[copied], return_inverse=True)
+        for part in self.parts:
+            in_first_indices = part.indices is self.response.groups[0]
+            of_treatment = part.term.order < 0 and not part.indices.treatment_only
+            if part.term is not CONSTANT and (in_first_indices or of_treatment):
+                self.twins = np.append(self.twins, self.spans[part])
+
+        averaged, position = np.unique(self.column[self.twins], return_inverse=True)
         for block in thin:
-            table = tables[block.inputs[0]].T
-            self._means[block.inputs[0]] = np.vstack([-table, table[averaged]])
+            means = tables[block.inputs[0]].T
+            self._level_means[block.inputs[0]] = np.vstack([-means, means[averaged]])
         self.column = np.append(self.column, self.width + position)
-        self.index = np.append(self.index, self.index[copied])
+        self.index = np.append(self.index, self.index[self.twins])
         self.width += len(averaged)
 
+    def columns_of(self, parts: Sequence[Part]) -> Array:
+        """Return the columns that some parts use, in order."""
+        return np.unique(np.concatenate([self.column[self.spans[part]] for part in parts]))
+
     def matrix(self, columns: Columns) -> Array:
-        """(width, rows)"""
-        matrix = self._expansion(columns)
-        if self._means:
+        """Return its columns at some rows: (width, rows)."""
+        matrix = self.expansion(columns)
+        if self._level_means:
             matrix = np.pad(matrix, ((0, self.width - len(matrix)), (0, 0)))
-        for i, table in self._means.items():
+        for i, table in self._level_means.items():
             matrix += table.take(columns[i].astype(np.intp), axis=1)
         return matrix
 
-    def times(self, slopes: Array, columns: Columns, memo: dict[Any, Any]) -> Array:
-        """`slopes @ matrix(columns)`, by the quickest way."""
-        if len(slopes) > 1 or self._means:
-            return np.asarray(slopes @ self.matrix(columns))
-        return self._expansion.dot(slopes[0], columns, memo)[None]
-
-    def leverage(self, columns: Columns) -> Array:
-        """Roughly, how unusual each row is: the sum of its factors' squares, each of mean one."""
-        blocks = [take(columns, rows) for rows in chunks(len(columns[0]))]
-        totals = sum((self._expansion.values(block) ** 2).sum(axis=1) for block in blocks)
-        scales = len(columns[0]) / (totals + 1e-12)
-        return np.concatenate([scales @ self._expansion.values(block) ** 2 for block in blocks])
-
     def slopes(self, coef: Array) -> Array:
-        """What each column adds to each predictor: (predictors, width)."""
+        """Return what each column adds to each predictor: (predictors, width)."""
         by_index = np.zeros((len(self.response.loadings), self.width))
         by_index[self.index, self.column] = coef[: self.size]
         return np.asarray(self.response.loadings.T @ by_index)
 
-    def level_effects(self, coef: Array, columns: Columns) -> Array:
-        """What the absorbed levels add to each predictor: (predictors, rows)."""
-        total, start = np.zeros(len(columns[0])), self.size
-        for block in sorted(self.absorbed, key=lambda block: -block.levels):  # as in an Absorber
-            total += coef[start:].take(columns[block.inputs[0]].astype(np.intp))
+    def level_tables(self, slopes: Array) -> dict[int, Array]:
+        """Return, for each thin fixed effect, what its means add: (predictors, levels)."""
+        return {i: slopes @ table for i, table in self._level_means.items()}
+
+    def completed(self, eta: Array, coef: Array, offset: Array, columns: Columns) -> Array:
+        """Return the predictors (predictors, rows), from the columns' part `eta`, which it alters.
+
+        It adds the offset and the absorbed levels, and rules out the classes that cannot occur.
+        """
+        eta += offset
+        start = self.size
+        for block in self.absorbed:
+            effects = coef[start:].take(columns[block.inputs[0]].astype(np.intp))
+            eta += self.response.loadings[0, :, None] * effects
             start += block.levels
-        return np.outer(self.response.loadings[0], total)
+        return self.response.restrict(eta, columns)
+
+    def leverage(self, columns: Columns) -> Array:
+        """Return roughly how unusual each row is: its factors' squares, each of mean one, summed."""
+        count = len(columns[0])
+        blocks = [take(columns, rows) for rows in row_blocks(count, self.expansion.height)]
+        totals = sum((self.expansion.values(block) ** 2).sum(axis=1) for block in blocks)
+        scales = count / (totals + 1e-12)
+        return np.concatenate([scales @ self.expansion.values(block) ** 2 for block in blocks])

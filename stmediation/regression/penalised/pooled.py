@@ -1,13 +1,12 @@
 """A model on some observations, pooled into the distinct points that it is fitted at."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, distinct, held, take
+from stmediation.arrays import MARGIN, Array, distinct, rows_with_weight, take
 from stmediation.data.design import Absorbed
-from stmediation.regression.basis import RIDGE
 from stmediation.regression.penalised.model import Model, Part
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.responses import Response
@@ -23,7 +22,10 @@ class Levels:
 
 
 class Pooled:
-    """A model on some observations, of which those that agree on its variables are one point."""
+    """A model on some observations, of which those that agree on the `inputs` are one point.
+
+    `point` (observations,) is each one's point, and `mass` (points,) is each point's weight.
+    """
 
     def __init__(
         self,
@@ -34,42 +36,51 @@ class Pooled:
         inputs: Sequence[int],
     ) -> None:
         first, self.point = distinct((data.columns[i] for i in inputs), len(data.weights))
-        columns, self.mass = take(data.columns, first), np.bincount(self.point, data.weights)
+        columns = take(data.columns, first)
+        self.mass = np.bincount(self.point, data.weights)
         self.model = Model(parts, response, levels.absorbed, levels.thin, columns, self.mass)
         self.points = Points(self.model, columns)
-        # It settles only the directions that the free columns and the levels have in common.
-        self.least_penalty = response.ridge + 1e3 * RIDGE * self.mass.sum()
+        # The margin settles only the directions that the free columns and the levels share.
+        self.least_penalty = response.ridge + MARGIN * self.mass.sum()
 
-    def tally(self, y: Array, weights: Array) -> Array:
-        return self.model.response.tally(y, weights, self.point, len(self.mass))
+    def resampled(self, y: Array, weights: Array) -> tuple[Points, Array, Array]:
+        """Return the points, their tally and their mass, under other outcomes and weights.
 
-    def drawn(self, y: Array, weights: Array) -> tuple[Points, Array, Array]:
-        """The points, their tally and their mass: only those with weight, if that saves much."""
-        rows = held(weights)
-        points, point, weights = self.points, self.point[rows], weights[rows]
+        The points that have no weight are left out, if they are many.
+        """
+        rows = rows_with_weight(weights)
+        points = self.points
+        point = self.point[rows]
         if len(point) < 0.6 * points.count:
             kept, point = np.unique(point, return_inverse=True)
             points = points.take(kept)
-        tally = self.model.response.tally(y[rows], weights, point, points.count)
-        return points, tally, np.bincount(point, weights, points.count)
+        tally = self.model.response.tally(y[rows], weights[rows], point, points.count)
+        return points, tally, np.bincount(point, weights[rows], points.count)
 
-    def by_coefficient(self, values: dict[Part, float], otherwise: float) -> Array:
-        out = np.full(self.model.size, otherwise)
+    def by_coefficient(self, values: Mapping[Part, float], otherwise: float) -> Array:
+        """Return for each coefficient the value of its part. A level's mean takes its twin's."""
+        model = self.model
+        result = np.full(model.size, otherwise)
         for part, value in values.items():
-            out[self.model.spans[part]] = value
-        out[len(out) - len(self.model.twins) :] = out[self.model.twins]
-        return out
+            result[model.spans[part]] = value
+        result[model.size - len(model.twins) :] = result[model.twins]
+        return result
 
-    def problem(self, y: Array, weights: Array, penalties: dict[Part, float]) -> Problem:
-        tally, penalty = self.tally(y, weights), self.by_coefficient(penalties, 0.0)
-        offset = self.model.response.offset(tally)
-        return Problem(self.points, tally, self.mass, offset, penalty + self.least_penalty)
+    def problem(self, y: Array, weights: Array, penalties: Mapping[Part, float]) -> Problem:
+        """Return the problem of fitting y, under the observations' own weights."""
+        response = self.model.response
+        tally = response.tally(y, weights, self.point, self.points.count)
+        penalty = self.by_coefficient(penalties, 0.0) + self.least_penalty
+        return Problem(self.points, tally, self.mass, response.offset(tally), penalty)
 
-    def start(self, other: "Pooled | None" = None, coef: Array | None = None) -> Array:
-        """Coefficients of zero, or those of another model for the parts that both have."""
-        start = np.zeros(self.model.size + len(self.points.level_penalty))
-        if other is not None and coef is not None:
-            start[self.model.size :] = coef[other.model.size :]
-            for part in set(self.model.parts) & set(other.model.parts):
-                start[self.model.spans[part]] = coef[other.model.spans[part]]
+    def zeros(self) -> Array:
+        """Return a zero for each coefficient and each absorbed level."""
+        return np.zeros(self.model.size + len(self.points.level_penalty))
+
+    def start_from(self, other: "Pooled", coef: Array) -> Array:
+        """Return another model's `coef` for the parts and levels that both have, and else zeros."""
+        start = self.zeros()
+        start[self.model.size :] = coef[other.model.size :]
+        for part in set(self.model.parts) & set(other.model.parts):
+            start[self.model.spans[part]] = coef[other.model.spans[part]]
         return start

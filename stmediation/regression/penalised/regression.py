@@ -29,31 +29,65 @@ from stmediation.regression.penalised.solver import Points, Problem
 from stmediation.regression.penalised.surface import Shortcuts, Surface
 from stmediation.regression.penalised.targeting import undersmoothing
 from stmediation.regression.penalised.terms import Form, Term, candidates, level_terms
-from stmediation.regression.penalised.tuning import Tuning
+from stmediation.regression.penalised.tuning import Shrinkage, Tuning
 
 _HIGHEST_ORDER = 4  # a term beyond it has a prior chance of 3%
-_CLEAR = np.log(10)  # a Bayes factor that Jeffreys calls strong
-_EXACTLY = 1e-7  # the squared length of the estimate's last step, in standard errors, per row
-_NEARLY = 0.03  # what a replicate may leave, as a share of its first step's
-_FEW_COEFFICIENTS = 30
+_STRONG_EVIDENCE = np.log(10)  # the Bayes factor that Jeffreys calls strong
+_TOLERANCE = 1e-7  # the estimate's last decrement, per row: a step of 3e-4 of the noise's spread
+_REPLICATE_SHARE = 0.03  # of its first decrement, which a replicate may leave untaken
+_FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few steps
 
 
-def _parts(form: Form, response: Response, data: Observations, effort: Effort) -> list[Part]:
-    where = data.columns, data.weights, data.variables
-    terms, parts = candidates(form, *where, by_group=effort.by_group), list[Part]()
+def _candidate_parts(
+    form: Form, response: Response, data: Observations, effort: Effort
+) -> list[Part]:
+    """Return each term of the form in each group of indices that it may move."""
+    terms = candidates(form, data.columns, data.weights, data.variables, by_group=effort.by_group)
+    parts = []
     for k, indices in enumerate(response.groups):
-        own = terms if k == 0 else [*terms, *level_terms(form.design, *where)]
-        parts += [Part(t, indices) for t in own if t.order < 0 or not indices.treatment_only]
-        if not indices.treatment_only:
+        own = list(terms)
+        if k > 0:  # absorbed levels move the first index alone, so the others need columns
+            own += level_terms(form.design, data.columns, data.weights, data.variables)
+        if indices.treatment_only:
+            parts += [Part(term, indices) for term in own if term.order < 0]
+        else:
+            parts += [Part(term, indices) for term in own]
             parts += [Part(term, indices, balancing=True) for term in form.balancing]
     return [part for part in parts if part.order <= _HIGHEST_ORDER]
+
+
+def _tuning_rows(design: Design, data: Observations, most: int) -> Array:
+    """Return all the observations at a subsample of the design's distinct points."""
+    if len(data.weights) <= most:
+        return np.arange(len(data.weights))
+    points, point = design.distinct(data.columns)
+    chosen, _ = design.subsample(points, np.ones(len(points[0])), most)
+    return np.flatnonzero(np.isin(point, chosen))
+
+
+def _worth_keeping(
+    tuned: dict[Part, Shrinkage], rows: float, tuning_rows: float, effort: Effort
+) -> dict[Part, Shrinkage]:
+    """Return the shrinkage of the parts that are kept, with the targeted ones shrunk less."""
+    factor = undersmoothing(rows)
+    growth = rows / tuning_rows  # a faint part's degrees of freedom grow as the rows do
+    kept = {}
+    for part, shrinkage in tuned.items():
+        if part.targeted:
+            penalty = shrinkage.penalty / factor
+            shrinkage = replace(shrinkage, penalty=penalty, freedom=shrinkage.freedom * factor)
+        needed = part.certain and not part.indices.remoteness
+        if needed or shrinkage.freedom * growth > effort.negligible:
+            kept[part] = shrinkage
+    return kept
 
 
 class Penalised:
     """A regression on fixed observations: `full` is the fit to the data given, and `fit` refits it.
 
     `absorbing` gives even the thinnest levels their own coefficients, which only least squares can
-    bear. `ruling` is any other variables that the response looks at.
+    bear. `ruling` is any other variables that the response looks at. `shrinkage` has what was
+    settled for each penalised part of the model.
     """
 
     def __init__(
@@ -67,121 +101,126 @@ class Penalised:
         ruling: Sequence[int] = (),
         effort: Effort = FOR_AN_OUTCOME,
     ) -> None:
-        self._data, self._y, self._design = data, y, form.design
-        thin = [block for block in form.design.absorbed if block.thin and not absorbing]
-        levels = Levels([block for block in form.design.absorbed if block not in thin], thin)
-        inputs, parts = (
-            (*form.design.inputs, *ruling, *(i for t in form.balancing for i in t.inputs)),
-            _parts(form, response, data, effort),
+        self._data = data
+        self._y = y
+        self._design = design = form.design
+        total_weight = data.weights.sum()
+        thin = [block for block in design.absorbed if block.thin and not absorbing]
+        levels = Levels([block for block in design.absorbed if block not in thin], thin)
+
+        # Set the penalties, on a subsample if the sample is large.
+        parts = _candidate_parts(form, response, data, effort)
+        inputs = [*design.inputs, *ruling, *Design(form.balancing).inputs]
+        rows = _tuning_rows(design, data, effort.points)
+        subsample = data if len(rows) == len(y) else data.take(rows)
+        tuning = Tuning(parts, response, levels, y[rows], subsample, inputs, total_weight, effort)
+        self.shrinkage = _worth_keeping(
+            tuning.shrinkage, total_weight, subsample.weights.sum(), effort
         )
 
-        rows = _tuning_rows(form.design, data, effort.points)
-        few = data if len(rows) == len(y) else data.take(rows)
-        tuning = Tuning(parts, response, levels, y[rows], few, inputs, data.weights.sum(), effort)
-        growth = data.weights.sum() / few.weights.sum()  # of a faint part's degrees of freedom
-        factor = undersmoothing(data.weights.sum())
-        targeted = {
-            part: replace(each, penalty=each.penalty / factor, freedom=each.freedom * factor)
-            for part, each in tuning.shrinkage.items()
-            if part.targeted
-        }
-        self.shrinkage = {
-            part: each
-            for part, each in (tuning.shrinkage | targeted).items()
-            if (part.certain and not part.indices.remoteness)
-            or each.freedom * growth > effort.negligible
-        }
-
+        # Fit the parts that are left to the whole sample.
         parts = [part for part in parts if part.free or part in self.shrinkage]
-        used = {i for part in parts for i in part.term.inputs}
-        inputs = tuple(sorted({*used, *ruling, *(b.inputs[0] for b in form.design.absorbed)}))
+        kept_terms = Design((*(part.term for part in parts), *design.absorbed))
+        inputs = sorted({*kept_terms.inputs, *ruling})
         self._pooled = pooled = Pooled(parts, response, levels, data, inputs)
-        penalties = {part: each.penalty for part, each in self.shrinkage.items()}
+        penalties = {part: shrinkage.penalty for part, shrinkage in self.shrinkage.items()}
         problem = pooled.problem(y, data.weights, penalties)
-        coef = pooled.start(tuning.pooled, tuning.coef)
-        inverse = problem.information(coef).inverse(problem.penalty)
-        self._tolerance = _EXACTLY * data.weights.sum()
-        coef = problem.solve(coef, tolerance=self._tolerance, inverse=inverse)
+        start = pooled.start_from(tuning.pooled, tuning.coef)
+        inverse = problem.inverse_curvature(start)
+        self._tolerance = _TOLERANCE * total_weight
+        coef = problem.solve(start, tolerance=self._tolerance, inverse=inverse)
+        self.full = Surface(pooled.model, coef, problem.offset, self._shortcuts(inputs))
+
         # Refits start from this curvature. Least squares takes one exact step if that is as quick.
         exact = response.quadratic and (levels.absorbed or pooled.model.size <= _FEW_COEFFICIENTS)
-        self._penalty, self._inverse = problem.penalty, None if exact else inverse
+        self._inverse = None if exact else inverse
+        self._penalty = problem.penalty
+        self._shrunk, self._prior_spreads = self._prior(coef)
 
+    def _shortcuts(self, inputs: Sequence[int]) -> Shortcuts:
+        data = self._data
         # A written term may be undefined between the values that occur.
-        grid = None if form.design.written else Grid.over(inputs, data.columns, data.variables)
-        nodes = Points(pooled.model, grid.columns) if grid else None
-        tied = inputs if len(pooled.mass) < data.weights.sum() / 4 else None
-        self.full = Surface(pooled.model, coef, problem.offset, Shortcuts(grid, nodes, tied))
+        grid = None if self._design.written else Grid.over(inputs, data.columns, data.variables)
+        nodes = Points(self._pooled.model, grid.columns) if grid else None
+        mostly_tied = self._pooled.points.count < data.weights.sum() / 4
+        return Shortcuts(grid, nodes, inputs if mostly_tied else None)
 
-        # The prior's draws go to the coefficients by their size, and with their sign. So they do
-        # not depend on the order or the coding of the variables.
-        spreads = pooled.by_coefficient({p: each.spread for p, each in self.shrinkage.items()}, 0.0)
+    def _prior(self, coef: Array) -> tuple[Array, Array]:
+        """Return the shrunk coefficients, largest first, and their priors' spreads with their signs.
+
+        The prior's draws go to the coefficients in that order. So they do not depend on the order
+        or the coding of the variables.
+        """
+        by_part = {part: shrinkage.spread for part, shrinkage in self.shrinkage.items()}
+        spreads = self._pooled.by_coefficient(by_part, 0.0)
         shrunk = np.flatnonzero(spreads)
-        self._shrunk = shrunk[np.argsort(-np.abs(coef[shrunk]), kind="stable")]
-        self._spreads = np.copysign(spreads, coef[: len(spreads)])[self._shrunk]
+        shrunk = shrunk[np.argsort(-np.abs(coef[shrunk]), kind="stable")]
+        return shrunk, np.copysign(spreads[shrunk], coef[shrunk])
 
     def fit(self, y: Array, weights: Array, *, replicate: bool = True) -> Surface:
-        """The fit under the same penalties and other weights, scaled to the same total."""
-        pooled, own = self._pooled, self._data.weights
-        weights = weights * (own.sum() / weights.sum())
-        if (np.abs(weights - own) <= 1e-12 * own).all() and np.array_equal(y, self._y):
+        """Return the fit under the same penalties and other weights, scaled to the same total.
+
+        A `replicate` is shrunk toward a draw from the prior, which the weights determine.
+        """
+        own_weights = self._data.weights
+        weights = weights * (own_weights.sum() / weights.sum())
+        same_weights = (np.abs(weights - own_weights) <= 1e-12 * own_weights).all()
+        if same_weights and np.array_equal(y, self._y):
             return self.full
-        centre = np.zeros(pooled.model.size)
+
+        centre = np.zeros(self._pooled.model.size)
         if replicate and len(self._shrunk):
-            centre[self._shrunk] = self._spreads * self._data.noise(weights, len(self._shrunk))
-        points, tally, mass = pooled.drawn(y, weights)
+            noise = self._data.noise(weights, len(self._shrunk))
+            centre[self._shrunk] = self._prior_spreads * noise
+        points, tally, mass = self._pooled.resampled(y, weights)
         problem = Problem(points, tally, mass, self.full.offset, self._penalty, centre)
-        start, inverse = self.full.coef, self._inverse
-        coef = problem.solve(start, tolerance=self._tolerance, share=_NEARLY, inverse=inverse)
+        coef = problem.solve(
+            self.full.coef, tolerance=self._tolerance, share=_REPLICATE_SHARE, inverse=self._inverse
+        )
         return replace(self.full, coef=coef)
 
     def at_observations(self, surface: Surface, rows: Array | slice = slice(None)) -> Array:
-        """A fit's means at the observations, or at some, which is quicker than calling it."""
-        pooled = self._pooled
-        if len(point := pooled.point[rows]) < pooled.points.count / 2:
-            return surface.at(pooled.points.take(point))
-        return np.asarray(surface.at(pooled.points)[point])
+        """Return a fitted mean at each observation, or at some. It is quicker than calling it."""
+        points = self._pooled.points
+        point = self._pooled.point[rows]
+        if len(point) < points.count / 2:
+            return surface.at(points.take(point))
+        return np.asarray(surface.at(points)[point])
 
     @property
     def found(self) -> list[Part]:
-        """The parts beyond the linear model for which there is clear evidence, the surest first."""
-        likely = [
-            p for p, each in self.shrinkage.items() if each.chance > 0.5 and each.evidence > _CLEAR
-        ]
-        likely = [
-            part
-            for part in likely
-            if (part.order or part.indices.remoteness) and not part.balancing
-        ]
-        return sorted(likely, key=lambda part: -self.shrinkage[part].evidence)
+        """The parts beyond the linear model for which there is strong evidence, the surest first."""
+        found = []
+        for part, shrinkage in self.shrinkage.items():
+            beyond_the_line = (part.order or part.indices.remoteness) and not part.balancing
+            if beyond_the_line and shrinkage.chance > 0.5 and shrinkage.evidence > _STRONG_EVIDENCE:
+                found.append(part)
+        return sorted(found, key=lambda part: -self.shrinkage[part].evidence)
 
     @property
     def terms(self) -> list[Term]:
+        """The distinct terms of the parts that were `found`."""
         return list(dict.fromkeys(part.term for part in self.found))
 
     def moved(self) -> list[str]:
-        """For each named index, such as the spread, the variables that were found to move it."""
-        found: dict[str, dict[str, None]] = {}
-        for part in (part for part in self.found if part.indices.name):
-            names = (self._data.variables[i].name for i in part.term.inputs)
-            found.setdefault(part.indices.name, {}).update(dict.fromkeys(names))
-        return [f"{index} by {', '.join(names)}" for index, names in found.items()]
+        """Return a phrase for each named index, such as "spread by age", saying what moves it."""
+        inputs: dict[str, list[int]] = {}
+        for part in self.found:
+            if part.indices.name:
+                inputs.setdefault(part.indices.name, []).extend(part.term.inputs)
+        phrases = []
+        for index_name, moving in inputs.items():
+            names = dict.fromkeys(self._data.variables[i].name for i in moving)
+            phrases.append(f"{index_name} by {', '.join(names)}")
+        return phrases
 
     def describe(self, model: str) -> str:
-        """The model in words, with what it found."""
+        """Return the `model` in words, with what it found."""
         terms = [part.term for part in self.found if not part.indices.name]
-        return "; ".join(
-            [self._design.plus(terms).describe(model, self._data.variables), *self.moved()]
-        )
+        of_the_mean = self._design.plus(terms).describe(model, self._data.variables)
+        return "; ".join([of_the_mean, *self.moved()])
 
 
 def least_squares(form: Form, y: Array, data: Observations) -> Penalised:
+    """Return the penalised least-squares regression of y, with every level absorbed."""
     return Penalised(form, Mean("ols", std(y, data.weights)), y, data, absorbing=True)
-
-
-def _tuning_rows(design: Design, data: Observations, most: int) -> Array:
-    """All the observations at an even subsample of the points."""
-    if len(data.weights) <= most:
-        return np.arange(len(data.weights))
-    columns, point = design.distinct(data.columns)
-    chosen = design.subsample(columns, np.ones(len(columns[0])), most)[0]
-    return np.flatnonzero(np.isin(point, chosen))

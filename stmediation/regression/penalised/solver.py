@@ -1,4 +1,11 @@
-"""Newton's method for a penalised likelihood: loss(coef) + sum(penalty (coef - centre)^2) / 2."""
+"""The objective of a penalised regression, with its score and curvature, for Newton's method:
+
+    loss(coef) + sum of penalty (coef - centre)^2 / 2.
+
+A coefficient multiplies one column x in one index r. Its score is the sum over the points of x
+times the score in r. The curvature between two is the sum of x x' times the information between
+their indices.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -7,204 +14,157 @@ from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, draw_by_weight, take
-from stmediation.errors import EstimationError
-from stmediation.regression.absorb import Absorber, Solve
-from stmediation.regression.newton import Inverse, solver
-from stmediation.regression.penalised.model import Model, chunks
+from stmediation.arrays import SUBSAMPLE_ROWS, Array, Columns, draw_by_weight, row_blocks, take
+from stmediation.regression.absorb import Absorber
+from stmediation.regression.newton import Information, Inverse, minimise
+from stmediation.regression.penalised.model import Model
 
 _MOST_STORED = 12_000_000  # entries, or 100 MB. A larger matrix is built anew for each pass.
-_LEVEL_RIDGE = 0.01  # a prior with a spread of ten, for a level whose outcomes are all alike
-_SLOW_FALL = 0.7  # a squared step that is over this share of the last calls for a new curvature
-_MOST_CURVED = 10_000  # points: so many give the curvature to within a few per cent
-_MOST_STEPS, _MOST_HALVINGS = 100, 30
-
-
-@dataclass(frozen=True)
-class Information:
-    """The curvature of the loss, with the absorbed levels eliminated.
-
-    `matrix` is that in the other coefficients, when the levels follow them by `-follow`.
-    """
-
-    matrix: Array
-    follow: Array | None = None  # (levels, coefficients)
-    levels: Solve | None = None  # the inverse of the levels' own curvature
-
-    def inverse(self, penalty: Array) -> Inverse:
-        solve, size = solver(self.matrix + np.diag(penalty)), len(penalty)
-        follow, levels = self.follow, self.levels
-        if follow is None or levels is None:
-            return solve
-
-        def with_levels(gradient: Array) -> Array:
-            step = solve(gradient[:size] - gradient[size:] @ follow)
-            return np.append(step, levels(gradient[size:, None])[:, 0] - follow @ step)
-
-        return with_levels
 
 
 class Points:
-    """A model at distinct rows. A `tally` has the response at each of them."""
+    """A model at `count` distinct rows. A *tally* has the response at each of them."""
 
     def __init__(self, model: Model, columns: Columns) -> None:
-        self.model, self.columns, self.count = model, columns, len(columns[0])
+        self.model = model
+        self.columns = columns
+        self.count = len(columns[0])
         self.absorber = Absorber(model.absorbed, columns) if model.absorbed else None
-        self._stored = None
-        if self.count * model.width <= _MOST_STORED:
-            self._stored = np.hstack([matrix for _, _, matrix in self._chunks()])
+
         self.level_penalty = np.empty(0)
-        if self.absorber and model.response.quadratic:
-            self.level_penalty = self.absorber.prior
-        elif self.absorber:  # a row of a logit holds at most a quarter of a unit of information
-            self.level_penalty = self.absorber.prior / 4 + _LEVEL_RIDGE
+        if self.absorber:
+            quadratic = model.response.quadratic
+            self.level_penalty = self.absorber.prior if quadratic else self.absorber.link_penalty
+
+        self._stored: Array | None = None  # the model's matrix (width, points)
+        if self.count * model.width <= _MOST_STORED:
+            self._stored = np.hstack([matrix for _, _, matrix in self._blocks()])
 
     def take(self, rows: Array) -> Self:
+        """Return the same model at some of these points."""
         points = copy(self)
-        points.columns, points.count = take(self.columns, rows), len(rows)
+        points.columns = take(self.columns, rows)
+        points.count = len(rows)
         if self.absorber:
             points.absorber = Absorber(self.model.absorbed, points.columns)
         if self._stored is not None:
             points._stored = self._stored.take(rows, axis=1)
         return points
 
-    def _chunks(self) -> Iterator[tuple[slice, Columns, Array]]:
-        for rows in chunks(self.count):
+    def _blocks(self) -> Iterator[tuple[slice, Columns, Array]]:
+        """Yield each block's slice of the points, its variables and its matrix (width, points)."""
+        for rows in row_blocks(self.count, self.model.width):
             columns = take(self.columns, rows)
-            stored = self._stored
-            yield rows, columns, self.model.matrix(columns) if stored is None else stored[:, rows]
+            matrix = self.model.matrix(columns) if self._stored is None else self._stored[:, rows]
+            yield rows, columns, matrix
 
     def predictors(self, coef: Array, offset: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """By chunks of points: where they are, their columns, and their linear predictors."""
-        model, slopes = self.model, self.model.slopes(coef)
-        for rows, columns, matrix in self._chunks():
-            eta = slopes @ matrix + offset
-            if model.absorbed:
-                eta += model.level_effects(coef, columns)
-            yield rows, matrix, model.response.restrict(eta, columns)
+        """Yield each block's slice, its matrix and its linear predictors (predictors, points)."""
+        slopes = self.model.slopes(coef)
+        for rows, columns, matrix in self._blocks():
+            yield rows, matrix, self.model.completed(slopes @ matrix, coef, offset, columns)
 
     def loss_and_score(self, coef: Array, offset: Array, tally: Array) -> tuple[float, Array]:
-        model, loadings = self.model, self.model.response.loadings
-        loss, sums, first = 0.0, np.zeros((loadings.shape[1], model.width)), []
+        """Return the loss, and minus its derivative in each coefficient and then each level."""
+        model = self.model
+        loadings = model.response.loadings
+        loss = 0.0
+        sums = np.zeros((loadings.shape[1], model.width))
+        first_index_scores = []
         for rows, matrix, eta in self.predictors(coef, offset):
-            part, score = model.response.loss_and_score(eta, tally[:, rows])
-            loss += part
-            sums += score @ matrix.T
+            block_loss, scores = model.response.loss_and_score(eta, tally[:, rows])
+            loss += block_loss
+            sums += scores @ matrix.T
             if self.absorber:
-                first.append(loadings[0] @ score)
+                first_index_scores.append(loadings[0] @ scores)
+
         score = (loadings @ sums)[model.index, model.column]
         if self.absorber:
-            score = np.append(score, self.absorber.matrix.T @ np.concatenate(first))
+            score = np.append(score, self.absorber.matrix.T @ np.concatenate(first_index_scores))
         return loss, score
 
     def information(self, coef: Array, offset: Array, mass: Array) -> Information:
-        """Of many points, it is estimated from some, unless one step with it must be exact."""
-        if self.count <= _MOST_CURVED or self.absorber or self.model.response.quadratic:
-            return self._information(coef, offset, mass)
-        importance = mass * self.model.leverage(self.columns)
-        rows, drawn = draw_by_weight(importance, _MOST_CURVED)
-        few = Points(self.model, take(self.columns, rows))
-        return few._information(coef, offset, mass[rows] * drawn / importance[rows])
+        """Return the curvature of the loss, when each point has this `mass`.
 
-    def _information(self, coef: Array, offset: Array, mass: Array) -> Information:
-        model, absorber = self.model, self.absorber
+        With many points it is estimated from a sample that favours the unusual ones. But least
+        squares needs it exactly, to finish in one step, and each absorbed level needs its own rows.
+        """
+        if self.count <= SUBSAMPLE_ROWS or self.absorber or self.model.response.quadratic:
+            return self._exact_information(coef, offset, mass)
+        importance = mass * self.model.leverage(self.columns)
+        rows, stands_for = draw_by_weight(importance, SUBSAMPLE_ROWS)
+        sampled = Points(self.model, take(self.columns, rows))
+        return sampled._exact_information(coef, offset, mass[rows] * stands_for / importance[rows])
+
+    def _exact_information(self, coef: Array, offset: Array, mass: Array) -> Information:
+        model = self.model
+        # The coefficients are listed index by index, so that each index has a span of them.
         order = np.argsort(model.index, kind="stable")
-        index, column = model.index[order], model.column[order]
+        index = model.index[order]
+        column = model.column[order]
         starts = index.searchsorted(np.arange(index[-1] + 2))
-        total, first = np.zeros((model.size, model.size)), np.empty(self.count)
-        cross = np.zeros((len(self.level_penalty), model.size))
+
+        upper = np.zeros((model.size, model.size))  # the blocks on and above the diagonal
+        with_levels = np.zeros((len(self.level_penalty), model.size))
+        level_weights = np.empty(self.count)
         for rows, matrix, eta in self.predictors(coef, offset):
             x = matrix.take(column, axis=0)
-            for r, curvature in enumerate(model.response.curvatures(eta)):
-                start, end, curvature = starts[r], starts[r + 1], curvature * mass[rows]
+            for r, per_row in enumerate(model.response.curvatures(eta)):
+                start, end = starts[r], starts[r + 1]
+                curvature = per_row * mass[rows]  # between index r and each index from r on
                 later = curvature if len(curvature) == 1 else curvature[index[start:] - r]
                 weighted = x[start:] * later
-                total[start:end, start:] += x[start:end] @ weighted.T
-                if absorber and r == 0:
-                    first[rows] = curvature[0]
-                    cross += absorber.matrix[rows].T @ weighted.T
-        if index[-1] > 0:  # only the blocks on and above the diagonal were filled
-            back = np.argsort(order)
-            total = np.where(index[:, None] > index, total.T, total)[np.ix_(back, back)]
-            cross = cross[:, back]
-        if absorber is None:
+                upper[start:end, start:] += x[start:end] @ weighted.T
+                if self.absorber and r == 0:  # the levels move the first index alone
+                    level_weights[rows] = curvature[0]
+                    with_levels += self.absorber.matrix[rows].T @ weighted.T
+
+        original = np.argsort(order)
+        total = np.where(index[:, None] > index, upper.T, upper)[np.ix_(original, original)]
+        if self.absorber is None:
             return Information(total)
-        levels = absorber.solver(first, absorber.settled(first, self.level_penalty))
-        follow = levels(cross)
-        return Information(total - cross.T @ follow, follow, levels)
+        with_levels = with_levels[:, original]
+        level_penalty = self.absorber.identifying(level_weights, self.level_penalty)
+        levels_inverse = self.absorber.solver(level_weights, level_penalty)
+        follow = levels_inverse(with_levels)
+        return Information(total - with_levels.T @ follow, follow, levels_inverse)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One penalised fit. `mass` is each point's weight, and `offset` adds to the predictors."""
+    """One penalised fit, as an objective for Newton's method."""
 
     points: Points
     tally: Array
-    mass: Array
-    offset: Array
-    penalty: Array
-    centre: Array | float = 0.0
+    mass: Array  # (points,)
+    offset: Array  # (predictors, 1)
+    penalty: Array  # (coefficients,)
+    centre: Array | float = 0.0  # what the coefficients are shrunk toward
 
-    def objective(self, coef: Array) -> tuple[float, Array]:
-        """Its value, and minus its gradient."""
+    slow_fall = 0.7  # a new curvature costs as much as dozens of steps
+
+    def value_and_score(self, coef: Array) -> tuple[float, Array]:
         loss, score = self.points.loss_and_score(coef, self.offset, self.tally)
-        size = len(self.penalty)
-        gap = np.append(coef[:size] - self.centre, coef[size:])
-        pull = np.append(self.penalty, self.points.level_penalty) * gap
+        gap = coef.copy()
+        gap[: len(self.penalty)] -= self.centre
+        pull = np.concatenate([self.penalty, self.points.level_penalty]) * gap
         return float(loss + pull @ gap / 2), score - pull
 
     def information(self, coef: Array) -> Information:
+        """Return the curvature of the loss alone."""
         return self.points.information(coef, self.offset, self.mass)
+
+    def inverse_curvature(self, coef: Array) -> Inverse:
+        return self.information(coef).inverse(self.penalty)
 
     def solve(
         self, start: Array, *, tolerance: float, share: float = 0.0, inverse: Inverse | None = None
     ) -> Array:
-        """The minimum. An `inverse` of the curvature near it saves working that out.
+        """Return the coefficients at the minimum. The arguments are those of `minimise`.
 
-        The last step has a squared length, in standard errors, under `tolerance`. A refit may stop
-        sooner, once what is left is under a `share` of its first step.
+        Without a `share`, an `inverse` given to least squares must be that of this very problem.
         """
-        coef, (value, gradient) = start, self.objective(start)
-        if self.points.model.response.quadratic and not (inverse and share):
-            inverse = inverse or self.information(coef).inverse(self.penalty)
-            return np.asarray(coef + inverse(gradient))
-
-        enough = 0.0
-        last, history = np.inf, list[tuple[Array, Array]]()
-        for count in range(_MOST_STEPS):
-            step = _corrected(inverse, history, gradient) if inverse else gradient
-            if inverse is None or gradient @ step > _SLOW_FALL * last:
-                inverse, history = self.information(coef).inverse(self.penalty), []
-                step = inverse(gradient)
-            last = float(gradient @ step)
-            if last < tolerance:
-                return np.asarray(coef + step)
-            if last < enough:  # a step that long is not taken unseen: a rare class could overshoot
-                return coef
-            if count == 0:
-                enough = share * last
-            for _ in range(_MOST_HALVINGS):
-                lower, after = self.objective(coef + step)
-                if lower <= value + 1e-12 * abs(value):  # which allows for rounding error
-                    break
-                step = step / 2
-            if step @ (gradient - after) > 0:
-                history.append((step, gradient - after))
-            coef, value, gradient = coef + step, lower, after
-        raise EstimationError(
-            "a regression did not converge", "Look for extreme values, or simplify the model."
-        )
-
-
-def _corrected(inverse: Inverse, history: list[tuple[Array, Array]], gradient: Array) -> Array:
-    """The step under an old curvature, corrected by how the gradient fell over the steps since.
-
-    This is the recursion of limited-memory BFGS (Nocedal, 1980). SciPy's cannot start from a
-    curvature that is given, which is what makes a few steps enough.
-    """
-    if not history:
-        return inverse(gradient)
-    *earlier, (step, fall) = history
-    along = step @ gradient / (step @ fall)
-    rest = _corrected(inverse, earlier, gradient - along * fall)
-    return np.asarray(rest + (along - fall @ rest / (step @ fall)) * step)
+        borrowed_curvature = inverse is not None and share > 0
+        if self.points.model.response.quadratic and not borrowed_curvature:
+            tolerance = np.inf  # the first step is exact
+        return minimise(self, start, tolerance=tolerance, share=share, inverse=inverse)

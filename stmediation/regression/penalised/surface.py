@@ -1,19 +1,16 @@
-"""A fitted regression function."""
+"""A fitted regression function, and the quickest way to evaluate it at some rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, distinct, take
-from stmediation.regression.basis import expand
+from stmediation.arrays import MANY_ROWS, Array, Columns, distinct, expand, row_blocks, take
 from stmediation.regression.penalised.grid import Grid
-from stmediation.regression.penalised.model import Model, chunks
+from stmediation.regression.penalised.memo import Memo
+from stmediation.regression.penalised.model import Model
 from stmediation.regression.penalised.solver import Points
-
-_WORTH_POOLING = 1500  # rows
 
 
 @dataclass(frozen=True)
@@ -27,32 +24,52 @@ class Shortcuts:
 
 @dataclass(frozen=True)
 class Surface:
+    """A model with its coefficients. Calling it returns the means: (rows,), or (rows, classes)."""
+
     model: Model
     coef: Array
-    offset: Array
+    offset: Array  # (predictors, 1)
     shortcuts: Shortcuts
-    # Worlds share most of their columns, so what was looked up for one serves the next.
-    _memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
 
     @cached_property
     def _slopes(self) -> Array:
         return self.model.slopes(self.coef)
 
+    @cached_property
+    def _arranged_slopes(self) -> Array:
+        expansion = self.model.expansion
+        return expansion.arranged(self._slopes[0, : expansion.width])
+
+    @cached_property
+    def _level_tables(self) -> dict[int, Array]:
+        return self.model.level_tables(self._slopes)
+
     def predictors(self, columns: Columns) -> Array:
-        """The linear predictors: (predictors, rows)."""
-        model, out = self.model, []
-        for rows in chunks(len(columns[0])):
-            part = take(columns, rows)
-            eta = model.times(self._slopes, part, self._memo) + self.offset
-            if model.absorbed:
-                eta += model.level_effects(self.coef, part)
-            out.append(model.response.restrict(eta, part))
-        return out[0] if len(out) == 1 else np.hstack(out)
+        """Return the linear predictors: (predictors, rows)."""
+        blocks = row_blocks(len(columns[0]), self.model.expansion.height)
+        if len(blocks) == 1:
+            return self._block_predictors(columns, self._memo)
+        return np.hstack([self._block_predictors(take(columns, rows), None) for rows in blocks])
+
+    def _block_predictors(self, columns: Columns, memo: Memo | None) -> Array:
+        expansion = self.model.expansion
+        if len(self._slopes) == 1:
+            eta = expansion.dot(self._arranged_slopes, columns, memo)[None]
+        else:
+            eta = self._slopes[:, : expansion.width] @ expansion(columns, memo)
+        for i, table in self._level_tables.items():
+            eta += table.take(columns[i].astype(np.intp), axis=1)
+        return self.model.completed(eta, self.coef, self.offset, columns)
 
     def at(self, points: Points) -> Array:
-        """The means at points whose columns are ready."""
-        etas = [eta for _, _, eta in points.predictors(self.coef, self.offset)]
-        return self.model.response.mean(etas[0] if len(etas) == 1 else np.hstack(etas))
+        """Return the means at points of the same model: (points,), or (classes, points)."""
+        mean = self.model.response.mean
+        blocks = [mean(eta) for _, _, eta in points.predictors(self.coef, self.offset)]
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
     @cached_property
     def _on_grid(self) -> Array:
@@ -60,16 +77,20 @@ class Surface:
         return self.at(self.shortcuts.nodes)
 
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
-        """The means at some points, which are last, and each row's point (None: its own)."""
-        grid, tied, size = self.shortcuts.grid, self.shortcuts.tied, len(columns[0])
-        if (at := grid.find(columns) if grid else None) is not None:
-            return self._on_grid, at
-        if tied is not None and size > _WORTH_POOLING:
-            first, at = distinct((columns[i] for i in tied), size)
+        """Return the means at some points, shaped as by `at`, and each row's point.
+
+        The second is None if each row is its own point.
+        """
+        grid = self.shortcuts.grid
+        point = grid.find(columns) if grid else None
+        if point is not None:
+            return self._on_grid, point
+        count = len(columns[0])
+        if self.shortcuts.tied is not None and count > MANY_ROWS:
+            first, point = distinct((columns[i] for i in self.shortcuts.tied), count)
             columns = take(columns, first)
-        return self.model.response.mean(self.predictors(columns)), at
+        return self.model.response.mean(self.predictors(columns)), point
 
     def __call__(self, columns: Columns) -> Array:
-        """The means: (rows,), or (rows, classes)."""
-        means, at = self.evaluate(columns)
-        return expand(means.T, at)
+        means, point = self.evaluate(columns)
+        return expand(means.T, point)

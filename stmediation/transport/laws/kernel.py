@@ -1,74 +1,88 @@
-"""The paper's kernel estimates of the conditional distribution and quantile functions."""
+"""The paper's kernel estimates of the conditional distribution and quantile functions.
+
+    F(x | z) = sum of w_i K(z - z_i) 1[x_i <= x]  /  sum of w_i K(z - z_i)
+
+over a group's rows i (Nadaraya, 1964; Watson, 1964). K is Gaussian in each numeric parent, and
+matches unordered labels.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, std, take
+from stmediation.arrays import Array, Columns, row_blocks, std, take
 from stmediation.errors import check_between
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.table import Distributions, Marginal, flatness
 
-_BLOCK = 2**20  # kernel weights held at once
 _OTHER_LABEL = 30.0  # minus the log weight of a row with another label: it counts as a last resort
 
 
 class Neighbours:
-    """Gaussian kernel weights on one group's cells, around any values of the parents."""
+    """Kernel weights on one group's cells, taken in this `order`, around any parents' values."""
 
     def __init__(self, data: NodeData, bandwidth: float | None, order: Array) -> None:
-        self.design, self._columns = data.design, take(data.columns, order)
+        self.design = data.design
+        self._columns = take(data.columns, order)
         numeric = [i for i in data.design.inputs if data.variables[i].kind != "nominal"]
         if bandwidth is None:  # Silverman's rule
-            d = len(numeric)
-            bandwidth = (4 / ((d + 2) * data.weights.sum())) ** (1 / (d + 4))
+            dimension = len(numeric)
+            bandwidth = (4 / ((dimension + 2) * data.weights.sum())) ** (1 / (dimension + 4))
         self._widths = {i: bandwidth * std(data.columns[i], data.weights) for i in numeric}
 
     def around(self, columns: Columns, weights: Array) -> Array:
-        """The weights of the cells, (rows, cells), for each row of `columns`."""
+        """Return the cells' `weights` times the kernel around each row: (rows, cells)."""
         distance = np.zeros((len(columns[0]), len(weights)))
         for i in self.design.inputs:
             gap = np.subtract.outer(columns[i], self._columns[i])
             if i in self._widths:
                 gap *= gap
                 gap *= 0.5 / self._widths[i] ** 2
+                distance += gap
             else:
-                gap = _OTHER_LABEL * (gap != 0)
-            distance += gap
+                distance += _OTHER_LABEL * (gap != 0)
         distance[:, weights == 0] = np.inf
         # Measured from the nearest cell, so that far from the data the weights do not all vanish.
-        near: Array = np.exp(distance.min(axis=1, keepdims=True) - distance)
-        near *= weights
-        return near
+        kernel: Array = np.exp(distance.min(axis=1, keepdims=True) - distance)
+        kernel *= weights
+        return kernel
 
     def blocks(self, columns: Columns, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Blocks of weights for distinct parents, the rows that they serve, and with which row."""
+        """Yield the weights around the rows' distinct parents, a block of points at a time.
+
+        Each is the weights (points, cells), the rows at those points, and each such row's point.
+        """
         points, point = self.design.distinct(columns)
-        by_point, size = np.argsort(point, kind="stable"), max(1, _BLOCK // len(weights))
-        ordered = point[by_point]
-        for start in range(0, len(points[0]), size):
-            rows = by_point[slice(*ordered.searchsorted([start, start + size]))]
-            block = self.around(take(points, slice(start, start + size)), weights)
-            yield block, rows, point[rows] - start
+        count = len(points[0])
+        by_point = np.argsort(point, kind="stable")
+        first_of_point = point[by_point].searchsorted(np.arange(count + 1))
+        for block in row_blocks(count, len(weights)):
+            start, stop, _ = block.indices(count)
+            rows = by_point[first_of_point[start] : first_of_point[stop]]
+            yield self.around(take(points, block), weights), rows, point[rows] - start
 
 
 class _KernelModel:
+    """One group's cells, in the order of their values."""
+
     form = "kernel"
 
     def __init__(self, data: NodeData, bandwidth: float | None) -> None:
         self._order = np.argsort(data.codes, kind="stable")
         self._neighbours = Neighbours(data, bandwidth, self._order)
-        self._starts = data.codes[self._order].searchsorted(np.arange(len(data.values)))
-        self._values, self._flat = data.values, flatness(data)
+        self._first_of_value = data.codes[self._order].searchsorted(np.arange(len(data.values)))
+        self._values = data.values
+        self._flat = flatness(data)
 
     def tables(
         self, columns: Columns, weights: Array
     ) -> Iterator[tuple[Distributions, Array, Array]]:
-        for mass, rows, row in self._neighbours.blocks(columns, weights):
-            if len(self._starts) < len(weights):
-                mass = np.add.reduceat(mass, self._starts, axis=1)
-            yield Distributions(self._values, mass, self._flat), rows, row
+        """Yield what `Neighbours.blocks` does, with the weights made into distributions."""
+        for mass, rows, point in self._neighbours.blocks(columns, weights):
+            if len(self._values) < len(weights):  # some cells have the same value
+                mass = np.add.reduceat(mass, self._first_of_value, axis=1)
+            yield Distributions(self._values, mass, self._flat), rows, point
 
     def fit(self, weights: Array) -> "KernelLaw":
         return KernelLaw(self, weights[self._order])
@@ -76,20 +90,22 @@ class _KernelModel:
 
 @dataclass(frozen=True)
 class KernelLaw(NumericLaw):
+    """The kernel estimate under some weights. Nothing is worked out until it is asked for."""
+
     model: _KernelModel
     weights: Array
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         low, high = np.empty((2, len(x)))
-        for table, rows, row in self.model.tables(columns, self.weights):
-            low[rows], high[rows] = table.interval(x[rows], row)
+        for table, rows, point in self.model.tables(columns, self.weights):
+            low[rows], high[rows] = table.interval(x[rows], point)
         return low, high
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        out = np.empty(len(rank))
-        for table, rows, row in self.model.tables(columns, self.weights):
-            out[rows] = table.quantile(rank[rows], row)
-        return out
+        values = np.empty(len(rank))
+        for table, rows, point in self.model.tables(columns, self.weights):
+            values[rows] = table.quantile(rank[rows], point)
+        return values
 
 
 @dataclass(frozen=True)
