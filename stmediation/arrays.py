@@ -117,11 +117,10 @@ def mean(x: Array, weights: Array) -> Any:
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """Return X'WX (width, width), for X (rows, width)."""
-    blocks = row_blocks(*matrix.shape)
-    if len(blocks) == 1 or weights.min() < 0:
+    if weights.min(initial=0) < 0:
         return np.asarray((matrix.T * weights) @ matrix)
     gram = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for rows in blocks:
+    for rows in row_blocks(*matrix.shape):
         scaled = matrix[rows] * np.sqrt(weights[rows, None])
         gram += scaled.T @ scaled  # BLAS sees the symmetry, and does half the work
     return gram

@@ -2,36 +2,45 @@
 
 Each is centred, and a block of them has a total variance of about one. So the prior spread of its
 coefficients is also that of the function they make, whatever the variable's units.
+
+A number's smooth functions are cosines of its rank u, damped by their frequency k,
+
+    cos(pi k u) / k,
+
+which with normal coefficients is the Karhunen-Loeve expansion of a Brownian motion in u.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, mid_ranks, quantiles, std
+from stmediation.arrays import MARGIN, Array, Columns, mean, mid_ranks, quantiles, std
 from stmediation.data.design import Block
 from stmediation.regression.curves import Asinh
 
 _KNOTS = 64  # a tenth of a standard deviation apart, where straight pieces miss a square by 0.002
 _STRAIGHT_BEYOND = 2.5  # standard deviations: the few rows further out must not set a square
-# Half-periods of the cosines. Broad curves are common and fine detail is rare, so each band has
-# its own variance.
+# The cosines' frequencies. Broad curves are common and fine detail is rare, so each band has its
+# own variance.
 _BROAD, _FINE = np.arange(1, 5), np.arange(5, 13)
-_NOTHING = 1e-9  # of a function's variance: what rounding leaves of one that the line spans
 
 
 class Factor(Protocol):
-    @property
-    def inputs(self) -> tuple[int, ...]: ...
+    """Some functions of the variables."""
 
     @property
-    def width(self) -> int: ...
+    def inputs(self) -> tuple[int, ...]:
+        """The variables that it looks at."""
+
+    @property
+    def width(self) -> int:
+        """The number of its functions."""
 
     def __call__(self, columns: Columns) -> Array:
-        """(functions, rows)"""
+        """Return their values: (width, rows)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +63,22 @@ class Tabulated:
         x = columns[self.index]
         if self.knots is None:
             return self.table.take(x.astype(np.intp), axis=1)
-        left = self._left_knot(x)
-        values, beyond = self.table.take(left, axis=1), x.clip(*self.knots[[0, -1]])
-        beyond -= self.knots.take(left)
-        if beyond.any():
-            values += self._slopes.take(left, axis=1) * beyond
+        # Counting the knots passed is, for so few, thrice as quick as a search.
+        passed = (x >= self.knots[1:, None]).view(np.uint8)
+        left_knot = np.add.reduce(passed, axis=0, dtype=np.uint8).astype(np.intp)
+        values: Array = self.table.take(left_knot, axis=1)
+        distance = np.maximum(x - self.knots.take(left_knot), 0)
+        if distance.any():
+            rise = self._slopes.take(left_knot, axis=1)
+            rise *= distance
+            values += rise
         return values
 
     @cached_property
     def _slopes(self) -> Array:
+        """The slope to the right of each knot, which is zero at the last."""
         assert self.knots is not None
         return np.pad(np.diff(self.table) / np.diff(self.knots), ((0, 0), (0, 1)))
-
-    def _left_knot(self, x: Array) -> Array:
-        """By counting the knots passed, which for so few is thrice as quick as a search."""
-        assert self.knots is not None
-        passed = x >= self.knots[1:, None]
-        return np.asarray(passed.view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +86,12 @@ class Standardised:
     """A block's own regressors, each with mean zero and variance one."""
 
     block: Block
-    centre: Array
-    scale: Array
+    centre: Array  # (width, 1)
+    scale: Array  # (width, 1)
 
     @classmethod
-    def of(cls, block: Block, columns: Columns, weights: Array) -> "Standardised":
+    def of(cls, block: Block, columns: Columns, weights: Array) -> Self:
+        """Return the block, standardised on these rows."""
         matrix = block.matrix(columns)
         scale = np.array([std(x, weights) for x in matrix.T])
         return cls(block, mean(matrix, weights)[:, None], scale[:, None])
@@ -100,7 +109,7 @@ class Standardised:
 
 
 def contrasts(index: int, codes: Array, weights: Array, levels: int) -> Tabulated:
-    """Each label's indicator less its share, so that no label is a base. Two need only one."""
+    """Return each label's indicator less its share, so that no label is a base. Two need one."""
     shares = np.bincount(codes.astype(np.intp), weights, levels) / weights.sum()
     table = np.eye(levels) - shares[:, None]
     return Tabulated(index, None, table[:1] * np.sqrt(2) if levels == 2 else table)
@@ -111,18 +120,19 @@ class Curves:
 
     `tame` is the number on a scale without a long tail, which is how it enters products. The
     others are net of its straight line: `logarithm` is what that scale adds, `bend` is a square,
-    and `broad` and `fine` are cosines of its rank, damped by their frequency.
+    and `broad` and `fine` are the cosines.
     """
 
     def __init__(self, index: int, x: Array, weights: Array) -> None:
         self._index = index
         self._knots = knots = _knots(x, weights)
-        nearest = np.rint(np.interp(x, knots, np.arange(len(knots)))).astype(np.intp)
-        self._mass = np.bincount(nearest, weights) / weights.sum()
+        nearest_knot = np.rint(np.interp(x, knots, np.arange(len(knots)))).astype(np.intp)
+        self._shares = np.bincount(nearest_knot, weights) / weights.sum()
         self._line = self._standardised(knots)
-        scale = Asinh.if_skewed(knots, self._mass) if len(knots) > 2 else None
+
+        scale = Asinh.if_skewed(knots, self._shares) if len(knots) > 2 else None
         tame = self._standardised(scale.of(knots)) if scale else self._line
-        ranks = mid_ranks(knots, self._mass)
+        ranks = mid_ranks(knots, self._shares)
         self.tame = Tabulated(index, knots, tame[None])
         self.logarithm = self._beyond_the_line(tame[None])
         self.bend = self._beyond_the_line(special.huber(_STRAIGHT_BEYOND, tame)[None])
@@ -130,24 +140,29 @@ class Curves:
         self.fine = self._beyond_the_line(_cosines(_FINE[len(knots) > _FINE], ranks))
 
     def _standardised(self, values: Array) -> Array:
-        return np.asarray((values - mean(values, self._mass)) / std(values, self._mass))
+        return np.asarray((values - mean(values, self._shares)) / std(values, self._shares))
 
     def _beyond_the_line(self, functions: Array) -> Tabulated:
-        """The principal components of what is left of some functions, with variance one in all."""
-        centred = functions - (functions @ self._mass)[:, None]
-        net = centred - np.outer(centred @ (self._mass * self._line), self._line)
-        variances, directions = np.linalg.eigh((net * self._mass) @ net.T)
-        kept = variances > _NOTHING
-        components = directions[:, kept].T @ net / np.sqrt(variances[kept].sum())
+        """Return the principal components of some functions (functions, knots), net of the line.
+
+        Their variances add up to one.
+        """
+        centred = functions - (functions @ self._shares)[:, None]
+        slopes = centred @ (self._shares * self._line)
+        residuals = centred - np.outer(slopes, self._line)
+        variances, directions = np.linalg.eigh((residuals * self._shares) @ residuals.T)
+        kept = variances > MARGIN
+        components = directions[:, kept].T @ residuals / np.sqrt(variances[kept].sum())
         return Tabulated(self._index, self._knots, components)
 
 
 def _cosines(frequencies: Array, ranks: Array) -> Array:
+    """Return the damped cosines: (frequencies, ranks)."""
     return np.asarray(np.cos(np.pi * np.outer(frequencies, ranks)) / frequencies[:, None])
 
 
 def _knots(x: Array, weights: Array) -> Array:
-    """Every value if they are few, and else some that are even in normal scores."""
+    """Return every value of x if they are few, and else some that are even in normal scores."""
     values = np.unique(x)
     if len(values) <= _KNOTS:
         return values

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import MARGIN, Array, distinct, rows_with_weight, take
+from stmediation.arrays import MANY_ROWS, MARGIN, Array, distinct, rows_with_weight, take
 from stmediation.data.design import Absorbed
 from stmediation.regression.penalised.model import Model, Part
 from stmediation.regression.penalised.observations import Observations
@@ -46,16 +46,21 @@ class Pooled:
     def resampled(self, y: Array, weights: Array) -> tuple[Points, Array, Array]:
         """Return the points, their tally and their mass, under other outcomes and weights.
 
-        The points that have no weight are left out, if they are many.
+        The points that have no weight are left out, where copying the others costs less than it
+        saves. With a predictor for each class, that is so even for a bootstrap's 63%.
         """
         rows = rows_with_weight(weights)
         points = self.points
         point = self.point[rows]
-        if len(point) < 0.6 * points.count:
-            kept, point = np.unique(point, return_inverse=True)
-            points = points.take(kept)
-        tally = self.model.response.tally(y[rows], weights[rows], point, points.count)
-        return points, tally, np.bincount(point, weights[rows], points.count)
+        mass = np.bincount(point, weights[rows], points.count)
+        drawn = mass != 0
+        many_predictors = self.model.response.loadings.shape[1] > 2
+        if points.count > MANY_ROWS and drawn.mean() < (0.75 if many_predictors else 0.5):
+            points = points.take(np.flatnonzero(drawn))
+            mass = mass[drawn]
+            # A row at a point that is left out has no weight, so it may be counted at any other.
+            point = np.maximum(drawn.cumsum() - 1, 0)[point]
+        return points, self.model.response.tally(y[rows], weights[rows], point, points.count), mass
 
     def by_coefficient(self, values: Mapping[Part, float], otherwise: float) -> Array:
         """Return for each coefficient the value of its part. A level's mean takes its twin's."""

@@ -14,7 +14,15 @@ from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import SUBSAMPLE_ROWS, Array, Columns, draw_by_weight, row_blocks, take
+from stmediation.arrays import (
+    SUBSAMPLE_ROWS,
+    Array,
+    Columns,
+    draw_by_weight,
+    row_blocks,
+    take,
+    weighted_gram,
+)
 from stmediation.regression.absorb import Absorber
 from stmediation.regression.newton import Information, Inverse, minimise
 from stmediation.regression.penalised.model import Model
@@ -96,8 +104,19 @@ class Points:
         sampled = Points(self.model, take(self.columns, rows))
         return sampled._exact_information(coef, offset, mass[rows] * stands_for / importance[rows])
 
+    def _gram(self, coef: Array, offset: Array, mass: Array) -> Array:
+        """Return the curvature (width, width) of a model that has one index, which is X'WX."""
+        gram = np.zeros((self.model.width, self.model.width))
+        for rows, matrix, eta in self.predictors(coef, offset):
+            weights = self.model.response.variances(eta)[0] * mass[rows]
+            gram += weighted_gram(matrix.T, weights)
+        return gram
+
     def _exact_information(self, coef: Array, offset: Array, mass: Array) -> Information:
         model = self.model
+        if len(model.response.loadings) == 1 and not self.absorber:
+            return Information(self._gram(coef, offset, mass)[np.ix_(model.column, model.column)])
+
         # The coefficients are listed index by index, so that each index has a span of them.
         order = np.argsort(model.index, kind="stable")
         index = model.index[order]
