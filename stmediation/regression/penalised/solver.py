@@ -50,13 +50,14 @@ class Points:
 
     def take(self, rows: Array) -> Self:
         """Return the same model at some of these points."""
+        if self._stored is None:  # their own matrix may be small enough to store
+            return type(self)(self.model, take(self.columns, rows))
         points = copy(self)
         points.columns = take(self.columns, rows)
         points.count = len(rows)
         if self.absorber:
             points.absorber = Absorber(self.model.absorbed, points.columns)
-        if self._stored is not None:
-            points._stored = self._stored.take(rows, axis=1)
+        points._stored = self._stored.take(rows, axis=1)
         return points
 
     def _blocks(self) -> Iterator[tuple[slice, Columns, Array]]:
