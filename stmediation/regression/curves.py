@@ -29,7 +29,7 @@ class Asinh:
 
     @classmethod
     def if_skewed(cls, x: Array, weights: Array, below: float = 0.9) -> Self | None:
-        """Return the scale that makes x most nearly normal, if x is skewed and it halves the misfit.
+        """Return the scale that makes a skewed x most nearly normal, if it halves the misfit.
 
         x is skewed if it explains a share of its normal scores' variance that is `below` the one
         given. That share is 0.95 if x is uniform, 0.82 if exponential and 0.58 if log-normal. The

@@ -15,15 +15,18 @@ from stmediation.errors import MediationError
 
 
 def default_forest(rows: int) -> Any:
-    """Every variable is tried at each split: trying one of three under-fits, as in the paper."""
+    """Return the unfitted forest that outcome="forest" stands for, in a group of so many rows.
+
+    Every variable is tried at each split: trying one in three, as the paper does, under-fits.
+    """
     from sklearn.ensemble import RandomForestRegressor
 
-    leaf = max(3, round(rows ** (1 / 3) / 2))
-    return RandomForestRegressor(100, min_samples_leaf=leaf, max_features=1.0, random_state=0)
+    leaf_rows = max(3, round(rows ** (1 / 3) / 2))
+    return RandomForestRegressor(100, min_samples_leaf=leaf_rows, max_features=1.0, random_state=0)
 
 
 def _weight_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that takes the weights to the model inside, if there is one."""
+    """Return the argument of `fit` that takes the weights to the model inside, if there is one."""
     from sklearn import get_config
     from sklearn.pipeline import Pipeline
 
@@ -32,31 +35,33 @@ def _weight_keyword(estimator: Any) -> str | None:
     if "sample_weight" in arguments or (passes_on and get_config()["enable_metadata_routing"]):
         return "sample_weight"
     if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        inner = _weight_keyword(last)
-        return inner and f"{name}__{inner}"
+        name, final_step = estimator.steps[-1]
+        inner = _weight_keyword(final_step)
+        return None if inner is None else f"{name}__{inner}"
     if not passes_on:
         return None
     for name in ("estimator", "regressor"):  # a search, or another wrapper of one model
         if getattr(estimator, name, None) is not None:
             return _weight_keyword(getattr(estimator, name))
     members = [member for _, member in getattr(estimator, "estimators", []) if member != "drop"]
-    return "sample_weight" if all(_weight_keyword(m) == "sample_weight" for m in members) else None
+    all_take_weights = all(_weight_keyword(member) == "sample_weight" for member in members)
+    return "sample_weight" if all_take_weights else None
 
 
 def _offers(estimator: Any, method: str) -> bool:
-    """A stack with the default final model hides its methods until it is fitted."""
+    """Return whether an estimator will have this method once it is fitted."""
+    # A stack with the default final model hides its methods until then.
     default_stack = getattr(estimator, "final_estimator", False) is None
     return hasattr(type(estimator) if default_stack else estimator, method)
 
 
 def check_learner(estimator: Any, sample: Sample) -> None:
+    """Refuse an estimator that cannot model this sample's outcome."""
     from sklearn.base import is_classifier
 
     name = type(estimator).__name__
-    if isinstance(estimator, type) or not all(
-        _offers(estimator, method) for method in ("predict", "get_params")
-    ):
+    has_methods = _offers(estimator, "predict") and _offers(estimator, "get_params")
+    if isinstance(estimator, type) or not has_methods:
         raise MediationError(
             f"outcome={estimator!r} is not a scikit-learn estimator. Pass an instance with fit, "
             "predict and get_params, such as RandomForestRegressor()."
@@ -64,8 +69,8 @@ def check_learner(estimator: Any, sample: Sample) -> None:
     if is_classifier(estimator):
         if sample.graph.outcome.levels is None:
             raise MediationError(
-                f"{name} is a classifier, but {sample.graph.outcome.name!r} has more than two values. "
-                "Pass a regressor."
+                f"{name} is a classifier, but {sample.graph.outcome.name!r} has more than two "
+                "values. Pass a regressor."
             )
         if not _offers(estimator, "predict_proba"):
             raise MediationError(
@@ -81,7 +86,7 @@ def check_learner(estimator: Any, sample: Sample) -> None:
 
 @contextmanager
 def _seeded() -> Iterator[None]:
-    """Whatever scikit-learn is given no seed for, shuffled folds too, draws on NumPy's own."""
+    """Seed NumPy's global generator for a while. scikit-learn uses it wherever it has no seed."""
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
     try:
@@ -92,7 +97,7 @@ def _seeded() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class FittedLearner:
-    """A fitted clone of the user's estimator, as a function of the variables."""
+    """A fitted clone of the user's estimator, which returns each row's mean when called."""
 
     estimator: Any
     design: Design
@@ -100,19 +105,33 @@ class FittedLearner:
 
     @classmethod
     def fit(
-        cls, estimator: Any, design: Design, sample: Sample, columns: Columns, y: Array, w: Array
+        cls,
+        estimator: Any,
+        design: Design,
+        sample: Sample,
+        columns: Columns,
+        y: Array,
+        weights: Array,
     ) -> "FittedLearner":
+        """Return a clone of the estimator, fitted to these rows with a fixed seed."""
         from sklearn.base import clone, is_classifier
         from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
-        parameters = estimator.get_params().items()
-        unseeded = [key for key, v in parameters if v is None and key.endswith("random_state")]
-        fitted = cls(clone(estimator).set_params(**dict.fromkeys(unseeded, 0)), design, sample)
+        seeds = {
+            name: 0
+            for name, value in estimator.get_params().items()
+            if name.endswith("random_state") and value is None
+        }
+        fitted = cls(clone(estimator).set_params(**seeds), design, sample)
+
         # Our rows are sorted, and an estimator that validates itself takes its folds in order.
         order = np.random.default_rng(0).permutation(len(y))
         if isinstance(estimator, RandomForestRegressor | RandomForestClassifier):
             order.sort()  # they draw their own rows, so shuffling would only change their seed
-        options = {str(_weight_keyword(estimator)): w[order] / w.mean()} if sample.weighted else {}
+        options = {}
+        if sample.weighted:
+            options[str(_weight_keyword(estimator))] = weights[order] / weights.mean()
+
         target = (y > 0).astype(int) if is_classifier(estimator) else y + sample.graph.outcome.low
         features = fitted.features(columns)
         try:
@@ -129,10 +148,9 @@ class FittedLearner:
         return fitted
 
     def features(self, columns: Columns) -> Array:
-        """The regressors of a reported regression, without the constant."""
-        return np.column_stack(
-            list(self.design.named(columns, self.sample.graph.variables).values())
-        )
+        """Return the regressors (rows, features) of a reported regression, with no constant."""
+        named = self.design.named(columns, self.sample.graph.variables)
+        return np.column_stack(list(named.values()))
 
     def __call__(self, columns: Columns) -> Array:
         from sklearn.base import is_classifier
@@ -140,8 +158,8 @@ class FittedLearner:
         points, point = self.design.distinct(columns)
         matrix = self.features(points)
         if is_classifier(self.estimator):
-            values = self.estimator.predict_proba(matrix) @ self.estimator.classes_
-            values = values * self.sample.graph.outcome.step
+            probability = self.estimator.predict_proba(matrix) @ self.estimator.classes_
+            values = probability * self.sample.graph.outcome.step
         else:
             values = np.ravel(self.estimator.predict(matrix)) - self.sample.graph.outcome.low
         return np.asarray(values, dtype=float)[point]

@@ -8,7 +8,7 @@ and halves any step that does not go down. The *decrement* g' H^-1 g is the squa
 step in standard errors, and says when to stop (Boyd and Vandenberghe, 2004, section 9.5).
 
 H costs far more than g. So an old H is kept, and corrected by the steps since, for as long as the
-decrement falls quickly. A replicate starts from the H of the whole sample, and seldom needs another.
+decrement falls quickly. A replicate starts from the H of the whole sample, and seldom needs more.
 """
 
 from collections.abc import Callable

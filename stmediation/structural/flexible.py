@@ -1,4 +1,8 @@
-"""The "auto" outcome model: the penalised regression, by least squares or as a logit."""
+"""The "auto" outcome model: the penalised regression, by least squares or as a logit.
+
+link(E[y | treatment, mediators, covariates]) = the terms of `regression.penalised.regression`
+                                                + each group's balancing term.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -18,10 +22,12 @@ from stmediation.regression.penalised.forms import balanced, form_of, pools, row
 from stmediation.regression.penalised.regression import Penalised
 from stmediation.regression.penalised.responses import Mean
 
+# From some rows' variables to each row's mean outcome.
 Predict: TypeAlias = Callable[[Columns], Array]
 
 
 def separation(where: str) -> EstimationError:
+    """Return the error for a binary outcome that is predicted perfectly."""
     return EstimationError(
         f"complete separation of {where}",
         "The mediators and covariates predict it perfectly, so a logit or probit has no "
@@ -32,33 +38,35 @@ def separation(where: str) -> EstimationError:
 class Flexible:
     """The model of all the groups, or of one `level` alone.
 
-    `design` is the linear model with the other terms that were found, for the diagnostics to work
-    in. `predicted` has the fitted mean of each row.
+    `full` is the fit to the whole sample, and `predicted` its mean for each row. `design` is the
+    linear model with the other terms that were found, for the diagnostics to work in, and `form`
+    is the same in words. `source` is the model to refit, which several groups may share.
     """
 
     def __init__(
         self, sample: Sample, design: Design, family: str, level: Level | None = None
     ) -> None:
-        self.family, self.source = family, self
-        group, self._rows = (
-            (sample.everyone, slice(None)) if level is None else sharing.fitted_on(sample, level)
-        )
-        self._y, self._kish, self._own = group.y, group.kish, slice(None)
+        self.family = family
+        self.source = self
         self.scale = sample.graph.outcome.step if family == "logit" else 1.0
-        response = Mean(family, self.scale if family == "logit" else std(group.y, group.weights))
-        form, data = form_of(sample, design), rows_of(group, sample)
-        form = balanced(
-            form,
-            partial(
-                balancing_terms,
-                sample.treatment.index,
-                design.within(sample.graph.predictors).inputs,
-                data,
-            ),
-            sample,
-        )
+        if level is None:
+            group, self._rows = sample.everyone, slice(None)
+        else:
+            group, self._rows = sharing.fitted_on(sample, level)
+        self._y = group.y
+        self._kish = group.kish
+        self._own_rows = slice(None)
+
+        data = rows_of(group, sample)
+        predictors = design.within(sample.graph.predictors).inputs
+        balancing = partial(balancing_terms, sample.treatment.index, predictors, data)
+        form = balanced(form_of(sample, design), balancing, sample)
+        unit = self.scale if family == "logit" else std(group.y, group.weights)
+        response = Mean(family, unit)
+        self._weights = data.weights
         self._regression = Penalised(form, response, group.y, data, absorbing=family == "ols")
-        self.full, self._weights = self._regression.full, data.weights
+
+        self.full = self._regression.full
         self.predicted = self._regression.at_observations(self.full)
         self.design = design.plus(self._regression.terms)
         self.form = self._regression.describe(family)
@@ -66,30 +74,35 @@ class Flexible:
             raise separation(repr(sample.graph.outcome.name))
 
     def of_rows(self, rows: slice) -> Self:
-        """The same model, as that of one group. Its `source` is still the one to refit."""
+        """Return the same model, as that of the group which has these rows."""
         view = copy(self)
-        view.predicted, view._own = self.predicted[rows], rows
+        view.predicted = self.predicted[rows]
+        view._own_rows = rows
         return view
 
     def with_outcomes(self, y: Array) -> Predict:
-        """The same model, fitted with these outcomes in place of its own group's."""
+        """Return the same model, fitted with these outcomes in place of its own group's."""
         outcomes = self._y.copy()
-        outcomes[self._own] = y.clip(0, self.scale) if self.family == "logit" else y
+        outcomes[self._own_rows] = y.clip(0, self.scale) if self.family == "logit" else y
         return self._regression.fit(outcomes, self._weights)
 
     def index(self, columns: Columns) -> Array:
-        """The linear predictor."""
+        """Return each row's linear predictor."""
         return self.full(columns) if self.family == "ols" else self.full.predictors(columns)[0]
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
+        """Return the fit under these weights of the sample's rows. It never has remarks."""
         return self._regression.fit(self._y, weights[self._rows] * self._kish), ()
 
 
 def flexible_models(sample: Sample, design: Design, family: str) -> dict[Level, Flexible]:
-    """By level, its model."""
+    """Return each level's model: its own, or its view of the one that all the levels share."""
     if not pools(sample, design):
-        return sharing.by_level(sample, lambda level: Flexible(sample, design, family, level))
-    model = Flexible(sample, design, family)
-    return sharing.by_level(
-        sample, lambda level: model.of_rows(sharing.fitted_on(sample, level)[1])
-    )
+        return sharing.by_level(sample, partial(Flexible, sample, design, family))
+    shared = Flexible(sample, design, family)
+
+    def view(level: Level) -> Flexible:
+        _, rows = sharing.fitted_on(sample, level)
+        return shared.of_rows(rows)
+
+    return sharing.by_level(sample, view)

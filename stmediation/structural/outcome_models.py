@@ -1,4 +1,11 @@
-"""The outcome model of each group."""
+"""The models of the outcome's mean in each group g:
+
+    mu_g(mediators, covariates) = E[y | treatment = g, mediators, covariates].
+
+It is a `Glm` if the user named a family or wrote its terms, a `Learner` for a forest or a
+scikit-learn estimator, and else `Flexible`. Each has `full`, the fit to the whole sample, and
+`predicted`, a mean for each of its rows. Its `fit` returns a replicate's fit, with any remarks.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -6,14 +13,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import NULL_VARIANCE, Array, Columns, take
 from stmediation.data import sharing
 from stmediation.data.design import Block, Design, Lookup
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.errors import EstimationError, MediationError, listing, warn
 from stmediation.regression.absorb import as_columns
-from stmediation.regression.basis import Basis
+from stmediation.regression.basis import Basis, singular_design
 from stmediation.regression.curves import Spline
 from stmediation.regression.folds import folds
 from stmediation.regression.glm import FAMILIES, Fitted, Regression
@@ -21,8 +28,8 @@ from stmediation.regression.learners import FittedLearner, check_learner, defaul
 from stmediation.structural.flexible import Flexible, Predict, flexible_models, separation
 
 OUTCOMES = ("auto", "ols", "logit", "probit", "poisson", "spline", "forest")
-# Eigenvalues, over the intercept's: below these a design is singular, and a logit separated.
-_SINGULAR, _SEPARATED = 1e-11, 1e-5
+# A direction in which a fit has less than this share of the intercept's information is separated.
+_SEPARATED = 1e-5
 # Only a standardised coefficient this huge can put every probability this near to its outcome.
 _HUGE, _CERTAIN = 4, 0.02
 
@@ -31,32 +38,47 @@ class Glm:
     """A generalised linear model with just the terms of `design`, in one group or shared by all."""
 
     def __init__(self, sample: Sample, level: Level, design: Design, family: str) -> None:
-        self._sample, self._level, self.source = sample, level, self
-        self._group, self._rows = group, _ = sharing.fitted_on(sample, level)
-        self.family, self._variables = family, sample.graph.variables
-        self._where = repr(
-            sample.graph.outcome.name
-        ) + f" in {sample.treatment.describe(level)}" * (not sample.sharing.together)
-        self._mediators, self._binary = len(sample.graph.parents), family in ("logit", "probit")
+        self.family = family
+        self.source = self
+        self._sample = sample
+        self._level = level
+        self._variables = sample.graph.variables
+        self._binary = family in ("logit", "probit")
+        self._group, self._rows = sharing.fitted_on(sample, level)
+        group = self._group
+        outcome = sample.graph.outcome
+
         # Only a Poisson fit changes with the outcome's origin, and no effect with that of mu.
-        self._y = group.y + (low := sample.graph.outcome.low * (family == "poisson"))
+        origin = outcome.low if family == "poisson" else 0.0
+        self._y = group.y + origin
         y, mass = group.pool_mean(self._y, group.weights)
-        design = design.plus(_scores(sample, level, design))
-        self._basis = Basis(design, group.columns, mass, sample.graph.variables, means=self._binary)
-        scale = sample.graph.outcome.step if self._binary else 1.0
+        self.design = design.plus(_other_groups_effects(sample, level, design))
+        self._basis = Basis(self.design, group.columns, mass, self._variables, means=self._binary)
+        scale = outcome.step if self._binary else 1.0
         self._regression = Regression(self._basis, family, y, mass, scale=scale)
+
+        self.full = self._regression.full
         if family != "ols":
-            self._check_separation(self._regression.full, y, mass)
+            self._check_separation(self.full, y, mass)
             self._warn_of_partial_separation(y, mass)
-        self.full, self.design = self._regression.full, design
-        self.scale, self.form = self.full.scale, design.describe(family, sample.graph.variables)
-        self.predicted = self.full(group.columns)[group.cell] - low  # for each row
+        self.scale = self.full.scale
+        self.form = self.design.describe(family, self._variables)
+        self.predicted = self.full(group.columns)[group.cell] - origin
+
+    @property
+    def _where(self) -> str:
+        """The outcome and the group that it models, in words."""
+        name = repr(self._sample.graph.outcome.name)
+        if self._sample.sharing.together:
+            return name
+        return f"{name} in {self._sample.treatment.describe(self._level)}"
 
     def index(self, columns: Columns) -> Array:
-        """The linear predictor."""
+        """Return each row's linear predictor."""
         return self._basis.predict(columns, self.full.coef)
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
+        """Return the fit under these weights of the sample's rows, and what was odd about it."""
         y, mass = self._group.pool_mean(self._y, weights[self._rows])
         remarks = self._check_rank(mass, weights)
         fitted = self._regression.fit(y, mass)
@@ -64,42 +86,59 @@ class Glm:
         return fitted, remarks
 
     def _check_rank(self, mass: Array, weights: Array) -> tuple[str, ...]:
+        """Refuse a resample that has lost a numeric mediator. Return remarks on lost labels."""
         gram = self._basis.gram(self._basis.pool(mass))
         self._basis.check_spread(gram)
-        lost = self._basis.lost(gram, _SINGULAR)
-        if numeric := [i for i in lost if i < self._mediators and not self._variables[i].levels]:
-            names = listing(self._variables[i].name for i in numeric)
-            raise EstimationError(f"a singular design, with too little variation in {names}")
-        return tuple(remark for i in lost for remark in self._levels_gone(i, weights))
+        lost = self._basis.lost(gram, NULL_VARIANCE)
+        mediators = [self._variables[i] for i in lost if i < len(self._sample.graph.parents)]
+        numeric = [variable for variable in mediators if not variable.levels]
+        if numeric:
+            raise singular_design(numeric)
+        remarks: list[str] = []
+        for i in lost:
+            remarks += self._absent_levels(i, weights)
+        return tuple(remarks)
 
-    def _levels_gone(self, i: int, weights: Array) -> Iterator[str]:
-        """The levels that a resample has in the other group alone. One gone from both is unused."""
-        sample, variable = self._sample, self._variables[i]
-        if not sample.sharing.together and (variable.levels or variable.pair):
-            own, other = (
-                set(sample.groups[k].columns[i][sample.groups[k].pool(weights[sample.rows[k]]) > 0])
-                for k in (self._level, sample.pair.other(self._level))
+    def _absent_levels(self, index: int, weights: Array) -> Iterator[str]:
+        """Yield a remark for each level of a variable that a resample has in the other group alone.
+
+        A level that is gone from both groups is never used.
+        """
+        sample = self._sample
+        variable = self._variables[index]
+        if sample.sharing.together or not (variable.levels or variable.pair):
+            return
+
+        def drawn_values(level: Level) -> set[float]:
+            group = sample.groups[level]
+            drawn = group.pool(weights[sample.rows[level]]) > 0
+            return set(group.columns[index][drawn])
+
+        absent = drawn_values(sample.pair.other(self._level)) - drawn_values(self._level)
+        for value in sorted(absent & set(self._group.columns[index])):
+            label = variable.levels[int(value)] if variable.levels else value
+            yield (
+                f"a rare level was absent from a group ({listing([label])} of "
+                f"{variable.name!r}), and taken as an average level"
             )
-            for x in sorted((other - own) & set(self._group.columns[i])):
-                level = variable.levels[int(x)] if variable.levels else x
-                yield (
-                    f"a rare level was absent from a group ({listing([level])} of "
-                    f"{variable.name!r}), and taken as an average level"
-                )
 
     def _check_separation(self, fitted: Fitted, y: Array, mass: Array) -> None:
+        """Refuse a logit or a probit that predicts every cell's outcome with certainty."""
         if not self._binary or np.abs(fitted.coef).max() < _HUGE:
             return
-        held = mass > 0
-        y, p = y[held] / fitted.scale, fitted(self._basis.columns)[held] / fitted.scale
-        if np.abs(y - p).max() < _CERTAIN and np.isin(y.round(9), (0, 1)).all():
+        drawn = mass > 0
+        observed = y[drawn] / fitted.scale
+        probability = fitted(self._basis.columns)[drawn] / fitted.scale
+        all_or_none = np.isin(observed.round(9), (0, 1)).all()
+        if all_or_none and np.abs(observed - probability).max() < _CERTAIN:
             raise separation(self._where)
 
     def _warn_of_partial_separation(self, y: Array, mass: Array) -> None:
-        y, total = self._basis.pool_mean(y / self._regression.full.scale, mass)
-        eta = self._basis.regressors @ self._regression.full.coef
-        information = self._basis.gram(total * FAMILIES[self.family].slopes(eta, y)[1])
-        if lost := self._basis.lost(information, _SEPARATED):
+        y, mass = self._basis.pool_mean(y / self.full.scale, mass)
+        eta = self._basis.regressors @ self.full.coef
+        _, curvature = FAMILIES[self.family].slopes(eta, y)
+        lost = self._basis.lost(self._basis.gram(mass * curvature), _SEPARATED)
+        if lost:
             warn(
                 f"Separation: at some values of {listing(self._variables[i].name for i in lost)} "
                 f"there is no variation in {self._where}, so its fitted mean there is at a bound. "
@@ -107,8 +146,8 @@ class Glm:
             )
 
 
-def _scores(sample: Sample, level: Level, design: Design) -> list[Block]:
-    """For each mediator with hundreds of labels, their effects in the other group.
+def _other_groups_effects(sample: Sample, level: Level, design: Design) -> list[Block]:
+    """Return, for each mediator with hundreds of labels, their effects in the other group.
 
     A label that is rare in this group is then shrunk toward its effect there, and not toward the
     average. Such labels are just those that the moved units take.
@@ -120,7 +159,8 @@ def _scores(sample: Sample, level: Level, design: Design) -> list[Block]:
     basis = Basis(design, other.columns, other.mass, sample.graph.variables)
     assert basis.absorber is not None
     coef = basis.least_squares(*other.pool_mean(other.y, other.weights))
-    return [Lookup(i, basis.absorber.tables(coef[basis.rank :])[i]) for i in shrunk]
+    effects = basis.absorber.tables(coef[basis.rank :])
+    return [Lookup(i, effects[i]) for i in shrunk]
 
 
 class Learner:
@@ -137,33 +177,47 @@ class Learner:
     """
 
     def __init__(self, estimator: Any, sample: Sample, level: Level, stand_in: Flexible) -> None:
-        group = sharing.fitted_on(sample, level)[0]
-        estimator = default_forest(len(group.cell)) if isinstance(estimator, str) else estimator
+        self.stand_in = stand_in
+        self.source = self
+        group, _ = sharing.fitted_on(sample, level)
+        if isinstance(estimator, str):
+            estimator = default_forest(len(group.cell))
         design = as_columns(sample.graph.outcome_design, group.columns, group.mass)
-        columns, y, weights = take(group.columns, group.cell), group.y, group.weights
+        columns = take(group.columns, group.cell)
+        y = group.y
+        weights = group.weights
         self.full = FittedLearner.fit(estimator, design, sample, columns, y, weights)
-        self.stand_in, self.source = stand_in, self
-        self.predicted = self.stand_in.predicted.copy()  # for each row, without its fold
-        for out in folds((y > 0) & (sample.graph.outcome.levels is not None), group.clusters):
-            training = take(columns, ~out), y[~out], weights[~out]
+
+        # Each row is predicted without its fold. The folds of a binary outcome are stratified.
+        self.predicted = stand_in.predicted.copy()
+        strata = (y > 0) & (sample.graph.outcome.levels is not None)
+        for held_out in folds(strata, group.clusters):
+            training = take(columns, ~held_out), y[~held_out], weights[~held_out]
             with suppress(MediationError):  # a fold too small for the learner keeps the GLM's
                 fitted = FittedLearner.fit(estimator, design, sample, *training)
-                self.predicted[out] = fitted(take(columns, out))
+                self.predicted[held_out] = fitted(take(columns, held_out))
+
         self._projection = stand_in.with_outcomes(self.predicted)
         beyond = self.predicted - self._projection(columns)
-        residual, weighted = y - self.stand_in.predicted, weights * beyond
-        self._gain = float(np.clip(weighted @ residual / (weighted @ beyond or 1), 0, 1))
+        covariance = (weights * beyond) @ (y - stand_in.predicted)
+        variance = (weights * beyond) @ beyond
+        self._gain = float(np.clip(covariance / (variance or 1), 0, 1))
 
     def corrected(self, columns: Columns) -> Array:
+        """Return each row's corrected mean."""
         beyond = self.full(columns) - self._projection(columns)
         return np.asarray(self.stand_in.full(columns) + self._gain * beyond)
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
+        """Return the learner as it is, with no remarks: it is never refitted."""
         return self.full, ()
 
 
 def _stand_ins(sample: Sample) -> dict[Level, Flexible]:
-    """A logit for two values, unless they are separated, which is no fault in a learner."""
+    """Return each level's GLM for a learner.
+
+    It is a logit for two values, unless they are separated, which is no fault in a learner.
+    """
     design = sharing.linear_design(sample, sample.graph.outcome_design.inputs)
     varies = all(np.ptp(group.y) > 0 for group in sample.groups.values())
     if sample.graph.outcome.levels is not None and varies:
@@ -175,67 +229,85 @@ def _stand_ins(sample: Sample) -> dict[Level, Flexible]:
 OutcomeModel: TypeAlias = Glm | Flexible | Learner
 
 
+def _is_learner(option: Any) -> bool:
+    return not isinstance(option, str) or option == "forest"
+
+
 def check_outcome(option: Any, sample: Sample) -> None:
-    """Refuse a model that does not suit this outcome."""
-    if sample.sharing.slopes == "shared" and (not isinstance(option, str) or option == "forest"):
+    """Refuse an ``outcome`` argument that does not suit this sample's outcome."""
+    if sample.sharing.slopes == "shared" and _is_learner(option):
         raise MediationError(
             "A forest or another learner has no slopes for the groups to share. Leave out "
             "slopes='shared', or use outcome='auto'."
         )
-    if not isinstance(option, str):
+    if isinstance(option, str):
+        _check_range(option, sample)
+        _check_varies(option, sample)
+    else:
         check_learner(option, sample)
+
+
+def _check_range(option: str, sample: Sample) -> None:
+    """Refuse a link that cannot reach the outcome's values."""
+    outcome = sample.graph.outcome
+    low = sample.everyone.y.min() + outcome.low
+    high = sample.everyone.y.max() + outcome.low
+    if option in ("logit", "probit") and outcome.levels is None and (low < 0 or high > 1):
+        needs = "two values, or shares from 0 to 1"
+    elif option == "poisson" and low < 0:
+        needs = "no negative values"
+    else:
         return
-    name, binary = sample.graph.outcome.name, sample.graph.outcome.levels is not None
-    low, high = (f(sample.everyone.y) + sample.graph.outcome.low for f in (np.min, np.max))
-    bounded = option in ("logit", "probit") and not binary and (low < 0 or high > 1)
-    if bounded or (option == "poisson" and low < 0):
-        needs = "two values, or shares from 0 to 1" if bounded else "no negative values"
-        raise MediationError(
-            f"outcome={option!r} needs an outcome with {needs}, but {name!r} runs from {low:g} "
-            f"to {high:g}. Use outcome='ols' or 'spline'."
-        )
+    raise MediationError(
+        f"outcome={option!r} needs an outcome with {needs}, but {outcome.name!r} runs from {low:g} "
+        f"to {high:g}. Use outcome='ols' or 'spline'."
+    )
+
+
+def _check_varies(option: str, sample: Sample) -> None:
+    """Warn of an outcome that is constant in a group, and refuse it under a link."""
+    outcome = sample.graph.outcome
+    implied_logit = option in ("auto", "spline") and outcome.levels is not None
+    has_link = implied_logit or option in ("logit", "probit", "poisson")
     for level, group in sample.groups.items():
-        if np.ptp(group.y) == 0:
-            problem = f"The outcome {name!r} is constant in {sample.treatment.describe(level)}"
-            if option in ("logit", "probit", "poisson") or (
-                option in ("auto", "spline") and binary
-            ):
-                raise MediationError(
-                    f"{problem}: complete separation, so outcome={option!r} has no finite fit. "
-                    "Check that it does not restate the treatment, or use outcome='ols'."
-                )
-            warn(f"{problem}, so no mediator has an effect there. Check that this is so.")
+        if np.ptp(group.y) > 0:
+            continue
+        problem = f"The outcome {outcome.name!r} is constant in {sample.treatment.describe(level)}"
+        if has_link:
+            raise MediationError(
+                f"{problem}: complete separation, so outcome={option!r} has no finite fit. "
+                "Check that it does not restate the treatment, or use outcome='ols'."
+            )
+        warn(f"{problem}, so no mediator has an effect there. Check that this is so.")
 
 
 def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel]:
-    """By level, its model."""
-    design, family = (
-        sample.graph.outcome_design,
-        "ols" if sample.graph.outcome.levels is None else "logit",
-    )
-    if option == "auto" and not sample.graph.outcome.has_line:
-        return flexible_models(sample, design, family)
-    if not isinstance(option, str) or option == "forest":
+    """Return each level's model, as the ``outcome`` argument asks."""
+    if _is_learner(option):
         stand_ins = _stand_ins(sample)
         return sharing.by_level(
             sample, lambda level: Learner(option, sample, level, stand_ins[level])
         )
-    if option == "spline":
-        return sharing.by_level(
-            sample, lambda level: Glm(sample, level, _splined(sample, level), family)
-        )
-    family = family if option == "auto" else option
-    return sharing.by_level(sample, lambda level: Glm(sample, level, design, family))
+
+    family = option
+    if option in ("auto", "spline"):
+        family = "ols" if sample.graph.outcome.levels is None else "logit"
+    if option == "auto" and not sample.graph.outcome.has_line:
+        return flexible_models(sample, sample.graph.outcome_design, family)
+
+    def glm(level: Level) -> Glm:
+        design = _with_splines(sample, level) if option == "spline" else sample.graph.outcome_design
+        return Glm(sample, level, design, family)
+
+    return sharing.by_level(sample, glm)
 
 
-def _splined(sample: Sample, level: Level) -> Design:
-    group, design = sharing.fitted_on(sample, level)[0], sample.graph.outcome_design
+def _with_splines(sample: Sample, level: Level) -> Design:
+    """Return the outcome's design with a spline in each number, on this level's rows."""
+    group, _ = sharing.fitted_on(sample, level)
+    design = sample.graph.outcome_design
     knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
-    numeric = [
-        i
-        for i in design.inputs
-        if i in (*sample.graph.predictors, *sample.treatment.varying)
-        and not sample.graph.variables[i].levels
-    ]
+    may_bend = (*sample.graph.predictors, *sample.treatment.varying)
+    numeric = [i for i in design.inputs if i in may_bend and not sample.graph.variables[i].levels]
     splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
-    return sharing.completed(sample, design.plus(filter(None, splines)))
+    return sharing.completed(sample, design.plus(each for each in splines if each is not None))

@@ -1,6 +1,6 @@
 """From the ``transport`` argument to a method for each mediator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from stmediation.data.sample import Sample
@@ -17,25 +17,38 @@ from stmediation.transport.laws.simplex import Simplex
 
 Method: TypeAlias = NodeMethod | JointMethod
 Option: TypeAlias = Method | dict[str, Method]  # one method, or one for each mediator named
-_CLASSES: tuple[type[Method], ...] = (
-    *(Auto, Kernel, Gaussian, Shift, QuantReg, Forest, Flow, Coupling, Simplex),
-    *(OT, Sinkhorn, GaussianOT),
-)
-_HOLDS = {"numeric": "numbers", "ordinal": "ordered labels", "nominal": "labels"}
-METHODS = {method.name: method for method in _CLASSES}
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        Auto,
+        Kernel,
+        Gaussian,
+        Shift,
+        QuantReg,
+        Forest,
+        Flow,
+        Coupling,
+        Simplex,
+        OT,
+        Sinkhorn,
+        GaussianOT,
+    )
+}
 
 
 def _method(option: Any) -> Method:
+    """Return the method that a name stands for, or an instance as it is."""
     if isinstance(option, NodeMethod | JointMethod):
         return option
-    if isinstance(option, type) and option in _CLASSES:
+    if isinstance(option, type) and option in METHODS.values():
         raise MediationError(f"Pass an instance, stm.transport.{option.__name__}(), not the class.")
     check_choice("transport", option, METHODS)
     return METHODS[option]()
 
 
 def parse_transport(option: Any) -> Option:
-    """Check the argument as far as can be done without the data."""
+    """Return the argument with its names made into methods, checked as far as needs no data."""
     if not isinstance(option, Mapping):
         return _method(option)
     methods = {str(name): _method(value) for name, value in option.items()}
@@ -49,7 +62,7 @@ def parse_transport(option: Any) -> Option:
 
 
 def check_methods(option: Option, sample: Sample) -> None:
-    """Check that each method can serve the mediators that it is given."""
+    """Refuse a method that cannot serve the mediators it is given, or warn that "auto" will."""
     if isinstance(option, JointMethod):
         option.check(sample)
     elif isinstance(option, NodeMethod) and not any(map(option.serves, sample.graph.mediators)):
@@ -57,68 +70,82 @@ def check_methods(option: Option, sample: Sample) -> None:
             f"The {option.name!r} transport is for {option.serves_what}, and no mediator is "
             "of that kind. All of them use 'auto'."
         )
-    _check_shared_slopes(option, sample)
-    _check_fixed_effects(option, sample)
-    known = {name: sample.graph.variables[j] for name, j in sample.graph.node_by_name.items()}
-    for name, method in option.items() if isinstance(option, dict) else ():
-        if name not in known:
+    methods = list(option.values()) if isinstance(option, dict) else [option]
+    _check_shared_slopes(methods, sample)
+    _check_fixed_effects(methods, sample)
+    if isinstance(option, dict):
+        _check_named_mediators(option, sample)
+
+
+def _check_named_mediators(option: dict[str, Method], sample: Sample) -> None:
+    graph = sample.graph
+    mediators = {name: graph.variables[node] for name, node in graph.node_by_name.items()}
+    holds = {"numeric": "numbers", "ordinal": "ordered labels", "nominal": "labels"}
+    for name, method in option.items():
+        if name not in mediators:
             raise MediationError(
-                f"transport names {name!r}, which is not a mediator.{suggestion(name, known)} "
-                f"The mediators are {listing(known, 10)}."
+                f"transport names {name!r}, which is not a mediator.{suggestion(name, mediators)} "
+                f"The mediators are {listing(mediators, 10)}."
             )
-        if isinstance(method, NodeMethod) and not method.serves(known[name]):
+        if isinstance(method, NodeMethod) and not method.serves(mediators[name]):
             raise MediationError(
                 f"The {method.name!r} transport is for {method.serves_what}, but {name!r} holds "
-                f"{_HOLDS[known[name].kind]}. Use 'auto' for it, or "
-                "change its kind in the DAG."
+                f"{holds[mediators[name].kind]}. Use 'auto' for it, or change its kind in the DAG."
             )
 
 
-def _takes(method: NodeMethod, sample: Sample) -> bool:
-    """Whether the method can be fitted to the rows that this sample's laws must be."""
+def _can_fit(method: NodeMethod, sample: Sample) -> bool:
+    """Return whether the method can be fitted to the rows that this sample's laws must be."""
     one_group = len(sample.groups) == 1 and not sample.graph.fixed
     return method.takes_fixed_effects or not sample.sharing.together or one_group
 
 
-def _check_shared_slopes(option: Option, sample: Sample) -> None:
-    methods = option.values() if isinstance(option, dict) else [option]
-    unable = [m.name for m in methods if isinstance(m, JointMethod) or not m.takes_fixed_effects]
-    if unable and sample.sharing.slopes == "shared":
-        raise MediationError(
-            f"The {unable[0]!r} transport has no slopes for the groups to share. Leave out "
-            "slopes='shared', or use 'auto', 'shift', 'gaussian' or 'quantreg'."
-        )
+def _check_shared_slopes(methods: Sequence[Method], sample: Sample) -> None:
+    if sample.sharing.slopes != "shared":
+        return
+    for method in methods:
+        if isinstance(method, JointMethod) or not method.takes_fixed_effects:
+            raise MediationError(
+                f"The {method.name!r} transport has no slopes for the groups to share. Leave out "
+                "slopes='shared', or use 'auto', 'shift', 'gaussian' or 'quantreg'."
+            )
 
 
-def _check_fixed_effects(option: Option, sample: Sample) -> None:
-    """A method that looks only at similar rows would pool the groups, and lose the effect."""
-    methods = option.values() if isinstance(option, dict) else [option]
-    if unable := [m.name for m in methods if isinstance(m, NodeMethod) and not _takes(m, sample)]:
-        warn(
-            f"The {unable[0]!r} transport cannot share fixed effects between the groups, so 'auto' "
-            "is used in its place. 'shift', 'gaussian' and 'quantreg' can too."
-        )
+def _check_fixed_effects(methods: Sequence[Method], sample: Sample) -> None:
+    """Warn of a method that looks only at similar rows: it would pool the groups."""
+    for method in methods:
+        if isinstance(method, NodeMethod) and not _can_fit(method, sample):
+            warn(
+                f"The {method.name!r} transport cannot share fixed effects between the groups, so "
+                "'auto' is used in its place. 'shift', 'gaussian' and 'quantreg' can too."
+            )
+            return
 
 
 def asked_for(option: Option, sample: Sample, node: int) -> Method:
-    """The method that the user named for this mediator, if it can serve, and else "auto"."""
-    variable, method = sample.graph.variables[node], option
-    if isinstance(method, dict):
-        method = next((method[name] for name in variable.names if name in method), Auto())
-    if isinstance(method, NodeMethod) and not (method.serves(variable) and _takes(method, sample)):
+    """Return the method that the user named for this mediator if it can serve, and else "auto"."""
+    variable = sample.graph.variables[node]
+    if isinstance(option, dict):
+        named = [option[name] for name in variable.names if name in option]
+        method = named[0] if named else Auto()
+    else:
+        method = option
+    if isinstance(method, NodeMethod) and not (
+        method.serves(variable) and _can_fit(method, sample)
+    ):
         return Auto()
     return method
 
 
 def method_for(option: Option, sample: Sample, node: int) -> Method:
-    """The method that moves this mediator."""
-    variable, method = sample.graph.variables[node], asked_for(option, sample, node)
+    """Return the method that moves this mediator."""
+    variable = sample.graph.variables[node]
+    method = asked_for(option, sample, node)
     # Labels have no order to keep, and for two values the coupling is the monotone map.
-    two = variable.pair is not None or len(variable.levels) == 2
+    two_values = variable.pair is not None or len(variable.levels) == 2
+    suits_coupling = two_values or variable.kind == "nominal"
     # One line of quantiles for both groups cannot follow a share.
-    coupled = Auto | QuantReg if sample.sharing.together else Auto
-    return (
-        Coupling()
-        if isinstance(method, coupled) and (two or variable.kind == "nominal")
-        else method
-    )
+    shared_quantiles = isinstance(method, QuantReg) and sample.sharing.together
+    if suits_coupling and (isinstance(method, Auto) or shared_quantiles):
+        return Coupling()
+    return method

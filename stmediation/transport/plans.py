@@ -1,4 +1,9 @@
-"""Transport plans from POT, checked: where it fails it only warns, and returns a wrong plan."""
+"""Transport plans between two weighted sets of points (Peyré and Cuturi, 2019).
+
+    minimise  sum of P_ij |x_i - y_j|^2 + reg * sum of P_ij log P_ij,    with the marginals a and b.
+
+They come from POT, and are checked: where it fails it only warns, and returns a wrong plan.
+"""
 
 import warnings
 
@@ -8,16 +13,21 @@ from scipy.spatial.distance import cdist
 from stmediation.arrays import Array
 from stmediation.errors import EstimationError
 
-_MARGINAL_ERROR = 1e-4
+_MARGINAL_ERROR = 1e-4  # of the mass: far above a converged plan's, and too little to show
 
 
 def solve_plan(
     source: Array, target: Array, a: Array, b: Array, *, reg: float | None, max_iter: int
 ) -> Array:
-    """The plan between points with positive masses, for squared distances. It sums to one."""
+    """Return the plan (sources, targets), which sums to one. With no `reg` it is the exact one.
+
+    `source` and `target` are (points, dimensions), and have the positive masses `a` and `b`.
+    """
     import ot
 
-    a, b, cost = a / a.sum(), b / b.sum(), cdist(source, target, "sqeuclidean")
+    a = a / a.sum()
+    b = b / b.sum()
+    cost = cdist(source, target, "sqeuclidean")
 
     def feasible(plan: Array) -> bool:
         missed = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()
@@ -28,7 +38,8 @@ def solve_plan(
         warnings.simplefilter("ignore")
         if reg is None:
             plan, log = ot.emd(a, b, cost, numItermax=max_iter, log=True)
-            if log["result_code"] == 1 and feasible(plan):
+            optimal = log["result_code"] == 1
+            if optimal and feasible(plan):
                 return plan
             raise EstimationError(
                 "exact optimal transport did not reach its optimum",
@@ -48,14 +59,15 @@ def solve_plan(
 
 
 def project(plan: Array, target: Array) -> Array:
-    """The barycentric projection: each source point's mean destination."""
+    """Return the barycentric projection: each source's mean destination (sources, dimensions)."""
     return np.asarray(plan @ target / plan.sum(axis=1, keepdims=True))
 
 
 def allocate(points: Array, mass: Array, shares: Array) -> Array:
-    """Send probability vectors to the simplex's vertices in these shares (Algorithm 4).
+    """Send probability vectors to the simplex's vertices in these shares (the paper's Algorithm 4).
 
-    Returns each point's distribution over the vertices. All but a few go wholly to one.
+    Returns each point's distribution over the vertices (points, labels). All but a few go wholly
+    to one.
     """
     vertices = np.eye(len(shares))[shares > 0]
     plan = solve_plan(points, vertices, mass, shares[shares > 0], reg=None, max_iter=10**8)

@@ -1,11 +1,13 @@
 """The units that move, and how their ties are shared out.
 
 Units with one value of a mediator hold an interval of ranks between them. They are laid along it
-in a set order, each as wide as its weight, and a unit's *fraction* is where its middle falls.
+in a set order, each as wide as its weight, and a unit's *fraction* is where its middle falls:
+
+    rank = P(X < x) + fraction * P(X = x).
 
 To get the order, the units are sorted by their parents, and the k-th is keyed by k times an
 irrational number, modulo one. Such a Kronecker sequence spreads every run of neighbours evenly over
-the interval, and a different irrational for each node keeps the nodes' ties independent.
+the interval (Weyl, 1916), and a different irrational for each node keeps their ties independent.
 """
 
 import math
@@ -20,74 +22,114 @@ from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 
-# A number clusters if q times it is within _NEAR / q of a whole number, for a small q.
+# A number's multiples cluster if, for a small q, q times it is within _NEAR / q of a whole number.
 _NEAR, _DENOMINATORS = 0.15, np.arange(1, 41)
 _MOST_COPIES = 20  # of a row: no bootstrap draws it more often
-_BALANCED = 10  # parents: more would leave each too few bits of the key
+_MOST_PARENTS = 10  # that units are sorted by: more would leave each too few bits of the key
 
 
 @cache
 def irrational(node: int) -> float:
-    """The square root of a prime, passing over those that are close to a simple fraction."""
-    found, n = -1, 1
-    while found < node:
-        n += 1
-        if all(n % d for d in range(2, math.isqrt(n) + 1)):
-            turns = _DENOMINATORS * math.sqrt(n)
-            found += bool((_DENOMINATORS * np.abs(turns - np.rint(turns))).min() > _NEAR)
-    return math.sqrt(n) % 1
+    """Return a node's own irrational number, between 0 and 1.
+
+    It is the fractional part of a prime's square root, passing over those near a simple ratio.
+    """
+    roots: list[float] = []
+    number = 1
+    while len(roots) <= node:
+        number += 1
+        is_prime = all(number % divisor for divisor in range(2, math.isqrt(number) + 1))
+        multiples = _DENOMINATORS * math.sqrt(number)
+        distances = _DENOMINATORS * np.abs(multiples - np.rint(multiples))
+        if is_prime and distances.min() > _NEAR:
+            roots.append(math.sqrt(number))
+    return roots[node] % 1
 
 
 @lru_cache(maxsize=16)
-def _kronecker(node: int, bits: int) -> Array:
-    """The numbers of so many bits, in the order of their keys."""
-    return np.argsort((np.arange(1 << bits) + 0.5) * irrational(node) % 1)
+def _kronecker_order(node: int, bits: int) -> Array:
+    """Return the numbers below 2^bits, in the order of their keys."""
+    return np.argsort((np.arange(2**bits) + 0.5) * irrational(node) % 1)
 
 
-def _z_order(columns: Columns, rows: int) -> Array:
-    """Morton's key: the bits of the columns' ranks in turn, which keeps close rows together."""
-    key, bits = np.zeros(rows, dtype=np.int64), min(30 // max(len(columns), 1), 16)
-    ranks = [ranked(column)[0] for column in columns]
-    steps = [(rank << bits) // (rank.max() + 1) for rank in ranks]
+def _morton_key(columns: Columns, rows: int) -> Array:
+    """Return a key that keeps close rows together: the bits of the columns' ranks, in turn."""
+    bits = min(30 // max(len(columns), 1), 16)
+    scaled_ranks = []
+    for column in columns:
+        rank, count = ranked(column)
+        scaled_ranks.append((rank << bits) // count)
+    key = np.zeros(rows, dtype=np.int64)
     for bit in reversed(range(bits)):
-        for step in steps:
-            key = 2 * key + (step >> bit & 1)
+        for scaled in scaled_ranks:
+            key = 2 * key + (scaled >> bit & 1)
     return key
+
+
+def _positions(order: Array) -> Array:
+    """Return each item's position in an ordering: the inverse of that permutation."""
+    positions = np.empty(len(order), dtype=np.intp)
+    positions[order] = np.arange(len(order))
+    return positions
+
+
+def _stable_order(keys: Array, limit: int) -> Array:
+    """Return the stable argsort of whole numbers below `limit`.
+
+    Sorting the keys themselves, with each one's position in their low bits, is much quicker.
+    """
+    bits = len(keys).bit_length()
+    packed = keys << bits | np.arange(len(keys))
+    if limit << bits < 2**31:
+        packed = packed.astype(np.int32)
+    packed.sort()
+    return np.asarray(packed & (2**bits - 1), dtype=np.intp)
+
+
+def fractions_in_ties(tie: Array, weights: Array, order: Array) -> Array:
+    """Return where each unit's middle falls in its tie, between 0 and 1.
+
+    `order` lists the units tie by tie, as they are to be laid end to end.
+    """
+    laid = weights.take(order)
+    middles = np.empty(len(order))
+    middles[order] = laid.cumsum() - laid / 2
+    mass = np.bincount(tie, weights)
+    starts = mass.cumsum() - mass
+    return np.asarray((middles - starts.take(tie)) / mass.take(tie))
 
 
 class Ties:
     """A group's rows, sorted within each node's ties by their parents and never the outcome."""
 
     def __init__(self, level: Level, group: Group, sample: Sample) -> None:
-        self.level, self.group = level, group
+        self.level = level
+        self.group = group
+        graph = sample.graph
         self._inputs = {
-            j: (*sample.treatment.varying, *own, *sample.graph.covariates)
-            for j, own in enumerate(sample.graph.parents)
+            node: (*sample.treatment.varying, *parents, *graph.covariates)
+            for node, parents in enumerate(graph.parents)
         }
-        self._inputs[len(sample.graph.variables)] = (
-            *sample.treatment.varying,
-            *sample.graph.predictors,
-        )  # the outcome
+        outcome = len(graph.variables)
+        self._inputs[outcome] = (*sample.treatment.varying, *graph.predictors)
         self._orders: dict[int, tuple[Array, Array]] = {}
 
     def order(self, node: int) -> tuple[Array, Array]:
-        """Each row's place when they are listed tie by tie, and the number of each cell's tie."""
+        """Return each row's position when they are listed tie by tie, and each cell's tie."""
         if node not in self._orders:
             group = self.group
-            tie, ties = ranked(group.columns[node])
-            parents = [group.columns[i] for i in self._inputs[node][:_BALANCED]]
-            cells = np.empty(len(tie), dtype=np.intp)
-            cells[np.lexsort((_z_order(parents, len(tie)), tie))] = np.arange(len(tie))
-            rows = self._within_cells[
-                np.argsort(cells[group.cell[self._within_cells]], kind="stable")
-            ]
-            place = np.empty(len(rows), dtype=np.intp)
-            place[rows] = np.arange(len(rows))
-            self._orders[node] = place, tie.astype(np.min_scalar_type(ties))  # which sorts by radix
+            tie, count = ranked(group.columns[node])
+            parents = [group.columns[i] for i in self._inputs[node][:_MOST_PARENTS]]
+            cell_position = _positions(np.lexsort((_morton_key(parents, len(tie)), tie)))
+            rows = self._rows_by_cell
+            rows = rows[np.argsort(cell_position[group.cell[rows]], kind="stable")]
+            small_tie = tie.astype(np.min_scalar_type(count))  # which NumPy sorts by radix
+            self._orders[node] = _positions(rows), small_tie
         return self._orders[node]
 
     @cached_property
-    def _within_cells(self) -> Array:
+    def _rows_by_cell(self) -> Array:
+        """The rows, listed by cell, and within it by weight, cluster and position."""
         group = self.group
         clusters = () if group.clusters is None else (group.clusters,)
         return np.lexsort((group.position, *clusters, group.weights, group.cell))
@@ -95,71 +137,85 @@ class Ties:
     @cached_property
     def leader(self) -> Array:
         """For each row, the row that stands for its cluster: one drawn evenly, by weight."""
-        assert self.group.clusters is not None
-        order, cluster = np.argsort(self.group.clusters, kind="stable"), self.group.clusters
+        cluster = self.group.clusters
+        assert cluster is not None
         mass = np.bincount(cluster, self.group.weights)
-        marks = mass.cumsum() - mass * (0.01 + 0.98 * (np.arange(len(mass)) * GOLDEN % 1))
-        at = self.group.weights[order].cumsum().searchsorted(marks[cluster])
-        return np.asarray(order[at])
+        # Each mark stays off its cluster's ends, where rounding could pick a neighbour's row.
+        share = 0.01 + 0.98 * (np.arange(len(mass)) * GOLDEN % 1)
+        marks = mass.cumsum() - mass * share
+        order = np.argsort(cluster, kind="stable")
+        marked = self.group.weights[order].cumsum().searchsorted(marks[cluster])
+        return np.asarray(order[marked])
 
 
 class Units:
     """The rows of one group that have weight.
 
     A row with about k times its sampling weight is k units, so that a resample shares out its ties
-    as a frame with those rows repeated would.
+    as a frame with those rows repeated would. `rows`, `weights` and `columns` have one entry for
+    each unit. Laws are evaluated at the `points`, and `cell` is each unit's point.
     """
 
     together = True  # they are a sample, whose shares of each label are met as a whole
 
     def __init__(self, ties: Ties, weights: Array) -> None:
-        self._ties, self.level, self.group = ties, ties.level, ties.group
+        self._ties = ties
+        self.level = ties.level
+        self.group = ties.group
+
         drawn = np.flatnonzero(weights != 0)
         weights = weights.take(drawn)
+        times_drawn = weights / self.group.weights.take(drawn)
         # Fay's 1.5 and the ACS's 1.7 stay one unit, so that their replicates keep the ties' order.
-        times = weights / self.group.weights.take(drawn)
-        copies = np.floor(times + 0.25).clip(1, _MOST_COPIES).astype(np.intp)
-        self.rows, self.weights = drawn.repeat(copies), (weights / copies).repeat(copies)
-        self._cell = self.cell = self.group.cell.take(self.rows)
-        self.columns: Columns = take(self.group.columns, self.cell)
-        self.points = self.group.columns  # at which laws are evaluated; `cell` says whose they are
-        if 2 * len(self.rows) < len(self.points[0]):
-            self.points, self.cell = self.columns, np.arange(len(self.rows))
+        copies = np.floor(times_drawn + 0.25).clip(1, _MOST_COPIES).astype(np.intp)
+        self.rows = drawn.repeat(copies)
+        self.weights = (weights / copies).repeat(copies)
+
+        self._group_cell = self.group.cell.take(self.rows)
+        self.columns: Columns = take(self.group.columns, self._group_cell)
+        if 2 * len(self.rows) < len(self.group.columns[0]):  # far fewer units than cells
+            self.points = self.columns
+            self.cell = np.arange(len(self.rows))
+        else:
+            self.points = self.group.columns
+            self.cell = self._group_cell
 
     @cached_property
     def leaders(self) -> tuple["Units", Array, Array]:
-        """The units that stand for their clusters, where they are, and which each unit follows."""
-        leader, first = self._leader()[self.rows], self.rows.searchsorted
-        where, leaders = np.flatnonzero(leader == self.rows), copy(self)
-        follows = where.searchsorted(first(leader) + np.arange(len(leader)) - first(self.rows))
-        leaders.rows, leaders.columns = self.rows[where], take(self.columns, where)
-        leaders.cell, leaders._cell = self.cell[where], self._cell[where]
-        leaders.weights = np.asarray(np.bincount(follows, self.weights))
-        return leaders, where, follows
+        """The units that stand for their clusters, their positions, and which each unit follows.
 
-    def _leader(self) -> Array:
+        A leader has its followers' weight. The k-th copy of a row follows its leader's k-th copy.
+        """
+        leading_row = self._leading_rows()[self.rows]
+        positions = np.flatnonzero(leading_row == self.rows)
+        copy_number = np.arange(len(self.rows)) - self.rows.searchsorted(self.rows)
+        follows = positions.searchsorted(self.rows.searchsorted(leading_row) + copy_number)
+
+        leaders = copy(self)
+        leaders.rows = self.rows[positions]
+        leaders.columns = take(self.columns, positions)
+        leaders.cell = self.cell[positions]
+        leaders._group_cell = self._group_cell[positions]
+        leaders.weights = np.asarray(np.bincount(follows, self.weights))
+        return leaders, positions, follows
+
+    def _leading_rows(self) -> Array:
         return self._ties.leader
 
     def by_unit(self, by_cell: Array) -> Array:
-        """Values at the `points`, as one for each unit."""
+        """Return each unit's value, from the values at the `points`."""
         return np.asarray(by_cell.take(self.cell, axis=0))
 
     def fractions(self, node: int) -> Array:
-        """Where in its tie on this node each unit stands, between 0 and 1."""
-        (place, tie), size = self._ties.order(node), len(self.rows)
-        # Sorting the values, with each unit's number in their last bits, is quicker than argsort.
-        bits = size.bit_length()
-        listed = place.take(self.rows) << bits | np.arange(size)
-        listed = listed.astype(np.int32) if len(place) << bits < 2**31 else listed
-        listed.sort()
-        keyed = _kronecker(node, bits)
-        laid = (listed & (1 << bits) - 1).astype(np.intp).take(keyed.compress(keyed < size))
-        tie = tie.take(self._cell)
-        laid, fractions = laid.take(tie.take(laid).argsort(kind="stable")), np.empty(size)
-        weights, tie = self.weights.take(laid), tie.astype(np.intp)
-        fractions[laid] = weights.cumsum() - 0.5 * weights
-        mass = np.bincount(tie, self.weights)
-        return np.asarray((fractions - (mass.cumsum() - mass).take(tie)) / mass.take(tie))
+        """Return where each unit stands in its tie on this node, between 0 and 1."""
+        count = len(self.rows)
+        row_position, cell_tie = self._ties.order(node)
+        tie = cell_tie.take(self._group_cell)
+        by_parents = _stable_order(row_position.take(self.rows), len(row_position))
+        keyed = _kronecker_order(node, count.bit_length())
+        by_key = by_parents.take(keyed.compress(keyed < count))
+        by_tie = by_key.take(tie.take(by_key).argsort(kind="stable"))
+        return fractions_in_ties(tie.astype(np.intp), self.weights, by_tie)
 
 
 class NewUnits(Units):
@@ -167,14 +223,16 @@ class NewUnits(Units):
 
     together = False
 
-    def _leader(self) -> Array:
+    def _leading_rows(self) -> Array:
         if self.group.clusters is None:
             return np.arange(len(self.group.cell))
-        first, cluster = np.unique(self.group.clusters, return_index=True, return_inverse=True)[1:]
+        _, first, cluster = np.unique(self.group.clusters, return_index=True, return_inverse=True)
         return np.asarray(first[cluster])
 
     def fractions(self, node: int) -> Array:
         key = np.full(len(self.rows), node, dtype=np.uint64)
-        for column in self.columns:  # in single precision, which no rounding error reaches
-            key = pd.util.hash_array(key ^ (column.astype(np.float32) + 0).view(np.uint32))
-        return np.asarray(((key >> np.uint64(12)) + 0.5) / 2**52)
+        for column in self.columns:
+            # No rounding error reaches single precision, and adding zero turns -0 into 0.
+            bits = (column.astype(np.float32) + 0).view(np.uint32)
+            key = pd.util.hash_array(key ^ bits)
+        return np.asarray(((key >> np.uint64(12)) + 0.5) / 2**52)  # the 52 bits that a float holds

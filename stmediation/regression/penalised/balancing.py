@@ -1,8 +1,12 @@
 """The term that makes a group's fit right on average where the other groups are.
 
-A group's model is averaged over the others' values of some variables z. Its error there is the
-mean of its own residuals, weighted by the odds of not being in it, given z. With those odds as a
-regressor that mean goes to zero, however the other terms are shrunk (Bang and Robins, 2005).
+A group g's model is averaged over the others' values of some variables z. Its error there is the
+mean of its own residuals, weighted by the odds of not being in it,
+
+    (1 - P(g | z)) / P(g | z).
+
+With those odds as a regressor that mean goes to zero, however the other terms are shrunk (Bang and
+Robins, 2005).
 """
 
 from collections.abc import Sequence
@@ -10,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, mean, std, thin
+from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, std, thin
 from stmediation.data.design import Design
 from stmediation.regression.penalised.effort import FOR_ODDS
 from stmediation.regression.penalised.observations import Observations
@@ -20,17 +24,16 @@ from stmediation.regression.penalised.surface import Surface
 from stmediation.regression.penalised.terms import Form, Term, each_group
 
 _MOST_ODDS = 10  # times their usual size: rows that would stand for more are too few to rely on
-_FAR = 1.0  # a distance: that of normal groups whose means are 0.8 standard deviations apart
 _MILD = 0.5  # of a usual term's spread: it has only to mend what the other terms leave
-# Rows times distance. Below it, a term of the usual spread biases a mean by under half its error.
+# Rows times divergence. Below it, a term of the usual spread biases a mean by under half its error.
 _BALANCED = 30
-_ALIKE = 1e-6  # odds that vary less than this differ by rounding error alone
 
 
-def _against(shares: Array, usual: Array) -> Array:
-    """The odds against some shares, over those against the usual ones, and softly capped."""
-    odds = (1 - shares) * usual
-    return np.asarray(odds / (shares * (1 - usual) + odds / _MOST_ODDS))
+def _relative_odds(probability: Array, usual: Array) -> Array:
+    """Return the odds against a group, over those at its `usual` probability, softly capped."""
+    numerator = (1 - probability) * usual
+    denominator = probability * (1 - usual)
+    return np.asarray(numerator / (denominator + numerator / _MOST_ODDS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,47 +41,57 @@ class Odds:
     """A factor: the odds against each row's own group, centred and scaled within that group."""
 
     inputs: tuple[int, ...]  # the treatment, then z
-    shares: Surface
-    usual: Array  # by group, as are the next two
-    centre: Array
-    scale: Array
+    propensity: Surface  # P(g | z)
+    usual: Array  # (groups,) P(g)
+    centre: Array  # (groups,)
+    scale: Array  # (groups,)
     width = 1
 
     def __call__(self, columns: Columns) -> Array:
         group = columns[self.inputs[0]].astype(np.intp)
-        shares, at = self.shares.evaluate(columns)
-        own = shares[group, np.arange(len(group)) if at is None else at]
-        odds = _against(own, self.usual[group])
-        return np.asarray((odds - self.centre[group]) * self.scale[group])[None]
+        probabilities, point = self.propensity.evaluate(columns)
+        if point is None:
+            point = np.arange(len(group))
+        own = probabilities.take(group * probabilities.shape[1] + point)
+        odds = _relative_odds(own, self.usual.take(group))
+        return np.asarray((odds - self.centre.take(group)) * self.scale.take(group))[None]
 
 
 def balancing_terms(treatment: int, given: Sequence[int], data: Observations) -> tuple[Term, ...]:
-    """One for each group, of order zero.
+    """Return a term for each group, in the variables `given`, or none if the groups are balanced.
 
     Where the others are far from a group, its odds rest on a few rows, and a fit to them is mostly
-    noise. So the term is scaled down, which narrows its prior, by a power of that distance: the
-    gap in the odds' mean between the others and the group (the chi-square divergence).
+    noise. So the term is scaled down, which narrows its prior, by a power of their chi-square
+    divergence: the gap in the odds' mean between the others and the group. That halves it at a
+    divergence of one, as between normal groups whose means are 0.8 standard deviations apart.
     """
     given = [i for i in given if not data.variables[i].absorbed]
     if not given:
         return ()
-    rows = data.weights.sum()
+    total_weight = data.weights.sum()
     data = data.take(thin(len(data.weights), FOR_ODDS.points))
     groups = each_group(treatment, data.variables)
-    codes, weights = data.columns[treatment].astype(np.intp), data.weights
-    usual = np.bincount(codes, weights, len(groups)) / weights.sum()
-    if not usual.all():  # a group of a few rows in a large sample
+    codes = data.columns[treatment].astype(np.intp)
+    usual = np.bincount(codes, data.weights, len(groups)) / data.weights.sum()
+    if not usual.all():  # the subsample missed a group of a few rows
         return ()
-    form, response = Form(Design.of(given, data.variables)), Frequencies.of_labels(len(groups))
-    shares = Penalised(form, response, codes, data, effort=FOR_ODDS).full
 
-    centre, scale, distances = np.zeros((3, len(groups)))
-    for k, odds in enumerate(_against(shares(data.columns), usual).T):
-        own, others = weights * (codes == k), weights * (codes != k)
-        centre[k] = mean(odds, own)
-        distances[k] = mean(odds, others) - centre[k]
-        scale[k] = _MILD / max(std(odds, own), _ALIKE) / (1 + (distances[k] / _FAR) ** 4)
-    if distances.max() * rows < _BALANCED:
+    form = Form(Design.of(given, data.variables))
+    response = Frequencies.of_labels(len(groups))
+    propensity = Penalised(form, response, codes, data, effort=FOR_ODDS).full
+    odds_by_group = _relative_odds(propensity(data.columns), usual).T
+
+    centre, scale, divergence = np.zeros((3, len(groups)))
+    for g, odds in enumerate(odds_by_group):
+        in_group = data.weights * (codes == g)
+        in_others = data.weights * (codes != g)
+        centre[g] = mean(odds, in_group)
+        divergence[g] = mean(odds, in_others) - centre[g]
+        spread = max(std(odds, in_group), NULL_SPREAD)
+        scale[g] = _MILD / spread / (1 + divergence[g] ** 4)
+    if divergence.max() * total_weight < _BALANCED:
         return ()
-    term = Term((Odds((treatment, *given), shares, usual, centre, scale),), "odds", order=0)
+
+    factor = Odds((treatment, *given), propensity, usual, centre, scale)
+    term = Term((factor,), "odds", order=0)
     return tuple(group.times(term, order=0) for group in groups)

@@ -158,7 +158,7 @@ class Model:
         return self.response.restrict(eta, columns)
 
     def leverage(self, columns: Columns) -> Array:
-        """Return roughly how unusual each row is: its factors' squares, each of mean one, summed."""
+        """Return roughly how unusual each row is: the sum of its factors' standardised squares."""
         count = len(columns[0])
         blocks = [take(columns, rows) for rows in row_blocks(count, self.expansion.height)]
         totals = sum((self.expansion.values(block) ** 2).sum(axis=1) for block in blocks)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import Array, Columns, take
+from stmediation.arrays import Array, Columns, concatenated, take
 from stmediation.data.variables import Variables
 
 _BUCKETS = 512  # the variance that the noise gives any one effect is then right to within 6%
@@ -16,17 +16,13 @@ _BUCKETS = 512  # the variance that the noise gives any one effect is then right
 
 @dataclass(frozen=True)
 class Observations:
-    """An observation is a row of the sample, or a cell of rows that agree.
-
-    The `weights` add up to the effective number of rows. `squares` is each observation's sum of
-    its rows' squared weights. With clusters, `by_cluster` is its weight in each of them.
-    """
+    """An observation is a row of the sample, or a cell of rows that agree."""
 
     columns: Columns
-    weights: Array
+    weights: Array  # they add up to the effective number of rows
     variables: Variables
-    squares: Array
-    by_cluster: Any = None  # sparse (observations, clusters)
+    squares: Array  # each observation's sum of its rows' squared weights
+    by_cluster: Any = None  # its weight in each cluster: sparse (observations, clusters)
 
     @classmethod
     def of_cells(
@@ -37,16 +33,18 @@ class Observations:
         weights: Array,
         clusters: Array | None,
     ) -> Self:
-        """From each row's cell, weight and cluster."""
+        """Return the cells that have these `columns`, from each row's cell, weight and cluster."""
         by_cluster = None if clusters is None else sparse.csr_array((weights, (cell, clusters)))
-        mass, squares = np.bincount(cell, weights), np.bincount(cell, weights**2)
+        mass = np.bincount(cell, weights)
+        squares = np.bincount(cell, weights**2)
         return cls(columns, mass, variables, squares, by_cluster)
 
     @classmethod
     def joined(cls, parts: Sequence["Observations"]) -> "Observations":
+        """Return several sets of observations, one after another. They may share clusters."""
         if len(parts) == 1:
             return parts[0]
-        columns = [np.concatenate(x) for x in zip(*(p.columns for p in parts), strict=True)]
+        columns = concatenated([part.columns for part in parts])
         weights = np.concatenate([part.weights for part in parts])
         squares = np.concatenate([part.squares for part in parts])
         by_cluster = None
@@ -59,6 +57,7 @@ class Observations:
         return cls(columns, weights, parts[0].variables, squares, by_cluster)
 
     def take(self, rows: Array) -> Self:
+        """Return some of the observations."""
         return replace(
             self,
             columns=take(self.columns, rows),
@@ -68,36 +67,36 @@ class Observations:
         )
 
     def weighted_by(self, factors: Array) -> Self:
+        """Return the observations with each one's weight multiplied by its factor."""
         by_cluster = self.by_cluster
-        return replace(
-            self,
-            weights=self.weights * factors,
-            squares=self.squares * factors**2,
-            by_cluster=by_cluster
-            if by_cluster is None
-            else (by_cluster * factors[:, None]).tocsr(),
-        )
+        if by_cluster is not None:
+            by_cluster = (by_cluster * factors[:, None]).tocsr()
+        weights = self.weights * factors
+        squares = self.squares * factors**2
+        return replace(self, weights=weights, squares=squares, by_cluster=by_cluster)
 
     @cached_property
     def _sketch(self) -> tuple[Array, Array]:
         """Each observation's bucket, and a random sign over the spread of its resampled weight."""
-        size, rng = len(self.weights), np.random.default_rng(0)
+        count = len(self.weights)
         variance = self.squares if self.by_cluster is None else (self.by_cluster**2).sum(axis=1)
-        return np.arange(size) % _BUCKETS, rng.choice([-1, 1], size) / np.sqrt(variance * size)
+        signs = np.random.default_rng(0).choice([-1, 1], count)
+        return np.arange(count) % _BUCKETS, signs / np.sqrt(variance * count)
 
     def noise(self, weights: Array, count: int) -> Array:
-        """So many variables that are linear in the weights, and zero at the sample's own.
+        """Return `count` variables that are linear in the weights, and zero at the sample's own.
 
         Over bootstrap resamples they are standard normal, and unrelated to the data. Under any
         other scheme they vary by as much more or less as an estimate does, so the scheme's own
         rule for the variance is right for them too.
         """
-        bucket, signs = self._sketch
-        sums = np.bincount(bucket, signs * (weights - self.weights), _BUCKETS)
-        return np.asarray(_mixing(1 << count.bit_length())[:count] @ sums)
+        bucket, loadings = self._sketch
+        sums = np.bincount(bucket, loadings * (weights - self.weights), _BUCKETS)
+        power_of_two = 2 ** count.bit_length()  # so that only a few tables are ever cached
+        return np.asarray(_random_signs(power_of_two)[:count] @ sums)
 
 
 @cache
-def _mixing(rows: int) -> Array:
-    """Fixed random signs, which spread the buckets' sums over any number of variables."""
+def _random_signs(rows: int) -> Array:
+    """Return fixed signs (rows, buckets), which spread the buckets' sums over many variables."""
     return np.random.default_rng(1).choice([-1.0, 1.0], (rows, _BUCKETS))

@@ -26,90 +26,108 @@ _PRIOR_TERMS = 10.0  # the usual chance counts as so many terms, beside those th
 
 @dataclass(frozen=True)
 class Belief:
-    """For each block: its spread tau, the chance that it is there, and its degrees of freedom.
+    """What the data say of each block. Every array is (blocks,).
 
     Not knowing tau adds to the variance of the coefficients. Drawing the prior's mean with the
     variance tau^2 + `doubt` puts that into the replicates too.
     """
 
-    spread: Array
-    chance: Array
-    freedom: Array
+    spread: Array  # tau
+    chance: Array  # that the block is there
+    freedom: Array  # the posterior mean of its degrees of freedom
     evidence: Array  # the log of its Bayes factor against being absent
     doubt: Array
 
 
 def usual_chance(orders: Array, per_order: float) -> Array:
-    """The prior chance that terms of these orders are there. One of order zero always is."""
+    """Return the prior chance that terms of these orders are there. One of order zero always is."""
     return np.asarray(per_order ** np.maximum(orders, 0))
 
 
 def learnt_chance(
     usual: Array, orders: Array, chances: Array, candidates: Mapping[int, int]
 ) -> Array:
-    """The `usual` chances, moved toward the share of each order's `candidates` that are there.
+    """Return the `usual` chances, moved toward the share found of each order's `candidates`.
 
     So among hundreds of products, one needs more evidence than among three (Scott and Berger,
     2010), and a truth that is linear in some variables is more readily taken so in the rest.
     """
-    found = (orders[:, None] == orders) @ chances
+    same_order = orders[:, None] == orders
+    found = same_order @ chances
     tried = np.array([candidates[order] for order in orders.tolist()])
-    return np.where(orders > 0, (found + _PRIOR_TERMS * usual) / (tried + _PRIOR_TERMS), 1.0)
+    learnt = (found + _PRIOR_TERMS * usual) / (tried + _PRIOR_TERMS)
+    return np.where(orders > 0, learnt, 1.0)
 
 
 def evidence(
     coef: Array, covariance: Array, blocks: Sequence[Array], precisions: Array
 ) -> tuple[Array, Array]:
-    """s and q (blocks, widest), from the posterior under the present priors. Zeros pad them."""
+    """Return s and q, each (blocks, widest) and padded with zeros.
+
+    They are read off the posterior mean and covariance under priors with these `precisions`.
+    `blocks` has the positions of each block's coefficients.
+    """
     widths = np.array([len(block) for block in blocks])
     information, score = np.zeros((2, len(blocks), widths.max()))
-    for width in np.unique(widths):
-        same = np.flatnonzero(widths == width)
-        at = np.array([blocks[k] for k in same.tolist()])
-        variances, directions = np.linalg.eigh(covariance[at[:, :, None], at[:, None, :]])
-        information[same, :width] = 1 / variances - precisions[same, None]
-        score[same, :width] = np.einsum("bij,bi->bj", directions, coef[at]) / variances
+    for width in np.unique(widths):  # blocks of one width are decomposed in one call
+        members = np.flatnonzero(widths == width)
+        positions = np.array([blocks[k] for k in members.tolist()])
+        own_covariances = covariance[positions[:, :, None], positions[:, None, :]]
+        variances, directions = np.linalg.eigh(own_covariances)
+        information[members, :width] = 1 / variances - precisions[members, None]
+        score[members, :width] = np.einsum("bij,bi->bj", directions, coef[positions]) / variances
     return np.maximum(information, 0), score
 
 
 def joint_evidence(coef: Array, covariance: Array, blocks: Sequence[Array]) -> Array:
-    """The log Bayes factor of each block, whose coefficients have the prior variance one."""
+    """Return log L(1) for each block, from a posterior in which every tau is one."""
     information, score = evidence(coef, covariance, blocks, np.ones(len(blocks)))
     return np.asarray((score**2 / (1 + information) - np.log1p(information)).sum(axis=1) / 2)
 
 
-def _log_spread_at(wanted: Array, curves: Array) -> Array:
-    """Where each rising curve (grid, blocks) reaches its wanted value."""
+def _spread_at(wanted: Array, freedom: Array) -> Array:
+    """Return the tau at which each block's `freedom` (grid, blocks) reaches its wanted value."""
+    log_wanted = np.log(wanted + TINY)
+    log_freedom = np.log(freedom + TINY)
     blocks = np.arange(len(wanted))
-    above = (curves < wanted).sum(axis=0).clip(1, len(GRID) - 1)
-    low, high = curves[above - 1, blocks], curves[above, blocks]
-    share = ((wanted - low) / np.maximum(high - low, 1e-12)).clip(0, 1)
-    return np.asarray(np.log(GRID[above - 1]) + share * np.log(GRID[1] / GRID[0]))
+    above = (log_freedom < log_wanted).sum(axis=0).clip(1, len(GRID) - 1)
+    low = log_freedom[above - 1, blocks]
+    high = log_freedom[above, blocks]
+    share = ((log_wanted - low) / np.maximum(high - low, 1e-12)).clip(0, 1)
+    return np.asarray(GRID[above - 1] * (GRID[1] / GRID[0]) ** share)
 
 
 def posterior(information: Array, score: Array, chance: Array) -> Belief:
-    """The belief in each block, from its s, its q and its prior chance."""
-    signal = GRID[:, None, None] ** 2 * information
-    fit = GRID[:, None, None] ** 2 * score**2 / (1 + signal)
-    log_likelihood = (fit - np.log1p(signal)).sum(axis=2) / 2
-    kept = signal / (1 + signal)  # the share of the unshrunk estimate, in each direction
+    """Return the belief in each block, from its s, its q and its prior chance."""
+    # On the grid of tau, these are (grid, blocks, directions), and their sums (grid, blocks).
+    variance = GRID[:, None, None] ** 2
+    signal = variance * information
+    kept = signal / (1 + signal)  # the share of the unshrunk estimate
     freedom = kept.sum(axis=2)
+    log_likelihood = (variance * score**2 / (1 + signal) - np.log1p(signal)).sum(axis=2) / 2
 
+    # Bayes's rule. The likelihoods are divided by their peak, so that none overflows.
     ratio = GRID / TYPICAL_SPREAD
     half_cauchy = ratio / (1 + ratio**2)  # as a density of log tau
-    top = log_likelihood.max(axis=0).clip(min=0)
-    if_there = (half_cauchy / half_cauchy.sum())[:, None] * np.exp(log_likelihood - top)
-    there = chance * if_there
-    total = there.sum(axis=0) + (1 - chance) * np.exp(-top)
-    there /= total
-    expected = (there * freedom).sum(axis=0)
+    half_cauchy /= half_cauchy.sum()
+    log_peak = log_likelihood.max(axis=0).clip(min=0)
+    if_present = half_cauchy[:, None] * np.exp(log_likelihood - log_peak)
+    if_absent = np.exp(-log_peak)
+    marginal = chance * if_present.sum(axis=0) + (1 - chance) * if_absent
+    probability = chance * if_present / marginal  # of each tau; the rest is that of zero
+    log_bayes_factor = log_peak + np.log(if_present.sum(axis=0) + TINY)
 
-    log_spread = _log_spread_at(np.log(expected + TINY), np.log(freedom + TINY))
+    mean_freedom = (probability * freedom).sum(axis=0)
     # A block that the others span has no say in the fit, and may keep its typical spread.
-    spread = np.where(freedom[-1] > 0, np.exp(log_spread), TYPICAL_SPREAD * np.sqrt(chance))
+    spanned = freedom[-1] <= 0
+    spread = np.where(spanned, TYPICAL_SPREAD * np.sqrt(chance), _spread_at(mean_freedom, freedom))
 
-    mean_kept, mean_square = (np.einsum("gb,gbj->bj", there, x) for x in (kept, kept**2))
-    added = ((mean_square - mean_kept**2).clip(min=0) * score**2 / (information + TINY)).sum(axis=1)
-    passed_on = (information / (1 + spread[:, None] ** 2 * information) ** 2).sum(axis=1)
-    log_factor = top + np.log(if_there.sum(axis=0) + TINY)
-    return Belief(spread, there.sum(axis=0), expected, log_factor, added / (passed_on + 1e-12))
+    # The doubt is the variance that tau's posterior adds to the fit, over what the fit gains from
+    # each unit of variance in the prior's mean.
+    mean_kept = np.einsum("gb,gbj->bj", probability, kept)
+    mean_square_kept = np.einsum("gb,gbj->bj", probability, kept**2)
+    variance_of_kept = (mean_square_kept - mean_kept**2).clip(min=0)
+    added = (variance_of_kept * score**2 / (information + TINY)).sum(axis=1)
+    gain = (information / (1 + spread[:, None] ** 2 * information) ** 2).sum(axis=1)
+    doubt = added / (gain + 1e-12)
+    return Belief(spread, probability.sum(axis=0), mean_freedom, log_bayes_factor, doubt)

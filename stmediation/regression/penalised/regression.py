@@ -146,7 +146,7 @@ class Penalised:
         return Shortcuts(grid, nodes, inputs if mostly_tied else None)
 
     def _prior(self, coef: Array) -> tuple[Array, Array]:
-        """Return the shrunk coefficients, largest first, and their priors' spreads with their signs.
+        """Return the shrunk coefficients, largest first, and their priors' spreads, signed alike.
 
         The prior's draws go to the coefficients in that order. So they do not depend on the order
         or the coding of the variables.
@@ -189,7 +189,7 @@ class Penalised:
 
     @property
     def found(self) -> list[Part]:
-        """The parts beyond the linear model for which there is strong evidence, the surest first."""
+        """The parts beyond the linear model that have strong evidence, the surest first."""
         found = []
         for part, shrinkage in self.shrinkage.items():
             beyond_the_line = (part.order or part.indices.remoteness) and not part.balancing

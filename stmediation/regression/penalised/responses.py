@@ -1,16 +1,21 @@
 """What a regression explains: a mean on some link, or the frequencies of some classes.
 
-A response has one linear predictor, or one for each class. Its coefficients belong to *indices*,
-and `loadings` says how much each index adds to each predictor. Arrays have the rows last.
+A response has one linear predictor eta, or one for each class. Its coefficients belong to
+*indices*, and `loadings` says how much each index adds to each predictor:
+
+    eta_k = offset_k + sum over r of loading_rk index_r.
+
+Arrays have the points last, so eta is (predictors, points).
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns
+from stmediation.arrays import MARGIN, TINY, Array, Columns
+from stmediation.regression.absorb import WEAK_PENALTY
 from stmediation.regression.glm import FAMILIES
 
 RULED_OUT = -40.0  # log odds: as good as never, and far lower would be denormal, and slow
@@ -25,13 +30,15 @@ class Indices:
     term that may well move the mean needs more evidence to move the spread, or the skew.
     """
 
-    which: Array
+    which: Array  # their numbers
     remoteness: int = 0
-    treatment_only: bool = False
-    name: str = ""
+    treatment_only: bool = False  # whether nothing else may move them
+    name: str = ""  # what the summary calls them, unless they are the mean
 
 
 class Response(Protocol):
+    """A likelihood, as the penalised regression needs it."""
+
     loadings: Array  # (indices, predictors)
     groups: Sequence[Indices]
     ridge: float  # the precision of a free coefficient, which keeps it finite
@@ -39,43 +46,48 @@ class Response(Protocol):
     quadratic: bool  # whether the loss is, so that one Newton step is exact
 
     def tally(self, y: Array, weights: Array, point: Array, points: int) -> Array:
-        """What the likelihood needs of the observations at each point."""
+        """Return what the likelihood needs of the observations at each point: (..., points)."""
 
     def offset(self, tally: Array) -> Array:
-        """The predictors (predictors, 1) of the best constant fit."""
+        """Return the predictors (predictors, 1) of the best constant fit."""
 
     def restrict(self, eta: Array, columns: Columns) -> Array:
-        """The predictors, with whatever is known for sure at these rows."""
+        """Return the predictors, altered in place by whatever is known for sure at these rows."""
 
     def loss_and_score(self, eta: Array, tally: Array) -> tuple[float, Array]:
-        """Minus the log-likelihood, and the log-likelihood's derivative in each predictor."""
+        """Return minus the log-likelihood, and the log-likelihood's derivative in each of eta."""
 
     def curvatures(self, eta: Array) -> Iterator[Array]:
-        """For each index, one observation's information (later, rows) in it and the later ones."""
+        """Yield, for each index r, one row's information between it and each index from r on.
+
+        Each has the shape (indices - r, points).
+        """
 
     def variances(self, eta: Array) -> Array:
-        """The information (indices, rows) in each index alone."""
+        """Return one row's information in each index alone: (indices, points)."""
 
     def residuals(self, eta: Array, y: Array, point: Array) -> Array:
-        """The score (indices, observations) of each observation, for a weight of one."""
+        """Return each observation's score, for a weight of one: (indices, observations)."""
 
-    def mean(self, eta: Array) -> Array: ...
+    def mean(self, eta: Array) -> Array:
+        """Return the mean (points,), or the probabilities (classes, points)."""
 
 
 class Mean:
-    """A mean by least squares, or by the quasi-likelihood of a "logit", "poisson" or "gamma".
+    """A mean by least squares ("ols"), or by the quasi-likelihood of one of `glm.FAMILIES`.
 
-    y is fitted in multiples of `unit`.
+    y is fitted in multiples of `unit`. A tally has two rows: each point's mean of y, and its mass.
     """
 
     loadings = np.ones((1, 1))
 
     def __init__(self, family: str, unit: float = 1.0, indices: Indices | None = None) -> None:
-        self.family, self.unit = family, unit
+        self.family = family
+        self.unit = unit
         self.groups: Sequence[Indices] = [indices or Indices(np.array([0]))]
-        self.quadratic, self.dispersed = family == "ols", family not in ("logit", "probit")
-        # A prior spread of ten on a standardised slope is felt only under separation.
-        self.ridge = 0.0 if self.quadratic else 0.01
+        self.quadratic = family == "ols"
+        self.dispersed = family not in ("logit", "probit")
+        self.ridge = 0.0 if self.quadratic else WEAK_PENALTY
 
     def tally(self, y: Array, weights: Array, point: Array, points: int) -> Array:
         mass = np.bincount(point, weights, points)
@@ -83,36 +95,37 @@ class Mean:
         return np.array([means / self.unit, mass])
 
     def offset(self, tally: Array) -> Array:
-        level = tally[0] @ tally[1] / tally[1].sum()
-        if not self.quadratic:
-            highest = None if self.dispersed else 1 - 1e-9
-            level = FAMILIES[self.family].link(np.clip(level, 1e-9, highest))
-        return np.array([[level]])
+        means, mass = tally
+        average = means @ mass / mass.sum()
+        if self.quadratic:
+            return np.array([[average]])
+        highest = None if self.dispersed else 1 - MARGIN  # a probability stays below one
+        return np.array([[FAMILIES[self.family].link(np.clip(average, MARGIN, highest))]])
 
     def restrict(self, eta: Array, columns: Columns) -> Array:
         return eta
 
-    def _slopes(self, eta: Array, y: Array) -> Array:
+    def _scores(self, eta: Array, y: Array) -> Array:
         return y - eta if self.quadratic else FAMILIES[self.family].slopes(eta, y)[0]
 
     def loss_and_score(self, eta: Array, tally: Array) -> tuple[float, Array]:
-        y, mass = tally
-        slopes = self._slopes(eta[0], y)
-        losses = slopes**2 / 2 if self.quadratic else FAMILIES[self.family].loss(eta[0], y)
-        return float(mass @ losses), (mass * slopes)[None]
+        means, mass = tally
+        scores = self._scores(eta[0], means)
+        losses = scores**2 / 2 if self.quadratic else FAMILIES[self.family].loss(eta[0], means)
+        return float(mass @ losses), (mass * scores)[None]
 
     def curvatures(self, eta: Array) -> Iterator[Array]:
-        if self.quadratic:
-            yield np.ones(eta.shape)
-        else:
-            family = FAMILIES[self.family]
-            yield family.slopes(eta, family.mean(eta))[1]
+        yield self.variances(eta)
 
     def variances(self, eta: Array) -> Array:
-        return next(self.curvatures(eta))
+        if self.quadratic:
+            return np.ones(eta.shape)
+        family = FAMILIES[self.family]
+        _, expected_curvature = family.slopes(eta, family.mean(eta))
+        return expected_curvature
 
     def residuals(self, eta: Array, y: Array, point: Array) -> Array:
-        return self._slopes(eta[0, point], y / self.unit)[None]
+        return self._scores(eta[0, point], y / self.unit)[None]
 
     def mean(self, eta: Array) -> Array:
         fitted = eta[0] if self.quadratic else FAMILIES[self.family].mean(eta[0])
@@ -120,15 +133,16 @@ class Mean:
 
 
 class Frequencies:
-    """A multinomial logit: P(class k) is proportional to exp(sum over r of index_r h_r(k)).
+    """A multinomial logit: P(class k) is proportional to exp(eta_k).
 
-    The `loadings` h are statistics of the class. At the fit, each one's product with a free term
-    has the same mean in the model as in the data. `allowed` says which classes (classes, rows) can
-    occur at some rows.
+    Each row of the `loadings` is a statistic of the class. At the fit, each one's product with a
+    free term has the same mean in the model as in the data. `allowed` returns which classes
+    (classes, rows) can occur at some rows. A tally is each class's weight at each point.
     """
 
     ridge = 0.001  # a mediator that its parents all but determine has slopes of fifty and more
-    dispersed = quadratic = False
+    dispersed = False
+    quadratic = False
 
     def __init__(
         self,
@@ -136,19 +150,19 @@ class Frequencies:
         groups: Sequence[Indices],
         allowed: Callable[[Columns], Array] | None = None,
     ) -> None:
-        self.loadings, self.groups, self._allowed = loadings, groups, allowed
+        self.loadings = loadings
+        self.groups = groups
+        self._allowed = allowed
 
     @classmethod
-    def of_labels(
-        cls, count: int, allowed: Callable[[Columns], Array] | None = None
-    ) -> "Frequencies":
-        """With one index for each label, so that none is a base. Two labels need only one."""
+    def of_labels(cls, count: int, allowed: Callable[[Columns], Array] | None = None) -> Self:
+        """Return the logit with one index for each label, so that none is a base. Two need one."""
         loadings = np.eye(count)[1:] if count == 2 else np.eye(count)
         return cls(loadings, [Indices(np.arange(len(loadings)))], allowed)
 
     def tally(self, y: Array, weights: Array, point: Array, points: int) -> Array:
         classes = self.loadings.shape[1]
-        return np.bincount(y * points + point, weights, classes * points).reshape(classes, -1)
+        return np.bincount(y * points + point, weights, classes * points).reshape(classes, points)
 
     def offset(self, tally: Array) -> Array:
         shares = tally.sum(axis=1, keepdims=True) / tally.sum()
@@ -160,29 +174,40 @@ class Frequencies:
         return np.add(eta, _FORBIDDEN, out=eta, where=~self._allowed(columns))
 
     def loss_and_score(self, eta: Array, tally: Array) -> tuple[float, Array]:
-        odds, mass = eta - eta.max(axis=0), tally.sum(axis=0)
-        fitted = np.einsum("ij,ij->", tally, odds)
-        np.exp(np.maximum(odds, RULED_OUT, out=odds), out=odds)
+        mass = tally.sum(axis=0)
+        log_odds = eta - eta.max(axis=0)
+        observed_log_odds = np.einsum("kp,kp->", tally, log_odds)
+        odds = _exponentiate(log_odds)
         total = odds.sum(axis=0)
-        loss = mass @ np.log(total) - fitted
-        odds *= mass / total
-        return float(loss), np.subtract(tally, odds, out=odds)
+        loss = mass @ np.log(total) - observed_log_odds
+        expected = np.multiply(odds, mass / total, out=odds)
+        return float(loss), np.subtract(tally, expected, out=expected)
 
     def curvatures(self, eta: Array) -> Iterator[Array]:
-        shares = self.mean(eta)
-        expected = self.loadings @ shares
+        # The information between two indices is the covariance of their statistics.
+        probabilities = self.mean(eta)
+        means = self.loadings @ probabilities
         for r, statistic in enumerate(self.loadings):
-            yield (statistic * self.loadings[r:]) @ shares - expected[r] * expected[r:]
+            covariances = (statistic * self.loadings[r:]) @ probabilities
+            covariances -= means[r] * means[r:]
+            yield covariances
 
     def variances(self, eta: Array) -> Array:
-        shares = self.mean(eta)
-        return np.asarray(self.loadings**2 @ shares - (self.loadings @ shares) ** 2).clip(min=0)
+        probabilities = self.mean(eta)
+        means = self.loadings @ probabilities
+        return np.asarray(self.loadings**2 @ probabilities - means**2).clip(min=0)
 
     def residuals(self, eta: Array, y: Array, point: Array) -> Array:
-        return np.asarray(self.loadings[:, y] - (self.loadings @ self.mean(eta))[:, point])
+        means = self.loadings @ self.mean(eta)
+        return np.asarray(self.loadings[:, y] - means[:, point])
 
     def mean(self, eta: Array) -> Array:
-        odds: Array = eta - eta.max(axis=0)
-        np.exp(np.maximum(odds, RULED_OUT, out=odds), out=odds)
-        odds /= odds.sum(axis=0) + TINY
+        odds = _exponentiate(eta - eta.max(axis=0))
+        odds *= 1 / (odds.sum(axis=0) + TINY)
         return odds
+
+
+def _exponentiate(log_odds: Array) -> Array:
+    """Turn log odds into odds, in place, and return them."""
+    np.maximum(log_odds, RULED_OUT, out=log_odds)
+    return np.exp(log_odds, out=log_odds)

@@ -7,6 +7,7 @@ the likelihood gives it, is the design effect.
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -77,12 +78,13 @@ def screened(
     scores = residuals.by_point(residuals.scores * weights).T
     observed_variances = residuals.by_point(residuals.scores**2 * weights)
     variances = np.maximum(observed_variances, residuals.information * residuals.noise(0)).T
-    values_of = cache(lambda factor: factor(linear.points.columns))
+    factors = set(chain.from_iterable(part.term.factors for part in optional))
+    values = {factor: factor(linear.points.columns) for factor in factors}
 
     @cache
     def chi_squares(term: Term) -> Array:
         """Return the sum of its columns' statistics in each index."""
-        matrix = multiply([values_of(factor) for factor in term.factors], len(scores))
+        matrix = multiply([values[factor] for factor in term.factors], len(scores))
         statistics = (matrix @ scores) ** 2 / (matrix**2 @ variances + TINY)
         return np.asarray(statistics.sum(axis=0))
 

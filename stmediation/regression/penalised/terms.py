@@ -2,14 +2,15 @@
 
 A term is a product of factors. Its *order* counts the steps by which it departs from the linear
 model: a bend is one, and so is a product with another variable. A slope that differs by the
-treatment is no step: that is the usual model of a decomposition.
+treatment is no step: that is the usual model of a decomposition. The constant and the
+treatment's own term have the order -1.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import chain, combinations, product
 
 import numpy as np
 
@@ -52,13 +53,14 @@ class Term(Block):
 
     @cached_property
     def inputs(self) -> tuple[int, ...]:  # type: ignore[override]
-        return tuple(dict.fromkeys(i for factor in self.factors for i in factor.inputs))
+        return tuple(dict.fromkeys(chain.from_iterable(factor.inputs for factor in self.factors)))
 
     @cached_property
     def width(self) -> int:  # type: ignore[override]
         return math.prod(factor.width for factor in self.factors)
 
     def times(self, other: "Term", order: int) -> "Term":
+        """Return its product with another term, which has this order."""
         return Term(self.factors + other.factors, f"{self.name}:{other.name}", order)
 
     def matrix(self, columns: Columns) -> Array:
@@ -75,110 +77,124 @@ CONSTANT = Term((), "Intercept", order=-1, linear=True)
 
 
 def multiply(factors: Sequence[Array], rows: int) -> Array:
-    """A term's columns (width, rows), from the values of its factors."""
-    out = np.ones((1, rows))
-    for values in factors:
-        out = (out[:, None, :] * values).reshape(-1, rows)
-    return out
+    """Return a term's columns (width, rows), from the values of its factors."""
+    if not factors:
+        return np.ones((1, rows))
+    matrix = factors[0]
+    for values in factors[1:]:
+        matrix = (matrix[:, None, :] * values).reshape(-1, rows)
+    return matrix
 
 
 @dataclass(frozen=True)
-class _Variable:
-    """How one variable enters: alone, in products with others, and bent in such products."""
+class _Entry:
+    """How one variable enters a model."""
 
-    alone: list[Term]
-    plain: Term | None = None
-    bent: Term | None = None
+    alone: list[Term]  # its linear term, and then any curves
+    plain: Term | None = None  # how it enters products with others, if it does
+    bent: Term | None = None  # its square, which may enter them too
 
 
-def _variable(
+def _entry(
     block: Block, columns: Columns, weights: Array, variables: Variables, curved: bool
-) -> _Variable:
-    name, index = block.describe(variables), block.inputs[0]
-    variable, x = variables[index], columns[index]
+) -> _Entry:
+    """Return the terms that one block of a design gives rise to."""
+    name = block.describe(variables)
+    index = block.inputs[0]
+    variable = variables[index]
     if isinstance(block, Indicators) and (variable.kind == "nominal" or not curved):
-        factor = contrasts(index, x, weights, block.width)
+        factor = contrasts(index, columns[index], weights, block.width)
         labels = Term((factor,), name, order=0, linear=block.width == 2)
-        return _Variable([labels], labels)
+        return _Entry([labels], labels)
     if not isinstance(block, Linear | Indicators) or variable.fixed:
-        return _Variable([Term((Standardised.of(block, columns, weights),), name, 0, linear=True)])
+        as_given = Term((Standardised.of(block, columns, weights),), name, order=0, linear=True)
+        return _Entry([as_given])
 
     # Ordered labels are taken as their positions, whose curves can give each its own effect.
-    line = Term((Standardised.of(Linear(index), columns, weights),), name, 0, linear=True)
-    curves = Curves(index, x, weights)
-    bend = Term((curves.bend,), f"curve({name})", order=1)
-    bends = [
-        Term((curves.logarithm,), bend.name, order=1),
-        bend,
-        Term((curves.broad,), bend.name, order=2),
-        Term((curves.fine,), bend.name, order=4),
-    ]
-    return _Variable([line, *bends], Term((curves.tame,), name, order=0), bend)
+    line = Term((Standardised.of(Linear(index), columns, weights),), name, order=0, linear=True)
+    curves = Curves(index, columns[index], weights)
+    curve_name = f"curve({name})"
+    logarithm = Term((curves.logarithm,), curve_name, order=1)
+    bend = Term((curves.bend,), curve_name, order=1)
+    broad = Term((curves.broad,), curve_name, order=2)
+    fine = Term((curves.fine,), curve_name, order=4)
+    return _Entry([line, logarithm, bend, broad, fine], Term((curves.tame,), name, order=0), bend)
 
 
-def _products(first: _Variable, second: _Variable) -> Iterator[Term]:
+def _products(first: _Entry, second: _Entry) -> Iterator[Term]:
+    """Yield the products of two variables, each of them plain or bent."""
     for left, right in product((first.plain, first.bent), (second.plain, second.bent)):
         if left is not None and right is not None:
             yield left.times(right, order=left.order + right.order + 1)
 
 
 def each_group(treatment: int, variables: Variables) -> list[Term]:
-    """The indicator of each level of the treatment."""
+    """Return the indicator of each level of the treatment."""
     variable = variables[treatment]
-    rows = np.eye(len(variable.levels) or 2)[:, None, :]
-    return [Term((Tabulated(treatment, None, row),), variable.name, order=0) for row in rows]
+    identity = np.eye(len(variable.levels) or 2)
+    factors = [Tabulated(treatment, None, row[None]) for row in identity]
+    return [Term((factor,), variable.name, order=0) for factor in factors]
 
 
 def _differences(
     terms: Sequence[Term], treatment: Term, variables: Variables, *, by_group: bool
 ) -> list[Term]:
-    """How each term may differ by the treatment.
+    """Return the terms by which each of these may differ by the treatment.
 
     A slope differs by a contrast of the groups, and so may any other term, as one more step. But a
     curve may well be there in one group and not in the next. `by_group` gives each group a copy
     instead, which is no less likely than the one that they share.
     """
     (index,) = treatment.inputs
-    slopes = [treatment.times(term, order=0) for term in terms if term.linear]
-    others = [term for term in terms if not term.linear]
-    if not (by_group and variables[index].integer):  # a dose has no groups
-        return slopes + [treatment.times(term, term.order + 1) for term in others]
-    groups = each_group(index, variables)
-    return slopes + [group.times(term, max(term.order, 1)) for group in groups for term in others]
+    differences = [treatment.times(term, order=0) for term in terms if term.linear]
+    shrunk = [term for term in terms if not term.linear]
+    if by_group and variables[index].integer:  # a dose has no groups
+        for group in each_group(index, variables):
+            differences += [group.times(term, max(term.order, 1)) for term in shrunk]
+    else:
+        differences += [treatment.times(term, term.order + 1) for term in shrunk]
+    return differences
+
+
+def _has_fixed_effect(term: Term, variables: Variables) -> bool:
+    return any(variables[i].fixed for i in term.inputs)
 
 
 def candidates(
     form: Form, columns: Columns, weights: Array, variables: Variables, *, by_group: bool = False
 ) -> list[Term]:
-    """Every term of the form. The treatment's own has the order -1, as the constant does."""
-    blocks = [
-        block
-        for block in form.design.blocks
-        if block.width and any(np.ptp(columns[i]) > 0 for i in block.inputs)
-    ]
-    entered = {
-        block: _variable(block, columns, weights, variables, form.curved) for block in blocks
-    }
-    own = [entered.pop(block) for block in blocks if block.inputs == (form.treatment,)]
-    terms = [term for each in entered.values() for term in each.alone]
+    """Return every term of the form that these rows can carry, with the constant first."""
+    of_treatment: list[_Entry] = []
+    of_others: list[_Entry] = []
+    for block in form.design.blocks:
+        if block.width and any(np.ptp(columns[i]) > 0 for i in block.inputs):
+            entries = of_treatment if block.inputs == (form.treatment,) else of_others
+            entries.append(_entry(block, columns, weights, variables, form.curved))
+
+    terms: list[Term] = []
+    for entry in of_others:
+        terms += entry.alone
     if form.curved:
-        terms += [term for pair in combinations(entered.values(), 2) for term in _products(*pair)]
+        for first, second in combinations(of_others, 2):
+            terms += _products(first, second)
     else:
         terms = [replace(term, linear=True) for term in terms if term.order == 0]
 
-    for treatment in own:
-        main, *bends = treatment.alone
+    for treatment in of_treatment:
         if form.curved and form.differing and treatment.plain:
-            moving = [term for term in terms if not any(variables[i].fixed for i in term.inputs)]
-            terms += _differences(moving, treatment.plain, variables, by_group=by_group)
-        terms += [replace(main, order=-1, linear=True), *(bends if form.curved else ())]
+            may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
+            terms += _differences(may_differ, treatment.plain, variables, by_group=by_group)
+        main_effect, *dose_curves = treatment.alone
+        terms.append(replace(main_effect, order=-1, linear=True))
+        if form.curved:
+            terms += dose_curves
     return [CONSTANT, *(term for term in terms if term.width)]
 
 
 def level_terms(
     design: Design, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
-    """The absorbed variables that are few enough to have columns too, as labels."""
+    """Return a term of labels for each absorbed variable that has few enough levels for columns."""
     terms = []
     for block in design.absorbed:
         if block.levels <= MOST_INDICATORS and not block.thin:

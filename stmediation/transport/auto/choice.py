@@ -28,8 +28,10 @@ class Auto(PoolingMethod):
 
     def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels:
         constant = np.ptp(np.concatenate([data.values for data in groups])) == 0
-        if constant or not groups[0].design.blocks:  # then either family is the empirical law
+        has_parents = bool(groups[0].design.blocks)
+        if constant or not has_parents:  # then either family is the empirical law
             return Apart([Marginal(data) for data in groups])
-        if groups[0].variable.levels or any(heaps(data.frequencies).any() for data in groups):
+        heaped = any(heaps(data.frequencies).any() for data in groups)
+        if groups[0].variable.levels or heaped:
             return TiltedFrequencies(groups)
         return LocationScale(groups)

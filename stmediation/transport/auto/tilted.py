@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mid_ranks
+from stmediation.arrays import MARGIN, Array, Columns, mid_ranks
+from stmediation.regression.curves import FEW_ROWS
 from stmediation.regression.penalised.effort import FOR_A_LAW
 from stmediation.regression.penalised.regression import Penalised
 from stmediation.regression.penalised.responses import Frequencies, Indices
@@ -24,79 +25,95 @@ from stmediation.transport.laws.base import NodeData, NumericLaw, Together
 
 _HEAP = 0.05  # of the rows at one value; lighter ties are only the rounding of a smooth law
 _SPIKE, _TIMES_NEIGHBOURS = 0.01, 3  # or so many, if that is so many times what is next to it
-_FEWEST_TIED = 5  # rows, which chance may put at one value of a small sample
 _MOVING_HEAPS, _MOVING_STATISTICS = 2, 5  # benchmarks are no more accurate with more
 _NEW = 0.02  # of a statistic's variance: with less left by the others, it adds only noise
-_BORROWED = 1e-9  # of the other groups' frequencies, for a bin that a group has no row in
 
 
 def _spikes(frequencies: Array) -> Array:
+    """Return which of some ordered values have far more rows than both their neighbours."""
     padded = np.pad(frequencies, 1)
-    neighbours = np.maximum(padded[:-2], padded[2:])
-    # Where most values are tied, a few rows more than the neighbours have may be chance.
-    usual = _TIMES_NEIGHBOURS * neighbours + 2 * _FEWEST_TIED * (np.median(frequencies) > 1)
-    return np.asarray((frequencies > usual) & (frequencies >= _SPIKE * frequencies.sum()))
+    threshold = _TIMES_NEIGHBOURS * np.maximum(padded[:-2], padded[2:])
+    if np.median(frequencies) > 1:  # where most values are tied, a few rows more may be chance
+        threshold = threshold + 2 * FEW_ROWS
+    return np.asarray((frequencies > threshold) & (frequencies >= _SPIKE * frequencies.sum()))
 
 
 def heaps(frequencies: Array) -> Array:
-    """Which of some ordered values, with so many rows each, no smooth law could give."""
+    """Return which of some ordered values, with so many rows each, no smooth law could give."""
     heavy = frequencies >= _HEAP * frequencies.sum()
-    return np.asarray((heavy | _spikes(frequencies)) & (frequencies >= _FEWEST_TIED))
+    return np.asarray((heavy | _spikes(frequencies)) & (frequencies >= FEW_ROWS))
 
 
-def _bin_of(mass: Array, heaped: Array) -> Array:
-    """Each value's bin. A heap is a bin of its own, and so is every value of a few."""
-    wanted = 2.5 * mass.sum() ** (1 / 3)  # the rate of a histogram
+def _bin_values(mass: Array, heaped: Array) -> Array:
+    """Return each value's bin. A heap is a bin of its own, and so is every value of a few."""
+    rows = mass.sum()
+    wanted = 2.5 * rows ** (1 / 3)  # the rate of a histogram
     count = int(np.clip(wanted, bins.MOST_BINS / 2, bins.MOST_BINS))
     ranks = mid_ranks(np.arange(len(mass)), mass)
-    starts = np.diff(bins.levels(count, mass.sum()).searchsorted(ranks)) > 0
+    # For each value but the first, whether a bin starts at it.
+    starts = np.diff(bins.levels(count, rows).searchsorted(ranks)) > 0
     if len(mass) <= count:  # then only the rare values at the ends are merged
         below = mass.cumsum()[:-1]
-        starts |= np.minimum(below, mass.sum() - below) >= _FEWEST_TIED
-    return np.append(0, (starts | heaped[1:] | heaped[:-1]).cumsum())
+        starts |= np.minimum(below, rows - below) >= FEW_ROWS
+    starts |= heaped[1:] | heaped[:-1]
+    return np.append(0, starts.cumsum())
 
 
-def _response(means: Array, shares: Array, spikes: Array) -> tuple[Array, list[Indices]]:
-    """The statistics of bins with these means and shares, of which some are `spikes`."""
+def _statistics(means: Array, shares: Array, spikes: Array) -> tuple[Array, list[Indices]]:
+    """Return h (statistics, bins), and how their indices are shrunk.
+
+    The bins have these means and shares, and `spikes` has the numbers of those that are spikes.
+    """
     scores = special.ndtri(mid_ranks(np.arange(len(shares)), shares))
     largest = spikes[np.argsort(-shares[spikes], kind="stable")][:_MOVING_HEAPS]
-    wanted = [means, *np.eye(len(shares))[largest], scores**2, scores, scores**3, scores**4]
-    moving = bins.orthonormal(np.array(wanted), shares, _NEW)[:_MOVING_STATISTICS]
+    at_largest = np.eye(len(shares))[largest]
+    wanted = np.array([means, *at_largest, scores**2, scores, scores**3, scores**4])
+    moving = bins.orthonormal(wanted, shares, _NEW)[:_MOVING_STATISTICS]
     statistics = bins.completed(moving, shares)
+
     groups = [Indices(np.array([0]))]
     groups += [Indices(np.array([r]), remoteness=1, name="shape") for r in range(1, len(moving))]
-    if len(rest := np.arange(len(moving), len(statistics))):
+    # The rest only let each group have its own frequencies.
+    rest = np.arange(len(moving), len(statistics))
+    if len(rest):
         groups.append(Indices(rest, remoteness=2, treatment_only=True, name="shape"))
     return statistics, groups
 
 
 @dataclass(frozen=True)
 class TiltedLaw(NumericLaw):
+    """The fitted law of the bins, with each value's stretch of places in its bin."""
+
     values: Array
     ends: Array  # (groups, values + 1) the places at which each value starts, and the last ends
-    group: int | None  # the variable that picks a row of those
+    treatment: int | None  # the variable that picks a row of those
     binned: BinnedLaw
     meets_frequencies = True
 
-    def _rows(self, columns: Columns) -> Array | int:
-        return 0 if self.group is None else columns[self.group].astype(np.intp)
+    def _group(self, columns: Columns) -> Array | int:
+        return 0 if self.treatment is None else columns[self.treatment].astype(np.intp)
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        at = np.array([self.values.searchsorted(x, "left"), self.values.searchsorted(x, "right")])
-        low, high = self.binned.ranks(self.ends[self._rows(columns), at], columns)
+        start = self.values.searchsorted(x, "left")
+        stop = self.values.searchsorted(x, "right")
+        places = self.ends[self._group(columns), np.array([start, stop])]
+        low, high = self.binned.ranks(places, columns)
         return low, high
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
+        places = self.binned.places(rank, columns)
+        group = self._group(columns)
         # The groups' places are laid end to end, so that one search serves them all.
-        rows, (groups, size), span = self._rows(columns), self.ends.shape, self.ends.max() + 1
-        laid = (self.ends + span * np.arange(groups)[:, None]).ravel()
-        after = laid.searchsorted(self.binned.places(rank, columns) + span * rows) - size * rows
-        return np.asarray(self.values.take(after - 1, mode="clip"))
+        groups, ends_per_group = self.ends.shape
+        span = self.ends.max() + 1
+        all_ends = (self.ends + span * np.arange(groups)[:, None]).ravel()
+        ends_passed = all_ends.searchsorted(places + span * group) - ends_per_group * group
+        return np.asarray(self.values.take(ends_passed - 1, mode="clip"))
 
 
 @dataclass(frozen=True)
 class _Seen:
-    """The bins in which each group has rows."""
+    """The bins in which each group has rows. Calling it returns them as (bins, rows)."""
 
     treatment: int
     table: Array  # (bins, groups)
@@ -106,38 +123,53 @@ class _Seen:
 
 
 class TiltedFrequencies:
+    """The regression of one mediator's bins, tuned on these groups together."""
+
     def __init__(self, groups: Sequence[NodeData]) -> None:
-        self._together = together = Together(groups)
-        data, self._values, codes = together.data, together.data.values, together.data.codes
-        mass, heaped = np.bincount(codes, data.weights), heaps(data.frequencies)
+        self._together = Together(groups)
+        data = self._together.data
+        self._values = data.values
+        self._value_mass = mass = np.bincount(data.codes, data.weights)
+
+        heaped = heaps(data.frequencies)
         for each in groups:
             heaped |= np.isin(data.values, each.values[heaps(each.frequencies)])
-        self._bin = _bin_of(mass, heaped)
-        self._bins, shares = self._bin[codes], np.bincount(self._bin, mass) / mass.sum()
-        means = np.bincount(self._bin, mass * data.values) / np.bincount(self._bin, mass)
-        spikes = self._bin[heaped & _spikes(data.frequencies)]
+        self._bin_of_value = _bin_values(mass, heaped)
+        self._bin_of_cell = self._bin_of_value[data.codes]
+        bin_mass = np.bincount(self._bin_of_value, mass)
+        bin_means = np.bincount(self._bin_of_value, mass * data.values) / bin_mass
+        spikes = self._bin_of_value[heaped & _spikes(data.frequencies)]
+        statistics, indices = _statistics(bin_means, bin_mass / mass.sum(), spikes)
 
-        self._group = data.grouping
-        group = 0 * codes if self._group is None else data.columns[self._group].astype(np.intp)
-        self._cell, self._shape = group * len(mass) + codes, (group.max() + 1, len(mass))
-        self._least = _BORROWED * mass
-        seen = None
-        if len(groups) > 1 and self._group is not None:
-            seen = _Seen(self._group, np.zeros((len(shares), group.max() + 1), dtype=bool))
-            seen.table[self._bins, group] = True
-            seen = None if seen.table.all() else seen
+        self._treatment = data.grouping
+        group = np.zeros_like(data.codes)
+        if self._treatment is not None:
+            group = data.columns[self._treatment].astype(np.intp)
+        self._group_count = group.max() + 1
+        self._group_and_value = group * len(mass) + data.codes
 
-        response = Frequencies(*_response(means, shares, spikes), seen)
+        seen = np.zeros((len(bin_mass), self._group_count), dtype=bool)
+        seen[self._bin_of_cell, group] = True
+        allowed = None
+        if len(groups) > 1 and self._treatment is not None and not seen.all():
+            allowed = _Seen(self._treatment, seen)
+
+        response = Frequencies(statistics, indices, allowed)
         self._regression = Penalised(
-            data.form, response, self._bins, data.observations, effort=FOR_A_LAW
+            data.form, response, self._bin_of_cell, data.observations, effort=FOR_A_LAW
         )
         self.forms = [self._regression.describe("tilted frequencies")] * len(groups)
 
     def fit(self, weights: Sequence[Array]) -> list[TiltedLaw]:
+        """Return each group's law, under these weights of each group's cells."""
         joined = self._together.join(weights)
-        mass = np.bincount(self._cell, joined, np.prod(self._shape)).reshape(self._shape)
-        mass += self._least
-        of_bin = np.array([np.bincount(self._bin, row) for row in mass])
-        ends = np.pad((mass / of_bin[:, self._bin]).cumsum(axis=1), ((0, 0), (1, 0)))
-        binned = BinnedLaw(self._regression.fit(self._bins, joined))
-        return [TiltedLaw(self._values, ends, self._group, binned)] * len(weights)
+        shape = self._group_count, len(self._values)
+        mass = np.bincount(self._group_and_value, joined, shape[0] * shape[1]).reshape(shape)
+        mass += MARGIN * self._value_mass  # in a bin where a group has no row, it has the others'
+        bin_mass = np.array([np.bincount(self._bin_of_value, row) for row in mass])
+        share_of_bin = mass / bin_mass[:, self._bin_of_value]
+        ends = np.zeros((shape[0], shape[1] + 1))
+        ends[:, 1:] = share_of_bin.cumsum(axis=1)
+
+        binned = BinnedLaw(self._regression.fit(self._bin_of_cell, joined))
+        return [TiltedLaw(self._values, ends, self._treatment, binned)] * len(weights)

@@ -14,20 +14,23 @@ class Embedding:
 
     def __init__(self, sample: Sample, indices: Sequence[int]) -> None:
         self.design = Design.of(indices, sample.graph.variables)
-        self._center, self._scale = np.zeros((2, self.design.width))
+        self._centre = np.zeros(self.design.width)
+        self._scale = np.zeros(self.design.width)
+        groups = len(sample.groups)
         for block, span in zip(self.design.blocks, self.design.spans, strict=True):
-            variance = 0.0
+            variance = 0.0  # summed over a variable's indicators, and averaged over the groups
             for group in sample.groups.values():
-                matrix, weights = block.matrix(group.columns), group.mass
-                center = mean(matrix, weights)
-                self._center[span] += center / len(sample.groups)
-                variance += mean((matrix - center) ** 2, weights).sum() / len(sample.groups)
+                matrix = block.matrix(group.columns)
+                centre = mean(matrix, group.mass)
+                self._centre[span] += centre / groups
+                variance += mean((matrix - centre) ** 2, group.mass).sum() / groups
             self._scale[span] = np.sqrt(variance) or 1.0
 
     def __call__(self, columns: Columns) -> Array:
-        return np.asarray((self.design.matrix(columns) - self._center) / self._scale)
+        """Return the rows' coordinates: (rows, dimensions)."""
+        return np.asarray((self.design.matrix(columns) - self._centre) / self._scale)
 
     def restore(self, points: Array) -> list[Array]:
-        """Each variable's block of coordinates, back on its own scale."""
-        matrix = points * self._scale + self._center
+        """Return each variable's block of coordinates (points, its width), on its own scale."""
+        matrix = points * self._scale + self._centre
         return [matrix[:, span] for span in self.design.spans]

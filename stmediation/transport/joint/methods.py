@@ -1,4 +1,14 @@
-"""The joint methods: each gives a map between two clouds of points."""
+"""The joint methods: each gives a map T between two clouds of points.
+
+From a plan P (see `plans`), T is the barycentric projection,
+
+    T(x_i) = sum over j of P_ij y_j  /  sum over j of P_ij.
+
+Between normal laws with the means m0, m1 and the covariances S0, S1 it is affine (Peyré and Cuturi,
+2019), with the entropic penalty r as in Janati and others (2020):
+
+    T(x) = m1 + S0^-1/2 [(S0^1/2 S1 S0^1/2 + (r / 4)^2 I)^1/2 - (r / 4) I] S0^-1/2 (x - m0).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +25,7 @@ from stmediation.errors import MediationError, check_between, check_count
 from stmediation.transport.joint.embedding import Embedding
 from stmediation.transport.plans import project, solve_plan
 
-Cloud = tuple[Array, Array]  # distinct points, and their positive masses
+Cloud = tuple[Array, Array]  # distinct points (points, dimensions), and their positive masses
 Map = Callable[[Array], Array]
 _BYTES_PER_PAIR = 48  # the costs, the plan and the solver's own arrays
 
@@ -28,10 +38,11 @@ class JointMethod(ABC):
 
     def check(self, sample: Sample) -> None:
         """Refuse a problem that this method cannot take."""
-        if many := [variable.name for variable in sample.graph.mediators if variable.absorbed]:
+        many_labels = [variable.name for variable in sample.graph.mediators if variable.absorbed]
+        if many_labels:
             raise MediationError(
                 f"Joint transport ({self.name!r}) cannot take the hundreds of labels of "
-                f"{many[0]!r}. Use sequential transport, transport='auto'."
+                f"{many_labels[0]!r}. Use sequential transport, transport='auto'."
             )
         if len(sample.groups) != 2:
             raise MediationError(
@@ -46,16 +57,18 @@ class JointMethod(ABC):
 
     @abstractmethod
     def solve(self, source: Cloud, target: Cloud) -> Map:
-        """The map from one cloud to the other."""
+        """Return the map from one cloud to the other."""
 
 
 def _follow_nearest(source: Array, moved: Array, points: Array) -> Array:
-    """Move each point as its nearest source point moves."""
-    nearest = KDTree(source).query(points)[1]
+    """Return the points, each moved as its nearest source point was."""
+    _, nearest = KDTree(source).query(points)
     return np.asarray(moved[nearest] + (points - source[nearest]))
 
 
 class _PlanMethod(JointMethod):
+    """A method that works out a plan between every pair of distinct rows."""
+
     max_iter: int
     max_memory: float
 
@@ -66,8 +79,13 @@ class _PlanMethod(JointMethod):
     def check(self, sample: Sample) -> None:
         super().check(sample)
         design = Embedding(sample, sample.graph.nodes).design
-        n0, n1 = (len(design.distinct(group.columns)[0][0]) for group in sample.groups.values())
-        if (needed := n0 * n1 * _BYTES_PER_PAIR / 1e9) > self.max_memory:
+        sizes = []
+        for group in sample.groups.values():
+            points, _ = design.distinct(group.columns)
+            sizes.append(len(points[0]))
+        n0, n1 = sizes
+        needed = n0 * n1 * _BYTES_PER_PAIR / 1e9
+        if needed > self.max_memory:
             raise MediationError(
                 f"A plan between {n0:,} and {n1:,} distinct rows needs about {needed:,.3g} GB of "
                 f"memory, over max_memory={self.max_memory:g}. Use sequential transport, "
@@ -75,10 +93,12 @@ class _PlanMethod(JointMethod):
             )
 
     def _map(self, source: Cloud, target: Cloud, reg: float | None) -> Map:
+        source_points, source_mass = source
+        target_points, target_mass = target
         plan = solve_plan(
-            source[0], target[0], source[1], target[1], reg=reg, max_iter=self.max_iter
+            source_points, target_points, source_mass, target_mass, reg=reg, max_iter=self.max_iter
         )
-        return partial(_follow_nearest, source[0], project(plan, target[0]))
+        return partial(_follow_nearest, source_points, project(plan, target_points))
 
 
 @dataclass(frozen=True)
@@ -130,10 +150,15 @@ class Sinkhorn(_PlanMethod):
 
 
 def _power(matrix: Array, exponent: float) -> Array:
-    """A power of a positive semi-definite matrix, on the space that it spans."""
+    """Return a power of a positive semi-definite matrix, on the space that it spans."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-12 * values.max()
     return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)
+
+
+def _covariance(cloud: Cloud) -> Array:
+    points, mass = cloud
+    return np.atleast_2d(np.cov(points.T, aweights=mass, ddof=0))
 
 
 def _affine(origin: Array, slope: Array, destination: Array, points: Array) -> Array:
@@ -159,11 +184,10 @@ class GaussianOT(JointMethod):
             check_between("reg", self.reg)
 
     def solve(self, source: Cloud, target: Cloud) -> Map:
-        first, second = (
-            np.atleast_2d(np.cov(x.T, aweights=mass, ddof=0)) for x, mass in (source, target)
-        )
-        root, inverse_root = _power(first, 0.5), _power(first, -0.5)
-        # The paper's cross-covariance, times the inverse of the source's covariance.
-        blur = (self.reg or 0) / 4 * np.eye(len(first))
-        middle = _power(root @ second @ root + blur**2, 0.5) - blur
-        return partial(_affine, mean(*source), inverse_root @ middle @ inverse_root, mean(*target))
+        source_covariance = _covariance(source)
+        root = _power(source_covariance, 0.5)
+        inverse_root = _power(source_covariance, -0.5)
+        blur = (self.reg or 0) / 4 * np.eye(len(root))
+        middle = _power(root @ _covariance(target) @ root + blur**2, 0.5) - blur
+        slope = inverse_root @ middle @ inverse_root
+        return partial(_affine, mean(*source), slope, mean(*target))

@@ -1,4 +1,12 @@
-"""What a node method provides: a conditional law for each group, refitted from weights."""
+"""What a node method provides: a conditional law for each group, refitted from weights.
+
+With the distribution function F and the quantile function Q of each group, a unit moves by
+
+    x* = Q_other(F_own(x | its own parents) | its transported parents).
+
+A `NodeMethod` holds the user's settings. It is tuned once on `NodeData`, which gives `GroupModels`.
+Those are fitted under each replicate's weights, which gives each group's `Law`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -32,41 +40,44 @@ class Law(ABC):
 
     @abstractmethod
     def cdf(self, x: Array, columns: Columns) -> Array:
-        """Each row's probability of a value at or below its x."""
+        """Return each row's probability of a value at or below its x."""
 
     @abstractmethod
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        """Each row's least value at which `cdf` reaches its rank."""
+        """Return each row's least value at which `cdf` reaches its rank."""
 
     def mean(self, columns: Columns) -> Array:
-        """Each row's expected value: its quantile function's integral, by Gauss-Hermite's rule."""
+        """Return each row's expected value: the integral of Q, by the Gauss-Hermite rule."""
         scores, weights = np.polynomial.hermite_e.hermegauss(40)
-        ranks = np.multiply.outer(special.ndtr(scores), np.ones(len(columns[0])))
-        values = np.array([self.quantile(rank, columns) for rank in ranks])
+        rows = len(columns[0])
+        ranks = special.ndtr(scores)
+        values = np.array([self.quantile(np.full(rows, rank), columns) for rank in ranks])
         return np.asarray(weights @ values / weights.sum())
 
     @abstractmethod
     def rank(self, units: Units, node: int) -> Any:
-        """Where each unit stands at its own parents, in whatever form `move` takes."""
+        """Return where each unit stands at its own parents, in whatever form `move` takes."""
 
     def move(self, rank: Any, columns: Columns) -> Array:
-        """The value of each unit that has this rank, at the parents in `columns`."""
+        """Return the value of each unit that has this rank, at the parents in `columns`."""
         return self.quantile(rank, columns)
 
 
 class NumericLaw(Law):
-    """A law whose ranks are probabilities. Tied units share out the ranks that their value spans."""
+    """A law whose ranks are probabilities. Tied units share out those that their value spans."""
 
     @abstractmethod
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        """The probability below x, and at or below it. One object twice if they never differ."""
+        """Return each row's probability below its x, and at or below it.
+
+        If the two can never differ, they are the very same array.
+        """
 
     def cdf(self, x: Array, columns: Columns) -> Array:
         return self.interval(x, columns)[1]
 
     def rank(self, units: Units, node: int) -> Array:
-        columns = units.points
-        low, high = self.interval(columns[node], columns)
+        low, high = self.interval(units.points[node], units.points)
         if low is high:
             return units.by_unit(low)
         return np.asarray(units.by_unit(low) + units.fractions(node) * units.by_unit(high - low))
@@ -78,23 +89,24 @@ class LawModel(Protocol):
     form: str  # what was chosen, in words
 
     def fit(self, weights: Array) -> Law:
-        """The law under these weights of the group's cells."""
+        """Return the law under these weights of the group's cells."""
 
 
 class GroupModels(Protocol):
     """The laws of one mediator in all the groups, with their tuning settled."""
 
-    forms: list[str]  # of each group's
+    forms: list[str]  # what was chosen for each group, in words
 
     def fit(self, weights: Sequence[Array]) -> Sequence[Law]:
-        """Each group's law, under these weights of each group's cells."""
+        """Return each group's law, under these weights of each group's cells."""
 
 
 class Apart:
-    """Laws that have nothing in common."""
+    """The models of groups that share nothing."""
 
     def __init__(self, models: Sequence[LawModel]) -> None:
-        self._models, self.forms = models, [model.form for model in models]
+        self._models = models
+        self.forms = [model.form for model in models]
 
     def fit(self, weights: Sequence[Array]) -> list[Law]:
         return [model.fit(own) for model, own in zip(self._models, weights, strict=True)]
@@ -104,21 +116,22 @@ class Apart:
 class NodeData:
     """One mediator in one group's cells: what a method tunes its law on."""
 
-    index: int
+    index: int  # of the mediator
     design: Design  # in the parents and covariates
     form: Form  # the same for a penalised regression, which may span the groups
     observations: Observations  # the cells
     count: Array  # the rows in each cell
-    switch: int | None = None  # the treatment, if these are the cells of all the groups
+    treatment: int | None = None  # its index, if these are the cells of all the groups
     link: str = "ols"  # on which the design's terms give the mean
 
     @property
     def columns(self) -> Columns:
+        """Every variable's value in each cell."""
         return self.observations.columns
 
     @property
     def weights(self) -> Array:
-        """Of each cell. They add up to the effective sample size."""
+        """The cells' weights, which add up to the effective sample size."""
         return self.observations.weights
 
     @property
@@ -139,6 +152,7 @@ class NodeData:
 
     @property
     def x(self) -> Array:
+        """The mediator's value in each cell."""
         return self.columns[self.index]
 
     @property
@@ -156,12 +170,12 @@ class NodeData:
 
     @property
     def codes(self) -> Array:
-        """Which of them each cell has."""
+        """The position of each cell's value among the `values`."""
         return self._unique[1]
 
     @cached_property
     def frequencies(self) -> Array:
-        """How many rows have each of them."""
+        """The number of rows that have each of the `values`."""
         return np.bincount(self.codes, self.count)
 
     @property
@@ -170,21 +184,21 @@ class NodeData:
         return self.variable.kind != "numeric" or len(self.values) <= self.count.sum() / 2
 
     def with_means(self) -> "NodeData":
-        """With thin fixed effects as means, for a law that is fitted to only some of these cells.
+        """Return it with thin fixed effects as means, for a law fitted to only some of the cells.
 
         Most levels would have one such cell or none, and no effect could be learnt for them.
         """
-        design, own = (
-            with_means(d, self.columns, self.weights) for d in (self.design, self.form.design)
-        )
-        return replace(self, design=design, form=replace(self.form, design=own))
+        design = with_means(self.design, self.columns, self.weights)
+        form = replace(self.form, design=with_means(self.form.design, self.columns, self.weights))
+        return replace(self, design=design, form=form)
 
     def take(self, cells: Array) -> "NodeData":
+        """Return it with only some of its cells."""
         return replace(self, observations=self.observations.take(cells), count=self.count[cells])
 
-    def basis(self, design: Design | None = None, *, means: bool = False) -> Basis:
-        design = design or self.design
-        return Basis(design, self.columns, self.weights, self.variables, means=means)
+    def basis(self, design: Design | None = None) -> Basis:
+        """Return the basis of a design on these cells. By default it is of the node's own."""
+        return Basis(design or self.design, self.columns, self.weights, self.variables)
 
 
 class NodeMethod(ABC):
@@ -196,14 +210,15 @@ class NodeMethod(ABC):
     takes_fixed_effects: ClassVar[bool] = True
 
     def serves(self, variable: Variable) -> bool:
+        """Return whether it can move this kind of variable."""
         return variable.kind != "nominal"
 
     @abstractmethod
     def prepare(self, data: NodeData) -> LawModel:
-        """Settle the tuning on one group's data."""
+        """Return the model with its tuning settled on one group's data."""
 
     def prepare_groups(self, groups: Sequence[NodeData]) -> GroupModels:
-        """Settle it for each group."""
+        """Return the models with their tuning settled on these groups' data."""
         return Apart([self.prepare(data) for data in groups])
 
 
@@ -217,12 +232,16 @@ class Together:
         self.data = replace(groups[0], observations=observations, count=count)
 
     def join(self, values: Sequence[Array]) -> Array:
+        """Return one array for each group as one for the cells of `data`."""
         return np.concatenate([values[k] for k in self._order])
 
 
 class _OneGroup:
+    """The models of a single group, as its one `LawModel`."""
+
     def __init__(self, models: GroupModels) -> None:
-        self._models, self.form = models, models.forms[0]
+        self._models = models
+        self.form = models.forms[0]
 
     def fit(self, weights: Array) -> Law:
         return self._models.fit([weights])[0]
@@ -232,7 +251,8 @@ class PoolingMethod(NodeMethod):
     """A method that fits the groups together, wherever their form has the treatment."""
 
     @abstractmethod
-    def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels: ...
+    def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels:
+        """Return one model of all these groups, with its tuning settled."""
 
     def prepare(self, data: NodeData) -> LawModel:
         return _OneGroup(self.prepare_together([data]))

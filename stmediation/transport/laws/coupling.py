@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns
+from stmediation.arrays import MARGIN, TINY, Array, Columns
 from stmediation.data.variables import Variable
 from stmediation.regression.classes import Classifier, FewClasses, Probabilities, too_many
 from stmediation.transport.laws.base import (
@@ -25,42 +25,53 @@ from stmediation.transport.laws.base import (
 from stmediation.transport.structure import RuledAfterwards, allowed_classes
 from stmediation.transport.ties import Units
 
-_HAIR = 1e-9  # keeps a place that is exactly on a line from turning on rounding error
 
-
-def _pick(place: Array, chance: Array, weight: Array, together: bool) -> Array:
-    """Pick the units whose place is below their chance, but as much weight as is expected.
+def _pick(fraction: Array, chance: Array, weight: Array, together: bool) -> Array:
+    """Return a mask of the units whose fraction is below their chance, with the expected weight.
 
     They are taken in order of the odds of the one against the other (Pareto sampling; Rosén,
     1997), so the few that make up the difference are those nearest to the line. Units that are
     not `together` make up nothing for each other.
     """
     if not together:
-        return place < chance
-    order = np.argsort(place * (1 - chance) / (chance * (1 - place) + TINY))
-    ordered, picked = weight[order], np.empty(len(order), dtype=bool)
-    picked[order] = ordered.cumsum() - ordered / 2 < (weight @ chance) * (1 + _HAIR)
+        return fraction < chance
+    odds_ratio = fraction * (1 - chance) / (chance * (1 - fraction) + TINY)
+    order = np.argsort(odds_ratio)
+    middles = weight[order].cumsum() - weight[order] / 2
+    picked = np.empty(len(order), dtype=bool)
+    picked[order] = middles < (weight @ chance) * (1 + MARGIN)
     return (picked & (chance > 0)) | (chance >= 1)
 
 
-def _beyond(place: Array, chance: Array) -> Array:
-    """The places of the units that were not picked, spread from 0 to 1 again."""
-    return np.asarray(np.clip((place - chance) / np.maximum(1 - chance, TINY), _HAIR, 1 - _HAIR))
+def _respread(fraction: Array, chance: Array) -> Array:
+    """Return the fractions of units that were not picked, spread from 0 to 1 again."""
+    rescaled = (fraction - chance) / np.maximum(1 - chance, TINY)
+    return np.asarray(np.clip(rescaled, MARGIN, 1 - MARGIN))
 
 
-def _fill(excess: Array, place: Array, weight: Array, label: Array, together: bool) -> Array:
-    """The movers' new labels. They fill each in turn, in proportion to the target's excess."""
-    chances, waiting = np.ascontiguousarray(excess.T), np.arange(len(place))
-    left = np.zeros(len(place))
-    for row in chances[::-1]:  # each label's share of itself and the later ones
-        left += row
-        row[:] = row / (left + TINY)
+def _fill(excess: Array, fraction: Array, weight: Array, label: Array, together: bool) -> Array:
+    """Return the movers' new labels, in proportion to the target's `excess` (movers, labels).
+
+    The labels are filled in turn, each from the movers that are still waiting. `excess`,
+    `fraction` and `label` are overwritten.
+    """
+    # A waiting mover's chance of a label is its share of that label's and the later ones' excess.
+    chances = np.ascontiguousarray(excess.T)
+    remaining = np.zeros(len(fraction))
+    for row in chances[::-1]:
+        remaining += row
+        row[:] = row / (remaining + TINY)
+
+    waiting = np.arange(len(fraction))
+    placed = np.zeros(len(fraction), dtype=bool)
     for k, row in enumerate(chances):
-        able = waiting[row.take(waiting) > 0]
-        chance = row.take(able).astype(float)
-        picked = _pick(place[able], chance, weight[able], together)
-        label[able[picked]], place[able] = k, np.where(picked, -1, _beyond(place[able], chance))
-        waiting = waiting[place[waiting] >= 0]
+        eligible = waiting[row.take(waiting) > 0]
+        chance = row.take(eligible).astype(float)
+        picked = eligible[_pick(fraction[eligible], chance, weight[eligible], together)]
+        label[picked] = k
+        placed[picked] = True
+        fraction[eligible] = _respread(fraction[eligible], chance)
+        waiting = waiting[~placed[waiting]]
     return label
 
 
@@ -73,23 +84,32 @@ def relabel(
     *,
     together: bool,
 ) -> Array:
-    """The new labels. Each law is a table of probabilities, with each unit's row in it."""
-    (p, here), (q, there), size = own, target, own[0].shape[1]
-    stay = q.take(there * size + label) / np.maximum(
-        p.take(here * size + label).astype(float), TINY
-    )
-    squeezed, leaving = (stay < 1).nonzero()[0], np.zeros(len(stay), dtype=bool)
-    for k in np.bincount(label[squeezed]).nonzero()[0].tolist():
-        rows = squeezed[label[squeezed] == k]
-        leaving[rows] = ~_pick(place[rows], stay[rows], weight[rows], together)
-    label, moving = label.copy(), leaving.nonzero()[0]
-    if size == 2:
-        label[moving] ^= 1
-    elif len(moving):
-        excess = np.maximum(q[there[moving]] - p[here[moving]], 0)
-        place = _beyond(place[moving], stay[moving])
-        label[moving] = _fill(excess, place, weight[moving], label[moving], together)
-    return label
+    """Return each unit's new label. `place` is its fraction of its tie.
+
+    `own` and `target` are each a table of probabilities (points, labels), with each unit's point.
+    """
+    p, own_point = own
+    q, target_point = target
+    labels = p.shape[1]
+    own_probability = p.take(own_point * labels + label).astype(float)
+    target_probability = q.take(target_point * labels + label)
+    keep = target_probability / np.maximum(own_probability, TINY)
+
+    at_risk = np.flatnonzero(keep < 1)
+    leaves = np.zeros(len(label), dtype=bool)
+    for k in np.flatnonzero(np.bincount(label[at_risk])).tolist():
+        units = at_risk[label[at_risk] == k]
+        leaves[units] = ~_pick(place[units], keep[units], weight[units], together)
+
+    movers = np.flatnonzero(leaves)
+    new_label = label.copy()
+    if labels == 2:
+        new_label[movers] = 1 - label[movers]
+    elif len(movers):
+        excess = np.maximum(q[target_point[movers]] - p[own_point[movers]], 0)
+        fraction = _respread(place[movers], keep[movers])
+        new_label[movers] = _fill(excess, fraction, weight[movers], label[movers], together)
+    return new_label
 
 
 @dataclass(frozen=True)
@@ -101,12 +121,12 @@ class LabelRank:
     label: Array  # (units,)
     fraction: Array  # (units,) the place among the units with that label
     table: Array  # (points, labels) the law at some distinct parents
-    at: Array  # (units,) each unit's point
+    point: Array  # (units,) each unit's point
 
 
 @dataclass(frozen=True)
 class LabelLaw(Law):
-    """Its `cdf` and `quantile` take the labels in the order of their codes. `move` needs none."""
+    """A law of labels. `cdf` and `quantile` order them by their codes; `move` needs no order."""
 
     values: Array  # the number that stands for each label
     probabilities: Probabilities
@@ -115,39 +135,47 @@ class LabelLaw(Law):
         return np.asarray(self.probabilities(columns) @ self.values)
 
     def cdf(self, x: Array, columns: Columns) -> Array:
-        return np.asarray((self.probabilities(columns) * (self.values <= x[:, None])).sum(axis=1))
+        at_or_below = self.values <= x[:, None]
+        return np.asarray((self.probabilities(columns) * at_or_below).sum(axis=1))
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        below = self.probabilities(columns).cumsum(axis=1)[:, :-1]
-        return np.asarray(self.values[(below < rank[:, None]).sum(axis=1)])
+        return self._value_at(self.probabilities(columns), rank)
+
+    def _value_at(self, probabilities: Array, rank: Array) -> Array:
+        """Return each row's value at its rank, under its probabilities (rows, labels)."""
+        passed = probabilities.cumsum(axis=1)[:, :-1] < rank[:, None]
+        return np.asarray(self.values[passed.sum(axis=1)])
 
     def rank(self, units: Units, node: int) -> LabelRank:
-        columns = units.points
-        table, at = self.probabilities.evaluate(columns)
-        label = np.minimum(self.values.searchsorted(columns[node]), len(self.values) - 1)
-        at = units.cell if at is None else units.by_unit(at)
-        return LabelRank(self, units, units.by_unit(label), units.fractions(node), table, at)
+        table, point = self.probabilities.evaluate(units.points)
+        label = np.minimum(self.values.searchsorted(units.points[node]), len(self.values) - 1)
+        point = units.cell if point is None else units.by_unit(point)
+        return LabelRank(self, units, units.by_unit(label), units.fractions(node), table, point)
 
     def move(self, rank: LabelRank, columns: Columns) -> Array:
-        table, at = self.probabilities.evaluate(columns)
-        at = np.arange(len(table)) if at is None else at
-        laws, units = ((rank.table, rank.at), (table, at)), rank.units
-        return self.values.take(
-            relabel(rank.label, rank.fraction, units.weights, *laws, together=units.together)
+        table, point = self.probabilities.evaluate(columns)
+        own = rank.table, rank.point
+        target = table, np.arange(len(table)) if point is None else point
+        units = rank.units
+        label = relabel(
+            rank.label, rank.fraction, units.weights, own, target, together=units.together
         )
+        return self.values.take(label)
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
-        """Each unit's probabilities of the labels that it may be given."""
-        own, other = rank.table[rank.at].astype(float), self.probabilities(columns)
-        held = np.arange(len(own)), rank.label
-        stay = np.minimum(other[held] / np.maximum(own[held], TINY), 1)
-        out: Array = np.maximum(other - own, 0)
-        out *= ((1 - stay) / np.maximum(out.sum(axis=1), TINY))[:, None]
-        out[held] = stay
-        return out
+        """Return each unit's probability of being given each label: (units, labels)."""
+        own = rank.table[rank.point].astype(float)
+        target = self.probabilities(columns)
+        own_label = np.arange(len(own)), rank.label
+        keep = np.minimum(target[own_label] / np.maximum(own[own_label], TINY), 1)
+        excess = np.maximum(target - own, 0)
+        probabilities: Array = excess * ((1 - keep) / np.maximum(excess.sum(axis=1), TINY))[:, None]
+        probabilities[own_label] = keep
+        return probabilities
 
 
 def _values(variable: Variable) -> Array:
+    """Return the number that stands for each label."""
     return np.array(variable.pair or range(len(variable.levels)), dtype=float)
 
 
@@ -156,20 +184,27 @@ class Labels:
 
     def __init__(self, groups: Sequence[NodeData]) -> None:
         self._together = Together(groups)
-        data, self._values = self._together.data, _values(groups[0].variable)
-        classes, size = [self._values.searchsorted(each.x) for each in groups], len(self._values)
-        codes = self._together.join(classes)
+        data = self._together.data
+        self._values = _values(data.variable)
+        size = len(self._values)
+        codes_by_group = [self._values.searchsorted(group.x) for group in groups]
+        codes = self._together.join(codes_by_group)
+
         self._classifier: Classifier
         if too_many(data.design, size):
             self._classifier = RuledAfterwards(data, codes, size)
         else:
-            allowed = allowed_classes(groups, classes, size)
+            allowed = allowed_classes(groups, codes_by_group, size)
             self._classifier = FewClasses(data.form, codes, size, data.observations, allowed)
-        model, design = "logit" if size == 2 else "multinomial logit", self._classifier.design
-        form = design.describe(model, data.variables) if data.design.blocks else "shares"
+
+        form = "shares"
+        if data.design.blocks:
+            model = "logit" if size == 2 else "multinomial logit"
+            form = self._classifier.design.describe(model, data.variables)
         self.forms = [form] * len(groups)
 
     def fit(self, weights: Sequence[Array]) -> list[LabelLaw]:
+        """Return each group's law, under these weights of each group's cells."""
         probabilities = self._classifier.fit(self._together.join(weights))
         return [LabelLaw(self._values, probabilities)] * len(weights)
 
@@ -189,7 +224,8 @@ class Coupling(PoolingMethod):
         return variable.kind != "numeric" or variable.pair is not None
 
     def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels:
-        design, size = groups[0].design, len(_values(groups[0].variable))
+        design = groups[0].design
+        size = len(_values(groups[0].variable))
         # With no parents there is nothing to share, and the solver for many labels cannot pool.
         if len(groups) > 1 and (not design.blocks or too_many(design, size)):
             return Apart([self.prepare(data) for data in groups])

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, std, take
+from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, std, systematic_sample, take
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import MediationError, check_count
 from stmediation.progress import note
@@ -27,21 +27,28 @@ from stmediation.regression.glm import Fitted
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.table import Marginal
 
-_EDGE = (
-    1e-7  # ranks stay so far from 0 and 1, which keeps their scores near the spline's range of 5
-)
-_BATCH, _HELD_OUT, _MOST_HELD_OUT = 512, 0.2, 5000
-_RATE, _CHECK_EVERY, _PATIENCE = (
-    3e-3,
-    10,
-    12,
-)  # Adam's step; steps between checks; checks without gain
-_REFIT_STEPS, _REFIT_RATE, _REFIT_BATCH = 15, 5e-4, 2048
+_EDGE = 1e-7  # ranks stay so far from 0 and 1, which keeps their scores near the spline's range
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    """The settings of Adam."""
+
+    rate: float
+    batch: int  # rows in each step
+
+
+_TRAINING = _Schedule(rate=3e-3, batch=512)  # usual ones for so small a network
+# A refit takes a few small steps on large batches, so that it follows the weights and not noise.
+_REFITTING, _REFIT_STEPS = _Schedule(rate=5e-4, batch=2048), 15
+_HELD_OUT, _CHECKED_ROWS = 0.2, 5000  # the usual share, and enough draws from it to see a gain
+# A check costs as much as several steps. The loss is noisy, so a dozen must show no gain.
+_CHECK_EVERY, _PATIENCE = 10, 12
 
 
 @contextmanager
 def _torch(seed: int) -> Iterator[Any]:
-    """PyTorch on one thread, which gives the same digits anywhere. The user's own state is kept."""
+    """Yield PyTorch, seeded and on one thread so that it repeats. The user's own state is kept."""
     import torch
 
     threads = torch.get_num_threads()
@@ -55,151 +62,170 @@ def _torch(seed: int) -> Iterator[Any]:
 
 
 def _network(inputs: int, options: "Flow") -> Any:
+    """Return the affine and the spline layer, given so many inputs. Both start as the identity."""
     import zuko
 
-    splines = {
-        "univariate": zuko.transforms.MonotonicRQSTransform,
-        "shapes": [(k,) for k in (options.bins, options.bins, options.bins - 1)],
-    }
-    layers = [
-        zuko.flows.ElementWiseTransform(1, inputs, hidden_features=[options.width] * 2, **kind)
-        for kind in ({}, splines)
-    ]
-    for layer in layers:
+    hidden = [options.width] * 2
+    affine = zuko.flows.ElementWiseTransform(1, inputs, hidden_features=hidden)
+    spline = zuko.flows.ElementWiseTransform(
+        1,
+        inputs,
+        hidden_features=hidden,
+        univariate=zuko.transforms.MonotonicRQSTransform,
+        shapes=[(options.bins,), (options.bins,), (options.bins - 1,)],  # widths, heights, slopes
+    )
+    for layer in (affine, spline):
         for parameter in layer.hyper[-1].parameters():
             parameter.data.zero_()
-    return zuko.lazy.LazyComposedTransform(*layers)
+    return zuko.lazy.LazyComposedTransform(affine, spline)
 
 
-def _score(rank: Array) -> Array:
+def _normal_score(rank: Array) -> Array:
     return np.asarray(special.ndtri(np.clip(rank, _EDGE, 1 - _EDGE)))
 
 
 @dataclass(frozen=True)
 class FlowLaw(NumericLaw):
+    """The layers of a fitted flow, in order from x."""
+
     model: "_Model"
     marginal: NumericLaw
     location: Fitted
     scale: float
     network: Any
 
-    def _through(self, values: Array, columns: Columns, *, inverse: bool = False) -> Array:
+    def _through_network(self, values: Array, columns: Columns, *, inverse: bool = False) -> Array:
+        """Return the normal scores of some residuals, or with `inverse` the other way round."""
         with _torch(0) as torch, torch.no_grad():
             flow = self.network(torch.from_numpy(self.model.context(columns)))
-            given = torch.from_numpy(values.astype(np.float32)[:, None])
-            return np.asarray((flow.inv if inverse else flow)(given)[:, 0], dtype=float)
+            transform = flow.inv if inverse else flow
+            result = transform(torch.from_numpy(values.astype(np.float32)[:, None]))
+            return np.asarray(result[:, 0], dtype=float)
 
-    def residual(self, rank: Array, columns: Columns) -> Array:
-        return np.asarray((_score(rank) - self.location(columns)) / self.scale)
+    def residual(self, marginal_rank: Array, columns: Columns) -> Array:
+        """Return each row's standardised residual, which is what the networks take."""
+        return np.asarray((_normal_score(marginal_rank) - self.location(columns)) / self.scale)
+
+    def _conditional_rank(self, marginal_rank: Array, columns: Columns) -> Array:
+        score = self._through_network(self.residual(marginal_rank, columns), columns)
+        at_an_end = (marginal_rank < _EDGE) | (marginal_rank > 1 - _EDGE)
+        return np.where(at_an_end, marginal_rank, special.ndtr(score))
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        def cdf(rank: Array) -> Array:
-            below = special.ndtr(self._through(self.residual(rank, columns), columns))
-            return np.where((rank < _EDGE) | (rank > 1 - _EDGE), rank, below)
-
         low, high = self.marginal.interval(x, columns)
-        ranks = cdf(low)
-        return ranks, ranks if low is high else cdf(high)
+        below = self._conditional_rank(low, columns)
+        if low is high:
+            return below, below
+        return below, self._conditional_rank(high, columns)
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        residual = self._through(_score(rank), columns, inverse=True)
-        return self.marginal.quantile(
-            special.ndtr(self.location(columns) + self.scale * residual), columns
-        )
+        residual = self._through_network(_normal_score(rank), columns, inverse=True)
+        marginal_rank = special.ndtr(self.location(columns) + self.scale * residual)
+        return self.marginal.quantile(marginal_rank, columns)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Some rows for the networks, in single precision."""
+
+    residuals: Array  # (rows, 1)
+    context: Array  # (rows, inputs)
+
+    def loss(self, torch: Any, network: Any) -> Any:
+        """Return minus the mean log-likelihood, up to a constant, as a tensor."""
+        flow = network(torch.from_numpy(self.context))
+        scores, log_slopes = flow.call_and_ladj(torch.from_numpy(self.residuals))
+        losses = scores[:, 0] ** 2 / 2 - log_slopes.reshape(-1)
+        return torch.full_like(losses, 1 / len(losses)) @ losses
+
+    def step(self, torch: Any, network: Any, optimiser: Any) -> None:
+        """Take one step of the optimiser on these rows."""
+        optimiser.zero_grad()
+        with torch.enable_grad():
+            self.loss(torch, network).backward()
+        optimiser.step()
 
 
 class _Model:
     """The networks are trained once. Each fit starts from them, and takes a few small steps."""
 
     def __init__(self, data: NodeData, options: "Flow") -> None:
-        self._data, self._seed, self._marginal = data, options.seed, Marginal(data)
+        self._data = data
+        self._seed = options.seed
+        self._marginal = Marginal(data)
         self._design = as_columns(data.design, data.columns, data.weights)
-        self._basis, matrix = data.basis(self._design), self._design.matrix(data.columns)
-        self._centre, self._ends = (
-            mean(matrix, data.weights),
-            (matrix.min(axis=0), matrix.max(axis=0)),
-        )
+        self._basis = data.basis(self._design)
+
+        matrix = self._design.matrix(data.columns)
+        self._centre = mean(matrix, data.weights)
         self._spread = np.array([std(x, data.weights) for x in matrix.T])
+        self._range = matrix.min(axis=0), matrix.max(axis=0)
         with _torch(options.seed):
             self._network = _network(matrix.shape[1], options)
-        self.form = f"flow, trained for {self._train(options.max_steps)} steps"
+        steps = self._train(options.max_steps)
+        self.form = f"flow, trained for {steps} steps"
 
     def context(self, columns: Columns) -> Array:
-        """What the networks see. Beyond the data only the linear layer goes on."""
-        matrix = np.clip(self._design.matrix(columns), *self._ends)
+        """Return the networks' inputs (rows, inputs). Beyond the data they stay at its edge."""
+        matrix = np.clip(self._design.matrix(columns), *self._range)
         return np.ascontiguousarray((matrix - self._centre) / self._spread, dtype=np.float32)
 
     def _start(self, weights: Array) -> FlowLaw:
-        data, marginal = self._data, self._marginal.fit(weights)
+        """Return the law with its first two layers fitted, and a copy of the networks so far."""
+        data = self._data
+        marginal = self._marginal.fit(weights)
         low, high = marginal.interval(data.x, data.columns)
-        # The mean and the spread of the scores, over eight even places in each tie.
-        scores = _score(low + np.outer((np.arange(8) + 0.5) / 8, high - low))
+        # The mean and the spread of the scores are taken over eight even places in each tie.
+        fractions = (np.arange(8) + 0.5) / 8
+        scores = _normal_score(low + np.outer(fractions, high - low))
         location = Fitted(self._basis, self._basis.least_squares(scores.mean(axis=0), weights))
-        variance = mean(((scores - location(data.columns)) ** 2).mean(axis=0), weights)
-        return FlowLaw(
-            self, marginal, location, max(float(np.sqrt(variance)), 1e-6), deepcopy(self._network)
-        )
+        squares = ((scores - location(data.columns)) ** 2).mean(axis=0)
+        scale = max(float(np.sqrt(mean(squares, weights))), NULL_SPREAD)
+        return FlowLaw(self, marginal, location, scale, deepcopy(self._network))
 
-    def _batch(
-        self, law: FlowLaw, cells: Array, weights: Array, rng: np.random.Generator
-    ) -> list[Array]:
-        """Dequantised residuals, their parents, and their shares of the loss."""
-        columns = take(self._data.columns, cells)
+    def _draw(self, law: FlowLaw, weights: Array, size: int, rng: np.random.Generator) -> _Batch:
+        """Return `size` rows drawn by weight, each at a random place in its tie."""
+        columns = take(self._data.columns, systematic_sample(weights, size, rng.random(size)))
         low, high = law.marginal.interval(columns[self._data.index], columns)
-        residual = law.residual(low + rng.random(len(cells)) * (high - low), columns)
-        return [
-            x.astype(np.float32)
-            for x in (residual[:, None], self.context(columns), weights / weights.sum())
-        ]
+        residuals = law.residual(low + rng.random(size) * (high - low), columns)
+        return _Batch(residuals[:, None].astype(np.float32), self.context(columns))
 
-    def _drawn(
-        self, law: FlowLaw, weights: Array, size: int, rng: np.random.Generator
-    ) -> list[Array]:
-        marks = (np.arange(size) + rng.random(size)) * (weights.sum() / size)
-        return self._batch(
-            law, weights.cumsum().searchsorted(marks).clip(max=len(weights) - 1), np.ones(size), rng
-        )
-
-    @staticmethod
-    def _loss(torch: Any, law: FlowLaw, batch: list[Array]) -> Any:
-        residual, context, shares = map(torch.from_numpy, batch)
-        normal, log_slope = law.network(context).call_and_ladj(residual)
-        return shares @ (normal[:, 0] ** 2 / 2 - log_slope.reshape(-1))
-
-    def _step(self, torch: Any, law: FlowLaw, optimiser: Any, batch: list[Array]) -> None:
-        optimiser.zero_grad()
-        with torch.enable_grad():
-            self._loss(torch, law, batch).backward()
-        optimiser.step()
-
-    def _train(self, most: int) -> int:
-        """Keep the networks that do best on held-out rows, and say at which step that was."""
-        data, rng = self._data, np.random.default_rng(self._seed)
+    def _train(self, most_steps: int) -> int:
+        """Keep the networks that do best on held-out rows, and return the step that gave them."""
+        data = self._data
+        rng = np.random.default_rng(self._seed)
         held_out = data.weights * rng.binomial(data.count, _HELD_OUT) / data.count
         if not 0 < held_out.sum() < data.weights.sum():
             return 0
-        law, best, least = self._start(data.weights), 0, np.inf
-        check = self._drawn(law, held_out, _MOST_HELD_OUT, rng)
+        law = self._start(data.weights)
+        check = self._draw(law, held_out, _CHECKED_ROWS, rng)
+
+        best_step = 0
+        best_loss = np.inf
         with _torch(self._seed) as torch, torch.no_grad():
-            optimiser = torch.optim.Adam(law.network.parameters(), _RATE)
-            for step in range(most + 1):
+            optimiser = torch.optim.Adam(law.network.parameters(), _TRAINING.rate)
+            for step in range(most_steps + 1):
                 if step % _CHECK_EVERY == 0:
                     note(f"{data.variable.name}, step {step}")
-                    if (loss := float(self._loss(torch, law, check))) < least:
-                        best, least, self._network = step, loss, deepcopy(law.network)
-                    if step - best >= _PATIENCE * _CHECK_EVERY:
+                    loss = float(check.loss(torch, law.network))
+                    if loss < best_loss:
+                        best_step = step
+                        best_loss = loss
+                        self._network = deepcopy(law.network)
+                    if step - best_step >= _PATIENCE * _CHECK_EVERY:
                         break
-                self._step(
-                    torch, law, optimiser, self._drawn(law, data.weights - held_out, _BATCH, rng)
-                )
-        return best
+                batch = self._draw(law, data.weights - held_out, _TRAINING.batch, rng)
+                batch.step(torch, law.network, optimiser)
+        return best_step
 
     def fit(self, weights: Array) -> FlowLaw:
-        law, rng = self._start(weights), np.random.default_rng(self._seed)
+        law = self._start(weights)
+        rng = np.random.default_rng(self._seed)
         with _torch(self._seed) as torch:
-            optimiser = torch.optim.Adam(law.network.parameters(), _REFIT_RATE)
+            optimiser = torch.optim.Adam(law.network.parameters(), _REFITTING.rate)
             for _ in range(_REFIT_STEPS):
-                self._step(torch, law, optimiser, self._drawn(law, weights, _REFIT_BATCH, rng))
+                batch = self._draw(law, weights, _REFITTING.batch, rng)
+                batch.step(torch, law.network, optimiser)
         return law
 
 
@@ -240,4 +266,6 @@ class Flow(NodeMethod):
         return not variable.absorbed
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _Model(data, self) if data.design.blocks and len(data.values) > 1 else Marginal(data)
+        if not data.design.blocks or len(data.values) == 1:
+            return Marginal(data)
+        return _Model(data, self)

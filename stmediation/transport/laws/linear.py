@@ -1,22 +1,29 @@
-"""Transport by a linear regression: the Gaussian map, and the shift of a structural equation."""
+"""Transport by a linear regression: the Gaussian map, and the shift of a structural equation.
+
+With each group's least-squares mean m and its residuals' standard deviation s,
+
+    x* = m_other(transported parents) + (s_other / s_own) (x - m_own(own parents)).
+
+That is the optimal transport between two normal laws. The shift takes s to be the same in both.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns, std
+from stmediation.arrays import NULL_SPREAD, TINY, Array, Columns, std
 from stmediation.data.variables import Variable
 from stmediation.regression.glm import Fitted, Regression
 from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
-from stmediation.transport.laws.freedom import Freedom
+from stmediation.transport.laws.freedom import residual_shares
 from stmediation.transport.laws.table import Distributions
 from stmediation.transport.ties import Units
 
 
 @dataclass(frozen=True)
 class LinearLaw(Law):
-    """x = location + scale * error. A unit's rank is its error, whose law is that of the residuals."""
+    """x = location + scale * error. A unit's rank is its error, which has the residuals' law."""
 
     location: Fitted
     scales: Array  # one, or by the `treatment` one for each group
@@ -25,7 +32,8 @@ class LinearLaw(Law):
     weights: Array  # of its cells
 
     def _scale(self, columns: Columns) -> Array:
-        return self.scales[0 if self.treatment is None else columns[self.treatment].astype(np.intp)]
+        group = 0 if self.treatment is None else columns[self.treatment].astype(np.intp)
+        return self.scales[group]
 
     def _error(self, x: Array, columns: Columns) -> Array:
         return np.asarray((x - self.location(columns)) / self._scale(columns))
@@ -39,7 +47,8 @@ class LinearLaw(Law):
         return self.location(columns)
 
     def cdf(self, x: Array, columns: Columns) -> Array:
-        return self._errors.interval(self._error(x, columns))[1]
+        _, at_or_below = self._errors.interval(self._error(x, columns))
+        return at_or_below
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
         return self.move(self._errors.quantile(rank), columns)
@@ -52,35 +61,43 @@ class LinearLaw(Law):
 
 
 class _Equation:
+    """A mediator's linear regression. If it is `scaled`, each group has its own spread."""
+
     form = "linear equation"
 
     def __init__(self, data: NodeData, *, scaled: bool) -> None:
-        self._data, self._x, self._columns, self._scaled = data, data.x, data.columns, scaled
+        self._data = data
+        self._scaled = scaled
         self._regression = Regression(data.basis(), "ols", data.x, data.weights)
         # An exact fit leaves rounding error, which must not be stretched to the target's spread.
-        self._floor = 1e-6 * std(data.x, data.weights)
-        # A dose has no groups, each with its own spread.
-        dose = data.switch is not None and not (data.variables[data.switch].integer)
-        self._switch, self._freedom = None if dose else data.switch, Freedom(data)
-        self._group = (
-            0 * data.codes if self._switch is None else data.columns[self._switch].astype(int)
-        )
+        self._least_scale = NULL_SPREAD * std(data.x, data.weights)
+        self._residual_share, self._usable = residual_shares(data)
+
+        self._treatment = None
+        self._group = np.zeros(len(data.x), dtype=np.intp)
+        if data.treatment is not None and data.variables[data.treatment].integer:  # not a dose
+            self._treatment = data.treatment
+            self._group = data.columns[data.treatment].astype(np.intp)
 
     def fit(self, weights: Array) -> LinearLaw:
+        data = self._data
         basis = self._regression.basis
         basis.check_spread(basis.gram(basis.pool(weights)))
-        location = self._regression.fit(self._x, weights)
+        location = self._regression.fit(data.x, weights)
         if not self._scaled:
-            return LinearLaw(location, np.ones(1), None, self._data, weights)
-        residual, weights = self._x - location(self._columns), weights * self._freedom.usable
-        squares = np.bincount(self._group, weights * (residual / self._freedom.own) ** 2)
-        scales = np.sqrt(squares / (np.bincount(self._group, weights) + TINY))
-        return LinearLaw(
-            location, np.maximum(scales, self._floor), self._switch, self._data, weights
-        )
+            return LinearLaw(location, np.ones(1), None, data, weights)
+
+        weights = weights * self._usable
+        errors = (data.x - location(data.columns)) / self._residual_share
+        squares = np.bincount(self._group, weights * errors**2)
+        variances = squares / (np.bincount(self._group, weights) + TINY)
+        scales = np.maximum(np.sqrt(variances), self._least_scale)
+        return LinearLaw(location, scales, self._treatment, data, weights)
 
 
 class _LinearMethod(NodeMethod):
+    """A map that can take a number anywhere on the line."""
+
     serves_what = "numbers"
     keeps_integers = False
 

@@ -1,4 +1,11 @@
-"""Quantile preservation on a grid of fitted quantiles, by quantile regression or a forest."""
+"""Quantile preservation on a grid of fitted quantiles (Plečko and Meinshausen, 2020).
+
+Q(u | parents) is fitted at some levels u_1 < ... < u_K, by linear quantile regression (Koenker and
+Bassett, 1978) or by a quantile regression forest (Meinshausen, 2006). Between them it is linear in
+the normal score z of u:
+
+    Q(u) = Q(u_k) + (Q(u_k+1) - Q(u_k)) (z - z_k) / (z_k+1 - z_k).
+"""
 
 import importlib.util
 import warnings
@@ -10,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns, mean, std
+from stmediation.arrays import Array, Columns, mean, std, systematic_sample
 from stmediation.data.design import Design
 from stmediation.errors import MediationError, check_count
 from stmediation.regression.absorb import as_columns
@@ -20,68 +27,77 @@ from stmediation.transport.laws.table import Marginal, Support
 
 
 def _grid(size: int) -> Array:
-    """Normal scores of the levels, which run from 1% to 99%."""
+    """Return the evenly spaced normal scores of so many levels, which run from 1% to 99%."""
     return np.linspace(special.ndtri(0.01), special.ndtri(0.99), size)
 
 
 @dataclass(frozen=True)
 class GridLaw(NumericLaw):
-    """Linear in normal scores between the quantiles, and on beyond the outermost."""
+    """A law from its quantiles on a grid. The outermost pieces go on beyond the grid."""
 
-    predict: Callable[[Columns], Array]
-    scores: Array
+    predict: Callable[[Columns], Array]  # it returns the quantiles (rows, levels)
+    scores: Array  # (levels,)
     support: Support
 
     def _quantiles(self, columns: Columns) -> Array:
         return np.sort(self.predict(columns), axis=1)  # sorting mends lines that cross
 
     def _cdf(self, x: Array, quantiles: Array, passed: Array) -> Array:
-        rows, left = np.arange(len(x)), np.clip(passed - 1, 0, len(self.scores) - 2)
-        low, high = quantiles[rows, left], quantiles[rows, left + 1]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            part = np.nan_to_num((x - low) / (high - low), nan=0.0, posinf=1e3, neginf=-1e3)
-        ranks: Array = special.ndtr(self.scores[left] + part * (self.scores[1] - self.scores[0]))
-        return ranks
+        """Return each row's rank at x, which is beyond the number `passed` of its quantiles."""
+        rows = np.arange(len(x))
+        piece = np.clip(passed - 1, 0, len(self.scores) - 2)
+        low = quantiles[rows, piece]
+        high = quantiles[rows, piece + 1]
+        with np.errstate(divide="ignore", invalid="ignore"):  # a flat piece, or an endless x
+            share = np.nan_to_num((x - low) / (high - low), nan=0.0, posinf=1e3, neginf=-1e3)
+        score = self.scores[piece] + share * (self.scores[1] - self.scores[0])
+        return np.asarray(special.ndtr(score))
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        quantiles, (low, high) = self._quantiles(columns), self.support.bounds(x)
-        return (
-            self._cdf(low, quantiles, (quantiles < low[:, None]).sum(axis=1)),
-            self._cdf(high, quantiles, (quantiles <= high[:, None]).sum(axis=1)),
-        )
+        quantiles = self._quantiles(columns)
+        low, high = self.support.bounds(x)
+        below = self._cdf(low, quantiles, (quantiles < low[:, None]).sum(axis=1))
+        at_or_below = self._cdf(high, quantiles, (quantiles <= high[:, None]).sum(axis=1))
+        return below, at_or_below
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
-        quantiles, rows = self._quantiles(columns), np.arange(len(rank))
-        score = special.ndtri(np.clip(rank, 1e-6, 1 - 1e-6))
-        place = (score - self.scores[0]) / (self.scores[1] - self.scores[0])
-        left = np.clip(place.astype(np.intp), 0, len(self.scores) - 2)
-        low, high = quantiles[rows, left], quantiles[rows, left + 1]
-        return self.support.round(low + (place - left) * (high - low))
+        quantiles = self._quantiles(columns)
+        score = special.ndtri(np.clip(rank, 1e-6, 1 - 1e-6))  # twice as far out as the grid goes
+        position = (score - self.scores[0]) / (self.scores[1] - self.scores[0])
+        piece = np.clip(position.astype(np.intp), 0, len(self.scores) - 2)
+        rows = np.arange(len(rank))
+        low = quantiles[rows, piece]
+        high = quantiles[rows, piece + 1]
+        return self.support.round(low + (position - piece) * (high - low))
 
 
 class _Lines:
+    """A linear quantile regression at each of `size` levels, of the standardised mediator."""
+
     form = "quantile regression"
 
     def __init__(self, data: NodeData, size: int) -> None:
         self._basis = data.basis(as_columns(data.design, data.columns, data.weights))
-        self._support, self._scores = Support(data), _grid(size)
         self._matrix = self._basis.coordinates(data.columns)
-        self._center, self._scale = mean(data.x, data.weights), std(data.x, data.weights)
-        self._y = (data.x - self._center) / self._scale
+        self._support = Support(data)
+        self._scores = _grid(size)
+        self._centre = mean(data.x, data.weights)
+        self._scale = std(data.x, data.weights)
+        self._y = (data.x - self._centre) / self._scale
 
     def fit(self, weights: Array) -> GridLaw:
         from statsmodels.regression.quantile_regression import QuantReg as Solver
 
         # The pinball loss is homogeneous, so scaling a row weights it.
-        held = weights > 0
-        scale = weights[held] / weights[held].mean()
-        model = Solver(self._y[held] * scale, self._matrix[held] * scale[:, None])
+        drawn = weights > 0
+        factor = weights[drawn] / weights[drawn].mean()
+        model = Solver(self._y[drawn] * factor, self._matrix[drawn] * factor[:, None])
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # Its iterations dither around the solution on tied data, and say so.
             warnings.simplefilter("ignore")
             fits = [model.fit(q, p_tol=1e-4, max_iter=200) for q in special.ndtr(self._scores)]
         coef = np.column_stack([fit.params for fit in fits]) * self._scale
-        coef[0] += self._center
+        coef[0] += self._centre
         return GridLaw(Fitted(self._basis, coef), self._scores, self._support)
 
 
@@ -106,31 +122,38 @@ class QuantReg(NodeMethod):
 
 
 def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Columns) -> Array:
+    """Return a fitted forest's quantiles: (rows, levels)."""
     points, point = design.distinct(columns)
-    return np.asarray(forest.predict(design.matrix(points), quantiles=levels.tolist())[point])
+    quantiles = forest.predict(design.matrix(points), quantiles=levels.tolist())
+    return np.asarray(quantiles[point])
 
 
 class _Trees:
+    """A quantile regression forest on the parents, each entered once."""
+
     form = "quantile forest"
 
     def __init__(self, data: NodeData, options: "Forest") -> None:
         plain = Design.of(data.design.inputs, data.variables)
         self._design = as_columns(plain, data.columns, data.weights)
-        self._matrix, self._x = self._design.matrix(data.columns), data.x
-        self._support, self._options, self._size = Support(data), options, int(data.count.sum())
+        self._matrix = self._design.matrix(data.columns)
+        self._x = data.x
+        self._support = Support(data)
+        self._options = options
+        self._size = int(data.count.sum())
 
     def fit(self, weights: Array) -> GridLaw:
         from quantile_forest import RandomForestQuantileRegressor
 
         # Its leaves ignore sample weights, so rows are repeated in proportion to theirs.
-        marks = (np.arange(self._size) + 0.5) * (weights.sum() / self._size)
-        rows, scores = weights.cumsum().searchsorted(marks), _grid(41)
+        rows = systematic_sample(weights, self._size)
         forest = RandomForestQuantileRegressor(
             n_estimators=self._options.n_estimators,
             min_samples_leaf=self._options.min_samples_leaf or max(5, int(self._size**0.5)),
             max_samples_leaf=None,
             random_state=0,
         ).fit(self._matrix[rows], self._x[rows])
+        scores = _grid(41)  # a forest gives many quantiles for the price of one
         predict = partial(_forest_quantiles, forest, self._design, special.ndtr(scores))
         return GridLaw(predict, scores, self._support)
 

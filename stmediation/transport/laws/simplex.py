@@ -1,4 +1,13 @@
-"""The paper's transport of labels: fitted probabilities move on the simplex, then are rounded."""
+"""The paper's transport of labels: fitted probabilities move on the simplex, then are rounded.
+
+A multinomial logit gives each row a vector of probabilities. For each unit, its own group's vectors
+are weighted by a kernel around its parents, and the other group's around its transported parents.
+With P the optimal plan between those two clouds, its vector p_i goes to
+
+    sum over j of P_ij q_j  /  sum over j of P_ij.
+
+That is the paper's Algorithm 3. Its Algorithm 4 then turns the vectors into labels.
+"""
 
 from dataclasses import dataclass
 
@@ -11,23 +20,30 @@ from stmediation.transport.laws.base import LawModel, NodeData
 from stmediation.transport.laws.coupling import Coupling, LabelLaw, LabelRank, Labels
 from stmediation.transport.laws.kernel import Neighbours
 from stmediation.transport.plans import allocate, project, solve_plan
+from stmediation.transport.ties import fractions_in_ties
 
 
-def _compress(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
-    """At most `most` centres and each point's centre, by halving the widest cluster in turn."""
+def _merged(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """Return at most `most` centres (centres, labels), and the centre of each point.
+
+    They are the means of clusters, which are made by halving the widest one in turn.
+    """
     first, cluster = distinct(points.T, len(points))
     if len(first) <= most:
         return points[first], cluster
-    members, widths = [np.arange(len(points))], [np.ptp(points, axis=0)]
+
+    members = [np.arange(len(points))]
+    widths = [np.ptp(points, axis=0)]
     while len(members) < most:
-        k = int(np.argmax([width.max() for width in widths]))
-        rows, along = members.pop(k), int(widths.pop(k).argmax())
-        x = points[rows, along]
+        widest = int(np.argmax([width.max() for width in widths]))
+        rows = members.pop(widest)
+        x = points[rows, widths.pop(widest).argmax()]
         upper = x >= (x.min() + x.max()) / 2
-        if upper.all():
+        if upper.all():  # the two ends are so close that their middle rounds to the lower
             upper = x > x.min()
-        members += [rows[upper], rows[~upper]]
-        widths += [np.ptp(points[part], axis=0) for part in members[-2:]]
+        for half in (rows[upper], rows[~upper]):
+            members.append(half)
+            widths.append(np.ptp(points[half], axis=0))
     for k, rows in enumerate(members):
         cluster[rows] = k
     return np.array([mean(points[rows], weights[rows] + TINY) for rows in members]), cluster
@@ -35,6 +51,8 @@ def _compress(points: Array, weights: Array, most: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class SimplexLaw(LabelLaw):
+    """A group's law of labels, with the cloud of its fitted vectors."""
+
     options: "Simplex"
     neighbours: Neighbours
     weights: Array  # (cells,)
@@ -42,69 +60,82 @@ class SimplexLaw(LabelLaw):
     centre: Array  # (cells,) the one that stands for each cell
 
     def _mass_around(self, columns: Columns) -> Array:
-        out = np.empty((len(columns[0]), len(self.centres)))
-        members = np.eye(len(self.centres))[self.centre]
-        for block, rows, row in self.neighbours.blocks(columns, self.weights):
-            out[rows] = (block @ members)[row]
-        return np.asarray(out / out.sum(axis=1, keepdims=True))
+        """Return the centres' shares of the kernel weight around each row: (rows, centres)."""
+        mass = np.empty((len(columns[0]), len(self.centres)))
+        membership = np.eye(len(self.centres))[self.centre]
+        for cell_weights, rows, point in self.neighbours.blocks(columns, self.weights):
+            mass[rows] = (cell_weights @ membership)[point]
+        return np.asarray(mass / mass.sum(axis=1, keepdims=True))
+
+    def _transported(
+        self, vector: Array, source_centres: Array, source_mass: Array, target_mass: Array
+    ) -> Array:
+        """Return where one unit's vector goes, between clouds that have these masses."""
+        own = int(((source_centres - vector) ** 2).sum(axis=1).argmin())
+        # Centres with next to no mass only slow the plan, but the unit's own must be in it.
+        source_mass[own] = max(source_mass[own], 1e-4)
+        in_source = source_mass > 1e-6
+        in_target = target_mass > 1e-6
+        plan = solve_plan(
+            source_centres[in_source],
+            self.centres[in_target],
+            source_mass[in_source],
+            target_mass[in_target],
+            reg=self.options.reg,
+            max_iter=100_000,
+        )
+        return np.asarray(project(plan, self.centres[in_target])[in_source[:own].sum()])
 
     def destinations(self, rank: LabelRank, columns: Columns) -> Array:
-        """Algorithm 3: one plan for each unit, weighted around its two sets of parents."""
-        source, inputs = rank.law, self.neighbours.design.inputs
+        """Return each unit's transported vector: (units, labels)."""
+        source = rank.law
         assert isinstance(source, SimplexLaw)
-        own = rank.units.columns
-        first, pair = distinct((c[i] for c in (own, columns) for i in inputs), len(own[0]))
-        here, there = source._mass_around(take(own, first)), self._mass_around(take(columns, first))
+        observed = rank.units.columns
+        inputs = self.neighbours.design.inputs
+        # Units that agree on both sets of parents share one plan.
+        parents = [observed[i] for i in inputs] + [columns[i] for i in inputs]
+        first, plan_of_unit = distinct(parents, len(observed[0]))
+        vectors = rank.table[rank.point[first]]
+        source_mass = source._mass_around(take(observed, first))
+        target_mass = self._mass_around(take(columns, first))
+
         moved = np.empty((len(first), len(self.values)))
-        for k, (point, a, b) in enumerate(
-            zip(rank.table[rank.at[first]], here, there, strict=True)
-        ):
-            nearest = int(((source.centres - point) ** 2).sum(axis=1).argmin())
-            a[nearest] = max(a[nearest], 1e-4)
-            a_held, b_held = a > 1e-6, b > 1e-6
-            plan = solve_plan(
-                source.centres[a_held],
-                self.centres[b_held],
-                a[a_held],
-                b[b_held],
-                reg=self.options.reg,
-                max_iter=100_000,
-            )
-            moved[k] = project(plan, self.centres[b_held])[a_held[:nearest].sum()]
-        return moved[pair]
+        for k, vector in enumerate(vectors):
+            moved[k] = self._transported(vector, source.centres, source_mass[k], target_mass[k])
+        return moved[plan_of_unit]
 
     def move(self, rank: LabelRank, columns: Columns) -> Array:
         if rank.law is self:  # within one group there is nothing to transport but the parents
             return super().move(rank, columns)
-        moved, weight = self.destinations(rank, columns), rank.units.weights
+        moved = self.destinations(rank, columns)
         if self.options.rounding == "argmax":
             return np.asarray(self.values[moved.argmax(axis=1)])
         if not rank.units.together:
-            passed = moved.cumsum(axis=1)[:, :-1] < rank.fraction[:, None]
-            return np.asarray(self.values[passed.sum(axis=1)])
-        shares = mean(self.probabilities(columns), weight)
-        first, point = distinct(moved.T, len(moved))
-        mass = np.bincount(point, weight)
-        split = allocate(moved[first], mass, shares).cumsum(axis=1)
+            return self._value_at(moved, rank.fraction)
+
+        weights = rank.units.weights
+        target_shares = mean(self.probabilities(columns), weights)
+        first, vector = distinct(moved.T, len(moved))
+        allocation = allocate(moved[first], np.bincount(vector, weights), target_shares)
         # Units with one vector share out its labels in order of their fractions.
-        order = np.lexsort((rank.fraction, point))
-        place = np.empty(len(order))
-        place[order] = weight[order].cumsum() - weight[order] / 2
-        place = (place - (mass.cumsum() - mass)[point]) / mass[point]
-        return np.asarray(self.values[(split[point, :-1] < place[:, None]).sum(axis=1)])
+        order = np.lexsort((rank.fraction, vector))
+        return self._value_at(allocation[vector], fractions_in_ties(vector, weights, order))
 
 
 class _SimplexModel:
+    """One group's multinomial logit, and the kernel on its cells."""
+
     def __init__(self, data: NodeData, options: "Simplex") -> None:
         self._labels = Labels([data])
         self.form = self._labels.forms[0]
-        self._options, self._columns = options, data.columns
+        self._options = options
+        self._columns = data.columns
         self._neighbours = Neighbours(data, options.bandwidth, np.arange(len(data.x)))
 
     def fit(self, weights: Array) -> SimplexLaw:
         (law,) = self._labels.fit([weights])
-        fitted = law.probabilities(self._columns)
-        centres, centre = _compress(fitted, weights, self._options.n_points)
+        vectors = law.probabilities(self._columns)
+        centres, centre = _merged(vectors, weights, self._options.n_points)
         return SimplexLaw(
             law.values, law.probabilities, self._options, self._neighbours, weights, centres, centre
         )

@@ -1,4 +1,10 @@
-"""Distributions on a shared set of values, one a row, with their ranks and quantiles."""
+"""Distributions on a shared set of values, one a row, with their ranks and quantiles.
+
+A value v with the mass p spans the ranks from F(v) - p to F(v). The quantile function stays at v
+over the middle share `flat` of those, and is linear from there to the next value's. So a `flat` of
+1 gives the discrete law, and 0 the smooth one through the mid-ranks: types 1 and 5 of Hyndman and
+Fan (1996).
+"""
 
 import numpy as np
 
@@ -7,99 +13,114 @@ from stmediation.transport.laws.base import NodeData, NumericLaw
 
 
 class Distributions:
-    """Distribution functions of the rows of `mass` (rows, values).
+    """The distributions in the rows of `mass` (rows, values).
 
-    `flat` is the share of a value's mass over which the quantile function stays at that value;
-    the rest is interpolated linearly toward its neighbours. So 1 gives a discrete law, and 0 the
-    usual smooth one through the mid-ranks.
+    `flat` is 0.0, 1.0, or an array with a share for each value. In the methods, `row` has the
+    distribution of each x or rank, and may be left out if there is only one.
     """
 
     def __init__(self, values: Array, mass: Array, flat: float | Array) -> None:
         self._values = values
         self._discrete = isinstance(flat, float) and flat == 1
-        upper = mass.cumsum(axis=1)
-        total = upper[:, -1:].copy()
-        upper /= total
-        mass = mass / total
-        if self._discrete:
-            self._lower, self._upper = upper - mass, upper
-        elif isinstance(flat, float):
-            self._lower = self._upper = upper - mass / 2
+        self._smooth = isinstance(flat, float) and flat == 0
+        cumulative = mass.cumsum(axis=1)
+        total = cumulative[:, -1:].copy()
+        cumulative /= total
+        shares = mass / total
+
+        # The ranks at which the quantile function reaches each value, and leaves it.
+        if self._smooth:
+            self._lower = self._upper = cumulative - shares / 2
+        elif self._discrete:
+            self._lower = cumulative - shares
+            self._upper = cumulative
         else:
-            slope = mass * ((1 - flat) / 2)
-            self._lower, self._upper = upper - mass + slope, upper - slope
+            sloping = shares * ((1 - flat) / 2)
+            self._lower = cumulative - shares + sloping
+            self._upper = cumulative - sloping
 
     def interval(self, x: Array, row: Array | None = None) -> tuple[Array, Array]:
-        """The ranks that x spans in its row."""
-        values, size = self._values, len(self._values)
-        if row is None and self._lower is self._upper:
+        """Return the lowest and the highest rank of each x. In a smooth law they are one array."""
+        values = self._values
+        if row is None and self._smooth:
             ranks = np.interp(x, values, self._lower[0])
             return ranks, ranks
-        right = np.minimum(values.searchsorted(x), size - 1)
-        at = right if row is None else right + row * size
-        low = self._lower.take(at)
-        high = low if self._lower is self._upper else self._upper.take(at)
-        between = (values.take(right) != x).nonzero()[0]
-        if len(between):
-            x, right, at = x[between], right[between], at[between]
-            inside = (right > 0) & (x < values[-1])
-            gap = np.where(inside, values[right] - values[right - 1], np.inf)
-            short = values[right] - np.clip(x, values[0], values[-1])
-            drop = (low[between] - self._upper.take(at - 1)) * short / gap
-            low[between] = high[between] = np.where(
-                x > values[-1], high[between], low[between] - drop
-            )
+
+        next_value = np.minimum(values.searchsorted(x), len(values) - 1)
+        entry = next_value if row is None else next_value + row * len(values)
+        low = self._lower.take(entry)
+        high = low if self._smooth else self._upper.take(entry)
+        unseen = np.flatnonzero(values.take(next_value) != x)
+        if len(unseen):
+            ranks = self._rank_between(x[unseen], next_value[unseen], entry[unseen])
+            low[unseen] = ranks
+            high[unseen] = ranks
         return low, high
 
+    def _rank_between(self, x: Array, next_value: Array, entry: Array) -> Array:
+        """Return the ranks of some x that are none of the values, by linear interpolation.
+
+        `entry` is the position of the next value in the flattened tables.
+        """
+        values = self._values
+        inside = (next_value > 0) & (x < values[-1])
+        gap = np.where(inside, values[next_value] - values[next_value - 1], np.inf)
+        shortfall = values[next_value] - np.clip(x, values[0], values[-1])
+        at_next = self._lower.take(entry)
+        at_previous = self._upper.take(entry - 1)
+        interpolated = at_next - (at_next - at_previous) * shortfall / gap
+        return np.asarray(np.where(x > values[-1], self._upper.take(entry), interpolated))
+
     def quantile(self, rank: Array, row: Array | None = None) -> Array:
-        """The value at each rank of its row."""
-        # Rows are laid end to end, two apart, so that one search serves them all.
-        starts = 2.0 * np.arange(len(self._upper))[:, None]
-        values: Array = self._values
+        """Return the value at each rank."""
+        values = self._values
+        # The rows are laid end to end, two apart, so that one search serves them all.
+        row_starts = 2.0 * np.arange(len(self._upper))[:, None]
         if self._discrete:
-            rank = np.minimum(np.maximum(rank, 1e-10), 1 - 1e-10)
-            at: Array
+            rank = np.clip(rank, 1e-10, 1 - 1e-10)  # so that a value with no mass is never reached
             if row is None:
-                at = self._upper[0].searchsorted(rank)
-            else:
-                at = (self._upper + starts).ravel().searchsorted(rank + 2 * row) - row * len(values)
-            return np.asarray(values[at])
+                return np.asarray(values[self._upper[0].searchsorted(rank)])
+            entry = (self._upper + row_starts).ravel().searchsorted(rank + 2 * row)
+            return np.asarray(values[entry - row * len(values)])
+
         knots = self._upper
-        if self._lower is not self._upper:
+        if not self._smooth:
             knots = np.stack([self._lower, self._upper], axis=2).reshape(len(knots), -1)
             values = values.repeat(2)
-        if row is not None:
-            rank = np.clip(rank, knots[:, 0].take(row), knots[:, -1].take(row)) + 2 * row
-        return np.asarray(np.interp(rank, (knots + starts).ravel(), np.tile(values, len(knots))))
+        if row is None:
+            return np.asarray(np.interp(rank, knots[0], values))
+        rank = np.clip(rank, knots[:, 0].take(row), knots[:, -1].take(row))
+        all_knots = (knots + row_starts).ravel()
+        return np.asarray(np.interp(rank + 2 * row, all_knots, np.tile(values, len(knots))))
 
 
 def flatness(data: NodeData) -> float | Array:
-    """The `flat` that interpolates between rows, never within a tie or between whole numbers."""
-    if data.variable.integer or (len(data.values) <= 20 and data.discrete):
+    """Return the `flat` that interpolates between rows, but not within a tie or whole numbers."""
+    tied = data.frequencies > 1
+    like_a_scale = len(data.values) <= 20 and data.discrete  # such as a rating in half points
+    if data.variable.integer or like_a_scale or tied.mean() > 0.5:
         return 1.0
-    repeated = data.frequencies > 1
-    if repeated.sum() > len(repeated) / 2:
-        return 1.0
-    return 1 - 1 / data.frequencies if repeated.any() else 0.0
+    return 1 - 1 / data.frequencies if tied.any() else 0.0
 
 
 class Support:
     """The values that a mediator takes in a group, for laws that are estimated as continuous."""
 
     def __init__(self, data: NodeData) -> None:
-        self._values, self._integer = data.values, data.variable.integer
+        self._values = data.values
+        self._integer = data.variable.integer
         self.discrete = data.discrete
         self._cuts = midpoints(data.values)
 
     def bounds(self, x: Array) -> tuple[Array, Array]:
-        """The stretch of the line that rounds to x. It is endless at the extremes."""
+        """Return the ends of the stretch that rounds to each x. The outermost are infinite."""
         if not self.discrete:
             return x, x
         cuts = np.concatenate([[-np.inf], self._cuts, [np.inf]])
         return cuts[self._values.searchsorted(x)], cuts[self._values.searchsorted(x, "right")]
 
     def round(self, x: Array) -> Array:
-        """The nearest value that the mediator can take."""
+        """Return the nearest value to each x that the mediator can take."""
         if self.discrete:
             return self._values.take(self._cuts.searchsorted(x))
         x = np.clip(x, self._values[0], self._values[-1])
@@ -125,12 +146,12 @@ class Marginal:
     form = "empirical law"
 
     def __init__(self, data: NodeData) -> None:
-        self._values, self._codes, self._flat = data.values, data.codes, flatness(data)
+        self._values = data.values
+        self._codes = data.codes
+        self._flat = flatness(data)
 
     def fit(self, weights: Array) -> MarginalLaw:
-        values, mass, flat = self._values, np.bincount(self._codes, weights), self._flat
-        if not mass.all():
-            held = mass.nonzero()[0]
-            values, mass = values[held], mass[held]
-            flat = flat if isinstance(flat, float) else flat[held]
-        return MarginalLaw(Distributions(values, mass[None], flat))
+        mass = np.bincount(self._codes, weights)
+        drawn = np.flatnonzero(mass)
+        flat = self._flat if isinstance(self._flat, float) else self._flat[drawn]
+        return MarginalLaw(Distributions(self._values[drawn], mass[None, drawn], flat))

@@ -9,7 +9,7 @@ from stmediation.transport.ties import Units
 
 @dataclass
 class Unmoved(Law):
-    """It is its own model, since there is nothing to fit."""
+    """A unit's rank is its value. The law is its own model, since there is nothing to fit."""
 
     node: int
     form = "none: the fixed effects determine it"

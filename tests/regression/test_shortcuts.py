@@ -1,0 +1,57 @@
+"""What saves time or memory, against the plain computation that it stands in for."""
+
+import numpy as np
+import pytest
+
+from stmediation.arrays import systematic_sample
+from stmediation.regression.penalised.regression import Penalised
+from stmediation.regression.penalised.responses import Frequencies, Mean
+from stmediation.regression.penalised.terms import Form
+from tests.helpers import same
+from tests.regression.test_penalised import observed
+
+
+@pytest.mark.parametrize("classes", [None, 4], ids=["mean", "classes"])
+def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2, 2000))
+    y = np.sin(x[0]) + x[0] * x[1] + rng.normal(size=2000)
+    response = Mean("ols")
+    if classes:
+        y, response = np.digitize(y, [-1, 0, 1]), Frequencies.of_labels(classes)
+    design, data = observed(x)
+    resample = 1.0 * rng.poisson(size=2000)
+
+    def fits():
+        regression = Penalised(Form(design), response, y, data)
+        return np.array([regression.full(list(x)), regression.fit(y, resample)(list(x))])
+
+    usual = fits()
+    monkeypatch.setattr("stmediation.arrays.BLOCK_ENTRIES", 20_000)
+    monkeypatch.setattr("stmediation.regression.penalised.solver._MOST_STORED", 0)
+    monkeypatch.setattr("stmediation.regression.penalised.pooled.MANY_ROWS", np.inf)
+
+    same(fits(), usual, 1e-9)  # only the order of the sums differs
+
+
+def test_a_prediction_does_not_depend_on_those_before_it():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(2, 500))
+    design, data = observed(x)
+    fitted = Penalised(
+        Form(design), Mean("ols"), x[0] ** 2 * x[1] + rng.normal(size=500), data
+    ).full
+    first, second, third = rng.normal(size=(3, 50))
+    worlds = [[first, second], [first, third], [third, second], [second, first], [first, second]]
+
+    shared = [fitted(columns) for columns in worlds]
+
+    same(shared, [fitted([column.copy() for column in columns]) for columns in worlds])
+
+
+def test_a_systematic_sample_draws_each_row_within_one_of_its_share():
+    weights = np.random.default_rng(2).gamma(0.5, size=200)
+
+    times = np.bincount(systematic_sample(weights, 500), minlength=200)
+
+    assert np.abs(times - 500 * weights / weights.sum()).max() < 1
