@@ -18,7 +18,7 @@ from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Report, Table
 from stmediation.structural.outcome_models import Learner
 from stmediation.structural.sequential import Sequential
-from stmediation.transport import Auto, Coupling, Flow
+from stmediation.transport import Forest, Gaussian, Kernel, QuantReg, Shift
 from stmediation.transport.options import method_for
 
 
@@ -95,7 +95,8 @@ def _forms_by_group(fit: Fit) -> Iterator[tuple[str, list[str]]]:
     sample, transport = fit.sample, fit.estimator.equations.mediators
     if isinstance(transport, Sequential):
         for node, equation in enumerate(transport.equations):
-            if isinstance(method_for(fit.options.transport, sample, node), Auto | Coupling | Flow):
+            method = method_for(fit.options.transport, sample, node)
+            if not isinstance(method, Gaussian | Shift | Kernel | QuantReg | Forest):  # of one form
                 yield sample.graph.variables[node].name, equation.models.forms
     if fit.options.outcome == "auto":
         models = fit.estimator.outcome_models.values()

@@ -97,7 +97,8 @@ def _baseline(name: str, fit: Fit, question: Question) -> Method:
     if chained:
         raise MediationError(
             f"{name!r} gives only the split of the whole population's mean, so it cannot go with "
-            f"{chained[0]}(). Compare transports or variants, as in "
+            f"{chained[0]}(). In place of the classical methods, which are compare()'s default, "
+            "name transports or variants, as in "
             "compare(linear=dict(outcome='ols', transport='shift'))."
         )
     baseline = Baseline(name, fit)
