@@ -17,7 +17,7 @@ import pandas as pd
 from benchmarks import worlds
 from benchmarks.coverage import RANK, REPLICATES
 
-SAMPLES, POPULATION = 150, 4_000_000
+SAMPLES, POPULATION = 300, 4_000_000
 DECILES = np.arange(1, 10) / 10
 
 
