@@ -33,9 +33,9 @@ def add_derived(table: Table) -> tuple[Derived, ...]:
     for set_alias, aliases in spec.dag.sets.items():
         index = table.index[set_alias]
         labels = table.variables[index]
-        for alias, member, code in zip(aliases, labels.members, labels.member_codes, strict=True):
+        for alias, member, label in zip(aliases, labels.members, labels.member_codes, strict=True):
             off, on = member.flag
-            by_label = np.where(np.arange(len(labels.levels)) == code, on, off)
+            by_label = np.where(np.arange(len(labels.levels)) == label, on, off)
             add(alias, Lookup(index, by_label), member)
 
     for alias, code in spec.dag.definitions.items():

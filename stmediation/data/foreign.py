@@ -7,7 +7,7 @@ import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from pandas.io.stata import StataMissingValue
+from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]
 
 from stmediation.arrays import Array
 from stmediation.data.columns import factorize

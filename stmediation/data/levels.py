@@ -85,6 +85,8 @@ def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Ass
     arms = [levels[find_level(each, levels, "treated", name)] for each in wanted]
     if control is None:
         control = _default_control(levels, arms, name)
+        if treated is None:
+            value_labels.warn_if_order_is_lost(series, name, levels)
     else:
         control = levels[find_level(control, levels, "control", name)]
     if treated is None:

@@ -116,7 +116,7 @@ def _high_codes(values: Array) -> list[float]:
         ):  # an outlier may be 77 or 96, but seldom twice or as 99
             is_code = rows > 1 or set(digits) == {"9"} or len(digits) > 3
         else:
-            is_heap = rows >= max(_HEAP, 3 * np.count_nonzero(rest == rest.max()))
+            is_heap = rows >= max(_HEAP, 3 * int(np.sum(rest == rest.max())))
             is_apart = gap > max(span / 10, 2) or len(digits) > 3
             is_year = highest < 100 and rest.min() > 60  # written with two digits
             is_code = digits.startswith(("99", "98")) and is_heap and is_apart and not is_year

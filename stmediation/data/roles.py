@@ -9,7 +9,12 @@ from stmediation.arrays import Array
 from stmediation.data.columns import as_numbers, factorize, holds_numbers
 from stmediation.data.label_spellings import check_case
 from stmediation.data.missing_codes import is_no_answer, masking_advice, warn_of_no_answers
-from stmediation.data.value_labels import is_categorical, is_partly_labelled, reads_as_number
+from stmediation.data.value_labels import (
+    is_categorical,
+    is_partly_labelled,
+    reads_as_number,
+    warn_if_order_is_lost,
+)
 from stmediation.data.variables import Outcome
 from stmediation.errors import LackingError, MediationError, listing
 
@@ -48,6 +53,7 @@ def _read_labels(series: pd.Series, name: str) -> tuple[Outcome, Array]:
     if len(levels) == 1:
         raise _constant_error(name, levels[0])
     warn_of_no_answers(name, levels)
+    warn_if_order_is_lost(series, name, levels)
     return Outcome(name, (levels[0], levels[1])), codes.astype(float)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from stmediation.data.missing_codes import is_no_answer, masking_advice
 from stmediation.data.text import PLAIN_NUMBER
-from stmediation.errors import listing
+from stmediation.errors import listing, warn
 
 LONGEST_SCALE = 20  # ratings, grades and years of school have no more points than this
 
@@ -46,6 +46,15 @@ def is_partly_labelled(series: pd.Series, levels: Sequence[Any]) -> bool:
         return False
     mostly_digits = series.cat.ordered and count > max(LONGEST_SCALE, len(levels) / 2)
     return mostly_digits or any(map(is_real, levels))
+
+
+def warn_if_order_is_lost(series: pd.Series, name: str, levels: Sequence[Any]) -> None:
+    """Warn of two values of which one is a label, if nothing says which was the lower number."""
+    if len(levels) == 2 and is_partly_labelled(series, levels) and not series.cat.ordered:
+        warn(
+            f"{describe(name, levels)} As it is, {levels[0]!r} is taken to come before "
+            f"{levels[1]!r}, which may reverse the effects' signs."
+        )
 
 
 def describe(name: str, levels: Sequence[Any]) -> str:

@@ -56,7 +56,7 @@ def _check_codings(first: pd.DataFrame, other: pd.DataFrame, number: int) -> Non
     same_order = (correlations > 0.5).any()
     # Swapping two of k equal arms gives -1 / (k - 1), and chance gives about 1 / √rows.
     if same_order and correlations.min() < -max(0.2, 4 / np.sqrt(len(first))):
-        name = correlations.index[correlations.argmin()][0]
+        name = correlations.index[int(correlations.argmin())][0]
         raise MediationError(
             f"{name!r} is coded in opposite ways in the first frame and in number {number}: the "
             f"same rows have a correlation of {correlations.min():.2f}. No imputation does that. "

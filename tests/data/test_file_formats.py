@@ -82,6 +82,12 @@ def test_a_label_on_one_of_two_values_changes_nothing():
     same(effects(labelled, "b ~ a | c"), effects(data, "b ~ a | c"))
 
 
+@pytest.mark.parametrize("formula", ["y ~ b", "b ~ a"])
+def test_spss_loses_the_order_of_a_label_and_a_number(formula):
+    data = firms().assign(b=lambda d: as_spss_gives(1 * (d.x > 0), {0: "No"}))
+    assert "1.0 is taken to come before 'No'" in warned(data, formula)
+
+
 def test_labels_on_identifiers_and_on_new_rows_change_nothing():
     data = firms()
     labelled = through_stata(
