@@ -156,14 +156,15 @@ def _check_losses(sample: Sample) -> None:
     level = max(shares, key=shares.__getitem__)
     cancelled = "all" if shares[level] == 1 else f"{shares[level]:.0%}"
     problem = (
-        f"The Gini is a share of a total, but the negative values of {outcome.name!r} cancel "
-        f"{cancelled} of the positive ones in {sample.treatment.describe(level)}"
+        f"The Gini is a share of a total, so it needs few or no negative values, but those of "
+        f"{outcome.name!r} cancel {cancelled} of the positive ones in "
+        f"{sample.treatment.describe(level)}"
     )
     remedy = "Use the outcome in levels, not logs, or ask for 'sd' or 'q90-q10'."
-    if shares[level] >= 0.5:
+    if shares[level] >= 1 / 3:  # the total is then at most half the sum of the absolute values
         raise MediationError(f"{problem}. {remedy}")
     if shares[level] > 0.05:
-        warn(f"{problem}, so it may exceed 1, and rises whenever the mean falls. {remedy}")
+        warn(f"{problem}. It may exceed 1, and rises whenever the mean falls. {remedy}")
 
 
 def _call(name: str, function: Statistic, values: Array, weights: Array) -> float:
