@@ -258,7 +258,7 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
 
 
 def _check(options: Options, dataset: Dataset) -> None:
-    with dataset.missing.blamed():
+    with dataset.missing.explaining_errors():
         options.check(dataset.sample)
     dataset.missing.warn_if_many()
 

@@ -7,7 +7,8 @@ from typing import Any
 from stmediation.data.dataset import Dataset
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.formula.specification import Specification
-from stmediation.formula.terms import Term, aliases
+from stmediation.formula.syntax import aliases
+from stmediation.formula.terms import Term
 
 
 def variables_from(dataset: Dataset, name: Any) -> set[int]:

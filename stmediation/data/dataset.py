@@ -69,7 +69,7 @@ class Dataset:
         self.spec = table.spec  # with any dummies merged
         formula = self.spec.formula
         series = self.expressions.values(formula.outcome, rows)
-        with self.missing.blamed():
+        with self.missing.explaining_errors():
             outcome, y = roles.read_outcome(series, spec.decode(formula.outcome))
         doubts.warn_of_codes(table, selection.weights)
         doubts.warn_of_identifiers(table, y)
@@ -121,7 +121,7 @@ class Dataset:
         )
 
         self.evaluated = self.missing.complete[~zero_weight[self.missing.complete]]
-        with self.missing.blamed():
+        with self.missing.explaining_errors():
             weights = np.ones(len(self.evaluated))
             if selection.weights is not None:
                 weights = roles.read_weights(selection.weights.take(self.evaluated))

@@ -143,7 +143,7 @@ class Lookup(Block):
         return f"score({variables[self.inputs[0]].name})"
 
 
-class Switched(Block):
+class TreatmentInteraction(Block):
     """An interaction: the indicator of one level of the treatment, times some centred regressors.
 
     `code` is that level's, and `kept` has the regressors' positions in their `block`.
@@ -277,7 +277,7 @@ class Design:
 
     def describe(self, model: str, variables: Sequence[Variable]) -> str:
         """Return a model on this design in words: its terms beyond each variable entered once."""
-        usual = Linear | Indicators | Absorbed | Switched
+        usual = Linear | Indicators | Absorbed | TreatmentInteraction
         names = [b.describe(variables) for b in self.blocks if not isinstance(b, usual)]
         terms = [name for name in dict.fromkeys(names) if f"spline({name})" not in names]
         if terms:

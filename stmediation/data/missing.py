@@ -95,7 +95,7 @@ class Missing:
             )
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def explaining_errors(self) -> Iterator[None]:
         """Add the dropped rows, as a possible cause, to an error about those that are left."""
         try:
             yield

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from stmediation.data.design import Block, Design, Switched
+from stmediation.data.design import Block, Design, TreatmentInteraction
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
@@ -84,7 +84,7 @@ def _products(sample: Sample, block: Block) -> list[Block]:
         varying = np.flatnonzero(np.minimum(np.ptp(control, axis=0), np.ptp(matrix, axis=0)))
         if len(varying):
             products.append(
-                Switched(sample.treatment.index, code, block, varying, centres[varying])
+                TreatmentInteraction(sample.treatment.index, code, block, varying, centres[varying])
             )
     return products
 

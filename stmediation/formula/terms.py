@@ -20,8 +20,7 @@ from stmediation.errors import MediationError
 from stmediation.formula.brackets import outline
 from stmediation.formula.functions import FUNCTIONS
 from stmediation.formula.scope import Scope
-from stmediation.formula.syntax import ALIAS, with_distinct_calls
-from stmediation.formula.syntax import aliases as aliases
+from stmediation.formula.syntax import ALIAS, aliases, with_distinct_calls
 
 Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Python expression
 Decode: TypeAlias = Callable[[str], str]  # from code to the user's own names

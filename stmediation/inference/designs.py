@@ -18,7 +18,7 @@ from stmediation.data.dataset import Dataset
 from stmediation.data.frame import Frame
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count, warn
-from stmediation.formula.names import labels_of, split_outside
+from stmediation.formula.brackets import labels_of, split_outside
 from stmediation.inference.large import KINDS, choose_scheme
 from stmediation.inference.replicate_columns import read_replicates
 from stmediation.inference.resampler import doubt_of_jackknife

@@ -7,7 +7,7 @@ import numpy as np
 
 from stmediation.arrays import take
 from stmediation.data import sharing
-from stmediation.data.design import Design, Switched
+from stmediation.data.design import Design, TreatmentInteraction
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.regression.penalised.observations import Observations
@@ -37,7 +37,9 @@ def form_of(sample: Sample, design: Design, *, curved: bool = True) -> Form:
     slopes = sample.sharing.slopes
     if curved and slopes != "separate":
         # The regression adds the products with the treatment itself, and shrinks them.
-        shared = Design(tuple(block for block in design.blocks if not isinstance(block, Switched)))
+        shared = Design(
+            tuple(block for block in design.blocks if not isinstance(block, TreatmentInteraction))
+        )
         design = sharing.completed(sharing.with_sharing(sample, slopes="shared"), shared)
     elif not sample.sharing.together:
         design = sharing.completed(sharing.with_sharing(sample, inseparable=True), design)
