@@ -12,12 +12,10 @@ from typing import Any
 
 from stmediation import spelling
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.formula.brackets import STRING, labels_of, split_outside
+from stmediation.formula.brackets import STRING
 from stmediation.formula.functions import FUNCTIONS
 from stmediation.formula.scope import Scope
 from stmediation.formula.syntax import ALIAS
-
-__all__ = ["Names", "labels_of", "split_outside"]
 
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<q>{STRING})\s*\)
