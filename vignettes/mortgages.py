@@ -46,7 +46,7 @@ figure = result.paths().plot()
 # %%
 # Conclusion
 # ----------
-# Equal credit records would close about 6 of the 20 points, and no policy here closes half. Lenders
+# Equal credit records would close about 5 of the 20 points, and no policy here closes half. Lenders
 # saw more than these four variables, so what is left is not all discrimination.
 
 plt.show()

@@ -21,8 +21,8 @@ figure = deciles.plot()
 print(deciles.tests.round(3))
 
 # %%
-# The gap is a little wider in the lower half, but the bands are wide, and no test rejects an effect
-# that is the same at every decile. Measures of spread tell the same story:
+# The mediators account for more of the gap in the middle than at the ends. For the whole gap no
+# test rejects an effect that is the same at every decile, and it leaves the spread as it is:
 
 print(result.distribution("q90-q10", "sd").summary().tables[0])
 
@@ -30,7 +30,7 @@ print(result.distribution("q90-q10", "sd").summary().tables[0])
 # Conclusion
 # ----------
 # At the same age, Black men earn about 30 log points less throughout the distribution. Living in
-# the South and fewer years of schooling each account for about 8 of them, and cities for next to
-# none. What is left, about 13, is a gap between men who are alike in all three.
+# the South and fewer years of schooling each account for about 9 of them at most deciles, and
+# cities for next to none. What is left, about 13, is a gap between men who are alike in all three.
 
 plt.show()
