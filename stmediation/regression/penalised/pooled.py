@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import MANY_ROWS, MARGIN, Array, distinct, rows_with_weight, take
+from stmediation.arrays import MANY_ROWS, Array, distinct, rows_with_weight, take
 from stmediation.data.design import Absorbed
 from stmediation.regression.penalised.model import Model, Part
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.responses import Response
 from stmediation.regression.penalised.solver import Points, Problem
+
+# Per unit of weight. It settles the directions that the free columns and the levels share, so it
+# must be well above rounding error. It also shrinks a written product of a variable that lies k
+# standard deviations from zero, by about k^2 times itself, so it must be no larger than that needs.
+_LEAST_PENALTY = 1e-10
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,7 @@ class Pooled:
         self.mass = np.bincount(self.point, data.weights)
         self.model = Model(parts, response, levels.absorbed, levels.thin, columns, self.mass)
         self.points = Points(self.model, columns)
-        # The margin settles only the directions that the free columns and the levels share.
-        self.least_penalty = response.ridge + MARGIN * self.mass.sum()
+        self.least_penalty = response.ridge + _LEAST_PENALTY * self.mass.sum()
 
     def resampled(self, y: Array, weights: Array) -> tuple[Points, Array, Array]:
         """Return the points, their tally and their mass, under other outcomes and weights.
