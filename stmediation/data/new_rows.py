@@ -52,6 +52,8 @@ def read_new(
     _warn_if_far(sample, columns)
     no_outcome, equal_weights = np.zeros(len(rows)), np.ones(len(rows))
     groups = pool_groups(population, group[in_population], columns, no_outcome, equal_weights, rows)
+    for level, own in groups.items():  # a row is ranked in the laws of its own treatment
+        groups[level] = replace(own, columns=sample.at(level, own.columns))
     if sample.clusters is not None and sample.cluster_name in frame:
         clusters = _clusters(frame[sample.cluster_name])
         for level, own in groups.items():

@@ -1,13 +1,14 @@
 """Moving rows that were not in the fit, so that no row's result depends on those beside it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import Array, distinct, std
+from stmediation.arrays import Array, Columns, distinct, midpoints, std
 from stmediation.data.groups import Group
+from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
@@ -19,36 +20,76 @@ from stmediation.transport.ties import NewUnits, Ties
 
 Table = Callable[[MovedGroup], Mapping[Any, Array]]
 
+# In standard deviations. A new value so near to one of the fit's differs from it by rounding alone.
+_SAME_VALUE = 1e-4
+
 
 @dataclass(frozen=True)
 class NewRows:
-    """A new row that equals some of the fit's gets the results of the most typical of those."""
+    """A new row that equals some of the fit's rows, its *twins*, takes its results from them.
+
+    Twins that are tied on a mediator were sent to different values. A new row gets the mean of
+    their effects, and the counterfactual of the most typical one.
+    """
 
     moved: MovedGroup
     fitted: MovedGroup
-    twin: Array  # for each new unit, that unit of the fit, or -1
+    twin: Array  # for each new unit, that typical unit of the fit, or -1
 
     @classmethod
     def of(cls, fit: Fit, level: Level, group: Group) -> "NewRows":
         """These rows of one group, placed in the fit's model."""
-        _check_binary(fit, group)
         sample, fitted = fit.sample, fit.groups[level]
-        moved = fit.model.mediators.place(
-            NewUnits(Ties(level, group, sample), group.weights), fitted
-        )
+        if _has_ties(fit):
+            group = replace(group, columns=_snapped(sample, group.columns))
+        _check_binary(fit, group)
+        spreads = [std(x, sample.everyone.mass) for x in sample.everyone.columns]
+        units = NewUnits(Ties(level, group, sample), group.weights, spreads)
+        moved = fit.model.mediators.place(units, fitted)
         twin = _twins(fit, fitted, group)
         by_cluster = any(constant_within_clusters(sample, node) for node in sample.graph.nodes)
         if by_cluster and group.clusters is not None:  # then a cluster's rows must agree
             twin[:] = -1
         return cls(moved, fitted, twin)
 
-    def table(self, columns: Table) -> dict[Any, Array]:
-        """The new rows' values of some columns, which can be worked out for any units."""
+    def table(self, columns: Table, *, averaged: bool) -> dict[Any, Array]:
+        """The new rows' values of some columns, which can be worked out for any units.
+
+        If they are `averaged`, a row has the mean of its twins' values.
+        """
         own = dict(columns(self.moved))
         if (self.twin < 0).all():
             return own
-        of_fit = columns(self.fitted)
+        of_fit = dict(columns(self.fitted))
+        if averaged:
+            group = self.fitted.units.group
+            for name, values in of_fit.items():
+                cell_means, _ = group.pool_mean(values, self.fitted.weights)
+                of_fit[name] = cell_means[group.cell]
         return {name: np.where(self.twin < 0, own[name], of_fit[name][self.twin]) for name in own}
+
+
+def _has_ties(fit: Fit) -> bool:
+    """Whether the fit shares out the ties of some mediator, so that its map has jumps."""
+    sample = fit.sample
+    for node in sample.graph.nodes:
+        is_tied = len(np.unique(sample.everyone.columns[node])) < sample.nobs
+        if is_tied and method_for(fit.options.transport, sample, node).keeps_integers:
+            return True
+    return False
+
+
+def _snapped(sample: Sample, columns: Columns) -> Columns:
+    """Return the columns, with any value that all but equals one of the fit's replaced by it."""
+    snapped = []
+    for new, old in zip(columns, sample.everyone.columns, strict=True):
+        values = np.unique(old)
+        nearest = values[midpoints(values).searchsorted(new)]
+        is_same = np.abs(new - nearest) < _SAME_VALUE * std(old, sample.everyone.mass)
+        snapped.append(np.where(is_same, nearest, new))
+    for derived in sample.graph.derived:
+        derived.compute(snapped)
+    return snapped
 
 
 def _most_typical(fit: Fit, fitted: MovedGroup) -> Array:

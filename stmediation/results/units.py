@@ -42,10 +42,12 @@ def by_unit(
     groups: Iterable[MovedGroup | NewRows],
     index: pd.Index,
     columns: Callable[[MovedGroup], Mapping[Any, Array]],
+    *,
+    averaged: bool = False,
 ) -> pd.DataFrame:
-    """The table of these `columns` of each group's units."""
+    """The table of these `columns` of each group's units. For `averaged`, see `NewRows.table`."""
     parts = [
-        pd.DataFrame(group.table(columns), group.moved.units.group.position)
+        pd.DataFrame(group.table(columns, averaged=averaged), group.moved.units.group.position)
         if isinstance(group, NewRows)
         else pd.DataFrame(dict(columns(group)), group.units.group.position)
         for group in groups
@@ -65,7 +67,7 @@ def effects(
         found = contrasts[group.level].evaluate(partial(fit.model.expected, group))
         return {str(key): values for key, values in found.items()}
 
-    return by_unit(groups, index, columns)
+    return by_unit(groups, index, columns, averaged=True)
 
 
 def transported(fit: Fit, groups: Iterable[MovedGroup | NewRows], index: pd.Index) -> pd.DataFrame:

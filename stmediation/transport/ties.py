@@ -11,13 +11,13 @@ the interval (Weyl, 1916), and a different irrational for each node keeps their 
 """
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
-import pandas as pd
 
-from stmediation.arrays import GOLDEN, Array, Columns, Recurring, ranked, take
+from stmediation.arrays import GOLDEN, MARGIN, Array, Columns, Recurring, ranked, take
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
@@ -26,6 +26,7 @@ from stmediation.data.treatment import Level
 _NEAR, _DENOMINATORS = 0.15, np.arange(1, 41)
 _MOST_COPIES = 20  # of a row: no bootstrap draws it more often
 _MOST_PARENTS = 10  # that units are sorted by: more would leave each too few bits of the key
+_TURNS = 30  # through a tie, in one standard deviation of a new row's value: no curve is so quick
 
 
 @cache
@@ -223,9 +224,17 @@ class Units:
 
 
 class NewUnits(Units):
-    """Rows that each stand alone. A row's place in a tie is a hash of its own values."""
+    """Rows that each stand alone, so that a row's place in a tie comes from its own values.
+
+    It is the fractional part of a sum of those values over their `spreads`, each times its own
+    large frequency. That is spread evenly over the rows, and a tiny change moves it little.
+    """
 
     together = False
+
+    def __init__(self, ties: Ties, weights: Array, spreads: Sequence[float]) -> None:
+        super().__init__(ties, weights)
+        self._spreads = spreads
 
     def _leading_rows(self) -> Array:
         if self.group.clusters is None:
@@ -234,9 +243,8 @@ class NewUnits(Units):
         return np.asarray(first[cluster])
 
     def fractions(self, node: int) -> Array:
-        key = np.full(len(self.rows), node, dtype=np.uint64)
-        for column in self.columns:
-            # No rounding error reaches single precision, and adding zero turns -0 into 0.
-            bits = (column.astype(np.float32) + 0).view(np.uint32)
-            key = pd.util.hash_array(key ^ bits)
-        return np.asarray(((key >> np.uint64(12)) + 0.5) / 2**52)  # the 52 bits that a float holds
+        count = len(self.columns)
+        frequencies = _TURNS * (1 + np.random.default_rng(node).random(count))
+        standardised = np.array(self.columns) / np.array(self._spreads)[:, None]
+        turns = (frequencies[:, None] * standardised).sum(axis=0)
+        return np.asarray(((GOLDEN + turns) % 1).clip(MARGIN, 1 - MARGIN))

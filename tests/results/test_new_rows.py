@@ -43,3 +43,18 @@ def test_a_value_beyond_the_range_moves_as_the_last_one_inside_does(data, method
 def test_an_unseen_value_of_a_binary_mediator_is_refused(data):
     with pytest.raises(stm.MediationError, match=r"'b' has the value 0.5 in the new rows"):
         point(data, dag="b").predict(pd.DataFrame({"b": np.array([0, 0.5])}))
+
+
+def test_new_rows_of_one_tie_get_its_mean_effect():
+    """Two in seven of the controls without m gain it, and each of those gains 1: 0.2 in all."""
+    rng = np.random.default_rng(0)
+    a = np.arange(2000) % 2
+    m = 1 * (np.arange(2000) // 2 % 10 < 3 + 2 * a)
+    result = point(pd.DataFrame({"a": a, "m": m, "y": m + 0.01 * rng.normal(size=2000)}), dag="m")
+    same(result.predict({"m": [0, 1]}).indirect, [2 / 7, 0], 0.01)
+
+
+def test_a_heap_keeps_its_effects_under_rounding_error(data):
+    result = point(data, dag="k; b")
+    nudged = data.assign(k=data.k + 1e-7, b=data.b - 1e-7)
+    same(result.predict(nudged), result.predict(data))
