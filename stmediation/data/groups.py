@@ -73,17 +73,6 @@ class Group:
         """The factor that makes the weights add up to the effective sample size."""
         return kish_scale(self.weights)
 
-    @cached_property
-    def copies(self) -> bool:
-        """Whether a cell's rows are one unit seen again: they agree on a continuous variable.
-
-        That is one with at least 50 values, and a value for every other cell.
-        """
-        cells = len(self.counts)
-        if cells == len(self.cell):
-            return False
-        return any(len(np.unique(x)) >= max(50, cells / 2) for x in self.columns)
-
 
 def pool_groups(
     levels: Sequence[Level], which: Array, columns: Columns, y: Array, weights: Array, rows: Array

@@ -22,6 +22,7 @@ import pandas as pd
 from stmediation.arrays import TINY, Array, Columns, mean, take, thin
 from stmediation.data import sharing
 from stmediation.data.design import Design
+from stmediation.data.repeats import evidence_clusters
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.diagnostics.reproduction import redrawn_mediators
@@ -268,9 +269,7 @@ class _Checks:
 def misfit_table(fit: Fit) -> pd.DataFrame:
     """By effect: what correcting each kind of model would add to it, with standard errors."""
     sample, checks = fit.sample, _Checks(fit)
-    clusters = sample.clusters
-    if clusters is None and any(group.copies for group in sample.groups.values()):
-        clusters = sample.everyone.cell
+    clusters = evidence_clusters(sample.everyone, sample)
 
     outcome, outcome_errors = checks.outcome(clusters)
     transport, transport_errors = checks.transport(clusters)

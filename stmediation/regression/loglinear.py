@@ -83,7 +83,7 @@ def curves(base: Design, columns: Columns, weights: Array, per_class: float) -> 
 
     values = {i: np.unique(columns[i]) for i in base.inputs}
     cells = math.prod(len(each) for each in values.values())
-    if len(values) > 1 and cells * FEW_ROWS < per_class:
+    if (len(values) > 1 or numbers) and cells * FEW_ROWS < per_class:
         blocks.append(Crossed(values))
     elif rich and len(numbers) <= _MOST_MULTIPLIED:
         lines = [standardised(i, columns, weights) for i in numbers]

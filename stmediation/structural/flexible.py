@@ -6,6 +6,7 @@ link(E[y | treatment, mediators, covariates]) = the terms of `regression.penalis
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Self, TypeAlias
 
@@ -37,11 +38,21 @@ def separation(where: str) -> EstimationError:
     )
 
 
-def outcome_form(sample: Sample, design: Design, data: Observations) -> Form:
-    """Return the form of an "auto" outcome model on these rows, with its balancing terms."""
+def outcome_form(sample: Sample, design: Design, data: Observations, level: Level | None) -> Form:
+    """Return the form of an "auto" outcome model on these rows, with its balancing terms.
+
+    They are all the rows, or those of one `level`. A group that is fitted alone only because a
+    mediator has hundreds of labels keeps its own term, which undoes the shrinking of those labels.
+    """
     predictors = design.within(sample.graph.predictors).inputs
-    balancing = partial(balancing_terms, sample.treatment.index, predictors, data)
-    return balanced(form_of(sample, design), balancing, sample)
+    balancing = partial(balancing_terms, sample.treatment.index, predictors)
+    form = form_of(sample, design)
+    is_shrunk = any(block.prior for block in design.absorbed)
+    if form.treatment is None and is_shrunk and not (sample.sharing.slopes or sample.adoption):
+        terms = balancing(rows_of(sample.everyone, sample))
+        own = sample.treatment.levels.index(level)
+        return replace(form, balancing=terms[own : own + 1])
+    return balanced(form, partial(balancing, data), sample)
 
 
 class Flexible:
@@ -67,7 +78,7 @@ class Flexible:
         self._own_rows = slice(None)
 
         data = rows_of(group, sample)
-        form = outcome_form(sample, design, data)
+        form = outcome_form(sample, design, data, level)
         unit = self.scale if family == "logit" else std(group.y, group.weights)
         response = Mean(family, unit)
         self._weights = data.weights

@@ -54,7 +54,7 @@ class Multinomial:
             design = with_splines(sample, level, design)
         form = Form(design, curved=False)
         if _is_flexible(sample, option):
-            form = outcome_form(sample, design, data)
+            form = outcome_form(sample, design, data, level)
         blocks = [_in_every_index(block, sample.graph.variables) for block in form.design.blocks]
         form = replace(form, design=Design(tuple(blocks)))
 

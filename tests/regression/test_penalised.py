@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.regression.penalised import prior
+from stmediation.regression.penalised.effort import FOR_A_LAW
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.regression import Penalised, least_squares
 from stmediation.regression.penalised.responses import Frequencies, Mean
@@ -108,7 +109,7 @@ def test_replicates_have_the_posteriors_variance_and_not_only_the_samplings():
     each, ones = np.arange(len(code)), np.ones(len(code))
     data = Observations.of_cells([1.0 * code], [variable], each, ones, None)
     y = 0.3 * rng.normal(size=labels)[code] + rng.normal(size=len(code))
-    regression = least_squares(Form(Design.of([0], [variable])), y, data)
+    regression = least_squares(Form(Design.of([0], [variable])), y, data, FOR_A_LAW)
     (shrinkage,) = regression.shrinkage.values()
     kept = rows / (rows + shrinkage.penalty)
 

@@ -24,6 +24,7 @@ from stmediation.regression.penalised.surface import Surface
 from stmediation.regression.penalised.terms import Form, Term, each_group
 
 _MOST_ODDS = 10  # times their usual size: rows that would stand for more are too few to rely on
+_ROWS_A_LABEL = 100  # that the propensity is fitted on, if there are so many
 _MILD = 0.5  # of a usual term's spread: it has only to mend what the other terms leave
 # Rows times divergence. Below it, a term of the usual spread biases a mean by under half its error.
 _BALANCED = 30
@@ -65,11 +66,12 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
     divergence: the gap in the odds' mean between the others and the group. That halves it at a
     divergence of one, as between normal groups whose means are 0.8 standard deviations apart.
     """
-    given = [i for i in given if not data.variables[i].absorbed]
+    given = [i for i in given if data.variables[i].shrunk or not data.variables[i].absorbed]
     if not given:
         return ()
     total_weight = data.weights.sum()
-    data = data.take(thin(len(data.weights), FOR_ODDS.points))
+    labels = max(len(data.variables[i].levels) for i in given)
+    data = data.take(thin(len(data.weights), max(FOR_ODDS.points, _ROWS_A_LABEL * labels)))
     groups = each_group(treatment, data.variables)
     codes = data.columns[treatment].astype(np.intp)
     usual = np.bincount(codes, data.weights, len(groups)) / data.weights.sum()

@@ -17,7 +17,17 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import MARGIN, Array, Columns, mean, mid_ranks, quantiles, std, whole_steps
+from stmediation.arrays import (
+    MARGIN,
+    Array,
+    Columns,
+    mean,
+    mid_ranks,
+    midpoints,
+    quantiles,
+    std,
+    whole_steps,
+)
 from stmediation.data.design import Block
 from stmediation.regression.curves import Asinh
 
@@ -97,6 +107,42 @@ class Tabulated:
 
 
 @dataclass(frozen=True, eq=False)
+class Stepped:
+    """Indicators of stretches of a number, each less its share of the rows."""
+
+    index: int
+    edges: Array  # between the stretches
+    table: Array  # (functions, stretches)
+
+    @classmethod
+    def above(cls, index: int, threshold: float, share: float) -> Self:
+        """Return the indicator of being above a threshold, as this share of the rows is."""
+        return cls(index, np.array([threshold]), np.array([[-share, 1 - share]]))
+
+    @classmethod
+    def at_values(cls, index: int, values: Array, chosen: Array, mass: Array) -> Self:
+        """Return the indicators of the `chosen` among some values, which have this `mass`.
+
+        Any other number counts as the nearest of the values.
+        """
+        cuts = np.concatenate([[-np.inf], midpoints(values), [np.inf]])
+        edges = np.unique([cuts[chosen], cuts[chosen + 1]])
+        indicators = np.eye(len(edges) + 1)[edges.searchsorted(values[chosen])]
+        return cls(index, edges, indicators - (mass[chosen] / mass.sum())[:, None])
+
+    @property
+    def inputs(self) -> tuple[int, ...]:
+        return (self.index,)
+
+    @property
+    def width(self) -> int:
+        return len(self.table)
+
+    def __call__(self, columns: Columns) -> Array:
+        return self.table.take(self.edges.searchsorted(columns[self.index]), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
 class Standardised:
     """A block's own regressors, each with mean zero and variance one."""
 
@@ -159,21 +205,22 @@ class Curves:
 
     `tame` is the number on a scale without a long tail, which is how it enters products. The
     others are net of its straight line: `logarithm` is what that scale adds, `bend` is a square,
-    and `broad` and `fine` are the cosines.
+    and `broad` and `fine` are the cosines. If it is `tamed`, that scale and the line change places.
     """
 
-    def __init__(self, index: int, x: Array, weights: Array) -> None:
+    def __init__(self, index: int, x: Array, weights: Array, *, tamed: bool = False) -> None:
         self._index = index
         self._knots = knots = _knots(x, weights)
         nearest_knot = np.rint(np.interp(x, knots, np.arange(len(knots)))).astype(np.intp)
         self._shares = np.bincount(nearest_knot, weights) / weights.sum()
-        self._line = self._standardised(knots)
+        straight = self._standardised(knots)
 
         scale = Asinh.if_skewed(knots, self._shares) if len(knots) > 2 else None
-        tame = self._standardised(scale.of(knots)) if scale else self._line
+        tame = self._standardised(scale.of(knots)) if scale else straight
+        self._line, other_scale = (tame, straight) if tamed else (straight, tame)
         ranks = mid_ranks(knots, self._shares)
         self.tame = Tabulated(index, knots, tame[None])
-        self.logarithm = self._beyond_the_line(tame[None])
+        self.logarithm = self._beyond_the_line(other_scale[None])
         self.bend = self._beyond_the_line(special.huber(_STRAIGHT_BEYOND, tame)[None])
         self.broad = self._beyond_the_line(_cosines(_BROAD, ranks))
         self.fine = self._beyond_the_line(_cosines(_FINE[len(knots) > _FINE], ranks))

@@ -8,6 +8,7 @@ import numpy as np
 from stmediation.data import sharing
 from stmediation.data.design import Design, TreatmentInteraction
 from stmediation.data.groups import Group
+from stmediation.data.repeats import evidence_clusters
 from stmediation.data.sample import Sample
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.terms import Form, Term
@@ -58,16 +59,14 @@ def cells_of(rows: Group, sample: Sample) -> Observations:
     """Return one observation for each cell of these rows."""
     weights = rows.weights * rows.kish
     variables = sample.graph.variables
-    return Observations.of_cells(rows.columns, variables, rows.cell, weights, rows.clusters)
+    clusters = evidence_clusters(rows, sample)
+    return Observations.of_cells(rows.columns, variables, rows.cell, weights, clusters)
 
 
 def rows_of(rows: Group, sample: Sample) -> Observations:
-    """Return one observation for each row.
-
-    Copies of a unit are made a cluster, or their noise would pass for a curve.
-    """
-    clusters = rows.cell if rows.clusters is None and rows.copies else rows.clusters
+    """Return one observation for each row."""
     columns = rows.by_row()
     own_cell = np.arange(len(rows.cell))
     weights = rows.weights * rows.kish
+    clusters = evidence_clusters(rows, sample)
     return Observations.of_cells(columns, sample.graph.variables, own_cell, weights, clusters)

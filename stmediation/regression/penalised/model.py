@@ -49,6 +49,11 @@ class Part:
         return self.targeted or (self.order == 0 and not self.indices.remoteness)
 
     @cached_property
+    def is_labels(self) -> bool:
+        """Whether it is the main effect of some labels, which the groups share."""
+        return self.certain and not self.targeted and len(self.term.factors) == 1
+
+    @cached_property
     def size(self) -> int:
         """The number of its coefficients."""
         return self.term.width * len(self.indices.which)

@@ -75,6 +75,16 @@ class Observations:
         squares = self.squares * factors**2
         return replace(self, weights=weights, squares=squares, by_cluster=by_cluster)
 
+    def squared_sums(self, values: Array, codes: Array) -> Array:
+        """Return, for each code, the sum over its independent units of their weighted sums squared.
+
+        A unit is a row, or a cluster's rows with one code. Each observation has a value and a code.
+        """
+        if self.by_cluster is None:
+            return np.bincount(codes, self.squares * values**2)
+        by_code = sparse.csr_array((values, (codes, np.arange(len(codes)))))
+        return np.asarray(((by_code @ self.by_cluster) ** 2).sum(axis=1))
+
     @cached_property
     def _sketch(self) -> tuple[Array, Array]:
         """Each observation's bucket, and a random sign over the spread of its resampled weight."""

@@ -17,10 +17,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from stmediation.arrays import Array, std
+from stmediation.arrays import SUBSAMPLE_ROWS, Array, std
 from stmediation.data.design import Design
+from stmediation.regression.penalised.cells import DRAWS, CellPrior, Cells, discrete_inputs
 from stmediation.regression.penalised.effort import FOR_AN_OUTCOME, Effort
 from stmediation.regression.penalised.grid import Grid
+from stmediation.regression.penalised.jumps import jumps
 from stmediation.regression.penalised.model import Part
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.pooled import Levels, Pooled
@@ -31,11 +33,13 @@ from stmediation.regression.penalised.targeting import undersmoothing
 from stmediation.regression.penalised.terms import Form, Term, candidates, level_terms
 from stmediation.regression.penalised.tuning import Shrinkage, Tuning
 
-_HIGHEST_ORDER = 4  # a term beyond it has a prior chance of 3%
+# A term beyond the fourth order has a prior chance of 3%, which only a large sample can overcome.
+_HIGHEST_ORDER, _HIGHEST_IF_LARGE = 4, 6
 _STRONG_EVIDENCE = np.log(10)  # the Bayes factor that Jeffreys calls strong
 _TOLERANCE = 1e-7  # the estimate's last decrement, per row: a step of 3e-4 of the noise's spread
 _REPLICATE_SHARE = 0.03  # of its first decrement, which a replicate may leave untaken
 _FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few steps
+_SEARCHES = 3  # for jumps. Each finds one in every number, and few numbers have more thresholds.
 
 
 def _candidate_parts(
@@ -54,7 +58,8 @@ def _candidate_parts(
         else:
             parts += [Part(term, indices) for term in own]
             parts += [Part(term, indices, balancing=True) for term in form.balancing]
-    return [part for part in parts if part.order <= _HIGHEST_ORDER]
+    highest = _HIGHEST_IF_LARGE if data.weights.sum() > SUBSAMPLE_ROWS else _HIGHEST_ORDER
+    return [part for part in parts if part.order <= highest]
 
 
 def _tuning_rows(design: Design, data: Observations, most: int) -> Array:
@@ -111,42 +116,108 @@ class Penalised:
     ) -> None:
         self._data = data
         self._y = y
+        self._response = response
         self._design = design = form.design
         self._total_weight = total_weight = data.weights.sum()
+        self._tolerance = _TOLERANCE * total_weight
         thin = [block for block in design.absorbed if block.thin and not absorbing]
-        levels = Levels([block for block in design.absorbed if block not in thin], thin)
+        self._levels = Levels([block for block in design.absorbed if block not in thin], thin)
 
         # Set the penalties, on a subsample if the sample is large.
         parts = _candidate_parts(form, response, data, effort)
         inputs = [*design.inputs, *ruling, *Design(form.balancing).inputs]
         rows = _tuning_rows(design, data, effort.points)
         subsample = data if len(rows) == len(y) else data.take(rows)
-        tuning = Tuning(parts, response, levels, y[rows], subsample, inputs, total_weight, effort)
+        tuning = Tuning(
+            parts, response, self._levels, y[rows], subsample, inputs, total_weight, effort
+        )
         self.shrinkage = _worth_keeping(
             tuning.shrinkage, total_weight, subsample.weights.sum(), effort
         )
 
-        # Fit the parts that are left to the whole sample.
-        parts = [part for part in parts if part.free or part in self.shrinkage]
-        kept_terms = Design((*(part.term for part in parts), *design.absorbed))
-        inputs = sorted({*kept_terms.inputs, *ruling})
-        self._pooled = pooled = Pooled(parts, response, levels, data, inputs)
+        # Fit the parts that are left to the whole sample, and add what its residuals then show.
+        self._parts = [part for part in parts if part.free or part in self.shrinkage]
+        self._pooled, self._coef = tuning.pooled, tuning.coef
+        self._cell_prior: CellPrior | None = None
+        self._fit_whole_sample(ruling)
+        if form.curved and not tuning.is_exact:
+            self._add_jumps(form, ruling)
+            self._add_cells(form, ruling)
+
+        self._shrunk, self._prior_spreads = self._prior(self._coef)
+        problem = self._problem
+        surface = Surface(self._pooled.model, self._coef, problem.offset, self._shortcuts())
+        self.full = self._with_cells(surface, problem, None)
+
+    def _fit_whole_sample(self, other_inputs: Sequence[int]) -> None:
+        """Fit the present parts, at points that tell the `other_inputs` apart too."""
+        data, levels = self._data, self._levels
+        terms = Design((*(part.term for part in self._parts), *levels.absorbed, *levels.thin))
+        self._inputs = sorted({*terms.inputs, *other_inputs})
+        pooled = Pooled(self._parts, self._response, levels, data, self._inputs)
+        start = pooled.start_from(self._pooled, self._coef)
         penalties = {part: shrinkage.penalty for part, shrinkage in self.shrinkage.items()}
-        problem = pooled.problem(y, data.weights, penalties)
-        start = pooled.start_from(tuning.pooled, tuning.coef)
-        inverse = problem.inverse_curvature(start)
-        self._tolerance = _TOLERANCE * total_weight
-        coef = problem.solve(start, tolerance=self._tolerance, inverse=inverse)
-        self.full = Surface(pooled.model, coef, problem.offset, self._shortcuts(inputs))
+        self._pooled = pooled
+        self._problem = pooled.problem(self._y, data.weights, penalties)
+        inverse = self._problem.inverse_curvature(start)
+        self._coef = self._problem.solve(start, tolerance=self._tolerance, inverse=inverse)
 
         # Refits start from this curvature. Least squares takes one exact step if that is as quick.
-        exact = response.quadratic and (levels.absorbed or pooled.model.size <= _FEW_COEFFICIENTS)
-        self._inverse = None if exact else inverse
-        self._penalty = problem.penalty
-        self._shrunk, self._prior_spreads = self._prior(coef)
+        is_quick = levels.absorbed or pooled.model.size <= _FEW_COEFFICIENTS
+        self._inverse = None if self._response.quadratic and is_quick else inverse
 
-    def _shortcuts(self, inputs: Sequence[int]) -> Shortcuts:
-        data = self._data
+    def _predictors(self) -> Array:
+        """Return the present fit's linear predictors: (predictors, points)."""
+        blocks = self._pooled.points.predictors(self._coef, self._problem.offset)
+        return np.hstack([eta for _, _, eta in blocks])
+
+    def _add_jumps(self, form: Form, ruling: Sequence[int]) -> None:
+        """Add the steps and the values' own effects that the residuals show, and fit again."""
+        response, indices = self._response, self._response.groups[0]
+        for _ in range(_SEARCHES):
+            eta, point = self._predictors(), self._pooled.point
+            scores = response.residuals(eta, self._y, point, indices.which)
+            information = response.variances(eta)[indices.which][:, point]
+            found = jumps(form, scores, information, self._data)
+            if not found:
+                return
+            for jump in found:
+                part = Part(jump.term, indices)
+                self._parts = [*self._parts, part]
+                self.shrinkage[part] = Shrinkage(
+                    jump.penalty, jump.spread, 1.0, part.size, jump.evidence
+                )
+            self._fit_whole_sample(ruling)
+
+    def _add_cells(self, form: Form, ruling: Sequence[int]) -> None:
+        """Give the cells of the discrete variables their own effects, if the residuals show any."""
+        values = discrete_inputs(form, self._data)
+        if not values:
+            return
+        cells = Cells(values, self._data.columns)
+        fitted = self._response.mean(self._predictors())
+        self._cell_prior = CellPrior.tune(
+            cells, self._response, form.treatment, self._y, fitted, self._pooled.point, self._data
+        )
+        if self._cell_prior and not set(cells.inputs) <= set(self._inputs):
+            self._fit_whole_sample([*ruling, *cells.inputs])
+
+    def _with_cells(self, surface: Surface, problem: Problem, weights: Array | None) -> Surface:
+        """Return the terms' fit with any cells' effects. The `weights` are a replicate's."""
+        prior = self._cell_prior
+        if prior is None:
+            return surface
+        noise = None
+        if weights is not None:
+            noise = self._data.noise(weights, len(self._shrunk) + DRAWS)[-DRAWS:]
+        points = problem.points
+        effects = prior.fit(
+            points.cell(prior.cells), surface.at(points), problem.tally, problem.mass, noise
+        )
+        return replace(surface, cell_effects=effects)
+
+    def _shortcuts(self) -> Shortcuts:
+        data, inputs = self._data, self._inputs
         # A written term may be undefined between the values that occur.
         grid = None
         if not self._design.written:
@@ -185,11 +256,17 @@ class Penalised:
             noise = self._data.noise(weights, len(self._shrunk))
             centre[self._shrunk] = self._prior_spreads * noise
         points, tally, mass = self._pooled.resampled(y, weights)
-        problem = Problem(points, tally, mass, self.full.offset, self._penalty, centre)
+        problem = Problem(points, tally, mass, self.full.offset, self._problem.penalty, centre)
         coef = problem.solve(
             self.full.coef, tolerance=self._tolerance, share=_REPLICATE_SHARE, inverse=self._inverse
         )
-        return replace(self.full, coef=coef)
+        surface = replace(self.full, coef=coef, cell_effects=None)
+        return self._with_cells(surface, problem, weights if replicate else None)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether nothing was kept beyond the free terms."""
+        return not self.shrinkage and self._cell_prior is None
 
     def at_observations(self, surface: Surface, rows: Array | slice = slice(None)) -> Array:
         """Return a fitted mean at each observation, or at some. It is quicker than calling it."""
@@ -230,7 +307,8 @@ class Penalised:
         """Return the `model` in words, with what it found."""
         terms = [part.term for part in self.found if not part.indices.name]
         of_the_mean = self._design.plus(terms).describe(model, self._data.variables)
-        return "; ".join([of_the_mean, *self.moved()])
+        of_cells = ["each cell's own effect"] if self._cell_prior else []
+        return "; ".join([of_the_mean, *self.moved(), *of_cells])
 
 
 def least_squares(

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
+from scipy import sparse
 
 from stmediation.arrays import MARGIN, TINY, Array, Columns
 from stmediation.regression.absorb import WEAK_PENALTY
 from stmediation.regression.glm import FAMILIES
+from stmediation.regression.penalised.observations import Observations
 
 RULED_OUT = -40.0  # log odds: as good as never, and far lower would be denormal, and slow
 _FORBIDDEN = -1000.0  # added to log odds, so that it is harmless if every class is forbidden
@@ -66,8 +68,22 @@ class Response(Protocol):
     def variances(self, eta: Array) -> Array:
         """Return one row's information in each index alone: (indices, points)."""
 
-    def residuals(self, eta: Array, y: Array, point: Array) -> Array:
-        """Return each observation's score, for a weight of one: (indices, observations)."""
+    def residuals(self, eta: Array, y: Array, point: Array, which: Array | slice) -> Array:
+        """Return each observation's score in some indices, for a weight of one."""
+
+    def cell_residuals(
+        self, y: Array, fitted: Array, point: Array, cell: Array, data: Observations
+    ) -> tuple[Array, Array, Array]:
+        """Return U and V of `intraclass` for the residuals in each cell, and the cell's weight.
+
+        They are on the scale of the means, which were `fitted` at the points: (predictors, cells).
+        """
+
+    def totals(self, tally: Array) -> Array:
+        """Return the weighted sums (predictors, points) of what `mean` predicts."""
+
+    def link(self, means: Array) -> Array:
+        """Return the predictors at which it has these means, or the nearest that it can have."""
 
     def mean(self, eta: Array) -> Array:
         """Return the mean (points,), or the probabilities (classes, points)."""
@@ -95,12 +111,18 @@ class Mean:
         return np.array([means / self.unit, mass])
 
     def offset(self, tally: Array) -> Array:
+        _, mass = tally
+        return self.link(self.totals(tally).sum(axis=1, keepdims=True) / mass.sum())
+
+    def totals(self, tally: Array) -> Array:
         means, mass = tally
-        average = means @ mass / mass.sum()
+        return np.asarray(self.unit * means * mass)[None]
+
+    def link(self, means: Array) -> Array:
         if self.quadratic:
-            return np.array([[average]])
+            return means / self.unit
         highest = None if self.dispersed else 1 - MARGIN  # a probability stays below one
-        return np.array([[FAMILIES[self.family].link(np.clip(average, MARGIN, highest))]])
+        return FAMILIES[self.family].link(np.clip(means / self.unit, MARGIN, highest))
 
     def restrict(self, eta: Array, columns: Columns) -> Array:
         return eta
@@ -124,8 +146,16 @@ class Mean:
         _, expected_curvature = family.slopes(eta, family.mean(eta))
         return expected_curvature
 
-    def residuals(self, eta: Array, y: Array, point: Array) -> Array:
+    def residuals(self, eta: Array, y: Array, point: Array, which: Array | slice) -> Array:
         return self._scores(eta[0, point], y / self.unit)[None]
+
+    def cell_residuals(
+        self, y: Array, fitted: Array, point: Array, cell: Array, data: Observations
+    ) -> tuple[Array, Array, Array]:
+        residuals = y - fitted[point]
+        sums = np.bincount(cell, data.weights * residuals)
+        squares = data.squared_sums(residuals, cell)
+        return sums[None], squares[None], 1 / np.bincount(cell, data.weights)[None]
 
     def mean(self, eta: Array) -> Array:
         fitted = eta[0] if self.quadratic else FAMILIES[self.family].mean(eta[0])
@@ -165,8 +195,13 @@ class Frequencies:
         return np.bincount(y * points + point, weights, classes * points).reshape(classes, points)
 
     def offset(self, tally: Array) -> Array:
-        shares = tally.sum(axis=1, keepdims=True) / tally.sum()
-        return np.asarray(np.log(shares.clip(min=np.exp(RULED_OUT))))
+        return self.link(tally.sum(axis=1, keepdims=True) / tally.sum())
+
+    def totals(self, tally: Array) -> Array:
+        return tally
+
+    def link(self, means: Array) -> Array:
+        return np.asarray(np.log(means.clip(min=np.exp(RULED_OUT))))
 
     def restrict(self, eta: Array, columns: Columns) -> Array:
         if self._allowed is None:
@@ -197,9 +232,23 @@ class Frequencies:
         means = self.loadings @ probabilities
         return np.asarray(self.loadings**2 @ probabilities - means**2).clip(min=0)
 
-    def residuals(self, eta: Array, y: Array, point: Array) -> Array:
-        means = self.loadings @ self.mean(eta)
-        return np.asarray(self.loadings[:, y] - means[:, point])
+    def residuals(self, eta: Array, y: Array, point: Array, which: Array | slice) -> Array:
+        loadings = self.loadings[which]
+        means = loadings @ self.mean(eta)
+        return np.asarray(loadings[:, y] - means[:, point])
+
+    def cell_residuals(
+        self, y: Array, fitted: Array, point: Array, cell: Array, data: Observations
+    ) -> tuple[Array, Array, Array]:
+        mass_at_points = sparse.csr_array((data.weights, (point, cell)))
+        expected = fitted @ mass_at_points
+        observed = self.tally(y, data.weights, cell, cell.max() + 1)
+        shares = expected / expected.sum(axis=0)
+        # A unit of weight w has a class with the chance p, and so the variance w^2 p (1 - p).
+        squared_mass = data.squared_sums(np.ones(len(y)), cell)
+        squares = squared_mass * shares * (1 - shares)
+        # With these weights the sum is Pearson's statistic, but that a rare class counts for less.
+        return observed - expected, squares, 1 / (expected + 1)
 
     def mean(self, eta: Array) -> Array:
         odds = _exponentiate(eta - eta.max(axis=0))

@@ -36,7 +36,7 @@ class Residuals:
         self._data = data
         self._dispersed = response.dispersed
         eta = np.hstack([eta for _, _, eta in pooled.points.predictors(coef, problem.offset)])
-        self.scores = response.residuals(eta, y, pooled.point)
+        self.scores = response.residuals(eta, y, pooled.point, slice(None))
         self.information = response.variances(eta) * pooled.mass
 
     def noise(self, freedom: float) -> float:

@@ -25,6 +25,7 @@ from stmediation.arrays import (
 )
 from stmediation.regression.absorb import Absorber
 from stmediation.regression.newton import Information, Inverse, minimise
+from stmediation.regression.penalised.cells import Cells
 from stmediation.regression.penalised.model import Model
 
 _MOST_STORED = 12_000_000  # entries, or 100 MB. A larger matrix is built anew for each pass.
@@ -43,6 +44,7 @@ class Points:
         self.count = len(source[0] if rows is None else rows)
         self.absorber = Absorber(model.absorbed, self.columns()) if model.absorbed else None
 
+        self._cell: dict[Cells, Array] = {}
         self.level_penalty = np.empty(0)
         if self.absorber:
             quadratic = model.response.quadratic
@@ -60,6 +62,12 @@ class Points:
         """Return the variables at the points, or at some of them."""
         return take(self._source, points if self._rows is None else self._rows[points])
 
+    def cell(self, cells: Cells) -> Array:
+        """Return which of these cells each point is in."""
+        if cells not in self._cell:
+            self._cell[cells] = cells(self.columns())
+        return self._cell[cells]
+
     def take(self, rows: Array) -> Self:
         """Return the same model at some of these points."""
         if self._stored is None:  # their own matrix may be small enough to store
@@ -67,6 +75,7 @@ class Points:
         points = copy(self)
         points._source = self.columns(rows)
         points.count = len(rows)
+        points._cell = {cells: cell.take(rows) for cells, cell in self._cell.items()}
         if self.absorber:
             points.absorber = Absorber(self.model.absorbed, points._source)
         points._stored = self._stored.take(rows, axis=1)

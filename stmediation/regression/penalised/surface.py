@@ -16,6 +16,7 @@ from stmediation.arrays import (
     row_blocks,
     take,
 )
+from stmediation.regression.penalised.cells import CellEffects
 from stmediation.regression.penalised.grid import Grid
 from stmediation.regression.penalised.memo import Memo
 from stmediation.regression.penalised.model import Model
@@ -43,6 +44,7 @@ class Surface:
     coef: Array
     offset: Array  # (predictors, 1)
     shortcuts: Shortcuts
+    cell_effects: CellEffects | None = None
 
     @cached_property
     def _memo(self) -> Memo:
@@ -76,12 +78,20 @@ class Surface:
             eta = self._slopes[:, : expansion.width] @ expansion(columns, memo)
         for i, table in self._level_tables.items():
             eta += table.take(columns[i].astype(np.intp), axis=1)
+        if self.cell_effects:
+            cells = self.cell_effects.cells
+            cell = cells(columns) if memo is None else memo.call(cells, cells.inputs, columns)
+            eta += self.cell_effects.table.take(cell, axis=1)
         return self.model.completed(eta, self.coef, self.offset, columns)
 
     def at(self, points: Points) -> Array:
         """Return the means at points of the same model: (points,), or (classes, points)."""
-        mean = self.model.response.mean
-        blocks = [mean(eta) for _, _, eta in points.predictors(self.coef, self.offset)]
+        blocks = []
+        for rows, _, eta in points.predictors(self.coef, self.offset):
+            if self.cell_effects:
+                cell = points.cell(self.cell_effects.cells)[rows]
+                eta += self.cell_effects.table.take(cell, axis=1)
+            blocks.append(self.model.response.mean(eta))
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
     @cached_property

@@ -36,6 +36,8 @@ class Form:
     Only a `curved` form has terms beyond those. With `differing`, each term may also differ by the
     `treatment`, which is one of the design's variables. For the `balancing` terms, see that module.
     `used_at` is the rows whose values the curves must span, if not just those that are fitted.
+    In a `tamed` form a skewed number's linear term is on a scale without the long tail, which a log
+    link would carry to an absurd size.
     """
 
     design: Design
@@ -44,6 +46,7 @@ class Form:
     differing: bool = True
     balancing: tuple["Term", ...] = ()
     used_at: Observations | None = None
+    tamed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +103,14 @@ class _Entry:
 
 
 def _entry(
-    block: Block, columns: Columns, weights: Array, variables: Variables, curved: bool
+    block: Block, columns: Columns, weights: Array, variables: Variables, form: Form
 ) -> _Entry:
     """Return the terms that one block of a design gives rise to."""
     name = block.describe(variables)
     index = block.inputs[0]
     variable = variables[index]
     is_labels = isinstance(block, Indicators) and not variable.fixed
-    if is_labels and (variable.kind == "nominal" or not curved):
+    if is_labels and (variable.kind == "nominal" or not form.curved):
         factor = contrasts(index, columns[index], weights, block.width)
         labels = Term((factor,), name, order=0, linear=block.width == 2)
         return _Entry([labels], labels)
@@ -116,16 +119,16 @@ def _entry(
         return _Entry([as_given])
 
     # Ordered labels are taken as their positions, whose curves can give each its own effect.
-    straight = Term((line(index, columns[index], weights),), name, order=0, linear=True)
-    curves = Curves(index, columns[index], weights)
+    curves = Curves(index, columns[index], weights, tamed=form.tamed)
+    slope = curves.tame if form.tamed else line(index, columns[index], weights)
+    straight = Term((slope,), name, order=0, linear=True)
     curve_name = f"curve({name})"
     logarithm = Term((curves.logarithm,), curve_name, order=1)
     bend = Term((curves.bend,), curve_name, order=1)
     broad = Term((curves.broad,), curve_name, order=2)
     fine = Term((curves.fine,), curve_name, order=4)
-    return _Entry(
-        [straight, logarithm, bend, broad, fine], Term((curves.tame,), name, order=0), bend
-    )
+    alone = [straight, logarithm, bend, broad, fine]
+    return _Entry(alone, Term((curves.tame,), name, order=0), bend)
 
 
 def _products(first: _Entry, second: _Entry) -> Iterator[Term]:
@@ -176,7 +179,7 @@ def candidates(
     for block in form.design.blocks:
         if block.width and any(np.ptp(columns[i]) > 0 for i in block.inputs):
             entries = of_treatment if block.inputs == (form.treatment,) else of_others
-            entries.append(_entry(block, columns, weights, variables, form.curved))
+            entries.append(_entry(block, columns, weights, variables, form))
 
     terms: list[Term] = []
     for entry in of_others:

@@ -103,8 +103,8 @@ class Tuning:
         absorber = self.pooled.points.absorber
         self._absorbed_freedom = absorber.degrees(self.pooled.mass) if absorber else 0
         self._first_noise = residuals.noise(self._absorbed_freedom + linear.model.size)
-        exact_already = not self._first_noise > 1e-24  # residuals of 1e-12 are rounding error
-        if not self._parts or exact_already:
+        self.is_exact = not self._first_noise > 1e-24  # residuals of 1e-12 are rounding error
+        if not self._parts or self.is_exact:
             return
 
         # Step 3.
@@ -119,7 +119,9 @@ class Tuning:
 
         # Step 4.
         self._information: Information | None = None
-        self._settle(effort.chance * overlap(linear), 1 + (self._design_effects - 1) * growth)
+        self._settle(
+            effort.chance * overlap(linear), 1 + (self._design_effects - 1) * growth, effort
+        )
 
     def _penalties(self, spread: Array) -> Array:
         return np.asarray(self._design_effects * self._row_information / spread**2)
@@ -127,7 +129,7 @@ class Tuning:
     def _by_part(self, values: Array) -> dict[Part, float]:
         return dict(zip(self._parts, values, strict=True))
 
-    def _settle(self, chance_per_order: float, whole_design_effects: Array) -> None:
+    def _settle(self, chance_per_order: float, whole_design_effects: Array, effort: Effort) -> None:
         """Fill in `shrinkage`, for a whole sample that has these design effects."""
         orders = np.array([part.order for part in self._parts])
         usual_chance = prior.usual_chance(orders, chance_per_order)
@@ -141,7 +143,11 @@ class Tuning:
                 # Parts that overlap would all leave, or all enter, at once: so go half the way.
                 spread = np.sqrt(spread * belief.spread)
 
-        penalties = whole_design_effects * self._row_information / spread**2
+        prior_rows = 1 / spread**2
+        for k, part in enumerate(self._parts):
+            if part.is_labels:
+                prior_rows[k] = min(prior_rows[k], effort.labels_prior / part.term.width)
+        penalties = whole_design_effects * self._row_information * prior_rows
         spreads = np.sqrt((spread**2 + belief.doubt) * quadratic.noise / self._row_information)
         evidence = self._shared_evidence(quadratic, spread, belief)
         for k, part in enumerate(self._parts):
