@@ -172,6 +172,28 @@ def fanning(n: int, seed: int) -> Case:
     return _child(n, seed, lambda a, x, u: x[0] + np.exp(0.6 * a * x[0]) * special.ndtri(u))
 
 
+def widening(n: int, seed: int) -> Case:
+    """The spread is in proportion to a log-normal covariate, and the treatment adds to it."""
+    rng = np.random.default_rng(seed)
+    x, e = rng.lognormal(0, 0.8, n), rng.standard_normal(n)
+
+    def world(a: int) -> dict[str, Any]:
+        return {"x": x, "m": x + a / 2 + (0.2 + (0.5 + 0.3 * a) * x) * e}
+
+    a = rng.random(n) < 0.5
+    return build("m", a, world, lambda g, x: g + x.m / 2, rng.normal, "x")
+
+
+def bow_tie(n: int, seed: int) -> Case:
+    """The spread fans out to both sides of the parent, in both groups."""
+    return _child(n, seed, lambda a, x, u: x[0] + a / 2 + (0.2 + np.abs(x[0])) * special.ndtri(u))
+
+
+def flaring(n: int, seed: int) -> Case:
+    """The spread grows exponentially along the parent, in both groups."""
+    return _child(n, seed, lambda a, x, u: x[0] + a / 2 + np.exp(x[0]) * special.ndtri(u))
+
+
 def splitting(n: int, seed: int) -> Case:
     """The treated group's law splits into two humps as the parent grows."""
 
@@ -290,4 +312,7 @@ def many_levels(n: int, seed: int) -> Case:
 
 
 REFERENCE = (gaussian, curved, counts, mixed, confounded)
-OTHER_SHAPES = (skewing, fanning, splitting, wide, earnings, heavy, visits)
+OTHER_SHAPES = (
+    *(skewing, fanning, widening, bow_tie, flaring, splitting),
+    *(wide, earnings, heavy, visits),
+)

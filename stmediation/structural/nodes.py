@@ -103,8 +103,8 @@ class Ranks:
         """
         group, weights = self._units.group, self._units.weights
         rows = group.weights.sum() * group.kish
-        inner = bins.levels(bins.MOST_BINS, rows)
-        mass = np.bincount(inner.searchsorted(self._ranks), weights, bins.MOST_BINS)
+        inner = bins.levels(bins.USUAL_BINS, rows)
+        mass = np.bincount(inner.searchsorted(self._ranks), weights, bins.USUAL_BINS)
         knots = np.concatenate([[0], inner, [1]])
         below = np.append(0, mass.cumsum()) / weights.sum()
         return knots, below + (knots - below) / undersmoothing(rows)

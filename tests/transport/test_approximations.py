@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks import problems
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
-from stmediation.regression.penalised.effort import FOR_A_LAW
+from stmediation.regression.penalised.effort import FOR_A_LOCATION
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.terms import Form
 from stmediation.transport import Auto, Simplex
@@ -38,8 +38,8 @@ def test_tuning_on_a_subsample_changes_less_than_the_estimates_own_error(monkeyp
     case = problems.curved(6000, 0)
     with poor_overlap():
         usual = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
-        fewer = replace(FOR_A_LAW, points=1500)
-        monkeypatch.setattr("stmediation.transport.auto.location_scale.FOR_A_LAW", fewer)
+        fewer = replace(FOR_A_LOCATION, points=1500)
+        monkeypatch.setattr("stmediation.transport.auto.location_scale.FOR_A_LOCATION", fewer)
         changed = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
     assert 0 < (changed - usual).std() < (usual - case.truth[usual.name]).std()
 

@@ -9,7 +9,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import DAG, MAIN, point, poor_overlap, same, toy
+from tests.helpers import DAG, MAIN, point, same, toy
 
 METHODS = ["auto", "kernel", "gaussian", "shift", "quantreg", "forest", "simplex"]
 JOINT = ["ot", "sinkhorn", "gaussian_ot"]
@@ -64,14 +64,6 @@ def test_for_given_parents_a_map_never_reverses_two_values(problem, method):
         moved = result.transform(pd.DataFrame({"x1": parent, "x2": 0.1, "x3": 0.2, "m": values}))
         assert (np.diff(moved.m) >= -1e-12).all()
         assert moved.m.nunique() > 3
-
-
-@pytest.mark.parametrize("problem", problems.OTHER_SHAPES)
-def test_auto_stays_within_the_targets_range(problem):
-    case = problem(600, 1)
-    with poor_overlap():
-        moved, target = case.model().fit(n_boot=0).counterfactuals.m, case.data.m[case.data.a == 1]
-    assert moved.between(target.min(), target.max()).all()
 
 
 def test_a_point_mass_is_carried_over():

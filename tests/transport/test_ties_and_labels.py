@@ -6,7 +6,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import point, poor_overlap, prose, same, toy
+from tests.helpers import POOR_TRANSPORT, point, poor_overlap, prose, same, toy
 
 
 def two_groups(control, treated):
@@ -113,7 +113,8 @@ def test_numbers_have_no_label_probabilities(result):
 
 def test_the_simplex_cuts_the_parent_at_a_threshold_as_its_algorithm_must_and_says_so(compas):
     """Algorithm 3 sees only a unit's fitted probability, and Algorithm 4 cuts that at one point."""
-    result = point(compas, "recid ~ race", "charge ~ age", transport="simplex")
+    with poor_overlap(POOR_TRANSPORT):
+        result = point(compas, "recid ~ race", "charge ~ age", transport="simplex")
     felony, age = result.counterfactuals.charge == "F", result.counterfactuals.age
     assert felony[age < 30].all()
     assert not felony[age > 45].any()

@@ -25,6 +25,7 @@ from stmediation.transport.adoption.strata import Strata
 from stmediation.transport.auto.tilted import heaps
 from stmediation.transport.laws.base import NodeData
 from stmediation.transport.laws.linear import LinearLaw
+from stmediation.transport.laws.support import natural_ends, real_ends
 
 _PRIOR_FREEDOM = 10  # a variance with fewer degrees of freedom is off by half, and mostly borrowed
 _SWEEPS = 20  # over the two sets of factors: they then change by far less than their errors
@@ -45,15 +46,18 @@ class _Rounding:
 
     every_row: NodeData
     adoption: Adoption
+    ends: tuple[float, float]  # its floor and its cap, which may be infinite
 
     def __call__(self, x: Array, columns: Columns) -> Array:
         data, values = self.every_row, self.every_row.values
         evenly_spread = (self.adoption.rows_of(columns) + 0.5) * GOLDEN % 1
-        if data.discrete:
-            place = np.interp(x, values, np.arange(len(values)))
-            return np.asarray(values.take((place + evenly_spread).astype(np.intp)))
-        x = x.clip(values[0], values[-1])
-        return np.floor(x + evenly_spread) if data.variable.integer else x
+        x = x.clip(*self.ends)
+        rounded = np.floor(x + evenly_spread) if data.variable.integer else x
+        if not data.discrete:
+            return rounded
+        place = np.interp(x, values, np.arange(len(values)))
+        among_values = values.take((place + evenly_spread).astype(np.intp))
+        return np.where((x < values[0]) | (x > values[-1]), rounded, among_values)
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,9 @@ class CurvedEquation:
     """
 
     def __init__(self, data: NodeData, every_row: NodeData, adoption: Adoption) -> None:
-        self._data, self._rounding = data, _Rounding(every_row, adoption)
+        self._data = data
+        ends = real_ends(every_row, natural_ends(every_row))
+        self._rounding = _Rounding(every_row, adoption, ends)
         self._regression = least_squares(data.form, data.x, data.observations, FOR_A_LAW)
         self.form = self._regression.describe("mean")
 

@@ -15,19 +15,38 @@ from scipy import special
 from stmediation.arrays import MARGIN, NULL_VARIANCE, TINY, Array, Columns, row_blocks, take
 from stmediation.regression.curves import FEW_ROWS
 from stmediation.regression.penalised.surface import Surface
+from stmediation.transport.laws.base import NodeData
 
-MOST_BINS = 24  # the benchmarks are no more accurate with more, and every fit is slower
-_FURTHEST = 3.0  # normal scores: finer bins in the middle are worth more than any beyond
+USUAL_BINS = 24  # under 10,000 rows the benchmarks are no more accurate with more
+_MOST_BINS = 100
+_MOST_ENTRIES = 240_000  # bins times the parents' combinations, which a fit's time grows with
+# An end bin starts three standard deviations out: finer bins in the middle are worth more than any
+# beyond. But it has a few rows at least, and in a large sample no more than twenty.
+_END_SHARE, _MANY_AT_AN_END = 0.00135, 20
 
 
-def levels(count: int, rows: float) -> Array:
-    """Return the ranks (count - 1,) that part so many bins, in a sample of so many rows.
+def count(data: NodeData, least: int, usual: int) -> int:
+    """Return the number of bins, which grows as the cube root of the rows, as a histogram's does.
+
+    It reaches the `usual` number by a thousand rows, and goes beyond that from eight thousand, if
+    the parents have few enough combinations.
+    """
+    growth = (data.weights.sum() / 1000) ** (1 / 3)
+    if growth < 2:
+        return int(np.clip(usual * growth, least, usual))
+    combinations = len(data.form.design.distinct(data.columns)[0][0])
+    affordable = np.clip(_MOST_ENTRIES / combinations, usual, _MOST_BINS)
+    return int(min(usual * growth / 2, affordable))
+
+
+def levels(bins: int, rows: float) -> Array:
+    """Return the ranks (bins - 1,) that part so many bins, in a sample of so many rows.
 
     They are even in normal scores, so the tails are resolved, and leave a few rows at each end.
     """
-    end_share = min(FEW_ROWS / rows, 0.2)
-    reach = min(-special.ndtri(end_share), _FURTHEST)
-    return np.asarray(special.ndtr(np.linspace(-reach, reach, count - 1)))
+    wanted = np.clip(_END_SHARE, FEW_ROWS / rows, _MANY_AT_AN_END / rows)
+    reach = -special.ndtri(min(wanted, 0.2))
+    return np.asarray(special.ndtr(np.linspace(-reach, reach, bins - 1)))
 
 
 def orthonormal(statistics: Array, shares: Array, least: float = NULL_VARIANCE) -> Array:

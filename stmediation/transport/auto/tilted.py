@@ -22,11 +22,15 @@ from stmediation.regression.penalised.responses import Frequencies, Indices
 from stmediation.transport.auto import bins
 from stmediation.transport.auto.bins import BinnedLaw
 from stmediation.transport.laws.base import NodeData, NumericLaw, Together
+from stmediation.transport.structure import sharp_ends
 
 _HEAP = 0.05  # of the rows at one value; lighter ties are only the rounding of a smooth law
 _SPIKE, _TIMES_NEIGHBOURS = 0.01, 3  # or so many, if that is so many times what is next to it
 _MOVING_HEAPS, _MOVING_STATISTICS = 2, 5  # benchmarks are no more accurate with more
 _NEW = 0.02  # of a statistic's variance: with less left by the others, it adds only noise
+_BINS = (12, bins.USUAL_BINS)  # in a small sample, and a usual one
+_BORROWED_ROWS = 10  # that a group is given in each bin, with all the groups' frequencies there
+_MISSING_ROWS = 6  # that a group would have at a value: chance leaves it none once in 400
 
 
 def _spikes(frequencies: Array) -> Array:
@@ -44,11 +48,9 @@ def heaps(frequencies: Array) -> Array:
     return np.asarray((heavy | _spikes(frequencies)) & (frequencies >= FEW_ROWS))
 
 
-def _bin_values(mass: Array, heaped: Array) -> Array:
-    """Return each value's bin. A heap is a bin of its own, and so is every value of a few."""
+def _bin_values(mass: Array, heaped: Array, count: int) -> Array:
+    """Return each value's bin, of about so many. A heap has its own, as do all of a few values."""
     rows = mass.sum()
-    wanted = 2.5 * rows ** (1 / 3)  # the rate of a histogram
-    count = int(np.clip(wanted, bins.MOST_BINS / 2, bins.MOST_BINS))
     ranks = mid_ranks(np.arange(len(mass)), mass)
     # For each value but the first, whether a bin starts at it.
     starts = np.diff(bins.levels(count, rows).searchsorted(ranks)) > 0
@@ -78,6 +80,22 @@ def _statistics(means: Array, shares: Array, spikes: Array) -> tuple[Array, list
     if len(rest):
         groups.append(Indices(rest, remoteness=2, treatment_only=True, name="shape"))
     return statistics, groups
+
+
+def _possible(values: Array, rows: Array) -> Array:
+    """Return which values each group can have, from its `rows` at each: (groups, values).
+
+    It can have any but those beyond a sharp end of its own, and those within its range that it
+    lacks though it would have had many. A tail that only fades may well go on.
+    """
+    group, position = np.nonzero(rows)
+    low, high = sharp_ends(values[position], group, rows[group, position], len(rows)).T
+    is_beyond = (values < low[:, None]) | (values > high[:, None])
+
+    expected = np.outer(rows.sum(axis=1), rows.sum(axis=0) / rows.sum())
+    below = rows.cumsum(axis=1)
+    is_inside = (below > 0) & (below < below[:, -1:])
+    return np.asarray(~(is_beyond | (is_inside & (rows == 0) & (expected >= _MISSING_ROWS))))
 
 
 @dataclass(frozen=True)
@@ -112,8 +130,8 @@ class TiltedLaw(NumericLaw):
 
 
 @dataclass(frozen=True)
-class _Seen:
-    """The bins in which each group has rows. Calling it returns them as (bins, rows)."""
+class _PossibleBins:
+    """The bins that each group can have. Calling it returns them as (bins, rows)."""
 
     treatment: int
     table: Array  # (bins, groups)
@@ -129,12 +147,12 @@ class TiltedFrequencies:
         self._together = Together(groups)
         data = self._together.data
         self._values = data.values
-        self._value_mass = mass = np.bincount(data.codes, data.weights)
+        mass = np.bincount(data.codes, data.weights)
 
         heaped = heaps(data.frequencies)
         for each in groups:
             heaped |= np.isin(data.values, each.values[heaps(each.frequencies)])
-        self._bin_of_value = _bin_values(mass, heaped)
+        self._bin_of_value = _bin_values(mass, heaped, bins.count(data, *_BINS))
         self._bin_of_cell = self._bin_of_value[data.codes]
         bin_mass = np.bincount(self._bin_of_value, mass)
         bin_means = np.bincount(self._bin_of_value, mass * data.values) / bin_mass
@@ -148,11 +166,14 @@ class TiltedFrequencies:
         self._group_count = group.max() + 1
         self._group_and_value = group * len(mass) + data.codes
 
-        seen = np.zeros((len(bin_mass), self._group_count), dtype=bool)
-        seen[self._bin_of_cell, group] = True
+        rows = np.bincount(self._group_and_value, data.count, self._group_count * len(mass))
+        possible = _possible(data.values, rows.reshape(self._group_count, -1))
+        of_bin = mass / bin_mass[self._bin_of_value]
+        self._borrowed = (_BORROWED_ROWS * possible + MARGIN) * of_bin
+        possible_bins = np.array([np.bincount(self._bin_of_value, own) > 0 for own in possible])
         allowed = None
-        if len(groups) > 1 and self._treatment is not None and not seen.all():
-            allowed = _Seen(self._treatment, seen)
+        if self._treatment is not None and not possible_bins.all():
+            allowed = _PossibleBins(self._treatment, possible_bins.T)
 
         response = Frequencies(statistics, indices, allowed)
         self._regression = Penalised(
@@ -165,7 +186,7 @@ class TiltedFrequencies:
         joined = self._together.join(weights)
         shape = self._group_count, len(self._values)
         mass = np.bincount(self._group_and_value, joined, shape[0] * shape[1]).reshape(shape)
-        mass += MARGIN * self._value_mass  # in a bin where a group has no row, it has the others'
+        mass += self._borrowed
         bin_mass = np.array([np.bincount(self._bin_of_value, row) for row in mass])
         share_of_bin = mass / bin_mass[:, self._bin_of_value]
         ends = np.zeros((shape[0], shape[1] + 1))

@@ -19,7 +19,7 @@ from stmediation.transport.laws.base import NodeData
 
 # How far beyond the data a logarithm's origin may be, in distances from that end to the median.
 _OFFSETS = (4, 2, 1, 0.5, 0.25, 0.12, 0.06, 0.03, 0.01, 0.003, 0.001)
-_EVIDENCE = 10  # of deviance, for a scale's two constants: chance gives that once in 150
+EVIDENCE = 10  # of deviance, for a scale's two constants: chance gives that once in 150
 _LONG_TAILS = 0.7  # of the normal scores explained; an uneven spread alone seldom goes below it
 _SPACINGS = 1000  # which resolve a density to a thousandth of the mean residual, and no finer
 
@@ -87,6 +87,12 @@ def _entropy(residuals: Array, weights: Array) -> float:
     return float(np.log((high - low + resolution) / (levels[1] - levels[0])).mean())
 
 
+def deviance(warp: Warp, y: Array, residuals: Array, log_scale: Array, weights: Array) -> float:
+    """Return minus twice the log-likelihood of rows with y = warp(x), these e and this log s."""
+    log_jacobian = mean(warp.log_slope(y) - log_scale, weights)
+    return float(2 * weights.sum() * (_entropy(residuals, weights) - log_jacobian))
+
+
 def _quadratic(data: NodeData) -> Design:
     """Return the linear design, with each number's square and its product with the treatment."""
     design = data.form.design
@@ -115,16 +121,14 @@ def best_warp(data: NodeData) -> Warp:
     def fitted(y: Array) -> Array:
         return basis.predict(subsample.columns, basis.least_squares(y, weights))
 
-    def deviance(warp: Warp) -> float:
+    def rough_deviance(warp: Warp) -> float:
         y = warp(x)
         residual = y - fitted(y)
         # Adding the mean size keeps a residual of zero from swaying the fit. It also about halves
         # the slopes, so they are doubled.
         size = np.abs(residual)
         log_scale = 2 * fitted(np.log(size + mean(size, weights) + TINY))
-        log_jacobian = mean(warp.log_slope(y) - log_scale, weights)
-        entropy = _entropy(residual * np.exp(-log_scale), weights)
-        return float(2 * weights.sum() * (entropy - log_jacobian))
+        return deviance(warp, y, residual * np.exp(-log_scale), log_scale, weights)
 
     # A logarithm has its origin beyond the end that is opposite the long tail.
     centre = mean(x, weights)
@@ -133,7 +137,7 @@ def best_warp(data: NodeData) -> Warp:
     median = quantiles(x, weights, np.array([0.5]))[0]
     reach = (median - short_end) or (centre - short_end)
     logarithms = [Log(sign, short_end - reach * offset) for offset in _OFFSETS]
-    rivals: list[Warp] = [min(logarithms, key=deviance)]
+    rivals: list[Warp] = [min(logarithms, key=rough_deviance)]
 
     scale = None if data.discrete else Asinh.if_skewed(x, weights, _LONG_TAILS)
     if scale and x.min() < scale.origin < x.max():
@@ -141,6 +145,6 @@ def best_warp(data: NodeData) -> Warp:
 
     best = Warp()
     for rival in rivals:
-        if deviance(rival) < deviance(best) - _EVIDENCE:
+        if rough_deviance(rival) < rough_deviance(best) - EVIDENCE:
             best = rival
     return best

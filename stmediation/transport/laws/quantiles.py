@@ -23,7 +23,8 @@ from stmediation.errors import MediationError, check_count
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import Fitted
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
-from stmediation.transport.laws.table import Marginal, Support
+from stmediation.transport.laws.support import Support
+from stmediation.transport.laws.table import Marginal
 
 
 def _grid(size: int) -> Array:

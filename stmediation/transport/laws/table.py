@@ -8,7 +8,7 @@ Fan (1996).
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, midpoints
+from stmediation.arrays import Array, Columns
 from stmediation.transport.laws.base import NodeData, NumericLaw
 
 
@@ -101,30 +101,6 @@ def flatness(data: NodeData) -> float | Array:
     if data.variable.integer or like_a_scale or tied.mean() > 0.5:
         return 1.0
     return 1 - 1 / data.frequencies if tied.any() else 0.0
-
-
-class Support:
-    """The values that a mediator takes in a group, for laws that are estimated as continuous."""
-
-    def __init__(self, data: NodeData) -> None:
-        self._values = data.values
-        self._integer = data.variable.integer
-        self.discrete = data.discrete
-        self._cuts = midpoints(data.values)
-
-    def bounds(self, x: Array) -> tuple[Array, Array]:
-        """Return the ends of the stretch that rounds to each x. The outermost are infinite."""
-        if not self.discrete:
-            return x, x
-        cuts = np.concatenate([[-np.inf], self._cuts, [np.inf]])
-        return cuts[self._values.searchsorted(x)], cuts[self._values.searchsorted(x, "right")]
-
-    def round(self, x: Array) -> Array:
-        """Return the nearest value to each x that the mediator can take."""
-        if self.discrete:
-            return self._values.take(self._cuts.searchsorted(x))
-        x = np.clip(x, self._values[0], self._values[-1])
-        return np.rint(x) if self._integer else x
 
 
 class MarginalLaw(NumericLaw):
