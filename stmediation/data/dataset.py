@@ -13,7 +13,6 @@ from stmediation.data import columns as cols
 from stmediation.data import doubts, roles, sharing
 from stmediation.data.checks import group_sizes
 from stmediation.data.clusters import clustered
-from stmediation.data.exposure import add_exposure
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.groups import pool_groups
@@ -74,7 +73,7 @@ class Dataset:
         rows, weights, assignment = self._select_rows()
 
         self._table = table = Table(self.spec, self.expressions, rows, assignment)
-        reader = Reader(table, selection.moves_as_number)
+        reader = Reader(table, selection.moves_as_number, selection.exposure)
         self.spec = table.spec  # with any dummies merged
         formula = self.spec.formula
         code, declared = declared_kind(formula.outcome) or (formula.outcome, None)
@@ -83,8 +82,6 @@ class Dataset:
             outcome, y = roles.read_outcome(series, spec.decode(code), declared)
         doubts.warn_of_codes(table, selection.weights)
         doubts.warn_of_identifiers(table, y)
-        if selection.exposure is not None:
-            outcome = replace(outcome, exposure=add_exposure(table, selection.exposure))
 
         sample = Sample.of(
             reader.graph(outcome),

@@ -1,18 +1,20 @@
 """Reading the causal graph: each variable in turn, and then the terms of each equation.
 
-Variables are numbered in this order: mediators, covariates, fixed effects, the treatment, and
-derived variables.
+Variables are numbered in this order: mediators, covariates, fixed effects, the treatment, derived
+variables, and any exposure.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.covariates import add_covariates
 from stmediation.data.derived import add_derived
 from stmediation.data.design import Design
+from stmediation.data.exposure import add_exposure, add_log_exposure
 from stmediation.data.expressions import Expressions
 from stmediation.data.fixed_effects import add_fixed_effect
 from stmediation.data.graph import Graph
@@ -25,7 +27,9 @@ from stmediation.formula.terms import Term
 class Reader:
     """Fills an empty table with all the variables of its specification."""
 
-    def __init__(self, table: Table, moves_as_number: Callable[[str], bool]) -> None:
+    def __init__(
+        self, table: Table, moves_as_number: Callable[[str], bool], exposure: pd.Series | None
+    ) -> None:
         self._table = table
         add_mediators(table, moves_as_number)
         covariates = add_covariates(table)
@@ -38,6 +42,15 @@ class Reader:
 
         self.treatment_index = _add_treatment(table)
         self._derived = add_derived(table)
+
+        self._exposure = None
+        self._of_laws: tuple[int, ...] = ()  # covariates that the outcome has as an offset instead
+        if exposure is not None:
+            self._exposure = add_exposure(table, exposure)
+            changing = list(range(len(table.spec.dag.parents)))
+            if table.spec.formula.continuous:
+                changing.append(self.treatment_index)
+            self._of_laws = add_log_exposure(table, self._exposure, self._covariates, changing)
 
     @property
     def inseparable(self) -> bool:
@@ -62,16 +75,18 @@ class Reader:
         designs = []
         for alias, own_parents in dag.parents.items():
             parents.append(tuple(table.index[parent] for parent in own_parents))
-            designs.append(self._design(dag.terms.get(alias, ())))
+            design = self._design(dag.terms.get(alias, ()))
+            designs.append(design.plus(Design.of(self._of_laws, table.variables).blocks))
         each_once = [(alias,) for alias in (*dag.parents, *dag.definitions)]
+        has_line = dag.outcome_terms is not None
         return Graph(
             variables=tuple(table.variables),
             parents=tuple(parents),
-            covariates=self._covariates,
+            covariates=(*self._covariates, *self._of_laws),
             fixed=self._fixed,
             derived=self._derived,
             designs=tuple(designs),
-            outcome=replace(outcome, has_line=dag.outcome_terms is not None),
+            outcome=replace(outcome, has_line=has_line, exposure=self._exposure),
             outcome_design=self._design(dag.outcome_terms or each_once),
         )
 
