@@ -1,8 +1,6 @@
 """The model: it checks the options, and joins the parts."""
 
 import numbers
-import sys
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,7 +17,7 @@ from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_ke
 from stmediation.effects.options import USUAL_POPULATION, Options
 from stmediation.errors import MediationError, check_choice
 from stmediation.formula.names import Names
-from stmediation.formula.scope import Scope
+from stmediation.formula.scope import Scope, callers_scope
 from stmediation.formula.specification import Specification
 from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.resampler import Resampler
@@ -79,7 +77,8 @@ class Mediation:
         tell apart, and the named ones are separate.
     exposure : str or array, optional
         The time or the population at risk of a count, for ``outcome="poisson"``. Its log is an
-        offset. Effects are on the count, at each unit's own exposure.
+        offset, and a covariate in every mediator's law. Effects are on the count, at each unit's
+        own exposure.
 
     Attributes
     ----------
@@ -125,8 +124,7 @@ class Mediation:
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self._options = Options(**given)
-        caller = sys._getframe(1)  # the formula may use the caller's variables
-        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        scope = callers_scope()
         with gathering() as findings:
             self._dataset = _read(self._options, Frame(data), scope)
         self._notes = findings.notes

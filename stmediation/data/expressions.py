@@ -18,6 +18,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.row_by_row import depends_on_other_rows, other_rows_error
 from stmediation.errors import MediationError
 from stmediation.formula import syntax
+from stmediation.formula.expression import Expression
 from stmediation.formula.specification import Specification
 from stmediation.formula.syntax import ALIAS, aliases
 from stmediation.formula.terms import evaluate
@@ -26,7 +27,7 @@ from stmediation.formula.terms import evaluate
 class Expressions:
     """Evaluates the code of one specification in one frame. Rows are given by their positions."""
 
-    def __init__(self, spec: Specification, frame: Frame) -> None:
+    def __init__(self, spec: Specification | Expression, frame: Frame) -> None:
         self.frame = frame
         self._spec = spec
         self._in_every_row: dict[str, pd.Series | None] = {}

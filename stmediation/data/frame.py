@@ -10,7 +10,6 @@ import pandas as pd
 from stmediation import spelling
 from stmediation.data import foreign
 from stmediation.data.label_spellings import merge_spellings
-from stmediation.data.missing_codes import warn_of_no_answers_in
 from stmediation.errors import MediationError, listing, suggestion
 
 
@@ -70,17 +69,14 @@ class Frame:
             return self._data.iloc[:, found[0]].reset_index(drop=True)
         return foreign.to_pandas(nw.from_native(self._data).get_column(own_name))
 
-    def vectors(self, source: Any, argument: str) -> list[pd.Series]:
-        """Return the columns that group the rows, given as one or as a list of several.
+    def listed(self, source: Any) -> list[Any]:
+        """Return each of the columns that are given as one, or as a list of several.
 
         A list with a value for each row is one column.
         """
         is_short_list = isinstance(source, list | tuple) and 0 < len(source) != len(self)
         several = is_short_list and all(isinstance(x, str) or np.ndim(x) for x in source)
-        columns = [self.vector(each, argument) for each in (source if several else [source])]
-        for column in columns:
-            warn_of_no_answers_in(column)
-        return columns
+        return list(source) if several else [source]
 
     def vector(self, source: Any, argument: str) -> pd.Series:
         """Return a column that is given by name or as an array, with a name for messages."""

@@ -34,6 +34,8 @@ class Graph:
     designs: tuple[Design, ...]  # of each mediator's law
     outcome: Outcome
     outcome_design: Design
+    moderators: tuple[int, ...] = ()  # the variables with which effects are to differ freely
+    slopes_by_group: bool = True  # whether the slopes at each value of those differ by group
 
     @property
     def nodes(self) -> range:

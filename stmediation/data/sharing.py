@@ -14,6 +14,7 @@ import numpy as np
 from stmediation.data.adoption import UnitTraits
 from stmediation.data.design import Block, Design, TreatmentInteraction
 from stmediation.data.groups import Group
+from stmediation.data.products import products, without_products
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 
@@ -56,7 +57,13 @@ def with_sharing(sample: Sample, **changes: bool | str | None) -> Sample:
 
 
 def completed(sample: Sample, design: Design) -> Design:
-    """A design as it is fitted. If the groups share it, it gains all that this needs.
+    """A design as it is fitted: with the terms of any moderators, and any that sharing needs."""
+    design = _for_the_groups(sample, without_products(design))
+    return design.plus(block for block in products(sample, design) if block.width)
+
+
+def _for_the_groups(sample: Sample, design: Design) -> Design:
+    """If the groups share a design, it gains all that this needs.
 
     That is the fixed effects, the treatment, and its product with each regressor that varies in
     both groups. So all but the fixed effects may still differ between the groups.
@@ -73,8 +80,8 @@ def completed(sample: Sample, design: Design) -> Design:
         return design.plus(Design.of(missing, variables).blocks)
 
     own = [block for block in design.blocks if not set(common) & set(block.inputs)]
-    products = [product for block in own if block.width for product in _products(sample, block)]
-    return Design((*own, *products)).plus(Design.of(common, variables).blocks)
+    by_group = [each for block in own if block.width for each in _interactions(sample, block)]
+    return Design((*own, *by_group)).plus(Design.of(common, variables).blocks)
 
 
 def for_a_link(sample: Sample, design: Design) -> Design:
@@ -85,20 +92,20 @@ def for_a_link(sample: Sample, design: Design) -> Design:
     return design.plus([UnitTraits(adoption, sample.everyone.columns[adoption.unit])])
 
 
-def _products(sample: Sample, block: Block) -> list[Block]:
+def _interactions(sample: Sample, block: Block) -> list[Block]:
     """For each treated group, its indicator times the columns that vary in it and the control."""
     control, *treated = (
         block.matrix(Design((block,)).distinct(group.columns)[0])
         for group in sample.groups.values()
     )
-    centres, products = control.mean(axis=0), list[Block]()
+    centres, interactions = control.mean(axis=0), list[Block]()
     for code, matrix in enumerate(treated, 1):
         varying = np.flatnonzero(np.minimum(np.ptp(control, axis=0), np.ptp(matrix, axis=0)))
         if len(varying):
-            products.append(
+            interactions.append(
                 TreatmentInteraction(sample.treatment.index, code, block, varying, centres[varying])
             )
-    return products
+    return interactions
 
 
 def linear_design(sample: Sample, inputs: Iterable[int]) -> Design:

@@ -1,4 +1,4 @@
-"""Effects under staggered adoption by subgroup and by period, and the placebos.
+"""Effects under staggered adoption by period, and the placebos.
 
 The rows of a unit before it adopts go through the same steps as its treated rows. If trends are
 parallel and nothing is anticipated, their effects are zero.
@@ -13,7 +13,7 @@ from stmediation.arrays import Array, take
 from stmediation.data.adoption import Adoption
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
-from stmediation.effects.estimator import Estimator, Fit
+from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
 from stmediation.transport.ties import Ties
 
@@ -47,13 +47,6 @@ def period_masks(sample: Sample, periods: Sequence[int]) -> Array:
     """Return which rows are so many periods after their adoption: (periods, rows)."""
     adoption = adoption_of(sample)
     return np.asarray(np.equal.outer(periods, adoption.since) & adoption.adopts)
-
-
-def with_subgroups(fit: Fit, masks: Array) -> Fit:
-    """Return the fit with effects that may also differ between these masks of the rows."""
-    assert fit.sample.adoption is not None
-    adoption = replace(fit.sample.adoption, subgroup=np.arange(1, len(masks) + 1) @ masks)
-    return Fit(Estimator.tune(replace(fit.sample, adoption=adoption), fit.options))
 
 
 def with_placebos(fit: Fit) -> Fit:

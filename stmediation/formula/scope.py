@@ -2,7 +2,9 @@
 
 import ast
 import re
-from collections.abc import Sized
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sized
 from copy import copy
 from types import ModuleType
 from typing import Any
@@ -45,6 +47,12 @@ class Scope(dict[str, Any]):
             holder = vars(owner)
         holder[own_key] = copy(part) if isinstance(part, list | dict | np.ndarray) else part
         return True
+
+
+def callers_scope() -> Mapping[str, Any]:
+    """Return the variables of the code that called the function which calls this."""
+    caller = sys._getframe(2)
+    return ChainMap(dict(caller.f_locals), caller.f_globals)
 
 
 def _follow(value: Any, text: str) -> tuple[list[str], Any]:

@@ -25,6 +25,8 @@ from stmediation.formula.syntax import ALIAS, aliases, with_distinct_calls
 Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Python expression
 Decode: TypeAlias = Callable[[str], str]  # from code to the user's own names
 
+INTERCEPT: Term = ("1",)
+_JOINING = "Join terms with +, and put arithmetic inside I()."
 _METHOD_CHAIN = re.compile(r"[\w.]*(\(_*\)|\[_*\])(\.[\w.]+(\(_*\)|\[_*\])*)+")  # in an outline
 
 
@@ -61,22 +63,26 @@ def _with_whole_chains(code: str) -> str:
     return code
 
 
-def parse_terms(code: str, decode: Decode) -> list[Term]:
-    """Return the terms that one side of a formula expands to, without the intercept."""
-    advice = "Join terms with +, and put arithmetic inside I()."
+def expand(code: str, decode: Decode) -> list[Term]:
+    """Return the terms that one side of a formula expands to, with any `INTERCEPT`."""
     if not code:
         raise MediationError("One side of a formula is empty. Name a column there.")
     terms: list[Term] = []
-    with _reported(f"read {code!r}", decode, advice):
+    with _reported(f"read {code!r}", decode, _JOINING):
         parsed = formulaic.Formula(_with_whole_chains(code), _ordering="none")
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError("it has more than one part")
         for term in parsed:
             terms.append(tuple(factor.expr for factor in term.factors))
+    return terms
 
+
+def parse_terms(code: str, decode: Decode) -> list[Term]:
+    """Return the terms of one side of a model's formula, without the intercept."""
+    terms = expand(code, decode)
     has_all_indicators = any(len(term) == 1 and term[0].startswith("C(") for term in terms)
-    if ("1",) in terms:
-        terms.remove(("1",))
+    if INTERCEPT in terms:
+        terms.remove(INTERCEPT)
     elif not has_all_indicators:  # which span the intercept
         raise MediationError(
             f"{decode(code)!r} removes the intercept, which every model here keeps. "
@@ -85,7 +91,7 @@ def parse_terms(code: str, decode: Decode) -> list[Term]:
     for factor in factors_of(terms):
         if not aliases(factor):
             raise MediationError(
-                f"{factor!r} in {decode(code)!r} uses no column of the data. {advice}"
+                f"{factor!r} in {decode(code)!r} uses no column of the data. {_JOINING}"
             )
     return terms
 
@@ -121,28 +127,36 @@ def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> Any
 class FittedTerms:
     """Terms with their state (knots, means, levels) fixed on the sample.
 
-    `names` has the name of each regressor, and `columns` the positions of each term's.
+    `names` has the name of each regressor, and `columns` the positions of each term's. Labels are
+    coded for a model with an `intercept`, or without. It is never among the regressors.
     """
 
     def __init__(
-        self, terms: Sequence[Term], data: pd.DataFrame, scope: Scope, names: Mapping[str, str]
+        self,
+        terms: Sequence[Term],
+        data: pd.DataFrame,
+        scope: Scope,
+        names: Mapping[str, str],
+        *,
+        intercept: bool = True,
     ) -> None:
         self._scope = scope
         self._names = dict(names)
         self._text = " + ".join(":".join(term) for term in terms)
         self._typed = {with_distinct_calls(factor): factor for factor in factors_of(terms)}
-        intercept = FormulaicTerm([Factor("1", eval_method="literal")])
+        ones = [FormulaicTerm([Factor("1", eval_method="literal")])] if intercept else []
+        self._first = len(ones)  # the column at which the regressors start
         with self._evaluating():
-            formula = formulaic.SimpleFormula([intercept, *map(_formulaic_term, terms)])
+            formula = formulaic.SimpleFormula([*ones, *map(_formulaic_term, terms)])
             matrix: Any = formula.get_model_matrix(
                 data, context={**FUNCTIONS, **scope}, output="numpy", na_action="ignore"
             )
         self._spec = matrix.model_spec
-        self.names = tuple(self._decode(code) for code in self._spec.column_names[1:])
+        self.names = tuple(self._decode(code) for code in self._spec.column_names[self._first :])
         self.columns: dict[str, list[int]] = {}
         for term, positions in self._spec.term_indices.items():
-            if term != intercept:
-                self.columns[self._decode(str(term))] = [k - 1 for k in positions]
+            if term not in ones:
+                self.columns[self._decode(str(term))] = [k - self._first for k in positions]
 
     def _decode(self, code: str) -> str:
         for ours, typed in self._typed.items():
@@ -157,7 +171,7 @@ class FittedTerms:
         """Return the design matrix of these rows, (rows, regressors), without the intercept."""
         with self._evaluating():
             matrix = self._spec.get_model_matrix(data, context={**FUNCTIONS, **self._scope})
-            return np.asarray(matrix, dtype=float)[:, 1:]
+            return np.asarray(matrix, dtype=float)[:, self._first :]
 
 
 def _formulaic_term(term: Term) -> Any:

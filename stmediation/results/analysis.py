@@ -47,6 +47,7 @@ class Question:
     periods: tuple[int, ...] = ()  # since adoption, if the effects are by period
     methods: Methods | None = None
     projection: tuple[str, str] | None = None  # the terms, and the effect
+    scope: Mapping[str, Any] = field(default_factory=dict)  # the caller's values, for expressions
     share: tuple[Any, str, Any] | None = None  # the rank correlation, the effect, the threshold
     groupings: tuple[Any, ...] = ()  # of the mediators' rows, from each call of ``combine``
     n_boot: int | None = None

@@ -16,19 +16,26 @@ from stmediation.errors import MediationError
 from stmediation.report.notes import bootstrap_notes
 from stmediation.results import explaining
 from stmediation.results.analysis import Analysis, Question
-from stmediation.results.asking import Subgroups, set_to, warnings_of_question
+from stmediation.results.asking import set_to, warnings_of_question
 from stmediation.results.axes import Axis
 from stmediation.results.combine import mediators_of
 from stmediation.results.comparison import Comparison
 from stmediation.results.distribution import Distribution, rough_jackknife
 from stmediation.results.estimates import Estimates
 from stmediation.results.event_study import EventStudy
+from stmediation.results.grouping import Subgroups
 from stmediation.results.methods import other_methods, side_by_side
+from stmediation.results.moderation import (
+    few_clusters_in_subgroups,
+    resampler_for,
+    warnings_of_subgroups,
+)
 from stmediation.results.projection import project
 from stmediation.results.result import MediationResult
 from stmediation.results.share import answer_share
 from stmediation.results.subgroups import SubgroupEffects
 from stmediation.results.worlds import Intervention, Paths
+from stmediation.warning.kinds import MediationWarning
 from stmediation.warning.raising import in_full, warn_now
 
 _SHOWN_AS: dict[str, type[Estimates]] = {
@@ -75,16 +82,19 @@ class Study(Analysis):
         return estimates
 
     def _estimate(self, question: Question) -> Estimates:
-        resampler, subgroups = self.resamples(question.n_boot), None
+        resampler, fit, subgroups = self.resamples(question.n_boot), self.fit, None
+        warnings: list[MediationWarning] = []
         if question.subgroups:
-            subgroups = Subgroups.read(self.dataset, self.fit, question.subgroups)
-        fit = set_to(self.fit, question, subgroups)
-        others = other_methods(self, question, subgroups)  # all are checked before the long work
+            subgroups = Subgroups.read(self.dataset, fit, question)
+            fit = subgroups.refit(self.dataset, fit)
+            subgroups = subgroups.counted_in(fit)
+            resampler = resampler_for(fit, resampler)
+            warnings += few_clusters_in_subgroups(fit, resampler)
+            warnings += [*subgroups.warnings()] or [*warnings_of_subgroups(fit)]
+        model, fit = fit, set_to(fit, question, subgroups)
+        others = other_methods(self, model, question, subgroups)  # checked before the long work
 
-        warnings = [
-            *(subgroups.warnings(self.dataset) if subgroups else ()),
-            *warnings_of_question(fit, question),
-        ]
+        warnings += warnings_of_question(fit, question)
         statistics = fit.estimator.functional.statistics
         if statistics and statistics.levels and resampler.scheme.leaves_out:
             warnings.append(rough_jackknife())
@@ -96,7 +106,7 @@ class Study(Analysis):
             inference = resampler.infer_effects(fit, _title(question))
         notes = list(explaining.meaning(fit, question))
         if subgroups:
-            notes += explaining.of_subgroups(self.dataset, subgroups)
+            notes += subgroups.notes(self.dataset, fit)
         if others:
             inference, keys, of_methods = side_by_side(fit, inference, others, resampler)
             axes = {Axis.METHODS: pd.Index(["transport", *others], name="method")} | axes
@@ -106,6 +116,7 @@ class Study(Analysis):
         notes += [*in_full(warnings), *explaining.assumptions(question)]
 
         estimates = _shown_as(question)(self, question, inference, keys, axes, notes)
+        estimates._subgroup_sizes = dict(subgroups.nobs.items()) if subgroups else {}
         estimates._describe(fit, subgroups)
         return estimates
 

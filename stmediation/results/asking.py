@@ -1,99 +1,23 @@
 """From a question in the user's terms to the functional that a fit evaluates."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from stmediation.arrays import Array, distinct
-from stmediation.data.clusters import lies_within
-from stmediation.data.dataset import Dataset
 from stmediation.data.refusals import check_allowed
-from stmediation.data.treatment import listed_levels
 from stmediation.diagnostics.reach import beyond_the_data
 from stmediation.diagnostics.reproduction import outcome_warnings
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import ByGroup, Functional, parts_of
 from stmediation.effects.interactions import FourWay, Threefold
 from stmediation.effects.paths import PathEffects, check_listable, read_paths
-from stmediation.effects.placebos import period_masks, with_placebos, with_subgroups
+from stmediation.effects.placebos import period_masks, with_placebos
 from stmediation.effects.policies import Policy
 from stmediation.effects.statistics import Statistics
-from stmediation.errors import MediationError, listing
+from stmediation.errors import MediationError
 from stmediation.results.analysis import Question
-from stmediation.warning.kinds import MediationWarning, SparseDataWarning, SpecificationWarning
-
-MAX_SUBGROUPS = 50  # each is a table in the summary
-_FEW_UNITS = 10  # in a subgroup: a resample of so few has a quarter of them or less once in 100
-
-
-@dataclass(frozen=True)
-class Subgroups:
-    """`of_row` has the subgroup of each row of the frame, or -1. `nobs` has each one's units."""
-
-    of_row: Array
-    nobs: pd.Series
-    left_out: int  # the population's units that are in none
-
-    @classmethod
-    def read(cls, dataset: Dataset, fit: Fit, arguments: Sequence[object]) -> "Subgroups":
-        """The combinations of these columns that occur among the units that are averaged over."""
-        given = [x for each in arguments for x in dataset.frame.vectors(each, "column")]
-        names = [str(column.name) for column in given]
-        if len(arguments) > 1 and len(set(names)) < len(names):
-            raise MediationError(f"by() was given {listing(names)}. Name each column once.")
-        aligned = [dataset.align(column) for column in given]
-        first, combination = distinct((codes for codes, _ in aligned), fit.sample.nobs)
-        combination[np.any([codes < 0 for codes, _ in aligned], axis=0)] = -1
-
-        counted = [combination[fit.sample.rows[level]][kept] for level, kept in fit.kept.items()]
-        of_unit = np.concatenate(counted)
-        present, sizes = np.unique(of_unit[of_unit >= 0], return_counts=True)
-        if not 0 < len(present) <= MAX_SUBGROUPS:
-            raise MediationError(
-                f"{', '.join(names)!r} has {len(present):,} values among the population's units; "
-                f"by() takes from 1 to {MAX_SUBGROUPS}. Group them, for instance with pd.cut."
-            )
-
-        values = [[levels[k] for k in codes[first[present]]] for codes, levels in aligned]
-        index = pd.Index(values[0], name=names[0])
-        if len(values) > 1:
-            index = pd.MultiIndex.from_arrays(values, names=names)
-        of_row = np.full(len(dataset.frame), -1)
-        of_row[fit.sample.everyone.position] = pd.Index(present).get_indexer(pd.Index(combination))
-        return cls(of_row, pd.Series(sizes, index), int((of_unit < 0).sum()))
-
-    @property
-    def name(self) -> str:
-        """The columns, in words."""
-        return ", ".join(map(str, self.nobs.index.names))
-
-    def masks(self, fit: Fit) -> Array:
-        """Which rows of a fit's sample are in each: (subgroups, rows)."""
-        own = self.of_row[fit.sample.everyone.position]
-        return np.asarray(np.arange(len(self.nobs))[:, None] == own)
-
-    def warnings(self, dataset: Dataset) -> Iterator[MediationWarning]:
-        """The warnings of subgroups that are too small, or that imputation cannot tell apart."""
-        sample, of_row = dataset.sample, self.of_row[dataset.sample.everyone.position]
-        if sample.adoption and not set(self.nobs.index.names) <= set(dataset.spec.predictors):
-            unit = sample.everyone.columns[sample.adoption.unit]
-            if not lies_within(distinct([unit, sample.adoption.time], len(unit))[1], of_row):
-                yield SpecificationWarning(
-                    f"{self.name!r} varies among a unit's rows in one period, and the untreated "
-                    "models lack it. So any difference that it always made is taken for an effect.",
-                    "Add it to the covariates.",
-                    variables=self.nobs.index.names,
-                )
-        if len(small := self.nobs.index[self.nobs < _FEW_UNITS]):
-            yield SparseDataWarning(
-                f"Fewer than {_FEW_UNITS} units have {self.name} = {listed_levels(small)}, so "
-                "their intervals and the test of equality are unreliable.",
-                "Merge small subgroups.",
-                variables=self.nobs.index.names,
-                rows=int(self.nobs.min()),
-            )
+from stmediation.results.grouping import Subgroups
+from stmediation.warning.kinds import MediationWarning
 
 
 def _check_dag(fit: Fit, method: str) -> None:
@@ -136,8 +60,6 @@ def set_to(fit: Fit, question: Question, subgroups: Subgroups | None) -> Fit:
         check_allowed(fit.sample, f"{method}()")
     if question.scale:
         question.scale.check(fit.sample)
-    if masks is not None and fit.sample.adoption:
-        fit = with_subgroups(fit, masks)
     if question.periods:
         in_period = period_masks(fit.sample, question.periods)
         masks = in_period if masks is None else np.vstack([mask & in_period for mask in masks])

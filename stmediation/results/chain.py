@@ -1,7 +1,5 @@
 """The methods that give the same effects again: for other levels, units, methods or statistics."""
 
-import sys
-from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -12,8 +10,10 @@ import numpy as np
 from stmediation.data.refusals import check_allowed
 from stmediation.effects.placebos import periods_of
 from stmediation.errors import MediationError
+from stmediation.formula.scope import callers_scope
 from stmediation.results.analysis import Analysis, Methods, Question
 from stmediation.results.confounder import DEFAULT_SHARE, Confounder
+from stmediation.results.grouping import scope_of_columns
 from stmediation.results.labelled import Labelled
 from stmediation.results.sensitivity import Sensitivity, sensitivity
 from stmediation.warning.raising import gathering
@@ -83,13 +83,21 @@ class Chain(Labelled):
         contrast: Self = self._answers(analyses, self._question)
         return contrast
 
-    def by(self, column: Any) -> Any:
+    def by(self, column: Any, *, n_boot: int | None = None) -> Any:
         """The effects within subgroups, with tests of whether they differ.
+
+        The models are refitted with the subgroup as a covariate, which is taken to precede the
+        treatment. Each subgroup has its own effects of the treatment and its own slopes on the
+        mediators, and none is shrunk toward the others. By the values of a mediator, the treatment
+        or the outcome, the fit's own unit effects are averaged.
 
         Parameters
         ----------
         column : str, array or list of str
-            The subgroup of each row of the data. Several columns give their combinations.
+            The subgroup of each row of the data: a column, or an expression such as
+            ``"age > 40"``. Several give their combinations.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
 
         Returns
         -------
@@ -104,7 +112,9 @@ class Chain(Labelled):
         >>> result.by("sex").params.columns.tolist()
         ['Female', 'Male']
         """
-        return self._ask("by", subgroups=(*self._question.subgroups, copy(column)))
+        question, frame = self._question, self._analyses[0].dataset.frame
+        scope = {**question.scope, **scope_of_columns(frame, column, callers_scope())}
+        return self._ask("by", n_boot, subgroups=(*question.subgroups, copy(column)), scope=scope)
 
     def compare(self, *methods: Any, n_boot: int | None = None, **variants: Any) -> Any:
         """Set other decompositions beside this one, on the same rows and resamples.
@@ -139,9 +149,7 @@ class Chain(Labelled):
         {'transport': 0.33, 'linear_sem': 0.67, 'oaxaca': 0.33}
         """
         self._refuse_after("compare", ["compare"], "Name all the methods in one call.")
-        caller = sys._getframe(1)  # a variant's formula may use the caller's variables
-        callers_scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-        scope = self._analyses[0].model._scope_of_variants(variants, callers_scope)
+        scope = self._analyses[0].model._scope_of_variants(variants, callers_scope())
         return self._ask("compare", n_boot, methods=Methods(methods, variants, scope))
 
     def distribution(self, *statistics: Any, n_boot: int | None = None) -> Any:

@@ -16,9 +16,10 @@ from stmediation.report.tables.cells import fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
 from stmediation.results import units
-from stmediation.results.asking import Subgroups, contrasts_of
+from stmediation.results.asking import contrasts_of
 from stmediation.results.axes import Axis, column_in_words, in_words
 from stmediation.results.estimates import Estimates
+from stmediation.results.grouping import Subgroups
 from stmediation.warning.kinds import DesignWarning
 from stmediation.warning.raising import gathering, warn
 

@@ -20,10 +20,10 @@ from stmediation.report.header import Facts, facts
 from stmediation.report.legible import without_rounding
 from stmediation.results import other_tables
 from stmediation.results.analysis import Analysis, Question
-from stmediation.results.asking import Subgroups
 from stmediation.results.axes import Axis, column_in_words
 from stmediation.results.combine import combined_keys
 from stmediation.results.decompositions import Decompositions
+from stmediation.results.grouping import Subgroups
 from stmediation.results.methods import facts_by_method
 
 _TITLES = {"threefold": "threefold decomposition", "four_way": "four-way decomposition"}
@@ -91,6 +91,7 @@ class Estimates(Decompositions):
         self.nobs: Any = analysis.fit.sample.nobs
         self._column = ""
         self._column_facts: Facts | None = None  # what a table says under that column
+        self._subgroup_sizes: dict[Any, int] = {}
 
     if not TYPE_CHECKING:
 
@@ -237,12 +238,6 @@ class Estimates(Decompositions):
         if len(self._analyses) > 1:
             found["Std. errors"] = f"{len(self._analyses)} imputations"
         return found
-
-    @cached_property
-    def _subgroup_sizes(self) -> dict[Any, int]:
-        analysis = self._analyses[0]
-        subgroups = Subgroups.read(analysis.dataset, analysis.fit, self._question.subgroups)
-        return dict(subgroups.nobs.items())
 
     def to_list(self) -> list[other_tables.Column]:
         """A column of a table for each column of estimates. ``maketables.ETable`` calls this.

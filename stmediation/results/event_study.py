@@ -17,10 +17,10 @@ from stmediation.report.tables.cells import count, fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
 from stmediation.report.words import block_in_words
-from stmediation.results.asking import Subgroups
 from stmediation.results.axes import Axis, column_in_words, period_in_words
 from stmediation.results.contrasts import hotelling_test
 from stmediation.results.estimates import Estimates
+from stmediation.results.grouping import Subgroups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

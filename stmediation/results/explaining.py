@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from stmediation.data.dataset import Dataset
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.interactions import FourWay
@@ -11,7 +10,6 @@ from stmediation.effects.scales import Scale
 from stmediation.errors import listing
 from stmediation.report.notes import estimand, population, treated_levels
 from stmediation.results.analysis import Question
-from stmediation.results.asking import Subgroups
 
 
 def meaning(fit: Fit, question: Question) -> Iterator[str]:
@@ -98,25 +96,6 @@ def _outcome_law(fit: Fit) -> str:
         name = sample.treatment.name
         words = [f"{form} ({name} = {as_written(level)})" for level, form in forms.items()]
     return f"The law of {sample.graph.outcome.name}: {'; '.join(words)}."
-
-
-def of_subgroups(dataset: Dataset, subgroups: Subgroups) -> Iterator[str]:
-    """The notes on how subgroups can differ."""
-    if subgroups.left_out:
-        yield f"{subgroups.left_out:,} units with no value of {subgroups.name} are left out."
-    if dataset.sample.adoption:
-        yield "The subgroups share the untreated trends, and the treatment's effects are their own."
-        return
-    yield (
-        "The models are those of the whole sample, so subgroups differ only through their "
-        "mediators and covariates. To let the models differ, fit each subgroup on its own."
-    )
-    names = subgroups.nobs.index.names
-    if outside := [name for name in names if name not in dataset.spec.predictors]:
-        yield (
-            f"The model does not have {listing(outside)}, so this shows differences in composition "
-            "only."
-        )
 
 
 def assumptions(question: Question) -> Iterator[str]:

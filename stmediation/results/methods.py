@@ -22,7 +22,8 @@ from stmediation.inference.shared_resamples import suiting
 from stmediation.report.header import Facts, facts
 from stmediation.report.notes import seeded
 from stmediation.results.analysis import Analysis, Methods, Question
-from stmediation.results.asking import Subgroups, set_to
+from stmediation.results.asking import set_to
+from stmediation.results.grouping import Subgroups
 from stmediation.transport.options import METHODS, Option, check_methods
 from stmediation.warning.kinds import DroppedRowsWarning, SpecificationWarning
 from stmediation.warning.raising import silence, warn
@@ -125,11 +126,17 @@ def _transport(name: str, option: Option, fit: Fit, ask: Callable[[Fit], Fit]) -
     return Method(ask(Fit(estimator.with_transport(option))), notes)
 
 
-def _variant(name: str, given: Methods, analysis: Analysis, ask: Callable[[Fit], Fit]) -> Method:
+def _variant(
+    name: str,
+    given: Methods,
+    analysis: Analysis,
+    subgroups: Subgroups | None,
+    ask: Callable[[Fit], Fit],
+) -> Method:
     changes = given.variants[name]
-    variant = analysis.model._variant(analysis, given.scope, changes)[1]
+    dataset, variant = analysis.model._variant(analysis, given.scope, changes)
     notes = list(_variant_notes(name, changes, variant, analysis.fit))
-    return Method(ask(variant), notes)
+    return Method(ask(subgroups.refit(dataset, variant) if subgroups else variant), notes)
 
 
 def _variant_notes(name: str, changes: Mapping[str, Any], variant: Fit, fit: Fit) -> Iterator[str]:
@@ -160,9 +167,11 @@ def _variant_notes(name: str, changes: Mapping[str, Any], variant: Fit, fit: Fit
 
 
 def other_methods(
-    analysis: Analysis, question: Question, subgroups: Subgroups | None
+    analysis: Analysis, fit: Fit, question: Question, subgroups: Subgroups | None
 ) -> dict[str, Method]:
     """By name, each method and variant that the question compares, set to the rest of it.
+
+    `fit` is the analysis's own, refitted for any subgroups.
 
     One that cannot serve is left out with a warning. If none can, the first refusal is raised.
     """
@@ -170,7 +179,7 @@ def other_methods(
         return {}
     methods: dict[str, Method] = {}
     refusals: dict[str, MediationError] = {}
-    for name, prepare in _preparations(analysis, question, subgroups).items():
+    for name, prepare in _preparations(analysis, fit, question, subgroups).items():
         try:
             methods[name] = prepare()
         except MediationError as refusal:
@@ -187,10 +196,10 @@ def other_methods(
 
 
 def _preparations(
-    analysis: Analysis, question: Question, subgroups: Subgroups | None
+    analysis: Analysis, fit: Fit, question: Question, subgroups: Subgroups | None
 ) -> dict[str, Callable[[], Method]]:
     """By name, a function that prepares each method. A name that is unknown is refused here."""
-    fit, given = analysis.fit, question.methods
+    given = question.methods
     assert given is not None
     named = _named(fit.estimator, given.methods)
     if not named and not given.variants and not allows(fit.sample, "A classical method"):
@@ -213,7 +222,7 @@ def _preparations(
     for name in given.variants:
         if name in ("transport", *named):
             raise MediationError(f"The comparison has a column {name!r}. Rename the variant.")
-        preparations[name] = partial(_variant, name, given, analysis, ask)
+        preparations[name] = partial(_variant, name, given, analysis, subgroups, ask)
     return preparations
 
 

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from stmediation.errors import MediationError
+from stmediation.formula.expression import Expression
+from stmediation.formula.names import Names
+from stmediation.formula.scope import callers_scope
 from stmediation.results.estimates import Estimates
 
 
@@ -11,11 +15,15 @@ class Split(Estimates):
     def project(self, terms: str, effect: str = "indirect", *, n_boot: int | None = None) -> Any:
         """The weighted least-squares regression of the units' effects on some terms.
 
+        The models are first refitted with the terms as covariates, which are taken to precede the
+        treatment. Their products with the treatment and with the mediators are not shrunk. A term
+        in a mediator, the treatment or the outcome is only a regressor, at its observed values.
+
         Parameters
         ----------
         terms : str
-            Columns of the data, as on the right of a formula: ``"age + C(sex)"``. They are taken
-            as observed, and need not be in the model.
+            Columns of the data, as on the right of a formula: ``"age + C(sex)"``. They need not
+            be in the model.
         effect : str
             A column of ``unit_effects``.
         n_boot : int, optional
@@ -38,4 +46,10 @@ class Split(Estimates):
         >>> result.project("C(sex)").params.index.tolist()
         ['Intercept', 'C(sex)[T.Male]']
         """
-        return self._ask("project", n_boot, projection=(terms, effect))
+        if not isinstance(terms, str) or "~" in terms:
+            raise MediationError(
+                f"project takes terms alone, such as 'age + C(sex)'; got {terms!r}."
+            )
+        frame = self._analyses[0].dataset.frame
+        scope = Expression(terms, Names(frame.columns, len(frame), callers_scope())).scope
+        return self._ask("project", n_boot, projection=(terms, effect), scope=scope)

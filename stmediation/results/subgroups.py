@@ -10,17 +10,17 @@ from stmediation.effects.estimator import Fit
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables.cells import count, fixed, pvalue
 from stmediation.report.tables.report import Table
-from stmediation.results.asking import Subgroups
 from stmediation.results.axes import Axis, in_words
 from stmediation.results.contrasts import wald
 from stmediation.results.estimates import Estimates
+from stmediation.results.grouping import Subgroups
 
 
 class SubgroupEffects(Estimates):
     """Effects by subgroup, from :meth:`MediationResult.by`.
 
-    The models are those of the whole sample, so subgroups differ only through their mediators
-    and covariates. The resamples are those of the fit.
+    The models are refitted so that each subgroup has its own effects. The resamples are those of
+    the fit.
 
     Attributes
     ----------

@@ -11,8 +11,9 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import parts_of
 from stmediation.results import units
 from stmediation.results.analysis import Question
-from stmediation.results.asking import Subgroups, contrasts_of
+from stmediation.results.asking import contrasts_of
 from stmediation.results.estimates import Estimates
+from stmediation.results.grouping import Subgroups
 from stmediation.structural.population import together
 
 

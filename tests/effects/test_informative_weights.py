@@ -73,17 +73,17 @@ def test_a_targets_shares_of_labels_are_shares_of_weight():
 
 
 def test_a_subgroups_effect_is_the_weighted_mean_of_its_units_when_rows_are_identical():
-    """By definition. Rows with one count are fitted as one, across the subgroups."""
+    """By definition. Rows with one count are fitted as one, whatever their outcomes."""
     data = toy(seed=4)
-    data["w"] = (1 + data.k) * np.where(data.site == "north", 3, 1)
     data["y"] += data.a * data.k
+    data["w"] = (1 + data.k) * np.where(data.y > 1, 3, 1)
     result = point(data, "y ~ a", "k", **LINEAR)
 
-    found = result.by("site").params
+    found = result.by("y > 1").params
 
-    for site, rows in data[data.a == 0].groupby("site"):
+    for high, rows in data[data.a == 0].groupby(data.y > 1):
         effects = result.unit_effects.loc[rows.index, MAIN]
-        same(found.loc[MAIN, site], np.average(effects, axis=0, weights=rows.w))
+        same(found.loc[MAIN, high], np.average(effects, axis=0, weights=rows.w))
 
 
 def test_a_benchmarks_shares_are_those_of_weighted_regressions():

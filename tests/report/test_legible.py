@@ -193,7 +193,7 @@ def test_methods_that_agree_up_to_rounding_have_no_test_of_their_difference(line
 
 
 def test_a_slope_has_no_test_if_it_is_rounding_but_has_one_if_its_term_is_huge(linear):
-    (of_constant_effects,) = rows(linear.project("c"), "c")
+    (of_constant_effects,) = rows(linear.project("m"), "m")
     assert of_constant_effects[2:4] == ["", ""]
 
     data = toy().assign(huge=lambda frame: 1e13 * frame.m)

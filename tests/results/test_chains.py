@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import stmediation as stm
 from tests.helpers import MAIN, same, toy
@@ -115,11 +116,11 @@ def test_a_subgroups_quantiles_are_those_of_its_units_outcomes(fits):
     assert list(quantiles.tests.index.names) == ["site", "effect"]
 
 
-def test_a_shift_of_a_linear_mediator_shifts_the_mean_by_its_paths(fits):
-    """Each unit's outcome moves by the same amount, so every subgroup's does."""
-    result, steps = fits[0], fits[0].outcome_models[0].params
-    shifted = result.intervene({"k": lambda d: d.k + 0.5}).by("site")
-    same(shifted.params.loc["change[control]"], 0.5 * steps["k"])
+def test_a_shift_of_a_linear_mediator_shifts_each_subgroups_mean_by_its_own_slope():
+    data = toy()
+    slopes = smf.ols("y ~ site / (m + k) + c", data[data.a == 0]).fit().params
+    shifted = fitted(data).intervene({"k": lambda d: d.k + 0.5}).by("site")
+    same(shifted.params.loc["change[control]"], 0.5 * slopes[["site[north]:k", "site[south]:k"]])
 
 
 def test_a_baseline_is_refused_where_it_has_no_estimate(fits):

@@ -106,6 +106,6 @@ def test_several_columns_give_their_combinations(data):
     same(groups.params["south", 1], joined.params["south1"])
     same(groups.equality, joined.equality)
     assert groups.nobs.index.names == ["site", "b"]
-    assert "does not have 'site', 'b', so this shows differences in composition" in prose(groups)
-    assert "composition" not in prose(result.by("g"))
+    assert "refitted with 'site, b'" in prose(groups)
+    assert "refitted" not in prose(result.by("g"))
     same(groups.t_test("north, 0: direct").effect, groups.params["north", 0]["direct"])

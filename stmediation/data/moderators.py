@@ -1,0 +1,105 @@
+"""Moderators: the columns with which a question lets the effects differ, added to a sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from stmediation.arrays import Array, distinct
+from stmediation.data import sharing
+from stmediation.data.clusters import lies_within
+from stmediation.data.design import Design
+from stmediation.data.groups import Group
+from stmediation.data.sample import Sample
+from stmediation.data.variables import Variable
+
+# The label of the rows that are in no subgroup that is reported. They stay in the models, with
+# terms of their own, so the sample and its resamples are still those of the fit.
+OTHER = None
+
+
+@dataclass(frozen=True)
+class Moderator:
+    """A variable, and its value in each of a sample's rows."""
+
+    variable: Variable
+    values: Array
+
+    @classmethod
+    def of_numbers(cls, name: str, values: Array) -> Self:
+        """Return the moderator that has these numbers."""
+        return cls(Variable.of_numbers(name, values), values)
+
+    @classmethod
+    def of_labels(cls, name: str, codes: Array, labels: Sequence[Any], counted: Array) -> Self:
+        """Return the moderator whose rows have these positions among the labels, or else -1.
+
+        `counted` marks the rows that are averaged over. A label that none of them has is `OTHER`.
+        """
+        merged = np.where(np.isin(codes, codes[counted]), codes, -1)
+        first, number = distinct([merged], len(codes))
+        # The sample's order breaks ties of frequency, which the labels' spelling must not.
+        order = np.argsort(first)
+        levels = [OTHER if code < 0 else labels[code] for code in merged[first[order]]]
+        return cls(*Variable.of_labels(name, np.argsort(order)[number], levels))
+
+    def is_same_as(self, variable: Variable, values: Array) -> bool:
+        """Return whether a variable with these values already gives a model all that it would."""
+        if self.variable.levels:
+            own, other = (distinct([x], len(x))[1] for x in (self.values, values))
+            return lies_within(own, other) and lies_within(other, own) and _is_labels(variable)
+        return not variable.levels and np.array_equal(self.values, values)
+
+
+def _is_labels(variable: Variable) -> bool:
+    return bool(variable.levels or variable.pair)
+
+
+def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
+    """Return the sample with these as covariates, and with their free terms in every equation."""
+    graph, rows = sample.graph, sample.everyone
+    first = len(graph.variables)
+    indices = tuple(range(first, first + len(moderators)))
+    variables = (*graph.variables, *(each.variable for each in moderators))
+    known = [(graph.variables[i], rows.columns[i][rows.cell]) for i in graph.covariates]
+    added = [
+        index
+        for index, each in zip(indices, moderators, strict=True)
+        if not any(each.is_same_as(*covariate) for covariate in known)
+    ]
+
+    groups = {}
+    for level, group in sample.groups.items():
+        groups[level] = _with_columns(group, [x.values[sample.rows[level]] for x in moderators])
+    graph = replace(
+        graph,
+        variables=variables,
+        covariates=(*graph.covariates, *added),
+        moderators=indices,
+        slopes_by_group=sample.sharing.slopes != "shared",
+    )
+    extended = Sample.of(graph, sample.treatment, sample.sharing, groups)
+    extended = replace(extended, cluster_name=sample.cluster_name, adoption=sample.adoption)
+
+    def completed(design: Design) -> Design:
+        return sharing.completed(extended, design.plus(Design.of(added, variables).blocks))
+
+    designs = tuple(map(completed, graph.designs))
+    graph = replace(graph, designs=designs, outcome_design=completed(graph.outcome_design))
+    return replace(extended, graph=graph)
+
+
+def _with_columns(group: Group, columns: Sequence[Array]) -> Group:
+    """Return the same rows with more columns, which split its cells. Only tied rows move."""
+    first, cell = distinct([group.cell, *columns], len(group.cell))
+    order = np.argsort(cell, kind="stable")
+    return replace(
+        group,
+        columns=[x[first] for x in (*group.by_row(), *columns)],
+        cell=cell[order],
+        y=group.y[order],
+        weights=group.weights[order],
+        position=group.position[order],
+        clusters=None if group.clusters is None else group.clusters[order],
+    )

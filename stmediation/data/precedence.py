@@ -1,0 +1,116 @@
+"""Whether a column that a question uses comes before the treatment, or follows from it.
+
+Only one that comes before may be a covariate. A column is taken to, unless it is made from the
+treatment, a mediator or the outcome.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stmediation import spelling
+from stmediation.arrays import Array, distinct
+from stmediation.data.clusters import lies_within
+from stmediation.data.dataset import Dataset
+from stmediation.data.sample import Sample
+from stmediation.data.variables import Variable
+from stmediation.errors import MediationError, listing
+
+_FEW_VALUES = 10  # as on a rating scale, each of whose values may well be given a name
+
+
+def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes: Array) -> bool:
+    """Return whether a column is made from something that the treatment changes.
+
+    `sources` has the names of the frame's columns that it is known to be made of. `codes` numbers
+    its values in the sample's rows, with -1 for a missing one.
+    """
+    sample = dataset.sample
+    if _among(sources, _changing_columns(dataset)) or _is_of_outcome(dataset, name, sources):
+        return True
+    if sample.adoption and _changes_only_by_adoption(sample, codes):
+        return True
+    if sources and _among(sources, dataset.spec.predictors) == list(sources):
+        return False  # the formula says that they come before
+    present = codes >= 0
+    return any(
+        _is_recoding(name, codes[present], variable, values[present])
+        for variable, values in _changing_variables(sample)
+    )
+
+
+def _among(names: Sequence[str], columns: Sequence[str]) -> list[str]:
+    return [name for name in names if spelling.matching(name, columns)]
+
+
+def _changing(sample: Sample) -> list[int]:
+    """Return the indices of the treatment, the mediators, and all that is derived from them."""
+    sources = {*sample.graph.nodes, sample.treatment.index}
+    derived = [each.index for each in sample.graph.derived if each.sources & sources]
+    return [*sorted(sources), *derived]
+
+
+def _changing_columns(dataset: Dataset) -> list[str]:
+    """Return the names of the frame's columns that those are read from."""
+    spec, sample = dataset.spec, dataset.sample
+    names = [name for i in _changing(sample) for name in sample.graph.variables[i].names]
+    if not sample.adoption:  # whose indicator may be made from the cohort, which comes before
+        names += [spec.names[alias] for alias in spec.formula.treatment_columns]
+    return names
+
+
+def _changing_variables(sample: Sample) -> Iterator[tuple[Variable, Array]]:
+    """Yield each of them and the outcome, with its value in every row."""
+    rows = sample.everyone
+    for i in _changing(sample):
+        yield sample.graph.variables[i], rows.columns[i][rows.cell]
+    yield Variable(sample.graph.outcome.name, "numeric"), rows.y
+
+
+def _is_of_outcome(dataset: Dataset, name: str, sources: Sequence[str]) -> bool:
+    """Return whether the outcome is among the sources. Refuse a part of it, such as a baseline."""
+    spec = dataset.spec
+    parts = [spec.names[alias] for alias in spec.formula.outcome_columns - {*spec.formula.given}]
+    used = _among(sources, parts)
+    if 0 < len(used) < len(parts):
+        raise MediationError(
+            f"{name!r} uses {listing(used)}, which is a part of the outcome, so the treatment may "
+            "change it. If it comes before the treatment, add it to the covariates."
+        )
+    return bool(used)
+
+
+def _changes_only_by_adoption(sample: Sample, codes: Array) -> bool:
+    """Return whether units enter some subgroup when treated, though none ever does before."""
+    assert sample.adoption is not None
+    unit, treated = sample.everyone.columns[sample.adoption.unit], sample.adoption.treated
+
+    def entered(rows: Array) -> set[int]:
+        """The subgroups of the units that are in several, among these rows."""
+        first, _ = distinct([unit[rows], codes[rows]], int(rows.sum()))
+        own_unit = unit[rows][first].astype(np.intp)
+        return set(codes[rows][first][np.bincount(own_unit)[own_unit] > 1].tolist())
+
+    reported = set(codes[treated & (codes >= 0)].tolist())
+    return bool((entered(np.ones_like(treated)) - entered(~treated)) & reported)
+
+
+def _is_recoding(name: str, codes: Array, variable: Variable, values: Array) -> bool:
+    """Return whether the codes stand for a variable's own values, or for stretches of a number."""
+    first, value = distinct([values], len(values))
+    count = len(np.unique(codes))
+    if count < 2 or not lies_within(value, codes):
+        return False
+    if variable.kind != "nominal":
+        steps = np.diff(codes[first])
+        is_monotone = (steps >= 0).all() or (steps <= 0).all()
+        # If nearly every value has a code of its own, any column would be in stretches.
+        is_coarse = count <= max(len(first) / 2, _FEW_VALUES)
+        return bool(is_monotone or (is_coarse and np.count_nonzero(steps) == count - 1))
+    if count < len(first):  # sectors are made from occupations, but regions come before schools
+        raise MediationError(
+            f"Each label of {variable.name!r} has one value of {name!r}. If that comes before the "
+            "treatment, add it to the covariates. If it is made from those labels, write it as "
+            f'an expression, such as "{variable.name}.isin([...])".'
+        )
+    return True
