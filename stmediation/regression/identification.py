@@ -92,7 +92,9 @@ def _not_identified(sample: Sample, inputs: Sequence[int], reason: str) -> Media
 def _warn_of_absorbed(sample: Sample) -> None:
     """Warn of the mediators and the covariates that the fixed effects determine."""
     graph = sample.graph
-    absorbed = determined(sample, graph.predictors)
+    # An exposure is a covariate of the laws alone, and it may well be a trait of the levels.
+    offset_only = set(graph.covariates) - set(graph.outcome_design.inputs)
+    absorbed = determined(sample, [i for i in graph.predictors if i not in offset_only])
     mediators = [graph.variables[i].name for i in absorbed if i < len(graph.parents)]
     covariates = [graph.variables[i].name for i in absorbed if i >= len(graph.parents)]
     names = listing(variable.name for variable in graph.fixed_effects.values())

@@ -304,3 +304,12 @@ def test_mediators_that_are_not_named_follow_the_treatment(risks):
 def test_the_four_way_split_needs_values_of_mediators(risks, at):
     with pytest.raises(stm.MediationError, match=r"^at "):
         risks.four_way(at)
+
+
+def test_an_exposure_that_is_a_trait_of_the_levels_is_no_cause_for_a_warning(counts):
+    """Warnings are errors here. The direct ratio is statsmodels' coefficient."""
+    data = counts.assign(time=1 + counts.firm)
+    glm = smf.glm("y ~ a + m + C(firm)", data, family=sm.families.Poisson()).fit()
+    with poor_overlap(POOR_MODEL):
+        result = point(data, "y ~ a | 1 | firm", "m", slopes="shared", **RATES)
+    same(np.log(result.ratios().params["direct"]), glm.params.a, 1e-6)

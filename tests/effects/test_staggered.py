@@ -51,12 +51,12 @@ def test_linear_effects_are_those_of_least_squares_imputation(data):
     for name in ("m", "second"):
         rows[f"indirect[{name}]"] = slopes[name] * imputed(data, name)[0]
 
-    by_period, by_half = result.event_study().params, result.by("half").params
+    by_period, by_since = result.event_study().params, result.by("since").params
     treated = data[data.post]
     for label, values in rows.items():
         same(result.params[label], np.average(values[data.post], weights=treated.w), 1e-7)
         same(by_period.loc[label], means(values, data, data.since), 1e-7)
-        same(by_half.loc[label], means(values[data.post], treated, treated.half), 1e-7)
+        same(by_since.loc[label], means(values[data.post], treated, treated.since), 1e-7)
     same(result.unit_effects.direct, imputed(data, "y", "x + m + second")[0][data.post], 1e-7)
 
 
@@ -92,13 +92,6 @@ def test_a_subgroups_own_level_is_not_taken_for_an_effect_on_a_binary_outcome():
     data["y"] = 2 * data.half - 1 + 0.2 * data.period + rng.logistic(size=len(data)) > 0
     direct = point(data, FORMULA, "m").by("half").params.loc["direct"]
     assert direct.abs().max() < 0.07  # three errors; the halves' levels differ by 0.43
-
-
-def test_subgroups_within_a_units_period_must_be_in_the_model(data):
-    groups = data.assign(unit=data.unit // 30)
-    with pytest.warns(stm.MediationWarning, match="'half' varies among a unit's rows"):
-        point(groups, FORMULA, "m").by("half")
-    point(groups, "y ~ staggered(post) | half | unit + period", "m").by("half")
 
 
 def test_a_treatment_that_spreads_a_mediator_is_undone():

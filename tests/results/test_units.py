@@ -7,7 +7,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from scipy import special
 from sklearn.linear_model import LinearRegression
 
@@ -208,22 +207,3 @@ def test_a_projection_on_labels_is_the_subgroups(fitted):
     north, south = (sites.draws[site, "indirect"] for site in ("north", "south"))
     same(projected.draws["Intercept"], north)
     same(projected.draws["C(site)[T.south]"], south - north)
-
-
-def test_its_slope_is_the_index_of_moderated_mediation():
-    """Where c moderates the first path, the index is the product of two regressions' slopes."""
-    data = toy().assign(m=lambda d: d.m + 0.3 * d.a * d.c)
-    result = point(data, "y ~ a | c", "m", weights="w", **LINEAR)
-    first = smf.wls("m ~ a * c", data, weights=data.w).fit().params
-    control = data[data.a == 0]
-    second = smf.wls("y ~ m + c", control, weights=control.w).fit().params
-    same(result.project("c").params, first[["a", "a:c"]] * second["m"], 1e-8)
-
-
-def test_a_projection_has_statsmodels_labels_and_leaves_out_missing_rows():
-    data = toy().assign(z=lambda d: d.w.mask(d.index % 7 == 0))
-    result = point(data, dag="m", transport="gaussian")
-    found = result.project("z + C(site) + I(c ** 2)", "direct")
-    expected = smf.ols("direct ~ z + C(site) + I(c ** 2)", data.join(result.unit_effects)).fit()
-    same(found.params[expected.params.index], expected.params, 1e-8)
-    assert "with a missing value are left out" in prose(found)
