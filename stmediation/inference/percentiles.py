@@ -8,6 +8,9 @@ quantile at the level
 (Efron and Tibshirani, 1993, chapter 14). The percentile interval has z0 = a = 0, and the
 bias-corrected one a = 0. With few degrees of freedom t is Student's, which takes the quantiles
 further out (Hesterberg, 2015).
+
+Of B draws, the quantile at the level p is the one of rank (B + 1) p, interpolated between ranks.
+The draws cut the line into B + 1 parts that are equally likely, so that is exact for a pivot.
 """
 
 from dataclasses import dataclass
@@ -32,14 +35,12 @@ class Percentiles:
         shifted = self.bias + critical
         denominator = np.maximum(1 - self.acceleration * shifted, 1e-12)
         levels = special.ndtr(self.bias + shifted / denominator)
-        return np.asarray(np.quantile(self.values, levels))
+        return np.asarray(np.quantile(self.values, levels, method="weibull"))
 
     def pvalue(self, df: float) -> float:
         """The least alpha at which the interval leaves out zero, but at least 1 / (draws + 1)."""
         mirrored = Percentiles(-self.values[::-1], -self.bias, -self.acceleration)
         tail = min(self._tail_at_zero(), mirrored._tail_at_zero())
-        if self.values[0] <= 0 <= self.values[-1]:  # a draw that reaches zero counts in full
-            tail = max(tail, 1 / (len(self.values) + 1))
         return min(max(2 * _widened(tail, df), least_pvalue(len(self.values), df)), 1)
 
     def _tail_at_zero(self) -> float:
@@ -78,10 +79,10 @@ def _widened(tail: float, df: float) -> float:
 
 
 def _last_level_at_zero(values: Array) -> float:
-    """The highest level at which the linear quantile function of sorted values is zero or less."""
+    """The highest level at which the quantile function of sorted values is zero or less."""
     not_above = int(values.searchsorted(0, "right"))
     if not_above in (0, len(values)):
         return not_above / len(values)
     below, above = values[not_above - 1], values[not_above]
-    place = not_above - 1 - below / (above - below)
-    return float(place) / (len(values) - 1)
+    rank = not_above - below / (above - below)
+    return float(rank) / (len(values) + 1)

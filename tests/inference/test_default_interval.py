@@ -72,5 +72,5 @@ def test_one_draw_beyond_zero_keeps_a_p_value_off_its_floor():
     draws = np.linspace(0.5, 2, 199)
     assert Percentiles(draws).pvalue(np.inf) == pytest.approx(1 / 200)
 
-    draws[0] = -0.01
+    draws[0] = 0
     assert Percentiles(draws).pvalue(np.inf) == pytest.approx(2 / 200)  # its rank, on two sides

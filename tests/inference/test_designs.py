@@ -70,7 +70,8 @@ def test_strata_give_the_designs_standard_error(survey, part):
         whole = model(survey).fit(strata="stratum", cluster="psu", bootstrap="jackknife")
         same(whole.bse.total, row.std_err)
         tail = stats.norm.cdf(stats.t.ppf(0.025, 15))
-        same(result.conf_int().loc["total"], result.draws.total.quantile([tail, 1 - tail]))
+        ends = np.quantile(result.draws.total, [tail, 1 - tail], method="weibull")
+        same(result.conf_int().loc["total"], ends)
 
 
 @pytest.mark.parametrize(

@@ -12,16 +12,28 @@ from tests.helpers import point, prose, same, toy
 
 
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
-def test_intervals_equal_scipys_on_the_same_draws(method):
+def test_intervals_are_at_scipys_levels_of_the_same_draws(method):
+    """SciPy puts the level p at the rank 1 + (B - 1) p, and we put it at (B + 1) p."""
     x = np.random.default_rng(0).exponential(size=60)
-    reference = stats.bootstrap((x,), np.var, n_resamples=999, method=method, random_state=0)
+    options = {"n_resamples": 999, "confidence_level": 0.8, "method": method, "random_state": 0}
+    reference = stats.bootstrap((x,), np.var, **options)
     left_out = np.array([[np.delete(x, k).var(), 100.0 + k] for k in range(len(x))])
     draws = np.column_stack([reference.bootstrap_distribution] * 2)
     ours = Inference(
         np.full(2, x.var()), draws, np.zeros(2, bool), Bootstrap(999, 0), lambda: left_out
     )
-    same(ours.conf_int(0.05, method)[0], reference.confidence_interval)
+    values = np.sort(2 * x.var() - draws[:, 0] if method == "basic" else draws[:, 0])
+    ranks = np.arange(1, 1000)
+    levels = np.interp(ours.conf_int(0.2, method)[0], values, ranks) / 1000
+    same(levels, (np.interp(reference.confidence_interval, values, ranks) - 1) / 998)
     same(ours.bse[0], reference.standard_error)
+
+
+def test_the_ends_are_the_draws_of_rank_b_plus_one_times_half_alpha(result):
+    """Hesterberg (2015): of 199 draws, the fifth from each end."""
+    ends = np.sort(result.draws["total"])[[4, -5]]
+    same(result.conf_int().loc["total"], ends)
+    same(result.conf_int(method="basic").loc["total"], 2 * result.params["total"] - ends[::-1])
 
 
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
@@ -47,7 +59,8 @@ def test_normal_and_bias_corrected_intervals_follow_their_formulas(result):
     )
     same(result.conf_int(0.1, "normal").loc["direct"], estimate + z * draws.std())
     bias = stats.norm.ppf((draws < estimate).mean())
-    same(result.conf_int(0.1, "bc").loc["direct"], draws.quantile(stats.norm.cdf(2 * bias + z)))
+    ends = np.quantile(draws, stats.norm.cdf(2 * bias + z), method="weibull")
+    same(result.conf_int(0.1, "bc").loc["direct"], ends)
     same(result.cov_params(), result.draws.cov())
 
 

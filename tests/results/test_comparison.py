@@ -1,5 +1,6 @@
 """Comparisons: the same rows, resamples and labels for every method."""
 
+import numpy as np
 import pytest
 
 import stmediation as stm
@@ -21,7 +22,7 @@ def test_another_transport_is_its_own_fit_and_differences_are_paired(result):
     same(table.params["shift"], other.params)
     gaps, ours = other.draws - result.draws, table.differences.loc["shift"]
     same(ours.estimate, other.params - result.params)
-    same(ours[["lower", "upper"]], gaps.quantile([0.025, 0.975]).T)
+    same(ours[["lower", "upper"]], np.quantile(gaps, [0.025, 0.975], axis=0, method="weibull").T)
 
 
 @pytest.mark.parametrize("n_boot", [99, 250])
