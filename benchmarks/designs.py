@@ -1,6 +1,6 @@
-"""Coverage under a stratified two-stage sample, Fay's weights, imputation and few clusters.
+"""Coverage under a stratified two-stage sample, Fay's weights and imputation.
 
-python -m benchmarks.designs [stratified] [fay] [imputed] [few]
+python -m benchmarks.designs [stratified] [fay] [imputed]
 """
 
 import sys
@@ -81,16 +81,8 @@ def imputed(seed: int) -> Any:
     return stm.pool(fits).summary_frame()
 
 
-def few(seed: int) -> Any:
-    """Twelve clusters of 20 to 300 rows."""
-    data = people(
-        np.arange(12).repeat(np.geomspace(20, 300, 12).astype(int)), np.random.default_rng(seed)
-    )
-    return model(data).fit(n_boot=0, cluster="cluster").summary_frame(method="jackknife")
-
-
 if __name__ == "__main__":
-    for design in (few, fay, imputed, stratified):
+    for design in (fay, imputed, stratified):
         if design.__name__ in sys.argv[1:] or not sys.argv[1:]:
             frame = study(lambda seed, one=design: one(seed).loc[TRUTH.index].assign(truth=TRUTH))
             print(score(frame, [1]).round(3).rename_axis(columns=design.__name__), flush=True)

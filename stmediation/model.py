@@ -22,6 +22,7 @@ from stmediation.formula.names import Names
 from stmediation.formula.scope import Scope
 from stmediation.formula.specification import Specification
 from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
+from stmediation.inference.intervals import USUAL
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
@@ -189,7 +190,7 @@ class Mediation:
         n_jobs: int | None = None,
         progress: bool | None = None,
         bootstrap: str = "auto",
-        interval: str = "percentile",
+        interval: str = USUAL,
         lonely_psu: str = "fail",
     ) -> MediationResult:
         """Estimate the effects, and bootstrap them.
@@ -218,6 +219,8 @@ class Mediation:
         interval : {"percentile", "normal", "bc", "bca", "basic", "jackknife"}
             The default method of ``conf_int``, ``pvalues`` and ``summary``, on the result and on
             all that is made from it. With "normal" they follow the standard error, as in Stata.
+            If none is named it is "percentile", unless the effects rest on few clusters. Then
+            errors come from an adjusted jackknife, and intervals from the t law.
         lonely_psu : {"fail", "certainty", "remove", "adjust", "average"}
             What a stratum with one cluster adds to the variance, as in R's survey. "certainty" and
             "remove" add nothing, "adjust" its distance from the whole sample's mean, and "average"
@@ -231,7 +234,7 @@ class Mediation:
         References
         ----------
         Rao and Wu (1988) for strata; Cameron, Gelbach and Miller (2011) for two-way clusters;
-        MacKinnon, Nielsen and Webb (2023) for the jackknife.
+        MacKinnon, Nielsen and Webb (2023) and Hansen (2025) for the jackknife.
 
         Examples
         --------
@@ -263,7 +266,7 @@ class Mediation:
                 with step("checks"):
                     warnings = warnings_of(fit, dataset.spec)
             untold = warn_now(*warnings)  # before the long work, so that the user can stop it
-            title = "the fit" if scheme.whole else "the bootstrap"
+            title = "the fit" if resampler.default_scheme.whole else "the bootstrap"
             inference = resampler.infer_effects(fit, title)
         checks = in_full(warnings)
         notes = [note for note in dict.fromkeys([*self._notes, *untold]) if note not in checks]

@@ -101,6 +101,11 @@ class Statistics:
             name = f"{wanted} ({number})"
         return name
 
+    @property
+    def has_quantiles(self) -> bool:
+        """Whether any of them is a quantile, or a gap between two."""
+        return bool(self.levels or self._gaps)
+
     def are(self, function: Statistic) -> Array:
         """Return which of the statistics are this function."""
         return np.array([self._functions.get(name) is function for name in self.names])

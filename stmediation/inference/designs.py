@@ -19,6 +19,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count
 from stmediation.formula.brackets import labels_of, split_outside
+from stmediation.inference.few_clusters import most_df
 from stmediation.inference.large import KINDS, choose_scheme
 from stmediation.inference.replicate_columns import read_replicates
 from stmediation.inference.resampler import doubt_of_jackknife
@@ -31,7 +32,6 @@ from stmediation.inference.schemes import (
 )
 from stmediation.inference.strata import LONELY_CHOICES, RaoWu, StratifiedJackknife, read_strata
 from stmediation.inference.two_way import TwoWay
-from stmediation.warning.kinds import DesignWarning
 from stmediation.warning.raising import warn
 
 USUAL_REPLICATES = 1000  # they give a standard error to about 2%
@@ -113,11 +113,6 @@ class SamplingDesign:
         """The scheme for a dataset that this design was applied to. Doubts are warned of."""
         scheme = self._scheme(dataset, seed)
         doubt = doubt_of_jackknife(dataset.sample, scheme.count) if scheme.leaves_out else None
-        has_design = dataset.selection.cluster is not None or (
-            dataset.sample.adoption and scheme.count
-        )
-        if scheme.plain and has_design:
-            doubt = few_clusters(dataset.sample)
         if doubt:
             warn(doubt)
         return scheme
@@ -137,11 +132,13 @@ class SamplingDesign:
             check_each_group_has_clusters(sample.with_clusters(second, str(given.second.name)))
             cells = distinct([sample.clusters, second], sample.nobs)[1]
             names = f"{sample.cluster_name} and {given.second.name}"
-            return TwoWay(count, seed, (sample.clusters, second, cells), names)
+            df = min(most_df(sample, each) for each in (sample.clusters, second))
+            return TwoWay(count, seed, (sample.clusters, second, cells), names, df)
         scheme = choose_scheme(sample, self.bootstrap, count, seed)
-        if sample.adoption and count and not scheme.description.shortcut:
+        if sample.adoption and count:
             treated = _count_clusters(sample, sample.rows[sample.pair.treated])
-            return FewTreated(count, seed, treated)
+            if treated <= FEW_CLUSTERS or not scheme.description.shortcut:
+                return FewTreated(count, seed, treated)
         return scheme
 
     def _jackknife(self, dataset: Dataset, seed: int) -> Scheme:
@@ -228,21 +225,3 @@ def check_each_group_has_clusters(sample: Sample) -> None:
                 f"All of {sample.treatment.describe(level)} is in one cluster of "
                 f"{sample.cluster_name!r}, so its sampling error cannot be estimated. {remedy}"
             )
-
-
-def few_clusters(sample: Sample) -> DesignWarning | None:
-    """The warning that the clusters, or one group's, are too few for the bootstrap, if they are."""
-    total = _count_clusters(sample)
-    by_group = {level: _count_clusters(sample, sample.rows[level]) for level in sample.groups}
-    level = min(by_group, key=by_group.__getitem__)
-    if total >= FEW_CLUSTERS and by_group[level] >= FEW_CLUSTERS / 3:
-        return None
-    count = f"{sample.cluster_name!r} has {total:,}"
-    if by_group[level] < total:
-        count += f", and {by_group[level]:,} hold rows of {sample.treatment.describe(level)}"
-    return DesignWarning(
-        f"There are few clusters: {count}. The bootstrap's intervals are likely too narrow.",
-        "Use conf_int(method='jackknife'), or for every table fit(bootstrap='jackknife').",
-        variables=[sample.cluster_name],
-        clusters=total,
-    )

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,10 @@ METHODS = {
     "normal": "normal",
     "jackknife": "jackknife",
 }
+FROM_QUANTILES = ("percentile", "bc", "bca", "basic")  # those that need a bootstrap's draws
 MAX_COVARIANCE = 10_000  # estimates: their covariance matrix then takes 800 MB
+
+_Value = TypeVar("_Value")
 
 
 class _Usual(str):
@@ -50,6 +53,20 @@ def no_percentiles(method: str, replicates: str, argument: str) -> MediationErro
     )
 
 
+class Once(Generic[_Value]):
+    """Work that is done on first use, and kept."""
+
+    def __init__(self, work: Callable[..., _Value], *arguments: Any) -> None:
+        self._work = partial(work, *arguments)
+
+    @cached_property
+    def _result(self) -> _Value:
+        return self._work()
+
+    def __call__(self) -> _Value:
+        return self._result
+
+
 class LeaveOut(NamedTuple):
     """A design's jackknife, with any reason to refuse its intervals or to doubt them."""
 
@@ -60,7 +77,12 @@ class LeaveOut(NamedTuple):
 
 @dataclass(frozen=True)
 class Inference:
-    """Some estimates, (k,), with their draws, (replicates, k). A draw of NaN is left out."""
+    """Some estimates, (k,), with their draws, (replicates, k). A draw of NaN is left out.
+
+    With few clusters each estimate has its own degrees of freedom, and the plain `bootstrap` is
+    kept apart for the methods that name it. The draws are then an adjusted jackknife's, or else a
+    bootstrap's whose percentile interval is joined with the t interval.
+    """
 
     point: Array
     draws: Array
@@ -72,6 +94,8 @@ class Inference:
     failures: Counter[str] = field(default_factory=Counter)  # of replicates, by cause
     remarks: Counter[str] = field(default_factory=Counter)
     usual: str = USUAL  # the method that the user made the default
+    own_df: Array | None = None  # (k,), in place of the scheme's
+    bootstrap: Callable[[], "Inference"] | None = None
 
     # New estimates from old
 
@@ -86,7 +110,7 @@ class Inference:
         """The estimates at some positions of each part, side by side. Position -1 gives NaN."""
         every = [inference for inference, _ in parts]
         join = partial(_join, [positions for _, positions in parts])
-        return cls(
+        joined = cls(
             point=join([each.point for each in every]),
             draws=join([each.draws for each in every]),
             shares=join([each.shares for each in every]) == 1,
@@ -96,6 +120,10 @@ class Inference:
             analytic=join([each._analytic_errors for each in every]),
             usual=every[0].usual,
         )
+        if every[0].bootstrap is None:
+            return joined
+        own_df = np.fmin(join([each.df for each in every]), every[0].df.max())  # not NaN, at -1
+        return replace(joined, own_df=own_df, bootstrap=Once(_joined_bootstraps, parts))
 
     def of(self, function: Callable[[Array], Array], shares: Array) -> "Inference":
         """A function of the estimates, which it gets along the last axis."""
@@ -107,14 +135,37 @@ class Inference:
             jackknife=partial(_of_one, function, self.jackknife),
             leave_out=self.leave_out,
             usual=self.usual,
+            own_df=None if self.own_df is None else self._df_of(function),
+            bootstrap=self._from_bootstrap(Inference.of, function, shares),
         )
+
+    def _df_of(self, function: Callable[[Array], Array]) -> Array:
+        """For each value of a function, the least degrees of freedom of the estimates it uses."""
+        unmoved = np.broadcast_to(self.point, self.draws.shape).copy()
+        still, levels = function(unmoved), np.unique(self.df)
+        least = np.full(still.shape[-1], levels[-1])
+        for df in levels[-2::-1]:  # in decreasing order, so that the least is written last
+            moved = function(np.where(self.df == df, self.draws, unmoved))
+            least[(np.abs(moved - still) > 0).any(axis=0)] = df
+        return least
+
+    def _from_bootstrap(self, method: Any, *arguments: Any) -> "Once[Inference] | None":
+        """What this method will give for the bootstrap, if that has been put off."""
+        return Once(_call_later, method, self.bootstrap, *arguments) if self.bootstrap else None
+
+    @property
+    def resampled(self) -> "Inference":
+        """The same estimates with the replicates that ``fit`` was asked for."""
+        return self.bootstrap() if self.bootstrap else self
 
     def summed(self, positions: Sequence[Array]) -> "Inference":
         """The sum of the estimates at each set of positions."""
         first = [each[0] for each in positions]
         sums = self.of(partial(_sums, positions), self.shares[first])
         analytic = None if self.analytic is None else self.analytic[first]
-        return replace(sums, analytic=analytic, failures=self.failures, remarks=self.remarks)
+        bootstrap = self._from_bootstrap(Inference.summed, positions)
+        trouble: dict[str, Any] = {"failures": self.failures, "remarks": self.remarks}
+        return replace(sums, analytic=analytic, bootstrap=bootstrap, **trouble)
 
     def at(self, positions: Array) -> "Inference":
         """The estimates at these positions."""
@@ -122,7 +173,9 @@ class Inference:
 
     def first(self, count: int) -> "Inference":
         """The same estimates, with only the first `count` replicates."""
-        return replace(self, draws=self.draws[:count])
+        if self.bootstrap and count:  # a jackknife needs all of its own
+            return replace(self, bootstrap=self._from_bootstrap(Inference.first, count))
+        return replace(self, draws=self.draws[:count], own_df=None, bootstrap=None)
 
     def reconciled(self) -> "Inference":
         """The same estimates, with a covariance that is fit to be inverted for a joint test."""
@@ -140,6 +193,8 @@ class Inference:
     @property
     def df(self) -> Array:
         """Each estimate's degrees of freedom, (k,)."""
+        if self.own_df is not None:
+            return self.own_df
         return np.full(len(self.point), self.scheme.df if self.scheme else np.inf)
 
     def covariance(self, which: Any = slice(None)) -> Array:
@@ -176,6 +231,8 @@ class Inference:
     @property
     def draws_vary_as_estimates(self) -> bool:
         """Whether the draws themselves can stand for the estimates' sampling law."""
+        if self.own_df is not None:
+            return False
         return self.scheme is None or (self.scheme.percentiles and self.scheme.plain)
 
     def deviations(self) -> Array:
@@ -201,6 +258,8 @@ class Inference:
             if doubt:
                 warn(doubt)
             return Inference(self.point, self.jackknife(), self.shares, scheme), "normal"
+        if self.bootstrap and method in FROM_QUANTILES and not is_usual(method):
+            return self.bootstrap(), method
         if self.scheme is None or self.scheme.percentiles or method == "normal":
             return self, method
         if not is_usual(method):
@@ -238,7 +297,7 @@ class Inference:
             "upper": upper,
         }
         frame, df = pd.DataFrame(columns, index, dtype=float), float(used.df.min())
-        frame.attrs = {"df": df, "least_pvalue": least_pvalue(min(draws), df) if draws else 0.0}
+        frame.attrs = {"df": df, "least_pvalue": used._least_pvalue(min(draws)) if draws else 0.0}
         return frame
 
     def tests(self, method: str) -> pd.DataFrame:
@@ -247,14 +306,21 @@ class Inference:
             used, method = self.under(method)
         by_z = used._pvalues("normal")
         if method != "normal":  # the draws can show nothing smaller, which is no disagreement
-            by_z = np.maximum(by_z, least_pvalue(used.replicates, float(used.df.min())))
+            by_z = np.maximum(by_z, used._least_pvalue(used.replicates))
         return pd.DataFrame({"z": used.z, "pvalue": used._pvalues(method), "by_z": by_z})
+
+    def _least_pvalue(self, draws: int) -> float:
+        return least_pvalue(draws, float(self.df.min()) if self.own_df is None else np.inf)
 
     def _conf_int(self, alpha: float, method: str) -> Array:
         critical = np.outer(t_quantile(self.df, alpha / 2), [1, -1])
         ends: Array = self.point[:, None] + self.bse[:, None] * critical
         for k, each in self._percentiles(method).items():
-            ends[k] = each.ends(critical[k])
+            if self.own_df is None:
+                ends[k] = each.ends(critical[k])
+            else:
+                lower, upper = each.ends(t_quantile(np.inf, [alpha / 2, 1 - alpha / 2]))
+                ends[k] = min(ends[k, 0], lower), max(ends[k, 1], upper)
         return ends
 
     def _pvalues(self, method: str) -> Array:
@@ -262,7 +328,10 @@ class Inference:
         z, df = np.where(exactly_zero, 0, self.z), self.df
         pvalues: Array = np.maximum(2 * t_cdf(df, -np.abs(z)), np.finfo(float).tiny)
         for k, each in self._percentiles(method).items():
-            pvalues[k] = each.pvalue(df[k])
+            if self.own_df is None:
+                pvalues[k] = each.pvalue(df[k])
+            else:
+                pvalues[k] = np.fmax(pvalues[k], each.pvalue(np.inf))
         return pvalues
 
     @cached_property
@@ -315,6 +384,14 @@ def _join(positions: Sequence[Array], values: Sequence[Array]) -> Array:
 
 def _sums(positions: Sequence[Array], values: Array) -> Array:
     return np.stack([values[..., at].sum(axis=-1) for at in positions], axis=-1)
+
+
+def _call_later(method: Any, source: Callable[[], Inference], *arguments: Any) -> Any:
+    return method(source(), *arguments)
+
+
+def _joined_bootstraps(parts: Sequence[tuple[Inference, Array]]) -> Inference:
+    return Inference.joined([(each.resampled, positions) for each, positions in parts])
 
 
 def _of_one(function: Callable[[Array], Array], source: Any) -> Array:

@@ -96,7 +96,9 @@ class Pooled(Inference):
 
     @property
     def df(self) -> Array:
-        share, complete = self._share_between, self.complete_df
+        share, complete = self._share_between, np.full(len(self.point), self.complete_df)
+        for each in self.parts:  # with few clusters an estimate has fewer than the design
+            complete = complete if each.own_df is None else np.minimum(complete, each.own_df)
         observed = (complete + 1) / (complete + 3) * complete * (1 - share)
         return np.asarray(1 / (share**2 / (len(self.parts) - 1) + 1 / (observed + TINY)))
 

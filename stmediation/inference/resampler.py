@@ -1,9 +1,8 @@
 """One set of resamples, shared by every estimator that is run on a sample."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,37 +13,29 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Statistic, Values, share_of, share_positions
 from stmediation.effects.learner_bias import replicator
 from stmediation.errors import EstimationError, GraveRemark, MediationError, check_choice, listing
-from stmediation.inference.intervals import METHODS, USUAL, Inference, LeaveOut, no_percentiles
+from stmediation.inference.few_clusters import FewClusters
+from stmediation.inference.intervals import (
+    FROM_QUANTILES,
+    METHODS,
+    USUAL,
+    Inference,
+    LeaveOut,
+    Once,
+    is_usual,
+    no_percentiles,
+)
 from stmediation.inference.products import Crossed, Rescaled, on_subsamples
 from stmediation.inference.runner import Job, Replicates, flatten, run
-from stmediation.inference.schemes import Scheme
+from stmediation.inference.schemes import MOST_WITH_TIES, Bootstrap, Description, Scheme
 from stmediation.warning.kinds import BootstrapWarning, DesignWarning
-from stmediation.warning.raising import warn
+from stmediation.warning.raising import silence, warn
 
 MAX_DRAWS = 50_000_000  # replicates times estimates: a few copies of them fit in 2 GB
 
 
-class _Once:
-    """Work that is done on first use, and kept."""
-
-    def __init__(self, work: Callable[[], Array]) -> None:
-        self._work = work
-
-    @cached_property
-    def _result(self) -> Array:
-        return self._work()
-
-    def __call__(self) -> Array:
-        return self._result
-
-
 def doubt_of_jackknife(sample: Sample, count: int) -> DesignWarning | None:
-    """The warning against a jackknife of `count` replicates on this sample, if there is one.
-
-    Ties are shared out anew in each replicate, and a long jackknife magnifies that noise. Up to 60
-    replicates its errors stay within a quarter of the bootstrap's.
-    """
-    if count <= 60:
+    """The warning against a jackknife of `count` replicates on this sample, if there is one."""
+    if count <= MOST_WITH_TIES:
         return None
     tied = []
     for node, variable in enumerate(sample.graph.mediators):
@@ -69,6 +60,10 @@ def tally(causes: Counter[str], most: int = 3) -> str:
     return "; ".join(listed)
 
 
+def _is_share(point: Values) -> Array:
+    return flatten({key: np.full(np.shape(value), key.is_share) for key, value in point.items()})
+
+
 @dataclass(frozen=True)
 class Resampler:
     """A scheme applied to a sample. The scheme weights `n_units` rows or clusters."""
@@ -80,6 +75,7 @@ class Resampler:
     seed: int
     n_jobs: int | None
     progress: bool | None
+    few: FewClusters  # whether the effects rest on too few clusters for a bootstrap
     interval: str = USUAL  # the default method of whatever is inferred
 
     @classmethod
@@ -89,18 +85,84 @@ class Resampler:
         """The resampler of a sample's clusters, or else of its rows."""
         clusters = None if scheme.by_row else sample.clusters
         n_units = sample.nobs if clusters is None else int(clusters.max()) + 1
-        return cls(sample, scheme, n_units, clusters, seed, n_jobs, progress)
+        few = FewClusters(sample, scheme, clusters, n_units)
+        return cls(sample, scheme, n_units, clusters, seed, n_jobs, progress, few)
+
+    def suited_to(self, fit: Fit, subgroups: Array | None = None) -> Self:
+        """The same resamples, judged anew for the subgroups, periods or levels that a fit compares.
+
+        `subgroups` are masks of its rows that the estimates set apart, if not the fit's own.
+        Effects in the whole sample keep any jackknife that it has, so that they can be paired.
+        """
+        functional = fit.estimator.functional
+        subgroups = functional.subgroups if subgroups is None else subgroups
+        of_quantiles = functional.statistics is not None and functional.statistics.has_quantiles
+        if subgroups is None and not of_quantiles and fit.sample is self.few.sample:
+            return self
+        clusters = self.among(fit.sample).unit_of_row if self.draws_clusters else None
+        kept = self.few.jackknife if subgroups is None else None
+        few = FewClusters(
+            fit.sample, self.scheme, clusters, self.n_units, subgroups, kept, of_quantiles
+        )
+        if self.scheme.subsamples and few.jackknife:  # a subsample would lose those few clusters
+            return replace(self, scheme=Bootstrap(self.scheme.count, self.seed), few=few)
+        return replace(self, few=few)
 
     def with_interval(self, method: str) -> Self:
         """The same with this default method. One that the design cannot give is refused now."""
         check_choice("interval", method, METHODS)
-        if method == "percentile":
+        if is_usual(method) or (method == "percentile" and not self.scheme.percentiles):
             return self
         if method == "jackknife" and self._why_no_jackknife("interval"):
             raise MediationError(self._why_no_jackknife("interval"))
         if method not in ("normal", "jackknife") and not self.scheme.percentiles:
             raise no_percentiles(method, self.in_words, "interval")
-        return replace(self, interval=method)
+        named = replace(self, interval=method)
+        if doubt := named.doubt_of_bootstrap(method):
+            warn(doubt)
+        return named
+
+    def doubt_of_bootstrap(self, method: str) -> DesignWarning | None:
+        """The warning against this method, if it takes the quantiles of too few clusters' draws."""
+        if is_usual(method) or method not in FROM_QUANTILES:
+            return None
+        if not self.scheme.count or not self.few.jackknife:
+            return None
+        return DesignWarning(
+            f"There are few clusters: {self.sample.cluster_name!r} has {self.n_units:,}, and in "
+            f"effect {self.few.effective:.3g}. The {METHODS[method]} intervals are likely too "
+            "narrow.",
+            "The default ones allow for that: name no method.",
+            variables=[self.sample.cluster_name],
+            clusters=self.n_units,
+        )
+
+    @property
+    def _adjusts(self) -> bool:
+        """Whether errors allow for few clusters. They do not if the user chose the bootstrap."""
+        chose_bootstrap = self.interval in FROM_QUANTILES and not is_usual(self.interval)
+        return bool(self.scheme.count and not chose_bootstrap and self.few.jackknife)
+
+    @property
+    def unadjusted(self) -> Self:
+        """The same, with the errors of its own scheme however few the clusters."""
+        return replace(self, few=replace(self.few, clusters=None, kept=None))
+
+    @property
+    def default_scheme(self) -> Scheme:
+        """The scheme that the standard errors come from."""
+        jackknife = self.few.jackknife if self._adjusts and not self.few.on_heaps else None
+        return jackknife or self.scheme
+
+    @property
+    def description(self) -> Description:
+        """What summaries and tables say of those errors."""
+        return self.few.description if self._adjusts else self.scheme.description
+
+    @property
+    def df(self) -> float:
+        """The least degrees of freedom of any effect's variance."""
+        return self.few.least_df if self._adjusts else self.scheme.df
 
     def among(self, sample: Sample) -> Self:
         """The same resamples, for another reading of the same rows or of fewer."""
@@ -136,7 +198,8 @@ class Resampler:
     @property
     def in_words(self) -> str:
         """The replicates in words, as in "1,000 resamples of rows"."""
-        return f"{self.scheme.count:,} {self.scheme.describe(self.units)}"
+        scheme = self.default_scheme
+        return f"{scheme.count:,} {scheme.describe(self.units)}"
 
     def _factors(self, replicate: int) -> Array:
         """The factor on each row's weight, (rows,)."""
@@ -168,7 +231,57 @@ class Resampler:
                 f"too many: the limit on their product is {MAX_DRAWS:,}. Ask for fewer quantiles, "
                 "subgroups or paths, or pass a smaller n_boot."
             )
-        return self.inference_from(self._run(estimator, point, title), estimator, point, title)
+        if not self._adjusts:
+            return self.inference_from(self._run(estimator, point, title), estimator, point, title)
+        if self.few.on_heaps:
+            return self._widened_bootstrap(estimator, point, title)
+        return self._adjusted_jackknife(estimator, point, title)
+
+    def _widened_bootstrap(self, estimator: Statistic, point: Values, title: str) -> Inference:
+        """The estimates with the bootstrap's replicates, and few clusters' degrees of freedom."""
+        plain, (scales, df) = self._quietly(estimator, point, title), self.few.adjustments(point)
+        draws = np.where(np.isnan(scales), np.nan, plain.draws)
+        return replace(plain, draws=draws, own_df=df, bootstrap=Once(replace, plain))
+
+    def _adjusted_jackknife(self, estimator: Statistic, point: Values, title: str) -> Inference:
+        """The estimates with the adjusted jackknife's replicates. The bootstrap is put off."""
+        leaving_out = replace(self, scheme=self.default_scheme)
+        replicates = leaving_out._run(estimator, point, title)
+        estimates, (scales, df) = flatten(point), self.few.adjustments(point)
+        values = estimates + (replicates.values - estimates) * scales
+        # The cluster without which an estimate fails is the one that matters most to its error.
+        values[:, np.isnan(values).any(axis=0)] = np.nan
+        if replicates.failures:
+            self._warn_of_no_errors(replicates.failures, title)
+        return Inference(
+            point=estimates,
+            draws=leaving_out._draws(values, estimator, point),
+            shares=_is_share(point),
+            scheme=leaving_out.scheme,
+            jackknife=Once(self._jackknife, estimator, point),
+            leave_out=self._leave_out,
+            failures=replicates.failures,
+            usual=self.interval,
+            own_df=df,
+            bootstrap=Once(self._quietly, estimator, point, "the bootstrap"),
+        )
+
+    def _quietly(self, estimator: Statistic, point: Values, title: str) -> Inference:
+        """The bootstrap of few clusters, some of whose resamples are bound to lose a group."""
+        replicates = self._run(estimator, point, title)
+        with silence():  # the summary counts the failures
+            return self.inference_from(replicates, estimator, point, title)
+
+    def _warn_of_no_errors(self, failures: Counter[str], title: str) -> None:
+        name, cause = self.sample.cluster_name, failures.most_common(1)[0][0]
+        warn(
+            DesignWarning(
+                f"Without one of the few clusters of {name!r}, {title} fails: {cause}. So no "
+                "error can be estimated.",
+                "Drop the terms that rest on that cluster.",
+                variables=[name],
+            )
+        )
 
     def infer_effects(self, fit: Fit, title: str) -> Inference:
         """Run the replicates of a fit of the structural model."""
@@ -196,13 +309,12 @@ class Resampler:
             replicates.remarks.clear()
         self._warn_of_trouble(replicates, title)
 
-        is_share = {key: np.full(np.shape(value), key.is_share) for key, value in point.items()}
         return Inference(
             point=flatten(point),
             draws=self._draws(replicates.values, estimator, point),
-            shares=flatten(is_share),
+            shares=_is_share(point),
             scheme=self.scheme,
-            jackknife=_Once(partial(self._jackknife, estimator, point)),
+            jackknife=Once(self._jackknife, estimator, point),
             leave_out=self._leave_out,
             failures=replicates.failures,
             remarks=replicates.remarks,

@@ -23,6 +23,9 @@ from stmediation.errors import MediationError
 
 MAX_REPLICATES = 1_000_000  # more would change no printed digit
 MOST_LEFT_OUT = 200  # a longer jackknife costs as much as a bootstrap, and is no better
+# Ties are shared out anew in each replicate, and a long jackknife magnifies that noise. Up to so
+# many replicates its errors stay within a quarter of the bootstrap's.
+MOST_WITH_TIES = 60
 
 
 @dataclass(frozen=True)

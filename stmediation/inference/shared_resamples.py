@@ -43,13 +43,11 @@ def suiting(resampler: Resampler, variants: Mapping[str, Sample]) -> Resampler:
     name = " joined with ".join(dict.fromkeys(each.cluster_name for each in samples))
     sample = resampler.sample.with_clusters(clusters, name)
     check_each_group_has_clusters(sample)
-    return replace(
-        resampler,
-        sample=sample,
-        scheme=Bootstrap(scheme.count, resampler.seed),
-        n_units=int(clusters.max()) + 1,
-        unit_of_row=clusters,
-    )
+    scheme, size = Bootstrap(scheme.count, resampler.seed), int(clusters.max()) + 1
+    joined = replace(resampler, sample=sample, scheme=scheme, n_units=size, unit_of_row=clusters)
+    of_row = joined.among(resampler.few.sample).unit_of_row
+    few = replace(resampler.few, bootstrap=scheme, clusters=of_row, size=size, kept=None)
+    return replace(joined, few=few)
 
 
 def _breaks(resampler: Resampler, variant: Sample) -> bool:

@@ -28,6 +28,7 @@ class TwoWay(Scheme):
     seed: int
     codes: tuple[Array, Array, Array]  # each row's cluster in those three
     names: str
+    most_df: float = np.inf  # if the effect rests on a few of one dimension's clusters
     plain = False
     percentiles = False
     by_row = True
@@ -96,7 +97,7 @@ class TwoWay(Scheme):
 
     @property
     def df(self) -> float:
-        return min(self.sizes) - 1
+        return min(min(self.sizes) - 1, self.most_df)
 
     @property
     def why_no_jackknife(self) -> str:

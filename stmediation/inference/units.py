@@ -33,7 +33,7 @@ def _kappa(resampler: Resampler) -> float:
     point = np.array([mean(rows.y, rows.weights)])
     finished = scheme.finish(means.copy(), point, resampler.n_units)
     error = Inference(point, finished, np.zeros(1, dtype=bool), scheme).bse[0]
-    widening = t_quantile(scheme.df, 0.975) / t_quantile(np.inf, 0.975)
+    widening = t_quantile(resampler.df, 0.975) / t_quantile(np.inf, 0.975)
     return float(error / np.nanstd(means, ddof=1) * widening)
 
 

@@ -10,6 +10,7 @@ from stmediation.data.refusals import allows
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
+from stmediation.inference.few_clusters import range_in_words
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.identification import level_counts
@@ -34,7 +35,7 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> Facts:
         "Fixed effects": ", ".join(fixed_effects) or "none",
         "Weights": "none" if weights is None else weights.name,
         "Clustered by": _design(resampler)[0].get("Clustered by", "none"),
-        "Std. errors": resampler.scheme.description.name if resampler.scheme.count else "none",
+        "Std. errors": resampler.description.name if resampler.scheme.count else "none",
     }
 
 
@@ -61,14 +62,15 @@ def header(
     if gap is not None:
         figures["Raw gap"] = scaled_to([gap])(gap)
 
-    scheme = resampler.scheme
-    figures["Replicates"] = count(scheme.count)
     used, how = inference.under(method)
+    run = used if inference.bootstrap else inference  # with few clusters, by the method's choice
+    scheme = run.scheme or resampler.scheme
+    figures["Replicates"] = count(scheme.count)
     if used.replicates:
         settings["Intervals"] = _intervals(used, how)
         if scheme.description.shortcut:
             settings["Bootstrap"] = scheme.description.shortcut
-        figures["Failed replicates"] = count(inference.failures.total())
+        figures["Failed replicates"] = count(run.failures.total())
     if scheme.count and not scheme.whole:
         figures["Seed"] = count(resampler.seed)
     design_settings, design_figures = _design(resampler)
@@ -115,6 +117,9 @@ def _design(resampler: Resampler) -> tuple[Facts, Facts]:
 def _intervals(inference: Inference, method: str) -> str:
     """How the intervals are made, as in "percentile", "t(15)" or "jackknife, t(11)"."""
     df, parts = inference.df[0], []
+    if inference.own_df is not None:
+        in_words = range_in_words(inference.own_df)  # a range is left to the notes
+        return "adj. jackknife, t" + ("" if " to " in in_words else f"({in_words})")
     if inference.scheme and inference.scheme.leaves_out:
         parts.append("jackknife")
     elif method != "normal" or np.isinf(df):

@@ -10,7 +10,6 @@ from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, SHARE, Block, blocks_of, labels
-from stmediation.inference.designs import few_clusters
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, tally
 from stmediation.report.header import raw_gap
@@ -177,39 +176,44 @@ def _transport_notes(fit: Fit) -> Iterator[str]:
 
 
 def _design_notes(dataset: Dataset, resampler: Resampler, method: str) -> Iterator[str]:
-    sample, scheme = resampler.sample, resampler.scheme
+    sample, description = resampler.sample, resampler.scheme.description
     if resampler.draws_clusters and dataset.selection.cluster is None:
         reason = "are what adopts" if sample.adoption else "are small"
         yield f"The levels of {sample.cluster_name} {reason}, so they are resampled as clusters."
     if method == "jackknife":
         yield f"Standard errors are from leaving out each cluster of {sample.cluster_name} in turn."
-    elif not scheme.plain and scheme.count:
-        yield f"Standard errors are from {resampler.in_words}."
-    elif resampler.draws_clusters and (doubt := few_clusters(sample)):
+    elif doubt := resampler.doubt_of_bootstrap(method):
         yield from doubt.findings
-    yield from scheme.description.notes
+    elif not resampler.default_scheme.plain and resampler.scheme.count:
+        yield f"Standard errors are from {resampler.in_words}."
+        description = resampler.description
+    yield from description.notes
 
 
 def seeded(resampler: Resampler) -> str:
     """The seed in parentheses, or "" if the replicates are not random."""
-    return "" if resampler.scheme.whole else f" (seed {resampler.seed})"
+    return "" if resampler.default_scheme.whole else f" (seed {resampler.seed})"
 
 
 def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
     """The notes on how the errors were made, for a table that has no header to say so."""
+    if inference.own_df is None:
+        resampler = resampler.unadjusted
     if resampler.scheme.count:
         yield f"Standard errors are from the fit's {resampler.in_words}{seeded(resampler)}."
-        yield from resampler.scheme.description.notes
+        yield from resampler.description.notes
     yield from _failure_notes(inference)
 
 
 def _failure_notes(inference: Inference) -> Iterator[str]:
-    if inference.failures:
+    if inference.failures and inference.bootstrap and np.isnan(inference.bse).all():
+        yield f"There are no errors, since a replicate failed: {tally(inference.failures)}."
+    elif inference.failures:
         yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
 
 
 def _replicate_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
-    if resampler.scheme.description.shortcut:
+    if resampler.description.shortcut:
         yield (
             f"To save time the replicates are {resampler.in_words}. For the ordinary bootstrap, "
             "pass bootstrap='full' to fit."

@@ -123,7 +123,8 @@ class Labelled(Printable):
             One minus the confidence level.
         method : {"percentile", "bc", "bca", "basic", "normal", "jackknife"}
             How they are made from the draws. The first use of "bca" or "jackknife" runs a
-            jackknife. With replicate weights or two-way clusters the default is a t interval.
+            jackknife. The default is "percentile", or a t interval with few clusters, two-way
+            clusters or replicate weights.
 
         Returns
         -------
@@ -171,9 +172,13 @@ class Labelled(Printable):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """The replicates that succeeded, indexed by their number."""
-        kept = np.flatnonzero(np.isfinite(self._inference.draws).any(axis=1))
-        draws = exponentiated(self._inference.draws[kept], self._logged)
+        """The replicates that succeeded, indexed by their number.
+
+        With few clusters the default errors do not come from them, and they are run on first use.
+        """
+        every = self._inference.resampled.draws
+        kept = np.flatnonzero(np.isfinite(every).any(axis=1))
+        draws = exponentiated(every[kept], self._logged)
         return pd.DataFrame(draws, index=kept, columns=self._index)
 
     def cov_params(self) -> pd.DataFrame:

@@ -166,8 +166,8 @@ class TransportWarning(_MisfitWarning):
 class DesignWarning(MediationWarning):
     """The standard errors may be wrong for this design, however many replicates are run.
 
-    There may be few clusters, replicate weights that belie their method, or a jackknife of
-    something that is not smooth.
+    A method that was named may not suit few clusters, or an effect may rest on one. Replicate
+    weights may belie their method, or a jackknife be of something that is not smooth.
 
     Attributes
     ----------

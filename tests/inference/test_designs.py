@@ -130,17 +130,15 @@ def test_every_method_follows_the_replicate_weights(fay, survey):
     assert "Intervals: t(15)" in prose(fay)
 
 
-def test_the_jackknife_leaves_out_each_cluster_and_the_summary_points_to_it():
+def test_the_jackknife_leaves_out_each_cluster_in_turn():
     data = toy().assign(state=np.arange(400) ** 2 % 23)
-    with pytest.warns(stm.MediationWarning, match="jackknife"):
-        result = model(data).fit(n_boot=0, cluster="state")
+    result = model(data).fit(n_boot=0, cluster="state")
     each = np.array(
         [model(data[data.state != k]).fit(n_boot=0).params for k in data.state.unique()]
     )
     frame = result.summary_frame(method="jackknife")
     same(frame.std_err, error := each.std(axis=0) * np.sqrt(11))
     same(frame.upper - frame.estimate, stats.t.ppf(0.975, 11) * error)
-    assert "method='jackknife'" in prose(result)
     whole = model(data).fit(cluster="state", bootstrap="jackknife")
     same(whole.summary_frame().iloc[:-1], frame.iloc[:-1])
     assert f"({error[0]:.4f})" in summary_col([whole]).as_text()

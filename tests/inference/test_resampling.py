@@ -49,9 +49,7 @@ def test_copying_each_row_into_a_cluster_does_not_shrink_the_intervals(data):
     assert ends.upper - ends.lower == pytest.approx(3.92 * result.bse["total"], rel=0.2)
 
 
-def test_few_clusters_warn_and_one_is_refused(data):
-    with pytest.warns(stm.MediationWarning, match="few clusters.*has 8"):
-        fit(data, cluster=data.index % 8)
+def test_a_group_in_one_cluster_is_refused(data):
     with pytest.raises(stm.MediationError, match="one cluster of 'a'"):
         fit(data, cluster="a")
 

@@ -17,7 +17,7 @@ import stmediation as stm
 from stmediation.inference.two_way import TwoWay
 from tests.helpers import same
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of few clusters
+pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of tiny samples
 
 FIRMS, YEARS = 40, 25
 
