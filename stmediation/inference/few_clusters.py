@@ -132,21 +132,18 @@ class FewClusters:
             for arm, models in self._models.items()
         }
 
-    def adjustments(self, point: Values) -> tuple[Array, Array]:
-        """The scale and the degrees of freedom of each of these estimates, when flattened.
-
-        An estimate that draws on all the arms or subgroups takes those of the least certain one.
-        """
-        by_arm, size = self._adjustments, np.size(next(iter(point.values())))
-        weakest_arm = min(by_arm.values(), key=lambda own: min(map(_certainty, own)))
-        table = []  # (keys, subgroups and statistics, 2)
+    def adjustments(self, point: Values) -> tuple[Array, Array, Array]:
+        """The fields of these estimates' adjustments, with the flattened estimates last."""
+        size = np.size(next(iter(point.values())))  # the subgroups times the statistics
+        by_key = []
         for key in point:
-            own = by_arm.get(key.arm, weakest_arm)
-            if size < len(own):
-                own = [min(own, key=_certainty)]
-            table.append(np.repeat(own, size // len(own), axis=0))
-        scales, df = np.transpose(table).reshape(2, -1)
-        return scales, df
+            own = self._adjustments.get(key.arm, self._every_adjustment)
+            if key.arm not in self._adjustments or size < len(own):
+                own = [_least_certain(own)]
+            by_key.append([each for each in own for _ in range(size // len(own))])
+        flattened = [of_key[k] for k in range(size) for of_key in by_key]
+        scales, df, apart = (np.array(field).T for field in zip(*flattened, strict=True))
+        return scales, df, apart
 
     @property
     def _every_adjustment(self) -> list[Adjustment]:
@@ -188,9 +185,10 @@ class FewClusters:
         return Description(name, own.settings, own.sizes, tuple(notes))
 
 
-def _certainty(adjustment: Adjustment) -> float:
-    """The degrees of freedom, which are none for an effect that rests on one cluster."""
-    return 0.0 if np.isnan(adjustment.scale) else adjustment.df
+def _least_certain(adjustments: list[Adjustment]) -> Adjustment:
+    """The adjustment of an estimate that draws on all of these arms or subgroups."""
+    weakest = min(adjustments, key=lambda each: 0 if np.isnan(each.scale) else each.df)
+    return weakest._replace(apart=np.all([each.apart for each in adjustments], axis=0))
 
 
 def most_df(sample: Sample, clusters: Array) -> float:

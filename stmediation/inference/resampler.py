@@ -239,7 +239,7 @@ class Resampler:
 
     def _widened_bootstrap(self, estimator: Statistic, point: Values, title: str) -> Inference:
         """The estimates with the bootstrap's replicates, and few clusters' degrees of freedom."""
-        plain, (scales, df) = self._quietly(estimator, point, title), self.few.adjustments(point)
+        plain, (scales, df, _) = self._quietly(estimator, point, title), self.few.adjustments(point)
         draws = np.where(np.isnan(scales), np.nan, plain.draws)
         return replace(plain, draws=draws, own_df=df, bootstrap=Once(replace, plain))
 
@@ -247,8 +247,10 @@ class Resampler:
         """The estimates with the adjusted jackknife's replicates. The bootstrap is put off."""
         leaving_out = replace(self, scheme=self.default_scheme)
         replicates = leaving_out._run(estimator, point, title)
-        estimates, (scales, df) = flatten(point), self.few.adjustments(point)
-        values = estimates + (replicates.values - estimates) * scales
+        estimates, (scales, df, apart) = flatten(point), self.few.adjustments(point)
+        # A replicate that fails in one subgroup would not have moved the effects of the others.
+        values = np.where(np.isnan(replicates.values) & apart, estimates, replicates.values)
+        values = estimates + (values - estimates) * scales
         # The cluster without which an estimate fails is the one that matters most to its error.
         values[:, np.isnan(values).any(axis=0)] = np.nan
         if replicates.failures:
@@ -276,9 +278,9 @@ class Resampler:
         name, cause = self.sample.cluster_name, failures.most_common(1)[0][0]
         warn(
             DesignWarning(
-                f"Without one of the few clusters of {name!r}, {title} fails: {cause}. So no "
-                "error can be estimated.",
-                "Drop the terms that rest on that cluster.",
+                f"Without one of the few clusters of {name!r}, {title} fails: {cause}. So the "
+                "effects that rest on it have no errors.",
+                "Drop the terms, or merge the subgroups, that only it informs.",
                 variables=[name],
             )
         )

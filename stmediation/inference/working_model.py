@@ -38,10 +38,12 @@ class Adjustment(NamedTuple):
     """The `scale` of a jackknife's standard error, and its degrees of freedom.
 
     The scale is NaN if the effect rests on one cluster, so that its error cannot be estimated.
+    `apart` marks the replicates that leave out nothing that the effect rests on.
     """
 
     scale: float
     df: float
+    apart: Array
 
 
 class WorkingModel:
@@ -100,14 +102,16 @@ class WorkingModel:
         """What makes this jackknife of `size` clusters unbiased, and its degrees of freedom."""
         replicates = range(jackknife.count)
         left_out = np.array([self._under(jackknife.factors(r, size)) for r in replicates])
+        changes = ((left_out - self._representer) ** 2).sum(axis=1)
+        apart = changes < NULL_VARIANCE * (self._representer @ self._representer)
         left_out -= self._representer if jackknife.about_estimate else left_out.mean(axis=0)
         roots = np.sqrt(jackknife.multipliers)
         gram = left_out @ left_out.T * np.outer(roots, roots)
         excess = gram.trace() / (self._representer @ self._representer)
         if np.isnan(excess) or excess < _LEAST_SEEN:
-            return Adjustment(np.nan, jackknife.df)
+            return Adjustment(np.nan, jackknife.df, apart)
         df = gram.trace() ** 2 / (gram**2).sum()
-        return Adjustment(float(excess**-0.5), min(float(df), jackknife.df))
+        return Adjustment(float(excess**-0.5), min(float(df), jackknife.df), apart)
 
     def _under(self, factors: Array) -> Array:
         """The representer of the cells' standardised errors, under factors on the clusters.

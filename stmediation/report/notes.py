@@ -206,8 +206,10 @@ def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]
 
 
 def _failure_notes(inference: Inference) -> Iterator[str]:
-    if inference.failures and inference.bootstrap and np.isnan(inference.bse).all():
-        yield f"There are no errors, since a replicate failed: {tally(inference.failures)}."
+    is_adjusted_jackknife = inference.bootstrap and inference.scheme and inference.scheme.leaves_out
+    if inference.failures and is_adjusted_jackknife:
+        causes = tally(inference.failures)
+        yield f"An effect has no error if a replicate that would move it failed. Causes: {causes}."
     elif inference.failures:
         yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
 
