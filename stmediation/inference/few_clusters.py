@@ -34,6 +34,7 @@ from stmediation.inference.working_model import Adjustment, WorkingModel
 FEW_EFFECTIVE = 20
 # The same, or degrees of freedom, under strata. Their bootstrap has a t law, as is surveys' custom.
 _FEW_IN_STRATA = 10
+_WEIGHTY = 0.1  # of an effect's variance: a cluster that has so much is left out on its own
 _HEAP = 0.02  # of the rows: leaving out a cluster moves a quantile's rank by about half as much
 
 
@@ -118,11 +119,15 @@ class FewClusters:
 
     def _dealt(self) -> FixedReplicates:
         """The jackknife of single clusters, or of sets of them that keep the weightiest apart."""
-        count, order = min(self.size, MOST_WITH_TIES), np.arange(self.size)
-        if count < self.size:
-            shares = np.max([model.shares(self.size) for model in self._every_model], axis=0)
-            order = np.argsort(-shares.round(9), kind="stable")  # rounding must not break a tie
-        return _DealtJackknife(count, 0, np.argsort(order) % count)
+        count = MOST_WITH_TIES
+        if self.size <= count:
+            return _DealtJackknife(self.size, 0, np.arange(self.size))
+        shares = np.max([model.shares(self.size) for model in self._every_model], axis=0)
+        shares = shares.round(9)  # so that rounding errors break no tie
+        rank = np.argsort(np.argsort(-shares, kind="stable"))
+        alone = min(int((shares >= _WEIGHTY).sum()), count // 2)
+        dealt = alone + (rank - alone) % (count - alone)
+        return _DealtJackknife(count, 0, np.where(rank < alone, rank, dealt))
 
     @cached_property
     def _adjustments(self) -> dict[Level | None, list[Adjustment]]:
