@@ -26,7 +26,6 @@ from stmediation.results.event_study import EventStudy
 from stmediation.results.grouping import Subgroups
 from stmediation.results.methods import other_methods, side_by_side
 from stmediation.results.moderation import (
-    few_clusters_in_subgroups,
     resampler_for,
     warnings_of_subgroups,
 )
@@ -89,9 +88,9 @@ class Study(Analysis):
             fit = subgroups.refit(self.dataset, fit)
             subgroups = subgroups.counted_in(fit)
             resampler = resampler_for(fit, resampler)
-            warnings += few_clusters_in_subgroups(fit, resampler)
             warnings += [*subgroups.warnings()] or [*warnings_of_subgroups(fit)]
         model, fit = fit, set_to(fit, question, subgroups)
+        resampler = resampler.suited_to(fit)
         others = other_methods(self, model, question, subgroups)  # checked before the long work
 
         warnings += warnings_of_question(fit, question)
@@ -132,14 +131,16 @@ class Study(Analysis):
 
         fit = self.fit.comparing(control, treated)
         warnings = warnings_of(fit, self.dataset.spec)
+        resampler = self.resampler.suited_to(fit)
         arms = [pair.arm for pair in treatment.pairs if pair.levels == (control, treated)]
         if arms:  # the pair has been estimated already
             positions = [k for k, key in enumerate(self.fit.estimate.values) if key.arm == arms[0]]
             inference = self.inference.at(np.array(positions))
         else:
             warn_now(*warnings)
-            inference = self.resampler.infer_effects(fit, "the contrast")
-        return replace(self, fit=fit, inference=inference, warnings=in_full(warnings))
+            inference = resampler.infer_effects(fit, "the contrast")
+        checks = in_full(warnings)
+        return replace(self, fit=fit, resampler=resampler, inference=inference, warnings=checks)
 
 
 def _shown_as(question: Question) -> type[Estimates]:

@@ -31,6 +31,8 @@ from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.other_tables import Column, for_maketables, numbered
 from stmediation.results.reporter import Reporter
+from stmediation.warning.kinds import DesignWarning
+from stmediation.warning.raising import in_full, warn
 
 
 class BaronKenny(Printable):
@@ -169,13 +171,15 @@ def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
         edges = [sem.along(path) for path in paths]
         path_tests.append(_tests(sem, edges, keys, resampler))
 
+    doubts = list(_doubts(resampler))
+    warn(*doubts)
     of_fit = facts(dataset, fit, resampler)
     shown = ("N", "Treatment", "Fixed effects", "Weights", "Clustered by")
     return BaronKenny(
         steps=dict(_regressions(dataset, resampler)),
         sobel=pd.concat(sobel_tests),
         paths=pd.concat(path_tests),
-        notes=list(_notes(sample, resampler)),
+        notes=[*_notes(sample, resampler), *in_full(doubts)],
         scheme=resampler.scheme,
         facts={name: of_fit[name] for name in shown},
     )
@@ -212,6 +216,18 @@ def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, 
         for name, values in named_columns(sample, [node], reporter.columns).items():
             yield step(name, values, parents)
     yield step(graph.outcome.name, reporter.y, graph.nodes)
+
+
+def _doubts(resampler: Resampler) -> Iterator[DesignWarning]:
+    """The warning against the textbook's clustered errors, if the clusters are few."""
+    if resampler.few.jackknife:
+        yield DesignWarning(
+            f"The effects rest on few clusters of {resampler.sample.cluster_name!r}, so the usual "
+            "clustered errors of these regressions are likely too small.",
+            "compare('linear_sem') gives the same effects, with errors that allow for that.",
+            variables=[resampler.sample.cluster_name],
+            clusters=resampler.n_units,
+        )
 
 
 def _kind_of_errors(sample: Sample, resampler: Resampler) -> str:

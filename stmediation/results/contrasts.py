@@ -51,7 +51,8 @@ def wald_test(hypothesis: Any, labels: Sequence[str], inference: Inference, *, l
     df = contrasts.df.min()
     if np.isnan(chi2):
         raise MediationError(
-            f"The design has {df:g} degrees of freedom, too few for {rank} hypotheses. Test fewer."
+            f"The design has {df:.3g} degrees of freedom, too few for {rank} hypotheses. "
+            "Test fewer."
         )
     if np.isfinite(df):
         return ContrastResults(F=_f_statistic(chi2, rank, df), df_denom=df - rank + 1, df_num=rank)
@@ -69,22 +70,27 @@ def hotelling_test(inference: Inference, positions: Array, df: float) -> Any:
 
     errors = np.nan_to_num(inference.bse[positions])
     varying = positions[errors > 1e-6 * errors.max(initial=0)]
-    df, statistic, rank = min(df, inference.df.min(), inference.replicates - 1), np.nan, np.nan
+    df, statistic, rank = min(df, inference.replicates - 1), np.nan, np.nan
     if len(varying):
-        chi2, rank, _ = wald(inference.at(varying), 0, inference.bse[varying])
+        tested = inference.at(varying)
+        df = min(df, tested.df.max())  # they rest on different clusters, which add up
+        chi2, rank, _ = wald(tested, 0, inference.bse[varying], df)
         statistic = _f_statistic(chi2, rank, df) if 0 < rank <= df else np.nan
     return ContrastResults(F=statistic, df_denom=df - rank + 1, df_num=rank)
 
 
-def wald(contrasts: Inference, null: Any, scale: Any) -> tuple[float, int, float]:
+def wald(
+    contrasts: Inference, null: Any, scale: Any, df: float | None = None
+) -> tuple[float, int, float]:
     """W, its degrees of freedom q, and its p-value. W is NaN if the design has too few of them.
 
     A direction whose variance is negligible beside the square of `scale` does not count in q.
+    `df` is d, by default the least that any of the contrasts has.
     """
     covariance = contrasts.reconciled().covariance() / np.outer(scale, scale)
     variances, directions = np.linalg.eigh(covariance)
     varies = variances > 1e-10
-    rank, df = int(varies.sum()), contrasts.df.min()
+    rank, df = int(varies.sum()), df or contrasts.df.min()
     if rank == 0:
         return 0.0, 0, 1.0
     if rank > df or rank == df < len(variances):  # the design cannot tell so many apart

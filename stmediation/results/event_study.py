@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FEW_CLUSTERS = 10  # in a period: a bootstrap of fewer understates the variance by over a tenth
+_FEW_CLUSTERS = 10  # in a period: fewer would leave a joint test almost no degrees of freedom
 
 
 class EventStudy(Estimates):
@@ -64,11 +64,11 @@ class EventStudy(Estimates):
         masks = period_masks(fit.sample, list(periods))
         self.nobs = pd.Series(masks.sum(axis=1), periods)
         self._clusters = pd.Series([len(np.unique(clusters[mask])) for mask in masks], periods)
-        few = periods[self._clusters < _FEW_CLUSTERS]
+        few = periods[(self._clusters < _FEW_CLUSTERS) & (periods < 0)]
         if len(few) and self._inference.replicates:
             self._notes.append(
                 f"Fewer than {_FEW_CLUSTERS} clusters are seen in the periods {listing(few, 12)}. "
-                "Their intervals are too narrow, and the test of the placebos leaves them out."
+                "The test of the placebos leaves them out."
             )
 
     @property

@@ -73,7 +73,7 @@ class Method:
             return list(point), resampler.among(fit.sample).infer_effects(fit, name)
         point = self.estimator(resampler.sample.weights).values
         inference = resampler.infer_classical(self.estimator, point, name)
-        if own_design and resampler.scheme.plain:
+        if own_design and resampler.default_scheme.plain:
             inference = replace(inference, analytic=self.estimator.bse)
         return list(point), inference
 
@@ -240,7 +240,7 @@ def side_by_side(
             f"Standard errors are from the same {shared.in_words}{seeded(shared)} for each "
             "method. Differences are paired."
         )
-        notes += shared.scheme.description.notes
+        notes += shared.description.notes
     if not own_design:
         own = shared.infer_effects(fit, "transport")
         notes.append(
@@ -287,7 +287,7 @@ def facts_by_method(
             found[name]["Outcome model"] = "its own" if is_robust else "ols"
             if (
                 is_robust
-                and resampler.scheme.plain
+                and resampler.default_scheme.plain
                 and resampler.sample is analysis.resampler.sample
             ):
                 found[name]["Std. errors"] = "analytic"

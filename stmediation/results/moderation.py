@@ -18,14 +18,11 @@ from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap
 from stmediation.regression.basis import Basis
-from stmediation.warning.kinds import DesignWarning, MediationWarning, SparseDataWarning
+from stmediation.warning.kinds import MediationWarning, SparseDataWarning
 from stmediation.warning.thresholds import share_matters
 
 _MOST_PRODUCTS = 500  # in one group's equation: a fit's time grows with their square
 _FEW_ROWS = 10  # in a subgroup: a resample of so few has a quarter of them or less once in 100
-# A bootstrap of G clusters gives about a normal interval, with (G - 1) / G of the variance. For
-# a mean, that covers 85% with five clusters, and 90% with ten.
-_FEWEST_CLUSTERS, _FEW_CLUSTERS = 5, 10
 _ROWS_IN_A_SUBSAMPLE = 200  # of each subgroup and group: their slopes are then all but linear
 _MERGE = "Merge that subgroup with another, or leave it out by making its value missing."
 
@@ -255,27 +252,11 @@ def resampler_for(fit: Fit, resampler: Resampler) -> Resampler:
     return replace(resampler, scheme=replace(scheme, share=share))
 
 
-def few_clusters_in_subgroups(fit: Fit, resampler: Resampler) -> Iterator[MediationWarning]:
-    """Refuse, or yield the warning of, a subgroup that has only a few of a group's clusters."""
-    sample, counts = fit.sample, {}
-    if not resampler.draws_clusters or not resampler.scheme.count:
-        return
-    for where, level, rows in _parts(sample, fit):
-        clusters = sample.groups[level].clusters
-        assert clusters is not None
-        own = len(np.unique(clusters[rows]))
-        if own < min(len(np.unique(clusters)), _FEW_CLUSTERS):  # the fit has seen to the whole's
-            counts[f"Where {where}, {sample.treatment.describe(level)}"] = own
-    if not counts:
-        return
-    fewest = min(counts, key=counts.__getitem__)
-    problem = (
-        f"{fewest} is in only {counts[fewest]} of the clusters of {sample.cluster_name!r}, which "
-        "makes its intervals too narrow."
-    )
-    if counts[fewest] < _FEWEST_CLUSTERS:
-        raise MediationError(f"{problem} Merge subgroups, or pass n_boot=0 for the estimates.")
-    yield DesignWarning(problem, "Merge subgroups.", variables=[sample.cluster_name])
+def subgroup_masks(sample: Sample) -> Array | None:
+    """Return which rows each label of the moderators has, (labels, rows), if they have labels."""
+    rows = sample.everyone
+    masks = [(rows.columns[i] == code)[rows.cell] for i, code, _ in _subgroups(sample)]
+    return np.array(masks) if masks else None
 
 
 def notes_on_moderators(fit: Fit, following: Sequence[str]) -> Iterator[str]:

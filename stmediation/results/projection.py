@@ -17,10 +17,10 @@ from stmediation.results.combine import contrasts_of_effect
 from stmediation.results.estimates import Estimates
 from stmediation.results.moderation import (
     counted_rows,
-    few_clusters_in_subgroups,
     notes_on_moderators,
     refitted,
     resampler_for,
+    subgroup_masks,
     warnings_of_subgroups,
 )
 from stmediation.structural.outcome_models import Learner
@@ -72,7 +72,8 @@ def project(analysis: Analysis, question: Question) -> Projected:
 
     fit = refitted(analysis.dataset, analysis.fit, terms.moderators(counted_rows(analysis.fit)))
     resampler = resampler_for(fit, analysis.resamples(question.n_boot))
-    warnings = [*few_clusters_in_subgroups(fit, resampler), *warnings_of_subgroups(fit)]
+    resampler = resampler.suited_to(fit, subgroup_masks(fit.sample))
+    warnings = list(warnings_of_subgroups(fit))
     warn_now(*warnings)  # before the long work, so that the user can stop it
 
     before, after = (pd.Index(each.everyone.position) for each in (sample, fit.sample))

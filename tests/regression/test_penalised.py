@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
+import stmediation as stm
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.regression.penalised import prior
@@ -120,3 +121,22 @@ def test_replicates_have_the_posteriors_variance_and_not_only_the_samplings():
 
     assert variance(replicate=False) == pytest.approx(kept**2 / rows, rel=0.25)
     assert variance() == pytest.approx(kept / rows, rel=0.25)
+
+
+def test_replicates_of_clusters_within_absorbed_levels_are_fitted_to_the_end():
+    """With nothing to shrink, the default is the logit that is named, in every resample too."""
+    rng, cluster = np.random.default_rng(0), np.arange(1200) // 10
+    a, level = rng.integers(2, size=120)[cluster], cluster // 4
+    m, shock = rng.normal(size=1200), rng.normal(size=120)[cluster]
+    y = 1 * (0.5 * m + shock + rng.logistic(size=1200) > 0)
+    data = {"a": a, "m": m, "y": y, "level": level, "cluster": cluster}
+
+    default, named = (
+        stm.Mediation("y ~ a | 1 | level", "m", data, outcome=outcome, transport="shift")
+        .fit(n_boot=40, cluster="cluster", rng=0)
+        .bse["total"]
+        for outcome in ("auto", "logit")
+    )
+
+    # The resamples are the same. Stopped early, the default's error is a tenth smaller.
+    assert default == pytest.approx(named, rel=0.06)

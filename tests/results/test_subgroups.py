@@ -229,8 +229,11 @@ def test_the_remedy_for_a_subgroup_that_lacks_a_group_works(data):
 def test_a_subgroup_in_one_cluster_gets_no_interval(data):
     data = data.assign(firm=np.where(data.g == "s", -1, data.index % 60))
     result = stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=0, cluster="firm", rng=0)
-    with pytest.raises(stm.MediationError, match="only 1 of the clusters"):
-        result.project("C(g)", n_boot=50)
+    with pytest.warns(stm.DesignWarning, match="have no errors"):
+        errors = result.by("g", n_boot=50).bse.loc["total"]
+    assert errors.isna().tolist() == (errors.index == "s").tolist()
+    with pytest.warns(stm.DesignWarning, match="have no errors"):
+        assert result.project("C(g)", n_boot=50).bse.isna().all()
 
 
 # Projections

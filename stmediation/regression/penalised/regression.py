@@ -38,6 +38,9 @@ _HIGHEST_ORDER, _HIGHEST_IF_LARGE = 4, 6
 _STRONG_EVIDENCE = np.log(10)  # the Bayes factor that Jeffreys calls strong
 _TOLERANCE = 1e-7  # the estimate's last decrement, per row: a step of 3e-4 of the noise's spread
 _REPLICATE_SHARE = 0.03  # of its first decrement, which a replicate may leave untaken
+# The same with clusters or absorbed levels. A replicate then moves some coefficients so far that
+# they make up its first decrement, and the curvature that it borrows is no longer close.
+_SHARE_IN_CLUSTERS = 1e-4
 _FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few steps
 _SEARCHES = 3  # for jumps. Each finds one in every number, and few numbers have more thresholds.
 
@@ -144,6 +147,8 @@ class Penalised:
             self._add_jumps(form, ruling)
             self._add_cells(form, ruling)
 
+        in_clusters = self._levels.absorbed or data.by_cluster is not None
+        self._share = _SHARE_IN_CLUSTERS if in_clusters else _REPLICATE_SHARE
         self._shrunk, self._prior_spreads = self._prior(self._coef)
         problem = self._problem
         surface = Surface(self._pooled.model, self._coef, problem.offset, self._shortcuts())
@@ -258,7 +263,7 @@ class Penalised:
         points, tally, mass = self._pooled.resampled(y, weights)
         problem = Problem(points, tally, mass, self.full.offset, self._problem.penalty, centre)
         coef = problem.solve(
-            self.full.coef, tolerance=self._tolerance, share=_REPLICATE_SHARE, inverse=self._inverse
+            self.full.coef, tolerance=self._tolerance, share=self._share, inverse=self._inverse
         )
         surface = replace(self.full, coef=coef, cell_effects=None)
         return self._with_cells(surface, problem, weights if replicate else None)
