@@ -7,11 +7,10 @@ A treated row is ranked in the second, and given that rank in the first.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from stmediation.arrays import Array
+from stmediation.arrays import TINY, Array
 from stmediation.data import sharing
 from stmediation.data.refusals import check_allowed
 from stmediation.data.sample import Sample
@@ -19,6 +18,7 @@ from stmediation.regression.identification import determined
 from stmediation.regression.penalised.forms import form_of
 from stmediation.regression.penalised.terms import Term
 from stmediation.structural.equations import node_data
+from stmediation.structural.heterogeneity import ImputedNode, imputation_variances
 from stmediation.structural.labels import LabelsNode
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.sequential import Nodes, Sequential
@@ -69,7 +69,8 @@ class ImputationErrors:
     """How far a treated row's untreated outcome may be from its imputed mean.
 
     With T untreated rows in a unit, a residual has 1 - 1/T times the noise's variance. The error
-    of an imputed row has 1 + 1/T times it, since the unit's effect is estimated.
+    of an imputed row has 1 + 1/T times it, since the unit's effect is estimated. It has more if
+    the noise is serially correlated, as the errors of the units that are still untreated show.
     """
 
     def __init__(self, sample: Sample, outcome: OutcomeNode) -> None:
@@ -82,11 +83,19 @@ class ImputationErrors:
         rows = np.bincount(unit)
         several = rows[unit] > 1
         self._noise = residuals[:, several] / np.sqrt(1 - 1 / rows[unit[several]])
-        self._scale = np.sqrt(1 + 1 / rows[treated.columns[sample.adoption.unit].astype(np.intp)])
+        if_independent = 1 + 1 / rows[treated.columns[sample.adoption.unit].astype(np.intp)]
+
+        of_untreated, of_treated = (sample.rows[level] for level in sample.pair.levels)
+        every_row, seen = np.zeros(sample.nobs), []
+        for of_label, noise in zip(residuals, self._noise, strict=True):
+            every_row[of_untreated] = of_label
+            variances = imputation_variances(sample, every_row, sample.weights)
+            seen.append(variances[sample.adoption.stratum[of_treated]] / (noise.var() + TINY))
+        self._scale = np.sqrt(np.maximum(seen, if_independent))  # (labels, treated rows)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one error for each label, or just the outcome, and each treated row."""
-        return np.asarray(rng.choice(self._noise, len(self._scale), axis=1) * self._scale)
+        return np.asarray(rng.choice(self._noise, self._scale.shape[1], axis=1) * self._scale)
 
 
 class Imputing(Sequential):
@@ -135,5 +144,5 @@ class Imputing(Sequential):
         for node in super().fit(weights).nodes:
             untreated = node.laws[control]
             laws = {control: untreated, treated: self._treated(node.index, untreated, strata)}
-            nodes.append(replace(node, laws=laws))
+            nodes.append(ImputedNode(node.sample, node.index, laws, node.by_cluster, strata=strata))
         return Nodes(nodes)
