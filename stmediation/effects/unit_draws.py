@@ -8,12 +8,17 @@ A draw for its interval is
 
 which for a bootstrap, where kappa is one, is just d(replicate, N). Other schemes have replicates
 that lie nearer to the estimate, or further. Their rule for the variance gives kappa.
+
+A learner is not refitted in the replicates. The bracket is then the change in its stand-in, and
+the first term is taken from one of the models in `learner_halves`.
 """
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -24,11 +29,18 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrasts
 from stmediation.effects.keys import Estimate, Key
 from stmediation.effects.learner_bias import stand_in
-from stmediation.structural.dependence import PER_NODE, DrawnUnits, Noise, place
+from stmediation.effects.learner_halves import learners_fits
+from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
 from stmediation.structural.imputation import ImputationErrors, with_traces
 from stmediation.structural.model import StructuralModel
 from stmediation.structural.population import MovedGroup
+from stmediation.transport.laws.coupling import LabelLaw
 from stmediation.transport.ties import Ties
+
+# Under staggered adoption the spread of a number shows how far rows differ in their effects. That
+# of a label cannot, so in this share of the draws it is drawn afresh. A 95% interval then holds
+# any label that the row would have had with a chance of a tenth or more.
+_LABELS_AFRESH = 0.25
 
 
 class UnitDraws:
@@ -57,6 +69,14 @@ class UnitDraws:
         self.groups = new or {level: units.group for level, units in self._population.items()}
         self.dimension = PER_NODE * len(correlations)
         self._refitted = stand_in(fit)
+        self.has_learner = self._refitted is not fit
+        self._learners_fits: list[StructuralModel] = []  # made on first use, and shared by copies
+
+    def with_correlations(self, correlations: Sequence[float]) -> Self:
+        """The same effects, for units whose ranks have these correlations."""
+        draws = copy(self)
+        draws.correlations = correlations
+        return draws
 
     def placed(self, model: StructuralModel, weights: Array, point: Array) -> Iterator[MovedGroup]:
         """Each group's units in a model that was fitted with these weights, under one noise."""
@@ -114,16 +134,41 @@ class UnitDraws:
         factors = (weights / self.fit.sample.weights).astype(np.float32)
         return np.random.default_rng(zlib.crc32(factors.data))
 
+    def lasting_noise(self, rng: np.random.Generator) -> Array:
+        """A noise that is the same in every replicate.
+
+        Under staggered adoption a row's own part of the effect is still drawn afresh. The data give
+        only its variance, so it is an error in the row's estimate, and has no law to average over.
+        """
+        point = np.full(self.dimension, 0.5)
+        if self.fit.sample.adoption:
+            point[OWN_EFFECT::PER_NODE] = rng.random(len(self.correlations))
+        return point
+
     def at_replicate(
-        self, model: StructuralModel, weights: Array, count: int
-    ) -> Iterator[tuple[Array, Array]]:
-        """For so many noises, d(fit, N) and its change in the model that these weights gave."""
-        refitted, sample = self._refitted, self.fit.sample
-        for point in self.stream(weights).random((count, self.dimension)):
-            estimate = before = self.at_estimate(point)
-            if refitted is not self.fit:
-                before = self._effects(refitted.model, sample.weights, point)
-            yield estimate, self._effects(model, weights, point) - before
+        self, model: StructuralModel, weights: Array, point: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Under one noise: a draw's centre, and its change in the model that these weights gave."""
+        sample, draws = self.fit.sample, self
+        if sample.adoption and rng.random() < _LABELS_AFRESH:
+            draws = self._with_labels_afresh()
+        centre = before = draws._effects(self._refitted.model, sample.weights, point)
+        if self.has_learner:
+            if not self._learners_fits:
+                self._learners_fits += learners_fits(self.fit)
+            if rng.random() < 0.5:
+                chosen = self._learners_fits[rng.integers(len(self._learners_fits))]
+                centre = draws._effects(chosen, sample.weights, point)
+        return centre, draws._effects(model, weights, point) - before
+
+    def _with_labels_afresh(self) -> Self:
+        """The same, with every label drawn regardless of the unit's own."""
+        control = self.fit.sample.pair.control
+        are_labels = [isinstance(n.laws[control], LabelLaw) for n in self.fit.model.mediators.nodes]
+        correlations = np.array(self.correlations)
+        return self.with_correlations(
+            np.where(are_labels, correlations.clip(max=0), correlations).tolist()
+        )
 
     def points(self, count: int) -> Array:
         """So many noises, a power of two, that fill the cube evenly (Sobol, 1967)."""
@@ -154,53 +199,32 @@ class UnitDraws:
         pairs = zip(self.groups.values(), starts, strict=False)
         return np.concatenate([group.cell + start for group, start in pairs])
 
-    def share_above(self, effects: Array, threshold: float, weights: Array) -> Array:
-        """For each key, the share of the units whose effect is above the threshold."""
+    def is_above(self, effects: Array, threshold: float) -> Array:
+        """Whether each of these effects is above the threshold."""
         rows = self.fit.sample.everyone
         rounding = 1e-9 * std(rows.y, rows.weights)  # a unit that does not move is at zero
-        return np.asarray(mean((effects > threshold + rounding).T, self.counted(weights)))
+        return effects > threshold + rounding
 
-
-@dataclass(frozen=True)
-class Shares:
-    """On any replicate, the share of the units above a threshold. `point` is that of the fit."""
-
-    draws: UnitDraws
-    threshold: float
-    point: Array  # (keys,)
-
-    def given(self, estimate: Array, change: Array, weights: Array) -> Array:
-        """The replicate's shares. Its noise is in both terms of the difference, and so cancels."""
-        after = self.draws.share_above(estimate + change, self.threshold, weights)
-        before = self.draws.share_above(estimate, self.threshold, self.draws.fit.sample.weights)
-        return np.asarray((self.point + after - before).clip(0, 1))
-
-    def under(self, model: StructuralModel, weights: Array) -> Array:
-        """The shares in the model that these weights gave."""
-        estimate, change = next(self.draws.at_replicate(model, weights, 1))
-        return self.given(estimate, change, weights)
-
-    def __call__(self, weights: Array) -> Estimate:
-        shares = self.under(self.draws.refit(weights), weights)
-        return Estimate(dict(zip(self.draws.keys, shares, strict=True)))
+    def share_above(self, effects: Array, threshold: float, weights: Array) -> Array:
+        """For each key, the share of the units whose effect is above the threshold."""
+        return np.asarray(mean(self.is_above(effects, threshold).T, self.counted(weights)))
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """On any replicate: for each key its share above zero, then `count` draws for each cell."""
+    """On any replicate: for each key, `count` draws for each cell."""
 
-    shares: Shares
+    draws: UnitDraws
     representatives: Array  # one unit of each cell
     count: int
     kappa: float
 
     def __call__(self, weights: Array) -> Estimate:
-        draws, columns = self.shares.draws, list[Array]()
-        (rng,) = draws.stream(weights).spawn(1)
-        for estimate, change in draws.at_replicate(draws.refit(weights), weights, self.count):
-            if not columns:
-                columns.append(self.shares.given(estimate, change, weights)[:, None])
-            drawn = estimate + self.kappa * change - draws.own_noise(rng)
+        draws, columns = self.draws, []
+        model, rng = draws.refit(weights), draws.stream(weights)
+        for point in rng.random((self.count, draws.dimension)):
+            centre, change = draws.at_replicate(model, weights, point, rng)
+            drawn = centre + self.kappa * change - draws.own_noise(rng)
             columns.append(drawn[:, self.representatives])
         values: dict[Key, Array] = dict(zip(draws.keys, np.hstack(columns), strict=True))
         return Estimate(values)

@@ -4,38 +4,25 @@ At each of some correlations, the share of the units with the majority's sign ge
 The answer is where its lower end first falls to one half, going down from a correlation of one.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.data.treatment import Level, as_written
 from stmediation.effects.functional import Contrasts
-from stmediation.effects.keys import Estimate, Key, Values
-from stmediation.effects.unit_draws import Shares, UnitDraws
+from stmediation.effects.keys import Key
+from stmediation.effects.shares import Shares
+from stmediation.effects.unit_draws import UnitDraws
 from stmediation.inference.resampler import Resampler
+from stmediation.inference.shares import infer_shares, widened
 from stmediation.results.analysis import Analysis
 from stmediation.results.combine import contrasts_of_effect
-from stmediation.results.share import shares_of
 
 # Values of sqrt(1 - rho). The noise in an effect is proportional to it, so shares are smooth in it.
 _LOOSENESS = np.linspace(0, np.sqrt(2), 9)
 _REPLICATES = 40  # which give each interval's width to within a ninth
-
-
-@dataclass(frozen=True)
-class _AlongCorrelations:
-    """Each key's share at each correlation, from one refit."""
-
-    shares: Sequence[Shares]
-
-    def by_key(self, values: Sequence[Array]) -> Values:
-        return dict(zip(self.shares[0].draws.keys, np.transpose(values), strict=True))
-
-    def __call__(self, weights: Array) -> Estimate:
-        model = self.shares[0].draws.refit(weights)
-        return Estimate(self.by_key([each.under(model, weights) for each in self.shares]))
+_PASSES = 8  # noises in each share, which then has a third of one noise's error
 
 
 def _signed(
@@ -57,28 +44,29 @@ def majority_notes(analysis: Analysis, resampler: Resampler) -> Iterator[str]:
     fit, contrasts = analysis.fit, contrasts_of_effect(analysis.fit, (), "indirect")
     keys, nodes = list(next(iter(contrasts.values())).by_key), len(fit.sample.graph.nodes)
 
-    def shares(signs: Mapping[Key, int], looseness: float) -> Shares:
-        correlations = [max(1 - looseness**2, -1)] * nodes
-        return shares_of(UnitDraws(fit, _signed(contrasts, signs), correlations), 0.0, passes=8)
+    def shares(signs: Mapping[Key, int], looseness: Array) -> Shares:
+        draws = UnitDraws(fit, _signed(contrasts, signs), [1.0] * nodes)
+        correlations = (1 - looseness**2).clip(min=-1).tolist()
+        return Shares.of(
+            [draws.with_correlations([rho] * nodes) for rho in correlations], 0, _PASSES
+        )
 
-    positive, negative = (shares(dict.fromkeys(keys, sign), 0).point for sign in (1, -1))
+    positive, negative = (shares(dict.fromkeys(keys, s), _LOOSENESS[:1]).point[0] for s in (1, -1))
     signs = dict(zip(keys, np.where(positive >= negative, 1, -1).tolist(), strict=True))
-    statistic = _AlongCorrelations([shares(signs, looseness) for looseness in _LOOSENESS])
-    point = statistic.by_key([each.point for each in statistic.shares])
 
     if not resampler.scheme.whole:
         resampler = resampler.times(min(resampler.scheme.count, _REPLICATES))
-    inference = resampler.infer(statistic, point, "the majority")
-    lower = np.fmin(inference.conf_int(0.05, "normal")[:, 0], inference.point)  # with no replicates
-    for key, ends in zip(keys, lower.reshape(len(_LOOSENESS), -1).T, strict=True):
-        yield _in_words(key, signs[key], ends - 0.5)
+    inference, bands = infer_shares(resampler, shares(signs, _LOOSENESS), "the majority")
+    lower = widened(inference.conf_int(0.05, "normal"), inference.point, [bands], 0.05)[:, 0]
+    for key, own in zip(keys, lower.reshape(len(_LOOSENESS), -1).T, strict=True):
+        yield _in_words(key, signs[key], own - 0.5)
 
 
 def _in_words(key: Key, sign: int, excess: Array) -> str:
     """`excess` is how far the interval's lower end is above one half, at each looseness."""
     effect = f"{'positive' if sign > 0 else 'negative'} indirect effect"
     effect += "" if key.arm is None else f" of {as_written(key.arm)}"
-    if excess[0] <= 0:
+    if not excess[0] > 0:
         return f"Even if units keep their ranks, it is not sure that most have a {effect}."
     if excess.min() > 0:
         return f"Most units have a {effect}, whatever their ranks' correlation."

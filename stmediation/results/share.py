@@ -7,28 +7,35 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from stmediation.arrays import Array, mean
 from stmediation.data.refusals import check_allowed
 from stmediation.effects import makarov
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, Kind
-from stmediation.effects.unit_draws import Shares, UnitDraws
+from stmediation.effects.shares import Shares
+from stmediation.effects.unit_draws import UnitDraws
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.intervals import USUAL
+from stmediation.inference.shares import Band, infer_shares, widened
 from stmediation.report.notes import bootstrap_notes, population
 from stmediation.report.tables.cells import fixed
 from stmediation.report.tables.report import Report, Table
 from stmediation.results.analysis import Analysis, Question
-from stmediation.results.combine import contrasts_of_effect, unit_contrasts
+from stmediation.results.combine import contrasts_of_effect
 from stmediation.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-PASSES = (
-    128  # noises that an estimate averages over. Being even, they leave about 1% of its spread.
+# The noises that an estimate averages over. Being even, they leave about 1% of its spread.
+PASSES = 128
+SURELY_ABOVE = (
+    "A share's interval runs from the units that are surely above the value to those that may be. "
+    "It is wide if many have an effect near that value, or none at all where it is zero. Then ask "
+    "for the share above a value that matters."
 )
 
 
@@ -66,6 +73,11 @@ def describe_correlations(fit: Fit, correlations: Sequence[float]) -> str:
     """What is assumed of the ranks, as a sentence."""
     if fit.options.joint:
         return "Joint transport has no ranks, so the intervals hold sampling error alone."
+    if min(correlations) == 1 and fit.sample.adoption:
+        return (
+            "Rows differ in their effects as far as a mediator's spread shows. Beyond that they "
+            "keep their ranks between the worlds, which no data can confirm."
+        )
     if min(correlations) == 1:
         return "Units keep their ranks between the worlds, which no data can confirm."
     if len(set(correlations)) == 1:
@@ -113,6 +125,51 @@ class Share(Estimates):
     """
 
     bounds: Any
+    _bands: list[list[Band]]  # for each imputed frame, those of the estimates
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors, which are at least those that the width of their bands implies."""
+        return self._shaped(np.maximum(self._inference.bse, self._least_errors))
+
+    @property
+    def _least_errors(self) -> Array:
+        point = self._inference.point
+        lower, upper = widened(np.column_stack([point, point]), point, self._bands, 0.05).T
+        return np.asarray((upper - lower) / (2 * special.ndtri(0.975)))
+
+    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+        """The share with its error and its interval. It has no test.
+
+        Whatever the method, the interval runs at least from the share of the units that are surely
+        above the value to that of those that may be.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : str
+            How the intervals are made, as in :meth:`MediationResult.conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each treated level.
+
+        Examples
+        --------
+        >>> import stmediation as stm
+        >>> data = stm.datasets.simulate_gaussian(distance=0.2, rng=0).data
+        >>> model = stm.Mediation("y ~ a", "x1", data, outcome="ols", transport="shift")
+        >>> result = model.fit(n_boot=30, interval="normal", rng=0)
+        >>> frame = result.units().share(above=0.2).summary_frame()
+        >>> bool(frame.estimate.between(frame.lower, frame.upper).all())
+        True
+        """
+        frame, ends = super().summary_frame(alpha, method), ["lower", "upper"]
+        frame[ends] = widened(frame[ends].to_numpy(), self._inference.point, self._bands, alpha)
+        frame["std_err"] = np.maximum(frame["std_err"], self._least_errors)
+        return frame
 
     @property
     def _sizes(self) -> Array:
@@ -191,20 +248,12 @@ class Share(Estimates):
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
         pooled: Any = super()._pooled_with(others)
         pooled.bounds = sum(each.bounds for each in (self, *others)) / (1 + len(others))
+        pooled._bands = [each._bands[0] for each in (self, *others)]
         return pooled  # type: ignore[no-any-return]
 
 
-def shares_of(draws: UnitDraws, threshold: float, passes: int = PASSES) -> Shares:
-    """The shares above a threshold, as a statistic with its estimate."""
-    weights = draws.fit.sample.weights
-    each = [draws.share_above(effects, threshold, weights) for effects in draws.passes(passes)]
-    return Shares(draws, threshold, np.mean(each, axis=0))
-
-
-def answer_share(
-    analysis: Analysis, question: Question, known: tuple[Shares, Inference] | None = None
-) -> Share:
-    """The answer to a question that asks for a share. Those of all the effects may be `known`."""
+def answer_share(analysis: Analysis, question: Question) -> Share:
+    """The answer to a question that asks for a share."""
     assert question.share is not None
     (given, effect, threshold), fit = question.share, analysis.fit
     if (
@@ -214,20 +263,15 @@ def answer_share(
     ):
         raise MediationError(f"above must be a number; got {threshold!r}.")
     correlations, resampler = read_correlations(fit, given), analysis.resamples(question.n_boot)
-    contrasts = unit_contrasts(fit, question.groupings)
-    wanted = list(next(iter(contrasts_of_effect(fit, question.groupings, effect).values())).by_key)
-    check_allowed(fit.sample, f"The share with a {wanted[0].kind} effect")
-    if known is None:
-        shares = shares_of(UnitDraws(fit, contrasts, correlations), float(threshold))
-        point = dict(zip(shares.draws.keys, shares.point, strict=True))
-        known = shares, resampler.infer(shares, point, "share()")
+    draws = UnitDraws(fit, contrasts_of_effect(fit, question.groupings, effect), correlations)
+    check_allowed(fit.sample, f"The share with a {draws.keys[0].kind} effect")
+    shares = Shares.of([draws], float(threshold), PASSES)
+    inference, bands = infer_shares(resampler, shares, "share()")
 
-    shares, inference = known
-    inference = inference.at(np.array([shares.draws.keys.index(key) for key in wanted]))
-    keys = [Key(Kind.SHARE_OF_UNITS, arm=key.arm) for key in wanted]
+    keys = [Key(Kind.SHARE_OF_UNITS, arm=key.arm) for key in draws.keys]
     ends = [
-        share_bounds(shares.draws, key, shares.threshold, value)
-        for key, value in zip(wanted, inference.point, strict=True)
+        share_bounds(draws, key, shares.threshold, value)
+        for key, value in zip(draws.keys, inference.point, strict=True)
     ]
     notes = [
         f"It is a share of {population(fit)}. {describe_correlations(fit, correlations)}",
@@ -235,9 +279,11 @@ def answer_share(
             f"Whatever the worlds' dependence, {key} is from {fixed(lower)} to {fixed(upper)}."
             for key, (lower, upper) in zip(keys, ends, strict=True)
         ),
+        *([SURELY_ABOVE] if inference.replicates else []),
         *bootstrap_notes(resampler, inference),
     ]
     result = Share(analysis, question, inference, keys, {}, notes)
+    result._bands = [bands]
     bounds = pd.DataFrame(ends, result.params.index, ["lower", "upper"])
     result.bounds = bounds if fit.sample.pair.named else bounds.iloc[0]
     return result

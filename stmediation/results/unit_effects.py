@@ -11,9 +11,11 @@ from stmediation.arrays import Array, mean
 from stmediation.data.new_rows import read_new
 from stmediation.data.refusals import check_allowed
 from stmediation.effects.keys import by_arm, labels
-from stmediation.effects.unit_draws import Intervals, Shares, UnitDraws
+from stmediation.effects.shares import Shares
+from stmediation.effects.unit_draws import Intervals, UnitDraws
 from stmediation.errors import MediationError, check_between, check_choice
 from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.shares import Band, infer_shares, widened
 from stmediation.inference.units import unit_replicates
 from stmediation.report.notes import estimand
 from stmediation.report.tables.cells import count, fixed, scaled_to
@@ -24,12 +26,12 @@ from stmediation.results.combine import unit_contrasts
 from stmediation.results.majority import majority_notes
 from stmediation.results.share import (
     PASSES,
+    SURELY_ABOVE,
     Share,
     answer_share,
     describe_correlations,
     read_correlations,
     share_bounds,
-    shares_of,
 )
 from stmediation.results.units import in_frame_order
 from stmediation.results.ways import ways_of_unit
@@ -44,7 +46,8 @@ class UnitEffects(Printable):
 
     A unit's effect is a difference in its expected outcome, given its mediators and covariates. It
     is not a difference in the outcome that it would realise. Its error and its interval hold the
-    sampling error of the models, its unknown place in any tie, and any change in its ranks.
+    sampling error of the models, its unknown place in any tie, and any change in its ranks. They
+    also hold a learner's error, and under staggered adoption the row's own part of the effect.
 
     Examples
     --------
@@ -64,13 +67,15 @@ class UnitEffects(Printable):
         correlations = read_correlations(fit, correlation)
         self._units = UnitDraws(fit, unit_contrasts(fit, question.groupings), correlations, rows)
         self._cell, self._weights = self._units.cell, self._units.counted(fit.sample.weights)
-        shares = self._average_over_noise()
+        self._resampler = analysis.resamples(question.n_boot)
+        self._shares = self._average_over_noise()
 
+    @cached_property
+    def _draws(self) -> Array:
+        """(draws, cells, keys). They are run on first use, since a share does not need them."""
         representatives = np.unique(self._cell, return_index=True)[1]
-        resampler = analysis.resamples(question.n_boot)
-        statistic = Intervals(shares, representatives, count=1, kappa=1.0)
-        self._draws, of_shares = unit_replicates(resampler, statistic)  # (draws, cells, keys)
-        self._shares = None if of_shares is None else (shares, of_shares)
+        statistic = Intervals(self._units, representatives, count=1, kappa=1.0)
+        return unit_replicates(self._resampler, statistic)
 
     def _average_over_noise(self) -> Shares:
         """Set each cell's mean effects and each effect's spread. Returns the shares above zero."""
@@ -86,7 +91,7 @@ class UnitEffects(Printable):
         self._means = np.transpose(by_cell) / np.bincount(self._cell)[:, None]
         variances = np.mean(squares, axis=0) - mean(means.T, self._weights) ** 2
         self._spreads = np.sqrt(variances.clip(min=0))
-        return Shares(units, 0.0, np.mean(above, axis=0))
+        return Shares([units], 0.0, np.mean(above, axis=0, keepdims=True))
 
     def _frame(self, by_cell: Array) -> pd.DataFrame:
         """Values (cells, keys) as a table of the units."""
@@ -115,7 +120,10 @@ class UnitEffects(Printable):
         """How far each unit's own effects may be from ``params``, as a standard deviation."""
         if len(self._draws) < 2:
             return self._frame(np.full(self._means.shape, np.nan))
-        return self._frame(self._over_draws(lambda draws: draws.std(axis=0, ddof=1)))
+        errors = self._over_draws(lambda draws: draws.std(axis=0, ddof=1))
+        if self._units.has_learner:  # whose estimates are not at the centre of the draws
+            errors = np.hypot(errors, self._draws.mean(axis=0) - self._means)
+        return self._frame(errors)
 
     def _ends(self, alpha: float) -> Array:
         """The intervals' ends: (2, cells, keys)."""
@@ -187,17 +195,11 @@ class UnitEffects(Printable):
                 "without new=."
             )
         question = replace(self._question, asked=("share",), share=(self._given, effect, above))
-        at_zero = isinstance(above, int | float) and above == 0
-        return answer_share(self._analysis, question, self._shares if at_zero else None)
+        return answer_share(self._analysis, question)
 
     @cached_property
-    def _of_shares(self) -> tuple[Shares, Inference]:
-        if self._shares is None:
-            shares = shares_of(self._units, 0.0)
-            point = dict(zip(self._units.keys, shares.point, strict=True))
-            resampler = self._analysis.resamples(self._question.n_boot)
-            self._shares = shares, resampler.infer(shares, point, "share()")
-        return self._shares
+    def _of_shares(self) -> tuple[Inference, list[Band]]:
+        return infer_shares(self._resampler, self._shares, "share()")
 
     @cached_property
     def _notes(self) -> list[str]:
@@ -211,6 +213,11 @@ class UnitEffects(Printable):
         ]
         if len(self._draws):
             notes.append(f"Each unit's interval is from {len(self._draws):,} draws.")
+        if len(self._draws) and units.has_learner:
+            notes.append(
+                "They hold the learner's fits to halves of the sample, and the default model's "
+                "estimates. outcome='auto' gives narrower ones."
+            )
         if fit.sample.adoption:
             notes.append(
                 "A row's direct and total effects hold its own outcome, and so its noise. Their "
@@ -219,8 +226,11 @@ class UnitEffects(Printable):
         if units.new:
             return notes
         notes.append("least and most bound the share under any dependence between the worlds.")
+        if not len(self._draws):  # with no replicates nothing is sure
+            return notes
+        notes.append(SURELY_ABOVE)
         if not (fit.options.joint or fit.sample.graph.outcome.labels):
-            notes += majority_notes(self._analysis, self._analysis.resamples(self._question.n_boot))
+            notes += majority_notes(self._analysis, self._resampler)
         return notes
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -261,8 +271,8 @@ class UnitEffects(Printable):
         if self._units.new:
             return Report(tables, self._notes)
 
-        inference = self._of_shares[1]
-        ends, rows = inference.conf_int(alpha, USUAL), []
+        (inference, bands), rows = self._of_shares, []
+        ends = widened(inference.conf_int(alpha, USUAL), inference.point, [bands], alpha)
         for k in np.flatnonzero(self._units.of_observed_outcome == 0).tolist():
             bounds = share_bounds(self._units, keys[k], 0.0, inference.point[k])
             rows.append([str(keys[k]), *map(fixed, (inference.point[k], *ends[k], *bounds))])
