@@ -67,6 +67,6 @@ print(result.units(rank_correlation=0.6, n_boot=200).summary())
 # Conclusion
 # ----------
 # With the White defendants' ages, priors and charges, the others would be charged again 9 points
-# less often, which is the whole gap. Age and priors carry nearly all of it. That the risk falls for
-# most of them hardly depends on the ranks; for whom it falls, does. Priors are themselves a product
-# of policing, so none of this shows that the system is fair.
+# less often, which is the whole gap. Age and priors carry nearly all of it. That average does not
+# depend on the ranks; for how many the risk falls, and for whom, does. Priors are themselves a
+# product of policing, so none of this shows that the system is fair.

@@ -57,12 +57,12 @@ class Shares:
 class Classified:
     """On any replicate, under each of the draws: the share, then which `units` are above, as bits.
 
-    For that the units' changes are multiplied by `stretch`.
+    For that the units' changes are multiplied by the scheme's `kappa`, as in `unit_draws`.
     """
 
     shares: Shares
     units: Array
-    stretch: float
+    kappa: float
 
     @property
     def words(self) -> int:
@@ -73,7 +73,7 @@ class Classified:
         draws, rows = self.shares.draws[0], []
         bits = np.zeros((len(draws.keys), self.words * UNITS_IN_A_WORD), dtype=bool)
         for shares, centre, change in self.shares.replicates(weights):
-            above = draws.is_above(centre + self.stretch * change, self.shares.threshold)
+            above = draws.is_above(centre + self.kappa * change, self.shares.threshold)
             bits[:, : len(self.units)] = above[:, self.units]
             rows += [shares, np.packbits(bits, axis=1).view(np.uint32).T]
         return Estimate(self.shares.by_key(np.vstack(rows)))

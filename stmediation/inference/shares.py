@@ -27,9 +27,10 @@ from stmediation.inference.resampler import Resampler
 from stmediation.inference.runner import Job, run
 from stmediation.inference.units import MOST_KEPT, kappa
 
-# No unit at the threshold should be counted as surely above it, so the units' intervals must hold
-# together. This is Scheffé's factor for errors in a location and a scale: sqrt(5.99 / 3.84).
-_SIMULTANEOUS = 1.25
+# Of the units at the threshold, 2.5% stray beyond each end of a 95% band on average, and in some
+# samples more. So each end is moved out by this share of the width. With no effect at all, that
+# takes the coverage from 87% to 97%.
+_STRAYS = 0.1
 _ANGLES = np.linspace(0, np.pi / 2, 19)  # steps of 5 degrees miss an end by 0.1% of its distance
 
 
@@ -53,8 +54,7 @@ class Band:
 
         critical = special.ndtri(1 - alpha / 2)
         lower, upper = on_the_arc(-critical).min(), on_the_arc(critical).max()
-        # Units at the threshold lie between the ends, but for alpha / 2 of them on each side.
-        strays = alpha / 2 * (upper - lower)
+        strays = _STRAYS * (upper - lower)
         return float(lower - strays), float(upper + strays)
 
 
@@ -78,7 +78,7 @@ def infer_shares(resampler: Resampler, shares: Shares, title: str) -> tuple[Infe
 
     room = UNITS_IN_A_WORD * max(MOST_KEPT // (runs * shares.point.size), 1)
     scale = kappa(resampler)
-    statistic = Classified(shares, thin(len(draws.cell), room), _SIMULTANEOUS * scale)
+    statistic = Classified(shares, thin(len(draws.cell), room), scale)
     job = Job(statistic, resampler.weights, draws.keys)
     width = shares.point.size * (1 + statistic.words)
     found = run(job, runs, width, title, resampler.n_jobs, resampler.progress)

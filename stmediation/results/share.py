@@ -133,6 +133,11 @@ class Share(Estimates):
         return self._shaped(np.maximum(self._inference.bse, self._least_errors))
 
     @property
+    def tvalues(self) -> Any:
+        """Estimates over standard errors."""
+        return self.params / self.bse
+
+    @property
     def _least_errors(self) -> Array:
         point = self._inference.point
         lower, upper = widened(np.column_stack([point, point]), point, self._bands, 0.05).T
@@ -169,6 +174,7 @@ class Share(Estimates):
         frame, ends = super().summary_frame(alpha, method), ["lower", "upper"]
         frame[ends] = widened(frame[ends].to_numpy(), self._inference.point, self._bands, alpha)
         frame["std_err"] = np.maximum(frame["std_err"], self._least_errors)
+        frame["z"] = frame["estimate"] / frame["std_err"]
         return frame
 
     @property
