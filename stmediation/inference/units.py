@@ -13,12 +13,12 @@ from stmediation.inference.resampler import Resampler
 from stmediation.inference.runner import Job, run
 from stmediation.inference.student import t_quantile
 
-_MOST_KEPT = 60_000_000  # numbers, which take half a gigabyte
+MOST_KEPT = 60_000_000  # numbers, which take half a gigabyte
 _FEWEST_DRAWS = 39  # of which the least and the greatest are a 95% interval
 _ENOUGH_DRAWS = 199  # for which a scheme with few replicates gives each several noises
 
 
-def _kappa(resampler: Resampler) -> float:
+def kappa(resampler: Resampler) -> float:
     """How many times further the scheme's rule puts a replicate from the estimate.
 
     It is read off the mean outcome, and widened to Student's t if the scheme has little freedom.
@@ -37,26 +37,19 @@ def _kappa(resampler: Resampler) -> float:
     return float(error / np.nanstd(means, ddof=1) * widening)
 
 
-def unit_replicates(resampler: Resampler, statistic: Intervals) -> tuple[Array, Inference | None]:
-    """The draws (draws, cells, keys), and if every replicate could be run the shares' inference."""
-    shares, scheme = statistic.shares, resampler.scheme
-    keys, cells = shares.draws.keys, len(statistic.representatives)
-    room = max(_MOST_KEPT // (cells * len(keys)), _FEWEST_DRAWS)
+def unit_replicates(resampler: Resampler, statistic: Intervals) -> Array:
+    """The draws (draws, cells, keys)."""
+    scheme, keys, cells = resampler.scheme, statistic.draws.keys, len(statistic.representatives)
+    room = max(MOST_KEPT // (cells * len(keys)), _FEWEST_DRAWS)
     runs = min(scheme.runs, room)
     if runs < 2:
-        return np.empty((0, cells, len(keys))), None
+        return np.empty((0, cells, len(keys)))
     count = max(min(math.ceil(_ENOUGH_DRAWS / runs), room // runs), 1)
-    statistic = replace(statistic, count=count, kappa=_kappa(resampler))
+    statistic = replace(statistic, count=count, kappa=kappa(resampler))
 
-    job, width = Job(statistic, resampler.weights, keys), (1 + count * cells) * len(keys)
-    found = run(job, runs, width, "units()", resampler.n_jobs, resampler.progress)
-    of_shares = None
-    if runs == scheme.runs:
-        point = dict(zip(keys, shares.point, strict=True))
-        own = replace(found, values=found.values[:, : len(keys)].copy())
-        of_shares = resampler.inference_from(own, shares, point, "units()")
-
-    draws, failed = found.values[:, len(keys) :], np.isnan(found.values[:, 0])
+    job, width = Job(statistic, resampler.weights, keys), count * cells * len(keys)
+    draws = run(job, runs, width, "units()", resampler.n_jobs, resampler.progress).values
+    failed = np.isnan(draws[:, 0])
     if failed.any():
         draws = draws[~failed]
-    return draws.reshape(-1, cells, len(keys)), of_shares
+    return draws.reshape(-1, cells, len(keys))
