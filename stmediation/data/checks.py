@@ -102,7 +102,7 @@ def _variation_problems(
             present = np.unique(values).astype(int)
             regressors += [values == code for code in present[1:]]
             owners += [i] * (len(present) - 1)
-            if is_reference and len(present) < len(variable.levels):
+            if is_reference and i in graph.nodes and len(present) < len(variable.levels):
                 problems.append(_absent_levels(sample, level, i, present))
         else:
             regressors.append(values)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stmediation.arrays import Array
 from stmediation.data.conditioning import Net
 from stmediation.data.design import Design, Linear
 from stmediation.data.table import Table
@@ -15,6 +16,9 @@ from stmediation.warning.kinds import OverlapWarning
 from stmediation.warning.raising import warn
 from stmediation.warning.thresholds import share_matters
 
+_FEW_LEVELS = 10  # so many can always have their own effects in each group
+_ROWS_A_LEVEL = 3  # that more of them need for it, in the smallest group
+
 
 @dataclass(frozen=True)
 class Covariates:
@@ -23,6 +27,7 @@ class Covariates:
     indices: tuple[int, ...]  # of the variables that enter each group's models
     as_fixed_effects: tuple[str, ...]  # the aliases of labels too sparse for that
     trends: tuple[int, ...]  # the indices of the slopes within a fixed effect's levels
+    lacking: bool  # whether a group lacks values of them that many of another's rows have
 
 
 def add_covariates(table: Table) -> Covariates:
@@ -56,7 +61,8 @@ def add_covariates(table: Table) -> Covariates:
         trend_indices += _add_terms(table, own, indices, within=table.index[alias])
     for i in trend_indices:
         table.variables[i] = replace(table.variables[i], fixed=True)
-    return Covariates(tuple(indices), tuple(sparse.values()), tuple(trend_indices))
+    lacking = any(_lacks_much(table, i) for i in indices)
+    return Covariates(tuple(indices), tuple(sparse.values()), tuple(trend_indices), lacking)
 
 
 def _add_columns(table: Table) -> None:
@@ -71,48 +77,79 @@ def _add_columns(table: Table) -> None:
 
 
 def _sparse_labels(table: Table) -> dict[Term, str]:
-    """Return the terms of labels that must be fixed effects, each with its column's alias."""
+    """Return the terms of labels that must be fixed effects, each with its column's alias.
+
+    Those have too many levels for the rows. Or a group lacks many of their rows' levels, and they
+    look like a panel's units or periods: they have over ten, or another covariate is so too.
+    """
     formula = table.spec.formula
     labels = {}
     for term in formula.covariates:
         alias = undeclared(term[0])
         if len(term) == 1 and alias in table.index and table.variables[table.index[alias]].levels:
             labels[term] = alias
+    indices = {
+        term: table.index[alias]
+        for term, alias in labels.items()
+        if alias not in formula.fixed_aliases
+    }
+    lacking = [term for term, index in indices.items() if _lacks_much(table, index)]
+    smallest_group = min(mask.sum() for mask in table.assignment.masks)
+
     sparse = set()
-    for term, alias in labels.items():
-        if alias not in formula.fixed_aliases and _is_too_sparse(table, table.index[alias]):
+    for term, index in indices.items():
+        levels = len(table.variables[index].levels)
+        is_too_many = levels > max(smallest_group / _ROWS_A_LEVEL, _FEW_LEVELS)
+        if is_too_many or (term in lacking and (levels > _FEW_LEVELS or len(lacking) > 1)):
             sparse.add(term)
     if sparse and not formula.fixed:  # then C(unit) + C(year) is the two-way model
         sparse.update(term for term in labels if declared_kind(term[0]))
+    for term, index in indices.items():
+        _warn_of_lacking_levels(table, index, is_fixed=term in sparse)
     return {term: alias for term, alias in labels.items() if term in sparse}
 
 
-def _is_too_sparse(table: Table, index: int) -> bool:
-    """Return whether a covariate's levels cannot have their own effects in each group."""
+def _lacking_values(table: Table, index: int) -> tuple[Array, float, bool]:
+    """Return a mask of the labels, or of a binary number's two values, that some group lacks.
+
+    Also return the largest share of a group's rows that have one, and whether that matters.
+    """
     variable = table.variables[index]
-    codes = table.columns[index].astype(np.intp)
-    size = len(variable.levels)
-    masks = table.assignment.masks
-    counts = np.array([np.bincount(codes[mask], minlength=size) for mask in masks])
+    values = table.columns[index]
+    codes = (values == variable.pair[1] if variable.pair else values).astype(np.intp)
+    size = len(variable.pair or variable.levels)
+    counts = np.array([np.bincount(codes[mask], minlength=size) for mask in table.assignment.masks])
     lacking = (counts == 0).any(axis=0)
-    if lacking.any():
-        levels = [variable.levels[code] for code in variable.shown if lacking[code]]
-        share = float(np.max(counts[:, lacking].sum(axis=1) / counts.sum(axis=1)))
-        warn(
-            OverlapWarning(
-                f"The groups do not overlap in {variable.name!r}: one has no row with the level "
-                f"{listed_levels(levels)}, where {share:.1%} of another's rows are. So its "
-                "levels are taken as fixed effects, which the groups share.",
-                "To say so, write it after a second bar.",
-                variables=[variable.name],
-                minor=not share_matters(share, counts.sum(axis=1)),
-                share=share,
-            )
+    share = float(np.max(counts[:, lacking].sum(axis=1) / counts.sum(axis=1)))
+    return lacking, share, share_matters(share, counts.sum(axis=1))
+
+
+def _lacks_much(table: Table, index: int) -> bool:
+    """Return whether enough rows have a value that another group lacks to move an effect."""
+    variable = table.variables[index]
+    return bool(variable.levels or variable.pair) and _lacking_values(table, index)[2]
+
+
+def _warn_of_lacking_levels(table: Table, index: int, *, is_fixed: bool) -> None:
+    variable = table.variables[index]
+    lacking, share, matters = _lacking_values(table, index)
+    if not lacking.any():
+        return
+    levels = [variable.levels[code] for code in variable.shown if lacking[code]]
+    consequence, remedy = "Their effects are extrapolated.", "Drop those rows, or merge levels."
+    if is_fixed:
+        consequence = "Its levels are taken as fixed effects, which the groups share."
+        remedy = "To say so, write it after a second bar."
+    warn(
+        OverlapWarning(
+            f"The groups do not overlap in {variable.name!r}: one has no row with the level "
+            f"{listed_levels(levels)}, where {share:.1%} of another's rows are. {consequence}",
+            remedy,
+            variables=[variable.name],
+            minor=not matters,
+            share=share,
         )
-        return True
-    # Ten levels are always affordable. More need three rows each in the smallest group.
-    smallest_group = counts.sum(axis=1).min()
-    return bool(size > max(smallest_group / 3, 10))
+    )
 
 
 def _fixed_effect_in(table: Table, term: Term, fixed_effects: Sequence[str]) -> str | None:

@@ -34,10 +34,13 @@ class Reader:
         add_mediators(table, moves_as_number)
         covariates = add_covariates(table)
         self._covariates = covariates.indices
+        self._lacking = covariates.lacking
 
         from_covariates = [(alias,) for alias in covariates.as_fixed_effects]
         fixed_effects = dict.fromkeys([*table.spec.formula.fixed, *from_covariates])
         indices = [add_fixed_effect(table, aliases) for aliases in fixed_effects]
+        if from_covariates and len(indices) == 1:  # with two or more, it is the two-way model
+            table.variables[indices[0]] = replace(table.variables[indices[0]], was_covariate=True)
         self._fixed = (*indices, *covariates.trends)
 
         self.treatment_index = _add_treatment(table)
@@ -56,16 +59,9 @@ class Reader:
     def inseparable(self) -> bool:
         """Whether no group can be fitted alone.
 
-        That is so under fixed effects or a dose, or if a group has one value of a binary covariate.
+        That is so under fixed effects or a dose, or if one needs another's rows for a covariate.
         """
-        table = self._table
-        if self._fixed or table.spec.formula.continuous:
-            return True
-        binary = [table.columns[i] for i in self._covariates if table.variables[i].pair]
-        for mask in table.assignment.masks if binary else ():
-            if any(np.ptp(values[mask]) == 0 for values in binary):
-                return True
-        return False
+        return bool(self._fixed or self._table.spec.formula.continuous or self._lacking)
 
     def graph(self, outcome: Outcome) -> Graph:
         """Return the graph of the variables that were read, and this outcome."""

@@ -7,18 +7,25 @@ and the outcome law of level g it has the outcome
 
 and the value of a world is a statistic of these over the whole population. That holds even for a
 contrast that belongs to one group, since a quantile cannot be averaged over groups.
+
+The law is fitted for the whole distribution, and the outcome model for the mean, which it knows
+better. So the outcomes that have changed are all moved by one step along the world's own
+distribution, until their mean is the outcome model's.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import MARGIN, Array, Columns, mean, midpoints
 from stmediation.data.treatment import Level
 from stmediation.effects.statistics import Statistics
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.population import MovedGroup, split, together
 from stmediation.structural.worlds import World
+
+_LONGEST_STEP = 3.0  # normal scores: a mean that this cannot reach is beyond the outcome's range
 
 
 class Outcomes:
@@ -30,32 +37,93 @@ class Outcomes:
     def __init__(
         self, node: OutcomeNode, groups: Mapping[Level, MovedGroup], weights: Array
     ) -> None:
+        self._node = node
         self._groups = list(groups.values())
         self._population = together(self._groups)
         self.units = {level: node.equation.law.units(level, weights) for level in groups}
         self._ranks = {level: node.ranks(units) for level, units in self.units.items()}
+        self._observed = np.concatenate([units.columns[-1] for units in self.units.values()])
+        self._own_means = np.concatenate(
+            [node.mean(group.level, group.observed) for group in self._groups]
+        )
 
-    def __call__(self, world: World) -> Array:
-        """The outcome of each unit, group after group."""
-        parts = split(self._groups, self._population.walk(world))
-        return np.concatenate([self._of_group(group, world.outcome, own) for group, own in parts])
+    def __call__(self, world: World, weights: Array) -> Array:
+        """The outcome of each unit, group after group, in the shape of the `weights`.
 
-    def _of_group(self, group: MovedGroup, level: Level, columns: Columns) -> Array:
-        """A unit for which nothing has changed keeps the outcome that was observed."""
+        Those are (units,) or (subgroups, units), and the outcomes are centred under each set.
+        """
+        columns = self._population.walk(world)
+        parts = [
+            self._of_group(group, world.outcome, own) for group, own in split(self._groups, columns)
+        ]
+        outcomes, changed = (np.concatenate(each) for each in zip(*parts, strict=True))
+        centred = np.tile(outcomes, (*weights.shape[:-1], 1))
+        if not changed.any():
+            return centred
+
+        expected = self._observed + self._node.mean(world.outcome, columns) - self._own_means
+        is_tied = self._node.equation.law.is_tied
+        for own, own_weights in zip(np.atleast_2d(centred), np.atleast_2d(weights), strict=True):
+            counted = own_weights > 0
+            if (changed & counted).any():
+                target = mean(expected, own_weights)
+                own[counted] = _centred(
+                    outcomes[counted], own_weights[counted], changed[counted], target, is_tied
+                )
+        return centred
+
+    def _of_group(self, group: MovedGroup, level: Level, columns: Columns) -> tuple[Array, Array]:
+        """The units' outcomes under the law, and a mask of those for which anything has changed.
+
+        The others keep the outcome that was observed.
+        """
         observed = self.units[group.level].columns[-1]
         unchanged = np.full(len(observed), level == group.level)
         for node in group.graph.nodes:
             unchanged &= columns[node] == group.observed[node]
         if unchanged.all():
-            return observed
+            return observed, ~unchanged
         moved = self._ranks[group.level].move(level, [*columns, observed])
-        return np.where(unchanged, observed, moved)
+        return np.where(unchanged, observed, moved), ~unchanged
+
+
+def _centred(outcomes: Array, weights: Array, free: Array, target: float, is_tied: bool) -> Array:
+    """Return the outcomes with this mean, once the `free` ones have all taken the same step.
+
+    The step is in the normal scores of their ranks. So it is a shift for a normal outcome and a
+    factor for a log-normal one, and zeros, heaps and top codes stay where they are. If the outcome
+    `is_tied`, each result is one of the values given.
+    """
+    from scipy.optimize import brentq  # which is slow to import
+
+    order = np.argsort(outcomes, kind="stable")
+    values, shares, free = outcomes[order], weights[order] / weights.sum(), free[order]
+    scores = special.ndtri((shares.cumsum() - shares / 2).clip(MARGIN, 1 - MARGIN))
+    free_scores, free_shares = scores[free], shares[free]
+    wanted = target - shares[~free] @ values[~free]
+
+    def excess(step: float) -> float:
+        return float(free_shares @ np.interp(free_scores + step, scores, values) - wanted)
+
+    if abs(excess(0)) <= MARGIN * np.ptp(values):
+        return outcomes
+    step = -np.sign(excess(0)) * _LONGEST_STEP
+    if excess(0) * excess(step) < 0:
+        step = brentq(excess, 0, step, xtol=MARGIN)
+
+    centred = outcomes.copy()
+    if is_tied:
+        centred[order[free]] = values[midpoints(scores).searchsorted(free_scores + step)]
+    else:
+        centred[order[free]] = np.interp(free_scores + step, scores, values)
+    return centred
 
 
 def statistics_of(outcomes: Array, weights: Array, statistics: Statistics) -> Array:
-    """The statistics (statistics,), or with weights for each subgroup (subgroups, statistics)."""
+    """The statistics (statistics,), or with both for each subgroup (subgroups, statistics)."""
     if weights.ndim == 2:
-        return np.array([statistics_of(outcomes, own, statistics) for own in weights])
+        by_subgroup = zip(outcomes, weights, strict=True)
+        return np.array([statistics_of(*each, statistics) for each in by_subgroup])
     counted = weights > 0
     if not counted.any():
         return np.full(len(statistics.names), np.nan)

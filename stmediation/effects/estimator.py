@@ -282,7 +282,11 @@ class Fit:
     def _on_statistics(self, statistics: Statistics) -> Values:
         weights = self._averaging(self.outcomes.units)
         everyone = _joined(weights, list(self.groups))
-        value_of = cache(lambda world: statistics_of(self.outcomes(world), everyone, statistics))
+
+        @cache
+        def value_of(world: World) -> Array:
+            return statistics_of(self.outcomes(world, everyone), everyone, statistics)
+
         parts = self.estimator.functional.parts
         effects = weighted_over_parts(
             [contrasts.evaluate(value_of) for contrasts in parts.values()],
@@ -292,7 +296,7 @@ class Fit:
         is_mean = statistics.are(mean)
         if not is_mean.any():
             return effects
-        # The node knows its own mean, which has none of the noise of the units' ranks.
+        # Tied outcomes can only come near the node's own mean, so that is taken itself.
         means = self._on_means()
         return {
             key: np.where(is_mean, np.expand_dims(means[key], -1), effects[key]) for key in means

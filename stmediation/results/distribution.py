@@ -69,11 +69,13 @@ class Distribution(Estimates):
     def _outcomes(self, fit: Fit, view: Fit) -> pd.DataFrame:
         """Each unit's outcome in the worlds that its own group's contrasts show, for one pair."""
         tables, start = [], 0
+        weights = np.concatenate(list(fit.counted().values()))
         for level, contrasts in contrasts_of(view, self._question).items():
             positions = fit.sample.groups[level].position
             own = slice(start, start + len(positions))
             start = own.stop
-            columns = {name: fit.outcomes(world)[own] for name, world in contrasts.shown.items()}
+            shown = contrasts.shown.items()
+            columns = {name: fit.outcomes(world, weights)[own] for name, world in shown}
             tables.append(pd.DataFrame(columns, positions))
         return units.in_frame_order(pd.concat(tables), self._analyses[0].dataset.frame.index)
 

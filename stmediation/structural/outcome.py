@@ -71,6 +71,12 @@ class OutcomeLaw:
         return Variable.of_numbers(sample.graph.outcome.name, sample.everyone.y + self._low)
 
     @cached_property
+    def is_tied(self) -> bool:
+        """Whether its values are whole or mostly tied, so that none between them may be given."""
+        y = self._sample.everyone.y
+        return self.variable.integer or len(np.unique(y)) <= len(y) / 2
+
+    @cached_property
     def _rows(self) -> list[Group]:
         return [_with_outcome(group, self._low) for group in fitted_rows(self._sample)]
 

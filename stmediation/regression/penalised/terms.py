@@ -15,7 +15,7 @@ from itertools import chain, combinations, product
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.design import Block, Design, Indicators, Linear
+from stmediation.data.design import Absorbed, Block, Design, Indicators, Linear
 from stmediation.data.variables import MOST_INDICATORS, Variables
 from stmediation.regression.penalised.factors import (
     Curves,
@@ -193,6 +193,7 @@ def candidates(
     for treatment in of_treatment:
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
+            may_differ += _absorbed_covariates(form.design, columns, weights, variables)
             terms += _differences(may_differ, treatment.plain, variables, by_group=by_group)
         main_effect, *dose_curves = treatment.alone
         terms.append(replace(main_effect, order=-1, linear=True))
@@ -201,14 +202,32 @@ def candidates(
     return [CONSTANT, *(term for term in terms if term.width)]
 
 
+def _labels_term(block: Absorbed, columns: Columns, weights: Array, variables: Variables) -> Term:
+    (index,) = block.inputs
+    factor = contrasts(index, columns[index], weights, block.levels)
+    return Term((factor,), variables[index].name, order=0)
+
+
+def _absorbed_covariates(
+    design: Design, columns: Columns, weights: Array, variables: Variables
+) -> list[Term]:
+    """Return a term for each fixed effect that was written as a covariate, if it can have one.
+
+    Its levels are absorbed, but the user has not said that the treatment does the same in each.
+    """
+    return [
+        _labels_term(block, columns, weights, variables)
+        for block in design.absorbed
+        if variables[block.inputs[0]].was_covariate and block.levels <= MOST_INDICATORS
+    ]
+
+
 def level_terms(
     design: Design, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
     """Return a term of labels for each absorbed variable that has few enough levels for columns."""
-    terms = []
-    for block in design.absorbed:
-        if block.levels <= MOST_INDICATORS and not block.thin:
-            (index,) = block.inputs
-            factor = contrasts(index, columns[index], weights, block.levels)
-            terms.append(Term((factor,), variables[index].name, order=0))
-    return terms
+    return [
+        _labels_term(block, columns, weights, variables)
+        for block in design.absorbed
+        if block.levels <= MOST_INDICATORS and not block.thin
+    ]
