@@ -194,6 +194,18 @@ def parity(n: int, seed: int) -> Case:
     return build("b1; b2; m ~ b1 + b2", rng.random(n) < 0.5, world, mean, rng.normal)
 
 
+def repeats(n: int, seed: int) -> Case:
+    """Each unit is seen twenty times with the same mediator, and no clusters are named."""
+    rng = np.random.default_rng(seed)
+    unit = np.arange(n) // 20
+    x, e, own = rng.standard_normal((3, unit[-1] + 1))[:, unit]
+
+    def world(g: int) -> dict[str, Any]:
+        return {"x": x, "m": g / 2 + 0.3 * x + e}
+
+    return build("m", unit % 2 == 1, world, _linear, lambda mean: rng.normal(mean + own), "x")
+
+
 IRREGULAR = (
     *(large_units, rare_treatment, rare_counts, censored),
     *(jobs_90, jobs_90_apart, jobs_200, towns),

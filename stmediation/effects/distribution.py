@@ -18,7 +18,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import MARGIN, Array, Columns, mean, midpoints
+from stmediation.arrays import MARGIN, NULL_SPREAD, Array, Columns, mean, midpoints
 from stmediation.data.treatment import Level
 from stmediation.effects.statistics import Statistics
 from stmediation.structural.outcome import OutcomeNode
@@ -105,17 +105,22 @@ def _centred(outcomes: Array, weights: Array, free: Array, target: float, is_tie
     def excess(step: float) -> float:
         return float(free_shares @ np.interp(free_scores + step, scores, values) - wanted)
 
-    if abs(excess(0)) <= MARGIN * np.ptp(values):
+    if abs(excess(0)) <= NULL_SPREAD * np.ptp(values):
         return outcomes
     step = -np.sign(excess(0)) * _LONGEST_STEP
     if excess(0) * excess(step) < 0:
         step = brentq(excess, 0, step, xtol=MARGIN)
 
+    stepped = free_scores + step
+    nearest = values[midpoints(scores).searchsorted(stepped)]
+    # No value is made up beside a heap: there may be a gap, as from zero to a minimum wage.
+    repeats = np.diff(values) == 0
+    in_a_heap = np.append(repeats, False) | np.append(False, repeats)
+    beside_a_heap = np.interp(stepped, scores, in_a_heap) > 0
     centred = outcomes.copy()
-    if is_tied:
-        centred[order[free]] = values[midpoints(scores).searchsorted(free_scores + step)]
-    else:
-        centred[order[free]] = np.interp(free_scores + step, scores, values)
+    centred[order[free]] = np.where(
+        is_tied | beside_a_heap, nearest, np.interp(stepped, scores, values)
+    )
     return centred
 
 

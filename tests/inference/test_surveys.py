@@ -223,7 +223,8 @@ def test_too_many_statistics_or_draws_are_refused_before_any_is_run():
 
 def test_an_effect_that_is_constant_by_construction_is_not_found_to_vary():
     """A shifted mediator in a linear model moves every quantile alike, up to rounding errors."""
-    result = replicated(survey(half_samples(0.5)), "fay", rho=0.5)
+    unbounded = np.random.default_rng(0).normal(size=len(ROW))
+    result = replicated(survey(half_samples(0.5)).assign(y=unbounded), "fay", rho=0.5)
     tests = result.distribution(0.2, 0.5, 0.8).tests
     same(tests.loc["indirect", ["constant_t", "constant_pvalue"]], [0, 1])
 

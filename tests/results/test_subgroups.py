@@ -8,7 +8,7 @@ from scipy import special
 
 import stmediation as stm
 from benchmarks.staggered import FORMULA, panel
-from tests.helpers import MAIN, point, prose, same
+from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 PARTS = ["indirect", "direct"]
@@ -208,7 +208,8 @@ def test_what_a_subgroups_rows_cannot_show_is_refused(data):
     in_s = data.g == "s"
     with pytest.raises(stm.MediationError, match=r"g is 's', the treated group .* has no rows"):
         by(data[~in_s | (data.a == 0)])
-    with pytest.raises(stm.MediationError, match="'m' hardly varies in the control group"):
+    refusal = pytest.raises(stm.MediationError, match="'m' hardly varies in the control group")
+    with poor_overlap(POOR_MODEL), refusal:
         by(data.assign(m=data.m.mask(in_s & (data.a == 0), 0)))
     with pytest.raises(stm.MediationError, match="is True, 'a' does not vary once"):
         by(data.assign(a=data.a.mask(data.firm < 4, data.firm % 2)), "firm < 4", "y ~ a | 1 | firm")

@@ -29,7 +29,7 @@ _SPIKE, _TIMES_NEIGHBOURS = 0.01, 3  # or so many, if that is so many times what
 _MOVING_HEAPS, _MOVING_STATISTICS = 2, 5  # benchmarks are no more accurate with more
 _NEW = 0.02  # of a statistic's variance: with less left by the others, it adds only noise
 _BINS = (12, bins.USUAL_BINS)  # in a small sample, and a usual one
-_BORROWED_ROWS = 10  # that a group is given in each bin, with all the groups' frequencies there
+_BORROWED_ROWS = 2  # that a group is given in each bin, with all the groups' frequencies there
 _MISSING_ROWS = 6  # that a group would have at a value: chance leaves it none once in 400
 
 

@@ -1,0 +1,166 @@
+"""What each device of the default models buys: its problems' errors without it, over those with it.
+
+python -m benchmarks.devices
+python -m benchmarks.devices steps cells
+python -m benchmarks.devices --intervals
+
+Every variant sees the same samples. A suite's figure is the geometric mean over its problems, and
+the problem that loses most is named. With --intervals it is the coverage without the devices that
+only widen the intervals. The switches reach into the package, and so must follow its changes.
+"""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import stmediation as stm
+from benchmarks.bent import BENT
+from benchmarks.coverage import LINEAR
+from benchmarks.irregular import IRREGULAR, repeats
+from benchmarks.populations import REAL
+from benchmarks.problems import OTHER_SHAPES, REFERENCE, Case
+from benchmarks.small_samples import study
+from stmediation.regression.penalised import prior
+from stmediation.regression.penalised.effort import FOR_AN_OUTCOME
+from stmediation.regression.penalised.regression import Penalised
+from stmediation.transport.auto.warp import Warp
+
+FIRST_SEED = 400_000
+PENALISED, LAWS = "regression.penalised", "transport.auto"
+_POSTERIOR = prior.posterior
+
+
+def _returning(value: Any) -> Callable[..., Any]:
+    return lambda *_, **__: value
+
+
+def _outcome_effort(**changes: Any) -> dict[str, Any]:
+    effort = replace(FOR_AN_OUTCOME, **changes)
+    return {"structural.flexible.Penalised": partial(Penalised, effort=effort)}
+
+
+def _untamed(value: Any, **changes: Any) -> Any:
+    changes.pop("tamed", None)
+    return replace(value, **changes)
+
+
+def _without_doubt(*arguments: Any) -> prior.Belief:
+    belief = _POSTERIOR(*arguments)
+    return replace(belief, doubt=0 * belief.doubt)
+
+
+# For each device, what to put in place of some of the package's names.
+SWITCHES: dict[str, dict[str, Any]] = {
+    "odds": {f"{PENALISED}.balancing._BALANCED": math.inf},
+    "undersmoothing": {f"{PENALISED}.regression.undersmoothing": _returning(1.0)},
+    "design effects": {f"{PENALISED}.tuning.design_effects": lambda parts, *_: np.ones(len(parts))},
+    "overlap": {f"{PENALISED}.tuning.overlap": _returning(1.0)},
+    "learnt chances": {f"{PENALISED}.prior.learnt_chance": lambda usual, *_: usual},
+    "groups' copies": _outcome_effort(by_group=False),
+    "free labels": _outcome_effort(labels_prior=math.inf),
+    "steps": {f"{PENALISED}.jumps._Along.step": _returning(None)},
+    "values": {f"{PENALISED}.jumps._Along.own_effects": _returning(None)},
+    "cells": {f"{PENALISED}.regression.discrete_inputs": _returning({})},
+    "repeated units": {f"{PENALISED}.forms.evidence_clusters": lambda rows, _: rows.clusters},
+    "even ranks": {"structural.nodes.undersmoothing": _returning(1.0)},
+    "warp": {f"{LAWS}.location_scale.best_warp": _returning(Warp())},
+    "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
+    "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},
+    "shape": {f"{PENALISED}.regression.Penalised.is_constant": True},
+    "jitter": {f"{LAWS}.location_scale._jitter": lambda data, _: np.zeros(len(data.x))},
+    "quantile mapping": {f"{LAWS}.location_scale.trust": _returning(0.0)},
+}
+INTERVAL_SWITCHES: dict[str, dict[str, Any]] = {
+    "prior draws": {
+        f"{PENALISED}.observations.Observations.noise": lambda _, weights, count: np.zeros(count)
+    },
+    "uncertain spreads": {f"{PENALISED}.prior.posterior": _without_doubt},
+}
+
+
+# Each suite's problems, the rows of a sample, and the number of samples.
+SUITES = {
+    "real, 500": (REAL, 500, 30),
+    "real, 3,000": (REAL, 3000, 15),
+    "simulated": ((*LINEAR, *BENT), 500, 12),
+    "irregular": ((*IRREGULAR, repeats), 3000, 8),
+    "units": ((*REFERENCE, *OTHER_SHAPES), 2000, 3),
+}
+
+
+@contextmanager
+def without(device: str | None) -> Iterator[None]:
+    """Switch a device off, if one is named. The checks are skipped too, to save time."""
+    switches = {"model.warnings_of": _returning([])}
+    if device is not None:
+        switches |= (SWITCHES | INTERVAL_SWITCHES)[device]
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.simplefilter("ignore", stm.MediationWarning)
+        for name, replacement in switches.items():
+            stack.enter_context(patch(f"stmediation.{name}", replacement))
+        yield
+
+
+def _error(case: Case, suite: str) -> float:
+    """The error of the units' counterfactuals, or else of the indirect effect."""
+    result = case.model().fit(n_boot=0, cluster=case.cluster)
+    if suite == "units":
+        return case.error(result.counterfactuals)
+    return float((result.params - case.effects)["indirect"])
+
+
+def errors(device: str | None) -> pd.Series:
+    """By suite and problem, the root mean squared error without a device."""
+    found = {}
+    with without(device):
+        for suite, (problems, n, samples) in SUITES.items():
+            for problem in problems:
+                seeds = range(FIRST_SEED, FIRST_SEED + samples)
+                each = [_error(problem(n, seed), suite) for seed in seeds]
+                found[suite, problem.__name__] = np.sqrt(np.mean(np.square(each)))
+    return pd.Series(found)
+
+
+def coverage(device: str | None) -> pd.Series:
+    """The coverage of the indirect effect on each real population, without a device."""
+    with without(device):
+        rows = [study(problem, 500, 60, 20, robust=False) for problem in REAL]
+    return pd.DataFrame(rows)[["coverage", "median error"]].agg(["mean", "min"]).stack()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("devices", nargs="*", default=list(SWITCHES))
+    parser.add_argument("--intervals", action="store_true")
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    parallel = joblib.Parallel(options.jobs, return_as="generator")
+    if options.intervals:
+        devices = [None, *INTERVAL_SWITCHES]
+        rows = parallel(joblib.delayed(coverage)(device) for device in devices)
+        print(pd.DataFrame(list(rows), devices).to_string(float_format="%.3f"))
+        return
+
+    found = parallel(joblib.delayed(errors)(device) for device in [None, *options.devices])
+    with_all = next(found)
+    print(f"{'':18}{'  '.join(SUITES)}  the largest")
+    for device, without_it in zip(options.devices, found, strict=True):
+        ratios = without_it / with_all
+        means = [f"{stats.gmean(ratios[suite]):{len(suite)}.3f}" for suite in SUITES]
+        largest = [f"{name} ({suite}) {x:.2f}" for (suite, name), x in ratios.nlargest(3).items()]
+        print(f"{device:18}{'  '.join(means)}  {'; '.join(largest)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
