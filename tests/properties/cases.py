@@ -76,27 +76,27 @@ def cases(designs=DESIGNS, models=("named", "auto")):
     return pytest.mark.parametrize(("design", "model"), found)
 
 
-def study(design):
+def study(design, rows=ROWS):
     """The design's data. Pay is curved, and the treatment changes its slope in skill."""
     rng = np.random.RandomState(list(DESIGNS).index(design))
-    data = pd.DataFrame({"age": rng.normal(size=ROWS)})
-    data["town"] = rng.choice(["east", "west"], ROWS)
-    data["school"] = rng.randint(SCHOOLS, size=ROWS)
-    data["family"] = np.arange(ROWS) // 3
-    data["weight"] = rng.randint(1, 4, ROWS)
-    data["course"] = 1 * (0.4 * data.age + rng.logistic(size=ROWS) > -0.2)
-    data["track"] = data.course * rng.randint(1, 3, ROWS)
-    data["weeks"] = 0.5 + 0.2 * data.age + rng.normal(size=ROWS)
+    data = pd.DataFrame({"age": rng.normal(size=rows)})
+    data["town"] = rng.choice(["east", "west"], rows)
+    data["school"] = rng.randint(SCHOOLS, size=rows)
+    data["family"] = np.arange(rows) // 3
+    data["weight"] = rng.randint(1, 4, rows)
+    data["course"] = 1 * (0.4 * data.age + rng.logistic(size=rows) > -0.2)
+    data["track"] = data.course * rng.randint(1, 3, rows)
+    data["weeks"] = 0.5 + 0.2 * data.age + rng.normal(size=rows)
 
     treatment = data[DESIGNS[design].treatment]
     background = 0.3 * data.age + 0.3 * rng.normal(size=SCHOOLS)[data.school]
-    skill = 0.4 * treatment + background + rng.normal(size=ROWS)
-    hours = 0.3 * treatment + 0.4 * skill + rng.normal(size=ROWS)
+    skill = 0.4 * treatment + background + rng.normal(size=rows)
+    hours = 0.3 * treatment + 0.4 * skill + rng.normal(size=rows)
     pay = 0.4 * treatment + (0.5 + 0.2 * treatment) * skill + 0.4 * hours + 0.15 * hours**2
-    pay = pay + background + rng.normal(size=ROWS)
+    pay = pay + background + rng.normal(size=rows)
 
     data = data.assign(skill=skill, hours=hours, pay=pay)
-    data["hired"] = 1 * (pay + 2 * rng.logistic(size=ROWS) > 0.5)
+    data["hired"] = 1 * (pay + 2 * rng.logistic(size=rows) > 0.5)
     data["offers"] = rng.poisson(np.exp(0.6 + 0.15 * pay))
     if DESIGNS[design].tied:
         data["skill"] = np.array(["basic", "fair", "good"])[np.digitize(skill, [-0.4, 0.6])]

@@ -8,6 +8,9 @@ cell have the correlation rho, its fitted mean moves toward the observed one by 
 
 for m independent units. That is the best linear prediction of a random effect (Fay and Herriot,
 1979), and for classes the posterior mean under a Dirichlet prior. It tends to one as m grows.
+
+A large sample of discrete variables alone has little to gain from smoothing, and a fault of the
+terms that is too faint to detect is as large as its errors. So there rho is given a floor.
 """
 
 from collections.abc import Sequence
@@ -26,6 +29,9 @@ from stmediation.regression.penalised.terms import Form
 
 _MOST_COMBINATIONS = 2**62  # which a 64-bit integer can number
 DRAWS = 256  # from the prior, which the cells share: an effect's variance is then right to 9%
+_LARGE_SAMPLE = 20_000  # rows, from which the floor rises
+_FLOOR = 1 / 30  # which it tends to. A cell of thirty rows then goes half way to its own mean.
+_FULL_CELLS = 10  # rows in the average cell. With fewer, the floor would mostly add noise to units.
 
 
 def discrete_inputs(form: Form, data: Observations) -> dict[int, Array]:
@@ -90,7 +96,7 @@ class CellPrior:
         cls,
         cells: Cells,
         response: Response,
-        treatment: int | None,
+        form: Form,
         y: Array,
         fitted: Array,
         point: Array,
@@ -106,9 +112,13 @@ class CellPrior:
         units = mass**2 / squared_mass
         sums, squares, weights = response.cell_residuals(y, fitted, point, cell, data)
         correlation = intraclass(sums, squares, units, weights).correlation
+        rows = mass.sum()
+        if set(cells.inputs) == set(form.design.inputs) and rows >= _FULL_CELLS * cells.count:
+            correlation = max(correlation, _FLOOR * (1 - _LARGE_SAMPLE / rows))
         if not correlation:
             return None
 
+        treatment = form.treatment
         group = np.zeros(cells.count, dtype=np.intp)
         if (
             treatment is not None

@@ -202,7 +202,7 @@ class Penalised:
         cells = Cells(values, self._data.columns)
         fitted = self._response.mean(self._predictors())
         self._cell_prior = CellPrior.tune(
-            cells, self._response, form.treatment, self._y, fitted, self._pooled.point, self._data
+            cells, self._response, form, self._y, fitted, self._pooled.point, self._data
         )
         if self._cell_prior and not set(cells.inputs) <= set(self._inputs):
             self._fit_whole_sample([*ruling, *cells.inputs])
