@@ -14,12 +14,15 @@ The draws cut the line into B + 1 parts that are equally likely, so that is exac
 """
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array
 from stmediation.inference.student import t_cdf
+
+_RANK_RULE: Final = "weibull"  # NumPy's name for the rank (B + 1) p
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Percentiles:
         shifted = self.bias + critical
         denominator = np.maximum(1 - self.acceleration * shifted, 1e-12)
         levels = special.ndtr(self.bias + shifted / denominator)
-        return np.asarray(np.quantile(self.values, levels, method="weibull"))
+        return np.asarray(np.quantile(self.values, levels, method=_RANK_RULE))
 
     def pvalue(self, df: float) -> float:
         """The least alpha at which the interval leaves out zero, but at least 1 / (draws + 1)."""

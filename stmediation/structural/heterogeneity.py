@@ -24,23 +24,8 @@ from stmediation.arrays import GOLDEN, NULL_VARIANCE, TINY, Array, Columns
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.structural.nodes import Node
-from stmediation.transport.adoption.strata import Strata
+from stmediation.transport.adoption.strata import Strata, effective_rows, variances_by
 from stmediation.transport.laws.base import NumericLaw
-
-
-def _sizes(code: Array, weights: Array) -> Array:
-    """Return Kish's effective number of rows with each code."""
-    return np.asarray(np.bincount(code, weights) ** 2 / (np.bincount(code, weights**2) + TINY))
-
-
-def _variances(values: Array, code: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the unbiased variance of the values with each code, and its degrees of freedom."""
-    mass = np.bincount(code, weights) + TINY
-    deviations = values - (np.bincount(code, weights * values) / mass)[code]
-    size = _sizes(code, weights)
-    freedom = np.where(size > 1 + 1e-6, size - 1, 0)
-    mean_square = np.bincount(code, weights * deviations**2) / mass
-    return np.where(freedom > 0, mean_square * size, 0) / (freedom + TINY), freedom
 
 
 def _pooled(variances: Array, freedom: Array, prior: float = 0.0) -> float:
@@ -94,18 +79,18 @@ def imputation_variances(sample: Sample, residuals: Array, weights: Array) -> Ar
         before = untreated * (adoption.time < start)
         was_seen = np.bincount(unit, before) > 0
         errors = _less_units_mean(residuals, unit, before)
-        in_period, period_freedom = _variances(errors, adoption.time, untreated * was_seen[unit])
+        in_period, period_freedom = variances_by(errors, adoption.time, untreated * was_seen[unit])
         variances[cohort == k] = in_period[time[cohort == k]]
         freedom[cohort == k] = period_freedom[time[cohort == k]]
 
-        within, unit_freedom = _variances(residuals, unit, before)
+        within, unit_freedom = variances_by(residuals, unit, before)
         own, later = unit_freedom * (adopts_in == start), unit_freedom * (adopts_in > start)
         if _pooled(within, later) > 0:
             noisiness[k] = _pooled(within, own) / _pooled(within, later)
             its_freedom[k] = own.sum() * later.sum() / (own.sum() + later.sum())
 
     # With no two units to compare, the error is taken as the difference of two independent rows.
-    of_two_rows = 2 * _pooled(*_variances(residuals, unit, untreated))
+    of_two_rows = 2 * _pooled(*variances_by(residuals, unit, untreated))
     variances = _shrunk(variances, freedom, _pooled(variances, freedom, prior=of_two_rows))
     by_stratum = np.zeros(adoption.stratum.max() + 1)
     by_stratum[strata] = variances * _shrunk(noisiness, its_freedom, 1.0)[cohort]
@@ -124,7 +109,7 @@ class ImputedNode(Node):
     def untreated_errors(self, errors: Array, rows: Array, scores: Array) -> Array:
         """Under a linear law: e, from the transport's `errors` and the normal `scores` z."""
         stratum, (noise, own_share) = self.strata.of_row[rows], self._variances_of_errors
-        size = _sizes(self.strata.of_row, self.strata.weights)
+        size = effective_rows(self.strata.of_row, self.strata.weights)
         # The mean effect of n rows errs by their mean e. Resamples miss 1 / n of its variance.
         missed = (1 - own_share) / size.clip(min=1) ** 2
         spread = np.sqrt(noise * (own_share + missed))
@@ -180,14 +165,16 @@ class ImputedNode(Node):
         untreated = strata.weights * ~strata.adoption.treated
         r = _less_units_mean(scores, _unit_of_row(self.sample), untreated)
         _, own_share = self._split(scores, r)
-        of_r, of_scores = (_variances(v, strata.of_row, strata.weights)[0] for v in (r, scores))
+        of_r, of_scores = (variances_by(v, strata.of_row, strata.weights)[0] for v in (r, scores))
         return np.asarray(np.sqrt((1 - own_share * of_r / (of_scores + TINY)).clip(min=0)))
 
     def _split(self, residuals: Array, r: Array) -> tuple[Array, Array]:
         """Each stratum's Var(e) and k, from the untreated rows' residuals and the treated's r."""
         strata = self.strata
         noise = imputation_variances(self.sample, residuals, strata.weights)
-        variances, freedom = _variances(r, strata.of_row, strata.weights * strata.adoption.treated)
+        variances, freedom = variances_by(
+            r, strata.of_row, strata.weights * strata.adoption.treated
+        )
         ratios = variances / np.maximum(noise, NULL_VARIANCE * variances + TINY)
         ratios = _shrunk(ratios, freedom, _pooled(ratios, freedom, prior=1.0))
         return noise, 1 - 1 / ratios.clip(min=1)

@@ -46,8 +46,11 @@ def test_every_public_name_argument_and_default_is_kept(objects, owner):
             check_added_arguments(then["arguments"], now["arguments"], name)
 
 
-@pytest.mark.parametrize("name", RELEASE["tables"])
-def test_the_numbers_of_named_models_are_kept(name):
+# by() now refits the models, which corrected it. tests/results/test_subgroups.py has its numbers.
+@pytest.mark.parametrize("name", [name for name in RELEASE["tables"] if not name.endswith("/ by")])
+def test_the_numbers_of_named_models_are_kept(name, monkeypatch):
+    # That release took its ends too far in. Under its rule, the same draws give the same ends.
+    monkeypatch.setattr("stmediation.inference.percentiles._RANK_RULE", "linear")
     rows = RELEASE["tables"][name]
     then = pd.DataFrame(list(rows.values()), list(rows), record.COLUMNS, dtype=float)
 

@@ -21,7 +21,7 @@ from stmediation.arrays import GOLDEN, TINY, Array, Columns, ranked
 from stmediation.data.adoption import Adoption
 from stmediation.regression.penalised.effort import FOR_A_LAW
 from stmediation.regression.penalised.regression import least_squares
-from stmediation.transport.adoption.strata import Strata
+from stmediation.transport.adoption.strata import Strata, variances_by
 from stmediation.transport.auto.tilted import heaps
 from stmediation.transport.laws.base import NodeData
 from stmediation.transport.laws.linear import LinearLaw
@@ -119,15 +119,6 @@ def shifted(untreated: LinearLaw, data: NodeData, strata: Strata, *, scaled: boo
     return replace(untreated, location=location, data=data, weights=treated_weights)
 
 
-def _variances(deviations: Array, cell: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the unbiased variance in each cell, and its degrees of freedom."""
-    mass = np.bincount(cell, weights)
-    size = mass**2 / (np.bincount(cell, weights**2) + TINY)  # Kish's effective number of rows
-    freedom = np.where(size > 1 + 1e-6, size - 1, 0)
-    mean_square = np.bincount(cell, weights * deviations**2) / (mass + TINY)
-    return np.where(freedom > 0, mean_square * size, 0) / (freedom + TINY), freedom
-
-
 def _imputed(variances: Array, freedom: Array, cohort: Array, time: Array) -> Array:
     """Return each cell's product of a cohort's factor and a period's, fitted by likelihood."""
     of_period = np.ones(time.max() + 1)
@@ -146,7 +137,7 @@ def _untreated_spreads(deviations: Array, strata: Strata) -> Array:
     a_row = np.empty(cell.max() + 1, dtype=np.intp)
     a_row[cell] = np.arange(len(cell))
     treated = 1 * adoption.treated[a_row]
-    variances, freedom = _variances(deviations, cell, strata.weights)
+    variances, freedom = variances_by(deviations, cell, strata.weights)
     cohort, time = ranked(adoption.cohort[a_row])[0], adoption.time[a_row]
     imputed = _imputed(variances, freedom * (1 - treated), cohort, time)
 

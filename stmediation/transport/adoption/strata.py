@@ -35,3 +35,18 @@ class Strata:
             np.bincount(codes, self.weights) + TINY
         )
         return np.asarray(values - means.take(codes))
+
+
+def effective_rows(code: Array, weights: Array) -> Array:
+    """Return Kish's effective number of rows with each code."""
+    return np.asarray(np.bincount(code, weights) ** 2 / (np.bincount(code, weights**2) + TINY))
+
+
+def variances_by(values: Array, code: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the unbiased variance of the values with each code, and its degrees of freedom."""
+    mass = np.bincount(code, weights) + TINY
+    deviations = values - (np.bincount(code, weights * values) / mass)[code]
+    size = effective_rows(code, weights)
+    freedom = np.where(size > 1 + 1e-6, size - 1, 0)
+    mean_square = np.bincount(code, weights * deviations**2) / mass
+    return np.where(freedom > 0, mean_square * size, 0) / (freedom + TINY), freedom
