@@ -39,15 +39,11 @@ from stmediation.transport.auto.warp import Warp
 FIRST_SEED = 400_000
 PENALISED, LAWS = "regression.penalised", "transport.auto"
 _POSTERIOR = prior.posterior
+_SHRINKING_LABELS = replace(FOR_AN_OUTCOME, labels_prior=math.inf)
 
 
 def _returning(value: Any) -> Callable[..., Any]:
     return lambda *_, **__: value
-
-
-def _outcome_effort(**changes: Any) -> dict[str, Any]:
-    effort = replace(FOR_AN_OUTCOME, **changes)
-    return {"structural.flexible.Penalised": partial(Penalised, effort=effort)}
 
 
 def _untamed(value: Any, **changes: Any) -> Any:
@@ -63,17 +59,15 @@ def _without_doubt(*arguments: Any) -> prior.Belief:
 # For each device, what to put in place of some of the package's names.
 SWITCHES: dict[str, dict[str, Any]] = {
     "odds": {f"{PENALISED}.balancing._BALANCED": math.inf},
-    "undersmoothing": {f"{PENALISED}.regression.undersmoothing": _returning(1.0)},
     "design effects": {f"{PENALISED}.tuning.design_effects": lambda parts, *_: np.ones(len(parts))},
     "overlap": {f"{PENALISED}.tuning.overlap": _returning(1.0)},
     "learnt chances": {f"{PENALISED}.prior.learnt_chance": lambda usual, *_: usual},
-    "groups' copies": _outcome_effort(by_group=False),
-    "free labels": _outcome_effort(labels_prior=math.inf),
+    "free labels": {"structural.flexible.Penalised": partial(Penalised, effort=_SHRINKING_LABELS)},
     "steps": {f"{PENALISED}.jumps._Along.step": _returning(None)},
     "values": {f"{PENALISED}.jumps._Along.own_effects": _returning(None)},
     "cells": {f"{PENALISED}.regression.discrete_inputs": _returning({})},
     "repeated units": {f"{PENALISED}.forms.evidence_clusters": lambda rows, _: rows.clusters},
-    "even ranks": {"structural.nodes.undersmoothing": _returning(1.0)},
+    "even ranks": {"structural.nodes._HALF_EVENED": math.inf},
     "warp": {f"{LAWS}.location_scale.best_warp": _returning(Warp())},
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},

@@ -65,6 +65,17 @@ def censored(n: int, seed: int) -> Case:
     return build("m", a, world, _linear, rng.normal, "x")
 
 
+def rounded(n: int, seed: int) -> Case:
+    """A whole number that a covariate all but determines, and the treatment moves by a third."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.integers(40, size=n), rng.random(n)
+
+    def world(g: int) -> dict[str, Any]:
+        return {"x": x, "m": x + np.floor(g / 3 + 2 * u)}
+
+    return build("m", rng.random(n) < 0.5, world, _linear, rng.normal, "x")
+
+
 def _jobs(n: int, seed: int, labels: int, shared: bool) -> Case:
     """The treated take better-paid jobs. Unless the pay is `shared`, theirs is all alike."""
     pay = 0.3 * np.random.default_rng(labels).standard_normal(labels)
@@ -162,10 +173,11 @@ def _confounded_by(flag: Any, given: dict[str, Any], rng: np.random.Generator) -
 
 
 def rounded_ages(n: int, seed: int) -> Case:
-    """Those who give a round age differ from the others."""
+    """Those who give a round age differ from the others. Other covariates make the cells small."""
     rng = np.random.default_rng(seed)
     age = rng.integers(20, 70, n)
-    return _confounded_by(age % 5 == 0, {"age": age, "x": rng.standard_normal(n)}, rng)
+    others = {"school": rng.integers(8, 20, n), "children": rng.poisson(2, n)}
+    return _confounded_by(age % 5 == 0, {"age": age} | others, rng)
 
 
 def pension(n: int, seed: int) -> Case:
@@ -207,7 +219,7 @@ def repeats(n: int, seed: int) -> Case:
 
 
 IRREGULAR = (
-    *(large_units, rare_treatment, rare_counts, censored),
+    *(large_units, rare_treatment, rare_counts, censored, rounded),
     *(jobs_90, jobs_90_apart, jobs_200, towns),
     *(bunching, cliff, zero_hours, rounded_ages, pension, parity),
 )

@@ -194,6 +194,13 @@ def flaring(n: int, seed: int) -> Case:
     return _child(n, seed, lambda a, x, u: x[0] + a / 2 + np.exp(x[0]) * special.ndtri(u))
 
 
+def multiplying(n: int, seed: int) -> Case:
+    """A log-normal mediator, which its two parents and the treatment multiply."""
+    return _child(
+        n, seed, lambda a, x, u: np.exp(0.3 * a + x.sum(axis=0) / 2 + special.ndtri(u)), 2
+    )
+
+
 def splitting(n: int, seed: int) -> Case:
     """The treated group's law splits into two humps as the parent grows."""
 
@@ -314,5 +321,5 @@ def many_levels(n: int, seed: int) -> Case:
 REFERENCE = (gaussian, curved, counts, mixed, confounded)
 OTHER_SHAPES = (
     *(skewing, fanning, widening, bow_tie, flaring, splitting),
-    *(wide, earnings, heavy, visits),
+    *(multiplying, wide, earnings, heavy, visits),
 )

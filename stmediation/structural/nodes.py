@@ -16,10 +16,11 @@ import numpy as np
 from stmediation.arrays import Array, Columns, take
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
-from stmediation.regression.penalised.targeting import undersmoothing
 from stmediation.transport.auto import bins
 from stmediation.transport.laws.base import Law, NumericLaw
 from stmediation.transport.ties import Units
+
+_HALF_EVENED = 1000  # rows. With fewer, ranks are uneven mostly by chance, and are better left so.
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Ranks:
 
         Ranks in a true law are uniform. Where the fitted one is a little wrong they are not, and
         the moved units would miss the other group's frequencies by as much. The map is their own
-        distribution function, shrunk toward the identity as the targeted terms are.
+        distribution function, shrunk toward the identity in a small group.
         """
         group, weights = self._units.group, self._units.weights
         rows = group.weights.sum() * group.kish
@@ -107,7 +108,7 @@ class Ranks:
         mass = np.bincount(inner.searchsorted(self._ranks), weights, bins.USUAL_BINS)
         knots = np.concatenate([[0], inner, [1]])
         below = np.append(0, mass.cumsum()) / weights.sum()
-        return knots, below + (knots - below) / undersmoothing(rows)
+        return knots, below + (knots - below) / (1 + (rows / _HALF_EVENED) ** 2)
 
     @cached_property
     def _evened(self) -> Array:

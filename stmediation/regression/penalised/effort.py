@@ -16,7 +16,6 @@ class Effort:
     negligible: float  # degrees of freedom: a part with fewer is left out
     chance: float = 0.5  # that a term one step from the linear model is there, if groups overlap
     points: int = SUBSAMPLE_ROWS  # of a larger sample, on which the penalties are set
-    by_group: bool = False  # whether each group has its own copy of every curve and product
     labels_prior: float = math.inf  # the most rows that the prior of a variable's labels is worth
 
 
@@ -24,7 +23,7 @@ class Effort:
 # the doubt. Labels are hardly shrunk, since their biases add up while their noise cancels. A
 # hundred of them have a prior of one row each, as those that are absorbed do.
 FOR_AN_OUTCOME = Effort(
-    coefficients=250, negligible=0.05, chance=0.85, points=_MANY, by_group=True, labels_prior=100
+    coefficients=250, negligible=0.05, chance=0.85, points=_MANY, labels_prior=100
 )
 # One that a law lacks is missed at both ends of a unit's move, and mostly cancels.
 FOR_A_LAW = Effort(coefficients=150, negligible=0.1)

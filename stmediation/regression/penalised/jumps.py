@@ -10,7 +10,7 @@ number, and what they show becomes one more shrunk term:
 The spread of either's prior grows from zero with its evidence, so no one row brings in much.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +30,7 @@ _LEAST_ROWS = 20  # on each side, for their mean to be about normal
 # The squared z of a clear step is this, plus twice the log of the number of windows that fit in the
 # rows. By chance the best cut along a number then passes it about once in a hundred.
 _CLEAR_STEP = 13
-_HIDDEN = 2  # a step is about so many times what the curves have left of it in the residuals
+_HIDDEN = 2  # a jump is about so many times what the curves have left of it in the residuals
 _COMMON = 0.002  # of the rows: a rarer value's own effect moves no average
 _MOST_COEFFICIENTS = 300  # for one number's values, in all the indices
 
@@ -89,7 +89,7 @@ class _Along:
 
         information = self._information[:, common]
         unit_variance = np.sum(squares * units) / np.sum(information**2)
-        spread = np.sqrt(found.correlation * unit_variance)
+        spread = _HIDDEN * np.sqrt(found.correlation * unit_variance)
         noise = (1 - found.correlation) * squares.sum() / information.sum()
         factor = Stepped.at_values(self._index, self.values, common, mass)
         return self._jump(factor, f"values({self._name})", spread, noise, found.z)
@@ -166,17 +166,26 @@ def _searched(form: Form, data: Observations) -> Iterator[tuple[Term | None, Arr
                 yield indicator, rows
 
 
-def jumps(form: Form, scores: Array, information: Array, data: Observations) -> list[Jump]:
+def jumps(
+    form: Form, scores: Array, information: Array, data: Observations, earlier: Sequence[Jump]
+) -> list[Jump]:
     """Return, for each number or ordered variable, the clearest jump in a fit's residuals, if any.
 
     It may be one that the groups share, or one group's own. `scores` and `information` are
-    (indices, observations), for a weight of one.
+    (indices, observations), for a weight of one. A number whose values have their own effects
+    among the `earlier` jumps is not searched again.
     """
+    settled = {jump.term.inputs[-1] for jump in earlier if jump.term.width > 1}
     ordered = []
     for block in form.design.blocks:
         variable = data.variables[block.inputs[0]]
         has_order = isinstance(block, Linear | Indicators) and variable.kind != "nominal"
-        if has_order and not variable.fixed and not variable.pair:
+        if (
+            has_order
+            and not variable.fixed
+            and not variable.pair
+            and block.inputs[0] not in settled
+        ):
             ordered.append(block.inputs[0])
 
     found: dict[int, list[Jump]] = {}

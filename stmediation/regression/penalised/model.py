@@ -39,19 +39,16 @@ class Part:
         return 0 if self.balancing else max(self.term.order + self.indices.remoteness, 0)
 
     @cached_property
-    def targeted(self) -> bool:
-        """Whether the groups' averages rest on it: see `targeting`."""
-        return self.balancing or self.term.order < 0
-
-    @cached_property
     def certain(self) -> bool:
-        """Whether it is targeted or of the linear model, and so is never screened out."""
-        return self.targeted or (self.order == 0 and not self.indices.remoteness)
+        """Whether it is never screened out: the groups' averages or the linear model have it."""
+        of_averages = self.balancing or self.term.order < 0
+        return of_averages or (self.order == 0 and not self.indices.remoteness)
 
     @cached_property
     def is_labels(self) -> bool:
         """Whether it is the main effect of some labels, which the groups share."""
-        return self.certain and not self.targeted and len(self.term.factors) == 1
+        is_alone = self.term.order == 0 and len(self.term.factors) == 1
+        return is_alone and not self.term.linear and not self.indices.remoteness
 
     @cached_property
     def size(self) -> int:

@@ -22,14 +22,13 @@ from stmediation.data.design import Design
 from stmediation.regression.penalised.cells import DRAWS, CellPrior, Cells, discrete_inputs
 from stmediation.regression.penalised.effort import FOR_AN_OUTCOME, Effort
 from stmediation.regression.penalised.grid import Grid
-from stmediation.regression.penalised.jumps import jumps
+from stmediation.regression.penalised.jumps import Jump, jumps
 from stmediation.regression.penalised.model import Part
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.pooled import Levels, Pooled
 from stmediation.regression.penalised.responses import Mean, Response
 from stmediation.regression.penalised.solver import Points, Problem
 from stmediation.regression.penalised.surface import Shortcuts, Surface
-from stmediation.regression.penalised.targeting import undersmoothing
 from stmediation.regression.penalised.terms import Form, Term, candidates, level_terms
 from stmediation.regression.penalised.tuning import Shrinkage, Tuning
 
@@ -45,12 +44,10 @@ _FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few s
 _SEARCHES = 3  # for jumps. Each finds one in every number, and few numbers have more thresholds.
 
 
-def _candidate_parts(
-    form: Form, response: Response, data: Observations, effort: Effort
-) -> list[Part]:
+def _candidate_parts(form: Form, response: Response, data: Observations) -> list[Part]:
     """Return each term of the form in each group of indices that it may move."""
     rows = form.used_at or data
-    terms = candidates(form, rows.columns, rows.weights, data.variables, by_group=effort.by_group)
+    terms = candidates(form, rows.columns, rows.weights, data.variables)
     parts = []
     for k, indices in enumerate(response.groups):
         own = list(terms)
@@ -77,14 +74,10 @@ def _tuning_rows(design: Design, data: Observations, most: int) -> Array:
 def _worth_keeping(
     tuned: dict[Part, Shrinkage], rows: float, tuning_rows: float, effort: Effort
 ) -> dict[Part, Shrinkage]:
-    """Return the shrinkage of the parts that are kept, with the targeted ones shrunk less."""
-    factor = undersmoothing(rows)
+    """Return the shrinkage of the parts that are kept."""
     growth = rows / tuning_rows  # a faint part's degrees of freedom grow as the rows do
     kept = {}
     for part, shrinkage in tuned.items():
-        if part.targeted:
-            penalty = shrinkage.penalty / factor
-            shrinkage = replace(shrinkage, penalty=penalty, freedom=shrinkage.freedom * factor)
         needed = part.certain and not part.indices.remoteness
         if needed or shrinkage.freedom * growth > effort.negligible:
             kept[part] = shrinkage
@@ -127,7 +120,7 @@ class Penalised:
         self._levels = Levels([block for block in design.absorbed if block not in thin], thin)
 
         # Set the penalties, on a subsample if the sample is large.
-        parts = _candidate_parts(form, response, data, effort)
+        parts = _candidate_parts(form, response, data)
         inputs = [*design.inputs, *ruling, *Design(form.balancing).inputs]
         rows = _tuning_rows(design, data, effort.points)
         subsample = data if len(rows) == len(y) else data.take(rows)
@@ -179,13 +172,15 @@ class Penalised:
     def _add_jumps(self, form: Form, ruling: Sequence[int]) -> None:
         """Add the steps and the values' own effects that the residuals show, and fit again."""
         response, indices = self._response, self._response.groups[0]
+        earlier: list[Jump] = []
         for _ in range(_SEARCHES):
             eta, point = self._predictors(), self._pooled.point
             scores = response.residuals(eta, self._y, point, indices.which)
             information = response.variances(eta)[indices.which][:, point]
-            found = jumps(form, scores, information, self._data)
+            found = jumps(form, scores, information, self._data, earlier)
             if not found:
                 return
+            earlier += found
             for jump in found:
                 part = Part(jump.term, indices)
                 self._parts = [*self._parts, part]

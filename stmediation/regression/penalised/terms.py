@@ -146,33 +146,17 @@ def each_group(treatment: int, variables: Variables) -> list[Term]:
     return [Term((factor,), variable.name, order=0) for factor in factors]
 
 
-def _differences(
-    terms: Sequence[Term], treatment: Term, variables: Variables, *, by_group: bool
-) -> list[Term]:
-    """Return the terms by which each of these may differ by the treatment.
-
-    A slope differs by a contrast of the groups, and so may any other term, as one more step. But a
-    curve may well be there in one group and not in the next. `by_group` gives each group a copy
-    instead, which is no less likely than the one that they share.
-    """
-    (index,) = treatment.inputs
-    differences = [treatment.times(term, order=0) for term in terms if term.linear]
-    shrunk = [term for term in terms if not term.linear]
-    if by_group and variables[index].integer:  # a dose has no groups
-        for group in each_group(index, variables):
-            differences += [group.times(term, max(term.order, 1)) for term in shrunk]
-    else:
-        differences += [treatment.times(term, term.order + 1) for term in shrunk]
-    return differences
+def _differences(terms: Sequence[Term], treatment: Term) -> list[Term]:
+    """Return each term's product with the treatment. But for a slope's, that is one more step."""
+    of_slopes = [treatment.times(term, order=0) for term in terms if term.linear]
+    return of_slopes + [treatment.times(term, term.order + 1) for term in terms if not term.linear]
 
 
 def _has_fixed_effect(term: Term, variables: Variables) -> bool:
     return any(variables[i].fixed for i in term.inputs)
 
 
-def candidates(
-    form: Form, columns: Columns, weights: Array, variables: Variables, *, by_group: bool = False
-) -> list[Term]:
+def candidates(form: Form, columns: Columns, weights: Array, variables: Variables) -> list[Term]:
     """Return every term of the form that these rows can carry, with the constant first."""
     of_treatment: list[_Entry] = []
     of_others: list[_Entry] = []
@@ -194,7 +178,7 @@ def candidates(
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
             may_differ += _absorbed_covariates(form.design, columns, weights, variables)
-            terms += _differences(may_differ, treatment.plain, variables, by_group=by_group)
+            terms += _differences(may_differ, treatment.plain)
         main_effect, *dose_curves = treatment.alone
         terms.append(replace(main_effect, order=-1, linear=True))
         if form.curved:
