@@ -9,6 +9,9 @@ cell have the correlation rho, its fitted mean moves toward the observed one by 
 for m independent units. That is the best linear prediction of a random effect (Fay and Herriot,
 1979), and for classes the posterior mean under a Dirichlet prior. It tends to one as m grows.
 
+A row is ranked in a law that it helped to fit. So an effect must rest on several rows: else each
+would find its own class likely, and be moved out of a rare one far too often.
+
 A large sample of discrete variables alone has little to gain from smoothing, and a fault of the
 terms that is too faint to detect is as large as its errors. So there rho is given a floor.
 """
@@ -22,6 +25,7 @@ import numpy as np
 from stmediation.arrays import MARGIN, TINY, Array, Columns, midpoints
 from stmediation.data.variables import MOST_INDICATORS
 from stmediation.regression.absorb import indicators
+from stmediation.regression.curves import FEW_ROWS
 from stmediation.regression.penalised.intraclass import intraclass
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.responses import Response
@@ -31,7 +35,6 @@ _MOST_COMBINATIONS = 2**62  # which a 64-bit integer can number
 DRAWS = 256  # from the prior, which the cells share: an effect's variance is then right to 9%
 _LARGE_SAMPLE = 20_000  # rows, from which the floor rises
 _FLOOR = 1 / 30  # which it tends to. A cell of thirty rows then goes half way to its own mean.
-_FULL_CELLS = 10  # rows in the average cell. With fewer, the floor would mostly add noise to units.
 
 
 def discrete_inputs(form: Form, data: Observations) -> dict[int, Array]:
@@ -88,6 +91,7 @@ class CellPrior:
     response: Response
     group: Array  # each cell's treatment
     prior_mass: Array  # the weight of rows at the fitted mean that each cell is given
+    has_effect: Array  # (predictors, cells) whether enough rows are there for one
     spread: Array  # (predictors, cells) of the prior, on the scale of the mean
     draw: Array  # (predictors, cells) which of a replicate's draws each effect takes
 
@@ -110,11 +114,15 @@ class CellPrior:
         mass = np.bincount(cell, data.weights)
         squared_mass = data.squared_sums(np.ones(len(cell)), cell)
         units = mass**2 / squared_mass
-        sums, squares, weights = response.cell_residuals(y, fitted, point, cell, data)
+        sums, squares, counted = response.cell_residuals(y, fitted, point, cell, data)
+        has_effect = counted * units / mass >= FEW_ROWS
+        if not has_effect.any():
+            return None
+        # With these weights the statistic is Pearson's, but that a rare class counts for less.
+        weights = has_effect / (counted + 1)
         correlation = intraclass(sums, squares, units, weights).correlation
-        rows = mass.sum()
-        if set(cells.inputs) == set(form.design.inputs) and rows >= _FULL_CELLS * cells.count:
-            correlation = max(correlation, _FLOOR * (1 - _LARGE_SAMPLE / rows))
+        if set(cells.inputs) == set(form.design.inputs):
+            correlation = max(correlation, _FLOOR * (1 - _LARGE_SAMPLE / mass.sum()))
         if not correlation:
             return None
 
@@ -130,7 +138,8 @@ class CellPrior:
         # Draws go to the effects by their size and sign, so that no coding of a variable matters.
         spread = np.copysign(np.sqrt(correlation * squares / squared_mass), sums)
         by_size = np.argsort(-np.abs(sums), axis=None, kind="stable").argsort()
-        return cls(cells, response, group, prior_mass, spread, by_size.reshape(sums.shape) % DRAWS)
+        draw = by_size.reshape(sums.shape) % DRAWS
+        return cls(cells, response, group, prior_mass, has_effect, spread, draw)
 
     def fit(
         self, cell: Array, fitted: Array, tally: Array, mass: Array, noise: Array | None
@@ -145,10 +154,10 @@ class CellPrior:
         residuals = self.response.totals(tally) @ by_cell - expected
         if noise is not None:
             residuals += self.prior_mass * self.spread * noise[self.draw]
-        effects = residuals / (cell_mass + self.prior_mass)
+        effects = self.has_effect * residuals / (cell_mass + self.prior_mass)
 
         # The terms have met each group's mean already, and the effects must leave it so.
-        kept = cell_mass / (cell_mass + self.prior_mass)
+        kept = self.has_effect * cell_mass / (cell_mass + self.prior_mass)
         by_group = indicators([self.group], [self.group.max() + 1])
         surplus = (effects * cell_mass) @ by_group / ((kept * cell_mass) @ by_group + TINY)
         effects -= kept * surplus[:, self.group]

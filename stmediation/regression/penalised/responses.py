@@ -74,9 +74,10 @@ class Response(Protocol):
     def cell_residuals(
         self, y: Array, fitted: Array, point: Array, cell: Array, data: Observations
     ) -> tuple[Array, Array, Array]:
-        """Return U and V of `intraclass` for the residuals in each cell, and the cell's weight.
+        """Return U and V of `intraclass` for the residuals in each cell, and the weight counted.
 
         They are on the scale of the means, which were `fitted` at the points: (predictors, cells).
+        A mean counts all the cell's rows, and a class those that it should have, or half of its own.
         """
 
     def totals(self, tally: Array) -> Array:
@@ -155,7 +156,7 @@ class Mean:
         residuals = y - fitted[point]
         sums = np.bincount(cell, data.weights * residuals)
         squares = data.squared_sums(residuals, cell)
-        return sums[None], squares[None], 1 / np.bincount(cell, data.weights)[None]
+        return sums[None], squares[None], np.bincount(cell, data.weights)[None]
 
     def mean(self, eta: Array) -> Array:
         fitted = eta[0] if self.quadratic else FAMILIES[self.family].mean(eta[0])
@@ -247,8 +248,7 @@ class Frequencies:
         # A unit of weight w has a class with the chance p, and so the variance w^2 p (1 - p).
         squared_mass = data.squared_sums(np.ones(len(y)), cell)
         squares = squared_mass * shares * (1 - shares)
-        # With these weights the sum is Pearson's statistic, but that a rare class counts for less.
-        return observed - expected, squares, 1 / (expected + 1)
+        return observed - expected, squares, np.maximum(expected, observed / 2)
 
     def mean(self, eta: Array) -> Array:
         odds = _exponentiate(eta - eta.max(axis=0))
