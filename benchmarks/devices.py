@@ -67,7 +67,6 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "values": {f"{PENALISED}.jumps._Along.own_effects": _returning(None)},
     "cells": {f"{PENALISED}.regression.discrete_inputs": _returning({})},
     "repeated units": {f"{PENALISED}.forms.evidence_clusters": lambda rows, _: rows.clusters},
-    "even ranks": {"structural.nodes._HALF_EVENED": math.inf},
     "warp": {f"{LAWS}.location_scale.best_warp": _returning(Warp())},
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},

@@ -1,6 +1,6 @@
 """Plant one error at a time in a copy of the package, and check that a test then fails.
 
-    python tools/plant_errors.py                  # every plant, in about three minutes
+    python tools/plant_errors.py                  # every plant, in about fifteen minutes
     python tools/plant_errors.py two-way Target   # those with one of these words in their name
 
 The exit status is 1 if a plant is missed, or is stale because its text is no longer in its file.
@@ -34,6 +34,11 @@ SPREAD = "transport/test_spread.py"
 DESIGNS = "inference/test_designs.py"
 STATISTICS = "effects/test_distribution.py::test_each_statistic_is_its_definition_on_the_outcomes"
 SIGNS = "effects/test_path_signs.py"
+DEVICES = "regression/test_devices.py"
+PENALISED = "regression/test_penalised.py"
+SUPPORT = "transport/test_support.py"
+STABILITY = "properties/test_stability.py"
+COVERAGE = "results/test_unit_coverage.py"
 
 PLANTS = [
     Plant(
@@ -295,13 +300,237 @@ PLANTS = [
         "distance(x, np.ones(len(x)),",
         "diagnostics/test_weighted_balance.py",
     ),
+    Plant(
+        "the outcome has no odds",
+        "regression/penalised/balancing.py",
+        "_BALANCED = 30",
+        "_BALANCED = 1e99",
+        DEVICES,
+    ),
+    Plant(
+        "a group with hundreds of labels has no odds",
+        "structural/flexible.py",
+        "terms[own : own + 1]",
+        "()",
+        DEVICES,
+    ),
+    Plant(
+        "design effects are left out",
+        "regression/penalised/scores.py",
+        "np.maximum(ratios, 1)",
+        "np.ones(len(ratios))",
+        PENALISED,
+    ),
+    Plant(
+        "poor overlap does not lower the prior",
+        "regression/penalised/tuning.py",
+        "effort.chance * overlap(linear)",
+        "effort.chance",
+        f"{DEVICES}::test_needless_terms_cost_little_where_the_groups_are_far_apart",
+    ),
+    Plant(
+        "the chances are not learnt",
+        "regression/penalised/prior.py",
+        "np.where(orders > 0, learnt, 1.0)",
+        "usual",
+        DEVICES,
+    ),
+    Plant(
+        "many labels are shrunk",
+        "regression/penalised/effort.py",
+        "labels_prior=100",
+        "labels_prior=1e9",
+        DEVICES,
+    ),
+    Plant(
+        "no step is found",
+        "regression/penalised/jumps.py",
+        "_CLEAR_STEP = 13",
+        "_CLEAR_STEP = 1e9",
+        DEVICES,
+    ),
+    Plant(
+        "values have no effects of their own",
+        "regression/penalised/jumps.py",
+        "_COMMON = 0.002",
+        "_COMMON = 2",
+        DEVICES,
+    ),
+    Plant(
+        "cells have no effects",
+        "regression/penalised/cells.py",
+        "counted * units / mass >= FEW_ROWS",
+        "counted * units / mass < 0",
+        DEVICES,
+    ),
+    Plant(
+        "sparse cells have effects",
+        "regression/penalised/cells.py",
+        "counted * units / mass >= FEW_ROWS",
+        "counted * units / mass >= 0",
+        DEVICES,
+    ),
+    Plant(
+        "repeated units pass for evidence",
+        "data/repeats.py",
+        "if share > 1 / 2:",
+        "if share > 2:",
+        "effects/test_auto_outcome.py",
+    ),
+    Plant(
+        "replicates draw nothing from the prior",
+        "regression/penalised/regression.py",
+        "self._prior_spreads * noise",
+        "0 * noise",
+        PENALISED,
+    ),
+    Plant(
+        "clustered replicates stop early",
+        "regression/penalised/regression.py",
+        "_SHARE_IN_CLUSTERS = 1e-4",
+        "_SHARE_IN_CLUSTERS = 0.03",
+        PENALISED,
+    ),
+    Plant(
+        "no warp is taken",
+        "transport/auto/location_scale.py",
+        "if not warp.name:",
+        "if True:",
+        DEVICES,
+    ),
+    Plant(
+        "a location has no precision weights",
+        "transport/auto/location_scale.py",
+        "_PRECISION = (1 / 8, 4)",
+        "_PRECISION = (1, 1)",
+        DEVICES,
+    ),
+    Plant(
+        "a scale runs on along a skewed parent",
+        "transport/auto/location_scale.py",
+        "tamed=True",
+        "tamed=False",
+        DEVICES,
+    ),
+    Plant(
+        "the residuals have one shape",
+        "transport/auto/location_scale.py",
+        "if not self._shape.is_constant:",
+        "if False:",
+        DEVICES,
+    ),
+    Plant(
+        "ties are not spread over their gaps",
+        "transport/auto/location_scale.py",
+        "gaps * (evenly_spread - 0.5)",
+        "0 * gaps",
+        DEVICES,
+    ),
+    Plant(
+        "no law is mapped onto its group",
+        "transport/auto/marginal_map.py",
+        "_CLEAR_GAP = 1.03",
+        "_CLEAR_GAP = 1e9",
+        SUPPORT,
+    ),
+    Plant(
+        "the largest value is always a cap",
+        "transport/laws/support.py",
+        "_PILED = 3",
+        "_PILED = 0",
+        SUPPORT,
+    ),
+    Plant(
+        "an abrupt edge is no bound",
+        "transport/laws/support.py",
+        "_MISSING_ROWS = 6",
+        "_MISSING_ROWS = 1e9",
+        SUPPORT,
+    ),
+    Plant(
+        "a count stops at the treated's largest",
+        "transport/auto/tilted.py",
+        "(is_inside & (rows == 0) & (expected >= _MISSING_ROWS))",
+        "(rows == 0)",
+        SUPPORT,
+    ),
+    Plant(
+        "new rows all have the control's treatment",
+        "data/new_rows.py",
+        "sample.at(level, own.columns)",
+        "own.columns",
+        f"{STABILITY}::test_new_rows_from_the_same_law_average_to_the_estimates",
+    ),
+    Plant(
+        "the outcome's law is not centred",
+        "effects/distribution.py",
+        "_LONGEST_STEP = 3.0",
+        "_LONGEST_STEP = 0.0",
+        "effects/test_distribution.py::test_the_mean_as_a_function_is_the_mean",
+    ),
+    Plant(
+        "any lacking level makes a fixed effect",
+        "data/covariates.py",
+        "_FEW_LEVELS = 10",
+        "_FEW_LEVELS = 0",
+        "effects/test_rare_levels.py",
+    ),
+    Plant(
+        "a subgroup's products with the treatment are shrunk",
+        "data/products.py",
+        "if not sample.sharing.together:",
+        "if True:",
+        "results/test_subgroups.py::test_the_default_pulls_no_subgroup_toward_the_others",
+    ),
+    Plant(
+        "the exposure is in no law",
+        "data/exposure.py",
+        "if count == 1 or",
+        "if count >= 1 or",
+        "effects/test_scales.py::test_a_unit_is_moved_among_those_of_its_own_exposure",
+    ),
+    Plant(
+        "percentile ends are too far in",
+        "inference/percentiles.py",
+        'Final = "weibull"',
+        'Final = "linear"',
+        "inference/test_intervals.py",
+    ),
+    Plant(
+        "the jackknife is not adjusted",
+        "inference/working_model.py",
+        "excess**-0.5",
+        "1.0",
+        "inference/test_few_clusters.py",
+    ),
+    Plant(
+        "a unit's draws ignore the learner",
+        "effects/unit_draws.py",
+        "rng.random() < 0.5",
+        "rng.random() < 0.0",
+        COVERAGE,
+    ),
+    Plant(
+        "a share has no band",
+        "inference/shares.py",
+        "ends[:, 0], of_bands[:, 0], point",
+        "ends[:, 0], point",
+        COVERAGE,
+    ),
+    Plant(
+        "staggered rows have no effect of their own",
+        "structural/heterogeneity.py",
+        "1 - 1 / ratios.clip(min=1)",
+        "0 * ratios",
+        COVERAGE,
+    ),
 ]
 
 
 def run_tests(copy, tests):
     """The exit status of pytest in the copy. It stops at the first failure."""
     paths = [f"tests/{name}" for name in tests]
-    command = [sys.executable, "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", *paths]
+    command = [sys.executable, "-m", "pytest", "-xq", "-m", "", "-p", "no:cacheprovider", *paths]
     # Cached bytecode could outlive a plant that keeps its file's size.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
     return subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode

@@ -45,7 +45,7 @@ class NewRows:
         _check_binary(fit, group)
         spreads = [std(x, sample.everyone.mass) for x in sample.everyone.columns]
         units = NewUnits(Ties(level, group, sample), group.weights, spreads)
-        moved = fit.model.mediators.place(units, fitted)
+        moved = fit.model.mediators.place(units)
         twin = _twins(fit, fitted, group)
         by_cluster = any(constant_within_clusters(sample, node) for node in sample.graph.nodes)
         if by_cluster and group.clusters is not None:  # then a cluster's rows must agree

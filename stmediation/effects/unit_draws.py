@@ -81,13 +81,13 @@ class UnitDraws:
     def placed(self, model: StructuralModel, weights: Array, point: Array) -> Iterator[MovedGroup]:
         """Each group's units in a model that was fitted with these weights, under one noise."""
         for level in self.groups:
-            own = weights[self.fit.sample.rows[level]]
-            units = self._population[level].drawn(Noise(point, spread=True), own)
-            moved = place(model, units, self.correlations)
             if self.new:  # a new row's noise must not depend on the rows beside it
-                units = self._new[level].drawn(Noise(point, spread=False), self.new[level].weights)
-                moved = place(model, units, self.correlations, moved)
-            yield moved
+                noise, own = Noise(point, spread=False), self.new[level].weights
+                units = self._new[level].drawn(noise, own, are_new=True)
+            else:
+                noise, own = Noise(point, spread=True), weights[self.fit.sample.rows[level]]
+                units = self._population[level].drawn(noise, own)
+            yield place(model, units, self.correlations)
 
     def _effects(self, model: StructuralModel, weights: Array, point: Array) -> Array:
         effects = []

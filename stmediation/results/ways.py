@@ -71,8 +71,8 @@ def _in_worlds(
     units = DrawnUnits(Ties(level, alone, fit.sample), alone.weights)
     expected, variables = [], []
     for point in draws.points(PASSES):
-        drawn = units.drawn(Noise(point, spread=False), alone.weights)
-        moved = place(fit.model, drawn, draws.correlations, fit.groups[level])
+        drawn = units.drawn(Noise(point, spread=False), alone.weights, are_new=True)
+        moved = place(fit.model, drawn, draws.correlations)
         expected.append(fit.model.expected(moved, worlds[0])[0])
         variables.append([np.ravel(moved.walk(world)) for world in worlds])
     return float(np.mean(expected)), np.moveaxis(np.array(variables), 0, -1)

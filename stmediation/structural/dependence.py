@@ -59,10 +59,10 @@ class DrawnUnits(Units):
     together = False
     noise: Noise
 
-    def drawn(self, noise: Noise, weights: Array) -> Self:
+    def drawn(self, noise: Noise, weights: Array, *, are_new: bool = False) -> Self:
         """The same rows under this noise. Those with no weight are still moved."""
         units = copy(self)
-        units.noise, units.weights = noise, weights
+        units.noise, units.weights, units.are_new = noise, weights, are_new
         return units
 
     def with_values(self, node: int, values: Array) -> Self:
@@ -87,10 +87,8 @@ class CorrelatedRanks(Ranks):
 
     _units: DrawnUnits
 
-    def __init__(
-        self, node: Node, units: DrawnUnits, fitted: Ranks | None, correlation: float
-    ) -> None:
-        super().__init__(node, units, fitted)
+    def __init__(self, node: Node, units: DrawnUnits, correlation: float) -> None:
+        super().__init__(node, units)
         self._correlation = correlation
 
     def _moved(self, level: Level, columns: Columns) -> Array:
@@ -99,7 +97,7 @@ class CorrelatedRanks(Ranks):
             return super()._moved(level, columns)
         if isinstance(law, LabelLaw):
             return self._relabelled(law, level, columns)
-        ranks = self._ranks_for(level) if self._correlation == 1 else self._loose_ranks(level)
+        ranks = self._ranks if self._correlation == 1 else self._loose_ranks(level)
         if isinstance(self._node, ImputedNode):
             ranks = self._without_own_effects(self._node, ranks, columns)
         return law.move(ranks, columns)
@@ -113,7 +111,7 @@ class CorrelatedRanks(Ranks):
         """The ranks of a number in this level's world, in the form that its law takes."""
         node, units, fresh = self._node, self._units, self._fresh(level)
         if isinstance(node.laws[level], NumericLaw):
-            return _loosened(self._ranks_for(level), fresh, self._correlation)
+            return _loosened(self._ranks, fresh, self._correlation)
         # A linear map carries the unit's own error, so it is that which is drawn again.
         loosened = _loosened(self._probabilities(), fresh, self._correlation)
         redrawn = units.with_values(node.index, node.quantile(units.level, loosened, units.columns))
@@ -149,19 +147,10 @@ class CorrelatedRanks(Ranks):
         return np.asarray(below + units.fractions(node.index) * (through - below))
 
 
-def place(
-    model: StructuralModel,
-    units: DrawnUnits,
-    correlations: Sequence[float],
-    fitted: MovedGroup | None = None,
-) -> MovedGroup:
-    """These units in the model, with each node's correlation. New rows go beside `fitted` ones."""
+def place(model: StructuralModel, units: DrawnUnits, correlations: Sequence[float]) -> MovedGroup:
+    """These units in the model, with each node's correlation."""
     nodes = model.mediators.nodes
     if not nodes:  # joint transport has no ranks
         return model.mediators.place(units)
-    earlier = fitted.ranks if isinstance(fitted, RankedGroup) else [None] * len(nodes)
-    ranks = [
-        CorrelatedRanks(node, units, earlier[node.index], correlations[node.index])
-        for node in nodes
-    ]
+    ranks = [CorrelatedRanks(node, units, correlations[node.index]) for node in nodes]
     return RankedGroup(nodes[0].sample.graph, units, ranks)

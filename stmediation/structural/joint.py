@@ -54,7 +54,7 @@ class Clouds:
         self._joint, self._clouds = joint, clouds
         self._solutions: dict[tuple[Level, Level], _Solution] = {}
 
-    def place(self, units: Units, fitted: MovedGroup | None = None) -> MovedGroup:
+    def place(self, units: Units) -> MovedGroup:
         return _Points(self, self._joint.sample, units)
 
     def _solve(self, source: Cloud, target: Cloud) -> _Solution:

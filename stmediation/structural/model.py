@@ -38,8 +38,8 @@ class Mediators(Protocol):
     def nodes(self) -> Sequence[Node]:
         """Each mediator's law. Joint transport has none."""
 
-    def place(self, units: Units, fitted: MovedGroup | None = None) -> MovedGroup:
-        """Some units of one group, ready to move. New rows are placed beside the `fitted` ones."""
+    def place(self, units: Units) -> MovedGroup:
+        """Some units of one group, ready to move."""
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,8 @@ import numpy as np
 from stmediation.arrays import Array, Columns, take
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
-from stmediation.transport.auto import bins
 from stmediation.transport.laws.base import Law, NumericLaw
 from stmediation.transport.ties import Units
-
-_HALF_EVENED = 1000  # rows. With fewer, ranks are uneven mostly by chance, and are better left so.
 
 
 @dataclass(frozen=True)
@@ -57,13 +54,10 @@ def constant_within_clusters(sample: Sample, index: int) -> bool:
 
 
 class Ranks:
-    """Where some units of one group stand in a node.
+    """Where some units of one group stand in a node."""
 
-    For rows that were not in the fit, `fitted` is the ranks of those that were.
-    """
-
-    def __init__(self, node: Node, units: Units, fitted: "Ranks | None" = None) -> None:
-        self._node, self._fitted = node, fitted
+    def __init__(self, node: Node, units: Units) -> None:
+        self._node = node
         # Of a cluster that moves as one, a leader is ranked and the other rows follow it.
         self._leaders: Array | slice = slice(None)
         self._followed: Array | slice = slice(None)
@@ -75,7 +69,7 @@ class Ranks:
     def move(self, level: Level, columns: Columns) -> Array:
         """Each unit's value in that level's law, at the parents in `columns`."""
         values = self._moved(level, self._at(level, columns))
-        if self._fitted is not None:
+        if self._units.are_new:
             values = values + self._beyond_the_law
         return values[self._followed]
 
@@ -85,34 +79,10 @@ class Ranks:
         return np.asarray(law.destinations(self._ranks, self._at(level, columns))[self._followed])
 
     def _moved(self, level: Level, columns: Columns) -> Array:
-        return self._node.laws[level].move(self._ranks_for(level), columns)
-
-    def _ranks_for(self, level: Level) -> Any:
-        crossing = level != self._units.level and self._node.laws[level].meets_frequencies
-        return self._evened if crossing else self._ranks
+        return self._node.laws[level].move(self._ranks, columns)
 
     def _at(self, level: Level, columns: Columns) -> Columns:
         return self._node.sample.at(level, take(columns, self._leaders))
-
-    @cached_property
-    def _evening(self) -> tuple[Array, Array]:
-        """The knots of the increasing map that spreads these ranks evenly.
-
-        Ranks in a true law are uniform. Where the fitted one is a little wrong they are not, and
-        the moved units would miss the other group's frequencies by as much. The map is their own
-        distribution function, shrunk toward the identity in a small group.
-        """
-        group, weights = self._units.group, self._units.weights
-        rows = group.weights.sum() * group.kish
-        inner = bins.levels(bins.USUAL_BINS, rows)
-        mass = np.bincount(inner.searchsorted(self._ranks), weights, bins.USUAL_BINS)
-        knots = np.concatenate([[0], inner, [1]])
-        below = np.append(0, mass.cumsum()) / weights.sum()
-        return knots, below + (knots - below) / (1 + (rows / _HALF_EVENED) ** 2)
-
-    @cached_property
-    def _evened(self) -> Array:
-        return np.asarray(np.interp(self._ranks, *(self._fitted or self)._evening))
 
     @cached_property
     def _beyond_the_law(self) -> Array | float:

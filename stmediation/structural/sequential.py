@@ -55,9 +55,8 @@ class Nodes:
 
     nodes: Sequence[Node]
 
-    def place(self, units: Units, fitted: MovedGroup | None = None) -> MovedGroup:
-        earlier = fitted.ranks if isinstance(fitted, RankedGroup) else [None] * len(self.nodes)
-        ranks = [Ranks(node, units, earlier[node.index]) for node in self.nodes]
+    def place(self, units: Units) -> MovedGroup:
+        ranks = [Ranks(node, units) for node in self.nodes]
         return RankedGroup(self.nodes[0].sample.graph, units, ranks)
 
 

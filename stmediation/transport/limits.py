@@ -132,10 +132,6 @@ class LimitedLaw(NumericLaw):
     free: NumericLaw
     limits: Limits
 
-    @property
-    def meets_frequencies(self) -> bool:  # type: ignore[override]
-        return self.free.meets_frequencies
-
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         low, high = self.free.interval(x, columns)
         gated = ~np.isnan(self.limits.gated(columns))

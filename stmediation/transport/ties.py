@@ -159,6 +159,7 @@ class Units:
     """
 
     together = True  # they are a sample, whose shares of each label are met as a whole
+    are_new = False  # whether they are rows that were not in the fit
 
     def __init__(self, ties: Ties, weights: Array) -> None:
         self._ties = ties
@@ -231,6 +232,7 @@ class NewUnits(Units):
     """
 
     together = False
+    are_new = True
 
     def __init__(self, ties: Ties, weights: Array, spreads: Sequence[float]) -> None:
         super().__init__(ties, weights)

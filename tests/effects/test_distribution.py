@@ -163,3 +163,21 @@ def test_in_a_large_sample_of_cells_the_quantiles_are_those_of_reweighting():
     share = data.groupby(["school", "years"]).a.transform("mean")[a == 0].to_numpy()
     ends = [quantiles(y[a == 0], w, np.array([0.1, 0.9])) for w in (share**0, share / (1 - share))]
     np.testing.assert_allclose(effects.params.loc["indirect"], ends[1] - ends[0], atol=0.005)
+
+
+@pytest.mark.parametrize("population", ["control", "treated"])
+@pytest.mark.parametrize("heaped", [False, True])
+def test_the_mean_as_a_function_is_the_mean(population, heaped):
+    """The law of a skewed outcome is on another scale than its mean. A heap stays a heap."""
+    data = toy(1500).assign(y=lambda d: np.exp(d.y / 4))
+    data["y"] = data.y.clip(lower=1) if heaped else data.y
+    result = point(data, "y ~ a | c", population=population)
+
+    def average(values, weights):
+        return np.average(values, weights=weights)
+
+    whole = result.distribution(average)
+    same(whole.params.loc[MAIN, "average"], result.params[MAIN], 1e-3)
+    same(whole.outcomes.treated.mean() - whole.outcomes.control.mean(), result.params.total, 1e-3)
+    by_site = result.by("site").distribution("mean", average).params
+    same(*(by_site.xs(name, axis=1, level=-1).loc[MAIN] for name in ("mean", "average")), 2e-3)

@@ -77,7 +77,7 @@ class Response(Protocol):
         """Return U and V of `intraclass` for the residuals in each cell, and the weight counted.
 
         They are on the scale of the means, which were `fitted` at the points: (predictors, cells).
-        A mean counts all the cell's rows, and a class those that it should have, or half of its own.
+        A mean counts the cell's rows. A class counts those that it should have, or half its own.
         """
 
     def totals(self, tally: Array) -> Array:

@@ -17,8 +17,7 @@ from stmediation.regression.curves import FEW_ROWS
 from stmediation.regression.penalised.surface import Surface
 from stmediation.transport.laws.base import NodeData
 
-USUAL_BINS = 24  # under 10,000 rows the benchmarks are no more accurate with more
-_MOST_BINS = 100
+_MOST_BINS = 100  # which gives every week of a year, or hour of a week, its own
 _MOST_ENTRIES = 240_000  # bins times the parents' combinations, which a fit's time grows with
 # An end bin starts three standard deviations out: finer bins in the middle are worth more than any
 # beyond. But it has a few rows at least, and in a large sample no more than twenty.

@@ -116,10 +116,6 @@ class LocationScaleLaw(NumericLaw):
     treatment: int | None
     maps: Mapping[int, MarginalMap]
 
-    @property
-    def meets_frequencies(self) -> bool:  # type: ignore[override]
-        return bool(self.maps)
-
     def _mapped(self, values: Array, columns: Columns, *, inverse: bool) -> Array:
         """Return the values (..., rows), each through its own group's map or back."""
         for group, forward in self.maps.items():

@@ -28,7 +28,7 @@ _HEAP = 0.05  # of the rows at one value; lighter ties are only the rounding of 
 _SPIKE, _TIMES_NEIGHBOURS = 0.01, 3  # or so many, if that is so many times what is next to it
 _MOVING_HEAPS, _MOVING_STATISTICS = 2, 5  # benchmarks are no more accurate with more
 _NEW = 0.02  # of a statistic's variance: with less left by the others, it adds only noise
-_BINS = (12, bins.USUAL_BINS)  # in a small sample, and a usual one
+_BINS = (12, 24)  # in a small sample, and a usual one: the benchmarks gain nothing from more
 _BORROWED_ROWS = 2  # that a group is given in each bin, with all the groups' frequencies there
 _MISSING_ROWS = 6  # that a group would have at a value: chance leaves it none once in 400
 
@@ -106,7 +106,6 @@ class TiltedLaw(NumericLaw):
     ends: Array  # (groups, values + 1) the places at which each value starts, and the last ends
     treatment: int | None  # the variable that picks a row of those
     binned: BinnedLaw
-    meets_frequencies = True
 
     def _group(self, columns: Columns) -> Array | int:
         return 0 if self.treatment is None else columns[self.treatment].astype(np.intp)

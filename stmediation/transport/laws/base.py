@@ -34,10 +34,6 @@ class Law(ABC):
     a unit is ranked in its own group's law, and moved to that rank in another.
     """
 
-    # Whether it is fitted to give each group its observed frequencies. Units then reach those only
-    # if their ranks are spread evenly.
-    meets_frequencies = False
-
     @abstractmethod
     def cdf(self, x: Array, columns: Columns) -> Array:
         """Return each row's probability of a value at or below its x."""
