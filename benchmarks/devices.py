@@ -71,6 +71,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},
     "shape": {f"{PENALISED}.regression.Penalised.is_constant": True},
+    "splicing": {f"{LAWS}.choice.CoarseBins.find": _returning(None)},
     "jitter": {f"{LAWS}.location_scale._jitter": lambda data, _: np.zeros(len(data.x))},
     "quantile mapping": {f"{LAWS}.location_scale.trust": _returning(0.0)},
 }

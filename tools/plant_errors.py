@@ -427,6 +427,13 @@ PLANTS = [
         DEVICES,
     ),
     Plant(
+        "coarse bins are kept",
+        "transport/auto/spliced.py",
+        "if not is_coarse.any():",
+        "if True:",
+        SUPPORT,
+    ),
+    Plant(
         "no law is mapped onto its group",
         "transport/auto/marginal_map.py",
         "_CLEAR_GAP = 1.03",

@@ -21,6 +21,7 @@ from scipy import special
 from stmediation.arrays import MARGIN, NULL_SPREAD, Array, Columns, mean, midpoints
 from stmediation.data.treatment import Level
 from stmediation.effects.statistics import Statistics
+from stmediation.regression.curves import FEW_ROWS
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.population import MovedGroup, split, together
 from stmediation.structural.worlds import World
@@ -114,8 +115,7 @@ def _centred(outcomes: Array, weights: Array, free: Array, target: float, is_tie
     stepped = free_scores + step
     nearest = values[midpoints(scores).searchsorted(stepped)]
     # No value is made up beside a heap: there may be a gap, as from zero to a minimum wage.
-    repeats = np.diff(values) == 0
-    in_a_heap = np.append(repeats, False) | np.append(False, repeats)
+    in_a_heap = values.searchsorted(values, "right") - values.searchsorted(values) >= FEW_ROWS
     beside_a_heap = np.interp(stepped, scores, in_a_heap) > 0
     centred = outcomes.copy()
     centred[order[free]] = np.where(

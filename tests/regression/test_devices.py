@@ -61,16 +61,28 @@ def test_a_threshold_is_found_where_it_is(role):
     data = pd.DataFrame({"dose": dose, "m": m, "x": x})
     column = {"mediator": "m", "covariate": "x", "dose": "dose"}[role]
     data["y"] = m / 2 + (data[column] > 0.3) + e / 2
-    model = point(data, "y ~ continuous(dose) | x", "m").outcome_models["dose"]
+    result = point(data, "y ~ continuous(dose) | x", "m")
+    (threshold,) = re.findall(rf"I\({column} > ([\d.]+)\)", prose(result))
+    assert float(threshold) == pytest.approx(0.3, abs=0.01)
+
+    model = result.outcome_models["dose"]
     either_side = pd.DataFrame({"dose": 0.0, "m": 0.0, "x": 0.0} | {column: [0.27, 0.33]})
     below, above = model.predict(either_side)
     assert above - below == pytest.approx(1 + 0.03 * (column == "m"), abs=0.2)
 
 
-def test_the_summary_names_what_the_residuals_showed():
-    assert re.search(r"I\(m > 0\.(49|5)", prose(irregular.cliff(3000, 0).model().fit(n_boot=0)))
+def test_the_summary_names_values_with_effects_of_their_own():
     assert "values(age)" in prose(irregular.rounded_ages(3000, 0).model().fit(n_boot=0))
-    assert "each cell's own effect" in prose(irregular.parity(3000, 0).model().fit(n_boot=0))
+
+
+def test_a_product_of_three_binary_variables_is_left_to_the_cells():
+    """A cell has 190 rows of a group, so its mean has an error of 0.07."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.integers(2, size=(3000, 4)), columns=["a", "b", "c", "m"])
+    mean = data.b ^ data.c ^ data.m
+    result = point(data.assign(y=rng.normal(mean)), "y ~ a | b + c", "m")
+    assert root_mean_square(result.outcome_models[0].predict(data) - mean) < 2 * 0.07
+    assert "each cell's own effect" in prose(result)
 
 
 def test_many_labels_keep_their_own_effects():

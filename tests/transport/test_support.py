@@ -35,6 +35,29 @@ def test_a_unit_larger_than_all_the_treated_keeps_its_size(step):
     assert not step or (found % step == 0).all()
 
 
+@pytest.mark.parametrize("heap", [np.rint, lambda z: z.clip(0)], ids=["whole", "floor"])
+def test_a_heaped_number_that_a_skewed_parent_sets_moves_by_little(heap):
+    """The treatment adds 0.5, where the largest values are hundreds apart."""
+    rng = np.random.default_rng(5)
+    a, x, e = np.arange(ROWS) % 2, rng.lognormal(0, 2, ROWS), rng.normal(size=ROWS)
+
+    def mediator(g):
+        return heap((g + x) / 2 + e)
+
+    found = moved(mediator, x, a, rng)
+    misses = found - mediator(1)[found.index]
+    assert np.sqrt(np.mean(misses**2)) < 1  # the noise's own spread
+
+
+def test_a_logarithm_does_not_run_away_along_a_skewed_parent():
+    """The treatment multiplies m by 1.2. Within a half of that, so does the transport."""
+    rng = np.random.default_rng(6)
+    a, x, noise = np.arange(ROWS) % 2, rng.lognormal(0, 2, ROWS), rng.gamma(8, size=ROWS)
+    found = moved(lambda g: 1.2**g * (1 + x) * noise, x, a, rng)
+    ratios = found / ((1 + x) * noise)[found.index]
+    assert ratios.between(1.2 / 1.5, 1.2 * 1.5).all()
+
+
 def test_counts_pass_the_largest_of_a_small_treated_group():
     """The treatment does nothing, so those above the treated's largest should mostly stay there."""
     rng = np.random.default_rng(1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stmediation.data.variables import Variable
 from stmediation.transport.auto.location_scale import LocationScale
+from stmediation.transport.auto.spliced import CoarseBins, Spliced
 from stmediation.transport.auto.tilted import TiltedFrequencies, heaps
 from stmediation.transport.laws.base import Apart, GroupModels, NodeData, PoolingMethod
 from stmediation.transport.laws.table import Marginal
@@ -44,6 +45,10 @@ class Auto(PoolingMethod):
         if constant or not has_parents:  # then either family is the empirical law
             return Apart([Marginal(data) for data in groups])
         heaped = any(heaps(data.frequencies).any() for data in groups)
-        if groups[0].variable.levels or heaped:
+        if groups[0].variable.levels:
             return TiltedFrequencies(groups)
-        return LocationScale(groups)
+        if not heaped:
+            return LocationScale(groups)
+        tilted = TiltedFrequencies(groups)
+        coarse = CoarseBins.find(tilted.data, tilted.bin_of_value)
+        return tilted if coarse is None else Spliced(groups, tilted, coarse)

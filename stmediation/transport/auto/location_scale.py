@@ -180,7 +180,8 @@ class _LocationAndScale:
         units = {"ols": std(self.y, data.weights), "poisson": mean(self.y, data.weights)}
         response = Mean(data.link, units.get(data.link, 1.0))
         weighted = data.observations.weighted_by(self._precision)
-        self._location = Penalised(data.form, response, self.y, weighted, effort=FOR_A_LOCATION)
+        form = replace(data.form, tamed=bool(self.warp.name))
+        self._location = Penalised(form, response, self.y, weighted, effort=FOR_A_LOCATION)
         self.tuned_location = location = self._location.at_observations(self._location.full)
 
         deviations = self._deviations(location)
@@ -233,26 +234,26 @@ def _on_the_best_scale(data: NodeData) -> _LocationAndScale:
 
     `best_warp` only proposes one. Its rough m and s let a warp stand in for what they miss.
     """
-    plain = _LocationAndScale(data, Warp())
+    unwarped = _LocationAndScale(data, Warp())
     # Terms that the user chose describe the number itself, not its logarithm.
     warp = best_warp(data) if data.form.curved else Warp()
     if not warp.name:
-        return plain
+        return unwarped
     warped = _LocationAndScale(data, warp)
-    return warped if warped.deviance() < plain.deviance() - EVIDENCE else plain
+    return warped if warped.deviance() < unwarped.deviance() - EVIDENCE else unwarped
 
 
 class LocationScale:
-    """The law of one mediator, tuned on these groups together."""
+    """The law of one mediator, tuned on these groups together. A `plain` one has no warp or map."""
 
-    def __init__(self, groups: Sequence[NodeData]) -> None:
+    def __init__(self, groups: Sequence[NodeData], *, plain: bool = False) -> None:
         self._together = Together(groups)
         self._data = data = self._together.data
-        self._moments = _on_the_best_scale(data)
+        self._moments = _LocationAndScale(data, Warp()) if plain else _on_the_best_scale(data)
         self._tune_shape(self._moments.tuned_residuals)
 
         latent = self._latent(data.weights)
-        self._trust = self._tune_maps(latent) if data.form.curved else {}
+        self._trust = self._tune_maps(latent) if data.form.curved and not plain else {}
         unbounded = Support(data, (-np.inf, np.inf))
         self._supports = _supports(self._law(latent, data.weights, unbounded), data, groups)
 

@@ -5,7 +5,7 @@
 The first statistic h is the value itself. Alone it gives the semiparametric GLM of Rathouz and Gao
 (2009), which holds the Poisson, binomial and normal laws. The others, whose indices are shrunk,
 let the parents move the largest heaps, the spread and the skew. Many values are binned, and within
-a bin they keep their frequencies in each group.
+a bin they keep their frequencies in each group, shrunk toward those of all the groups.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import MARGIN, Array, Columns, mid_ranks
+from stmediation.arrays import MARGIN, Array, Columns, mean, mid_ranks, quantiles
 from stmediation.regression.curves import FEW_ROWS
 from stmediation.regression.penalised.effort import FOR_A_LAW
+from stmediation.regression.penalised.prior import TYPICAL_SPREAD
 from stmediation.regression.penalised.regression import Penalised
 from stmediation.regression.penalised.responses import Frequencies, Indices
 from stmediation.transport.auto import bins
@@ -29,7 +30,7 @@ _SPIKE, _TIMES_NEIGHBOURS = 0.01, 3  # or so many, if that is so many times what
 _MOVING_HEAPS, _MOVING_STATISTICS = 2, 5  # benchmarks are no more accurate with more
 _NEW = 0.02  # of a statistic's variance: with less left by the others, it adds only noise
 _BINS = (12, 24)  # in a small sample, and a usual one: the benchmarks gain nothing from more
-_BORROWED_ROWS = 2  # that a group is given in each bin, with all the groups' frequencies there
+_LEAST_BORROWED = 2  # rows, so that a group with none in a bin has the frequencies of the others
 _MISSING_ROWS = 6  # that a group would have at a value: chance leaves it none once in 400
 
 
@@ -80,6 +81,22 @@ def _statistics(means: Array, shares: Array, spikes: Array) -> tuple[Array, list
     if len(rest):
         groups.append(Indices(rest, remoteness=2, treatment_only=True, name="shape"))
     return statistics, groups
+
+
+def _borrowed(values: Array, mass: Array, bin_of_value: Array) -> Array:
+    """Return the rows that each group is given at each value, with all the groups' frequencies.
+
+    Two groups' means in a bin should differ by no more than a usual effect does. Shrinking them so
+    takes the bin's variance over that effect's square in rows. A long tail's wide bins are thus
+    shared, and a unit that stays in one keeps its value, whichever group has the largest.
+    """
+    of_bin = mass / np.bincount(bin_of_value, mass)[bin_of_value]
+    deviations = values - np.bincount(bin_of_value, of_bin * values)[bin_of_value]
+    variances = np.bincount(bin_of_value, of_bin * deviations**2)
+    median = quantiles(values, mass, np.array(0.5))
+    usual_effect = TYPICAL_SPREAD * mean(np.abs(values - median), mass)
+    rows = np.maximum(variances / usual_effect**2, _LEAST_BORROWED)
+    return np.asarray(rows[bin_of_value] * of_bin)
 
 
 def _possible(values: Array, rows: Array) -> Array:
@@ -144,18 +161,18 @@ class TiltedFrequencies:
 
     def __init__(self, groups: Sequence[NodeData]) -> None:
         self._together = Together(groups)
-        data = self._together.data
+        self.data = data = self._together.data
         self._values = data.values
         mass = np.bincount(data.codes, data.weights)
 
         heaped = heaps(data.frequencies)
         for each in groups:
             heaped |= np.isin(data.values, each.values[heaps(each.frequencies)])
-        self._bin_of_value = _bin_values(mass, heaped, bins.count(data, *_BINS))
-        self._bin_of_cell = self._bin_of_value[data.codes]
-        bin_mass = np.bincount(self._bin_of_value, mass)
-        bin_means = np.bincount(self._bin_of_value, mass * data.values) / bin_mass
-        spikes = self._bin_of_value[heaped & _spikes(data.frequencies)]
+        self.bin_of_value = _bin_values(mass, heaped, bins.count(data, *_BINS))
+        self._bin_of_cell = self.bin_of_value[data.codes]
+        bin_mass = np.bincount(self.bin_of_value, mass)
+        bin_means = np.bincount(self.bin_of_value, mass * data.values) / bin_mass
+        spikes = self.bin_of_value[heaped & _spikes(data.frequencies)]
         statistics, indices = _statistics(bin_means, bin_mass / mass.sum(), spikes)
 
         self._treatment = data.grouping
@@ -167,9 +184,8 @@ class TiltedFrequencies:
 
         rows = np.bincount(self._group_and_value, data.count, self._group_count * len(mass))
         possible = _possible(data.values, rows.reshape(self._group_count, -1))
-        of_bin = mass / bin_mass[self._bin_of_value]
-        self._borrowed = (_BORROWED_ROWS * possible + MARGIN) * of_bin
-        possible_bins = np.array([np.bincount(self._bin_of_value, own) > 0 for own in possible])
+        self._borrowed = _borrowed(data.values, mass, self.bin_of_value) * (possible + MARGIN)
+        possible_bins = np.array([np.bincount(self.bin_of_value, own) > 0 for own in possible])
         allowed = None
         if self._treatment is not None and not possible_bins.all():
             allowed = _PossibleBins(self._treatment, possible_bins.T)
@@ -186,8 +202,8 @@ class TiltedFrequencies:
         shape = self._group_count, len(self._values)
         mass = np.bincount(self._group_and_value, joined, shape[0] * shape[1]).reshape(shape)
         mass += self._borrowed
-        bin_mass = np.array([np.bincount(self._bin_of_value, row) for row in mass])
-        share_of_bin = mass / bin_mass[:, self._bin_of_value]
+        bin_mass = np.array([np.bincount(self.bin_of_value, row) for row in mass])
+        share_of_bin = mass / bin_mass[:, self.bin_of_value]
         ends = np.zeros((shape[0], shape[1] + 1))
         ends[:, 1:] = share_of_bin.cumsum(axis=1)
 
