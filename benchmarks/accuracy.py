@@ -18,7 +18,7 @@ from benchmarks.problems import OTHER_SHAPES, REFERENCE, Case
 
 JOINT = ("ot", "sinkhorn", "gaussian_ot")
 METHODS = ("auto", "kernel", "gaussian", "shift", "quantreg", "forest", "flow", *JOINT)
-SIZES = (500, 2000, 10_000, 50_000)
+SIZES = (200, 500, 2000, 10_000, 50_000)
 
 
 def mean_error(problem: Callable[[int, int], Case], n: int, method: str, seeds: int) -> float:
@@ -80,9 +80,12 @@ def compas_law() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--auto", action="store_true", help="only the default, by sample size")
+    options = parser.parse_args()
+    seeds = options.seeds
     print(f"RMSE of the last numeric mediator, in standard deviations; mean of {seeds} seeds")
-    print("\nn = 2,000\n" + table({method: (2000, method) for method in METHODS}, seeds))
+    if not options.auto:
+        print("\nn = 2,000\n" + table({method: (2000, method) for method in METHODS}, seeds))
     print("\nauto, by n\n" + table({n: (n, "auto") for n in SIZES}, seeds))
     print("\nCOMPAS\n" + compas_law())
 

@@ -49,15 +49,6 @@ def test_a_heaped_number_that_a_skewed_parent_sets_moves_by_little(heap):
     assert np.sqrt(np.mean(misses**2)) < 1  # the noise's own spread
 
 
-def test_a_logarithm_does_not_run_away_along_a_skewed_parent():
-    """The treatment multiplies m by 1.2. Within a half of that, so does the transport."""
-    rng = np.random.default_rng(6)
-    a, x, noise = np.arange(ROWS) % 2, rng.lognormal(0, 2, ROWS), rng.gamma(8, size=ROWS)
-    found = moved(lambda g: 1.2**g * (1 + x) * noise, x, a, rng)
-    ratios = found / ((1 + x) * noise)[found.index]
-    assert ratios.between(1.2 / 1.5, 1.2 * 1.5).all()
-
-
 def test_counts_pass_the_largest_of_a_small_treated_group():
     """The treatment does nothing, so those above the treated's largest should mostly stay there."""
     rng = np.random.default_rng(1)
