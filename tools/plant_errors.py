@@ -359,15 +359,15 @@ PLANTS = [
     Plant(
         "cells have no effects",
         "regression/penalised/cells.py",
-        "counted * units / mass >= FEW_ROWS",
-        "counted * units / mass < 0",
+        "(units >= FEW_ROWS) & (rows >= FEW_ROWS * shrinkage**2)",
+        "rows < 0",
         DEVICES,
     ),
     Plant(
         "sparse cells have effects",
         "regression/penalised/cells.py",
-        "counted * units / mass >= FEW_ROWS",
-        "counted * units / mass >= 0",
+        "import FEW_ROWS\n",
+        "import Step\n\nFEW_ROWS = 0\n",
         DEVICES,
     ),
     Plant(

@@ -100,10 +100,12 @@ def test_clustered_copies_say_no_more_than_a_weight(design, model):
     def averages(found):
         four_way = found["four_way"]
         at_one_point = four_way.index.str.contains("controlled_direct|reference_interaction")
-        rest = without(found, (*OF_UNITS, "distribution", "doubly_robust"))
+        rest = without(found, (*OF_UNITS, "distribution", "doubly_robust", "by"))
         return {**rest, "four_way": four_way[~at_one_point]}
 
     assert_same(averages(copied), averages(weighted), NOISE)
+    # Each town's effects rest on its own half of the rows, so their errors are root two as large.
+    assert_same(copied, {"by": weighted["by"]}, np.sqrt(2) * NOISE)
 
 
 @cases()

@@ -115,11 +115,9 @@ class CellPrior:
         squared_mass = data.squared_sums(np.ones(len(cell)), cell)
         units = mass**2 / squared_mass
         sums, squares, counted = response.cell_residuals(y, fitted, point, cell, data)
-        has_effect = counted * units / mass >= FEW_ROWS
-        if not has_effect.any():
-            return None
+        rows = counted * units / mass
         # With these weights the statistic is Pearson's, but that a rare class counts for less.
-        weights = has_effect / (counted + 1)
+        weights = (rows >= FEW_ROWS) / (counted + 1)
         correlation = intraclass(sums, squares, units, weights).correlation
         if set(cells.inputs) == set(form.design.inputs):
             correlation = max(correlation, _FLOOR * (1 - _LARGE_SAMPLE / mass.sum()))
@@ -135,6 +133,9 @@ class CellPrior:
         ):
             group[cell] = data.columns[treatment]
         prior_mass = mass / units * (1 - correlation) / correlation
+        # A cell that stands on its own rows alone gives each class its share, however rare it is.
+        shrinkage = prior_mass / (mass + prior_mass)
+        has_effect = (units >= FEW_ROWS) & (rows >= FEW_ROWS * shrinkage**2)
         # Draws go to the effects by their size and sign, so that no coding of a variable matters.
         spread = np.copysign(np.sqrt(correlation * squares / squared_mass), sums)
         by_size = np.argsort(-np.abs(sums), axis=None, kind="stable").argsort()
