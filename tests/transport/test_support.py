@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from tests.helpers import point, poor_overlap
+from tests.helpers import POOR_TRANSPORT, point, poor_overlap, prose
 
 ROWS = 1500
 
@@ -47,6 +47,18 @@ def test_a_heaped_number_that_a_skewed_parent_sets_moves_by_little(heap):
     found = moved(mediator, x, a, rng)
     misses = found - mediator(1)[found.index]
     assert np.sqrt(np.mean(misses**2)) < 1  # the noise's own spread
+
+
+def test_a_logarithm_gives_no_absurd_value_at_unusual_parents():
+    """The treated's log has thrice the slope, and they have no x as large as the controls' are."""
+    rng = np.random.default_rng(6)
+    a, (z, e) = np.arange(ROWS) % 2, rng.normal(size=(2, ROWS))
+    x = np.where(a, z / 3, z)
+    data = pd.DataFrame({"a": a, "x": x, "m": np.exp(z + e / 2), "y": rng.normal(size=ROWS)})
+    with poor_overlap(POOR_TRANSPORT):
+        result = point(data, "y ~ a | x", "m", outcome="ols")
+    assert "mean of the log" in prose(result)
+    assert data.m.max() < result.counterfactuals.m.max() <= 2 * data.m.max()
 
 
 def test_counts_pass_the_largest_of_a_small_treated_group():

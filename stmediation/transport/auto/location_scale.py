@@ -351,7 +351,17 @@ class LocationScale:
         return [replace(law, support=support) for support in self._supports]
 
 
-def _supports(unbounded: NumericLaw, data: NodeData, groups: Sequence[NodeData]) -> list[Support]:
-    """Return each group's support, within the bounds that it, or all the `data`, shows."""
-    shared = real_ends(data, natural_ends(data), unbounded)
+def _supports(
+    unbounded: LocationScaleLaw, data: NodeData, groups: Sequence[NodeData]
+) -> list[Support]:
+    """Return each group's support, within the bounds that it, or all the `data`, shows.
+
+    A warp's inverse grows exponentially, so at unusual parents it could give one unit a thousand
+    times the largest value. It may pass the range of all the rows only by that range's own width.
+    """
+    floor, cap = natural_ends(data)
+    if unbounded.warp.name:
+        least, greatest = data.values[0], data.values[-1]
+        floor, cap = max(floor, 2 * least - greatest), min(cap, 2 * greatest - least)
+    shared = real_ends(data, (floor, cap), unbounded)
     return [Support(group, real_ends(group, shared, unbounded)) for group in groups]
