@@ -3,6 +3,7 @@
     link(mean) = constant + treatment + slopes + absorbed levels          free
                + labels + curves + products of pairs                      shrunk
                + treatment * (slopes + labels + curves + products)        shrunk
+               + steps + values' and cells' own effects                   shrunk, where they show
 
 The coefficients of each shrunk term have a normal prior, whose spread `tuning` sets from the data.
 The fit is the posterior mode, so it is smooth in the weights.
