@@ -1,19 +1,12 @@
-"""Problems that no smooth, shrunk model gets right: long tails, many labels, heaps and thresholds.
+"""Problems that smooth, shrunk models get wrong: long tails, many labels, heaps and thresholds."""
 
-python -m benchmarks.irregular
-python -m benchmarks.irregular --n 30000 --samples 20 --replicates 0
-"""
-
-import argparse
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from benchmarks.problems import Case, build
-from benchmarks.small_samples import study
 
 
 def _linear(g: int, x: pd.DataFrame) -> Any:
@@ -223,21 +216,3 @@ IRREGULAR = (
     *(jobs_90, jobs_90_apart, jobs_200, towns),
     *(bunching, cliff, zero_hours, rounded_ages, pension, parity),
 )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=3000)
-    parser.add_argument("--samples", type=int, default=60)
-    parser.add_argument("--replicates", type=int, default=20)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    sizes = options.n, options.samples, options.replicates
-    rows = joblib.Parallel(options.jobs)(
-        joblib.delayed(study)(problem, *sizes, robust=False) for problem in IRREGULAR
-    )
-    print(pd.DataFrame(rows).to_string(float_format="%.2f"))
-
-
-if __name__ == "__main__":
-    main()

@@ -2,7 +2,8 @@
 
 python -m benchmarks.small_samples real
 python -m benchmarks.small_samples real --n 3000 --samples 60 --replicates 0
-python -m benchmarks.small_samples simulated
+python -m benchmarks.small_samples simulated --replicates 20
+python -m benchmarks.small_samples irregular --n 3000 --samples 50 --replicates 20
 
 `to linear` is its root mean squared error over the SEM's, and `robust` is the doubly robust
 estimator's over its own. `coverage` is that of normal 95% intervals. The others are in standard
@@ -21,10 +22,12 @@ from scipy import stats
 import stmediation as stm
 from benchmarks.bent import BENT
 from benchmarks.coverage import LINEAR
+from benchmarks.irregular import IRREGULAR
 from benchmarks.populations import REAL
 from benchmarks.problems import Case
 
 FIRST_SEED = 300_000
+PROBLEMS = {"real": REAL, "simulated": (*LINEAR, *BENT), "irregular": IRREGULAR}
 
 
 def one_sample(case: Case, seed: int, replicates: int, robust: bool) -> dict[str, float]:
@@ -63,7 +66,7 @@ def study(
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("problems", choices=["real", "simulated"])
+    parser.add_argument("problems", choices=PROBLEMS)
     parser.add_argument("--n", type=int, default=500)
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--replicates", type=int, default=40)
@@ -73,7 +76,7 @@ def main() -> None:
     sizes = options.n, options.samples, options.replicates
     rows = joblib.Parallel(options.jobs)(
         joblib.delayed(study)(problem, *sizes, robust=real and options.n <= 500)
-        for problem in (REAL if real else (*LINEAR, *BENT))
+        for problem in PROBLEMS[options.problems]
     )
     table = pd.DataFrame(rows)
     print(table.to_string(float_format="%.2f"))
