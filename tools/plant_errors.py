@@ -1,6 +1,6 @@
 """Plant one error at a time in a copy of the package, and check that a test then fails.
 
-    python tools/plant_errors.py                  # every plant, in about fifteen minutes
+    python tools/plant_errors.py                  # every plant, in about ten minutes
     python tools/plant_errors.py two-way Target   # those with one of these words in their name
 
 The exit status is 1 if a plant is missed, or is stale because its text is no longer in its file.
@@ -305,21 +305,21 @@ PLANTS = [
         "regression/penalised/balancing.py",
         "_BALANCED = 30",
         "_BALANCED = 1e99",
-        DEVICES,
+        f"{DEVICES}::test_irregular_problems_give_their_true_effects[jobs_90_apart]",
     ),
     Plant(
         "a group with hundreds of labels has no odds",
         "structural/flexible.py",
         "terms[own : own + 1]",
         "()",
-        DEVICES,
+        f"{DEVICES}::test_hundreds_of_labels_give_their_true_effect",
     ),
     Plant(
         "design effects are left out",
         "regression/penalised/scores.py",
         "np.maximum(ratios, 1)",
         "np.ones(len(ratios))",
-        PENALISED,
+        "effects/test_auto_outcome.py::test_copies_of_rows_are_not_taken_for_evidence_of_curves",
     ),
     Plant(
         "poor overlap does not lower the prior",
@@ -333,42 +333,42 @@ PLANTS = [
         "regression/penalised/prior.py",
         "np.where(orders > 0, learnt, 1.0)",
         "usual",
-        DEVICES,
+        f"{DEVICES}::test_among_many_idle_variables_a_term_needs_more_evidence",
     ),
     Plant(
         "many labels are shrunk",
         "regression/penalised/effort.py",
         "labels_prior=100",
         "labels_prior=1e9",
-        DEVICES,
+        f"{DEVICES}::test_many_labels_keep_their_own_effects",
     ),
     Plant(
         "no step is found",
         "regression/penalised/jumps.py",
         "_CLEAR_STEP = 13",
         "_CLEAR_STEP = 1e9",
-        DEVICES,
+        f"{DEVICES}::test_a_threshold_is_found_where_it_is",
     ),
     Plant(
         "values have no effects of their own",
         "regression/penalised/jumps.py",
         "_COMMON = 0.002",
         "_COMMON = 2",
-        DEVICES,
+        f"{DEVICES}::test_irregular_problems_give_their_true_effects[rounded_ages]",
     ),
     Plant(
         "cells have no effects",
         "regression/penalised/cells.py",
-        "(units >= FEW_ROWS) & (rows >= FEW_ROWS * shrinkage**2)",
+        "rows >= needed",
         "rows < 0",
-        DEVICES,
+        f"{DEVICES}::test_a_product_of_three_binary_variables_is_left_to_the_cells",
     ),
     Plant(
         "sparse cells have effects",
         "regression/penalised/cells.py",
         "import FEW_ROWS\n",
         "import Step\n\nFEW_ROWS = 0\n",
-        DEVICES,
+        f"{DEVICES}::test_sparse_cells_leave_a_rare_label_its_share",
     ),
     Plant(
         "repeated units pass for evidence",
@@ -396,35 +396,35 @@ PLANTS = [
         "transport/auto/location_scale.py",
         "if not warp.name:",
         "if True:",
-        DEVICES,
+        f"{DEVICES}::test_units_come_near_their_true_counterfactuals",
     ),
     Plant(
         "a location has no precision weights",
         "transport/auto/location_scale.py",
         "_PRECISION = (1 / 8, 4)",
         "_PRECISION = (1, 1)",
-        DEVICES,
+        f"{DEVICES}::test_units_come_near_their_true_counterfactuals",
     ),
     Plant(
         "a scale runs on along a skewed parent",
         "transport/auto/location_scale.py",
         "tamed=True",
         "tamed=False",
-        DEVICES,
+        f"{DEVICES}::test_units_come_near_their_true_counterfactuals",
     ),
     Plant(
         "the residuals have one shape",
         "transport/auto/location_scale.py",
         "if not self._shape.is_constant:",
         "if False:",
-        DEVICES,
+        f"{DEVICES}::test_units_come_near_their_true_counterfactuals",
     ),
     Plant(
         "ties are not spread over their gaps",
         "transport/auto/location_scale.py",
         "gaps * (evenly_spread - 0.5)",
         "0 * gaps",
-        DEVICES,
+        f"{DEVICES}::test_irregular_problems_give_their_true_effects[rounded]",
     ),
     Plant(
         "coarse bins are kept",

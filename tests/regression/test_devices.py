@@ -38,7 +38,6 @@ IRREGULAR = {
     irregular.rare_treatment: 0.045,
     irregular.rounded: 0.03,
     irregular.jobs_90_apart: 0.025,
-    irregular.jobs_200: 0.033,
     irregular.bunching: 0.03,
     irregular.cliff: 0.03,
     irregular.zero_hours: 0.03,
@@ -51,6 +50,11 @@ IRREGULAR = {
 def test_irregular_problems_give_their_true_effects(problem):
     """The mean of six estimates is within three of its errors."""
     assert abs(errors(problem, 3000, 6).mean()) < 3 * IRREGULAR[problem] / np.sqrt(6)
+
+
+def test_hundreds_of_labels_give_their_true_effect():
+    """One estimate has an error of 0.033, and the mean of 24 is within three of its own."""
+    assert abs(errors(irregular.jobs_200, 3000, 24).mean()) < 3 * 0.033 / np.sqrt(24)
 
 
 @pytest.mark.parametrize("role", ["mediator", "covariate", "dose"])
@@ -100,10 +104,12 @@ def test_sparse_cells_leave_a_rare_label_its_share():
     """The groups are alike. Each of 3,072 cells has its own odds, and three rows of each."""
     rng, shape = np.random.default_rng(0), (8, 8, 8, 6)
     covariates = {f"c{j}": rng.integers(size, size=20_000) for j, size in enumerate(shape)}
-    log_odds = 1.2 * rng.normal(size=shape)[tuple(covariates.values())] - 3.5
+    log_odds = 2 * rng.normal(size=shape)[tuple(covariates.values())] - 4
     m = 1 * (rng.random(20_000) < special.expit(log_odds))
     data = pd.DataFrame(covariates).assign(a=np.arange(20_000) % 2, m=m, y=rng.normal(m))
-    moved = point(data, "y ~ a | c0 + c1 + c2 + c3", "m", outcome="ols").counterfactuals.m
+    moved = point(
+        data, "y ~ a | C(c0) + C(c1) + C(c2) + C(c3)", "m", outcome="ols"
+    ).counterfactuals.m
     assert moved.mean() == pytest.approx(m[1::2].mean(), abs=0.005)  # two standard errors
 
 

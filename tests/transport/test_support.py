@@ -36,9 +36,10 @@ def test_a_unit_larger_than_all_the_treated_keeps_its_size(step):
 
 
 @pytest.mark.parametrize("heap", [np.rint, lambda z: z.clip(0)], ids=["whole", "floor"])
-def test_a_heaped_number_that_a_skewed_parent_sets_moves_by_little(heap):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_heaped_number_that_a_skewed_parent_sets_moves_by_little(heap, seed):
     """The treatment adds 0.5, where the largest values are hundreds apart."""
-    rng = np.random.default_rng(5)
+    rng = np.random.default_rng(seed)
     a, x, e = np.arange(ROWS) % 2, rng.lognormal(0, 2, ROWS), rng.normal(size=ROWS)
 
     def mediator(g):

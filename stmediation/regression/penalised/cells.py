@@ -35,6 +35,7 @@ _MOST_COMBINATIONS = 2**62  # which a 64-bit integer can number
 DRAWS = 256  # from the prior, which the cells share: an effect's variance is then right to 9%
 _LARGE_SAMPLE = 20_000  # rows, from which the floor rises
 _FLOOR = 1 / 30  # which it tends to. A cell of thirty rows then goes half way to its own mean.
+_FULL_CELL = 30  # rows, of which no one is then over 3%
 
 
 def discrete_inputs(form: Form, data: Observations) -> dict[int, Array]:
@@ -133,9 +134,10 @@ class CellPrior:
         ):
             group[cell] = data.columns[treatment]
         prior_mass = mass / units * (1 - correlation) / correlation
-        # A cell that stands on its own rows alone gives each class its share, however rare it is.
+        # A full cell that stands on its own rows alone gives each class its share, however rare.
         shrinkage = prior_mass / (mass + prior_mass)
-        has_effect = (units >= FEW_ROWS) & (rows >= FEW_ROWS * shrinkage**2)
+        needed = np.where(units >= _FULL_CELL, FEW_ROWS * shrinkage**2, FEW_ROWS)
+        has_effect = rows >= needed
         # Draws go to the effects by their size and sign, so that no coding of a variable matters.
         spread = np.copysign(np.sqrt(correlation * squares / squared_mass), sums)
         by_size = np.argsort(-np.abs(sums), axis=None, kind="stable").argsort()
