@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from stmediation.data.dataset import Dataset, Selection
 from stmediation.data.frame import Frame
@@ -24,6 +23,7 @@ from stmediation.inference.intervals import USUAL
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
+from stmediation.process import one_blas_thread
 from stmediation.progress import step, steps
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.answering import Study
@@ -255,7 +255,7 @@ class Mediation:
         scheme = design.scheme(dataset, seed)
         resampler = Resampler.of(sample, scheme, seed, n_jobs, progress).with_interval(interval)
 
-        with threadpool_limits(1, "blas"):  # the matrices are narrow, and threads only slow them
+        with one_blas_thread():
             with steps(len(sample.graph.parents) + 3, "the estimate", progress):
                 estimator = Estimator.tune(sample, self._options)
                 with step("moving the units"):

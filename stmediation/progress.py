@@ -1,11 +1,12 @@
 """Progress bars, shown only on long work that someone is watching."""
 
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+
+from stmediation.process import quiet
 
 _DELAY = 2.0  # seconds
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
@@ -17,8 +18,7 @@ def _someone_is_watching() -> bool:
 
 
 def progress_bar(total: int, title: str, progress: bool | None, **options: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+    with quiet():  # a notebook without widgets gets the text bar
         from tqdm.auto import tqdm
 
     shown = _someone_is_watching() if progress is None else progress

@@ -1,7 +1,6 @@
 """Running an estimator on many resamples: in batches, in parallel, and past failures."""
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -16,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from stmediation.arrays import Array
 from stmediation.effects.keys import Key, Statistic, Values
 from stmediation.errors import EstimationError, MediationError
+from stmediation.process import one_blas_thread, quiet
 from stmediation.progress import progress_bar
 
 
@@ -62,10 +62,9 @@ class Replicates:
 
 @contextmanager
 def _quiet_and_single_threaded() -> Iterator[None]:
-    """One BLAS thread is quicker on small matrices, and gives the same digits in every worker."""
-    limit = ThreadpoolController().limit(limits=1)
-    with limit, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    """One thread gives the same digits in every worker. OpenMP's limit is each thread's own."""
+    openmp = ThreadpoolController().select(user_api="openmp")
+    with one_blas_thread(), openmp.limit(limits=1), quiet(), np.errstate(all="ignore"):
         yield
 
 

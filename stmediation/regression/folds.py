@@ -1,10 +1,9 @@
 """Folds for cross-fitting."""
 
-import warnings
-
 import numpy as np
 
 from stmediation.arrays import Array
+from stmediation.process import quiet
 
 _FOLDS = 5  # the usual choice in cross-fitting (Chernozhukov and others, 2018)
 
@@ -19,8 +18,7 @@ def folds(strata: Array, clusters: Array | None) -> list[Array]:
     rows = len(strata)
     _, stratum_sizes = np.unique(strata, return_counts=True)
     count = int(min(_FOLDS, stratum_sizes.max()))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of a stratum with fewer rows than folds
+    with quiet():  # scikit-learn warns of a stratum with fewer rows than folds
         if clusters is None:
             splitter = StratifiedKFold(count, shuffle=True, random_state=0)
             splits = list(splitter.split(strata, strata))

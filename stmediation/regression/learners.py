@@ -12,6 +12,7 @@ from stmediation.arrays import Array, Columns
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError
+from stmediation.process import seeding
 
 
 def default_forest(rows: int) -> Any:
@@ -87,12 +88,13 @@ def check_learner(estimator: Any, sample: Sample) -> None:
 @contextmanager
 def _seeded() -> Iterator[None]:
     """Seed NumPy's global generator for a while. scikit-learn uses it wherever it has no seed."""
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(0)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+    with seeding:
+        state = np.random.get_state()  # noqa: NPY002
+        np.random.seed(0)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            np.random.set_state(state)  # noqa: NPY002
 
 
 @dataclass(frozen=True)

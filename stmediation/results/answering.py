@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from stmediation.data.levels import find_level
 from stmediation.data.refusals import check_allowed
 from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
+from stmediation.process import one_blas_thread
 from stmediation.report.notes import bootstrap_notes
 from stmediation.results import explaining
 from stmediation.results.analysis import Analysis, Question
@@ -63,14 +63,12 @@ class Study(Analysis):
                     f"{later[0]}() cannot follow {first}(), whose estimates are not effects in "
                     "worlds. Call it on the result of fit()."
                 )
-            with threadpool_limits(1, "blas"):
+            with one_blas_thread():
                 return _FINAL[first](self, question)
 
         bare = replace(question, groupings=())
         if question.asked:
-            with threadpool_limits(
-                1, "blas"
-            ):  # the matrices are narrow, and threads only slow them
+            with one_blas_thread():
                 estimates = self._estimate(bare)
         else:
             keys = list(self.fit.estimate.values)

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from stmediation.data.new_rows import read_new
 from stmediation.data.refusals import check_allowed
@@ -14,6 +13,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError
 from stmediation.inference.intervals import USUAL
+from stmediation.process import one_blas_thread
 from stmediation.report.notes import estimand
 from stmediation.report.summary import summarise
 from stmediation.report.tables.report import Report
@@ -179,7 +179,7 @@ class MediationResult(Split):
         >>> result.units(rank_correlation=0.8).params.shape
         (250, 4)
         """
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             question = replace(self._question, n_boot=n_boot)
             return UnitEffects(self._analysis, question, rank_correlation, new)
 

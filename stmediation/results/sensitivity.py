@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from stmediation.arrays import Array
 from stmediation.data.covariate_sources import variables_from
@@ -26,6 +25,7 @@ from stmediation.effects.sensitivity import Scales
 from stmediation.errors import check_choice
 from stmediation.inference.intervals import USUAL, Inference
 from stmediation.inference.pooling import Pooled
+from stmediation.process import one_blas_thread
 from stmediation.report.header import Facts, facts
 from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.report.tables.cells import fixed, scaled_to
@@ -332,7 +332,7 @@ def sensitivity(analyses: Sequence[Analysis], confounder: Confounder) -> Sensiti
     variables = [_benchmark_variables(each, confounder) for each in analyses]  # checked first
 
     inferences, shares = [], []
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         for analysis, by_name in zip(analyses, variables, strict=True):
             scales, inference = _scales(analysis, confounder.of_treatment)
             inferences.append(inference)

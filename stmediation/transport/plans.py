@@ -5,12 +5,11 @@
 They come from POT, and are checked: where it fails it only warns, and returns a wrong plan.
 """
 
-import warnings
-
 import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.errors import EstimationError
+from stmediation.process import quiet
 
 _MARGINAL_ERROR = 1e-4  # of the mass: far above a converged plan's, and too little to show
 
@@ -35,8 +34,7 @@ def solve_plan(
         return bool(missed < _MARGINAL_ERROR and plan.sum(axis=1).all())
 
     plan: Array
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quiet(), np.errstate(all="ignore"):
         if reg is None:
             plan, log = ot.emd(a, b, cost, numItermax=max_iter, log=True)
             optimal = log["result_code"] == 1

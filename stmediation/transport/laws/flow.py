@@ -21,6 +21,7 @@ from scipy import special
 from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, std, systematic_sample, take
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import MediationError, check_count
+from stmediation.process import seeding
 from stmediation.progress import note
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import Fitted
@@ -51,14 +52,14 @@ def _torch(seed: int) -> Iterator[Any]:
     """Yield PyTorch, seeded and on one thread so that it repeats. The user's own state is kept."""
     import torch
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.random.default_generator.manual_seed(seed)
+    with seeding, torch.random.fork_rng(devices=[]):
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        torch.random.default_generator.manual_seed(seed)
+        try:
             yield torch
-    finally:
-        torch.set_num_threads(threads)
+        finally:
+            torch.set_num_threads(threads)
 
 
 def _network(inputs: int, options: "Flow") -> Any:

@@ -8,7 +8,6 @@ the normal score z of u:
 """
 
 import importlib.util
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +19,7 @@ from scipy import special
 from stmediation.arrays import Array, Columns, mean, std, systematic_sample
 from stmediation.data.design import Design
 from stmediation.errors import MediationError, check_count
+from stmediation.process import quiet
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import Fitted
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
@@ -93,9 +93,8 @@ class _Lines:
         drawn = weights > 0
         factor = weights[drawn] / weights[drawn].mean()
         model = Solver(self._y[drawn] * factor, self._matrix[drawn] * factor[:, None])
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with quiet(), np.errstate(all="ignore"):
             # Its iterations dither around the solution on tied data, and say so.
-            warnings.simplefilter("ignore")
             fits = [model.fit(q, p_tol=1e-4, max_iter=200) for q in special.ndtr(self._scores)]
         coef = np.column_stack([fit.params for fit in fits]) * self._scale
         coef[0] += self._centre
