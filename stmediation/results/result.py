@@ -183,9 +183,14 @@ class MediationResult(Split):
             question = replace(self._question, n_boot=n_boot)
             return UnitEffects(self._analysis, question, rank_correlation, new)
 
-    @cached_property
+    @property
     def _usual_units(self) -> UnitEffects:
-        return self.units()
+        """They are kept, so that the replicates are run once for all the units that are plotted."""
+        known, key = self._analysis.known, (UnitEffects, repr(self._question.groupings))
+        if key not in known:
+            known[key] = self.units()
+        units: UnitEffects = known[key]
+        return units
 
     def label_probabilities(self, mediator: str) -> pd.DataFrame:
         """Each unit's transported probability vector over a mediator's labels, before rounding.

@@ -136,3 +136,26 @@ def test_very_many_labels_and_mediators_are_summed_up_as_others(data):
     parts = [line.get_ydata() for line in effects.plot().axes[1].lines if "via" in line.get_label()]
     assert len(parts) == 6
     same(np.sum(parts, axis=0), effects.params.loc["indirect"])
+
+
+def test_a_plot_of_combined_mediators_does_not_depend_on_the_plot_before(data):
+    result = point(data, outcome="ols", transport="shift", dag="m; k")
+    unit = result.unit_effects.index[0]
+    result.plot("unit", unit=unit)
+    figure = result.combine({"both": ["m", "k"]}).plot("unit", unit=unit)
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()][1] == "both"
+
+
+@pytest.mark.parametrize(
+    ("settings", "text"),
+    [
+        ({}, r"via pay_1 (\$)"),
+        ({"text.parse_math": False}, "via pay_1 ($)"),
+        ({"text.usetex": True}, r"via pay\_1 (\$)"),
+    ],
+)
+def test_names_are_escaped_for_whatever_will_set_them(data, settings, text):
+    result = point(data.rename(columns={"m": "pay_1 ($)"}), dag="`pay_1 ($)`")
+    with plt.rc_context(settings):
+        figure = result.plot()
+        assert figure.axes[0].get_yticklabels()[1].get_text() == text

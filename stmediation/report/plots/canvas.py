@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, as_written
 from stmediation.errors import MediationError
+from stmediation.report.tables.latex import as_text_in_latex
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
@@ -24,7 +25,11 @@ def plain(text: Any, width: int = 40) -> str:
     """Wrapped text that matplotlib will not read as mathematics, nor leave out of a legend."""
     wrapper = textwrap.TextWrapper(width)
     wrapper.wordsep_re = _BREAKS
-    wrapped = wrapper.fill(str(text)).replace("$", r"\$")
+    wrapped = wrapper.fill(str(text))
+    if plt.rcParams["text.usetex"]:
+        return as_text_in_latex(wrapped)
+    if plt.rcParams["text.parse_math"]:
+        wrapped = wrapped.replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 

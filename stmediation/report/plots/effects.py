@@ -97,7 +97,7 @@ def plot_effects(
         marker = _MARKERS[k % len(_MARKERS)]
         ax.plot(rows.estimate, y, marker, color=colour, markersize=5, label=plain(name, 44))
     intervals = any(frame.lower.notna().any() for frame in frames.values())
-    level = f"\nwith {100 * (1 - alpha):g}% intervals" if intervals else ""
+    level = "\n" + plain(f"with {100 * (1 - alpha):g}% intervals") if intervals else ""
     title = (
         f"Differences in {sample.graph.outcome.name} under the policy"
         if Key(Kind.GAP) in order
@@ -128,7 +128,7 @@ def plot_units(fit: Fit, ax: Axes | None) -> Figure:
     edges = step * (np.arange(np.floor(low / step), high / step + 2) - 0.5)  # zero is mid-bin
     for y, k in enumerate(order):
         mass = np.histogram(effects[k], edges, weights=weights)[0]
-        base, label = y + 0.35, "units (central 99%)" if y == 0 else None
+        base, label = y + 0.35, plain("units (central 99%)") if y == 0 else None
         top = base - 0.8 * mass / (mass.max() or 1)
         ax.stairs(top, edges, baseline=base, fill=True, color=BLUE, alpha=0.6, label=label)
     rows = np.arange(len(order)) + 0.35

@@ -53,7 +53,7 @@ def plot_sorted(
                 np.bincount(hundredth, x) / np.bincount(hundredth)
                 for x in (percentile, lower[order], upper[order])
             )
-            label = f"their {100 * (1 - alpha):g}% intervals"
+            label = plain(f"their {100 * (1 - alpha):g}% intervals")
             ax.fill_between(middle, low, high, color=BLUE, alpha=0.2, linewidth=0, label=label)
         ax.plot(percentile, estimate[order], color=BLUE, label="units' effects")
         ax.axhline(mean(estimate, weights), color="black", linestyle="--", lw=1, label="mean")
@@ -96,7 +96,7 @@ def plot_ways(
         ax.hlines(rows, ends["lower"], ends["upper"], color="black", linewidth=1)
         ax.plot(values, rows, "o", color="black", markersize=4)
         for value, row in zip(values, rows, strict=True):
-            text = number(value)
+            text = plain(number(value))
             place = value, row - 0.24
             ax.annotate(text, place, ha="center", va="bottom", fontsize="small", bbox=_BLANK)
         ax.set_yticks(rows, [plain(name, 30) for name in way.index])

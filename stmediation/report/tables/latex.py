@@ -59,15 +59,19 @@ def tabular(grid: Grid) -> str:
     return _tabular(grid, replace(normal, gap=7), closer=True)
 
 
+def as_text_in_latex(text: str) -> str:
+    """Return the LaTeX that prints this text as it stands."""
+    return re.sub(r"-(?=-)", "-{}", text.translate(_ESCAPES))  # or two would make a dash
+
+
 def _escaped(cell: str) -> str:
     if isinstance(cell, Number):
         number = re.sub(r"e([+-]\d+)", lambda match: rf"\times10^{{{int(match[1])}}}", cell)
         if number != cell or cell.startswith(("-", "<")):
             number = f"${number}$"
         return f"({number})" if cell and isinstance(cell, StandardError) else number
-    text = re.sub(r"-(?=-)", "-{}", cell.translate(_ESCAPES))  # or two would make a dash
     # After the \\ that ends a row, a bracket or a star would be read as its argument.
-    return re.sub(r"^\s*[\[*]", lambda match: "{}" + match[0], text)
+    return re.sub(r"^\s*[\[*]", lambda match: "{}" + match[0], as_text_in_latex(cell))
 
 
 def _tabular(grid: Grid, spacing: _Spacing, *, closer: bool = False) -> str:
