@@ -3,10 +3,10 @@
 import functools
 import re
 from collections.abc import Mapping
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 # These decide how a learner is run, as a seed does for the resamples, and not what it estimates.
 _INCIDENTAL = ("random_state", "seed", "n_jobs", "verbose")
@@ -16,8 +16,12 @@ def as_text(value: Any, depth: int = 20) -> str:
     """Return a value in full, down to some depth. A repr is cut short, and may hold an address."""
     if depth == 0:  # an object may refer to itself
         return "..."
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, pd.Series):
+        value = [value.index, value.array]
+    if hasattr(value, "tolist") and not isinstance(value, type):  # as an array or an index has
         value = value.tolist()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     if isinstance(value, list | tuple):
         return f"[{', '.join(as_text(each, depth - 1) for each in value)}]"
     parts = _parts(value)
@@ -31,10 +35,12 @@ def _parts(value: Any) -> Mapping[Any, Any] | None:
     """Return by name the values that make up an object, or None if its repr says it all."""
     if isinstance(value, Mapping):
         return value
-    if isinstance(value, type | str):  # a default may be a subclass of str
+    if isinstance(value, type | ModuleType | str):  # a default may be a subclass of str
         return None
     if isinstance(value, functools.partial):
         return {"function": value.func, "args": value.args, "keywords": value.keywords}
+    if isinstance(value, MethodType):
+        return {"function": value.__func__.__qualname__, "of": value.__self__}
     if isinstance(value, FunctionType):
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
         return {"code": value.__code__, "defaults": value.__defaults__, "closure": closure}

@@ -1,6 +1,7 @@
 """`pool`, which checks that some fits differ in nothing but their data."""
 
 from collections.abc import Iterable, Sequence
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ def pool(results: Iterable[Estimates]) -> Any:
     ----------
     results : list of MediationResult
         Fits of one model, with one design. They may differ in their data and their resamples.
-        What one of their methods gave for each, such as ``by``, can be pooled too.
+        What one of their methods gave for each, such as ``by``, can be pooled too, if it had the
+        same arguments.
 
     Returns
     -------
@@ -80,8 +82,9 @@ def _check_one_model(fits: Sequence[Estimates]) -> None:
             if text != expected[name]:
                 raise MediationError(
                     f"Fits can be pooled only if they differ in nothing but their data, but {name} "
-                    f"is {expected[name]} in the first and {text} in number {number}. Fit them "
-                    "all alike."
+                    f"is {shorten(expected[name], 150)} in the first and {shorten(text, 150)} in "
+                    f"number {number}. Fit them all alike, pool the fits, and call any method on "
+                    "the pooled result."
                 )
 
 
@@ -119,11 +122,22 @@ def _described(estimates: Estimates) -> dict[str, str]:
         **as_given,
         "the outcome's coding": coding,
         "the design": resampler.units if scheme.plain else scheme.describe(resampler.units),
-        "the chain of methods": str(list(estimates._question.asked)),
-        "the scale": str(estimates._question.scale or "differences"),
-        "four_way's at": repr(estimates._question.at),
-        "the list of effects": str(list(estimates._labels)),
+        "what the formula takes from your code": as_text(dict(spec.scope)),
+        **_question_described(estimates),
     }
+
+
+def _question_described(estimates: Estimates) -> dict[str, str]:
+    """Return the methods that led to some estimates, and all their arguments, as text."""
+    arguments = dict(vars(estimates._question))
+    # Subgroups go by their names, since an imputed column differs between the frames.
+    del arguments["n_boot"], arguments["subgroups"]
+    described = {"the chain of methods": str(list(arguments.pop("asked")))}
+    for name, value in arguments.items():
+        described[f"the argument {name!r}"] = as_text(value)
+    described["what sets the columns apart"] = str(list(estimates._index.names))
+    described["the list of effects"] = str(list(estimates._labels))
+    return described
 
 
 def _level_as_text(level: Any) -> str:

@@ -1,14 +1,17 @@
 """What `pool` takes for imputations of one sample, and for one model."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import stmediation as stm
+from stmediation.policy import Target
 from tests.data.cases import estimate
-from tests.helpers import same, toy
+from tests.helpers import poor_overlap, same, toy
 
 
 def imputed(seed):
@@ -63,4 +66,69 @@ def test_learners_are_compared_by_their_settings():
     ]
     same(stm.pool(fits[:2]).params.direct, (fits[0].params.direct + fits[1].params.direct) / 2)
     with pytest.raises(stm.MediationError, match=r"outcome is .* in number 3"):
+        stm.pool(fits)
+
+
+def shifted(by):
+    return lambda rows: rows["m"] + by
+
+
+def power(exponent):
+    return lambda y, weights: np.average(np.abs(y) ** exponent, weights=weights)
+
+
+def above(result, cut):
+    return result.project("I(c > cut)")
+
+
+QUESTIONS = {  # each is asked with the argument 1, and with 2
+    "a constant": lambda r, k: r.intervene({"m": k}),
+    "a function": lambda r, k: r.intervene(treated={"m": shifted(k / 10)}),
+    "a target's values": lambda r, k: r.intervene({"m": Target(pd.Series([0, 0.5 * k]))}),
+    "a target's law": lambda r, k: r.intervene({"m": Target(stats.norm(k / 10))}),
+    "a four-way split": lambda r, k: r.four_way({"m": k / 2}),
+    "a statistic": lambda r, k: r.distribution(power(k)),
+    "a projection's effect": lambda r, k: r.project("c", ["direct", "total"][k - 1]),
+    "a projection's constant": lambda r, k: above(r, k / 10),
+    "a share": lambda r, k: r.units().share(above=k / 10),
+    "a variant": lambda r, k: r.compare(other={"population": ["treated", "all"][k - 1]}),
+    "a subgroup": lambda r, k: r.by(f"c > {k / 10}"),
+    "a scale": lambda r, k: r.intervene({"m": 0}) if k == 1 else r.paths(),
+}
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return [fit(imputed(seed), "y ~ a | c", n_boot=3) for seed in (0, 1)]
+
+
+@pytest.mark.parametrize("ask", QUESTIONS.values(), ids=QUESTIONS)
+def test_only_answers_to_one_question_are_pooled(fits, ask):
+    with poor_overlap(""):  # some policies leave the data
+        first, second, other = ask(fits[0], 1), ask(fits[1], 1), ask(fits[1], 2)
+    assert stm.pool([first, second]).params.shape == first.params.shape
+    with pytest.raises(stm.MediationError, match="differ in nothing but their data"):
+        stm.pool([first, other])
+
+
+def test_sums_of_different_mediators_under_one_name_are_not_pooled():
+    first, second = (
+        estimate(stm.Mediation("y ~ a", "m; k; c", imputed(seed), outcome="ols"), 2, rng=0)
+        for seed in (0, 1)
+    )
+    with pytest.raises(stm.MediationError, match="groupings"):
+        stm.pool(
+            [
+                first.combine({"most": ["m", "k"], "rest": "c"}),
+                second.combine({"most": "m", "rest": ["k", "c"]}),
+            ]
+        )
+
+
+def test_formulas_with_different_constants_are_not_pooled():
+    fits = []
+    for seed, cut in enumerate([0.0, 0.5]):  # noqa: B007, since the formula reads it
+        model = stm.Mediation("y ~ I(c > cut)", "m", imputed(seed), outcome="ols")
+        fits.append(estimate(model, 2, rng=0))
+    with pytest.raises(stm.MediationError, match=r"cut=0\.5"):
         stm.pool(fits)
