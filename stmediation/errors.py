@@ -16,6 +16,13 @@ class LackingError(MediationError):
     """The rows lack a group, a value or the numbers, which dropping some of them can cause."""
 
 
+class UnavailableError(MediationError, AttributeError):
+    """An attribute that these estimates do not have, though others do."""
+
+
+NO_DATA = "This needs the rows, which remove_data() took away. Ask for it before you remove them."
+
+
 class EstimationError(MediationError):
     """A fit that failed on these weights. The bootstrap counts failures by `cause`."""
 

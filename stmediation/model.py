@@ -248,7 +248,7 @@ class Mediation:
         design = SamplingDesign(n_boot, cluster, strata, replicates, bootstrap, lonely_psu)
         _check_running(n_jobs, progress)
         seed = seed_from(rng)
-        dataset = design.applied(self._dataset)
+        dataset = design.applied(self._dataset.branch())
         sample = dataset.sample
         if sample.nobs < self._dataset.sample.nobs:  # some rows lack a cluster or a stratum
             _check(self._options, dataset)

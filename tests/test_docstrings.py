@@ -64,7 +64,8 @@ def test_the_parameters_are_the_arguments(name):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_says_what_it_returns(name):
-    assert sections(FUNCTIONS[name]).get("Returns", "").strip()
+    returns_nothing = inspect.signature(FUNCTIONS[name]).return_annotation is None
+    assert returns_nothing or sections(FUNCTIONS[name]).get("Returns", "").strip()
 
 
 @pytest.mark.parametrize("name", LISTED | METHODS)

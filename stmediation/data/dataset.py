@@ -100,6 +100,12 @@ class Dataset:
         self.sample = replace(sample, graph=graph)
         self.sample = self._clustered()
 
+    def branch(self) -> "Dataset":
+        """Return the same, for work whose other columns are to stay out of this one's pickle."""
+        dataset = copy(self)
+        dataset.frame = copy(self.frame)
+        return dataset
+
     def designed(self, **vectors: Any) -> "Dataset":
         """Return the same with clusters or strata. It is read again only if some are missing."""
         selection = replace(self.selection, **vectors)

@@ -38,6 +38,19 @@ class Frame:
                 self._index_levels[str(name)] = level
         self.columns += list(self._index_levels)
 
+    def __copy__(self) -> "Frame":
+        """The same data. What is read from it from now on does not count as read from this one."""
+        frame = object.__new__(Frame)
+        vars(frame).update(vars(self), _converted=dict(self._converted))
+        return frame
+
+    def __deepcopy__(self, memo: object) -> "Frame":
+        return self.__copy__()  # the data are never changed
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has only the columns that have been read, since others may be confidential."""
+        return vars(self) | {"_data": None}
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -65,9 +78,20 @@ class Frame:
         own_name = self.columns[found[0]]
         if own_name in self._index_levels:
             return pd.Series(self.index.get_level_values(self._index_levels[own_name]))
+        if self._data is None:
+            return self._pickled(own_name)
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, found[0]].reset_index(drop=True)
         return foreign.to_pandas(nw.from_native(self._data).get_column(own_name))
+
+    def _pickled(self, name: str) -> pd.Series:
+        """Return a column that came with a pickle, however its name was spelt then."""
+        for position in spelling.matching(name, self._converted):
+            return list(self._converted.values())[position]
+        raise MediationError(
+            f"{name!r} is not in this pickle, which has only the columns that had been used. Make "
+            "the model again from the data, or ask for what needs that column before you pickle."
+        )
 
     def listed(self, source: Any) -> list[Any]:
         """Return each of the columns that are given as one, or as a list of several.

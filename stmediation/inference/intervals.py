@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.errors import (
+    NO_DATA,
+    MediationError,
+    UnavailableError,
+    check_between,
+    check_choice,
+)
 from stmediation.inference import percentiles
 from stmediation.inference.percentiles import Percentiles, least_pvalue
 from stmediation.inference.schemes import Scheme
@@ -177,6 +183,48 @@ class Inference:
             return replace(self, bootstrap=self._from_bootstrap(Inference.first, count))
         return replace(self, draws=self.draws[:count], own_df=None, bootstrap=None)
 
+    def without_rounding(self, resolution: Array) -> "Inference":
+        """The same, with no error where only rounding, of these sizes, moves an estimate.
+
+        Such an estimate is zero if it is that near to it. Otherwise rounding would pass for an
+        effect, since the ratio of two rounding errors can be anything.
+        """
+        is_exact = self.bse <= resolution
+        if not is_exact.any():
+            return self
+        values = np.where(np.abs(self.point) <= resolution, 0.0, self.point)
+        return self._held_at(values, is_exact)
+
+    def _held_at(self, values: Array, which: Array) -> "Inference":
+        """The same, with some estimates at these values in every replicate."""
+        hold = partial(_hold, values, which)
+        return replace(
+            self,
+            point=hold(self.point),
+            draws=hold(self.draws),
+            jackknife=partial(_of_one, hold, self.jackknife),
+            analytic=None if self.analytic is None else _hold(0 * values, which, self.analytic),
+            bootstrap=self._from_bootstrap(Inference._held_at, values, which),
+        )
+
+    def without_data(self) -> "Inference":
+        """The same, with the work that was put off done, so that no row is needed any more.
+
+        The jackknife is run only if the default intervals need it.
+        """
+        jackknife: Callable[[], Array] = _no_jackknife
+        is_needed = self.usual == "jackknife" or (self.usual == "bca" and self.replicates)
+        if self.jackknife and is_needed:
+            jackknife = Once(np.asarray, self.jackknife())
+        leave_out = self.leave_out
+        return replace(
+            self,
+            scheme=self.scheme and self.scheme.without_data(),
+            jackknife=jackknife,
+            leave_out=leave_out and leave_out._replace(scheme=leave_out.scheme.without_data()),
+            bootstrap=self.bootstrap and Once(replace, self.bootstrap().without_data()),
+        )
+
     def reconciled(self) -> "Inference":
         """The same estimates, with a covariance that is fit to be inverted for a joint test."""
         if self.scheme is None:
@@ -220,13 +268,15 @@ class Inference:
     def bse(self) -> Array:
         """The standard errors, (k,). Each uses all the replicates that have its estimate."""
         variances = [self.covariance([k])[0, 0] for k in range(len(self.point))]
-        return np.where(np.isnan(self._analytic_errors), np.sqrt(variances), self._analytic_errors)
+        is_constant = ((self.draws == self.point) | np.isnan(self.draws)).all(axis=0)
+        errors = np.sqrt(variances) * ~is_constant  # whose mean would add a rounding error
+        return np.where(np.isnan(self._analytic_errors), errors, self._analytic_errors)
 
     @property
     def z(self) -> Array:
-        """The estimates over their standard errors, (k,). It is NaN for a ratio."""
+        """The estimates over their standard errors, (k,). A ratio or a constant has NaN."""
         with np.errstate(all="ignore"):
-            return np.where(self.shares, np.nan, self.point / self.bse)
+            return np.where(self.shares | (self.bse == 0), np.nan, self.point / self.bse)
 
     @property
     def draws_vary_as_estimates(self) -> bool:
@@ -332,7 +382,7 @@ class Inference:
                 pvalues[k] = each.pvalue(df[k])
             else:
                 pvalues[k] = np.fmax(pvalues[k], each.pvalue(np.inf))
-        return pvalues
+        return np.where((self.bse == 0) & (self.point != 0), np.nan, pvalues)
 
     @cached_property
     def _sorted(self) -> list[Array]:
@@ -380,6 +430,14 @@ def _warn_if_few(draws: int, alpha: float) -> None:
 def _join(positions: Sequence[Array], values: Sequence[Array]) -> Array:
     pairs = zip(positions, values, strict=True)
     return np.hstack([np.where(at < 0, np.nan, each[..., at]) for at, each in pairs])
+
+
+def _hold(values: Array, which: Array, estimates: Array) -> Array:
+    return np.where(which & np.isfinite(estimates), values, estimates)
+
+
+def _no_jackknife() -> Array:
+    raise UnavailableError(NO_DATA)
 
 
 def _sums(positions: Sequence[Array], values: Array) -> Array:

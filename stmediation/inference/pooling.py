@@ -41,6 +41,13 @@ class Pooled(Inference):
     def summed(self, positions: Sequence[Array]) -> Inference:
         return self.pooling([each.summed(positions) for each in self.parts], self.complete_df)
 
+    def without_rounding(self, resolution: Array) -> Inference:
+        parts = [each.without_rounding(resolution) for each in self.parts]
+        return self.pooling(parts, self.complete_df)
+
+    def without_data(self) -> Inference:
+        return self.pooling([each.without_data() for each in self.parts], self.complete_df)
+
     def reconciled(self) -> Inference:
         return self.pooling([each.reconciled() for each in self.parts], self.complete_df)
 

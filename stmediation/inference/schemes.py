@@ -90,6 +90,10 @@ class Scheme(ABC):
         """Whether it is a jackknife."""
         return False
 
+    def without_data(self) -> "Scheme":
+        """The same with nothing on each row. It still gives variances, but no new replicates."""
+        return self
+
     def leaving_out(self, size: int, seed: int) -> "Scheme":
         """The jackknife of the same design, for `size` units."""
         return Jackknife(min(size, MOST_LEFT_OUT), seed)

@@ -13,7 +13,7 @@ for it have the names and the meanings of `survey.lonely.psu` in R's survey:
     "average"               it adds the mean of the other strata's terms.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,9 @@ class Strata:
     sizes: Array  # the number of units in each stratum
     in_sample: Array  # for each of the sample's rows or clusters, its place in that list
     lonely_psu: str
+
+    def without_data(self) -> "Strata":
+        return replace(self, in_sample=np.empty(0, dtype=np.intp))
 
     @cached_property
     def stratum(self) -> Array:
@@ -110,6 +113,9 @@ class RaoWu(Scheme):
             factors[strata.is_lonely] = 1
         return np.asarray(factors[strata.in_sample])
 
+    def without_data(self) -> Scheme:
+        return replace(self, strata=self.strata.without_data())
+
     def finish(self, values: Array, point: Array, size: int) -> Array:
         if self.strata.inflation == 1:
             return values
@@ -153,6 +159,9 @@ class StratifiedJackknife(FixedReplicates):
         factors = np.where(strata.stratum == stratum, n / max(n - 1, 1), 1.0)
         factors[left_out] = 0
         return np.asarray(factors[strata.in_sample])
+
+    def without_data(self) -> Scheme:
+        return replace(self, strata=self.strata.without_data())
 
     @cached_property
     def multipliers(self) -> Array:

@@ -9,7 +9,7 @@ as in `svrepdesign` of R's survey. Each method has its own scale (Wolter, 2007; 
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -145,6 +145,9 @@ class SurveyReplicates(FixedReplicates):
 
     def factors(self, replicate: int, size: int) -> Array:
         return np.asarray(self.table[replicate])
+
+    def without_data(self) -> "SurveyReplicates":
+        return replace(self, table=np.empty((len(self.table), 0)))
 
     @cached_property
     def multipliers(self) -> Array:

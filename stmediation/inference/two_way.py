@@ -12,7 +12,7 @@ so that no standard error is zero. Each of V1 and V2 holds V12 and more, so the 
 below that floor, and it binds only where neither dimension shows any clustering.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class TwoWay(Scheme):
         codes = self.codes[replicate % 3]
         by_cluster = Bootstrap(self.count, self.seed).factors(replicate, int(codes.max()) + 1)
         return np.asarray(by_cluster[codes])
+
+    def without_data(self) -> Scheme:
+        first, second, both = (codes.max(keepdims=True) for codes in self.codes)  # for `sizes`
+        return replace(self, codes=(first, second, both))
 
     def _scalings(self, which: Array) -> list[float]:
         """What turns each turn's deviations into a root of V1, V2 or V12. Empty if too few."""

@@ -14,7 +14,6 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.effects.keys import TOTAL, Key
 from stmediation.inference.intervals import Inference
-from stmediation.report.tables.cells import ROUNDING
 
 _TESTS, _ENDS = ["z", "pvalue"], ["lower", "upper"]
 
@@ -50,14 +49,14 @@ class Legible:
         return notes
 
 
-def without_rounding(frame: pd.DataFrame, sizes: Array) -> pd.DataFrame:
+def without_rounding(frame: pd.DataFrame, resolution: Array) -> pd.DataFrame:
     """A summary frame with zero for each rounding error, and no test where the error is one.
 
-    `sizes` has, for each row, the magnitude of the numbers that it was computed from.
+    `resolution` has the size of each row's rounding error.
     """
     shown = frame.copy()
     for column in ("estimate", "std_err", *_ENDS):
-        shown[column] = frame[column].mask(frame[column].abs() <= ROUNDING * sizes, 0.0)
+        shown[column] = frame[column].mask(frame[column].abs() <= resolution, 0.0)
     shown.loc[shown.std_err == 0, _TESTS] = np.nan
     return shown
 
@@ -67,14 +66,14 @@ def legible(
     inference: Inference,
     method: str,
     keys: Sequence[Key],
-    sizes: Array,
+    resolution: Array,
     null: float,
 ) -> Legible:
     """What to print of a summary frame, which has the `keys` once for each column of estimates.
 
     `inference` and `method` made its intervals. `null` is no effect: zero, or one for ratios.
     """
-    shown = without_rounding(frame, sizes)
+    shown = without_rounding(frame, resolution)
     shares, totals = _shares_and_totals(keys, len(frame))
     total = shown.iloc[totals]
 
@@ -86,7 +85,7 @@ def legible(
 
     shown.loc[unbounded, ["std_err", *_TESTS, *_ENDS]] = np.nan
     shown.loc[erratic, ["std_err", *_ENDS] if method == "normal" else ["std_err"]] = np.nan
-    of_nothing = shares[np.abs(total.estimate.to_numpy() - null) <= ROUNDING * sizes[totals]]
+    of_nothing = shares[np.abs(total.estimate.to_numpy() - null) <= resolution[totals]]
     shown.loc[np.isin(np.arange(len(frame)), of_nothing), "estimate"] = np.nan
     return Legible(shown, (shown.std_err == 0).to_numpy(), unbounded, erratic)
 

@@ -9,12 +9,10 @@ from stmediation.data.dataset import Dataset
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import MAIN, SHARE, Block, blocks_of, labels
+from stmediation.effects.keys import MAIN, SHARE, Block, Key, labels
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, tally
 from stmediation.report.header import raw_gap
-from stmediation.report.legible import Legible
-from stmediation.report.tables.layouts import name_of_statistic
 from stmediation.structural.flexible import Flexible
 from stmediation.structural.outcome_models import Learner
 from stmediation.transport import Simplex
@@ -22,18 +20,10 @@ from stmediation.transport.options import method_for
 
 
 def notes_of_fit(
-    dataset: Dataset,
-    fit: Fit,
-    resampler: Resampler,
-    inference: Inference,
-    shown: Legible,
-    warnings: Sequence[str],
-    method: str,
+    dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
 ) -> list[str]:
-    """All the notes under a fit's own summary, whose numbers are `shown`."""
-    frame = shown.frame
-    tests = inference.tests(method).set_axis(frame.index)
-    notes = [
+    """The notes under a fit's own summary on its data, its models and its replicates."""
+    return [
         estimand(fit),
         *_conditioning_notes(dataset, fit),
         *_variable_notes(dataset, fit),
@@ -42,15 +32,10 @@ def notes_of_fit(
         *_design_notes(dataset, resampler, method),
         *_replicate_notes(resampler, inference),
         *_learner_notes(fit, inference),
-        *disagreement(tests[~shown.exact], name_of_statistic(frame)),
     ]
-    for block in blocks_of(fit.sample):
-        notes += _share_notes(frame, block)
-    # A finding on the design may be among the warnings too.
-    return list(dict.fromkeys([*notes, *shown.notes, *warnings, _assumptions(fit.sample)]))
 
 
-def _assumptions(sample: Sample) -> str:
+def assumptions(sample: Sample) -> str:
     if sample.adoption:
         return (
             "The effects are causal only if untreated trends are parallel for the mediators, and "
@@ -247,6 +232,12 @@ def disagreement(tests: pd.DataFrame, statistic: str = "z") -> Iterator[str]:
             f"normal, and {statistic} from their standard deviation alone. To make them agree, "
             "pass interval='normal' to fit."
         )
+
+
+def notes_on_shares(frame: pd.DataFrame, keys: Sequence[Key]) -> Iterator[str]:
+    """The notes on each share in a summary frame that is no proportion."""
+    for block in dict.fromkeys(key.block for key in keys):
+        yield from _share_notes(frame, block)
 
 
 def _share_notes(frame: pd.DataFrame, block: Block) -> Iterator[str]:

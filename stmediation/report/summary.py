@@ -1,7 +1,8 @@
 """The summary of a fit, and its tables."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 from stmediation.data.dataset import Dataset
 from stmediation.data.treatment import as_written
@@ -11,10 +12,8 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.identification import level_counts
 from stmediation.report.header import header
-from stmediation.report.legible import Legible
-from stmediation.report.notes import notes_of_fit
+from stmediation.report.notes import assumptions, notes_of_fit
 from stmediation.report.tables.cells import count
-from stmediation.report.tables.layouts import inference_table
 from stmediation.report.tables.report import Report, Table
 from stmediation.structural.outcome_models import Learner
 from stmediation.structural.sequential import Sequential
@@ -22,25 +21,31 @@ from stmediation.transport import Forest, Gaussian, Kernel, QuantReg, Shift
 from stmediation.transport.options import method_for
 
 
-def summarise(
-    dataset: Dataset,
-    fit: Fit,
-    resampler: Resampler,
-    inference: Inference,
-    shown: Legible,
-    warnings: Sequence[str],
-    alpha: float,
-    method: str,
-) -> Report:
-    """The summary of a fit, whose estimates with their intervals are `shown`."""
-    tables = [
-        header(dataset, fit, resampler, inference, method),
-        inference_table(shown.frame, alpha, shares=inference.shares),
-        _mediators(fit),
-        *_fixed_effects(fit),
-        *_forms(fit),
-    ]
-    return Report(tables, notes_of_fit(dataset, fit, resampler, inference, shown, warnings, method))
+@dataclass(frozen=True)
+class FitInWords:
+    """All that a fit's summary says besides the estimates, under one method of making intervals."""
+
+    header: Table
+    models: list[Table]
+    notes: list[str]
+    assumptions: str
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
+    ) -> Self:
+        return cls(
+            header(dataset, fit, resampler, inference, method),
+            [_mediators(fit), *_fixed_effects(fit), *_forms(fit)],
+            notes_of_fit(dataset, fit, resampler, inference, method),
+            assumptions(fit.sample),
+        )
+
+    def summary(self, estimates: Table, notes: Sequence[str]) -> Report:
+        """The summary around this table of estimates, with these further notes."""
+        # A finding on the design may be among the further notes too.
+        every_note = dict.fromkeys([*self.notes, *notes, self.assumptions])
+        return Report([self.header, estimates, *self.models], list(every_note))
 
 
 def _kind(variable: Variable) -> str:

@@ -6,18 +6,21 @@ chain in any order, and the fits to several imputed frames are each asked the sa
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import cloudpickle
 
 from stmediation.data.dataset import Dataset
 from stmediation.effects.estimator import Fit
 from stmediation.effects.scales import Scale
-from stmediation.errors import check_count
+from stmediation.errors import NO_DATA, UnavailableError, check_count
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import MAX_REPLICATES
+from stmediation.report.outline import Outline
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,10 @@ class Question:
     groupings: tuple[Any, ...] = ()  # of the mediators' rows, from each call of ``combine``
     n_boot: int | None = None
 
+    def without_data(self) -> "Question":
+        """The same without the arguments that may hold columns. No table reads those."""
+        return replace(self, policy=None, subgroups=(), methods=None, scope={})
+
     def __getstate__(self) -> bytes:
         """It may hold the user's lambdas, which only cloudpickle can send to a worker."""
         return bytes(cloudpickle.dumps(vars(self)))
@@ -76,6 +83,20 @@ class Analysis(ABC):
     notes: list[str]
     known: dict[Any, Any] = field(default_factory=dict, init=False)  # long work, kept for reuse
 
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline.of(self.fit)
+
+    @property
+    def seed(self) -> int:
+        return self.resampler.seed
+
+    def branch(self) -> Self:
+        """The same, for a question whose other columns are to stay out of this one's pickle."""
+        analysis = copy(self)
+        vars(analysis)["dataset"] = self.dataset.branch()
+        return analysis
+
     def resamples(self, n_boot: int | None) -> Resampler:
         """The fit's resamples, or so many. The first ones are always the same."""
         if n_boot is None:
@@ -90,3 +111,18 @@ class Analysis(ABC):
     @abstractmethod
     def comparing(self, treated: Any, control: Any) -> "Analysis":
         """The same analysis, for two of its levels as the user names them."""
+
+
+class WithoutData:
+    """What ``remove_data`` leaves of an analysis and its model. All else is refused."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.outline, self.seed = analysis.outline, analysis.seed
+        self.endog_names, self.exog_names = analysis.model.endog_names, analysis.model.exog_names
+
+    @property
+    def model(self) -> Self:
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        raise UnavailableError(NO_DATA)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from stmediation.data.refusals import check_allowed
+from stmediation.data.sample import Sample
 from stmediation.effects.placebos import periods_of
 from stmediation.errors import MediationError
 from stmediation.formula.scope import callers_scope
@@ -29,6 +30,10 @@ class Chain(Labelled):
     _question: Question
     _column: str  # in words, if these are one column of other estimates
 
+    @property
+    def _sample(self) -> Sample:
+        return self._analyses[0].fit.sample
+
     @gathering()
     def _answers(self, analyses: Sequence[Analysis], question: Question) -> Any:
         self._refuse_one_column()
@@ -47,7 +52,7 @@ class Chain(Labelled):
         question = self._question
         n_boot = question.n_boot if n_boot is None else n_boot
         question = replace(question, asked=(*question.asked, method), n_boot=n_boot, **arguments)
-        return self._answers(self._analyses, question)
+        return self._answers([analysis.branch() for analysis in self._analyses], question)
 
     def _refuse_after(self, method: str, earlier: Iterable[str], remedy: str) -> None:
         for name in earlier:

@@ -46,6 +46,7 @@ class Comparison(Estimates):
         own = np.resize(positions[:, 0], len(others))
         shares = self._inference.shares[own]
         gaps = self._inference.of(lambda x: x[..., others] - x[..., own], shares)
+        gaps = gaps.without_rounding(self._resolution[others])
         return exponentiated_frame(
             gaps.frame(self._index[others], alpha, method), self._logged[own]
         )
@@ -59,8 +60,8 @@ class Comparison(Estimates):
         yield Table(["", *along], rows, title=f"Decompositions of {self.endog_names}")
 
         if self._inference.replicates:
-            sizes = self._sizes[positions[:, 1:].T.ravel()]
-            gaps = without_rounding(self._differences(alpha, method), sizes)
+            resolution = self._resolution[positions[:, 1:].T.ravel()]
+            gaps = without_rounding(self._differences(alpha, method), resolution)
             # The other rows are parts of these, or their sum or ratio.
             is_main = [
                 key.mediator is None and key.kind is not Kind.TOTAL and not key.is_share

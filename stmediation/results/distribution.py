@@ -260,4 +260,4 @@ class Distribution(Estimates):
         axis_label = "Quantile"
         if frame.lower.notna().any():
             axis_label += f" (shaded: {100 * (1 - alpha):g}% uniform bands)"
-        return plot_curves(self._sample, by_arm(curves), axis_label, ax)
+        return plot_curves(self._outline, by_arm(curves), axis_label, ax)

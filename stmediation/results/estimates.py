@@ -6,20 +6,20 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import compress, product
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, labels
-from stmediation.errors import MediationError, listing
+from stmediation.errors import NO_DATA, MediationError, UnavailableError, listing
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import pooled_effects
 from stmediation.report.header import Facts, facts
 from stmediation.report.legible import without_rounding
 from stmediation.results import other_tables
-from stmediation.results.analysis import Analysis, Question
+from stmediation.results.analysis import Analysis, Question, WithoutData
 from stmediation.results.axes import Axis, column_in_words
 from stmediation.results.combine import combined_keys
 from stmediation.results.decompositions import Decompositions
@@ -42,10 +42,8 @@ _OF_ONE_FIT = (
     "unit_effects",
     "units",
 )
-
-
-class UnavailableError(MediationError, AttributeError):
-    """An attribute that only the result of one fit has."""
+# The attributes that hold a row for each unit.
+_OF_UNITS = ("counterfactuals", "outcome_models", "outcomes")
 
 
 class UnknownColumnError(MediationError, KeyError):
@@ -84,18 +82,21 @@ class Estimates(Decompositions):
         axes: Mapping[Axis, pd.Index],
         notes: Iterable[str],
     ) -> None:
-        super().__init__(analysis.fit.sample, inference, keys, axes, notes, question.scale)
+        super().__init__(analysis.outline, inference, keys, axes, notes, question.scale)
         self._analyses = [analysis]
         self._question = question
-        self.endog_names = analysis.fit.sample.graph.outcome.name
-        self.nobs: Any = analysis.fit.sample.nobs
+        self.endog_names = analysis.outline.outcome
+        self.nobs: Any = analysis.outline.nobs
         self._column = ""
         self._column_facts: Facts | None = None  # what a table says under that column
         self._subgroup_sizes: dict[Any, int] = {}
+        self._facts_kept: dict[tuple[Any, ...], Facts] = {}  # by column, once the rows are removed
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
+            if name in _OF_UNITS and vars(self).get("_facts_kept"):
+                raise UnavailableError(NO_DATA)
             if name in _OF_ONE_FIT and not hasattr(type(self), name):
                 raise UnavailableError(
                     f"{name} describes the units or the models of one fit, and these are pooled "
@@ -195,6 +196,38 @@ class Estimates(Decompositions):
                 combined._notes.append(f"{key} is the {whole} of {', '.join(labels(parts))}.")
         return combined
 
+    def remove_data(self) -> None:
+        """Remove the rows, in place, so that a pickle is small and holds nobody's values.
+
+        The estimates, draws, intervals, tests, summaries, tables and ``plot()`` stay. Whatever
+        refits or is of the units is refused from then on, and so are "bca" and "jackknife"
+        intervals, unless they are the fit's default. Other results of the same model keep their
+        rows. With few clusters the bootstrap is run now, for ``draws``.
+
+        Examples
+        --------
+        >>> import pickle
+        >>> import stmediation as stm
+        >>> result = stm.Mediation("recid ~ race", "age", stm.datasets.load_compas()).fit(n_boot=0)
+        >>> before = str(result.summary())
+        >>> result.remove_data()
+        >>> str(pickle.loads(pickle.dumps(result)).summary()) == before
+        True
+        """
+        if self._facts_kept:  # they have been removed already
+            return
+        self._inference = self._inference.without_data()
+        self._keep_descriptions()
+        self._analyses = [cast(Analysis, WithoutData(each)) for each in self._analyses]
+        self._question = self._question.without_data()
+        for name in _OF_UNITS:
+            vars(self).pop(name, None)
+
+    def _keep_descriptions(self) -> None:
+        """Work out, while there are rows, all that summaries and tables will say of the fit."""
+        columns = [(), *product(*self._axes.values())]
+        self._facts_kept = {entries: self._facts(entries) for entries in columns}
+
     def __getitem__(self, column: Any) -> "Estimates":
         """One column of ``params``, as estimates of its own. ``summary_col`` takes those."""
         across = self._across
@@ -208,6 +241,7 @@ class Estimates(Decompositions):
         one._analyses = self._analyses
         one._column = column_in_words(self._axes, entries)
         one._column_facts = self._facts(entries)
+        one._facts_kept = {(): one._column_facts} if self._facts_kept else {}
         one.nobs = one._column_facts.get("Units in subgroup", one._column_facts["N"])
         return one
 
@@ -225,6 +259,8 @@ class Estimates(Decompositions):
         """What a table says under the column that has these entries on the axes."""
         if self._column_facts is not None:
             return self._column_facts
+        if self._facts_kept:
+            return self._facts_kept[entries]
         analysis, entry = self._analyses[0], dict(zip(self._axes, entries, strict=False))
         if Axis.METHODS in entry:
             found = dict(self._facts_by_method[entry[Axis.METHODS]])
@@ -258,7 +294,7 @@ class Estimates(Decompositions):
         >>> [column.heading for column in result.compare("oaxaca").to_list()]
         ['transport', 'oaxaca']
         """
-        columns, shown = [], without_rounding(self.summary_frame(0.05, "normal"), self._sizes)
+        columns, shown = [], without_rounding(self.summary_frame(0.05, "normal"), self._resolution)
         # An event study's summary has no shares either: a placebo's total should be zero.
         kept = [not (key.is_share and self._question.periods) for key in self._keys]
         keys = list(compress(self._keys, kept))

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.data.sample import Sample
 from stmediation.effects.keys import INDIRECT, Key, Kind, by_block, labels
 from stmediation.effects.scales import Scale
 from stmediation.inference.intervals import USUAL, Inference
@@ -16,7 +15,8 @@ from stmediation.inference.logarithms import exponentiated, exponentiated_frame,
 from stmediation.inference.pooling import Pooled
 from stmediation.report.legible import Legible, legible
 from stmediation.report.notes import disagreement
-from stmediation.report.tables.cells import ROUNDING, fixed
+from stmediation.report.outline import Outline
+from stmediation.report.tables.cells import fixed
 from stmediation.report.tables.layouts import inference_table, name_of_statistic
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.report.words import block_in_words
@@ -34,16 +34,17 @@ class Labelled(Printable):
 
     def __init__(
         self,
-        sample: Sample,
+        outline: Outline,
         inference: Inference,
         keys: Sequence[Key],
         axes: Mapping[Axis, pd.Index],
         notes: Iterable[str],
         scale: Scale | None = None,
     ) -> None:
-        self._sample, self._inference, self._notes = sample, inference, list(notes)
+        self._outline, self._inference, self._notes = outline, inference, list(notes)
         self._keys, self._axes = list(keys), axes
         self._scale = scale
+        self._inference = inference.without_rounding(self._resolution)
 
     @property
     def _logged(self) -> Array:
@@ -106,7 +107,10 @@ class Labelled(Printable):
 
     @property
     def tvalues(self) -> Any:
-        """Estimates over standard errors, on the log scale for ratios. A share has none."""
+        """Estimates over standard errors, on the log scale for ratios.
+
+        A share has none, and nor has an estimate that is the same in every replicate.
+        """
         return self._shaped(self._inference.z)
 
     @property
@@ -259,26 +263,31 @@ class Labelled(Printable):
 
     @property
     def _sizes(self) -> Array:
-        """For each estimate, the magnitude beside which a number may be a rounding error."""
+        """For each estimate, the magnitude of the numbers that it is computed from."""
         inference = self._inference
         has_no_unit = inference.shares | self._logged
         own = np.where(has_no_unit | ~np.isfinite(inference.point), 0, np.abs(inference.point))
         largest = own.reshape(-1, len(self._keys)).max(axis=1).repeat(len(self._keys))
         if Axis.STATISTICS not in self._axes:  # a statistic need not have the outcome's unit
-            largest = np.maximum(largest, self._sample.everyone.y.std())
+            largest = np.maximum(largest, self._outline.outcome_std)
         return np.where(has_no_unit, 1.0, largest)
 
     @property
+    def _resolution(self) -> Array:
+        """For each estimate, the size of its rounding error."""
+        return self._outline.rounding * self._sizes
+
+    @property
     def _is_exact(self) -> Array:
-        """Which of the estimates no replicate moves beyond rounding."""
-        return np.asarray(self._inference.bse <= ROUNDING * self._sizes)
+        """Which of the estimates no replicate moves."""
+        return np.asarray(self._inference.bse <= self._resolution)
 
     def _legible(self, alpha: float, method: str) -> Legible:
         """The summary frame as it is printed."""
         frame = self.summary_frame(alpha, method)
         with silence():  # the frame has given any
             used, how = self._inference.under(method)
-        return legible(frame, used, how, self._keys, self._sizes, null=1 if self._scale else 0)
+        return legible(frame, used, how, self._keys, self._resolution, null=1 if self._scale else 0)
 
     def _columns(self, frame: pd.DataFrame) -> dict[tuple[Any, ...], pd.DataFrame]:
         """Each column's part of a summary frame, by its entry on each axis."""
@@ -392,12 +401,12 @@ class Labelled(Printable):
             for block, rows in blocks.items():
                 words = block_in_words(block)
                 if block[0] is not None:  # a legend of bare levels would not say of what
-                    words[0] = f"{self._sample.treatment.name} = {words[0]}"
+                    words[0] = f"{self._outline.treatment.name} = {words[0]}"
                 words += [self._title(column)] if len(columns) > 1 else []
                 frames[": ".join(words)] = frame.iloc[list(rows.values())].set_axis(list(rows))
 
-        several_doses = self._sample.treatment.varying and len({arm for arm, _ in blocks}) > 1
+        several_doses = self._outline.treatment.varying and len({arm for arm, _ in blocks}) > 1
         plain_split = INDIRECT.in_arm(self._keys[0].arm) in self._keys and not self._scale
         if several_doses and len(columns) == 1 and plain_split:
-            return curves.plot_doses(self._sample, list(frames.values()), alpha, ax)
-        return effects.plot_effects(self._sample, frames, alpha, ax, self._scale)
+            return curves.plot_doses(self._outline, list(frames.values()), alpha, ax)
+        return effects.plot_effects(self._outline, frames, alpha, ax, self._scale)

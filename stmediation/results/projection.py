@@ -1,6 +1,7 @@
 """`project`: from the user's terms to the regression of the units' effects on them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,12 +31,14 @@ from stmediation.warning.raising import in_full, warn_now
 class Projected(Estimates):
     """The regression of the units' effects on some terms, from :meth:`MediationResult.project`."""
 
-    _ranges: Array  # the largest absolute value of each term
+    def __init__(self, *arguments: Any, ranges: Array) -> None:
+        self._ranges = ranges  # the largest absolute value of each term
+        super().__init__(*arguments)
 
     @property
     def _sizes(self) -> Array:
         ranges = np.resize(self._ranges, len(self._keys))  # they repeat for each treated level
-        return np.asarray(self._sample.everyone.y.std() / np.where(ranges > 0, ranges, 1))
+        return np.asarray(self._outline.outcome_std / np.where(ranges > 0, ranges, 1))
 
     def _title(self, column: tuple[object, ...]) -> str:
         assert self._question.projection is not None
@@ -92,6 +95,5 @@ def project(analysis: Analysis, question: Question) -> Projected:
         *bootstrap_notes(resampler, inference),
         *in_full(warnings),
     ]
-    projected = Projected(analysis, question, inference, list(point), {}, notes)
-    projected._ranges = np.abs(regressors).max(axis=0)
-    return projected
+    ranges = np.abs(regressors).max(axis=0)
+    return Projected(analysis, question, inference, list(point), {}, notes, ranges=ranges)

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -12,10 +13,11 @@ from stmediation.data.refusals import check_allowed
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError
-from stmediation.inference.intervals import USUAL
+from stmediation.inference.intervals import METHODS, USUAL, is_usual
 from stmediation.process import one_blas_thread
-from stmediation.report.notes import estimand
-from stmediation.report.summary import summarise
+from stmediation.report.notes import disagreement, estimand, notes_on_shares
+from stmediation.report.summary import FitInWords
+from stmediation.report.tables.layouts import inference_table, name_of_statistic
 from stmediation.report.tables.report import Report
 from stmediation.results import units as tables
 from stmediation.results.analysis import Analysis
@@ -27,6 +29,7 @@ from stmediation.results.pooled import PooledResult
 from stmediation.results.regressions import outcome_models
 from stmediation.results.split import Split
 from stmediation.results.unit_effects import UnitEffects
+from stmediation.warning.raising import silence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +63,8 @@ class MediationResult(Split):
     7214
     """
 
+    _words_kept: dict[tuple[str, bool], FitInWords]  # by method, and whether it is the usual one
+
     @property
     def _analysis(self) -> Analysis:
         return self._analyses[0]
@@ -75,7 +80,7 @@ class MediationResult(Split):
     @property
     def seed(self) -> int:
         """Pass it as ``rng`` to get the same draws again."""
-        return self._analysis.resampler.seed
+        return self._analysis.seed
 
     def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
         """The fit's settings, its effects and its models, with notes on what they mean.
@@ -106,9 +111,32 @@ class MediationResult(Split):
         >>> "toprule" in result.summary().as_latex()
         True
         """
-        analysis, method = self._analysis, self._inference.chosen(method)
-        parts = analysis.dataset, analysis.fit, analysis.resampler, self._inference
-        return summarise(*parts, self._legible(alpha, method), self._notes, alpha, method)
+        method = self._inference.chosen(method)
+        shown = self._legible(alpha, method)
+        tests = self._inference.tests(method).set_axis(shown.frame.index)
+        notes = [
+            *disagreement(tests[~shown.exact], name_of_statistic(shown.frame)),
+            *notes_on_shares(shown.frame, self._keys),
+            *shown.notes,
+            *self._notes,
+        ]
+        estimates = inference_table(shown.frame, alpha, shares=self._inference.shares)
+        return self._in_words(method).summary(estimates, notes)
+
+    def _in_words(self, method: str) -> FitInWords:
+        if self._facts_kept:
+            return self._words_kept[method, is_usual(method)]
+        analysis = self._analysis
+        return FitInWords.of(
+            analysis.dataset, analysis.fit, analysis.resampler, self._inference, method
+        )
+
+    def _keep_descriptions(self) -> None:
+        self._words_kept = {}
+        for method in [self._inference.usual, *METHODS]:
+            with suppress(MediationError), silence():  # not every method can be had
+                self._words_kept[method, is_usual(method)] = self._in_words(method)
+        super()._keep_descriptions()
 
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
         pooled = super()._pooled_with(others)
@@ -369,11 +397,11 @@ class MediationResult(Split):
                 "kind='unit' and unit= go together, as in plot('unit', unit=label), where the "
                 "label is one of unit_effects.index."
             )
+        if kind == "effects" and pair is None:
+            return super().plot(ax=ax, alpha=alpha, method=method)
         check_allowed(self._sample, f"plot({kind!r})")
         if kind == "unit" and pair is None:
             return self._usual_units.plot(unit=unit, ax=ax, alpha=alpha)
-        if kind == "effects" and pair is None:
-            return super().plot(ax=ax, alpha=alpha, method=method)
         from stmediation.report.plots.kinds import plot  # matplotlib loads on first use
 
         return plot(self._fit, kind, ax, pair)

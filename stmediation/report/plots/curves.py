@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, Key
+from stmediation.report.outline import Outline
 from stmediation.report.plots.canvas import (
     BLUE,
     GREY,
@@ -40,21 +40,22 @@ Curves = Mapping[Key, pd.DataFrame]  # by effect: the estimate and its band alon
 
 
 def plot_doses(
-    sample: Sample, frames: Sequence[pd.DataFrame], alpha: float, ax: Axes | None
+    outline: Outline, frames: Sequence[pd.DataFrame], alpha: float, ax: Axes | None
 ) -> Figure:
     """`frames` has the estimates at each treated value. At the control they are zero."""
-    doses = [sample.pair.control, *(pair.treated for pair in sample.treatment.pairs)]
+    treatment = outline.treatment
+    doses = [treatment.pair.control, *(pair.treated for pair in treatment.pairs)]
     frames = [0 * frames[0], *frames]
     curves = {
         key: pd.DataFrame([frame.iloc[k] for frame in frames], pd.Index(doses)).sort_index()
         for k, key in enumerate(frames[0].index)
     }
     level = f" (shaded: {100 * (1 - alpha):g}% intervals)" * bool(frames[-1].lower.notna().any())
-    return plot_curves(sample, {None: curves}, sample.treatment.name + level, ax)
+    return plot_curves(outline, {None: curves}, treatment.name + level, ax)
 
 
 def plot_curves(
-    sample: Sample, rows: Mapping[Level | None, Curves], along: str, ax: Axes | None
+    outline: Outline, rows: Mapping[Level | None, Curves], along: str, ax: Axes | None
 ) -> Figure:
     """A row of panels for each treated level."""
     if ax is None:
@@ -68,8 +69,7 @@ def plot_curves(
         grid = np.array([[ax]])
     for axes, (arm, curves) in zip(grid, rows.items(), strict=True):
         _row(axes, curves, along)
-        view = sample if arm is None else sample.comparing(sample.pair.control, arm)
-        axes[0].set_ylabel(plain(axis_label(view), 40))
+        axes[0].set_ylabel(plain(axis_label(outline.in_arm(arm)), 40))
     return figure
 
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from stmediation.arrays import quantiles
-from stmediation.data.sample import Sample
 from stmediation.data.treatment import Shifted, as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, Key, Kind
+from stmediation.report.outline import Outline
 from stmediation.report.plots.canvas import (
     BLUE,
     GREY,
@@ -67,9 +67,9 @@ def _logarithmic(ax: Axes) -> None:
     ax.xaxis.set_minor_locator(NullLocator())
 
 
-def axis_label(sample: Sample) -> str:
+def axis_label(outline: Outline) -> str:
     """What the effects are of, in words."""
-    outcome, treatment, pair = sample.graph.outcome.name, sample.treatment.name, sample.pair
+    outcome, treatment, pair = outline.outcome, outline.treatment.name, outline.treatment.pair
     control, treated = map(as_written, pair.levels)
     if pair.named:
         return f"Effect on {outcome}, against {treatment} = {control}"
@@ -79,7 +79,7 @@ def axis_label(sample: Sample) -> str:
 
 
 def plot_effects(
-    sample: Sample,
+    outline: Outline,
     frames: Mapping[str, pd.DataFrame],
     alpha: float,
     ax: Axes | None,
@@ -99,9 +99,9 @@ def plot_effects(
     intervals = any(frame.lower.notna().any() for frame in frames.values())
     level = "\n" + plain(f"with {100 * (1 - alpha):g}% intervals") if intervals else ""
     title = (
-        f"Differences in {sample.graph.outcome.name} under the policy"
+        f"Differences in {outline.outcome} under the policy"
         if Key(Kind.GAP) in order
-        else axis_label(sample)
+        else axis_label(outline)
     )
     ax.set_xlabel(plain(title + (f", as {ratios}" if ratios else ""), _LABEL_WIDTH) + level)
     ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, zorder=1)  # beneath the markers
@@ -134,6 +134,6 @@ def plot_units(fit: Fit, ax: Axes | None) -> Figure:
     rows = np.arange(len(order)) + 0.35
     ax.plot(means, rows, "D", color=RED, markersize=5, label="mean")
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_xlabel(plain(axis_label(fit.sample), _LABEL_WIDTH))
+    ax.set_xlabel(plain(axis_label(Outline.of(fit)), _LABEL_WIDTH))
     legend_above(ax, 2)
     return figure
