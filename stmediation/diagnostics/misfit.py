@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import TINY, Array, Columns, mean, take, thin
+from stmediation.arrays import TINY, Array, Columns, mean, quantiles, take, thin
 from stmediation.data import sharing
 from stmediation.data.design import Design
 from stmediation.data.repeats import evidence_clusters
@@ -218,7 +218,7 @@ class _Checks:
         mu = self._mean(world, real.columns)
 
         coef = basis.least_squares(mu, real.mass)
-        explained = basis.predict(covariates, coef)
+        explained = _within(mu, basis.predict(covariates, coef))
         of_population = shares * (explained - mean(explained, shares + TINY))
         of_mediators = representer * (mu - basis.predict(real.columns, coef))[real.cell]
         self.effect.add(sample.rows[moved.level], of_population, signs)
@@ -233,8 +233,29 @@ class _Checks:
         if sample.sharing.together:
             noise = self._within_levels(moved, world, level, mu, shares)
             return noise.sum(), noise
-        modelled = self._mean(world, moved.walk(world))
-        return representer @ mu[real.cell] - shares @ modelled, of_mediators
+        of_real = self._mediators_part(world, real.columns)
+        at_covariates = basis.predict(covariates, basis.least_squares(of_real, real.mass))
+        of_moved = self._mediators_part(world, moved.walk(world))
+        return shares @ (_within(of_real, at_covariates) - of_moved), of_mediators
+
+    def _mediators_part(self, world: World, columns: Columns) -> Array:
+        """mu, less mu at the same covariates and the median of each mediator.
+
+        The covariates' own part is no concern of the transport. It would pass for a fault wherever
+        the real rows cannot be reweighted to the population's covariates.
+        """
+        graph = self._sample.graph
+        if not graph.background:
+            return self._mean(world, columns)
+        at_medians = list(columns)
+        for node in graph.nodes:
+            graph.assign(at_medians, node, np.full(len(columns[node]), self._medians[node]))
+        return np.asarray(self._mean(world, columns) - self._mean(world, at_medians))
+
+    @cached_property
+    def _medians(self) -> list[float]:
+        rows, half = self._sample.everyone, np.array([0.5])
+        return [quantiles(rows.columns[j], rows.mass, half)[0] for j in self._sample.graph.nodes]
 
     def _mean(self, world: World, columns: Columns) -> Array:
         """mu. No transport moves an exposure, so all rows are given the population's mean one."""
@@ -264,6 +285,14 @@ class _Checks:
         coef = basis.least_squares(*rows.pool_mean(values, rows.weights))
         residual = values - basis.predict(rows.columns, coef)[rows.cell]
         return np.asarray(representer * residual + representer @ values / len(values))
+
+
+def _within(values: Array, predictions: Array) -> Array:
+    """A regression's predictions of these values, kept to their range widened by itself.
+
+    It is not penalised, so one unit beyond its rows could otherwise outweigh all the others.
+    """
+    return np.clip(predictions, values.min() - np.ptp(values), values.max() + np.ptp(values))
 
 
 def misfit_table(fit: Fit) -> pd.DataFrame:

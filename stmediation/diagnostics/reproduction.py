@@ -14,9 +14,10 @@ from stmediation.data.treatment import Level, as_written
 from stmediation.diagnostics.balance import gaps, target
 from stmediation.effects.estimator import Fit
 from stmediation.effects.statistics import Statistics
+from stmediation.errors import MediationError
 from stmediation.transport.ties import irrational
 from stmediation.warning.kinds import OutcomeModelWarning
-from stmediation.warning.thresholds import MATTERS
+from stmediation.warning.thresholds import MATTERS, is_known_to_be_wrong
 
 CLEAR = 2.5  # errors of a check, which are too large, since the law is not refitted for them
 _MOST_ROWS, _FEWEST_DRAWN = 50_000, 10_000  # of a group, and the outcomes drawn for them
@@ -109,13 +110,19 @@ def outcome_warnings(fit: Fit, statistics: Statistics) -> Iterator[OutcomeModelW
         if excess.max() > 1:
             k = int(excess.argmax())
             what = f"gap for {sample.treatment.name} = {as_written(level)} in " if treated else ""
-            remedy = "Transform the outcome."
-            if not law.curved:
-                remedy = "Use outcome='auto', with no line for the outcome in the DAG."
-            yield OutcomeModelWarning(
+            problem = (
                 f"The law of {sample.graph.outcome.name!r} does not reproduce the data: the {what}"
-                f"{statistics.names[k]} is {observed[k]:.3g}, and {modelled[k]:.3g} in the model. "
-                "Its effects may be off by as much.",
+                f"{statistics.names[k]} is {observed[k]:.3g}, and {modelled[k]:.3g} in the model."
+            )
+            remedy = "Use outcome='auto', with no line for the outcome in the DAG."
+            if law.curved:
+                remedy = "Ask for other statistics, or transform the outcome."
+                miss, size = modelled[k] - observed[k], max(abs(modelled[k]), abs(observed[k]))
+                is_default = fit.options.outcome == "auto" and not fit.options.slopes
+                if is_default and is_known_to_be_wrong(miss, noise[k], error[k], size):
+                    raise MediationError(f"{problem} {remedy} Or name a model with outcome=.")
+            yield OutcomeModelWarning(
+                f"{problem} Its effects may be off by as much.",
                 remedy,
                 variables=[sample.graph.outcome.name],
                 effect=str(statistics.names[k]),

@@ -1,4 +1,4 @@
-"""The diagnostics that are grave enough for every fit to warn of."""
+"""The diagnostics that are grave enough for every fit to warn of, or to refuse a default for."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
@@ -9,6 +9,7 @@ import pandas as pd
 from stmediation.data import sharing
 from stmediation.data.checks import group_sizes
 from stmediation.data.design import Design
+from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, as_written, listed_levels
 from stmediation.diagnostics.adoption import extrapolation_warnings
 from stmediation.diagnostics.balance import distances
@@ -19,14 +20,17 @@ from stmediation.diagnostics.remedies import overlap_warnings
 from stmediation.diagnostics.reproduction import CLEAR, most_missed_mediator
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, MAIN, Values, mediator_keys
+from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
-from stmediation.transport.options import method_for
+from stmediation.transport import Auto, Coupling, Kernel, QuantReg
+from stmediation.transport.options import asked_for
 from stmediation.warning.kinds import MediationWarning, OutcomeModelWarning, TransportWarning
-from stmediation.warning.thresholds import MATTERS, share_matters
+from stmediation.warning.thresholds import MATTERS, is_known_to_be_wrong, share_matters
 
 _MISSED_SHARES = 0.05  # of the units, given the wrong label: less may be the noise of the shares
 _MOST_REFITTED = 50_000  # distinct rows, beyond which a refit takes seconds
 _CLEAR_OUTCOME = 3  # errors of its check, which is a weighted sum of residuals with long tails
+_WRITE_TERMS = "Write the outcome's terms in the DAG, with curves such as bs(x, df=4)."
 
 
 @dataclass(frozen=True)
@@ -66,15 +70,30 @@ def _worst(table: pd.DataFrame, kind: str, clear: float) -> _Move | None:
     return _Move(str(label), estimate, estimate + float(table[kind][label]), float(floor[label]))
 
 
+def _condemned(table: pd.DataFrame, kind: str) -> _Move | None:
+    """The first effect that the check of this kind shows to be wrong, if there is one."""
+    size = table.estimate.abs().max()
+    for label, row in table.iterrows():
+        if is_known_to_be_wrong(row[kind], row[f"{kind}_std_err"], row.std_err, size):
+            return _Move(str(label), row.estimate, row.estimate + row[kind], row.std_err)
+    return None
+
+
 def _outcome_model(fit: Fit, table: pd.DataFrame) -> Iterator[MediationWarning]:
     if not (move := _worst(table, "outcome", _CLEAR_OUTCOME)):
         return
     outcome = fit.sample.graph.outcome
+    is_default = fit.options.outcome == "auto" and not (outcome.has_line or fit.options.slopes)
+    if is_default and (wrong := _condemned(table, "outcome")):
+        raise MediationError(
+            f"The default model of {outcome.name!r} misses the data where the moved units land. "
+            f"Correcting it {wrong}. {_WRITE_TERMS} Or name a model with outcome=."
+        )
     remedy = "Use outcome='auto'."
     if outcome.has_line:
         remedy = "Give the outcome's line more terms."
     elif outcome.exposure is not None or fit.options.outcome == "auto":
-        remedy = "Write the outcome's terms in the DAG, with curves such as bs(x, df=4)."
+        remedy = _WRITE_TERMS
     problem = (
         f"The outcome model is poor where the moved units land. Correcting it for {outcome.name!r} "
         f"{move}."
@@ -131,6 +150,14 @@ def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> Transpor
     return None
 
 
+def _other(sample: Sample, name: str) -> str:
+    """The argument that gives this mediator the most flexible method that can serve it."""
+    node = [variable.name for variable in sample.graph.mediators].index(name)
+    methods = (asked_for(each, sample, node) for each in (Kernel(), QuantReg(), Coupling()))
+    method = next(each for each in methods if not isinstance(each, Auto))
+    return f"transport={{{sample.graph.variables[node].names[0]!r}: {method.name!r}}}"
+
+
 def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[MediationWarning]:
     """Missing edges are looked for when they could matter. Under "paths" they always do."""
     suspect = (table.transport.abs() > MATTERS * table.std_err).any()
@@ -142,14 +169,23 @@ def _transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[M
     if looking and (warning := _missing_edges(fit, spec, table.std_err)):
         yield warning
     elif move := _worst(table, "transport", CLEAR):
-        methods = (method_for(fit.options.transport, fit.sample, j) for j in fit.sample.graph.nodes)
-        default = all(method.name in ("auto", "coupling") for method in methods)
+        sample, option = fit.sample, fit.options.transport
         name, shares = most_missed_mediator(fit)
-        remedy = "Use transport='auto'."
-        if default:
-            remedy = f"Transform {name!r} if it is skewed, or else give it more parents."
-        if default and large and (lines := _flagged(fit, spec)[1]):
+        if not all(isinstance(asked_for(option, sample, j), Auto) for j in sample.graph.nodes):
+            remedy = "Use transport='auto'."
+        elif large and (lines := _flagged(fit, spec)[1]):
             remedy = f"The DAG leaves out a dependence: write {lines!r} in it."
+        elif fit.options.slopes == "shared":
+            remedy = "Leave out slopes='shared'."
+        elif any(design.written for design in sample.graph.designs):
+            remedy = "Write the mediators' lines with their parents alone, or with more terms."
+        else:
+            remedy = f"Give {name!r} more parents, or name a method, as in {_other(sample, name)}."
+            if wrong := _condemned(table, "transport"):
+                raise MediationError(
+                    f"The default transport cannot give the moved units the other level's "
+                    f"mediators: {shares}. Correcting that {wrong}. {remedy}"
+                )
         problem = (
             f"The moved units do not have the other level's mediators: {shares}. Correcting that "
             f"{move}."

@@ -6,6 +6,8 @@ effect moves by s d of them. The gap between groups of n0 and n1 rows has a stan
 sqrt(1/n0 + 1/n1) of them. So the share matters if
 
     s d > sqrt(1/n0 + 1/n1) / 2.
+
+A default model is refused, and not only warned of, when a check leaves no doubt that it is wrong.
 """
 
 import math
@@ -25,3 +27,14 @@ def share_matters(share: float, sizes: Iterable[int]) -> bool:
         largest = [largest[0] / 2] * 2
     error = math.sqrt(sum(1 / max(size, 1) for size in largest))
     return bool(share * _GUESS > MATTERS * error)
+
+
+def is_known_to_be_wrong(bias: float, noise: float, std_err: float, size: float) -> bool:
+    """Whether a check's estimate of a bias, with this noise, condemns an effect.
+
+    The effect has this standard error, and `size` is that of the effects beside it.
+    """
+    outside_its_interval = abs(bias) > 2 * std_err
+    beyond_chance = abs(bias) > 4 * noise  # under one normal check in 10,000 is so far out
+    material = abs(bias) > 0.05 * size  # or no model would pass in a census
+    return bool(outside_its_interval and beyond_chance and material)
