@@ -16,8 +16,9 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 _VERBS = (
-    "add|ask|call|choose|combine|consider|convert|drop|fill|fit|give|install|keep|leave|make|merge|"
-    "move|name|pass|put|raise|read|recode|remove|rename|replace|report|run|see|set|try|use|write"
+    "add|ask|call|choose|combine|compare|consider|convert|draw|drop|fill|fit|give|impute|install|"
+    "keep|leave|lower|make|merge|move|name|pass|prefer|put|raise|read|recode|remove|rename|replace|"
+    "report|run|see|set|try|use|write"
 )
 _IMPERATIVE = re.compile(rf"(?:^|[.?] )(?:{_VERBS.title()}) |(?:[,:;]|, or|, so) (?:{_VERBS}) ")
 

@@ -16,7 +16,7 @@ from stmediation.errors import EstimationError
 from stmediation.transport.ties import Ties, Units
 from stmediation.warning.kinds import OverlapWarning
 
-_CLEARED = 0.75 * POOR_OVERLAP  # a remedy must do better, because the next fit looks at other units
+CLEARED = 0.75 * POOR_OVERLAP  # a remedy must do better, because the next fit looks at other units
 _TRIMS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)  # round, to be typed
 _LEAST_KEPT = 0.02  # of the units: 20 of those that are looked at, too few to tell a share
 _NO_OPTION = "No trim= or population= avoids it: use fewer or coarser variables."
@@ -31,7 +31,7 @@ def overlap_warnings(fit: Fit) -> Iterator[OverlapWarning]:
     uses = [(level, use) for level, check in checks.items() for use in check.main]
     poor = [(level, use) for level, use in uses if use.share > POOR_OVERLAP]
     if poor:
-        remedies = [*_other_options(fit), *_trim(list(checks.values()))]
+        remedies = [*_other_options(fit), *_trim(fit, list(checks.values()))]
         remedy = f"Use {remedies[0]}." if remedies else _NO_OPTION
         for level, use in sorted(poor, key=lambda each: -each[1].share):
             where = _where(sample, use)
@@ -124,18 +124,24 @@ def _overlaps(fit: Fit, level: Level, reference: Level) -> bool:
         if moved is None:
             moved = fit.model.mediators.place(Units(Ties(level, group, sample), group.weights))
         worlds = Decomposition(sample, sample.pair, reference, "sequential")
-        return all(use.share <= _CLEARED for use in OverlapCheck(fit, moved, worlds).main)
+        return all(use.share <= CLEARED for use in OverlapCheck(fit, moved, worlds).main)
     except EstimationError:
         return False
 
 
-def _trim(checks: list[OverlapCheck]) -> Iterator[str]:
+def _trim(fit: Fit, checks: list[OverlapCheck]) -> Iterator[str]:
     """The lightest trimming that leaves little to warn of, if there is one."""
     for trim in _TRIMS:
-        kept = [mean(check.score >= trim, check.crossed.weights) for check in checks]
-        if min(kept) < _LEAST_KEPT:
+        if min(mean(check.score >= trim, check.crossed.weights) for check in checks) < _LEAST_KEPT:
             return
         left = [use.among(check.score >= trim).share for check in checks for use in check.main]
-        if max(left) <= _CLEARED:
-            yield f"trim={trim:g}, which leaves out about {1 - np.mean(kept):.0%} of the units"
+        if max(left) <= CLEARED:
+            yield from trimming(fit, trim)
             return
+
+
+def trimming(fit: Fit, trim: float) -> Iterator[str]:
+    """This trimming as a remedy, unless it would leave next to no unit."""
+    kept = fit.share_kept_by(trim)
+    if kept >= _LEAST_KEPT:
+        yield f"trim={trim:g}, which leaves out about {1 - kept:.0%} of the units"

@@ -150,9 +150,19 @@ class Fit:
     def _kept(self, group: MovedGroup) -> Array:
         if not self.options.trim:
             return np.ones(len(group.weights), dtype=bool)
+        return np.asarray(self._trim_scores(group) >= self.options.trim)
+
+    def _trim_scores(self, group: MovedGroup) -> Array:
+        """Each unit's least score over the pairs of levels, which all keep the same units."""
         splits = self.estimator.splits.values()
         scores = [self.overlap.score(group, split[group.level]) for split in splits]
-        return np.asarray(np.min(scores, axis=0) >= self.options.trim)
+        return np.asarray(np.min(scores, axis=0))
+
+    def share_kept_by(self, trim: float) -> float:
+        """The share of the population that this value of trim= would leave in the averages."""
+        groups = self.groups.values()
+        is_kept = np.concatenate([self._trim_scores(group) >= trim for group in groups])
+        return float(mean(is_kept, np.concatenate([group.weights for group in groups])))
 
     def _copy(self, estimator: Estimator) -> Self:
         """The same fitted model, with nothing estimated from it yet."""

@@ -7,6 +7,8 @@ and Y(a, m) for that with the mediators fixed at m. The control is 0 and the tre
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.attribution import Decomposition
@@ -14,7 +16,6 @@ from stmediation.effects.functional import Contrasts, summed
 from stmediation.effects.keys import INDIRECT, TOTAL, Key, Kind
 from stmediation.effects.policies import Policy
 from stmediation.effects.rules import read_rules
-from stmediation.effects.settings import Constant, Without
 from stmediation.errors import MediationError, listing
 from stmediation.structural.worlds import LawOf, ValueUnder, World
 
@@ -62,10 +63,6 @@ class FourWay(Contrasts):
         named = _named_nodes(sample, at)
         self.fixed = Policy(sample, at, None, None)
         low, high = self.fixed.worlds.values()
-        if not all(isinstance(low.mediators[node], Constant | Without) for node in named):
-            raise MediationError(
-                f"at must give each mediator one value; got {at!r}. For rules see intervene()."
-            )
         self.following = [graph.variables[node].name for node in graph.nodes if node not in named]
 
         def world(treatment: Level, mediators: Level) -> World:
@@ -96,4 +93,10 @@ def _named_nodes(sample: Sample, at: Any) -> set[int]:
             "at must be a dict of the values to fix the mediators at, such as {'educ': 12}; got "
             f"{at!r}. The mediators are {listing(sample.graph.node_by_name, 10)}."
         )
-    return set(read_rules(sample, at, "at"))
+    rules = read_rules(sample, at, "at")
+    if not all(pd.api.types.is_scalar(rule) for _, rule in rules.values()):
+        raise MediationError(
+            f"at must give each mediator one value; got {at!r}. Call four_way() once for each "
+            "value, or intervene() for a rule."
+        )
+    return set(rules)

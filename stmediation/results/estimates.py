@@ -134,9 +134,8 @@ class Estimates(Decompositions):
     def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
         """Add whatever else this kind of estimates holds, such as a table of the units."""
 
-    def _pooled_with(self, others: Sequence[Self]) -> "Estimates":
-        """These estimates and those of the other imputations, by Rubin's rules."""
-        every = [self, *others]
+    def _check_same_rows(self, others: Sequence[Self]) -> None:
+        """Refuse other imputations' estimates that do not line up with these."""
         if any(each._column != self._column for each in others):
             raise MediationError(
                 "These are different columns of estimates, such as subgroups. Give pool the same "
@@ -147,6 +146,11 @@ class Estimates(Decompositions):
                 "The imputations have different subgroups or effects, so they cannot be pooled. "
                 "Merge the subgroups that some of them lack."
             )
+
+    def _pooled_with(self, others: Sequence[Self]) -> "Estimates":
+        """These estimates and those of the other imputations, by Rubin's rules."""
+        self._check_same_rows(others)
+        every = [self, *others]
         complete_df = self._analyses[0].resampler.complete_df
         pooled = copy(self)
         pooled._analyses = [each._analyses[0] for each in every]

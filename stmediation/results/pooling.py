@@ -57,6 +57,7 @@ def pool(results: Iterable[Estimates]) -> Any:
         raise MediationError("These are pooled already. Give pool all the fits in one list.")
 
     _check_one_model(fits)
+    fits[0]._check_same_rows(fits[1:])
     if any(each._inference.replicates < 2 for each in fits):
         raise MediationError(
             "Rubin's rules need each fit's standard errors. Fit with n_boot=200 or more."
