@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-import narwhals.stable.v1 as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -29,30 +29,69 @@ def index_of(data: Any) -> pd.Index:
     return pd.RangeIndex(len(data))
 
 
-def to_pandas(column: Any) -> pd.Series:
-    """Return a narwhals series as one of pandas."""
-    try:
-        series = _converted(column)
-    except Exception:  # each library has its own errors for a type that pandas lacks
-        series = pd.Series(column.to_list(), dtype=object).infer_objects()
-    if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
-        # Their order is that of first appearance, which is an accident.
+def ordered_by_pandas(data: Any) -> set[str]:
+    """Return the columns of an Arrow table that were Categoricals, and so keep their order."""
+    metadata = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
+    columns = metadata.get("columns", [])
+    return {str(each["name"]) for each in columns if each["pandas_type"] == "categorical"}
+
+
+def is_column(values: Any) -> bool:
+    """Return whether it is a column of another library than pandas or NumPy."""
+    if isinstance(values, pd.Series | pd.Index):
+        return False
+    return _is_arrow_array(values) or nw.dependencies.is_into_series(values)
+
+
+def _is_arrow_array(values: Any) -> bool:
+    return hasattr(values, "__arrow_c_array__") and hasattr(values, "type")
+
+
+def to_pandas(native: Any, *, keep_order: bool = False) -> pd.Series:
+    """Return another library's column as one of pandas.
+
+    Unordered categories come in the order of their first appearance, which is an accident. So they
+    are sorted, unless the caller knows better and says to `keep_order`.
+    """
+    if _is_arrow_array(native):
+        import pyarrow as pa
+
+        native = pa.chunked_array([native])  # narwhals knows only these
+    series = _converted(nw.from_native(native, series_only=True))
+    is_unordered = isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered
+    if is_unordered and not keep_order:
         in_order = factorize(pd.Series(series.cat.categories))[1]
         series = series.cat.reorder_categories(in_order)
     return series
 
 
 def _converted(column: Any) -> pd.Series:
-    if str(column.dtype) in ("Int128", "UInt128", "Unknown"):
-        raise TypeError("pandas has no such type")
-    native = column.to_native()
-    is_ordered_dictionary = getattr(getattr(native, "type", None), "ordered", False)
-    series: pd.Series = native.to_pandas() if is_ordered_dictionary else column.to_pandas()
+    """Return a narwhals series as one of pandas. polars' own method would need pyarrow."""
+    dtype = column.dtype
+    if isinstance(dtype, nw.Enum):
+        labels = pd.CategoricalDtype(list(dtype.categories), ordered=True)
+        return pd.Series(column.to_list(), dtype=labels)
+    if str(dtype) in ("Int128", "UInt128"):  # which NumPy lacks
+        return _cell_by_cell(column)
+    try:
+        if column.implementation.is_pyarrow():
+            series: pd.Series = column.to_native().to_pandas()
+        elif isinstance(dtype, nw.Datetime) and dtype.time_zone:
+            series = _cell_by_cell(column)
+        else:
+            is_labels = isinstance(dtype, nw.Categorical)
+            series = pd.Series(column.to_numpy(), dtype="category" if is_labels else None)
+    except Exception:  # each library has its own errors for a type that pandas lacks
+        return _cell_by_cell(column)
     # A null turns whole numbers into floats, in which long identifiers would coincide.
-    rounded = column.dtype.is_integer() and types.is_float_dtype(series.dtype)
+    rounded = dtype.is_integer() and types.is_float_dtype(series.dtype)
     if rounded and series.abs().max() >= EXACT_INTEGERS:
         return pd.Series(pd.array(column.to_list()))
     return series
+
+
+def _cell_by_cell(column: Any) -> pd.Series:
+    return pd.Series(column.to_list(), dtype=object).infer_objects()
 
 
 def plain(series: pd.Series) -> pd.Series:
@@ -60,8 +99,7 @@ def plain(series: pd.Series) -> pd.Series:
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith(_AWKWARD):
         import pyarrow as pa
 
-        column = nw.from_native(pa.chunked_array([pa.array(series.array)]), series_only=True)
-        series = to_pandas(column).rename(str(series.name))
+        series = to_pandas(pa.array(series.array)).rename(str(series.name))
     if series.dtype == np.float64:
         is_zero = series == 16.0**-65  # as pd.read_sas gives the zero of a transport file
         return series.mask(is_zero, 0.0) if is_zero.any() else series

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import narwhals.stable.v1 as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from stmediation import spelling
 from stmediation.data import foreign
@@ -82,7 +83,9 @@ class Frame:
             return self._pickled(own_name)
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, found[0]].reset_index(drop=True)
-        return foreign.to_pandas(nw.from_native(self._data).get_column(own_name))
+        column = nw.from_native(self._data).get_column(own_name).to_native()
+        keep_order = own_name in foreign.ordered_by_pandas(self._data)
+        return foreign.to_pandas(column, keep_order=keep_order)
 
     def _pickled(self, name: str) -> pd.Series:
         """Return a column that came with a pickle, however its name was spelt then."""
@@ -109,16 +112,15 @@ class Frame:
         name = str(getattr(source, "name", None) or argument)
         if isinstance(source, pd.Series):
             source = self._in_row_order(source, argument)
-        else:
-            wrapped = nw.from_native(source, pass_through=True, series_only=True)
-            if hasattr(wrapped, "to_native"):
-                source = foreign.to_pandas(wrapped)
+        elif foreign.is_column(source):
+            source = foreign.to_pandas(source)
         if np.shape(source) != (len(self),):
             raise MediationError(
                 f"{argument} must be a column name or one value for each of the {len(self):,} "
                 f"rows; got shape {np.shape(source)}."
             )
-        values = source if isinstance(source, pd.Series | pd.Categorical) else np.asarray(source)
+        has_own_dtype = isinstance(source, pd.Series | pd.Index | ExtensionArray)
+        values = source if has_own_dtype else np.asarray(source)
         return _cleaned(pd.Series(values, copy=True).reset_index(drop=True).rename(name))
 
     def _in_row_order(self, series: pd.Series, argument: str) -> pd.Series:
@@ -139,20 +141,26 @@ def _cleaned(series: pd.Series) -> pd.Series:
 def _own_copy(data: Any) -> Any:
     """Return our own pandas frame, or our own eager frame of another library."""
     if isinstance(data, Mapping):
+        columns = {
+            name: foreign.to_pandas(values).array if foreign.is_column(values) else values
+            for name, values in data.items()
+        }
         try:
-            data = pd.DataFrame(data)
+            data = pd.DataFrame(columns)
         except ValueError as error:
             raise MediationError(f"The data must be columns of one length: {error}.") from None
     elif not isinstance(data, pd.DataFrame):
         frame = nw.from_native(data, pass_through=True)
-        if isinstance(frame, nw.DataFrame) and nw.get_level(frame) == "full":
+        if isinstance(frame, nw.LazyFrame):
+            return _own_copy(frame.collect().to_native())
+        if isinstance(frame, nw.DataFrame):
             return frame.clone().to_native()
-        if hasattr(frame, "to_pandas"):
-            data = frame.to_pandas()
+        if hasattr(data, "to_pandas"):
+            data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise MediationError(
             "The data must be a pandas or polars DataFrame or an Arrow table; got "
-            f"{type(data).__name__}. Convert it first, or collect a lazy frame."
+            f"{type(data).__name__}. Convert it first."
         )
     if isinstance(data.columns, pd.MultiIndex):
         raise MediationError("The data has several levels of column names. Flatten them first.")
