@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stmediation.data.dataset import Dataset, Selection
+from stmediation.data.doubts import read_as_is
 from stmediation.data.frame import Frame
 from stmediation.data.timing import warn_if_staggered
 from stmediation.diagnostics.warnings import warnings_of
@@ -47,9 +48,10 @@ class Mediation:
     data : DataFrame
         A pandas or polars frame, or an Arrow table. It is never changed.
     control, treated : optional
-        The levels compared. With two, the first in sorted order is the control by default. With
-        more, `control` is needed, and `treated` is one level, a list, or by default all the others;
-        rows at any other level are left out. For a continuous treatment, values of it.
+        The levels compared. With two, the first in sorted order is the control by default, unless
+        it plainly is not, as "treated" before "untreated". Then, or with more levels, `control` is
+        needed, and `treated` is one level, a list, or by default all the others; rows at any other
+        level are left out. For a continuous treatment, values of it.
     weights : str or array, optional
         Sampling weights. Their scale does not matter.
     population : {"control", "treated", "all"}
@@ -80,6 +82,9 @@ class Mediation:
         The time or the population at risk of a count, for ``outcome="poisson"``. Its log is an
         offset, and a covariate in every mediator's law. Effects are on the count, at each unit's
         own exposure.
+    as_is : str or list of str, optional
+        Columns whose numbers are all real amounts, though they look like codes: 999 for no answer,
+        1 and 2 for an event, or an identifier.
 
     Attributes
     ----------
@@ -122,6 +127,7 @@ class Mediation:
         missing: str = "drop",
         slopes: str | None = None,
         exposure: Any = None,
+        as_is: str | Sequence[str] = (),
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self._options = Options(**given)
@@ -277,6 +283,9 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
     """Read the frame as these options say, and check them against it."""
     spec = Specification(options.formula, options.dag, Names(frame.columns, len(frame), scope))
     weights = None if options.weights is None else frame.vector(options.weights, "weights")
+    exposure = None if options.exposure is None else frame.vector(options.exposure, "exposure")
+    vectors = [str(each.name) for each in (weights, exposure) if each is not None]
+    as_is = read_as_is(options.as_is, frame, [spec.decode(spec.formula.outcome), *vectors])
     selection = Selection(
         options.control,
         options.treated,
@@ -284,7 +293,8 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
         weights,
         options.apart,
         options.slopes,
-        None if options.exposure is None else frame.vector(options.exposure, "exposure"),
+        as_is,
+        exposure,
         **rows,
     )
     dataset = Dataset(spec, frame, selection)

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from stmediation import spelling
 from stmediation.arrays import Array
-from stmediation.data import text, value_labels
+from stmediation.data import label_order, text, value_labels
 from stmediation.data.value_labels import is_categorical, is_real, reads_as_number
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
@@ -28,10 +28,25 @@ def holds_numbers(series: pd.Series) -> bool:
     return types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype)
 
 
+def precision(dtype: Any) -> Any:
+    """Return the NumPy type of floats in which a column of this dtype holds its numbers."""
+    held = getattr(dtype, "numpy_dtype", dtype)  # of the nullable and the Arrow types
+    return np.dtype(held) if held in (np.float32, np.float16) else np.dtype(float)
+
+
+def as_decimals(values: Array, dtype: Any) -> Array:
+    """Return numbers of this dtype as they were typed: a float32 0.1 as 0.1, not 0.10000000149."""
+    if precision(dtype) == np.float64:
+        return values
+    distinct, position = np.unique(values.astype(precision(dtype)), return_inverse=True)
+    return np.asarray(distinct.astype(str).astype(float)[position])
+
+
 def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
     """Return each row's code, or -1 if it is missing, and the levels that occur.
 
-    The levels are in the categories' order, or else sorted as R sorts them.
+    The levels are in the categories' order, or else sorted as R sorts them. Numbers that are spelt
+    as text are sorted as numbers, unless somebody ordered them.
     """
     try:
         codes, found = pd.factorize(series)
@@ -41,14 +56,21 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
         ) from None
     levels = [v.item() if isinstance(v, np.generic) else v for v in found.tolist()]
     keys: list[Any]
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    are_numbers = holds_numbers(series) or all(map(is_real, levels))
+    are_digits = not are_numbers and all(map(reads_as_number, levels))
+    if are_digits and not label_order.is_declared(series):
+        keys = [(float(level), str(level)) for level in levels]
+    elif isinstance(series.dtype, pd.CategoricalDtype):
         keys = series.dtype.categories.get_indexer(pd.Index(levels)).tolist()
-    elif all(map(is_real, levels)):
+    elif are_numbers:
         keys = levels
     else:
         keys = [(spelling.key(level), str(level)) for level in levels]
     order = sorted(range(len(levels)), key=keys.__getitem__)
     new_code = np.append(np.argsort(order), -1).astype(np.intp)  # the last entry keeps -1 as it is
+    held = series.cat.categories.dtype if is_categorical(series) else series.dtype
+    if precision(held) != np.float64:
+        levels = as_decimals(np.array(levels), held).tolist()
     return new_code[codes], [levels[k] for k in order]
 
 
@@ -72,7 +94,7 @@ def as_numbers(series: pd.Series, name: str, *, may_be_labels: bool = False) -> 
         return finite(series.to_numpy(dtype=float), name)
     codes, levels = factorize(series)
     if any(isinstance(level, _TIMES) for level in levels):
-        raise text.dates_error(name, levels)
+        raise text.dates_error(name, levels, len(series), may_be_labels=may_be_labels)
     if any(isinstance(level, complex) for level in levels):
         raise MediationError(f"{name!r} holds complex numbers. Use their real part or modulus.")
     if may_be_labels and (is_categorical(series) or are_padded_codes(levels)):
@@ -124,9 +146,17 @@ def encode(series: pd.Series, variable: Variable) -> Array:
     if values is None:
         raise MediationError(
             f"{variable.name!r} held numbers in the fit, but the new rows have "
-            f"{listing(factorize(series)[1], 3)}. Convert it with pd.to_numeric."
+            f"{listing(factorize(series)[1], 3)}. Replace those with numbers."
         )
-    return values
+    return as_held(values, series.dtype, variable)
+
+
+def as_held(values: Array, dtype: Any, variable: Variable) -> Array:
+    """Return numbers of some dtype as a variable holds them, so that 0.1 is its own 0.1."""
+    own = precision(variable.dtype)
+    if own == np.float64:
+        return as_decimals(values, dtype)
+    return values.astype(own).astype(float)
 
 
 def codes_among(series: pd.Series, seen: Sequence[Any], name: str) -> Array:
@@ -171,7 +201,7 @@ def decode(values: Array, variable: Variable, *, keep_dtype: bool = True) -> pd.
 
 
 def for_formulas(values: Array, variable: Variable) -> Any:
-    """Return a variable as formula terms see it: floats, booleans, or a Categorical."""
+    """Return a variable as formula terms see it: doubles, booleans, or a Categorical."""
     if variable.kind == "numeric":
         was_boolean = variable.dtype is not None and types.is_bool_dtype(variable.dtype)
         return values.astype(bool) if was_boolean and np.isin(values, (0, 1)).all() else values

@@ -43,6 +43,7 @@ class Selection:
     weights: pd.Series | None
     moves_as_number: Callable[[str], bool]  # whether a 0/1 column is to stay out of any set
     slopes: str | None  # whether the groups share them, which decides the designs
+    as_is: doubts.AsIs
     exposure: pd.Series | None = None
     cluster: pd.Series | None = None
     second: pd.Series | None = None  # the other dimension of two-way clusters
@@ -78,10 +79,11 @@ class Dataset:
         formula = self.spec.formula
         code, declared = declared_kind(formula.outcome) or (formula.outcome, None)
         series = self.expressions.values(code, rows)
+        is_amount = series.name in selection.as_is or selection.exposure is not None
         with self.missing.explaining_errors():
-            outcome, y = roles.read_outcome(series, spec.decode(code), declared)
-        doubts.warn_of_codes(table, selection.weights)
-        doubts.warn_of_identifiers(table, y)
+            outcome, y = roles.read_outcome(series, spec.decode(code), declared, as_is=is_amount)
+        doubts.check_codes(table, [selection.weights, selection.exposure], selection.as_is)
+        doubts.check_identifiers(table, y, selection.as_is)
 
         sample = Sample.of(
             reader.graph(outcome),

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from stmediation.arrays import Array
-from stmediation.data.value_labels import LONGEST_SCALE
-from stmediation.errors import listing
+from stmediation.data.variables import LONGEST_SCALE
+from stmediation.errors import MediationError, listing
 from stmediation.warning.kinds import CodingWarning
 from stmediation.warning.raising import warn
 
@@ -16,6 +16,7 @@ _UNITS = (
     "|sector|occupation|cluster|psu|panel|site"
 )
 _SUFFIXED = re.compile(r"(?i:(^|[\W_])(id|identifier|idcode))$|[a-z]I[dD]$")
+_FIPS = re.compile(r"(?i)fips?$")
 _CODED = re.compile(  # in lower case
     rf"(.*[\W_])?(id|code|fips?|zip|zipcode|gvkey|permno|naics\d?|sic\d?|isco\d*)|id[\W_].*"
     rf"|({_UNITS}|hh|fam|sch|dist|case|unit|group|[pcf])[\W_]?(id|code|fips?|icp|no|nr|number)"
@@ -43,24 +44,30 @@ def warn_if_mediator_is_identifier(name: str, values: Array) -> None:
         )
 
 
-def warn_if_covariate_is_identifier(name: str, values: Array, outcome: Array | None) -> None:
-    """Warn of a covariate of whole numbers that a user of fixest would mean as fixed effects.
+def check_covariate_is_no_identifier(name: str, values: Array, outcome: Array | None) -> None:
+    """Refuse or doubt a covariate of whole numbers that a user of fixest means as fixed effects.
 
-    It is judged by its name, and by how the `outcome` varies over it, if that is given.
+    It is judged by its name, and by how the `outcome` varies over it, if that is given. A name such
+    as firm_id is enough to refuse it. One such as region, or the outcome, is enough only to warn.
     """
-    is_named = bool(_SUFFIXED.search(name) or _CODED.fullmatch(name.lower()))
+    is_plainly_named = bool(_SUFFIXED.search(name) or _FIPS.search(name))
+    is_named = is_plainly_named or bool(_CODED.fullmatch(name.lower()))
     if name.lower() == "school" and values.max() <= LONGEST_SCALE:  # it may be years of school
         is_named = False
-    if is_named or (outcome is not None and _order_is_arbitrary(values, outcome)):
-        warn(
-            CodingWarning(
-                f"The covariate {name!r} looks like an identifier, but its "
-                f"{len(np.unique(values)):,} values get one slope, as a number.",
-                f"Fixed effects follow a second bar, as in 'y ~ a | 1 | {name}'. If it is an "
-                f"amount, write I({name}).",
-                variables=[name],
-            )
-        )
+    is_arbitrary = outcome is not None and _order_is_arbitrary(values, outcome)
+    if not (is_named or is_arbitrary):
+        return
+    problem = (
+        f"The covariate {name!r} looks like an identifier, but its {len(np.unique(values)):,} "
+        "values get one slope, as a number."
+    )
+    remedy = (
+        f"Fixed effects follow a second bar, as in 'y ~ a | 1 | {name}'. If it is an amount, "
+        f"write I({name})."
+    )
+    if is_plainly_named or (is_named and is_arbitrary):
+        raise MediationError(f"{problem} {remedy}")
+    warn(CodingWarning(problem, remedy, variables=[name]))
 
 
 def _order_is_arbitrary(values: Array, outcome: Array) -> bool:

@@ -8,18 +8,22 @@ import pandas as pd
 from pandas.api import types
 
 from stmediation.arrays import Array
-from stmediation.data import text, value_labels
+from stmediation.data import label_order, value_labels
 from stmediation.data.columns import are_padded_codes, as_numbers, factorize, finite
 from stmediation.data.identifiers import warn_if_mediator_is_identifier
 from stmediation.data.label_spellings import check_case
 from stmediation.data.missing_codes import warn_of_no_answers
-from stmediation.data.value_labels import LONGEST_SCALE, is_categorical, reads_as_number
-from stmediation.data.variables import MOST_INDICATORS, Variable
+from stmediation.data.value_labels import is_categorical, reads_as_number
+from stmediation.data.variables import (
+    LONGEST_SCALE,
+    MAX_MEDIATOR_LEVELS,
+    MOST_INDICATORS,
+    Variable,
+    most_labels,
+)
 from stmediation.errors import MediationError, listing
 from stmediation.warning.kinds import CodingWarning
 from stmediation.warning.raising import warn
-
-MAX_MEDIATOR_LEVELS = 1000  # enough for the census's occupations and industries
 
 
 def read_variable(
@@ -38,7 +42,9 @@ def read_variable(
     ordered = is_categorical(series) and series.cat.ordered
     kind = declared or ("ordinal" if ordered else "nominal")
     if declared is None:
-        are_numbers = _categories_are_numbers(series, name, levels, in_arithmetic=in_arithmetic)
+        are_numbers = _categories_are_numbers(
+            series, name, levels, mediator=mediator, in_arithmetic=in_arithmetic
+        )
     else:
         are_numbers = kind == "ordinal" and _is_long_scale(levels, MOST_INDICATORS)
     if are_numbers:
@@ -83,24 +89,24 @@ def _is_long_scale(levels: Sequence[Any], points: int) -> bool:
 
 
 def _categories_are_numbers(
-    series: pd.Series, name: str, levels: Sequence[Any], *, in_arithmetic: bool
+    series: pd.Series, name: str, levels: Sequence[Any], *, mediator: bool, in_arithmetic: bool
 ) -> bool:
     """Return whether an undeclared Categorical is numbers, and speak up where that is in doubt."""
     if not is_categorical(series):
         return False
+    can_be_labels = not in_arithmetic and len(levels) <= most_labels(len(series))
+    otherwise = f" For labels write C({name})." if can_be_labels else ""
     if value_labels.is_partly_labelled(series, levels):
         description = value_labels.describe(name, levels)
-        too_many = len(levels) > min(MOST_INDICATORS, max(len(series) / 2, LONGEST_SCALE))
-        if in_arithmetic or too_many:
-            raise MediationError(f"{description} For labels write C({name}).")
+        if not can_be_labels or len(levels) > MOST_INDICATORS:
+            raise MediationError(f"{description}{otherwise}")
         if len(levels) > 2:
             function = "ordered" if series.cat.ordered else "C"
             consequence = f"It is taken as labels; to say so, write {function}({name})."
             value_labels.warn_of_value_labels(name, levels, consequence)
         return False
 
-    all_real = all(map(value_labels.is_real, levels))
-    if in_arithmetic and all_real:
+    if in_arithmetic and all(map(reads_as_number, levels)):
         return True
     if series.cat.ordered:
         return _is_long_scale(levels, LONGEST_SCALE)
@@ -110,11 +116,9 @@ def _categories_are_numbers(
             f"{name!r} is a Categorical of {len(levels):,} numbers, as pd.read_spss makes of a "
             "column with value labels."
         )
-        remedy = (
-            "If they are amounts, convert it with .astype(float). If they are labels, write "
-            f"C({name})."
-        )
-        if len(levels) > len(series) / 2:
+        remedy = f"If they are amounts, convert it with .astype(float).{otherwise}"
+        # A covariate is adjusted for either way. A mediator's amounts would move as mere labels.
+        if mediator or len(levels) > len(series) / 2 or any(level % 1 for level in levels):
             raise MediationError(f"{problem} {remedy}")
         warn(CodingWarning(f"{problem} They are taken as labels.", remedy, variables=[name]))
     return False
@@ -123,42 +127,45 @@ def _categories_are_numbers(
 def _ordered_labels(
     series: pd.Series, name: str, codes: Array, levels: list[Any], *, mediator: bool
 ) -> tuple[Variable, Array]:
-    is_text = not is_categorical(series) and any(isinstance(level, str) for level in levels)
-    order = text.numeric_order(levels) if is_text else None
-    if order is not None:
-        codes = np.argsort(order)[codes]
-        levels = [levels[k] for k in order]
-    elif is_text and len(levels) > 2 and any(len(str(level)) > 1 for level in levels):
-        warn(
-            CodingWarning(
-                f"ordered({name}) takes its labels in alphabetical order: {listing(levels)}.",
-                "For another order make the column a pd.Categorical with categories=[...].",
-                variables=[name],
-            )
+    order = _order_of(series, name, levels)
+    codes = np.argsort(order)[codes]
+    levels = [levels[k] for k in order]
+    if mediator and len(levels) > MOST_INDICATORS:
+        raise MediationError(
+            f"{name!r} has {len(levels):,} ordered labels, and beyond {MOST_INDICATORS} the "
+            "outcome's model cannot use their order. Replace them with scores, such as a "
+            f"Categorical's .cat.codes, or write C({name}) if they have no order."
         )
-    shrunk = mediator and len(levels) > MOST_INDICATORS
-    if shrunk:
-        warn(
-            CodingWarning(
-                f"{name!r} has {len(levels):,} ordered labels. Beyond {MOST_INDICATORS} the "
-                "outcome's model ignores their order, and may miss most of their effect.",
-                "Replace them with scores, such as a Categorical's .cat.codes.",
-                variables=[name],
-            )
-        )
-    shown = tuple(range(len(levels)))
-    variable = Variable(name, "ordinal", series.dtype, tuple(levels), shown, shrunk=shrunk)
+    variable = Variable(name, "ordinal", series.dtype, tuple(levels), tuple(range(len(levels))))
     return variable, codes.astype(float)
 
 
+def _order_of(series: pd.Series, name: str, levels: list[Any]) -> list[int]:
+    """Return the positions of ordered labels from the lowest up, or refuse if nothing gives it."""
+    as_they_are = list(range(len(levels)))
+    if not any(isinstance(level, str) for level in levels):
+        return as_they_are
+    natural = label_order.natural_order(levels)
+    if label_order.is_declared(series):
+        # Stata's encode, and as_ordered(), declare whatever order the spelling gave.
+        is_scrambled = natural not in (None, as_they_are[::-1])
+        if not (is_scrambled and label_order.is_sorted_as_text(levels)):
+            return as_they_are
+    if natural is None and len(levels) > 2:
+        raise MediationError(
+            f"ordered({name}) needs an order, but only their spelling gives one to "
+            f"{listing(levels)}. Make the column a pd.Categorical with categories=[...] from the "
+            f"lowest up and ordered=True, or write C({name}) if they have no order."
+        )
+    return natural or as_they_are
+
+
 def _check_level_count(name: str, levels: Sequence[Any], rows: int, *, mediator: bool) -> None:
-    most = max(rows / 2, LONGEST_SCALE)
-    limit = "half the rows"
-    remedy = "pass it as cluster=, or write it after a second bar"
-    if mediator:
-        most = min(most, MAX_MEDIATOR_LEVELS)
-        limit = f"{MAX_MEDIATOR_LEVELS:,}, and half the rows"
-        remedy = "pass it as cluster="
+    most = most_labels(rows) if mediator else max(rows / 2, LONGEST_SCALE)
+    limit = f"{MAX_MEDIATOR_LEVELS:,}, and half the rows" if mediator else "half the rows"
+    remedy = "pass it as cluster="
+    if not mediator and len(levels) < 0.75 * rows:  # so that some levels have rows to compare
+        remedy += ", or write it after a second bar"
     if len(levels) > most:
         raise MediationError(
             f"{name!r} has {len(levels):,} distinct labels in {rows:,} rows, such as "

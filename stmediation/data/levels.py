@@ -10,12 +10,14 @@ import pandas as pd
 
 from stmediation import spelling
 from stmediation.arrays import Array
-from stmediation.data import value_labels
-from stmediation.data.columns import as_numbers, factorize, finite
+from stmediation.data import label_order, value_labels
+from stmediation.data.columns import as_numbers, factorize, finite, precision
 from stmediation.data.label_spellings import check_case
 from stmediation.data.missing_codes import is_no_answer, masking_advice, warn_of_no_answers
 from stmediation.data.treatment import OBSERVED, Arms, Dose, Level, Pair, Shifted, Treatment
 from stmediation.errors import LackingError, MediationError, listing, suggestion
+from stmediation.warning.kinds import CodingWarning
+from stmediation.warning.raising import warn
 
 MAX_ARMS = 100  # with the control: twice the states of the USA, or the arms of a megastudy
 MAX_DOSES = 250  # a smooth curve takes about 100
@@ -29,6 +31,7 @@ class Assignment:
     pairs: tuple[Pair, ...]
     group: Array
     dose: Array | None = None
+    precision: Any = float  # the type of floats in which the data have the dose
 
     @property
     def masks(self) -> list[Array]:
@@ -46,7 +49,8 @@ class Assignment:
         for pair in self.pairs:
             levels += pair.levels
         kind = Arms if self.dose is None else Dose
-        return kind(name, index, self.levels, tuple(dict.fromkeys(levels)), self.pairs)
+        each_once = tuple(dict.fromkeys(levels))
+        return kind(name, index, self.levels, each_once, self.pairs, self.precision)
 
 
 def _is_list(value: Any) -> bool:
@@ -86,7 +90,7 @@ def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Ass
     if control is None:
         control = _default_control(levels, arms, name)
         if treated is None:
-            value_labels.warn_if_order_is_lost(series, name, levels)
+            _check_default_control(series, name, levels)
     else:
         control = levels[find_level(control, levels, "control", name)]
     if treated is None:
@@ -113,6 +117,27 @@ def _default_control(levels: list[Any], arms: list[Any], name: str) -> Any:
             f" If {listing(marks)} marks missing values, write {masking_advice(name, marks)}."
         )
     raise MediationError(message)
+
+
+def _check_default_control(series: pd.Series, name: str, levels: list[Any]) -> None:
+    """Refuse to take the first of two levels as the control if only its spelling put it there."""
+    first, second = levels
+    if value_labels.order_is_lost(series, levels):
+        raise MediationError(
+            f"{value_labels.cause(name, levels)} So it is not known which was the lower. Name the "
+            f"control, with control={first!r} or control={second!r}."
+        )
+    are_numbers = all(map(value_labels.reads_as_number, levels))  # sorted so, or else declared
+    if are_numbers or not label_order.control_is_second(first, second):
+        return
+    problem = (
+        f"The treatment {name!r} has {first!r} as its first level, which makes that the control "
+        f"and the effects {second!r} minus {first!r}."
+    )
+    remedy = f"Pass control={second!r}, or control={first!r} if that is meant."
+    if not label_order.is_declared(series):
+        raise MediationError(f"{problem} {remedy}")
+    warn(CodingWarning(problem, remedy, variables=[name]))
 
 
 def _check_levels(levels: list[Any], name: str) -> None:
@@ -144,7 +169,7 @@ def _check_not_continuous(series: pd.Series, levels: list[Any], name: str, contr
         raise MediationError(
             f"The treatment {name!r} looks continuous: it has {len(levels):,} values from "
             f"{min(levels):g} to {max(levels):g}. Write continuous({name}{shift}), make two "
-            f"groups, as in I({name} >= {levels[len(levels) // 2]:g}), or name values with "
+            f"groups, as in I({name} >= {levels[len(levels) // 2]:.12g}), or name values with "
             "control= and treated=."
         )
 
@@ -165,12 +190,13 @@ def read_doses(
     if dose is None:
         raise MediationError(
             f"continuous({name}) needs numbers, but it has {listing(factorize(series)[1], 3)}. "
-            "Leave out continuous() to compare its levels."
+            "Leave out continuous(), and name the control with control=, to compare its levels."
         )
     if np.ptp(dose) == 0:
         raise LackingError(
             f"The treatment {name!r} is constant at {dose[0]:g}. Check the rows kept."
         )
+    held = precision(series.dtype)
     if control is None and treated is None:
         pairs = _shifted_pair(dose, name, 1 if shift is None else shift)
     elif control is None or treated is None or shift is not None:
@@ -179,8 +205,8 @@ def read_doses(
             "and treated=. Give one or the other."
         )
     else:
-        pairs = _pairs_of_doses(dose, name, control, treated)
-    return Assignment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose)
+        pairs = _pairs_of_doses(dose.astype(held), name, control, treated)
+    return Assignment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose, held)
 
 
 def _shifted_pair(dose: Array, name: str, shift: float) -> tuple[Pair, ...]:
@@ -194,18 +220,21 @@ def _shifted_pair(dose: Array, name: str, shift: float) -> tuple[Pair, ...]:
 
 
 def _pairs_of_doses(dose: Array, name: str, control: Any, treated: Any) -> tuple[Pair, ...]:
-    low, high = float(dose.min()), float(dose.max())
+    low, high = dose.min(), dose.max()
     wanted = _as_list(treated)
     if len(wanted) > MAX_DOSES:
         raise MediationError(
             f"treated= has {len(wanted):,} doses of {name!r}, and the limit is {MAX_DOSES}. Give "
-            f"the few to compare, or a grid between {low:g} and {high:g} from np.linspace."
+            f"the few to compare, or a grid between {low:g} and {high:g} from np.linspace, "
+            "without the control."
         )
     values = []
     for given in (control, *wanted):
         value = given.item() if isinstance(given, np.generic) else given
+        if isinstance(given, np.float32):
+            value = float(str(given))  # as it was typed
         is_number = isinstance(value, numbers.Real)
-        if not is_number or not low <= float(value) <= high:
+        if not is_number or not low <= dose.dtype.type(value) <= high:
             problem = "outside the range" if is_number else "not a number, as are the values"
             raise MediationError(
                 f"{value!r} is {problem} of the treatment {name!r}. Give control= and treated= "
@@ -222,6 +251,9 @@ def find_level(wanted: Any, levels: Sequence[Any], argument: str, name: str) -> 
         for position, level in enumerate(levels):
             if level == wanted or str(level) == str(wanted):
                 return position
+        for position, level in enumerate(levels):
+            if _is_same_number(level, wanted):
+                return position
         found = spelling.matching(wanted, levels)
         if len(found) == 1:
             return found[0]
@@ -229,6 +261,15 @@ def find_level(wanted: Any, levels: Sequence[Any], argument: str, name: str) -> 
         f"{argument}={wanted!r} is not a level of {name!r}.{suggestion(wanted, map(str, levels))}"
         f" Choose from {listing(levels, 10)}."
     )
+
+
+def _is_same_number(level: Any, wanted: Any) -> bool:
+    """Return whether two values are one number, though one is its digits or is widened float32."""
+    if not (value_labels.reads_as_number(level) and value_labels.reads_as_number(wanted)):
+        return False
+    with np.errstate(over="ignore"):
+        is_widened = float(level) % 1 != 0 and float(np.float32(level)) == float(wanted)
+    return is_widened or float(level) == float(wanted)
 
 
 def group_of(series: pd.Series, levels: Sequence[Any]) -> Array:

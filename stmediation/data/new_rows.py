@@ -14,8 +14,8 @@ from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.groups import Group, pool_groups
 from stmediation.data.levels import group_of
+from stmediation.data.missing_codes import far_codes
 from stmediation.data.refusals import check_allowed
-from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.errors import MediationError
 from stmediation.warning.kinds import OverlapWarning
@@ -49,7 +49,7 @@ def read_new(
 
     rows = rows[in_population]
     columns = dataset.encode(frame, rows)
-    _warn_if_far(sample, columns)
+    _check_range(dataset, columns)
     no_outcome, equal_weights = np.zeros(len(rows)), np.ones(len(rows))
     groups = pool_groups(population, group[in_population], columns, no_outcome, equal_weights, rows)
     for level, own in groups.items():  # a row is ranked in the laws of its own treatment
@@ -79,8 +79,12 @@ def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Le
     return np.asarray(group_of_level[level_of_row])
 
 
-def _warn_if_far(sample: Sample, columns: Columns) -> None:
-    """Warn of numbers that are over a quarter of the fit's range beyond it, as few would be."""
+def _check_range(dataset: Dataset, columns: Columns) -> None:
+    """Warn of numbers that are over a quarter of the fit's range beyond it, as few would be.
+
+    Refuse those that the fit would have refused as codes for no answer.
+    """
+    sample, as_is = dataset.sample, dataset.selection.as_is
     for i in (*sample.graph.predictors, *sample.treatment.varying):
         variable = sample.graph.variables[i]
         if variable.levels:
@@ -89,6 +93,14 @@ def _warn_if_far(sample: Sample, columns: Columns) -> None:
         high = sample.everyone.columns[i].max()
         margin = (high - low) / 4
         far = columns[i][(columns[i] < low - margin) | (columns[i] > high + margin)]
+        if len(far) and variable.name in dataset.frame and variable.name not in as_is:
+            codes = far_codes(np.concatenate([sample.everyone.columns[i], columns[i]]))
+            if codes := np.intersect1d(codes, far).tolist():
+                raise MediationError(
+                    f"{variable.name!r} ran from {low:g} to {high:g} in the fit, but the new rows "
+                    f"have {codes[0]:.10g}. If that is a code for no answer, replace it with NaN. "
+                    f"If it is real, fit with as_is=[{variable.name!r}]."
+                )
         if len(far):
             furthest = far[np.abs(far - low).argmax()]
             warn(

@@ -121,7 +121,7 @@ def _add_treatment(table: Table) -> int:
     assignment = table.assignment
     if assignment.dose is not None:
         # Once it is shifted it need not be whole, or one of two values.
-        variable = replace(Variable.of_numbers(name, assignment.dose), integer=False, pair=None)
+        variable = Variable(name, "numeric", assignment.precision, integer=False)
         return table.add_column(code, variable, assignment.dose)
     size = len(assignment.levels)
     if size > 2:

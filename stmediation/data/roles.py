@@ -6,16 +6,12 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
+from stmediation.data import value_labels
 from stmediation.data.columns import as_numbers, factorize, holds_numbers
 from stmediation.data.kinds import read_variable
 from stmediation.data.label_spellings import check_case
 from stmediation.data.missing_codes import is_no_answer, masking_advice, warn_of_no_answers
-from stmediation.data.value_labels import (
-    is_categorical,
-    is_partly_labelled,
-    reads_as_number,
-    warn_if_order_is_lost,
-)
+from stmediation.data.value_labels import is_categorical, is_partly_labelled, reads_as_number
 from stmediation.data.variables import Outcome
 from stmediation.errors import LackingError, MediationError, listing
 
@@ -23,14 +19,19 @@ MAX_OUTCOME_LABELS = 30  # each has a model, and a block of the summary
 _ROWS_A_LABEL = 5  # on average: with fewer it is an identifier, or free text
 
 
-def read_outcome(series: pd.Series, name: str, declared: str | None) -> tuple[Outcome, Array]:
+def read_outcome(
+    series: pd.Series, name: str, declared: str | None, *, as_is: bool
+) -> tuple[Outcome, Array]:
     """Return the description of a complete outcome, and its values as floats.
 
-    `declared` is the kind that C() or ordered() gives it.
+    `declared` is the kind that C() or ordered() gives it. Two numbers that are one apart, such as
+    1 and 2, are the codes of an event, unless they are to be taken `as_is`.
     """
-    if declared and len(factorize(series)[1]) > 2:
+    levels = factorize(series)[1] if declared or is_categorical(series) else []
+    if declared and len(levels) > 2:
         return _several_labels(series, name, declared)
-    levels = factorize(series)[1] if is_categorical(series) else []
+    if declared:
+        return _read_labels(series, name)
     is_labelled_binary = len(levels) == 2 and is_partly_labelled(series, levels)  # as 0 and "Yes"
     y = None if is_labelled_binary else as_numbers(series, name)
     if y is None:
@@ -42,7 +43,8 @@ def read_outcome(series: pd.Series, name: str, declared: str | None) -> tuple[Ou
     if ((y != low) & (y != high)).any():
         return Outcome(name), y
     values = series.iloc[int(y.argmin())], series.iloc[int(y.argmax())]
-    return Outcome(name, values, step=high - low, low=low), y - low
+    origin = 0.0 if high - low == 1 and not as_is else low
+    return Outcome(name, values, step=high - low, low=origin, as_is=as_is), y - low
 
 
 def _read_labels(series: pd.Series, name: str) -> tuple[Outcome, Array]:
@@ -61,7 +63,11 @@ def _read_labels(series: pd.Series, name: str) -> tuple[Outcome, Array]:
     if len(levels) == 1:
         raise _constant_error(name, levels[0])
     warn_of_no_answers(name, levels)
-    warn_if_order_is_lost(series, name, levels)
+    if value_labels.order_is_lost(series, levels):
+        raise MediationError(
+            f"{value_labels.cause(name, levels)} So it is not known which was the higher. Make the "
+            f"event the outcome, as in I({name} == {levels[1]!r}) or I({name} == {levels[0]!r})."
+        )
     return Outcome(name, (levels[0], levels[1])), codes.astype(float)
 
 
@@ -104,7 +110,7 @@ def read_weights(series: pd.Series) -> Array:
     if weights is None:
         raise MediationError(
             f"The weights {name!r} must be numbers, but hold {listing(factorize(series)[1], 3)}. "
-            "Convert them with pd.to_numeric."
+            "Replace those with the numbers that they stand for."
         )
     if (weights < 0).any():
         raise MediationError(

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from pandas.api import types
 
 from stmediation.arrays import Array, Columns, ranked
@@ -14,6 +15,8 @@ from stmediation.data.design import Block
 from stmediation.data.expressions import Expressions
 from stmediation.data.kinds import read_variable
 from stmediation.data.levels import Assignment
+from stmediation.data.operands import taken_as_numbers
+from stmediation.data.value_labels import is_categorical, is_real, reads_as_number
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.data.written import Written
 from stmediation.formula.specification import Specification
@@ -40,8 +43,10 @@ class Table:
         self.covariate_terms: list[Written] = []
         self._sources: list[Source] = []
         self._in_arithmetic: set[str] = set()
+        self._as_numbers: set[str] = set()
         for code in (*factors_of(spec.formula.covariates), *spec.dag.codes):
             self._in_arithmetic.update(used_as_numbers(code, spec.scope))
+            self._as_numbers.update(taken_as_numbers(code))
 
     def add(
         self, variable: Variable, values: Array, source: Source | None, alias: str | None = None
@@ -77,12 +82,13 @@ class Table:
         series = self.expressions.values(code, self.rows)
         if not declared and not ALIAS.fullmatch(code) and types.infer_dtype(series) == "string":
             declared = "nominal"  # text that the user computed is meant as text, even if digits
+        is_compared = alias in self._as_numbers and _are_numbers_with_no_order(series)
         variable, values = read_variable(
             series,
             self.spec.decode(code),
             declared,
             mediator=mediator,
-            in_arithmetic=alias in self._in_arithmetic,
+            in_arithmetic=is_compared or alias in self._in_arithmetic,
         )
         return self.with_ties_broken(variable, values)
 
@@ -133,6 +139,15 @@ class Table:
         for source in self._sources:
             columns += source(expressions, rows, columns)
         return columns
+
+
+def _are_numbers_with_no_order(series: pd.Series) -> bool:
+    """Return whether categories are numbers that a term could not compare as they are held."""
+    if not is_categorical(series):
+        return False
+    levels = cols.factorize(series)[1]
+    is_comparable = series.cat.ordered and all(map(is_real, levels))
+    return all(map(reads_as_number, levels)) and not is_comparable
 
 
 def _from_expression(

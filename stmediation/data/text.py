@@ -7,7 +7,9 @@ import numpy as np
 
 from stmediation import spelling
 from stmediation.arrays import Array
+from stmediation.data import label_order
 from stmediation.data.missing_codes import is_no_answer
+from stmediation.data.variables import MOST_INDICATORS, most_labels
 from stmediation.errors import MediationError, listing
 
 PLAIN_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
@@ -19,11 +21,15 @@ _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[
 _CODE = re.compile(r"(?=.*\d)(?=.*[A-Z])[\dA-Z]+([-._][\dA-Z]+)*")  # such as 31M or E11.9
 
 
-def dates_error(name: str, values: Sequence[object]) -> MediationError:
-    """Return the error for a column of dates where numbers are needed."""
+def dates_error(
+    name: str, values: Sequence[object], rows: int, *, may_be_labels: bool
+) -> MediationError:
+    """Return the error for the distinct dates of so many rows, where numbers are needed."""
+    can_be_labels = may_be_labels and len(values) <= most_labels(rows)
+    otherwise = f" If they are labels, write C({name})." if can_be_labels else ""
     return MediationError(
         f"{name!r} holds dates or times, such as {listing(map(str, values[:2]))}. Convert it to "
-        f"a number, such as days since a start, or write C({name}) if they are labels."
+        f"a number, such as days since a start.{otherwise}"
     )
 
 
@@ -34,7 +40,7 @@ def check_not_numbers(
     texts = [str(value) for value in values]
     is_date = np.array([bool(_DATE.fullmatch(text)) for text in texts])
     if is_date.mean() > 0.5:
-        raise dates_error(name, texts)
+        raise dates_error(name, texts, counts.sum(), may_be_labels=may_be_labels)
     is_number = np.array([bool(_FORMATTED_NUMBER.fullmatch(text)) for text in texts])
     if is_number.mean() < 0.5 and counts[is_number].sum() < counts.sum() / 2:
         return
@@ -48,9 +54,11 @@ def check_not_numbers(
     # Among numbers, NA is not North America, and a letter is a special missing value of SAS.
     marks = [w for w in words if is_no_answer(w) or re.fullmatch("na|[a-z_]", spelling.key(w))]
     examples = [word for word in words if word not in marks] or marks or unreadable
+    may_be_labels = may_be_labels and len(texts) <= most_labels(counts.sum())
     if len(marks) < len(words):
         remedy = "replace those with the numbers that they stand for, such as 4 for a top code '4+'"
-        if may_be_labels:
+        is_scale = len(texts) <= MOST_INDICATORS and label_order.natural_order(texts) is not None
+        if may_be_labels and is_scale:
             remedy += f", or write ordered({name}) to keep only their order"
     elif marks:
         remedy = f"read the file with na_values={marks!r}, or replace those with NaN"
@@ -65,17 +73,3 @@ def check_not_numbers(
         f"{name!r} looks like numbers read as text: it has {len(texts):,} distinct values, "
         f"among them {listing(examples, 3)}. If they are numbers, {remedy}.{otherwise}"
     )
-
-
-def numeric_order(labels: Sequence[object]) -> Array | None:
-    """Return the order of labels such as "<5", "5-9" and "10+", or None if one has no number."""
-    keys = []
-    for label in labels:
-        text = str(label).lower()
-        number = re.search(r"(?<![\w.])-?\d[\d,]*\.?\d*(e[+-]?\d+)?", text)
-        if number is None:
-            return None
-        is_below = bool(re.match(r"\s*(<|under|less|below|up to)", text))
-        is_above = bool(re.search(r">|\+|over|more|above", text))
-        keys.append((float(number[0].replace(",", "")), int(is_above) - int(is_below)))
-    return np.array(sorted(range(len(keys)), key=keys.__getitem__))

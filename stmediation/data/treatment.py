@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -90,6 +90,7 @@ class Treatment(ABC):
     observed: tuple[Level, ...]  # the control first
     levels: tuple[Level, ...]
     pairs: tuple[Pair, ...]
+    precision: Any = float  # of a dose in the data, so that the level 0.1 is the data's 0.1
 
     @property
     def pair(self) -> Pair:
@@ -191,7 +192,7 @@ class Dose(Treatment):
     def values(self, level: Level, observed: Array) -> Array:
         if isinstance(level, Shifted):
             return observed + level.by
-        return np.full(len(observed), level, dtype=float)
+        return np.full(len(observed), level, dtype=self.precision).astype(float)
 
     def regressors(self, values: Array) -> dict[str, Array]:
         return {self.name: values}

@@ -11,13 +11,13 @@ from typing import Any
 
 import pandas as pd
 
+from stmediation.data import label_order
 from stmediation.data.missing_codes import is_no_answer, masking_advice
 from stmediation.data.text import PLAIN_NUMBER
+from stmediation.data.variables import LONGEST_SCALE
 from stmediation.errors import listing
 from stmediation.warning.kinds import CodingWarning
 from stmediation.warning.raising import warn
-
-LONGEST_SCALE = 20  # ratings, grades and years of school have no more points than this
 
 
 def is_categorical(series: pd.Series) -> bool:
@@ -50,25 +50,28 @@ def is_partly_labelled(series: pd.Series, levels: Sequence[Any]) -> bool:
     return mostly_digits or any(map(is_real, levels))
 
 
-def warn_if_order_is_lost(series: pd.Series, name: str, levels: Sequence[Any]) -> None:
-    """Warn of two values of which one is a label, if nothing says which was the lower number."""
-    if len(levels) == 2 and is_partly_labelled(series, levels) and not series.cat.ordered:
-        order = f"{levels[0]!r} is taken to come before {levels[1]!r}"
-        warn_of_value_labels(name, levels, f"So {order}, which may reverse the effects' signs.")
+def order_is_lost(series: pd.Series, levels: Sequence[Any]) -> bool:
+    """Return whether one of two values is a label, and nothing says which was the lower number.
+
+    A zero is the lower, since a pair of codes does not end there.
+    """
+    is_mixed_pair = len(levels) == 2 and is_partly_labelled(series, levels)
+    return is_mixed_pair and not label_order.is_declared(series) and levels[0] != 0
 
 
 def describe(name: str, levels: Sequence[Any]) -> str:
     """Return what to say of a partly labelled column: the cause, and how to get its numbers."""
-    return f"{_cause(name, levels)} {_remedy(name, levels)}"
+    return f"{cause(name, levels)} {_remedy(name, levels)}"
 
 
 def warn_of_value_labels(name: str, levels: Sequence[Any], consequence: str) -> None:
     """Warn of a partly labelled column that is read as labels."""
-    problem = f"{_cause(name, levels)} {consequence}"
+    problem = f"{cause(name, levels)} {consequence}"
     warn(CodingWarning(problem, _remedy(name, levels), variables=[name]))
 
 
-def _cause(name: str, levels: Sequence[Any]) -> str:
+def cause(name: str, levels: Sequence[Any]) -> str:
+    """Return the sentence that says that a column is partly labelled."""
     labels = [level for level in levels if not reads_as_number(level)]
     values = [level for level in levels if reads_as_number(level)]
     return (

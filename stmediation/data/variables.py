@@ -9,7 +9,14 @@ import numpy as np
 from stmediation.arrays import Array, Columns
 
 MOST_INDICATORS = 100  # labels that are entered as columns; absorbing more is quicker
+MAX_MEDIATOR_LEVELS = 1000  # enough for the census's occupations and industries
+LONGEST_SCALE = 20  # ratings, grades and years of school have no more points than this
 EXACT_INTEGERS = 2**53  # a float holds every whole number below this
+
+
+def most_labels(rows: int) -> float:
+    """Return how many labels a column of so many rows may have, as a mediator or a covariate."""
+    return min(max(rows / 2, LONGEST_SCALE), MAX_MEDIATOR_LEVELS)
 
 
 @dataclass(frozen=True)
@@ -95,6 +102,21 @@ class Outcome:
     labels: tuple[Any, ...] = ()  # if it has three or more, which are then held as their codes
     ordered: bool = False  # whether those have an order
     exposure: int | None = None  # the variable that a count's mean is proportional to
+    as_is: bool = False  # whether its two values are known to be amounts, and not codes
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether its mean is the probability of the second of two values."""
+        return self.levels is not None and (self.low, self.step) == (0, 1)
+
+    @property
+    def is_event(self) -> bool:
+        """Whether its ratios and odds are those of the probability of the second of two values.
+
+        That holds also for -1 and 1, whose means have no ratio, and for 0 and 100.
+        """
+        is_signed = (self.low, self.step) == (-1, 2) and not self.as_is
+        return self.levels is not None and (is_signed or (self.low == 0 and self.step >= 1))
 
     def at_risk(self, columns: Columns) -> Array:
         """Return each row's exposure, which is one if there is none."""

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, Columns, take, thin
-from stmediation.data.columns import finite, for_formulas
+from stmediation.data import operands
+from stmediation.data.columns import finite
 from stmediation.data.conditioning import Net, WithinLevels
 from stmediation.data.design import Block, Design, check_size
 from stmediation.data.row_by_row import depends_on_other_rows, other_rows_error
@@ -40,6 +41,7 @@ class Written(Block):
         self.inputs = tuple(index[alias] for alias in used)
         self._variables = {alias: variables[index[alias]] for alias in used}
         self._spelt_out = syntax.aliases(*filter(syntax.makes_text, factors))
+        self._code_of = {alias: [f for f in factors if alias in f] for alias in used}
         self._scope = scope
 
         frame = self._frame(columns)
@@ -66,7 +68,7 @@ class Written(Block):
         """Return its inputs by alias, as the terms see them."""
         data = {}
         for i, (alias, variable) in zip(self.inputs, self._variables.items(), strict=True):
-            values = for_formulas(columns[i], variable)
+            values = operands.of_variable(columns[i], variable, self._code_of[alias])
             has_digits = alias in self._spelt_out and variable.integer and values.dtype == float
             if has_digits and np.array_equal(values, np.rint(values)):
                 values = values.astype(np.int64)

@@ -279,7 +279,8 @@ class Fit:
 
         @cache
         def logarithm(world: World) -> Any:
-            return scale.logarithm(everyone @ self.model.expected(units, world) / size)
+            means = everyone @ self.model.expected(units, world) / size
+            return scale.logarithm(means, self.sample.graph.outcome)
 
         parts = self.estimator.functional.parts
         sizes = [_joined(weights, levels).sum(axis=-1) for levels in parts]

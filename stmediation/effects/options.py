@@ -47,6 +47,7 @@ class Options:
     missing: str
     slopes: str | None
     exposure: Any
+    as_is: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_choice("population", self.population, ("control", "treated", "all"))

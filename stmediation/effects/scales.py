@@ -6,6 +6,8 @@ So a contrast of two worlds is the log of their ratio, and effects that add up a
 ratios. The means are the population's, so no outcome need be rare. The proportion mediated is
 the indirect share of the difference in means, or in odds. With the treated level as the reference
 that is (total - direct) / (total - 1), as in VanderWeele and Vansteelandt (2010).
+
+For an outcome that codes an event, m is the event's probability, whatever the two codes are.
 """
 
 from enum import StrEnum
@@ -15,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from stmediation.data.sample import Sample
+from stmediation.data.variables import Outcome
 from stmediation.effects.keys import (
     INDIRECT,
     PROPORTION,
@@ -34,8 +37,18 @@ class Scale(StrEnum):
     ODDS = "odds ratios"
 
     def check(self, sample: Sample) -> None:
-        """Refuse odds of an outcome whose mean is no probability."""
+        """Refuse two values that may be codes or amounts, and odds of what is no probability."""
         outcome = sample.graph.outcome
+        if outcome.is_event:
+            return
+        low, high = outcome.low, outcome.low + outcome.step
+        may_be_codes = outcome.levels is not None and {low, high} <= set(range(-9, 10))
+        if self is Scale.MEANS and may_be_codes and not outcome.as_is:
+            raise MediationError(
+                f"{outcome.name!r} takes only {low:g} and {high:g}, which may be codes. For risk "
+                f"ratios make the event the outcome, as in I({outcome.name} == {high:g}). For "
+                f"ratios of their means, pass as_is=[{outcome.name!r}]."
+            )
         y = sample.everyone.y + outcome.low
         if self is Scale.ODDS and not outcome.labels and (y.min() < 0 or y.max() > 1):
             raise MediationError(
@@ -44,8 +57,10 @@ class Scale(StrEnum):
                 f"event the outcome, as in I({outcome.name} > {y.min():g})."
             )
 
-    def logarithm(self, means: Any) -> Any:
+    def logarithm(self, means: Any, outcome: Outcome) -> Any:
         """Return the value of a world that has these means: one, or one for each subgroup."""
+        if outcome.is_event:
+            means = (means - outcome.low) / outcome.step
         if self is Scale.ODDS and np.any((means <= 0) | (means >= 1)):
             raise EstimationError(
                 "odds need a mean outcome between 0 and 1",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from stmediation.arrays import GOLDEN, Array, Columns, distinct, mid_ranks
 from stmediation.data import columns as cols
+from stmediation.data import operands
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Variable
@@ -37,6 +38,7 @@ def encode(values: pd.Series, variable: Variable, source: str) -> Array:
         raise MediationError(
             f"{what} has {listing(values.unique(), 3)}, but it holds numbers. Give numbers."
         )
+    numbers = cols.as_held(numbers, values.dtype, variable)
     if variable.pair and not np.isin(numbers, variable.pair).all():
         raise MediationError(
             f"{what} has {listing(np.setdiff1d(numbers, variable.pair), 3)}, but it takes only "
@@ -105,7 +107,7 @@ class Function:
         self._sample.graph.assign(columns, node, units.follow(self._level, node, columns))
         columns = self._sample.at(self._level, columns)
         frame = pd.DataFrame(
-            {variables[i].name: cols.for_formulas(columns[i], variables[i]) for i in self._shown}
+            {variables[i].name: operands.of_variable(columns[i], variables[i]) for i in self._shown}
         )
         what, names = f"The function for {variables[node].name!r}", list(frame)
         try:

@@ -69,14 +69,14 @@ def estimand(fit: Fit, over: str = "averaged over", *, with_reference: bool = Tr
     """A sentence on what the effects measure."""
     sample, outcome = fit.sample, fit.sample.graph.outcome
     scale = f"in units of {outcome.name}"
-    if outcome.levels is not None and outcome.step == 1:
+    ratios = fit.estimator.functional.scale
+    if outcome.levels and (outcome.is_probability or (ratios and outcome.is_event)):
         low, high = map(as_written, outcome.levels)
         scale = f"in the probability that {outcome.name} is {high} and not {low}"
     elif outcome.labels:
         scale = f"in the probability of each label of {outcome.name}"
     elif outcome.exposure is not None:
         scale += f" at each unit's own {sample.graph.variables[outcome.exposure].name}"
-    ratios = fit.estimator.functional.scale
     against = f"{'over' if ratios else 'minus'} {as_written(sample.pair.control)}"
     contrast = f"{sample.treatment.name} = {treated_levels(sample)} {against}"
     sentence = f"Effects are {contrast}, {scale}, {over} {population(fit)}."

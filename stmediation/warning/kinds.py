@@ -24,12 +24,12 @@ class MediationWarning(UserWarning):
     >>> import warnings
     >>> import stmediation as stm
     >>> data = stm.datasets.simulate_gaussian(distance=0.2, rng=0).data
-    >>> data.loc[:4, ["x1", "x2"]] = 9999
+    >>> data[["x1", "x2"]] = data[["x1", "x2"]].astype(str)
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always", stm.MediationWarning)
     ...     model = stm.Mediation("y ~ a", "x1; x2", data)
     >>> [(each.category.__name__, each.message.variables) for each in caught]
-    [('MissingCodeWarning', ('x1', 'x2'))]
+    [('CodingWarning', ('x1', 'x2'))]
     """
 
     def __init__(
@@ -64,7 +64,9 @@ class CodingWarning(MediationWarning):
 
 
 class MissingCodeWarning(MediationWarning):
-    """A value such as 9999999 or "Refused" may stand for no answer, but is taken as real.
+    """A value such as "Refused", or an age of 99, may stand for no answer, but is taken as real.
+
+    One that stands far from all the other values, such as 9999999, is refused instead.
 
     Attributes
     ----------

@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import stmediation as stm
 
@@ -60,6 +61,12 @@ def warnings_on_reading(data, formula="y ~ a", dag="m", **options):
         warnings.simplefilter("always")
         stm.Mediation(formula, dag, data, **options)
     return " ".join(str(each.message) for each in caught)
+
+
+def refusal(data, formula="y ~ a", dag="m", **options):
+    with pytest.raises(stm.MediationError) as error:
+        stm.Mediation(formula, dag, data, **options)
+    return str(error.value)
 
 
 def follow_advice(message, data):

@@ -1,11 +1,13 @@
 """Codes for no answer, identifiers and sizes. Advice is held to the clean frame's result."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.data.cases import LINEAR, effects, firms, fitted, follow_advice
+from tests.data.cases import LINEAR, effects, firms, fitted, follow_advice, refusal
 from tests.data.cases import warnings_on_reading as warned
 from tests.helpers import same
 
@@ -18,15 +20,17 @@ NUMERIC_ROLES = [
     {"formula": "y ~ a | np.log(v)"},
     {"dag": "v"},
     {"weights": "v"},
+    {"formula": "hours ~ a", "outcome": "poisson", "exposure": "v"},
 ]
 
 
 @pytest.mark.parametrize("role", NUMERIC_ROLES)
-def test_nines_are_doubted_in_every_role_and_the_advice_works(role):
+def test_nines_are_refused_in_every_role_and_the_advice_works(role):
     clean = firms().assign(v=lambda d: 100 + 100 * d.hours)
     coded = clean.assign(v=clean.v.mask(clean.index % 25 == 0, 9_999_999))
     assert not warned(clean, **role)
-    message = warned(coded, **role)
+    assert not warned(coded, as_is="v", **role)
+    message = refusal(coded, **role)
     assert "'v' has 9999999 in 16 rows" in message
     same(effects(follow_advice(message, coded), **role), effects(clean[coded.v == clean.v], **role))
 
@@ -35,7 +39,7 @@ def test_nines_are_doubted_in_every_role_and_the_advice_works(role):
     ("values", "codes"),
     [
         (np.arange(0, 700_000, 2000), [999_998, 999_999]),
-        (np.arange(18, 90), [99]),
+        (np.arange(18, 66), [99]),
         (np.arange(21), [97, 98, 99]),
         (np.arange(1, 6), [8, 9]),
         (np.arange(2), [9]),
@@ -44,13 +48,74 @@ def test_nines_are_doubted_in_every_role_and_the_advice_works(role):
         (np.arange(0, 90_000, 250), [-5, -2, -1]),
         (np.arange(1, 8), [-9, -8]),
         (np.linspace(-3, 3, 77), [-999]),
+        (np.linspace(-3, 3, 77), [-99.99]),
+        (np.linspace(-3, 3, 77), [-999, 999]),
+        (np.arange(-10, 11), [-88, -77, -66]),
+        (np.arange(1, 6), [-1]),
+        (np.arange(-3, 4), [9]),
+        (np.linspace(-3, 3, 77), [9]),
+        (np.arange(0, 90_000, 250), [9_999_999.99]),
+        (np.arange(0, 900), [32767]),
     ],
 )
 def test_codes_are_told_from_the_values_beside_them(values, codes):
-    data = firms().assign(v=np.random.default_rng(1).choice(values, 400))
+    data = firms().assign(v=1.0 * np.random.default_rng(1).choice(values, 400))
     assert not warned(data, "y ~ a | v")
     data.loc[:29, "v"] = np.resize(codes, 30)
-    assert f"isin({codes})" in warned(data, "y ~ a | v")
+    assert f"isin({codes})" in refusal(data, "y ~ a | v")
+
+
+def test_one_row_with_a_code_is_enough():
+    data = firms().assign(v=lambda d: np.where(d.index == 7, 999, 18 + d.index % 70))
+    assert "'v' has 999 in 1 rows" in refusal(data, dag="v")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float64", "category", str, object])
+@pytest.mark.parametrize("code", [999.9, 99_999_999, -999])
+def test_a_code_is_found_and_its_advice_works_in_any_type(dtype, code):
+    data = firms()
+    coded = data.assign(y=data.y.mask(data.index < 9, code).astype(dtype))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*numbers as text")
+        mended = follow_advice(refusal(coded), coded)
+        same(effects(mended), effects(data[9:]), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "code", "rows"), [(np.arange(18, 90), 99, 30), (np.arange(3, 7), 8, 100)]
+)
+def test_a_value_near_the_others_is_only_doubted(values, code, rows):
+    data = firms().assign(v=np.resize(values, 400))
+    data.loc[: rows - 1, "v"] = code  # an age, or a car's cylinders
+    assert f"isin([{code}])" in warned(data, "y ~ a | v")
+
+
+@pytest.mark.parametrize("spread", [0.5, 1, 2])
+def test_a_top_code_is_a_real_value(spread):
+    """Incomes are capped at 999,999, which from 1 to 40 of them reach."""
+    rng = np.random.default_rng(0)
+    for capped in (1, 2, 5, 40):
+        income = rng.lognormal(0, spread, 400)
+        below, above = np.sort(income)[[-capped - 1, -capped]]
+        income = np.rint(1e6 * income / np.sqrt(below * above))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", stm.MissingCodeWarning)
+            assert fitted(firms().assign(v=income.clip(max=999_999)), "v ~ a").nobs == 400
+
+
+@pytest.mark.parametrize(
+    "term", ["v.replace(999, 0)", "v + I(v == 999)", "np.where(v > 500, 0, v)", "v.where(v < 999)"]
+)
+def test_a_term_that_sees_to_a_code_is_not_refused(term):
+    data = firms().assign(v=lambda d: np.where(d.index < 9, 999, d.index % 70))
+    assert not warned(data, f"y ~ a | {term}")
+
+
+def test_as_is_keeps_the_values_and_checks_its_names():
+    data = firms().assign(y=lambda d: d.y.mask(d.index < 9, 9999))
+    gap = data.groupby("a").y.mean().diff().iloc[1]
+    same(effects(data, as_is=["y"]).total, gap)
+    assert "Did you mean 'hours'" in refusal(data, as_is=["y", "hour"])
 
 
 @pytest.mark.parametrize(
@@ -94,12 +159,18 @@ def test_a_label_for_no_answer_is_doubted_in_every_role():
         stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=0, cluster="town")
 
 
-@pytest.mark.parametrize("name", ["firm_id", "firmID", "statefip", "county", "nr", "v17"])
-def test_an_identifier_after_one_bar_is_doubted_and_each_remedy_is_quiet(name):
-    data = firms().rename(columns={"firm": name})  # v17 is known by its outcomes alone
-    assert f"'y ~ a | 1 | {name}'" in warned(data, f"y ~ a | {name} + year")
+@pytest.mark.parametrize("name", ["firm_id", "firmID", "statefip", "county", "nr"])
+def test_an_identifier_after_one_bar_is_refused_and_each_remedy_is_quiet(name):
+    data = firms().rename(columns={"firm": name})
+    assert f"'y ~ a | 1 | {name}'" in refusal(data, f"y ~ a | {name} + year")
     assert not warned(data, f"y ~ a | 1 | {name}")
     assert not warned(data, f"y ~ a | I({name})")
+    assert not warned(data, f"y ~ a | {name}", as_is=name)
+
+
+def test_an_identifier_that_only_its_outcomes_or_a_common_noun_suggest_is_doubted():
+    assert "identifier" in warned(firms().rename(columns={"firm": "v17"}), "y ~ a | v17")
+    assert "identifier" in warned(firms().assign(region=lambda d: d.index % 4), "y ~ a | region")
 
 
 @pytest.mark.parametrize("name", ["age", "paid", "covid", "year", "school"])

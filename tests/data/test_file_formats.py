@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import stmediation as stm
-from tests.data.cases import effects, firms, fitted, follow_advice, through_stata
+from tests.data.cases import effects, firms, fitted, follow_advice, refusal, through_stata
 from tests.data.cases import warnings_on_reading as warned
 from tests.helpers import prose, same
 
@@ -85,7 +85,10 @@ def test_a_label_on_one_of_two_values_changes_nothing():
 @pytest.mark.parametrize("formula", ["y ~ b", "b ~ a"])
 def test_spss_loses_the_order_of_a_label_and_a_number(formula):
     data = firms().assign(b=lambda d: as_spss_gives(1 * (d.x > 0), {0: "No"}))
-    assert "1.0 is taken to come before 'No'" in warned(data, formula)
+    assert "it is not known which was" in refusal(data, formula)
+    event = 1 * (data.x > 0)  # but a zero is the lower
+    labelled = data.assign(b=as_spss_gives(event, {1: "Yes"}))
+    same(effects(labelled, formula), effects(data.assign(b=event), formula))
 
 
 def test_labels_on_identifiers_and_on_new_rows_change_nothing():
@@ -115,12 +118,17 @@ def test_a_covariate_of_many_numbers_as_categories_says_how_it_is_read(column, m
     assert message in warned(firms().assign(z=column), "y ~ a | z")
 
 
+def test_amounts_that_spss_made_categories_do_not_move_as_labels():
+    data = firms().assign(z=lambda d: as_spss_gives(d.hours // 8, {}))
+    assert "convert it with .astype(float)" in refusal(data, dag="z")
+
+
 def test_ordered_on_hundreds_of_numbers_keeps_their_values():
     same(effects(firms(), dag="ordered(hours)"), effects(firms(), dag="hours"))
     text = firms().assign(
         hours=lambda d: pd.Categorical((d.hours // 2).map("h{:03}".format), ordered=True)
     )
-    assert "ignores their order" in warned(text, dag="hours")
+    assert "cannot use their order" in refusal(text, dag="hours")
 
 
 @pytest.mark.parametrize("column", ["y", "a", "m", "x", "firm", "hours"])

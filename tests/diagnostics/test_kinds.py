@@ -50,10 +50,10 @@ def test_a_kind_is_documented_and_a_filter_on_the_base_class_catches_it(name):
 
 
 def test_one_kind_can_be_filtered_and_leaves_the_others(data):
-    data.loc[:4, "m"], data["k"] = 9999, data.k.astype(str)
+    data.loc[:4, "g"], data["k"] = "Refused", data.k.astype(str)
     with pytest.warns(stm.CodingWarning) as caught:
         warnings.simplefilter("ignore", stm.MissingCodeWarning)
-        stm.Mediation("y ~ a", "m; k", data)
+        stm.Mediation("y ~ a", "g; k", data)
     assert len(caught) == 1
 
 
@@ -69,7 +69,8 @@ def test_a_warning_carries_its_figures_through_a_pickle():
 
 
 def test_one_warning_names_several_columns_and_the_summary_has_each_in_full(data):
-    data.loc[:4, ["m", "k", "c"]] = 9999
+    data[["m", "k", "c"]] = np.random.default_rng(0).integers(18, 90, (len(data), 3))
+    data.loc[:59, ["m", "k", "c"]] = 99  # among ages, so too near to be refused
     result, found = raised(lambda: point(data, "y ~ a | c", "m; k", outcome="ols"))
     warning = of_kind(stm.MissingCodeWarning, found)
     assert set(warning.variables) == {"m", "k", "c"}
@@ -104,7 +105,7 @@ def troubled(trouble, name):
     a, x = np.arange(n) % 2, rng.normal(size=(n, 8))
     labels = np.array([name(f"label{k}") for k in range(12)])
     columns = {
-        "codes": lambda: np.where(np.arange(n)[:, None] < 9, 9999, x),
+        "codes": lambda: np.where(np.arange(n)[:, None] < 9, 99, x.argsort(axis=0) * 72 / n + 18),
         "text": lambda: x.astype(str),
         "missing": lambda: np.where(rng.random(x.shape) < 0.04, np.nan, x),
         "apart": lambda: x + 3 * a[:, None],
