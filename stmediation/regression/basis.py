@@ -190,9 +190,11 @@ class Basis:
         """Refuse a resample that has all but lost the spread of some numbers.
 
         Their slopes would rest on next to nothing, and one such replicate can set a standard error.
-        Labels that a resample has lost are merely taken as average ones.
+        Labels that a resample has lost are merely taken as average ones, and a level's own trend
+        goes with that level.
         """
-        involved = [self._variables[i] for i in self.lost(gram, _LEAST_VARIANCE, least_load=0.5)]
+        lost = [self._variables[i] for i in self.lost(gram, _LEAST_VARIANCE, least_load=0.5)]
+        involved = [variable for variable in lost if not variable.fixed]
         if involved and not any(variable.levels or variable.pair for variable in involved):
             raise singular_design(involved)
 
