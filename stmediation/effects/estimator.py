@@ -197,7 +197,7 @@ class Fit:
     def views(self) -> dict[Level | None, Self]:
         """By the arm in its effects' keys, the fit of each pair of levels."""
         pairs = self.sample.treatment.pairs
-        if len(pairs) == 1 and not self.estimator.asked:
+        if pairs[0].arm is None and not self.estimator.asked:
             return {pairs[0].arm: self}
         return {pair.arm: self.comparing(*pair.levels) for pair in pairs}
 
