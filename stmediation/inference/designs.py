@@ -1,6 +1,6 @@
 """From the arguments of ``fit`` to the design's columns and its resampling scheme."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from stmediation.inference.resampler import doubt_of_jackknife
 from stmediation.inference.schemes import (
     MAX_REPLICATES,
     MOST_LEFT_OUT,
-    FewTreated,
+    Bootstrap,
     Jackknife,
     Scheme,
 )
@@ -138,7 +138,8 @@ class SamplingDesign:
         if sample.adoption and count:
             treated = _count_clusters(sample, sample.rows[sample.pair.treated])
             if treated <= FEW_CLUSTERS or not scheme.description.shortcut:
-                return FewTreated(count, seed, treated)
+                scheme = Bootstrap(count, seed)
+            return replace(scheme, treated_df=treated - 1)
         return scheme
 
     def _jackknife(self, dataset: Dataset, seed: int) -> Scheme:

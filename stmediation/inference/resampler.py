@@ -105,7 +105,8 @@ class Resampler:
             fit.sample, self.scheme, clusters, self.n_units, subgroups, kept, of_quantiles
         )
         if self.scheme.subsamples and few.jackknife:  # a subsample would lose those few clusters
-            return replace(self, scheme=Bootstrap(self.scheme.count, self.seed), few=few)
+            whole = Bootstrap(self.scheme.count, self.seed, treated_df=self.scheme.df)
+            return replace(self, scheme=whole, few=few)
         return replace(self, few=few)
 
     def with_interval(self, method: str) -> Self:

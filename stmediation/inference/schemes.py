@@ -120,25 +120,22 @@ def stream(seed: int, replicate: int) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Bootstrap(Scheme):
-    """Draws n of the n units with replacement, from all the groups together."""
+    """Draws n of the n units with replacement, from all the groups together.
+
+    If the precision rests on a number of treated clusters, `treated_df` is one less than that.
+    """
 
     count: int
     seed: int
+    treated_df: float = field(default=math.inf, kw_only=True)
+
+    @property
+    def df(self) -> float:
+        return self.treated_df
 
     def factors(self, replicate: int, size: int) -> Array:
         drawn = stream(self.seed, replicate).integers(size, size=size)
         return np.bincount(drawn, minlength=size).astype(float)
-
-
-@dataclass(frozen=True)
-class FewTreated(Bootstrap):
-    """The bootstrap of a design whose precision rests on so many `treated` clusters."""
-
-    treated: int
-
-    @property
-    def df(self) -> float:
-        return self.treated - 1
 
 
 class FixedReplicates(Scheme):

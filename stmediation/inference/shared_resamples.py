@@ -28,7 +28,8 @@ def suiting(resampler: Resampler, variants: Mapping[str, Sample]) -> Resampler:
     broken = {name: each for name, each in variants.items() if _breaks(resampler, each)}
     if not broken:
         if scheme.subsamples and not all(map(keeps_levels_whole, variants.values())):
-            return replace(resampler, scheme=Bootstrap(scheme.count, resampler.seed))
+            whole = Bootstrap(scheme.count, resampler.seed, treated_df=scheme.df)
+            return replace(resampler, scheme=whole)
         return resampler
 
     variant, own = next(iter(broken.items()))
