@@ -32,7 +32,7 @@ from stmediation.effects.learner_bias import stand_in
 from stmediation.effects.learner_halves import learners_fits
 from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
 from stmediation.structural.imputation import ImputationErrors, with_traces
-from stmediation.structural.model import StructuralModel
+from stmediation.structural.model import ImputationModel, StructuralModel
 from stmediation.structural.population import MovedGroup
 from stmediation.transport.laws.coupling import LabelLaw
 from stmediation.transport.ties import Ties
@@ -127,7 +127,8 @@ class UnitDraws:
 
     @cached_property
     def _imputation_errors(self) -> ImputationErrors:
-        return ImputationErrors(self.fit.sample, self.fit.model.outcome)
+        assert isinstance(self.fit.model, ImputationModel)
+        return ImputationErrors(self.fit.sample, self.fit.model.untreated)
 
     def stream(self, weights: Array) -> np.random.Generator:
         """Random numbers that follow from a replicate's weights, and so not from who runs it."""

@@ -7,11 +7,13 @@ A treated row is ranked in the second, and given that rank in the first.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from stmediation.arrays import TINY, Array
 from stmediation.data import sharing
+from stmediation.data.design import Design
 from stmediation.data.refusals import check_allowed
 from stmediation.data.sample import Sample
 from stmediation.regression.identification import determined
@@ -19,7 +21,6 @@ from stmediation.regression.penalised.forms import form_of
 from stmediation.regression.penalised.terms import Term
 from stmediation.structural.equations import node_data
 from stmediation.structural.heterogeneity import ImputedNode, imputation_variances
-from stmediation.structural.labels import LabelsNode
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.sequential import Nodes, Sequential
 from stmediation.transport.adoption.raked import RakedNumber, class_tops, raked_labels
@@ -43,6 +44,19 @@ def check_transport(option: Option, sample: Sample) -> None:
             check_allowed(sample, "This transport")
 
 
+def without_mediators(sample: Sample) -> Sample:
+    """Return the sample with the covariates and fixed effects as the outcome's only terms.
+
+    They are taken as written, so that the default model too gives the imputation estimator.
+    """
+    graph = sample.graph
+    # An exposure is a covariate of the mediators' laws alone.
+    given = [i for i in graph.background if i in graph.outcome_design.inputs]
+    outcome = replace(graph.outcome, has_line=True)
+    graph = replace(graph, outcome=outcome, outcome_design=Design.of(given, graph.variables))
+    return replace(sample, graph=graph)
+
+
 def with_traces(sample: Sample, weights: Array) -> Array:
     """Return the weights, with a trace left of each row that they drop."""
     return np.maximum(weights, _TRACE * sample.weights)
@@ -51,15 +65,18 @@ def with_traces(sample: Sample, weights: Array) -> Array:
 def imputable(sample: Sample, weights: Array) -> Array:
     """Return weights under which every treated row can be imputed.
 
-    A resample may lose all the untreated rows of some period. Its effect then rests on the traces
-    of the sample's rows, so the replicate is of the same population as the estimate.
+    A resample may lose all the untreated rows of some period or label. Its effect then rests on the
+    traces of the sample's rows, so the replicate is of the same population as the estimate.
     """
     if not sample.adoption:
         return weights
     untreated, treated = (sample.rows[level] for level in sample.pair.levels)
-    for i, variable in sample.graph.fixed_effects.items():
+    for i in sample.graph.background:
+        size = len(sample.graph.variables[i].levels)
+        if not size:
+            continue
         level = sample.everyone.columns[i].astype(np.intp)
-        mass = np.bincount(level[untreated], weights[untreated], len(variable.levels))
+        mass = np.bincount(level[untreated], weights[untreated], size)
         if weights[treated] @ (mass[level[treated]] == 0):
             return with_traces(sample, weights)
     return weights
@@ -76,9 +93,8 @@ class ImputationErrors:
     def __init__(self, sample: Sample, outcome: OutcomeNode) -> None:
         assert sample.adoption is not None
         untreated, treated = (sample.groups[level] for level in sample.pair.levels)
-        mean = outcome.means_of_labels if isinstance(outcome, LabelsNode) else outcome.mean
-        observed, fitted = (mean(level, untreated.columns) for level in sample.pair.levels[::-1])
-        residuals = np.atleast_2d(observed - fitted)
+        observed = outcome.means_of_labels(sample.pair.treated, untreated.columns)
+        residuals = observed - outcome.means_of_labels(sample.pair.control, untreated.columns)
         unit = untreated.columns[sample.adoption.unit].astype(np.intp)
         rows = np.bincount(unit)
         several = rows[unit] > 1

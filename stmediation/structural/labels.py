@@ -97,7 +97,7 @@ class LabelsNode(OutcomeNode):
         self._latest: tuple[Counterfactuals, World, Array] | None = None
 
     def mean(self, level: Level, columns: Columns) -> Array:
-        raise NotImplementedError("Labels have no mean. Ask for one label, or one event.")
+        raise NotImplementedError("Labels have no mean: only one label, or one event, has.")
 
     def probabilities(self, units: Counterfactuals, world: World) -> Array:
         """Return each label's probability in a world: (labels, units). The latest are kept."""

@@ -16,7 +16,7 @@ import numpy as np
 from stmediation.arrays import Array, concatenated
 from stmediation.data.sample import Sample
 from stmediation.progress import step
-from stmediation.structural.imputation import Imputing, imputable
+from stmediation.structural.imputation import Imputing, imputable, with_traces, without_mediators
 from stmediation.structural.joint import Joint
 from stmediation.structural.labels import LabelsEquation, LabelsNode
 from stmediation.structural.nodes import Node
@@ -27,6 +27,7 @@ from stmediation.structural.worlds import Counterfactuals, World
 from stmediation.transport.joint.methods import JointMethod
 from stmediation.transport.options import Option
 from stmediation.transport.ties import Units
+from stmediation.warning.raising import silence
 
 _ROWS_AT_ONCE = 3000  # beyond so many, a prediction's time is its arithmetic and not Python's
 
@@ -71,6 +72,43 @@ class StructuralModel:
                 yield from zip(stack, means.reshape(len(stack), -1), strict=True)
 
 
+@dataclass(frozen=True)
+class ImputationModel(StructuralModel):
+    """The model under staggered adoption. `untreated` is the outcome's fit with no mediator in it.
+
+    That imputes each row's untreated outcome y0, as in Borusyak, Jaravel and Spiess (2024). The
+    `outcome` model mu, which has the mediators, says only how far they move it. With m0 a row's
+    untreated mediators, its untreated outcome at any others m is
+
+        y0 + mu(m) - mu(m0).
+
+    So the total effect, y - y0, owes nothing to the mediators that were named.
+    """
+
+    untreated: OutcomeNode
+
+    def expected(self, units: Counterfactuals, world: World) -> Array:
+        modelled = super().expected(units, world)
+        if world.outcome == self.untreated.equation.sample.pair.treated:
+            return modelled  # which is the outcome that was observed
+        return np.asarray(modelled + self._offsets(units)[world.label or 0])
+
+    def expected_in(
+        self, units: Counterfactuals, worlds: Sequence[World]
+    ) -> Iterator[tuple[World, Array]]:
+        return ((world, self.expected(units, world)) for world in worlds)
+
+    def _offsets(self, units: Counterfactuals) -> Array:
+        """y0 - mu(m0), for the outcome or for each of its labels: (labels, units)."""
+        key = self.untreated, self.outcome
+        if key not in units.known:
+            control = self.untreated.equation.sample.pair.control
+            imputed = self.untreated.means_of_labels(control, units.observed)
+            modelled = self.outcome.means_of_labels(control, units.under(control))
+            units.known[key] = imputed - modelled
+        return units.known[key]
+
+
 def tune_mediators(sample: Sample, transport: Option) -> Sequential | Joint:
     """The mediators' equations that the ``transport`` argument asks for."""
     if sample.adoption:
@@ -82,10 +120,14 @@ def tune_mediators(sample: Sample, transport: Option) -> Sequential | Joint:
 
 @dataclass(frozen=True)
 class Equations:
-    """Every node's equation, with its tuning settled."""
+    """Every node's equation, with its tuning settled.
+
+    Under staggered adoption, `untreated` is the outcome's equation with no mediator in it.
+    """
 
     mediators: Sequential | Joint
     outcome: OutcomeEquation
+    untreated: OutcomeEquation | None = None
 
     @classmethod
     def tune(cls, sample: Sample, transport: Option, outcome: object) -> "Equations":
@@ -93,9 +135,17 @@ class Equations:
         mediators = tune_mediators(sample, transport)
         kind = LabelsEquation if sample.graph.outcome.labels else OutcomeEquation
         with step(sample.graph.outcome.name):
-            return cls(mediators, kind.tune(sample, outcome))
+            equation = kind.tune(sample, outcome)
+            if not sample.adoption:
+                return cls(mediators, equation)
+            with silence():  # its terms are among those of the equation above, which has warned
+                return cls(mediators, equation, kind.tune(without_mediators(sample), outcome))
 
     def fit(self, weights: Array) -> StructuralModel:
         """The model under these weights of the sample's rows."""
-        weights = imputable(self.outcome.sample, weights)
-        return StructuralModel(self.mediators.fit(weights), self.outcome.fit(weights))
+        sample = self.outcome.sample
+        weights = imputable(sample, weights)
+        mediators, outcome = self.mediators.fit(weights), self.outcome.fit(weights)
+        if self.untreated is None:
+            return StructuralModel(mediators, outcome)
+        return ImputationModel(mediators, outcome, self.untreated.fit(with_traces(sample, weights)))

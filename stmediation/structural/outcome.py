@@ -172,6 +172,10 @@ class OutcomeNode:
             predicted = predicted * sample.graph.outcome.at_risk(columns)
         return predicted + self.equation.origin if self.equation.origin else predicted
 
+    def means_of_labels(self, level: Level, columns: Columns) -> Array:
+        """The same as (1, rows), the shape that an outcome of labels gives with a row for each."""
+        return self.mean(level, columns)[None]
+
     def cdf(self, level: Level, y: Array, columns: Columns) -> Array:
         """The probability of y or less under this level."""
         return self._node.cdf(level, y, [*columns, y])

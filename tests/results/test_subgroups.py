@@ -112,7 +112,8 @@ def test_under_staggered_adoption_a_subgroup_has_its_own_untreated_slope():
     outcome = smf.ols("y ~ kind * m + C(unit) + C(period)", untreated).fit()
     crossed, imputed = outcome.predict(treated), treated.assign(m=law.predict(treated))
     effects = treated.assign(w=1, indirect=crossed - outcome.predict(imputed))
-    effects["direct"] = treated.y - crossed
+    alone = smf.ols("y ~ kind + C(unit) + C(period)", untreated).fit()
+    effects["direct"] = treated.y - alone.predict(treated) - effects.indirect
 
     found = point(data, FORMULA, "m", **LINEAR).by("kind").params
 
