@@ -1,6 +1,6 @@
 """Reading the covariates. They never move, so their terms are evaluated once, as variables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.data.conditioning import Net
 from stmediation.data.design import Design, Linear
+from stmediation.data.fixed_effects import make_a_panel
 from stmediation.data.table import Table
 from stmediation.data.treatment import listed_levels
 from stmediation.formula.syntax import aliases
@@ -80,7 +81,7 @@ def _sparse_labels(table: Table) -> dict[Term, str]:
     """Return the terms of labels that must be fixed effects, each with its column's alias.
 
     Those have too many levels for the rows. Or a group lacks many of their rows' levels, and they
-    look like a panel's units or periods: they have over ten, or another covariate is so too.
+    look like a panel's units or periods: they have over ten, or make a panel with another such.
     """
     formula = table.spec.formula
     labels = {}
@@ -96,16 +97,21 @@ def _sparse_labels(table: Table) -> dict[Term, str]:
     lacking = [term for term, index in indices.items() if _lacks_much(table, index)]
     smallest_group = min(mask.sum() for mask in table.assignment.masks)
 
+    def in_a_panel(term: Term, others: Iterable[Term]) -> bool:
+        return any(make_a_panel(table, indices[term], indices[other]) for other in others)
+
     sparse = set()
     for term, index in indices.items():
         levels = len(table.variables[index].levels)
         is_too_many = levels > max(smallest_group / _ROWS_A_LEVEL, _FEW_LEVELS)
-        if is_too_many or (term in lacking and (levels > _FEW_LEVELS or len(lacking) > 1)):
+        is_lacking = term in lacking and (levels > _FEW_LEVELS or in_a_panel(term, lacking))
+        if is_too_many or is_lacking:
             sparse.add(term)
-    if sparse and not formula.fixed:  # then C(unit) + C(year) is the two-way model
-        sparse.update(term for term in labels if declared_kind(term[0]))
-    for term, index in indices.items():
-        _warn_of_lacking_levels(table, index, is_fixed=term in sparse)
+    if not formula.fixed:  # then C(unit) + C(year) is the two-way model
+        sparse |= {term for term in labels if declared_kind(term[0]) and in_a_panel(term, sparse)}
+    if not formula.staggered:  # under which a row with an unseen level is dropped
+        for term, index in indices.items():
+            _warn_of_lacking_levels(table, index, is_fixed=term in sparse)
     return {term: alias for term, alias in labels.items() if term in sparse}
 
 
@@ -139,7 +145,7 @@ def _warn_of_lacking_levels(table: Table, index: int, *, is_fixed: bool) -> None
     consequence, remedy = "Their effects are extrapolated.", "Drop those rows, or merge levels."
     if is_fixed:
         consequence = "Its levels are taken as fixed effects, which the groups share."
-        remedy = "To say so, write it after a second bar."
+        remedy = "Drop those rows. If it is a panel's unit or period, write it after a second bar."
     warn(
         OverlapWarning(
             f"The groups do not overlap in {variable.name!r}: one has no row with the level "

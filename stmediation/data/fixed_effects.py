@@ -1,23 +1,63 @@
-"""Reading a fixed effect: the combinations that occur of one column or more."""
+"""Reading the fixed effects. Each is the combinations that occur of one column or more."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import columns as cols
+from stmediation.data.clusters import lies_within
 from stmediation.data.expressions import Expressions
 from stmediation.data.missing_codes import warn_of_no_answers
 from stmediation.data.table import Table
 from stmediation.data.variables import Variable
 
 _THIN = 30  # rows in the average level: with fewer, a logit's slopes are biased by over 3%
+MOST_BESIDE_TREATED = 0.5  # beyond this share, the treatment is given to rows and not to units
 
 
-def add_fixed_effect(table: Table, aliases: Sequence[str]) -> int:
+def add_fixed_effects(table: Table, from_covariates: Sequence[str]) -> list[int]:
+    """Add the formula's fixed effects and those that these covariates become. Return the indices.
+
+    The treatment's effect may still differ with such a covariate, unless it is one way of a panel.
+    """
+    written = table.spec.formula.fixed
+    effects = dict.fromkeys([*written, *((alias,) for alias in from_covariates)])
+    indices = [_add_fixed_effect(table, aliases) for aliases in effects]
+    for aliases, i in zip(effects, indices, strict=True):
+        if aliases not in written and not any(make_a_panel(table, i, j) for j in indices):
+            table.variables[i] = replace(table.variables[i], was_covariate=True)
+    return indices
+
+
+def make_a_panel(table: Table, first: int, second: int) -> bool:
+    """Return whether two variables of labels look like the unit and the period, in either order."""
+    assignment = table.assignment
+    if first == second:
+        return False
+    if assignment.dose is not None:  # then the two must settle it
+        both = distinct([table.columns[first], table.columns[second]], len(table.rows))[1]
+        return lies_within(both, assignment.dose)
+    share = beside_treated(table.columns[first], table.columns[second], assignment.group > 0)
+    # Two labels are more often the sexes than a panel's periods, so they must leave no doubt.
+    are_two = min(len(table.variables[i].levels) for i in (first, second)) == 2
+    return share <= (0 if are_two else MOST_BESIDE_TREATED)
+
+
+def beside_treated(first: Array, second: Array, treated: Array) -> float:
+    """Return the share of the untreated rows that share both their codes with a treated one.
+
+    In a panel that is none, unless only a part of a unit is treated.
+    """
+    both = distinct([first, second], len(treated))[1]
+    return float((np.bincount(both, treated)[both[~treated]] > 0).mean())
+
+
+def _add_fixed_effect(table: Table, aliases: Sequence[str]) -> int:
     """Add the combinations of these columns as one variable, and return its index."""
     expressions = [table.spec.formula.code_of(alias) for alias in aliases]
     names = [table.spec.decode(code) for code in expressions]

@@ -16,7 +16,7 @@ from stmediation.data.derived import add_derived
 from stmediation.data.design import Design
 from stmediation.data.exposure import add_exposure, add_log_exposure
 from stmediation.data.expressions import Expressions
-from stmediation.data.fixed_effects import add_fixed_effect
+from stmediation.data.fixed_effects import add_fixed_effects
 from stmediation.data.graph import Graph
 from stmediation.data.mediators import add_mediators
 from stmediation.data.table import Table
@@ -36,11 +36,7 @@ class Reader:
         self._covariates = covariates.indices
         self._lacking = covariates.lacking
 
-        from_covariates = [(alias,) for alias in covariates.as_fixed_effects]
-        fixed_effects = dict.fromkeys([*table.spec.formula.fixed, *from_covariates])
-        indices = [add_fixed_effect(table, aliases) for aliases in fixed_effects]
-        if from_covariates and len(indices) == 1:  # with two or more, it is the two-way model
-            table.variables[indices[0]] = replace(table.variables[indices[0]], was_covariate=True)
+        indices = add_fixed_effects(table, covariates.as_fixed_effects)
         self._fixed = (*indices, *covariates.trends)
 
         self.treatment_index = _add_treatment(table)
