@@ -10,7 +10,7 @@ import numpy as np
 from stmediation.data.dataset import Dataset, Selection
 from stmediation.data.doubts import read_as_is
 from stmediation.data.frame import Frame
-from stmediation.data.timing import warn_if_staggered
+from stmediation.diagnostics.two_way import two_way_warnings
 from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_keys
@@ -26,6 +26,7 @@ from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.process import one_blas_thread
 from stmediation.progress import step, steps
+from stmediation.regression.identification import estimable
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.answering import Study
 from stmediation.results.result import MediationResult
@@ -268,7 +269,7 @@ class Mediation:
                     fit = Fit(estimator)
                     _ = fit.estimate  # worked out now, under this step's name
                 with step("checks"):
-                    warnings = warnings_of(fit, dataset.spec)
+                    warnings = [*two_way_warnings(fit), *warnings_of(fit, dataset.spec)]
             untold = warn_now(*warnings)  # before the long work, so that the user can stop it
             title = "the fit" if resampler.default_scheme.whole else "the bootstrap"
             inference = resampler.infer_effects(fit, title)
@@ -294,6 +295,7 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
         options.apart,
         options.slopes,
         as_is,
+        estimable,
         exposure,
         **rows,
     )
@@ -306,7 +308,6 @@ def _check(options: Options, dataset: Dataset) -> None:
     with dataset.missing.explaining_errors():
         options.for_sample(dataset.sample).check(dataset.sample)
     dataset.warn_of_dropped_rows()
-    warn_if_staggered(dataset.sample)
 
 
 def _check_variant(name: str, changes: Any, options: Options) -> None:

@@ -24,6 +24,7 @@ class Adoption:
     time: Array
     cohort: Array  # the time of its unit's adoption, which is beyond all the others if never
     adopts: Array  # whether its unit ever does
+    since: Array | None  # the calendar's steps from then, if the periods have a known order
     treated: Array
     subgroup: Array  # its number, if effects are wanted by subgroup, and else zero
 
@@ -32,19 +33,17 @@ class Adoption:
         return columns[self.row].astype(np.intp)
 
     @property
-    def since(self) -> Array:
-        """The periods since each row's unit adopted. It has a meaning only where that `adopts`."""
-        return np.asarray(self.time - self.cohort)
-
-    @property
     def in_part(self) -> bool:
         """Whether some units are groups, of which some rows stay untreated after adoption."""
-        return bool((~self.treated & (self.since >= 0)).any())
+        return bool((~self.treated & (self.time >= self.cohort)).any())
 
     @cached_property
     def cohort_period(self) -> Array:
         """A number for each row's cohort and period. A group's treated rows have their own."""
-        return distinct([self.cohort, self.time, 1 * self.treated], len(self.time))[1]
+        keys = [self.cohort, self.time, 1 * self.treated]
+        if self.since is not None:  # units may have adopted at different steps of one gap
+            keys.append(self.since)
+        return distinct(keys, len(self.time))[1]
 
     @cached_property
     def stratum(self) -> Array:

@@ -21,9 +21,9 @@ from stmediation.data.missing import Missing
 from stmediation.data.missing_codes import warn_of_no_answers_in
 from stmediation.data.reader import Reader
 from stmediation.data.sample import Sample, Sharing
-from stmediation.data.staggered import with_adoption
+from stmediation.data.staggered import RankTest, not_imputable, with_adoption
 from stmediation.data.table import Table
-from stmediation.data.timing import Timing, check_indicator, not_imputable
+from stmediation.data.timing import Indicator, Timing
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
 from stmediation.formula.syntax import aliases
@@ -44,6 +44,7 @@ class Selection:
     moves_as_number: Callable[[str], bool]  # whether a 0/1 column is to stay out of any set
     slopes: str | None  # whether the groups share them, which decides the designs
     as_is: doubts.AsIs
+    estimable: RankTest  # which treated rows the untreated ones can impute
     exposure: pd.Series | None = None
     cluster: pd.Series | None = None
     second: pd.Series | None = None  # the other dimension of two-way clusters
@@ -60,7 +61,8 @@ class Dataset:
     """The user's frame, the sample that was read from it, and the way between the two.
 
     `evaluated` has the positions of the complete rows with weight, at any level of the treatment.
-    `left_out` has the number of rows that were dropped for each reason.
+    `left_out` has the number of rows that were dropped for each reason. `blank_dates` names the
+    columns in which a blank was taken to mean that a unit never adopts.
     """
 
     def __init__(self, spec: Specification, frame: Frame, selection: Selection) -> None:
@@ -126,8 +128,12 @@ class Dataset:
     def _select_rows(self) -> tuple[Array, Array, Assignment]:
         """Return the positions of the sample's rows, their weights, and their treatments."""
         formula, selection = self.spec.formula, self.selection
-        codes = [formula.outcome, formula.treatment, *self.spec.predictor_codes]
-        required = self.expressions.required(codes)
+        indicator = Indicator(self.spec, self.expressions) if formula.staggered else None
+        required = [
+            *self.expressions.required([formula.outcome]),
+            *(indicator.required if indicator else self.expressions.required([formula.treatment])),
+            *self.expressions.required(self.spec.predictor_codes),
+        ]
         zero_weight = np.zeros(len(self.frame), dtype=bool)
         if selection.weights is not None:
             required.append(selection.weights)
@@ -146,7 +152,7 @@ class Dataset:
             weights = np.ones(len(self.evaluated))
             if selection.weights is not None:
                 weights = roles.read_weights(selection.weights.take(self.evaluated))
-            assignment = self._read_treatment(self.evaluated)
+            assignment = self._read_treatment(self.evaluated, indicator)
         keep = assignment.group >= 0
         name = self.spec.decode(formula.treatment)
         other_levels = len(self.frame) - self.missing.lost - zero_weight.sum() - keep.sum()
@@ -163,17 +169,20 @@ class Dataset:
                     "A variant must have all its groups among the fit's rows. Fit it on its own."
                 )
         self._not_imputed: dict[str, int] = {}
-        if formula.staggered:
-            self._timing = Timing.read(self.spec, self.expressions, assignment)
-            keep[keep] = self._imputable(self.evaluated[keep], assignment.group[keep] == 1)
+        self.blank_dates = []
+        if indicator:
+            self._timing = Timing.read(indicator, assignment)
+            self.blank_dates = [self.spec.names[alias] for alias in indicator.undated]
+            keep[keep] = self._imputable(self.evaluated[keep], assignment.of_rows(keep))
         weights = weights[keep] / weights[keep].max()  # first, so that their sum cannot overflow
         return self.evaluated[keep], weights / weights.mean(), assignment.of_rows(keep)
 
-    def _imputable(self, rows: Array, treated: Array) -> Array:
+    def _imputable(self, rows: Array, assignment: Assignment) -> Array:
         """Return which of these rows can be used under staggered adoption, and count the rest."""
         usable = np.ones(len(rows), dtype=bool)
+        table = Table(self.spec, self.expressions, rows, assignment)
         with self.missing.explaining_errors():
-            reasons = not_imputable(self.spec, self.expressions, rows, treated)
+            reasons = not_imputable(table, self.selection.estimable)
         for reason, dropped in reasons.items():
             self._not_imputed[reason] = int(dropped.sum())
             usable &= ~dropped
@@ -199,14 +208,14 @@ class Dataset:
                 )
             )
 
-    def _read_treatment(self, rows: Array) -> Assignment:
+    def _read_treatment(self, rows: Array, indicator: Indicator | None) -> Assignment:
         formula, selection = self.spec.formula, self.selection
+        if indicator:
+            return indicator.assignment(rows, selection.control, selection.treated)
         series = self.expressions.values(formula.treatment, rows)
         name = self.spec.decode(formula.treatment)
         if formula.continuous:
             return read_doses(series, name, formula.shift, selection.control, selection.treated)
-        if formula.staggered:
-            check_indicator(series, name, selection.treated)
         return read_groups(series, name, selection.control, selection.treated)
 
     def _at_other_levels(self) -> Array:

@@ -12,11 +12,13 @@ from stmediation import spelling
 from stmediation.arrays import Array, distinct
 from stmediation.data.clusters import lies_within
 from stmediation.data.dataset import Dataset
+from stmediation.data.refusals import check_allowed
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
 
 _FEW_VALUES = 10  # as on a rating scale, each of whose values may well be given a name
+_NOISY_SUBGROUP = "A subgroup by a mediator or the outcome"
 
 
 def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes: Array) -> bool:
@@ -27,16 +29,20 @@ def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes
     """
     sample = dataset.sample
     if _among(sources, _changing_columns(dataset)) or _is_of_outcome(dataset, name, sources):
+        if _among(sources, [sample.treatment.name]) != list(sources):
+            check_allowed(sample, _NOISY_SUBGROUP)
         return True
     if sample.adoption and _changes_only_by_adoption(sample, codes):
         return True
     if sources and _among(sources, dataset.spec.predictors) == list(sources):
         return False  # the formula says that they come before
     present = codes >= 0
-    return any(
-        _is_recoding(name, codes[present], variable, values[present])
-        for variable, values in _changing_variables(sample)
-    )
+    for variable, values in _changing_variables(sample):
+        if _is_recoding(name, codes[present], variable, values[present]):
+            if variable.name != sample.treatment.name:
+                check_allowed(sample, _NOISY_SUBGROUP)
+            return True
+    return False
 
 
 def _among(names: Sequence[str], columns: Sequence[str]) -> list[str]:

@@ -26,6 +26,10 @@ _STAGGERED = {
     ),
     "A classical method": _LINEAR_VARIANT,
     "A new row": "A row is imputed from its own unit's past, and its cohort. Add it to the data.",
+    "A subgroup by a mediator or the outcome": (
+        "It picks rows for their noise, which imputation would take for an effect. Use a column "
+        "that the treatment does not change."
+    ),
     "The direct path": "It is the row 'direct' of params.",
     "The share with a direct effect": _OWN_NOISE,
     "The share with a total effect": _OWN_NOISE,

@@ -1,36 +1,25 @@
-"""Reading when each unit adopts a treatment, and which rows can then be imputed."""
+"""Reading when each unit adopts a treatment."""
 
+import ast
 from dataclasses import dataclass
-from itertools import permutations
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from stmediation.arrays import Array, distinct
 from stmediation.data import columns as cols
+from stmediation.data.clusters import lies_within
 from stmediation.data.expressions import Expressions
-from stmediation.data.levels import Assignment, group_of
-from stmediation.data.sample import Sample
-from stmediation.errors import LackingError, MediationError, listing
+from stmediation.data.levels import Assignment, group_of, read_groups
+from stmediation.data.periods import may_be_swapped, on_calendar, read_periods, steps_of
+from stmediation.errors import MediationError, listing
 from stmediation.formula.specification import Specification
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.raising import warn
+from stmediation.formula.syntax import aliases
 
 NEVER = np.iinfo(np.int32).max  # the cohort of a unit that is not seen to adopt
-
-
-def check_indicator(series: pd.Series, name: str, treated: Any) -> None:
-    """Refuse a staggered treatment that is not just off or on, such as the date of adoption."""
-    levels = cols.factorize(series)[1]
-    if np.ndim(treated) or (len(levels) > 2 and treated is None):
-        raise MediationError(
-            f"staggered({name}) needs one untreated level and one treated, but has "
-            f"{listing(levels)}. If those are dates of adoption, with 0 for never, write "
-            f"staggered(({name} > 0) & (year >= {name})). If they are parts of a period, write "
-            f"staggered({name} > 0)."
-        )
+# Of a step. A date that is so little past a period's is that period's, since months are uneven.
+_SAME_PERIOD = 0.1
 
 
 def cohorts(unit: Array, time: Array, treated: Array) -> Array:
@@ -40,127 +29,279 @@ def cohorts(unit: Array, time: Array, treated: Array) -> Array:
     return np.asarray(first[unit])
 
 
-def _levels(
-    spec: Specification, expressions: Expressions, effect: tuple[str, ...], rows: Array
-) -> tuple[Array, pd.DataFrame]:
-    """Return some rows' codes in a fixed effect, in sorted order, and the columns it is made of."""
-    codes = [spec.formula.code_of(alias) for alias in effect]
-    parts = {spec.decode(code): expressions.values(code, rows).array for code in codes}
-    table = pd.DataFrame(parts)
-    return distinct((cols.factorize(table[name])[0] for name in table), len(rows))[1], table
+def switched_off(unit: Array, time: Array, treated: Array) -> Array:
+    """Return which rows are of a period, after their unit's adoption, in which none is treated."""
+    unit_period = distinct([unit, time], len(unit))[1]
+    is_on = np.bincount(unit_period, treated)[unit_period] > 0  # for some of a group's rows
+    return np.asarray(~is_on & (time >= cohorts(unit, time, treated)))
 
 
-def _in_words(table: pd.DataFrame, row: int) -> str:
-    return ", ".join(f"{name} = {listing([table[name].iloc[row]])}" for name in table)
+def times_of(unit: Array, period: Array, treated: Array, places: Array | None) -> Array:
+    """Return each row's position among the periods, in the order of their `places`.
+
+    Without those, the periods keep their own order if no unit then switches off. Otherwise they go
+    by their share of treated rows, which rises with time.
+    """
+    if places is None:
+        if not switched_off(unit, period, treated).any():
+            return period
+        places = np.bincount(period, treated) / np.bincount(period).clip(min=1)
+    return np.asarray(np.argsort(np.argsort(places, kind="stable"))[period])
+
+
+def _complete(columns: list[pd.Series]) -> Array:
+    return np.flatnonzero(~np.any([cols.is_missing(column) for column in columns], axis=0))
+
+
+class Indicator:
+    """What stands inside ``staggered()``, in a frame.
+
+    It may compare the period with each unit's date of adoption, as ``year >= first`` does. A blank
+    date then means never, as in Stata's did_imputation. `undated` has the aliases of such columns.
+    """
+
+    def __init__(self, spec: Specification, expressions: Expressions) -> None:
+        self._spec, self._expressions = spec, expressions
+        formula = spec.formula
+        self.name = spec.decode(formula.treatment)
+        self._unit = [formula.code_of(alias) for alias in formula.fixed[0]]
+        self._period = formula.code_of(formula.fixed[1][0])
+
+        comparisons = [
+            node
+            for node in ast.walk(ast.parse(formula.treatment.strip(), mode="eval"))
+            if isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        ]
+        self._dating = next(filter(self._date_in, comparisons), None)
+        self.undated = []
+        for comparison in comparisons:
+            compared = aliases(ast.unparse(comparison))
+            for alias in compared:
+                if self._is_blank_for_never(alias, beside_others=len(compared) > 1):
+                    self.undated.append(alias)
+
+    def _date_in(self, comparison: ast.Compare) -> str | None:
+        """Return the date's alias, if the comparison is period >= date or date <= period."""
+        sides = [ast.unparse(comparison.left), ast.unparse(comparison.comparators[0])]
+        period, date = sides[::-1] if isinstance(comparison.ops[0], ast.LtE) else sides
+        is_inclusive = isinstance(comparison.ops[0], ast.GtE | ast.LtE)
+        return date if is_inclusive and period == self._period and aliases(date) == [date] else None
+
+    def _is_blank_for_never(self, alias: str, *, beside_others: bool) -> bool:
+        """Return whether a column with blanks is each unit's date, or else the time since that."""
+        column = self._expressions.column(alias)
+        if alias in aliases(*self._unit, self._period) or not cols.is_missing(column).any():
+            return False
+        rows = _complete([column, *self._expressions.required([*self._unit, self._period])])
+        if not len(rows):
+            return False
+        date = column.take(rows)
+        if not beside_others:  # as in since >= 0. An age also rises with time, but from zero.
+            period, _, places = self.periods(rows)
+            if places is None or not cols.holds_numbers(date) or date.min() >= 0:
+                return False
+            date = places[period] - date
+        return lies_within(self.units(rows)[0], cols.factorize(date)[0])
+
+    def units(self, rows: Array) -> tuple[Array, pd.DataFrame]:
+        """Return some rows' units as codes, and the columns that those are made of."""
+        decode, values = self._spec.decode, self._expressions.values
+        table = pd.DataFrame({decode(code): values(code, rows).array for code in self._unit})
+        return distinct((cols.factorize(table[name])[0] for name in table), len(rows))[1], table
+
+    def periods(self, rows: Array) -> tuple[Array, list[Any], Array | None]:
+        """Return some rows' periods as codes, their labels, and their places if those are known."""
+        return read_periods(self._expressions.values(self._period, rows))
+
+    @property
+    def period_name(self) -> str:
+        """The period's column, as it was written."""
+        return self._spec.decode(self._period)
+
+    @property
+    def required(self) -> list[pd.Series]:
+        """The columns without which a row has no unit, period or treatment."""
+        may_be_blank = [self._expressions.column(alias).name for alias in self.undated]
+        own = self._expressions.required([self._spec.formula.treatment])
+        needed = [column for column in own if column.name not in may_be_blank]
+        return [*needed, *self._expressions.required([*self._unit, self._period])]
+
+    def is_dated(self, rows: Array) -> Array:
+        """Return which of these rows have no blank date."""
+        blank = [cols.is_missing(self._expressions.column(alias))[rows] for alias in self.undated]
+        return np.asarray(~np.any([np.zeros(len(rows)), *blank], axis=0))
+
+    def dates(self, rows: Array) -> pd.Series | None:
+        """Return some rows' dates of adoption, if the period is compared with one."""
+        alias = self._dating and self._date_in(self._dating)
+        return self._expressions.column(alias).take(rows) if alias else None
+
+    def assignment(self, rows: Array, control: Any, treated: Any) -> Assignment:
+        """Return the level of each of these rows. A date of adoption is refused as a level."""
+        series, name = self._values(rows[self.is_dated(rows)]), self.name
+        levels = cols.factorize(series)[1]
+        if np.ndim(treated) or (len(levels) > 2 and treated is None):
+            raise MediationError(
+                f"staggered({name}) needs one untreated level and one treated, but has "
+                f"{listing(levels)}. If those are dates of adoption, with 0 or a blank for never, "
+                f"write staggered(({name} > 0) & ({self.period_name} >= {name})). If they are "
+                f"parts of a period, write staggered({name} > 0)."
+            )
+        dated = read_groups(series, name, control, treated)
+        return Assignment(dated.levels, dated.pairs, self.groups(rows, dated.levels))
+
+    def groups(self, rows: Array, levels: tuple[Any, ...]) -> Array:
+        """Return each row's position among the `levels`, or -1. A blank date gives the control."""
+        dated = self.is_dated(rows)
+        group = np.zeros(len(rows), dtype=np.intp)
+        group[dated] = group_of(self._values(rows[dated]), levels)
+        return group
+
+    def _values(self, rows: Array) -> pd.Series:
+        """Return its value in rows that have a date. Text is compared on the calendar."""
+        code, dates = self._spec.formula.treatment, self.dates(rows)
+        if dates is None or not len(rows):
+            return self._expressions.values(code, rows)
+        period, labels, _ = self.periods(rows)
+        date, date_labels = cols.factorize(dates)
+        every_label = [*labels, *date_labels]
+        is_text = all(isinstance(label, str) for label in every_label)
+        places = on_calendar(every_label) if is_text else None
+        assert self._dating is not None
+        if places is not None and _is_whole(self._dating, code):
+            return pd.Series(places[period] >= places[len(labels) + date])
+
+        is_categorical = isinstance(dates.dtype, pd.CategoricalDtype)
+        own = on_calendar(sorted(labels)) if is_text and not is_categorical else None
+        if own is not None and (np.diff(own) < 0).any():
+            raise MediationError(
+                f"staggered({self.name}) would compare text alphabetically, which is not the order "
+                f"of {listing(sorted(labels), 3)}. Write the comparison alone, "
+                f"staggered({self.period_name} >= {dates.name}), with dates that are spelt as the "
+                "periods are, and a blank for never."
+            )
+        return self._expressions.values(code, rows)
+
+
+def _is_whole(comparison: ast.Compare, code: str) -> bool:
+    """Return whether the code is that comparison and no more."""
+    text = ast.unparse(comparison)
+    return ast.unparse(ast.parse(code.strip())) in (text, f"I({text})")
 
 
 @dataclass(frozen=True)
 class Timing:
-    """For each row of the frame: its period's position among the periods, and its `cohort`'s."""
+    """For each row of the frame: its period's position among the periods, and its `cohort`'s.
+
+    `since` has the calendar's steps from its unit's adoption, and zero if that never comes. It is
+    None if the periods have no known order.
+    """
 
     time: Array
     cohort: Array
+    since: Array | None
 
     @classmethod
-    def read(cls, spec: Specification, expressions: Expressions, assignment: Assignment) -> Self:
+    def read(cls, indicator: Indicator, assignment: Assignment) -> Self:
         """Return the timing, once it is checked that no unit's treatment switches off.
 
         A row that lacks only its outcome or a mediator still shows when its unit adopted.
         """
-        formula = spec.formula
-        name = spec.decode(formula.treatment)
-        of_timing = [formula.code_of(alias) for effect in formula.fixed[:2] for alias in effect]
-        required = expressions.required([formula.treatment, *of_timing])
-        incomplete = np.any([cols.is_missing(column) for column in required], axis=0)
-        rows = np.flatnonzero(~incomplete)
-        group = group_of(expressions.values(formula.treatment, rows), assignment.levels)
+        required = indicator.required
+        rows = _complete(required)
+        group = indicator.groups(rows, assignment.levels)
         rows, treated = rows[group >= 0], group[group >= 0] == 1
 
-        unit, units = _levels(spec, expressions, formula.fixed[0], rows)
-        time, periods = _levels(spec, expressions, formula.fixed[1], rows)
+        unit, units = indicator.units(rows)
+        period, labels, places = indicator.periods(rows)
+        # Sorted by their dates of adoption, units would pass for periods, and years for clusters.
+        if places is None and may_be_swapped(units.drop_duplicates().to_numpy().tolist(), labels):
+            time = period
+        else:
+            time = times_of(unit, period, treated, places)
+        if (off := switched_off(unit, time, treated)).any():
+            raise _switches_off(indicator, rows, time, treated, off)
         cohort = cohorts(unit, time, treated)
-        unit_period = distinct([unit, time], len(rows))[1]
-        is_on = np.bincount(unit_period, treated)[unit_period] > 0  # for some of a group's rows
-        switched_off = np.flatnonzero(~is_on & (time >= cohort))
-        if len(switched_off):
-            off = switched_off[np.lexsort((time[switched_off], unit[switched_off]))[0]]
-            on = np.flatnonzero(treated & (unit == unit[off]) & (time == cohort[off]))[0]
-            raise MediationError(
-                f"The treatment {name!r} switches off: {_in_words(units, off)} is treated at "
-                f"{_in_words(periods, on)} and untreated at {_in_words(periods, off)}. "
-                "staggered() is for a treatment that stays on. Check that the unit is the first "
-                "fixed effect and the period the second, that the periods sort in order of time, "
-                "and that control= is the untreated level. Or drop the rows after a switch."
-            )
 
-        by_position = np.full((2, len(incomplete)), NEVER)
-        by_position[:, rows] = time, cohort
+        by_position = np.full((3, len(required[0])), NEVER, dtype=np.int64)
+        by_position[0, rows], by_position[1, rows] = time, cohort
+        if places is None:
+            return cls(by_position[0], by_position[1], None)
+
+        steps, adopts = steps_of(np.sort(places)), cohort != NEVER
+        start = steps[np.where(adopts, cohort, time)]
+        if (dates := indicator.dates(rows)) is not None:
+            _check_zero_dates(indicator, dates, treated, labels)
+            in_order = [labels[k] for k in np.argsort(places)]
+            start = _dated_starts(dates, unit, steps[time], start, adopts, in_order, steps)
+        by_position[1, rows[adopts]] = steps.searchsorted(start[adopts])
+        by_position[2, rows] = steps[time] - start
         return cls(*by_position)
 
 
-def not_imputable(
-    spec: Specification, expressions: Expressions, rows: Array, treated: Array
-) -> dict[str, Array]:
-    """Return, under the reason in words, a mask of the rows that have no untreated counterpart.
+def _dated_starts(
+    dates: pd.Series,
+    unit: Array,
+    step: Array,
+    start: Array,
+    adopts: Array,
+    periods: list[Any],
+    steps: Array,
+) -> Array:
+    """Return the step at which each row's unit adopts, by its date.
 
-    A treated row needs untreated ones in its level of each fixed effect. They must also link its
-    unit to its period, or the sum of those two effects is unknown.
+    `start` has the step at which it is first seen treated, which is too late if the period before
+    is missing. The `periods` are in order, and have these `steps`.
     """
-    dropped = np.zeros(len(rows), dtype=bool)
-    reasons, levels = {}, []
-    for k, effect in enumerate(spec.formula.fixed):
-        level, table = _levels(spec, expressions, effect, rows)
-        has_untreated = np.bincount(level, ~treated) > 0
-        lacking = ~has_untreated[level] & ~dropped
-        count, name = (~has_untreated).sum(), "^".join(map(str, table))
-        noun = ("always-treated unit", "period", "level")[min(k, 2)] + "s" * int(count > 1)
-        reason = f"in {count:,} {noun} of {name}" + (" with no untreated row" if k else "")
-        reasons[reason] = lacking
-        dropped |= lacking
-        levels.append(level)
+    last_untreated = np.full(unit.max() + 1, -1)
+    np.maximum.at(last_untreated, unit[step < start], step[step < start])
+    earliest = last_untreated[unit] + 1
+    unsure = adopts & (earliest > 0) & (earliest < start)
+    date, labels = cols.factorize(dates[unsure])
+    if not unsure.any() or date.min() < 0 or not lies_within(unit[unsure], date):
+        return start
+    places = on_calendar([*periods, *labels])
+    if places is None:
+        return start
 
-    unit, period = levels[0], levels[1] + levels[0].max() + 1
-    links = np.ones((~treated).sum()), (unit[~treated], period[~treated])
-    component = _components(sparse.coo_matrix(links, shape=(period.max() + 1,) * 2))
-    unlinked = (component[unit] != component[period]) & ~dropped
-    reasons["whose unit and period no untreated rows link"] = unlinked
-    if not (treated & ~dropped & ~unlinked).any():
-        raise LackingError(
-            "No treated row can be imputed, since each needs untreated rows of its unit and of its "
-            "period. Add periods before adoption, and units that adopt later or never."
-        )
-    return {reason: mask for reason, mask in reasons.items() if mask.any()}
+    between = np.interp(places[len(periods) :], places[: len(periods)], steps)
+    dated = start.copy()
+    dated[unsure] = np.ceil(between - _SAME_PERIOD)[date].clip(earliest[unsure], start[unsure])
+    return dated
 
 
-def _components(graph: sparse.coo_matrix) -> Array:
-    from scipy.sparse import csgraph  # which is slow to import
-
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
-
-
-def warn_if_staggered(sample: Sample) -> None:
-    """Warn of unit and period effects beside a treatment that units adopt at different times."""
-    graph, cells = sample.graph, sample.everyone.columns
-    if sample.adoption or len(sample.groups) != 2 or not graph.fixed:
+def _check_zero_dates(
+    indicator: Indicator, dates: pd.Series, treated: Array, periods: list[Any]
+) -> None:
+    """Refuse a date of zero that makes units always treated. In R's did it means never."""
+    if not cols.holds_numbers(dates) or not cols.holds_numbers(pd.Series(periods)):
         return
-    treated = cells[sample.treatment.index] == 1
-    labelled = [i for i in graph.background if graph.variables[i].levels]
-    for unit, period in permutations(labelled, 2):
-        time = np.argsort(graph.variables[period].shown)[cells[period].astype(np.intp)]
-        cohort = cohorts(cells[unit].astype(np.intp), time, treated)
-        stays_on = (treated == (time >= cohort)).all()
-        dates = np.unique(cohort[treated])
-        adopts_later = ~treated & (cohort != NEVER) & (time >= dates[0])
-        if stays_on and adopts_later.any():
-            name = sample.treatment.name
-            units, periods = graph.variables[unit].name, graph.variables[period].name
-            warn(
-                SpecificationWarning(
-                    f"Units of {units!r} adopt {name!r} at {len(dates):,} different times. Two-way "
-                    "fixed effects then use treated rows as controls, and are biased if effects "
-                    "change over time.",
-                    f"Write staggered({name}), with '{units} + {periods}' after the second bar.",
-                    variables=[name, units, periods],
-                )
-            )
-            return
+    is_zero = dates.to_numpy(dtype=float, na_value=np.nan) <= 0
+    if min(periods) > 1 and (is_zero & treated).any():
+        date, period = dates.name, indicator.period_name
+        raise MediationError(
+            f"Some units have {date} = {dates.min():g}, so staggered({indicator.name}) takes them "
+            f"as always treated. If that means never, write staggered(({date} > 0) & ({period} >= "
+            f"{date})). If they were always treated, drop them."
+        )
+
+
+def _switches_off(
+    indicator: Indicator, rows: Array, time: Array, treated: Array, off: Array
+) -> MediationError:
+    """Return the refusal of a treatment that is `off` again in some of these rows."""
+    (unit, units), (period, labels, places) = indicator.units(rows), indicator.periods(rows)
+    later = np.flatnonzero(off)[np.lexsort((time[off], unit[off]))[0]]
+    earlier = np.argmin(np.where(treated & (unit == unit[later]), time, NEVER))
+    who = ", ".join(f"{name} = {listing([units[name].iloc[later]])}" for name in units)
+    name = indicator.period_name
+    on, off_again = (listing([labels[period[row]]]) for row in (earlier, later))
+    order = ""
+    if places is None:
+        order = f"The order of {name!r} is a guess: make it numbers or an ordered Categorical. "
+    return MediationError(
+        f"The treatment {indicator.name!r} switches off: {who} is treated at {name} = {on} and "
+        f"untreated at {name} = {off_again}. staggered() is for a treatment that stays on. {order}"
+        "Check that the unit is the first fixed effect and the period the second, and that "
+        "control= is the untreated level. Or drop each unit's rows from its repeal on."
+    )

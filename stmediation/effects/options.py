@@ -11,7 +11,7 @@ from stmediation.data.refusals import check_allowed
 from stmediation.data.sample import Sample
 from stmediation.effects.attribution import ATTRIBUTIONS
 from stmediation.errors import MediationError, check_between, check_choice
-from stmediation.regression.identification import check_identified
+from stmediation.regression.identification import check_identified, check_slopes
 from stmediation.structural.imputation import check_transport
 from stmediation.structural.labels import check_labels, event_samples
 from stmediation.structural.outcome_models import OUTCOMES, check_outcome, is_learner
@@ -105,6 +105,7 @@ class Options:
         groups = sample.treatment.population(self.reference or self.population)
         references = groups or list(sample.groups)
         check_groups(sample, references, follows=self.attribution == "paths")
+        check_slopes(sample)
         check_transport(self.transport, sample)
         check_methods(self.transport, sample)
         check_allowed(

@@ -4,17 +4,21 @@ The rows of a unit before it adopts go through the same steps as its treated row
 parallel and nothing is anticipated, their effects are zero.
 """
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import Array, take
+from stmediation.arrays import NULL_SPREAD, Array, take
 from stmediation.data.adoption import Adoption
+from stmediation.data.design import Design
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, listing
+from stmediation.regression.basis import Basis
 from stmediation.transport.ties import Ties
 
 _NOT_YET = object  # the key of those rows in the population, which no level of a treatment can be
@@ -34,25 +38,82 @@ def adoption_of(sample: Sample) -> Adoption:
             "time since adoption is unknown. For event_study(), make the first fixed effect the "
             "unit that adopts as a whole."
         )
+    if sample.adoption.since is None:
+        period = sample.graph.variables[sample.graph.fixed[1]]
+        raise MediationError(
+            f"event_study() needs the order of {period.name!r}, which labels such as "
+            f"{listing(period.levels[:2])} do not give. Make it numbers, dates or an ordered "
+            "Categorical."
+        )
     return sample.adoption
 
 
-def periods_of(sample: Sample) -> tuple[int, ...]:
-    """Return the periods since adoption that any row has, in order."""
+def since_adoption(sample: Sample) -> Array:
+    """Return the periods since adoption of each row whose unit ever adopts."""
     adoption = adoption_of(sample)
-    return tuple(np.unique(adoption.since[adoption.adopts]).tolist())
+    assert adoption.since is not None
+    return np.asarray(adoption.since[adoption.adopts])
+
+
+def periods_of(sample: Sample, window: Any = None) -> tuple[int, ...]:
+    """Return the periods since adoption that any row has, in order, and within any window."""
+    since = since_adoption(sample)
+    if window is not None:
+        since = since.clip(*_ends(window))
+    return tuple(np.unique(since).tolist())
+
+
+def _ends(window: Any) -> tuple[int, int]:
+    """Return a window's ends. A placebo must not be pooled with an effect."""
+    ends = list(window) if np.ndim(window) == 1 else []
+    are_whole = all(isinstance(x, numbers.Integral) and not isinstance(x, bool) for x in ends)
+    if len(ends) != 2 or not are_whole or not ends[0] < 0 <= ends[1]:
+        raise MediationError(
+            "window must be two whole numbers, a period before adoption and one from 0 on; got "
+            f"{window!r}. Write, say, window=(-5, 10)."
+        )
+    return int(ends[0]), int(ends[1])
 
 
 def period_masks(sample: Sample, periods: Sequence[int]) -> Array:
-    """Return which rows are so many periods after their adoption: (periods, rows)."""
-    adoption = adoption_of(sample)
-    return np.asarray(np.equal.outer(periods, adoption.since) & adoption.adopts)
+    """Return which rows are so many periods after their adoption: (periods, rows).
+
+    The first of the periods takes any earlier rows too, and the last any later ones.
+    """
+    masks = np.zeros((len(periods), sample.nobs), dtype=bool)
+    since = since_adoption(sample).clip(periods[0], periods[-1])
+    masks[:, adoption_of(sample).adopts] = np.equal.outer(periods, since)
+    return masks
+
+
+def free_placebos(sample: Sample, masks: Array) -> Array:
+    """Return which of some placebos are free to vary, given those before them in `masks`.
+
+    A placebo is the mean residual of some untreated rows. The residuals add up to zero in each unit
+    and period, and along each trend. So a placebo is free only if its indicator is not spanned by
+    the regressors and the other placebos' indicators, as in Borusyak, Jaravel and Spiess (2024).
+    """
+    graph, control = sample.graph, sample.pair.control
+    rows, indicators = sample.groups[control], masks[:, sample.rows[control]]
+    ones = np.ones(len(rows.cell))
+    basis = Basis(Design.of(graph.background, graph.variables), rows.columns, ones, graph.variables)
+    gram = np.empty((len(masks), len(masks)))  # of the indicators' residuals
+    for k, own in enumerate(indicators):
+        residuals = own - basis.predict(rows.columns, basis.least_squares(1.0 * own, ones))
+        gram[k] = [residuals[other].sum() for other in indicators]
+
+    free = np.zeros(len(masks), dtype=bool)
+    for k, own in enumerate(indicators):  # Gaussian elimination, which leaves what each one adds
+        free[k] = gram[k, k] > NULL_SPREAD * own.sum()
+        if free[k]:
+            gram -= np.outer(gram[k], gram[k]) / gram[k, k]
+    return free
 
 
 def with_placebos(fit: Fit) -> Fit:
     """Return the same fit, with the adopters' untreated rows added to its population."""
     estimator, adoption, everyone = fit.estimator, adoption_of(fit.sample), fit.sample.everyone
-    rows = np.flatnonzero(adoption.adopts & (adoption.since < 0))
+    rows = np.flatnonzero(adoption.adopts & ~adoption.treated)
     group = Group(
         columns=take(everyone.columns, rows),
         cell=np.arange(len(rows)),

@@ -1,18 +1,86 @@
-"""Whether the treatment varies once the covariates and the fixed effects are held."""
+"""Whether the rows identify the effects.
+
+The treatment must vary once the covariates and the fixed effects are held. Under staggered adoption
+the untreated rows must determine each treated row's prediction.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
 
-from stmediation.arrays import NULL_SPREAD, distinct
+from stmediation.arrays import NULL_SPREAD, Array, Columns, distinct, mean, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
-from stmediation.errors import MediationError, listing
+from stmediation.data.variables import Variables
+from stmediation.errors import LackingError, MediationError, listing
 from stmediation.regression.absorb import spans, within
 from stmediation.regression.basis import Basis
 from stmediation.warning.kinds import SpecificationWarning
 from stmediation.warning.raising import warn
+
+# Of a prediction from coefficients of size one. Rounding and the ridge leave a hundredth of this.
+# An undetermined row comes so near once in 10,000 trials, so never in all of them.
+_REPRODUCED, _TRIALS = 1e-4, 3
+_RARE_LABELS = 0.1  # of the treated rows: labels that fewer have are taken as average ones
+
+
+def estimable(design: Design, columns: Columns, variables: Variables, fitted: Array) -> Array:
+    """Return which rows have a prediction that the `fitted` ones determine: a test of rank.
+
+    With X the regressors of the fitted rows, x'b is estimable if x lies in the row space of X.
+    Least squares of Xb on X then gives back x'b, whatever b is. If x does not, it fails for almost
+    every b. So a few b are tried. That needs no decomposition of X, however many levels it has.
+    """
+    own = take(columns, fitted)
+    ones = np.ones(fitted.sum())
+    basis = Basis(design, own, ones, variables)
+    spreads = np.concatenate(
+        [[], *(np.ptp(each.matrix(columns), axis=0) for each in design.blocks)]
+    )
+    rng = np.random.default_rng(0)
+
+    reproduced = np.ones(len(fitted), dtype=bool)
+    for _ in range(_TRIALS):
+        slopes = rng.normal(size=design.width) / np.where(spreads > 0, spreads, np.inf)
+        error = design.dot(columns, 0.0, slopes)
+        for block in design.absorbed:
+            error += rng.normal(size=block.levels)[columns[block.inputs[0]].astype(np.intp)]
+        for _ in range(2):  # a second fit takes out what the ridge left, where few rows link levels
+            error -= basis.predict(columns, basis.least_squares(error[fitted], ones))
+            if np.abs(error[fitted]).max() < _REPRODUCED**2:
+                break
+        reproduced &= np.abs(error) < _REPRODUCED
+    return np.asarray(reproduced | fitted)
+
+
+def unimputed_share(sample: Sample, indices: Sequence[int]) -> float:
+    """Return the share of the treated rows that cannot be imputed if these variables are added."""
+    graph, rows = sample.graph, sample.everyone
+    assert sample.adoption is not None
+    treated = sample.adoption.treated
+    design = Design.of(dict.fromkeys([*graph.background, *indices]), graph.variables)
+    lost = ~estimable(design, rows.columns, graph.variables, ~treated)
+    return float(mean(lost[treated], rows.weights[treated]))
+
+
+def check_slopes(sample: Sample) -> None:
+    """Refuse, under staggered adoption, a mediator whose slope the untreated rows do not show."""
+    graph = sample.graph
+    # Hundreds of labels are shrunk, and need no rows of their own.
+    nodes = [i for i in graph.nodes if i in graph.outcome_design.inputs]
+    nodes = [i for i in nodes if not graph.variables[i].shrunk]
+    if not sample.adoption or not unimputed_share(sample, nodes):
+        return
+    for node in nodes:
+        variable = graph.variables[node]
+        if unimputed_share(sample, [node]) > (_RARE_LABELS if variable.levels else 0):
+            raise LackingError(
+                f"The untreated rows do not show how the mediator {variable.name!r} affects the "
+                "outcome: it changes so only with adoption, once the fixed effects and the "
+                "covariates are held. Leave it out of the DAG"
+                + (", or merge its labels." if variable.levels else ".")
+            )
 
 
 def determines(sample: Sample, design: Design) -> bool:
@@ -58,7 +126,8 @@ def check_identified(sample: Sample) -> None:
     if not graph.background:
         return
     _check_ranges_overlap(sample)
-    if determines(sample, Design.of(graph.background, graph.variables)):
+    # Rows under staggered adoption have passed the test of rank, which asks more.
+    if not sample.adoption and determines(sample, Design.of(graph.background, graph.variables)):
         for i in graph.background:
             if determines(sample, Design.of([i], graph.variables)):
                 two_groups = len(sample.groups) == 2

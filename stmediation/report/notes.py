@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.data.dataset import Dataset
+from stmediation.data.refusals import allows
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
@@ -38,10 +39,10 @@ def notes_of_fit(
 def assumptions(sample: Sample) -> str:
     if sample.adoption:
         return (
-            "The effects are causal only if untreated trends are parallel for the mediators, and "
-            "for the outcome given them; nothing is anticipated; nothing beyond the fixed effects "
-            "and the covariates drives both a mediator and the outcome; and the DAG is right. "
-            "event_study() has placebos for the first two."
+            "The effects are causal only if untreated trends are parallel and nothing is "
+            "anticipated, for which event_study() has placebos. The split needs that of the "
+            "mediators too, that nothing beyond the fixed effects and the covariates drives both a "
+            "mediator and the outcome, and that the DAG is right."
         )
     return (
         "The effects are causal only if, given the covariates, nothing unobserved drives two of "
@@ -98,15 +99,18 @@ def _conditioning_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     if fit.sample.adoption:
         yield (
             "The models are fitted to the untreated rows, and impute each treated row's untreated "
-            "mediators and outcome. Effects may differ freely by cohort and period."
+            "mediators and outcome. Effects may differ freely by cohort and period. The total uses "
+            "no mediator, and the direct effect is what the indirect one leaves of it."
         )
     elif graph.fixed:
         names = ", ".join(variable.name for variable in graph.fixed_effects.values())
-        yield (
+        note = (
             f"The groups share the fixed effects of {names}. The effect is identified in the "
-            "levels where the treatment varies, and carried to the others. For the usual within "
-            "regression, see compare('linear_sem')."
+            "levels where the treatment varies, and carried to the others."
         )
+        if allows(fit.sample, "A classical method"):
+            note += " For the usual within regression, see compare('linear_sem')."
+        yield note
 
 
 def _variable_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
@@ -128,6 +132,8 @@ def _variable_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     for alias, code in spec.dag.definitions.items():
         definition = spec.decode(code[2:-1])  # without the I() around it
         yield f"{spec.names[alias]} is {definition} in every world."
+    for name in dataset.blank_dates:
+        yield f"A blank {name} is taken to mean that the unit never adopts."
     dropped = [f"{rows:,} {reason}" for reason, rows in dataset.left_out.items() if rows]
     if dropped:
         yield f"Rows dropped: {', '.join(dropped)}."

@@ -41,9 +41,13 @@ def as_label(entry: Any) -> str:
     return f"{', '.join(map(str, entry[:-1]))}: {entry[-1]}"
 
 
-def period_in_words(period: int) -> str:
-    """A period since adoption, marked if it is a placebo."""
-    return f"{period} (placebo)" if period < 0 else str(period)
+def period_in_words(period: int, pooled: str = "", clusters: int | None = None) -> str:
+    """A period since adoption, as in "-5 or earlier (placebo, 3 clusters)"."""
+    marks = ["placebo"] if period < 0 else []
+    if clusters is not None:
+        marks.append("1 cluster" if clusters == 1 else f"{clusters} clusters")
+    name = f"{period} or {pooled}" if pooled else str(period)
+    return f"{name} ({', '.join(marks)})" if marks else name
 
 
 def in_words(entry: Any) -> str:

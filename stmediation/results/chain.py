@@ -197,11 +197,16 @@ class Chain(Labelled):
             )
         return self._ask("distribution", n_boot, statistics=statistics)
 
-    def event_study(self, *, n_boot: int | None = None) -> Any:
+    def event_study(
+        self, *, window: tuple[int, int] | None = None, n_boot: int | None = None
+    ) -> Any:
         """Under ``staggered()``, the effects in each period since adoption, with placebos.
 
         Parameters
         ----------
+        window : (int, int), optional
+            The first and the last period, as in ``(-5, 10)``. Earlier and later ones are pooled
+            into those two. By default every period stands alone.
         n_boot : int, optional
             The number of replicates. By default that of the fit, whose resamples they use.
 
@@ -226,9 +231,11 @@ class Chain(Labelled):
         >>> model = stm.Mediation("y ~ staggered(post) | 1 | unit + year", "m", data)
         >>> model.fit(n_boot=0).event_study().params.loc["indirect"].round().abs().to_dict()
         {-3: 0.0, -2: 0.0, -1: 0.0, 0: 1.0, 1: 2.0}
+        >>> model.fit(n_boot=0).event_study(window=(-2, 0)).nobs.to_dict()
+        {-2: 1000, -1: 667, 0: 1001}
         """
         self._refuse_after("event_study", ["event_study"], "These are by period already.")
-        return self._ask("event_study", n_boot, periods=periods_of(self._sample))
+        return self._ask("event_study", n_boot, periods=periods_of(self._sample, window))
 
     def sensitivity(
         self,

@@ -1,17 +1,17 @@
 """Effects by period since adoption, with placebos and their joint test."""
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
+from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import BARE, DIRECT, INDIRECT, MAIN, by_block
-from stmediation.effects.placebos import period_masks
-from stmediation.errors import listing
+from stmediation.effects.placebos import free_placebos, period_masks, since_adoption
 from stmediation.inference.intervals import USUAL
 from stmediation.report.tables.cells import count, fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
@@ -27,6 +27,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEW_CLUSTERS = 10  # in a period: fewer would leave a joint test almost no degrees of freedom
+
+
+def _clusters_behind(sample: Sample, rows: Array) -> int:
+    """The clusters of some rows, or those that are untreated at their times if these are fewer."""
+    assert sample.adoption is not None and sample.clusters is not None
+    time = sample.adoption.time
+    controls = ~sample.adoption.treated & np.isin(time, np.unique(time[rows]))
+    return min(len(np.unique(sample.clusters[each])) for each in (rows, controls))
 
 
 class EventStudy(Estimates):
@@ -59,42 +67,73 @@ class EventStudy(Estimates):
     """
 
     def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
-        periods, clusters = self._axes[Axis.PERIODS], self._analyses[0].fit.sample.clusters
-        assert clusters is not None
-        masks = period_masks(fit.sample, list(periods))
-        self.nobs = pd.Series(masks.sum(axis=1), periods)
-        self._clusters = pd.Series([len(np.unique(clusters[mask])) for mask in masks], periods)
-        few = periods[(self._clusters < _FEW_CLUSTERS) & (periods < 0)]
-        if len(few) and self._inference.replicates:
+        periods, sample = self._axes[Axis.PERIODS], fit.sample
+        self.nobs = pd.Series(period_masks(sample, list(periods)).sum(axis=1), periods)
+        since = since_adoption(sample)
+        beyond = {"earlier": (periods[0], since.min()), "later": (periods[-1], since.max())}
+        self._pooled = {end: words for words, (end, last) in beyond.items() if end != last}
+
+        # From here on an array has an entry for each period of each subgroup in turn.
+        masks = fit.estimator.functional.subgroups
+        assert masks is not None
+        self._clusters = np.array([_clusters_behind(sample, mask) for mask in masks])
+        if ((self._clusters > 0) & (self._clusters < _FEW_CLUSTERS)).any():
             self._notes.append(
-                f"Fewer than {_FEW_CLUSTERS} clusters are seen in the periods {listing(few, 12)}. "
-                "The test of the placebos leaves them out."
+                f"A period that rests on fewer than {_FEW_CLUSTERS} clusters has their number "
+                "beside it, and is not in the test of the placebos. To pool the ends, pass window=."
             )
+        self._testable = self._testable_placebos(sample, masks)
 
-    @property
-    def _tested_periods(self) -> pd.Index:
-        """The placebos in the joint test. The earliest is left out, since they add up to zero."""
-        clusters = self._clusters
-        return clusters.index[(clusters.index < 0) & (clusters >= _FEW_CLUSTERS)][1:]
+    def _testable_placebos(self, sample: Sample, masks: Array) -> Array:
+        """The placebos that have enough clusters and are free to vary, the latest first.
 
-    def _tested_positions(self) -> Array:
-        """Where the tested placebos are. Of a split, two parts hold all that its other rows do."""
+        Those with few clusters must not count as what frees the others, so they are put first.
+        """
+        periods = np.resize(self._axes[Axis.PERIODS], len(masks))
+        has_enough = self._clusters >= _FEW_CLUSTERS
+        order = np.lexsort((-periods, has_enough))
+        placebos = order[periods[order] < 0]
+        if not (self._inference.replicates and has_enough[placebos].any()):
+            return placebos[:0]
+        return np.asarray(placebos[free_placebos(sample, masks[placebos]) & has_enough[placebos]])
+
+    def _joint_test(self) -> tuple[Any, Array]:
+        """The test of the placebos, and the periods that are in it.
+
+        Its power falls away as the constraints near d, the degrees of freedom. If they are over
+        d / 2, it keeps up to d / 4: those of the latest periods, where a trend has gone furthest.
+        """
+        # Of a split, two parts hold all that its other rows do.
         bare = [key.in_block(BARE) for key in self._keys]
-        tested = [key in (INDIRECT, DIRECT) or INDIRECT not in bare for key in bare]
-        along = self._along(Axis.PERIODS)[self._tested_periods].to_numpy(dtype=np.intp)
-        along = along[np.resize(tested, len(along))]
-        methods = len(self._axes.get(Axis.METHODS, [None]))
-        return np.asarray(along[: len(along) // methods].ravel())  # of the fit's own method
+        keys = np.flatnonzero([key in (INDIRECT, DIRECT) or INDIRECT not in bare for key in bare])
+        # The fit's own method comes first, and has the keys for each subgroup and period in turn.
+        positions = (self._testable[:, None] * len(self._keys) + keys).ravel()
+        periods = np.resize(self._axes[Axis.PERIODS], len(self._clusters))[self._testable]
+        periods, inference = periods.repeat(len(keys)), self._inference
+        varies = inference.bse[positions] > 0
+        positions, periods = positions[varies], periods[varies]
+        if not len(positions):
+            return hotelling_test(inference, positions, 0), periods
+
+        clusters = self._clusters[self._testable].max()
+        df = min(clusters - 1, inference.replicates - 1, inference.df[positions].max())
+        with_later = (periods[:, None] <= periods).sum(axis=1)
+        most = len(positions) if len(positions) <= df / 2 else df / 4
+        tested = (with_later <= most) | (periods == periods[0])
+        return hotelling_test(inference, positions[tested], df), periods[tested]
 
     @property
     def pretrend(self) -> Any:
         """The joint test that the placebos' indirect and direct effects are zero.
 
         It is a statsmodels ``ContrastResults``, with ``statistic`` and ``pvalue``. Those are NaN
-        without replicates, or if under two periods before adoption have ten clusters.
+        without replicates, or if no placebo that has ten clusters is free to differ from zero.
         """
-        freedom = self._clusters[self._tested_periods].max() - 1
-        return hotelling_test(self._inference, self._tested_positions(), freedom)
+        return self._joint_test()[0]
+
+    def _clusters_by_period(self) -> Iterator[Array]:
+        """For each subgroup or method in turn, the clusters behind each of its periods."""
+        return cycle(self._clusters.reshape(-1, len(self._axes[Axis.PERIODS])))
 
     def _columns_by_period(self) -> Iterator[tuple[str, Array]]:
         """For each subgroup or method: its name, and its estimates' positions (keys, periods)."""
@@ -109,8 +148,14 @@ class EventStudy(Estimates):
         point, errors = self._shown(self._inference.under(method)[0])
         periods = self._axes[Axis.PERIODS]
         shown = [k for k, key in enumerate(self._keys) if not key.is_share]
-        names = [period_in_words(period) for period in periods]
-        for name, positions in self._columns_by_period():
+        columns = zip(self._columns_by_period(), self._clusters_by_period(), strict=False)
+        for (name, positions), clusters in columns:
+            names = [
+                period_in_words(
+                    period, self._pooled.get(period, ""), own if own < _FEW_CLUSTERS else None
+                )
+                for period, own in zip(periods, clusters.tolist(), strict=True)
+            ]
             params = pd.DataFrame(point[positions[shown].T], names)
             bse = pd.DataFrame(errors[positions[shown].T], names)
             title = f"Effects on {self.endog_names} by period since adoption"
@@ -120,9 +165,9 @@ class EventStudy(Estimates):
                 header, side_by_side(params, bse), title=f"{title}: {name}" if name else title
             )
 
-        test = self.pretrend
+        test, tested = self._joint_test()
         if np.isfinite(test.pvalue):
-            first, last = self._tested_periods[[0, -1]]
+            first, last = tested.min(), tested.max()
             freedom = count(int(test.df_num)), count(int(test.df_denom))
             row = [
                 f"period {first}" if first == last else f"periods {first} to {last}",
@@ -139,7 +184,9 @@ class EventStudy(Estimates):
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
     ) -> "Figure":
-        """Draw the total, direct and indirect effects by period. Placebos have open markers.
+        """Draw the total, direct and indirect effects by period.
+
+        Placebos have open markers, and periods that rest on under ten clusters are shaded.
 
         Parameters
         ----------
@@ -172,10 +219,13 @@ class EventStudy(Estimates):
 
         frame, periods = self.summary_frame(alpha, method), self._axes[Axis.PERIODS]
         blocks, panels = by_block({key: k for k, key in enumerate(self._keys)}), {}
-        for (name, positions), (block, rows) in product(self._columns_by_period(), blocks.items()):
+        columns = zip(self._columns_by_period(), self._clusters_by_period(), strict=False)
+        few = {}
+        for ((name, positions), clusters), (block, rows) in product(columns, blocks.items()):
             title = ": ".join(filter(None, [*block_in_words(block), name]))
             drawn = MAIN[::-1] if INDIRECT in rows else rows
             panels[title] = {
                 str(key): frame.iloc[positions[rows[key]]].set_axis(periods) for key in drawn
             }
-        return plot_periods(self.endog_names, panels, alpha, ax, self._scale)
+            few[title] = periods[(clusters > 0) & (clusters < _FEW_CLUSTERS)].tolist()
+        return plot_periods(self.endog_names, panels, few, self._pooled, alpha, ax, self._scale)

@@ -18,6 +18,7 @@ from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap
 from stmediation.regression.basis import Basis
+from stmediation.regression.identification import unimputed_share
 from stmediation.warning.kinds import MediationWarning, SparseDataWarning
 from stmediation.warning.thresholds import share_matters
 
@@ -59,6 +60,11 @@ def refitted(
             _check_identified(compared)
             for problem in _unknown_slopes(compared, fit):
                 raise MediationError(f"{problem}, so its effect there is unknown. {_MERGE}")
+        elif unimputed_share(sample, sample.graph.moderators):
+            raise MediationError(
+                f"With {_names(sample)} as a covariate, the untreated rows cannot impute some "
+                f"subgroup. {_MERGE}"
+            )
 
     again = Fit(Estimator.tune(sample, fit.options))
     is_contrast = fit.sample.treatment != sample.treatment
@@ -248,7 +254,8 @@ def resampler_for(fit: Fit, resampler: Resampler) -> Resampler:
     smallest = min((rows.sum() for _, _, rows in _parts(fit.sample, fit)), default=np.inf)
     share = max(scheme.share, float(_ROWS_IN_A_SUBSAMPLE / smallest))
     if share > 0.5:  # the whole bootstrap is then no slower
-        return replace(resampler, scheme=Bootstrap(scheme.count, resampler.seed))
+        whole = Bootstrap(scheme.count, resampler.seed, treated_df=scheme.df)
+        return replace(resampler, scheme=whole)
     return replace(resampler, scheme=replace(scheme, share=share))
 
 

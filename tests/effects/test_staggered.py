@@ -57,7 +57,7 @@ def test_linear_effects_are_those_of_least_squares_imputation(data):
         same(result.params[label], np.average(values[data.post], weights=treated.w), 1e-7)
         same(by_period.loc[label], means(values, data, data.since), 1e-7)
         same(by_since.loc[label], means(values[data.post], treated, treated.since), 1e-7)
-    same(result.unit_effects.direct, imputed(data, "y", "x + m + second")[0][data.post], 1e-7)
+    same(result.unit_effects.total, rows["total"][data.post], 1e-7)
 
 
 def test_linear_paths_are_products_of_the_untreated_slopes(data):
@@ -171,13 +171,6 @@ def test_a_group_that_adopts_in_part_keeps_its_other_rows_as_controls(data):
     same(result.params["total"], np.average(residuals, weights=data.w[data.post]), 1e-7)
     with pytest.raises(stm.MediationError, match="treated and untreated rows in one period"):
         result.event_study()
-
-
-def test_a_plain_two_way_fit_names_staggered_unless_all_adopt_at_once(data):
-    with pytest.warns(stm.MediationWarning, match=r"3 different times.*staggered\(post\)"):
-        stm.Mediation("y ~ post | 1 | period + unit", "m", data)
-    at_once = data.assign(post=(data.period > 2) & (data.half == 1))
-    stm.Mediation("y ~ post | 1 | unit + period", "m", at_once)
 
 
 @pytest.mark.slow

@@ -1,0 +1,119 @@
+"""Finding the unit and the period among the labels of a fit that has not named them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from stmediation.arrays import Array
+from stmediation.data.clusters import lies_within
+from stmediation.data.fixed_effects import MOST_BESIDE_TREATED, beside_treated
+from stmediation.data.periods import distinct_places, may_be_swapped
+from stmediation.data.sample import Sample
+from stmediation.data.timing import NEVER, cohorts, switched_off, times_of
+from stmediation.data.variables import Variable
+
+_FEW_REPEALS = 0.1  # of the units that switch: half do if a treatment comes and goes by chance
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Some of a sample's cells, read as a panel. Each array has an entry for each of those."""
+
+    unit_name: str
+    period_name: str
+    unit: Array
+    time: Array  # the period's position
+    treated: Array
+    is_ordered: bool  # whether the periods' labels gave that order
+    are_fixed: bool  # whether the unit and the period are both fixed effects
+    from_repeal: Array  # whether its unit has by then switched off
+
+    @property
+    def repeals(self) -> float:
+        """The share that switch off, of the units that are seen both treated and untreated."""
+        switching = np.intersect1d(self.unit[self.treated], self.unit[~self.treated])
+        return len(np.unique(self.unit[self.from_repeal])) / max(len(switching), 1)
+
+    @property
+    def dates(self) -> Array:
+        """The times at which any unit adopts."""
+        return np.unique(cohorts(self.unit, self.time, self.treated)[self.treated])
+
+    @property
+    def is_staggered(self) -> bool:
+        """Whether nearly all units keep the treatment, and some adopt it when others have it."""
+        cohort = cohorts(self.unit, self.time, self.treated)
+        waiting = (self.time < cohort) & (cohort != NEVER) & (self.time >= self.dates[0])
+        return self.repeals < _FEW_REPEALS and bool(waiting.any())
+
+
+def find_panel(sample: Sample, cells: Array, treated: Array) -> Panel | None:
+    """Return the reading of these cells that is most like a panel, if there is one.
+
+    Any two fixed effects that all but settle the treatment will do. A covariate stands in for one
+    only if adoption then looks staggered.
+    """
+    panels = [
+        panel
+        for panel in _readings(sample, cells, treated)
+        if panel.are_fixed or (panel.is_ordered and panel.is_staggered and panel.time.max() > 1)
+    ]
+
+    def unlikeness(panel: Panel) -> tuple[bool, bool, float]:
+        comes_and_goes = panel.repeals >= _FEW_REPEALS  # then the periods are the fewer
+        tie_break = panel.time.max() if comes_and_goes else panel.repeals
+        return comes_and_goes, not panel.is_ordered, tie_break
+
+    return min(panels, key=unlikeness, default=None)
+
+
+def _readings(sample: Sample, cells: Array, treated: Array) -> Iterator[Panel]:
+    variables, counts = sample.graph.variables, sample.everyone.counts[cells]
+    labelled = [i for i in sample.graph.background if variables[i].levels]
+    codes = {i: sample.everyone.columns[i][cells].astype(np.intp) for i in labelled}
+    for first, second in combinations(labelled, 2):
+        are_fixed = [variables[i].fixed for i in (first, second)]
+        if not any(are_fixed):
+            continue
+        of_rows = (x.repeat(counts) for x in (codes[first], codes[second], treated))
+        if beside_treated(*of_rows) > MOST_BESIDE_TREATED:
+            continue
+
+        for i, j in ((first, second), (second, first)):
+            unit = codes[i]
+            for name, period, places in _periods(variables[j], codes[j]):
+                if lies_within(unit, period) or lies_within(period, unit):
+                    continue
+                if places is None and may_be_swapped(variables[i].levels, range(period.max() + 1)):
+                    continue
+                time = times_of(unit, period, treated, places)
+                repeal = cohorts(unit, time, switched_off(unit, time, treated))
+                yield Panel(
+                    unit_name=variables[i].name,
+                    period_name=name,
+                    unit=unit,
+                    time=time,
+                    treated=treated,
+                    is_ordered=places is not None,
+                    are_fixed=all(are_fixed),
+                    from_repeal=time >= repeal,
+                )
+
+
+def _periods(variable: Variable, codes: Array) -> Iterator[tuple[str, Array, Array | None]]:
+    """Yield each column that some labels are made of, as region^year is of two, as a period.
+
+    That is its name, the cells' codes in the user's order, and those codes' places if known.
+    """
+    labels = [variable.levels[code] for code in variable.shown]
+    codes = np.argsort(variable.shown)[codes]
+    names = variable.name.split("^")
+    if not isinstance(labels[0], tuple) or len(names) != len(labels[0]):
+        yield variable.name, codes, distinct_places(labels)
+        return
+    for name, parts in zip(names, zip(*labels, strict=True), strict=True):
+        code_of = {part: code for code, part in enumerate(dict.fromkeys(parts))}
+        own = np.array([code_of[part] for part in parts])[codes]
+        yield name, own, distinct_places(list(code_of))

@@ -1,0 +1,303 @@
+"""A plain two-way fit, set beside the imputation estimate.
+
+Unit and period effects that are fitted to all the rows use treated rows as controls. That is sound
+if the effect is the same in every unit and period, and may else give the wrong sign. Imputation
+fits them to the untreated rows alone, and is sound either way (Borusyak, Jaravel and Spiess, 2024).
+It needs no order of the periods.
+
+Both estimates of the effect on the treated rows are weighted sums of the outcomes, so their gap is
+one too, c'y. If the two-way model holds, c'y = c'e for its residuals e, and has the variance
+
+    sum over the clusters j of (c_j'e_j)^2.
+
+That is a Hausman test with clusters. Where the model fails, those terms have a mean in each
+cohort. It is taken off, or it would hide the gap that it makes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import MARGIN, NULL_SPREAD, TINY, Array, distinct, mean, std, take
+from stmediation.data import sharing
+from stmediation.data.clusters import lies_within
+from stmediation.data.design import Design
+from stmediation.data.panels import Panel, find_panel
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import Pair
+from stmediation.effects.estimator import Fit
+from stmediation.errors import MediationError
+from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Regression, mean_and_slope
+from stmediation.regression.identification import estimable
+from stmediation.structural.labels import event_samples
+from stmediation.structural.outcome_models import is_learner
+from stmediation.structural.worlds import World
+from stmediation.transport.ties import Ties, Units
+from stmediation.warning.kinds import SpecificationWarning
+from stmediation.warning.thresholds import MATTERS
+
+_BY_CHANCE = 0.001  # how often a sound fit may be refused
+_SLIGHT = 0.05  # of the effect: in a huge panel a smaller gap is significant, and changes nothing
+_SKEWED = 1.0  # a mediator that is more skewed may well have its effects in logs
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Two estimates of one effect, the `error` of their gap with its `df`, and the first's own."""
+
+    two_way: float
+    imputed: float
+    error: float
+    df: float
+    own_error: float
+
+    def is_clear(self, two_way: float, tests: int) -> bool:
+        """Whether this two-way estimate is beyond chance, among so many tests, and matters."""
+        by_chance = self.error * special.stdtrit(self.df, 1 - _BY_CHANCE / tests / 2)
+        slight = max(_SLIGHT * abs(self.imputed), MATTERS * self.own_error)
+        return bool(abs(two_way - self.imputed) > max(by_chance, slight))
+
+
+class Comparison:
+    """The two estimators of one pair's effect, on the `targets`: the cells that can be imputed.
+
+    `weights` are the cells' sampling weights, or the working weights of a model with a link.
+    """
+
+    def __init__(
+        self, sample: Sample, pair: Pair, panel: Panel, targets: Array, weights: Array
+    ) -> None:
+        graph, cells = sample.graph, sample.everyone.columns
+        self._weights, self._shares = weights, weights * targets / (weights @ targets)
+        self._clusters, self._cohorts = _clusters(sample, panel, pair)
+        at_targets, shares = take(cells, targets), self._shares[targets]
+
+        # As in the fit's own models, the effect may differ with the covariates.
+        design = sharing.linear_design(sample, graph.background)
+        self._basis = Basis(design, cells, weights, graph.variables)
+        control, treated = (
+            self._basis.balancing(weights, sample.at(level, at_targets), shares)
+            for level in pair.levels
+        )
+        self._of_two_way = weights * (treated - control)
+
+        untreated = sample.in_group(pair.control)
+        design = Design.of(graph.background, graph.variables)
+        basis = Basis(design, take(cells, untreated), weights[untreated], graph.variables)
+        factors = basis.balancing(weights[untreated], at_targets, shares)
+        self._of_imputation = self._shares.copy()
+        self._of_imputation[untreated] = -weights[untreated] * factors
+
+    def gap(self, y: Array) -> Gap:
+        """Return the two estimates of the effect on y, which has a value for each cell."""
+        y, basis = y - mean(y, self._weights), self._basis
+        residuals = y - basis.predict(basis.columns, basis.least_squares(y, self._weights))
+        error, df = self._error(self._of_two_way - self._of_imputation, residuals)
+        own_error, _ = self._error(self._of_two_way, residuals)
+        rounding = NULL_SPREAD * std(y, self._weights)
+        return Gap(self._of_two_way @ y, self._of_imputation @ y, error + rounding, df, own_error)
+
+    def _error(self, representer: Array, residuals: Array) -> tuple[float, float]:
+        """Return the standard error of c'y, and its degrees of freedom by Satterthwaite's rule."""
+        terms = np.bincount(self._clusters, representer * residuals)
+        size = np.bincount(self._cohorts)[self._cohorts]
+        freedom = np.maximum(size - 1, 1)
+        centres = np.bincount(self._cohorts, terms)[self._cohorts] / size * (size > 1)
+        variance = ((terms - centres) ** 2 * size / freedom).sum()
+
+        parts = np.bincount(self._clusters, representer**2) + TINY
+        parts /= parts.sum()
+        return float(np.sqrt(variance)), float(1 / (parts**2 * size / freedom).sum())
+
+
+def _clusters(sample: Sample, panel: Panel, pair: Pair) -> tuple[Array, Array]:
+    """Return each cell's cluster, and each cluster's cohort: its number of treated periods.
+
+    They are the fit's clusters if those hold whole units, and else the units. Any cells at other
+    levels of the treatment count for little, and are one more.
+    """
+    compared, rows = _compared(sample, pair), sample.everyone
+    own = panel.unit
+    if rows.clusters is not None:
+        of_cell = rows.clusters[rows.counts.cumsum() - 1][compared]
+        own = of_cell if lies_within(panel.unit, of_cell) else own
+    codes = np.full(len(compared), -1)
+    codes[compared] = own
+    clusters = distinct([codes], len(codes))[1]
+
+    of_treated = clusters[compared][panel.treated]
+    periods = distinct([of_treated, panel.time[panel.treated]], len(of_treated))[0]
+    return clusters, np.bincount(of_treated[periods], minlength=clusters.max() + 1)
+
+
+def _compared(sample: Sample, pair: Pair) -> Array:
+    """Return which cells are at either level of a pair."""
+    return np.asarray(sample.in_group(pair.control) | sample.in_group(pair.treated))
+
+
+def _imputable(sample: Sample, pair: Pair, among: Array) -> Array:
+    """Return which treated cells the untreated ones can impute, if only these cells are kept."""
+    graph, untreated = sample.graph, sample.in_group(pair.control) & among
+    if not untreated.any():
+        return untreated
+    design = Design.of(graph.background, graph.variables)
+    can = estimable(design, sample.everyone.columns, graph.variables, untreated)
+    return np.asarray(can & sample.in_group(pair.treated) & among)
+
+
+def _on_link(sample: Sample, family: str) -> tuple[Array, Array]:
+    """Return the working response and weights of the two-way model with a link.
+
+    On that scale the model is linear, to first order (McCullagh and Nelder, 1989).
+    """
+    graph, rows = sample.graph, sample.everyone
+    exposure = graph.outcome.at_risk(rows.columns)[rows.cell]
+    y = rows.y + graph.outcome.low if family == "poisson" else rows.y / graph.outcome.step
+    y, mass = rows.pool_mean(y / exposure, rows.weights * exposure)
+    given = [i for i in graph.background if i in graph.outcome_design.inputs]
+    design = sharing.linear_design(sample, given)
+    basis = Basis(design, rows.columns, mass, graph.variables, means=family != "poisson")
+    fitted = Regression(basis, family, y, mass).full
+
+    index = basis.predict(rows.columns, fitted.coef)
+    mu, slope = mean_and_slope(family, index)
+    variance = mu if family == "poisson" else mu * (1 - mu)
+    slope, variance = slope + MARGIN, variance + MARGIN
+    weights = mass * slope**2 / variance
+    return index + (y / fitted.scale - mu) / slope, weights / weights.mean()
+
+
+def _link(sample: Sample, option: object) -> str | None:
+    """Return the family of the outcome's model, if it has a link."""
+    if option in ("logit", "probit", "poisson"):
+        return str(option)
+    return "logit" if option != "ols" and sample.graph.outcome.levels is not None else None
+
+
+def _linear_mediators(sample: Sample) -> list[int]:
+    """Return the mediators whose laws are near to linear: no labels, counts or skewed amounts."""
+    found, rows = [], sample.everyone
+    for node, variable in enumerate(sample.graph.mediators):
+        x = rows.columns[node]
+        if variable.levels or variable.pair or (variable.integer and x.min() == 0):
+            continue
+        if abs(mean(((x - mean(x, rows.mass)) / std(x, rows.mass)) ** 3, rows.mass)) < _SKEWED:
+            found.append(node)
+    return found
+
+
+class _Check:
+    """The comparison for one pair of levels, on the outcome and on the mediators."""
+
+    def __init__(self, fit: Fit, pair: Pair, panel: Panel, targets: Array) -> None:
+        self._fit, self._pair, self._panel, self._targets = fit, pair, panel, targets
+        sample = fit.sample
+        self._linear = Comparison(sample, pair, panel, targets, sample.everyone.mass)
+        self._outcomes = event_samples(sample) or [sample]
+        self._mediators = _linear_mediators(sample) if panel.is_staggered else []
+        self._tests = len(self._outcomes) + len(self._mediators)
+
+    def differences(self) -> Iterator[tuple[str, float, float]]:
+        """Yield each variable on which the fit clearly differs, its effect, and the imputed one.
+
+        The fit may be right where the plain regression is not, through the mediators' products
+        with the treatment or through a link. So it must differ too, and on both scales.
+        """
+        sample = self._fit.sample
+        for each, event in zip(self._outcomes, self._fit.events.values(), strict=True):
+            name, rows = each.graph.outcome.name, each.everyone
+            family = _link(each, self._fit.options.outcome)
+            if family == "poisson":  # whose effects in levels differ with each unit's size
+                if gap := self._clear_on_link(each, family):
+                    yield f"the log of the mean of {name!r}", gap.two_way, gap.imputed
+                continue
+            gap = self._linear.gap(rows.pool_mean(rows.y, rows.weights)[0])
+            if not gap.is_clear(gap.two_way, self._tests):
+                continue
+            own = self._own_effect(event, None)
+            if gap.is_clear(own, self._tests) and (not family or self._clear_on_link(each, family)):
+                yield repr(name), own, gap.imputed
+
+        for node in self._mediators:
+            gap = self._linear.gap(sample.everyone.columns[node])
+            if gap.is_clear(gap.two_way, self._tests):
+                own = self._own_effect(self._fit, node)
+                if gap.is_clear(own, self._tests):
+                    yield f"the mediator {sample.graph.variables[node].name!r}", own, gap.imputed
+
+    def _clear_on_link(self, sample: Sample, family: str) -> Gap | None:
+        response, weights = _on_link(sample, family)
+        gap = Comparison(sample, self._pair, self._panel, self._targets, weights).gap(response)
+        return gap if gap.is_clear(gap.two_way, self._tests) else None
+
+    def _own_effect(self, fit: Fit, node: int | None) -> float:
+        """Return the fit's mean effect on the targets: on a mediator, or else on the outcome."""
+        sample, level = self._fit.sample, self._pair.treated
+        ties = Ties(level, sample.groups[level], sample)
+        moved = fit.model.mediators.place(Units(ties, sample.weights[sample.rows[level]]))
+        values = []
+        for each in self._pair.levels:
+            world = World.of(each, len(sample.graph.nodes), outcome=each)
+            is_outcome = node is None
+            values.append(
+                fit.model.expected(moved, world) if is_outcome else moved.walk(world)[node]
+            )
+        is_target = self._targets[sample.everyone.cell][sample.rows[level]][moved.units.rows]
+        return float(mean(values[1] - values[0], moved.weights * is_target))
+
+
+def two_way_warnings(fit: Fit) -> Iterator[SpecificationWarning]:
+    """Refuse a two-way fit that clearly differs from imputation, and warn of one that might."""
+    sample = fit.sample
+    is_plain = not sample.adoption and sample.sharing.slopes != "shared"
+    if not (is_plain and sample.graph.fixed and sample.both_observed):
+        return
+    for pair in sample.treatment.pairs:
+        compared = _compared(sample, pair)
+        panel = find_panel(sample, compared, sample.in_group(pair.treated)[compared])
+        if panel is None or not (targets := _imputable(sample, pair, compared)).any():
+            continue
+        name = sample.treatment.name
+        for variable, own, imputed in _Check(fit, pair, panel, targets).differences():
+            raise MediationError(
+                f"Two-way fixed effects are biased here, because the effect of {name!r} differs "
+                f"with {panel.unit_name!r} or {panel.period_name!r}. In the treated rows they give "
+                f"an effect on {variable} of {own:.3g}, and imputation from the untreated rows "
+                f"gives {imputed:.3g}. {_remedies(fit, pair, panel)}"
+            )
+        if panel.is_staggered:
+            yield SpecificationWarning(
+                f"Units of {panel.unit_name!r} adopt {name!r} at {len(panel.dates):,} different "
+                "times. Two-way fixed effects are then biased if effects change over time, "
+                "though here no bias is clear.",
+                _remedies(fit, pair, panel),
+                variables=[name, panel.unit_name, panel.period_name],
+            )
+            return
+
+
+def _remedies(fit: Fit, pair: Pair, panel: Panel) -> str:
+    """Return the advice: staggered() if it can be had, and the regression as it is."""
+    sample = fit.sample
+    textbook = "For the textbook regression, pass slopes='shared'"
+    textbook += " with outcome='auto'." if is_learner(fit.options.outcome) else "."
+
+    fixed = [variable.name for variable in sample.graph.fixed_effects.values()]
+    effects = " + ".join(dict.fromkeys([panel.unit_name, panel.period_name, *fixed]))
+    call = f"staggered({sample.treatment.name}), with '{effects}' after the second bar"
+    if len(sample.groups) > 2:
+        call += f" and treated={pair.treated!r}"
+    if not panel.from_repeal.any():
+        return f"Write {call}. {textbook}"
+
+    kept = _compared(sample, pair)
+    kept[kept] = ~panel.from_repeal
+    if not _imputable(sample, pair, kept).any():
+        return textbook
+    return (
+        f"If {panel.period_name!r} is time, drop each unit's rows from its repeal on, and write "
+        f"{call}. {textbook}"
+    )
