@@ -29,7 +29,7 @@ print(result)
 # %%
 # Year by year
 # ------------
-# Before a law, the estimates are placebos. The first three years and the last rest on few states.
+# Before a law, the estimates are placebos. The shaded years rest on few states.
 
 study = result.event_study()
 print(f"Placebos: p = {study.pretrend.pvalue:.2f}")
@@ -38,7 +38,7 @@ figure = study.plot()
 # %%
 # The linear imputation
 # ---------------------
-# Its total is the one that ``did2s`` gives.
+# Both totals are the one that ``did2s`` gives. Only the split depends on the mediators' models.
 
 print(result.compare().params.round(4))
 
