@@ -69,7 +69,9 @@ def _taken_as_amounts(table: Table) -> Iterator[str]:
     spec, formula = table.spec, table.spec.formula
     if not declared_kind(formula.outcome):
         yield formula.outcome
-    if formula.continuous or not ALIAS.fullmatch(formula.treatment):
+    # A date of adoption such as 9999 is only compared with the period, and means never.
+    is_dated = formula.staggered and formula.fixed[1][0] in aliases(formula.treatment)
+    if formula.continuous or not (is_dated or ALIAS.fullmatch(formula.treatment)):
         yield formula.treatment
     for alias in (*spec.dag.parents, *spec.conditioned_on):
         code = formula.code_of(alias)

@@ -11,7 +11,7 @@ import stmediation as stm
 from tests.helpers import prose, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
-NEVER = 30
+NEVER = 9999
 MONTHS = pd.period_range("2018-09", periods=14, freq="M")
 QUARTERS = pd.period_range("2018Q3", periods=14, freq="Q")
 WORDS = [
