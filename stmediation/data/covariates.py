@@ -84,7 +84,7 @@ def _sparse_labels(table: Table) -> dict[Term, str]:
     look like a panel's units or periods: they have over ten, or make a panel with another such.
     """
     formula = table.spec.formula
-    labels = {}
+    labels: dict[Term, str] = {}
     for term in formula.covariates:
         alias = undeclared(term[0])
         if len(term) == 1 and alias in table.index and table.variables[table.index[alias]].levels:

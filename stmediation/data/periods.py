@@ -16,6 +16,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
+from stmediation.data.label_order import is_sorted_as_text
 from stmediation.data.text import PLAIN_NUMBER
 
 _YEARS = 1500, 2200  # a number beyond these is not taken for a year
@@ -39,11 +40,11 @@ def read_periods(series: pd.Series) -> tuple[Array, list[Any], Array | None]:
         return codes, labels, places
 
     # Categories in alphabetical order were put so by pandas. Any other order is the user's own.
-    is_chosen = labels != sorted(labels, key=str)
+    is_chosen, is_ordered = not is_sorted_as_text(labels), bool(series.dtype.ordered)
     if places is None:
-        follows_categories = is_chosen or series.dtype.ordered
+        follows_categories = is_chosen or is_ordered
     else:
-        follows_categories = is_chosen and series.dtype.ordered and (np.diff(places) < 0).any()
+        follows_categories = is_chosen and is_ordered and bool((np.diff(places) < 0).any())
     if follows_categories:
         places = series.dtype.categories.get_indexer(pd.Index(labels))
     return codes, labels, places
@@ -66,7 +67,7 @@ def on_calendar(labels: Sequence[Any]) -> Array | None:
     if are(pd.Period):
         return np.array([label.ordinal for label in labels])
     if are(datetime.date):
-        return _of_dates(pd.DatetimeIndex(labels))
+        return _of_dates(pd.DatetimeIndex(list(labels)))
     if are(datetime.timedelta):
         return np.array([label.total_seconds() for label in labels])
     if are(str):

@@ -241,10 +241,10 @@ class _Check:
         values = []
         for each in self._pair.levels:
             world = World.of(each, len(sample.graph.nodes), outcome=each)
-            is_outcome = node is None
-            values.append(
-                fit.model.expected(moved, world) if is_outcome else moved.walk(world)[node]
-            )
+            if node is None:
+                values.append(fit.model.expected(moved, world))
+            else:
+                values.append(moved.walk(world)[node])
         is_target = self._targets[sample.everyone.cell][sample.rows[level]][moved.units.rows]
         return float(mean(values[1] - values[0], moved.weights * is_target))
 
