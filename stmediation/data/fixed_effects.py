@@ -23,14 +23,14 @@ MOST_BESIDE_TREATED = 0.5  # beyond this share, the treatment is given to rows a
 def add_fixed_effects(table: Table, from_covariates: Sequence[str]) -> list[int]:
     """Add the formula's fixed effects and those that these covariates become. Return the indices.
 
-    The treatment's effect may still differ with such a covariate, unless it is one way of a panel.
+    The treatment's effect may differ between the levels of any but a panel's units and periods.
     """
     written = table.spec.formula.fixed
     effects = dict.fromkeys([*written, *((alias,) for alias in from_covariates)])
     indices = [_add_fixed_effect(table, aliases) for aliases in effects]
-    for aliases, i in zip(effects, indices, strict=True):
-        if aliases not in written and not any(make_a_panel(table, i, j) for j in indices):
-            table.variables[i] = replace(table.variables[i], was_covariate=True)
+    for i in indices:
+        if not any(make_a_panel(table, i, j) for j in indices):
+            table.variables[i] = replace(table.variables[i], is_moderator=True)
     return indices
 
 

@@ -52,7 +52,9 @@ def _smaller_shift(fit: Fit) -> Iterator[str]:
     """If the dose is shifted, the largest round shift that gives few units a rare one."""
     assert isinstance(fit.overlap, DoseOverlap)
     level, moved = fit.sample.pair.treated, fit.groups[OBSERVED]
-    for fraction in _FRACTIONS if isinstance(level, Shifted) else ():
+    if not isinstance(level, Shifted):
+        return
+    for fraction in _FRACTIONS:
         shift = float(f"{fraction * level.by:.1g}")
         is_rare = fit.overlap.tail(Shifted(shift), moved.observed) < RARE
         if mean(is_rare, moved.weights) <= CLEARED:

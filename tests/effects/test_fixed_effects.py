@@ -257,3 +257,17 @@ def test_the_diagnostics_look_within_the_levels():
     assert (checks.balance.after < checks.balance.before / 2).all()
     with poor_overlap("The DAG", "The moved"):
         assert point(data, "y ~ a | x | firm", "skill; senior").diagnostics().dag.flagged.all()
+
+
+def test_effects_that_differ_between_levels_are_averaged_over_the_population():
+    """A within regression would give about 1.9, since it favours the sites with half treated."""
+    rng = np.random.default_rng(0)
+    site = rng.integers(8, size=4000)
+    a = 1 * (rng.random(4000) < np.where(site % 2, 0.5, 0.1))
+    effect = 0.5 + 2 * (site % 2)
+    m = rng.normal(size=8)[site] + a * effect + rng.normal(size=4000)
+    data = pd.DataFrame({"a": a, "site": site, "m": m, "y": m + rng.normal(size=4000)})
+
+    with poor_overlap():
+        found = point(data, "y ~ a | 1 | site", "m").params["indirect"]
+    assert abs(found - effect[a == 0].mean()) < 0.2  # three standard errors

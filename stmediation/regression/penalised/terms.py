@@ -177,7 +177,7 @@ def candidates(form: Form, columns: Columns, weights: Array, variables: Variable
     for treatment in of_treatment:
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
-            may_differ += _absorbed_covariates(form.design, columns, weights, variables)
+            may_differ += _absorbed_moderators(form.design, columns, weights, variables)
             terms += _differences(may_differ, treatment.plain)
         main_effect, *dose_curves = treatment.alone
         terms.append(replace(main_effect, order=-1, linear=True))
@@ -192,17 +192,14 @@ def _labels_term(block: Absorbed, columns: Columns, weights: Array, variables: V
     return Term((factor,), variables[index].name, order=0)
 
 
-def _absorbed_covariates(
+def _absorbed_moderators(
     design: Design, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
-    """Return a term for each fixed effect that was written as a covariate, if it can have one.
-
-    Its levels are absorbed, but the user has not said that the treatment does the same in each.
-    """
+    """Return a term for each fixed effect with which the treatment's effect may differ."""
     return [
         _labels_term(block, columns, weights, variables)
         for block in design.absorbed
-        if variables[block.inputs[0]].was_covariate and block.levels <= MOST_INDICATORS
+        if variables[block.inputs[0]].is_moderator and block.levels <= MOST_INDICATORS
     ]
 
 
