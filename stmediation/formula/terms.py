@@ -12,7 +12,6 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
-from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from stmediation.arrays import Array
@@ -176,16 +175,3 @@ class FittedTerms:
 
 def _formulaic_term(term: Term) -> Any:
     return FormulaicTerm([Factor(with_distinct_calls(f), eval_method="python") for f in term])
-
-
-def parse_constraints(text: str, labels: Sequence[str]) -> tuple[Array, Array]:
-    """Return the matrix R and the vector q of hypotheses ``R @ effects = q`` on these labels."""
-    variables = [f"_v{k}_" for k in range(len(labels))]
-    alias_of = dict(zip(labels, variables, strict=True))
-    longest_first = sorted(labels, key=len, reverse=True)
-    any_label = "|".join(map(re.escape, longest_first))
-    code = re.sub(rf"(?<!\w)(?:{any_label})(?![\w\[])", lambda label: alias_of[label[0]], text)
-    advice = f"Write it with the labels {', '.join(labels)}, as in 'indirect = direct'."
-    with _reported(f"read the hypothesis {text!r}", str, advice):
-        parsed = LinearConstraints.from_spec(code, variable_names=variables)
-    return np.asarray(parsed.constraint_matrix), np.asarray(parsed.constraint_values)

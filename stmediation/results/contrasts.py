@@ -15,50 +15,134 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array
-from stmediation.errors import MediationError
-from stmediation.formula.terms import parse_constraints
+from stmediation.errors import MediationError, check_count
+from stmediation.formula.hypotheses import read_hypotheses
 from stmediation.inference.intervals import Inference
 from stmediation.inference.logarithms import logged_hypotheses
 
 
-def t_test(hypothesis: Any, labels: Sequence[str], inference: Inference, *, logged: bool) -> Any:
-    """The test of each hypothesis on its own, as statsmodels' ContrastResults."""
-    from statsmodels.stats.contrast import ContrastResults
+class Hypotheses:
+    """The `contrasts` R b with their replicates, and their values r under the `null`.
 
-    contrasts, null = _contrasts(hypothesis, labels, inference, logged)
-    effect, error, df = contrasts.point, contrasts.bse, contrasts.df.min()
-    statistic = (effect - null) / error
-    if np.isfinite(df):
-        test = ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
-    else:
-        test = ContrastResults(effect=effect, statistic=statistic, sd=error, distribution="norm")
-    if logged:
-        test.c_names = [f"log of c{k}" for k in range(len(effect))]
-    return test
+    Ratios are `logged`. `covariance` is R V R' if the user gave V, and else None.
+    """
+
+    def __init__(
+        self, given: Any, labels: Sequence[str], inference: Inference, cov_p: Any, *, logged: bool
+    ) -> None:
+        matrix, self.null = read_hypotheses(given, labels)
+        if matrix[:, inference.shares].any():
+            raise MediationError(
+                "share_mediated is a ratio, and has no normal-theory test. Test a multiple of the "
+                "total instead, as in 'indirect = 0.5 * total', or use its interval."
+            )
+        if logged:
+            matrix, self.null = logged_hypotheses(matrix, self.null)
+        self._logged = logged
+
+        def contrasts(values: Array) -> Array:  # an estimate that a row does not use may be NaN
+            return np.stack([values[..., row != 0] @ row[row != 0] for row in matrix], axis=-1)
+
+        self.contrasts = inference.of(contrasts, np.zeros(len(matrix), bool))
+        self.covariance: Array | None = None
+        self.errors, errors_of_estimates = self.contrasts.bse, inference.bse
+        if cov_p is not None:
+            covariance = _square(cov_p, "cov_p", len(labels), "label")
+            if logged:  # by the delta method
+                covariance = covariance / np.exp(np.add.outer(inference.point, inference.point))
+            self.covariance = contrasts(contrasts(covariance).T)
+            self.errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+            errors_of_estimates = np.sqrt(np.abs(covariance.diagonal()))
+
+        if np.isnan(self.errors).any():
+            raise MediationError("A test needs bootstrap draws. Fit with n_boot=1000, the default.")
+        largest_errors = np.abs(matrix) @ np.nan_to_num(errors_of_estimates)
+        if (self.errors <= 1e-6 * largest_errors).any():
+            raise MediationError(
+                f"The hypothesis {given!r} has no sampling error: its effects add up, or are "
+                "zero, by construction. Test another."
+            )
+
+    def t_test(self, use_t: bool | None) -> Any:
+        """The test of each on its own degrees of freedom, as statsmodels' ContrastResults."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, error, df = self.contrasts.point, self.errors, self.contrasts.df
+        statistic = (effect - self.null) / error
+        if np.isfinite(df).any() if use_t is None else use_t:
+            df_denom = df[0] if (df == df[0]).all() else df
+            test = ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df_denom)
+        else:
+            test = ContrastResults(
+                effect=effect, statistic=statistic, sd=error, distribution="norm"
+            )
+        if self._logged:
+            test.c_names = [f"log of c{k}" for k in range(len(effect))]
+        return test
+
+    def wald_test(
+        self, invcov: Any, use_f: bool | None, df_constraints: int | None, scalar: bool
+    ) -> Any:
+        """The joint test, as statsmodels' ContrastResults."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        chi2, rank = self._wald(invcov)
+        if df_constraints is not None:
+            check_count("df_constraints", df_constraints, 1)
+            rank = df_constraints
+        df = self.contrasts.df.min()
+        if np.isnan(chi2) or rank > df:
+            raise MediationError(
+                f"The design has {df:.3g} degrees of freedom, too few for {rank} hypotheses. "
+                "Test fewer."
+            )
+
+        statistic: Any = chi2 if scalar else np.array([[chi2]])
+        if not (np.isfinite(df) if use_f is None else use_f):
+            return ContrastResults(
+                df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)
+            )
+        if np.isfinite(df):
+            f = _f_statistic(statistic, rank, df)
+            return ContrastResults(F=f, df_denom=df - rank + 1, df_num=rank)
+        test = ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
+        test.pvalue = special.chdtrc(rank, chi2)  # the limit, which scipy's F law does not take
+        return test
+
+    def _wald(self, invcov: Any) -> tuple[float, int]:
+        """W and q, on the replicates' covariance unless the user gave one, or its inverse."""
+        covariance, replicates = self.covariance, self.contrasts.replicates
+        if invcov is not None:
+            covariance = np.linalg.pinv(_square(invcov, "invcov", len(self.null), "hypothesis"))
+        if covariance is None and replicates <= len(self.null):
+            raise MediationError(
+                f"{replicates:,} replicates are too few to test {len(self.null)} hypotheses "
+                "jointly. Fit with more."
+            )
+        chi2, rank, _ = wald(self.contrasts, self.null, self.errors, covariance=covariance)
+        if rank < len(self.null) and replicates and self._contradict():
+            raise MediationError(
+                "The hypotheses contradict each other, since their effects add up or are equal by "
+                "construction. Leave out one of them."
+            )
+        return chi2, rank
+
+    def _contradict(self) -> bool:
+        """Whether r breaks an identity that holds in the estimates and in every replicate."""
+        possible = np.vstack([self.contrasts.point, self.contrasts.deviations()]) / self.errors
+        null = self.null / self.errors
+        nearest = np.linalg.lstsq(possible.T, null, rcond=1e-9)[0] @ possible
+        return not np.allclose(nearest, null, atol=1e-4)
 
 
-def wald_test(hypothesis: Any, labels: Sequence[str], inference: Inference, *, logged: bool) -> Any:
-    """The joint test of the hypotheses, as statsmodels' ContrastResults."""
-    from statsmodels.stats.contrast import ContrastResults
-
-    contrasts, null = _contrasts(hypothesis, labels, inference, logged)
-    if inference.replicates <= len(null):
+def _square(given: Any, name: str, size: int, each: str) -> Array:
+    """An argument that is a covariance matrix, or the inverse of one."""
+    if np.shape(given) != (size, size):
         raise MediationError(
-            f"{inference.replicates:,} replicates are too few to test {len(null)} hypotheses "
-            "jointly. Fit with more."
+            f"{name} must have a row and a column for each {each}, which makes {size}; got the "
+            f"shape {np.shape(given)}."
         )
-    chi2, rank, _ = wald(contrasts, null, contrasts.bse)
-    df = contrasts.df.min()
-    if np.isnan(chi2):
-        raise MediationError(
-            f"The design has {df:.3g} degrees of freedom, too few for {rank} hypotheses. "
-            "Test fewer."
-        )
-    if np.isfinite(df):
-        return ContrastResults(F=_f_statistic(chi2, rank, df), df_denom=df - rank + 1, df_num=rank)
-    return ContrastResults(
-        chi2=chi2, df_denom=rank, statistic=chi2, distribution="chi2", dist_args=(rank,)
-    )
+    return np.asarray(given, dtype=float)
 
 
 def hotelling_test(inference: Inference, positions: Array, df: float) -> Any:
@@ -80,15 +164,20 @@ def hotelling_test(inference: Inference, positions: Array, df: float) -> Any:
 
 
 def wald(
-    contrasts: Inference, null: Any, scale: Any, df: float | None = None
+    contrasts: Inference,
+    null: Any,
+    scale: Any,
+    df: float | None = None,
+    covariance: Array | None = None,
 ) -> tuple[float, int, float]:
     """W, its degrees of freedom q, and its p-value. W is NaN if the design has too few of them.
 
     A direction whose variance is negligible beside the square of `scale` does not count in q.
-    `df` is d, by default the least that any of the contrasts has.
+    `df` is d, by default the least that any of the contrasts has. `covariance` replaces theirs.
     """
-    covariance = contrasts.reconciled().covariance() / np.outer(scale, scale)
-    variances, directions = np.linalg.eigh(covariance)
+    if covariance is None:
+        covariance = contrasts.reconciled().covariance()
+    variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
     varies = variances > 1e-10
     rank, df = int(varies.sum()), df or contrasts.df.min()
     if rank == 0:
@@ -107,49 +196,3 @@ def wald(
 
 def _f_statistic(chi2: float, rank: int, df: float) -> float:
     return chi2 / rank * (df - rank + 1) / df
-
-
-def _contrasts(
-    hypothesis: Any, labels: Sequence[str], inference: Inference, logged: bool
-) -> tuple[Inference, Array]:
-    """The estimates R b with their replicates, and r. Ratios are `logged`."""
-    matrix, null = _read(hypothesis, labels)
-    if matrix[:, inference.shares].any():
-        raise MediationError(
-            "share_mediated is a ratio, and has no normal-theory test. Test a multiple of the "
-            "total instead, as in 'indirect = 0.5 * total', or use its interval."
-        )
-    if logged:
-        matrix, null = logged_hypotheses(matrix, null)
-    used = matrix.any(axis=0)  # another estimate may be NaN
-    coefficients = matrix[:, used]
-    contrasts = inference.of(lambda x: x[..., used] @ coefficients.T, np.zeros(len(matrix), bool))
-    if np.isnan(contrasts.bse).any():
-        raise MediationError("A test needs bootstrap draws. Fit with n_boot=1000, the default.")
-    largest_errors = np.abs(coefficients) @ inference.bse[used]
-    if (contrasts.bse <= 1e-6 * largest_errors).any():
-        raise MediationError(
-            f"The hypothesis {hypothesis!r} has no sampling error: its effects add up, or are "
-            "zero, by construction. Test another."
-        )
-    return contrasts, null
-
-
-def _read(hypothesis: Any, labels: Sequence[str]) -> tuple[Array, Array]:
-    """R, (hypotheses, labels), and r, (hypotheses,), from any form that statsmodels takes."""
-    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(texts, list | tuple) and texts and all(isinstance(each, str) for each in texts):
-        return parse_constraints(", ".join(texts), labels)
-    is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2
-    given, null = hypothesis if is_pair else (hypothesis, 0)
-    try:
-        matrix = np.asarray(given, dtype=float)
-        if matrix.shape[-1:] == (len(labels),):
-            matrix = matrix.reshape(-1, len(labels))
-            return matrix, np.broadcast_to(np.ravel(null).astype(float), len(matrix))
-    except (TypeError, ValueError):
-        pass
-    raise MediationError(
-        f"Cannot read the hypothesis {hypothesis!r}. Write text such as 'indirect = direct', or "
-        f"a matrix with a column for each of the {len(labels)} labels."
-    )

@@ -207,16 +207,25 @@ class Labelled(Printable):
         covariance = self._inference.covariance() * scales * scales[:, None]
         return pd.DataFrame(covariance, self._index, self._index)
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def _hypotheses(self, r_matrix: Any, cov_p: Any) -> contrasts.Hypotheses:
+        logged = bool(self._scale)
+        return contrasts.Hypotheses(r_matrix, self._names, self._inference, cov_p, logged=logged)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses on the effects, with the normal law or the design's t law.
 
         Parameters
         ----------
-        r_matrix : str, array or tuple
-            As in statsmodels: text such as ``"indirect[age] = indirect[priors]"``, a matrix
-            with one column a label, or a pair of such a matrix and the values under the null.
-            Across columns a label is written as ``"Female: indirect"``. Ratios are tested, and
-            reported, on the log scale.
+        r_matrix : str, list of str, dict, array or tuple
+            As in statsmodels: text such as ``"indirect[age] = indirect[priors] = 0"``, values by
+            label, a matrix with one column a label, or a pair of such a matrix and the values
+            under the null. Across columns a label is written as ``"Female: indirect"``. Ratios
+            are tested, and reported, on the log scale.
+        cov_p : array, optional
+            A covariance to use in place of :meth:`cov_params`.
+        use_t : bool, optional
+            Whether to use the t law, on each hypothesis's own degrees of freedom. By default it
+            is used if they are finite.
 
         Returns
         -------
@@ -233,17 +242,36 @@ class Labelled(Printable):
         >>> round(test.effect.item(), 2), bool(test.pvalue < 0.05)
         (2.58, True)
         """
-        return contrasts.t_test(r_matrix, self._names, self._inference, logged=bool(self._scale))
+        return self._hypotheses(r_matrix, cov_p).t_test(use_t)
 
-    def wald_test(self, r_matrix: Any) -> Any:
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
         """Test linear hypotheses jointly, as in ``"indirect[age] = 0, indirect[priors] = 0"``.
 
         A hypothesis that the others imply does not count in the degrees of freedom.
 
         Parameters
         ----------
-        r_matrix : str, array or tuple
+        r_matrix : str, list of str, dict, array or tuple
             The hypotheses, as in :meth:`t_test`.
+        cov_p : array, optional
+            A covariance to use in place of :meth:`cov_params`.
+        invcov : array, optional
+            A matrix to use in place of the inverse of the hypotheses' covariance.
+        use_f : bool, optional
+            Whether to give the F statistic or the chi-square. By default it is F if the design's
+            degrees of freedom are finite.
+        df_constraints : int, optional
+            The number of hypotheses. By default it is the rank of their covariance.
+        scalar : bool
+            Whether the statistic is a number, or an array of shape (1, 1).
 
         Returns
         -------
@@ -259,7 +287,7 @@ class Labelled(Printable):
         >>> bool(result.wald_test("indirect = 0, direct = 0").pvalue < 0.05)
         True
         """
-        return contrasts.wald_test(r_matrix, self._names, self._inference, logged=bool(self._scale))
+        return self._hypotheses(r_matrix, cov_p).wald_test(invcov, use_f, df_constraints, scalar)
 
     @property
     def _sizes(self) -> Array:
