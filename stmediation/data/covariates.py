@@ -175,7 +175,7 @@ def _add_terms(
     table: Table, terms: Sequence[Term], covariates: Sequence[int], within: int | None = None
 ) -> list[int]:
     """Add the regressors that some terms add to the covariates, and return their indices."""
-    block = table.written(terms)
+    block = table.written(terms, covariates if within is None else ())
     table.covariate_terms.append(block)
     given = Design.of([i for i in covariates if i in block.inputs], table.variables)
     return table.add_block(block.net(given, table.columns, within))

@@ -12,6 +12,7 @@ from stmediation.data.graph import Derived
 from stmediation.data.table import Table, from_block
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError
+from stmediation.formula.factors import Boolean, Labels, Numbers
 from stmediation.warning.kinds import SpecificationWarning
 from stmediation.warning.raising import warn
 
@@ -41,14 +42,21 @@ def add_derived(table: Table) -> tuple[Derived, ...]:
             add(alias, Lookup(index, by_label), member)
 
     for alias, code in spec.dag.definitions.items():
-        factor = f"I(1.0 * {code})"  # so that a comparison gives one column of numbers
         typed = spec.decode(code.removeprefix("I(").removesuffix(")"))
         try:
-            block = table.written([(factor,)])
+            block = table.written([(code,)])
             block.check_row_by_row("at a counterfactual")
-            values = add(alias, block, None)
         except MediationError as error:
-            raise MediationError(str(error).replace(spec.decode(factor), typed)) from None
+            raise MediationError(str(error).replace(spec.decode(code), typed)) from None
+        factor = block.factors[code]
+        if isinstance(factor, Labels) or (isinstance(factor, Numbers) and factor.size > 1):
+            raise MediationError(
+                f"{spec.names[alias]!r} is defined as {typed}, which is not one number for each "
+                "row. Write that as a term, on the lines that need it."
+            )
+        if isinstance(factor, Boolean):
+            table.booleans.add(alias)
+        values = add(alias, block, None)
         _warn_if_column_disagrees(table, spec.names[alias], typed, values)
     return tuple(derived.values())
 

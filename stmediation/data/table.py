@@ -40,6 +40,7 @@ class Table:
         self.variables: list[Variable] = []
         self.columns: Columns = []
         self.index: dict[str, int] = {}  # by alias
+        self.booleans: set[str] = set()  # the aliases of the derived variables that are so
         self.covariate_terms: list[Written] = []
         self._sources: list[Source] = []
         self._in_arithmetic: set[str] = set()
@@ -125,9 +126,12 @@ class Table:
         is_bare = levels > MOST_INDICATORS if has_contrast else levels > 0
         return index if is_bare else None
 
-    def written(self, terms: Sequence[Term]) -> Written:
-        """Return some terms in these variables as a block."""
-        return Written(terms, self.index, self.variables, self.columns, self.spec.scope)
+    def written(self, terms: Sequence[Term], beside: Sequence[int] = ()) -> Written:
+        """Return some terms as a block, for a model that has the variables `beside` too."""
+        scope = self.spec.scope
+        return Written(
+            terms, self.index, self.variables, self.columns, scope, beside, self.booleans
+        )
 
     def encode(self, expressions: Expressions, rows: Array) -> Columns:
         """Return the variables in some complete rows of another frame."""

@@ -1,7 +1,7 @@
 """Terms that the user wrote, as a block of regressors."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,17 @@ from stmediation.formula import syntax
 from stmediation.formula.brackets import labels_of
 from stmediation.formula.functions import MAX_TERM_COLUMNS, columns_of
 from stmediation.formula.scope import Scope
-from stmediation.formula.terms import FittedTerms, Term, evaluate, factors_of
+from stmediation.formula.terms import FittedTerms, Term, evaluate, factors_of, undeclared
 from stmediation.warning.kinds import SpecificationWarning
 from stmediation.warning.raising import warn
 
 
 class Written(Block):
-    """Some terms, with their state, such as knots and means, fixed on the rows given."""
+    """Some terms, with their state, such as knots and means, fixed on the rows given.
+
+    Products are coded for a model that also has the variables `beside`, each entered once. The
+    aliases `booleans` are comparisons that are held as numbers.
+    """
 
     written = True
 
@@ -35,6 +39,8 @@ class Written(Block):
         variables: Sequence[Variable],
         columns: Columns,
         scope: Scope,
+        beside: Container[int] = (),
+        booleans: Collection[str] = (),
     ) -> None:
         factors = factors_of(terms)
         used = syntax.aliases(*factors)
@@ -48,7 +54,11 @@ class Written(Block):
         for term in terms:
             self._check_width(term, frame)
         names = {alias: variable.name for alias, variable in self._variables.items()}
-        self._terms = FittedTerms(terms, frame, scope, names)
+        margins = [(f,) for f in factors if self._spans(f, index, beside)]
+        self._terms = FittedTerms(
+            terms, frame, scope, names, beside=[(), *margins], booleans=booleans
+        )
+        self.factors = self._terms.factors
         self.width = len(self._terms.names)
         matrix = self._terms(frame)
         for name, column in zip(self._terms.names, matrix.T, strict=True):
@@ -63,6 +73,14 @@ class Written(Block):
             )
             if depends.any():
                 self._needs_other_rows = self._terms.names[int(depends.argmax())]
+
+    def _spans(self, factor: str, index: Mapping[str, int], beside: Container[int]) -> bool:
+        """Return whether a factor is one of these variables, or C() around its labels."""
+        alias = undeclared(factor)
+        if alias not in self._variables or index[alias] not in beside:
+            return False
+        variable = self._variables[alias]
+        return not variable.shrunk and (factor == alias or bool(variable.levels))
 
     def _frame(self, columns: Columns) -> pd.DataFrame:
         """Return its inputs by alias, as the terms see them."""

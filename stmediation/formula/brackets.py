@@ -52,3 +52,9 @@ def arguments_of(factor: str, function: str) -> list[str]:
 def labels_of(factor: str) -> list[str]:
     """Return the arguments if the factor is a call of C() or ordered(), and else none."""
     return arguments_of(factor, "C") or arguments_of(factor, "ordered")
+
+
+def inside_labels(factor: str) -> str:
+    """Return the first argument of C() or ordered(), and any other factor as it is."""
+    arguments = labels_of(factor)
+    return arguments[0] if arguments else factor

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
-from formulaic.transforms.contrasts import TreatmentContrasts
+
+from stmediation.formula.contrasts import CONTRASTS
 
 MAX_TERM_COLUMNS = 1000  # each becomes a variable, and a fit's time grows with their square
 MAX_BASIS_COLUMNS = 200  # of one spline or polynomial; applied work seldom goes beyond 20
@@ -69,42 +70,17 @@ def _exp10(x: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Sum:
-    """The contrast of each level with the mean level, with any one left out."""
+class Marked:
+    """What C() gives: values that are to be labels, with any contrast and any order of levels."""
 
-    omit: Any = -1
-
-
-def _labels(data: Any, contrast: Any = None, levels: Any = None, **options: Any) -> Any:
-    """Return C(data), in which a contrast may give its level by position."""
-    contrast = options.pop("contrasts", contrast)
-    known = levels
-    if known is None and isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
-        known = data.dtype.categories
-
-    if isinstance(contrast, TreatmentContrasts):
-        contrast = TreatmentContrasts(base=_level(contrast.base, known))
-    elif contrast is _Sum:
-        contrast = TRANSFORMS["Sum"]
-    elif isinstance(contrast, _Sum):
-        contrast = _sum_contrast(contrast.omit, known)
-    return TRANSFORMS["C"](data, contrast, levels=levels, **options)
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
 
 
-def _level(given: Any, known: Any) -> Any:
-    """Return the level that is given by its label, or else by its position."""
-    by_position = known is not None and isinstance(given, int) and given not in list(known)
-    return known[given] if by_position else given
-
-
-def _sum_contrast(omit: Any, known: Any) -> Any:
-    """Return the sum contrast that leaves out one level. formulaic's own leaves out the last."""
-    if known is None or omit == -1:
-        return TRANSFORMS["Sum"]
-    omitted = _level(omit, known)
-    is_omitted = np.array([level == omitted for level in known], dtype=float)
-    kept = [level for level in known if level != omitted]
-    return {f"S.{level}": np.equal(list(known), level) - is_omitted for level in kept}
+def _labels(data: Any, contrast: Any = None, levels: Any = None, contrasts: Any = None) -> Marked:
+    """Return C(data). Its second argument has one name in patsy, and another in formulaic."""
+    return Marked(data, contrasts if contrast is None else contrast, levels)
 
 
 FUNCTIONS: dict[str, Any] = {
@@ -116,7 +92,7 @@ FUNCTIONS: dict[str, Any] = {
     "te": _tensor,
     "C": _labels,
     "ordered": _labels,
-    "Sum": _Sum,
+    **CONTRASTS,
     "continuous": partial(_marker, "continuous"),
     "staggered": partial(_marker, "staggered"),
     "exp10": _exp10,
@@ -124,3 +100,7 @@ FUNCTIONS: dict[str, Any] = {
     "log1p": np.log1p,
     "pd": pd,
 }
+
+# The words of the grammar. They say how a column is to be read, so no function of the caller's
+# takes their place, as one may that of log() or center().
+MARKERS = {"C", "I", "ordered", "continuous", "staggered", "te", *CONTRASTS}

@@ -13,7 +13,8 @@ from typing import Any
 from stmediation import spelling
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.formula.brackets import STRING
-from stmediation.formula.functions import FUNCTIONS
+from stmediation.formula.contrasts import CONTRASTS
+from stmediation.formula.functions import FUNCTIONS, MARKERS
 from stmediation.formula.scope import Scope
 from stmediation.formula.syntax import ALIAS
 
@@ -27,7 +28,9 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _KEYWORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
-_FROM_R = {"factor": "C", "as.factor": "C", "TRUE": "True", "FALSE": "False"}
+_FUNCTIONS_OF_R = {"factor": "C", "as.factor": "C"}
+_CONSTANTS_OF_R = {"TRUE": "True", "FALSE": "False"}
+_ESCAPE = re.compile(r"""(\\[\\'"abfnrtv0-7xNuU])|\\""")  # one that Python knows, or any other
 
 
 def _normal(text: str) -> str:
@@ -72,26 +75,32 @@ class Names:
         """Return the text with aliases for columns, and Python's spellings for R's."""
         text = _normal(text)
         pieces: list[str] = []
-        open_brackets: list[bool] = []  # whether each holds Python, and not formula syntax
-        previous = ""  # the last piece but for spaces, or "name" for any name
+        # What each open bracket follows: a function, "[" if it holds other Python, or else "".
+        open_brackets: list[str] = []
+        previous = ""  # the last piece but for spaces, or "]" for any bracket that closes Python
+        after_name = False
         start = 0
         while token := _TOKEN.match(text, start):
             spaced_name = self._spaced_name(text, start)
+            is_contrast = open_brackets[-1:] in (["C"], ["ordered"]) and previous in (",", "=")
             if spaced_name:
                 piece = self._alias(spaced_name, text)
-                start += len(spaced_name)
+            elif is_contrast and token[0] in CONTRASTS:  # even if a column has that name
+                piece = token[0]
             else:
                 piece = self._rewrite(token, previous, in_python=any(open_brackets))
-                start = token.end()
-
-            if piece in "([{":
-                open_brackets.append(piece != "(" or previous == "name")
-            elif piece in ")]}" and open_brackets:
-                open_brackets.pop()
-            if not piece.isspace():
-                is_name = token["name"] or re.match(r"\.[^\W\d]", piece)
-                previous = "name" if is_name else piece
+            start = start + len(spaced_name) if spaced_name else token.end()
             pieces.append(" " if piece.isspace() else piece)
+            if piece.isspace():
+                continue
+
+            if piece == "(":
+                open_brackets.append(previous if after_name else "")
+            elif piece in ("[", "{"):
+                open_brackets.append("[")
+            elif piece in (")", "]", "}") and open_brackets and open_brackets.pop():
+                piece = "]"
+            previous, after_name = piece, bool(token["name"] or re.match(r"\.[^\W\d]", piece))
         return "".join(pieces).strip()
 
     def _spaced_name(self, text: str, start: int) -> str | None:
@@ -121,12 +130,16 @@ class Names:
             return "**"
         if token[0] == "." and not in_python:
             raise MediationError(f"In {text!r}, '.' cannot stand for other columns. Name them.")
+        if token["literal"] and previous != "r":  # Python warns of '\d', and reads it as '\\d'
+            return _ESCAPE.sub(lambda escape: escape[1] or r"\\", token[0])
         return token[0]
 
     def _rewrite_name(self, name: str, rest: str, text: str, *, in_python: bool) -> str:
         """Return the code for a name, which may have dots. `rest` is the text that follows it."""
         called = rest.startswith("(")
         if in_python and re.match(r"=(?!=)", rest):  # a keyword argument
+            return name
+        if name == "r" and rest.startswith(("'", '"')):  # a raw string, as for a pattern
             return name
         if not called and name in self._position:
             return self._alias(name, text)
@@ -135,8 +148,9 @@ class Names:
             attribute = self._attribute_of_column(name, text) if has_accessor else None
             return attribute or self._alias(name, text)
 
-        if name in _KEYWORDS or name in _FROM_R:
-            return _FROM_R.get(name, name)
+        from_r = _FUNCTIONS_OF_R if called else _CONSTANTS_OF_R
+        if name in _KEYWORDS or name in from_r:
+            return from_r.get(name, name)
         owner, _, function = name.rpartition(".")
         root = name.partition(".")[0]
         if owner and root == "patsy" and function in FUNCTIONS:
@@ -206,10 +220,13 @@ class Names:
 
     def _borrow(self, name: str, rest: str, *, called: bool) -> bool:
         """Take a function or a constant from the caller, and return whether there was one."""
-        if name not in self._caller or name in ("C", "I", "np", "ordered"):
+        if name not in self._caller or name == "np":
             return False
         value = self._caller[name]
-        if called and not callable(value):
+        if (callable(value) and name in MARKERS) or (called and not callable(value)):
+            return False
+        attribute = re.match(r"\.(\w+)", rest)
+        if name in FUNCTIONS and attribute and not hasattr(value, attribute[1]):  # as in pd.cut
             return False
         # These share names with our functions, but work on one number or keep no fitted state.
         package = str(getattr(value, "__module__", "")).partition(".")[0]

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections import Counter
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 
 import numpy as np
 
@@ -217,6 +217,24 @@ def extract(code: str, alias_for: Callable[[str], str | None]) -> str:
     return code if after == before else after
 
 
+def substituted(code: str, part: str, alias: str) -> str:
+    """Return the code with an alias wherever it has this part, with or without its I()."""
+    tree = _parse(part)
+    inside = tree.args if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I" else []
+    spellings = {ast.unparse(each) for each in (tree, *inside)}
+
+    class Substituter(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> ast.AST:
+            if isinstance(node, ast.expr) and ast.unparse(node) in spellings:
+                return ast.Name(alias)
+            return self.generic_visit(node)
+
+    new = ast.unparse(Substituter().visit(_parse(code)))
+    if alias not in aliases(new):
+        return code
+    return alias if new == f"I({alias})" else new
+
+
 def with_distinct_calls(code: str) -> str:
     """Return the code with each repeat of a fitted transform's call wrapped in one more I().
 
@@ -231,3 +249,12 @@ def with_distinct_calls(code: str) -> str:
                 call.args[0] = ast.Call(ast.Name("I"), [call.args[0]], [])
             seen[text] += 1
     return ast.unparse(tree) if max(seen.values(), default=0) > 1 else code
+
+
+def with_calls_renamed(code: str, new_names: Mapping[str, str]) -> str:
+    """Return the code with other names for these functions, but only where they are called."""
+    tree = _parse(code)
+    for call in _calls(tree):
+        if isinstance(call.func, ast.Name):
+            call.func.id = new_names.get(call.func.id, call.func.id)
+    return ast.unparse(tree)

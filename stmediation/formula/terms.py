@@ -1,25 +1,24 @@
-"""Parsing and evaluating formula terms, through formulaic."""
+"""Parsing terms, and evaluating them. Every expression that a user writes goes through here."""
 
+import math
 import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
-from formulaic.parser.types import Factor
-from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError
 from stmediation.formula.brackets import outline
-from stmediation.formula.functions import FUNCTIONS
+from stmediation.formula.factors import Boolean, Factor, factor_of, new_margins, unmarked
+from stmediation.formula.functions import FUNCTIONS, MAX_TERM_COLUMNS
 from stmediation.formula.scope import Scope
-from stmediation.formula.syntax import ALIAS, aliases, with_distinct_calls
+from stmediation.formula.syntax import ALIAS, aliases, with_calls_renamed, with_distinct_calls
 
 Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Python expression
 Decode: TypeAlias = Callable[[str], str]  # from code to the user's own names
@@ -33,9 +32,7 @@ _METHOD_CHAIN = re.compile(r"[\w.]*(\(_*\)|\[_*\])(\.[\w.]+(\(_*\)|\[_*\])*)+") 
 def _reported(action: str, decode: Decode, advice: str) -> Iterator[None]:
     """Turn whatever the parser or the user's own code raises into a MediationError."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            warnings.simplefilter("ignore", SyntaxWarning)
+        with np.errstate(all="ignore"):
             yield
     except MediationError:
         raise
@@ -114,20 +111,33 @@ def undeclared(factor: str) -> str:
     return declared[0] if declared else factor
 
 
+def _value(code: str, data: pd.DataFrame, scope: Scope, state: dict[str, Any]) -> Any:
+    """Return an expression's value. Transforms such as bs() fill their `state`, or else use it."""
+    code = with_distinct_calls(code)
+    # In scale(x / scale), the function is ours and the number is the caller's.
+    hidden = {name: FUNCTIONS[name] for name in scope.keys() & FUNCTIONS.keys()}
+    hidden = {name: function for name, function in hidden.items() if not callable(scope[name])}
+    if hidden:
+        code = with_calls_renamed(code, {name: f"_ours.{name}" for name in hidden})
+    columns = {alias: data[alias] for alias in aliases(code)}
+    context = {**FUNCTIONS, **scope, **columns, "_ours": SimpleNamespace(**hidden)}
+    return stateful_eval(code, context, None, state, None)
+
+
 def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> Any:
     """Return the value of an expression, whatever its shape. The data's columns are aliases."""
     with _reported(f"evaluate {code!r}", decode, "Check it against the columns' types."):
-        columns = {str(alias): data[alias] for alias in data}
-        context = {**FUNCTIONS, **scope, **columns}
-        value = stateful_eval(with_distinct_calls(code), context, None, None, None)
+        value = unmarked(_value(code, data, scope, {}))
         return getattr(value, "__wrapped__", value)
 
 
 class FittedTerms:
     """Terms with their state (knots, means, levels) fixed on the sample.
 
-    `names` has the name of each regressor, and `columns` the positions of each term's. Labels are
-    coded for a model with an `intercept`, or without. It is never among the regressors.
+    Labels are coded for a model that has the terms `beside` too, by default an intercept. They are
+    not among the regressors. The factors `booleans` are so even where they are held as numbers.
+
+    `names` has the name of each regressor, and `columns` the positions of each term's.
     """
 
     def __init__(
@@ -137,41 +147,76 @@ class FittedTerms:
         scope: Scope,
         names: Mapping[str, str],
         *,
-        intercept: bool = True,
+        beside: Iterable[Term] = ((),),
+        booleans: Container[str] = (),
     ) -> None:
         self._scope = scope
         self._names = dict(names)
-        self._text = " + ".join(":".join(term) for term in terms)
-        self._typed = {with_distinct_calls(factor): factor for factor in factors_of(terms)}
-        ones = [FormulaicTerm([Factor("1", eval_method="literal")])] if intercept else []
-        self._first = len(ones)  # the column at which the regressors start
-        with self._evaluating():
-            formula = formulaic.SimpleFormula([*ones, *map(_formulaic_term, terms)])
-            matrix: Any = formula.get_model_matrix(
-                data, context={**FUNCTIONS, **scope}, output="numpy", na_action="ignore"
-            )
-        self._spec = matrix.model_spec
-        self.names = tuple(self._decode(code) for code in self._spec.column_names[self._first :])
+        self._state: dict[str, Any] = {}
+        self.factors: dict[str, Factor] = {}
+        for code in dict.fromkeys(factors_of(terms)):
+            with self._evaluating(code):
+                value = _value(code, data, scope, self._state)
+                self.factors[code] = Boolean() if code in booleans else factor_of(value)
+
+        labels = {code for code, factor in self.factors.items() if factor.spans_constant}
+        spanned = set(map(frozenset, beside))
+        products = {}
+        for term in sorted(dict.fromkeys(terms), key=len):
+            self._check_width(term)
+            products[term] = new_margins(term, labels, spanned)
+
+        self._products: list[dict[str, bool]] = []
         self.columns: dict[str, list[int]] = {}
-        for term, positions in self._spec.term_indices.items():
-            if term not in ones:
-                self.columns[self._decode(str(term))] = [k - self._first for k in positions]
+        regressors: list[str] = []
+        for term in dict.fromkeys(terms):
+            first = len(regressors)
+            for product in products[term]:
+                self._products.append(product)
+                regressors += self._names_of(product)
+            self.columns[self._decode(":".join(term))] = list(range(first, len(regressors)))
+        self.names = tuple(regressors)
 
     def _decode(self, code: str) -> str:
-        for ours, typed in self._typed.items():
-            code = code.replace(ours, typed)
-        return ALIAS.sub(lambda alias: self._names[alias[0]], code)
+        return ALIAS.sub(lambda alias: self._names.get(alias[0], alias[0]), code)
 
-    def _evaluating(self) -> AbstractContextManager[None]:
+    def _evaluating(self, code: str) -> AbstractContextManager[None]:
         advice = "Check the terms against the columns' types and levels."
-        return _reported(f"evaluate {self._text!r}", self._decode, advice)
+        return _reported(f"evaluate {code!r}", self._decode, advice)
+
+    def _check_width(self, term: Term) -> None:
+        width = math.prod(self.factors[code].size for code in term)
+        if width > MAX_TERM_COLUMNS:
+            raise MediationError(
+                f"The term {self._decode(':'.join(term))!r} has {width:,} columns, and the limit "
+                f"is {MAX_TERM_COLUMNS:,}. Merge labels, or multiply fewer."
+            )
+
+    def _names_of(self, product: Mapping[str, bool]) -> list[str]:
+        """Return the names of a product's columns. The first factor changes fastest."""
+        names = [""]
+        for code, full in product.items():
+            with self._evaluating(code):
+                suffixes = self.factors[code].suffixes(full=full)
+            factor = self._decode(code)
+            names = [f"{name}:{factor}{suffix}" for suffix in suffixes for name in names]
+        return [name.removeprefix(":") for name in names]
 
     def __call__(self, data: pd.DataFrame) -> Array:
-        """Return the design matrix of these rows, (rows, regressors), without the intercept."""
-        with self._evaluating():
-            matrix = self._spec.get_model_matrix(data, context={**FUNCTIONS, **self._scope})
-            return np.asarray(matrix, dtype=float)[:, self._first :]
+        """Return the regressors of these rows, (rows, regressors)."""
+        values = {}
+        for code in self.factors:
+            with self._evaluating(code):
+                values[code] = _value(code, data, self._scope, self._state)
 
-
-def _formulaic_term(term: Term) -> Any:
-    return FormulaicTerm([Factor(with_distinct_calls(f), eval_method="python") for f in term])
+        regressors: list[Array] = []
+        for product in self._products:
+            columns: list[Array] = [np.ones(len(data))]
+            for code, full in product.items():
+                with self._evaluating(code):
+                    own = self.factors[code].columns(values[code], full=full)
+                    if len(own) != len(data):
+                        raise ValueError("it does not give one value for each row")
+                    columns = [earlier * column for column in own.T for earlier in columns]
+            regressors += columns
+        return np.array(regressors).reshape(len(regressors), len(data)).T
