@@ -1,6 +1,7 @@
 """The terms that a question is about, as regressors and as moderators of the models."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,25 @@ from stmediation.arrays import Array
 from stmediation.data import columns as cols
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import check_size
+from stmediation.data.expressions import Expressions
+from stmediation.data.kinds import read_variable
 from stmediation.data.moderators import Moderator
 from stmediation.data.precedence import follows_treatment
 from stmediation.errors import MediationError, listing
+from stmediation.formula import syntax
+from stmediation.formula.brackets import inside_labels
 from stmediation.formula.expression import Expression
 from stmediation.formula.names import Names
 from stmediation.formula.syntax import aliases
-from stmediation.formula.terms import INTERCEPT, FittedTerms, Term, expand, undeclared
+from stmediation.formula.terms import (
+    INTERCEPT,
+    FittedTerms,
+    Term,
+    declared_kinds,
+    expand,
+    factors_of,
+    undeclared,
+)
 
 _MOST_TERMS = 200  # each is a row of the summary
 
@@ -24,7 +37,8 @@ _MOST_TERMS = 200  # each is a row of the summary
 class AskedTerms:
     """The right side of a formula, in a dataset's sample.
 
-    `complete` marks the rows that have all its columns. `following` names the columns that the
+    Its expressions see the frame, and its columns are read, as the formula's covariates are.
+    `complete` marks the rows in which it has a value. `following` names the columns that the
     treatment changes.
     """
 
@@ -32,26 +46,77 @@ class AskedTerms:
         frame, positions = dataset.frame, dataset.sample.everyone.position
         self._text = text
         self._expression = expression = Expression(text, Names(frame.columns, len(frame), scope))
-        terms = expand(expression.code, expression.decode)
-        self._has_intercept = INTERCEPT in terms
-        self._terms = sorted((term for term in terms if term != INTERCEPT), key=len)
+        self._expressions = Expressions(expression, frame)
+        written = expand(expression.code, expression.decode)
+        self._has_intercept = INTERCEPT in written
+        written = sorted((term for term in written if term != INTERCEPT), key=len)
+        factors = list(dict.fromkeys(factors_of(written)))
 
-        self._data = pd.DataFrame(index=range(len(positions)))
         self.complete = np.ones(len(positions), dtype=bool)
-        self.following: list[str] = []
-        for alias, name in expression.names.items():
-            self._data[alias] = frame[name].take(positions).reset_index(drop=True)
-            codes, _ = dataset.align(frame[name])
-            self.complete &= codes >= 0
-            if follows_treatment(dataset, name, [name], codes):
-                self.following.append(name)
+        for column in self._expressions.required(factors):
+            self.complete &= ~cols.is_missing(column.take(positions))
+        if not self.complete.any():
+            raise MediationError(f"The terms {text!r} have no value in any row of the sample.")
+        sources = {factor: expression.columns_in(factor) for factor in factors}
+        self.following = [
+            name
+            for name in dict.fromkeys(chain(*sources.values()))
+            if follows_treatment(dataset, name, [name], dataset.align(frame[name])[0])
+        ]
+
+        self._code_of: dict[str, str] = {}  # by the alias of each computed column
+        rewritten = {factor: self._with_computed_columns(factor) for factor in factors}
+        self._terms = [tuple(rewritten[factor] for factor in term) for term in written]
+        self._preceding = {
+            rewritten[factor] for factor in factors if not set(sources[factor]) & {*self.following}
+        }
+        self._data = self._read(list(rewritten.values()), positions[self.complete])
+
+    def _with_computed_columns(self, factor: str) -> str:
+        """Return a factor in which only contrasts and fitted transforms are left to evaluate."""
+        wholes = (factor, inside_labels(factor))
+
+        def alias_for(code: str) -> str | None:
+            is_whole = code in wholes and syntax.is_elementwise(code, self._expression.scope)
+            if not (is_whole or self._expressions.needs_frame(code)):
+                return None
+            if code not in self._code_of.values():
+                self._code_of[self._expression.new_alias(code)] = code
+            return next(alias for alias, known in self._code_of.items() if known == code)
+
+        return syntax.extract(factor, alias_for)
+
+    def _read(self, factors: Sequence[str], rows: Array) -> pd.DataFrame:
+        """Return the factors' columns in these rows of the frame, as numbers or as labels."""
+        kinds, in_arithmetic = declared_kinds(factors), set[str]()
+        for factor in factors:
+            in_arithmetic.update(syntax.used_as_numbers(factor, self._expression.scope))
+        data = pd.DataFrame(index=range(len(rows)))
+        for alias in aliases(*factors):
+            name = self._expression.names[alias]
+            series = self._expressions.values(self._code_of.get(alias, alias), rows)
+            is_number = alias in in_arithmetic or alias in factors
+            is_text = pd.api.types.infer_dtype(series) == "string"
+            kind = None if is_number else kinds.get(alias)
+            kind = "nominal" if is_text and alias in self._code_of else kind
+            is_labels = alias in kinds or not (alias in in_arithmetic or cols.holds_numbers(series))
+            if is_labels and series.nunique() > _MOST_TERMS:
+                raise MediationError(
+                    f"{name!r} has {series.nunique():,} labels, and project() takes up to "
+                    f"{_MOST_TERMS} terms. Merge them."
+                )
+            variable, values = read_variable(
+                series, name, kind, mediator=False, in_arithmetic=alias in in_arithmetic
+            )
+            data[alias] = cols.for_formulas(values, variable)
+        return data
 
     def regressors(self, rows: Array) -> tuple[Array, list[str]]:
         """Return their columns, which are zero but in the complete `rows` of a mask, and names."""
         rows = rows & self.complete
         data = self._in(rows)
-        self._check_columns(data)
-        values, names = self._evaluated(self._terms, data, intercept=self._has_intercept)
+        self._check_varying(data)
+        values, names = self._evaluated(self._terms, data, [()] if self._has_intercept else [])
         if self._has_intercept:
             values, names = np.column_stack([np.ones(len(data)), values]), ["Intercept", *names]
         if not 0 < len(names) <= _MOST_TERMS:
@@ -68,7 +133,7 @@ class AskedTerms:
         """Return what precedes the treatment in each term. `counted` marks the rows averaged."""
         preceding: dict[Term, None] = {}
         for term in self._terms:
-            factors = tuple(factor for factor in term if self._precedes(factor))
+            factors = tuple(factor for factor in term if factor in self._preceding)
             preceding |= {factors: None} if factors else {}
 
         moderators = []
@@ -88,44 +153,36 @@ class AskedTerms:
             moderators.append(Moderator.of_labels(name, codes, [True], counted))
         return moderators
 
-    def _precedes(self, factor: str) -> bool:
-        used = self._expression.columns_in(factor)
-        return bool(used) and not set(used) & set(self.following)
-
     def _variables(self, terms: Sequence[Term]) -> Iterator[tuple[str, pd.Series]]:
         """Yield, in the complete rows, each term of plain labels and every other regressor."""
         data = self._in(self.complete)
+        labels: list[Term] = []
         others = []
         for term in terms:
             alias = undeclared(term[0])
             is_column = len(term) == 1 and alias in data
             if is_column and (alias != term[0] or data[alias].dtype == "category"):
                 yield self._expression.names[alias], data[alias].astype("category")
+                labels += [term, (alias,)] if data[alias].dtype == "category" else [term]
             else:
                 others.append(term)
         if others:
-            values, names = self._evaluated(others, data, intercept=True)
+            values, names = self._evaluated(others, data, [(), *labels])
             yield from zip(names, map(pd.Series, values.T), strict=True)
 
     def _in(self, rows: Array) -> pd.DataFrame:
-        """Return the columns in some rows, as numbers or as the labels that occur there."""
-        data = self._data[rows].reset_index(drop=True)
-        for alias, column in data.items():
-            if pd.api.types.is_numeric_dtype(column):
-                data[alias] = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
-            else:
-                codes, labels = cols.factorize(column)
-                data[alias] = pd.Categorical.from_codes(codes, pd.Index(labels))
+        """Return the columns in some of the complete rows, with the labels that occur there."""
+        data = self._data[rows[self.complete]].reset_index(drop=True)
+        for alias in data.select_dtypes("category"):
+            data[alias] = data[alias].cat.remove_unused_categories()
         return data
 
     def _evaluated(
-        self, terms: Sequence[Term], data: pd.DataFrame, *, intercept: bool
+        self, terms: Sequence[Term], data: pd.DataFrame, beside: Sequence[Term]
     ) -> tuple[Array, list[str]]:
-        """Return the regressors of some terms, beside any intercept, and their names."""
-        if not terms:
-            return np.empty((len(data), 0)), []
+        """Return the regressors that some terms add to those `beside`, and their names."""
         scope, names = self._expression.scope, self._expression.names
-        fitted = FittedTerms(terms, data, scope, names, intercept=intercept)
+        fitted = FittedTerms(terms, data, scope, names, beside=beside)
         values = fitted(data)
         undefined = np.array(fitted.names)[~np.isfinite(values).all(axis=0)].tolist()
         if undefined:
@@ -135,18 +192,10 @@ class AskedTerms:
             )
         return values, list(fitted.names)
 
-    def _check_columns(self, data: pd.DataFrame) -> None:
-        as_labels = {undeclared(f) for term in self._terms for f in term if f not in aliases(f)}
-        for alias, name in self._expression.names.items():
-            count = data[alias].nunique()
-            if count < 2:
-                raise MediationError(
-                    f"{name!r} is constant among the population's units, so their effects cannot "
-                    "vary with it. Leave it out, or if it is the treatment fit with "
-                    "population='all'."
-                )
-            if count > _MOST_TERMS and (alias in as_labels or data[alias].dtype == "category"):
-                raise MediationError(
-                    f"{name!r} has {count:,} labels, and project() takes up to {_MOST_TERMS} "
-                    "terms. Merge them."
-                )
+    def _check_varying(self, data: pd.DataFrame) -> None:
+        for alias in data.columns[data.nunique() < 2]:
+            raise MediationError(
+                f"{self._expression.names[alias]!r} is constant among the population's units, so "
+                "their effects cannot vary with it. Leave it out, or if it is the treatment fit "
+                "with population='all'."
+            )

@@ -1,14 +1,21 @@
 """Which of a sample's variables come from a column, or from a term of the formula."""
 
 import re
+from contextlib import suppress
 from itertools import permutations
 from typing import Any
 
 from stmediation.data.dataset import Dataset
 from stmediation.errors import MediationError, listing, suggestion
+from stmediation.formula.brackets import inside_labels
+from stmediation.formula.expression import Expression
+from stmediation.formula.names import Names
 from stmediation.formula.specification import Specification
 from stmediation.formula.syntax import aliases
-from stmediation.formula.terms import Term
+from stmediation.formula.terms import Term, parse_terms
+
+# What follows a factor in a regressor's name: a level or a number in brackets, or Poly's degree.
+_SUFFIX = r"(\[((?!\]:).)*\]|\.[A-Z][a-z]+|\^\d+)?"
 
 
 def variables_from(dataset: Dataset, name: Any) -> set[int]:
@@ -19,13 +26,16 @@ def variables_from(dataset: Dataset, name: Any) -> set[int]:
     spec, graph = dataset.spec, dataset.sample.graph
     names = {index: graph.variables[index].name for index in graph.covariates}
     columns = {spec.names[alias]: alias for alias in spec.names}
-    wanted = _without_marks(name, list(columns))
+    wanted = str(name)
+    factors = {wanted} if wanted in columns else _factors_of(wanted, dataset)
+    if len(factors) == 1 and factors <= columns.keys():
+        (wanted,) = factors
 
-    found = {index for index, each in names.items() if each == wanted}
+    found = {index for index, each in names.items() if each in (wanted, wanted.replace("`", ""))}
     for index, each in names.items():
         # A column is itself, however much its name looks like a term.
         terms = [(columns[each],)] if each in columns else _terms_that_give(each, spec)
-        if any(_is_or_uses(term, wanted, spec) for term in terms):
+        if any(_is_or_uses(term, factors, spec) for term in terms):
             found.add(index)
     if not found:
         choices = [spec.names[alias] for alias in _columns_of(spec.formula.covariates, spec)]
@@ -38,12 +48,15 @@ def variables_from(dataset: Dataset, name: Any) -> set[int]:
     return found | {index for index in others if graph.variables[index].name == wanted}
 
 
-def _without_marks(name: Any, columns: list[str]) -> str:
-    """The name without any C() or backticks around it, unless a column has them in its name."""
-    text = str(name)
-    if text not in columns:
-        text = re.sub(r"^C\(([^(),]*)\)$", r"\1", text)
-    return text if text in columns else text.replace("`", "")
+def _factors_of(text: str, dataset: Dataset) -> set[str]:
+    """The factors of the term that the text is, as results show them. Of C(x) that is x."""
+    frame = dataset.frame
+    with suppress(MediationError):  # a regressor's name is no term
+        expression = Expression(text, Names(frame.columns, len(frame), dataset.spec.scope))
+        terms = parse_terms(expression.code, expression.decode)
+        if len(terms) == 1:
+            return {expression.decode(inside_labels(factor)) for factor in terms[0]}
+    return set()
 
 
 def _columns_of(terms: tuple[Term, ...], spec: Specification) -> list[str]:
@@ -53,16 +66,11 @@ def _columns_of(terms: tuple[Term, ...], spec: Specification) -> list[str]:
     return aliases(*direct, *behind)
 
 
-def _is_or_uses(term: Term, wanted: str, spec: Specification) -> bool:
-    """Whether `wanted` is this term as written, or a column that it uses."""
-    if any(spec.names[alias] == wanted for alias in _columns_of((term,), spec)):
+def _is_or_uses(term: Term, factors: set[str], spec: Specification) -> bool:
+    """Whether the term has just these factors, or the only one is a column that it uses."""
+    if any({spec.names[alias]} == factors for alias in _columns_of((term,), spec)):
         return True
-    is_column = wanted in spec.names.values()
-    return not is_column and _normal(spec.decode(":".join(term))) == _normal(wanted)
-
-
-def _normal(code: str) -> str:
-    return "".join(code.split()).replace("^", "**")
+    return {spec.decode(inside_labels(factor)) for factor in term} == factors
 
 
 def _terms_that_give(regressor: str, spec: Specification) -> list[Term]:
@@ -70,8 +78,7 @@ def _terms_that_give(regressor: str, spec: Specification) -> list[Term]:
     regressor = regressor.removesuffix(" (net of earlier terms)")
     found = []
     for term in spec.formula.covariates:
-        # The name is the factors joined by colons, each with any level or number in brackets.
-        factors = [re.escape(spec.decode(factor)) + r"(\[((?!\]:).)*\])?" for factor in term]
+        factors = [re.escape(spec.decode(factor)) + _SUFFIX for factor in term]
         if any(re.fullmatch(":".join(order), regressor) for order in permutations(factors)):
             found.append(term)
     return found

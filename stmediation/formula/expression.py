@@ -12,6 +12,12 @@ class Expression:
         self.scope = names.scope
         self.names = {alias: names.column(alias) for alias in aliases(self.code)}
 
+    def new_alias(self, code: str) -> str:
+        """Return an alias for a part of the code, which is then named as that part is written."""
+        alias = f"_v{1 + max(int(each[2:-1]) for each in self.names)}_"
+        self.names[alias] = self.decode(code)
+        return alias
+
     def decode(self, code: str) -> str:
         """Return the code with the columns' names in place of their aliases."""
         return ALIAS.sub(lambda alias: self.names[alias[0]], code)

@@ -1,6 +1,7 @@
 """From the arguments of `by` to subgroups of the rows, and to a fit in which they may differ."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -18,10 +19,11 @@ from stmediation.data.precedence import follows_treatment
 from stmediation.data.treatment import listed_levels
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
-from stmediation.formula.brackets import labels_of, split_outside
+from stmediation.formula.brackets import inside_labels, split_outside
 from stmediation.formula.expression import Expression
 from stmediation.formula.names import Names
 from stmediation.formula.scope import Scope
+from stmediation.formula.terms import undeclared
 from stmediation.results.analysis import Question
 from stmediation.results.moderation import counted_rows, notes_on_moderators, refitted
 from stmediation.warning.kinds import MediationWarning, SparseDataWarning
@@ -49,13 +51,23 @@ def _each_column(frame: Frame, argument: Any) -> Iterator[Any]:
     """Yield each name, expression or array in an argument. As in a formula, a^b is two columns."""
     for each in frame.listed(argument):
         parts = split_outside(each, "^") if isinstance(each, str) and each not in frame else []
-        yield from parts if parts and all(part in frame for part in parts) else [each]
+        names = [_column_named(frame, part) for part in parts]
+        yield from names if len(names) > 1 and all(names) else [each]
+
+
+def _column_named(frame: Frame, text: str) -> str | None:
+    """Return the column that some text stands for, with or without backticks, Q() or C()."""
+    if text in frame:
+        return text
+    with suppress(MediationError):
+        expression = Expression(text, Names(frame.columns, len(frame), {}))
+        return expression.names.get(undeclared(expression.code))
+    return None
 
 
 def _expression(frame: Frame, text: str, scope: Mapping[str, Any]) -> Expression:
-    inside = labels_of(text)  # of any C(), since every value is taken as a label
-    names = Names(frame.columns, len(frame), scope)
-    return Expression(f"I({inside[0] if inside else text})", names)
+    inside = inside_labels(text)  # of any C(), since every value is taken as a label
+    return Expression(f"I({inside})", Names(frame.columns, len(frame), scope))
 
 
 def _is_expression(frame: Frame, given: Any) -> bool:

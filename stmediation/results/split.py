@@ -3,6 +3,7 @@
 from typing import Any
 
 from stmediation.errors import MediationError
+from stmediation.formula.brackets import split_outside
 from stmediation.formula.expression import Expression
 from stmediation.formula.names import Names
 from stmediation.formula.scope import callers_scope
@@ -46,7 +47,7 @@ class Split(Estimates):
         >>> result.project("C(sex)").params.index.tolist()
         ['Intercept', 'C(sex)[T.Male]']
         """
-        if not isinstance(terms, str) or "~" in terms:
+        if not isinstance(terms, str) or len(split_outside(terms, "~")) > 1:
             raise MediationError(
                 f"project takes terms alone, such as 'age + C(sex)'; got {terms!r}."
             )
