@@ -88,7 +88,7 @@ class Dataset:
         doubts.check_identifiers(table, y, selection.as_is)
 
         sample = Sample.of(
-            reader.graph(outcome),
+            reader.graph(outcome, shared=selection.slopes == "shared"),
             assignment.treatment(spec.decode(formula.treatment), reader.treatment_index),
             Sharing(reader.inseparable, selection.slopes),
             pool_groups(assignment.levels, assignment.group, table.columns, y, weights, rows),

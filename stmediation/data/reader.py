@@ -20,7 +20,9 @@ from stmediation.data.fixed_effects import add_fixed_effects
 from stmediation.data.graph import Graph
 from stmediation.data.mediators import add_mediators
 from stmediation.data.table import Table
+from stmediation.data.treatment_terms import products_to_add
 from stmediation.data.variables import Outcome, Variable
+from stmediation.formula.dag import OUTCOME
 from stmediation.formula.terms import Term
 
 
@@ -40,6 +42,7 @@ class Reader:
         self._fixed = (*indices, *covariates.trends)
 
         self.treatment_index = _add_treatment(table)
+        table.index[table.spec.formula.treatment_alias] = self.treatment_index
         self._derived = add_derived(table)
 
         self._exposure = None
@@ -59,15 +62,15 @@ class Reader:
         """
         return bool(self._fixed or self._table.spec.formula.continuous or self._lacking)
 
-    def graph(self, outcome: Outcome) -> Graph:
-        """Return the graph of the variables that were read, and this outcome."""
+    def graph(self, outcome: Outcome, *, shared: bool) -> Graph:
+        """Return the graph of what was read and this outcome, given whether slopes are `shared`."""
         table = self._table
         dag = table.spec.dag
         parents = []
         designs = []
         for alias, own_parents in dag.parents.items():
             parents.append(tuple(table.index[parent] for parent in own_parents))
-            design = self._design(dag.terms.get(alias, ()))
+            design = self._design(alias, dag.terms.get(alias, ()), shared)
             designs.append(design.plus(Design.of(self._of_laws, table.variables).blocks))
         each_once = [(alias,) for alias in (*dag.parents, *dag.definitions)]
         has_line = dag.outcome_terms is not None
@@ -79,10 +82,10 @@ class Reader:
             derived=self._derived,
             designs=tuple(designs),
             outcome=replace(outcome, has_line=has_line, exposure=self._exposure),
-            outcome_design=self._design(dag.outcome_terms or each_once),
+            outcome_design=self._design(OUTCOME, dag.outcome_terms or each_once, shared),
         )
 
-    def _design(self, terms: Sequence[Term]) -> Design:
+    def _design(self, child: str, terms: Sequence[Term], shared: bool) -> Design:
         """Return the design of an equation with these terms and the covariates."""
         table, variables = self._table, self._table.variables
         fixed_names = {variables[i].name for i in self._fixed}
@@ -97,14 +100,17 @@ class Reader:
             if index is not None and not is_expression:
                 bare[term] = index
         entered = {*self._covariates, *bare.values()}
+        if products := products_to_add(table, child, fixed_names, shared=shared):
+            kept += products
+            entered.add(self.treatment_index)
         if all(term in bare for term in kept):
             return Design.of(sorted(entered), variables)
 
         # Bare terms are built with the others, since they decide how a product's labels are coded.
         written = [term for term in kept if term not in bare or not variables[bare[term]].absorbed]
-        block = table.written(written)
-        block.check_row_by_row("at a counterfactual")
         others = sorted(entered - {bare[term] for term in written if term in bare})
+        block = table.written(written, others)
+        block.check_row_by_row("at a counterfactual")
         given = Design.of([i for i in others if i in block.inputs], variables)
         net = block.net(given, table.columns)
         return Design((net,)).plus(Design.of(others, variables).blocks)

@@ -79,7 +79,7 @@ def _for_the_groups(sample: Sample, design: Design) -> Design:
         missing = [i for i in common if i not in design.inputs]
         return design.plus(Design.of(missing, variables).blocks)
 
-    own = [block for block in design.blocks if not set(common) & set(block.inputs)]
+    own = [b for b in design.blocks if b.written or not set(common) & set(b.inputs)]
     by_group = [each for block in own if block.width for each in _interactions(sample, block)]
     return Design((*own, *by_group)).plus(Design.of(common, variables).blocks)
 

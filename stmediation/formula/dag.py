@@ -10,6 +10,8 @@ from stmediation.formula.terms import Term, factors_of
 if TYPE_CHECKING:
     import networkx as nx  # which is slow to import, so each function that needs it does so
 
+OUTCOME = "outcome"  # stands for it on the left of a line, where others have an alias
+
 
 @dataclass(frozen=True)
 class Dag:
@@ -21,6 +23,7 @@ class Dag:
     outcome_terms: tuple[Term, ...] | None
     definitions: dict[str, str]  # the expression of each derived variable, after those it uses
     outcome_kinds: dict[str, str]  # those declared on the outcome's line, which bind text alone
+    treatment_terms: dict[str, tuple[Term, ...]]  # each line's terms that had the treatment, whole
     sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the dummies merged in a node
 
     @property
@@ -52,9 +55,13 @@ class Dag:
         for child, own in self.terms.items():
             if child not in members:
                 terms[child] = _with_set(own, members, alias)
-        terms[alias] = self._outside_terms(members)
+        terms[alias] = self._outside_terms(members, self.terms)
+        products = self.treatment_terms | {
+            alias: self._outside_terms(members, self.treatment_terms)
+        }
         sets = self.sets | {alias: tuple(members)}
-        return replace(self, parents=parents_in_order(graph), terms=terms, sets=sets)
+        parents = parents_in_order(graph)
+        return replace(self, parents=parents, terms=terms, treatment_terms=products, sets=sets)
 
     def _graph_after(self, renaming: Mapping[str, str]) -> "nx.DiGraph":
         """Return the graph once nodes are renamed, without the edges from a node to itself."""
@@ -70,7 +77,9 @@ class Dag:
                     graph.add_edge(source, target)
         return graph
 
-    def _outside_terms(self, members: Sequence[str]) -> tuple[Term, ...]:
+    def _outside_terms(
+        self, members: Sequence[str], lines: Mapping[str, tuple[Term, ...]]
+    ) -> tuple[Term, ...]:
         """Return those of the members' terms that depend on no member."""
         inside = set(members)
         for derived, code in self.definitions.items():
@@ -78,7 +87,7 @@ class Dag:
                 inside.add(derived)
         terms: list[Term] = []
         for member in members:
-            terms += [t for t in self.terms.get(member, ()) if inside.isdisjoint(aliases(*t))]
+            terms += [t for t in lines.get(member, ()) if inside.isdisjoint(aliases(*t))]
         return tuple(dict.fromkeys(terms))
 
 

@@ -6,18 +6,15 @@ from itertools import pairwise, product
 
 from stmediation.errors import MediationError
 from stmediation.formula.brackets import QUOTED, split_outside
-from stmediation.formula.dag import Dag, parents_in_order
+from stmediation.formula.dag import OUTCOME, Dag, parents_in_order
 from stmediation.formula.names import Names
-from stmediation.formula.syntax import ALIAS, aliases, role_columns
+from stmediation.formula.syntax import ALIAS, aliases, role_columns, substituted
 from stmediation.formula.terms import Term, declared_kinds, factors_of, parse_terms, undeclared
 from stmediation.formula.treatment import Formula
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.raising import warn
 
 MAX_NODES = 200  # each has a row in every table, and a law to fit in every resample
 _DEFINITION = re.compile(r"(?P<name>`[^`]+`|[^\W\d][\w.]*)\s*:=\s*(?P<text>\S.*)", re.DOTALL)
 _ARROW = re.compile(r"(-+>|=>|→|<-+|←)")
-_OUTCOME = "outcome"  # stands for it on the left of a line, where others have an alias
 
 
 def parse_dag(dag: str | Sequence[str], formula: Formula, names: Names) -> Dag:
@@ -81,9 +78,9 @@ class _Parser:
         self.covariate_factors = set(factors_of(formula.covariates))
         self.covariate_factors.update(f"C({code})" for code in formula.computed.values())
         self.outcome = formula.outcome_columns - self.covariates
-        self.treatment = formula.treatment_columns
+        self.treatment = {*formula.treatment_columns, formula.treatment_alias}
         # One model spans all the values of a continuous treatment, so its terms may be written.
-        self.dose = self.treatment & {formula.treatment} if formula.continuous else set()
+        self.dose = {formula.treatment_alias} if formula.continuous else set()
         # Every model has the fixed effects already.
         self.fixed_effects = {each[0] for each in formula.fixed} - set(formula.covariate_aliases)
 
@@ -92,6 +89,7 @@ class _Parser:
         self.graph = nx.DiGraph()  # holds its nodes in order of first mention
         self.line_of: dict[str, str] = {}
         self.terms: dict[str, tuple[Term, ...]] = {}
+        self.treatment_terms: dict[str, tuple[Term, ...]] = {}
         self.definitions: dict[str, str] = {}
         self.kinds: dict[str, str] = {}
         self.kinds_as_parent: dict[str, str] = {}
@@ -99,11 +97,12 @@ class _Parser:
 
     def read_definition(self, line: str, alias: str, text: str) -> None:
         """Take in a line ``name := expression``."""
-        if self._child((alias,), line) == _OUTCOME:
+        if self._child((alias,), line) == OUTCOME:
             raise MediationError(
                 f"{line!r} defines the outcome. Write that in the formula, in I()."
             )
         code = self.names.encode(f"I({text})")
+        code = self._with_treatment_alias(code) if self.dose else code
         used = aliases(*factors_of(parse_terms(code, self.names.quote)))
         forbidden = (self.treatment - self.dose) | self.outcome
         wrong = forbidden.intersection(used)
@@ -132,13 +131,17 @@ class _Parser:
         if not children:
             raise MediationError(f"The DAG line {line!r} has no mediator on the left. Name one.")
         right = sides[1] if len(sides) == 2 else ""
-        terms = self._right_side(right, line) if right else ()
+        written = parse_terms(right, self.names.quote) if right else []
+        written = [tuple(map(self._with_treatment_alias, term)) for term in written]
+        terms = self._right_side(written, line)
+        treatment_terms = tuple(term for term in written if any(map(self._is_treatment, term)))
 
         mediators = self._columns_in(factors_of(terms)) - self.covariates - self.dose
         parents = [alias for alias in aliases(right) if alias in mediators]
         self._add(children, parents, line)
         self.terms.update(dict.fromkeys(children, terms))
-        kinds = self.outcome_kinds if children == [_OUTCOME] else self.kinds_as_parent
+        self.treatment_terms.update(dict.fromkeys(children, treatment_terms))
+        kinds = self.outcome_kinds if children == [OUTCOME] else self.kinds_as_parent
         kinds.update(declared_kinds(factors_of(terms)))
 
     def _columns_in(self, factors: Sequence[str]) -> set[str]:
@@ -150,7 +153,7 @@ class _Parser:
         return columns
 
     def _add(self, children: list[str], parents: list[str], line: str) -> None:
-        mediators = [child for child in children if child != _OUTCOME]
+        mediators = [child for child in children if child != OUTCOME]
         self.graph.add_nodes_from([*mediators, *parents])
         if len(self.graph) > MAX_NODES:
             raise MediationError(
@@ -159,20 +162,20 @@ class _Parser:
             )
         for child in children:
             if child in self.line_of:
-                name = "The outcome" if child == _OUTCOME else repr(self.names.column(child))
+                name = "The outcome" if child == OUTCOME else repr(self.names.column(child))
                 raise MediationError(
                     f"{name} is defined twice, in {self.line_of[child]!r} and {line!r}. "
                     "Put all its parents on one line."
                 )
             self.line_of[child] = line
-            if child != _OUTCOME:
+            if child != OUTCOME:
                 self.graph.add_edges_from((parent, child) for parent in parents)
 
     def _child(self, term: Term, line: str) -> str:
-        """Return the alias of the mediator that a term on the left names, or `_OUTCOME`."""
+        """Return the alias of the mediator that a term on the left names, or `OUTCOME`."""
         alias = undeclared(term[0])
         if term == (self.formula.outcome,) or (len(term) == 1 and {alias} == self.outcome):
-            return _OUTCOME
+            return OUTCOME
         for role, columns, remedy in (
             ("the treatment", self.treatment, "Nothing in the DAG causes it: remove the line."),
             ("a covariate", self.covariates, "To move it, take it out of the formula."),
@@ -192,11 +195,11 @@ class _Parser:
         self.kinds.update(declared_kinds(term))
         return alias
 
-    def _right_side(self, code: str, line: str) -> tuple[Term, ...]:
+    def _right_side(self, right: list[Term], line: str) -> tuple[Term, ...]:
         """Return the terms of a right side, without those that every model has anyway."""
         terms = []
-        for written in parse_terms(code, self.names.quote):
-            term = self._without_treatment(written, line)
+        for written in right:
+            term = tuple(factor for factor in written if not self._is_treatment(factor))
             is_fixed_effect = len(term) == 1 and undeclared(term[0]) in self.fixed_effects
             if term and not is_fixed_effect:
                 self._check_parents(term, line)
@@ -206,25 +209,17 @@ class _Parser:
             terms.remove(dose_terms[0])
         return tuple(dict.fromkeys(terms))
 
-    def _without_treatment(self, term: Term, line: str) -> Term:
-        """Return a term without the treatment's factors, which are constant in each group."""
-        treatment = self.formula.treatment
-        kept = []
-        for factor in term:
-            columns = self._columns_in([factor])
-            if not columns or not columns <= self.treatment - self.dose:
-                kept.append(factor)
-            elif not ALIAS.fullmatch(treatment) and factor not in (treatment, f"C({treatment})"):
-                warn(
-                    SpecificationWarning(
-                        f"{self.names.quote(factor)!r} in {line!r} is left out, because it is made "
-                        "of the treatment's own column.",
-                        "To use what varies within the groups, copy that column under another "
-                        "name, and give the copy a role.",
-                        variables=[self.names.quote(factor)],
-                    )
-                )
-        return tuple(kept)
+    def _with_treatment_alias(self, factor: str) -> str:
+        """Return a factor with the treatment as one column, even if it is an expression."""
+        treatment, alias = self.formula.treatment, self.formula.treatment_alias
+        if treatment == alias or factor in self.covariate_factors:
+            return factor
+        return substituted(factor, treatment, alias)
+
+    def _is_treatment(self, factor: str) -> bool:
+        """Return whether a factor is made of the treatment alone, and that is not the dose."""
+        columns = self._columns_in([factor])
+        return bool(columns) and columns <= self.treatment and not columns <= self.dose
 
     def _check_parents(self, term: Term, line: str) -> None:
         used = self._columns_in(term)
@@ -235,8 +230,8 @@ class _Parser:
             )
         if used & (self.treatment - self.dose):
             raise MediationError(
-                f"A term of {line!r} mixes the treatment with another column. Every model "
-                "is fitted in each group, so leave the treatment out."
+                f"A term of {line!r} mixes the treatment with another column. Write their product "
+                "with a colon, as in a:m, or leave the treatment out."
             )
 
     def finish(self) -> Dag:
@@ -252,10 +247,10 @@ class _Parser:
                 f"The DAG has a cycle: {' -> '.join([*cycle, cycle[0]])}. Remove one of these "
                 "edges, or give each wave of a repeated measure its own column."
             )
-        outcome_terms = self.terms.pop(_OUTCOME, None)
+        outcome_terms = self.terms.pop(OUTCOME, None)
         if outcome_terms == ():
             raise MediationError(
-                f"The outcome's line {self.line_of[_OUTCOME]!r} names no mediator. Give its "
+                f"The outcome's line {self.line_of[OUTCOME]!r} names no mediator. Give its "
                 "terms, or remove the line."
             )
 
@@ -269,4 +264,12 @@ class _Parser:
         # A column with no line of its own takes the kind that it is given as a parent.
         implied = {a: kind for a, kind in self.kinds_as_parent.items() if a not in self.line_of}
         kinds = {a: kind for a, kind in (implied | self.kinds).items() if a in parents}
-        return Dag(parents, self.terms, kinds, outcome_terms, definitions, self.outcome_kinds)
+        return Dag(
+            parents,
+            self.terms,
+            kinds,
+            outcome_terms,
+            definitions,
+            self.outcome_kinds,
+            self.treatment_terms,
+        )

@@ -20,7 +20,7 @@ class Specification:
         self.formula = parse_formula(formula, names)
         self.dag = parse_dag(dag, self.formula, names)
         self.scope = names.scope
-        computed = self.formula.computed
+        computed = {**self.formula.computed, self.formula.treatment_alias: self.formula.treatment}
         used = aliases(
             self.formula.outcome,
             self.formula.treatment,
@@ -46,7 +46,7 @@ class Specification:
         for members in dag.sets.values():
             changing.update(members)
         if formula.continuous:
-            changing.add(formula.treatment)
+            changing.add(formula.treatment_alias)
         in_dag = [alias for alias in dag.used if alias not in changing]
         return aliases(*formula.covariate_aliases, *in_dag)
 
@@ -119,10 +119,15 @@ class Specification:
                 "a plain lag of it may be one: add the covariate to the data as a column."
             )
         constant -= changing  # of which the DAG may have just the lags that the formula has
-        terms = {child: rewritten(own) for child, own in self.dag.terms.items()}
-        outcome_terms = self.dag.outcome_terms and rewritten(self.dag.outcome_terms)
+        dag = self.dag
+        spec.dag = replace(
+            dag,
+            terms={child: rewritten(own) for child, own in dag.terms.items()},
+            treatment_terms={child: rewritten(own) for child, own in dag.treatment_terms.items()},
+            outcome_terms=dag.outcome_terms and rewritten(dag.outcome_terms),
+            definitions={name: extract(code, alias_for) for name, code in dag.definitions.items()},
+        )
         spec.formula = replace(self.formula, covariates=covariates, computed=computed)
-        spec.dag = replace(self.dag, terms=terms, outcome_terms=outcome_terms)
         return spec
 
     def merging(self, members: Sequence[str]) -> tuple[Self, str] | None:
@@ -144,6 +149,7 @@ class Specification:
         alias = nodes[child]
         spellings = {"nominal": f"C({alias})", "ordinal": f"ordered({alias})"}
         left = spellings.get(self.dag.kinds.get(alias, ""), alias)
-        written = [":".join(term) for term in self.dag.terms.get(alias, ())]
+        products = [term for term in self.dag.treatment_terms.get(alias, ()) if len(term) > 1]
+        written = [":".join(term) for term in (*self.dag.terms.get(alias, ()), *products)]
         added = [nodes[parent] for parent in parents]
         return self._as_typed(f"{left} ~ {' + '.join([*written, *added])}")

@@ -4,12 +4,20 @@ import math
 import re
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 from stmediation.errors import MediationError
 from stmediation.formula.brackets import QUOTED, arguments_of, labels_of, split_outside
-from stmediation.formula.functions import FUNCTIONS
 from stmediation.formula.names import Names
 from stmediation.formula.syntax import ALIAS, aliases, role_columns
-from stmediation.formula.terms import Term, declared_kind, factors_of, parse_terms, undeclared
+from stmediation.formula.terms import (
+    Term,
+    declared_kind,
+    evaluate,
+    factors_of,
+    parse_terms,
+    undeclared,
+)
 
 _SHAPES = (
     "'outcome ~ treatment', 'outcome ~ treatment | covariate + covariate' or, with fixed "
@@ -29,6 +37,7 @@ class Formula:
     continuous: bool = False  # whether the treatment is a dose
     shift: float | None = None  # of the dose, if one is written
     staggered: bool = False  # whether units adopt it over time, and keep it
+    treatment_alias: str = ""  # stands for it in the DAG's terms, even if it is an expression
 
     def code_of(self, alias: str) -> str:
         """Return the expression that an alias stands for. A column's is the alias itself."""
@@ -87,16 +96,16 @@ def parse_formula(text: str, names: Names) -> Formula:
     formula = Formula(outcome, treatment, tuple(covariates), fixed, computed)
 
     arguments = arguments_of(treatment, "continuous")
-    if arguments and "continuous" not in names.scope:
+    if arguments:
         dose, *options = arguments
         shift = _shift(options, text, names) if options else None
         formula = replace(formula, treatment=dose, continuous=True, shift=shift)
     arguments = arguments_of(treatment, "staggered")
-    if arguments and "staggered" not in names.scope:
+    if arguments:
         _check_staggered(arguments, fixed, text)
         formula = replace(formula, treatment=undeclared(arguments[0]), staggered=True)
     _check_roles(formula, names)
-    return formula
+    return replace(formula, treatment_alias=_as_column(formula.treatment, {}, names))
 
 
 def _check_staggered(arguments: list[str], fixed: tuple[tuple[str, ...], ...], text: str) -> None:
@@ -153,8 +162,8 @@ def _shift(arguments: list[str], text: str, names: Names) -> float:
     """Return the shift among the further arguments of continuous()."""
     code = re.sub(r"^shift\s*=", "", ", ".join(arguments)).strip()
     try:
-        shift = float(eval(code, {**FUNCTIONS, **names.scope}))
-    except Exception:  # the user's own code may raise anything
+        shift = float(evaluate(code, pd.DataFrame(), names.scope, names.quote))
+    except (TypeError, ValueError):
         shift = math.nan
     if not math.isfinite(shift) or shift == 0:
         raise MediationError(

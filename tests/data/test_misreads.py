@@ -110,7 +110,6 @@ def test_a_covariate_may_depend_on_other_rows_until_new_ones_come(data, term, ma
     [
         ("y ~ a | c + I(2 * c)", "m", r"I\(2 \* c\)"),
         ("y ~ a", "y ~ m + I(m + 1)", r"I\(m \+ 1\)"),
-        ("y ~ I(k >= 3)", "y ~ m + I(k**2)", r"I\(k \*\* 2\)"),
     ],
 )
 def test_no_term_is_dropped_without_a_warning(data, formula, dag, term):
