@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 
-from stmediation.arrays import Array, distinct
+from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import sharing
 from stmediation.data.clusters import lies_within
-from stmediation.data.design import Design
+from stmediation.data.design import Block, Design
+from stmediation.data.graph import Derived
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variable
@@ -56,6 +58,28 @@ def _is_labels(variable: Variable) -> bool:
     return bool(variable.levels or variable.pair)
 
 
+class Crossed(Block):
+    """The code of each combination of a mediator's label and a subgroup.
+
+    Hundreds of labels are absorbed, and have no columns to multiply by a subgroup's indicator. So
+    the combinations are absorbed too, as one more `variable`.
+    """
+
+    width = 1
+
+    def __init__(self, mediator: int, moderator: int, variables: Sequence[Variable]) -> None:
+        self.inputs = (mediator, moderator)
+        labels, subgroups = variables[mediator], variables[moderator]
+        self._subgroups = len(subgroups.levels)
+        codes = tuple(range(len(labels.levels) * self._subgroups))
+        name = f"{labels.name}:{subgroups.name}"
+        self.variable = Variable(name, "nominal", None, codes, codes, shrunk=True)
+
+    def matrix(self, columns: Columns) -> Array:
+        label, subgroup = (columns[i] for i in self.inputs)
+        return np.asarray(label * self._subgroups + subgroup)[:, None]
+
+
 def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
     """Return the sample with these as covariates, and with their free terms in every equation."""
     graph, rows = sample.graph, sample.everyone
@@ -69,12 +93,22 @@ def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
         if not any(each.is_same_as(*covariate) for covariate in known)
     ]
 
+    columns = [*rows.by_row(), *(each.values for each in moderators)]
+    crossed = []
+    for node, i in product(graph.nodes, indices):
+        if variables[node].absorbed and variables[i].levels:
+            block = Crossed(node, i, variables)
+            crossed.append(Derived(len(variables), block, frozenset(block.inputs), node, False))
+            variables = (*variables, block.variable)
+            columns.append(block.matrix(columns)[:, 0])
+
     groups = {}
     for level, group in sample.groups.items():
-        groups[level] = _with_columns(group, [x.values[sample.rows[level]] for x in moderators])
+        groups[level] = _with_columns(group, [x[sample.rows[level]] for x in columns[first:]])
     graph = replace(
         graph,
         variables=variables,
+        derived=(*graph.derived, *crossed),
         covariates=(*graph.covariates, *added),
         moderators=indices,
         slopes_by_group=sample.sharing.slopes != "shared",
@@ -83,7 +117,9 @@ def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
     extended = replace(extended, cluster_name=sample.cluster_name, adoption=sample.adoption)
 
     def completed(design: Design) -> Design:
-        return sharing.completed(extended, design.plus(Design.of(added, variables).blocks))
+        by_subgroup = [each.index for each in crossed if each.last_mediator in design.inputs]
+        more = Design.of([*added, *by_subgroup], variables)
+        return sharing.completed(extended, design.plus(more.blocks))
 
     designs = tuple(map(completed, graph.designs))
     graph = replace(graph, designs=designs, outcome_design=completed(graph.outcome_design))

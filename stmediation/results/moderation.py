@@ -12,6 +12,7 @@ from stmediation.data.moderators import OTHER, Moderator, with_moderators
 from stmediation.data.products import FEWEST_ROWS, Products, has_slopes, varying_rows
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, listed_levels
+from stmediation.data.variables import MOST_INDICATORS
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.errors import MediationError, listing
 from stmediation.inference.large import Subsamples
@@ -51,6 +52,7 @@ def refitted(
         return fit
     if moderators:
         _check_transport(fit, moderators)
+        _check_many_labels(sample, moderators)
         sample = with_moderators(sample, moderators)
         _check_size(sample)
         compared = replace(sample, treatment=fit.sample.treatment)
@@ -116,6 +118,18 @@ def _check_transport(fit: Fit, moderators: Sequence[Moderator]) -> None:
             f"Joint transport ({fit.options.transport.name!r}) cannot condition on "
             f"{listing(each.variable.name for each in moderators)}, so it would move units out of "
             "their subgroups. Use transport='auto', or fit each subgroup's rows on their own."
+        )
+
+
+def _check_many_labels(sample: Sample, moderators: Sequence[Moderator]) -> None:
+    """Refuse a number as a moderator of labels that are absorbed, and so can have no slopes."""
+    many = [variable.name for variable in sample.graph.mediators if variable.absorbed]
+    numbers = [each.variable.name for each in moderators if not each.variable.levels]
+    if many and numbers:
+        raise MediationError(
+            f"The labels of {listing(many)} are too many for each to have a slope in "
+            f"{listing(numbers)}. Cut that into a few groups, as in pd.qcut(x, 4), or merge "
+            f"the labels into {MOST_INDICATORS} or fewer."
         )
 
 
@@ -274,9 +288,6 @@ def notes_on_moderators(fit: Fit, following: Sequence[str]) -> Iterator[str]:
             f"The models are refitted with {_names(sample)}, taken to precede the treatment. The "
             "treatment's effects and the mediators' slopes differ freely with it."
         )
-        many = [variable.name for variable in sample.graph.mediators if variable.absorbed]
-        if many:
-            yield f"The labels of {listing(many)} are too many to have effects that differ so."
     if sample.adoption:
         yield "The subgroups share the untreated trends, and the treatment's effects are their own."
     if following:

@@ -238,6 +238,19 @@ def test_a_subgroup_in_one_cluster_gets_no_interval(data):
         assert result.project("C(g)", n_boot=50).bse.isna().all()
 
 
+@pytest.mark.parametrize("outcome", ["auto", "ols"])
+def test_hundreds_of_labels_have_their_own_effects_in_each_subgroup(outcome):
+    rng = np.random.default_rng(0)
+    pay, a, w = np.linspace(-1.7, 1.7, 120), np.arange(12_000) % 2, rng.integers(2, size=12_000)
+    shares = np.exp(0.6 * pay) / np.exp(0.6 * pay).sum()
+    job = np.where(a, rng.choice(120, 12_000, p=shares), rng.choice(120, 12_000))
+    data = pd.DataFrame({"a": a, "w": w, "job": job, "y": w * pay[job] + rng.normal(size=12_000)})
+    groups = point(data, dag="C(job)", outcome=outcome).by("w")
+    # The truth, within three errors: the gap in the mean pay of 3,000 rows a side has one of 0.025.
+    np.testing.assert_allclose(groups.params.loc["indirect"], [0, shares @ pay], atol=0.08)
+    same(groups.intervene({"job": lambda rows: rows.job}).params.loc["change[gap]"], 0)
+
+
 # Projections
 
 
