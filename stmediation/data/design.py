@@ -21,8 +21,8 @@ def check_size(rows: int, width: int, what: str) -> None:
     if rows * width > MAX_ENTRIES:
         raise MediationError(
             f"{what} is too large: it has {rows:,} rows and {width:,} columns, and the limit on "
-            f"their product is {MAX_ENTRIES:,}. Merge levels, write labels after a second bar as "
-            "fixed effects, use the default models, or fit a subsample."
+            f"their product is {MAX_ENTRIES:,}. Merge levels, or fit a subsample. If the labels "
+            "are a covariate, write them after a second bar as fixed effects."
         )
 
 

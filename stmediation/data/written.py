@@ -62,6 +62,8 @@ class Written(Block):
         self.width = len(self._terms.names)
         matrix = self._terms(frame)
         for name, column in zip(self._terms.names, matrix.T, strict=True):
+            if np.isnan(column).any() and any(map(syntax.expects_missing, factors)):  # as a lag is
+                raise other_rows_error(name, "at a counterfactual")
             finite(column, name)
 
         # A term such as x - x.mean() would undo the transport.
@@ -104,8 +106,8 @@ class Written(Block):
             raise MediationError(
                 f"The term {text} has {width:,} columns for {len(frame):,} rows. The limit is "
                 f"{MAX_TERM_COLUMNS:,}, and half the rows. Give splines a smaller df, merge "
-                "levels, or write it after a second bar, where a^b absorbs the combinations of a "
-                "and b."
+                "levels, or, if it is a covariate, write it after a second bar, where a^b absorbs "
+                "the combinations of a and b."
             )
         check_size(len(frame), 2 * width, f"Building the term {text}")
 
@@ -163,7 +165,8 @@ class Written(Block):
             raise EstimationError(
                 f"{self._terms.names[int(defined.argmin())]!r} is undefined at some new or "
                 "transported values",
-                "Use a term that is defined there, or a transport that stays in range ('auto').",
+                "Use a term that is defined there. If a linear transport took a mediator beyond "
+                "its range, use one that stays in range ('auto').",
             )
         return matrix
 

@@ -85,7 +85,7 @@ def parse_formula(text: str, names: Names) -> Formula:
     if len(sides) != 2 or len(parts) > 3 or not all([*sides, *right, *parts]):
         raise MediationError(f"Cannot read the formula {text!r}. Write {_SHAPES}.")
     outcome = _outcome(sides[0], text, names)
-    treatment = _treatment(sides[0], right, text, names)
+    treatment = _treatment(sides[0], [*right, *parts[2:]], text, names)
 
     computed: dict[str, str] = {}
     covariates: list[Term] = []
@@ -132,11 +132,17 @@ def _outcome(code: str, text: str, names: Names) -> str:
 def _treatment(left: str, right: list[str], text: str, names: Names) -> str:
     """Return the one factor before the first bar, without any C() around it."""
     terms = parse_terms(right[0], names.quote)
-    if len(terms) > 1:
-        raise MediationError(_covariate_or_mediator(text, left, terms, right[1:], names))
+    others = [term for term in terms[1:] if set(aliases(*term)).isdisjoint(aliases(*terms[0]))]
+    if others:
+        raise MediationError(
+            _covariate_or_mediator(text, left, [terms[0], *others], right[1:], names)
+        )
     factors = factors_of(terms)
     if len(factors) != 1:
-        raise MediationError(f"The formula {text!r} must have one treatment. Write {_SHAPES}.")
+        raise MediationError(
+            f"The formula {text!r} must have one treatment. Write {_SHAPES}. Its products and "
+            "powers go in the DAG."
+        )
     if declared_kind(factors[0]) and "," in factors[0]:
         raise MediationError(
             f"The treatment in {text!r} takes no contrast. Choose its base level with control=."
@@ -145,12 +151,13 @@ def _treatment(left: str, right: list[str], text: str, names: Names) -> str:
 
 
 def _covariate_or_mediator(
-    text: str, outcome: str, terms: list[Term], covariates: list[str], names: Names
+    text: str, outcome: str, terms: list[Term], after_bars: list[str], names: Names
 ) -> str:
     """Return the message for ``y ~ a + z``, with the formula for each thing that it may mean."""
     treatment, *others = (":".join(term) for term in terms)
-    as_covariates = f"{outcome} ~ {treatment} | {' + '.join([*others, *covariates])}"
-    as_mediators = " | ".join([f"{outcome} ~ {treatment}", *covariates])
+    covariates = " + ".join([*others, *(each for each in after_bars[:1] if each != "1")])
+    as_covariates = " | ".join([f"{outcome} ~ {treatment}", covariates, *after_bars[1:]])
+    as_mediators = " | ".join([f"{outcome} ~ {treatment}", *after_bars])
     return names.quote(
         f"In {text!r}, {' + '.join(others)} could be a covariate or a mediator. If it precedes "
         f"the treatment, write '{as_covariates}'. If the treatment changes it, write "

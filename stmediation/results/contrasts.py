@@ -32,9 +32,10 @@ class Hypotheses:
     ) -> None:
         matrix, self.null = read_hypotheses(given, labels)
         if matrix[:, inference.shares].any():
+            multiple = ", or test a multiple of the total, as in 'indirect = 0.5 * total'"
             raise MediationError(
-                "share_mediated is a ratio, and has no normal-theory test. Test a multiple of the "
-                "total instead, as in 'indirect = 0.5 * total', or use its interval."
+                "share_mediated is a ratio, and has no normal-theory test. Use its interval"
+                f"{'' if logged else multiple}."
             )
         if logged:
             matrix, self.null = logged_hypotheses(matrix, self.null)
@@ -54,8 +55,12 @@ class Hypotheses:
             self.errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
             errors_of_estimates = np.sqrt(np.abs(covariance.diagonal()))
 
+        if cov_p is None and inference.replicates < 2:
+            raise MediationError("A test needs bootstrap draws. Ask for them, as with n_boot=1000.")
         if np.isnan(self.errors).any():
-            raise MediationError("A test needs bootstrap draws. Fit with n_boot=1000, the default.")
+            raise MediationError(
+                f"The hypothesis {given!r} uses an estimate that has no standard error."
+            )
         largest_errors = np.abs(matrix) @ np.nan_to_num(errors_of_estimates)
         if (self.errors <= 1e-6 * largest_errors).any():
             raise MediationError(
@@ -117,7 +122,7 @@ class Hypotheses:
         if covariance is None and replicates <= len(self.null):
             raise MediationError(
                 f"{replicates:,} replicates are too few to test {len(self.null)} hypotheses "
-                "jointly. Fit with more."
+                "jointly. Test fewer, or raise n_boot if the replicates are a bootstrap's."
             )
         chi2, rank, _ = wald(self.contrasts, self.null, self.errors, covariance=covariance)
         if rank < len(self.null) and replicates and self._contradict():

@@ -188,9 +188,10 @@ def _check_identified(sample: Sample) -> None:
             product = treatment * factor
             fitted = basis.predict(cells.columns, basis.least_squares(product, cells.mass))
             if np.abs(product - fitted).max() <= NULL_SPREAD * np.ptp(product):
+                remedy = _MERGE if factor.dtype == bool else "Leave out that term."
                 raise MediationError(
                     f"{where}, {sample.treatment.name!r} does not vary once the covariates and "
-                    f"the fixed effects are held, so its effect is not identified. {_MERGE}"
+                    f"the fixed effects are held, so its effect is not identified. {remedy}"
                 )
 
 
