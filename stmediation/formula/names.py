@@ -232,4 +232,6 @@ class Names:
         package = str(getattr(value, "__module__", "")).partition(".")[0]
         if name in FUNCTIONS and package in ("math", "patsy", "formulaic"):
             return False
+        if package == "patsy" and type(value).__name__ in CONTRASTS:  # which cannot be pickled
+            value = CONTRASTS[type(value).__name__](**vars(value))
         return self.scope.take(name, value, rest, self._n_rows)

@@ -1,5 +1,6 @@
 """Products of labels, booleans and numbers. The reference is patsy, and least squares on it."""
 
+import pickle
 import re
 from itertools import product
 
@@ -82,7 +83,8 @@ def test_booleans_and_splines_have_patsys_span(data, factor):
 def test_patsys_own_contrasts_and_rs_names_are_taken(data):
     own = patsy.Sum("p")  # noqa: F841
     expected = point(data, dag="m", **LINEAR).project("C(g, Sum(0))").params
-    same(point(data, dag="m", **LINEAR).project("C(g, own)").params, expected)
+    projected = point(data, dag="m", **LINEAR).project("C(g, own)")
+    same(pickle.loads(pickle.dumps(projected)).params, expected)
     same(design("C(g, contr.helmert)", data), design("C(g, Helmert)", data))
 
 
