@@ -1,6 +1,6 @@
 """The terms that a question is about, as regressors and as moderators of the models."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
+from stmediation.data import operands
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import check_size
+from stmediation.data.doubts import check_column
 from stmediation.data.expressions import Expressions
 from stmediation.data.kinds import read_variable
 from stmediation.data.moderators import Moderator
@@ -32,6 +34,14 @@ from stmediation.formula.terms import (
 )
 
 _MOST_TERMS = 200  # each is a row of the summary
+
+
+def check_asked_codes(dataset: Dataset, expression: Expression, names: Iterable[str]) -> None:
+    """Refuse or doubt codes for no answer in those of a question's columns that the fit lacks."""
+    positions = dataset.sample.everyone.position
+    for name in dict.fromkeys(names):
+        if name not in dataset.selection.as_is and name not in dataset.spec.names.values():
+            check_column(dataset.frame[name].take(positions), expression.code, is_in_frame=True)
 
 
 class AskedTerms:
@@ -71,6 +81,9 @@ class AskedTerms:
             rewritten[factor] for factor in factors if not set(sources[factor]) & {*self.following}
         }
         self._data = self._read(list(rewritten.values()), positions[self.complete])
+        labels = set(self._data.select_dtypes("category")) - self._code_of.keys()
+        amounts = [factor for factor in factors if undeclared(factor) not in labels]
+        check_asked_codes(dataset, expression, chain(*(sources[factor] for factor in amounts)))
 
     def _with_computed_columns(self, factor: str) -> str:
         """Return a factor in which only contrasts and fitted transforms are left to evaluate."""
@@ -108,7 +121,7 @@ class AskedTerms:
             variable, values = read_variable(
                 series, name, kind, mediator=False, in_arithmetic=alias in in_arithmetic
             )
-            data[alias] = cols.for_formulas(values, variable)
+            data[alias] = operands.of_variable(values, variable, [f for f in factors if alias in f])
         return data
 
     def regressors(self, rows: Array) -> tuple[Array, list[str]]:

@@ -1,5 +1,6 @@
 """From the arguments of `by` to subgroups of the rows, and to a fit in which they may differ."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import pandas as pd
 
 from stmediation.arrays import Array, distinct
 from stmediation.data import columns as cols
+from stmediation.data.asked_terms import check_asked_codes
 from stmediation.data.dataset import Dataset
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
@@ -83,8 +85,9 @@ def scope_of_columns(frame: Frame, argument: Any, callers: Mapping[str, Any]) ->
     return scope
 
 
-def _read(frame: Frame, given: Any, scope: Mapping[str, Any]) -> _Column:
+def _read(dataset: Dataset, given: Any, scope: Mapping[str, Any]) -> _Column:
     """Return a column, an array, or an expression, which is missing wherever its inputs are."""
+    frame = dataset.frame
     if not _is_expression(frame, given):
         values = frame.vector(given, "column")
         warn_of_no_answers_in(values)
@@ -92,6 +95,8 @@ def _read(frame: Frame, given: Any, scope: Mapping[str, Any]) -> _Column:
     expression = _expression(frame, given, scope)
     if not expression.names:
         raise MediationError(f"{given!r} uses no column of the data. Write, say, 'age > 40'.")
+    if re.search("[<>]|cut", expression.code):  # a code would join the highest or the lowest band
+        check_asked_codes(dataset, expression, expression.columns_in(expression.code))
     expressions = Expressions(expression, frame)
     missing = [cols.is_missing(column) for column in expressions.required([expression.code])]
     rows = np.flatnonzero(~np.any([np.zeros(len(frame)), *missing], axis=0))
@@ -130,7 +135,7 @@ class Subgroups:
         """The combinations of the columns that occur among the units that are averaged over."""
         frame, arguments = dataset.frame, question.subgroups
         given = [each for argument in arguments for each in _each_column(frame, argument)]
-        columns = [_read(frame, each, question.scope) for each in given]
+        columns = [_read(dataset, each, question.scope) for each in given]
         names = [column.name for column in columns]
         if len(arguments) > 1 and len(set(names)) < len(names):
             raise MediationError(f"by() was given {listing(names)}. Name each column once.")

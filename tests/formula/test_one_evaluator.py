@@ -95,6 +95,16 @@ def test_a_projection_keeps_the_rows_that_its_term_fills(data):
     same(result.project("z.fillna(0) + z.isna()").params, result.project("filled + gap").params)
 
 
+@pytest.mark.parametrize(("method", "text"), [("project", "{}"), ("by", "{} > 0")])
+def test_a_question_refuses_a_code_for_no_answer_as_the_formula_does(data, method, text):
+    data = data.assign(z=data.x.mask(data.index % 9 == 0, 9999))
+    ask = getattr(point(data.assign(clean=data.z.where(data.z < 9)), dag="m", **LINEAR), method)
+    with pytest.raises(stm.MediationError, match="code for no answer"):
+        ask(text.format("z"))
+    same(ask(text.format("z.where(z != 9999)")).params, ask(text.format("clean")).params)
+    getattr(point(data, dag="m", as_is=["z"], **LINEAR), method)(text.format("z"))
+
+
 def test_columns_are_combined_by_a_caret_however_they_are_quoted(data):
     result = point(data.assign(**{"is/high": 2 * (data.x > 0)}), dag="m", **LINEAR)
     for text in ("`is/high`^b", "Q('is/high') ^ C(b)"):
