@@ -50,14 +50,14 @@ class Question:
     periods: tuple[int, ...] = ()  # since adoption, if the effects are by period
     methods: Methods | None = None
     projection: tuple[str, str] | None = None  # the terms, and the effect
-    scope: Mapping[str, Any] = field(default_factory=dict)  # the caller's values, for expressions
+    scopes: tuple[Mapping[str, Any], ...] = ()  # the caller's values, for each call's expressions
     share: tuple[Any, str, Any] | None = None  # the rank correlation, the effect, the threshold
     groupings: tuple[Any, ...] = ()  # of the mediators' rows, from each call of ``combine``
     n_boot: int | None = None
 
     def without_data(self) -> "Question":
         """The same without the arguments that may hold columns. No table reads those."""
-        return replace(self, policy=None, subgroups=(), methods=None, scope={})
+        return replace(self, policy=None, subgroups=(), methods=None, scopes=())
 
     def __getstate__(self) -> bytes:
         """It may hold the user's lambdas, which only cloudpickle can send to a worker."""

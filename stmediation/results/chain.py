@@ -118,8 +118,8 @@ class Chain(Labelled):
         ['Female', 'Male']
         """
         question, frame = self._question, self._analyses[0].dataset.frame
-        scope = {**question.scope, **scope_of_columns(frame, column, callers_scope())}
-        return self._ask("by", n_boot, subgroups=(*question.subgroups, copy(column)), scope=scope)
+        scopes = (*question.scopes, scope_of_columns(frame, column, callers_scope()))
+        return self._ask("by", n_boot, subgroups=(*question.subgroups, copy(column)), scopes=scopes)
 
     def compare(self, *methods: Any, n_boot: int | None = None, **variants: Any) -> Any:
         """Set other decompositions beside this one, on the same rows and resamples.

@@ -134,8 +134,11 @@ class Subgroups:
     def read(cls, dataset: Dataset, fit: Fit, question: Question) -> Self:
         """The combinations of the columns that occur among the units that are averaged over."""
         frame, arguments = dataset.frame, question.subgroups
-        given = [each for argument in arguments for each in _each_column(frame, argument)]
-        columns = [_read(dataset, each, question.scope) for each in given]
+        columns = [
+            _read(dataset, each, scope)
+            for argument, scope in zip(arguments, question.scopes, strict=True)
+            for each in _each_column(frame, argument)
+        ]
         names = [column.name for column in columns]
         if len(arguments) > 1 and len(set(names)) < len(names):
             raise MediationError(f"by() was given {listing(names)}. Name each column once.")

@@ -67,7 +67,7 @@ def project(analysis: Analysis, question: Question) -> Projected:
     assert question.projection is not None
     (text, effect), sample = question.projection, analysis.fit.sample
     contrasts_of_effect(analysis.fit, question.groupings, effect)  # any refusal comes first
-    terms = AskedTerms(analysis.dataset, text, question.scope)
+    terms = AskedTerms(analysis.dataset, text, question.scopes[0])
     population = np.zeros(sample.nobs, dtype=bool)
     for level in analysis.fit.groups:
         population[sample.rows[level]] = True

@@ -53,4 +53,4 @@ class Split(Estimates):
             )
         frame = self._analyses[0].dataset.frame
         scope = Expression(terms, Names(frame.columns, len(frame), callers_scope())).scope
-        return self._ask("project", n_boot, projection=(terms, effect), scope=scope)
+        return self._ask("project", n_boot, projection=(terms, effect), scopes=(scope,))

@@ -8,7 +8,7 @@ from scipy import special
 
 import stmediation as stm
 from benchmarks.staggered import FORMULA, panel
-from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same
+from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 PARTS = ["indirect", "direct"]
@@ -278,3 +278,11 @@ def test_a_projection_on_a_number_that_one_group_lacks_is_refused(data):
 def test_a_projection_without_an_intercept_gives_the_subgroups(data):
     result = point(data, "y ~ a | x", "m")
     same(result.project("0 + g").params, result.by("g").params.loc["indirect"])
+
+
+def test_each_call_of_by_keeps_the_constants_that_it_was_given():
+    result = point(toy(800), dag="m", outcome="ols", transport="shift")
+    cut = 0
+    first = result.by("c > cut")
+    cut = 1.2  # noqa: F841, since the expression reads it
+    same(first.by("w > cut").params, result.by("c > 0").by("w > 1.2").params)
