@@ -6,10 +6,10 @@ With their coefficients in a matrix G (child, parent), the effect along any set 
 Fixed effects are absorbed in every equation, and the mediators' rows are then Gelbach's (2016).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,6 @@ from stmediation.arrays import Array, Columns, mean, std
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Estimator
-from stmediation.effects.influence import standard_errors
 from stmediation.effects.keys import Estimate, decomposed
 from stmediation.effects.paths import node_parents
 from stmediation.regression.absorb import Absorber, indicators
@@ -28,6 +27,20 @@ from stmediation.regression.basis import RIDGE
 def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> dict[str, Array]:
     """By name, these variables' regressors in a linear model."""
     return Design.of(indices, sample.graph.variables).named(columns, sample.graph.variables)
+
+
+class LinearisedEquation(NamedTuple):
+    """One node's regressions on the `inputs` among the columns of `data`, net of absorbed levels.
+
+    `residuals` is (rows, responses), and `inverse` is that of the inputs' Gram matrix. `gradients`
+    has the derivatives of some effects in the coefficients, (effects, responses, inputs).
+    """
+
+    data: Array
+    inputs: Array
+    residuals: Array
+    inverse: Array
+    gradients: Array
 
 
 class LinearSem:
@@ -168,54 +181,24 @@ class LinearSem:
             edges[-1, others] = False
         return edges
 
-    def _rows_within_levels(self) -> tuple[Any, int]:
-        """The matrix (rows, variables) net of any absorbed levels, and the freedom they cost."""
-        rows = self.sample.everyone
+    def linearised(self, edge_sets: Sequence[Array]) -> tuple[Array, list[LinearisedEquation]]:
+        """The effect along each set of edges, and how each equation's coefficients move it."""
+        rows, size = self.sample.everyone, len(self._node)
         data = self._cells[rows.cell]
         data[:, self._y] = (rows.y - self._center[self._y]) / self._scale[self._y]
-        if not self._absorber:
-            return data, 0
-        absorber = Absorber(self._absorber.blocks, rows.by_row())
-        # As in fixest, levels that are resampled with their clusters cost no freedom.
-        absorbed = absorber.degrees(rows.weights) if rows.clusters is None else 0
-        return absorber.within(rows.weights)(data), absorbed
+        if self._absorber:
+            data = Absorber(self._absorber.blocks, rows.by_row()).within(rows.weights)(data)
+        coef, gram = self.coefficients(rows.weights), (data.T * rows.weights) @ data
+        residuals = data[:, :size] - data @ coef.T
 
-    def delta_method(
-        self, edge_sets: Sequence[Array], design: Callable[[Array], Array] | None = None
-    ) -> Array:
-        """The effect along each set of edges and its standard error: (sets, 2).
-
-        Errors are classical, or with weights or clusters a sandwich over all the equations.
-        `design` gives the covariance of sums under any other design.
-        """
-        weights, clusters, size = self.sample.weights, self.sample.clusters, len(self._node)
-        robust = self.sample.weighted or clusters is not None or design is not None
-        coef, (data, absorbed) = self.coefficients(weights), self._rows_within_levels()
-        gram, residuals = (data.T * weights) @ data, data[:, :size] - data @ coef.T
-        products, n = residuals.T @ residuals, len(data)
-        inverses = [self._inverse(gram, inputs, n) for _, inputs in self._equations]
-
-        effects, variances = np.zeros((2, len(edge_sets)))
-        influence = np.zeros((n, len(edge_sets) if robust else 0))
+        effects, gradients = np.zeros(len(edge_sets)), np.zeros((len(edge_sets), *coef.shape))
         for k, edges in enumerate(edge_sets):
             totals = self._totals(coef[:, :size] * edges)
             effects[k] = totals[-1] @ self._change
-            gradient = np.zeros_like(coef)
-            gradient[:, :size] = np.outer(totals[-1], totals @ self._change) * edges
-            for (outputs, inputs), inverse in zip(self._equations, inverses, strict=True):
-                slope, freedom = gradient[outputs[:, None], inputs], n - absorbed - len(inputs)
-                if not slope.any():
-                    continue
-                if robust:
-                    representer = data[:, inputs] @ (inverse @ slope.T)
-                    own = weights * (representer * residuals[:, outputs]).sum(axis=1)
-                    influence[:, k] += own * np.sqrt((n - 1) / freedom)
-                else:
-                    noise = products[outputs[:, None], outputs] / freedom
-                    variances[k] += (slope @ inverse @ slope.T * noise).sum()
-
-        if design is not None:
-            variances = design(influence).diagonal()
-        elif robust:
-            variances = standard_errors(influence, clusters) ** 2
-        return np.column_stack([effects, np.sqrt(variances)])
+            gradients[k, :, :size] = np.outer(totals[-1], totals @ self._change) * edges
+        equations = []
+        for outputs, inputs in self._equations:
+            own = gradients[:, outputs[:, None], inputs]
+            inverse = self._inverse(gram, inputs, len(data))
+            equations.append(LinearisedEquation(data, inputs, residuals[:, outputs], inverse, own))
+        return effects, equations

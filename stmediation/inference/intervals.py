@@ -106,10 +106,10 @@ class Inference:
     # New estimates from old
 
     @classmethod
-    def of_errors(cls, point: Array, errors: Array, scheme: Scheme) -> "Inference":
-        """Estimates that have analytic standard errors, and no draws."""
+    def of_errors(cls, point: Array, errors: Array, df: Array) -> "Inference":
+        """Estimates that have analytic standard errors with degrees of freedom, and no draws."""
         no_draws = np.empty((0, len(point)))
-        return cls(point, no_draws, np.zeros(len(point), bool), scheme, analytic=errors)
+        return cls(point, no_draws, np.zeros(len(point), bool), analytic=errors, own_df=df)
 
     @classmethod
     def joined(cls, parts: Sequence[tuple["Inference", Array]]) -> "Inference":

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import Array, ranked
+from stmediation.data.clusters import lies_within
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Statistic, Values, share_of, share_positions
@@ -213,6 +214,12 @@ class Resampler:
         if not all(factors[rows].any() for rows in self.sample.rows.values()):
             raise EstimationError("a group has no rows")
         return np.asarray(self.sample.weights * factors)
+
+    def keeps_whole(self, levels: Array, rows: Array) -> bool:
+        """Whether the design weights alike those of these `rows` that share a code in `levels`."""
+        if self.scheme.by_row:
+            return self.scheme.keeps_whole(levels, rows)
+        return self.unit_of_row is not None and lies_within(levels, self.unit_of_row[rows])
 
     def covariance_of_sums(self, influence: Array) -> Array:
         """The design's covariance (k, k) of the sums of some columns (rows, k)."""

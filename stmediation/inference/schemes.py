@@ -66,6 +66,10 @@ class Scheme(ABC):
         """What `finish` multiplies a replicate's deviation by."""
         return 1.0
 
+    def keeps_whole(self, levels: Array, rows: Array) -> bool:
+        """For a scheme `by_row`: whether it weights alike the `rows` that share a level."""
+        return False
+
     def reconciled(self, draws: Array) -> Array:
         """The draws (count, estimates), adjusted if their covariance would not be a valid one."""
         return draws

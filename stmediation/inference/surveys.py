@@ -149,6 +149,16 @@ class SurveyReplicates(FixedReplicates):
     def without_data(self) -> "SurveyReplicates":
         return replace(self, table=np.empty((len(self.table), 0)))
 
+    def keeps_whole(self, levels: Array, rows: Array) -> bool:
+        within = total = 0.0
+        for factors in self.table:
+            deviations = factors[rows] - 1
+            means = np.bincount(levels, deviations)[levels] / np.bincount(levels)[levels]
+            within += ((deviations - means) ** 2).sum()
+            total += (deviations**2).sum()
+        # Calibration varies the factors within a cluster, but far less than a cut through it.
+        return within < 0.25 * total
+
     @cached_property
     def multipliers(self) -> Array:
         return overall_scale(self.option, len(self.table)) * self.rscales

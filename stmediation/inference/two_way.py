@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stmediation.arrays import TINY, Array
+from stmediation.data.clusters import lies_within
 from stmediation.inference.schemes import Bootstrap, Description, Scheme
 
 
@@ -46,6 +47,9 @@ class TwoWay(Scheme):
     def without_data(self) -> Scheme:
         first, second, both = (codes.max(keepdims=True) for codes in self.codes)  # for `sizes`
         return replace(self, codes=(first, second, both))
+
+    def keeps_whole(self, levels: Array, rows: Array) -> bool:
+        return any(lies_within(levels, codes[rows]) for codes in self.codes)
 
     def _scalings(self, which: Array) -> list[float]:
         """What turns each turn's deviations into a root of V1, V2 or V12. Empty if too few."""

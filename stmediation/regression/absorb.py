@@ -157,6 +157,30 @@ class Absorber:
         return int(np.count_nonzero(self.matrix.T @ weights)) - len(self.blocks)
 
 
+def degrees_of_levels(blocks: Sequence[Absorbed], columns: Columns) -> tuple[Array, list[float]]:
+    """Return which rows have a residual, and the degrees of freedom that each block takes of them.
+
+    A row that is alone in a level of a fixed effect has none, and without it another row may be
+    alone. A level of n rows takes n / (n + prior), and one of them is the constant's.
+    """
+    codes = [columns[block.inputs[0]].astype(np.intp) for block in blocks]
+    informative = np.ones(len(columns[0]), dtype=bool)
+    while True:
+        sizes = [np.bincount(each, informative) for each in codes]
+        alone = np.zeros_like(informative)
+        for block, each, size in zip(blocks, codes, sizes, strict=True):
+            if not block.prior:
+                alone |= informative & (size[each] == 1)
+        if not alone.any():
+            break
+        informative &= ~alone
+    degrees = []
+    for block, size in zip(blocks, sizes, strict=True):
+        rows = size[size > 0]
+        degrees.append(float((rows / (rows + block.prior)).sum() - 1))
+    return informative, degrees
+
+
 def _conjugate_gradients(gram: Any, cross: Any, reciprocal: Array, right: Array) -> Array:
     """Solve (gram - cross' diag(reciprocal) cross) t = right, for each column of `right`."""
     from scipy.sparse.linalg import LinearOperator, cg  # which is slow to import

@@ -11,10 +11,11 @@ and the same delta method serves longer paths and their sums.
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.baselines.sem import LinearSem, named_columns
+from stmediation.baselines.sem import LinearisedEquation, LinearSem, named_columns
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
@@ -24,15 +25,14 @@ from stmediation.effects.paths import all_paths, path_label
 from stmediation.errors import MediationError, check_between
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.schemes import Scheme
+from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE, Sandwich
 from stmediation.report.header import Facts, facts
 from stmediation.report.tables.cells import count, fixed
 from stmediation.report.tables.layouts import inference_table, side_by_side
 from stmediation.report.tables.report import Printable, Report, Table
 from stmediation.results.other_tables import Column, for_maketables, numbered
+from stmediation.results.reported import ReportedRegression
 from stmediation.results.reporter import Reporter
-from stmediation.warning.kinds import DesignWarning
-from stmediation.warning.raising import in_full, warn
 
 
 class BaronKenny(Printable):
@@ -40,9 +40,10 @@ class BaronKenny(Printable):
 
     Attributes
     ----------
-    steps : dict of statsmodels results
-        Keyed by formula: the outcome on the treatment, each mediator (or each of its
-        indicators) on its parents, then the outcome on the treatment and all the mediators.
+    steps : dict
+        The :ref:`regressions <reported>`, keyed by formula: the outcome on the treatment, each
+        mediator (or each of its indicators) on its parents, then the outcome on the treatment and
+        all the mediators.
     sobel : DataFrame
         Delta-method tests of the indirect effect and of each mediator's part, with 95% intervals.
     paths : DataFrame
@@ -64,18 +65,18 @@ class BaronKenny(Printable):
 
     def __init__(
         self,
-        steps: dict[str, Any],
+        steps: dict[str, ReportedRegression],
         sobel: pd.DataFrame,
         paths: pd.DataFrame,
         notes: list[str],
-        scheme: Scheme,
         facts: Facts,
     ) -> None:
+        """`sobel` and `paths` have each effect's estimate, error and degrees of freedom."""
         self.steps = steps
-        self.sobel = sobel
-        self.paths = paths
+        self.sobel = _summary_frame(sobel, 0.05)
+        self.paths = _summary_frame(paths, 0.05)
+        self._tests = {"Sobel tests": sobel, "Paths": paths}
         self._notes = notes
-        self._scheme = scheme
         self._facts = facts
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -102,10 +103,8 @@ class BaronKenny(Printable):
         """
         check_between("alpha", alpha, 0, 1)
         tables = [self._table_of_steps()]
-        for title, frame in (("Sobel tests", self.sobel), ("Paths", self.paths)):
-            effects, errors = frame.estimate.to_numpy(), frame.std_err.to_numpy()
-            tests = Inference.of_errors(effects, errors, self._scheme)
-            tables.append(inference_table(tests.frame(frame.index, alpha, "normal"), alpha, title))
+        for title, tests in self._tests.items():
+            tables.append(inference_table(_summary_frame(tests, alpha), alpha, title))
         return Report(tables, self._notes)
 
     def _table_of_steps(self) -> Table:
@@ -160,56 +159,93 @@ def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
                 "regression. Use compare('linear_sem'), which gives the same effects."
             )
     paths = all_paths(sample)
+    absorbed = Design.of(sample.graph.background, sample.graph.variables).absorbed
+    sandwich = Sandwich(resampler, np.arange(sample.nobs), absorbed, sample.weights)
     sobel_tests, path_tests = [], []
     for arm, view in fit.views.items():
         sem = LinearSem(view.estimator)
         keys = [key.in_arm(arm) for key in (INDIRECT, *mediator_keys(sample.graph))]
         edges = [sem.through(sem.rows), *(sem.through([row]) for row in sem.rows)]
-        sobel_tests.append(_tests(sem, edges, keys, resampler))
+        sobel_tests.append(_delta_method(sem, edges, keys, sandwich))
 
         keys = [Key(Kind.PATH, path_label(sample, path), arm) for path in paths]
         edges = [sem.along(path) for path in paths]
-        path_tests.append(_tests(sem, edges, keys, resampler))
+        path_tests.append(_delta_method(sem, edges, keys, sandwich))
 
-    doubts = list(_doubts(resampler))
-    warn(*doubts)
     of_fit = facts(dataset, fit, resampler)
     shown = ("N", "Treatment", "Fixed effects", "Weights", "Clustered by")
     return BaronKenny(
         steps=dict(_regressions(dataset, resampler)),
         sobel=pd.concat(sobel_tests),
         paths=pd.concat(path_tests),
-        notes=[*_notes(sample, resampler), *in_full(doubts)],
-        scheme=resampler.scheme,
+        notes=list(_notes(sample, sandwich)),
         facts={name: of_fit[name] for name in shown},
     )
 
 
-def _tests(
-    sem: LinearSem, edges: list[Array], keys: list[Key], resampler: Resampler
+def _summary_frame(tests: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    inference = Inference.of_errors(*tests.to_numpy().T)
+    return inference.frame(tests.index, alpha, "normal")
+
+
+def _delta_method(
+    sem: LinearSem, edges: list[Array], keys: list[Key], sandwich: Sandwich
 ) -> pd.DataFrame:
-    """The summary frame of the effect along each set of edges."""
-    design = None if resampler.scheme.plain else resampler.covariance_of_sums
-    effects, errors = sem.delta_method(edges, design).T
-    tests = Inference.of_errors(effects, errors, resampler.scheme)
-    return tests.frame(pd.Index(labels(keys)), 0.05, "normal")
+    """The effect along each set of edges, with its standard error and degrees of freedom."""
+    effects, equations = sem.linearised(edges)
+    if sandwich.is_classical:
+        variances = sum(_classical_variances(equation, sandwich) for equation in equations)
+        df = np.full(len(effects), np.inf)
+    else:
+        variances, df = _sandwich_variances(equations, sandwich, sem.sample.weights)
+    columns = {"estimate": effects, "std_err": np.sqrt(variances), "df": df}
+    return pd.DataFrame(columns, pd.Index(labels(keys)))
 
 
-def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, Any]]:
-    """Each step's formula, and its statsmodels result."""
+def _classical_variances(equation: LinearisedEquation, sandwich: Sandwich) -> Any:
+    """What one equation adds to each effect's variance, (effects,)."""
+    residuals, gradients = equation.residuals, equation.gradients
+    noise = residuals.T @ residuals / sandwich.residual_df(len(equation.inputs))
+    return (gradients @ equation.inverse * (noise @ gradients)).sum(axis=(1, 2))
+
+
+def _sandwich_variances(
+    equations: list[LinearisedEquation], sandwich: Sandwich, weights: Array
+) -> tuple[Array, Array]:
+    """Each effect's variance over all the equations, and the least of their degrees of freedom."""
+    count = len(equations[0].gradients)
+    influence, least_df = np.zeros((len(weights), count)), np.full(count, np.inf)
+    for data, inputs, residuals, inverse, gradients in equations:
+        regressors, moved = data[:, inputs], np.flatnonzero(gradients.any(axis=(1, 2)))
+        for residual, gradient in zip(residuals.T, gradients[moved].swapaxes(0, 1), strict=True):
+            uses = gradient.any(axis=1)
+            representers = regressors @ (inverse @ gradient[uses].T)
+            factors, df = sandwich.adjustments(regressors, representers)
+            factors *= np.sqrt(sandwich.correction(len(inputs)))
+            influence[:, moved[uses]] += representers * (weights * residual)[:, None] * factors
+            least_df[moved[uses]] = np.minimum(least_df[moved[uses]], df)
+    variances = np.full(count, np.nan)
+    known = np.isfinite(influence).all(axis=0)
+    variances[known] = sandwich.covariance_of_sums(influence[:, known]).diagonal()
+    return variances, least_df
+
+
+def _regressions(
+    dataset: Dataset, resampler: Resampler
+) -> Iterator[tuple[str, ReportedRegression]]:
+    """Each step's formula, and its regression."""
     sample, graph = dataset.sample, dataset.sample.graph
     reporter = Reporter(dataset, resampler, list(sample.groups))
     fixed_effects = " + ".join(variable.name for variable in graph.fixed_effects.values())
 
-    def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, Any]:
+    def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, ReportedRegression]:
         shown = [*mediators, *graph.covariates]
         terms = [sample.treatment.name, *(graph.variables[i].name for i in shown)]
         formula = f"{name} ~ {' + '.join(terms)}"
         if fixed_effects:
             formula += f" | {fixed_effects}"
-        inputs = [*shown, *graph.fixed]
-        regressors = reporter.treatment | named_columns(sample, inputs, reporter.columns)
-        return formula, reporter.absorb(name, y, regressors, Design.of(inputs, graph.variables))
+        design = Design.of([*shown, *graph.fixed], graph.variables)
+        return formula, ReportedRegression(reporter.least_squares(name, y, design))
 
     yield step(graph.outcome.name, reporter.y, ())
     for node, parents in enumerate(graph.parents):
@@ -218,32 +254,14 @@ def _regressions(dataset: Dataset, resampler: Resampler) -> Iterator[tuple[str, 
     yield step(graph.outcome.name, reporter.y, graph.nodes)
 
 
-def _doubts(resampler: Resampler) -> Iterator[DesignWarning]:
-    """The warning against the textbook's clustered errors, if the clusters are few."""
-    if resampler.few.jackknife:
-        yield DesignWarning(
-            f"The effects rest on few clusters of {resampler.sample.cluster_name!r}, so the usual "
-            "clustered errors of these regressions are likely too small.",
-            "compare('linear_sem') gives the same effects, with errors that allow for that.",
-            variables=[resampler.sample.cluster_name],
-            clusters=resampler.n_units,
-        )
-
-
-def _kind_of_errors(sample: Sample, resampler: Resampler) -> str:
-    if not resampler.scheme.plain:
-        return f"linearised, from {resampler.scheme.describe(resampler.units)}"
-    if sample.clusters is not None:
-        return f"clustered by {sample.cluster_name}"
-    return "robust to heteroskedasticity" if sample.weighted else "classical"
-
-
-def _notes(sample: Sample, resampler: Resampler) -> Iterator[str]:
+def _notes(sample: Sample, sandwich: Sandwich) -> Iterator[str]:
     graph, treatment = sample.graph, sample.treatment
     yield (
-        f"Standard errors, in parentheses, are {_kind_of_errors(sample, resampler)}. Those of "
+        f"Standard errors, in parentheses, are {sandwich.in_words}. Those of "
         "products of coefficients come from the delta method."
     )
+    if sandwich.has_few_clusters:
+        yield FEW_CLUSTERS_NOTE
     if treatment.varying and not sample.pair.named:
         yield f"The tests and paths are for a change of {treatment.step[0]:g} in {treatment.name}."
     if graph.fixed:

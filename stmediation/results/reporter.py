@@ -1,209 +1,243 @@
-"""Regressions on the sample's rows as statsmodels results, with the errors of the fit's design.
+"""From a fitted equation to the coefficients that it is reported with, and their errors."""
 
-Under a design that statsmodels does not know, the coefficients' covariance is the design's
-covariance of the sum of
-
-    H^-1 s_i,
-
-where s_i is row i's score and H is the information (Binder, 1983).
-"""
-
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, mean, take
+from stmediation.arrays import Array, Columns, mean, take
+from stmediation.data import columns as cols
 from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, independent
-from stmediation.data.treatment import Level
+from stmediation.data.expressions import Expressions
+from stmediation.data.frame import Frame
+from stmediation.data.treatment import OBSERVED, Level
 from stmediation.inference.resampler import Resampler
+from stmediation.inference.sandwich import Sandwich
 from stmediation.regression.absorb import Absorber, spans
-from stmediation.report.tables.statsmodels_summaries import with_escaped_summaries
+from stmediation.regression.glm import FAMILIES, mean_and_slope
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A variable's regression on a `design`, at any values of the sample's variables.
+
+    It is the model under one `level` of the treatment. Without one, each row has its own
+    treatment, which is then the first regressor. `index` gives the fitted linear predictor, less
+    any exposure. `curves` has all the terms of a penalised fit.
+    """
+
+    dataset: Dataset
+    name: str
+    family: str
+    design: Design
+    level: Level | None
+    index: Callable[[Columns], Array]
+    curves: Design | None = None
+
+    def regressors(self, columns: Columns) -> dict[str, Array]:
+        """By name, the intercept and the design's regressors."""
+        sample, treatment = self.dataset.sample, self.dataset.sample.treatment
+        regressors = {INTERCEPT: np.ones(len(columns[0]))}
+        if self.level is None:
+            regressors |= treatment.regressors(columns[treatment.index])
+        for name, values in self.design.named(columns, sample.graph.variables).items():
+            regressors[f"Q('{name}')" if name == INTERCEPT else name] = values
+        return regressors
+
+    def terms(self, columns: Columns) -> Array:
+        """Those regressors and then any curves, (rows, terms)."""
+        curves = [self.curves.matrix(columns)] if self.curves else []
+        return np.column_stack([*self.regressors(columns).values(), *curves])
+
+    def exposure(self, columns: Columns) -> Array:
+        """Each row's exposure, which is one if there is none."""
+        return self.dataset.sample.graph.outcome.at_risk(columns)
+
+    def read(self, frame: Frame) -> tuple[Array, Columns]:
+        """The positions of a frame's complete rows, and their variables."""
+        dataset, sample = self.dataset, self.dataset.sample
+        if self.level is not None or sample.treatment.varying:
+            rows = dataset.complete_new_rows(frame)
+            level = OBSERVED if self.level is None else self.level
+            return rows, sample.at(level, dataset.encode(frame, rows))
+
+        code, treatment = dataset.spec.formula.treatment, sample.treatment
+        dataset.expressions.check_row_by_row(code, dataset.evaluated)
+        rows = dataset.complete_new_rows(frame, [code])
+        columns = dataset.encode(frame, rows)
+        values = Expressions(dataset.spec, frame).values(code, rows)
+        columns[treatment.index] = 1.0 * cols.codes_among(values, treatment.levels, treatment.name)
+        return rows, columns
+
+
+class Errors(NamedTuple):
+    """The covariance (k, k) of some coefficients, and each one's degrees of freedom (k,)."""
+
+    covariance: Array
+    df: Array
 
 
 class Reporter:
-    """Regresses on the rows of some groups, in the frame's order and with its index.
+    """The rows of some groups, in the frame's order and with its `index`.
 
-    `columns`, `y` and `treatment` have those rows' variables, outcome and treatment regressors.
+    `columns`, `y` and `weights` have their variables, outcomes and sampling weights.
     """
 
     def __init__(self, dataset: Dataset, resampler: Resampler, levels: Sequence[Level]) -> None:
         sample, everyone = dataset.sample, dataset.sample.everyone
         rows = np.concatenate([np.arange(sample.nobs)[sample.rows[level]] for level in levels])
-        rows = rows[np.argsort(everyone.position[rows])]
-        cells = everyone.cell[rows]
-
-        self.columns = take(everyone.columns, cells)
+        self.rows = rows = rows[np.argsort(everyone.position[rows])]
+        self.columns = take(everyone.columns, everyone.cell[rows])
         self.y = everyone.y[rows] + sample.graph.outcome.low
-        self.treatment = {name: x[cells] for name, x in sample.regressors().items()}
-        self._rows = rows
-        self._index = dataset.frame.index.take(everyone.position[rows])
-        self._resampler = resampler
-        self._weights = everyone.weights[rows] / everyone.weights[rows].mean()
-        self._is_weighted = sample.weighted or not resampler.scheme.plain
+        self.weights = everyone.weights[rows] / everyone.weights[rows].mean()
+        self.index = dataset.frame.index.take(everyone.position[rows])
+        self.dataset = dataset
+        self.resampler = resampler
 
-        self._errors: dict[str, Any] = {"cov_type": "HC1"} if self._is_weighted else {}
-        if sample.clusters is not None:
-            groups = np.unique(sample.clusters[rows], return_inverse=True)[1]
-            self._errors = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    def least_squares(self, name: str, y: Array, design: Design) -> "Coefficients":
+        """The regression of y on the treatment and a design, within its absorbed levels."""
+        unfitted = Equation(self.dataset, name, "ols", design, None, _nothing)
+        params = Coefficients(self, unfitted, y, y).params
+        index = _LinearPredictor(unfitted, params)
+        if design.absorbed:
+            absorber = Absorber(design.absorbed, self.columns)
+            effects = absorber.projector(self.weights)((y - index(self.columns))[:, None])[:, 0]
+            index = replace(index, levels=(absorber, effects))
+        return Coefficients(self, replace(unfitted, index=index), y, y)
 
-    def absorb(
-        self,
-        name: str,
-        y: Array,
-        regressors: Mapping[str, Array],
-        design: Design,
-        index: Array | None = None,
-    ) -> Any:
-        """Least squares within the design's absorbed levels, about the means, as Stata's areg.
 
-        `index` is as in :meth:`regress`. Returns a statsmodels result.
-        """
-        if not design.absorbed:
-            return self.regress(name, y, regressors, "ols")
-        weights = self._weights
-        absorber = Absorber(design.absorbed, self.columns)
-        within = absorber.within(weights)
+def _nothing(columns: Columns) -> Array:
+    return np.zeros(len(columns[0]))
 
-        def net(x: Array) -> Array:
-            centre = mean(x, weights)
-            return np.asarray(within((x - centre)[:, None])[:, 0] + centre)
 
-        varying = {key: net(x) for key, x in regressors.items() if not spans(within, x, weights)}
-        index = None if index is None else net(index)
-        absorbed = absorber.degrees(weights)
-        return self.regress(name, net(y), varying, "ols", absorbed=absorbed, index=index)
+@dataclass(frozen=True)
+class _LinearPredictor:
+    """An equation's regressors times their coefficients, plus the effects of absorbed levels."""
 
-    def net_of_levels(self, index: Array, regressors: Mapping[str, Array], design: Design) -> Array:
-        """A linear predictor's projection on the regressors, given the absorbed levels, (rows,)."""
-        if not design.absorbed:
-            return index
-        weights = self._weights
-        within = Absorber(design.absorbed, self.columns).within(weights)
-        scaled = [x / (np.ptp(x) or 1) for x in regressors.values()]
-        matrix = np.column_stack([index, *scaled])
-        net = within(matrix - mean(matrix, weights)) * np.sqrt(weights)[:, None]
-        slopes = np.linalg.lstsq(net[:, 1:], net[:, 0], rcond=1e-6)[0]
-        line = matrix[:, 1:] @ slopes
-        return np.asarray(line + mean(index - line, weights))
+    equation: Equation
+    params: pd.Series
+    levels: tuple[Absorber, Array] | None = None
 
-    def regress(
-        self,
-        name: str,
-        y: Array,
-        regressors: Mapping[str, Array],
-        family: str,
-        *,
-        offset: Array | None = None,
-        absorbed: int = 0,
-        index: Array | None = None,
-        line: Array | None = None,
-    ) -> Any:
-        """A statsmodels result. Columns that the others span are left out, as in R.
+    def __call__(self, columns: Columns) -> Array:
+        regressors = self.equation.regressors(columns)
+        index = np.column_stack([regressors[name] for name in self.params.index]) @ self.params
+        if self.levels is not None:
+            absorber, effects = self.levels
+            index += absorber.at(columns) @ effects
+        return np.asarray(index)
 
-        `absorbed` is the degrees of freedom that fixed effects took. Given the linear predictor
-        `index` of a model that is fitted already, nothing is fitted: the coefficients are those of
-        its projection on the regressors, or of `line`'s, and the rest of it is the offset.
-        """
-        exog = pd.DataFrame(dict(regressors), index=self._index)
-        exog = exog.loc[:, independent(exog.to_numpy())]
-        exog.insert(0, "Intercept", 1.0, allow_duplicates=True)
-        endog = pd.Series(y, index=self._index, name=name)
 
-        params = None
-        if index is not None:
-            params = self._projection(index if line is None else line, exog.to_numpy())
-            offset = index - exog.to_numpy() @ params
+class Coefficients:
+    """An equation on a reporter's rows, where `y` is its response.
+
+    The coefficients are those of the regression of `line` on the regressors, within the absorbed
+    levels. That gives back a named model's own from its linear predictor, and the linear part of a
+    penalised one. A regressor that the levels or the earlier ones span is left out, as in R.
+
+    The treatment's levels may share one fit. `own` marks the rows of the equation's level, at
+    which it predicts the fitted means `mu`.
+    """
+
+    def __init__(self, reporter: Reporter, equation: Equation, y: Array, line: Array) -> None:
+        self.reporter = reporter
+        self.equation = equation
+        self.y = y
+        self._line = line
+
+        self.own = np.ones(len(y), dtype=bool)
+        if equation.level is not None:
+            sample = equation.dataset.sample
+            self.own = sample.in_group(equation.level)[sample.everyone.cell[reporter.rows]]
+
+        weights, family = reporter.weights, equation.family
+        self.eta = equation.index(reporter.columns) + np.log(equation.exposure(reporter.columns))
+        self.mu = mean_and_slope(family, self.eta)[0]
         if family == "ols":
-            endog = endog if offset is None else endog - offset
-            return with_escaped_summaries(self._least_squares(endog, exog, params, absorbed))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the fit has warned of separation already
-            return with_escaped_summaries(self._glm(endog, exog, params, family, offset))
+            self._scores, self._information = weights * (y - self.mu), weights
+        else:
+            score, curvature = FAMILIES[family].slopes(self.eta, y)
+            self._scores, self._information = weights * score, weights * curvature
 
-    def _projection(self, y: Array, matrix: Array) -> Array:
-        """The weighted least-squares coefficients, (columns,)."""
-        roots, scales = np.sqrt(self._weights), np.linalg.norm(matrix, axis=0)
-        scaled = np.linalg.lstsq(matrix / scales * roots[:, None], y * roots, rcond=None)[0]
-        return np.asarray(scaled / scales)
+        blocks = counted = equation.design.absorbed
+        if equation.curves and family != "ols":  # such a logit shrinks its small levels together
+            counted = tuple(block for block in blocks if not block.thin)
+        self._working = self._information / self._information.mean()
+        self.sandwich = Sandwich(reporter.resampler, reporter.rows, blocks, self._working, counted)
 
-    def _least_squares(
-        self, endog: pd.Series, exog: pd.DataFrame, params: Array | None, absorbed: int
-    ) -> Any:
-        from statsmodels.regression import linear_model as lm
+    @cached_property
+    def exog(self) -> pd.DataFrame:
+        """The regressors that have a coefficient."""
+        reporter, absorber = self.reporter, self.sandwich.absorber
+        regressors = self.equation.regressors(reporter.columns)
+        intercept = {INTERCEPT: regressors.pop(INTERCEPT)}
+        if absorber:
+            within = absorber.within(reporter.weights)
+            regressors = {
+                name: x for name, x in regressors.items() if not spans(within, x, reporter.weights)
+            }
+        exog = pd.DataFrame(intercept | regressors, reporter.index)
+        is_kept = independent(self.sandwich.net(exog.to_numpy(), reporter.weights))
+        return exog.loc[:, is_kept | (exog.columns == INTERCEPT)]
 
-        model = lm.WLS(endog, exog, self._weights) if self._is_weighted else lm.OLS(endog, exog)
-        # We do the work of `fit`, whose inverse takes a column in very small units for zero.
-        scales = np.linalg.norm(model.wexog, axis=0)
-        model.pinv_wexog = np.linalg.pinv(model.wexog / scales) / scales[:, None]
-        model.normalized_cov_params = model.pinv_wexog @ model.pinv_wexog.T
-        model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
-        model.rank = len(scales)
-        model.df_model = model.rank - 1.0
-        model.df_resid = float(len(endog) - model.rank - absorbed)
-        if params is None:
-            params = model.pinv_wexog @ model.wendog
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients. With absorbed levels, the intercept is that of the average level."""
+        weights, matrix = self.reporter.weights, self.exog.to_numpy()[:, 1:]
+        centre = mean(matrix, weights)
+        both = np.column_stack([self._line - mean(self._line, weights), matrix - centre])
+        net = self.sandwich.net(both, weights) * np.sqrt(weights)[:, None]
+        lengths = np.linalg.norm(net[:, 1:], axis=0)
+        slopes = np.linalg.lstsq(net[:, 1:] / lengths, net[:, 0], rcond=None)[0] / lengths
+        intercept = mean(self._line, weights) - centre @ slopes
+        return pd.Series([intercept, *slopes], self.exog.columns, dtype=float)
 
-        kind = lm.RegressionResults if self._is_weighted else lm.OLSResults
-        results = kind(model, params, model.normalized_cov_params, **self._errors)
-        if not self._resampler.scheme.plain:
-            scores = model.wexog * (model.wendog - model.wexog @ params)[:, None]
-            self._set_design_errors(results, scores, model.wexog.T @ model.wexog)
-        return lm.RegressionResultsWrapper(results)
+    @property
+    def df_resid(self) -> float:
+        """The rows, less the coefficients and the absorbed levels."""
+        return self.sandwich.residual_df(len(self.params))
 
-    def _glm(
-        self,
-        endog: pd.Series,
-        exog: pd.DataFrame,
-        params: Array | None,
-        family: str,
-        offset: Array | None,
-    ) -> Any:
-        from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+    @property
+    def scale(self) -> float:
+        """The residual variance of least squares. It is one under a link."""
+        if self.equation.family != "ols":
+            return 1.0
+        squares = self.reporter.weights @ (self.y - self.mu) ** 2
+        return float(squares / self.df_resid) if self.df_resid > 0 else np.nan
 
-        law = {
-            "logit": families.Binomial(),
-            "probit": families.Binomial(families.links.Probit()),
-            "poisson": families.Poisson(),
-        }[family]
-        weights = self._weights if self._is_weighted else None
-        model = GLM(endog, exog, law, offset, var_weights=weights)
-        model.df_model = exog.shape[1] - 1
-        model.df_resid = len(endog) - exog.shape[1]
-        steps = 100 if params is None else 1  # one step only sets up the model's state
-        results = model.fit(params, wls_method="qr", maxiter=steps, **self._errors)._results
+    def errors(self, regressors: Array) -> Errors:
+        """The errors of a regression on these columns (rows, k), at the fitted means."""
+        sandwich, family, size = self.sandwich, self.equation.family, regressors.shape[1]
+        net = sandwich.net(regressors, self._working)
+        if sandwich.is_classical and family == "ols":
+            covariance = self.scale * _inverse_gram(net, self._information)
+            return Errors(covariance, np.full(size, self.df_resid))
+        if sandwich.is_classical:  # the expected information, which differs only for a probit
+            expected = FAMILIES[family].slopes(self.eta, self.mu)[1]
+            return Errors(_inverse_gram(net, expected), np.full(size, np.inf))
 
-        if params is not None:
-            model.mu = law.fitted(exog.to_numpy() @ params + offset)
-            inverse = _inverse(-model.hessian(params), np.linalg.norm(exog.to_numpy(), axis=0))
-            history = results.fit_history
-            results = GLMResults(model, params, inverse, 1.0, **self._errors)
-            results.method = "penalised"
-            results.fit_history = history
-        if not self._resampler.scheme.plain:
-            scores, information = model.score_obs(results.params), -model.hessian(results.params)
-            self._set_design_errors(results, scores, information)
-        return GLMResultsWrapper(results)
-
-    def _set_design_errors(self, results: Any, scores: Array, information: Array) -> None:
-        """Give a result the design's covariance. `scores` is (rows, coefficients)."""
-        resampler = self._resampler
-        influence = np.zeros((resampler.sample.nobs, len(information)))
-        influence[self._rows] = scores @ _inverse(information, np.sqrt(np.diag(information)))
-        results.cov_params_default = resampler.covariance_of_sums(influence)
-        results.use_t = True
-        results.df_resid_inference = resampler.scheme.df
-        results.cov_type = "design"
-        replicates = resampler.scheme.describe(resampler.units)
-        results.cov_kwds["description"] = f"Standard errors are from {replicates}"
-        vars(results).get("_cache", {}).pop("bse", None)
+        representers = net @ _inverse_gram(net, self._information)
+        covariance = sandwich.covariance_of_sums(representers * self._scores[:, None])
+        # K leaves out the slopes in surveys' packages, and all the coefficients in HC0, which
+        # statsmodels' GLM has for robust errors.
+        counted = size
+        if sandwich.follows_design:
+            counted = 1
+        elif family != "ols" and not sandwich.is_clustered:
+            counted = 0
+        covariance *= sandwich.correction(counted)
+        factors, df = sandwich.adjustments(net, representers)
+        return Errors(covariance * np.outer(factors, factors), df)
 
 
-def _inverse(matrix: Array, scales: Array) -> Array:
-    """The pseudo-inverse of a symmetric matrix, taken with each variable over its scale."""
-    both = np.outer(scales, scales)
-    return np.asarray(np.linalg.pinv(matrix / both) / both)
+def _inverse_gram(matrix: Array, weights: Array) -> Array:
+    """The inverse of X'WX, whatever the units of the columns of X."""
+    weighted = matrix * np.sqrt(weights)[:, None]
+    lengths = np.linalg.norm(weighted, axis=0)
+    root = np.linalg.pinv(np.linalg.qr(weighted / lengths, mode="r")) / lengths[:, None]
+    return np.asarray(root @ root.T)
