@@ -1,6 +1,5 @@
 """scikit-learn estimators as outcome models: checking them, and fitting them repeatably."""
 
-import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError
 from stmediation.process import seeding
+from stmediation.regression.learner_weights import weight_keyword
 
 
 def default_forest(rows: int) -> Any:
@@ -24,29 +24,6 @@ def default_forest(rows: int) -> Any:
 
     leaf_rows = max(3, round(rows ** (1 / 3) / 2))
     return RandomForestRegressor(100, min_samples_leaf=leaf_rows, max_features=1.0, random_state=0)
-
-
-def _weight_keyword(estimator: Any) -> str | None:
-    """Return the argument of `fit` that takes the weights to the model inside, if there is one."""
-    from sklearn import get_config
-    from sklearn.pipeline import Pipeline
-
-    arguments = inspect.signature(estimator.fit).parameters
-    passes_on = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
-    if "sample_weight" in arguments or (passes_on and get_config()["enable_metadata_routing"]):
-        return "sample_weight"
-    if isinstance(estimator, Pipeline):
-        name, final_step = estimator.steps[-1]
-        inner = _weight_keyword(final_step)
-        return None if inner is None else f"{name}__{inner}"
-    if not passes_on:
-        return None
-    for name in ("estimator", "regressor"):  # a search, or another wrapper of one model
-        if getattr(estimator, name, None) is not None:
-            return _weight_keyword(getattr(estimator, name))
-    members = [member for _, member in getattr(estimator, "estimators", []) if member != "drop"]
-    all_take_weights = all(_weight_keyword(member) == "sample_weight" for member in members)
-    return "sample_weight" if all_take_weights else None
 
 
 def _offers(estimator: Any, method: str) -> bool:
@@ -78,11 +55,25 @@ def check_learner(estimator: Any, sample: Sample) -> None:
                 f"{name} gives no probabilities, which effects are made of. Pass a classifier "
                 "with predict_proba, or a regressor."
             )
-    if sample.weighted and _weight_keyword(estimator) is None:
-        raise MediationError(
-            f"{name} takes no sample_weight, so it cannot use the weights. Pass an estimator "
-            "that does, or leave out weights=."
-        )
+    if sample.weighted:
+        _weight_argument(estimator)
+
+
+def _weight_argument(estimator: Any) -> str:
+    """Return the argument of `fit` for the weights, or refuse if they would not reach the model."""
+    from sklearn import get_config
+
+    keyword = weight_keyword(estimator)
+    if keyword is not None:
+        return keyword
+    routing = ""
+    if get_config()["enable_metadata_routing"]:
+        routing = " Under routing each model must ask for it: set_fit_request(sample_weight=True)."
+    raise MediationError(
+        f"{type(estimator).__name__} takes no sample_weight, or does not bring it to every model "
+        "inside it, so it cannot use the weights. Pass an estimator that does, or leave out "
+        f"weights=.{routing}"
+    )
 
 
 @contextmanager
@@ -132,7 +123,7 @@ class FittedLearner:
             order.sort()  # they draw their own rows, so shuffling would only change their seed
         options = {}
         if sample.weighted:
-            options[str(_weight_keyword(estimator))] = weights[order] / weights.mean()
+            options[_weight_argument(estimator)] = weights[order] / weights.mean()
 
         target = (y > 0).astype(int) if is_classifier(estimator) else y + sample.graph.outcome.low
         features = fitted.features(columns)
