@@ -14,12 +14,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stmediation.arrays import Array
+from stmediation.arrays import NULL_VARIANCE, Array
+from stmediation.data.clusters import lies_within
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
-from stmediation.effects.influence import MeanOfScores
-from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL
-from stmediation.errors import MediationError
+from stmediation.effects.influence import errors_with_share
+from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, Estimate, with_share
+from stmediation.errors import EstimationError, MediationError
+from stmediation.regression.absorb import degrees_of_levels
 from stmediation.regression.basis import Basis
 from stmediation.regression.identification import determines
 from stmediation.regression.penalised.forms import cells_of, rows_of
@@ -29,8 +31,8 @@ from stmediation.regression.penalised.terms import Form
 _LEAST_LEFT = 0.1  # below it the estimate rests on the errors of the treatment's model
 
 
-class PartiallyLinear(MeanOfScores):
-    """Each row's score is the estimate plus its influence on it."""
+class PartiallyLinear:
+    """The terms are chosen once, and refitted under any weights. `bse` has analytic errors."""
 
     description = (
         "here the partially linear estimator, which allows fixed effects and doses but takes each "
@@ -40,16 +42,37 @@ class PartiallyLinear(MeanOfScores):
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
-        total, before = self._effect(sample.graph.covariates)
-        direct, left = self._effect(sample.graph.predictors)
+        self._bases = {
+            TOTAL: self._basis(sample.graph.covariates),
+            DIRECT: self._basis(sample.graph.predictors),
+        }
+        _, total, before = self._effect(self._bases[TOTAL], sample.weights)
+        _, direct, left = self._effect(self._bases[DIRECT], sample.weights)
         if left < _LEAST_LEFT * before:
             raise MediationError(
                 f"The mediators leave only {left / before:.1%} of the treatment's variation, too "
                 "little for the doubly robust estimator to find a direct effect. Compare with "
                 "'linear_sem'."
             )
-        scores = {INDIRECT: total - direct, DIRECT: direct, TOTAL: total}
-        super().__init__(scores, np.ones(sample.nobs), sample.weights, sample.clusters)
+        influence = {INDIRECT: total - direct, DIRECT: direct, TOTAL: total}
+        errors = errors_with_share(self(sample.weights).values, influence, sample.clusters)
+        self.bse = errors * np.sqrt(self._correction())
+
+    def __call__(self, weights: Array) -> Estimate:
+        total, direct = (self._effect(basis, weights)[0] for basis in self._bases.values())
+        return Estimate(with_share({INDIRECT: total - direct, DIRECT: direct, TOTAL: total}))
+
+    def _correction(self) -> float:
+        """The factor on the variance for the absorbed levels that clusters cut, as in fixest."""
+        sample, columns = self._sample, self._sample.everyone.by_row()
+        blocks = self._bases[TOTAL].design.absorbed
+        informative, degrees = degrees_of_levels(blocks, columns)
+        left = rows = informative.sum() - 1
+        for block, own in zip(blocks, degrees, strict=True):
+            levels = columns[block.inputs[0]].astype(np.intp)
+            if sample.clusters is None or not lies_within(levels, sample.clusters):
+                left = left - own
+        return float(rows / left) if left > 0 else np.nan
 
     def _basis(self, inputs: Sequence[int]) -> Basis:
         """These variables and the fixed effects, with every term that matters for a or for y."""
@@ -66,17 +89,18 @@ class PartiallyLinear(MeanOfScores):
             design = design.plus(for_a)
         return Basis(design, rows.columns, rows.mass * rows.kish, variables)
 
-    def _effect(self, inputs: Sequence[int]) -> tuple[Array, float]:
-        """Each row's score for the effect given these variables, and the sum of a's squares."""
-        sample, rows, basis = self._sample, self._sample.everyone, self._basis(inputs)
+    def _effect(self, basis: Basis, weights: Array) -> tuple[float, Array, float]:
+        """The effect given a basis, each row's influence on it, and the sum of a's squares."""
+        sample, rows = self._sample, self._sample.everyone
 
         def residuals(values: Array) -> Array:
-            coef = basis.least_squares(*rows.pool_mean(values, rows.weights))
+            coef = basis.least_squares(*rows.pool_mean(values, weights))
             return np.asarray(values - basis.predict(rows.columns, coef)[rows.cell])
 
         (treatment,) = sample.regressors().values()
         a, y = residuals(treatment[rows.cell]), residuals(rows.y)
-        squares = float(rows.weights @ a**2)
-        slope = rows.weights @ (a * y) / squares
-        influence = a * (y - slope * a) * rows.weights.sum() / squares
-        return sample.treatment.step[0] * (slope + influence), squares
+        squares, step = float(weights @ a**2), sample.treatment.step[0]
+        if squares < NULL_VARIANCE * (weights @ (treatment[rows.cell] - treatment.mean()) ** 2):
+            raise EstimationError("the other variables determine the treatment")
+        slope = weights @ (a * y) / squares
+        return step * slope, step * weights * a * (y - slope * a) / squares, squares

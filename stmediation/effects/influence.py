@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from stmediation.arrays import Array, cluster_sums
-from stmediation.effects.keys import INDIRECT, MAIN, SHARE, TOTAL, Estimate, Key, with_share
+from stmediation.effects.keys import INDIRECT, MAIN, SHARE, TOTAL, Estimate, Key, Values, with_share
 
 
 def standard_errors(influence: Array, clusters: Array | None) -> Array:
@@ -20,10 +20,19 @@ def standard_errors(influence: Array, clusters: Array | None) -> Array:
     return np.asarray(np.sqrt((sums**2).sum(axis=0) * len(sums) / (len(sums) - 1)))
 
 
+def errors_with_share(
+    point: Values, influence: Mapping[Key, Array], clusters: Array | None
+) -> Array:
+    """The standard errors of the three main effects, and by the delta method of the share."""
+    with np.errstate(all="ignore"):  # the total may be zero
+        of_share = (influence[INDIRECT] - point[SHARE] * influence[TOTAL]) / point[TOTAL]
+        return standard_errors(np.column_stack([*influence.values(), of_share]), clusters)
+
+
 class MeanOfScores:
     """The three main effects, each a weighted sum of scores over the `counted` rows' weight.
 
-    Both doubly robust estimators have this form. A resample reweights the scores, and leaves the
+    The doubly robust estimator has this form. A resample reweights the scores, and leaves the
     regressions behind them as they are. `bse` has the effects' standard errors, then the share's.
     """
 
@@ -33,11 +42,7 @@ class MeanOfScores:
         self._scores, self._counted = scores, counted
         point, shares = self(weights).values, weights / (weights @ counted)
         influence = {key: shares * (scores[key] - counted * point[key]) for key in MAIN}
-        with np.errstate(all="ignore"):  # the total may be zero
-            influence[SHARE] = (influence[INDIRECT] - point[SHARE] * influence[TOTAL]) / point[
-                TOTAL
-            ]
-            self.bse = standard_errors(np.column_stack(list(influence.values())), clusters)
+        self.bse = errors_with_share(point, influence, clusters)
 
     def __call__(self, weights: Array) -> Estimate:
         size = weights @ self._counted
