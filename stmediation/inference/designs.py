@@ -19,6 +19,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count
 from stmediation.formula.brackets import labels_of, split_outside
+from stmediation.inference.cut_levels import Damped, damping_for
 from stmediation.inference.few_clusters import most_df
 from stmediation.inference.large import KINDS, choose_scheme
 from stmediation.inference.replicate_columns import read_replicates
@@ -31,7 +32,7 @@ from stmediation.inference.schemes import (
     Scheme,
 )
 from stmediation.inference.strata import LONELY_CHOICES, RaoWu, StratifiedJackknife, read_strata
-from stmediation.inference.two_way import TwoWay
+from stmediation.inference.two_way import TwoWay, cancelling_terms
 from stmediation.warning.raising import warn
 
 USUAL_REPLICATES = 1000  # they give a standard error to about 2%
@@ -133,7 +134,10 @@ class SamplingDesign:
             cells = distinct([sample.clusters, second], sample.nobs)[1]
             names = f"{sample.cluster_name} and {given.second.name}"
             df = min(most_df(sample, each) for each in (sample.clusters, second))
-            return TwoWay(count, seed, (sample.clusters, second, cells), names, df)
+            codes = sample.clusters, second, cells
+            return TwoWay(count, seed, codes, names, df, cancelling_terms(sample, codes))
+        if not sample.adoption and (damping := damping_for(sample)) < 1:
+            return Damped(count, seed, damping)
         scheme = choose_scheme(sample, self.bootstrap, count, seed)
         if sample.adoption and count:
             treated = _count_clusters(sample, sample.rows[sample.pair.treated])

@@ -7,9 +7,19 @@ cells, the covariance is
 
 (Cameron, Gelbach and Miller, 2011). One resample of both at once would count V12 three times.
 
-V can be negative in some directions, and they raise those to zero. We raise them to (V1 + V2) / 2,
-so that no standard error is zero. Each of V1 and V2 holds V12 and more, so the true V is never
-below that floor, and it binds only where neither dimension shows any clustering.
+A treatment may be balanced within each firm, so that the firms' own effects cancel from the
+estimate. Resampling years or cells upsets that balance. V2 and V12 then both hold those effects,
+and their difference is mostly noise. With x the treatment, and f a firm's mean outcome, the terms
+
+    (x - the firm's mean of x) f
+
+add up to zero in every sample, so taking any multiple of them off an estimate leaves its variance
+as it is. Their sums under each replicate's weights are control variates, and the replicates are
+taken net of them.
+
+V can still be negative in some directions, and Cameron, Gelbach and Miller raise those to zero. We
+raise V wherever it is below (V1 + V2) / 2. That floor is no bound on the truth. It can be too large
+if the rows of a cluster offset each other in some other way.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +28,13 @@ import numpy as np
 
 from stmediation.arrays import TINY, Array
 from stmediation.data.clusters import lies_within
+from stmediation.data.sample import Sample
 from stmediation.inference.schemes import Bootstrap, Description, Scheme
+from stmediation.inference.working_model import linked_columns
+
+# Of the variance that its clusters' totals would have by chance. Below it, a column is balanced.
+_BALANCED = 0.8
+_DRAWS_FOR_A_CONTROL = 10  # the customary least for each slope of a regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +46,7 @@ class TwoWay(Scheme):
     codes: tuple[Array, Array, Array]  # each row's cluster in those three
     names: str
     most_df: float = np.inf  # if the effect rests on a few of one dimension's clusters
+    cancelling: Array | None = None  # such terms, (rows, terms), with the weights in them
     plain = False
     percentiles = False
     by_row = True
@@ -50,6 +67,24 @@ class TwoWay(Scheme):
 
     def keeps_whole(self, levels: Array, rows: Array) -> bool:
         return any(lies_within(levels, codes[rows]) for codes in self.codes)
+
+    def finish(self, values: Array, point: Array, size: int) -> Array:
+        if self.cancelling is None or self.count < _DRAWS_FOR_A_CONTROL:
+            return values
+        terms = self.cancelling[:, : self.count // _DRAWS_FOR_A_CONTROL]
+        controls = np.array([self.factors(r, size) @ terms for r in range(self.count)])
+        turns = np.eye(3)[np.arange(self.count) % 3]
+        regressors = np.hstack([controls, turns])
+
+        net = values.copy()
+        for column in net.T:
+            ran = np.isfinite(column)
+            slopes, _, rank, _ = np.linalg.lstsq(regressors[ran], column[ran], rcond=None)
+            if ran.sum() > 2 * rank and np.ptp(column[ran]) > 0:
+                residuals = column[ran] - regressors[ran] @ slopes
+                for_slopes = np.sqrt((ran.sum() - 3) / (ran.sum() - rank))
+                column[ran] = turns[ran] @ slopes[-3:] + residuals * for_slopes
+        return net
 
     def _scalings(self, which: Array) -> list[float]:
         """What turns each turn's deviations into a root of V1, V2 or V12. Empty if too few."""
@@ -119,6 +154,20 @@ class TwoWay(Scheme):
         first, second, _ = self.sizes
         sizes: dict[str, int | str] = {"No. clusters": f"{first} and {second}"}
         return Description("bootstrap", {"Clustered by": self.names}, sizes)
+
+
+def cancelling_terms(sample: Sample, codes: tuple[Array, Array, Array]) -> Array | None:
+    """The terms (rows, terms) of each cause that is balanced in a dimension, if there is any."""
+    weights, terms = sample.weights, []
+    *dimensions, cells = codes
+    for cause, response in linked_columns(sample):
+        by_chance = (np.bincount(cells, weights * cause) ** 2).sum()
+        for clusters in dimensions:
+            totals, mass = np.bincount(clusters, weights * cause), np.bincount(clusters, weights)
+            if (totals**2).sum() < _BALANCED * by_chance:
+                means = np.bincount(clusters, weights * response) / mass
+                terms.append(weights * (cause - (totals / mass)[clusters]) * means[clusters])
+    return np.column_stack(terms) if terms else None
 
 
 def _orthonormal_basis(matrix: Array) -> Array:

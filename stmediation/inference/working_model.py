@@ -18,11 +18,12 @@ degrees of freedom by Satterthwaite's rule (Bell and McCaffrey, 2002; Hansen, 20
 clusters in two equal arms, that gives the exact t interval on the clusters' means.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from stmediation.arrays import NULL_VARIANCE, Array, distinct, take
+from stmediation.arrays import NULL_VARIANCE, Array, distinct, mean, std, take
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Pair, Treatment
 from stmediation.inference.schemes import FixedReplicates
@@ -113,6 +114,19 @@ class WorkingModel:
         df = gram.trace() ** 2 / (gram**2).sum()
         return Adjustment(float(excess**-0.5), min(float(df), jackknife.df), apart)
 
+    def inflation(self, changes: Sequence[Array]) -> float:
+        """The variance under these changes of the clusters' factors, over what it should be.
+
+        It would be one if each change only multiplied the clusters' parts of the estimate.
+        """
+        found = due = 0.0
+        for change in changes:
+            deviations = self._under(1 + change) - self._representer
+            if np.isfinite(deviations).all():
+                found += deviations @ deviations
+                due += ((change[self._cluster] * self._representer) ** 2).sum()
+        return found / due if due else np.nan
+
     def _under(self, factors: Array) -> Array:
         """The representer of the cells' standardised errors, under factors on the clusters.
 
@@ -147,3 +161,23 @@ class WorkingModel:
         absorber = self._absorber
         levels = absorber.solver(untreated)(absorber.transposed @ of_mean[:, None])
         return np.asarray(of_mean - untreated * (absorber.matrix @ levels)[:, 0])
+
+
+def linked_columns(sample: Sample) -> Iterator[tuple[Array, Array]]:
+    """The standardised cause and response, each (rows,), of the slopes that effects are made of.
+
+    They are the outcome on the treatment, each mediator on the treatment, and the outcome on each
+    mediator. A mediator of three labels or more has no one slope, and is passed over.
+    """
+    rows, graph = sample.everyone, sample.graph
+
+    def standardised(x: Array) -> Array:
+        return np.asarray((x - mean(x, rows.weights)) / (std(x, rows.weights) or 1))
+
+    treatment = [standardised(x[rows.cell]) for x in sample.regressors().values()]
+    numbers = [node for node in graph.nodes if len(graph.variables[node].levels) <= 2]
+    mediators = [standardised(rows.columns[node][rows.cell]) for node in numbers]
+    outcome = standardised(rows.y)
+    for response in (outcome, *mediators):
+        yield from ((cause, response) for cause in treatment)
+    yield from ((cause, outcome) for cause in mediators)
