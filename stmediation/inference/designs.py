@@ -114,6 +114,8 @@ class SamplingDesign:
         """The scheme for a dataset that this design was applied to. Doubts are warned of."""
         scheme = self._scheme(dataset, seed)
         doubt = doubt_of_jackknife(dataset.sample, scheme.count) if scheme.leaves_out else None
+        if doubt and self.replicates is not None:  # a survey's user has no other replicates
+            return scheme.smoothed()
         if doubt:
             warn(doubt)
         return scheme
@@ -122,7 +124,8 @@ class SamplingDesign:
         sample, given, count = dataset.sample, dataset.selection, int(self.n_boot)
         if self.replicates is not None:
             return read_replicates(self.replicates, dataset)
-        if given.cluster is not None or (sample.adoption and count):
+        needs_clusters = count > 0 if sample.adoption else given.cluster is not None
+        if needs_clusters:
             check_each_group_has_clusters(sample)
         if self.bootstrap == "jackknife":
             return self._jackknife(dataset, seed)
@@ -136,7 +139,7 @@ class SamplingDesign:
             df = min(most_df(sample, each) for each in (sample.clusters, second))
             codes = sample.clusters, second, cells
             return TwoWay(count, seed, codes, names, df, cancelling_terms(sample, codes))
-        if not sample.adoption and (damping := damping_for(sample)) < 1:
+        if (damping := damping_for(sample)) < 1:
             return Damped(count, seed, damping)
         scheme = choose_scheme(sample, self.bootstrap, count, seed)
         if sample.adoption and count:

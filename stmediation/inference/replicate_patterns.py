@@ -14,8 +14,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from stmediation.arrays import Array, thin
+from stmediation.errors import MediationError
 from stmediation.inference.surveys import SurveyReplicates
 from stmediation.warning.kinds import DesignWarning
+
+_MOST_MISMATCH = 1.1  # of the variance. Less moves an error by under 5%, as calibration may
 
 
 def variance_ratio(factors: Array, multipliers: Array) -> float:
@@ -47,7 +50,7 @@ def jackknife_rscales(weights: Array) -> Array | None:
 
 
 def doubts(scheme: SurveyReplicates, names: list[str], weights: Array) -> Iterator[DesignWarning]:
-    """The warnings of a column that is no replicate, and of a method that the weights belie."""
+    """Warn of a column that is no replicate, and refuse a method that the weights clearly belie."""
     totals = scheme.table @ weights / weights.sum()
     astray = np.flatnonzero(np.abs(np.log(totals)) > np.log(2.5))  # more than half a sample does
     if len(astray):
@@ -63,13 +66,17 @@ def doubts(scheme: SurveyReplicates, names: list[str], weights: Array) -> Iterat
     factors = scheme.table[:, thin(len(weights), 20_000)]  # enough to show their pattern
     ratio = variance_ratio(factors, scheme.multipliers)
     advice = _advice(scheme, factors, ratio)
-    if advice:
-        yield DesignWarning(
-            f"The replicate weights vary {ratio:.2g} times as much as {scheme.describe('')} "
-            f"should, so the standard errors may be {np.sqrt(ratio):.2g} times what is right.",
-            advice,
-            ratio=float(np.sqrt(ratio)),
+    if not advice:
+        return
+    problem = (
+        f"The replicate weights vary {ratio:.2g} times as much as {scheme.describe('')} should, so "
+        f"the standard errors would be {np.sqrt(ratio):.2g} times what is right."
+    )
+    if not 1 / _MOST_MISMATCH < ratio < _MOST_MISMATCH:
+        raise MediationError(
+            f"{problem} {advice} If the survey's guide has its own multiplier, pass that as scale=."
         )
+    yield DesignWarning(problem, advice, ratio=float(np.sqrt(ratio)))
 
 
 def _advice(scheme: SurveyReplicates, factors: Array, ratio: float) -> str:
@@ -104,5 +111,5 @@ def _advice(scheme: SurveyReplicates, factors: Array, ratio: float) -> str:
     if method == "jk1" and ratio > 1.3 and np.mean(factors > 1.2) >= np.mean(factors < 0.2) / 2:
         return "They look like a stratified jackknife's: use method='jkn', with its rscales."
     if mismatch > 1.6:
-        return "Check the method, and rho, in the survey's guide, or pass its scale=."
+        return "Check the method, and rho, in the survey's guide."
     return ""

@@ -32,6 +32,8 @@ from stmediation.warning.kinds import BootstrapWarning, DesignWarning
 from stmediation.warning.raising import silence, warn
 
 MAX_DRAWS = 50_000_000  # replicates times estimates: a few copies of them fit in 2 GB
+# Of an estimate's replicates. If more fail, the others are a chosen few, and it gets no error.
+_MOST_FAILED = 0.5
 
 
 def doubt_of_jackknife(sample: Sample, count: int) -> DesignWarning | None:
@@ -48,7 +50,7 @@ def doubt_of_jackknife(sample: Sample, count: int) -> DesignWarning | None:
     return DesignWarning(
         f"With {count:,} jackknife replicates, the ties in {listing(tied, 4)} can make a standard "
         "error a third too small or twice too large.",
-        "Prefer the bootstrap, or other replicate weights.",
+        "Use the bootstrap.",
         variables=tied,
     )
 
@@ -59,6 +61,13 @@ def tally(causes: Counter[str], most: int = 3) -> str:
     if len(causes) > most:
         listed.append("other causes")
     return "; ".join(listed)
+
+
+def _advice_on(failures: Counter[str]) -> str:
+    """What to do about the commonest cause of failed replicates."""
+    if "separation" in failures.most_common(1)[0][0]:
+        return "Use outcome='ols', which has a fit in every resample."
+    return "Merge rare levels, or drop what hardly varies."
 
 
 def _is_share(point: Values) -> Array:
@@ -108,7 +117,8 @@ class Resampler:
         if self.scheme.subsamples and few.jackknife:  # a subsample would lose those few clusters
             whole = Bootstrap(self.scheme.count, self.seed, treated_df=self.scheme.df)
             return replace(self, scheme=whole, few=few)
-        return replace(self, few=few)
+        scheme = self.scheme.smoothed() if of_quantiles else self.scheme
+        return replace(self, scheme=scheme, few=few)
 
     def with_interval(self, method: str) -> Self:
         """The same with this default method. One that the design cannot give is refused now."""
@@ -318,10 +328,12 @@ class Resampler:
         if self.scheme.subsamples:  # a level that a subsample lacks is not rare
             replicates.remarks.clear()
         self._warn_of_trouble(replicates, title)
+        values = replicates.values
+        values = np.where(np.isnan(values).sum(axis=0) > _MOST_FAILED * len(values), np.nan, values)
 
         return Inference(
             point=flatten(point),
-            draws=self._draws(replicates.values, estimator, point),
+            draws=self._draws(values, estimator, point),
             shares=_is_share(point),
             scheme=self.scheme,
             jackknife=Once(self._jackknife, estimator, point),
@@ -337,13 +349,16 @@ class Resampler:
 
     def _warn_of_trouble(self, replicates: Replicates, title: str) -> None:
         runs, failed = self.scheme.runs, replicates.failures.total()
-        if failed > 0.02 * runs:  # about one tail of a 95% interval
+        has_no_errors = failed > (0 if self.scheme.leaves_out else _MOST_FAILED * runs)
+        if has_no_errors or failed > 0.02 * runs:  # about one tail of a 95% interval
+            consequence = "The intervals rest on the others and may be too narrow."
+            if has_no_errors:
+                consequence = "So the effects that they move have no errors."
             warn(
                 BootstrapWarning(
                     f"{failed:,} of {runs:,} replicates of {title} failed: "
-                    f"{tally(replicates.failures, 2)}. The intervals rest on the others and may "
-                    "be too narrow.",
-                    "Merge rare levels, or drop what hardly varies.",
+                    f"{tally(replicates.failures, 2)}. {consequence}",
+                    _advice_on(replicates.failures),
                     replicates=runs,
                     affected=failed,
                 )

@@ -98,6 +98,10 @@ class Scheme(ABC):
         """The same with nothing on each row. It still gives variances, but no new replicates."""
         return self
 
+    def smoothed(self) -> "Scheme":
+        """The scheme for estimates that are not smooth in the weights. Only a survey's changes."""
+        return self
+
     def leaving_out(self, size: int, seed: int) -> "Scheme":
         """The jackknife of the same design, for `size` units."""
         return Jackknife(min(size, MOST_LEFT_OUT), seed)
@@ -165,7 +169,8 @@ class FixedReplicates(Scheme):
 
     def covariance(self, draws: Array, which: Array, point: Array) -> Array:
         multipliers = self.multipliers[which]
-        if not multipliers.any():
+        # The unit without which an estimate fails is the one that matters most to its error.
+        if not multipliers.any() or (self.leaves_out and len(which) < self.count):
             return np.full((len(point), len(point)), np.nan)
         centre = point if self.about_estimate else draws[multipliers > 0].mean(axis=0)
         deviations = draws - centre

@@ -5,6 +5,15 @@ With t_r the estimate under the r-th of R sets of weights, the variance is
     scale * sum_r rscales_r (t_r - centre)^2,
 
 as in `svrepdesign` of R's survey. Each method has its own scale (Wolter, 2007; Judkins, 1990).
+
+A jackknife's replicates are tiny changes of the weights, and its variance magnifies whatever is not
+smooth in them, such as a quantile or the sharing out of ties. For those the replicates are
+combined. With f_r their factors, m_r their multipliers and h a Hadamard matrix of order H,
+
+    1 + c sum_r h_sr sqrt(m_r) (f_r - 1),    s = 1, ..., H,
+
+are half-samples of Fay's kind. With the multiplier 1 / (H c^2) they give any total the jackknife's
+own variance, since the columns of h are orthogonal.
 """
 
 import math
@@ -13,10 +22,11 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from stmediation.arrays import Array
 from stmediation.errors import MediationError, check_between, check_choice
-from stmediation.inference.schemes import Description, FixedReplicates
+from stmediation.inference.schemes import Description, FixedReplicates, Scheme
 
 METHODS = ("sdr", "brr", "fay", "jk1", "jk2", "jkn", "bootstrap", "other")
 
@@ -178,6 +188,22 @@ class SurveyReplicates(FixedReplicates):
         # Guides also give "jk1" with a scale such as 4 / R, for weights that are no jackknife.
         return self.option.method.startswith("jk") and bool(self.multipliers.max() > 0.25)
 
+    def smoothed(self) -> Scheme:
+        if not self.leaves_out:
+            return self
+        order = 2 ** self.count.bit_length()  # above the count, so the column of ones is not used
+        signs = linalg.hadamard(order)[:, 1 : self.count + 1]
+        changes = (signs * np.sqrt(self.multipliers)) @ (self.table - 1)
+        step = min(0.5, -1 / changes.min())  # Fay's usual one, if that keeps every weight positive
+        note = (
+            f"The {self.count:,} jackknife replicates are combined into {order:,} half-samples. "
+            "They give a total the same variance, and do not magnify ties or a quantile's steps."
+        )
+        multipliers = np.full(order, 1 / (order * step**2))
+        return _HalfSamples(
+            order, self.option, 1 + step * changes, multipliers, self.df, (*self.notes, note)
+        )
+
     @property
     def why_no_jackknife(self) -> str:
         return "The jackknife does not follow a survey's replicate weights."
@@ -197,3 +223,18 @@ class SurveyReplicates(FixedReplicates):
     def description(self) -> Description:
         method = self.option.method
         return Description(f"{method} replicates", {"Replicate weights": method}, notes=self.notes)
+
+
+class _HalfSamples(SurveyReplicates):
+    """A survey's jackknife replicates, combined. `rscales` are their whole multipliers."""
+
+    @cached_property
+    def multipliers(self) -> Array:
+        return self.rscales
+
+    @property
+    def leaves_out(self) -> bool:
+        return False
+
+    def describe(self, units: str) -> str:
+        return f"half-samples of the replicate weights ({self.option.method})"

@@ -63,7 +63,7 @@ class TwoWay(Scheme):
 
     def without_data(self) -> Scheme:
         first, second, both = (codes.max(keepdims=True) for codes in self.codes)  # for `sizes`
-        return replace(self, codes=(first, second, both))
+        return replace(self, codes=(first, second, both), cancelling=None)
 
     def keeps_whole(self, levels: Array, rows: Array) -> bool:
         return any(lies_within(levels, codes[rows]) for codes in self.codes)

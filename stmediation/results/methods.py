@@ -234,7 +234,8 @@ def side_by_side(
     shared = suiting(resampler, {name: each.sample for name, each in fits.items()})
     own_design = shared is resampler
 
-    notes = [f"All methods use the same {fit.sample.nobs:,} rows."]
+    same_rows = all(each.sample.nobs == fit.sample.nobs for each in fits.values())
+    notes = [f"All methods use the same {fit.sample.nobs:,} rows."] if same_rows else []
     if shared.scheme.count:
         notes.append(
             f"Standard errors are from the same {shared.in_words}{seeded(shared)} for each "

@@ -86,11 +86,13 @@ def test_strata_give_the_designs_standard_error(survey, part):
 )
 def test_each_method_has_its_own_variance_factor(survey, method, rho, factor):
     columns = list(survey.filter(like="rep"))
+    stretch = 1 / np.sqrt(16 * factor * 0.5**2)  # from Fay's factors to those that the method has
+    survey = survey.assign(**{k: survey.w + stretch * (survey[k] - survey.w) for k in columns})
     survey = survey.assign(
         rep3=survey.rep3.mask(survey.index % 9 == 0, 0),
         rep4=survey.rep4.mask(survey.index == 5, -0.1),
     )
-    with poor_overlap("The replicate weights vary"):  # they are Fay's, whatever the method
+    with poor_overlap("The replicate weights vary"):  # a little, with those changes
         result = model(survey).fit(replicates=stm.ReplicateWeights(columns, method, rho))
     gaps = np.array([gap(survey, survey[name].clip(lower=0)) for name in columns])
     centre = result.params.total if method == "sdr" else gaps.mean()
@@ -275,15 +277,12 @@ def test_a_joint_test_is_hotellings_under_a_design(fay):
     same(test.pvalue, stats.f.sf(squared * 14 / 30, 2, 14))
 
 
-@pytest.mark.parametrize(
-    ("option", "message"),
-    [
-        (stm.ReplicateWeights("rep*", "brr"), "vary 0.25 times"),
-        (stm.ReplicateWeights("re*", "fay", 0.5), "also matches 'remote'"),
-    ],
-)
-def test_replicate_weights_that_are_not_what_they_are_said_to_be_are_warned_of(
-    survey, option, message
-):
-    with pytest.warns(stm.MediationWarning, match=message):
+def test_replicate_weights_that_belie_their_method_are_refused(survey):
+    with pytest.raises(stm.MediationError, match=r"vary 0\.25 times"):
+        model(survey).fit(replicates=stm.ReplicateWeights("rep*", "brr"))
+
+
+def test_a_column_outside_the_series_of_replicates_is_warned_of(survey):
+    option = stm.ReplicateWeights("re*", "fay", 0.5)
+    with pytest.warns(stm.MediationWarning, match="also matches 'remote'"):
         model(survey.assign(remote=survey.index % 3)).fit(replicates=option)

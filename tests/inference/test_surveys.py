@@ -85,17 +85,21 @@ def test_a_subpopulations_jackknife_has_the_whole_designs_multipliers():
     [
         (JKN, "jk1", {}, "method='jkn'"),
         (JKN, "jk2", {}, "method='jkn'"),
-        (JK1, "jk2", {}, "method='jk1'"),
         (half_samples(0.1), "brr", {}, "method='fay' with rho=0.1"),
         (half_samples(0.3), "fay", {"rho": 0.5}, "method='fay' with rho=0.3"),
         (half_samples(0), "fay", {"rho": 0.2}, "method='brr'"),
         (half_samples(0), "sdr", {}, "method='brr'"),
     ],
 )
-def test_weights_of_another_method_are_warned_of_in_the_summary(factors, method, options, advice):
-    with pytest.warns(stm.MediationWarning, match=advice):
-        result = replicated(survey(factors), method, **options)
-    assert advice in prose(result)
+def test_weights_of_another_method_are_refused(factors, method, options, advice):
+    with pytest.raises(stm.MediationError, match=advice):
+        replicated(survey(factors), method, **options)
+
+
+def test_a_method_that_is_off_by_under_five_percent_is_only_warned_of():
+    with pytest.warns(stm.MediationWarning, match="method='jk1'"):
+        result = replicated(survey(JK1), "jk2")
+    assert "method='jk1'" in prose(result)
 
 
 @pytest.mark.parametrize("extra", ["rep", "rep0", "rep_flag"])
