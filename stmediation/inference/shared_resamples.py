@@ -10,6 +10,7 @@ from stmediation.arrays import Array
 from stmediation.data.clusters import FEW_CLUSTERS, lies_within
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError
+from stmediation.inference.cut_levels import Damped, damping_for
 from stmediation.inference.designs import check_each_group_has_clusters
 from stmediation.inference.large import keeps_levels_whole
 from stmediation.inference.resampler import Resampler
@@ -27,6 +28,8 @@ def suiting(resampler: Resampler, variants: Mapping[str, Sample]) -> Resampler:
         return resampler
     broken = {name: each for name, each in variants.items() if _breaks(resampler, each)}
     if not broken:
+        if (damping := _least_damping(resampler, variants)) < 1:
+            return replace(resampler, scheme=Damped(scheme.count, resampler.seed, damping))
         if scheme.subsamples and not all(map(keeps_levels_whole, variants.values())):
             whole = Bootstrap(scheme.count, resampler.seed, treated_df=scheme.df)
             return replace(resampler, scheme=whole)
@@ -49,6 +52,18 @@ def suiting(resampler: Resampler, variants: Mapping[str, Sample]) -> Resampler:
     of_row = joined.among(resampler.few.sample).unit_of_row
     few = replace(resampler.few, bootstrap=scheme, clusters=of_row, size=size, kept=None)
     return replace(joined, few=few)
+
+
+def _least_damping(resampler: Resampler, variants: Mapping[str, Sample]) -> float:
+    """What the variants need if an undamped bootstrap cuts the levels of their fixed effects."""
+    scheme, dampings = resampler.scheme, [1.0]
+    if isinstance(scheme, Bootstrap) and not isinstance(scheme, Damped):
+        for variant in variants.values():
+            unit_of_row = resampler.among(variant).unit_of_row
+            assert unit_of_row is not None
+            units = np.unique(unit_of_row, return_inverse=True)[1]
+            dampings.append(damping_for(variant.with_clusters(units, resampler.units)))
+    return min(dampings)
 
 
 def _breaks(resampler: Resampler, variant: Sample) -> bool:

@@ -78,6 +78,13 @@ def test_the_bootstrap_of_clusters_that_cut_pairs_has_the_true_error(pairs):
     same(result.draws.indirect + result.draws.direct, result.draws.total)
 
 
+def test_a_variant_that_adds_the_pairs_has_the_true_error_too(pairs):
+    comparison = fit(pairs, "y ~ a", cluster="site").compare(
+        within={"formula": FORMULA}, n_boot=300
+    )
+    assert comparison.bse.within["total"] == pytest.approx(TRUE_ERROR, rel=0.18)
+
+
 def test_a_clusters_shock_keeps_more_of_the_bootstrap(pairs):
     shocks = 2 * pairs.a * np.random.default_rng(1).normal(size=200)[pairs.site]
     plain, shocked = (
