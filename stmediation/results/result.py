@@ -300,7 +300,7 @@ class MediationResult(Split):
 
     @cached_property
     def outcome_models(self) -> dict[Any, Any]:
-        """By treatment level: statsmodels results for a GLM, else the fitted estimator.
+        """By treatment level: a :ref:`regression <reported>`, or the fitted learner.
 
         A continuous treatment has one model, under its name.
         """
