@@ -202,7 +202,7 @@ def _conjugate_gradients(gram: Any, cross: Any, reciprocal: Array, right: Array)
         if failed:
             raise EstimationError(
                 "the fixed effects did not converge",
-                "Few rows link their levels: keep the largest connected set, or use fewer of them.",
+                "Few rows link their levels: leave out one of the fixed effects.",
             )
     return solution
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, mean
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, UnavailableError
 from stmediation.inference.intervals import Inference
 from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE
 from stmediation.report.tables.cells import count, fixed
@@ -210,7 +210,7 @@ class ReportedRegression(Printable):
         if name not in textbook.NAMES:
             raise AttributeError(f"This regression has no attribute {name!r}.")
         if self._textbook is None or name not in self._textbook.names:
-            raise AttributeError(
+            raise UnavailableError(
                 f"This regression does not offer {name}: statsmodels' would not allow for its "
                 "family, curves, absorbed levels, weights or design."
             )
@@ -235,15 +235,23 @@ class ReportedRegression(Printable):
         coefficients = frame if xname is None else frame.set_axis(list(xname))
         return Report([header, inference_table(coefficients, alpha)], self._notes())
 
-    def summary2(self, alpha: float = 0.05) -> EscapedSummary2:
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> EscapedSummary2:
         """The same as statsmodels' second kind of summary, whose tables are frames."""
-        frame, (left, right) = self._frame(alpha), self._facts(None)
+        frame, (left, right) = self._frame(alpha), self._facts(yname)
+        frame = frame if xname is None else frame.set_axis(list(xname))
         statistic, ends = name_of_statistic(frame), [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         summary = EscapedSummary2()
-        summary.add_title("Regression Results")
+        summary.add_title(title or "Regression Results")
         summary.add_dict({f"{name}:": str(value) for name, value in (left | right).items()})
         header = ["Coef.", "Std.Err.", statistic, f"P>|{statistic}|", *ends]
-        summary.add_df(frame.set_axis(header, axis=1))
+        summary.add_df(frame.set_axis(header, axis=1), float_format=float_format)
         for note in self._notes():
             summary.add_text(note)
         return summary
