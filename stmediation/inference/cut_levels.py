@@ -45,7 +45,7 @@ class Damped(Bootstrap):
     damping: float
 
     def factors(self, replicate: int, size: int) -> Array:
-        return 1 + self.damping * (super().factors(replicate, size) - 1)
+        return np.asarray(1 + self.damping * (super().factors(replicate, size) - 1))
 
     def finish(self, values: Array, point: Array, size: int) -> Array:
         return np.asarray(point + (values - point) / self.damping)

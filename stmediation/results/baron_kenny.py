@@ -141,7 +141,7 @@ class BaronKenny(Printable):
         """
         columns = []
         for step in self.steps.values():
-            parts = [step.params, step.bse, step.tvalues, step.pvalues, step.conf_int()]
+            parts: list[Any] = [step.params, step.bse, step.tvalues, step.pvalues, step.conf_int()]
             names = numbered(map(for_maketables, step.params.index))
             frame = pd.concat(parts, axis=1).set_axis(names)
             found = {**self._facts, "r2": step.rsquared}

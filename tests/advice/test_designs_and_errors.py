@@ -166,6 +166,10 @@ REPLICATE_WEIGHTS = [
             "pass that as scale=": surveyed(UNEVEN, "brr", scale=1 / 8),
         },
     ),
+    (
+        surveyed(JK1, "jk1", data=DATA.assign(a=1 * (DATA.psu < 1))),
+        {"Compare a wider group": surveyed(JK1, "jk1", data=DATA.assign(a=1 * (DATA.psu < 4)))},
+    ),
     (surveyed(BRR, "brr", rho=0.5), {"Leave it out": surveyed(BRR, "brr")}),
     (
         surveyed(BRR, "other"),
@@ -228,6 +232,7 @@ APART = DATA.assign(c=DATA.c.mask((DATA.a == 0) & (ROW < 60), DATA.c + 30))
 TAKE_UP = DATA.assign(m=DATA.m + 20 * DATA.a)
 MANY = toy(1200).assign(job=lambda d: (d.index // 4).astype(str) + "th")
 BY_FIRM = {"formula": "y ~ a | 1 | firm"}
+DOSE = {"formula": "y ~ continuous(c)"}
 THREE = {"formula": "y ~ arm", "data": ARMS}
 
 COMPARISONS = [
@@ -269,6 +274,14 @@ COMPARISONS = [
     (
         compared(data=GAPS, other={"formula": "y ~ a | c"}),
         {"Drop the others": compared(data=GAPS.dropna(), other={"formula": "y ~ a | c"})},
+    ),
+    (
+        compared("oaxaca", **DOSE),
+        {"Compare with 'linear_sem'": compared("linear_sem", **DOSE)},
+    ),
+    (
+        compared("doubly_robust", data=TAKE_UP, **BY_FIRM),
+        {"Compare with 'linear_sem'": compared("linear_sem", data=TAKE_UP, **BY_FIRM)},
     ),
     (compared(transport=LINEAR), {"Rename the variant": compared(other=LINEAR)}),
     (

@@ -68,6 +68,8 @@ def slope(outcome):
 @pytest.mark.parametrize("routed", [False, True])
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_the_weights_reach_the_model_inside(wrapper, routed):
+    if routed and wrapper == "stack":
+        pytest.importorskip("sklearn", "1.6")  # in which stacks learnt to route
     with config_context(enable_metadata_routing=routed):
         estimator = WRAPPERS[wrapper](asking(LinearRegression(), routed), routed)
         assert slope(estimator) == pytest.approx(2, abs=0.05)

@@ -130,6 +130,7 @@ KINDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The bic value")  # statsmodels' own, before 0.15
 @pytest.mark.parametrize("kind", KINDS)
 def test_predictions_fitted_values_and_residuals_agree(kind):
     """statsmodels guarantees each of these identities."""
