@@ -89,7 +89,7 @@ def damping_for(sample: Sample) -> float:
 def _cut_levels(sample: Sample, clusters: Array) -> Iterator[Array]:
     """Each row's level of each fixed effect that has levels in a few clusters each."""
     rows = sample.everyone
-    for index in sample.graph.fixed:
+    for index in sample.graph.fixed_effects:
         levels = rows.columns[index].astype(np.intp)[rows.cell]
         pieces = np.bincount(levels[distinct([levels, clusters], sample.nobs)[0]])
         if ((pieces > 1) & (pieces <= _MOST_PIECES)).any():
