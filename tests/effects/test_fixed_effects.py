@@ -183,7 +183,8 @@ def test_other_methods_work_with_them_or_say_what_is_done(data):
 
 def test_baron_kenny_and_the_robust_comparison_have_the_dummy_regressions_errors(data):
     result = stm.Mediation(FORMULA, "skill", data).fit(n_boot=0, cluster=data.index)
-    full = smf.ols("y ~ a + skill + x + C(firm) + C(year)", data).fit(cov_type="HC1")
+    shared = data[data.duplicated("firm", keep=False)]  # as in fixest, a singleton is not counted
+    full = smf.ols("y ~ a + skill + x + C(firm) + C(year)", shared).fit(cov_type="HC1")
     robust = result.compare("doubly_robust")
     same(robust.params.doubly_robust["direct"], full.params["a"], 1e-6)
     assert robust.bse.doubly_robust["direct"] == pytest.approx(full.bse["a"], rel=0.01)
