@@ -246,16 +246,16 @@ PLANTS = [
     ),
     Plant(
         "Sobel's sandwich lacks (n - 1) / (n - k)",
-        "baselines/sem.py",
-        " * np.sqrt((n - 1) / freedom)",
-        "",
+        "results/baron_kenny.py",
+        "np.sqrt(sandwich.correction(len(inputs)))",
+        "1",
         BASELINES,
     ),
     Plant(
         "a clustered sandwich lacks G / (G - 1)",
-        "effects/influence.py",
-        " * len(sums) / (len(sums) - 1)",
-        "",
+        "inference/sandwich.py",
+        "units / (units - 1) if",
+        "1 if",
         BASELINES,
     ),
     Plant(
