@@ -218,7 +218,8 @@ class _Checks:
         mu = self._mean(world, real.columns)
 
         coef = basis.least_squares(mu, real.mass)
-        explained = _within(mu, basis.predict(covariates, coef))
+        in_world = self._mean(world, moved.walk(world))
+        explained = _within(basis.predict(covariates, coef), mu, in_world)
         of_population = shares * (explained - mean(explained, shares + TINY))
         of_mediators = representer * (mu - basis.predict(real.columns, coef))[real.cell]
         self.effect.add(sample.rows[moved.level], of_population, signs)
@@ -231,26 +232,26 @@ class _Checks:
         if level == moved.level:
             return 0.0, np.zeros(len(real.cell))
         if sample.sharing.together:
-            noise = self._within_levels(moved, world, level, mu, shares)
+            noise = self._within_levels(moved, level, mu, in_world, shares)
             return noise.sum(), noise
-        of_real = self._mediators_part(world, real.columns)
+        of_real = mu - self._at_medians(world, real.columns)
         at_covariates = basis.predict(covariates, basis.least_squares(of_real, real.mass))
-        of_moved = self._mediators_part(world, moved.walk(world))
-        return shares @ (_within(of_real, at_covariates) - of_moved), of_mediators
+        of_moved = in_world - self._at_medians(world, moved.observed)
+        return shares @ (_within(at_covariates, of_real, of_moved) - of_moved), of_mediators
 
-    def _mediators_part(self, world: World, columns: Columns) -> Array:
-        """mu, less mu at the same covariates and the median of each mediator.
+    def _at_medians(self, world: World, columns: Columns) -> Array | float:
+        """mu at these covariates and the median of each mediator, which the check leaves out.
 
         The covariates' own part is no concern of the transport. It would pass for a fault wherever
         the real rows cannot be reweighted to the population's covariates.
         """
         graph = self._sample.graph
         if not graph.background:
-            return self._mean(world, columns)
+            return 0.0
         at_medians = list(columns)
         for node in graph.nodes:
             graph.assign(at_medians, node, np.full(len(columns[node]), self._medians[node]))
-        return np.asarray(self._mean(world, columns) - self._mean(world, at_medians))
+        return self._mean(world, at_medians)
 
     @cached_property
     def _medians(self) -> list[float]:
@@ -269,7 +270,7 @@ class _Checks:
         return redrawn_mediators(self._fit)
 
     def _within_levels(
-        self, moved: MovedGroup, world: World, level: Level, mu: Array, shares: Array
+        self, moved: MovedGroup, level: Level, mu: Array, in_world: Array, shares: Array
     ) -> Array:
         """Each row's share of the transport's check, where the groups share their models.
 
@@ -278,7 +279,7 @@ class _Checks:
         """
         sample, rows, basis = self._sample, self._sample.everyone, self._models[level].covariates
         values = mu[rows.cell]
-        values[sample.rows[moved.level]] = self._mean(world, moved.walk(world))
+        values[sample.rows[moved.level]] = in_world
         as_target = basis.balancing(rows.mass, sample.at(level, moved.observed), shares)
         as_moved = basis.balancing(rows.mass, sample.at(moved.level, moved.observed), shares)
         representer = (as_target - as_moved)[rows.cell] * rows.weights
@@ -287,12 +288,13 @@ class _Checks:
         return np.asarray(representer * residual + representer @ values / len(values))
 
 
-def _within(values: Array, predictions: Array) -> Array:
-    """A regression's predictions of these values, kept to their range widened by itself.
+def _within(predictions: Array, real: Array, modelled: Array) -> Array:
+    """A regression's predictions, kept near the range of the real values and of the model's own.
 
     It is not penalised, so one unit beyond its rows could otherwise outweigh all the others.
     """
-    return np.clip(predictions, values.min() - np.ptp(values), values.max() + np.ptp(values))
+    low, high = min(real.min(), modelled.min()), max(real.max(), modelled.max())
+    return np.clip(predictions, low - (high - low), high + (high - low))
 
 
 def misfit_table(fit: Fit) -> pd.DataFrame:

@@ -33,7 +33,7 @@ def rough_jackknife() -> DesignWarning:
     return DesignWarning(
         "A jackknife's errors are unreliable for quantiles, which do not change smoothly with the "
         "weights.",
-        "Use the bootstrap, or other replicate weights.",
+        "Use the bootstrap.",
     )
 
 

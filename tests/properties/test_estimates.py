@@ -45,6 +45,7 @@ def test_every_public_member_of_a_result_has_its_properties_checked():
     of_errors = {"bse", "tvalues", "pvalues", "conf_int", "summary_frame", "draws", "cov_params"}
     of_errors |= {"t_test", "wald_test"}  # all in test_errors.py
     reports = {
+        "remove_data",
         "summary",
         "plot",
         "default_model_infos",
