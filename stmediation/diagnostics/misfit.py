@@ -231,13 +231,14 @@ class _Checks:
             return noise.sum(), noise
         if level == moved.level:
             return 0.0, np.zeros(len(real.cell))
-        if sample.sharing.together:
-            noise = self._within_levels(moved, level, mu, in_world, shares)
-            return noise.sum(), noise
         of_real = mu - self._at_medians(world, real.columns)
-        at_covariates = basis.predict(covariates, basis.least_squares(of_real, real.mass))
         of_moved = in_world - self._at_medians(world, moved.observed)
-        return shares @ (_within(at_covariates, of_real, of_moved) - of_moved), of_mediators
+        if sample.sharing.together:
+            noise = self._within_levels(moved, level, of_real, of_moved, shares)
+            return noise.sum(), noise
+        at_covariates = basis.predict(covariates, basis.least_squares(of_real, real.mass))
+        miss = shares @ (_within(at_covariates, of_real, of_moved) - of_moved)
+        return float(miss), of_mediators
 
     def _at_medians(self, world: World, columns: Columns) -> Array | float:
         """mu at these covariates and the median of each mediator, which the check leaves out.

@@ -272,3 +272,21 @@ def test_effects_that_differ_between_levels_are_averaged_over_the_population():
     with poor_overlap():
         found = point(data, "y ~ a | 1 | site", "m").params["indirect"]
     assert abs(found - effect[a == 0].mean()) < 0.2  # three standard errors
+
+
+@pytest.mark.parametrize("population", ["control", "treated"])
+def test_two_covariates_of_which_the_treatment_is_the_product_give_the_textbook_model(population):
+    """A difference in differences. Least squares gives the total and its error."""
+    rng = np.random.default_rng(0)
+    exposed, after = rng.integers(2, size=(2, 3000))
+    a = exposed * after
+    m = 0.5 * a + exposed - after + rng.normal(size=3000)
+    y = m + 0.3 * a + exposed + after + rng.normal(size=3000)
+    data = pd.DataFrame({"a": a, "exposed": exposed, "after": after, "m": m, "y": y})
+    textbook = smf.ols("y ~ a + exposed + after", data).fit()
+
+    with poor_overlap(""):  # no treated row is unexposed, or before
+        model = stm.Mediation("y ~ a | exposed + after", "m", data, population=population)
+        result = model.fit(n_boot=40, rng=0)
+    assert abs(result.params["total"] - textbook.params["a"]) < textbook.bse["a"] / 2
+    assert 0.67 < result.bse["total"] / textbook.bse["a"] < 1.5  # 40 draws err by 11%

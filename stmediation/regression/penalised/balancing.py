@@ -14,20 +14,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, std, thin
+from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, thin
 from stmediation.data.design import Design
 from stmediation.regression.penalised.effort import FOR_ODDS
 from stmediation.regression.penalised.observations import Observations
 from stmediation.regression.penalised.regression import Penalised
 from stmediation.regression.penalised.responses import Frequencies
 from stmediation.regression.penalised.surface import Surface
-from stmediation.regression.penalised.terms import Form, Term, each_group
+from stmediation.regression.penalised.terms import Form, Term, constant_in_a_group, each_group
 
 _MOST_ODDS = 10  # times their usual size: rows that would stand for more are too few to rely on
 _ROWS_A_LABEL = 100  # that the propensity is fitted on, if there are so many
 _MILD = 0.5  # of a usual term's spread: it has only to mend what the other terms leave
 # Rows times divergence. Below it, a term of the usual spread biases a mean by under half its error.
 _BALANCED = 30
+_FARTHEST = 20  # of the odds' own standard deviations. Trainees are 8 from survey controls.
 
 
 def _relative_odds(probability: Array, usual: Array) -> Array:
@@ -65,8 +66,13 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
     noise. So the term is scaled down, which narrows its prior, by a power of their chi-square
     divergence: the gap in the odds' mean between the others and the group. That halves it at a
     divergence of one, as between normal groups whose means are 0.8 standard deviations apart.
+
+    Where a covariate separates a group, its odds hardly vary. Its rows then say nothing of the term
+    at the others' odds, so the term is zero.
     """
     given = [i for i in given if data.variables[i].shrunk or not data.variables[i].absorbed]
+    lacking = constant_in_a_group(given, treatment, data.columns, data.variables)
+    given = [i for i in given if i not in lacking]  # no weights can balance those
     if not given:
         return ()
     total_weight = data.weights.sum()
@@ -89,8 +95,10 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
         in_others = data.weights * (codes != g)
         centre[g] = mean(odds, in_group)
         divergence[g] = mean(odds, in_others) - centre[g]
-        spread = max(std(odds, in_group), NULL_SPREAD)
+        spread = max(np.sqrt(mean((odds - centre[g]) ** 2, in_group)), NULL_SPREAD)
         scale[g] = _MILD / spread / (1 + divergence[g] ** 4)
+        if divergence[g] > _FARTHEST * spread:
+            scale[g] = 0
     if divergence.max() * total_weight < _BALANCED:
         return ()
 

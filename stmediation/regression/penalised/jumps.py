@@ -120,7 +120,7 @@ class _Along:
         side = np.searchsorted([start, cut, stop], self._codes, side="right")
         by_side = self._data.squared_sums(self._scores[index], side)[1:3]
         by_side = np.maximum(by_side, usual[index] * information)
-        z = abs(gap) / np.sqrt(np.sum(by_side / information**2) + TINY)
+        z = abs(gap) / np.sqrt(np.sum(by_side / information / information) + TINY)
         if not z**2 > clear[size]:
             return None
 

@@ -156,6 +156,21 @@ def _has_fixed_effect(term: Term, variables: Variables) -> bool:
     return any(variables[i].fixed for i in term.inputs)
 
 
+def constant_in_a_group(
+    inputs: Sequence[int], treatment: int | None, columns: Columns, variables: Variables
+) -> set[int]:
+    """Return the variables of two values of which some group has only one.
+
+    No row shows how such a variable's effect differs between the groups. And the product of two of
+    them may be the treatment itself, as it is in a difference in differences.
+    """
+    if treatment is None or not (variables[treatment].levels or variables[treatment].pair):
+        return set()
+    in_group = [columns[treatment] == code for code in np.unique(columns[treatment])]
+    two_valued = [i for i in inputs if variables[i].pair or len(variables[i].levels) == 2]
+    return {i for i in two_valued if any(np.ptp(columns[i][rows]) == 0 for rows in in_group)}
+
+
 def candidates(form: Form, columns: Columns, weights: Array, variables: Variables) -> list[Term]:
     """Return every term of the form that these rows can carry, with the constant first."""
     of_treatment: list[_Entry] = []
@@ -165,18 +180,20 @@ def candidates(form: Form, columns: Columns, weights: Array, variables: Variable
             entries = of_treatment if block.inputs == (form.treatment,) else of_others
             entries.append(_entry(block, columns, weights, variables, form))
 
+    shared = constant_in_a_group(form.design.inputs, form.treatment, columns, variables)
     terms: list[Term] = []
     for entry in of_others:
         terms += entry.alone
     if form.curved:
         for first, second in combinations(of_others, 2):
-            terms += _products(first, second)
+            terms += [each for each in _products(first, second) if not shared >= {*each.inputs}]
     else:
         terms = [replace(term, linear=True) for term in terms if term.order == 0]
 
     for treatment in of_treatment:
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
+            may_differ = [term for term in may_differ if shared.isdisjoint(term.inputs)]
             may_differ += _absorbed_moderators(form.design, columns, weights, variables)
             terms += _differences(may_differ, treatment.plain)
         main_effect, *dose_curves = treatment.alone
