@@ -16,6 +16,10 @@ class LackingError(MediationError):
     """The rows lack a group, a value or the numbers, which dropping some of them can cause."""
 
 
+class CodingError(MediationError):
+    """A column's coding is in doubt, whichever rows are dropped."""
+
+
 class UnavailableError(MediationError, AttributeError):
     """An attribute that these estimates do not have, though others do."""
 

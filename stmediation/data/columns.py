@@ -59,7 +59,7 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
     are_numbers = holds_numbers(series) or all(map(is_real, levels))
     are_digits = not are_numbers and all(map(reads_as_number, levels))
     if are_digits and not label_order.is_declared(series):
-        keys = [(float(level), str(level)) for level in levels]
+        keys = [(float(str(level)), str(level)) for level in levels]
     elif isinstance(series.dtype, pd.CategoricalDtype):
         keys = series.dtype.categories.get_indexer(pd.Index(levels)).tolist()
     elif are_numbers:

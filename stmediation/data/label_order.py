@@ -18,7 +18,7 @@ _CONTROL = re.compile(
     r"|baseline|usual|tau|bau|soc|standard|routine|conventional|status quo|wait ?(ing )?list(ed)?"
     r"|hold ?out|healthy|normal|wild ?type|wt|untreated|unexposed|absent|false"
     r"|(did|does|do|is|was|has)( not|n t))\b"
-    r"|^(\d+ )?(no|none|not|never|neither|without)\b|^non$"
+    r"|^(\d+ )?(no|none|not|never|neither|without)\b|^(non|nein|nee|nej|nei)$"
 )
 _TREATED = re.compile(
     r"\b(treat(ed|ment)?|trt|intervention|experiment(al)?|exposed|active|cases?|yes)\b"

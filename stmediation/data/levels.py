@@ -15,7 +15,7 @@ from stmediation.data.columns import as_numbers, factorize, finite, precision
 from stmediation.data.label_spellings import check_case
 from stmediation.data.missing_codes import is_no_answer, masking_advice, warn_of_no_answers
 from stmediation.data.treatment import OBSERVED, Arms, Dose, Level, Pair, Shifted, Treatment
-from stmediation.errors import LackingError, MediationError, listing, suggestion
+from stmediation.errors import CodingError, LackingError, MediationError, listing, suggestion
 from stmediation.warning.kinds import CodingWarning
 from stmediation.warning.raising import warn
 
@@ -136,7 +136,7 @@ def _check_default_control(series: pd.Series, name: str, levels: list[Any]) -> N
     )
     remedy = f"Pass control={second!r}, or control={first!r} if that is meant."
     if not label_order.is_declared(series):
-        raise MediationError(f"{problem} {remedy}")
+        raise CodingError(f"{problem} {remedy}")
     warn(CodingWarning(problem, remedy, variables=[name]))
 
 

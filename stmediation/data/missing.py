@@ -8,7 +8,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
-from stmediation.errors import LackingError, MediationError, listing
+from stmediation.errors import CodingError, LackingError, MediationError, listing
 from stmediation.warning.kinds import DroppedRowsWarning
 from stmediation.warning.raising import warn
 
@@ -112,7 +112,7 @@ class Missing:
             yield
         except MediationError as error:
             negligible = 0 if isinstance(error, LackingError) else _MANY * self._rows
-            if self.lost <= negligible:
+            if self.lost <= negligible or isinstance(error, CodingError):
                 raise
             raise MediationError(
                 f"{error} This may be because {self.lost:,} rows were dropped for missing values: "

@@ -29,12 +29,17 @@ class Panel:
     is_ordered: bool  # whether the periods' labels gave that order
     are_fixed: bool  # whether the unit and the period are both fixed effects
     from_repeal: Array  # whether its unit has by then switched off
+    dummies: tuple[str, ...] = ()  # the covariates that stand for the periods, if no column does
 
     @property
     def repeals(self) -> float:
-        """The share that switch off, of the units that are seen both treated and untreated."""
+        """The share that switch off, of the units that are seen both treated and untreated.
+
+        The first two are not counted, since among a few units they would be a large share.
+        """
         switching = np.intersect1d(self.unit[self.treated], self.unit[~self.treated])
-        return len(np.unique(self.unit[self.from_repeal])) / max(len(switching), 1)
+        repealing = len(np.unique(self.unit[self.from_repeal]))
+        return max(repealing - 2, repealing / 100) / max(len(switching), 1)
 
     @property
     def dates(self) -> Array:
@@ -71,27 +76,29 @@ def find_panel(sample: Sample, cells: Array, treated: Array) -> Panel | None:
 
 def _readings(sample: Sample, cells: Array, treated: Array) -> Iterator[Panel]:
     variables, counts = sample.graph.variables, sample.everyone.counts[cells]
-    labelled = [i for i in sample.graph.background if variables[i].levels]
-    codes = {i: sample.everyone.columns[i][cells].astype(np.intp) for i in labelled}
-    for first, second in combinations(labelled, 2):
-        are_fixed = [variables[i].fixed for i in (first, second)]
+    labelled = [
+        (variables[i], sample.everyone.columns[i][cells].astype(np.intp))
+        for i in sample.graph.background
+        if variables[i].levels
+    ]
+    for first, second in combinations([*labelled, *_set_of_dummies(sample, cells)], 2):
+        are_fixed = [first[0].fixed, second[0].fixed]
         if not any(are_fixed):
             continue
-        of_rows = (x.repeat(counts) for x in (codes[first], codes[second], treated))
+        of_rows = (x.repeat(counts) for x in (first[1], second[1], treated))
         if beside_treated(*of_rows) > MOST_BESIDE_TREATED:
             continue
 
-        for i, j in ((first, second), (second, first)):
-            unit = codes[i]
-            for name, period, places in _periods(variables[j], codes[j]):
-                if lies_within(unit, period) or lies_within(period, unit):
+        for (units, unit), (periods, codes) in ((first, second), (second, first)):
+            for name, period, places in _periods(periods, codes):
+                if units.members or lies_within(unit, period) or lies_within(period, unit):
                     continue
-                if places is None and may_be_swapped(variables[i].levels, range(period.max() + 1)):
+                if places is None and may_be_swapped(units.levels, range(period.max() + 1)):
                     continue
                 time = times_of(unit, period, treated, places)
                 repeal = cohorts(unit, time, switched_off(unit, time, treated))
                 yield Panel(
-                    unit_name=variables[i].name,
+                    unit_name=units.name,
                     period_name=name,
                     unit=unit,
                     time=time,
@@ -99,7 +106,29 @@ def _readings(sample: Sample, cells: Array, treated: Array) -> Iterator[Panel]:
                     is_ordered=places is not None,
                     are_fixed=all(are_fixed),
                     from_repeal=time >= repeal,
+                    dummies=tuple(member.name for member in periods.members),
                 )
+
+
+def _set_of_dummies(sample: Sample, cells: Array) -> Iterator[tuple[Variable, Array]]:
+    """Yield the largest set of covariates that exclude each other, as one variable with its codes.
+
+    If they are dummies of years, those are in the order written, after the one that is left out.
+    """
+    variables, columns = sample.graph.variables, sample.everyone.columns
+    is_on = {i: columns[i][cells] == 1 for i in sample.graph.covariates if variables[i].pair}
+    sets = []
+    for start in range(len(is_on)):
+        members, codes = list[Variable](), np.zeros(cells.sum(), dtype=np.intp)
+        for i in list(is_on)[start:]:
+            if is_on[i].any() and not codes[is_on[i]].any():
+                members.append(variables[i])
+                codes[is_on[i]] = len(members)
+        sets.append((members, codes))
+    members, codes = max(sets, key=lambda each: len(each[0]), default=([], np.empty(0)))
+    if len(members) > 1:
+        steps = tuple(range(len(members) + 1))
+        yield Variable("period", "nominal", None, steps, steps, members=tuple(members)), codes
 
 
 def _periods(variable: Variable, codes: Array) -> Iterator[tuple[str, Array, Array | None]]:

@@ -159,8 +159,8 @@ def _of_text(texts: list[str]) -> Array | None:
     if other_patterns or pattern.count("#") not in (1, 2):
         return _of_written_dates(texts)
     figures = np.array([re.findall("[0-9]+", text) for text in texts], dtype=float).T
-    if len(figures) == 1:  # as in wave10 or FY2019
-        return _of_numbers(figures[0])
+    if len(figures) == 1:
+        return _of_one_figure(pattern, figures[0])
 
     year, part = figures if _are_years(figures[0]) else figures[::-1]
     if not _are_years(year):
@@ -172,6 +172,23 @@ def _of_text(texts: list[str]) -> Array | None:
     if _run_into_next(year, part) or part.max() > 53:  # a span of years, such as 1990-1994
         return np.asarray(year)
     return _of_parts(year, part)
+
+
+def _of_one_figure(pattern: str, figures: Array) -> Array:
+    """The places of texts such as wave10, FY2019, FY99 or Q12019, whose figures these are."""
+    for base in (10_000, 100):  # a quarter before its year
+        quarter, year = np.divmod(figures, base)
+        if re.search(r"(?<![a-z])q ?#", pattern) and np.isin(quarter, [1, 2, 3, 4]).all():
+            return _of_parts(_in_one_century(year), quarter, 4)
+    return _of_numbers(_in_one_century(figures))
+
+
+def _in_one_century(figures: Array) -> Array:
+    """Years of two digits that pass from 99 to 00 are put in order. Other figures are kept."""
+    straddle_2000 = figures.max() <= 99 and np.diff(np.unique(figures)).max(initial=0) > 50
+    if straddle_2000 and figures.max() >= 90 and figures.min() <= 9:
+        return np.where(figures < 50, figures + 100, figures)
+    return figures
 
 
 def _of_written_dates(texts: list[str]) -> Array | None:

@@ -20,6 +20,10 @@ from stmediation.formula.syntax import aliases
 NEVER = np.iinfo(np.int32).max  # the cohort of a unit that is not seen to adopt
 # Of a step. A date that is so little past a period's is that period's, since months are uneven.
 _SAME_PERIOD = 0.1
+_OPERATORS: dict[str, ast.cmpop] = {
+    **{"ge": ast.GtE(), "gt": ast.Gt(), "le": ast.LtE(), "lt": ast.Lt()},
+    **{"greater_equal": ast.GtE(), "greater": ast.Gt(), "less_equal": ast.LtE(), "less": ast.Lt()},
+}
 
 
 def cohorts(unit: Array, time: Array, treated: Array) -> Array:
@@ -53,6 +57,31 @@ def _complete(columns: list[pd.Series]) -> Array:
     return np.flatnonzero(~np.any([cols.is_missing(column) for column in columns], axis=0))
 
 
+class _AsOperators(ast.NodeTransformer):
+    """Rewrites x.ge(y), np.greater_equal(x, y) and x.between(y, z) as comparisons."""
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if not isinstance(node.func, ast.Attribute):
+            return node
+        name, owner = node.func.attr, node.func.value
+        left, *others = (
+            node.args if ast.unparse(owner) == "np" and node.args else [owner, *node.args]
+        )
+        if name == "between" and len(others) == 2:
+            ends = zip((ast.GtE(), ast.LtE()), others, strict=True)
+            from_low, to_high = (ast.Compare(left, [operator], [end]) for operator, end in ends)
+            return ast.BinOp(from_low, ast.BitAnd(), to_high)
+        if name in _OPERATORS and len(others) == 1:
+            return ast.Compare(left, [_OPERATORS[name]], others)
+        return node
+
+
+def _with_operators(code: str) -> ast.AST:
+    tree: ast.AST = _AsOperators().visit(ast.parse(code.strip(), mode="eval"))
+    return tree
+
+
 class Indicator:
     """What stands inside ``staggered()``, in a frame.
 
@@ -69,7 +98,7 @@ class Indicator:
 
         comparisons = [
             node
-            for node in ast.walk(ast.parse(formula.treatment.strip(), mode="eval"))
+            for node in ast.walk(_with_operators(formula.treatment))
             if isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Eq | ast.NotEq)
         ]
         self._dating = next(filter(self._date_in, comparisons), None)
@@ -186,7 +215,7 @@ class Indicator:
 def _is_whole(comparison: ast.Compare, code: str) -> bool:
     """Return whether the code is that comparison and no more."""
     text = ast.unparse(comparison)
-    return ast.unparse(ast.parse(code.strip())) in (text, f"I({text})")
+    return ast.unparse(_with_operators(code)) in (text, f"I({text})")
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from stmediation.data.panels import Panel, find_panel
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Pair
 from stmediation.effects.estimator import Fit
-from stmediation.errors import MediationError
+from stmediation.errors import MediationError, listing
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import Regression, mean_and_slope
 from stmediation.regression.identification import estimable
@@ -288,6 +288,8 @@ def _remedies(fit: Fit, pair: Pair, panel: Panel) -> str:
     fixed = [variable.name for variable in sample.graph.fixed_effects.values()]
     effects = " + ".join(dict.fromkeys([panel.unit_name, panel.period_name, *fixed]))
     call = f"staggered({sample.treatment.name}), with '{effects}' after the second bar"
+    if panel.dummies:
+        call += f" (period is the column that {listing(panel.dummies, 2)} stand for)"
     if len(sample.groups) > 2:
         call += f" and treated={pair.treated!r}"
     if not panel.from_repeal.any():

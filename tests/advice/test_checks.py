@@ -215,3 +215,10 @@ def test_a_shift_that_some_units_could_have_gets_a_trim_too():
 def test_a_milder_policy_stays_within_the_data():
     result = point(toy(), dag="m", **LINEAR)
     follow(lambda: result.intervene({"m": 9}), {"milder": lambda: result.intervene({"m": 0.5})})
+
+
+def test_closer_doses_move_the_mediators_less():
+    _, dose, noise, error = normal(1500, 3)
+    data = pd.DataFrame({"dose": dose, "m": 4 * dose + noise, "y": dose + noise + error})
+    fit = partial(point, data, "y ~ continuous(dose)", "m", **LINEAR)
+    follow(partial(fit, control=-1, treated=1), {"closer": partial(fit, control=0, treated=0.1)})

@@ -1,19 +1,21 @@
 """The advice in the refusals of the model's options, and of a result's methods, works."""
 
 import importlib.util
+import pickle
 from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.linear_model import LinearRegression
 
 import stmediation as stm
 from stmediation.effects import paths
 from stmediation.policy import Held, Target
 from stmediation.transport import OT, Shift, Sinkhorn
-from tests.advice.following import follow
-from tests.helpers import toy
+from tests.advice.following import FOLLOWED, follow
+from tests.helpers import prose, toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stmediation.BootstrapWarning")  # few replicates
 
@@ -43,6 +45,16 @@ def policy(rules, dag="k ~ m", **worlds):
 
 def of_fit(**options):
     return lambda: fit(**options)
+
+
+def incomplete():
+    return stm.Mediation("y ~ a", "k ~ m", data(1).iloc[3:], outcome="ols")
+
+
+def without_data():
+    result = fit()
+    result.remove_data()
+    return result
 
 
 def one_panel():
@@ -239,6 +251,22 @@ ADVICE = {
         lambda: stm.pool([fit(n_boot=3), fit(n_boot=3)]),
         {"its own seed": lambda: stm.pool(fits())},
     ),
+    "imputations of different sizes": (
+        lambda: stm.pool([fit(n_boot=3), incomplete().fit(n_boot=3, rng=0)]),
+        {"Impute every column": lambda: stm.pool(fits())},
+    ),
+    # Stored results
+    "a column that the pickle lacks": (
+        lambda: pickle.loads(pickle.dumps(fit())).by("site"),
+        {
+            "Make the model again": lambda: fit().by("site"),
+            "before you pickle": lambda: pickle.loads(pickle.dumps(fit().by("site"))).paths(),
+        },
+    ),
+    "rows that were removed": (
+        lambda: without_data().paths(),
+        {"before you remove them": lambda: fit().paths().remove_data()},
+    ),
     # Transports
     "a class of transport": (of_fit(transport=Shift), {"an instance": of_fit(transport=Shift())}),
     "a joint method for one": (
@@ -345,3 +373,33 @@ def test_a_missing_extra_names_the_packages_that_the_method_looks_for(monkeypatc
         return stm.Mediation("y ~ a", "m", data(), transport=name)
 
     follow(of_fit(transport=name), {module.replace("_", "-"): once_installed})
+
+
+def test_the_reference_that_a_note_advises_gives_one_split_of_the_ratios():
+    def ratios(**options):
+        return fit(formula="b ~ a", population="all", **options).ratios()
+
+    assert "reference='treated'" in prose(ratios())
+    assert "geometric" not in prose(ratios(reference="treated"))
+    FOLLOWED.append(prose(ratios()))
+
+
+class Overflowing(LinearRegression):
+    """A learner whose predictions overflow beyond the values that it has seen."""
+
+    def fit(self, X, y):
+        self.largest_ = X.max()
+        return super().fit(X, y)
+
+    def predict(self, X):
+        return np.where(X.max(axis=1) > self.largest_ + 5, np.inf, super().predict(X))
+
+
+def test_an_effect_that_overflows_is_finite_under_a_simpler_model():
+    def fit_far_apart(outcome):
+        frame = data().assign(m=lambda d: d.m + 20 * d.a)
+        with np.errstate(all="ignore"):
+            return stm.Mediation("y ~ a", "m", frame, outcome=outcome).fit(n_boot=0)
+
+    remedies = {"a simpler outcome model": lambda: fit_far_apart("ols")}
+    follow(lambda: fit_far_apart(Overflowing()), remedies)

@@ -103,3 +103,19 @@ def test_a_covariate_beside_labels_that_become_fixed_effects_keeps_its_own_effec
     )
     total = point(data, "y ~ a | C(firm) + C(sex)").params["total"]
     assert total == pytest.approx(2 * sex[a == 0].mean(), abs=0.15)  # three errors; shared, 1.5
+
+
+@pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")
+def test_dummies_of_the_periods_make_a_two_way_model_too():
+    data = drawn("growing")
+    dummies = {f"d{period}": 1 * (data.period == period) for period in range(1, 10)}
+    with pytest.raises(stm.MediationError, match=r"'unit \+ period' after.*'d1', 'd2'"):
+        point(data.assign(**dummies), f"y ~ post | {' + '.join(dummies)} | unit")
+
+
+@pytest.mark.filterwarnings("ignore:Poor overlap")
+def test_one_repeal_among_few_adopters_does_not_hide_their_dates():
+    data = drawn("", units=10)
+    data.loc[data.index[data.post & (data.period == 9)][0], "post"] = False
+    with pytest.warns(stm.SpecificationWarning, match="different times"):
+        point(data)

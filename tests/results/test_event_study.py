@@ -38,6 +38,9 @@ SPELLINGS = {
     "31/01/2019": MONTHS.strftime("%d/%m/%Y"),
     "2019-01": MONTHS.strftime("%Y-%m"),
     "2010-11": [f"{year}-{year - 1999:02}" for year in range(2000, 2014)],
+    "Q32019": [f"Q{each.quarter}{each.year}" for each in QUARTERS],
+    "FY99": [f"FY{year % 100:02}" for year in range(1993, 2007)],
+    "annual Periods": pd.period_range("2000", periods=14, freq="Y"),
     "wave10": [f"wave{k}" for k in range(1, 15)],
     "201912": 100 * MONTHS.year + MONTHS.month,
     "2019.4": QUARTERS.year + QUARTERS.quarter / 10,
@@ -129,6 +132,14 @@ def test_a_blank_date_of_adoption_means_never(data, indicator, dtype):
     result = fit(data.assign(date=date, since=data.t - date), indicator, missing="raise")
     same(result.params, fit(data).params, 1e-7)
     assert "is taken to mean that the unit never adopts" in prose(result.summary())
+
+
+@pytest.mark.parametrize(
+    "indicator", ["t.ge(date)", "(t - date).ge(0)", "t.between(date, 99)", "np.less_equal(date, t)"]
+)
+def test_a_blank_date_means_never_however_the_comparison_is_spelt(data, indicator):
+    blank = data.assign(date=data["first"].where(data["first"] < NEVER))
+    same(fit(blank, indicator).params, fit(data).params, 1e-7)
 
 
 @pytest.mark.parametrize("indicator", ["dose > 0", "age >= 20", "(size > 0) & (t >= 5)"])
