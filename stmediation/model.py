@@ -14,13 +14,12 @@ from stmediation.diagnostics.two_way import two_way_warnings
 from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_keys
-from stmediation.effects.options import USUAL_POPULATION, Options
+from stmediation.effects.options import Options
 from stmediation.errors import MediationError, check_choice
 from stmediation.formula.names import Names
 from stmediation.formula.scope import Scope, callers_scope
 from stmediation.formula.specification import Specification
 from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
-from stmediation.inference.intervals import USUAL
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
@@ -55,9 +54,9 @@ class Mediation:
         level are left out. For a continuous treatment, values of it.
     weights : str or array, optional
         Sampling weights. Their scale does not matter.
-    population : {"control", "treated", "all"}
-        The units that are moved to the other group, and over which effects are averaged.
-        Under ``staggered()`` it is the treated rows.
+    population : {"control", "treated", "all"}, optional
+        The units that are moved to the other group, and over which effects are averaged. By
+        default it is the control group, or under ``staggered()`` the treated rows.
     transport : str, object or dict
         A name, a configured object from :mod:`stmediation.transport`, or a dict of these by
         mediator. One method applies to each mediator that it can serve; the rest stay "auto".
@@ -119,7 +118,7 @@ class Mediation:
         control: Any = None,
         treated: Any = None,
         weights: Any = None,
-        population: str = USUAL_POPULATION,
+        population: str | None = None,
         transport: Any = "auto",
         outcome: Any = "auto",
         reference: str | None = None,
@@ -195,7 +194,7 @@ class Mediation:
         n_jobs: int | None = None,
         progress: bool | None = None,
         bootstrap: str = "auto",
-        interval: str = USUAL,
+        interval: str | None = None,
         lonely_psu: str = "fail",
     ) -> MediationResult:
         """Estimate the effects, and bootstrap them.

@@ -19,7 +19,9 @@ from stmediation.data.groups import pool_groups
 from stmediation.data.levels import Assignment, at_other_levels, read_doses, read_groups
 from stmediation.data.missing import Missing
 from stmediation.data.missing_codes import warn_of_no_answers_in
+from stmediation.data.needs import Offer
 from stmediation.data.reader import Reader
+from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample, Sharing
 from stmediation.data.staggered import RankTest, not_imputable, with_adoption
 from stmediation.data.table import Table
@@ -103,6 +105,11 @@ class Dataset:
         )
         self.sample = replace(sample, graph=graph)
         self.sample = self._clustered()
+
+    @property
+    def offer(self) -> Offer:
+        """What this study can answer."""
+        return offer_of(self.sample)
 
     def branch(self) -> "Dataset":
         """Return the same, for work whose other columns are to stay out of this one's pickle."""

@@ -15,7 +15,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.groups import Group, pool_groups
 from stmediation.data.levels import group_of
 from stmediation.data.missing_codes import far_codes
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
 from stmediation.data.treatment import Level
 from stmediation.errors import MediationError
 from stmediation.warning.kinds import OverlapWarning
@@ -31,7 +31,7 @@ def read_new(
     Rows that come without a treatment are all taken to be of the population's one group.
     """
     spec, sample = dataset.spec, dataset.sample
-    check_allowed(sample, "A new row")
+    dataset.offer.require("A new row", Need.NEW_ROWS)
     frame = Frame(new)
     has_treatment = any(spec.names[alias] in frame for alias in spec.formula.treatment_columns)
     if len(sample.groups) > 1 and (has_treatment or len(population) > 1):

@@ -12,7 +12,7 @@ from stmediation import spelling
 from stmediation.arrays import Array, distinct
 from stmediation.data.clusters import lies_within
 from stmediation.data.dataset import Dataset
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
@@ -30,7 +30,7 @@ def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes
     sample = dataset.sample
     if _among(sources, _changing_columns(dataset)) or _is_of_outcome(dataset, name, sources):
         if _among(sources, [sample.treatment.name]) != list(sources):
-            check_allowed(sample, _NOISY_SUBGROUP)
+            dataset.offer.require(_NOISY_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
         return True
     if sample.adoption and _changes_only_by_adoption(sample, codes):
         return True
@@ -40,7 +40,7 @@ def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes
     for variable, values in _changing_variables(sample):
         if _is_recoding(name, codes[present], variable, values[present]):
             if variable.name != sample.treatment.name:
-                check_allowed(sample, _NOISY_SUBGROUP)
+                dataset.offer.require(_NOISY_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
             return True
     return False
 

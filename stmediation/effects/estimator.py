@@ -13,6 +13,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from stmediation.arrays import Array, mean
+from stmediation.data.needs import Offer
+from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
@@ -46,7 +48,7 @@ def _split(sample: Sample, pair: Pair, options: Options) -> Split:
     """
     decomposition = cache(partial(Decomposition, sample, pair, attribution=options.attribution))
     split = {}
-    for level in sample.treatment.population(options.population):
+    for level in sample.treatment.population(options.units):
         if level in pair.levels and not options.reference:
             split[level] = decomposition(level)
         else:
@@ -75,7 +77,7 @@ class Estimator:
         options = options.for_sample(sample)
         equations = Equations.tune(sample, options.transport, options.outcome)
         overlap = OverlapModel(sample) if sample.both_observed else DoseModel(sample)
-        levels, pairs = sample.treatment.population(options.population), sample.treatment.pairs
+        levels, pairs = sample.treatment.population(options.units), sample.treatment.pairs
         population = {level: Ties(level, sample.groups[level], sample) for level in levels}
         splits = {pair.levels: _split(sample, pair, options) for pair in pairs}
         arms = {pair.arm: splits[pair.levels] for pair in pairs}
@@ -139,6 +141,11 @@ class Fit:
         self._weights = self.sample.weights if weights is None else weights
         self.model = model or estimator.equations.fit(self._weights)
         self._place_units()
+
+    @property
+    def offer(self) -> Offer:
+        """What this fit can answer."""
+        return offer_of(self.sample)
 
     def _place_units(self) -> None:
         self.groups: dict[Level, MovedGroup] = {}

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from stmediation.data.checks import check_dose, check_groups
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
+from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.effects.attribution import ATTRIBUTIONS
 from stmediation.errors import MediationError, check_between, check_choice
@@ -20,15 +21,6 @@ from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.options import check_methods, parse_transport
 
 
-class _Usual(str):
-    """A default, which gives way where the design has only one choice."""
-
-    __slots__ = ()
-
-
-USUAL_POPULATION = _Usual("control")
-
-
 @dataclass(frozen=True)
 class Options:
     """As :class:`Mediation` takes them, checked as far as can be done without the data."""
@@ -38,7 +30,7 @@ class Options:
     control: Any
     treated: Any
     weights: Any
-    population: str
+    population: str | None
     transport: Any
     outcome: Any
     reference: str | None
@@ -50,7 +42,8 @@ class Options:
     as_is: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        check_choice("population", self.population, ("control", "treated", "all"))
+        if self.population is not None:
+            check_choice("population", self.population, ("control", "treated", "all"))
         check_choice("attribution", self.attribution, ATTRIBUTIONS)
         check_choice("missing", self.missing, ("drop", "raise"))
         if self.slopes is not None:
@@ -75,6 +68,12 @@ class Options:
             )
 
     @property
+    def units(self) -> str:
+        """The population, once `for_sample` has settled it."""
+        assert self.population is not None
+        return self.population
+
+    @property
     def joint(self) -> bool:
         return isinstance(self.transport, JointMethod)
 
@@ -86,31 +85,33 @@ class Options:
     def for_sample(self, sample: Sample) -> Self:
         """The same options, with those that the sample's design settles filled in."""
         if not sample.adoption:
-            return self
-        given = {
-            "population=": self.population != "treated" and not isinstance(self.population, _Usual),
-            "reference='treated'": self.reference == "treated",
-            "slopes=": self.slopes,
-            "trim=": self.trim,
-        }
-        for option in filter(given.get, given):
-            check_allowed(sample, option)
+            return replace(self, population=self.population or "control")
+        offer = offer_of(sample)
+        if self.population not in (None, "treated"):
+            offer.require("population=", Need.ANY_POPULATION)
+        if self.reference == "treated":
+            offer.require("reference='treated'", Need.ANY_REFERENCE)
+        if self.slopes:
+            offer.require("slopes=", Need.ANY_SLOPES)
+        if self.trim:
+            offer.require("trim=", Need.TRIMMING)
         return replace(self, population="treated", reference="control")
 
     def check(self, sample: Sample) -> None:
         """Refuse, or warn of, whatever does not suit this sample."""
-        check_dose(sample, self.population)
+        check_dose(sample, self.units)
         check_identified(sample)
         # A dose has one group, whose model serves whichever side is the reference.
-        groups = sample.treatment.population(self.reference or self.population)
+        groups = sample.treatment.population(self.reference or self.units)
         references = groups or list(sample.groups)
         check_groups(sample, references, follows=self.attribution == "paths")
         check_slopes(sample)
         check_transport(self.transport, sample)
         check_methods(self.transport, sample)
-        check_allowed(
-            sample, "A learner" if is_learner(self.outcome) else f"outcome={self.outcome!r}"
-        )
+        if is_learner(self.outcome):
+            offer_of(sample).require("A learner", Need.LEARNER, Need.ONE_MEAN)
+        elif self.outcome == "poisson":
+            offer_of(sample).require("outcome='poisson'", Need.COUNTS)
         check_labels(self.outcome, sample)
         for each in event_samples(sample) or [sample]:
             check_outcome(self.outcome, each)

@@ -39,18 +39,6 @@ MAX_COVARIANCE = 10_000  # estimates: their covariance matrix then takes 800 MB
 _Value = TypeVar("_Value")
 
 
-class _Usual(str):
-    """The default method, which stands for whatever suits the design."""
-
-
-USUAL = _Usual("percentile")
-
-
-def is_usual(method: str) -> bool:
-    """Whether the user left the method to us."""
-    return isinstance(method, _Usual)
-
-
 def no_percentiles(method: str, replicates: str, argument: str) -> MediationError:
     """The refusal of a method that takes quantiles of replicates that have no such meaning."""
     return MediationError(
@@ -99,7 +87,7 @@ class Inference:
     analytic: Array | None = None  # standard errors that replace the draws, where not NaN
     failures: Counter[str] = field(default_factory=Counter)  # of replicates, by cause
     remarks: Counter[str] = field(default_factory=Counter)
-    usual: str = USUAL  # the method that the user made the default
+    usual: str | None = None  # the method that the user made the default
     own_df: Array | None = None  # (k,), in place of the scheme's
     bootstrap: Callable[[], "Inference"] | None = None
 
@@ -292,13 +280,15 @@ class Inference:
 
     # Intervals and p-values
 
-    def chosen(self, method: str) -> str:
-        """The method that was asked for, or else the default."""
-        return self.usual if is_usual(method) else method
+    def chosen(self, method: str | None) -> str | None:
+        """The method that was asked for here or in ``fit``. None leaves it to the design."""
+        return self.usual if method is None else method
 
-    def under(self, method: str) -> tuple["Inference", str]:
+    def under(self, method: str | None) -> tuple["Inference", str]:
         """The estimates with the errors that a method uses, and how it makes their intervals."""
-        method = self.chosen(method)
+        method, has_percentiles = self.chosen(method), not self.scheme or self.scheme.percentiles
+        if method is None:
+            return self, "percentile" if has_percentiles else "normal"
         check_choice("method", method, METHODS)
         if method == "jackknife":
             assert self.jackknife is not None and self.leave_out is not None
@@ -308,26 +298,24 @@ class Inference:
             if doubt:
                 warn(doubt)
             return Inference(self.point, self.jackknife(), self.shares, scheme), "normal"
-        if self.bootstrap and method in FROM_QUANTILES and not is_usual(method):
+        if self.bootstrap and method in FROM_QUANTILES:
             return self.bootstrap(), method
-        if self.scheme is None or self.scheme.percentiles or method == "normal":
-            return self, method
-        if not is_usual(method):
+        if self.scheme and not has_percentiles and method != "normal":
             raise no_percentiles(method, self.scheme.describe("clusters"), "method")
-        return self, "normal"
+        return self, method
 
-    def conf_int(self, alpha: float, method: str) -> Array:
+    def conf_int(self, alpha: float, method: str | None) -> Array:
         """The lower and upper ends of the intervals, (k, 2)."""
         check_between("alpha", alpha, 0, 1)
         inference, method = self.under(method)
         return inference._conf_int(alpha, method)
 
-    def pvalues(self, method: str) -> Array:
+    def pvalues(self, method: str | None) -> Array:
         """The least alpha at which each interval leaves out zero, (k,)."""
         inference, method = self.under(method)
         return inference._pvalues(method)
 
-    def frame(self, index: pd.Index, alpha: float, method: str) -> pd.DataFrame:
+    def frame(self, index: pd.Index, alpha: float, method: str | None) -> pd.DataFrame:
         """All that a summary prints, with a row for each estimate.
 
         Its `attrs` have the least degrees of freedom, and the least p-value that the draws allow.
@@ -350,7 +338,7 @@ class Inference:
         frame.attrs = {"df": df, "least_pvalue": used._least_pvalue(min(draws)) if draws else 0.0}
         return frame
 
-    def tests(self, method: str) -> pd.DataFrame:
+    def tests(self, method: str | None) -> pd.DataFrame:
         """For each estimate: z, the method's `pvalue`, and `by_z`, the one that z would give."""
         with silence():  # any doubt of the method is raised with its intervals
             used, method = self.under(method)

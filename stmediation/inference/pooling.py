@@ -18,7 +18,7 @@ import numpy as np
 from stmediation.arrays import TINY, Array
 from stmediation.effects.keys import Key, share_of, share_positions
 from stmediation.errors import MediationError
-from stmediation.inference.intervals import Inference, is_usual
+from stmediation.inference.intervals import Inference
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,11 @@ class Pooled(Inference):
     def reconciled(self) -> Inference:
         return self.pooling([each.reconciled() for each in self.parts], self.complete_df)
 
-    def under(self, method: str) -> tuple[Inference, str]:
+    def under(self, method: str | None) -> tuple[Inference, str]:
         if self.parts[0].chosen(method) == "jackknife":
             parts = [each.under("jackknife")[0] for each in self.parts]
             return self.pooling(parts, float(np.min(parts[0].df))), "normal"
-        if not is_usual(method) and method != "normal":
+        if method not in (None, "normal"):
             raise MediationError(
                 f"Rubin's rules give t intervals, not {method!r} ones. Leave out method=."
             )

@@ -18,11 +18,9 @@ from stmediation.inference.few_clusters import FewClusters
 from stmediation.inference.intervals import (
     FROM_QUANTILES,
     METHODS,
-    USUAL,
     Inference,
     LeaveOut,
     Once,
-    is_usual,
     no_percentiles,
 )
 from stmediation.inference.products import Crossed, Rescaled, on_subsamples
@@ -86,7 +84,7 @@ class Resampler:
     n_jobs: int | None
     progress: bool | None
     few: FewClusters  # whether the effects rest on too few clusters for a bootstrap
-    interval: str = USUAL  # the default method of whatever is inferred
+    interval: str | None = None  # the default method of whatever is inferred
 
     @classmethod
     def of(
@@ -120,11 +118,11 @@ class Resampler:
         scheme = self.scheme.smoothed() if of_quantiles else self.scheme
         return replace(self, scheme=scheme, few=few)
 
-    def with_interval(self, method: str) -> Self:
+    def with_interval(self, method: str | None) -> Self:
         """The same with this default method. One that the design cannot give is refused now."""
-        check_choice("interval", method, METHODS)
-        if is_usual(method) or (method == "percentile" and not self.scheme.percentiles):
+        if method is None or (method == "percentile" and not self.scheme.percentiles):
             return self
+        check_choice("interval", method, METHODS)
         if method == "jackknife" and self._why_no_jackknife("interval"):
             raise MediationError(self._why_no_jackknife("interval"))
         if method not in ("normal", "jackknife") and not self.scheme.percentiles:
@@ -134,9 +132,9 @@ class Resampler:
             warn(doubt)
         return named
 
-    def doubt_of_bootstrap(self, method: str) -> DesignWarning | None:
+    def doubt_of_bootstrap(self, method: str | None) -> DesignWarning | None:
         """The warning against this method, if it takes the quantiles of too few clusters' draws."""
-        if is_usual(method) or method not in FROM_QUANTILES:
+        if method is None or method not in FROM_QUANTILES:
             return None
         if not self.scheme.count or not self.few.jackknife:
             return None
@@ -152,7 +150,7 @@ class Resampler:
     @property
     def _adjusts(self) -> bool:
         """Whether errors allow for few clusters. They do not if the user chose the bootstrap."""
-        chose_bootstrap = self.interval in FROM_QUANTILES and not is_usual(self.interval)
+        chose_bootstrap = self.interval in FROM_QUANTILES
         return bool(self.scheme.count and not chose_bootstrap and self.few.jackknife)
 
     @property

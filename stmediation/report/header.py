@@ -6,7 +6,8 @@ import numpy as np
 
 from stmediation.arrays import mean
 from stmediation.data.dataset import Dataset
-from stmediation.data.refusals import allows
+from stmediation.data.needs import Need
+from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
@@ -40,7 +41,7 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> Facts:
 
 
 def header(
-    dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
+    dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str | None
 ) -> Table:
     """The table over a summary, with the settings on the left and the figures on the right."""
     sample, options, weights = fit.sample, fit.options, dataset.selection.weights
@@ -97,7 +98,8 @@ def header(
 
 def raw_gap(sample: Sample) -> float | None:
     """The treated group's mean outcome less the control's, if that is the classical gap."""
-    if sample.pair.named or not sample.both_observed or not allows(sample, "A classical method"):
+    is_classical = Need.CLASSICAL_METHODS in offer_of(sample)
+    if sample.pair.named or not sample.both_observed or not is_classical:
         return None
     control, treated = (sample.groups[level] for level in sample.pair.levels)
     return float(mean(treated.y, treated.weights) - mean(control.y, control.weights))
@@ -158,7 +160,7 @@ def _covariates(dataset: Dataset) -> str:
 
 
 def _population(fit: Fit) -> str:
-    return "all" if len(fit.groups) == len(fit.sample.groups) else fit.options.population
+    return "all" if len(fit.groups) == len(fit.sample.groups) else fit.options.units
 
 
 def _outcome_model(fit: Fit) -> str:

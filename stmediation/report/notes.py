@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.data.dataset import Dataset
-from stmediation.data.refusals import allows
+from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
@@ -21,7 +21,7 @@ from stmediation.transport.options import method_for
 
 
 def notes_of_fit(
-    dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
+    dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str | None
 ) -> list[str]:
     """The notes under a fit's own summary on its data, its models and its replicates."""
     return [
@@ -108,7 +108,7 @@ def _conditioning_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
             f"The groups share the fixed effects of {names}. The effect is identified in the "
             "levels where the treatment varies, and carried to the others."
         )
-        if allows(fit.sample, "A classical method"):
+        if Need.CLASSICAL_METHODS in fit.offer:
             note += " For the usual within regression, see compare('linear_sem')."
         yield note
 
@@ -166,7 +166,7 @@ def _transport_notes(fit: Fit) -> Iterator[str]:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
 
 
-def _design_notes(dataset: Dataset, resampler: Resampler, method: str) -> Iterator[str]:
+def _design_notes(dataset: Dataset, resampler: Resampler, method: str | None) -> Iterator[str]:
     sample, description = resampler.sample, resampler.scheme.description
     if resampler.draws_clusters and dataset.selection.cluster is None:
         reason = "are what adopts" if sample.adoption else "are small"

@@ -32,7 +32,12 @@ class FitInWords:
 
     @classmethod
     def of(
-        cls, dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str
+        cls,
+        dataset: Dataset,
+        fit: Fit,
+        resampler: Resampler,
+        inference: Inference,
+        method: str | None,
     ) -> Self:
         return cls(
             header(dataset, fit, resampler, inference, method),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.data.levels import find_level
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
 from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
@@ -57,7 +57,8 @@ class Study(Analysis):
     def answer(self, question: Question) -> Any:
         if question.asked and question.asked[0] in _FINAL:
             first, *later = question.asked
-            check_allowed(self.fit.sample, f"{first}()")
+            if first == "project":
+                self.fit.offer.require("project()", Need.MODERATION_BY_TERMS)
             if later:
                 raise MediationError(
                     f"{later[0]}() cannot follow {first}(), whose estimates are not effects in "
@@ -118,7 +119,7 @@ class Study(Analysis):
         return estimates
 
     def comparing(self, treated: Any, control: Any) -> Analysis:
-        check_allowed(self.fit.sample, "contrast()")
+        self.fit.offer.require("contrast()", Need.OTHER_CONTRASTS)
         treatment = self.fit.sample.treatment
         levels = treatment.comparable
         control = levels[0] if control is None else control

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
 from stmediation.diagnostics.reach import beyond_the_data
 from stmediation.diagnostics.reproduction import outcome_warnings
 from stmediation.effects.estimator import Fit
@@ -18,6 +18,11 @@ from stmediation.errors import MediationError
 from stmediation.results.analysis import Question
 from stmediation.results.grouping import Subgroups
 from stmediation.warning.kinds import MediationWarning
+
+_NEEDS = {
+    "distribution": (Need.TREATED_OUTCOME_MODEL, Need.OUTCOME_WITHOUT_OFFSET, Need.ONE_MEAN),
+    **dict.fromkeys(["four_way", "intervene", "threefold"], (Need.TREATED_OUTCOME_MODEL,)),
+}
 
 
 def _check_dag(fit: Fit, method: str) -> None:
@@ -38,7 +43,7 @@ def contrasts_of(view: Fit, question: Question) -> ByGroup:
         _check_dag(view, "paths")
         chosen = read_paths(sample, question.paths)
         if any(len(path) == 2 for path in chosen):
-            check_allowed(sample, "The direct path")
+            view.offer.require("The direct path", Need.DIRECT_PATH)
         effects = {whole: PathEffects(sample, whole, chosen) for whole in set(split.values())}
         return {level: effects[whole] for level, whole in split.items()}
     if "threefold" in question.asked:
@@ -57,7 +62,7 @@ def set_to(fit: Fit, question: Question, subgroups: Subgroups | None) -> Fit:
         check_listable(fit.sample)
     masks = None if subgroups is None else subgroups.masks(fit)
     for method in question.asked:  # here, since a variant may have what the fit does not
-        check_allowed(fit.sample, f"{method}()")
+        fit.offer.require(f"{method}()", *_NEEDS.get(method, ()))
     if question.scale:
         question.scale.check(fit.sample)
     if question.periods:

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.effects.placebos import periods_of
 from stmediation.errors import MediationError
 from stmediation.formula.scope import callers_scope
 from stmediation.results.analysis import Analysis, Methods, Question
-from stmediation.results.confounder import DEFAULT_SHARE, Confounder
+from stmediation.results.confounder import Confounder
 from stmediation.results.grouping import scope_of_columns
 from stmediation.results.labelled import Labelled
 from stmediation.results.sensitivity import Sensitivity, sensitivity
@@ -239,7 +239,7 @@ class Chain(Labelled):
 
     def sensitivity(
         self,
-        outcome_r2: float = DEFAULT_SHARE,
+        outcome_r2: float | None = None,
         mediator_r2: float | None = None,
         treatment_r2: float | None = None,
         *,
@@ -252,8 +252,8 @@ class Chain(Labelled):
 
         Parameters
         ----------
-        outcome_r2 : float
-            The share of the outcome's residual variance that it explains.
+        outcome_r2 : float, optional
+            The share of the outcome's residual variance that it explains. By default 0.03.
         mediator_r2 : float, optional
             Its share of the mediators' residual variance. By default as much.
         treatment_r2 : float, optional
@@ -291,6 +291,7 @@ class Chain(Labelled):
         """
         remedy = "Its bounds are for one model's average effects: call it on the result of fit()."
         self._refuse_after("sensitivity", self._question.asked, remedy)
-        check_allowed(self._sample, "sensitivity()")
+        needs = Need.TREATED_OUTCOME_MODEL, Need.OUTCOME_WITHOUT_OFFSET, Need.ONE_MEAN
+        self._analyses[0].fit.offer.require("sensitivity()", *needs)
         confounder = Confounder(outcome_r2, mediator_r2, treatment_r2, rho, benchmark, kd, ky)
         return sensitivity(self._analyses, confounder)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from stmediation.effects.keys import Kind
-from stmediation.inference.intervals import USUAL
 from stmediation.inference.logarithms import exponentiated_frame
 from stmediation.report.legible import without_rounding
 from stmediation.report.tables.layouts import inference_table, side_by_side
@@ -38,9 +37,9 @@ class Comparison(Estimates):
 
         The columns are those of :meth:`summary_frame`. Ratios are divided, not subtracted.
         """
-        return self._differences(0.05, USUAL)
+        return self._differences(0.05, None)
 
-    def _differences(self, alpha: float, method: str) -> pd.DataFrame:
+    def _differences(self, alpha: float, method: str | None) -> pd.DataFrame:
         positions = self._along(Axis.METHODS).to_numpy()
         others = positions[:, 1:].T.ravel()
         own = np.resize(positions[:, 0], len(others))
@@ -51,7 +50,7 @@ class Comparison(Estimates):
             gaps.frame(self._index[others], alpha, method), self._logged[own]
         )
 
-    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
         along, shown = self._along(Axis.METHODS), self._legible(alpha, method).frame
         positions, names = along.to_numpy(), [in_words(entry) for entry in along.index]
         params = pd.DataFrame(shown.estimate.to_numpy()[positions], names)
@@ -73,5 +72,5 @@ class Comparison(Estimates):
                 gaps, alpha, f"Each method {'over' if self._scale else 'minus'} transport"
             )
 
-    def _notes_on_tables(self, alpha: float, method: str) -> list[str]:
+    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
         return self._legible(alpha, method).notes_on_shares

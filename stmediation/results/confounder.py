@@ -10,25 +10,24 @@ import numpy as np
 
 from stmediation.errors import MediationError, check_between
 
-
-class _Unset(float):
-    """The default share, which gives way to a benchmark as one that was passed does not."""
-
-
-DEFAULT_SHARE = _Unset(0.03)
+DEFAULT_SHARE = 0.03  # a modest confounder, for a call that names no strength
 
 
 @dataclass(frozen=True)
 class Confounder:
     """The arguments of :meth:`MediationResult.sensitivity`."""
 
-    outcome_r2: float
+    given_r2: float | None  # of the outcome
     mediator_r2: float | None
     treatment_r2: float | None
     rho: float
     benchmark: Any
     kd: Any
     ky: Any
+
+    @property
+    def outcome_r2(self) -> float:
+        return DEFAULT_SHARE if self.given_r2 is None else self.given_r2
 
     def __post_init__(self) -> None:
         if self.mediator_r2 is not None and self.treatment_r2 is not None:
@@ -63,7 +62,7 @@ class Confounder:
     @property
     def _no_share(self) -> bool:
         no_other_share = self.mediator_r2 is None and self.treatment_r2 is None
-        return isinstance(self.outcome_r2, _Unset) and no_other_share
+        return self.given_r2 is None and no_other_share
 
     @property
     def by_default(self) -> bool:

@@ -11,7 +11,6 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, by_arm
 from stmediation.errors import MediationError
 from stmediation.inference.bands import Curve
-from stmediation.inference.intervals import USUAL
 from stmediation.report.tables.cells import fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
@@ -85,7 +84,7 @@ class Distribution(Estimates):
         return pooled  # type: ignore[no-any-return]
 
     @gathering()
-    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """The summary's numbers. Its intervals are for one statistic at a time.
 
         Parameters
@@ -120,7 +119,7 @@ class Distribution(Estimates):
         return curves if len(self._levels) else curves.iloc[:0]
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = USUAL, *, uniform: bool = False
+        self, alpha: float = 0.05, method: str | None = None, *, uniform: bool = False
     ) -> pd.DataFrame:
         """Confidence intervals, in the columns ``lower`` and ``upper``.
 
@@ -178,7 +177,7 @@ class Distribution(Estimates):
         columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue", "draws"]
         return pd.DataFrame(rows, self._quantiles.index, columns, dtype=float)
 
-    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
         yield from self._tables_of_effects(method)
         rows = []
         is_exact = self._is_exact[self._quantiles.to_numpy(dtype=np.intp)].all(axis=1)
@@ -192,7 +191,7 @@ class Distribution(Estimates):
             header = ["", "zero: sup t", "p-value", "constant: sup t", "p-value"]
             yield Table(header, rows, title="Tests across the quantiles")
 
-    def _tables_of_effects(self, method: str) -> Iterator[Table]:
+    def _tables_of_effects(self, method: str | None) -> Iterator[Table]:
         """For each subgroup or method, a table with the statistics down and the effects across."""
         used = self._inference.under(method)[0]
         along = self._effects_along(Axis.STATISTICS)
@@ -209,11 +208,11 @@ class Distribution(Estimates):
                 title += f": {column_in_words(other_axes, column)}"
             yield Table(["", *effects], side_by_side(params, bse, by_row=mixed_units), title=title)
 
-    def _notes_on_tables(self, alpha: float, method: str) -> list[str]:
+    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
         return []  # the tables have no shares, and no test of a single estimate
 
     def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None
     ) -> "Figure":
         """Draw the main effects against the quantile with uniform bands, and the mediators' parts.
 

@@ -12,7 +12,6 @@ from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import BARE, DIRECT, INDIRECT, MAIN, by_block
 from stmediation.effects.placebos import free_placebos, period_masks, since_adoption
-from stmediation.inference.intervals import USUAL
 from stmediation.report.tables.cells import count, fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
@@ -144,7 +143,7 @@ class EventStudy(Estimates):
         for column, positions in zip(product(*other_axes.values()), blocks, strict=True):
             yield column_in_words(other_axes, column), positions
 
-    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
         point, errors = self._shown(self._inference.under(method)[0])
         periods = self._axes[Axis.PERIODS]
         shown = [k for k, key in enumerate(self._keys) if not key.is_share]
@@ -178,11 +177,11 @@ class EventStudy(Estimates):
             header = ["", "F", "df", "df of errors", "p-value"]
             yield Table(header, [row], title="Joint test of the placebos")
 
-    def _notes_on_tables(self, alpha: float, method: str) -> list[str]:
+    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
         return []  # the tables have no shares, and no test of a single estimate
 
     def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None
     ) -> "Figure":
         """Draw the total, direct and indirect effects by period.
 

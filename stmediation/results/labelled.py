@@ -10,7 +10,7 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.effects.keys import INDIRECT, Key, Kind, by_block, labels
 from stmediation.effects.scales import Scale
-from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.intervals import Inference
 from stmediation.inference.logarithms import exponentiated, exponentiated_frame, slopes
 from stmediation.inference.pooling import Pooled
 from stmediation.report.legible import Legible, legible
@@ -116,9 +116,9 @@ class Labelled(Printable):
     @property
     def pvalues(self) -> Any:
         """The least alpha at which each default interval leaves out zero, or one for a ratio."""
-        return self._shaped(self._inference.pvalues(USUAL))
+        return self._shaped(self._inference.pvalues(None))
 
-    def conf_int(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals, in the columns ``lower`` and ``upper``.
 
         Parameters
@@ -146,7 +146,7 @@ class Labelled(Printable):
         """
         return self.summary_frame(alpha, method)[["lower", "upper"]]
 
-    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """The summary's numbers, with those that its printed table leaves blank.
 
         The p-values follow the method.
@@ -310,7 +310,7 @@ class Labelled(Printable):
         """Which of the estimates no replicate moves."""
         return np.asarray(self._inference.bse <= self._resolution)
 
-    def _legible(self, alpha: float, method: str) -> Legible:
+    def _legible(self, alpha: float, method: str | None) -> Legible:
         """The summary frame as it is printed."""
         frame = self.summary_frame(alpha, method)
         with silence():  # the frame has given any
@@ -334,20 +334,20 @@ class Labelled(Printable):
         """The title of one column's table."""
         return column_in_words(self._axes, column)
 
-    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
         shares = self._inference.shares[: len(self._keys)]
         for column, frame in self._columns(self._legible(alpha, method).frame).items():
             title = ": ".join(filter(None, [self._heading, self._title(column)]))
             yield inference_table(frame, alpha, title, shares)
 
-    def _notes_on_tables(self, alpha: float, method: str) -> list[str]:
+    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
         """The notes on cells that are blank, or that seem to disagree."""
         shown = self._legible(alpha, method)
         tests = self._inference.tests(method).set_axis(list(map(in_words, self._index)))
         return [*disagreement(tests[~shown.exact], name_of_statistic(shown.frame)), *shown.notes]
 
     @gathering()
-    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
+    def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
         """The estimates in tables, with notes on what they mean.
 
         A share whose total may be zero is printed without an error or an interval, and an estimate
@@ -384,7 +384,7 @@ class Labelled(Printable):
             return Report(tables, [*self._notes, *self._notes_on_tables(alpha, method)])
 
     def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None
     ) -> "Figure":
         """Draw the estimates with their intervals.
 

@@ -11,7 +11,7 @@ from stmediation.arrays import Array
 from stmediation.baselines.oaxaca import Oaxaca
 from stmediation.baselines.robust import OfOnePair
 from stmediation.baselines.sem import LinearSem
-from stmediation.data.refusals import allows, check_allowed
+from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, by_block, over_arms
@@ -102,7 +102,7 @@ def _named(like: Estimator, methods: Sequence[Any]) -> dict[str, Option | None]:
 
 
 def _baseline(name: str, fit: Fit, question: Question) -> Method:
-    check_allowed(fit.sample, "A classical method")
+    fit.offer.require("A classical method", Need.CLASSICAL_METHODS)
     chained = [method for method in question.asked if method != "compare"]
     if chained:
         raise MediationError(
@@ -202,7 +202,7 @@ def _preparations(
     given = question.methods
     assert given is not None
     named = _named(fit.estimator, given.methods)
-    if not named and not given.variants and not allows(fit.sample, "A classical method"):
+    if not named and not given.variants and Need.CLASSICAL_METHODS not in fit.offer:
         given = replace(given, variants=_linear_variant(fit.sample))
     elif not named and not given.variants:
         usual = ["linear_sem", "oaxaca"] if fit.sample.both_observed else ["linear_sem"]

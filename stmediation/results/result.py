@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from stmediation.data.needs import Need
 from stmediation.data.new_rows import read_new
-from stmediation.data.refusals import check_allowed
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError
-from stmediation.inference.intervals import METHODS, USUAL, is_usual
+from stmediation.inference.intervals import METHODS
 from stmediation.process import one_blas_thread
 from stmediation.report.notes import disagreement, estimand, notes_on_shares
 from stmediation.report.summary import FitInWords
@@ -63,7 +63,7 @@ class MediationResult(Split):
     7214
     """
 
-    _words_kept: dict[tuple[str, bool], FitInWords]  # by method, and whether it is the usual one
+    _words_kept: dict[str | None, FitInWords]  # by the method of making intervals
 
     @property
     def _analysis(self) -> Analysis:
@@ -82,7 +82,7 @@ class MediationResult(Split):
         """Pass it as ``rng`` to get the same draws again."""
         return self._analysis.seed
 
-    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
+    def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
         """The fit's settings, its effects and its models, with notes on what they mean.
 
         A share whose total may be zero is printed without an error or an interval, and an estimate
@@ -123,9 +123,9 @@ class MediationResult(Split):
         estimates = inference_table(shown.frame, alpha, shares=self._inference.shares)
         return self._in_words(method).summary(estimates, notes)
 
-    def _in_words(self, method: str) -> FitInWords:
+    def _in_words(self, method: str | None) -> FitInWords:
         if self._facts_kept:
-            return self._words_kept[method, is_usual(method)]
+            return self._words_kept[method]
         analysis = self._analysis
         return FitInWords.of(
             analysis.dataset, analysis.fit, analysis.resampler, self._inference, method
@@ -133,9 +133,9 @@ class MediationResult(Split):
 
     def _keep_descriptions(self) -> None:
         self._words_kept = {}
-        for method in [self._inference.usual, *METHODS]:
+        for method in [None, *METHODS]:
             with suppress(MediationError), silence():  # not every method can be had
-                self._words_kept[method, is_usual(method)] = self._in_words(method)
+                self._words_kept[method] = self._in_words(method)
         super()._keep_descriptions()
 
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
@@ -327,7 +327,8 @@ class MediationResult(Split):
         >>> list(result.baron_kenny().steps)
         ['y ~ a', 'x1 ~ a', 'y ~ a + x1']
         """
-        check_allowed(self._sample, "baron_kenny()")
+        needs = Need.POOLED_REGRESSIONS, Need.OUTCOME_WITHOUT_OFFSET, Need.ONE_MEAN
+        self._fit.offer.require("baron_kenny()", *needs)
         return baron_kenny(self._analysis.dataset, self._fit, self._analysis.resampler)
 
     def diagnostics(self) -> Diagnostics:
@@ -348,7 +349,7 @@ class MediationResult(Split):
         >>> bool(balance.after["x1"] < balance.before["x1"])
         True
         """
-        check_allowed(self._sample, "diagnostics()")
+        self._fit.offer.require("diagnostics()", Need.COMPARABLE_GROUPS)
         return diagnose(self._fit, self._analysis.dataset.spec, self._analysis.warnings)
 
     def plot(
@@ -359,7 +360,7 @@ class MediationResult(Split):
         pair: Sequence[str] | None = None,
         unit: Any = None,
         alpha: float = 0.05,
-        method: str = USUAL,
+        method: str | None = None,
     ) -> "Figure":
         """Draw the result.
 
@@ -399,7 +400,10 @@ class MediationResult(Split):
             )
         if kind == "effects" and pair is None:
             return super().plot(ax=ax, alpha=alpha, method=method)
-        check_allowed(self._sample, f"plot({kind!r})")
+        if kind == "overlap":
+            self._fit.offer.require("plot('overlap')", Need.COMPARABLE_GROUPS)
+        elif kind in ("dag", "unit", "units"):
+            self._fit.offer.require(f"plot({kind!r})", Need.ONE_MEAN)
         if kind == "unit" and pair is None:
             return self._usual_units.plot(unit=unit, ax=ax, alpha=alpha)
         from stmediation.report.plots.kinds import plot  # matplotlib loads on first use

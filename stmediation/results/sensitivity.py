@@ -23,7 +23,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, labels
 from stmediation.effects.sensitivity import Scales
 from stmediation.errors import check_choice
-from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import Pooled
 from stmediation.process import one_blas_thread
 from stmediation.report.header import Facts, facts
@@ -127,8 +127,8 @@ class Sensitivity(Printable):
             "estimate": self._point,
             "lower": lower.point,
             "upper": upper.point,
-            "ci_lower": lower.conf_int(0.05, USUAL)[:, 0],
-            "ci_upper": upper.conf_int(0.05, USUAL)[:, 1],
+            "ci_lower": lower.conf_int(0.05, None)[:, 0],
+            "ci_upper": upper.conf_int(0.05, None)[:, 1],
         }
         return pd.DataFrame(columns, self._labels)
 
@@ -151,7 +151,7 @@ class Sensitivity(Printable):
 
         def distance_from_zero(share: float) -> float:
             bound = self._moved(-sign * self._bias_factor(share, share))
-            return float(np.min(sign * bound.conf_int(0.05, USUAL)[k]))
+            return float(np.min(sign * bound.conf_int(0.05, None)[k]))
 
         unconfounded = distance_from_zero(0)
         if np.isnan(unconfounded):  # there are no replicates

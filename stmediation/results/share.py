@@ -10,14 +10,13 @@ import pandas as pd
 from scipy import special
 
 from stmediation.arrays import Array, mean
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
 from stmediation.effects import makarov
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, Kind
 from stmediation.effects.shares import Shares
 from stmediation.effects.unit_draws import UnitDraws
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.inference.intervals import USUAL
 from stmediation.inference.shares import Band, infer_shares, widened
 from stmediation.report.notes import bootstrap_notes, population
 from stmediation.report.tables.cells import fixed
@@ -143,7 +142,7 @@ class Share(Estimates):
         lower, upper = widened(np.column_stack([point, point]), point, self._bands, 0.05).T
         return np.asarray((upper - lower) / (2 * special.ndtri(0.975)))
 
-    def summary_frame(self, alpha: float = 0.05, method: str = USUAL) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """The share with its error and its interval. It has no test.
 
         Whatever the method, the interval runs at least from the share of the units that are surely
@@ -186,7 +185,7 @@ class Share(Estimates):
         _, effect, threshold = self._question.share
         return f"Share of units whose {effect} effect on {self.endog_names} is above {threshold:g}"
 
-    def summary(self, alpha: float = 0.05, method: str = USUAL) -> Report:
+    def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
         """The share with its interval. It has no test, since a share of zero is no natural null.
 
         Parameters
@@ -216,7 +215,7 @@ class Share(Estimates):
         return Report([Table(header, rows, title=self._title(()))], self._notes)
 
     def plot(
-        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str = USUAL
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None
     ) -> "Figure":
         """Draw the share with its interval.
 
@@ -270,7 +269,8 @@ def answer_share(analysis: Analysis, question: Question) -> Share:
         raise MediationError(f"above must be a number; got {threshold!r}.")
     correlations, resampler = read_correlations(fit, given), analysis.resamples(question.n_boot)
     draws = UnitDraws(fit, contrasts_of_effect(fit, question.groupings, effect), correlations)
-    check_allowed(fit.sample, f"The share with a {draws.keys[0].kind} effect")
+    if (kind := draws.keys[0].kind) in (Kind.DIRECT, Kind.TOTAL):
+        fit.offer.require(f"The share with a {kind} effect", Need.EXPECTED_DIRECT_EFFECTS)
     shares = Shares.of([draws], float(threshold), PASSES)
     inference, bands = infer_shares(resampler, shares, "share()")
 

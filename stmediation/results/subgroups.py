@@ -55,7 +55,7 @@ class SubgroupEffects(Estimates):
         subgroup = dict(zip(self._axes, column, strict=True))[Axis.SUBGROUPS]
         return f"{super()._title(column)} ({self.nobs.to_dict()[subgroup]:,} units)"
 
-    def _tables(self, alpha: float, method: str) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
         yield from super()._tables(alpha, method)
         is_exact = self._is_exact[self._effects_along(Axis.SUBGROUPS).to_numpy()].all(axis=1)
         tests = self.equality[~is_exact].dropna()

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, mean
+from stmediation.data.needs import Need
 from stmediation.data.new_rows import read_new
-from stmediation.data.refusals import check_allowed
 from stmediation.effects.keys import by_arm, labels
 from stmediation.effects.shares import Shares
 from stmediation.effects.unit_draws import Intervals, UnitDraws
 from stmediation.errors import MediationError, check_between, check_choice
-from stmediation.inference.intervals import USUAL, Inference
+from stmediation.inference.intervals import Inference
 from stmediation.inference.shares import Band, infer_shares, widened
 from stmediation.inference.units import unit_replicates
 from stmediation.report.notes import estimand
@@ -272,7 +272,7 @@ class UnitEffects(Printable):
             return Report(tables, self._notes)
 
         (inference, bands), rows = self._of_shares, []
-        ends = widened(inference.conf_int(alpha, USUAL), inference.point, [bands], alpha)
+        ends = widened(inference.conf_int(alpha, None), inference.point, [bands], alpha)
         for k in np.flatnonzero(self._units.of_observed_outcome == 0).tolist():
             bounds = share_bounds(self._units, keys[k], 0.0, inference.point[k])
             rows.append([str(keys[k]), *map(fixed, (inference.point[k], *ends[k], *bounds))])
@@ -323,7 +323,7 @@ class UnitEffects(Printable):
         fit, keys = self._analysis.fit, self._units.keys
         check_between("alpha", alpha, 0, 1)
         if unit is not None:
-            check_allowed(fit.sample, "plot('unit')")
+            fit.offer.require("plot('unit')", Need.ONE_MEAN)
             ways = ways_of_unit(self._units, self._index, unit, self._means, self._draws, alpha)
             return units.plot_ways(fit.sample, ways, f"Unit {unit}", alpha, ax)
         check_choice("effect", effect, dict.fromkeys(str(key.in_arm(None)) for key in keys))

@@ -14,7 +14,8 @@ import numpy as np
 from stmediation.arrays import TINY, Array
 from stmediation.data import sharing
 from stmediation.data.design import Design
-from stmediation.data.refusals import check_allowed
+from stmediation.data.needs import Need
+from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.regression.identification import determined
 from stmediation.regression.penalised.forms import form_of
@@ -41,7 +42,7 @@ def check_transport(option: Option, sample: Sample) -> None:
     """Refuse, under staggered adoption, a method that cannot be fitted with the units' effects."""
     for method in option.values() if isinstance(option, dict) else [option]:
         if not isinstance(method, Auto | Coupling | Shift | Gaussian):
-            check_allowed(sample, "This transport")
+            offer_of(sample).require("This transport", Need.ANY_TRANSPORT)
 
 
 def without_mediators(sample: Sample) -> Sample:

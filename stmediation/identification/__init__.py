@@ -1,0 +1,1 @@
+"""How the effects are identified: by groups, by a dose, or by staggered adoption."""
