@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from stmediation.data.dataset import Dataset, Selection
 from stmediation.data.doubts import read_as_is
 from stmediation.data.frame import Frame
 from stmediation.diagnostics.two_way import two_way_warnings
@@ -19,13 +18,13 @@ from stmediation.errors import MediationError, check_choice
 from stmediation.formula.names import Names
 from stmediation.formula.scope import Scope, callers_scope
 from stmediation.formula.specification import Specification
+from stmediation.identification.dataset import Dataset, Selection
 from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.process import one_blas_thread
 from stmediation.progress import step, steps
-from stmediation.regression.identification import estimable
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.answering import Study
 from stmediation.results.result import MediationResult
@@ -171,7 +170,7 @@ class Mediation:
             cluster=analysis.dataset.selection.cluster,
             among=analysis.fit.sample.everyone.position,
         )
-        fit = Fit(Estimator.tune(dataset.sample, options))
+        fit = Fit(Estimator.tune(dataset.sample, dataset.identification, options))
         pair = analysis.fit.sample.pair
         if pair.named or {"formula", "control", "treated"} & changes.keys():
             return dataset, fit
@@ -263,7 +262,7 @@ class Mediation:
 
         with one_blas_thread():
             with steps(len(sample.graph.parents) + 3, "the estimate", progress):
-                estimator = Estimator.tune(sample, self._options)
+                estimator = Estimator.tune(sample, dataset.identification, self._options)
                 with step("moving the units"):
                     fit = Fit(estimator)
                     _ = fit.estimate  # worked out now, under this step's name
@@ -294,7 +293,6 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
         options.apart,
         options.slopes,
         as_is,
-        estimable,
         exposure,
         **rows,
     )
@@ -305,7 +303,8 @@ def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any)
 
 def _check(options: Options, dataset: Dataset) -> None:
     with dataset.missing.explaining_errors():
-        options.for_sample(dataset.sample).check(dataset.sample)
+        study = dataset.identification, dataset.sample
+        options.settled(*study).check(*study)
     dataset.warn_of_dropped_rows()
 
 

@@ -15,7 +15,6 @@ from dataclasses import replace
 import numpy as np
 
 from stmediation.arrays import Array, Columns, std, take
-from stmediation.data.checks import group_sizes
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
@@ -24,6 +23,7 @@ from stmediation.effects.estimator import Estimator
 from stmediation.effects.influence import MeanOfScores
 from stmediation.effects.keys import MAIN
 from stmediation.errors import EstimationError
+from stmediation.identification.checks import group_sizes
 from stmediation.regression.folds import folds
 from stmediation.regression.penalised.forms import rows_of
 from stmediation.regression.penalised.regression import Penalised

@@ -10,7 +10,6 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
 from stmediation.data import operands
-from stmediation.data.dataset import Dataset
 from stmediation.data.design import check_size
 from stmediation.data.doubts import check_column
 from stmediation.data.expressions import Expressions
@@ -32,6 +31,7 @@ from stmediation.formula.terms import (
     factors_of,
     undeclared,
 )
+from stmediation.identification.dataset import Dataset
 
 _MOST_TERMS = 200  # each is a row of the summary
 

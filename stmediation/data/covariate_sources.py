@@ -5,7 +5,6 @@ from contextlib import suppress
 from itertools import permutations
 from typing import Any
 
-from stmediation.data.dataset import Dataset
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.formula.brackets import inside_labels
 from stmediation.formula.expression import Expression
@@ -13,6 +12,7 @@ from stmediation.formula.names import Names
 from stmediation.formula.specification import Specification
 from stmediation.formula.syntax import aliases
 from stmediation.formula.terms import Term, parse_terms
+from stmediation.identification.dataset import Dataset
 
 # What follows a factor in a regressor's name: a level or a number in brackets, or Poly's degree.
 _SUFFIX = r"(\[((?!\]:).)*\]|\.[A-Z][a-z]+|\^\d+)?"

@@ -109,7 +109,7 @@ def _sparse_labels(table: Table) -> dict[Term, str]:
             sparse.add(term)
     if not formula.fixed:  # then C(unit) + C(year) is the two-way model
         sparse |= {term for term in labels if declared_kind(term[0]) and in_a_panel(term, sparse)}
-    if not formula.staggered:  # under which a row with an unseen level is dropped
+    if not table.assignment.imputed:  # or else a row with an unseen level is dropped
         for term, index in indices.items():
             _warn_of_lacking_levels(table, index, is_fixed=term in sparse)
     return {term: alias for term, alias in labels.items() if term in sparse}

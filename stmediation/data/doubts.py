@@ -17,7 +17,7 @@ from stmediation.data.missing_codes import far_codes, likely_codes, masking_advi
 from stmediation.data.table import Table
 from stmediation.data.value_labels import reads_as_number
 from stmediation.errors import MediationError, check_choice
-from stmediation.formula.syntax import ALIAS, aliases, role_columns
+from stmediation.formula.syntax import aliases, role_columns
 from stmediation.formula.terms import declared_kind, factors_of
 from stmediation.warning.kinds import MissingCodeWarning
 from stmediation.warning.raising import warn
@@ -43,16 +43,19 @@ def read_as_is(given: Any, frame: Frame, others: Sequence[str]) -> AsIs:
     return AsIs(names)
 
 
-def check_codes(table: Table, vectors: Sequence[pd.Series | None], as_is: AsIs) -> None:
+def check_codes(
+    table: Table, vectors: Sequence[pd.Series | None], as_is: AsIs, *, in_treatment: bool
+) -> None:
     """Refuse or doubt codes such as 9999999 in the columns that are used as numbers.
 
-    `vectors` has the weights and the exposure, where they are given.
+    `vectors` has the weights and the exposure, where they are given. The treatment's columns are
+    checked too if its numbers count, as `in_treatment` says.
     """
     spec, formula = table.spec, table.spec.formula
     every_term = [formula.outcome, formula.treatment, *formula.computed.values()]
     every_term += [*factors_of(formula.covariates), *spec.dag.codes]
     used: list[str] = []
-    for code in _taken_as_amounts(table):
+    for code in _taken_as_amounts(table, in_treatment):
         used += role_columns(code, lags=True)
 
     columns = [(vector, "") for vector in vectors if vector is not None]
@@ -64,14 +67,12 @@ def check_codes(table: Table, vectors: Sequence[pd.Series | None], as_is: AsIs) 
             check_column(column.take(table.rows), terms, column.name in table.expressions.frame)
 
 
-def _taken_as_amounts(table: Table) -> Iterator[str]:
+def _taken_as_amounts(table: Table, in_treatment: bool) -> Iterator[str]:
     """Yield the code of each variable in which the size of a column's numbers counts."""
     spec, formula = table.spec, table.spec.formula
     if not declared_kind(formula.outcome):
         yield formula.outcome
-    # A date of adoption such as 9999 is only compared with the period, and means never.
-    is_dated = formula.staggered and formula.fixed[1][0] in aliases(formula.treatment)
-    if formula.continuous or not (is_dated or ALIAS.fullmatch(formula.treatment)):
+    if in_treatment:
         yield formula.treatment
     for alias in (*spec.dag.parents, *spec.conditioned_on):
         code = formula.code_of(alias)

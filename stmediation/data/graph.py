@@ -34,6 +34,7 @@ class Graph:
     designs: tuple[Design, ...]  # of each mediator's law
     outcome: Outcome
     outcome_design: Design
+    link_terms: tuple[Block, ...] = ()  # what stands in for small levels, in a model with a link
     moderators: tuple[int, ...] = ()  # the variables with which effects are to differ freely
     slopes_by_group: bool = True  # whether the slopes at each value of those differ by group
 

@@ -114,7 +114,7 @@ def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
         slopes_by_group=sample.sharing.slopes != "shared",
     )
     extended = Sample.of(graph, sample.treatment, sample.sharing, groups)
-    extended = replace(extended, cluster_name=sample.cluster_name, adoption=sample.adoption)
+    extended = replace(extended, cluster_name=sample.cluster_name)
 
     def completed(design: Design) -> Design:
         by_subgroup = [each.index for each in crossed if each.last_mediator in design.inputs]

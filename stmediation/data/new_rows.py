@@ -9,7 +9,6 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
-from stmediation.data.dataset import Dataset
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.groups import Group, pool_groups
@@ -18,6 +17,7 @@ from stmediation.data.missing_codes import far_codes
 from stmediation.data.needs import Need
 from stmediation.data.treatment import Level
 from stmediation.errors import MediationError
+from stmediation.identification.dataset import Dataset
 from stmediation.warning.kinds import OverlapWarning
 from stmediation.warning.raising import gathering, warn
 

@@ -11,8 +11,8 @@ from stmediation.data.clusters import lies_within
 from stmediation.data.fixed_effects import MOST_BESIDE_TREATED, beside_treated
 from stmediation.data.periods import distinct_places, may_be_swapped
 from stmediation.data.sample import Sample
-from stmediation.data.timing import NEVER, cohorts, switched_off, times_of
 from stmediation.data.variables import Variable
+from stmediation.identification.staggered.timing import NEVER, cohorts, switched_off, times_of
 
 _FEW_REPEALS = 0.1  # of the units that switch: half do if a treatment comes and goes by chance
 

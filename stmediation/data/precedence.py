@@ -11,11 +11,11 @@ import numpy as np
 from stmediation import spelling
 from stmediation.arrays import Array, distinct
 from stmediation.data.clusters import lies_within
-from stmediation.data.dataset import Dataset
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
+from stmediation.identification.dataset import Dataset
 
 _FEW_VALUES = 10  # as on a rating scale, each of whose values may well be given a name
 _NOISY_SUBGROUP = "A subgroup by a mediator or the outcome"
@@ -32,7 +32,7 @@ def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes
         if _among(sources, [sample.treatment.name]) != list(sources):
             dataset.offer.require(_NOISY_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
         return True
-    if sample.adoption and _changes_only_by_adoption(sample, codes):
+    if dataset.identification.is_set_by_treatment(sample, codes):
         return True
     if sources and _among(sources, dataset.spec.predictors) == list(sources):
         return False  # the formula says that they come before
@@ -60,9 +60,8 @@ def _changing_columns(dataset: Dataset) -> list[str]:
     """Return the names of the frame's columns that those are read from."""
     spec, sample = dataset.spec, dataset.sample
     names = [name for i in _changing(sample) for name in sample.graph.variables[i].names]
-    if not sample.adoption:  # whose indicator may be made from the cohort, which comes before
-        names += [spec.names[alias] for alias in spec.formula.treatment_columns]
-    return names
+    of_treatment = dataset.identification.treatment_columns(spec.formula)
+    return names + [spec.names[alias] for alias in of_treatment]
 
 
 def _changing_variables(sample: Sample) -> Iterator[tuple[Variable, Array]]:
@@ -84,21 +83,6 @@ def _is_of_outcome(dataset: Dataset, name: str, sources: Sequence[str]) -> bool:
             "change it. If it comes before the treatment, add it to the covariates."
         )
     return bool(used)
-
-
-def _changes_only_by_adoption(sample: Sample, codes: Array) -> bool:
-    """Return whether units enter some subgroup when treated, though none ever does before."""
-    assert sample.adoption is not None
-    unit, treated = sample.everyone.columns[sample.adoption.unit], sample.adoption.treated
-
-    def entered(rows: Array) -> set[int]:
-        """The subgroups of the units that are in several, among these rows."""
-        first, _ = distinct([unit[rows], codes[rows]], int(rows.sum()))
-        own_unit = unit[rows][first].astype(np.intp)
-        return set(codes[rows][first][np.bincount(own_unit)[own_unit] > 1].tolist())
-
-    reported = set(codes[treated & (codes >= 0)].tolist())
-    return bool((entered(np.ones_like(treated)) - entered(~treated)) & reported)
 
 
 def _is_recoding(name: str, codes: Array, variable: Variable, values: Array) -> bool:

@@ -77,7 +77,7 @@ def products(sample: Sample, design: Design) -> list[Block]:
     mediators = Design(tuple(block for block in design.blocks if has_slopes(sample, block)))
     slopes = Regressors(mediators, np.median(mediators.matrix(cells), axis=0))
 
-    fitted = [sample.group(sample.pair.control)] if sample.adoption else sample.groups.values()
+    fitted = [sample.groups[level] for level in sample.fitted]
     estimable = np.array([_estimable(sample, group, moderators, slopes) for group in fitted])
     wanted = estimable.any(axis=0) & ~_redundant(estimable, moderators, slopes)
     shared = Products(moderators, slopes, np.argwhere(wanted).T)
@@ -188,12 +188,12 @@ def varying_rows(sample: Sample, group: Group, x: Array, subgroup: Array, size: 
 
     `x` (cells, k) and `subgroup` are of the group's cells. The count is of the rows above the least
     value or of those below the greatest, whichever are fewer. For an indicator it is the rarer
-    value's. Under staggered adoption a slope rests only on the units within which x varies.
+    value's. If the group alone fits the units' effects, only units within which x varies count.
     """
     frame = pd.DataFrame(x)
     rows = np.outer(group.counts, np.ones(x.shape[1]))
-    if sample.adoption:
-        in_units = frame.groupby(group.columns[sample.adoption.unit])
+    if sample.graph.fixed and not sample.sharing.together:
+        in_units = frame.groupby(group.columns[sample.graph.fixed[0]])
         rows *= (in_units.transform("min") < in_units.transform("max")).to_numpy(dtype=bool)
     in_subgroups = frame.groupby(subgroup)
     above = ((frame > in_subgroups.transform("min")) * rows).groupby(subgroup).sum()

@@ -50,7 +50,7 @@ class Reader:
         if exposure is not None:
             self._exposure = add_exposure(table, exposure)
             changing = list(range(len(table.spec.dag.parents)))
-            if table.spec.formula.continuous:
+            if table.spec.formula.has_dose:
                 changing.append(self.treatment_index)
             self._of_laws = add_log_exposure(table, self._exposure, self._covariates, changing)
 
@@ -60,7 +60,7 @@ class Reader:
 
         That is so under fixed effects or a dose, or if one needs another's rows for a covariate.
         """
-        return bool(self._fixed or self._table.spec.formula.continuous or self._lacking)
+        return bool(self._fixed or self._table.spec.formula.has_dose or self._lacking)
 
     def graph(self, outcome: Outcome, *, shared: bool) -> Graph:
         """Return the graph of what was read and this outcome, given whether slopes are `shared`."""

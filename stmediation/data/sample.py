@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.adoption import Adoption
 from stmediation.data.graph import Graph
 from stmediation.data.groups import Group, part_of, stacked
 from stmediation.data.treatment import Level, Pair, Treatment
@@ -22,6 +21,9 @@ class Sharing:
 
     inseparable: bool  # whether no group can be fitted alone, as under fixed effects
     slopes: str | None  # "shared" or "separate", if the user chose
+    imputed: tuple[
+        Level, ...
+    ] = ()  # the groups whose rows fit no model, and have none of their own
 
     @property
     def together(self) -> bool:
@@ -40,7 +42,6 @@ class Sample:
     everyone: Group
     rows: Mapping[Level, slice]
     cluster_name: str = ""
-    adoption: Adoption | None = None  # if the treatment is staggered
 
     @classmethod
     def of(
@@ -86,6 +87,19 @@ class Sample:
         """For each of everyone's cells, whether it is of this level."""
         flags = [np.full(len(self.groups[each].counts), each == level) for each in self.rows]
         return np.concatenate(flags)
+
+    @property
+    def fitted(self) -> list[Level]:
+        """The groups whose rows fit the models."""
+        return [level for level in self.groups if level not in self.sharing.imputed]
+
+    @property
+    def imputed_rows(self) -> Array:
+        """Which rows are of the other groups."""
+        is_imputed = np.zeros(self.nobs, dtype=bool)
+        for level in self.sharing.imputed:
+            is_imputed[self.rows[level]] = True
+        return is_imputed
 
     def regressors(self) -> dict[str, Array]:
         """By name, the treatment's columns in a linear model, at each of everyone's cells."""

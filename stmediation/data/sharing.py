@@ -1,8 +1,8 @@
 """Which rows each level's models are fitted to, and the terms that this calls for.
 
 A named model, such as "ols", is fitted in each group alone. Under fixed effects, a dose or shared
-slopes it is one model of all the rows, with the treatment as a regressor. Under staggered adoption
-only the untreated rows are fitted. These functions hide the difference.
+slopes it is one model of all the rows, with the treatment as a regressor. A group that is imputed
+fits no model at all. These functions hide the difference.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,7 +11,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from stmediation.data.adoption import UnitTraits
 from stmediation.data.design import Block, Design, TreatmentInteraction
 from stmediation.data.groups import Group
 from stmediation.data.products import products, without_products
@@ -40,8 +39,7 @@ def fitted_groups(sample: Sample, level: Level) -> list[Level]:
 
 def modelled(sample: Sample) -> list[Level]:
     """One level for each model that is fitted."""
-    levels = list(sample.groups)
-    return levels[:1] if sample.sharing.together or sample.adoption else levels
+    return sample.fitted[:1] if sample.sharing.together else sample.fitted
 
 
 def by_level(sample: Sample, build: Callable[[Level], Model]) -> dict[Level, Model]:
@@ -68,11 +66,9 @@ def _for_the_groups(sample: Sample, design: Design) -> Design:
     That is the fixed effects, the treatment, and its product with each regressor that varies in
     both groups. So all but the fixed effects may still differ between the groups.
     """
-    if sample.adoption:
+    if not sample.sharing.together:  # a group that is fitted alone has its own fixed effects
         missing = [i for i in sample.graph.fixed if i not in design.inputs]
-        return design.plus(Design.of(missing, sample.graph.variables).blocks)
-    if not sample.sharing.together:
-        return design
+        return design.plus(Design.of(missing, sample.graph.variables).blocks) if missing else design
     variables, common = sample.graph.variables, [sample.treatment.index, *sample.graph.fixed]
 
     if sample.treatment.varying or sample.sharing.slopes == "shared":  # no products are implied
@@ -86,10 +82,7 @@ def _for_the_groups(sample: Sample, design: Design) -> Design:
 
 def for_a_link(sample: Sample, design: Design) -> Design:
     """A completed design, for a model such as a logit, which cannot absorb thin levels."""
-    adoption = sample.adoption
-    if adoption is None or not sample.graph.variables[adoption.unit].thin:
-        return design
-    return design.plus([UnitTraits(adoption, sample.everyone.columns[adoption.unit])])
+    return design.plus(sample.graph.link_terms) if sample.graph.link_terms else design
 
 
 def _interactions(sample: Sample, block: Block) -> list[Block]:

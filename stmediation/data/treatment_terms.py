@@ -28,7 +28,7 @@ def products_to_add(
         for factor in own:
             if not _is_constant_in_groups(table, factor):
                 raise _not_the_treatment(table, factor)
-        if not others or spec.formula.staggered:  # whose treated rows are not fitted
+        if not others or table.assignment.imputed:  # then the treated rows are not fitted
             continue
         alias = undeclared(others[0])
         is_fixed = len(others) == 1 and spec.names.get(alias) in fixed_effects

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, Columns, mean, quantiles, take, thin
-from stmediation.data.checks import group_sizes
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
 from stmediation.effects.trimming import Overlap
+from stmediation.identification.checks import group_sizes
 from stmediation.structural.population import MovedGroup
 from stmediation.transport.joint.embedding import Embedding
 from stmediation.warning.kinds import OverlapWarning

@@ -252,7 +252,7 @@ class _Check:
 def two_way_warnings(fit: Fit) -> Iterator[SpecificationWarning]:
     """Refuse a two-way fit that clearly differs from imputation, and warn of one that might."""
     sample = fit.sample
-    is_plain = not sample.adoption and sample.sharing.slopes != "shared"
+    is_plain = not sample.sharing.imputed and sample.sharing.slopes != "shared"
     if not (is_plain and sample.graph.fixed and sample.both_observed):
         return
     for pair in sample.treatment.pairs:

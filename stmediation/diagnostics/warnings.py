@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from stmediation.data import sharing
-from stmediation.data.checks import group_sizes
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, as_written, listed_levels
@@ -22,6 +21,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, MAIN, Values, mediator_keys
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
+from stmediation.identification.checks import group_sizes
 from stmediation.transport import Auto, Coupling, Kernel, QuantReg
 from stmediation.transport.options import asked_for
 from stmediation.warning.kinds import MediationWarning, OutcomeModelWarning, TransportWarning
@@ -231,7 +231,7 @@ def _of_one_pair(fit: Fit, spec: Specification) -> dict[str, Iterator[MediationW
 
 def warnings_of(fit: Fit, spec: Specification) -> list[MediationWarning]:
     """The fit's findings. A kind is told for one treated level, and names any others."""
-    if fit.sample.adoption:  # the checks below set one group against the other
+    if fit.sample.sharing.imputed:  # the checks below set one group against the other
         return list(extrapolation_warnings(fit))
     by_kind: dict[str, dict[Level | None, list[MediationWarning]]] = {}
     for arm, view in fit.views.items():

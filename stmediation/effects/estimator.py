@@ -5,7 +5,6 @@ functional. The estimate is that at the sampling weights, and a replicate is tha
 """
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Self, TypeAlias
@@ -14,7 +13,6 @@ import numpy as np
 
 from stmediation.arrays import Array, mean
 from stmediation.data.needs import Offer
-from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
@@ -28,9 +26,10 @@ from stmediation.effects.scales import Scale, with_proportion
 from stmediation.effects.statistics import Statistics
 from stmediation.effects.trimming import Overlap, OverlapModel
 from stmediation.errors import EstimationError
+from stmediation.identification.base import Identification
 from stmediation.structural.flexible import Predict
 from stmediation.structural.labels import LabelsNode
-from stmediation.structural.model import Equations, StructuralModel, tune_mediators
+from stmediation.structural.model import Equations, StructuralModel
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.outcome_models import OutcomeModel
 from stmediation.structural.population import MovedGroup, together
@@ -63,26 +62,38 @@ class Estimator:
     """All that stays the same from one replicate to the next."""
 
     sample: Sample
+    identification: Identification
     options: Options
     equations: Equations
     overlap: OverlapModel | DoseModel
     population: Mapping[Level, Ties]  # the rows that are moved and averaged over
+    rows: Mapping[Level, slice | Array]  # where each part of that is in the sample
     splits: Mapping[tuple[Level, Level], Split]  # of the pairs that were fitted, which trim= guards
     functional: Functional  # what is estimated, which is at first those splits
     asked: bool = False  # whether it is now something else
 
     @classmethod
-    def tune(cls, sample: Sample, options: Options) -> Self:
+    def tune(cls, sample: Sample, identification: Identification, options: Options) -> Self:
         """Settle each model's form on the whole sample."""
-        options = options.for_sample(sample)
-        equations = Equations.tune(sample, options.transport, options.outcome)
+        options = options.settled(identification, sample)
+        equations = identification.equations(sample, options.transport, options.outcome)
         overlap = OverlapModel(sample) if sample.both_observed else DoseModel(sample)
         levels, pairs = sample.treatment.population(options.units), sample.treatment.pairs
         population = {level: Ties(level, sample.groups[level], sample) for level in levels}
         splits = {pair.levels: _split(sample, pair, options) for pair in pairs}
         arms = {pair.arm: splits[pair.levels] for pair in pairs}
         functional = Functional(parts_of(arms, sample.graph.outcome.labels))
-        return cls(sample, options, equations, overlap, population, splits, functional)
+        return cls(
+            sample,
+            identification,
+            options,
+            equations,
+            overlap,
+            population,
+            sample.rows,
+            splits,
+            functional,
+        )
 
     def __call__(self, weights: Array) -> Estimate:
         return Fit(self, weights).estimate
@@ -106,7 +117,7 @@ class Estimator:
 
     def with_transport(self, option: Option, sample: Sample | None = None) -> Self:
         """The same with the mediators tuned by this method, and along any `sample`'s DAG."""
-        mediators = tune_mediators(sample or self.sample, option)
+        mediators = self.identification.mediators(sample or self.sample, option)
         return replace(self, equations=replace(self.equations, mediators=mediators))
 
     def asking(self, functional: Functional) -> Self:
@@ -116,8 +127,9 @@ class Estimator:
         outcome. A statistic of the outcomes would depend on that order. For one, the rows are taken
         in the order of their outcomes, along which the destinations are then spread evenly.
         """
-        population = dict(self.population)
+        population = self.population
         if functional.statistics is not None:
+            population = {}
             for level, ties in self.population.items():
                 by_outcome = replace(ties.group, position=np.arange(len(ties.group.cell)))
                 population[level] = Ties(level, by_outcome, self.sample)
@@ -128,7 +140,8 @@ class Fit:
     """An estimator under some weights of the rows, by default the sampling weights.
 
     `model` is the structural model, fitted under those weights unless it is given. `groups` has
-    the population's units, and `kept` says which of them trimming leaves in the averages.
+    the population's units, and `kept` says which of them trimming leaves in the averages. A fit
+    that is `like` another takes over its units and its propensities, and estimates anew.
     """
 
     def __init__(
@@ -136,23 +149,31 @@ class Fit:
         estimator: Estimator,
         weights: Array | None = None,
         model: StructuralModel | None = None,
+        *,
+        like: "Fit | None" = None,
     ) -> None:
         self.estimator, self.sample, self.options = estimator, estimator.sample, estimator.options
+        self.identification = estimator.identification
         self._weights = self.sample.weights if weights is None else weights
         self.model = model or estimator.equations.fit(self._weights)
-        self._place_units()
+        self._propensities: list[Overlap | DoseOverlap] = like._propensities if like else []
+
+        self.groups: dict[Level, MovedGroup]
+        self.kept: dict[Level, Array]
+        if like and like.estimator.population is estimator.population:
+            self.groups, self.kept = like.groups, like.kept
+        else:
+            self.groups = {level: self._placed(level) for level in estimator.population}
+            self.kept = {level: self._kept(group) for level, group in self.groups.items()}
 
     @property
     def offer(self) -> Offer:
         """What this fit can answer."""
-        return offer_of(self.sample)
+        return self.identification.offer(self.sample)
 
-    def _place_units(self) -> None:
-        self.groups: dict[Level, MovedGroup] = {}
-        for level, ties in self.estimator.population.items():
-            units = Units(ties, self._weights[self.sample.rows[level]])
-            self.groups[level] = self.model.mediators.place(units)
-        self.kept = {level: self._kept(group) for level, group in self.groups.items()}
+    def _placed(self, level: Level) -> MovedGroup:
+        ties, rows = self.estimator.population[level], self.estimator.rows[level]
+        return self.model.mediators.place(Units(ties, self._weights[rows]))
 
     def _kept(self, group: MovedGroup) -> Array:
         if not self.options.trim:
@@ -171,37 +192,24 @@ class Fit:
         is_kept = np.concatenate([self._trim_scores(group) >= trim for group in groups])
         return float(mean(is_kept, np.concatenate([group.weights for group in groups])))
 
-    def _copy(self, estimator: Estimator) -> Self:
-        """The same fitted model, with nothing estimated from it yet."""
-        fit = copy(self)
-        fit.estimator, fit.sample = estimator, estimator.sample
-        for name in ("estimate", "outcomes", "views", "events"):
-            vars(fit).pop(name, None)
-        return fit
-
-    def asking(self, functional: Functional) -> Self:
+    def asking(self, functional: Functional) -> "Fit":
         """The same fitted model, for other effects."""
-        fit = self._copy(self.estimator.asking(functional))
-        if functional.statistics is not None:
-            fit._place_units()
-        return fit
+        return Fit(self.estimator.asking(functional), self._weights, self.model, like=self)
 
-    def comparing(self, control: Level, treated: Level) -> Self:
+    def comparing(self, control: Level, treated: Level) -> "Fit":
         """The same fitted model, for the split of one pair of levels."""
-        return self._copy(self.estimator.comparing(control, treated))
+        return Fit(self.estimator.comparing(control, treated), self._weights, self.model, like=self)
 
-    def with_means(self, means: Mapping[Level, Predict]) -> Self:
+    def with_means(self, means: Mapping[Level, Predict]) -> "Fit":
         """The same units and transport, with other functions as the outcome's means."""
         return self.with_outcome(OutcomeNode(self.model.outcome.equation, self._weights, means))
 
-    def with_outcome(self, outcome: OutcomeNode) -> Self:
+    def with_outcome(self, outcome: OutcomeNode) -> "Fit":
         """The same units and transport, with another fit of the outcome."""
-        fit = self._copy(self.estimator)
-        fit.model = replace(self.model, outcome=outcome)
-        return fit
+        return Fit(self.estimator, self._weights, replace(self.model, outcome=outcome), like=self)
 
     @cached_property
-    def views(self) -> dict[Level | None, Self]:
+    def views(self) -> dict[Level | None, "Fit"]:
         """By the arm in its effects' keys, the fit of each pair of levels."""
         pairs = self.sample.treatment.pairs
         if pairs[0].arm is None and not self.estimator.asked:
@@ -209,22 +217,25 @@ class Fit:
         return {pair.arm: self.comparing(*pair.levels) for pair in pairs}
 
     @cached_property
-    def events(self) -> dict[str | None, Self]:
+    def events(self) -> dict[str | None, "Fit"]:
         """By name, the first pair's fit for each event of an outcome's labels, or else itself."""
         if not isinstance(self.model.outcome, LabelsNode):
             return {None: self}
-        events: dict[str | None, Self] = {}
+        events: dict[str | None, Fit] = {}
         for name, node in self.model.outcome.events.items():
             equations = replace(self.estimator.equations, outcome=node.equation)
             estimator = replace(self.estimator, sample=node.equation.sample, equations=equations)
-            events[name] = self._copy(estimator.comparing(*self.sample.pair.levels))
-            events[name].model = replace(self.model, outcome=node)
+            estimator = estimator.comparing(*self.sample.pair.levels)
+            model = replace(self.model, outcome=node)
+            events[name] = Fit(estimator, self._weights, model, like=self)
         return events
 
-    @cached_property
+    @property
     def overlap(self) -> Overlap | DoseOverlap:
-        """How usual each level is for units like the population's."""
-        return self.estimator.overlap.fit(self._weights)
+        """How usual each level is for units like the population's. It is fitted on first use."""
+        if not self._propensities:
+            self._propensities.append(self.estimator.overlap.fit(self._weights))
+        return self._propensities[0]
 
     @cached_property
     def outcomes(self) -> Outcomes:
@@ -264,7 +275,7 @@ class Fit:
         if masks is None:
             return weights
         return {
-            level: own * subgroup_shares(masks[:, self.sample.rows[level]], units[level])
+            level: own * subgroup_shares(masks[:, self.estimator.rows[level]], units[level])
             for level, own in weights.items()
         }
 

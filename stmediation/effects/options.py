@@ -6,14 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from stmediation.data.checks import check_dose, check_groups
 from stmediation.data.needs import Need
-from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.effects.attribution import ATTRIBUTIONS
 from stmediation.errors import MediationError, check_between, check_choice
-from stmediation.regression.identification import check_identified, check_slopes
-from stmediation.structural.imputation import check_transport
+from stmediation.identification.base import Identification
 from stmediation.structural.labels import check_labels, event_samples
 from stmediation.structural.outcome_models import OUTCOMES, check_outcome, is_learner
 from stmediation.transport.joint.methods import JointMethod
@@ -69,7 +66,7 @@ class Options:
 
     @property
     def units(self) -> str:
-        """The population, once `for_sample` has settled it."""
+        """The population, once `settled` has settled it."""
         assert self.population is not None
         return self.population
 
@@ -82,36 +79,32 @@ class Options:
         method = self.transport.get(name) if isinstance(self.transport, dict) else self.transport
         return isinstance(method, Gaussian | Shift)
 
-    def for_sample(self, sample: Sample) -> Self:
-        """The same options, with those that the sample's design settles filled in."""
-        if not sample.adoption:
-            return replace(self, population=self.population or "control")
-        offer = offer_of(sample)
-        if self.population not in (None, "treated"):
+    def settled(self, identification: Identification, sample: Sample) -> Self:
+        """The same options, with the identification's defaults. Those that it lacks are refused."""
+        offer = identification.offer(sample)
+        if self.population not in (None, identification.population):
             offer.require("population=", Need.ANY_POPULATION)
-        if self.reference == "treated":
-            offer.require("reference='treated'", Need.ANY_REFERENCE)
+        if self.reference not in (None, identification.reference):
+            offer.require(f"reference={self.reference!r}", Need.ANY_REFERENCE)
         if self.slopes:
             offer.require("slopes=", Need.ANY_SLOPES)
         if self.trim:
             offer.require("trim=", Need.TRIMMING)
-        return replace(self, population="treated", reference="control")
+        return replace(
+            self,
+            population=self.population or identification.population,
+            reference=self.reference or identification.reference,
+        )
 
-    def check(self, sample: Sample) -> None:
+    def check(self, identification: Identification, sample: Sample) -> None:
         """Refuse, or warn of, whatever does not suit this sample."""
-        check_dose(sample, self.units)
-        check_identified(sample)
-        # A dose has one group, whose model serves whichever side is the reference.
-        groups = sample.treatment.population(self.reference or self.units)
-        references = groups or list(sample.groups)
-        check_groups(sample, references, follows=self.attribution == "paths")
-        check_slopes(sample)
-        check_transport(self.transport, sample)
+        identification.check(sample, self.units, self.reference, self.attribution == "paths")
+        identification.check_transport(sample, self.transport)
         check_methods(self.transport, sample)
         if is_learner(self.outcome):
-            offer_of(sample).require("A learner", Need.LEARNER, Need.ONE_MEAN)
+            identification.offer(sample).require("A learner", Need.LEARNER, Need.ONE_MEAN)
         elif self.outcome == "poisson":
-            offer_of(sample).require("outcome='poisson'", Need.COUNTS)
+            identification.offer(sample).require("outcome='poisson'", Need.COUNTS)
         check_labels(self.outcome, sample)
         for each in event_samples(sample) or [sample]:
             check_outcome(self.outcome, each)

@@ -6,58 +6,64 @@ parallel and nothing is anticipated, their effects are zero.
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from stmediation.arrays import NULL_SPREAD, Array, take
-from stmediation.data.adoption import Adoption
 from stmediation.data.design import Design
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
+from stmediation.identification.staggered.study import Staggered
+from stmediation.identification.staggered.timing import Adoption
 from stmediation.regression.basis import Basis
 from stmediation.transport.ties import Ties
 
-_NOT_YET = object  # the key of those rows in the population, which no level of a treatment can be
+
+@dataclass(frozen=True)
+class _NotYetTreated:
+    """Those rows' part of the population. They are moved as the treated rows are."""
 
 
-def adoption_of(sample: Sample) -> Adoption:
-    """Return the sample's timing, or refuse a sample that has none."""
-    if sample.adoption is None:
+def adoption_of(fit: Fit) -> Adoption:
+    """Return a fit's timing, or refuse a fit that has none."""
+    sample = fit.sample
+    if not isinstance(fit.identification, Staggered):
         raise MediationError(
             "event_study() needs a treatment that units adopt over time. Write the formula as "
             f"'y ~ staggered({sample.treatment.name}) | 1 | unit + period'."
         )
-    if sample.adoption.in_part:
-        unit = sample.graph.variables[sample.adoption.unit].name
+    adoption = fit.identification.adoption
+    if adoption.in_part:
+        unit = sample.graph.variables[adoption.unit].name
         raise MediationError(
             f"Some levels of {unit!r} have treated and untreated rows in one period, so a row's "
             "time since adoption is unknown. For event_study(), make the first fixed effect the "
             "unit that adopts as a whole."
         )
-    if sample.adoption.since is None:
+    if adoption.since is None:
         period = sample.graph.variables[sample.graph.fixed[1]]
         raise MediationError(
             f"event_study() needs the order of {period.name!r}, which labels such as "
             f"{listing(period.levels[:2])} do not give. Make it numbers, dates or an ordered "
             "Categorical."
         )
-    return sample.adoption
+    return adoption
 
 
-def since_adoption(sample: Sample) -> Array:
+def since_adoption(fit: Fit) -> Array:
     """Return the periods since adoption of each row whose unit ever adopts."""
-    adoption = adoption_of(sample)
+    adoption = adoption_of(fit)
     assert adoption.since is not None
     return np.asarray(adoption.since[adoption.adopts])
 
 
-def periods_of(sample: Sample, window: Any = None) -> tuple[int, ...]:
+def periods_of(fit: Fit, window: Any = None) -> tuple[int, ...]:
     """Return the periods since adoption that any row has, in order, and within any window."""
-    since = since_adoption(sample)
+    since = since_adoption(fit)
     if window is not None:
         since = since.clip(*_ends(window))
     return tuple(np.unique(since).tolist())
@@ -75,14 +81,14 @@ def _ends(window: Any) -> tuple[int, int]:
     return int(ends[0]), int(ends[1])
 
 
-def period_masks(sample: Sample, periods: Sequence[int]) -> Array:
+def period_masks(fit: Fit, periods: Sequence[int]) -> Array:
     """Return which rows are so many periods after their adoption: (periods, rows).
 
     The first of the periods takes any earlier rows too, and the last any later ones.
     """
-    masks = np.zeros((len(periods), sample.nobs), dtype=bool)
-    since = since_adoption(sample).clip(periods[0], periods[-1])
-    masks[:, adoption_of(sample).adopts] = np.equal.outer(periods, since)
+    masks = np.zeros((len(periods), fit.sample.nobs), dtype=bool)
+    since = since_adoption(fit).clip(periods[0], periods[-1])
+    masks[:, adoption_of(fit).adopts] = np.equal.outer(periods, since)
     return masks
 
 
@@ -112,7 +118,7 @@ def free_placebos(sample: Sample, masks: Array) -> Array:
 
 def with_placebos(fit: Fit) -> Fit:
     """Return the same fit, with the adopters' untreated rows added to its population."""
-    estimator, adoption, everyone = fit.estimator, adoption_of(fit.sample), fit.sample.everyone
+    estimator, adoption, everyone = fit.estimator, adoption_of(fit), fit.sample.everyone
     rows = np.flatnonzero(adoption.adopts & ~adoption.treated)
     group = Group(
         columns=take(everyone.columns, rows),
@@ -121,8 +127,11 @@ def with_placebos(fit: Fit) -> Fit:
         weights=everyone.weights[rows],
         position=everyone.position[rows],
     )
-    sample = replace(fit.sample, rows={**fit.sample.rows, _NOT_YET: rows})  # type: ignore[dict-item]
-    treated = sample.pair.treated
-    population = {**estimator.population, _NOT_YET: Ties(treated, group, sample)}
-    splits = {pair: {**own, _NOT_YET: own[treated]} for pair, own in estimator.splits.items()}
-    return Fit(replace(estimator, sample=sample, population=population, splits=splits))
+    treated, not_yet = fit.sample.pair.treated, _NotYetTreated()
+    estimator = replace(
+        estimator,
+        population={**estimator.population, not_yet: Ties(treated, group, fit.sample)},
+        rows={**estimator.rows, not_yet: rows},
+        splits={pair: {**own, not_yet: own[treated]} for pair, own in estimator.splits.items()},
+    )
+    return Fit(estimator)

@@ -31,16 +31,10 @@ from stmediation.effects.keys import Estimate, Key
 from stmediation.effects.learner_bias import stand_in
 from stmediation.effects.learner_halves import learners_fits
 from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
-from stmediation.structural.imputation import ImputationErrors, with_traces
-from stmediation.structural.model import ImputationModel, StructuralModel
+from stmediation.structural.model import StructuralModel
 from stmediation.structural.population import MovedGroup
 from stmediation.transport.laws.coupling import LabelLaw
 from stmediation.transport.ties import Ties
-
-# Under staggered adoption the spread of a number shows how far rows differ in their effects. That
-# of a label cannot, so in this share of the draws it is drawn afresh. A 95% interval then holds
-# any label that the row would have had with a chance of a tenth or more.
-_LABELS_AFRESH = 0.25
 
 
 class UnitDraws:
@@ -102,15 +96,13 @@ class UnitDraws:
 
     def refit(self, weights: Array) -> StructuralModel:
         """The model of the replicate with these weights. A learner's stand-in takes its place."""
-        if self.fit.sample.adoption:  # a unit that is not drawn must still be imputed
-            weights = with_traces(self.fit.sample, weights)
-        return self._refitted.estimator.equations.fit(weights)
+        return self._refitted.estimator.equations.fit_for_every_unit(weights)
 
     @cached_property
     def of_observed_outcome(self) -> Array:
         """For each key, the coefficient on the row's own outcome. Only imputation uses that."""
         sample = self.fit.sample
-        if not sample.adoption:
+        if not sample.sharing.imputed:
             return np.zeros(len(self.keys))
         treated = sample.pair.treated
         contrasts = self.contrasts[treated].evaluate(lambda world: world.outcome == treated)
@@ -120,15 +112,10 @@ class UnitDraws:
         """A draw of what the rows' own outcomes add to their estimates by chance: (keys, units)."""
         if not self.of_observed_outcome.any():
             return 0.0
-        errors = self._imputation_errors.draw(rng)  # (labels, units)
+        errors = self.fit.model.own_noise(rng)  # (labels, units)
         return np.asarray(
             errors.repeat(len(self.keys) // len(errors), axis=0) * self.of_observed_outcome[:, None]
         )
-
-    @cached_property
-    def _imputation_errors(self) -> ImputationErrors:
-        assert isinstance(self.fit.model, ImputationModel)
-        return ImputationErrors(self.fit.sample, self.fit.model.untreated)
 
     def stream(self, weights: Array) -> np.random.Generator:
         """Random numbers that follow from a replicate's weights, and so not from who runs it."""
@@ -138,11 +125,11 @@ class UnitDraws:
     def lasting_noise(self, rng: np.random.Generator) -> Array:
         """A noise that is the same in every replicate.
 
-        Under staggered adoption a row's own part of the effect is still drawn afresh. The data give
-        only its variance, so it is an error in the row's estimate, and has no law to average over.
+        An imputed row's own part of the effect is still drawn afresh. The data give only its
+        variance, so it is an error in the row's estimate, and has no law to average over.
         """
         point = np.full(self.dimension, 0.5)
-        if self.fit.sample.adoption:
+        if self.fit.sample.sharing.imputed:
             point[OWN_EFFECT::PER_NODE] = rng.random(len(self.correlations))
         return point
 
@@ -151,7 +138,7 @@ class UnitDraws:
     ) -> tuple[Array, Array]:
         """Under one noise: a draw's centre, and its change in the model that these weights gave."""
         sample, draws = self.fit.sample, self
-        if sample.adoption and rng.random() < _LABELS_AFRESH:
+        if model.labels_afresh and rng.random() < model.labels_afresh:
             draws = self._with_labels_afresh()
         centre = before = draws._effects(self._refitted.model, sample.weights, point)
         if self.has_learner:

@@ -80,7 +80,7 @@ class _Parser:
         self.outcome = formula.outcome_columns - self.covariates
         self.treatment = {*formula.treatment_columns, formula.treatment_alias}
         # One model spans all the values of a continuous treatment, so its terms may be written.
-        self.dose = {formula.treatment_alias} if formula.continuous else set()
+        self.dose = {formula.treatment_alias} if formula.has_dose else set()
         # Every model has the fixed effects already.
         self.fixed_effects = {each[0] for each in formula.fixed} - set(formula.covariate_aliases)
 

@@ -45,7 +45,7 @@ class Specification:
         changing = {*dag.parents, *dag.definitions}
         for members in dag.sets.values():
             changing.update(members)
-        if formula.continuous:
+        if formula.has_dose:
             changing.add(formula.treatment_alias)
         in_dag = [alias for alias in dag.used if alias not in changing]
         return aliases(*formula.covariate_aliases, *in_dag)
@@ -58,7 +58,7 @@ class Specification:
             mediators += self.dag.sets.get(node, [node])
         columns = [*mediators, *self.conditioned_on, *self.formula.fixed_aliases]
         codes = [self.formula.code_of(alias) for alias in columns]
-        if self.formula.continuous:
+        if self.formula.has_dose:
             codes.append(self.formula.treatment)
         return list(dict.fromkeys(codes))
 

@@ -34,10 +34,14 @@ class Formula:
     covariates: tuple[Term, ...]
     fixed: tuple[tuple[str, ...], ...]  # each is the combinations of these columns
     computed: dict[str, str]  # by an alias of its own, each expression that is read as a column
-    continuous: bool = False  # whether the treatment is a dose
+    marker: str = ""  # the function around the treatment, which names the kind of study
     shift: float | None = None  # of the dose, if one is written
-    staggered: bool = False  # whether units adopt it over time, and keep it
     treatment_alias: str = ""  # stands for it in the DAG's terms, even if it is an expression
+
+    @property
+    def has_dose(self) -> bool:
+        """Whether the treatment is a number, which the DAG's terms may use."""
+        return self.marker == "continuous"
 
     def code_of(self, alias: str) -> str:
         """Return the expression that an alias stands for. A column's is the alias itself."""
@@ -71,7 +75,7 @@ class Formula:
     def treatment_columns(self) -> set[str]:
         """The columns that the treatment is made of, but for a staggered one's unit and period."""
         columns = set(role_columns(self.treatment, lags=True))
-        return columns - set(self.fixed_aliases) if self.staggered else columns
+        return columns - set(self.fixed_aliases) if self.marker == "staggered" else columns
 
 
 def parse_formula(text: str, names: Names) -> Formula:
@@ -99,11 +103,11 @@ def parse_formula(text: str, names: Names) -> Formula:
     if arguments:
         dose, *options = arguments
         shift = _shift(options, text, names) if options else None
-        formula = replace(formula, treatment=dose, continuous=True, shift=shift)
+        formula = replace(formula, treatment=dose, marker="continuous", shift=shift)
     arguments = arguments_of(treatment, "staggered")
     if arguments:
         _check_staggered(arguments, fixed, text)
-        formula = replace(formula, treatment=undeclared(arguments[0]), staggered=True)
+        formula = replace(formula, treatment=undeclared(arguments[0]), marker="staggered")
     _check_roles(formula, names)
     return replace(formula, treatment_alias=_as_column(formula.treatment, {}, names))
 

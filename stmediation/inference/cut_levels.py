@@ -61,7 +61,7 @@ class Damped(Bootstrap):
 
 def damping_for(sample: Sample) -> float:
     """The d that suits a sample's clusters, or its rows. It is 1 if they need none."""
-    if sample.adoption or not sample.graph.fixed:  # adoption resamples its units whole
+    if sample.sharing.imputed or not sample.graph.fixed:  # adoption resamples its units whole
         return 1.0
     clusters = np.arange(sample.nobs) if sample.clusters is None else sample.clusters
     size, cut = int(clusters.max()) + 1, list(_cut_levels(sample, clusters))

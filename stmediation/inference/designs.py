@@ -10,15 +10,14 @@ from stmediation.arrays import distinct
 from stmediation.data import columns as cols
 from stmediation.data.clusters import (
     FEW_CLUSTERS,
-    implied_clusters,
     lies_within,
     strata_cut_clusters,
 )
-from stmediation.data.dataset import Dataset
 from stmediation.data.frame import Frame
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count
 from stmediation.formula.brackets import labels_of, split_outside
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.cut_levels import Damped, damping_for
 from stmediation.inference.few_clusters import most_df
 from stmediation.inference.large import KINDS, choose_scheme
@@ -124,7 +123,7 @@ class SamplingDesign:
         sample, given, count = dataset.sample, dataset.selection, int(self.n_boot)
         if self.replicates is not None:
             return read_replicates(self.replicates, dataset)
-        needs_clusters = count > 0 if sample.adoption else given.cluster is not None
+        needs_clusters = count > 0 if sample.sharing.imputed else given.cluster is not None
         if needs_clusters:
             check_each_group_has_clusters(sample)
         if self.bootstrap == "jackknife":
@@ -142,7 +141,7 @@ class SamplingDesign:
         if (damping := damping_for(sample)) < 1:
             return Damped(count, seed, damping)
         scheme = choose_scheme(sample, self.bootstrap, count, seed)
-        if sample.adoption and count:
+        if sample.sharing.imputed and count:
             treated = _count_clusters(sample, sample.rows[sample.pair.treated])
             if treated <= FEW_CLUSTERS or not scheme.description.shortcut:
                 scheme = Bootstrap(count, seed)
@@ -203,7 +202,7 @@ def _combinations(columns: list[pd.Series], name: str) -> pd.Series:
 
 def _check_strata_keep_levels(dataset: Dataset, cluster: pd.Series, strata: pd.Series) -> None:
     """A code that recurs in another stratum is another cluster, unless it is a fixed effect's."""
-    implied = implied_clusters(dataset.sample)
+    implied = dataset.implied_clusters
     if implied is None:
         return
     cluster_of_row, stratum_of_row = dataset.align(cluster)[0], dataset.align(strata)[0]
@@ -226,7 +225,7 @@ def check_each_group_has_clusters(sample: Sample) -> None:
         if _count_clusters(sample, sample.rows[level]) < 2:
             remedy = (
                 "Pass n_boot=0 for the estimate alone."
-                if sample.adoption
+                if sample.sharing.imputed
                 else "Cluster at a finer level."
             )
             raise MediationError(

@@ -11,8 +11,8 @@ import pandas as pd
 
 from stmediation.arrays import TINY, Array
 from stmediation.data import columns as cols
-from stmediation.data.dataset import Dataset
 from stmediation.errors import MediationError, listing
+from stmediation.identification.dataset import Dataset
 from stmediation.inference import replicate_patterns
 from stmediation.inference.surveys import ReplicateWeights, SurveyReplicates
 from stmediation.warning.kinds import DesignWarning

@@ -20,8 +20,8 @@ import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
-from stmediation.data.dataset import Dataset
 from stmediation.errors import MediationError, listing
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.schemes import (
     MOST_LEFT_OUT,
     Description,

@@ -65,7 +65,7 @@ class WorkingModel:
         self._weights = np.bincount(cell, rows.weights)
         self._spread = np.sqrt(np.bincount(cell, rows.weights**2)) / self._weights  # of its mean
         self._absorber = Absorber(absorbed, columns) if absorbed else None
-        self._treated = sample.adoption.treated[first] if sample.adoption else None
+        self._treated = sample.imputed_rows[first] if sample.sharing.imputed else None
         self._matrix, self._contrast = self._regressors(treatment, columns[treatment.index])
         self._representer = self._under(np.ones(clusters.max() + 1))
 

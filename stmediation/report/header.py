@@ -5,16 +5,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stmediation.arrays import mean
-from stmediation.data.dataset import Dataset
 from stmediation.data.needs import Need
-from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.few_clusters import range_in_words
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.regression.identification import level_counts
 from stmediation.report.tables.cells import count, fixed, scaled_to
 from stmediation.report.tables.report import Table
 from stmediation.structural.outcome_models import Learner
@@ -28,7 +26,7 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> Facts:
     fixed_effects = [variable.name for variable in sample.graph.fixed_effects.values()]
     return {
         "N": sample.nobs,
-        "Treatment": _treatment(sample),
+        "Treatment": fit.identification.treatment_in_words(sample),
         "Contrast": f"{_treated(sample)} vs {as_written(sample.pair.control)}",
         "Population": _population(fit),
         "Outcome model": _outcome_model(fit),
@@ -47,7 +45,7 @@ def header(
     sample, options, weights = fit.sample, fit.options, dataset.selection.weights
     settings: Facts = {
         "Outcome": sample.graph.outcome.name,
-        "Treatment": _treatment(sample),
+        "Treatment": fit.identification.treatment_in_words(sample),
         "Control": as_written(sample.pair.control),
         "Treated": _treated(sample),
         "Outcome model": _outcome_model(fit),
@@ -59,7 +57,7 @@ def header(
         "Rows dropped": count(len(dataset.frame) - sample.nobs),
         **_group_sizes(sample),
     }
-    gap = raw_gap(sample)
+    gap = raw_gap(fit)
     if gap is not None:
         figures["Raw gap"] = scaled_to([gap])(gap)
 
@@ -78,12 +76,8 @@ def header(
     settings |= design_settings
     figures |= design_figures
 
-    if sample.adoption:
-        cohorts = np.unique(sample.adoption.cohort[sample.rows[sample.pair.treated]])
-        figures["Adoption dates"] = count(len(cohorts))
-    elif sample.graph.fixed:
-        figures["Identifying rows"] = count(min(rows for *_, rows in level_counts(sample)))
-    if options.reference and not sample.adoption:
+    figures |= {name: count(size) for name, size in fit.identification.figures(sample).items()}
+    if options.reference and Need.ANY_REFERENCE in fit.offer:
         settings["Reference"] = options.reference
     if dataset.selection.exposure is not None:
         settings["Exposure"] = dataset.selection.exposure.name
@@ -96,9 +90,9 @@ def header(
     return Table.of_pairs(settings, figures, "Sequential Transport Mediation Results")
 
 
-def raw_gap(sample: Sample) -> float | None:
+def raw_gap(fit: Fit) -> float | None:
     """The treated group's mean outcome less the control's, if that is the classical gap."""
-    is_classical = Need.CLASSICAL_METHODS in offer_of(sample)
+    sample, is_classical = fit.sample, Need.CLASSICAL_METHODS in fit.offer
     if sample.pair.named or not sample.both_observed or not is_classical:
         return None
     control, treated = (sample.groups[level] for level in sample.pair.levels)
@@ -140,10 +134,6 @@ def _group_sizes(sample: Sample) -> Facts:
         name = f"{pair.role(level).title()} rows" if has_role else f"Rows of {as_written(level)}"
         sizes[name] = count(len(sample.groups[level].cell))
     return sizes
-
-
-def _treatment(sample: Sample) -> str:
-    return f"staggered({sample.treatment.name})" if sample.adoption else sample.treatment.name
 
 
 def _treated(sample: Sample) -> str:

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from stmediation.data.dataset import Dataset
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, SHARE, Block, Key, labels
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, tally
 from stmediation.report.header import raw_gap
@@ -36,29 +36,9 @@ def notes_of_fit(
     ]
 
 
-def assumptions(sample: Sample) -> str:
-    if sample.adoption:
-        return (
-            "The effects are causal only if untreated trends are parallel and nothing is "
-            "anticipated, for which event_study() has placebos. The split needs that of the "
-            "mediators too, that nothing beyond the fixed effects and the covariates drives both a "
-            "mediator and the outcome, and that the DAG is right."
-        )
-    return (
-        "The effects are causal only if, given the covariates, nothing unobserved drives two of "
-        "the treatment, the mediators and the outcome, the DAG is right, and the groups overlap. "
-        "Otherwise they describe the gap between the groups."
-    )
-
-
 def population(fit: Fit) -> str:
     """The units that the effects are averaged over, in words."""
-    first, *others = fit.groups
-    if fit.sample.adoption:
-        return "the treated rows"
-    if not others:
-        return fit.sample.treatment.describe(first, "units")
-    return "all units" if fit.options.population == "all" else "the units of all the treated levels"
+    return fit.identification.population_in_words(fit.sample, fit.options.units)
 
 
 def treated_levels(sample: Sample) -> str:
@@ -83,34 +63,20 @@ def estimand(fit: Fit, over: str = "averaged over", *, with_reference: bool = Tr
     sentence = f"Effects are {contrast}, {scale}, {over} {population(fit)}."
     if ratios:
         sentence = f"Effects are {ratios}: {contrast}, {scale}, {over} {population(fit)} first."
-    if fit.options.reference and with_reference and not sample.adoption:
+    if fit.options.reference and with_reference and Need.ANY_REFERENCE in fit.offer:
         reference = fit.options.reference
         sentence += f" The {reference} group's outcome model carries the indirect effect."
     return sentence
 
 
 def _conditioning_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
-    spec, graph = dataset.spec, fit.sample.graph
+    spec = dataset.spec
     terms = [spec.decode(":".join(term)) for term in spec.formula.covariates]
     terms += [spec.decode("^".join(each)) for each in spec.formula.fixed]
     if terms:
-        of_raw_gap = "" if raw_gap(fit.sample) is None else " The raw gap does not."
+        of_raw_gap = "" if raw_gap(fit) is None else " The raw gap does not."
         yield f"Every model conditions on {', '.join(terms)}.{of_raw_gap}"
-    if fit.sample.adoption:
-        yield (
-            "The models are fitted to the untreated rows, and impute each treated row's untreated "
-            "mediators and outcome. Effects may differ freely by cohort and period. The total uses "
-            "no mediator, and the direct effect is what the indirect one leaves of it."
-        )
-    elif graph.fixed:
-        names = ", ".join(variable.name for variable in graph.fixed_effects.values())
-        note = (
-            f"The groups share the fixed effects of {names}. The effect is identified in the "
-            "levels where the treatment varies, and carried to the others."
-        )
-        if Need.CLASSICAL_METHODS in fit.offer:
-            note += " For the usual within regression, see compare('linear_sem')."
-        yield note
+    yield from fit.identification.notes_on_models(fit.sample)
 
 
 def _variable_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
@@ -132,8 +98,7 @@ def _variable_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
     for alias, code in spec.dag.definitions.items():
         definition = spec.decode(code[2:-1])  # without the I() around it
         yield f"{spec.names[alias]} is {definition} in every world."
-    for name in dataset.blank_dates:
-        yield f"A blank {name} is taken to mean that the unit never adopts."
+    yield from fit.identification.notes_on_columns
     dropped = [f"{rows:,} {reason}" for reason, rows in dataset.left_out.items() if rows]
     if dropped:
         yield f"Rows dropped: {', '.join(dropped)}."
@@ -169,7 +134,7 @@ def _transport_notes(fit: Fit) -> Iterator[str]:
 def _design_notes(dataset: Dataset, resampler: Resampler, method: str | None) -> Iterator[str]:
     sample, description = resampler.sample, resampler.scheme.description
     if resampler.draws_clusters and dataset.selection.cluster is None:
-        reason = "are what adopts" if sample.adoption else "are small"
+        reason = dataset.identification.why_clustered
         yield f"The levels of {sample.cluster_name} {reason}, so they are resampled as clusters."
     if method == "jackknife":
         yield f"Standard errors are from leaving out each cluster of {sample.cluster_name} in turn."

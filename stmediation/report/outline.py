@@ -43,7 +43,8 @@ def _residual_std(fit: Fit) -> float:
     if fit.sample.graph.outcome.labels:
         return np.inf
     spreads = []
-    for level, group in fit.sample.groups.items():
+    for level in fit.sample.fitted:
+        group = fit.sample.groups[level]
         expected = fit.model.outcome.mean(level, group.columns)
         spreads.append(float(np.std(group.y - expected[group.cell])))
     return max(spreads)

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from stmediation.data.dataset import Dataset
 from stmediation.data.treatment import as_written
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
+from stmediation.identification.checks import level_counts
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.regression.identification import level_counts
 from stmediation.report.header import header
-from stmediation.report.notes import assumptions, notes_of_fit
+from stmediation.report.notes import notes_of_fit
 from stmediation.report.tables.cells import count
 from stmediation.report.tables.report import Report, Table
 from stmediation.structural.outcome_models import Learner
@@ -43,7 +43,7 @@ class FitInWords:
             header(dataset, fit, resampler, inference, method),
             [_mediators(fit), *_fixed_effects(fit), *_forms(fit)],
             notes_of_fit(dataset, fit, resampler, inference, method),
-            assumptions(fit.sample),
+            fit.identification.assumptions,
         )
 
     def summary(self, estimates: Table, notes: Sequence[str]) -> Report:
@@ -89,11 +89,11 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
 def _forms(fit: Fit) -> Iterator[Table]:
     """The table of the forms that the data showed, with one row where the groups agree."""
     groups = fit.sample.groups
-    every_group = "both" if len(groups) == 2 else "all"
+    every_group = fit.identification.fitted_rows_in_words(fit.sample)
     rows: list[list[Any]] = []
     for name, forms in _forms_by_group(fit):
         if len(set(forms)) == 1:
-            rows.append([name, "untreated" if fit.sample.adoption else every_group, forms[0]])
+            rows.append([name, every_group, forms[0]])
             continue
         for k, (group, form) in enumerate(zip(groups, forms, strict=True)):
             rows.append([name if k == 0 else "", as_written(group), form])

@@ -13,10 +13,10 @@ from typing import Any, Self
 
 import cloudpickle
 
-from stmediation.data.dataset import Dataset
 from stmediation.effects.estimator import Fit
 from stmediation.effects.scales import Scale
 from stmediation.errors import NO_DATA, UnavailableError, check_count
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import MAX_REPLICATES

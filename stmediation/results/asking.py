@@ -66,7 +66,7 @@ def set_to(fit: Fit, question: Question, subgroups: Subgroups | None) -> Fit:
     if question.scale:
         question.scale.check(fit.sample)
     if question.periods:
-        in_period = period_masks(fit.sample, question.periods)
+        in_period = period_masks(fit, question.periods)
         masks = in_period if masks is None else np.vstack([mask & in_period for mask in masks])
         fit = with_placebos(fit)
     arms = {arm: contrasts_of(view, question) for arm, view in fit.views.items()}

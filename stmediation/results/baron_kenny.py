@@ -16,13 +16,13 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.baselines.sem import LinearisedEquation, LinearSem, named_columns
-from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, Key, Kind, labels, mediator_keys
 from stmediation.effects.paths import all_paths, path_label
 from stmediation.errors import MediationError, check_between
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE, Sandwich

@@ -235,7 +235,7 @@ class Chain(Labelled):
         {-2: 1000, -1: 667, 0: 1001}
         """
         self._refuse_after("event_study", ["event_study"], "These are by period already.")
-        return self._ask("event_study", n_boot, periods=periods_of(self._sample, window))
+        return self._ask("event_study", n_boot, periods=periods_of(self._analyses[0].fit, window))
 
     def sensitivity(
         self,

@@ -171,7 +171,7 @@ def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
             "and TV the total variation"
             + (", to the target reweighted to the same covariates." if given else ".")
         )
-    if (gap := raw_gap(sample)) is not None and not given:
+    if (gap := raw_gap(fit)) is not None and not given:
         total = fit.estimate.values[TOTAL]
         number = scaled_to([total, gap])
         yield (

@@ -11,7 +11,7 @@ from stmediation.arrays import Array
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import BARE, DIRECT, INDIRECT, MAIN, by_block
-from stmediation.effects.placebos import free_placebos, period_masks, since_adoption
+from stmediation.effects.placebos import adoption_of, free_placebos, period_masks, since_adoption
 from stmediation.report.tables.cells import count, fixed, pvalue
 from stmediation.report.tables.layouts import side_by_side
 from stmediation.report.tables.report import Table
@@ -28,11 +28,12 @@ if TYPE_CHECKING:
 _FEW_CLUSTERS = 10  # in a period: fewer would leave a joint test almost no degrees of freedom
 
 
-def _clusters_behind(sample: Sample, rows: Array) -> int:
+def _clusters_behind(fit: Fit, rows: Array) -> int:
     """The clusters of some rows, or those that are untreated at their times if these are fewer."""
-    assert sample.adoption is not None and sample.clusters is not None
-    time = sample.adoption.time
-    controls = ~sample.adoption.treated & np.isin(time, np.unique(time[rows]))
+    sample, adoption = fit.sample, adoption_of(fit)
+    assert sample.clusters is not None
+    time = adoption.time
+    controls = ~adoption.treated & np.isin(time, np.unique(time[rows]))
     return min(len(np.unique(sample.clusters[each])) for each in (rows, controls))
 
 
@@ -67,15 +68,15 @@ class EventStudy(Estimates):
 
     def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
         periods, sample = self._axes[Axis.PERIODS], fit.sample
-        self.nobs = pd.Series(period_masks(sample, list(periods)).sum(axis=1), periods)
-        since = since_adoption(sample)
+        self.nobs = pd.Series(period_masks(fit, list(periods)).sum(axis=1), periods)
+        since = since_adoption(fit)
         beyond = {"earlier": (periods[0], since.min()), "later": (periods[-1], since.max())}
         self._pooled = {end: words for words, (end, last) in beyond.items() if end != last}
 
         # From here on an array has an entry for each period of each subgroup in turn.
         masks = fit.estimator.functional.subgroups
         assert masks is not None
-        self._clusters = np.array([_clusters_behind(sample, mask) for mask in masks])
+        self._clusters = np.array([_clusters_behind(fit, mask) for mask in masks])
         if ((self._clusters > 0) & (self._clusters < _FEW_CLUSTERS)).any():
             self._notes.append(
                 f"A period that rests on fewer than {_FEW_CLUSTERS} clusters has their number "

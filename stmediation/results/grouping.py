@@ -12,7 +12,6 @@ import pandas as pd
 from stmediation.arrays import Array, distinct
 from stmediation.data import columns as cols
 from stmediation.data.asked_terms import check_asked_codes
-from stmediation.data.dataset import Dataset
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.missing_codes import warn_of_no_answers_in
@@ -26,6 +25,7 @@ from stmediation.formula.expression import Expression
 from stmediation.formula.names import Names
 from stmediation.formula.scope import Scope
 from stmediation.formula.terms import undeclared
+from stmediation.identification.dataset import Dataset
 from stmediation.results.analysis import Question
 from stmediation.results.moderation import counted_rows, notes_on_moderators, refitted
 from stmediation.warning.kinds import MediationWarning, SparseDataWarning

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from stmediation.arrays import NULL_SPREAD, Array, mean
-from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, Linear, check_size
 from stmediation.data.moderators import OTHER, Moderator, with_moderators
 from stmediation.data.products import FEWEST_ROWS, Products, has_slopes, varying_rows
@@ -15,6 +14,7 @@ from stmediation.data.treatment import Level, listed_levels
 from stmediation.data.variables import MOST_INDICATORS
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.errors import MediationError, listing
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap
@@ -46,8 +46,9 @@ def refitted(
     """
     sample = dataset.sample
     moderators = [each for each in moderators if np.ptp(each.values) > 0]
-    if sample.adoption and subgroup is not None:
-        sample = replace(sample, adoption=replace(sample.adoption, subgroup=subgroup + 1))
+    identification = dataset.identification
+    if subgroup is not None and (study := identification.by_subgroup(sample, subgroup)):
+        identification, sample = study
     elif not moderators:
         return fit
     if moderators:
@@ -56,7 +57,7 @@ def refitted(
         sample = with_moderators(sample, moderators)
         _check_size(sample)
         compared = replace(sample, treatment=fit.sample.treatment)
-        if not sample.adoption:
+        if not sample.sharing.imputed:
             _check_rows(compared, fit)
             _check_ranges(compared, fit)
             _check_identified(compared)
@@ -68,7 +69,7 @@ def refitted(
                 f"subgroup. {_MERGE}"
             )
 
-    again = Fit(Estimator.tune(sample, fit.options))
+    again = Fit(Estimator.tune(sample, identification, fit.options))
     is_contrast = fit.sample.treatment != sample.treatment
     return again.comparing(*fit.sample.pair.levels) if is_contrast else again
 
@@ -239,7 +240,7 @@ def warnings_of_subgroups(fit: Fit) -> Iterator[MediationWarning]:
     """Yield the warnings of subgroups in which a group is small, or a slope is another's."""
     sample = fit.sample
     names = [sample.graph.variables[i].name for i in sample.graph.moderators]
-    if sample.adoption:
+    if sample.sharing.imputed:
         for problem in _unknown_slopes(sample, fit):
             yield SparseDataWarning(
                 f"{problem} within units, so it has the slope of the largest subgroup.",
@@ -289,8 +290,7 @@ def notes_on_moderators(fit: Fit, following: Sequence[str]) -> Iterator[str]:
             f"The models are refitted with {_names(sample)}, taken to precede the treatment. The "
             "treatment's effects and the mediators' slopes differ freely with it."
         )
-    if sample.adoption:
-        yield "The subgroups share the untreated trends, and the treatment's effects are their own."
+    yield from fit.identification.notes_on_subgroups
     if following:
         yield (
             f"The units are taken at their observed {listing(following)}. Like all that is made "

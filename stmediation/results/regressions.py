@@ -8,9 +8,9 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, mean
 from stmediation.data import sharing
-from stmediation.data.dataset import Dataset
 from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.estimator import Fit
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.results.reported import ReportedRegression
 from stmediation.results.reporter import Coefficients, Equation, Reporter

@@ -10,11 +10,11 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns, mean, take
 from stmediation.data import columns as cols
-from stmediation.data.dataset import Dataset
 from stmediation.data.design import Design, independent
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.treatment import OBSERVED, Level
+from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import Sandwich
 from stmediation.regression.absorb import Absorber, spans

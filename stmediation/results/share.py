@@ -72,13 +72,8 @@ def describe_correlations(fit: Fit, correlations: Sequence[float]) -> str:
     """What is assumed of the ranks, as a sentence."""
     if fit.options.joint:
         return "Joint transport has no ranks, so the intervals hold sampling error alone."
-    if min(correlations) == 1 and fit.sample.adoption:
-        return (
-            "Rows differ in their effects as far as a mediator's spread shows. Beyond that they "
-            "keep their ranks between the worlds, which no data can confirm."
-        )
     if min(correlations) == 1:
-        return "Units keep their ranks between the worlds, which no data can confirm."
+        return fit.identification.on_ranks
     if len(set(correlations)) == 1:
         return f"Units' ranks correlate by {correlations[0]:g} between the worlds."
     pairs = zip(fit.sample.graph.mediators, correlations, strict=True)

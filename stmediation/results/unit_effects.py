@@ -218,11 +218,7 @@ class UnitEffects(Printable):
                 "They hold the learner's fits to halves of the sample, and the default model's "
                 "estimates. outcome='auto' gives narrower ones."
             )
-        if fit.sample.adoption:
-            notes.append(
-                "A row's direct and total effects hold its own outcome, and so its noise. Their "
-                "intervals allow for that, but their std dev is too large, and they have no share."
-            )
+        notes += fit.identification.notes_on_units
         if units.new:
             return notes
         notes.append("least and most bound the share under any dependence between the worlds.")

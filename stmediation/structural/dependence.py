@@ -7,8 +7,7 @@ With z the normal score of a unit's rank at a node, its score in another world i
 That is still standard normal, so each world keeps its law, whatever rho is. Three labels or more
 have no scores under coupling. A unit is coupled with the chance rho, and else drawn afresh.
 
-Under staggered adoption the data show that rows differ in their effects, which loosens their ranks
-further. `heterogeneity` says how far.
+Where the data show that rows differ in their effects, the node loosens their ranks further.
 """
 
 from collections.abc import Sequence
@@ -21,18 +20,16 @@ from scipy import special
 
 from stmediation.arrays import Array, Columns
 from stmediation.data.treatment import Level
-from stmediation.structural.heterogeneity import ImputedNode
 from stmediation.structural.model import StructuralModel
 from stmediation.structural.nodes import Node, Ranks
 from stmediation.structural.population import MovedGroup
 from stmediation.structural.sequential import RankedGroup
 from stmediation.transport.laws.base import NumericLaw
 from stmediation.transport.laws.coupling import LabelLaw
-from stmediation.transport.laws.linear import LinearLaw
 from stmediation.transport.ties import Units, irrational
 
 PER_NODE = 3  # random numbers: the place in a tie, e in the control world, and e in a treated one
-OWN_EFFECT = 2  # Under staggered adoption no row goes to a treated world, so the last is free.
+OWN_EFFECT = 2  # Imputed rows never go to a treated world, so for them the last is free.
 
 
 @dataclass(frozen=True)
@@ -76,7 +73,7 @@ class DrawnUnits(Units):
         return self.noise.uniform(node, 0, self.rows)
 
 
-def _loosened(ranks: Array, fresh: Array, rho: Array | float) -> Array:
+def loosened(ranks: Array, fresh: Array, rho: Array | float) -> Array:
     """The ranks whose scores are z*, for uniform numbers that give e."""
     scores = special.ndtri(ranks.clip(1e-6, 1 - 1e-6))
     return np.asarray(special.ndtr(rho * scores + np.sqrt(1 - rho**2) * special.ndtri(fresh)))
@@ -98,9 +95,7 @@ class CorrelatedRanks(Ranks):
         if isinstance(law, LabelLaw):
             return self._relabelled(law, level, columns)
         ranks = self._ranks if self._correlation == 1 else self._loose_ranks(level)
-        if isinstance(self._node, ImputedNode):
-            ranks = self._without_own_effects(self._node, ranks, columns)
-        return law.move(ranks, columns)
+        return law.move(self._node.without_own_effects(ranks, self._units, columns), columns)
 
     def _fresh(self, level: Level) -> Array:
         """The uniform numbers that give e in this level's world."""
@@ -111,21 +106,11 @@ class CorrelatedRanks(Ranks):
         """The ranks of a number in this level's world, in the form that its law takes."""
         node, units, fresh = self._node, self._units, self._fresh(level)
         if isinstance(node.laws[level], NumericLaw):
-            return _loosened(self._ranks, fresh, self._correlation)
+            return loosened(self._ranks, fresh, self._correlation)
         # A linear map carries the unit's own error, so it is that which is drawn again.
-        loosened = _loosened(self._probabilities(), fresh, self._correlation)
-        redrawn = units.with_values(node.index, node.quantile(units.level, loosened, units.columns))
+        ranks = loosened(self._probabilities(), fresh, self._correlation)
+        redrawn = units.with_values(node.index, node.quantile(units.level, ranks, units.columns))
         return self._law.rank(redrawn, node.index)
-
-    def _without_own_effects(self, node: ImputedNode, ranks: Array, columns: Columns) -> Array:
-        """The untreated ranks of treated rows, whose own effects are part of these."""
-        rows = node.strata.adoption.rows_of(columns)
-        fresh = self._units.noise.uniform(node.index, OWN_EFFECT, self._units.rows)
-        if isinstance(self._law, LinearLaw):
-            return node.untreated_errors(ranks, rows, special.ndtri(fresh))
-        if isinstance(self._law, NumericLaw):
-            return _loosened(ranks, fresh, node.rank_correlations(rows))
-        return ranks  # the fixed effects determine it
 
     def _relabelled(self, law: LabelLaw, level: Level, columns: Columns) -> Array:
         if self._correlation == 1:
@@ -135,7 +120,7 @@ class CorrelatedRanks(Ranks):
             coupled = max(self._correlation, 0)  # labels cannot go against each other
             independent = law.quantile((fresh - coupled) / (1 - coupled), columns)
             return np.where(fresh < coupled, super()._moved(level, columns), independent)
-        return law.quantile(_loosened(self._probabilities(), fresh, self._correlation), columns)
+        return law.quantile(loosened(self._probabilities(), fresh, self._correlation), columns)
 
     def _probabilities(self) -> Array:
         """Each unit's rank as a probability, under a law that ranks in another form."""

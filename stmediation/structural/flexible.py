@@ -48,7 +48,11 @@ def outcome_form(sample: Sample, design: Design, data: Observations, level: Leve
     balancing = partial(balancing_terms, sample.treatment.index, predictors)
     form = form_of(sample, design)
     is_shrunk = any(block.prior for block in design.absorbed)
-    if form.treatment is None and is_shrunk and not (sample.sharing.slopes or sample.adoption):
+    if (
+        form.treatment is None
+        and is_shrunk
+        and not (sample.sharing.slopes or sample.sharing.imputed)
+    ):
         terms = balancing(rows_of(sample.everyone, sample))
         own = sample.treatment.levels.index(level)
         return replace(form, balancing=terms[own : own + 1])

@@ -9,14 +9,13 @@ through that model need not be the rows that fitted it, nor have their weights.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from stmediation.arrays import Array, concatenated
 from stmediation.data.sample import Sample
 from stmediation.progress import step
-from stmediation.structural.imputation import Imputing, imputable, with_traces, without_mediators
 from stmediation.structural.joint import Joint
 from stmediation.structural.labels import LabelsEquation, LabelsNode
 from stmediation.structural.nodes import Node
@@ -24,10 +23,7 @@ from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
 from stmediation.structural.population import MovedGroup
 from stmediation.structural.sequential import Sequential
 from stmediation.structural.worlds import Counterfactuals, World
-from stmediation.transport.joint.methods import JointMethod
-from stmediation.transport.options import Option
 from stmediation.transport.ties import Units
-from stmediation.warning.raising import silence
 
 _ROWS_AT_ONCE = 3000  # beyond so many, a prediction's time is its arithmetic and not Python's
 
@@ -49,6 +45,12 @@ class StructuralModel:
 
     mediators: Mediators
     outcome: OutcomeNode
+
+    labels_afresh: ClassVar[float] = 0.0  # the share of a unit's draws that ignore its own labels
+
+    def own_noise(self, rng: np.random.Generator) -> Array:
+        """A draw of the noise in the imputed rows' own outcomes: (labels, rows). Here none is."""
+        return np.zeros((1, 0))
 
     def expected(self, units: Counterfactuals, world: World) -> Array:
         """Each unit's expected outcome in this world, or its probability of the world's label."""
@@ -72,80 +74,24 @@ class StructuralModel:
                 yield from zip(stack, means.reshape(len(stack), -1), strict=True)
 
 
-@dataclass(frozen=True)
-class ImputationModel(StructuralModel):
-    """The model under staggered adoption. `untreated` is the outcome's fit with no mediator in it.
-
-    That imputes each row's untreated outcome y0, as in Borusyak, Jaravel and Spiess (2024). The
-    `outcome` model mu, which has the mediators, says only how far they move it. With m0 a row's
-    untreated mediators, its untreated outcome at any others m is
-
-        y0 + mu(m) - mu(m0).
-
-    So the total effect, y - y0, owes nothing to the mediators that were named.
-    """
-
-    untreated: OutcomeNode
-
-    def expected(self, units: Counterfactuals, world: World) -> Array:
-        modelled = super().expected(units, world)
-        if world.outcome == self.untreated.equation.sample.pair.treated:
-            return modelled  # which is the outcome that was observed
-        return np.asarray(modelled + self._offsets(units)[world.label or 0])
-
-    def expected_in(
-        self, units: Counterfactuals, worlds: Sequence[World]
-    ) -> Iterator[tuple[World, Array]]:
-        return ((world, self.expected(units, world)) for world in worlds)
-
-    def _offsets(self, units: Counterfactuals) -> Array:
-        """y0 - mu(m0), for the outcome or for each of its labels: (labels, units)."""
-        key = self.untreated, self.outcome
-        if key not in units.known:
-            control = self.untreated.equation.sample.pair.control
-            imputed = self.untreated.means_of_labels(control, units.observed)
-            modelled = self.outcome.means_of_labels(control, units.under(control))
-            units.known[key] = imputed - modelled
-        return units.known[key]
-
-
-def tune_mediators(sample: Sample, transport: Option) -> Sequential | Joint:
-    """The mediators' equations that the ``transport`` argument asks for."""
-    if sample.adoption:
-        return Imputing(sample, transport)
-    if isinstance(transport, JointMethod):
-        return Joint(sample, transport)
-    return Sequential(sample, transport)
+def tune_outcome(sample: Sample, option: object) -> OutcomeEquation:
+    """The outcome's equation that the ``outcome`` argument asks for."""
+    kind = LabelsEquation if sample.graph.outcome.labels else OutcomeEquation
+    with step(sample.graph.outcome.name):
+        return kind.tune(sample, option)
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Every node's equation, with its tuning settled.
-
-    Under staggered adoption, `untreated` is the outcome's equation with no mediator in it.
-    """
+    """Every node's equation, with its tuning settled."""
 
     mediators: Sequential | Joint
     outcome: OutcomeEquation
-    untreated: OutcomeEquation | None = None
-
-    @classmethod
-    def tune(cls, sample: Sample, transport: Option, outcome: object) -> "Equations":
-        """The equations that these two arguments ask for."""
-        mediators = tune_mediators(sample, transport)
-        kind = LabelsEquation if sample.graph.outcome.labels else OutcomeEquation
-        with step(sample.graph.outcome.name):
-            equation = kind.tune(sample, outcome)
-            if not sample.adoption:
-                return cls(mediators, equation)
-            with silence():  # its terms are among those of the equation above, which has warned
-                return cls(mediators, equation, kind.tune(without_mediators(sample), outcome))
 
     def fit(self, weights: Array) -> StructuralModel:
         """The model under these weights of the sample's rows."""
-        sample = self.outcome.sample
-        weights = imputable(sample, weights)
-        mediators, outcome = self.mediators.fit(weights), self.outcome.fit(weights)
-        if self.untreated is None:
-            return StructuralModel(mediators, outcome)
-        return ImputationModel(mediators, outcome, self.untreated.fit(with_traces(sample, weights)))
+        return StructuralModel(self.mediators.fit(weights), self.outcome.fit(weights))
+
+    def fit_for_every_unit(self, weights: Array) -> StructuralModel:
+        """The same, but able to move the units too that these weights leave out."""
+        return self.fit(weights)

@@ -41,6 +41,10 @@ class Node:
         """The value that has this probability at or below it under this level."""
         return self.laws[level].quantile(rank, self.sample.at(level, columns))
 
+    def without_own_effects(self, ranks: Any, units: Any, columns: Columns) -> Any:
+        """Some drawn units' ranks, less any part that is their own effect. Most nodes know none."""
+        return ranks
+
 
 def constant_within_clusters(sample: Sample, index: int) -> bool:
     """Whether there are clusters of several rows, and each has one value of this variable."""

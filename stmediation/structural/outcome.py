@@ -159,14 +159,8 @@ class OutcomeNode:
         return {level: predict for level, (predict, _) in fits.items()}
 
     def mean(self, level: Level, columns: Columns) -> Array:
-        """The expected outcome under this level.
-
-        Under staggered adoption the treated outcome has no model, and is the one observed.
-        """
+        """The expected outcome under this level."""
         sample = self.equation.sample
-        if sample.adoption and level == sample.pair.treated:
-            observed = sample.everyone.y.take(sample.adoption.rows_of(columns))
-            return np.asarray(observed + sample.graph.outcome.low)
         predicted = self._means[level](sample.at(level, columns))
         if sample.graph.outcome.exposure is not None:  # the model is of the rate
             predicted = predicted * sample.graph.outcome.at_risk(columns)

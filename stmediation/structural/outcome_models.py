@@ -15,11 +15,11 @@ import numpy as np
 
 from stmediation.arrays import NULL_VARIANCE, Array, Columns, mean, take
 from stmediation.data import sharing
-from stmediation.data.checks import group_sizes
 from stmediation.data.design import Block, Design, Lookup
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.errors import EstimationError, GraveRemark, MediationError, listing
+from stmediation.identification.checks import group_sizes
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.basis import Basis, singular_design
 from stmediation.regression.curves import Spline

@@ -12,8 +12,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import stmediation as stm
 from benchmarks import hard_units as problems
+from stmediation.identification.staggered.heterogeneity import imputation_variances
 from stmediation.inference.shares import Band
-from stmediation.structural.heterogeneity import imputation_variances
 from tests.helpers import prose, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}

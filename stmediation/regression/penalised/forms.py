@@ -32,7 +32,7 @@ def form_of(sample: Sample, design: Design, *, curved: bool = True) -> Form:
     """
     curved = curved and not design.written
     if not pools(sample, design):
-        used_at = cells_of(sample.everyone, sample) if sample.adoption else None
+        used_at = cells_of(sample.everyone, sample) if sample.sharing.imputed else None
         return Form(design, None, curved, used_at=used_at)
 
     slopes = sample.sharing.slopes

@@ -114,7 +114,7 @@ def _series(view: Fit, own: Level, node: int, *, name_target: bool) -> list[_Ser
         _Series(moved.observed[node], moved.weights, *group_style(view.sample, own)),
         _Series(moved.under(other)[node], moved.weights, "black", "transported"),
     ]
-    if view.sample.both_observed and not view.sample.adoption:
+    if view.sample.both_observed and not view.sample.sharing.imputed:
         colour, name = group_style(view.sample, other)
         series.append(_Series(*target(view, own, node), colour, name if name_target else "target"))
     return series

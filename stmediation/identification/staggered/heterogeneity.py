@@ -1,4 +1,4 @@
-"""How much the rows of one cohort and period differ in their effects, under staggered adoption.
+"""How much the rows of one cohort and period differ in their effects.
 
 A treated row's mediator, less its imputed mean and its stratum's mean effect, is
 
@@ -16,6 +16,7 @@ That is to say that the row's ranks in the two worlds correlate by sqrt(1 - k).
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,9 +24,12 @@ from scipy import special
 from stmediation.arrays import GOLDEN, NULL_VARIANCE, TINY, Array, Columns
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
+from stmediation.identification.staggered.timing import Adoption
+from stmediation.identification.staggered.treated_laws import Strata, effective_rows, variances_by
+from stmediation.structural.dependence import OWN_EFFECT, DrawnUnits, loosened
 from stmediation.structural.nodes import Node
-from stmediation.transport.adoption.strata import Strata, effective_rows, variances_by
 from stmediation.transport.laws.base import NumericLaw
+from stmediation.transport.laws.linear import LinearLaw
 
 
 def _pooled(variances: Array, freedom: Array, prior: float = 0.0) -> float:
@@ -46,9 +50,8 @@ def _shrunk(variances: Array, freedom: Array, centre: float) -> Array:
     return np.asarray(centre + reliability * (variances - centre))
 
 
-def _unit_of_row(sample: Sample) -> Array:
-    assert sample.adoption is not None
-    return sample.everyone.by_row()[sample.adoption.unit].astype(np.intp)
+def _unit_of_row(sample: Sample, adoption: Adoption) -> Array:
+    return sample.everyone.by_row()[adoption.unit].astype(np.intp)
 
 
 def _less_units_mean(values: Array, unit: Array, weights: Array) -> Array:
@@ -57,15 +60,16 @@ def _less_units_mean(values: Array, unit: Array, weights: Array) -> Array:
     return np.asarray(values - means[unit])
 
 
-def imputation_variances(sample: Sample, residuals: Array, weights: Array) -> Array:
+def imputation_variances(
+    sample: Sample, adoption: Adoption, residuals: Array, weights: Array
+) -> Array:
     """Return Var(e) in each stratum of treated rows, from the untreated rows' `residuals`.
 
     The units that are still untreated in the stratum's period are imputed from the periods before
     its cohort adopted, as the cohort is. So their errors have the same serial correlation. Their
     variance is then scaled by how much noisier the cohort was than they were, in those periods.
     """
-    adoption, unit = sample.adoption, _unit_of_row(sample)
-    assert adoption is not None
+    unit = _unit_of_row(sample, adoption)
     untreated = weights * ~adoption.treated
     strata, a_row = np.unique(adoption.stratum[adoption.treated], return_index=True)
     cohorts, cohort = np.unique(adoption.cohort[adoption.treated][a_row], return_inverse=True)
@@ -106,7 +110,16 @@ class ImputedNode(Node):
 
     strata: Strata = field(kw_only=True)
 
-    def untreated_errors(self, errors: Array, rows: Array, scores: Array) -> Array:
+    def without_own_effects(self, ranks: Any, units: DrawnUnits, columns: Columns) -> Any:
+        rows, law = self.strata.adoption.rows_of(columns), self.laws[units.level]
+        fresh = units.noise.uniform(self.index, OWN_EFFECT, units.rows)
+        if isinstance(law, LinearLaw):
+            return self._untreated_errors(ranks, rows, special.ndtri(fresh))
+        if isinstance(law, NumericLaw):
+            return loosened(ranks, fresh, self._correlations[self.strata.of_row[rows]])
+        return ranks  # the fixed effects determine it
+
+    def _untreated_errors(self, errors: Array, rows: Array, scores: Array) -> Array:
         """Under a linear law: e, from the transport's `errors` and the normal `scores` z."""
         stratum, (noise, own_share) = self.strata.of_row[rows], self._variances_of_errors
         size = effective_rows(self.strata.of_row, self.strata.weights)
@@ -115,10 +128,6 @@ class ImputedNode(Node):
         spread = np.sqrt(noise * (own_share + missed))
         r = errors + self._shrinkage_of_spread[rows]
         return np.asarray((1 - own_share[stratum]) * r + spread[stratum] * scores)
-
-    def rank_correlations(self, rows: Array) -> Array:
-        """Under any other law of a number: the correlation of the rows' ranks in the two worlds."""
-        return np.asarray(self._correlations[self.strata.of_row[rows]])
 
     @cached_property
     def _observed(self) -> tuple[Array, Columns]:
@@ -163,7 +172,7 @@ class ImputedNode(Node):
         # Such a law may have no effect for each unit. That is then part of a rank, but not of r.
         strata = self.strata
         untreated = strata.weights * ~strata.adoption.treated
-        r = _less_units_mean(scores, _unit_of_row(self.sample), untreated)
+        r = _less_units_mean(scores, _unit_of_row(self.sample, strata.adoption), untreated)
         _, own_share = self._split(scores, r)
         of_r, of_scores = (variances_by(v, strata.of_row, strata.weights)[0] for v in (r, scores))
         return np.asarray(np.sqrt((1 - own_share * of_r / (of_scores + TINY)).clip(min=0)))
@@ -171,7 +180,7 @@ class ImputedNode(Node):
     def _split(self, residuals: Array, r: Array) -> tuple[Array, Array]:
         """Each stratum's Var(e) and k, from the untreated rows' residuals and the treated's r."""
         strata = self.strata
-        noise = imputation_variances(self.sample, residuals, strata.weights)
+        noise = imputation_variances(self.sample, strata.adoption, residuals, strata.weights)
         variances, freedom = variances_by(
             r, strata.of_row, strata.weights * strata.adoption.treated
         )

@@ -6,43 +6,44 @@
 A treated row is ranked in the second, and given that rank in the first.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from stmediation.arrays import TINY, Array
 from stmediation.data import sharing
 from stmediation.data.design import Design
-from stmediation.data.needs import Need
-from stmediation.data.refusals import offer_of
 from stmediation.data.sample import Sample
+from stmediation.identification.staggered.heterogeneity import ImputedNode, imputation_variances
+from stmediation.identification.staggered.timing import Adoption
+from stmediation.identification.staggered.treated_laws import (
+    CurvedEquation,
+    RakedNumber,
+    Strata,
+    can_shift,
+    class_tops,
+    raked_labels,
+    shifted,
+)
 from stmediation.regression.identification import determined
 from stmediation.regression.penalised.forms import form_of
 from stmediation.regression.penalised.terms import Term
 from stmediation.structural.equations import node_data
-from stmediation.structural.heterogeneity import ImputedNode, imputation_variances
-from stmediation.structural.outcome import OutcomeNode
+from stmediation.structural.model import Equations, StructuralModel
+from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
 from stmediation.structural.sequential import Nodes, Sequential
-from stmediation.transport.adoption.raked import RakedNumber, class_tops, raked_labels
-from stmediation.transport.adoption.shifted import CurvedEquation, can_shift, shifted
-from stmediation.transport.adoption.strata import Strata
+from stmediation.structural.worlds import Counterfactuals, World
 from stmediation.transport.auto.choice import Auto
 from stmediation.transport.laws.base import Apart, GroupModels, Law, NodeData, NumericLaw
-from stmediation.transport.laws.coupling import Coupling, LabelLaw
+from stmediation.transport.laws.coupling import LabelLaw
 from stmediation.transport.laws.linear import Gaussian, LinearLaw, Shift
 from stmediation.transport.options import Option, method_for
 
 # Of a row's weight. It is too little to move any estimate that other rows inform, and far above
 # the ridge that settles the fixed effects.
 _TRACE = 1e-4
-
-
-def check_transport(option: Option, sample: Sample) -> None:
-    """Refuse, under staggered adoption, a method that cannot be fitted with the units' effects."""
-    for method in option.values() if isinstance(option, dict) else [option]:
-        if not isinstance(method, Auto | Coupling | Shift | Gaussian):
-            offer_of(sample).require("This transport", Need.ANY_TRANSPORT)
 
 
 def without_mediators(sample: Sample) -> Sample:
@@ -58,19 +59,17 @@ def without_mediators(sample: Sample) -> Sample:
     return replace(sample, graph=graph)
 
 
-def with_traces(sample: Sample, weights: Array) -> Array:
+def _with_traces(sample: Sample, weights: Array) -> Array:
     """Return the weights, with a trace left of each row that they drop."""
     return np.maximum(weights, _TRACE * sample.weights)
 
 
-def imputable(sample: Sample, weights: Array) -> Array:
+def _imputable(sample: Sample, weights: Array) -> Array:
     """Return weights under which every treated row can be imputed.
 
     A resample may lose all the untreated rows of some period or label. Its effect then rests on the
     traces of the sample's rows, so the replicate is of the same population as the estimate.
     """
-    if not sample.adoption:
-        return weights
     untreated, treated = (sample.rows[level] for level in sample.pair.levels)
     for i in sample.graph.background:
         size = len(sample.graph.variables[i].levels)
@@ -79,8 +78,16 @@ def imputable(sample: Sample, weights: Array) -> Array:
         level = sample.everyone.columns[i].astype(np.intp)
         mass = np.bincount(level[untreated], weights[untreated], size)
         if weights[treated] @ (mass[level[treated]] == 0):
-            return with_traces(sample, weights)
+            return _with_traces(sample, weights)
     return weights
+
+
+def _observed(sample: Sample, rows: Array) -> Array:
+    """Return these rows' outcomes as (1, rows), or the indicator of each of their labels."""
+    outcome, y = sample.graph.outcome, sample.everyone.y.take(rows)
+    if outcome.labels:
+        return np.asarray(1.0 * np.equal.outer(np.arange(len(outcome.labels)), y))
+    return np.asarray(y + outcome.low)[None]
 
 
 class ImputationErrors:
@@ -91,23 +98,22 @@ class ImputationErrors:
     the noise is serially correlated, as the errors of the units that are still untreated show.
     """
 
-    def __init__(self, sample: Sample, outcome: OutcomeNode) -> None:
-        assert sample.adoption is not None
+    def __init__(self, sample: Sample, adoption: Adoption, outcome: OutcomeNode) -> None:
         untreated, treated = (sample.groups[level] for level in sample.pair.levels)
-        observed = outcome.means_of_labels(sample.pair.treated, untreated.columns)
+        observed = _observed(sample, adoption.rows_of(untreated.columns))
         residuals = observed - outcome.means_of_labels(sample.pair.control, untreated.columns)
-        unit = untreated.columns[sample.adoption.unit].astype(np.intp)
+        unit = untreated.columns[adoption.unit].astype(np.intp)
         rows = np.bincount(unit)
         several = rows[unit] > 1
         self._noise = residuals[:, several] / np.sqrt(1 - 1 / rows[unit[several]])
-        if_independent = 1 + 1 / rows[treated.columns[sample.adoption.unit].astype(np.intp)]
+        if_independent = 1 + 1 / rows[treated.columns[adoption.unit].astype(np.intp)]
 
         of_untreated, of_treated = (sample.rows[level] for level in sample.pair.levels)
         every_row, seen = np.zeros(sample.nobs), []
         for of_label, noise in zip(residuals, self._noise, strict=True):
             every_row[of_untreated] = of_label
-            variances = imputation_variances(sample, every_row, sample.weights)
-            seen.append(variances[sample.adoption.stratum[of_treated]] / (noise.var() + TINY))
+            variances = imputation_variances(sample, adoption, every_row, sample.weights)
+            seen.append(variances[adoption.stratum[of_treated]] / (noise.var() + TINY))
         self._scale = np.sqrt(np.maximum(seen, if_independent))  # (labels, treated rows)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -118,10 +124,8 @@ class ImputationErrors:
 class Imputing(Sequential):
     """Its `equations` are those of the untreated laws."""
 
-    def __init__(self, sample: Sample, option: Option) -> None:
-        assert sample.adoption is not None
-        check_transport(option, sample)
-        self._adoption, self._option = sample.adoption, option
+    def __init__(self, sample: Sample, adoption: Adoption, option: Option) -> None:
+        self._adoption, self._option = adoption, option
         self._every_row: list[NodeData] = []
         for node, design in enumerate(sample.graph.designs):
             form = form_of(sample, design)
@@ -163,3 +167,74 @@ class Imputing(Sequential):
             laws = {control: untreated, treated: self._treated(node.index, untreated, strata)}
             nodes.append(ImputedNode(node.sample, node.index, laws, node.by_cluster, strata=strata))
         return Nodes(nodes)
+
+
+@dataclass(frozen=True)
+class ImputationModel(StructuralModel):
+    """The fitted model. `untreated` is the outcome's fit with no mediator in it.
+
+    That imputes each row's untreated outcome y0, as in Borusyak, Jaravel and Spiess (2024). The
+    `outcome` model mu, which has the mediators, says only how far they move it. With m0 a row's
+    untreated mediators, its untreated outcome at any others m is
+
+        y0 + mu(m) - mu(m0).
+
+    Its treated outcome is the one observed. So the total effect, y - y0, owes nothing to the
+    mediators that were named.
+    """
+
+    untreated: OutcomeNode
+    sample: Sample
+    adoption: Adoption
+
+    # The spread of a number shows how far rows differ in their effects. That of a label cannot, so
+    # in a quarter of a unit's draws it is drawn afresh. A 95% interval then holds any label that
+    # the row would have had with a chance of a tenth or more.
+    labels_afresh = 0.25
+
+    def expected(self, units: Counterfactuals, world: World) -> Array:
+        label = world.label or 0
+        if world.outcome == self.sample.pair.treated:
+            return np.asarray(_observed(self.sample, self.adoption.rows_of(units.observed))[label])
+        modelled = super().expected(units, world)
+        return np.asarray(modelled + self._offsets(units)[label])
+
+    def expected_in(
+        self, units: Counterfactuals, worlds: Sequence[World]
+    ) -> Iterator[tuple[World, Array]]:
+        return ((world, self.expected(units, world)) for world in worlds)
+
+    def _offsets(self, units: Counterfactuals) -> Array:
+        """y0 - mu(m0), for the outcome or for each of its labels: (labels, units)."""
+        key = self.untreated, self.outcome
+        if key not in units.known:
+            control = self.sample.pair.control
+            imputed = self.untreated.means_of_labels(control, units.observed)
+            modelled = self.outcome.means_of_labels(control, units.under(control))
+            units.known[key] = imputed - modelled
+        return units.known[key]
+
+    def own_noise(self, rng: np.random.Generator) -> Array:
+        return self._errors.draw(rng)
+
+    @cached_property
+    def _errors(self) -> ImputationErrors:
+        return ImputationErrors(self.sample, self.adoption, self.untreated)
+
+
+@dataclass(frozen=True)
+class ImputationEquations(Equations):
+    """`untreated` is the outcome's equation with no mediator in it."""
+
+    untreated: OutcomeEquation
+    sample: Sample
+    adoption: Adoption
+
+    def fit(self, weights: Array) -> ImputationModel:
+        weights = _imputable(self.sample, weights)
+        mediators, outcome = self.mediators.fit(weights), self.outcome.fit(weights)
+        untreated = self.untreated.fit(_with_traces(self.sample, weights))
+        return ImputationModel(mediators, outcome, untreated, self.sample, self.adoption)
+
+    def fit_for_every_unit(self, weights: Array) -> ImputationModel:
+        return self.fit(_with_traces(self.sample, weights))

@@ -1,48 +1,39 @@
-"""Whether each group has the rows and the variation that its models need."""
+"""Whether a sample has the rows and the variation that identify the effects."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
-from stmediation.arrays import Array, mean
+from stmediation.arrays import Array, distinct, mean
 from stmediation.data.design import Design, Indicators, check_size, independent
 from stmediation.data.sample import Sample
-from stmediation.data.treatment import Dose, Level, listed_levels
+from stmediation.data.treatment import Level, listed_levels
 from stmediation.errors import LackingError, MediationError, listing
-from stmediation.warning.kinds import SparseDataWarning
+from stmediation.regression.identification import (
+    determined,
+    determines,
+)
+from stmediation.warning.kinds import SparseDataWarning, SpecificationWarning
 from stmediation.warning.raising import warn
 from stmediation.warning.thresholds import share_matters
 
 
-def check_dose(sample: Sample, population: str) -> None:
-    """Refuse the options that need groups, if the treatment is a dose."""
-    if not isinstance(sample.treatment, Dose):
-        return
-    if population == "treated":
-        raise MediationError(
-            "A continuous treatment has no treated group, and its effects are averaged over "
-            "all units. Leave out population=, and see by() for subgroups."
-        )
-    if sample.sharing.slopes == "separate":
-        raise MediationError(
-            "A continuous treatment has no groups to fit separately. Leave out slopes=, or "
-            "write the dose's products in the DAG, as in 'y ~ dose * m'."
-        )
-
-
-def check_groups(sample: Sample, references: Container[Level], *, follows: bool) -> None:
+def check_groups(
+    sample: Sample, references: Container[Level], *, follows: bool, if_constant: str = ""
+) -> None:
     """Refuse, or warn of, a group with too few rows or too little variation.
 
     The outcome model of a group among the `references` must predict at another group's values.
-    `follows` says whether a mediator follows its parents in every world.
+    `follows` says whether a mediator follows its parents in every world. `if_constant` is the
+    remedy for a mediator that is constant in a reference group, if no other group can serve.
     """
     designs = [*sample.graph.designs, sample.graph.outcome_design]
     coefficients = max(_coefficients(design, sample) for design in designs)
-    fitted = [sample.pair.control] if sample.adoption else list(sample.groups)
-    for level in fitted:
+    for level in sample.fitted:
         _check_rows(sample, level, coefficients)
-    for level in fitted:
-        warn(*_variation_problems(sample, level, level in references, follows))
+    for level in sample.fitted:
+        warn(*_variation_problems(sample, level, level in references, follows, if_constant))
 
 
 def group_sizes(sample: Sample) -> list[int]:
@@ -83,7 +74,7 @@ def _check_rows(sample: Sample, level: Level, coefficients: int) -> None:
 
 
 def _variation_problems(
-    sample: Sample, level: Level, is_reference: bool, follows: bool
+    sample: Sample, level: Level, is_reference: bool, follows: bool, if_constant: str
 ) -> list[SparseDataWarning]:
     """Return what to say of the outcome's regressors that are constant or collinear in a group."""
     graph = sample.graph
@@ -95,7 +86,7 @@ def _variation_problems(
             continue
         variable, values = graph.variables[i], sample.groups[level].columns[i]
         if np.ptp(values) == 0:
-            problems += _constant_problems(sample, level, i, is_reference)
+            problems += _constant_problems(sample, level, i, is_reference, if_constant)
         elif variable.absorbed:
             continue
         elif variable.levels:
@@ -145,7 +136,7 @@ def _absent_levels(sample: Sample, level: Level, index: int, present: Array) -> 
 
 
 def _constant_problems(
-    sample: Sample, level: Level, index: int, is_reference: bool
+    sample: Sample, level: Level, index: int, is_reference: bool, if_constant: str
 ) -> list[SparseDataWarning]:
     """Return what to say of a variable that is constant in one group, unless it is refused."""
     variable = sample.graph.variables[index]
@@ -166,10 +157,8 @@ def _constant_problems(
     if not is_reference:
         return []  # as with one-sided take-up: that group's model is used at this value alone
 
-    if sample.adoption:
-        remedy = (
-            "Under staggered() that effect must be seen among the untreated rows: leave it out."
-        )
+    if if_constant:
+        remedy = if_constant
     elif varies_in_other:
         role = sample.pair.role(other)
         remedy = f"Use reference={role!r}, which takes it from the {role} group, where it varies."
@@ -225,3 +214,81 @@ def _collinear(regressors: list[Array], owners: list[int]) -> list[int]:
     involved = ~kept
     involved[kept] = np.abs(slopes).max(axis=1) > 1e-4
     return sorted(set(np.array(owners)[involved].tolist()))
+
+
+def level_counts(sample: Sample) -> Iterator[tuple[int, int, int]]:
+    """Yield three counts for each fixed effect.
+
+    They are its levels of one row, its levels in which the treatment varies, and the rows in those.
+    """
+    cells = sample.everyone
+    _, treatment = distinct(sample.regressors().values(), len(cells.counts))
+    for i in sample.graph.fixed_effects:
+        level = cells.columns[i].astype(np.intp)
+        rows = np.bincount(level, cells.counts)
+        first_of_pair, _ = distinct([level, treatment], len(level))
+        varies = np.bincount(level[first_of_pair]) > 1
+        yield int((rows == 1).sum()), int(varies.sum()), int(rows[varies].sum())
+
+
+def check_treatment_varies(sample: Sample) -> None:
+    """Refuse a treatment that the covariates and the fixed effects determine."""
+    graph = sample.graph
+    if graph.background and determines(sample, Design.of(graph.background, graph.variables)):
+        for i in graph.background:
+            if determines(sample, Design.of([i], graph.variables)):
+                two_groups = len(sample.groups) == 2
+                lacking = "rows of both groups" if two_groups else "any variation in it"
+                raise _not_identified(sample, [i], f"no level of it has {lacking}")
+        raise _not_identified(sample, graph.background, "it is a sum of their effects")
+
+
+def check_ranges_overlap(sample: Sample) -> None:
+    """Refuse a numeric covariate on which two compared groups have ranges that do not meet."""
+    numeric = [i for i in sample.graph.covariates if not sample.graph.variables[i].levels]
+    for i, pair in product(numeric, sample.treatment.pairs):
+        values = [sample.group(level).columns[i] for level in pair.levels]
+        lower, upper = sorted(values, key=np.min)
+        if lower.max() < upper.min():
+            reason = f"one group has it up to {lower.max():g} and the other from {upper.min():g}"
+            raise _not_identified(sample, [i], reason)
+
+
+def _not_identified(sample: Sample, inputs: Sequence[int], reason: str) -> MediationError:
+    return MediationError(
+        f"The treatment {sample.treatment.name!r} is determined by "
+        f"{listing(sample.graph.variables[i].name for i in inputs)}: {reason}. With no overlap its "
+        "effect is not identified. Leave that out of the formula; if the treatment was assigned "
+        "to whole groups, pass them as cluster=."
+    )
+
+
+def warn_of_absorbed(sample: Sample, remedy: str) -> None:
+    """Warn of the mediators and the covariates that the fixed effects determine.
+
+    The `remedy` is for such a covariate.
+    """
+    graph = sample.graph
+    # An exposure is a covariate of the laws alone, and it may well be a trait of the levels.
+    offset_only = set(graph.covariates) - set(graph.outcome_design.inputs)
+    absorbed = determined(sample, [i for i in graph.predictors if i not in offset_only])
+    mediators = [graph.variables[i].name for i in absorbed if i < len(graph.parents)]
+    covariates = [graph.variables[i].name for i in absorbed if i >= len(graph.parents)]
+    names = listing(variable.name for variable in graph.fixed_effects.values())
+    if mediators:
+        warn(
+            SpecificationWarning(
+                f"The fixed effects of {names} determine the mediator {listing(mediators, 4)}, so "
+                "the treatment cannot move it, and it mediates nothing.",
+                "Take it out of the DAG.",
+                variables=mediators,
+            )
+        )
+    if covariates:
+        warn(
+            SpecificationWarning(
+                f"The fixed effects of {names} absorb the covariate {listing(covariates, 4)}.",
+                remedy,
+                variables=covariates,
+            )
+        )

@@ -1,0 +1,122 @@
+"""A dose: a treatment that is a number, whose levels are values of it or shifts of each unit's own.
+
+All the rows are one group, and one model spans every dose.
+"""
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array
+from stmediation.data.columns import as_numbers, factorize, precision
+from stmediation.data.levels import (
+    Assignment,
+    as_list,
+    is_list,
+    pairs_of,
+)
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import OBSERVED, Pair, Shifted
+from stmediation.errors import LackingError, MediationError, listing
+from stmediation.formula.treatment import Formula
+from stmediation.identification.base import Identification
+
+if TYPE_CHECKING:
+    from stmediation.identification.dataset import Dataset
+
+
+class ContinuousDose(Identification):
+    """The dose is as good as random given the covariates."""
+
+    def assignment(self, dataset: "Dataset", rows: Array) -> Assignment:
+        formula, selection = dataset.spec.formula, dataset.selection
+        series = dataset.expressions.values(formula.treatment, rows)
+        name = dataset.spec.decode(formula.treatment)
+        return _read_doses(series, name, formula.shift, selection.control, selection.treated)
+
+    def at_other_levels(self, dataset: "Dataset") -> Array:
+        return np.zeros(len(dataset.frame), dtype=bool)  # every dose informs the models
+
+    def has_amounts(self, formula: Formula) -> bool:
+        return True
+
+    def check(self, sample: Sample, population: str, reference: str | None, follows: bool) -> None:
+        if population == "treated":
+            raise MediationError(
+                "A continuous treatment has no treated group, and its effects are averaged over "
+                "all units. Leave out population=, and see by() for subgroups."
+            )
+        if sample.sharing.slopes == "separate":
+            raise MediationError(
+                "A continuous treatment has no groups to fit separately. Leave out slopes=, or "
+                "write the dose's products in the DAG, as in 'y ~ dose * m'."
+            )
+        super().check(sample, population, reference, follows)
+
+
+MAX_DOSES = 250  # a smooth curve takes about 100
+
+
+def _read_doses(
+    series: pd.Series, name: str, shift: float | None, control: Any, treated: Any
+) -> Assignment:
+    """Return the assignment of a dose. All rows are one group, and levels are values or shifts."""
+    dose = as_numbers(series, name)
+    if dose is None:
+        raise MediationError(
+            f"continuous({name}) needs numbers, but it has {listing(factorize(series)[1], 3)}. "
+            "Leave out continuous(), and name the control with control=, to compare its levels."
+        )
+    if np.ptp(dose) == 0:
+        raise LackingError(
+            f"The treatment {name!r} is constant at {dose[0]:g}. Check the rows kept."
+        )
+    held = precision(series.dtype)
+    if control is None and treated is None:
+        pairs = _shifted_pair(dose, name, 1 if shift is None else shift)
+    elif control is None or treated is None or shift is not None:
+        raise MediationError(
+            f"continuous({name}) takes either a shift, or the values to compare in both control= "
+            "and treated=. Give one or the other."
+        )
+    else:
+        pairs = _pairs_of_doses(dose.astype(held), name, control, treated)
+    return Assignment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose, held)
+
+
+def _shifted_pair(dose: Array, name: str, shift: float) -> tuple[Pair, ...]:
+    if abs(shift) > np.ptp(dose):
+        raise MediationError(
+            f"A shift of {shift:g} takes every unit outside the range of {name!r}, "
+            f"{dose.min():g} to {dose.max():g}. Write a smaller one, as in "
+            f"continuous({name}, shift={dose.std():.1g})."
+        )
+    return pairs_of(OBSERVED, [Shifted(shift)], named=False)
+
+
+def _pairs_of_doses(dose: Array, name: str, control: Any, treated: Any) -> tuple[Pair, ...]:
+    low, high = dose.min(), dose.max()
+    wanted = as_list(treated)
+    if len(wanted) > MAX_DOSES:
+        raise MediationError(
+            f"treated= has {len(wanted):,} doses of {name!r}, and the limit is {MAX_DOSES}. Give "
+            f"the few to compare, or a grid between {low:g} and {high:g} from np.linspace, "
+            "without the control."
+        )
+    values = []
+    for given in (control, *wanted):
+        value = given.item() if isinstance(given, np.generic) else given
+        if isinstance(given, np.float32):
+            value = float(str(given))  # as it was typed
+        is_number = isinstance(value, numbers.Real)
+        if not is_number or not low <= dose.dtype.type(value) <= high:
+            problem = "outside the range" if is_number else "not a number, as are the values"
+            raise MediationError(
+                f"{value!r} is {problem} of the treatment {name!r}. Give control= and treated= "
+                f"numbers from {low:g} to {high:g}."
+            )
+        # A grid from np.linspace has values such as 0.30000000000000004, which would be labels.
+        values.append(float(f"{value:.12g}") if isinstance(value, float) else value)
+    return pairs_of(values[0], values[1:], named=is_list(treated))

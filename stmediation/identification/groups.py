@@ -1,0 +1,164 @@
+"""Two groups or more, each of which has the rows that show what its level of the treatment does."""
+
+import numbers
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array
+from stmediation.data import columns as cols
+from stmediation.data import label_order, value_labels
+from stmediation.data.columns import factorize, finite
+from stmediation.data.label_spellings import check_case
+from stmediation.data.levels import (
+    Assignment,
+    as_list,
+    find_level,
+    group_of,
+    is_list,
+    pairs_of,
+)
+from stmediation.data.missing_codes import is_no_answer, masking_advice, warn_of_no_answers
+from stmediation.errors import CodingError, LackingError, MediationError, listing
+from stmediation.formula.syntax import ALIAS
+from stmediation.formula.treatment import Formula
+from stmediation.identification.base import Identification
+from stmediation.warning.kinds import CodingWarning
+from stmediation.warning.raising import warn
+
+if TYPE_CHECKING:
+    from stmediation.identification.dataset import Dataset
+
+
+class Groups(Identification):
+    """The treatment has a few levels, and each is set against the control at equal covariates."""
+
+    def assignment(self, dataset: "Dataset", rows: Array) -> Assignment:
+        code, selection = dataset.spec.formula.treatment, dataset.selection
+        series = dataset.expressions.values(code, rows)
+        return read_groups(series, dataset.spec.decode(code), selection.control, selection.treated)
+
+    def at_other_levels(self, dataset: "Dataset") -> Array:
+        code, selection = dataset.spec.formula.treatment, dataset.selection
+        at_other = np.zeros(len(dataset.frame), dtype=bool)
+        if selection.control is None or selection.treated is None:
+            return at_other
+        missing = [cols.is_missing(column) for column in dataset.expressions.required([code])]
+        rows = np.flatnonzero(~np.any([at_other, *missing], axis=0))
+        with suppress(MediationError):  # which is raised again if it holds for the complete rows
+            codes, levels = cols.factorize(dataset.expressions.values(code, rows))
+            wanted = [selection.control, *as_list(selection.treated)[:MAX_ARMS]]
+            compared = [find_level(each, levels, "level", code) for each in wanted]
+            at_other[rows] = ~np.isin(codes, compared)
+        return at_other
+
+    def has_amounts(self, formula: Formula) -> bool:
+        return not ALIAS.fullmatch(formula.treatment)  # as in I(income > 100)
+
+
+MAX_ARMS = 100  # with the control: twice the states of the USA, or the arms of a megastudy
+
+
+def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Assignment:
+    """Return the assignment of complete rows to the arms that `control` and `treated` name."""
+    levels = factorize(series)[1]
+    _check_levels(levels, name)
+    if control is None or treated is None:
+        _check_not_continuous(series, levels, name, control)
+    wanted = as_list(treated)
+    arm_count = len(levels) if treated is None else len(wanted) + 1
+    if arm_count > MAX_ARMS:
+        raise MediationError(
+            f"The treatment {name!r} has {arm_count:,} levels to compare, such as "
+            f"{listing(levels[:3])}, and the limit is {MAX_ARMS}. Check that it is not an "
+            "identifier. Merge levels, or name a few with control= and treated=."
+        )
+
+    arms = [levels[find_level(each, levels, "treated", name)] for each in wanted]
+    if control is None:
+        control = _default_control(levels, arms, name)
+        if treated is None:
+            _check_default_control(series, name, levels)
+    else:
+        control = levels[find_level(control, levels, "control", name)]
+    if treated is None:
+        arms = [level for level in levels if level != control]
+        warn_of_no_answers(name, arms)
+    pairs = pairs_of(control, arms, named=is_list(treated) or len(arms) > 1)
+    return Assignment((control, *arms), pairs, group_of(series, (control, *arms)))
+
+
+def _default_control(levels: list[Any], arms: list[Any], name: str) -> Any:
+    """Return the first of two levels, or the only one that is not among the treated arms."""
+    others = [level for level in levels if level not in arms]
+    if len(others) == 1 or len(levels) == 2:
+        control = (others or levels)[0]
+        warn_of_no_answers(name, [control])
+        return control
+    message = (
+        f"The treatment {name!r} has {len(levels):,} levels: {listing(levels)}. Name the two to "
+        "compare with control= and treated=, or only the control to compare all the others with it."
+    )
+    marks = [level for level in levels if is_no_answer(level)]
+    if marks:
+        message += (
+            f" If {listing(marks)} marks missing values, write {masking_advice(name, marks)}."
+        )
+    raise MediationError(message)
+
+
+def _check_default_control(series: pd.Series, name: str, levels: list[Any]) -> None:
+    """Refuse to take the first of two levels as the control if only its spelling put it there."""
+    first, second = levels
+    if value_labels.order_is_lost(series, levels):
+        raise MediationError(
+            f"{value_labels.cause(name, levels)} So it is not known which was the lower. Name the "
+            f"control, with control={first!r} or control={second!r}."
+        )
+    are_numbers = all(map(value_labels.reads_as_number, levels))  # sorted so, or else declared
+    if are_numbers or not label_order.control_is_second(first, second):
+        return
+    problem = (
+        f"The treatment {name!r} has {first!r} as its first level, which makes that the control "
+        f"and the effects {second!r} minus {first!r}."
+    )
+    remedy = f"Pass control={second!r}, or control={first!r} if that is meant."
+    if not label_order.is_declared(series):
+        raise CodingError(f"{problem} {remedy}")
+    warn(CodingWarning(problem, remedy, variables=[name]))
+
+
+def _check_levels(levels: list[Any], name: str) -> None:
+    if all(isinstance(level, numbers.Real) for level in levels):
+        finite(np.array(levels, dtype=float), name)
+    else:
+        check_case(name, levels)
+    if len(levels) < 2:
+        raise LackingError(
+            f"The treatment {name!r} has one level, {listing(levels)}, in the complete rows. "
+            "Two groups are needed: check the filter, and which rows have missing values."
+        )
+
+
+def _check_not_continuous(series: pd.Series, levels: list[Any], name: str, control: Any) -> None:
+    """Refuse numbers with more than ten values, or with fractions and no control, as a dose."""
+    has_many = len(levels) > 10
+    numbers_held = [level for level in levels if isinstance(level, numbers.Real)]
+    if len(numbers_held) > 10 and value_labels.is_partly_labelled(series, levels):
+        raise MediationError(
+            f"{value_labels.describe(name, levels)} Then write continuous({name}). Or name the "
+            "levels to compare with control= and treated=."
+        )
+    if len(numbers_held) < len(levels) or len(levels) == 2:
+        return
+    if has_many or (control is None and any(level % 1 for level in levels)):
+        spread = max(levels) - min(levels)
+        shift = "" if spread > 1 else f", shift={spread / 10:.1g}"  # the default of 1 is too far
+        raise MediationError(
+            f"The treatment {name!r} looks continuous: it has {len(levels):,} values from "
+            f"{min(levels):g} to {max(levels):g}. Write continuous({name}{shift}), make two "
+            f"groups, as in I({name} >= {levels[len(levels) // 2]:.12g}), or name values with "
+            "control= and treated=."
+        )

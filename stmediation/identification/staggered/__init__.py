@@ -1,0 +1,1 @@
+"""Staggered adoption: units take up a treatment at different times, and keep it."""

@@ -1,0 +1,318 @@
+"""A mediator's treated law: its untreated one, changed just enough to match each stratum.
+
+A number under staggered adoption. With m fitted to the untreated rows,
+
+    untreated:  x = m(parents, covariates) + unit's effect + period's effect + e,
+    treated:    x = the same + the row's effect.
+
+A treated row keeps its e, and so its rank in its stratum. Each stratum's e have the mean zero, so
+its untreated mean is the one that Borusyak, Jaravel and Spiess (2024) impute. If the treatment may
+also change the spread, each cohort's untreated variance in each period is imputed too, as
+
+    variance = cohort's factor * period's factor,
+
+and the rows are drawn in or out to meet it.
+
+Labels, and numbers with a heap at an end, under staggered adoption.
+
+With p the untreated law of some classes,
+
+    P(class k | parents, treated)  proportional to  p(k | parents) factor(stratum, k).
+
+The factors give each stratum the shares that it was seen to have. They are found by raking, which
+is maximum likelihood for this model (Deming and Stephan, 1940).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from stmediation.arrays import GOLDEN, MARGIN, TINY, Array, Columns, quantiles, ranked, take
+from stmediation.identification.staggered.timing import Adoption
+from stmediation.regression.classes import Probabilities
+from stmediation.regression.penalised.effort import FOR_A_LAW
+from stmediation.regression.penalised.regression import least_squares
+from stmediation.transport.auto import bins
+from stmediation.transport.auto.tilted import heaps
+from stmediation.transport.laws.base import NodeData, NumericLaw
+from stmediation.transport.laws.coupling import LabelLaw
+from stmediation.transport.laws.linear import LinearLaw
+from stmediation.transport.laws.support import natural_ends, real_ends
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The weighted rows of the sample, in the strata between which effects may differ freely.
+
+    A stratum is a cohort in one period, or one subgroup of that. The rows before adoption are in
+    strata too, where the same steps give placebos.
+    """
+
+    adoption: Adoption
+    weights: Array
+
+    @property
+    def of_row(self) -> Array:
+        """Each row's stratum."""
+        return self.adoption.stratum
+
+    def of(self, columns: Columns) -> Array:
+        """Return the stratum of each of these rows."""
+        return np.asarray(self.of_row.take(self.adoption.rows_of(columns)))
+
+    def centred(self, values: Array, by: Array | None = None) -> Array:
+        """Return the rows' values less the mean in their stratum, or in their code of `by`."""
+        codes = self.of_row if by is None else by
+        means = np.bincount(codes, self.weights * values) / (
+            np.bincount(codes, self.weights) + TINY
+        )
+        return np.asarray(values - means.take(codes))
+
+
+def effective_rows(code: Array, weights: Array) -> Array:
+    """Return Kish's effective number of rows with each code."""
+    return np.asarray(np.bincount(code, weights) ** 2 / (np.bincount(code, weights**2) + TINY))
+
+
+def variances_by(values: Array, code: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the unbiased variance of the values with each code, and its degrees of freedom."""
+    mass = np.bincount(code, weights) + TINY
+    deviations = values - (np.bincount(code, weights * values) / mass)[code]
+    size = effective_rows(code, weights)
+    freedom = np.where(size > 1 + 1e-6, size - 1, 0)
+    mean_square = np.bincount(code, weights * deviations**2) / mass
+    return np.where(freedom > 0, mean_square * size, 0) / (freedom + TINY), freedom
+
+
+_PRIOR_FREEDOM = 10  # a variance with fewer degrees of freedom is off by half, and mostly borrowed
+_SWEEPS = 20  # over the two sets of factors: they then change by far less than their errors
+
+
+def can_shift(data: NodeData) -> bool:
+    """Return whether a mediator is a number with no heap at an end, which a shift would pass."""
+    return not (data.variable.levels or heaps(data.frequencies)[[0, -1]].any())
+
+
+@dataclass(frozen=True)
+class _Rounding:
+    """Brings a number among those that the mediator has, without changing its mean.
+
+    A number between two values goes to the upper one for a share of the rows, which is how far
+    it is along the gap. Plain rounding would lose any effect of less than half a gap.
+    """
+
+    every_row: NodeData
+    adoption: Adoption
+    ends: tuple[float, float]  # its floor and its cap, which may be infinite
+
+    def __call__(self, x: Array, columns: Columns) -> Array:
+        data, values = self.every_row, self.every_row.values
+        evenly_spread = (self.adoption.rows_of(columns) + 0.5) * GOLDEN % 1
+        x = x.clip(*self.ends)
+        rounded = np.floor(x + evenly_spread) if data.variable.integer else x
+        if not data.discrete:
+            return rounded
+        place = np.interp(x, values, np.arange(len(values)))
+        among_values = values.take((place + evenly_spread).astype(np.intp))
+        return np.where((x < values[0]) | (x > values[-1]), rounded, among_values)
+
+
+@dataclass(frozen=True)
+class _RoundedLaw(LinearLaw):
+    rounding: _Rounding
+
+    def move(self, rank: Array, columns: Columns) -> Array:
+        return self.rounding(super().move(rank, columns), columns)
+
+
+class CurvedEquation:
+    """The default untreated law: m is the penalised regression, with every level absorbed.
+
+    The number keeps the scale that the user gave it, since trends are parallel on one scale only.
+    """
+
+    def __init__(self, data: NodeData, every_row: NodeData, adoption: Adoption) -> None:
+        self._data = data
+        ends = real_ends(every_row, natural_ends(every_row))
+        self._rounding = _Rounding(every_row, adoption, ends)
+        self._regression = least_squares(data.form, data.x, data.observations, FOR_A_LAW)
+        self.form = self._regression.describe("mean")
+
+    def fit(self, weights: Array) -> LinearLaw:
+        location = self._regression.fit(self._data.x, weights)
+        return _RoundedLaw(location, np.ones(1), None, self._data, weights, self._rounding)
+
+
+@dataclass(frozen=True)
+class _WithEffects:
+    """The treated location: the untreated one, plus each row's effect."""
+
+    untreated: Callable[[Columns], Array]
+    effects: Array
+    adoption: Adoption
+
+    def __call__(self, columns: Columns) -> Array:
+        return np.asarray(
+            self.untreated(columns) + self.effects.take(self.adoption.rows_of(columns))
+        )
+
+
+def shifted(untreated: LinearLaw, data: NodeData, strata: Strata, *, scaled: bool) -> LinearLaw:
+    """Return the treated law, from the `data` of every row. A `scaled` one has its own spread."""
+    adoption, columns = strata.adoption, data.columns
+    residuals = data.x - untreated.location(columns)
+    errors = strata.centred(residuals)
+    if scaled:
+        # The units' effects count in the spread. Without them the treated rows would seem to have
+        # more, only because those effects were fitted to the untreated rows.
+        as_one_unit = list(columns)
+        as_one_unit[adoption.unit] = np.zeros(len(errors))
+        unit_effects = data.x - residuals - untreated.location(as_one_unit)
+        deviations = strata.centred(unit_effects + errors, by=adoption.cohort_period)
+        errors += strata.centred(deviations * (_untreated_spreads(deviations, strata) - 1))
+
+    location = _WithEffects(untreated.location, residuals - errors, adoption)
+    treated_weights = strata.weights * adoption.treated
+    return replace(untreated, location=location, data=data, weights=treated_weights)
+
+
+def _imputed(variances: Array, freedom: Array, cohort: Array, time: Array) -> Array:
+    """Return each cell's product of a cohort's factor and a period's, fitted by likelihood."""
+    of_period = np.ones(time.max() + 1)
+    for _ in range(_SWEEPS):
+        sums = np.bincount(cohort, freedom * variances / of_period[time])
+        of_cohort = (sums / (np.bincount(cohort, freedom) + TINY))[cohort]
+        informative = freedom * (of_cohort > 0)
+        sums = np.bincount(time, informative * variances / (of_cohort + TINY))
+        of_period = (sums + _PRIOR_FREEDOM) / (np.bincount(time, informative) + _PRIOR_FREEDOM)
+    return np.asarray(of_cohort * of_period[time])
+
+
+def _untreated_spreads(deviations: Array, strata: Strata) -> Array:
+    """Return, for each row, its cohort's untreated spread in its period, over the one observed."""
+    adoption, cell = strata.adoption, strata.adoption.cohort_period
+    a_row = np.empty(cell.max() + 1, dtype=np.intp)
+    a_row[cell] = np.arange(len(cell))
+    treated = 1 * adoption.treated[a_row]
+    variances, freedom = variances_by(deviations, cell, strata.weights)
+    cohort, time = ranked(adoption.cohort[a_row])[0], adoption.time[a_row]
+    imputed = _imputed(variances, freedom * (1 - treated), cohort, time)
+
+    # A cell with few rows borrows from the usual change in all the treated cells, or the untreated.
+    freedom = freedom * (imputed > 0)
+    ratios = variances / (imputed + TINY) * (imputed > 0)
+    usual = np.bincount(treated, freedom * variances) / (
+        np.bincount(treated, freedom * imputed) + TINY
+    )
+    ratios = (freedom * ratios + _PRIOR_FREEDOM * usual[treated]) / (freedom + _PRIOR_FREEDOM)
+    return np.asarray(np.where(freedom * ratios > 0, ratios, 1) ** -0.5).take(cell)
+
+
+_UNSEEN = 1e-6  # the untreated probability of a class that only treated rows are seen in
+_CLASSES = 12  # of a number. Within each, treated rows are spread as untreated ones are.
+_MOST_SWEEPS, _SETTLED = 100, 1e-4  # raking stops when every share is so near, or else after these
+
+
+def _tilted(untreated: Array, factors: Array) -> Array:
+    """Return the treated probabilities (rows, classes), from the rows' own factors."""
+    odds = (untreated + _UNSEEN) * factors
+    return np.asarray(odds / (odds @ np.ones(odds.shape[1]))[:, None])
+
+
+def _rake(untreated: Array, classes: Array, rows: Array, strata: Strata) -> Array:
+    """Return the factors (strata, classes), from these rows' probabilities and their classes."""
+    stratum, weights = strata.of_row[rows], strata.weights[rows]
+    shape = strata.of_row.max() + 1, untreated.shape[1]
+    shares = weights / np.bincount(stratum, weights)[stratum]
+    averaging = sparse.csr_array((shares, (stratum, np.arange(len(rows)))), (shape[0], len(rows)))
+    observed = averaging @ np.eye(shape[1])[classes]
+
+    factors = np.ones(shape)
+    for _ in range(_MOST_SWEEPS):
+        fitted = averaging @ _tilted(untreated, factors.take(stratum, axis=0))
+        if np.abs(fitted - observed).max() < _SETTLED:
+            break
+        factors *= (observed + TINY) / (fitted + TINY)
+    return factors
+
+
+def _adopters(strata: Strata) -> Array:
+    """Return the rows that may be moved, and have weight."""
+    return np.flatnonzero(strata.adoption.adopts & (strata.weights > 0))
+
+
+@dataclass(frozen=True)
+class _RakedProbabilities:
+    untreated: Probabilities
+    factors: Array
+    strata: Strata
+
+    def __call__(self, columns: Columns) -> Array:
+        return _tilted(self.untreated(columns), self.factors.take(self.strata.of(columns), axis=0))
+
+    def evaluate(self, columns: Columns) -> tuple[Array, None]:
+        return self(columns), None
+
+
+def raked_labels(untreated: LabelLaw, data: NodeData, strata: Strata) -> LabelLaw:
+    """Return the treated law of some labels, from the `data` of every row."""
+    rows = _adopters(strata)
+    classes = untreated.values.searchsorted(data.x[rows])
+    factors = _rake(untreated.probabilities(take(data.columns, rows)), classes, rows, strata)
+    return LabelLaw(untreated.values, _RakedProbabilities(untreated.probabilities, factors, strata))
+
+
+def class_tops(data: NodeData) -> Array:
+    """Return the greatest value in each class of a number, but for the last class."""
+    tops = data.values
+    if len(tops) > _CLASSES:
+        tops = np.unique(quantiles(data.x, data.weights, bins.levels(_CLASSES, len(data.x))))
+    return np.asarray(tops[tops < data.values[-1]])
+
+
+class RakedNumber(NumericLaw):
+    """The treated law of a number, from the `data` of every row and its classes' `tops`."""
+
+    def __init__(self, untreated: NumericLaw, data: NodeData, strata: Strata, tops: Array) -> None:
+        self._untreated, self._strata, self._tops = untreated, strata, tops
+        rows = _adopters(strata)
+        x, columns = data.x[rows], take(data.columns, rows)
+        classes = self._classes(x, *untreated.interval(x, columns))
+        self._factors = _rake(np.diff(self._untreated_edges(columns)), classes, rows, strata)
+
+    def _classes(self, x: Array, low: Array, high: Array) -> Array:
+        """Each row's class. A value that the parents fix spans all ranks, and is in the first."""
+        return np.where((low == 0) & (high == 1), 0, self._tops.searchsorted(x))
+
+    def _untreated_edges(self, columns: Columns) -> Array:
+        """The untreated probability below each class, and then one: (rows, classes + 1)."""
+        tops = np.repeat(self._tops[:, None], len(columns[0]), axis=1)
+        inner = self._untreated.cdf(tops, columns).T.clip(0, 1)
+        return np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, 1))
+
+    def _edges(self, columns: Columns) -> tuple[Array, Array]:
+        """The same under the untreated law, and under the treated one."""
+        untreated = self._untreated_edges(columns)
+        factors = self._factors.take(self._strata.of(columns), axis=0)
+        treated = _tilted(np.diff(untreated).clip(min=0), factors).cumsum(axis=1)
+        return untreated, np.pad(treated, ((0, 0), (1, 0)))
+
+    def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
+        ends = np.array(self._untreated.interval(x, columns))
+        own = np.arange(len(x)), self._classes(x, *ends)
+        untreated, treated = self._edges(columns)
+        width = np.diff(untreated)[own]
+        within = (ends - untreated[own]) / (width + TINY)
+        # Where the untreated law never reaches a class, its rows are all one tie.
+        within = np.where(width < MARGIN, [[0], [1]], within.clip(0, 1))
+        low, high = treated[own] + within * np.diff(treated)[own]
+        return low, high
+
+    def quantile(self, rank: Array, columns: Columns) -> Array:
+        untreated, treated = self._edges(columns)
+        own = np.arange(len(rank)), (treated[:, 1:-1] < rank[:, None]).sum(axis=1)
+        within = (rank - treated[own]) / (np.diff(treated)[own] + TINY)
+        untreated_rank = untreated[own] + within.clip(0, 1) * np.diff(untreated)[own]
+        return self._untreated.quantile(untreated_rank, columns)

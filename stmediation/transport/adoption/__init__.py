@@ -1,1 +1,0 @@
-"""The laws of treated rows under staggered adoption, each made from the untreated law."""
