@@ -1,5 +1,6 @@
 """Causal mediation analysis by sequential optimal transport."""
 
+from stmediation import datasets, policy, transport
 from stmediation.errors import MediationError
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.model import Mediation
