@@ -526,15 +526,15 @@ PLANTS = [
     ),
     Plant(
         "staggered rows have no effect of their own",
-        "structural/heterogeneity.py",
+        "identification/staggered/heterogeneity.py",
         "1 - 1 / ratios.clip(min=1)",
         "0 * ratios",
         COVERAGE,
     ),
     Plant(
         "the staggered total follows the mediators",
-        "structural/model.py",
-        "modelled + self._offsets(units)[world.label or 0]",
+        "identification/staggered/imputation.py",
+        "modelled + self._offsets(units)[label]",
         "modelled",
         "effects/test_imputation.py",
     ),

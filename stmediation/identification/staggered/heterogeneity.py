@@ -25,28 +25,32 @@ from stmediation.arrays import GOLDEN, NULL_VARIANCE, TINY, Array, Columns
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.identification.staggered.timing import Adoption
-from stmediation.identification.staggered.treated_laws import Strata, effective_rows, variances_by
+from stmediation.identification.staggered.treated_laws import (
+    CohortPeriods,
+    effective_rows,
+    variances_by,
+)
 from stmediation.structural.dependence import OWN_EFFECT, DrawnUnits, loosened
 from stmediation.structural.nodes import Node
 from stmediation.transport.laws.base import NumericLaw
 from stmediation.transport.laws.linear import LinearLaw
 
 
-def _pooled(variances: Array, freedom: Array, prior: float = 0.0) -> float:
-    """Return the mean of some variances by their freedom. A `prior` value has one degree of it."""
-    return float((freedom @ variances + prior) / (freedom.sum() + (prior > 0) + TINY))
+def _pooled(variances: Array, df: Array, prior: float = 0.0) -> float:
+    """Return the mean of some variances by their df. A `prior` value counts for one."""
+    return float((df @ variances + prior) / (df.sum() + (prior > 0) + TINY))
 
 
-def _shrunk(variances: Array, freedom: Array, centre: float) -> Array:
+def _shrunk(variances: Array, df: Array, centre: float) -> Array:
     """Return some variances, drawn toward a centre as far as their scatter is sampling error.
 
     An estimate with f degrees of freedom has the variance 2 centre^2 / f. The variance between
     the true values is estimated by the method of moments, as in a random-effects meta-analysis.
     """
     by_chance = 2 * centre**2
-    excess = freedom @ (variances - centre) ** 2 - by_chance * freedom.clip(max=1).sum()
-    between = max(excess, 0) / (freedom.sum() + TINY)
-    reliability = between * freedom / (between * freedom + by_chance + TINY)
+    excess = df @ (variances - centre) ** 2 - by_chance * df.clip(max=1).sum()
+    between = max(excess, 0) / (df.sum() + TINY)
+    reliability = between * df / (between * df + by_chance + TINY)
     return np.asarray(centre + reliability * (variances - centre))
 
 
@@ -77,27 +81,27 @@ def imputation_variances(
     adopts_in = np.empty(unit.max() + 1)
     adopts_in[unit] = adoption.cohort
 
-    variances, freedom = np.zeros((2, len(strata)))
-    noisiness, its_freedom = np.zeros((2, len(cohorts)))
+    variances, df = np.zeros((2, len(strata)))
+    noisiness, noisiness_df = np.zeros((2, len(cohorts)))
     for k, start in enumerate(cohorts):
         before = untreated * (adoption.time < start)
         was_seen = np.bincount(unit, before) > 0
         errors = _less_units_mean(residuals, unit, before)
-        in_period, period_freedom = variances_by(errors, adoption.time, untreated * was_seen[unit])
+        in_period, period_df = variances_by(errors, adoption.time, untreated * was_seen[unit])
         variances[cohort == k] = in_period[time[cohort == k]]
-        freedom[cohort == k] = period_freedom[time[cohort == k]]
+        df[cohort == k] = period_df[time[cohort == k]]
 
-        within, unit_freedom = variances_by(residuals, unit, before)
-        own, later = unit_freedom * (adopts_in == start), unit_freedom * (adopts_in > start)
+        within, unit_df = variances_by(residuals, unit, before)
+        own, later = unit_df * (adopts_in == start), unit_df * (adopts_in > start)
         if _pooled(within, later) > 0:
             noisiness[k] = _pooled(within, own) / _pooled(within, later)
-            its_freedom[k] = own.sum() * later.sum() / (own.sum() + later.sum())
+            noisiness_df[k] = own.sum() * later.sum() / (own.sum() + later.sum())
 
     # With no two units to compare, the error is taken as the difference of two independent rows.
     of_two_rows = 2 * _pooled(*variances_by(residuals, unit, untreated))
-    variances = _shrunk(variances, freedom, _pooled(variances, freedom, prior=of_two_rows))
+    variances = _shrunk(variances, df, _pooled(variances, df, prior=of_two_rows))
     by_stratum = np.zeros(adoption.stratum.max() + 1)
-    by_stratum[strata] = variances * _shrunk(noisiness, its_freedom, 1.0)[cohort]
+    by_stratum[strata] = variances * _shrunk(noisiness, noisiness_df, 1.0)[cohort]
     return by_stratum
 
 
@@ -108,7 +112,7 @@ class ImputedNode(Node):
     Its methods take some treated rows, by their numbers in the sample.
     """
 
-    strata: Strata = field(kw_only=True)
+    strata: CohortPeriods = field(kw_only=True)
 
     def without_own_effects(self, ranks: Any, units: DrawnUnits, columns: Columns) -> Any:
         rows, law = self.strata.adoption.rows_of(columns), self.laws[units.level]
@@ -181,9 +185,7 @@ class ImputedNode(Node):
         """Each stratum's Var(e) and k, from the untreated rows' residuals and the treated's r."""
         strata = self.strata
         noise = imputation_variances(self.sample, strata.adoption, residuals, strata.weights)
-        variances, freedom = variances_by(
-            r, strata.of_row, strata.weights * strata.adoption.treated
-        )
+        variances, df = variances_by(r, strata.of_row, strata.weights * strata.adoption.treated)
         ratios = variances / np.maximum(noise, NULL_VARIANCE * variances + TINY)
-        ratios = _shrunk(ratios, freedom, _pooled(ratios, freedom, prior=1.0))
+        ratios = _shrunk(ratios, df, _pooled(ratios, df, prior=1.0))
         return noise, 1 - 1 / ratios.clip(min=1)

@@ -1,4 +1,4 @@
-"""The mediators under staggered adoption, in two stages (Gardner, 2022).
+"""The structural model under staggered adoption. The mediators take two stages (Gardner, 2022).
 
 1. Each mediator's untreated law is fitted to the untreated rows, with unit and period effects.
 2. Its treated law is that one, changed just enough to match each cohort in each period.
@@ -19,9 +19,9 @@ from stmediation.data.sample import Sample
 from stmediation.identification.staggered.heterogeneity import ImputedNode, imputation_variances
 from stmediation.identification.staggered.timing import Adoption
 from stmediation.identification.staggered.treated_laws import (
+    CohortPeriods,
     CurvedEquation,
     RakedNumber,
-    Strata,
     can_shift,
     class_tops,
     raked_labels,
@@ -148,7 +148,7 @@ class Imputing(Sequential):
             return Apart([CurvedEquation(untreated[0], self._every_row[node], self._adoption)])
         return self._tune_design(node, sharing.for_a_link(sample, design), option, balancing)
 
-    def _treated(self, node: int, untreated: Law, strata: Strata) -> Law:
+    def _treated(self, node: int, untreated: Law, strata: CohortPeriods) -> Law:
         data = self._every_row[node]
         if isinstance(untreated, LinearLaw):
             scaled = not isinstance(method_for(self._option, self._sample, node), Shift)
@@ -161,7 +161,7 @@ class Imputing(Sequential):
 
     def fit(self, weights: Array) -> Nodes:
         control, treated = self._sample.pair.levels
-        strata, nodes = Strata(self._adoption, weights), []
+        strata, nodes = CohortPeriods(self._adoption, weights), []
         for node in super().fit(weights).nodes:
             untreated = node.laws[control]
             laws = {control: untreated, treated: self._treated(node.index, untreated, strata)}

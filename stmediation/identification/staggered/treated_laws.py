@@ -1,26 +1,26 @@
 """A mediator's treated law: its untreated one, changed just enough to match each stratum.
 
-A number under staggered adoption. With m fitted to the untreated rows,
+A stratum is a cohort in one period. Effects may differ freely between the strata.
+
+A number is shifted. With m fitted to the untreated rows,
 
     untreated:  x = m(parents, covariates) + unit's effect + period's effect + e,
     treated:    x = the same + the row's effect.
 
 A treated row keeps its e, and so its rank in its stratum. Each stratum's e have the mean zero, so
 its untreated mean is the one that Borusyak, Jaravel and Spiess (2024) impute. If the treatment may
-also change the spread, each cohort's untreated variance in each period is imputed too, as
+also change the variance, each cohort's untreated variance in each period is imputed too, as
 
     variance = cohort's factor * period's factor,
 
-and the rows are drawn in or out to meet it.
+and the residuals are rescaled to it.
 
-Labels, and numbers with a heap at an end, under staggered adoption.
-
-With p the untreated law of some classes,
+Labels, and numbers with a heap at an end, are raked. With p the untreated law of some classes,
 
     P(class k | parents, treated)  proportional to  p(k | parents) factor(stratum, k).
 
-The factors give each stratum the shares that it was seen to have. They are found by raking, which
-is maximum likelihood for this model (Deming and Stephan, 1940).
+The factors give each stratum the shares that it was seen to have. Raking finds them, and is maximum
+likelihood for this model (Deming and Stephan, 1940).
 """
 
 from collections.abc import Callable
@@ -43,7 +43,7 @@ from stmediation.transport.laws.support import natural_ends, real_ends
 
 
 @dataclass(frozen=True)
-class Strata:
+class CohortPeriods:
     """The weighted rows of the sample, in the strata between which effects may differ freely.
 
     A stratum is a cohort in one period, or one subgroup of that. The rows before adoption are in
@@ -81,12 +81,12 @@ def variances_by(values: Array, code: Array, weights: Array) -> tuple[Array, Arr
     mass = np.bincount(code, weights) + TINY
     deviations = values - (np.bincount(code, weights * values) / mass)[code]
     size = effective_rows(code, weights)
-    freedom = np.where(size > 1 + 1e-6, size - 1, 0)
+    df = np.where(size > 1 + 1e-6, size - 1, 0)
     mean_square = np.bincount(code, weights * deviations**2) / mass
-    return np.where(freedom > 0, mean_square * size, 0) / (freedom + TINY), freedom
+    return np.where(df > 0, mean_square * size, 0) / (df + TINY), df
 
 
-_PRIOR_FREEDOM = 10  # a variance with fewer degrees of freedom is off by half, and mostly borrowed
+_PRIOR_DF = 10  # a variance with fewer degrees of freedom is off by half, and mostly borrowed
 _SWEEPS = 20  # over the two sets of factors: they then change by far less than their errors
 
 
@@ -159,7 +159,9 @@ class _WithEffects:
         )
 
 
-def shifted(untreated: LinearLaw, data: NodeData, strata: Strata, *, scaled: bool) -> LinearLaw:
+def shifted(
+    untreated: LinearLaw, data: NodeData, strata: CohortPeriods, *, scaled: bool
+) -> LinearLaw:
     """Return the treated law, from the `data` of every row. A `scaled` one has its own spread."""
     adoption, columns = strata.adoption, data.columns
     residuals = data.x - untreated.location(columns)
@@ -178,36 +180,34 @@ def shifted(untreated: LinearLaw, data: NodeData, strata: Strata, *, scaled: boo
     return replace(untreated, location=location, data=data, weights=treated_weights)
 
 
-def _imputed(variances: Array, freedom: Array, cohort: Array, time: Array) -> Array:
+def _imputed(variances: Array, df: Array, cohort: Array, time: Array) -> Array:
     """Return each cell's product of a cohort's factor and a period's, fitted by likelihood."""
     of_period = np.ones(time.max() + 1)
     for _ in range(_SWEEPS):
-        sums = np.bincount(cohort, freedom * variances / of_period[time])
-        of_cohort = (sums / (np.bincount(cohort, freedom) + TINY))[cohort]
-        informative = freedom * (of_cohort > 0)
+        sums = np.bincount(cohort, df * variances / of_period[time])
+        of_cohort = (sums / (np.bincount(cohort, df) + TINY))[cohort]
+        informative = df * (of_cohort > 0)
         sums = np.bincount(time, informative * variances / (of_cohort + TINY))
-        of_period = (sums + _PRIOR_FREEDOM) / (np.bincount(time, informative) + _PRIOR_FREEDOM)
+        of_period = (sums + _PRIOR_DF) / (np.bincount(time, informative) + _PRIOR_DF)
     return np.asarray(of_cohort * of_period[time])
 
 
-def _untreated_spreads(deviations: Array, strata: Strata) -> Array:
+def _untreated_spreads(deviations: Array, strata: CohortPeriods) -> Array:
     """Return, for each row, its cohort's untreated spread in its period, over the one observed."""
     adoption, cell = strata.adoption, strata.adoption.cohort_period
     a_row = np.empty(cell.max() + 1, dtype=np.intp)
     a_row[cell] = np.arange(len(cell))
     treated = 1 * adoption.treated[a_row]
-    variances, freedom = variances_by(deviations, cell, strata.weights)
+    variances, df = variances_by(deviations, cell, strata.weights)
     cohort, time = ranked(adoption.cohort[a_row])[0], adoption.time[a_row]
-    imputed = _imputed(variances, freedom * (1 - treated), cohort, time)
+    imputed = _imputed(variances, df * (1 - treated), cohort, time)
 
     # A cell with few rows borrows from the usual change in all the treated cells, or the untreated.
-    freedom = freedom * (imputed > 0)
+    df = df * (imputed > 0)
     ratios = variances / (imputed + TINY) * (imputed > 0)
-    usual = np.bincount(treated, freedom * variances) / (
-        np.bincount(treated, freedom * imputed) + TINY
-    )
-    ratios = (freedom * ratios + _PRIOR_FREEDOM * usual[treated]) / (freedom + _PRIOR_FREEDOM)
-    return np.asarray(np.where(freedom * ratios > 0, ratios, 1) ** -0.5).take(cell)
+    usual = np.bincount(treated, df * variances) / (np.bincount(treated, df * imputed) + TINY)
+    ratios = (df * ratios + _PRIOR_DF * usual[treated]) / (df + _PRIOR_DF)
+    return np.asarray(np.where(df * ratios > 0, ratios, 1) ** -0.5).take(cell)
 
 
 _UNSEEN = 1e-6  # the untreated probability of a class that only treated rows are seen in
@@ -221,7 +221,7 @@ def _tilted(untreated: Array, factors: Array) -> Array:
     return np.asarray(odds / (odds @ np.ones(odds.shape[1]))[:, None])
 
 
-def _rake(untreated: Array, classes: Array, rows: Array, strata: Strata) -> Array:
+def _rake(untreated: Array, classes: Array, rows: Array, strata: CohortPeriods) -> Array:
     """Return the factors (strata, classes), from these rows' probabilities and their classes."""
     stratum, weights = strata.of_row[rows], strata.weights[rows]
     shape = strata.of_row.max() + 1, untreated.shape[1]
@@ -238,7 +238,7 @@ def _rake(untreated: Array, classes: Array, rows: Array, strata: Strata) -> Arra
     return factors
 
 
-def _adopters(strata: Strata) -> Array:
+def _adopters(strata: CohortPeriods) -> Array:
     """Return the rows that may be moved, and have weight."""
     return np.flatnonzero(strata.adoption.adopts & (strata.weights > 0))
 
@@ -247,7 +247,7 @@ def _adopters(strata: Strata) -> Array:
 class _RakedProbabilities:
     untreated: Probabilities
     factors: Array
-    strata: Strata
+    strata: CohortPeriods
 
     def __call__(self, columns: Columns) -> Array:
         return _tilted(self.untreated(columns), self.factors.take(self.strata.of(columns), axis=0))
@@ -256,7 +256,7 @@ class _RakedProbabilities:
         return self(columns), None
 
 
-def raked_labels(untreated: LabelLaw, data: NodeData, strata: Strata) -> LabelLaw:
+def raked_labels(untreated: LabelLaw, data: NodeData, strata: CohortPeriods) -> LabelLaw:
     """Return the treated law of some labels, from the `data` of every row."""
     rows = _adopters(strata)
     classes = untreated.values.searchsorted(data.x[rows])
@@ -275,7 +275,9 @@ def class_tops(data: NodeData) -> Array:
 class RakedNumber(NumericLaw):
     """The treated law of a number, from the `data` of every row and its classes' `tops`."""
 
-    def __init__(self, untreated: NumericLaw, data: NodeData, strata: Strata, tops: Array) -> None:
+    def __init__(
+        self, untreated: NumericLaw, data: NodeData, strata: CohortPeriods, tops: Array
+    ) -> None:
         self._untreated, self._strata, self._tops = untreated, strata, tops
         rows = _adopters(strata)
         x, columns = data.x[rows], take(data.columns, rows)
