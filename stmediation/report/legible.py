@@ -15,7 +15,7 @@ from stmediation.arrays import Array
 from stmediation.effects.keys import TOTAL, Key
 from stmediation.inference.intervals import Inference
 
-_TESTS, _ENDS = ["z", "pvalue"], ["lower", "upper"]
+_TESTS, _INTERVAL = ["z", "pvalue"], ["lower", "upper"]
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Legible:
     """A summary frame with NaN in the cells to leave blank, and the rows that have each reason."""
 
     frame: pd.DataFrame
-    exact: Array  # no replicate moves it beyond rounding
+    exact: Array  # it is the same in every replicate, up to rounding
     unbounded: Array  # a share whose total may be zero
-    erratic: Array  # a share whose error a few replicates decide
+    erratic: Array  # a share whose standard error rests on a few extreme replicates
 
     @property
     def notes(self) -> list[str]:
@@ -50,12 +50,12 @@ class Legible:
 
 
 def without_rounding(frame: pd.DataFrame, resolution: Array) -> pd.DataFrame:
-    """A summary frame with zero for each rounding error, and no test where the error is one.
+    """A summary frame with zero for what is only rounding, and no test where the error is zero.
 
     `resolution` has the size of each row's rounding error.
     """
     shown = frame.copy()
-    for column in ("estimate", "std_err", *_ENDS):
+    for column in ("estimate", "std_err", *_INTERVAL):
         shown[column] = frame[column].mask(frame[column].abs() <= resolution, 0.0)
     shown.loc[shown.std_err == 0, _TESTS] = np.nan
     return shown
@@ -80,13 +80,13 @@ def legible(
     unbounded, erratic = np.zeros((2, len(frame)), dtype=bool)
     unbounded[shares] = (total.lower <= null) & (null <= total.upper)
     if inference.scheme is not None and inference.scheme.percentiles:
-        erratic[shares] = [_has_wild_draws(inference.draws[:, k]) for k in shares]
+        erratic[shares] = [_has_heavy_tails(inference.draws[:, k]) for k in shares]
     erratic &= ~unbounded & (shown.std_err > 0).to_numpy()
 
-    shown.loc[unbounded, ["std_err", *_TESTS, *_ENDS]] = np.nan
-    shown.loc[erratic, ["std_err", *_ENDS] if method == "normal" else ["std_err"]] = np.nan
-    of_nothing = shares[np.abs(total.estimate.to_numpy() - null) <= resolution[totals]]
-    shown.loc[np.isin(np.arange(len(frame)), of_nothing), "estimate"] = np.nan
+    shown.loc[unbounded, ["std_err", *_TESTS, *_INTERVAL]] = np.nan
+    shown.loc[erratic, ["std_err", *_INTERVAL] if method == "normal" else ["std_err"]] = np.nan
+    of_zero_total = shares[np.abs(total.estimate.to_numpy() - null) <= resolution[totals]]
+    shown.loc[np.isin(np.arange(len(frame)), of_zero_total), "estimate"] = np.nan
     return Legible(shown, (shown.std_err == 0).to_numpy(), unbounded, erratic)
 
 
@@ -103,7 +103,7 @@ def _shares_and_totals(keys: Sequence[Key], rows: int) -> tuple[Array, Array]:
     return np.array(shares, dtype=np.intp), np.array(totals, dtype=np.intp)
 
 
-def _has_wild_draws(draws: Array) -> bool:
+def _has_heavy_tails(draws: Array) -> bool:
     """Whether the standard deviation is over twice what the central 95% of the draws imply."""
     draws = draws[np.isfinite(draws)]
     if len(draws) < 2:
