@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, as_written
 from stmediation.errors import MediationError
-from stmediation.report.tables.latex import as_text_in_latex
+from stmediation.report.formats import escape_latex
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 BLUE, ORANGE, _, RED = PALETTE[:4]
 GROUP_COLOURS = {"control": BLUE, "treated": ORANGE}
 GREY = "#666666"
+MARKERS = "osD^vPX<>"
 _BREAKS = re.compile(r"(\s+|(?<=[^\W_]_))")  # a long name breaks after an underscore
 
 
@@ -27,7 +28,7 @@ def plain(text: Any, width: int = 40) -> str:
     wrapper.wordsep_re = _BREAKS
     wrapped = wrapper.fill(str(text))
     if plt.rcParams["text.usetex"]:
-        return as_text_in_latex(wrapped)
+        return escape_latex(wrapped)
     if plt.rcParams["text.parse_math"]:
         wrapped = wrapped.replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
@@ -54,11 +55,24 @@ def one_panel(panels: int) -> None:
         )
 
 
+def stacked_panels(
+    count: int, ax: Axes | None, height: float, *, shared: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Panels one above the other in a figure of this height, or the user's axes if one will do."""
+    if ax is not None:
+        one_panel(count)
+        return panel(ax, 0, 0)[0], [ax]
+    figure = plt.figure(figsize=(7.5, height), layout="constrained")
+    return figure, list(figure.subplots(count, sharex=shared, sharey=shared, squeeze=False).flat)
+
+
 def tidy(ax: Axes) -> None:
+    """Leave out the top and the right of the frame."""
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def legend_above(ax: Axes, columns: int) -> None:
+    """Put the legend above the axes, where it hides nothing."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
 
 

@@ -20,7 +20,7 @@ from matplotlib.path import Path
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, Kind
 from stmediation.report.plots.canvas import BLUE, GREY, ORANGE, PALETTE, panel, plain
-from stmediation.report.tables.cells import scaled_to
+from stmediation.report.tables import scaled_to
 
 Point = tuple[float, float]
 _LETTER, _LINE, _PAD = 0.075, 0.16, 0.09  # a letter's width, a line's height, and a box's margin
@@ -29,7 +29,7 @@ _LIGHT = "#BBBBBB"
 
 
 @dataclass(frozen=True)
-class _Column:
+class _MediatorBoxes:
     """Half the width and half the height of a mediator's box, and the y of each one's middle."""
 
     half_width: float
@@ -91,19 +91,19 @@ def _lanes(parents: Sequence[Sequence[int]]) -> dict[int, int]:
 
 
 def _edges_between_mediators(
-    ax: Axes, column: _Column, parents: Sequence[Sequence[int]], lanes: dict[int, int]
+    ax: Axes, boxes: _MediatorBoxes, parents: Sequence[Sequence[int]], lanes: dict[int, int]
 ) -> None:
     """A long edge leaves by its parent's lower right, and enters by its child's upper right."""
-    side, offset = column.half_width, 0.6 * column.half_height
+    side, offset = boxes.half_width, 0.6 * boxes.half_height
     colours = [colour for colour in PALETTE if colour != ORANGE]  # that of the two ends
     for child, own in enumerate(parents):
         for parent in own:
-            above, below = column.rows[parent], column.rows[child]
+            above, below = boxes.rows[parent], boxes.rows[child]
             if child == parent + 1:
-                ends = (0, above + column.half_height), (0, below - column.half_height)
+                ends = (0, above + boxes.half_height), (0, below - boxes.half_height)
                 _edge(ax, ends, "black")
                 continue
-            x, leaves, enters = column.lane(lanes[parent]), above + offset, below - offset
+            x, leaves, enters = boxes.lane(lanes[parent]), above + offset, below - offset
             colour = colours[lanes[parent] % len(colours)]
             _edge(ax, [(side, leaves), (x, leaves), (x, enters), (side, enters)], colour)
             ax.plot(x, enters, "o", color=colour, markersize=4.5, zorder=3)
@@ -124,9 +124,9 @@ def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
     half_width += (2 + max(len(number(part)) for part in parts)) * _LETTER / 2
     first_row, row_height = end_height + 0.3 + half_height, 2 * half_height + _ROW_GAP
     rows = [first_row + k * row_height for k in range(len(names))]
-    column, lanes = _Column(half_width, half_height, rows), _lanes(graph.parents)
+    boxes, lanes = _MediatorBoxes(half_width, half_height, rows), _lanes(graph.parents)
     left = -half_width - max(0.8, end_width)
-    right = max(-left, column.lane(max(lanes.values(), default=0)) + 0.3)
+    right = max(-left, boxes.lane(max(lanes.values(), default=0)) + 0.3)
 
     x_limits = left - end_width - 0.1, right + end_width + 0.1
     bottom, top = rows[-1] + half_height + 0.1, -end_height - 0.2
@@ -137,7 +137,7 @@ def plot_dag(fit: Fit, ax: Axes | None) -> Figure:
         ax.text(half_width - _PAD, y, number(part), ha="right", va="center", fontsize=9)
         _edge(ax, [(left, end_height), (left, y), (-half_width, y)], _LIGHT)
         _edge(ax, [(half_width, y), (right, y), (right, end_height)], _LIGHT)
-    _edges_between_mediators(ax, column, graph.parents, lanes)
+    _edges_between_mediators(ax, boxes, graph.parents, lanes)
 
     for name, x in ((cause, left), (outcome, right)):
         _box(ax, (x, 0), (end_width, end_height), ORANGE)

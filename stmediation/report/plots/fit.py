@@ -1,8 +1,9 @@
-"""The transport: each mediator's distribution, and units' moves in a plane."""
+"""Plots of one fit: the transport of its mediators, and its overlap. `plot` chooses by name."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import matplotlib.pyplot as plt
@@ -12,11 +13,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from stmediation.arrays import Array, Columns, midpoints, quantiles, thin
+from stmediation.checks.misfit import target_distribution
+from stmediation.checks.overlap import GroupOverlap, propensities
 from stmediation.data.columns import decode
-from stmediation.data.treatment import Level, as_written
+from stmediation.data.treatment import OBSERVED, Level, as_written
 from stmediation.data.variables import Variable
-from stmediation.diagnostics.balance import target
 from stmediation.effects.estimator import Fit
+from stmediation.effects.propensity import DosePropensity
 from stmediation.errors import MediationError, check_choice
 from stmediation.report.plots.canvas import (
     GREY,
@@ -27,13 +30,17 @@ from stmediation.report.plots.canvas import (
     plain,
     tidy,
 )
+from stmediation.report.plots.dag import plot_dag
+from stmediation.report.plots.effects import plot_unit_effects
+
+# The transport
 
 _SEGMENTS, _POINTS = 60, 1000  # moves and rows that are drawn: more would hide each other
 _MOST_BARS = 30  # labels that fit on a page
 
 
 @dataclass(frozen=True)
-class _Series:
+class _DrawnDistribution:
     """One weighted distribution, and how it is drawn."""
 
     values: Array
@@ -42,7 +49,7 @@ class _Series:
     name: str
 
 
-def _bars(ax: Axes, variable: Variable, series: Sequence[_Series]) -> None:
+def _bars(ax: Axes, variable: Variable, series: Sequence[_DrawnDistribution]) -> None:
     """Draw each label's share. Of very many the commonest are drawn, and the others as one."""
     codes = np.array(variable.pair or variable.shown, dtype=float)
     labels = [as_written(label) for label in decode(codes, variable)]
@@ -65,7 +72,7 @@ def _bars(ax: Axes, variable: Variable, series: Sequence[_Series]) -> None:
     ax.set_xlabel("share")
 
 
-def _histograms(ax: Axes, variable: Variable, series: Sequence[_Series]) -> None:
+def _histograms(ax: Axes, variable: Variable, series: Sequence[_DrawnDistribution]) -> None:
     """Draw each distribution without its far tails. The transported one is an outline."""
     ends = [quantiles(each.values, each.weights, np.array([0.002, 0.998])) for each in series]
     low, high = np.min(ends), np.max(ends)
@@ -84,13 +91,15 @@ def _histograms(ax: Axes, variable: Variable, series: Sequence[_Series]) -> None
     ax.set_ylabel("share")
 
 
-def _height(variable: Variable) -> float:
-    """The height of its panel, in inches."""
+def _panel_height(variable: Variable) -> float:
+    """The height of a mediator's panel, in inches."""
     lines = [plain(label, 22).count("\n") + 1 for label in variable.levels[:_MOST_BARS]]
     return max(2.2, 0.9 + len(lines) * (0.02 + 0.15 * max(lines, default=1)))
 
 
-def _grid(heights: Sequence[float], moves: int, ax: Axes | None) -> tuple[Figure, list[Axes]]:
+def _mediator_panels(
+    heights: Sequence[float], moves: int, ax: Axes | None
+) -> tuple[Figure, list[Axes]]:
     """Panels of at least these heights. If there are several moves, each has a column."""
     if len(heights) == 1:
         figure, ax = panel(ax, 6, max(3.6, heights[0]))
@@ -107,16 +116,22 @@ def _grid(heights: Sequence[float], moves: int, ax: Axes | None) -> tuple[Figure
     return figure, [figure.add_subplot(grid[k]) for k in range(len(heights))]
 
 
-def _series(view: Fit, own: Level, node: int, *, name_target: bool) -> list[_Series]:
+def _distributions(
+    view: Fit, own: Level, node: int, *, name_target: bool
+) -> list[_DrawnDistribution]:
     """A group's mediator as observed and as transported, and its target if any rows show that."""
     moved, other = view.groups[own], view.sample.pair.other(own)
     series = [
-        _Series(moved.observed[node], moved.weights, *group_style(view.sample, own)),
-        _Series(moved.under(other)[node], moved.weights, "black", "transported"),
+        _DrawnDistribution(moved.observed[node], moved.weights, *group_style(view.sample, own)),
+        _DrawnDistribution(moved.under(other)[node], moved.weights, "black", "transported"),
     ]
     if view.sample.both_observed and not view.sample.sharing.imputed:
         colour, name = group_style(view.sample, other)
-        series.append(_Series(*target(view, own, node), colour, name if name_target else "target"))
+        series.append(
+            _DrawnDistribution(
+                *target_distribution(view, own, node), colour, name if name_target else "target"
+            )
+        )
     return series
 
 
@@ -129,11 +144,17 @@ def plot_distributions(fit: Fit, ax: Axes | None) -> Figure:
         for own in fit.groups
     }
     panels = list(product(graph.nodes, moves))
-    figure, axes = _grid([_height(graph.variables[node]) for node, _ in panels], len(moves), ax)
+    figure, axes = _mediator_panels(
+        [_panel_height(graph.variables[node]) for node, _ in panels], len(moves), ax
+    )
     for ax, (node, (own, other)) in zip(axes, panels, strict=True):
         variable = graph.variables[node]
         draw = _bars if variable.levels or variable.pair else _histograms
-        draw(ax, variable, _series(moves[own, other], own, node, name_target=None in fit.views))
+        draw(
+            ax,
+            variable,
+            _distributions(moves[own, other], own, node, name_target=None in fit.views),
+        )
         direction = f", {as_written(own)} to {as_written(other)}" if len(moves) > 1 else ""
         ax.set_title(plain(variable.name + direction, 34), fontsize="medium")
         tidy(ax)
@@ -177,4 +198,101 @@ def plot_segments(fit: Fit, ax: Axes | None, pair: Sequence[str]) -> Figure:
     ax.set(xlabel=plain(pair[0], 60), ylabel=plain(pair[1], 50))
     legend_above(ax, 3)
     tidy(ax)
+    return figure
+
+
+# Overlap
+
+
+def _propensity_histograms(fit: Fit, ax: Axes) -> None:
+    edges = np.linspace(0, 1, 41)
+    for level in fit.sample.pair.levels:
+        weights = fit.sample.groups[level].mass / fit.sample.groups[level].mass.sum()
+        shares = np.histogram(propensities(fit, level), edges, weights=weights)[0]
+        colour, name = group_style(fit.sample, level)
+        ax.stairs(shares, edges, fill=True, alpha=0.5, color=colour, label=name)
+    ax.set(xlabel="Estimated probability of treatment", ylabel="share")
+    ax.legend(frameon=False)
+    tidy(ax)
+
+
+def _distances_to_support(fit: Fit, ax: Axes) -> None:
+    for level in fit.groups:
+        found = GroupOverlap.of(fit, level).crossed
+        colour, name = group_style(fit.sample, level)[0], group_style(fit.sample, found.level)[1]
+        ax.ecdf(found.own, color=colour, label=name)
+        label = plain(f"where its model is used, {found.outside:.0%} outside", 34)
+        ax.ecdf(found.moved, found.weights, color=colour, linestyle="--", label=label)
+        ax.axvline(found.radius, color=colour, linestyle=":", linewidth=1)
+    ax.set_xlabel("Distance to the group's nearest row\n(dotted: the edge of its support)")
+    ax.set_ylabel("cumulative share")
+    legend_above(ax, 1)
+    tidy(ax)
+
+
+def _dose_residuals(fit: Fit, propensity: DosePropensity, ax: Axes | None) -> Figure:
+    """Each dose against what the covariates predict: as observed, and as it is compared."""
+    sample, rows = fit.sample, fit.sample.everyone
+    expected = propensity.expected(rows.columns)
+    residuals = {
+        level: sample.at(level, rows.columns)[sample.treatment.index] - expected
+        for level in (OBSERVED, *sample.pair.levels)
+    }
+    edges = np.histogram_bin_edges(list(residuals.values()), 40)
+    figure, ax = panel(ax, 6, 3.8)
+    for level, residual in residuals.items():
+        shares = np.histogram(residual, edges, weights=rows.mass)[0] / rows.mass.sum()
+        colour, name = group_style(sample, level)
+        ax.stairs(shares, edges, fill=True, alpha=0.5, color=colour, label=name)
+    ax.set(
+        xlabel=plain(f"{sample.treatment.name} less its prediction from the covariates", 60),
+        ylabel="share",
+    )
+    ax.legend(frameon=False)
+    tidy(ax)
+    return figure
+
+
+def plot_overlap(fit: Fit, ax: Axes | None) -> Figure:
+    """The propensity scores and the distances to the support; in the user's axes, the first."""
+    if isinstance(fit.overlap, DosePropensity):
+        return _dose_residuals(fit, fit.overlap, ax)
+    if ax is None:
+        figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+        _distances_to_support(fit, right)
+    else:
+        figure, left = panel(ax, 0, 0)
+    _propensity_histograms(fit, left)
+    return figure
+
+
+# The choice of a plot
+
+_PLOTS: dict[str, Callable[[Fit, Axes | None], Figure]] = {
+    "units": plot_unit_effects,
+    "transport": plot_distributions,
+    "dag": plot_dag,
+    "overlap": plot_overlap,
+}
+
+
+def plot(fit: Fit, kind: str, ax: Axes | None, pair: Sequence[str] | None) -> Figure:
+    """Draw the `kind` of plot that was asked for, once for each treated level."""
+    check_choice("kind", kind, ["effects", "unit", *_PLOTS])
+    if pair is not None and kind != "transport":
+        raise MediationError(f"pair= is for kind='transport', not {kind!r}. Leave it out.")
+    draw = _PLOTS[kind] if pair is None else partial(plot_segments, pair=pair)
+    if draw is plot_distributions or not fit.sample.pair.named:
+        return draw(fit, ax)
+    if ax is not None:
+        one_panel(len(fit.views))
+    # One above the other, each as large as it would be alone.
+    alone, views = draw(next(iter(fit.views.values())), None), fit.views.values()
+    width, height = alone.get_size_inches() / (len(alone.axes), 1)
+    plt.close(alone)
+    figure = plt.figure(figsize=(width, (height + 0.3) * len(views)), layout="constrained")
+    for part, view in zip(figure.subfigures(len(views), squeeze=False).flat, views, strict=True):
+        treated = as_written(view.sample.pair.treated)
+        part.suptitle(plain(f"{fit.sample.treatment.name} = {treated}", 60))
+        draw(view, part.subplots())
     return figure
