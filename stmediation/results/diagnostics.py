@@ -3,23 +3,25 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-from stmediation.arrays import mean
-from stmediation.data import sharing
-from stmediation.data.treatment import OBSERVED, as_written
-from stmediation.diagnostics.balance import balance_table
-from stmediation.diagnostics.dag import LEVEL, dag_table
-from stmediation.diagnostics.doses import RARE, dose_table
-from stmediation.diagnostics.misfit import misfit_table
-from stmediation.diagnostics.overlap import SCARCE, SCARCE_COVARIATES, overlap_table
+from stmediation.checks.dag import LEVEL, dag_table
+from stmediation.checks.misfit import balance_table, goodness_of_fit_table, misfit_table
+from stmediation.checks.overlap import RARE, SCARCE, SCARCE_COVARIATES, dose_table, overlap_table
+from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, TOTAL, labels
 from stmediation.formula.specification import Specification
 from stmediation.report.header import raw_gap
-from stmediation.report.tables.cells import count, fixed, pvalue, scaled_to
-from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.report.tables import (
+    Printable,
+    Report,
+    SummaryTable,
+    count,
+    fixed,
+    pvalue,
+    scaled_to,
+)
 from stmediation.results.units import by_arm
 
 _OVERLAP_ROWS = {
@@ -105,10 +107,12 @@ class Diagnostics(Printable):
         ]
         effect = scaled_to(self.misfit.estimate)
         tables = [
-            Table(["", *map(_name, self.overlap.index)], overlap, title="Overlap"),
-            Table(["", "metric", "before", "after"], balance, title="Distance to the target group"),
-            Table(["", "rows", "RMSE", "R-squared"], fits, title="Outcome models"),
-            Table(
+            SummaryTable(["", *map(_name, self.overlap.index)], overlap, title="Overlap"),
+            SummaryTable(
+                ["", "metric", "before", "after"], balance, title="Distance to the target group"
+            ),
+            SummaryTable(["", "rows", "RMSE", "R-squared"], fits, title="Outcome models"),
+            SummaryTable(
                 ["", "coef", "std err", "outcome", "std err", "transport", "std err"],
                 [[label, *map(effect, row)] for label, *row in self.misfit.itertuples()],
                 title="What correcting each model would add to the effects",
@@ -121,25 +125,12 @@ class Diagnostics(Printable):
                 for first, second, x, df, p, holm in shown.iloc[:, :6].itertuples(index=False)
             ]
             title = f"Dependence given parents: {len(shown)} of {len(self.dag)} pairs with no edge"
-            tables.append(Table(["", "chi2", "df", "p-value", "Holm"], rows, title=title))
+            tables.append(SummaryTable(["", "chi2", "df", "p-value", "Holm"], rows, title=title))
         return Report([table for table in tables if len(table) > 1], self._notes)
 
 
 def _name(key: object) -> str:
     return ": ".join(map(as_written, key)) if isinstance(key, tuple) else as_written(key)
-
-
-def _outcomes_table(fit: Fit) -> pd.DataFrame:
-    """How well each group's outcome model fits its own rows."""
-    sample, rows = fit.sample, []
-    for level, group in sample.groups.items():
-        predicted = fit.estimator.outcome_models[level].predicted[sharing.own_rows(sample, level)]
-        error = mean((group.y - predicted) ** 2, group.weights)
-        variance = mean((group.y - mean(group.y, group.weights)) ** 2, group.weights)
-        rows.append([len(group.y), np.sqrt(error), 1 - error / variance if variance else np.nan])
-    levels = [str(level) if level == OBSERVED else level for level in sample.groups]
-    index = pd.Index(levels, name=sample.treatment.name)
-    return pd.DataFrame(rows, index, ["nobs", "rmse", "r_squared"])
 
 
 def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
@@ -153,7 +144,7 @@ def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnost
         for arm, view in fit.views.items()
         for name, event in view.events.items()
     )
-    by_event = {name: _outcomes_table(event) for name, event in fit.events.items()}
+    by_event = {name: goodness_of_fit_table(event) for name, event in fit.events.items()}
     outcomes = by_event[None] if None in by_event else pd.concat(by_event, names=["event"])
     balance, dag = by_arm(fit, balance_table), dag_table(fit.sample, spec)
     notes = [*warnings, *_notes(fit, dag)]

@@ -32,12 +32,10 @@ from stmediation.errors import MediationError, listing
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import Regression, mean_and_slope
 from stmediation.regression.identification import estimable
-from stmediation.structural.labels import event_samples
 from stmediation.structural.outcome_models import is_learner
 from stmediation.structural.worlds import World
 from stmediation.transport.ties import Ties, Units
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.thresholds import MATTERS
+from stmediation.warning import MATTERS, Finding, SpecificationWarning
 
 _BY_CHANCE = 0.001  # how often a sound fit may be refused
 _SLIGHT = 0.05  # of the effect: in a huge panel a smaller gap is significant, and changes nothing
@@ -45,8 +43,12 @@ _SKEWED = 1.0  # a mediator that is more skewed may well have its effects in log
 
 
 @dataclass(frozen=True)
-class Gap:
-    """Two estimates of one effect, the `error` of their gap with its `df`, and the first's own."""
+class _HausmanGap:
+    """The two-way and the imputed estimates of one effect.
+
+    `error` and `df` are the standard error of their gap and its degrees of freedom. `own_error` is
+    the standard error of the two-way estimate.
+    """
 
     two_way: float
     imputed: float
@@ -55,13 +57,13 @@ class Gap:
     own_error: float
 
     def is_clear(self, two_way: float, tests: int) -> bool:
-        """Whether this two-way estimate is beyond chance, among so many tests, and matters."""
+        """Whether this estimate's gap matters, and is significant by Bonferroni over `tests`."""
         by_chance = self.error * special.stdtrit(self.df, 1 - _BY_CHANCE / tests / 2)
         slight = max(_SLIGHT * abs(self.imputed), MATTERS * self.own_error)
         return bool(abs(two_way - self.imputed) > max(by_chance, slight))
 
 
-class Comparison:
+class _TwoWayAndImputation:
     """The two estimators of one pair's effect, on the `targets`: the cells that can be imputed.
 
     `weights` are the cells' sampling weights, or the working weights of a model with a link.
@@ -91,26 +93,28 @@ class Comparison:
         self._of_imputation = self._shares.copy()
         self._of_imputation[untreated] = -weights[untreated] * factors
 
-    def gap(self, y: Array) -> Gap:
+    def gap(self, y: Array) -> _HausmanGap:
         """Return the two estimates of the effect on y, which has a value for each cell."""
         y, basis = y - mean(y, self._weights), self._basis
         residuals = y - basis.predict(basis.columns, basis.least_squares(y, self._weights))
         error, df = self._error(self._of_two_way - self._of_imputation, residuals)
         own_error, _ = self._error(self._of_two_way, residuals)
         rounding = NULL_SPREAD * std(y, self._weights)
-        return Gap(self._of_two_way @ y, self._of_imputation @ y, error + rounding, df, own_error)
+        return _HausmanGap(
+            self._of_two_way @ y, self._of_imputation @ y, error + rounding, df, own_error
+        )
 
     def _error(self, representer: Array, residuals: Array) -> tuple[float, float]:
-        """Return the standard error of c'y, and its degrees of freedom by Satterthwaite's rule."""
+        """Return the standard error of c'y, and its degrees of df by Satterthwaite's rule."""
         terms = np.bincount(self._clusters, representer * residuals)
         size = np.bincount(self._cohorts)[self._cohorts]
-        freedom = np.maximum(size - 1, 1)
+        df = np.maximum(size - 1, 1)
         centres = np.bincount(self._cohorts, terms)[self._cohorts] / size * (size > 1)
-        variance = ((terms - centres) ** 2 * size / freedom).sum()
+        variance = ((terms - centres) ** 2 * size / df).sum()
 
         parts = np.bincount(self._clusters, representer**2) + TINY
         parts /= parts.sum()
-        return float(np.sqrt(variance)), float(1 / (parts**2 * size / freedom).sum())
+        return float(np.sqrt(variance)), float(1 / (parts**2 * size / df).sum())
 
 
 def _clusters(sample: Sample, panel: Panel, pair: Pair) -> tuple[Array, Array]:
@@ -189,16 +193,15 @@ def _linear_mediators(sample: Sample) -> list[int]:
     return found
 
 
-class _Check:
-    """The comparison for one pair of levels, on the outcome and on the mediators."""
+class _PanelCheck:
+    """The Hausman tests for one pair of levels, on the outcome and on the mediators."""
 
     def __init__(self, fit: Fit, pair: Pair, panel: Panel, targets: Array) -> None:
         self._fit, self._pair, self._panel, self._targets = fit, pair, panel, targets
         sample = fit.sample
-        self._linear = Comparison(sample, pair, panel, targets, sample.everyone.mass)
-        self._outcomes = event_samples(sample) or [sample]
+        self._linear = _TwoWayAndImputation(sample, pair, panel, targets, sample.everyone.mass)
         self._mediators = _linear_mediators(sample) if panel.is_staggered else []
-        self._tests = len(self._outcomes) + len(self._mediators)
+        self._tests = len(fit.events) + len(self._mediators)
 
     def differences(self) -> Iterator[tuple[str, float, float]]:
         """Yield each variable on which the fit clearly differs, its effect, and the imputed one.
@@ -207,18 +210,20 @@ class _Check:
         with the treatment or through a link. So it must differ too, and on both scales.
         """
         sample = self._fit.sample
-        for each, event in zip(self._outcomes, self._fit.events.values(), strict=True):
-            name, rows = each.graph.outcome.name, each.everyone
-            family = _link(each, self._fit.options.outcome)
+        for event in self._fit.events.values():
+            name, rows = event.sample.graph.outcome.name, event.sample.everyone
+            family = _link(event.sample, self._fit.options.outcome)
             if family == "poisson":  # whose effects in levels differ with each unit's size
-                if gap := self._clear_on_link(each, family):
+                if gap := self._clear_on_link(event.sample, family):
                     yield f"the log of the mean of {name!r}", gap.two_way, gap.imputed
                 continue
             gap = self._linear.gap(rows.pool_mean(rows.y, rows.weights)[0])
             if not gap.is_clear(gap.two_way, self._tests):
                 continue
             own = self._own_effect(event, None)
-            if gap.is_clear(own, self._tests) and (not family or self._clear_on_link(each, family)):
+            if gap.is_clear(own, self._tests) and (
+                not family or self._clear_on_link(event.sample, family)
+            ):
                 yield repr(name), own, gap.imputed
 
         for node in self._mediators:
@@ -228,9 +233,11 @@ class _Check:
                 if gap.is_clear(own, self._tests):
                     yield f"the mediator {sample.graph.variables[node].name!r}", own, gap.imputed
 
-    def _clear_on_link(self, sample: Sample, family: str) -> Gap | None:
+    def _clear_on_link(self, sample: Sample, family: str) -> _HausmanGap | None:
         response, weights = _on_link(sample, family)
-        gap = Comparison(sample, self._pair, self._panel, self._targets, weights).gap(response)
+        gap = _TwoWayAndImputation(sample, self._pair, self._panel, self._targets, weights).gap(
+            response
+        )
         return gap if gap.is_clear(gap.two_way, self._tests) else None
 
     def _own_effect(self, fit: Fit, node: int | None) -> float:
@@ -249,8 +256,8 @@ class _Check:
         return float(mean(values[1] - values[0], moved.weights * is_target))
 
 
-def two_way_warnings(fit: Fit) -> Iterator[SpecificationWarning]:
-    """Refuse a two-way fit that clearly differs from imputation, and warn of one that might."""
+def check_two_way(fit: Fit) -> Iterator[Finding]:
+    """An error if a two-way fit clearly differs from imputation, and a warning if it might."""
     sample = fit.sample
     is_plain = not sample.sharing.imputed and sample.sharing.slopes != "shared"
     if not (is_plain and sample.graph.fixed and sample.both_observed):
@@ -261,13 +268,14 @@ def two_way_warnings(fit: Fit) -> Iterator[SpecificationWarning]:
         if panel is None or not (targets := _imputable(sample, pair, compared)).any():
             continue
         name = sample.treatment.name
-        for variable, own, imputed in _Check(fit, pair, panel, targets).differences():
-            raise MediationError(
+        for variable, own, imputed in _PanelCheck(fit, pair, panel, targets).differences():
+            yield MediationError(
                 f"Two-way fixed effects are biased here, because the effect of {name!r} differs "
                 f"with {panel.unit_name!r} or {panel.period_name!r}. In the treated rows they give "
                 f"an effect on {variable} of {own:.3g}, and imputation from the untreated rows "
                 f"gives {imputed:.3g}. {_remedies(fit, pair, panel)}"
             )
+            return
         if panel.is_staggered:
             yield SpecificationWarning(
                 f"Units of {panel.unit_name!r} adopt {name!r} at {len(panel.dates):,} different "

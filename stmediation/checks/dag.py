@@ -5,14 +5,19 @@ the earlier mediators are. Each group's residual is tested against an earlier me
 score and its square, or its indicators, net of both mediators' parents.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
 from stmediation.arrays import Array, Columns, cluster_sums, kish_scale, normal_scores, take
+from stmediation.data import sharing
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
+from stmediation.effects.estimator import Fit
+from stmediation.effects.keys import Values
 from stmediation.formula.specification import Specification
 from stmediation.regression.absorb import within
 from stmediation.regression.basis import Basis
@@ -28,11 +33,11 @@ _MAX_CLASSES = 10  # for a multinomial logit. With more, each label gets a linea
 _ROUNDING = 1e-7  # what an exact fit leaves
 
 
-class _Node:
-    """One mediator in some rows of one group.
+class _MediatorRegression:
+    """One mediator's regression on its parents and the covariates, in some rows of one group.
 
-    `features` is what stands for it in a later mediator's regression. Each column of its own
-    `residuals` has the `variances` beside it.
+    `features` are its columns when it is tested as a later mediator's parent. Its own residuals
+    have a column for each tested label, or one for a number, and each has its working variance.
     """
 
     def __init__(self, sample: Sample, node: int, columns: Columns, weights: Array) -> None:
@@ -62,13 +67,18 @@ class _Node:
         self.features = np.equal.outer(codes, tested).astype(float)
         if design.absorbed or len(values) > _MAX_CLASSES:
             basis, indicators = self._basis(design), self.features.T
-            chances = np.reshape([self._fitted(basis, y) for y in indicators], indicators.shape).T
-            self._variances = np.ones(chances.shape)
+            probabilities = np.reshape(
+                [self._fitted(basis, y) for y in indicators], indicators.shape
+            ).T
+            self._variances = np.ones(probabilities.shape)
         else:
             model = classifier(design, codes, len(values), self._data)
-            basis, chances = self._basis(model.design), model.full(self._data.columns)[:, tested]
-            self._variances = chances * (1 - chances)
-        self._residuals = self.features - chances
+            basis, probabilities = (
+                self._basis(model.design),
+                model.full(self._data.columns)[:, tested],
+            )
+            self._variances = probabilities * (1 - probabilities)
+        self._residuals = self.features - probabilities
         self._residuals[np.abs(self._residuals) <= _ROUNDING] = 0
         return basis
 
@@ -85,7 +95,7 @@ class _Node:
             self._residuals[:] = 0
         return basis
 
-    def scores(self, earlier: "_Node") -> Array:
+    def scores(self, earlier: "_MediatorRegression") -> Array:
         """Columns (rows, tests) with mean zero if the earlier mediator is no parent of this one."""
         weights, features = self._data.weights, self._within(earlier.features)
         known = self._within(np.column_stack([self._regressors, earlier.parents]))
@@ -99,8 +109,12 @@ class _Node:
         return np.hstack(scores)
 
 
-def _test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float]:
-    """The chi-square, its degrees of freedom and its p-value. The groups may share clusters."""
+def _score_test(parts: list[Array], clusters: Array | None) -> tuple[float, int, float]:
+    """The robust score statistic, its degrees of freedom and its p-value, from each group's scores.
+
+    With S the scores summed by cluster, the statistic is 1'S (S'S)^-1 S'1: the fitted sum of a
+    regression of ones on S. The groups may share clusters.
+    """
     scores = linalg.block_diag(*parts)
     scores = scores[:, scores.any(axis=0)]
     if not scores.size:
@@ -132,15 +146,45 @@ def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
     for rows in tested:
         columns, weights = take(everyone.columns, everyone.cell[rows]), everyone.weights[rows]
         weights = weights * kish_scale(weights)
-        groups.append({j: _Node(sample, j, columns, weights) for j in set().union(*pairs)})
+        groups.append(
+            {j: _MediatorRegression(sample, j, columns, weights) for j in set().union(*pairs)}
+        )
 
     tests = []
     for i, j in pairs:
         scores = [nodes[j].scores(nodes[i]) for nodes in groups]
-        tests.append([graph.variables[i].name, graph.variables[j].name, *_test(scores, clusters)])
+        tests.append(
+            [graph.variables[i].name, graph.variables[j].name, *_score_test(scores, clusters)]
+        )
     table = pd.DataFrame(tests, columns=["first", "second", "chi2", "df", "pvalue"])
     table = table.astype({"chi2": float, "df": int, "pvalue": float})
     table["pvalue_holm"] = multipletests(table.pvalue, method="holm")[1] if pairs else np.empty(0)
     table["flagged"] = table.pvalue_holm < LEVEL
     table["line"] = [spec.line_with_edges([i], j) for i, j in pairs]
     return table.sort_values(["pvalue", "chi2"], ascending=[True, False], ignore_index=True)
+
+
+def flagged_edges(fit: Fit, spec: Specification) -> tuple[list[tuple[int, int]], str]:
+    """The edges (parent, child) that the DAG's tests call for, and the lines that add them."""
+    flagged = dag_table(fit.sample, spec).query("flagged")
+    node = {variable.name: j for j, variable in enumerate(fit.sample.graph.mediators)}
+    edges = [(node[first], node[second]) for first, second in flagged[["first", "second"]].values]
+    new_parents: dict[int, list[int]] = {}
+    for parent, child in edges:
+        new_parents.setdefault(child, []).append(parent)
+    lines = [spec.line_with_edges(new_parents[child], child) for child in sorted(new_parents)]
+    return edges, "; ".join(lines)
+
+
+def estimates_with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
+    """The estimates from a separate fit of the mediators along the DAG with these edges added."""
+    sample, designs = fit.sample, list(fit.sample.graph.designs)
+    parents = [list(own) for own in sample.graph.parents]
+    for parent, child in edges:
+        parents[child].append(parent)
+        designs[child] = sharing.completed(
+            sample, designs[child].plus(Design.of([parent], sample.graph.variables).blocks)
+        )
+    ordered = tuple(tuple(sorted(own)) for own in parents)
+    sample = replace(sample, graph=replace(sample.graph, parents=ordered, designs=tuple(designs)))
+    return fit.estimator.with_transport(fit.options.transport, sample)(sample.weights).values

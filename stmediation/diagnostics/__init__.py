@@ -1,1 +1,0 @@
-"""Checks of what the estimates rest on."""
