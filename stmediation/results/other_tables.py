@@ -1,19 +1,20 @@
 """How estimates appear in other packages' tables: maketables.ETable and statsmodels' summary_col.
 
 summary_col reads the plain attributes that a statsmodels result has. ETable would do the same, and
-lose our labels and facts. But it first expands whatever has a `to_list` method, and the `Column`
-objects that ours gives have its plug-in attributes and no others.
+lose our labels and facts. But it first expands whatever has a `to_list` method, and ours gives an
+`ETableColumn` for each column, which has its plug-in attributes and no others.
 
 Neither package escapes all text, and we cannot know the format that it will be asked for. So what
 it would pass on as markup is put into words.
 """
 
 import re
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from importlib import import_module
+from types import ModuleType
 from typing import Any, Self
 
 import pandas as pd
@@ -30,7 +31,7 @@ from stmediation.effects.keys import (
     by_block,
     over_blocks,
 )
-from stmediation.report.tables.cells import fixed, one_line
+from stmediation.report.tables import fixed, one_line
 from stmediation.report.words import block_in_words
 
 _WORDS = {
@@ -91,11 +92,11 @@ def _as_text(value: Any, _: object) -> str:
     return f"{value:,}" if isinstance(value, int) else for_summary_col(value)
 
 
-class _ColumnName(str):
-    """A column's name in words, which finds its entry in a dict that is keyed by the name itself.
+class _NameInWords(str):
+    """The outcome's name: it prints in words, and is equal to the name itself as a key.
 
-    ETable prints `labels.get(name, name)`. So the user's label is found, and without one the table
-    still compiles.
+    ETable prints `labels.get(name, name)` unescaped, and asks a plug-in for its labels only if the
+    user gave none. So no plain string both finds the user's label and is safe without one.
     """
 
     name: str
@@ -110,17 +111,29 @@ class _ColumnName(str):
         return hash(self.name)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, str) and str(other) in (self.name, str(self))
+        return self.name == getattr(other, "name", other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
+def _maketables() -> ModuleType | None:
+    """The package, if it is installed. Only ETable asks for columns, so it is loaded already."""
+    try:
+        return import_module("maketables")
+    except ImportError:
+        return None
 
 
 def _labelled(name: str) -> str:
     """A column's label among maketables' defaults, such as a Stata file's, or its name in words."""
-    table = getattr(sys.modules.get("maketables"), "MTable", None)
-    return str(getattr(table, "DEFAULT_LABELS", {}).get(name) or for_maketables(name))
+    maketables = _maketables()
+    defaults = maketables.MTable.DEFAULT_LABELS if maketables else {}
+    return str(defaults.get(name) or for_maketables(name))
 
 
 @dataclass(frozen=True)
-class Column:
+class ETableColumn:
     """One column of an ETable, from a summary frame. Its `heading` goes under the outcome."""
 
     frame: pd.DataFrame  # indexed by the rows' names, which keep= and labels= refer to
@@ -153,8 +166,8 @@ class Column:
         return cls(effects, outcome, heading, {**shares, **facts}, labels)
 
     def __post_init__(self) -> None:
-        if "maketables.extractors" in sys.modules:
-            _register_headings(sys.modules["maketables.extractors"])
+        if _has_headings():
+            _register_headings()
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -166,10 +179,9 @@ class Column:
 
     @property
     def __maketables_depvar__(self) -> str:
-        extractors = sys.modules.get("maketables.extractors")
-        if self.heading and not _has_headings(extractors):
+        if self.heading and not _has_headings():
             return f"{_labelled(self.outcome)}, {for_maketables(self.heading)}"
-        return _ColumnName.of(self.outcome)
+        return _NameInWords.of(self.outcome)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -182,25 +194,25 @@ class Column:
         return for_maketables(value) if isinstance(value, str) else value
 
 
-def _has_headings(extractors: Any) -> bool:
-    """Whether this version of maketables has a row of headings under the outcomes."""
-    return hasattr(getattr(extractors, "PluginExtractor", None), "sample_split")
+def _has_headings() -> bool:
+    """Whether maketables is installed, in a version with a row of headings under the outcomes."""
+    maketables = _maketables()
+    return maketables is not None and hasattr(maketables.ModelExtractor, "sample_split")
 
 
 @cache
-def _register_headings(extractors: Any) -> None:
+def _register_headings() -> None:
     """maketables takes that row from a registered extractor, and not from a plug-in attribute."""
-    if not _has_headings(extractors):
-        return
+    extractors = import_module("maketables.extractors")
 
-    class Extractor(extractors.PluginExtractor):  # type: ignore[misc]
-        def can_handle(self, model: Any) -> bool:
-            return isinstance(model, Column)
+    class HeadingExtractor(extractors.PluginExtractor):  # type: ignore[misc, name-defined]
+        def can_handle(self, model: object) -> bool:
+            return isinstance(model, ETableColumn)
 
-        def sample_split(self, model: Column) -> str:
+        def sample_split(self, model: ETableColumn) -> str:
             return for_maketables(model.heading)
 
-    extractors.register_extractor(Extractor())
+    extractors.register_extractor(HeadingExtractor())
 
 
 def _row_name(key: Key, block: Sequence[str]) -> str:
