@@ -31,7 +31,7 @@ def check_fit(fit: Fit, spec: Specification) -> Iterator[Finding]:
 
 def check_pairs(fit: Fit, spec: Specification) -> Iterator[Finding]:
     """The findings for each pair of levels. A check is told of for one, and names the others."""
-    if fit.sample.adoption:  # the checks below set one group against the other
+    if fit.sample.sharing.imputed:  # the checks below set one group against the other
         yield from check_untreated_range(fit)
         return
     by_check: dict[str, dict[Level | None, list[MediationWarning]]] = {}

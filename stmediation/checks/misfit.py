@@ -28,7 +28,6 @@ from stmediation.arrays import GOLDEN, TINY, Array, Columns, mean, quantiles, ta
 from stmediation.checks.dag import estimates_with_edges, flagged_edges
 from stmediation.checks.overlap import distance, group_propensity, weighted_shares
 from stmediation.data import sharing
-from stmediation.data.checks import group_sizes
 from stmediation.data.design import Design
 from stmediation.data.repeats import evidence_clusters
 from stmediation.data.sample import Sample
@@ -39,6 +38,7 @@ from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, labels, mediat
 from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
+from stmediation.identification.checks import group_sizes
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import mean_and_slope
 from stmediation.regression.identification import determines
