@@ -12,6 +12,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import Self
 
 from statsmodels.iolib.table import SimpleTable
 
@@ -34,11 +35,53 @@ class TableContent:
     title: str = ""
     pairs: bool = False  # two names with their values on each row
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether every column but the labels holds numbers."""
+        return "l" not in self.align[1:]
+
+    def with_columns(self, columns: list[int]) -> Self:
+        """The same table with only these columns."""
+        return replace(
+            self,
+            rows=[[row[k] for k in columns] for row in self.rows],
+            align="".join(self.align[k] for k in columns),
+            header=[self.header[k] for k in columns] if self.header else None,
+        )
+
+
+@dataclass(frozen=True)
+class _Spacing:
+    """The width of a letter, the space that goes with each column, and the width of the page."""
+
+    letter: float
+    gap: float
+    page: float
+
+    def width(self, lengths: list[int]) -> float:
+        """The width of a table whose columns have so many letters."""
+        return self.letter * sum(lengths) + self.gap * len(lengths)
+
+
+_WRAPPED = 18  # letters to which a long label may be wrapped, to keep a table in one panel
+
+
+def _panels(table: TableContent, lengths: list[int], spacing: _Spacing) -> list[TableContent]:
+    """A table of numbers in panels that fit the page, each with the labels. Others stay whole."""
+    panels = [[0]]
+    for k in range(1, len(lengths)):
+        width = spacing.width([lengths[j] for j in (*panels[-1], k)])
+        if table.is_numeric and len(panels[-1]) > 1 and width > spacing.page:
+            panels.append([0])
+        panels[-1].append(k)
+    return [table.with_columns(columns) for columns in panels]
+
 
 # Plain text
 
 WIDTH = 80  # of a terminal
 _GAP = "  "  # between columns
+_TERMINAL = _Spacing(letter=1, gap=len(_GAP), page=WIDTH + len(_GAP))  # the last column has no gap
 
 
 def as_text(tables: list[TableContent], notes: list[str]) -> str:
@@ -90,20 +133,11 @@ def _column_lines(table: TableContent) -> list[str]:
     """The lines of a table. Columns of numbers that do not fit go on in a panel below."""
     has_errors = any(map(_has_errors, table.rows))
     rows = [_with_parentheses(row) if has_errors else row for row in table.rows]
-    if "l" in table.align[1:]:
-        return _panel(table.header, rows, table.align)
-
     lines: list[str] = []
-    for columns in _panels(table.header, rows):
+    for panel in _panels(replace(table, rows=rows), _narrowest(table.header, rows), _TERMINAL):
         if lines:
             lines.append("-" * WIDTH)
-        header = [table.header[k] for k in columns] if table.header else None
-        body = []
-        for row in rows:
-            cells = [row[k] for k in columns]
-            if any(cell.strip() for cell in cells):
-                body.append(cells)
-        lines += _panel(header, body, table.align[: len(columns)])
+        lines += _panel_lines(panel)
     return lines
 
 
@@ -122,19 +156,13 @@ def _with_parentheses(row: list[str]) -> list[str]:
     return cells
 
 
-def _panels(header: list[str] | None, rows: list[list[str]]) -> list[list[int]]:
-    """The columns of each panel, the labels first. Long labels and headings will wrap."""
-    label_width = min(max(len(row[0]) for row in rows), 18)
-    panels, used = [[0]], label_width
+def _narrowest(header: list[str] | None, rows: list[list[str]]) -> list[int]:
+    """The width that each column of numbers needs, once long labels and headings have wrapped."""
+    widths = [min(max(len(row[0]) for row in rows), _WRAPPED)]
     for k in range(1, len(rows[0])):
         heading_width = _heading_width(header[k], 16) if header else 0
-        width = len(_GAP) + max(heading_width, *(len(row[k]) for row in rows))
-        if used + width > WIDTH:
-            panels.append([0])
-            used = label_width
-        panels[-1].append(k)
-        used += width
-    return panels
+        widths.append(max(heading_width, *(len(row[k]) for row in rows)))
+    return widths
 
 
 def _heading_width(heading: str, wraps_at: int) -> int:
@@ -143,12 +171,24 @@ def _heading_width(heading: str, wraps_at: int) -> int:
     return min(len(heading), max(wraps_at, min(longest_word, WIDTH // 2)))
 
 
-def _panel(header: list[str] | None, rows: list[list[str]], align: str) -> list[str]:
-    widths = _widths(header, rows, align)
-    lines = [*_row_lines(header, widths, align), "-" * WIDTH] if header else []
-    for row in rows:
-        lines += _row_lines(row, widths, align)
-    return lines
+def _panel_lines(panel: TableContent) -> list[str]:
+    """One panel as statsmodels sets it. A label that is too long gets its own line."""
+    rows = [row for row in panel.rows if "".join(row).strip()]
+    widths = _widths(panel.header, rows, panel.align)
+
+    def lines_of(row: list[str]) -> list[str]:
+        if len(row[0]) > widths[0] and panel.is_numeric:
+            return [*_wrap(row[0]), *lines_of(["", *row[1:]])]
+        wrapped = [
+            [cell] if len(cell) <= width else _wrap(cell, width)
+            for cell, width in zip(row, widths, strict=True)
+        ]
+        cells = list(zip_longest(*wrapped, fillvalue=""))
+        table = SimpleTable(cells, colwidths=widths, data_aligns=panel.align, colsep=_GAP)
+        return [line.as_string("txt") for line in table]
+
+    lines = [*lines_of(panel.header), "-" * WIDTH] if panel.header else []
+    return lines + [line for row in rows for line in lines_of(row)]
 
 
 def _widths(header: list[str] | None, rows: list[list[str]], align: str) -> list[int]:
@@ -168,24 +208,6 @@ def _widths(header: list[str] | None, rows: list[list[str]], align: str) -> list
     return [width + for_each + (k < left_over) for k, width in enumerate(widths)]
 
 
-def _row_lines(row: list[str], widths: list[int], align: str) -> list[str]:
-    lines = []
-    if len(row[0]) > widths[0] and "l" not in align[1:]:  # a long label gets its own line
-        lines = _wrap(row[0])
-        row = ["", *row[1:]]
-    wrapped = [
-        [cell] if len(cell) <= width else _wrap(cell, width)
-        for cell, width in zip(row, widths, strict=True)
-    ]
-    for cells in zip_longest(*wrapped, fillvalue=""):
-        padded = [
-            cell.ljust(width) if side == "l" else cell.rjust(width)
-            for cell, width, side in zip(cells, widths, align, strict=True)
-        ]
-        lines.append(_GAP.join(padded))
-    return lines
-
-
 # LaTeX
 
 _LATEX_ESCAPES = str.maketrans(
@@ -202,20 +224,9 @@ _LATEX_ESCAPES = str.maketrans(
 )
 
 
-@dataclass(frozen=True)
-class _Spacing:
-    """In points: the width of a letter, the space between columns, and the width of the page."""
-
-    letter: float
-    gap: float
-    page: float = 345  # the text of a 10-point article
-
-    def width(self, lengths: list[int]) -> float:
-        """The width of a table whose columns have so many letters."""
-        return self.letter * sum(lengths) + self.gap * len(lengths)
-
-
-_FOOTNOTE_SIZE = _Spacing(letter=4.3, gap=7)
+# In points. The page is the text of a 10-point article.
+_FOOTNOTE_SIZE = _Spacing(letter=4.3, gap=7, page=345)
+_NORMAL_SIZE = _Spacing(letter=5, gap=12, page=345)
 
 
 def as_latex(tables: list[TableContent], notes: list[str]) -> str:
@@ -236,10 +247,9 @@ def as_latex(tables: list[TableContent], notes: list[str]) -> str:
 
 def as_tabular(table: TableContent) -> str:
     """One bare tabular in the normal font. If it is too wide, it sets its columns closer."""
-    normal = _Spacing(letter=5, gap=12)
-    if normal.width(_latex_lengths(table, wrapped=False)) <= normal.page:
-        return _tabular(table, normal)
-    return _tabular(table, replace(normal, gap=7), closer=True)
+    if _NORMAL_SIZE.width(_latex_lengths(table, wrapped=False)) <= _NORMAL_SIZE.page:
+        return _tabular(table, _NORMAL_SIZE)
+    return _tabular(table, replace(_NORMAL_SIZE, gap=_FOOTNOTE_SIZE.gap), closer=True)
 
 
 def escape_latex(text: str) -> str:
@@ -304,7 +314,7 @@ def _latex_lengths(table: TableContent, *, wrapped: bool) -> list[int]:
 
 
 def _latex_length(cell: str, wrapped: bool) -> int:
-    """The letters of one cell. Text wraps down to 18 of them, or to its longest word."""
+    """The letters of one cell. Text wraps down to `_WRAPPED` of them, or to its longest word."""
     if isinstance(cell, Number):
         parentheses = 2 if isinstance(cell, StandardError) else 0
         power_of_ten = 3 if "e" in cell else 0
@@ -312,29 +322,14 @@ def _latex_length(cell: str, wrapped: bool) -> int:
     if not wrapped:
         return len(cell)
     longest_word = max(map(len, cell.split()), default=0)
-    return max(min(len(cell), 18), longest_word)
+    return max(min(len(cell), _WRAPPED), longest_word)
 
 
 def _pieces(table: TableContent) -> Iterator[TableContent]:
     """The table in pieces that fit a page: the columns of one panel, and at most 40 rows."""
-    for columns in _latex_panels(table):
-        header = [table.header[k] for k in columns] if table.header else None
-        align = "".join(table.align[k] for k in columns)
-        rows = [list(map(row.__getitem__, columns)) for row in table.rows]
-        for start in range(0, len(rows), 40):
-            yield replace(table, rows=rows[start : start + 40], header=header, align=align)
-
-
-def _latex_panels(table: TableContent) -> list[list[int]]:
-    """The columns of each panel, the labels first. Only a table of numbers is split."""
-    lengths, can_split = _latex_lengths(table, wrapped=True), "l" not in table.align[1:]
-    panels = [[0]]
-    for k in range(1, len(lengths)):
-        width = _FOOTNOTE_SIZE.width([lengths[j] for j in (*panels[-1], k)])
-        if can_split and len(panels[-1]) > 1 and width > _FOOTNOTE_SIZE.page:
-            panels.append([0])
-        panels[-1].append(k)
-    return panels
+    for panel in _panels(table, _latex_lengths(table, wrapped=True), _FOOTNOTE_SIZE):
+        for start in range(0, len(panel.rows), 40):
+            yield replace(panel, rows=panel.rows[start : start + 40])
 
 
 # HTML and CSV
@@ -384,6 +379,5 @@ def _csv_rows(table: TableContent) -> list[list[str]]:
         rows.append(table.header)
     for row in table.rows:
         # A spreadsheet reads parentheses as a minus sign, so rows of errors are named instead.
-        has_errors = any(isinstance(cell, StandardError) for cell in row)
-        rows.append([f"{rows[-1][0]} (std err)", *row[1:]] if has_errors else row)
+        rows.append([f"{rows[-1][0]} (std err)", *row[1:]] if _has_errors(row) else row)
     return rows
