@@ -13,11 +13,11 @@ class MediationError(ValueError):
 
 
 class LackingError(MediationError):
-    """The rows lack a group, a value or the numbers, which dropping some of them can cause."""
+    """Too few rows, groups or values, for which the dropping of missing rows may be to blame."""
 
 
 class CodingError(MediationError):
-    """A column's coding is in doubt, whichever rows are dropped."""
+    """A column's coding is in doubt, so dropped rows are not blamed for it."""
 
 
 class UnavailableError(MediationError, AttributeError):

@@ -29,9 +29,9 @@ from stmediation.transport.joint.embedding import Embedding
 from stmediation.transport.ties import Ties, Units
 from stmediation.warning import OverlapWarning, share_matters
 
-POOR_OVERLAP = 0.10  # of the units: a smaller share may be the noise of its own estimate
+_POOR_OVERLAP = 0.10  # of the units: a smaller share may be the noise of its own estimate
 _SUPPORT_ROWS = 5000  # rows of a group, beyond which its support hardly grows
-QUERIES = 1000  # units that are looked at, which give a share to within 1.6 points
+_QUERIES = 1000  # units that are looked at, which give a share to within 1.6 points
 _MIXTURES = 5  # worlds: each costs a search of the tree
 _INSIDE = 0.99  # the support is the neighbourhoods that hold this share of the group's own rows
 # A group's rows are scarce where their density is this many times below the other group's.
@@ -99,7 +99,7 @@ class EmpiricalSupport:
 
         self._tree = KDTree(np.unique(points, axis=0))
 
-        probes = thin(len(points), QUERIES)
+        probes = thin(len(points), _QUERIES)
         weights = group.weights[rows[probes]]
         to_nearest_other = self._tree.query(points[probes], k=2)[0][:, 1]
         self._own = np.nan_to_num(to_nearest_other, posinf=0)  # all the rows may be one point
@@ -133,7 +133,7 @@ class EmpiricalSupport:
 def _probes(counted: Array) -> Array:
     """The positions of an even subsample of the units that count."""
     positions = np.flatnonzero(counted)
-    return np.asarray(positions[thin(len(positions), QUERIES)])
+    return np.asarray(positions[thin(len(positions), _QUERIES)])
 
 
 def _is_unseen(variable: Variable, x: Array, seen: Array) -> Array:
@@ -269,7 +269,7 @@ def overlap_table(fit: Fit) -> pd.DataFrame:
 # Where overlap is poor between groups, and the remedies that work
 
 # A remedy is tried before it is named. It must do better, since the next fit looks at other units.
-_CLEARED = 0.75 * POOR_OVERLAP
+_CLEARED = 0.75 * _POOR_OVERLAP
 _TRIMS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)  # round, to be typed
 _LEAST_KEPT = 0.02  # of the units: 20 of those that are looked at, too few to tell a share
 _NO_OPTION = "No trim= or population= avoids it: use fewer or coarser variables."
@@ -282,7 +282,7 @@ def _check_groups(fit: Fit) -> Iterator[OverlapWarning]:
         level: GroupOverlap.of(fit, level, kept) for level, kept in fit.kept.items() if kept.any()
     }
     uses = [(level, use) for level, check in checks.items() for use in check.main]
-    poor = [(level, use) for level, use in uses if use.share > POOR_OVERLAP]
+    poor = [(level, use) for level, use in uses if use.share > _POOR_OVERLAP]
     if poor:
         remedies = [*_other_options(fit), *_lightest_trim(fit, list(checks.values()))]
         remedy = f"Use {remedies[0]}." if remedies else _NO_OPTION
@@ -296,7 +296,7 @@ def _check_groups(fit: Fit) -> Iterator[OverlapWarning]:
 
     mixtures = [use for check in checks.values() for use in check.mixtures()]
     worst = max(mixtures, key=lambda use: use.outside, default=None)
-    if worst is not None and worst.outside > POOR_OVERLAP:
+    if worst is not None and worst.outside > _POOR_OVERLAP:
         where = _where_unsupported(sample, worst)
         problem = (
             f"Poor overlap by mediator: when only some mediators have moved, an estimated "
@@ -445,7 +445,7 @@ def _check_dose(fit: Fit) -> Iterator[OverlapWarning]:
     """Poor overlap in the doses that units are given, or else in the mediators at those doses."""
     rare, outside = _dose_shares(fit)
     sample, dose = fit.sample, fit.sample.treatment.name
-    if rare > POOR_OVERLAP:
+    if rare > _POOR_OVERLAP:
         problem = (
             f"Poor overlap: an estimated {rare:.0%} of the units get a dose of {dose!r} that "
             "next to none with their covariates have. There the models extrapolate."
@@ -453,7 +453,7 @@ def _check_dose(fit: Fit) -> Iterator[OverlapWarning]:
         remedies = [*_smaller_shift(fit), *_trim_as_remedy(fit, RARE)]
         remedy = f"Use {', or '.join(remedies)}." if remedies else _CENTRAL_DOSES
         yield _poor_overlap(sample, rare, problem, remedy, [dose])
-    elif outside > POOR_OVERLAP:
+    elif outside > _POOR_OVERLAP:
         problem = (
             f"Poor overlap: an estimated {outside:.0%} of the units are moved to mediators that "
             f"no row with the other dose of {dose!r} has. There the split rests on the form of "
@@ -491,7 +491,7 @@ def check_policy(fit: Fit, world: World, natural: World) -> Iterator[OverlapWarn
     sample = fit.sample
     support = EmpiricalSupport(sample, world.outcome, sample.graph.predictors)
     share, by_mediator = _share_beyond(fit, world, support)
-    if share > _share_beyond(fit, natural, support)[0] + POOR_OVERLAP:
+    if share > _share_beyond(fit, natural, support)[0] + _POOR_OVERLAP:
         named = [sample.graph.variables[j].name for j in np.flatnonzero(by_mediator > share / 4)]
         where = f"values of {listing(named, 4)}" if named else "combinations of values"
         yield _poor_overlap(
@@ -515,7 +515,7 @@ def check_untreated_range(fit: Fit) -> Iterator[OverlapWarning]:
     for node, variable in enumerate(sample.graph.mediators):
         beyond = _is_unseen(variable, treated.columns[node], untreated.columns[node])
         share = mean(beyond, treated.mass)
-        if share > POOR_OVERLAP:
+        if share > _POOR_OVERLAP:
             yield _poor_overlap(
                 sample,
                 float(share),
