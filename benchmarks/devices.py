@@ -96,7 +96,7 @@ SUITES = {
 @contextmanager
 def without(device: str | None) -> Iterator[None]:
     """Switch a device off, if one is named. The checks are skipped too, to save time."""
-    switches = {"model.warnings_of": _returning([])}
+    switches = {"checks.findings.check_pairs": _returning([])}
     if device is not None:
         switches |= (SWITCHES | INTERVAL_SWITCHES)[device]
     with ExitStack() as stack, warnings.catch_warnings():

@@ -7,7 +7,7 @@ from stmediation.model import Mediation
 from stmediation.results.comparison import Comparison
 from stmediation.results.pooling import pool
 from stmediation.results.result import MediationResult
-from stmediation.warning.kinds import (
+from stmediation.warning import (
     BootstrapWarning,
     CodingWarning,
     DesignWarning,

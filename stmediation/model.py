@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from stmediation.checks.findings import check_fit
 from stmediation.data.doubts import read_as_is
 from stmediation.data.frame import Frame
-from stmediation.diagnostics.two_way import two_way_warnings
-from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_keys
 from stmediation.effects.options import Options
@@ -28,7 +27,7 @@ from stmediation.progress import step, steps
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.answering import Study
 from stmediation.results.result import MediationResult
-from stmediation.warning.raising import gathering, in_full, warn_now
+from stmediation.warning import gathering, in_full, warn_now, warnings_or_raise
 
 
 class Mediation:
@@ -267,7 +266,7 @@ class Mediation:
                     fit = Fit(estimator)
                     _ = fit.estimate  # worked out now, under this step's name
                 with step("checks"):
-                    warnings = [*two_way_warnings(fit), *warnings_of(fit, dataset.spec)]
+                    warnings = warnings_or_raise(check_fit(fit, dataset.spec))
             untold = warn_now(*warnings)  # before the long work, so that the user can stop it
             title = "the fit" if resampler.default_scheme.whole else "the bootstrap"
             inference = resampler.infer_effects(fit, title)

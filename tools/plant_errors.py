@@ -295,7 +295,7 @@ PLANTS = [
     ),
     Plant(
         "balance takes the moved units without weights",
-        "diagnostics/balance.py",
+        "checks/misfit.py",
         "distance(x, moved.weights,",
         "distance(x, np.ones(len(x)),",
         "diagnostics/test_weighted_balance.py",
@@ -596,7 +596,7 @@ PLANTS = [
     ),
     Plant(
         "a default is never condemned",
-        "warning/thresholds.py",
+        "warning.py",
         "outside_its_interval and beyond_chance",
         "False and beyond_chance",
         "advice/test_checks.py",

@@ -16,23 +16,20 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, std, take
 from stmediation.data.design import Design
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Estimator
 from stmediation.effects.influence import MeanOfScores
 from stmediation.effects.keys import MAIN
 from stmediation.errors import EstimationError
-from stmediation.identification.checks import group_sizes
 from stmediation.regression.folds import folds
 from stmediation.regression.penalised.forms import rows_of
 from stmediation.regression.penalised.regression import Penalised
 from stmediation.regression.penalised.responses import Mean
 from stmediation.regression.penalised.surface import Surface
 from stmediation.regression.penalised.terms import Form
-from stmediation.warning.kinds import OverlapWarning
-from stmediation.warning.raising import warn
-from stmediation.warning.thresholds import share_matters
+from stmediation.warning import OverlapWarning, share_matters, warn
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
 _WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach

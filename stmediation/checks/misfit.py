@@ -30,7 +30,7 @@ from stmediation.checks.overlap import distance, group_propensity, weighted_shar
 from stmediation.data import sharing
 from stmediation.data.design import Design
 from stmediation.data.repeats import evidence_clusters
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.influence import standard_errors
@@ -38,7 +38,6 @@ from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, labels, mediat
 from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
-from stmediation.identification.checks import group_sizes
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import mean_and_slope
 from stmediation.regression.identification import determines

@@ -15,14 +15,13 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, Columns, mean, quantiles, take, thin
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, Shifted, as_written
 from stmediation.data.variables import Variable
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
 from stmediation.effects.propensity import DosePropensity, GroupPropensity
 from stmediation.errors import EstimationError, listing
-from stmediation.identification.checks import group_sizes
 from stmediation.structural.population import MovedGroup, together
 from stmediation.structural.worlds import World
 from stmediation.transport.joint.embedding import Embedding

@@ -15,8 +15,7 @@ from stmediation.data import label_order, text, value_labels
 from stmediation.data.value_labels import is_categorical, is_real, reads_as_number
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
-from stmediation.warning.kinds import CodingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import CodingWarning, warn
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 

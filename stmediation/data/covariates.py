@@ -13,9 +13,7 @@ from stmediation.data.table import Table
 from stmediation.data.treatment import listed_levels
 from stmediation.formula.syntax import aliases
 from stmediation.formula.terms import Term, declared_kind, declared_kinds, factors_of, undeclared
-from stmediation.warning.kinds import OverlapWarning
-from stmediation.warning.raising import warn
-from stmediation.warning.thresholds import share_matters
+from stmediation.warning import OverlapWarning, share_matters, warn
 
 _FEW_LEVELS = 10  # so many can always have their own effects in each group
 _ROWS_A_LEVEL = 3  # that more of them need for it, in the smallest group

@@ -13,8 +13,7 @@ from stmediation.data.table import Table, from_block
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError
 from stmediation.formula.factors import Boolean, Labels, Numbers
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import SpecificationWarning, warn
 
 
 def add_derived(table: Table) -> tuple[Derived, ...]:

@@ -19,8 +19,7 @@ from stmediation.data.value_labels import reads_as_number
 from stmediation.errors import MediationError, check_choice
 from stmediation.formula.syntax import aliases, role_columns
 from stmediation.formula.terms import declared_kind, factors_of
-from stmediation.warning.kinds import MissingCodeWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import MissingCodeWarning, warn
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ import numpy as np
 from stmediation.arrays import Array
 from stmediation.data.variables import LONGEST_SCALE
 from stmediation.errors import MediationError, listing
-from stmediation.warning.kinds import CodingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import CodingWarning, warn
 
 _UNITS = (
     "firm|company|plant|bank|store|person|worker|student|patient|subject|household|school|hospital"

@@ -22,8 +22,7 @@ from stmediation.data.variables import (
     most_labels,
 )
 from stmediation.errors import MediationError, listing
-from stmediation.warning.kinds import CodingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import CodingWarning, warn
 
 
 def read_variable(

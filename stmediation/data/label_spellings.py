@@ -10,8 +10,7 @@ import pandas as pd
 from stmediation import spelling
 from stmediation.data.text import PLAIN_NUMBER
 from stmediation.errors import MediationError, listing
-from stmediation.warning.kinds import CodingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import CodingWarning, warn
 
 
 def merge_spellings(series: pd.Series) -> pd.Series:

@@ -9,8 +9,7 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
 from stmediation.errors import CodingError, LackingError, MediationError, listing
-from stmediation.warning.kinds import DroppedRowsWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import DroppedRowsWarning, warn
 
 _MANY = 0.1  # of the rows: beyond this, the complete ones may well be another population
 

@@ -14,8 +14,7 @@ import pandas as pd
 from stmediation import spelling
 from stmediation.arrays import Array
 from stmediation.errors import listing
-from stmediation.warning.kinds import MissingCodeWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import MissingCodeWarning, warn
 
 _REASON = (
     r"(refused|declined|(prefer|rather) not)( to (answer|say|state)| say| answer)?|refusal"

@@ -18,8 +18,7 @@ from stmediation.data.needs import Need
 from stmediation.data.treatment import Level
 from stmediation.errors import MediationError
 from stmediation.identification.dataset import Dataset
-from stmediation.warning.kinds import OverlapWarning
-from stmediation.warning.raising import gathering, warn
+from stmediation.warning import OverlapWarning, gathering, warn
 
 
 @gathering()

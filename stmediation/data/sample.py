@@ -134,3 +134,8 @@ class Sample:
     def nobs(self) -> int:
         """The number of rows."""
         return len(self.weights)
+
+
+def group_sizes(sample: Sample) -> list[int]:
+    """Return the number of rows in each group."""
+    return [len(group.cell) for group in sample.groups.values()]

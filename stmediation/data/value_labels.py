@@ -16,8 +16,7 @@ from stmediation.data.missing_codes import is_no_answer, masking_advice
 from stmediation.data.text import PLAIN_NUMBER
 from stmediation.data.variables import LONGEST_SCALE
 from stmediation.errors import listing
-from stmediation.warning.kinds import CodingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import CodingWarning, warn
 
 
 def is_categorical(series: pd.Series) -> bool:

@@ -19,8 +19,7 @@ from stmediation.formula.brackets import labels_of
 from stmediation.formula.functions import MAX_TERM_COLUMNS, columns_of
 from stmediation.formula.scope import Scope
 from stmediation.formula.terms import FittedTerms, Term, evaluate, factors_of, undeclared
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import SpecificationWarning, warn
 
 
 class Written(Block):

@@ -18,13 +18,17 @@ from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
 from stmediation.effects.averages import average_effects, subgroup_shares, weighted_over_parts
 from stmediation.effects.distribution import Outcomes, statistics_of
-from stmediation.effects.doses import DoseModel, DoseOverlap
 from stmediation.effects.functional import Functional, parts_of
 from stmediation.effects.keys import Estimate, Values, with_share
 from stmediation.effects.options import Options
+from stmediation.effects.propensity import (
+    DosePropensity,
+    DosePropensityModel,
+    GroupPropensity,
+    GroupPropensityModel,
+)
 from stmediation.effects.scales import Scale, with_proportion
 from stmediation.effects.statistics import Statistics
-from stmediation.effects.trimming import Overlap, OverlapModel
 from stmediation.errors import EstimationError
 from stmediation.identification.base import Identification
 from stmediation.structural.flexible import Predict
@@ -65,7 +69,7 @@ class Estimator:
     identification: Identification
     options: Options
     equations: Equations
-    overlap: OverlapModel | DoseModel
+    overlap: GroupPropensityModel | DosePropensityModel
     population: Mapping[Level, Ties]  # the rows that are moved and averaged over
     rows: Mapping[Level, slice | Array]  # where each part of that is in the sample
     splits: Mapping[tuple[Level, Level], Split]  # of the pairs that were fitted, which trim= guards
@@ -77,7 +81,9 @@ class Estimator:
         """Settle each model's form on the whole sample."""
         options = options.settled(identification, sample)
         equations = identification.equations(sample, options.transport, options.outcome)
-        overlap = OverlapModel(sample) if sample.both_observed else DoseModel(sample)
+        overlap = (
+            GroupPropensityModel(sample) if sample.both_observed else DosePropensityModel(sample)
+        )
         levels, pairs = sample.treatment.population(options.units), sample.treatment.pairs
         population = {level: Ties(level, sample.groups[level], sample) for level in levels}
         splits = {pair.levels: _split(sample, pair, options) for pair in pairs}
@@ -156,7 +162,9 @@ class Fit:
         self.identification = estimator.identification
         self._weights = self.sample.weights if weights is None else weights
         self.model = model or estimator.equations.fit(self._weights)
-        self._propensities: list[Overlap | DoseOverlap] = like._propensities if like else []
+        self._propensities: list[GroupPropensity | DosePropensity] = (
+            like._propensities if like else []
+        )
 
         self.groups: dict[Level, MovedGroup]
         self.kept: dict[Level, Array]
@@ -231,7 +239,7 @@ class Fit:
         return events
 
     @property
-    def overlap(self) -> Overlap | DoseOverlap:
+    def overlap(self) -> GroupPropensity | DosePropensity:
         """How usual each level is for units like the population's. It is fitted on first use."""
         if not self._propensities:
             self._propensities.append(self.estimator.overlap.fit(self._weights))

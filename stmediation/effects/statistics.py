@@ -11,8 +11,7 @@ from stmediation.arrays import Array, mean, quantiles
 from stmediation.data.sample import Sample
 from stmediation.errors import EstimationError, MediationError, suggestion
 from stmediation.formula.scope import Scope
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import SpecificationWarning, warn
 
 Statistic: TypeAlias = Callable[[Array, Array], Any]  # of sorted values and their weights
 

@@ -7,16 +7,11 @@ import numpy as np
 
 from stmediation.arrays import Array, distinct, mean
 from stmediation.data.design import Design, Indicators, check_size, independent
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.errors import LackingError, MediationError, listing
-from stmediation.regression.identification import (
-    determined,
-    determines,
-)
-from stmediation.warning.kinds import SparseDataWarning, SpecificationWarning
-from stmediation.warning.raising import warn
-from stmediation.warning.thresholds import share_matters
+from stmediation.regression.identification import determined, determines
+from stmediation.warning import SparseDataWarning, SpecificationWarning, share_matters, warn
 
 
 def check_groups(
@@ -34,11 +29,6 @@ def check_groups(
         _check_rows(sample, level, coefficients)
     for level in sample.fitted:
         warn(*_variation_problems(sample, level, level in references, follows, if_constant))
-
-
-def group_sizes(sample: Sample) -> list[int]:
-    """Return the number of rows in each group."""
-    return [len(group.cell) for group in sample.groups.values()]
 
 
 def _coefficients(design: Design, sample: Sample) -> int:
@@ -119,6 +109,7 @@ def _lacking(
         f"{problem} That concerns {share:.1%} of another group's rows." if share else problem,
         remedy,
         variables=[sample.graph.variables[index].name],
+        names=[sample.treatment.name, *sample.groups, *sample.graph.variables[index].levels],
         minor=share > 0 and not share_matters(share, group_sizes(sample)),
         share=share,
     )

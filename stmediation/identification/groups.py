@@ -25,8 +25,7 @@ from stmediation.errors import CodingError, LackingError, MediationError, listin
 from stmediation.formula.syntax import ALIAS
 from stmediation.formula.treatment import Formula
 from stmediation.identification.base import Identification
-from stmediation.warning.kinds import CodingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import CodingWarning, warn
 
 if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset

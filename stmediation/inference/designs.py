@@ -32,7 +32,7 @@ from stmediation.inference.schemes import (
 )
 from stmediation.inference.strata import LONELY_CHOICES, RaoWu, StratifiedJackknife, read_strata
 from stmediation.inference.two_way import TwoWay, cancelling_terms
-from stmediation.warning.raising import warn
+from stmediation.warning import warn
 
 USUAL_REPLICATES = 1000  # they give a standard error to about 2%
 

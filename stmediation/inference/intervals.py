@@ -21,8 +21,7 @@ from stmediation.inference import percentiles
 from stmediation.inference.percentiles import Percentiles, least_pvalue
 from stmediation.inference.schemes import Scheme
 from stmediation.inference.student import t_cdf, t_quantile
-from stmediation.warning.kinds import BootstrapWarning, DesignWarning
-from stmediation.warning.raising import silence, warn
+from stmediation.warning import BootstrapWarning, DesignWarning, silence, warn
 
 # Each method of making intervals, with its name in a summary.
 METHODS = {

@@ -15,8 +15,7 @@ from stmediation.errors import MediationError, listing
 from stmediation.identification.dataset import Dataset
 from stmediation.inference import replicate_patterns
 from stmediation.inference.surveys import ReplicateWeights, SurveyReplicates
-from stmediation.warning.kinds import DesignWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import DesignWarning, warn
 
 
 def read_replicates(option: Any, dataset: Dataset) -> SurveyReplicates:

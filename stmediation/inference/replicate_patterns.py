@@ -16,7 +16,7 @@ import numpy as np
 from stmediation.arrays import Array, thin
 from stmediation.errors import MediationError
 from stmediation.inference.surveys import SurveyReplicates
-from stmediation.warning.kinds import DesignWarning
+from stmediation.warning import DesignWarning
 
 _MOST_MISMATCH = 1.1  # of the variance. Less moves an error by under 5%, as calibration may
 

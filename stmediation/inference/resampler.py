@@ -26,8 +26,7 @@ from stmediation.inference.intervals import (
 from stmediation.inference.products import Crossed, Rescaled, on_subsamples
 from stmediation.inference.runner import Job, Replicates, flatten, run
 from stmediation.inference.schemes import MOST_WITH_TIES, Bootstrap, Description, Scheme
-from stmediation.warning.kinds import BootstrapWarning, DesignWarning
-from stmediation.warning.raising import silence, warn
+from stmediation.warning import BootstrapWarning, DesignWarning, silence, warn
 
 MAX_DRAWS = 50_000_000  # replicates times estimates: a few copies of them fit in 2 GB
 # Of an estimate's replicates. If more fail, the others are a chosen few, and it gets no error.

@@ -13,8 +13,7 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.few_clusters import range_in_words
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.report.tables.cells import count, fixed, scaled_to
-from stmediation.report.tables.report import Table
+from stmediation.report.tables import SummaryTable, count, fixed, scaled_to
 from stmediation.structural.outcome_models import Learner
 
 Facts: TypeAlias = dict[str, Any]  # by name, in the order in which they are shown
@@ -40,7 +39,7 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> Facts:
 
 def header(
     dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str | None
-) -> Table:
+) -> SummaryTable:
     """The table over a summary, with the settings on the left and the figures on the right."""
     sample, options, weights = fit.sample, fit.options, dataset.selection.weights
     settings: Facts = {
@@ -87,7 +86,7 @@ def header(
     if weights is not None:
         settings["Weights"] = weights.name
         figures["Effective size"] = fixed(sample.weights.sum() * sample.everyone.kish, 0)
-    return Table.of_pairs(settings, figures, "Sequential Transport Mediation Results")
+    return SummaryTable.of_pairs(settings, figures, "Sequential Transport Mediation Results")
 
 
 def raw_gap(fit: Fit) -> float | None:

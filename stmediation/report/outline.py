@@ -7,7 +7,7 @@ import numpy as np
 
 from stmediation.data.treatment import Level, Treatment
 from stmediation.effects.estimator import Fit
-from stmediation.report.tables.cells import ROUNDING
+from stmediation.report.tables import ROUNDING
 
 # An outcome that its model fits to this share of its spread has no noise. What the least penalty
 # of the default model leaves is then all the error there is, and is up to 2e-7 of that spread.

@@ -13,8 +13,7 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.report.header import header
 from stmediation.report.notes import notes_of_fit
-from stmediation.report.tables.cells import count
-from stmediation.report.tables.report import Report, Table
+from stmediation.report.tables import Report, SummaryTable, count
 from stmediation.structural.outcome_models import Learner
 from stmediation.structural.sequential import Sequential
 from stmediation.transport import Forest, Gaussian, Kernel, QuantReg, Shift
@@ -25,8 +24,8 @@ from stmediation.transport.options import method_for
 class FitInWords:
     """All that a fit's summary says besides the estimates, under one method of making intervals."""
 
-    header: Table
-    models: list[Table]
+    header: SummaryTable
+    models: list[SummaryTable]
     notes: list[str]
     assumptions: str
 
@@ -46,7 +45,7 @@ class FitInWords:
             fit.identification.assumptions,
         )
 
-    def summary(self, estimates: Table, notes: Sequence[str]) -> Report:
+    def summary(self, estimates: SummaryTable, notes: Sequence[str]) -> Report:
         """The summary around this table of estimates, with these further notes."""
         # A finding on the design may be among the further notes too.
         every_note = dict.fromkeys([*self.notes, *notes, self.assumptions])
@@ -65,17 +64,17 @@ def _kind(variable: Variable) -> str:
     return "whole numbers" if variable.integer else "numbers"
 
 
-def _mediators(fit: Fit) -> Table:
+def _mediators(fit: Fit) -> SummaryTable:
     """The table of each mediator's kind, parents and transport."""
     sample, graph, rows = fit.sample, fit.sample.graph, []
     for node, variable in enumerate(graph.mediators):
         parents = [sample.treatment.name, *(graph.variables[i].name for i in graph.parents[node])]
         transport = method_for(fit.options.transport, sample, node)
         rows.append([variable.name, _kind(variable), ", ".join(parents), transport.name])
-    return Table(["mediator", "kind", "parents", "transport"], rows, align="llll")
+    return SummaryTable(["mediator", "kind", "parents", "transport"], rows, align="llll")
 
 
-def _fixed_effects(fit: Fit) -> Iterator[Table]:
+def _fixed_effects(fit: Fit) -> Iterator[SummaryTable]:
     """The table of the fixed effects' levels, if there are any."""
     sample, rows = fit.sample, []
     variables = sample.graph.fixed_effects.values()
@@ -83,10 +82,10 @@ def _fixed_effects(fit: Fit) -> Iterator[Table]:
         rows.append([variable.name, count(len(variable.levels)), *map(count, counts)])
     varying = "with both groups" if len(sample.groups) == 2 else "where it varies"
     if rows:
-        yield Table(["fixed effect", "levels", "singletons", varying, "rows in those"], rows)
+        yield SummaryTable(["fixed effect", "levels", "singletons", varying, "rows in those"], rows)
 
 
-def _forms(fit: Fit) -> Iterator[Table]:
+def _forms(fit: Fit) -> Iterator[SummaryTable]:
     """The table of the forms that the data showed, with one row where the groups agree."""
     groups = fit.sample.groups
     every_group = fit.identification.fitted_rows_in_words(fit.sample)
@@ -98,7 +97,7 @@ def _forms(fit: Fit) -> Iterator[Table]:
         for k, (group, form) in enumerate(zip(groups, forms, strict=True)):
             rows.append([name if k == 0 else "", as_written(group), form])
     if rows:
-        yield Table(["model of", "group", "form chosen"], rows, align="lll")
+        yield SummaryTable(["model of", "group", "form chosen"], rows, align="lll")
 
 
 def _forms_by_group(fit: Fit) -> Iterator[tuple[str, list[str]]]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stmediation.checks.findings import check_pairs
 from stmediation.data.levels import find_level
 from stmediation.data.needs import Need
-from stmediation.diagnostics.warnings import warnings_of
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
 from stmediation.process import one_blas_thread
@@ -34,8 +34,7 @@ from stmediation.results.result import MediationResult
 from stmediation.results.share import answer_share
 from stmediation.results.subgroups import SubgroupEffects
 from stmediation.results.worlds import Intervention, Paths
-from stmediation.warning.kinds import MediationWarning
-from stmediation.warning.raising import in_full, warn_now
+from stmediation.warning import MediationWarning, in_full, warn_now, warnings_or_raise
 
 _SHOWN_AS: dict[str, type[Estimates]] = {
     "by": SubgroupEffects,
@@ -129,7 +128,7 @@ class Study(Analysis):
             raise MediationError(f"control and treated are both {control!r}. Name two levels.")
 
         fit = self.fit.comparing(control, treated)
-        warnings = warnings_of(fit, self.dataset.spec)
+        warnings = warnings_or_raise(check_pairs(fit, self.dataset.spec))
         resampler = self.resampler.suited_to(fit)
         arms = [pair.arm for pair in treatment.pairs if pair.levels == (control, treated)]
         if arms:  # the pair has been estimated already

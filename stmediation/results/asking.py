@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stmediation.checks.misfit import check_outcome_law
+from stmediation.checks.overlap import check_policy
 from stmediation.data.needs import Need
-from stmediation.diagnostics.reach import beyond_the_data
-from stmediation.diagnostics.reproduction import outcome_warnings
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import ByGroup, Functional, parts_of
 from stmediation.effects.interactions import FourWay, Threefold
@@ -17,7 +17,7 @@ from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
 from stmediation.results.analysis import Question
 from stmediation.results.grouping import Subgroups
-from stmediation.warning.kinds import MediationWarning
+from stmediation.warning import MediationWarning, warnings_or_raise
 
 _NEEDS = {
     "distribution": (Need.TREATED_OUTCOME_MODEL, Need.OUTCOME_WITHOUT_OFFSET, Need.ONE_MEAN),
@@ -86,7 +86,7 @@ def warnings_of_question(fit: Fit, question: Question) -> Iterator[MediationWarn
             for policy in policies
             for level, world in policy.worlds.items()
         }
-        found = [each for pair in worlds.values() for each in beyond_the_data(fit, *pair)]
+        found = [each for pair in worlds.values() for each in check_policy(fit, *pair)]
         yield from sorted(found, key=lambda each: -(each.share or 0))
     if (statistics := fit.estimator.functional.statistics) is not None:
-        yield from outcome_warnings(fit, statistics)
+        yield from warnings_or_raise(check_outcome_law(fit, statistics))

@@ -27,10 +27,16 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE, Sandwich
 from stmediation.report.header import Facts, facts
-from stmediation.report.tables.cells import count, fixed
-from stmediation.report.tables.layouts import inference_table, side_by_side
-from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.results.other_tables import Column, for_maketables, numbered
+from stmediation.report.tables import (
+    Printable,
+    Report,
+    SummaryTable,
+    count,
+    fixed,
+    inference_table,
+    side_by_side,
+)
+from stmediation.results.other_tables import ETableColumn, for_maketables, numbered
 from stmediation.results.reported import ReportedRegression
 from stmediation.results.reporter import Reporter
 
@@ -107,7 +113,7 @@ class BaronKenny(Printable):
             tables.append(inference_table(_summary_frame(tests, alpha), alpha, title))
         return Report(tables, self._notes)
 
-    def _table_of_steps(self) -> Table:
+    def _table_of_steps(self) -> SummaryTable:
         steps = list(self.steps.values())
         names: list[str] = []
         for step in reversed(steps):  # the last has every term, in the DAG's order
@@ -120,9 +126,9 @@ class BaronKenny(Printable):
         rows.append(["R-squared", *(fixed(step.rsquared) for step in steps)])
         rows.append(["N", *(count(int(step.nobs)) for step in steps)])
         header = ["", *(step.model.endog_names for step in steps)]
-        return Table(header, rows, title="Baron-Kenny Regressions")
+        return SummaryTable(header, rows, title="Baron-Kenny Regressions")
 
-    def to_list(self) -> list[Column]:
+    def to_list(self) -> list[ETableColumn]:
         """A column of a table for each regression. ``maketables.ETable`` calls this.
 
         Returns
@@ -145,7 +151,7 @@ class BaronKenny(Printable):
             names = numbered(map(for_maketables, step.params.index))
             frame = pd.concat(parts, axis=1).set_axis(names)
             found = {**self._facts, "r2": step.rsquared}
-            columns.append(Column(frame, step.model.endog_names, "", found, {}))
+            columns.append(ETableColumn(frame, step.model.endog_names, "", found, {}))
         return columns
 
 

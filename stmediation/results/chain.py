@@ -17,7 +17,7 @@ from stmediation.results.confounder import Confounder
 from stmediation.results.grouping import scope_of_columns
 from stmediation.results.labelled import Labelled
 from stmediation.results.sensitivity import Sensitivity, sensitivity
-from stmediation.warning.raising import gathering
+from stmediation.warning import gathering
 
 MAX_STATISTICS = 2000  # twice as many as every thousandth, and the tests on them take seconds
 OF_MEANS_ALONE = "Ratios are of means. For ratios of quantiles, take the log of the outcome."

@@ -8,8 +8,7 @@ import pandas as pd
 from stmediation.effects.keys import Kind
 from stmediation.inference.logarithms import exponentiated_frame
 from stmediation.report.legible import without_rounding
-from stmediation.report.tables.layouts import inference_table, side_by_side
-from stmediation.report.tables.report import Table
+from stmediation.report.tables import SummaryTable, inference_table, side_by_side
 from stmediation.results.axes import Axis, in_words
 from stmediation.results.estimates import Estimates
 
@@ -50,13 +49,13 @@ class Comparison(Estimates):
             gaps.frame(self._index[others], alpha, method), self._logged[own]
         )
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
         along, shown = self._along(Axis.METHODS), self._legible(alpha, method).frame
         positions, names = along.to_numpy(), [in_words(entry) for entry in along.index]
         params = pd.DataFrame(shown.estimate.to_numpy()[positions], names)
         bse = pd.DataFrame(shown.std_err.to_numpy()[positions], names)
         rows = side_by_side(params, bse, shares=self._inference.shares[positions[:, 0]])
-        yield Table(["", *along], rows, title=f"Decompositions of {self.endog_names}")
+        yield SummaryTable(["", *along], rows, title=f"Decompositions of {self.endog_names}")
 
         if self._inference.replicates:
             resolution = self._resolution[positions[:, 1:].T.ravel()]

@@ -11,16 +11,13 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, by_arm
 from stmediation.errors import MediationError
 from stmediation.inference.bands import Curve
-from stmediation.report.tables.cells import fixed, pvalue
-from stmediation.report.tables.layouts import side_by_side
-from stmediation.report.tables.report import Table
+from stmediation.report.tables import SummaryTable, fixed, pvalue, side_by_side
 from stmediation.results import units
 from stmediation.results.asking import contrasts_of
 from stmediation.results.axes import Axis, column_in_words, in_words
 from stmediation.results.estimates import Estimates
 from stmediation.results.grouping import Subgroups
-from stmediation.warning.kinds import DesignWarning
-from stmediation.warning.raising import gathering, warn
+from stmediation.warning import DesignWarning, gathering, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -177,7 +174,7 @@ class Distribution(Estimates):
         columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue", "draws"]
         return pd.DataFrame(rows, self._quantiles.index, columns, dtype=float)
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
         yield from self._tables_of_effects(method)
         rows = []
         is_exact = self._is_exact[self._quantiles.to_numpy(dtype=np.intp)].all(axis=1)
@@ -189,9 +186,9 @@ class Distribution(Estimates):
             rows.append([in_words(label), *zero, *constant])
         if rows:
             header = ["", "zero: sup t", "p-value", "constant: sup t", "p-value"]
-            yield Table(header, rows, title="Tests across the quantiles")
+            yield SummaryTable(header, rows, title="Tests across the quantiles")
 
-    def _tables_of_effects(self, method: str | None) -> Iterator[Table]:
+    def _tables_of_effects(self, method: str | None) -> Iterator[SummaryTable]:
         """For each subgroup or method, a table with the statistics down and the effects across."""
         used = self._inference.under(method)[0]
         along = self._effects_along(Axis.STATISTICS)
@@ -206,7 +203,9 @@ class Distribution(Estimates):
             title = f"Effects on the distribution of {self.endog_names}"
             if other_axes:
                 title += f": {column_in_words(other_axes, column)}"
-            yield Table(["", *effects], side_by_side(params, bse, by_row=mixed_units), title=title)
+            yield SummaryTable(
+                ["", *effects], side_by_side(params, bse, by_row=mixed_units), title=title
+            )
 
     def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
         return []  # the tables have no shares, and no test of a single estimate
@@ -247,7 +246,7 @@ class Distribution(Estimates):
         is_split = INDIRECT.in_arm(self._keys[0].arm) in self._keys
         if len(self._levels) < 2 or len(self._axes) > 1 or not is_split:
             return super().plot(ax=ax, alpha=alpha, method=method)
-        from stmediation.report.plots.curves import plot_curves  # matplotlib loads on first use
+        from stmediation.report.plots.effects import plot_curves  # matplotlib loads on first use
 
         estimates = self.summary_frame(alpha, method)[["estimate"]]
         frame = estimates.join(self.conf_int(alpha, method, uniform=True))

@@ -279,7 +279,7 @@ class Estimates(Decompositions):
             found["Std. errors"] = f"{len(self._analyses)} imputations"
         return found
 
-    def to_list(self) -> list[other_tables.Column]:
+    def to_list(self) -> list[other_tables.ETableColumn]:
         """A column of a table for each column of estimates. ``maketables.ETable`` calls this.
 
         It prints a standard error under each estimate, so the stars are from that error.
@@ -306,7 +306,9 @@ class Estimates(Decompositions):
             found = dict(self._facts(entries))
             outcome = found.pop("Outcome", self.endog_names)  # a variant may have its own
             heading = self._column or column_in_words(self._axes, entries)
-            column = other_tables.Column.of_effects(frame[kept], keys, outcome, heading, found)
+            column = other_tables.ETableColumn.of_effects(
+                frame[kept], keys, outcome, heading, found
+            )
             columns.append(column)
         return columns
 

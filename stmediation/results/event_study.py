@@ -12,9 +12,7 @@ from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import BARE, DIRECT, INDIRECT, MAIN, by_block
 from stmediation.effects.placebos import adoption_of, free_placebos, period_masks, since_adoption
-from stmediation.report.tables.cells import count, fixed, pvalue
-from stmediation.report.tables.layouts import side_by_side
-from stmediation.report.tables.report import Table
+from stmediation.report.tables import SummaryTable, count, fixed, pvalue, side_by_side
 from stmediation.report.words import block_in_words
 from stmediation.results.axes import Axis, column_in_words, period_in_words
 from stmediation.results.contrasts import hotelling_test
@@ -144,7 +142,7 @@ class EventStudy(Estimates):
         for column, positions in zip(product(*other_axes.values()), blocks, strict=True):
             yield column_in_words(other_axes, column), positions
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
         point, errors = self._shown(self._inference.under(method)[0])
         periods = self._axes[Axis.PERIODS]
         shown = [k for k, key in enumerate(self._keys) if not key.is_share]
@@ -161,7 +159,7 @@ class EventStudy(Estimates):
             title = f"Effects on {self.endog_names} by period since adoption"
             title += f", as {self._scale}" if self._scale else ""
             header = ["period", *self._labels[shown]]
-            yield Table(
+            yield SummaryTable(
                 header, side_by_side(params, bse), title=f"{title}: {name}" if name else title
             )
 
@@ -176,7 +174,7 @@ class EventStudy(Estimates):
                 pvalue(test.pvalue),
             ]
             header = ["", "F", "df", "df of errors", "p-value"]
-            yield Table(header, [row], title="Joint test of the placebos")
+            yield SummaryTable(header, [row], title="Joint test of the placebos")
 
     def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
         return []  # the tables have no shares, and no test of a single estimate
@@ -215,7 +213,7 @@ class EventStudy(Estimates):
         'Periods since adoption (open markers are placebos)'
         >>> plt.close(figure)
         """
-        from stmediation.report.plots.periods import plot_periods  # matplotlib loads on first use
+        from stmediation.report.plots.effects import plot_periods  # matplotlib loads on first use
 
         frame, periods = self.summary_frame(alpha, method), self._axes[Axis.PERIODS]
         blocks, panels = by_block({key: k for k, key in enumerate(self._keys)}), {}

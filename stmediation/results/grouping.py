@@ -28,7 +28,7 @@ from stmediation.formula.terms import undeclared
 from stmediation.identification.dataset import Dataset
 from stmediation.results.analysis import Question
 from stmediation.results.moderation import counted_rows, notes_on_moderators, refitted
-from stmediation.warning.kinds import MediationWarning, SparseDataWarning
+from stmediation.warning import MediationWarning, SparseDataWarning
 
 MAX_SUBGROUPS = 50  # each is a table in the summary
 _FEW_UNITS = 10  # in a subgroup: a resample of so few has a quarter of them or less once in 100

@@ -9,8 +9,7 @@ from stmediation.arrays import Array
 from stmediation.effects.keys import MAIN
 from stmediation.errors import MediationError
 from stmediation.results.analysis import Analysis
-from stmediation.warning.kinds import PoolingWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import PoolingWarning, warn
 
 
 def check_imputations(analyses: Sequence[Analysis], estimates: Array) -> None:

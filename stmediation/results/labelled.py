@@ -16,13 +16,18 @@ from stmediation.inference.pooling import Pooled
 from stmediation.report.legible import Legible, legible
 from stmediation.report.notes import disagreement
 from stmediation.report.outline import Outline
-from stmediation.report.tables.cells import fixed
-from stmediation.report.tables.layouts import inference_table, name_of_statistic
-from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.report.tables import (
+    Printable,
+    Report,
+    SummaryTable,
+    fixed,
+    inference_table,
+    name_of_statistic,
+)
 from stmediation.report.words import block_in_words
 from stmediation.results import contrasts
 from stmediation.results.axes import Axis, as_label, column_in_words, in_words, product_index
-from stmediation.warning.raising import gathering, silence
+from stmediation.warning import gathering, silence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -334,7 +339,7 @@ class Labelled(Printable):
         """The title of one column's table."""
         return column_in_words(self._axes, column)
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
         shares = self._inference.shares[: len(self._keys)]
         for column, frame in self._columns(self._legible(alpha, method).frame).items():
             title = ": ".join(filter(None, [self._heading, self._title(column)]))
@@ -379,7 +384,7 @@ class Labelled(Printable):
             names = map(in_words, self._index)
             figures = zip(names, inference.df, inference.missing_information, strict=True)
             rows = [[name, fixed(df, 1), fixed(missing)] for name, df, missing in figures]
-            tables.append(Table(["", "df", "missing information"], rows))
+            tables.append(SummaryTable(["", "df", "missing information"], rows))
         with silence():  # the tables have given any
             return Report(tables, [*self._notes, *self._notes_on_tables(alpha, method)])
 
@@ -415,7 +420,7 @@ class Labelled(Printable):
         ['endowments', 'via x1', 'coefficients', 'interaction', 'total']
         >>> plt.close(figure)
         """
-        from stmediation.report.plots import curves, effects  # matplotlib loads on first use
+        from stmediation.report.plots import effects  # matplotlib loads on first use
 
         # A policy's two means are levels, beside which its changes would be too small to see.
         drawn = {
@@ -436,5 +441,5 @@ class Labelled(Printable):
         several_doses = self._outline.treatment.varying and len({arm for arm, _ in blocks}) > 1
         plain_split = INDIRECT.in_arm(self._keys[0].arm) in self._keys and not self._scale
         if several_doses and len(columns) == 1 and plain_split:
-            return curves.plot_doses(self._outline, list(frames.values()), alpha, ax)
+            return effects.plot_doses(self._outline, list(frames.values()), alpha, ax)
         return effects.plot_effects(self._outline, frames, alpha, ax, self._scale)

@@ -25,8 +25,7 @@ from stmediation.results.analysis import Analysis, Methods, Question
 from stmediation.results.asking import set_to
 from stmediation.results.grouping import Subgroups
 from stmediation.transport.options import METHODS, Option, check_methods
-from stmediation.warning.kinds import DroppedRowsWarning, SpecificationWarning
-from stmediation.warning.raising import silence, warn
+from stmediation.warning import DroppedRowsWarning, SpecificationWarning, silence, warn
 
 BASELINES: dict[str, Callable[[Estimator], Any]] = {
     "linear_sem": LinearSem,

@@ -20,8 +20,7 @@ from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap
 from stmediation.regression.basis import Basis
 from stmediation.regression.identification import unimputed_share
-from stmediation.warning.kinds import MediationWarning, SparseDataWarning
-from stmediation.warning.thresholds import share_matters
+from stmediation.warning import MediationWarning, SparseDataWarning, share_matters
 
 _MOST_PRODUCTS = 500  # in one group's equation: a fit's time grows with their square
 _FEW_ROWS = 10  # in a subgroup: a resample of so few has a quarter of them or less once in 100

@@ -10,8 +10,7 @@ from stmediation.errors import MediationError
 from stmediation.results.estimates import Estimates
 from stmediation.results.imputations import check_imputations
 from stmediation.results.learner_text import as_text
-from stmediation.warning.kinds import PoolingWarning
-from stmediation.warning.raising import gathering, warn
+from stmediation.warning import PoolingWarning, gathering, warn
 
 
 @gathering()

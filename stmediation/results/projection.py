@@ -25,7 +25,7 @@ from stmediation.results.moderation import (
     warnings_of_subgroups,
 )
 from stmediation.structural.outcome_models import Learner
-from stmediation.warning.raising import in_full, warn_now
+from stmediation.warning import in_full, warn_now
 
 
 class Projected(Estimates):

@@ -16,10 +16,16 @@ from stmediation.arrays import Array, mean
 from stmediation.errors import MediationError, UnavailableError
 from stmediation.inference.intervals import Inference
 from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE
-from stmediation.report.tables.cells import count, fixed
-from stmediation.report.tables.layouts import inference_table, name_of_statistic
-from stmediation.report.tables.report import Printable, Report, Table
-from stmediation.report.tables.statsmodels_summaries import EscapedSummary2
+from stmediation.report.tables import (
+    EscapedSummary2,
+    Printable,
+    Report,
+    SummaryTable,
+    count,
+    fixed,
+    inference_table,
+    name_of_statistic,
+)
 from stmediation.results import textbook
 from stmediation.results.predictions import Prediction, Predictor
 from stmediation.results.reporter import Coefficients
@@ -231,7 +237,7 @@ class ReportedRegression(Printable):
         """A statsmodels Summary. `yname` and `xname` rename the outcome and the coefficients."""
         frame = self._frame(alpha)
         left, right = self._facts(yname)
-        header = Table.of_pairs(left, right, title or "Regression Results")
+        header = SummaryTable.of_pairs(left, right, title or "Regression Results")
         coefficients = frame if xname is None else frame.set_axis(list(xname))
         return Report([header, inference_table(coefficients, alpha)], self._notes())
 

@@ -17,8 +17,7 @@ from stmediation.inference.intervals import METHODS
 from stmediation.process import one_blas_thread
 from stmediation.report.notes import disagreement, estimand, notes_on_shares
 from stmediation.report.summary import FitInWords
-from stmediation.report.tables.layouts import inference_table, name_of_statistic
-from stmediation.report.tables.report import Report
+from stmediation.report.tables import Report, inference_table, name_of_statistic
 from stmediation.results import units as tables
 from stmediation.results.analysis import Analysis
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
@@ -29,7 +28,7 @@ from stmediation.results.pooled import PooledResult
 from stmediation.results.regressions import outcome_models
 from stmediation.results.split import Split
 from stmediation.results.unit_effects import UnitEffects
-from stmediation.warning.raising import silence
+from stmediation.warning import silence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -406,6 +405,6 @@ class MediationResult(Split):
             self._fit.offer.require(f"plot({kind!r})", Need.ONE_MEAN)
         if kind == "unit" and pair is None:
             return self._usual_units.plot(unit=unit, ax=ax, alpha=alpha)
-        from stmediation.report.plots.kinds import plot  # matplotlib loads on first use
+        from stmediation.report.plots.fit import plot  # matplotlib loads on first use
 
         return plot(self._fit, kind, ax, pair)

@@ -28,11 +28,10 @@ from stmediation.inference.pooling import Pooled
 from stmediation.process import one_blas_thread
 from stmediation.report.header import Facts, facts
 from stmediation.report.notes import bootstrap_notes, estimand
-from stmediation.report.tables.cells import fixed, scaled_to
-from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.report.tables import Printable, Report, SummaryTable, fixed, scaled_to
 from stmediation.results.analysis import Analysis
 from stmediation.results.confounder import Confounder, name_of_multiple
-from stmediation.results.other_tables import Column
+from stmediation.results.other_tables import ETableColumn
 from stmediation.structural.outcome_models import Learner
 
 if TYPE_CHECKING:
@@ -190,7 +189,7 @@ class Sensitivity(Printable):
             rows.append([label, *map(number, bounds), *map(fixed, values)])
         outcome = self._sample.graph.outcome.name
         title = f"Sensitivity to a confounder of {self._cause} and {outcome}"
-        tables = [Table(["", "coef", *ends, "RV", "RV, 95%"], rows, title=title)]
+        tables = [SummaryTable(["", "coef", *ends, "RV", "RV, 95%"], rows, title=title)]
 
         rows = []
         for (name, label), outcome_r2, r2, _, *bounds in self.benchmarks.itertuples():
@@ -199,10 +198,12 @@ class Sensitivity(Printable):
                 rows.append([f"{name}: {label}", *shares, *map(number, bounds)])
         if rows:
             header = ["", "outcome_r2", self._confounder.side, *ends]
-            tables.append(Table(header, rows, title="A confounder as strong as each covariate"))
+            tables.append(
+                SummaryTable(header, rows, title="A confounder as strong as each covariate")
+            )
         return Report(tables, [*self._notes, *self._sentences()])
 
-    def to_list(self) -> list[Column]:
+    def to_list(self) -> list[ETableColumn]:
         """The estimates and each bound, as columns of a table. ``maketables.ETable`` calls this.
 
         Returns
@@ -223,7 +224,9 @@ class Sensitivity(Printable):
         columns = []
         for heading, sign in (("estimate", 0), ("lower bound", -1), ("upper bound", 1)):
             frame = self._moved(sign * factors).frame(self._labels, 0.05, "normal")
-            columns.append(Column.of_effects(frame, self._keys, outcome.name, heading, self._facts))
+            columns.append(
+                ETableColumn.of_effects(frame, self._keys, outcome.name, heading, self._facts)
+            )
         return columns
 
     @property
@@ -302,7 +305,7 @@ class Sensitivity(Printable):
         'The bound on indirect that is nearer to zero'
         >>> plt.close(figure)
         """
-        from stmediation.report.plots.contours import plot_contours  # matplotlib loads on first use
+        from stmediation.report.plots.effects import plot_contours  # matplotlib loads on first use
 
         effect = effect or self._movable[0]
         check_choice("effect", effect, self._movable)

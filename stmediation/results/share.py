@@ -19,8 +19,7 @@ from stmediation.effects.unit_draws import UnitDraws
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.inference.shares import Band, infer_shares, widened
 from stmediation.report.notes import bootstrap_notes, population
-from stmediation.report.tables.cells import fixed
-from stmediation.report.tables.report import Report, Table
+from stmediation.report.tables import Report, SummaryTable, fixed
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.combine import contrasts_of_effect
 from stmediation.results.estimates import Estimates
@@ -207,7 +206,7 @@ class Share(Estimates):
         frame = self.summary_frame(alpha, method)[["estimate", "std_err", "lower", "upper"]]
         header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         rows = [[label, *map(fixed, figures)] for label, *figures in frame.itertuples()]
-        return Report([Table(header, rows, title=self._title(()))], self._notes)
+        return Report([SummaryTable(header, rows, title=self._title(()))], self._notes)
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None

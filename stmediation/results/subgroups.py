@@ -8,8 +8,7 @@ import pandas as pd
 
 from stmediation.effects.estimator import Fit
 from stmediation.inference.intervals import Inference
-from stmediation.report.tables.cells import count, fixed, pvalue
-from stmediation.report.tables.report import Table
+from stmediation.report.tables import SummaryTable, count, fixed, pvalue
 from stmediation.results.axes import Axis, in_words
 from stmediation.results.contrasts import wald
 from stmediation.results.estimates import Estimates
@@ -55,7 +54,7 @@ class SubgroupEffects(Estimates):
         subgroup = dict(zip(self._axes, column, strict=True))[Axis.SUBGROUPS]
         return f"{super()._title(column)} ({self.nobs.to_dict()[subgroup]:,} units)"
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[Table]:
+    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
         yield from super()._tables(alpha, method)
         is_exact = self._is_exact[self._effects_along(Axis.SUBGROUPS).to_numpy()].all(axis=1)
         tests = self.equality[~is_exact].dropna()
@@ -67,7 +66,7 @@ class SubgroupEffects(Estimates):
             names = ", ".join(map(str, self.nobs.index.names))
             law = " (by the adjusted F law)" if np.isfinite(self._inference.df).any() else ""
             title = f"Wald tests of equal effects across {names}{law}"
-            yield Table(["", "chi2", "df", "p-value"], rows, title=title)
+            yield SummaryTable(["", "chi2", "df", "p-value"], rows, title=title)
 
 
 def _test_of_equality(estimates: Inference) -> tuple[float, int, float]:

@@ -18,8 +18,7 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.shares import Band, infer_shares, widened
 from stmediation.inference.units import unit_replicates
 from stmediation.report.notes import estimand
-from stmediation.report.tables.cells import count, fixed, scaled_to
-from stmediation.report.tables.report import Printable, Report, Table
+from stmediation.report.tables import Printable, Report, SummaryTable, count, fixed, scaled_to
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.axes import product_index
 from stmediation.results.combine import unit_contrasts
@@ -263,7 +262,9 @@ class UnitEffects(Printable):
             for row, low, high in zip(rows, lower.T, upper.T, strict=True):
                 row += [count(int((low > rounding).sum())), count(int((high < -rounding).sum()))]
         outcome = self._analysis.fit.sample.graph.outcome.name
-        tables = [Table(header, rows, title=f"Effects on {outcome} of {len(self._cell):,} units")]
+        tables = [
+            SummaryTable(header, rows, title=f"Effects on {outcome} of {len(self._cell):,} units")
+        ]
         if self._units.new:
             return Report(tables, self._notes)
 
@@ -273,7 +274,9 @@ class UnitEffects(Printable):
             bounds = share_bounds(self._units, keys[k], 0.0, inference.point[k])
             rows.append([str(keys[k]), *map(fixed, (inference.point[k], *ends[k], *bounds))])
         header = ["", "share", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "least", "most"]
-        tables.append(Table(header, rows, title="Share of the units with an effect above zero"))
+        tables.append(
+            SummaryTable(header, rows, title="Share of the units with an effect above zero")
+        )
         return Report(tables, self._notes)
 
     def plot(
@@ -314,17 +317,17 @@ class UnitEffects(Printable):
         'Unit 0'
         >>> plt.close(figure)
         """
-        from stmediation.report.plots import units  # matplotlib loads on first use
+        from stmediation.report.plots import effects as plots  # matplotlib loads on first use
 
         fit, keys = self._analysis.fit, self._units.keys
         check_between("alpha", alpha, 0, 1)
         if unit is not None:
             fit.offer.require("plot('unit')", Need.ONE_MEAN)
             ways = ways_of_unit(self._units, self._index, unit, self._means, self._draws, alpha)
-            return units.plot_ways(fit.sample, ways, f"Unit {unit}", alpha, ax)
+            return plots.plot_waterfalls(fit.sample, ways, f"Unit {unit}", alpha, ax)
         check_choice("effect", effect, dict.fromkeys(str(key.in_arm(None)) for key in keys))
         figures = np.stack([self._means, *self._ends(alpha)])[:, self._cell]
         bands = {
             key: figures[:, :, k] for k, key in enumerate(keys) if str(key.in_arm(None)) == effect
         }
-        return units.plot_sorted(fit.sample, bands, self._weights, alpha, ax)
+        return plots.plot_sorted(fit.sample, bands, self._weights, alpha, ax)

@@ -16,10 +16,9 @@ import numpy as np
 from stmediation.arrays import NULL_VARIANCE, Array, Columns, mean, take
 from stmediation.data import sharing
 from stmediation.data.design import Block, Design, Lookup
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.errors import EstimationError, GraveRemark, MediationError, listing
-from stmediation.identification.checks import group_sizes
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.basis import Basis, singular_design
 from stmediation.regression.curves import Spline
@@ -27,9 +26,7 @@ from stmediation.regression.folds import folds
 from stmediation.regression.glm import FAMILIES, Fitted, Regression
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest
 from stmediation.structural.flexible import Flexible, Predict, flexible_models, separation
-from stmediation.warning.kinds import SparseDataWarning
-from stmediation.warning.raising import warn
-from stmediation.warning.thresholds import share_matters
+from stmediation.warning import SparseDataWarning, share_matters, warn
 
 OUTCOMES = ("auto", "ols", "logit", "probit", "poisson", "spline", "forest")
 # A direction in which a fit has less than this share of the intercept's information is separated.

@@ -14,8 +14,7 @@ from stmediation.transport.laws.kernel import Kernel
 from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.laws.quantiles import Forest, QuantReg
 from stmediation.transport.laws.simplex import Simplex
-from stmediation.warning.kinds import SpecificationWarning
-from stmediation.warning.raising import warn
+from stmediation.warning import SpecificationWarning, warn
 
 Method: TypeAlias = NodeMethod | JointMethod
 Option: TypeAlias = Method | dict[str, Method]  # one method, or one for each mediator named

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import stmediation as stm
 from benchmarks import bent
-from stmediation.diagnostics import warnings as checks
+from stmediation.checks import findings, misfit
 from tests.advice.following import follow
 from tests.helpers import POOR_TRANSPORT, point, poor_overlap, toy
 
@@ -59,7 +59,7 @@ def test_a_default_outcome_model_that_is_clearly_wrong_is_refused(monkeypatch):
     fit = partial(point, data, dag="m")
     with poor_overlap("The outcome model"):
         table = fit(outcome="ols").diagnostics().misfit
-    monkeypatch.setattr(checks, "misfit_table", lambda fit: table)
+    monkeypatch.setattr(findings, "misfit_table", lambda fit: table)
     follow(
         fit,
         {
@@ -106,7 +106,7 @@ def test_the_advice_on_a_named_transport_works():
 
 
 def test_the_line_that_a_large_sample_is_given_works(monkeypatch):
-    monkeypatch.setattr(checks, "_MOST_REFITTED", 100)
+    monkeypatch.setattr(misfit, "_MOST_REFITTED", 100)
     a, m, noise, error = normal(3000, 3)
     k = noise + (2 * a - 1) * m / 2 + m / 4
     fit = partial(point, pd.DataFrame({"a": a, "m": m, "k": k, "y": m * k + error}))

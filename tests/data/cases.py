@@ -35,7 +35,7 @@ def through_stata(data, labels=None, **options):
 
 def estimate(model, n_boot=0, **options):
     """A model's fit without its diagnostics, which take most of the time and read nothing."""
-    with mock.patch("stmediation.model.warnings_of", return_value=[]):
+    with mock.patch("stmediation.checks.findings.check_pairs", return_value=[]):
         return model.fit(n_boot=n_boot, **options)
 
 

@@ -12,8 +12,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import bent
-from stmediation.warning.raising import gathering, warn
-from stmediation.warning.thresholds import share_matters
+from stmediation.warning import gathering, share_matters, warn
 from tests.helpers import point, prose, toy
 
 KINDS = [name for name in stm.__all__ if name.endswith("Warning") and name != "MediationWarning"]

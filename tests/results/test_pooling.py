@@ -111,6 +111,12 @@ def test_only_answers_to_one_question_are_pooled(fits, ask):
         stm.pool([first, other])
 
 
+def test_a_lambda_that_is_typed_twice_asks_one_question(fits):
+    first = fits[0].intervene(treated={"m": lambda rows: rows["m"] + 0.1})
+    second = fits[1].intervene(treated={"m": lambda rows: rows["m"] + 0.1})
+    same(stm.pool([first, second]).params, (first.params + second.params) / 2)  # Rubin's rule
+
+
 def test_sums_of_different_mediators_under_one_name_are_not_pooled():
     first, second = (
         estimate(stm.Mediation("y ~ a", "m; k; c", imputed(seed), outcome="ols"), 2, rng=0)

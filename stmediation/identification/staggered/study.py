@@ -19,19 +19,14 @@ from stmediation.data.design import Design
 from stmediation.data.fixed_effects import add_fixed_effects
 from stmediation.data.levels import Assignment
 from stmediation.data.needs import LINEAR_VARIANT, Need, Restriction
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.table import Table
 from stmediation.data.variables import Variable
 from stmediation.errors import LackingError
 from stmediation.formula.syntax import aliases
 from stmediation.formula.treatment import Formula
 from stmediation.identification.base import Identification
-from stmediation.identification.checks import (
-    check_groups,
-    check_ranges_overlap,
-    group_sizes,
-    warn_of_absorbed,
-)
+from stmediation.identification.checks import check_groups, check_ranges_overlap, warn_of_absorbed
 from stmediation.identification.groups import Groups
 from stmediation.identification.staggered.imputation import (
     ImputationEquations,
@@ -54,9 +49,7 @@ from stmediation.transport.auto.choice import Auto
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.laws.linear import Gaussian, Shift
 from stmediation.transport.options import Option
-from stmediation.warning.kinds import DroppedRowsWarning
-from stmediation.warning.raising import silence, warn
-from stmediation.warning.thresholds import share_matters
+from stmediation.warning import DroppedRowsWarning, share_matters, silence, warn
 
 if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
