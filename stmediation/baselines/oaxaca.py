@@ -28,7 +28,7 @@ from stmediation.regression.glm import Fitted
 
 
 class Oaxaca:
-    """It takes its population and its reference from a transport estimator."""
+    """The decomposition with the population and the reference group of a transport estimator."""
 
     description = (
         "the twofold Oaxaca-Blinder decomposition, with the coefficients of the reference group, "
@@ -59,8 +59,8 @@ class Oaxaca:
         (group, rows), basis = sharing.fitted_on(self._sample, level), self._on_all[level]
         return Fitted(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
 
-    def _standing_for(self, level: Level, population: Level, weights: Array) -> Array:
-        """Shares of everyone's cells that give a level's means at the population's covariates."""
+    def _balancing_weights(self, level: Level, population: Level, weights: Array) -> Array:
+        """Weights on the cells that give a level's means at the population's covariates."""
         sample, units = self._sample, self._sample.groups[population]
         unit_mass = units.pool(weights[sample.rows[population]])
         group, rows = sharing.fitted_on(sample, level)
@@ -102,7 +102,7 @@ class Oaxaca:
         effects, sizes = [], []
         for population, reference in self._references.items():
             shares = {
-                level: self._standing_for(level, population, weights) for level in pair.levels
+                level: self._balancing_weights(level, population, weights) for level in pair.levels
             }
             shift = shares[pair.treated] - shares[pair.control]
             row = [shares[pair.other(reference)] @ (treated - control)]

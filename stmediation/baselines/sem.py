@@ -44,7 +44,7 @@ class LinearisedEquation(NamedTuple):
 
 
 class LinearSem:
-    """Nodes are numbered: 0 for the treatment, then the mediators, then the outcome."""
+    """The SEM of a sample. Node 0 is the treatment, then come the mediators and the outcome."""
 
     description = (
         "the linear SEM, or Baron-Kenny, decomposition: least squares on all the rows together, "
@@ -62,7 +62,7 @@ class LinearSem:
         self._node = np.repeat(np.arange(len(widths)), widths)
         self._y = len(self._node) - 1
         y, mass = sample.everyone.pool_mean(sample.everyone.y, sample.weights)
-        self._cells, self._center, self._scale = self._standardised(y, mass)
+        self._cells, self._centre, self._scale = self._standardised(y, mass)
         exogenous = np.arange(len(self._node), len(self._scale))
 
         absorbed = Design.of(sample.graph.background, sample.graph.variables).absorbed
@@ -87,7 +87,7 @@ class LinearSem:
         return rows
 
     def _block(self, index: int) -> Any:
-        """One variable's columns. Hundreds of labels are sparse, and a fixed effect has none."""
+        """One variable's columns. They are sparse for many labels, and a fixed effect has none."""
         variable, columns = self.sample.graph.variables[index], self.sample.everyone.columns
         if variable.shrunk:
             return indicators([columns[index]], [len(variable.levels)])[:, variable.shown[1:]]
@@ -127,7 +127,7 @@ class LinearSem:
     def coefficients(self, weights: Array) -> Array:
         """Every equation's coefficients on the standardised columns, (child, regressor)."""
         y, weights = self.sample.everyone.pool_mean(self.sample.everyone.y, weights)
-        y = (y - self._center[self._y]) / self._scale[self._y]
+        y = (y - self._centre[self._y]) / self._scale[self._y]
         weighted = self._cells * weights[:, None]
 
         def products(left: Any) -> Array:
@@ -185,7 +185,7 @@ class LinearSem:
         """The effect along each set of edges, and how each equation's coefficients move it."""
         rows, size = self.sample.everyone, len(self._node)
         data = self._cells[rows.cell]
-        data[:, self._y] = (rows.y - self._center[self._y]) / self._scale[self._y]
+        data[:, self._y] = (rows.y - self._centre[self._y]) / self._scale[self._y]
         if self._absorber:
             data = Absorber(self._absorber.blocks, rows.by_row()).within(rows.weights)(data)
         coef, gram = self.coefficients(rows.weights), (data.T * rows.weights) @ data

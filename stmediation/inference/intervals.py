@@ -1,15 +1,22 @@
-"""Estimates with their replicates, and the errors, intervals and p-values that follow."""
+"""Estimates with their replicates, and the errors, intervals and p-values that follow.
+
+An interval is the estimate plus or minus a quantile of Student's t times the standard error, or
+else a `PercentileInterval` of the draws. A p-value is the least alpha at which the interval leaves
+out zero, so the two always agree.
+"""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Final, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from stmediation.arrays import Array
+from stmediation.data.treatment import Level
 from stmediation.errors import (
     NO_DATA,
     MediationError,
@@ -17,10 +24,7 @@ from stmediation.errors import (
     check_between,
     check_choice,
 )
-from stmediation.inference import percentiles
-from stmediation.inference.percentiles import Percentiles, least_pvalue
 from stmediation.inference.schemes import Scheme
-from stmediation.inference.student import t_cdf, t_quantile
 from stmediation.warning import BootstrapWarning, DesignWarning, silence, warn
 
 # Each method of making intervals, with its name in a summary.
@@ -34,8 +38,101 @@ METHODS = {
 }
 FROM_QUANTILES = ("percentile", "bc", "bca", "basic")  # those that need a bootstrap's draws
 MAX_COVARIANCE = 10_000  # estimates: their covariance matrix then takes 800 MB
+_RANK_RULE: Final = "weibull"  # NumPy's name for the rank (B + 1) p
 
 _Value = TypeVar("_Value")
+
+
+def t_quantile(df: Any, level: Any) -> Any:
+    """Student's quantile, which is normal if `df` is infinite. The arguments broadcast."""
+    finite = special.stdtrit(np.minimum(df, 1e12), level)
+    return np.where(np.isinf(df), special.ndtri(level), finite)
+
+
+def t_cdf(df: Any, x: Any) -> Any:
+    """Student's distribution function, likewise."""
+    finite = special.stdtr(np.minimum(df, 1e12), x)
+    return np.where(np.isinf(df), special.ndtr(x), finite)
+
+
+@dataclass(frozen=True)
+class PercentileInterval:
+    """The interval from the quantiles of one estimate's sorted draws, and its p-value.
+
+    With the bias correction z0 and the acceleration a, the end for the critical value t is the
+    draws' quantile at the level
+
+        Phi(z0 + (z0 + t) / (1 - a (z0 + t)))
+
+    (Efron and Tibshirani, 1993, chapter 14). The percentile interval has z0 = a = 0, and the
+    bias-corrected one a = 0. With few degrees of freedom t is Student's, which takes the quantiles
+    further out (Hesterberg, 2015).
+
+    Of B draws, the quantile at the level p is the one of rank (B + 1) p, interpolated between
+    ranks. The draws cut the line into B + 1 parts that are equally likely, so that is exact for a
+    pivot.
+    """
+
+    values: Array
+    bias: float = 0.0
+    acceleration: float = 0.0
+
+    def ends(self, critical: Array) -> Array:
+        """The interval's end for each critical value."""
+        shifted = self.bias + critical
+        denominator = np.maximum(1 - self.acceleration * shifted, 1e-12)
+        levels = special.ndtr(self.bias + shifted / denominator)
+        return np.asarray(np.quantile(self.values, levels, method=_RANK_RULE))
+
+    def pvalue(self, df: float) -> float:
+        """The least alpha at which the interval leaves out zero, but at least 1 / (draws + 1)."""
+        mirrored = PercentileInterval(-self.values[::-1], -self.bias, -self.acceleration)
+        tail = min(self._tail_at_zero(), mirrored._tail_at_zero())
+        return min(max(2 * _widened(tail, df), _smallest_pvalue(len(self.values), df)), 1)
+
+    def _tail_at_zero(self) -> float:
+        """The normal tail probability for which the lower end is zero: the equation, inverted."""
+        level = _last_level_at_zero(self.values)
+        if level in (0, 1):
+            return level
+        z = special.ndtri(level) - self.bias
+        return float(special.ndtr(z / max(1 + self.acceleration * z, 1e-12) - self.bias))
+
+
+def _bias_correction(draws: Array, point: float) -> float:
+    """z0, the normal score of the estimate among its draws. A tie counts as half."""
+    below = ((draws < point).sum() + (draws <= point).sum()) / 2
+    share = np.clip(below, 0.5, len(draws) - 0.5) / len(draws)
+    return float(special.ndtri(share))
+
+
+def _acceleration(left_out: Array) -> float:
+    """a, a sixth of the skewness that one estimate's jackknife shows."""
+    left_out = left_out[np.isfinite(left_out)]
+    deviations = left_out.mean() - left_out if len(left_out) else left_out
+    if not deviations.any():
+        return 0.0
+    return float((deviations**3).sum() / (6 * (deviations**2).sum() ** 1.5))
+
+
+def _smallest_pvalue(draws: int, df: float) -> float:
+    """The smallest p-value that so many draws can show."""
+    return 2 * _widened(0.5 / (draws + 1), df)
+
+
+def _widened(tail: float, df: float) -> float:
+    """A share of the draws, as the tail of the t law that an interval would need to reach it."""
+    return tail if np.isinf(df) else float(t_cdf(df, special.ndtri(tail)))
+
+
+def _last_level_at_zero(values: Array) -> float:
+    """The highest level at which the quantile function of sorted values is zero or less."""
+    not_above = int(values.searchsorted(0, "right"))
+    if not_above in (0, len(values)):
+        return not_above / len(values)
+    below, above = values[not_above - 1], values[not_above]
+    rank = not_above - below / (above - below)
+    return float(rank) / (len(values) + 1)
 
 
 def no_percentiles(method: str, replicates: str, argument: str) -> MediationError:
@@ -46,8 +143,8 @@ def no_percentiles(method: str, replicates: str, argument: str) -> MediationErro
     )
 
 
-class Once(Generic[_Value]):
-    """Work that is done on first use, and kept."""
+class Deferred(Generic[_Value]):
+    """A call that is made on first use, and whose result is kept. It can be pickled."""
 
     def __init__(self, work: Callable[..., _Value], *arguments: Any) -> None:
         self._work = partial(work, *arguments)
@@ -60,12 +157,41 @@ class Once(Generic[_Value]):
         return self._result
 
 
-class LeaveOut(NamedTuple):
-    """A design's jackknife, with any reason to refuse its intervals or to doubt them."""
+class JackknifeOffer(NamedTuple):
+    """The jackknife behind ``method="jackknife"``, with any refusal or warning that it gets."""
 
     scheme: Scheme
     refusal: str
-    doubt: DesignWarning | None
+    warning: DesignWarning | None
+
+
+@dataclass(frozen=True)
+class EffectLayout:
+    """What inference must know of a table of effects, which is held as one vector.
+
+    The vector has every effect of the first column (a subgroup or a statistic), then of the next.
+    """
+
+    arms: Sequence[Level | None]  # each effect's treated level, if there are several
+    is_share: Sequence[bool]  # whether it has no unit, and no normal-theory test
+    quotients: Sequence[
+        tuple[int, int, int]
+    ]  # positions of a share, its numerator, its denominator
+
+    @property
+    def effects(self) -> int:
+        """The number of effects in a column."""
+        return len(self.arms)
+
+    def quotient_slices(self) -> Iterator[tuple[slice, ...]]:
+        """For each quotient, where it, its numerator and its denominator are in every column."""
+        for positions in self.quotients:
+            yield tuple(slice(position, None, self.effects) for position in positions)
+
+
+def share_of(part: Any, total: Any) -> Any:
+    """Their ratio, which is undefined where the total is zero."""
+    return part / np.where(total == 0, np.nan, total)
 
 
 @dataclass(frozen=True)
@@ -82,11 +208,11 @@ class Inference:
     shares: Array  # marks the estimates that get no normal-theory test
     scheme: Scheme | None = None  # turns the draws into a variance
     jackknife: Callable[[], Array] | None = None  # the leave-out estimates, run on first use
-    leave_out: LeaveOut | None = None
+    leave_out: JackknifeOffer | None = None
     analytic: Array | None = None  # standard errors that replace the draws, where not NaN
     failures: Counter[str] = field(default_factory=Counter)  # of replicates, by cause
     remarks: Counter[str] = field(default_factory=Counter)
-    usual: str | None = None  # the method that the user made the default
+    default_method: str | None = None  # the method that the user made the default
     own_df: Array | None = None  # (k,), in place of the scheme's
     bootstrap: Callable[[], "Inference"] | None = None
 
@@ -111,12 +237,12 @@ class Inference:
             jackknife=partial(_of_all, join, [each.jackknife for each in every]),
             leave_out=every[0].leave_out,
             analytic=join([each._analytic_errors for each in every]),
-            usual=every[0].usual,
+            default_method=every[0].default_method,
         )
         if every[0].bootstrap is None:
             return joined
         own_df = np.fmin(join([each.df for each in every]), every[0].df.max())  # not NaN, at -1
-        return replace(joined, own_df=own_df, bootstrap=Once(_joined_bootstraps, parts))
+        return replace(joined, own_df=own_df, bootstrap=Deferred(_joined_bootstraps, parts))
 
     def of(self, function: Callable[[Array], Array], shares: Array) -> "Inference":
         """A function of the estimates, which it gets along the last axis."""
@@ -127,7 +253,7 @@ class Inference:
             scheme=self.scheme,
             jackknife=partial(_of_one, function, self.jackknife),
             leave_out=self.leave_out,
-            usual=self.usual,
+            default_method=self.default_method,
             own_df=None if self.own_df is None else self._df_of(function),
             bootstrap=self._from_bootstrap(Inference.of, function, shares),
         )
@@ -142,9 +268,9 @@ class Inference:
             least[(np.abs(moved - still) > 0).any(axis=0)] = df
         return least
 
-    def _from_bootstrap(self, method: Any, *arguments: Any) -> "Once[Inference] | None":
-        """What this method will give for the bootstrap, if that has been put off."""
-        return Once(_call_later, method, self.bootstrap, *arguments) if self.bootstrap else None
+    def _from_bootstrap(self, method: Any, *arguments: Any) -> "Deferred[Inference] | None":
+        """This method's result for the deferred bootstrap, if there is one."""
+        return Deferred(_call_later, method, self.bootstrap, *arguments) if self.bootstrap else None
 
     @property
     def resampled(self) -> "Inference":
@@ -171,9 +297,9 @@ class Inference:
         return replace(self, draws=self.draws[:count], own_df=None, bootstrap=None)
 
     def without_rounding(self, resolution: Array) -> "Inference":
-        """The same, with no error where only rounding, of these sizes, moves an estimate.
+        """A copy in which a standard error below the numerical `resolution` is exactly zero.
 
-        Such an estimate is zero if it is that near to it. Otherwise rounding would pass for an
+        An estimate that is as small is set to zero too. Otherwise rounding would pass for an
         effect, since the ratio of two rounding errors can be anything.
         """
         is_exact = self.bse <= resolution
@@ -183,7 +309,7 @@ class Inference:
         return self._held_at(values, is_exact)
 
     def _held_at(self, values: Array, which: Array) -> "Inference":
-        """The same, with some estimates at these values in every replicate."""
+        """A copy in which the estimates marked by `which` have these values in every replicate."""
         hold = partial(_hold, values, which)
         return replace(
             self,
@@ -195,25 +321,27 @@ class Inference:
         )
 
     def without_data(self) -> "Inference":
-        """The same, with the work that was put off done, so that no row is needed any more.
+        """A copy that needs no rows, because any deferred replicates have been run.
 
         The jackknife is run only if the default intervals need it.
         """
         jackknife: Callable[[], Array] = _no_jackknife
-        is_needed = self.usual == "jackknife" or (self.usual == "bca" and self.replicates)
+        is_needed = self.default_method == "jackknife" or (
+            self.default_method == "bca" and self.replicates
+        )
         if self.jackknife and is_needed:
-            jackknife = Once(np.asarray, self.jackknife())
+            jackknife = Deferred(np.asarray, self.jackknife())
         leave_out = self.leave_out
         return replace(
             self,
             scheme=self.scheme and self.scheme.without_data(),
             jackknife=jackknife,
             leave_out=leave_out and leave_out._replace(scheme=leave_out.scheme.without_data()),
-            bootstrap=self.bootstrap and Once(replace, self.bootstrap().without_data()),
+            bootstrap=self.bootstrap and Deferred(replace, self.bootstrap().without_data()),
         )
 
     def reconciled(self) -> "Inference":
-        """The same estimates, with a covariance that is fit to be inverted for a joint test."""
+        """The same estimates, with a positive semi-definite covariance, as a joint test needs."""
         if self.scheme is None:
             return self
         return replace(self, draws=self.scheme.reconciled(self.draws))
@@ -267,7 +395,7 @@ class Inference:
 
     @property
     def draws_vary_as_estimates(self) -> bool:
-        """Whether the draws themselves can stand for the estimates' sampling law."""
+        """Whether the draws approximate the estimates' sampling distribution."""
         if self.own_df is not None:
             return False
         return self.scheme is None or (self.scheme.percentiles and self.scheme.plain)
@@ -280,8 +408,8 @@ class Inference:
     # Intervals and p-values
 
     def chosen(self, method: str | None) -> str | None:
-        """The method that was asked for here or in ``fit``. None leaves it to the design."""
-        return self.usual if method is None else method
+        """The method that was asked for here or in ``fit``. None leaves it to the scheme."""
+        return self.default_method if method is None else method
 
     def under(self, method: str | None) -> tuple["Inference", str]:
         """The estimates with the errors that a method uses, and how it makes their intervals."""
@@ -291,11 +419,11 @@ class Inference:
         check_choice("method", method, METHODS)
         if method == "jackknife":
             assert self.jackknife is not None and self.leave_out is not None
-            scheme, refusal, doubt = self.leave_out
+            scheme, refusal, warning = self.leave_out
             if refusal:
                 raise MediationError(refusal)
-            if doubt:
-                warn(doubt)
+            if warning:
+                warn(warning)
             return Inference(self.point, self.jackknife(), self.shares, scheme), "normal"
         if self.bootstrap and method in FROM_QUANTILES:
             return self.bootstrap(), method
@@ -339,7 +467,7 @@ class Inference:
 
     def tests(self, method: str | None) -> pd.DataFrame:
         """For each estimate: z, the method's `pvalue`, and `by_z`, the one that z would give."""
-        with silence():  # any doubt of the method is raised with its intervals
+        with silence():  # any warning about the method is raised with its intervals
             used, method = self.under(method)
         by_z = used._pvalues("normal")
         if method != "normal":  # the draws can show nothing smaller, which is no disagreement
@@ -347,7 +475,7 @@ class Inference:
         return pd.DataFrame({"z": used.z, "pvalue": used._pvalues(method), "by_z": by_z})
 
     def _least_pvalue(self, draws: int) -> float:
-        return least_pvalue(draws, float(self.df.min()) if self.own_df is None else np.inf)
+        return _smallest_pvalue(draws, float(self.df.min()) if self.own_df is None else np.inf)
 
     def _conf_int(self, alpha: float, method: str) -> Array:
         critical = np.outer(t_quantile(self.df, alpha / 2), [1, -1])
@@ -376,7 +504,7 @@ class Inference:
         """Each estimate's finite draws, in increasing order."""
         return [np.sort(column[np.isfinite(column)]) for column in self.draws.T]
 
-    def _percentiles(self, method: str) -> dict[int, Percentiles]:
+    def _percentiles(self, method: str) -> dict[int, PercentileInterval]:
         """By position, the estimates whose intervals come from quantiles. Others use the t law."""
         if method == "normal":
             return {}
@@ -387,14 +515,16 @@ class Inference:
             if len(draws) < 2:
                 continue
             values = 2 * point - draws[::-1] if method == "basic" else draws
-            bias = percentiles.bias_correction(draws, point) if method in ("bc", "bca") else 0.0
-            found[k] = Percentiles(values, bias, self._accelerations[k] if method == "bca" else 0.0)
+            bias = _bias_correction(draws, point) if method in ("bc", "bca") else 0.0
+            found[k] = PercentileInterval(
+                values, bias, self._accelerations[k] if method == "bca" else 0.0
+            )
         return found
 
     @cached_property
     def _accelerations(self) -> list[float]:
         assert self.jackknife is not None
-        return [percentiles.acceleration(column) for column in self.jackknife().T]
+        return [_acceleration(column) for column in self.jackknife().T]
 
 
 def _warn_if_few(draws: int, alpha: float) -> None:
@@ -445,3 +575,46 @@ def _of_one(function: Callable[[Array], Array], source: Any) -> Array:
 
 def _of_all(function: Callable[[list[Array]], Array], sources: Sequence[Any]) -> Array:
     return function([source() for source in sources])
+
+
+# Ratios, whose inference is on their logarithms
+
+
+def exponentiated(values: Array, logged: Array) -> Array:
+    """The values (..., estimates), with those that are `logged` turned back into ratios."""
+    return np.where(logged, np.exp(np.where(logged, values, 0)), values)
+
+
+def slopes(point: Array, logged: Array) -> Array:
+    """The derivative of `exponentiated` at the estimates, for the delta method."""
+    return np.where(logged, exponentiated(point, logged), 1.0)
+
+
+def exponentiated_frame(frame: pd.DataFrame, logged: Array) -> pd.DataFrame:
+    """A summary frame, with the `logged` estimates turned back into ratios.
+
+    A ratio r has the standard error r se(log r), by the delta method. Its test is that of log r
+    against zero, and its interval is that of log r, exponentiated.
+    """
+    shown = frame.copy()
+    shown["std_err"] *= slopes(frame.estimate.to_numpy(), logged)
+    for column in ("estimate", "lower", "upper"):
+        shown[column] = exponentiated(frame[column].to_numpy(), logged)
+    return shown
+
+
+def logged_hypotheses(matrix: Array, null: Array) -> tuple[Array, Array]:
+    """The hypotheses R b = r on ratios, restated on their logarithms.
+
+    A ratio alone, which would be set against zero, is set against one.
+    """
+    terms, sums = np.count_nonzero(matrix, axis=1), matrix.sum(axis=1)
+    one_value = (terms == 1) & (null * sums >= 0)
+    two_equal = (terms == 2) & (sums == 0) & (null == 0)
+    if not (one_value | two_equal).all():
+        raise MediationError(
+            "Ratios are tested on the log scale, so a hypothesis must set one to a positive value, "
+            "as in 'indirect = 1', or two equal, as in 'indirect = direct'."
+        )
+    values = np.where(null == 0, 1, null / np.where(one_value, sums, 1))
+    return np.sign(matrix), np.sign(sums) * np.log(values)

@@ -1,7 +1,7 @@
 """Rubin's (1987) rules for estimates from several imputed frames.
 
-With B the covariance between the m estimates, and W the mean of their own covariances, the
-variance is
+With B the covariance between the m estimates, and W the mean of their own covariances, the variance
+is
 
     T = W + (1 + 1 / m) B.
 
@@ -16,20 +16,19 @@ from typing import Any
 import numpy as np
 
 from stmediation.arrays import TINY, Array
-from stmediation.effects.keys import Key, share_of, share_positions
 from stmediation.errors import MediationError
-from stmediation.inference.intervals import Inference
+from stmediation.inference.intervals import EffectLayout, Inference, share_of
 
 
 @dataclass(frozen=True)
-class Pooled(Inference):
+class PooledInference(Inference):
     """The mean of the estimates of several `parts`. It has no draws of its own."""
 
     parts: Sequence[Inference] = field(default_factory=list)
     complete_df: float = np.inf  # the degrees of freedom if no data were missing
 
     @classmethod
-    def pooling(cls, parts: Sequence[Inference], complete_df: float) -> "Pooled":
+    def pooling(cls, parts: Sequence[Inference], complete_df: float) -> "PooledInference":
         """The pooled estimates of these imputations."""
         point = np.mean([each.point for each in parts], axis=0)
         no_draws = np.empty((0, len(point)))
@@ -111,25 +110,26 @@ class Pooled(Inference):
 
     @property
     def missing_information(self) -> Array:
-        """The share of the information on each estimate that the missing data took, (k,)."""
+        """Rubin's fraction of missing information, (k,)."""
         share = self._share_between
         return np.asarray(share + (1 - share) * 2 / (self.df + 3))
 
 
-def pooled_effects(parts: Sequence[Inference], keys: Sequence[Key], complete_df: float) -> Pooled:
-    """Effects with these keys, pooled. A share pools to the ratio of the pooled effects."""
+def pooled_effects(
+    parts: Sequence[Inference], layout: EffectLayout, complete_df: float
+) -> PooledInference:
+    """The imputations' effects, pooled. A share pools to the ratio of the pooled effects."""
     point = np.mean([part.point for part in parts], axis=0)
-    linearise = partial(_with_linear_shares, keys, point)
+    linearise = partial(_with_linear_shares, layout, point)
     linearised = [replace(x.of(linearise, x.shares), analytic=x.analytic) for x in parts]
-    return Pooled.pooling(linearised, complete_df)
+    return PooledInference.pooling(linearised, complete_df)
 
 
-def _with_linear_shares(keys: Sequence[Key], pooled: Array, values: Array) -> Array:
+def _with_linear_shares(layout: EffectLayout, pooled: Array, values: Array) -> Array:
     """The values, with each share r = i / t as r0 + (i - r0 t) / t0, about the `pooled` effects."""
     values = values.copy()
-    step = len(keys)  # from one subgroup or statistic to the next
-    for share, indirect, total in share_positions(keys):
-        ratio = share_of(pooled[indirect::step], pooled[total::step])
-        excess = values[..., indirect::step] - ratio * values[..., total::step]
-        values[..., share::step] = ratio + share_of(excess, pooled[total::step])
+    for share, indirect, total in layout.quotient_slices():
+        ratio = share_of(pooled[indirect], pooled[total])
+        excess = values[..., indirect] - ratio * values[..., total]
+        values[..., share] = ratio + share_of(excess, pooled[total])
     return values

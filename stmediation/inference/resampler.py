@@ -1,74 +1,125 @@
-"""One set of resamples, shared by every estimator that is run on a sample."""
+"""One set of resamples, shared by every statistic that is estimated on a sample.
+
+`Resampler.infer` takes a `WeightedStatistic`, which is a function of the rows' weights, and returns
+its draws. It knows no model. It applies every correction, in this order:
+
+    1. On subsamples, the product of two estimation errors is rescaled.
+    2. A surrogate's replicates are centred on the estimates.
+    3. With few clusters, an adjusted jackknife takes the bootstrap's place.
+    4. The scheme rescales its replicates, as for subsamples and damping.
+    5. An estimated bias is added with each sign in turn. The standard error is then the root mean
+       squared error, and the percentile interval is bias-aware (Armstrong and Kolesár, 2020).
+    6. Each share is recomputed as the quotient of its two effects.
+    7. The scheme makes the covariance positive semi-definite, as two-way clusters need.
+"""
 
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import Array, ranked
+from stmediation.arrays import Array, mean, ranked
 from stmediation.data.clusters import lies_within
 from stmediation.data.sample import Sample
-from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import Statistic, Values, share_of, share_positions
-from stmediation.effects.learner_bias import replicator
 from stmediation.errors import EstimationError, GraveRemark, MediationError, check_choice, listing
 from stmediation.inference.few_clusters import FewClusters
 from stmediation.inference.intervals import (
     FROM_QUANTILES,
     METHODS,
+    Deferred,
+    EffectLayout,
     Inference,
-    LeaveOut,
-    Once,
+    JackknifeOffer,
     no_percentiles,
+    share_of,
+    t_quantile,
 )
-from stmediation.inference.products import Crossed, Rescaled, on_subsamples
-from stmediation.inference.runner import Job, Replicates, flatten, run
-from stmediation.inference.schemes import MOST_WITH_TIES, Bootstrap, Description, Scheme
-from stmediation.warning import BootstrapWarning, DesignWarning, silence, warn
+from stmediation.inference.runner import (
+    Evaluation,
+    ReplicateJob,
+    ReplicateValues,
+    WeightFunction,
+    run,
+)
+from stmediation.inference.schemes import MOST_WITH_TIES, Bootstrap, Scheme, SchemeDescription
+from stmediation.warning import BootstrapWarning, DesignWarning, warn
 
 MAX_DRAWS = 50_000_000  # replicates times estimates: a few copies of them fit in 2 GB
-# Of an estimate's replicates. If more fail, the others are a chosen few, and it gets no error.
+# If a larger share of its replicates fail, the rest are selected, and an estimate gets no error.
 _MOST_FAILED = 0.5
+_PILOT = 20  # replicates: they give a ratio of variances to within a factor of two
+_NEGLIGIBLE = 0.08  # of a variance, which is 4% of a standard error
 
 
-def doubt_of_jackknife(sample: Sample, count: int) -> DesignWarning | None:
-    """The warning against a jackknife of `count` replicates on this sample, if there is one."""
-    if count <= MOST_WITH_TIES:
-        return None
-    tied = []
-    for node, variable in enumerate(sample.graph.mediators):
-        distinct_values = ranked(sample.everyone.columns[node])[1]
-        if distinct_values <= sample.nobs / 2:
-            tied.append(variable.name)
-    if not tied:
-        return None
-    return DesignWarning(
-        f"With {count:,} jackknife replicates, the ties in {listing(tied, 4)} can make a standard "
-        "error a third too small or twice too large.",
-        "Use the bootstrap.",
-        variables=tied,
-    )
+@dataclass(frozen=True)
+class WeightedStatistic:
+    """Some estimates as a function of the rows' weights: all that the resampler knows of them.
+
+    If `function` is a cheaper surrogate of the estimator, `offset` is the estimates less the
+    surrogate's, and `bias` is the estimator's estimated bias.
+
+    Effects that are products need a correction on subsamples. For that, give either `with_products`
+    (see `_ProductsRescaled`) or `uses_every_row` (see `_WeightsRescaled`).
+    """
+
+    function: WeightFunction
+    point: Array  # the estimates, (k,)
+    layout: EffectLayout
+    offset: Array | None = None
+    bias: Array | None = None
+    with_products: Callable[[Array], tuple[Evaluation, Array]] | None = None
+    uses_every_row: bool = False
+
+    @property
+    def is_share(self) -> Array:
+        """Marks the estimates that have no unit, (k,)."""
+        return np.resize(self.layout.is_share, len(self.point))
 
 
-def tally(causes: Counter[str], most: int = 3) -> str:
-    """The commonest causes with their counts, as text."""
-    listed = [f"{cause} ({count:,})" for cause, count in causes.most_common(most)]
-    if len(causes) > most:
-        listed.append("other causes")
-    return "; ".join(listed)
+@dataclass(frozen=True)
+class _ProductsRescaled:
+    """On subsamples, effects that are products: the mediators' shift a times the outcome's slope b.
+
+    A subsample that moves those by da and db moves the effect by
+
+        a db + b da + da db.
+
+    The scheme multiplies that by its `scale` c < 1, which is right for the first two terms. The
+    third needs c^2. It matters where a and b are both near zero: with 5% of the rows, it would more
+    than double the error of a null mediator. So `with_products` gives da db beside the values, and
+    it is multiplied by c here before the scheme does so again.
+    """
+
+    with_products: Callable[[Array], tuple[Evaluation, Array]]
+    scale: float
+
+    def __call__(self, weights: Array) -> Evaluation:
+        (values, remarks), products = self.with_products(weights)
+        return values - (1 - self.scale) * products, remarks
 
 
-def _advice_on(failures: Counter[str]) -> str:
-    """What to do about the commonest cause of failed replicates."""
-    if "separation" in failures.most_common(1)[0][0]:
-        return "Use outcome='ols', which has a fit in every resample."
-    return "Merge rare levels, or drop what hardly varies."
+@dataclass(frozen=True)
+class _WeightsRescaled:
+    """The same correction, for a function that is no slower if every row has some weight.
 
+    The weights move only the share c of the way from the sample's to the subsample's (Rao and Wu,
+    1988). That scales da db by c^2. The change is divided by c, which the scheme then undoes.
+    """
 
-def _is_share(point: Values) -> Array:
-    return flatten({key: np.full(np.shape(value), key.is_share) for key, value in point.items()})
+    function: WeightFunction
+    point: Array
+    sample_weights: Array
+    scale: float
+
+    def __call__(self, weights: Array) -> Evaluation:
+        whole = self.sample_weights
+        subsample = weights * (whole.sum() / weights.sum())
+        values, remarks = self.function(whole + self.scale * (subsample - whole))
+        return self.point + (values - self.point) / self.scale, remarks
 
 
 @dataclass(frozen=True)
@@ -95,30 +146,31 @@ class Resampler:
         few = FewClusters(sample, scheme, clusters, n_units)
         return cls(sample, scheme, n_units, clusters, seed, n_jobs, progress, few)
 
-    def suited_to(self, fit: Fit, subgroups: Array | None = None) -> Self:
-        """The same resamples, judged anew for the subgroups, periods or levels that a fit compares.
+    def for_effects(self, sample: Sample, subgroups: Array | None, *, of_quantiles: bool) -> Self:
+        """The same resamples, with the check for few clusters made anew for other effects.
 
-        `subgroups` are masks of its rows that the estimates set apart, if not the fit's own.
+        Those are in this `sample`, and perhaps within `subgroups`, which are masks of its rows.
         Effects in the whole sample keep any jackknife that it has, so that they can be paired.
         """
-        functional = fit.estimator.functional
-        subgroups = functional.subgroups if subgroups is None else subgroups
-        of_quantiles = functional.statistics is not None and functional.statistics.has_quantiles
-        if subgroups is None and not of_quantiles and fit.sample is self.few.sample:
+        if subgroups is None and not of_quantiles and sample is self.few.sample:
             return self
-        clusters = self.among(fit.sample).unit_of_row if self.draws_clusters else None
+        clusters = self.among(sample).unit_of_row if self.draws_clusters else None
         kept = self.few.jackknife if subgroups is None else None
         few = FewClusters(
-            fit.sample, self.scheme, clusters, self.n_units, subgroups, kept, of_quantiles
+            sample, self.scheme, clusters, self.n_units, subgroups, kept, of_quantiles
         )
         if self.scheme.subsamples and few.jackknife:  # a subsample would lose those few clusters
-            whole = Bootstrap(self.scheme.count, self.seed, treated_df=self.scheme.df)
-            return replace(self, scheme=whole, few=few)
+            return replace(self.with_full_bootstrap(), few=few)
         scheme = self.scheme.smoothed() if of_quantiles else self.scheme
         return replace(self, scheme=scheme, few=few)
 
+    def with_full_bootstrap(self) -> Self:
+        """A copy with the ordinary bootstrap in place of a cheaper one."""
+        full = Bootstrap(self.scheme.count, self.seed, treated_df=self.scheme.df)
+        return replace(self, scheme=full)
+
     def with_interval(self, method: str | None) -> Self:
-        """The same with this default method. One that the design cannot give is refused now."""
+        """A copy with this default method of intervals. It refuses one that the scheme lacks."""
         if method is None or (method == "percentile" and not self.scheme.percentiles):
             return self
         check_choice("interval", method, METHODS)
@@ -127,8 +179,8 @@ class Resampler:
         if method not in ("normal", "jackknife") and not self.scheme.percentiles:
             raise no_percentiles(method, self.in_words, "interval")
         named = replace(self, interval=method)
-        if doubt := named.doubt_of_bootstrap(method):
-            warn(doubt)
+        if warning := named.doubt_of_bootstrap(method):
+            warn(warning)
         return named
 
     def doubt_of_bootstrap(self, method: str | None) -> DesignWarning | None:
@@ -154,7 +206,7 @@ class Resampler:
 
     @property
     def unadjusted(self) -> Self:
-        """The same, with the errors of its own scheme however few the clusters."""
+        """A copy whose errors come from its own scheme, however few the clusters."""
         return replace(self, few=replace(self.few, clusters=None, kept=None))
 
     @property
@@ -164,7 +216,7 @@ class Resampler:
         return jackknife or self.scheme
 
     @property
-    def description(self) -> Description:
+    def description(self) -> SchemeDescription:
         """What summaries and tables say of those errors."""
         return self.few.description if self._adjusts else self.scheme.description
 
@@ -174,7 +226,7 @@ class Resampler:
         return self.few.least_df if self._adjusts else self.scheme.df
 
     def among(self, sample: Sample) -> Self:
-        """The same resamples, for another reading of the same rows or of fewer."""
+        """The same resamples, for another sample of the same rows of the frame, or of fewer."""
         positions = self.sample.everyone.position
         units = np.arange(self.n_units) if self.unit_of_row is None else self.unit_of_row
         unit_at_position = np.zeros(positions.max() + 1, dtype=np.intp)
@@ -182,7 +234,7 @@ class Resampler:
         return replace(self, sample=sample, unit_of_row=unit_at_position[sample.everyone.position])
 
     def times(self, count: int) -> Self:
-        """The same with more replicates or fewer. The first ones do not change."""
+        """A copy with `count` replicates. The first ones do not change."""
         if self.scheme.whole and count not in (0, self.scheme.count):
             raise MediationError(
                 f"The variance needs all the fit's {self.in_words}. Leave out n_boot, or pass 0."
@@ -191,7 +243,7 @@ class Resampler:
 
     @property
     def complete_df(self) -> float:
-        """The degrees of freedom that Rubin's rules start from."""
+        """The complete-data degrees of freedom, for Rubin's rules."""
         return min(self.scheme.df, self.n_units - 1)
 
     @property
@@ -210,6 +262,8 @@ class Resampler:
         scheme = self.default_scheme
         return f"{scheme.count:,} {scheme.describe(self.units)}"
 
+    # The replicates' weights
+
     def _factors(self, replicate: int) -> Array:
         """The factor on each row's weight, (rows,)."""
         by_unit = self.scheme.factors(replicate, self.n_units)
@@ -223,13 +277,13 @@ class Resampler:
         return np.asarray(self.sample.weights * factors)
 
     def keeps_whole(self, levels: Array, rows: Array) -> bool:
-        """Whether the design weights alike those of these `rows` that share a code in `levels`."""
+        """Whether every replicate gives one factor to the `rows` that share a code in `levels`."""
         if self.scheme.by_row:
             return self.scheme.keeps_whole(levels, rows)
         return self.unit_of_row is not None and lies_within(levels, self.unit_of_row[rows])
 
     def covariance_of_sums(self, influence: Array) -> Array:
-        """The design's covariance (k, k) of the sums of some columns (rows, k)."""
+        """The scheme's covariance (k, k) of the sums of some columns (rows, k)."""
         # Sums are cheap, and 3,000 replicates give their standard errors to within 2%.
         scheme = self.scheme if self.scheme.whole else self.times(3000).scheme
         replicates, totals = np.arange(scheme.count), influence.sum(axis=0)
@@ -237,59 +291,204 @@ class Resampler:
         sums = scheme.reconciled(scheme.finish(sums, totals, self.n_units))
         return scheme.covariance(sums, replicates, totals)
 
-    def infer(self, estimator: Statistic, point: Values, title: str) -> Inference:
-        """Run the replicates of the estimator whose point estimate this is."""
-        estimates = flatten(point)
-        if self.scheme.count * len(estimates) > MAX_DRAWS:
+    def deviation_scale(self) -> float:
+        """The standard error of an estimate, over the standard deviation of its raw replicates.
+
+        It is 1 for a bootstrap, and is measured on the mean outcome. With few degrees of freedom it
+        is raised by the ratio of Student's critical value to the normal one.
+        """
+        scheme, rows = self.scheme, self.sample.everyone
+        means = np.full((scheme.runs, 1), np.nan)
+        for replicate in range(scheme.runs):
+            with suppress(EstimationError):  # the resample has lost a group
+                means[replicate] = mean(rows.y, self.weights(replicate))
+        point = np.array([mean(rows.y, rows.weights)])
+        draws = scheme.finish(means.copy(), point, self.n_units)
+        ran = np.flatnonzero(np.isfinite(draws))
+        if len(ran) < 2:
+            return np.nan
+        error = np.sqrt(scheme.covariance(draws[ran], ran, point)[0, 0])
+        widening = t_quantile(self.df, 0.975) / t_quantile(np.inf, 0.975)
+        return float(error / np.nanstd(means, ddof=1) * widening)
+
+    # From a function of the weights to draws
+
+    def evaluate(
+        self, function: WeightFunction, width: int, title: str, runs: int | None = None
+    ) -> ReplicateValues:
+        """The raw values of a function that gives `width` of them, in the first `runs` replicates.
+
+        By default those are all that the scheme runs. `title` names the work in messages.
+        """
+        runs = self.scheme.runs if runs is None else runs
+        replicates = run(
+            ReplicateJob(function, self.weights), runs, width, title, self.n_jobs, self.progress
+        )
+        if self.scheme.subsamples:  # a level that a subsample lacks is not rare
+            replicates.remarks.clear()
+        return replicates
+
+    def infer(
+        self, statistic: WeightedStatistic, title: str, replicates: ReplicateValues | None = None
+    ) -> Inference:
+        """The estimates with their draws, under every correction that they need.
+
+        A caller that has had to `evaluate` the scheme's `replicates` already can pass them. They
+        are then used however few the clusters.
+        """
+        if replicates is None:
+            self._check_size(len(statistic.point), title)
+            statistic = self._corrected_for_subsamples(statistic)
+            if self._adjusts and self.few.on_heaps:
+                return self._widened_bootstrap(statistic, title)
+            if self._adjusts:
+                return self._adjusted_jackknife(statistic, title)
+            replicates = self._run(statistic, self.scheme, title)
+        self._warn_of_failures(replicates, title)
+        return self._inference(statistic, self.scheme, replicates)
+
+    def _check_size(self, estimates: int, title: str) -> None:
+        if self.scheme.count * estimates > MAX_DRAWS:
             raise MediationError(
-                f"{len(estimates):,} estimates in {self.scheme.count:,} replicates of {title} are "
+                f"{estimates:,} estimates in {self.scheme.count:,} replicates of {title} are "
                 f"too many: the limit on their product is {MAX_DRAWS:,}. Ask for fewer quantiles, "
                 "subgroups or paths, or pass a smaller n_boot."
             )
-        if not self._adjusts:
-            return self.inference_from(self._run(estimator, point, title), estimator, point, title)
-        if self.few.on_heaps:
-            return self._widened_bootstrap(estimator, point, title)
-        return self._adjusted_jackknife(estimator, point, title)
 
-    def _widened_bootstrap(self, estimator: Statistic, point: Values, title: str) -> Inference:
-        """The estimates with the bootstrap's replicates, and few clusters' degrees of freedom."""
-        plain, (scales, df, _) = self._quietly(estimator, point, title), self.few.adjustments(point)
-        draws = np.where(np.isnan(scales), np.nan, plain.draws)
-        return replace(plain, draws=draws, own_df=df, bootstrap=Once(replace, plain))
+    def _corrected_for_subsamples(self, statistic: WeightedStatistic) -> WeightedStatistic:
+        """The statistic, with its products rescaled if the replicates are subsamples.
 
-    def _adjusted_jackknife(self, estimator: Statistic, point: Values, title: str) -> Inference:
-        """The estimates with the adjusted jackknife's replicates. The bootstrap is put off."""
-        leaving_out = replace(self, scheme=self.default_scheme)
-        replicates = leaving_out._run(estimator, point, title)
-        estimates, (scales, df, apart) = flatten(point), self.few.adjustments(point)
-        # A replicate that fails in one subgroup would not have moved the effects of the others.
-        values = np.where(np.isnan(replicates.values) & apart, estimates, replicates.values)
-        values = estimates + (values - estimates) * scales
-        # The cluster without which an estimate fails is the one that matters most to its error.
-        values[:, np.isnan(values).any(axis=0)] = np.nan
-        if replicates.failures:
-            self._warn_of_no_errors(replicates.failures, title)
+        That can double the work, and blurs the pairing with other methods. So it is left out if, in
+        a pilot of a few replicates, the products are a negligible part of every effect's variance.
+        """
+        plain = replace(statistic, with_products=None)  # a result need not keep the fitted model
+        if not (self.scheme.subsamples and self.scheme.count):
+            return plain
+        c = self.scheme.scale(self.n_units)
+        corrected: WeightFunction
+        if statistic.with_products:
+            corrected = _ProductsRescaled(statistic.with_products, c)
+        elif statistic.uses_every_row:
+            corrected = _WeightsRescaled(plain.function, plain.point, self.sample.weights, c)
+        else:
+            return plain
+
+        def pilot(function: WeightFunction) -> Array:
+            job = ReplicateJob(function, self.weights)
+            values = run(job, _PILOT, len(plain.point), "", n_jobs=1, progress=False).values
+            return np.ma.masked_invalid(values[:, ~plain.is_share])
+
+        values = pilot(plain.function)
+        correction = values - pilot(corrected)
+        # The correction is (1 - c) da db, and takes (1 - c^2) var(da db) off the variance.
+        matters = (1 + c) * correction.var(axis=0) > (1 - c) * _NEGLIGIBLE * values.var(axis=0)
+        return replace(plain, function=corrected) if np.ma.filled(matters, False).any() else plain
+
+    def _run(self, statistic: WeightedStatistic, scheme: Scheme, title: str) -> ReplicateValues:
+        """The statistic under a scheme's weights, with any surrogate centred on the estimates."""
+        resampler = replace(self, scheme=scheme)
+        replicates = resampler.evaluate(statistic.function, len(statistic.point), title)
+        if statistic.offset is None:
+            return replicates
+        return replace(replicates, values=replicates.values + statistic.offset)
+
+    def _draws(self, statistic: WeightedStatistic, scheme: Scheme, values: Array) -> Array:
+        """The draws (replicates, estimates), from the values of the replicates that were run."""
+        draws = scheme.finish(values, statistic.point, self.n_units)
+        if not len(draws):
+            return draws
+
+        if statistic.bias is not None:
+            signs = np.resize([1.0, -1.0], len(draws))  # which add the squared bias to the variance
+            draws = draws + np.outer(signs, statistic.bias) / np.sqrt(scheme.variance_multiplier)
+
+        for share, indirect, total in statistic.layout.quotient_slices():
+            draws[:, share] = share_of(draws[:, indirect], draws[:, total])
+
+        effects = statistic.layout.effects
+        for start in range(0, draws.shape[1], effects):
+            column = slice(start, start + effects)
+            draws[:, column] = scheme.reconciled(draws[:, column])
+        return draws
+
+    def _inference(
+        self, statistic: WeightedStatistic, scheme: Scheme, replicates: ReplicateValues
+    ) -> Inference:
+        values = replicates.values
+        mostly_failed = np.isnan(values).sum(axis=0) > _MOST_FAILED * len(values)
         return Inference(
-            point=estimates,
-            draws=leaving_out._draws(values, estimator, point),
-            shares=_is_share(point),
-            scheme=leaving_out.scheme,
-            jackknife=Once(self._jackknife, estimator, point),
+            point=statistic.point,
+            draws=self._draws(statistic, scheme, np.where(mostly_failed, np.nan, values)),
+            shares=statistic.is_share,
+            scheme=scheme,
+            jackknife=Deferred(self._leave_out_estimates, statistic),
             leave_out=self._leave_out,
             failures=replicates.failures,
-            usual=self.interval,
-            own_df=df,
-            bootstrap=Once(self._quietly, estimator, point, "the bootstrap"),
+            remarks=replicates.remarks,
+            default_method=self.interval,
         )
 
-    def _quietly(self, estimator: Statistic, point: Values, title: str) -> Inference:
-        """The bootstrap of few clusters, some of whose resamples are bound to lose a group."""
-        replicates = self._run(estimator, point, title)
-        with silence():  # the summary counts the failures
-            return self.inference_from(replicates, estimator, point, title)
+    # Few clusters
 
-    def _warn_of_no_errors(self, failures: Counter[str], title: str) -> None:
+    def _adjusted_jackknife(self, statistic: WeightedStatistic, title: str) -> Inference:
+        """The estimates with the adjusted jackknife's replicates. The bootstrap is deferred."""
+        jackknife, point = self.default_scheme, statistic.point
+        replicates = self._run(statistic, jackknife, title)
+        scales, df, irrelevant = self._adjustments(statistic)
+        # A replicate that fails in one subgroup would not have moved the effects of the others.
+        values = np.where(np.isnan(replicates.values) & irrelevant, point, replicates.values)
+        values = point + (values - point) * scales
+        # Any other that fails has left out the most influential cluster, so the error is unknown.
+        values[:, np.isnan(values).any(axis=0)] = np.nan
+        if replicates.failures:
+            self._warn_of_failed_jackknife(replicates.failures, title)
+        adjusted = ReplicateValues(values, replicates.failures, remarks=Counter())
+        return replace(
+            self._inference(statistic, jackknife, adjusted),
+            own_df=df,
+            bootstrap=Deferred(self._bootstrap_of_few, statistic, "the bootstrap"),
+        )
+
+    def _widened_bootstrap(self, statistic: WeightedStatistic, title: str) -> Inference:
+        """The estimates with the bootstrap's replicates, and the jackknife's degrees of freedom."""
+        plain = self._bootstrap_of_few(statistic, title)
+        scales, df, _ = self._adjustments(statistic)
+        draws = np.where(np.isnan(scales), np.nan, plain.draws)
+        return replace(plain, draws=draws, own_df=df, bootstrap=Deferred(replace, plain))
+
+    def _bootstrap_of_few(self, statistic: WeightedStatistic, title: str) -> Inference:
+        """The bootstrap with no warning of failures: some resamples are bound to lose a group."""
+        return self._inference(statistic, self.scheme, self._run(statistic, self.scheme, title))
+
+    def _adjustments(self, statistic: WeightedStatistic) -> tuple[Array, Array, Array]:
+        layout = statistic.layout
+        return self.few.adjustments(layout.arms, len(statistic.point) // layout.effects)
+
+    # The jackknife behind method="jackknife", and BCa's acceleration
+
+    def _leave_out_estimates(self, statistic: WeightedStatistic) -> Array:
+        """The jackknife's draws, (replicates, estimates)."""
+        scheme = self._leave_out.scheme
+        return self._draws(statistic, scheme, self._run(statistic, scheme, "jackknife").values)
+
+    @cached_property
+    def _leave_out(self) -> JackknifeOffer:
+        scheme = self.scheme.leaving_out(self.n_units, self.seed)
+        refusal = self._why_no_jackknife("method")
+        warning = None if refusal else warning_of_ties(self.sample, scheme.count)
+        return JackknifeOffer(scheme, refusal, warning)
+
+    def _why_no_jackknife(self, argument: str) -> str:
+        """The refusal of a jackknife that this argument asked for, or "" if it can be had."""
+        if self.scheme.why_no_jackknife:
+            return f"{self.scheme.why_no_jackknife} Leave out {argument}=."
+        if not self.draws_clusters:
+            return "The jackknife leaves out one cluster at a time. Pass cluster= to fit."
+        return ""
+
+    # Failed replicates
+
+    def _warn_of_failed_jackknife(self, failures: Counter[str], title: str) -> None:
         name, cause = self.sample.cluster_name, failures.most_common(1)[0][0]
         warn(
             DesignWarning(
@@ -300,51 +499,7 @@ class Resampler:
             )
         )
 
-    def infer_effects(self, fit: Fit, title: str) -> Inference:
-        """Run the replicates of a fit of the structural model."""
-        return self.infer(replicator(fit, self._refitting), fit.estimate.values, title)
-
-    def infer_classical(self, estimator: Statistic, point: Values, title: str) -> Inference:
-        """Run the replicates of an estimator that is no quicker on a subsample."""
-        if self.scheme.subsamples and self.scheme.count:
-            scale = self.scheme.scale(self.n_units)
-            rescaled = Rescaled(estimator, point, self.sample.weights, scale)
-            estimator = on_subsamples(rescaled, point, self.weights)
-        return self.infer(estimator, point, title)
-
-    def _refitting(self, fit: Fit) -> Statistic:
-        if self.scheme.subsamples and self.scheme.count:
-            crossed = Crossed(fit.estimator, fit.model, self.scheme.scale(self.n_units))
-            return on_subsamples(crossed, fit.estimate.values, self.weights)
-        return fit.estimator
-
-    def inference_from(
-        self, replicates: Replicates, estimator: Statistic, point: Values, title: str
-    ) -> Inference:
-        """The same, from replicates that have been run."""
-        if self.scheme.subsamples:  # a level that a subsample lacks is not rare
-            replicates.remarks.clear()
-        self._warn_of_trouble(replicates, title)
-        values = replicates.values
-        values = np.where(np.isnan(values).sum(axis=0) > _MOST_FAILED * len(values), np.nan, values)
-
-        return Inference(
-            point=flatten(point),
-            draws=self._draws(values, estimator, point),
-            shares=_is_share(point),
-            scheme=self.scheme,
-            jackknife=Once(self._jackknife, estimator, point),
-            leave_out=self._leave_out,
-            failures=replicates.failures,
-            remarks=replicates.remarks,
-            usual=self.interval,
-        )
-
-    def _run(self, estimator: Statistic, point: Values, title: str) -> Replicates:
-        job = Job(estimator, self.weights, list(point))
-        return run(job, self.scheme.runs, len(flatten(point)), title, self.n_jobs, self.progress)
-
-    def _warn_of_trouble(self, replicates: Replicates, title: str) -> None:
+    def _warn_of_failures(self, replicates: ReplicateValues, title: str) -> None:
         runs, failed = self.scheme.runs, replicates.failures.total()
         has_no_errors = failed > (0 if self.scheme.leaves_out else _MOST_FAILED * runs)
         if has_no_errors or failed > 0.02 * runs:  # about one tail of a 95% interval
@@ -354,7 +509,7 @@ class Resampler:
             warn(
                 BootstrapWarning(
                     f"{failed:,} of {runs:,} replicates of {title} failed: "
-                    f"{tally(replicates.failures, 2)}. {consequence}",
+                    f"{commonest_causes(replicates.failures, 2)}. {consequence}",
                     _advice_on(replicates.failures),
                     replicates=runs,
                     affected=failed,
@@ -371,43 +526,36 @@ class Resampler:
                     )
                 )
 
-    def _draws(self, values: Array, estimator: Statistic, point: Values) -> Array:
-        """The draws (replicates, estimates), from the values of the replicates that were run."""
-        draws = self.scheme.finish(values, flatten(point), self.n_units)
-        if not len(draws):
-            return draws
 
-        bias = getattr(estimator, "bias", {})
-        if bias:  # a learner's is added and taken off in turn, which adds its square to a variance
-            biases = flatten({key: bias.get(key, 0 * value) for key, value in point.items()})
-            signs = np.resize([1.0, -1.0], len(draws))
-            draws = draws + np.outer(signs, biases) / np.sqrt(self.scheme.magnification)
+def warning_of_ties(sample: Sample, count: int) -> DesignWarning | None:
+    """The warning against a jackknife of `count` replicates, if the mediators have many ties."""
+    if count <= MOST_WITH_TIES:
+        return None
+    tied = []
+    for node, variable in enumerate(sample.graph.mediators):
+        distinct_values = ranked(sample.everyone.columns[node])[1]
+        if distinct_values <= sample.nobs / 2:
+            tied.append(variable.name)
+    if not tied:
+        return None
+    return DesignWarning(
+        f"With {count:,} jackknife replicates, the ties in {listing(tied, 4)} can make a standard "
+        "error a third too small or twice too large.",
+        "Use the bootstrap.",
+        variables=tied,
+    )
 
-        step = len(point)  # from one subgroup or statistic to the next
-        for share, indirect, total in share_positions(list(point)):
-            draws[:, share::step] = share_of(draws[:, indirect::step], draws[:, total::step])
-        for start in range(0, draws.shape[1], step):
-            effects = slice(start, start + step)
-            draws[:, effects] = self.scheme.reconciled(draws[:, effects])
-        return draws
 
-    @cached_property
-    def _leave_out(self) -> LeaveOut:
-        scheme = self.scheme.leaving_out(self.n_units, self.seed)
-        refusal = self._why_no_jackknife("method")
-        doubt = None if refusal else doubt_of_jackknife(self.sample, scheme.count)
-        return LeaveOut(scheme, refusal, doubt)
+def commonest_causes(causes: Counter[str], most: int = 3) -> str:
+    """The commonest causes with their counts, as text."""
+    listed = [f"{cause} ({count:,})" for cause, count in causes.most_common(most)]
+    if len(causes) > most:
+        listed.append("other causes")
+    return "; ".join(listed)
 
-    def _why_no_jackknife(self, argument: str) -> str:
-        """The refusal of a jackknife that this argument asked for, or "" if it can be had."""
-        if self.scheme.why_no_jackknife:
-            return f"{self.scheme.why_no_jackknife} Leave out {argument}=."
-        if not self.draws_clusters:
-            return "The jackknife leaves out one cluster at a time. Pass cluster= to fit."
-        return ""
 
-    def _jackknife(self, estimator: Statistic, point: Values) -> Array:
-        """The leave-out estimates, (replicates, estimates)."""
-        resampler = replace(self, scheme=self._leave_out.scheme)
-        values = resampler._run(estimator, point, "jackknife").values
-        return resampler._draws(values, estimator, point)
+def _advice_on(failures: Counter[str]) -> str:
+    """What to do about the commonest cause of failed replicates."""
+    if "separation" in failures.most_common(1)[0][0]:
+        return "Use outcome='ols', which has a fit in every resample."
+    return "Merge rare levels, or drop what hardly varies."

@@ -1,8 +1,11 @@
-"""Running an estimator on many resamples: in batches, in parallel, and past failures."""
+"""Evaluating a function of the weights on many replicates: in parallel, and past failures.
+
+A replicate's weights depend only on its number, so the values do not depend on the workers.
+"""
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -13,27 +16,21 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stmediation.arrays import Array
-from stmediation.effects.keys import Key, Statistic, Values
 from stmediation.errors import EstimationError, MediationError
 from stmediation.process import one_blas_thread, quiet
 from stmediation.progress import progress_bar
 
-
-def flatten(values: Values) -> Array:
-    """Effects as one vector: every key of the first subgroup or statistic, then of the next."""
-    return np.moveaxis(np.array(list(values.values())), 0, -1).ravel()
-
-
-Attempt: TypeAlias = tuple[Array, tuple[str, ...]] | str  # values and remarks, or why it failed
+Evaluation: TypeAlias = tuple[Array, tuple[str, ...]]  # the values, and remarks on their fit
+WeightFunction: TypeAlias = Callable[[Array], Evaluation]  # of the rows' weights, (rows,)
+Attempt: TypeAlias = Evaluation | str  # or else why it failed
 
 
 @dataclass(frozen=True)
-class Job:
-    """All that a worker needs: an estimator, each replicate's weights, and the keys to keep."""
+class ReplicateJob:
+    """All that a worker needs: a function of the weights, and each replicate's weights."""
 
-    estimator: Statistic
+    function: WeightFunction
     weights: Callable[[int], Array]
-    keys: list[Key]
 
     def attempt(self, replicate: int) -> Attempt:
         """One replicate's values and remarks, or why it failed.
@@ -41,18 +38,17 @@ class Job:
         Only what a resample can cause counts as a failure. Any other error is a bug, and is raised.
         """
         try:
-            values, remarks = self.estimator(self.weights(replicate))
+            return self.function(self.weights(replicate))
         except EstimationError as error:
             return error.cause
         except MediationError as error:  # a function in a formula refused these values
             return str(error).partition(". ")[0]
         except np.linalg.LinAlgError:
             return "a singular design"
-        return flatten({key: values[key] for key in self.keys}), remarks
 
 
 @dataclass(frozen=True)
-class Replicates:
+class ReplicateValues:
     """The values of the replicates, with a count of each cause of failure and of each remark."""
 
     values: Array  # (replicates, estimates); a failed replicate is a row of NaN
@@ -68,12 +64,14 @@ def _quiet_and_single_threaded() -> Iterator[None]:
         yield
 
 
-def _run_batch(job: Job, replicates: range) -> list[Attempt]:
+def _run_batch(job: ReplicateJob, replicates: range) -> list[Attempt]:
     with _quiet_and_single_threaded():
         return [job.attempt(replicate) for replicate in replicates]
 
 
-def _in_parallel(job: Job, replicates: range, seconds: float, n_jobs: int | None) -> Iterator[Any]:
+def _in_parallel(
+    job: ReplicateJob, replicates: range, seconds: float, n_jobs: int | None
+) -> Iterator[Attempt]:
     """The attempts in order, from workers that take about `seconds` for each."""
     # Half a second hides the cost of sending a batch, and is soon interrupted.
     in_half_a_second = 0.5 / seconds
@@ -91,8 +89,8 @@ def _in_parallel(job: Job, replicates: range, seconds: float, n_jobs: int | None
         yield from batch
 
 
-def _attempts(job: Job, total: int, n_jobs: int | None) -> Any:
-    """A generator of the first `total` attempts, in order."""
+def _attempts(job: ReplicateJob, total: int, n_jobs: int | None) -> Generator[Attempt, None, None]:
+    """The first `total` attempts, in order."""
     if joblib.effective_n_jobs(n_jobs) == 1:
         yield from map(job.attempt, range(total))
     elif total:
@@ -102,10 +100,10 @@ def _attempts(job: Job, total: int, n_jobs: int | None) -> Any:
 
 
 def run(
-    job: Job, total: int, width: int, title: str, n_jobs: int | None, progress: bool | None
-) -> Replicates:
-    """Run replicates 0 to `total` - 1 of an estimator that gives `width` values."""
-    replicates = Replicates(np.full((total, width), np.nan), Counter(), Counter())
+    job: ReplicateJob, total: int, width: int, title: str, n_jobs: int | None, progress: bool | None
+) -> ReplicateValues:
+    """Run replicates 0 to `total` - 1 of a function that gives `width` values."""
+    replicates = ReplicateValues(np.full((total, width), np.nan), Counter(), Counter())
     if total == 0:
         return replicates
     with (

@@ -1,4 +1,4 @@
-"""The analytic errors of a regression's coefficients, under the design of a fit.
+"""Standard errors by linearisation: from each row's influence on an estimate.
 
 To first order a coefficient's error is the sum over the rows of psi_i = H^-1 x_i u_i, where H is
 the information, x_i the row's regressors net of any absorbed levels, and u_i its weighted score.
@@ -6,10 +6,11 @@ With n rows, G clusters and K coefficients, the clustered variance is
 
     (n - 1) / (n - K) * G / (G - 1) * sum over the clusters of (their sum of psi)^2.
 
-Without clusters each row is one. Under a survey's design the sum of psi has the design's variance
-(Binder, 1983). K counts the absorbed levels that the clusters cut, as fixest's `ssc` does: fitting
-a level shrinks each of its residuals, but one that lies within a cluster only moves them within
-that cluster's sum. A row that is alone in its level has no residual, and is not counted.
+That is Liang and Zeger's (1986). Without clusters each row is one. Under a survey's design the sum
+of psi has the design's variance (Binder, 1983). K counts the absorbed levels that the clusters cut,
+as fixest's `ssc` does: fitting a level shrinks each of its residuals, but one that lies within a
+cluster only moves them within that cluster's sum. A row that is alone in its level has no residual,
+and is not counted.
 
 With few clusters that variance can be far too small, and is itself uncertain. Suppose independent
 errors of one variance. Let c be a coefficient's representer, c_g its part in the cluster g, M the
@@ -20,8 +21,8 @@ map from outcomes to residuals, and A_gh = c_g' M c_h. The sum of squares above 
 degrees of freedom by Satterthwaite's rule (Bell and McCaffrey, 2002).
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,13 +32,54 @@ from stmediation.data.design import Absorbed, independent
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.absorb import Absorber, degrees_of_levels, indicators
 
-# Of the variance. An error that is short by under 5% is left as other packages have it.
+# If the sandwich finds this share of the variance, its error is short by under 5%, and is left as
+# other packages have it.
 _ENOUGH_FOUND = 0.9
 _LEAST_FOUND = 0.1  # with less, the coefficient rests on one cluster, whose error cannot be seen
 FEW_CLUSTERS_NOTE = (
     "The clusters are few, so each t law has Satterthwaite's degrees of freedom, and an error that "
     "would be over 5% too small is corrected for its bias."
 )
+
+
+def clustered_covariance(
+    influence: Array, clusters: Array | None, units: int | None = None
+) -> Array:
+    """The covariance (k, k) of the sums of psi (rows, k), with the factor G / (G - 1).
+
+    `units` is G, by default the number of clusters, or of rows if there are none.
+    """
+    sums = cluster_sums(influence - influence.mean(axis=0), clusters)
+    units = len(sums) if units is None else units
+    return np.asarray(sums.T @ sums * (units / (units - 1) if units > 1 else np.nan))
+
+
+def standard_errors(influence: Array, clusters: Array | None) -> Array:
+    """The standard error of each column's sum, for influence values (rows, k)."""
+    return np.asarray(np.sqrt(clustered_covariance(influence, clusters).diagonal()))
+
+
+class LevelDegrees:
+    """The degrees of freedom that the levels of some absorbed `blocks` take from a regression.
+
+    `is_nested` says, from the rows' codes, whether each level of a block lies within a cluster.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Absorbed], columns: Columns, is_nested: Callable[[Array], bool]
+    ) -> None:
+        self.informative, degrees = degrees_of_levels(blocks, columns)  # rows not alone in a level
+        self.rows = int(self.informative.sum())
+        self.lost = len(self.informative) - self.rows + sum(degrees)
+        self._cut = 0.0
+        for block, own in zip(blocks, degrees, strict=True):
+            if not is_nested(columns[block.inputs[0]].astype(np.intp)):
+                self._cut += own
+
+    def correction(self, coefficients: int) -> float:
+        """(n - 1) / (n - K), where K counts the coefficients and the levels that clusters cut."""
+        left = self.rows - coefficients - self._cut
+        return (self.rows - 1) / left if left > 0 else np.nan
 
 
 class Sandwich:
@@ -69,13 +111,8 @@ class Sandwich:
         columns: Columns = take(sample.everyone.columns, sample.everyone.cell[rows])
         self.absorber = Absorber(blocks, columns) if blocks else None
         counted = blocks if counted is None else counted
-        self._informative, degrees = degrees_of_levels(counted, columns)
-        self._cut = 0.0
-        for block, own in zip(counted, degrees, strict=True):
-            if not resampler.keeps_whole(columns[block.inputs[0]].astype(np.intp), rows):
-                self._cut += own
-        self._size = int(self._informative.sum())
-        self.absorbed = len(rows) - self._size + sum(degrees)  # the degrees of freedom lost in all
+        self._levels = LevelDegrees(counted, columns, partial(resampler.keeps_whole, rows=rows))
+        self.absorbed = self._levels.lost
 
     @property
     def kind(self) -> str:
@@ -104,19 +141,18 @@ class Sandwich:
         return np.asarray(self.absorber.within(weights)(matrix - centre) + centre)
 
     def residual_df(self, coefficients: int) -> float:
-        """The rows, less so many coefficients and all the absorbed levels."""
+        """The number of rows, less that of the coefficients and of all the absorbed levels."""
         return float(len(self._rows) - coefficients - self.absorbed)
 
     def denominator_df(self, coefficients: int) -> float:
-        """That of an F test where the t tests are normal: with clusters, their number less one."""
+        """The denominator degrees of freedom of an F test: with clusters, their number less one."""
         if self._clusters is None:
             return self.residual_df(coefficients)
         return float(self._clusters.max())
 
     def correction(self, coefficients: int) -> float:
         """(n - 1) / (n - K), for so many coefficients beside the absorbed levels."""
-        left = self._size - coefficients - self._cut
-        return (self._size - 1) / left if left > 0 else np.nan
+        return self._levels.correction(coefficients)
 
     def covariance_of_sums(self, influence: Array) -> Array:
         """The covariance (k, k) of the sums of psi (rows, k), without that correction."""
@@ -125,11 +161,10 @@ class Sandwich:
             in_sample = np.zeros((resampler.sample.nobs, influence.shape[1]))
             in_sample[self._rows] = influence
             return resampler.covariance_of_sums(in_sample)
-        sums = cluster_sums(influence - influence.mean(axis=0), self._clusters)
-        units = self._size
+        units = self._levels.rows
         if self._clusters is not None:
-            units = len(np.unique(self._clusters[self._informative]))
-        return np.asarray(sums.T @ sums * (units / (units - 1) if units > 1 else np.nan))
+            units = len(np.unique(self._clusters[self._levels.informative]))
+        return clustered_covariance(influence, self._clusters, units)
 
     def adjustments(self, regressors: Array, representers: Array) -> tuple[Array, Array]:
         """For each of k estimates, the factor on its standard error and its degrees of freedom.
@@ -163,7 +198,7 @@ class Sandwich:
 
     @cached_property
     def _few_clusters(self) -> Array | None:
-        """Each row's cluster if they are few, or its set of clusters if only a few are weighty."""
+        """Each row's cluster if they are few, or its jackknife set if a few are influential."""
         resampler = self._resampler
         if self._clusters is None or not resampler.draws_clusters:
             return None

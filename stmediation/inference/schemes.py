@@ -23,24 +23,28 @@ from stmediation.errors import MediationError
 
 MAX_REPLICATES = 1_000_000  # more would change no printed digit
 MOST_LEFT_OUT = 200  # a longer jackknife costs as much as a bootstrap, and is no better
-# Ties are shared out anew in each replicate, and a long jackknife magnifies that noise. Up to so
-# many replicates its errors stay within a quarter of the bootstrap's.
+# Ties in a mediator are broken anew in each replicate, and a long jackknife magnifies that noise.
+# Up to this many replicates its standard errors stay within a quarter of the bootstrap's.
 MOST_WITH_TIES = 60
 
 
 @dataclass(frozen=True)
-class Description:
+class SchemeDescription:
     """What summaries and tables say of a scheme."""
 
     name: str  # of its standard errors, as in "stratified bootstrap"
     settings: dict[str, str] = field(default_factory=dict)  # such as the column of the strata
     sizes: dict[str, int | str] = field(default_factory=dict)  # such as their number
     notes: tuple[str, ...] = ()
-    shortcut: str = ""  # its name, if it stands in for the full bootstrap
+    shortcut: str = ""  # its name, if it approximates the full bootstrap
 
 
 class Scheme(ABC):
-    """A way to reweight the sample `count` times."""
+    """A way to reweight the sample `count` times.
+
+    A new scheme needs only `factors`. It overrides `finish` if its replicates must be rescaled or
+    predicted, and `covariance` if its variance is not the bootstrap's.
+    """
 
     count: int
     plain: ClassVar[bool] = True  # whether the usual sandwich over the units gives the same errors
@@ -51,7 +55,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def factors(self, replicate: int, size: int) -> Array:
-        """The factor on the weight of each unit, (size,). The same arguments give the same ones."""
+        """The factor on each sampling unit's weight, (size,). It depends only on the arguments."""
 
     @property
     def runs(self) -> int:
@@ -80,7 +84,7 @@ class Scheme(ABC):
         return np.asarray(deviations.T @ deviations / (len(draws) - 1))
 
     @property
-    def magnification(self) -> float:
+    def variance_multiplier(self) -> float:
         """The variance of an estimate, over the mean squared deviation of its replicates."""
         return 1.0
 
@@ -95,7 +99,7 @@ class Scheme(ABC):
         return False
 
     def without_data(self) -> "Scheme":
-        """The same with nothing on each row. It still gives variances, but no new replicates."""
+        """A copy without its row-level arrays. It still gives variances, but no new replicates."""
         return self
 
     def smoothed(self) -> "Scheme":
@@ -103,26 +107,26 @@ class Scheme(ABC):
         return self
 
     def leaving_out(self, size: int, seed: int) -> "Scheme":
-        """The jackknife of the same design, for `size` units."""
+        """The jackknife that follows the same sampling design, for `size` units."""
         return Jackknife(min(size, MOST_LEFT_OUT), seed)
 
     @property
     def why_no_jackknife(self) -> str:
-        """Why that jackknife would not give this design's variance, or "" if it would."""
+        """Why that jackknife would not give this scheme's variance, or "" if it would."""
         return ""
 
     def describe(self, units: str) -> str:
-        """The replicates in words, given the `units` in words."""
+        """The replicates in words. `units` names what is drawn, such as "rows"."""
         return f"resamples of {units}"
 
     @property
-    def description(self) -> Description:
+    def description(self) -> SchemeDescription:
         """What summaries and tables say of it."""
-        return Description("bootstrap")
+        return SchemeDescription("bootstrap")
 
 
 def stream(seed: int, replicate: int) -> np.random.Generator:
-    """A replicate's own random numbers, so that it does not matter who runs it, or when."""
+    """A replicate's own random numbers, so that the draws do not depend on the workers' order."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
 
 
@@ -164,23 +168,23 @@ class FixedReplicates(Scheme):
         return False
 
     @property
-    def magnification(self) -> float:
+    def variance_multiplier(self) -> float:
         return float(self.multipliers.sum())
 
     def covariance(self, draws: Array, which: Array, point: Array) -> Array:
         multipliers = self.multipliers[which]
-        # The unit without which an estimate fails is the one that matters most to its error.
+        # A jackknife needs every replicate: one that fails has left out the most influential unit.
         if not multipliers.any() or (self.leaves_out and len(which) < self.count):
             return np.full((len(point), len(point)), np.nan)
         centre = point if self.about_estimate else draws[multipliers > 0].mean(axis=0)
         deviations = draws - centre
-        for_failures = self.magnification / multipliers.sum()  # the others stand in for those
+        for_failures = self.variance_multiplier / multipliers.sum()  # 1 if no replicate failed
         return np.asarray((deviations.T * multipliers) @ deviations * for_failures)
 
 
 @dataclass(frozen=True)
 class Jackknife(FixedReplicates):
-    """Deals the units at random into `count` sets, and leaves out each set in turn."""
+    """The delete-a-group jackknife: leaves out each of `count` random sets of units in turn."""
 
     count: int
     seed: int
@@ -205,8 +209,95 @@ class Jackknife(FixedReplicates):
         return f"jackknife replicates of {units}"
 
     @property
-    def description(self) -> Description:
-        return Description("jackknife")
+    def description(self) -> SchemeDescription:
+        return SchemeDescription("jackknife")
+
+
+# Cheaper bootstraps for a large sample, where an estimate is nearly linear in the weights
+
+
+@dataclass(frozen=True)
+class Subsamples(Bootstrap):
+    """Each replicate draws this `share` of the units afresh, without replacement.
+
+    An estimate from m of the n units has (n - m) / m times the variance of the whole sample's (Shao
+    and Wu, 1989; Politis and Romano, 1994). So a subsample's estimate t_r gives the replicate
+
+        estimate + c (t_r - mean t),    with the scale    c = sqrt(m / (n - m)).
+    """
+
+    share: float
+    subsamples = True
+
+    def factors(self, replicate: int, size: int) -> Array:
+        rng = stream(self.seed, replicate)
+        drawn = rng.choice(size, math.ceil(self.share * size), replace=False, shuffle=False)
+        factors = np.zeros(size)
+        factors[drawn] = 1
+        return factors
+
+    def scale(self, size: int) -> float:
+        drawn = math.ceil(self.share * size)
+        return math.sqrt(drawn / (size - drawn))
+
+    def finish(self, values: Array, point: Array, size: int) -> Array:
+        finite = np.isfinite(values)
+        # Centring on their own mean removes the bias that small samples have in common.
+        centre = np.where(finite, values, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+        return np.asarray(point + (values - centre) * self.scale(size))
+
+    def describe(self, units: str) -> str:
+        return f"rescaled subsamples, each of {self.share:.1%} of the {units}"
+
+    @property
+    def description(self) -> SchemeDescription:
+        return SchemeDescription("bootstrap", shortcut="subsamples" if self.count else "")
+
+
+@dataclass(frozen=True)
+class LinearisedBootstrap(Bootstrap):
+    """The bootstrap of clusters that are too few to subsample, predicted from its first replicates.
+
+    Those are run, and regressed on how often they drew each cluster. Each later replicate is that
+    regression's prediction plus one of its residuals.
+    """
+
+    clusters: int
+
+    @property
+    def runs(self) -> int:
+        return min(self.count, 2 * self.clusters + 50)  # two for each slope, and some to fail
+
+    def finish(self, values: Array, point: Array, size: int) -> Array:
+        if self.runs == self.count:
+            return values
+        # The factors have a constant sum, so the regression needs no intercept.
+        factors = np.array([self.factors(replicate, size) for replicate in range(self.count)])
+        predicted = [self._predicted(column, factors) for column in values.T]
+        return np.vstack([values, np.column_stack(predicted)])
+
+    def _predicted(self, values: Array, factors: Array) -> Array:
+        """One estimate in the replicates that were not run. NaN if too many of the runs failed."""
+        ran = np.flatnonzero(np.isfinite(values))
+        clusters, wanted = factors.shape[1], self.count - self.runs
+        if len(ran) <= 2 * clusters:
+            return np.full(wanted, np.nan)
+        slopes = np.linalg.lstsq(factors[ran], values[ran], rcond=None)[0]
+        fitted = factors @ slopes
+        df = len(ran) - clusters
+        # The slopes' own errors already hold the share clusters / df of the residual variance.
+        scaling = math.sqrt((1 - clusters / df) * len(ran) / df)
+        residuals = (values[ran] - fitted[ran]) * scaling
+        return np.asarray(fitted[self.runs :] + np.resize(residuals, wanted))
+
+    def describe(self, units: str) -> str:
+        return f"resamples of {units}, linearised after the first {self.runs:,}"
+
+    @property
+    def description(self) -> SchemeDescription:
+        return SchemeDescription(
+            "bootstrap", shortcut="linearised" if self.runs < self.count else ""
+        )
 
 
 def seed_from(rng: Any) -> int:

@@ -1,40 +1,56 @@
-"""From the arguments of ``fit`` to the design's columns and its resampling scheme."""
+"""Which scheme resamples a fit: from the arguments of ``fit``, the sample, and any variants.
 
+Replicate weights, strata and two-way clusters each have their own scheme. Otherwise it is the
+bootstrap of rows or clusters: damped if those cut the levels of a fixed effect, and approximated by
+a cheaper scheme if the sample is large.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from stmediation.arrays import distinct
+from stmediation.arrays import Array, distinct
 from stmediation.data import columns as cols
-from stmediation.data.clusters import (
-    FEW_CLUSTERS,
-    lies_within,
-    strata_cut_clusters,
-)
+from stmediation.data.clusters import FEW_CLUSTERS, lies_within, strata_cut_clusters
 from stmediation.data.frame import Frame
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, check_count
 from stmediation.formula.brackets import labels_of, split_outside
 from stmediation.identification.dataset import Dataset
-from stmediation.inference.cut_levels import Damped, damping_for
+from stmediation.inference.crossed_clusters import (
+    DampedBootstrap,
+    TwoWayBootstrap,
+    cancelling_terms,
+    damping_for,
+)
 from stmediation.inference.few_clusters import most_df
-from stmediation.inference.large import KINDS, choose_scheme
-from stmediation.inference.replicate_columns import read_replicates
-from stmediation.inference.resampler import doubt_of_jackknife
+from stmediation.inference.resampler import Resampler, warning_of_ties
 from stmediation.inference.schemes import (
     MAX_REPLICATES,
     MOST_LEFT_OUT,
     Bootstrap,
     Jackknife,
+    LinearisedBootstrap,
     Scheme,
+    Subsamples,
 )
-from stmediation.inference.strata import LONELY_CHOICES, RaoWu, StratifiedJackknife, read_strata
-from stmediation.inference.two_way import TwoWay, cancelling_terms
+from stmediation.inference.surveys import (
+    LONELY_CHOICES,
+    RaoWuBootstrap,
+    StratifiedJackknife,
+    read_replicates,
+    read_strata,
+)
 from stmediation.warning import warn
 
 USUAL_REPLICATES = 1000  # they give a standard error to about 2%
+_BOOTSTRAPS = ("auto", "full", "fast")
+_LARGE = 50_000  # rows: from here a full bootstrap takes minutes
+_FEWEST_CLUSTERS = 110  # in a subsample: its variance is then within a few percent of linear
 
 
 @dataclass(frozen=True)
@@ -50,7 +66,7 @@ class SamplingDesign:
 
     def __post_init__(self) -> None:
         check_count("n_boot", self.n_boot, 0, MAX_REPLICATES)
-        check_choice("bootstrap", self.bootstrap, (*KINDS, "jackknife"))
+        check_choice("bootstrap", self.bootstrap, (*_BOOTSTRAPS, "jackknife"))
         check_choice("lonely_psu", self.lonely_psu, LONELY_CHOICES)
         is_given = {
             "cluster": self.cluster is not None,
@@ -110,13 +126,13 @@ class SamplingDesign:
             )
 
     def scheme(self, dataset: Dataset, seed: int) -> Scheme:
-        """The scheme for a dataset that this design was applied to. Doubts are warned of."""
+        """The scheme for a dataset that this design was applied to. It may warn of a jackknife."""
         scheme = self._scheme(dataset, seed)
-        doubt = doubt_of_jackknife(dataset.sample, scheme.count) if scheme.leaves_out else None
-        if doubt and self.replicates is not None:  # a survey's user has no other replicates
+        warning = warning_of_ties(dataset.sample, scheme.count) if scheme.leaves_out else None
+        if warning and self.replicates is not None:  # a survey's user has no other replicates
             return scheme.smoothed()
-        if doubt:
-            warn(doubt)
+        if warning:
+            warn(warning)
         return scheme
 
     def _scheme(self, dataset: Dataset, seed: int) -> Scheme:
@@ -125,22 +141,22 @@ class SamplingDesign:
             return read_replicates(self.replicates, dataset)
         needs_clusters = count > 0 if sample.sharing.imputed else given.cluster is not None
         if needs_clusters:
-            check_each_group_has_clusters(sample)
+            _check_each_group_has_clusters(sample)
         if self.bootstrap == "jackknife":
             return self._jackknife(dataset, seed)
         if given.strata is not None:
-            return RaoWu(count, seed, read_strata(dataset, self.lonely_psu))
+            return RaoWuBootstrap(count, seed, read_strata(dataset, self.lonely_psu))
         if given.second is not None and sample.clusters is not None:
             second = dataset.align(given.second)[0]
-            check_each_group_has_clusters(sample.with_clusters(second, str(given.second.name)))
+            _check_each_group_has_clusters(sample.with_clusters(second, str(given.second.name)))
             cells = distinct([sample.clusters, second], sample.nobs)[1]
             names = f"{sample.cluster_name} and {given.second.name}"
             df = min(most_df(sample, each) for each in (sample.clusters, second))
             codes = sample.clusters, second, cells
-            return TwoWay(count, seed, codes, names, df, cancelling_terms(sample, codes))
+            return TwoWayBootstrap(count, seed, codes, names, df, cancelling_terms(sample, codes))
         if (damping := damping_for(sample)) < 1:
-            return Damped(count, seed, damping)
-        scheme = choose_scheme(sample, self.bootstrap, count, seed)
+            return DampedBootstrap(count, seed, damping)
+        scheme = _bootstrap_for(sample, self.bootstrap, count, seed)
         if sample.sharing.imputed and count:
             treated = _count_clusters(sample, sample.rows[sample.pair.treated])
             if treated <= FEW_CLUSTERS or not scheme.description.shortcut:
@@ -201,7 +217,7 @@ def _combinations(columns: list[pd.Series], name: str) -> pd.Series:
 
 
 def _check_strata_keep_levels(dataset: Dataset, cluster: pd.Series, strata: pd.Series) -> None:
-    """A code that recurs in another stratum is another cluster, unless it is a fixed effect's."""
+    """Refuse strata that cut a fixed effect's levels. Other cluster codes may recur in strata."""
     implied = dataset.implied_clusters
     if implied is None:
         return
@@ -219,7 +235,7 @@ def _count_clusters(sample: Sample, rows: slice = slice(None)) -> int:
     return len(np.unique(sample.clusters[rows]))
 
 
-def check_each_group_has_clusters(sample: Sample) -> None:
+def _check_each_group_has_clusters(sample: Sample) -> None:
     """Refuse a sample in which a group lies in one cluster."""
     for level in sample.groups:
         if _count_clusters(sample, sample.rows[level]) < 2:
@@ -232,3 +248,128 @@ def check_each_group_has_clusters(sample: Sample) -> None:
                 f"All of {sample.treatment.describe(level)} is in one cluster of "
                 f"{sample.cluster_name!r}, so its sampling error cannot be estimated. {remedy}"
             )
+
+
+# Large samples
+
+
+def _bootstrap_for(sample: Sample, kind: str, count: int, seed: int) -> Bootstrap:
+    """The full bootstrap, unless a cheaper scheme is wanted and would be close to it."""
+    if kind == "full" or (kind == "auto" and sample.nobs < _LARGE):
+        return Bootstrap(count, seed)
+    if sample.clusters is not None:
+        clusters = int(sample.clusters.max()) + 1
+        if clusters <= 2 * _FEWEST_CLUSTERS:
+            return LinearisedBootstrap(count, seed, clusters)
+    share = _least_share(sample)
+    if share <= 0.5 and _keeps_levels_whole(sample):
+        return Subsamples(count, seed, share)
+    return Bootstrap(count, seed)
+
+
+def _least_share(sample: Sample) -> float:
+    """The least share of the units at which a subsample's variance rescales to the sample's.
+
+    That is 10,000 rows, 50 for each coefficient of the outcome, and an effective 2,000 in each
+    group; and enough clusters, 30 of them with each group.
+    """
+    terms = sample.graph.outcome_design
+    coefficients = terms.width + sum(block.levels for block in terms.absorbed if not block.thin)
+    smallest_group = min(group.weights.sum() * group.kish for group in sample.groups.values())
+    shares = [10_000 / sample.nobs, 50 * coefficients / sample.nobs, 2000 / smallest_group]
+    if sample.clusters is not None:
+        fewest = min(len(np.unique(sample.clusters[rows])) for rows in sample.rows.values())
+        shares += [_FEWEST_CLUSTERS / (sample.clusters.max() + 1), 30 / fewest]
+    return float(max(shares))
+
+
+def _keeps_levels_whole(sample: Sample) -> bool:
+    """Whether drawing whole clusters leaves the small levels of every fixed effect whole."""
+    rows = sample.everyone
+    for index, variable in sample.graph.fixed_effects.items():
+        if not variable.thin:
+            continue
+        if rows.clusters is None:
+            return False
+        if not lies_within(rows.columns[index].astype(np.intp)[rows.cell], rows.clusters):
+            return False
+    return True
+
+
+# Several models of the same rows
+
+
+def shared_resampler(resampler: Resampler, variants: Mapping[str, Sample]) -> Resampler:
+    """One resampler for a fit and its variants, so that their differences are paired.
+
+    It is the fit's own where possible. But a variant's fixed effect may imply clusters that the fit
+    does not have. Then all the models are resampled by the smallest clusters that keep those, and
+    the fit's own, whole.
+    """
+    scheme = resampler.scheme
+    if scheme.by_row or not scheme.count:
+        return resampler
+    broken = {name: each for name, each in variants.items() if _breaks(resampler, each)}
+    if not broken:
+        if (damping := _least_damping(resampler, variants)) < 1:
+            return replace(resampler, scheme=DampedBootstrap(scheme.count, resampler.seed, damping))
+        if scheme.subsamples and not all(map(_keeps_levels_whole, variants.values())):
+            return resampler.with_full_bootstrap()
+        return resampler
+
+    variant, own = next(iter(broken.items()))
+    samples = [each for each in (resampler.sample, *broken.values()) if each.clusters is not None]
+    clusters = _joined_clusters(resampler.sample, samples)
+    if not scheme.plain or clusters.max() + 1 < FEW_CLUSTERS:
+        raise MediationError(
+            f"The variant {variant!r} must resample the levels of {own.cluster_name!r} whole, and "
+            f"the fit's {resampler.in_words} do not. Pass cluster= to fit, which every variant "
+            "follows, or fit the variant on its own."
+        )
+    name = " joined with ".join(dict.fromkeys(each.cluster_name for each in samples))
+    sample = resampler.sample.with_clusters(clusters, name)
+    _check_each_group_has_clusters(sample)
+    scheme, size = Bootstrap(scheme.count, resampler.seed), int(clusters.max()) + 1
+    joined = replace(resampler, sample=sample, scheme=scheme, n_units=size, unit_of_row=clusters)
+    of_row = joined.among(resampler.few.sample).unit_of_row
+    few = replace(resampler.few, bootstrap=scheme, clusters=of_row, size=size, kept=None)
+    return replace(joined, few=few)
+
+
+def _least_damping(resampler: Resampler, variants: Mapping[str, Sample]) -> float:
+    """The least damping that any variant needs, if the fit's own bootstrap is undamped."""
+    scheme, dampings = resampler.scheme, [1.0]
+    if isinstance(scheme, Bootstrap) and not isinstance(scheme, DampedBootstrap):
+        for variant in variants.values():
+            unit_of_row = resampler.among(variant).unit_of_row
+            assert unit_of_row is not None
+            units = np.unique(unit_of_row, return_inverse=True)[1]
+            dampings.append(damping_for(variant.with_clusters(units, resampler.units)))
+    return min(dampings)
+
+
+def _breaks(resampler: Resampler, variant: Sample) -> bool:
+    """Whether the resampler draws some of a variant's clusters in pieces."""
+    if variant.clusters is None:
+        return False
+    unit_of_row = resampler.among(variant).unit_of_row
+    assert unit_of_row is not None
+    return not lies_within(variant.clusters, unit_of_row)
+
+
+def _joined_clusters(whole: Sample, samples: list[Sample]) -> Array:
+    """Each row's connected component in `whole`, where rows that share any cluster are linked."""
+    # The graph has a node for each cluster, then one for each position in the frame.
+    clusters, positions, n_clusters = [], [], 0
+    for sample in samples:
+        assert sample.clusters is not None
+        clusters.append(n_clusters + sample.clusters)
+        positions.append(sample.everyone.position)
+        n_clusters += int(sample.clusters.max()) + 1
+    edges = np.concatenate(clusters), n_clusters + np.concatenate(positions)
+    n_nodes = n_clusters + int(whole.everyone.position.max()) + 1
+    graph = sparse.coo_matrix((np.ones(len(edges[0])), edges), shape=(n_nodes, n_nodes))
+    from scipy.sparse import csgraph  # which is slow to import
+
+    component = csgraph.connected_components(graph, directed=False)[1]
+    return np.unique(component[n_clusters + whole.everyone.position], return_inverse=True)[1]
