@@ -13,13 +13,14 @@ from stmediation.data.frame import Frame
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_keys
 from stmediation.effects.options import Options
+from stmediation.effects.replicates import statistic_of_fit
 from stmediation.errors import MediationError, check_choice
 from stmediation.formula.names import Names
 from stmediation.formula.scope import Scope, callers_scope
 from stmediation.formula.specification import Specification
 from stmediation.identification.dataset import Dataset, Selection
-from stmediation.inference.designs import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.resampler import Resampler
+from stmediation.inference.sampling import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.process import one_blas_thread
@@ -269,7 +270,7 @@ class Mediation:
                     warnings = warnings_or_raise(check_fit(fit, dataset.spec))
             untold = warn_now(*warnings)  # before the long work, so that the user can stop it
             title = "the fit" if resampler.default_scheme.whole else "the bootstrap"
-            inference = resampler.infer_effects(fit, title)
+            inference = resampler.infer(statistic_of_fit(fit), title)
         checks = in_full(warnings)
         notes = [note for note in dict.fromkeys([*self._notes, *untold]) if note not in checks]
         study = Study(self, dataset, fit, resampler, inference, checks, notes)

@@ -33,11 +33,11 @@ from stmediation.data.repeats import evidence_clusters
 from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, as_written
 from stmediation.effects.estimator import Fit
-from stmediation.effects.influence import standard_errors
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, labels, mediator_keys
 from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
+from stmediation.inference.sandwich import standard_errors
 from stmediation.regression.basis import Basis
 from stmediation.regression.glm import mean_and_slope
 from stmediation.regression.identification import determines

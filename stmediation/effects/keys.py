@@ -12,6 +12,7 @@ from stmediation.data.graph import Graph
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.errors import EstimationError
+from stmediation.inference.intervals import share_of
 
 Value = TypeVar("Value")
 
@@ -167,11 +168,6 @@ def share_positions(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
         for key, k in position.items()
         if key.kind is Kind.SHARE
     ]
-
-
-def share_of(indirect: Any, total: Any) -> Any:
-    """Their ratio, which is undefined where the total is zero."""
-    return indirect / np.where(total == 0, np.nan, total)
 
 
 def with_share(effects: Values) -> Values:

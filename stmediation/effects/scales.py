@@ -25,9 +25,9 @@ from stmediation.effects.keys import (
     Values,
     by_block,
     over_blocks,
-    share_of,
 )
 from stmediation.errors import EstimationError, MediationError
+from stmediation.inference.intervals import share_of
 
 
 class Scale(StrEnum):

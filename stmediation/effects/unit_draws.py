@@ -28,7 +28,7 @@ from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrasts
 from stmediation.effects.keys import Estimate, Key
-from stmediation.effects.learner_bias import stand_in
+from stmediation.effects.learner_bias import surrogate
 from stmediation.effects.learner_halves import learners_fits
 from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
 from stmediation.structural.model import StructuralModel
@@ -62,7 +62,7 @@ class UnitDraws:
         }
         self.groups = new or {level: units.group for level, units in self._population.items()}
         self.dimension = PER_NODE * len(correlations)
-        self._refitted = stand_in(fit)
+        self._refitted = surrogate(fit)
         self.has_learner = self._refitted is not fit
         self._learners_fits: list[StructuralModel] = []  # made on first use, and shared by copies
 

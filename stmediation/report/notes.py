@@ -12,7 +12,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, SHARE, Block, Key, labels
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
-from stmediation.inference.resampler import Resampler, tally
+from stmediation.inference.resampler import Resampler, commonest_causes
 from stmediation.report.header import raw_gap
 from stmediation.structural.flexible import Flexible
 from stmediation.structural.outcome_models import Learner
@@ -164,10 +164,10 @@ def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]
 def _failure_notes(inference: Inference) -> Iterator[str]:
     is_adjusted_jackknife = inference.bootstrap and inference.scheme and inference.scheme.leaves_out
     if inference.failures and is_adjusted_jackknife:
-        causes = tally(inference.failures)
+        causes = commonest_causes(inference.failures)
         yield f"An effect has no error if a replicate that would move it failed. Causes: {causes}."
     elif inference.failures:
-        yield f"Failed replicates are left out. Causes: {tally(inference.failures)}."
+        yield f"Failed replicates are left out. Causes: {commonest_causes(inference.failures)}."
 
 
 def _replicate_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:

@@ -11,6 +11,7 @@ from stmediation.checks.findings import check_pairs
 from stmediation.data.levels import find_level
 from stmediation.data.needs import Need
 from stmediation.effects.estimator import Fit
+from stmediation.effects.replicates import statistic_of_fit, suited_to
 from stmediation.errors import MediationError
 from stmediation.process import one_blas_thread
 from stmediation.report.notes import bootstrap_notes
@@ -88,7 +89,7 @@ class Study(Analysis):
             resampler = resampler_for(fit, resampler)
             warnings += [*subgroups.warnings()] or [*warnings_of_subgroups(fit)]
         model, fit = fit, set_to(fit, question, subgroups)
-        resampler = resampler.suited_to(fit)
+        resampler = suited_to(resampler, fit)
         others = other_methods(self, model, question, subgroups)  # checked before the long work
 
         warnings += warnings_of_question(fit, question)
@@ -100,7 +101,7 @@ class Study(Analysis):
         keys, axes = list(fit.estimate.values), _axes(fit, question, subgroups)
         inference = self.inference.first(resampler.scheme.count)
         if question.asked != ("compare",) or inference.replicates < resampler.scheme.count:
-            inference = resampler.infer_effects(fit, _title(question))
+            inference = resampler.infer(statistic_of_fit(fit), _title(question))
         notes = list(explaining.meaning(fit, question))
         if subgroups:
             notes += subgroups.notes(self.dataset, fit)
@@ -129,14 +130,14 @@ class Study(Analysis):
 
         fit = self.fit.comparing(control, treated)
         warnings = warnings_or_raise(check_pairs(fit, self.dataset.spec))
-        resampler = self.resampler.suited_to(fit)
+        resampler = suited_to(self.resampler, fit)
         arms = [pair.arm for pair in treatment.pairs if pair.levels == (control, treated)]
         if arms:  # the pair has been estimated already
             positions = [k for k, key in enumerate(self.fit.estimate.values) if key.arm == arms[0]]
             inference = self.inference.at(np.array(positions))
         else:
             warn_now(*warnings)
-            inference = resampler.infer_effects(fit, "the contrast")
+            inference = resampler.infer(statistic_of_fit(fit), "the contrast")
         checks = in_full(warnings)
         return replace(self, fit=fit, resampler=resampler, inference=inference, warnings=checks)
 

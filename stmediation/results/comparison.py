@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.effects.keys import Kind
-from stmediation.inference.logarithms import exponentiated_frame
+from stmediation.inference.intervals import exponentiated_frame
 from stmediation.report.legible import without_rounding
 from stmediation.report.tables import SummaryTable, inference_table, side_by_side
 from stmediation.results.axes import Axis, in_words

@@ -17,8 +17,7 @@ from scipy import special
 from stmediation.arrays import Array
 from stmediation.errors import MediationError, check_count
 from stmediation.formula.hypotheses import read_hypotheses
-from stmediation.inference.intervals import Inference
-from stmediation.inference.logarithms import logged_hypotheses
+from stmediation.inference.intervals import Inference, logged_hypotheses
 
 
 class Hypotheses:

@@ -10,7 +10,7 @@ import pandas as pd
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, by_arm
 from stmediation.errors import MediationError
-from stmediation.inference.bands import Curve
+from stmediation.inference.bands import SupT
 from stmediation.report.tables import SummaryTable, fixed, pvalue, side_by_side
 from stmediation.results import units
 from stmediation.results.asking import contrasts_of
@@ -155,7 +155,7 @@ class Distribution(Estimates):
             raise MediationError("A uniform band is over quantiles. Ask distribution() for some.")
         inference, ends = self._inference.under(method)[0], frame.to_numpy(copy=True)
         for positions in self._quantiles.to_numpy():
-            lower, upper = Curve.of(inference, positions).band(alpha).T
+            lower, upper = SupT.of(inference, positions).band(alpha).T
             ends[positions, 0] = np.minimum(ends[positions, 0], lower)
             ends[positions, 1] = np.maximum(ends[positions, 1], upper)
         return pd.DataFrame(ends, frame.index, frame.columns)
@@ -169,7 +169,7 @@ class Distribution(Estimates):
         """The same, with the number of draws that each rests on."""
         rows = []
         for positions in self._quantiles.to_numpy():
-            curve = Curve.of(self._inference, positions)
+            curve = SupT.of(self._inference, positions)
             rows.append([*curve.test_zero(), *curve.test_constant(), curve.draws])
         columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue", "draws"]
         return pd.DataFrame(rows, self._quantiles.index, columns, dtype=float)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, labels
+from stmediation.effects.replicates import layout_of
 from stmediation.errors import NO_DATA, MediationError, UnavailableError, listing
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import pooled_effects
@@ -154,7 +155,9 @@ class Estimates(Decompositions):
         complete_df = self._analyses[0].resampler.complete_df
         pooled = copy(self)
         pooled._analyses = [each._analyses[0] for each in every]
-        pooled._inference = pooled_effects([e._inference for e in every], self._keys, complete_df)
+        pooled._inference = pooled_effects(
+            [e._inference for e in every], layout_of(self._keys), complete_df
+        )
         pooled._notes = [
             *self._notes,
             f"{len(every)} fits are pooled by Rubin's rules. Intervals and tests use the t law.",

@@ -10,9 +10,8 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.effects.keys import INDIRECT, Key, Kind, by_block, labels
 from stmediation.effects.scales import Scale
-from stmediation.inference.intervals import Inference
-from stmediation.inference.logarithms import exponentiated, exponentiated_frame, slopes
-from stmediation.inference.pooling import Pooled
+from stmediation.inference.intervals import Inference, exponentiated, exponentiated_frame, slopes
+from stmediation.inference.pooling import PooledInference
 from stmediation.report.legible import Legible, legible
 from stmediation.report.notes import disagreement
 from stmediation.report.outline import Outline
@@ -380,7 +379,7 @@ class Labelled(Printable):
         'Threefold decomposition for y'
         """
         tables, inference = list(self._tables(alpha, method)), self._inference
-        if isinstance(inference, Pooled):
+        if isinstance(inference, PooledInference):
             names = map(in_words, self._index)
             figures = zip(names, inference.df, inference.missing_information, strict=True)
             rows = [[name, fixed(df, 1), fixed(missing)] for name, df, missing in figures]

@@ -12,10 +12,11 @@ from stmediation.arrays import Array
 from stmediation.data.treatment import Level, as_written
 from stmediation.effects.functional import Contrasts
 from stmediation.effects.keys import Key
+from stmediation.effects.replicates import infer_shares
 from stmediation.effects.shares import Shares
 from stmediation.effects.unit_draws import UnitDraws
+from stmediation.inference.bands import widened
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.shares import infer_shares, widened
 from stmediation.results.analysis import Analysis
 from stmediation.results.combine import contrasts_of_effect
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from stmediation.arrays import Array
+from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
-from stmediation.baselines.robust import OfOnePair
 from stmediation.baselines.sem import LinearSem
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, by_block, over_arms
+from stmediation.effects.replicates import statistic_of_baseline, statistic_of_fit
 from stmediation.errors import MediationError, check_choice
 from stmediation.inference.intervals import Inference
-from stmediation.inference.resampler import Resampler, tally
-from stmediation.inference.shared_resamples import suiting
+from stmediation.inference.resampler import Resampler, commonest_causes
+from stmediation.inference.sampling import shared_resampler
 from stmediation.report.header import Facts, facts
 from stmediation.report.notes import seeded
 from stmediation.results.analysis import Analysis, Methods, Question
@@ -30,7 +31,7 @@ from stmediation.warning import DroppedRowsWarning, SpecificationWarning, silenc
 BASELINES: dict[str, Callable[[Estimator], Any]] = {
     "linear_sem": LinearSem,
     "oaxaca": Oaxaca,
-    "doubly_robust": OfOnePair,
+    "doubly_robust": DoublyRobust,
 }
 
 
@@ -69,9 +70,9 @@ class Method:
         """
         if isinstance(self.estimator, Fit):
             fit, point = self.estimator, self.estimator.estimate.values
-            return list(point), resampler.among(fit.sample).infer_effects(fit, name)
+            return list(point), resampler.among(fit.sample).infer(statistic_of_fit(fit), name)
         point = self.estimator(resampler.sample.weights).values
-        inference = resampler.infer_classical(self.estimator, point, name)
+        inference = resampler.infer(statistic_of_baseline(self.estimator, point), name)
         if own_design and resampler.default_scheme.plain:
             inference = replace(inference, analytic=self.estimator.bse)
         return list(point), inference
@@ -230,7 +231,7 @@ def side_by_side(
 ) -> tuple[Inference, list[Key], list[str]]:
     """The fit's estimates and then each method's, the keys that any of them has, and the notes."""
     fits = {name: x.estimator for name, x in others.items() if isinstance(x.estimator, Fit)}
-    shared = suiting(resampler, {name: each.sample for name, each in fits.items()})
+    shared = shared_resampler(resampler, {name: each.sample for name, each in fits.items()})
     own_design = shared is resampler
 
     same_rows = all(each.sample.nobs == fit.sample.nobs for each in fits.values())
@@ -242,7 +243,7 @@ def side_by_side(
         )
         notes += shared.description.notes
     if not own_design:
-        own = shared.infer_effects(fit, "transport")
+        own = shared.infer(statistic_of_fit(fit), "transport")
         notes.append(
             f"The fit's own {resampler.scheme.describe(resampler.units)} would break up the levels "
             "of a variant's fixed effect. So the errors of transport here are not the fit's."
@@ -254,7 +255,7 @@ def side_by_side(
         columns.append((keys, inference))
         notes += method.notes
         if inference.failures:
-            causes = tally(inference.failures)
+            causes = commonest_causes(inference.failures)
             notes.append(f"Failed replicates of {name} are left out. Causes: {causes}.")
 
     every_key = _every_key([keys for keys, _ in columns])
@@ -276,7 +277,7 @@ def facts_by_method(
             if name in changes
         }
     samples = {name: fit.sample for name, (_, fit) in variants.items()}
-    resampler = suiting(analysis.resamples(question.n_boot), samples)
+    resampler = shared_resampler(analysis.resamples(question.n_boot), samples)
 
     found = {}
     for name in names:

@@ -15,9 +15,8 @@ from stmediation.data.variables import MOST_INDICATORS
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.errors import MediationError, listing
 from stmediation.identification.dataset import Dataset
-from stmediation.inference.large import Subsamples
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.schemes import Bootstrap
+from stmediation.inference.schemes import Bootstrap, Subsamples
 from stmediation.regression.basis import Basis
 from stmediation.regression.identification import unimputed_share
 from stmediation.warning import MediationWarning, SparseDataWarning, share_matters

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stmediation.inference.pooling import Pooled
+from stmediation.inference.pooling import PooledInference
 from stmediation.results.split import Split
 
 
@@ -34,7 +34,7 @@ class PooledResult(Split):
     True
     """
 
-    _inference: Pooled
+    _inference: PooledInference
 
     @property
     def df(self) -> Any:

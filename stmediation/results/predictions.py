@@ -11,7 +11,7 @@ from stmediation.arrays import Array, take
 from stmediation.data.design import independent
 from stmediation.data.frame import Frame
 from stmediation.errors import MediationError, check_between, check_choice, listing
-from stmediation.inference.student import t_quantile
+from stmediation.inference.intervals import t_quantile
 from stmediation.regression.glm import mean_and_slope
 from stmediation.results.reporter import Coefficients, Errors
 

@@ -1,6 +1,5 @@
 """`project`: from the user's terms to the regression of the units' effects on them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,8 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data.asked_terms import AskedTerms
-from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import Statistic
-from stmediation.effects.learner_bias import BiasAware, stand_in
 from stmediation.effects.projection import Projection
+from stmediation.effects.replicates import statistic_of_measure, suited_to
 from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.results.analysis import Analysis, Question
 from stmediation.results.combine import contrasts_of_effect
@@ -24,7 +21,6 @@ from stmediation.results.moderation import (
     subgroup_masks,
     warnings_of_subgroups,
 )
-from stmediation.structural.outcome_models import Learner
 from stmediation.warning import in_full, warn_now
 
 
@@ -46,22 +42,6 @@ class Projected(Estimates):
         return f"The units' {effect} effects, regressed on {terms}"
 
 
-def _replicator(projection: Projection, fit: Fit) -> Statistic:
-    """What to run on each resample. A learner's stand-in is refitted, and its bias allowed for."""
-    models = fit.estimator.outcome_models.items()
-    corrected = {level: model.corrected for level, model in models if isinstance(model, Learner)}
-    if not corrected:
-        return projection
-    approximate = stand_in(fit)
-    point, of_stand_in = projection.of(fit), projection.of(approximate)
-    unbiased = projection.of(fit.with_means(corrected))
-    return BiasAware(
-        stand_in=replace(projection, estimator=approximate.estimator),
-        offset={key: value - of_stand_in[key] for key, value in point.items()},
-        bias={key: value - unbiased[key] for key, value in point.items()},
-    )
-
-
 def project(analysis: Analysis, question: Question) -> Projected:
     """The answer to a question that has a projection."""
     assert question.projection is not None
@@ -75,7 +55,7 @@ def project(analysis: Analysis, question: Question) -> Projected:
 
     fit = refitted(analysis.dataset, analysis.fit, terms.moderators(counted_rows(analysis.fit)))
     resampler = resampler_for(fit, analysis.resamples(question.n_boot))
-    resampler = resampler.suited_to(fit, subgroup_masks(fit.sample))
+    resampler = suited_to(resampler, fit, subgroup_masks(fit.sample))
     warnings = list(warnings_of_subgroups(fit))
     warn_now(*warnings)  # before the long work, so that the user can stop it
 
@@ -84,7 +64,7 @@ def project(analysis: Analysis, question: Question) -> Projected:
     contrasts = contrasts_of_effect(fit, question.groupings, effect)
     projection = Projection(fit.estimator, contrasts, regressors, names)
     point = projection.of(fit)
-    inference = resampler.infer(_replicator(projection, fit), point, "project()")
+    inference = resampler.infer(statistic_of_measure(fit, projection.of), "project()")
 
     lacking = int((population & ~terms.complete).sum())
     notes = [

@@ -21,10 +21,11 @@ from stmediation.data.treatment import as_written
 from stmediation.effects import benchmarks
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, labels
+from stmediation.effects.replicates import statistic_of
 from stmediation.effects.sensitivity import Scales
 from stmediation.errors import check_choice
 from stmediation.inference.intervals import Inference
-from stmediation.inference.pooling import Pooled
+from stmediation.inference.pooling import PooledInference
 from stmediation.process import one_blas_thread
 from stmediation.report.header import Facts, facts
 from stmediation.report.notes import bootstrap_notes, estimand
@@ -345,7 +346,7 @@ def sensitivity(analyses: Sequence[Analysis], confounder: Confounder) -> Sensiti
     of_fit = facts(first.dataset, first.fit, first.resampler)
     if len(analyses) > 1:
         of_fit["Std. errors"] = f"{len(analyses)} imputations"
-        inference = Pooled.pooling(inferences, first.resampler.complete_df)
+        inference = PooledInference.pooling(inferences, first.resampler.complete_df)
         notes.append(f"{len(analyses)} fits are pooled by Rubin's rules.")
     mean_shares = {}
     for name in shares[0]:
@@ -364,7 +365,7 @@ def _scales(analysis: Analysis, of_treatment: bool) -> tuple[Scales, Inference]:
         fit = analysis.fit
         scales = Scales(fit.estimator, of_treatment=of_treatment)
         point = scales(fit.sample.weights).values
-        of_scales = analysis.resampler.infer(scales, point, "the sensitivity")
+        of_scales = analysis.resampler.infer(statistic_of(scales, point), "the sensitivity")
         main_effects = np.array([list(fit.estimate.values).index(key) for key in point])
         parts = [(analysis.inference, main_effects), (of_scales, np.arange(len(point)))]
         analysis.known[Scales, of_treatment] = scales, Inference.joined(parts)

@@ -14,10 +14,11 @@ from stmediation.data.needs import Need
 from stmediation.effects import makarov
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Key, Kind
+from stmediation.effects.replicates import infer_shares
 from stmediation.effects.shares import Shares
 from stmediation.effects.unit_draws import UnitDraws
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.inference.shares import Band, infer_shares, widened
+from stmediation.inference.bands import ShareBounds, widened
 from stmediation.report.notes import bootstrap_notes, population
 from stmediation.report.tables import Report, SummaryTable, fixed
 from stmediation.results.analysis import Analysis, Question
@@ -118,7 +119,7 @@ class Share(Estimates):
     """
 
     bounds: Any
-    _bands: list[list[Band]]  # for each imputed frame, those of the estimates
+    _bands: list[list[ShareBounds]]  # for each imputed frame, those of the estimates
 
     @property
     def bse(self) -> Any:

@@ -11,12 +11,12 @@ from stmediation.arrays import Array, mean
 from stmediation.data.needs import Need
 from stmediation.data.new_rows import read_new
 from stmediation.effects.keys import by_arm, labels
+from stmediation.effects.replicates import infer_shares, unit_replicates
 from stmediation.effects.shares import Shares
 from stmediation.effects.unit_draws import Intervals, UnitDraws
 from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.intervals import Inference
-from stmediation.inference.shares import Band, infer_shares, widened
-from stmediation.inference.units import unit_replicates
 from stmediation.report.notes import estimand
 from stmediation.report.tables import Printable, Report, SummaryTable, count, fixed, scaled_to
 from stmediation.results.analysis import Analysis, Question
@@ -197,7 +197,7 @@ class UnitEffects(Printable):
         return answer_share(self._analysis, question)
 
     @cached_property
-    def _of_shares(self) -> tuple[Inference, list[Band]]:
+    def _of_shares(self) -> tuple[Inference, list[ShareBounds]]:
         return infer_shares(self._resampler, self._shares, "share()")
 
     @cached_property

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stmediation as stm
-from stmediation.inference.percentiles import Percentiles
+from stmediation.inference.intervals import PercentileInterval
 from stmediation.report.notes import disagreement
 from tests.helpers import poor_overlap, prose, same, toy
 
@@ -70,7 +70,7 @@ def test_p_values_that_earn_the_same_stars_draw_no_note():
 
 def test_one_draw_beyond_zero_keeps_a_p_value_off_its_floor():
     draws = np.linspace(0.5, 2, 199)
-    assert Percentiles(draws).pvalue(np.inf) == pytest.approx(1 / 200)
+    assert PercentileInterval(draws).pvalue(np.inf) == pytest.approx(1 / 200)
 
     draws[0] = 0
-    assert Percentiles(draws).pvalue(np.inf) == pytest.approx(2 / 200)  # its rank, on two sides
+    assert PercentileInterval(draws).pvalue(np.inf) == pytest.approx(2 / 200)  # its rank, twice

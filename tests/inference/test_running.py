@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import stmediation as stm
-from stmediation.inference.runner import Job
+from stmediation.inference.runner import ReplicateJob
 from tests.helpers import DAG, FORMULA
 
 
@@ -32,7 +32,9 @@ def test_draws_are_the_same_for_any_number_of_workers(model, result, backend):
 @pytest.mark.slow
 def test_dask_gets_the_sample_once_and_survives_a_lost_worker(model, monkeypatch):
     expected, sent = model.fit(n_boot=1500, rng=0).draws, []
-    monkeypatch.setattr(Job, "__getstate__", lambda job: sent.append(1) or vars(job), raising=False)
+    monkeypatch.setattr(
+        ReplicateJob, "__getstate__", lambda job: sent.append(1) or vars(job), raising=False
+    )
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,

@@ -14,7 +14,7 @@ from scipy import linalg, stats
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 import stmediation as stm
-from stmediation.inference.two_way import TwoWay
+from stmediation.inference.crossed_clusters import TwoWayBootstrap
 from tests.helpers import same
 
 pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of tiny samples
@@ -103,7 +103,7 @@ def test_the_two_way_covariance_is_the_manuals_formula_in_the_draws():
     """
     rng, turn = np.random.default_rng(0), np.arange(18) % 3
     firm, year = np.arange(FIRMS * YEARS) % FIRMS, np.arange(FIRMS * YEARS) // FIRMS
-    scheme = TwoWay(18, 0, (firm, year, np.arange(FIRMS * YEARS)), "firm and year")
+    scheme = TwoWayBootstrap(18, 0, (firm, year, np.arange(FIRMS * YEARS)), "firm and year")
     floored = []
     for draws in rng.normal(size=(8, 18, 3)):
         by_firm, by_year, by_cell = (

@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeRegressor
 import stmediation as stm
 from benchmarks import hard_units as problems
 from stmediation.identification.staggered.heterogeneity import imputation_variances
-from stmediation.inference.shares import Band
+from stmediation.inference.bands import ShareBounds
 from tests.helpers import prose, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
@@ -208,7 +208,7 @@ def test_every_method_design_and_pool_keeps_the_true_share(idle, method):
 
 def test_a_band_that_is_linear_gives_the_interval_of_two_independent_errors():
     scores = np.linspace(-3, 3, 61)
-    band = Band(scores, 0.5 + 0.03 * scores, np.full(61, 0.04))
+    band = ShareBounds(scores, 0.5 + 0.03 * scores, np.full(61, 0.04))
     margin = (
         special.ndtri(0.975) * np.hypot(0.03, 0.04) * 1.2
     )  # and a tenth of its width for strays
