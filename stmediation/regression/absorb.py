@@ -25,13 +25,13 @@ from stmediation.regression.newton import Information, Inverse, cholesky_inverse
 # A linear map that is applied to each column of a matrix.
 Transform: TypeAlias = Callable[[Array], Array]
 
-# The precision of a prior with a spread of ten on a link's scale. It is felt only under
+# The precision of a prior with an sd of ten on a link's scale. It matters only under
 # separation, as by a level whose outcomes are all alike, and then keeps the coefficient finite.
 WEAK_PENALTY = 0.01
-# A Poisson fit has no bias from small levels, so only a level of zeros alone may feel its penalty.
+# A Poisson fit has no bias from small levels, so this only keeps an all-zero level finite.
 _POISSON_PENALTY = 1e-8
 _MOST_FACTORED = 1500  # levels: a Cholesky factor of that size takes some hundredths of a second
-_DENSE_ENTRIES = 4  # a row: a panel with a quarter of its cells filled has so many
+_DENSE_ENTRIES = 4  # per row: as many as in a panel with a quarter of its cells filled
 _MOST_ITERATIONS = 20_000  # of conjugate gradients: only levels linked in long chains need more
 
 
@@ -52,8 +52,8 @@ def largest_first(blocks: Sequence[Absorbed]) -> list[Absorbed]:
 class Absorber:
     """The absorbed blocks of a design, on some rows.
 
-    `matrix` is D (rows, levels). `prior` (levels,) is the rows at zero that each level is given,
-    which is its penalty in least squares.
+    `matrix` is D (rows, levels). `prior` (levels,) is each level's ridge penalty in least squares,
+    which is a number of pseudo-rows at zero. It is zero for a fixed effect.
     """
 
     def __init__(self, blocks: Sequence[Absorbed], columns: Columns) -> None:
@@ -66,7 +66,7 @@ class Absorber:
 
     @property
     def link_penalty(self) -> Array:
-        """The levels' penalty under a link, where a row holds at most a quarter as much."""
+        """The levels' penalty in a logit, where a row's information is at most a quarter."""
         return np.asarray(self.prior / 4 + WEAK_PENALTY)
 
     @property
@@ -89,9 +89,10 @@ class Absorber:
         return {block.inputs[0]: part for block, part in zip(self.blocks, parts, strict=True)}
 
     def identifying(self, weights: Array, penalty: Array) -> Array:
-        """Return the penalty, with just enough added to share a constant among the variables.
+        """Return the penalty plus a tiny ridge, which identifies the levels of several variables.
 
-        A level with no rows then gets the coefficient zero.
+        Without it a constant could move from one variable's levels to another's. A level with no
+        rows gets the coefficient zero.
         """
         return np.asarray(penalty + NULL_VARIANCE * (self.transposed @ weights + weights.mean()))
 
@@ -123,7 +124,7 @@ class Absorber:
         return solve
 
     def _cross_products(self, weights: Array, penalty: Array) -> tuple[Any, Any]:
-        """Return the other levels' columns of D'WD + penalty: the largest's rows, then theirs.
+        """Return two blocks of D'WD + penalty: the largest variable by the others, and those alone.
 
         They are dense if that takes few entries a row, since sparse matrices are slow to set up.
         """
@@ -158,10 +159,10 @@ class Absorber:
 
 
 def degrees_of_levels(blocks: Sequence[Absorbed], columns: Columns) -> tuple[Array, list[float]]:
-    """Return which rows have a residual, and the degrees of freedom that each block takes of them.
+    """Return which rows are not singletons, and the degrees of freedom that each block takes.
 
-    A row that is alone in a level of a fixed effect has none, and without it another row may be
-    alone. A level of n rows takes n / (n + prior), and one of them is the constant's.
+    A singleton is alone in a level of a fixed effect, so it has no residual. Dropping it may make
+    another. A level of n rows takes n / (n + prior), and one is subtracted for the constant.
     """
     codes = [columns[block.inputs[0]].astype(np.intp) for block in blocks]
     informative = np.ones(len(columns[0]), dtype=bool)
@@ -219,7 +220,7 @@ def spans(transform: Transform, x: Array, weights: Array) -> bool:
     return bool(np.linalg.norm(residual) <= NULL_SPREAD * np.linalg.norm(scaled))
 
 
-class Regressors:
+class AbsorbedRegressors:
     """The dense columns X followed by D. It multiplies a vector as the matrix [X, D] would."""
 
     __array_ufunc__ = None  # so that an array on its left leaves the product to this class
@@ -249,7 +250,7 @@ class Regressors:
         return Information(schur, means, levels_inverse).inverse(penalty[:width])
 
 
-class Means(Block):
+class MundlakMeans(Block):
     """The means of another design's regressors within the levels of some fixed effects."""
 
     def __init__(self, tables: dict[int, Array], of: Design) -> None:
@@ -276,7 +277,7 @@ class Means(Block):
 
 
 def with_means(design: Design, columns: Columns, weights: Array, *, every: bool = False) -> Design:
-    """Return the design with its thin fixed effects, or `every` one, replaced by `Means`.
+    """Return the design with Mundlak terms for its fixed effects of small levels, or `every` one.
 
     A level with a few rows cannot have a coefficient of its own in a logit: the slopes would be
     biased. The means hold what the level shares with the regressors (Mundlak, 1978; Wooldridge,
@@ -292,7 +293,7 @@ def with_means(design: Design, columns: Columns, weights: Array, *, every: bool 
     absorber = Absorber(fixed, columns)
     matrix = design.matrix(columns)
     tables = absorber.tables(absorber.projector(weights)(matrix - mean(matrix, weights)))
-    means = Means({block.inputs[0]: tables[block.inputs[0]] for block in replaced}, design)
+    means = MundlakMeans({block.inputs[0]: tables[block.inputs[0]] for block in replaced}, design)
     kept = [block for block in design.blocks if block not in replaced]
     return Design((*kept, means))
 
@@ -300,7 +301,8 @@ def with_means(design: Design, columns: Columns, weights: Array, *, every: bool 
 def as_columns(design: Design, columns: Columns, weights: Array) -> Design:
     """Return the design for a method that cannot absorb levels.
 
-    Labels and small fixed effects become indicators. Many or thin fixed effects become `Means`.
+    Labels become indicators, as do fixed effects with a few large levels. Other fixed effects
+    become Mundlak terms.
     """
     spelt_out: dict[Block, Block] = {}
     for block in design.absorbed:

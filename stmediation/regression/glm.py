@@ -1,118 +1,238 @@
-"""Weighted generalised linear models (McCullagh and Nelder, 1989):
+"""Unpenalised generalised linear models (McCullagh and Nelder, 1989), which the user names:
 
     E[y | x] = mean(x'b),    where b minimises the sum of w loss(x'b, y).
 
 The loss is minus the quasi-likelihood, so y need not have the family's distribution. A replicate
 starts from the fit to the whole sample. The models are written here because statsmodels spends a
 millisecond or more on setting up each fit.
+
+They share their families and Newton's method with the penalised regression. They differ from it in
+being fitted in an orthonormal basis. That needs no ridge against collinearity, so the estimates are
+those of other software, and it shows which directions a resample has lost.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy.linalg import lapack
 
-from stmediation.arrays import MARGIN, Array, Columns, mean, rows_with_weight, weighted_gram
+from stmediation.arrays import (
+    MARGIN,
+    NULL_VARIANCE,
+    TINY,
+    Array,
+    Columns,
+    expand,
+    mean,
+    row_blocks,
+    rows_with_weight,
+    take,
+    weighted_gram,
+)
 from stmediation.data.design import Design
-from stmediation.regression.absorb import Regressors
-from stmediation.regression.basis import RIDGE, Basis
+from stmediation.data.variables import Variable
+from stmediation.errors import EstimationError, listing
+from stmediation.regression.absorb import AbsorbedRegressors, Absorber, with_means
+from stmediation.regression.families import FAMILIES, Family
 from stmediation.regression.newton import ROUGH, Information, Inverse, minimise
 
-MAX_EXPONENT = 300  # beyond it, the square of an exponential would soon overflow
-_EXACT = 1e-14  # a decrement, per unit of weight: the last step is then near rounding error
+# The basis
+# ---------
+# Let X be the centred regressors, S their standard deviations and V L V' their correlation matrix,
+# net of any absorbed levels. The basis is a column of ones followed by
+#
+#     X S^-1 V L^-1/2,
+#
+# without the directions whose eigenvalue is zero. Fits in it are well conditioned whatever the
+# units, and redundant columns do no harm.
+
+RIDGE = 1e-12  # per unit of weight: it identifies only the directions that a resample has lost
+_LEAST_VARIANCE = 0.01  # of the sample's, in any direction: a standard error is then tenfold
 
 
-def capped_exp(eta: Array) -> Array:
-    """Return the exponential, kept from overflowing."""
-    return np.asarray(np.exp(np.minimum(eta, MAX_EXPONENT)))
+class Basis:
+    """An orthonormal basis for a design on one set of rows, with the intercept first.
 
+    Rows that have the same regressors are pooled, and `matrix` is (pools, rank). Coefficients are
+    those of its columns, followed by those of any absorbed levels, and multiply `regressors`.
 
-def expit(eta: Array) -> Array:
-    """Return the logistic function, several times as fast as SciPy does."""
-    return np.asarray(1 / (1 + capped_exp(-eta)))
-
-
-@dataclass(frozen=True)
-class Family:
-    """A link with its loss. `loss` and `slopes` take the linear predictor, and then y.
-
-    `slopes` returns the score, which is minus the loss's derivative, and the second derivative.
+    `means` is for a model, such as a logit, in which fixed effects with small levels must enter
+    as Mundlak terms. `terms` is the design after that change.
     """
 
-    link: Callable[[Array], Array]
-    mean: Callable[[Array], Array]
-    loss: Callable[[Array, Array], Array]
-    slopes: Callable[[Array, Array], tuple[Array, Array]]
+    def __init__(
+        self,
+        design: Design,
+        columns: Columns,
+        weights: Array,
+        variables: Sequence[Variable],
+        *,
+        means: bool = False,
+    ) -> None:
+        self.design = design
+        self.columns = columns
+        self.terms = with_means(design, columns, weights) if means else design
+        self._variables = variables
+
+        pools, pool_of_row = self.terms.distinct(columns)
+        worth_pooling = len(pools[0]) <= 0.8 * len(pool_of_row)
+        self._pool_of_row = pool_of_row if worth_pooling else None
+        pools = pools if worth_pooling else columns
+        mass = self.pool(weights)
+        self.absorber = Absorber(self.terms.absorbed, pools) if self.terms.absorbed else None
+
+        # The basis is written over the regressors, so that only one such table is ever held.
+        table = np.ones((len(mass), 1 + self.terms.width), order="F")
+        raw = self.terms.matrix(pools, out=table[:, 1:])
+        self.constant = np.ptp(raw if mass.all() else raw[mass > 0], axis=0) == 0
+        self._centre = mean(raw, mass)
+        raw -= self._centre
+        self._scale, self._to_basis = self._whitening(raw, mass)
+
+        self.matrix = table[:, : 1 + self._to_basis.shape[1]]
+        for rows in row_blocks(*table.shape):
+            self.matrix[rows, 1:] = (self._to_basis.T @ raw[rows].T).T
+        self.regressors: Any = self.matrix
+        if self.absorber:
+            self.regressors = AbsorbedRegressors(self.matrix, self.absorber)
+
+    def _whitening(self, centred: Array, mass: Array) -> tuple[Array, Array]:
+        """Return S (width,), which is infinite for a constant, and S^-1 V L^-1/2."""
+        covariance = weighted_gram(centred, mass) / mass.sum()
+        scale = np.where(self.constant, np.inf, np.sqrt(np.diag(covariance)))
+        if self.absorber:  # what the levels span has no direction in the basis
+            residuals = self.absorber.within(mass)(centred / scale)
+            correlation = weighted_gram(residuals, mass) / mass.sum()
+        else:
+            correlation = covariance / np.outer(scale, scale)
+        variances, directions = np.linalg.eigh(correlation)
+        kept = variances > NULL_VARIANCE
+        return scale, directions[:, kept] / np.sqrt(variances[kept]) / scale[:, None]
+
+    @property
+    def rank(self) -> int:
+        """The number of its columns, with the intercept and without the absorbed levels."""
+        return int(self.matrix.shape[1])
+
+    def pool(self, values: Array) -> Array:
+        """Return the sum of the rows' values in each pool."""
+        return values if self._pool_of_row is None else np.bincount(self._pool_of_row, values)
+
+    def pool_mean(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        """Return each pool's weighted mean of y, and its weight."""
+        if self._pool_of_row is None:
+            return y, weights
+        mass = self.pool(weights)
+        return self.pool(weights * y) / np.maximum(mass, TINY), mass
+
+    def gram(self, mass: Array) -> Array:
+        """Return the basis's Gram matrix (rank, rank), under these weights of the pools."""
+        pools = rows_with_weight(mass)
+        return weighted_gram(self.matrix[pools], mass[pools])
+
+    def solve(self, mass: Array, right: Array) -> Array:
+        """Return the solution of the normal equations, under these weights of the pools."""
+        ridge = np.full(self.rank, RIDGE * mass.sum())
+        if self.absorber:
+            penalty = np.append(ridge, self.absorber.prior)
+            return np.asarray(self.regressors.inverse_gram(mass, penalty)(right))
+        ridge[0] = 0  # the intercept cannot be lost
+        return np.linalg.solve(self.gram(mass) + np.diag(ridge), right)
+
+    def least_squares(self, y: Array, weights: Array) -> Array:
+        """Return the weighted least-squares coefficients of the rows' y, in this basis."""
+        return self.solve(self.pool(weights), self.pool(weights * y) @ self.regressors)
+
+    def coordinates(self, columns: Columns) -> Array:
+        """Return the basis (rows, rank) at any rows, without the absorbed levels."""
+        if columns is self.columns:
+            return expand(self.matrix, self._pool_of_row)
+        whitened = (self.terms.matrix(columns) - self._centre) @ self._to_basis
+        return np.column_stack([np.ones(len(whitened)), whitened])
+
+    def balancing(self, own: Array, columns: Columns, weights: Array) -> Array:
+        """Return the calibration factors that give the basis's rows the totals of other rows.
+
+        The basis's rows have the weights `own`, and the others have these `columns` and `weights`.
+        This is linear calibration (Deville and Särndal, 1992): for any y, the reweighted total
+        equals the total of y's least-squares predictions at the other rows.
+        """
+        raw_totals = np.zeros(self.terms.width)
+        for rows in row_blocks(len(weights), len(self.terms.inputs)):
+            raw_totals += weights[rows] @ self.terms.matrix(take(columns, rows))
+        centred_totals = raw_totals - weights.sum() * self._centre
+        totals: Array = np.append(weights.sum(), centred_totals @ self._to_basis)
+        if self.absorber:
+            totals = np.append(totals, self.absorber.at(columns).T @ weights)
+        return self.predict(self.columns, self.solve(self.pool(own), totals))
+
+    def predict(self, columns: Columns, coef: Array) -> Array:
+        """Return the linear predictor of each row: (rows,), or (rows, k) for `coef` (rank, k)."""
+        if columns is self.columns:
+            return expand(self.regressors @ coef, self._pool_of_row)
+        slopes = self._to_basis @ coef[1 : self.rank]
+        intercept = coef[0] - self._centre @ slopes
+        eta = self.terms.dot(columns, intercept, slopes)
+        if self.absorber:
+            for i, effects in self.absorber.tables(coef[self.rank :]).items():
+                eta += effects.take(columns[i].astype(np.intp))
+        return eta
+
+    def lost(self, gram: Array, floor: float, least_load: float = 0.01) -> list[int]:
+        """Return the variables involved in a near-singularity of this Gram matrix.
+
+        That is a direction with less than `floor` times its variance in the whole sample. A
+        variable is involved if its loading there is at least `least_load` times the largest.
+        """
+        threshold = floor * gram[0, 0]
+        _, failed = lapack.dpotrf(gram - threshold * np.eye(len(gram)))
+        if not failed:  # every eigenvalue is above it, which a factor tells much more quickly
+            return []
+        variances, directions = np.linalg.eigh(gram)
+        directions = directions[1:, variances < threshold]
+        if not directions.shape[1]:
+            return []
+
+        slopes = np.abs(self._to_basis @ directions).max(axis=1)
+        loads = slopes * np.where(self.constant, 0, self._scale)
+        involved = [
+            block
+            for block, span in zip(self.terms.blocks, self.terms.spans, strict=True)
+            if loads[span].max(initial=0) > least_load * loads.max()
+        ]
+        return list(Design(tuple(involved)).inputs)
+
+    def check_spread(self, gram: Array) -> None:
+        """Refuse a resample in which some numeric variables have almost no variance left.
+
+        Their slopes would be so imprecise that one such replicate could set a standard error. A
+        lost label is no reason to refuse, since it is given the average effect. Nor is the trend of
+        a lost level of a fixed effect.
+        """
+        lost = [self._variables[i] for i in self.lost(gram, _LEAST_VARIANCE, least_load=0.5)]
+        involved = [variable for variable in lost if not variable.fixed]
+        if involved and not any(variable.levels or variable.pair for variable in involved):
+            raise singular_design(involved)
 
 
-def _logit_loss(eta: Array, y: Array) -> Array:
-    log_one_plus_odds = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
-    return np.asarray(log_one_plus_odds - y * eta)
+def singular_design(variables: Sequence[Variable]) -> EstimationError:
+    """Return the error for a resample in which these variables hardly vary."""
+    names = listing(variable.name for variable in variables)
+    return EstimationError(f"a singular design, with too little variation in {names}")
 
 
-def _logit_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
-    p = expit(eta)
-    return y - p, p - p * p
+# The fit
+# -------
 
-
-def _probit_loss(eta: Array, y: Array) -> Array:
-    return np.asarray(-y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta))
-
-
-def _probit_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
-    log_density = -(eta**2) / 2 - np.log(2 * np.pi) / 2
-    # The inverse Mills ratios of a one and of a zero.
-    of_one = np.exp(log_density - special.log_ndtr(eta))
-    of_zero = np.exp(log_density - special.log_ndtr(-eta))
-    score = y * of_one - (1 - y) * of_zero
-    curvature = y * of_one * (of_one + eta) + (1 - y) * of_zero * (of_zero - eta)
-    return score, curvature
-
-
-def _poisson_loss(eta: Array, y: Array) -> Array:
-    return np.asarray(capped_exp(eta) - y * eta)
-
-
-def _poisson_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
-    rate = capped_exp(eta)
-    return y - rate, rate
-
-
-def _gamma_loss(eta: Array, y: Array) -> Array:
-    return np.asarray(y * capped_exp(-eta) + eta)
-
-
-def _gamma_slopes(eta: Array, y: Array) -> tuple[Array, Array]:
-    ratio = y * capped_exp(-eta)
-    return ratio - 1, ratio
-
-
-FAMILIES = {
-    "logit": Family(special.logit, expit, _logit_loss, _logit_slopes),
-    "probit": Family(special.ndtri, special.ndtr, _probit_loss, _probit_slopes),
-    "poisson": Family(np.log, capped_exp, _poisson_loss, _poisson_slopes),
-    "gamma": Family(np.log, capped_exp, _gamma_loss, _gamma_slopes),
-}
-
-
-def mean_and_slope(family: str, eta: Array) -> tuple[Array, Array]:
-    """Return the mean at these linear predictors, and its derivative in them."""
-    if family == "ols":
-        return eta, np.ones(len(eta))
-    mu = FAMILIES[family].mean(eta)
-    if family == "probit":
-        return mu, np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
-    if family == "logit":
-        return mu, mu - mu * mu
-    return mu, mu
+_EXACT = 1e-14  # a decrement, per unit of weight: the last step is then near rounding error
 
 
 class _Likelihood:
     """The objective of a model with a link, given each pool's mean of y and its weight."""
 
-    slow_fall = 0.04  # with so few columns a new curvature is cheap, and keeps refits accurate
+    refresh_ratio = 0.04  # with so few columns a new curvature is cheap, and keeps refits accurate
 
     def __init__(self, basis: Basis, family: Family, y: Array, mass: Array) -> None:
         self._family = family
@@ -138,13 +258,13 @@ class _Likelihood:
     def inverse_curvature(self, coef: Array) -> Inverse:
         _, curvature = self._family.slopes(self._regressors @ coef, self._y)
         weights = self._mass * curvature
-        if isinstance(self._regressors, Regressors):
+        if isinstance(self._regressors, AbsorbedRegressors):
             return self._regressors.inverse_gram(weights, self._penalty)
         return Information(weighted_gram(self._regressors, weights)).inverse(self._penalty)
 
 
 @dataclass(frozen=True)
-class Fitted:
+class GlmFit:
     """A fitted regression function. Calling it on some columns returns each row's mean."""
 
     basis: Basis
@@ -158,15 +278,13 @@ class Fitted:
 
     def __call__(self, columns: Columns) -> Array:
         eta = self.basis.predict(columns, self.coef)
-        if self.family == "ols":
-            return eta
         return np.asarray(FAMILIES[self.family].mean(eta) * self.scale)
 
 
-class Regression:
+class Glm:
     """A regression on fixed rows: `full` is the fit to the data given, and `fit` refits it.
 
-    `family` is "ols" or one of FAMILIES. A logit or a probit is fitted to y / `scale`.
+    `family` is a key of `FAMILIES`. A logit or a probit is fitted to y / `scale`.
     """
 
     def __init__(
@@ -187,7 +305,7 @@ class Regression:
         self._total_weight = weights.sum()
         likelihood = self._likelihood(y, weights)
         coef = minimise(likelihood, start, tolerance=_EXACT * self._total_weight)
-        self.full = Fitted(basis, coef, family, self._scale)
+        self.full = GlmFit(basis, coef, family, self._scale)
 
         # Under a canonical link the curvature does not depend on y, so refits can start from it.
         reusable = family in ("logit", "poisson") and not basis.absorber
@@ -197,12 +315,12 @@ class Regression:
         means, mass = self.basis.pool_mean(y / self._scale, weights)
         return _Likelihood(self.basis, FAMILIES[self.family], means, mass)
 
-    def fit(self, y: Array, weights: Array) -> Fitted:
+    def fit(self, y: Array, weights: Array) -> GlmFit:
         """Return the fit to other outcomes or weights, to a hundredth of a standard error."""
         if self.family == "ols":
-            return Fitted(self.basis, self.basis.least_squares(y, weights))
+            return GlmFit(self.basis, self.basis.least_squares(y, weights))
         similar_size = 0.8 < weights.sum() / self._total_weight < 1.25
         inverse = self._inverse if similar_size else None
         likelihood = self._likelihood(y, weights)
         coef = minimise(likelihood, self.full.coef, tolerance=ROUGH, inverse=inverse)
-        return Fitted(self.basis, coef, self.family, self._scale)
+        return GlmFit(self.basis, coef, self.family, self._scale)

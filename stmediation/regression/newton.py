@@ -33,8 +33,8 @@ class Objective(Protocol):
     """A convex function of the coefficients: minus a log-likelihood, plus a penalty."""
 
     @property
-    def slow_fall(self) -> float:
-        """A decrement above this share of the one before calls for a new curvature."""
+    def refresh_ratio(self) -> float:
+        """The curvature is recomputed if a decrement is over this share of the one before."""
 
     def value_and_score(self, coef: Array) -> tuple[float, Array]:
         """Return its value, and minus its gradient (coefficients,)."""
@@ -84,14 +84,14 @@ def minimise(
     start: Array,
     *,
     tolerance: float,
-    share: float = 0.0,
+    relative_tolerance: float = 0.0,
     inverse: Inverse | None = None,
     patience: int = 0,
 ) -> Array:
     """Return the coefficients at the minimum. `inverse` is that of a curvature near it, if known.
 
-    It stops after a step whose decrement is under `tolerance`. It stops sooner if the decrement
-    falls under a `share` of the first one. The first `patience` steps keep the given `inverse`.
+    It stops after a step whose decrement is under `tolerance`, or as soon as the decrement is under
+    `relative_tolerance` times the first one. The first `patience` steps keep the given `inverse`.
     """
     coef = start
     value, score = objective.value_and_score(coef)
@@ -100,7 +100,7 @@ def minimise(
     near_enough = 0.0
     for iteration in range(_MOST_STEPS):
         step = score if inverse is None else _corrected_step(inverse, history, score)
-        slow = iteration >= patience and score @ step > objective.slow_fall * decrement
+        slow = iteration >= patience and score @ step > objective.refresh_ratio * decrement
         if inverse is None or slow:
             inverse = objective.inverse_curvature(coef)
             history.clear()
@@ -114,7 +114,7 @@ def minimise(
         if decrement < near_enough:
             return coef  # a step that long is not taken unchecked: a rare class could overshoot
         if iteration == 0:
-            near_enough = share * decrement
+            near_enough = relative_tolerance * decrement
 
         step, value, new_score = _descend(objective, coef, step, value)
         fall = score - new_score

@@ -1,1 +1,1 @@
-"""The one regression behind every "auto" model. `regression` states it, and is the way in."""
+"""The penalised regression behind every "auto" model."""

@@ -1,7 +1,7 @@
-"""The term that makes a group's fit right on average where the other groups are.
+"""The inverse-propensity covariate that makes an outcome model doubly robust.
 
-A group g's model is averaged over the others' values of some variables z. Its error there is the
-mean of its own residuals, weighted by the odds of not being in it,
+A group g's model is averaged over the other groups' values of some variables z. Its bias there is
+the mean of its own residuals, weighted by the odds of not being in it,
 
     (1 - P(g | z)) / P(g | z).
 
@@ -16,17 +16,16 @@ import numpy as np
 
 from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, thin
 from stmediation.data.design import Design
-from stmediation.regression.penalised.effort import FOR_ODDS
-from stmediation.regression.penalised.observations import Observations
-from stmediation.regression.penalised.regression import Penalised
-from stmediation.regression.penalised.responses import Frequencies
-from stmediation.regression.penalised.surface import Surface
-from stmediation.regression.penalised.terms import Form, Term, constant_in_a_group, each_group
+from stmediation.regression.families import Frequencies
+from stmediation.regression.observations import Observations
+from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.prior import FOR_ODDS
+from stmediation.regression.terms import Form, Term, constant_in_a_group, each_group
 
-_MOST_ODDS = 10  # times their usual size: rows that would stand for more are too few to rely on
+_MOST_ODDS = 10  # the cap on the odds, relative to the marginal odds, as in weight truncation
 _ROWS_A_LABEL = 100  # that the propensity is fitted on, if there are so many
-_MILD = 0.5  # of a usual term's spread: it has only to mend what the other terms leave
-# Rows times divergence. Below it, a term of the usual spread biases a mean by under half its error.
+_MILD = 0.5  # of a usual term's prior sd: it corrects only what the other terms leave
+# Rows times divergence. Below it, a typical omitted term biases a mean by under half its error.
 _BALANCED = 30
 _FARTHEST = 20  # of the odds' own standard deviations. Trainees are 8 from survey controls.
 
@@ -39,7 +38,7 @@ def _relative_odds(probability: Array, usual: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Odds:
+class BalancingOdds:
     """A factor: the odds against each row's own group, centred and scaled within that group."""
 
     inputs: tuple[int, ...]  # the treatment, then z
@@ -86,7 +85,7 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
 
     form = Form(Design.of(given, data.variables))
     response = Frequencies.of_labels(len(groups))
-    propensity = Penalised(form, response, codes, data, effort=FOR_ODDS).full
+    propensity = Penalised(form, response, codes, data, budget=FOR_ODDS).full
     odds_by_group = _relative_odds(propensity(data.columns), usual).T
 
     centre, scale, divergence = np.zeros((3, len(groups)))
@@ -95,13 +94,13 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
         in_others = data.weights * (codes != g)
         centre[g] = mean(odds, in_group)
         divergence[g] = mean(odds, in_others) - centre[g]
-        spread = max(np.sqrt(mean((odds - centre[g]) ** 2, in_group)), NULL_SPREAD)
-        scale[g] = _MILD / spread / (1 + divergence[g] ** 4)
-        if divergence[g] > _FARTHEST * spread:
+        sd = max(np.sqrt(mean((odds - centre[g]) ** 2, in_group)), NULL_SPREAD)
+        scale[g] = _MILD / sd / (1 + divergence[g] ** 4)
+        if divergence[g] > _FARTHEST * sd:
             scale[g] = 0
     if divergence.max() * total_weight < _BALANCED:
         return ()
 
-    factor = Odds((treatment, *given), propensity, usual, centre, scale)
+    factor = BalancingOdds((treatment, *given), propensity, usual, centre, scale)
     term = Term((factor,), "odds", order=0)
     return tuple(group.times(term, order=0) for group in groups)

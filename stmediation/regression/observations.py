@@ -1,4 +1,4 @@
-"""The rows that a regression is fitted to, with what says how they vary between samples."""
+"""The rows that a regression is fitted to, with their weights and clusters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from scipy import sparse
 from stmediation.arrays import Array, Columns, concatenated, take
 from stmediation.data.variables import Variables
 
-_BUCKETS = 512  # the variance that the noise gives any one effect is then right to within 6%
+_BUCKETS = 512  # of the sketch: the variance that it gives an effect is then right to within 6%
 
 
 @dataclass(frozen=True)
@@ -87,18 +87,19 @@ class Observations:
 
     @cached_property
     def _sketch(self) -> tuple[Array, Array]:
-        """Each observation's bucket, and a random sign over the spread of its resampled weight."""
+        """Each observation's bucket, and its loading: a random sign over its weight's sd."""
         count = len(self.weights)
         variance = self.squares if self.by_cluster is None else (self.by_cluster**2).sum(axis=1)
         signs = np.random.default_rng(0).choice([-1, 1], count)
         return np.arange(count) % _BUCKETS, signs / np.sqrt(variance * count)
 
-    def noise(self, weights: Array, count: int) -> Array:
-        """Return `count` variables that are linear in the weights, and zero at the sample's own.
+    def normals(self, weights: Array, count: int) -> Array:
+        """Return `count` standard normal draws that are determined by a resample's weights.
 
-        Over bootstrap resamples they are standard normal, and unrelated to the data. Under any
-        other scheme they vary by as much more or less as an estimate does, so the scheme's own
-        rule for the variance is right for them too.
+        Each is a sum, with random signs, of the changes in the weights. So it is zero for the
+        sample itself, and over bootstrap resamples it is standard normal and unrelated to the data.
+        Under any other scheme its variance is scaled as an estimate's is, so the scheme's own
+        variance formula is right for it too.
         """
         bucket, loadings = self._sketch
         sums = np.bincount(bucket, loadings * (weights - self.weights), _BUCKETS)

@@ -1,0 +1,579 @@
+"""The prior of a penalised regression, and its tuning by empirical Bayes.
+
+A part's coefficients are independent N(0, tau^2), where tau, the *prior sd*, is in standard
+deviations of the noise. Its penalty is then
+
+    design effect * one row's information / tau^2.
+
+`Tuning` sets the penalties once, on the whole sample:
+
+1. Fit the linear model alone.
+2. If the other parts exceed the `Budget`, keep those whose score tests at that fit are largest.
+3. Measure how much more each part's score varies than the likelihood says, as it does with
+   clusters, uneven weights or heteroskedasticity. That is its design effect (Rao and Scott, 1981).
+4. In turn, fit the coefficients and update each part's tau from its `Posterior`.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from stmediation.arrays import SUBSAMPLE_ROWS, TINY, Array
+from stmediation.errors import EstimationError
+from stmediation.regression.families import Response
+from stmediation.regression.newton import ROUGH, Information
+from stmediation.regression.objective import CollapsedData, LevelEffects, ModelPart, PenalisedLoss
+from stmediation.regression.observations import Observations
+from stmediation.regression.terms import Term, multiply
+
+# Budgets
+# -------
+
+_MANY = 40_000  # points, of which a hundred lie beyond three standard deviations and show the tails
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How large a regression may grow. An outcome's gets more than an auxiliary one."""
+
+    coefficients: int  # beyond the linear model's. The time of a fit grows with their square.
+    negligible: float  # a part whose edf is smaller is left out
+    inclusion: float = 0.5  # the prior probability of a term of order one, if the groups overlap
+    points: int = SUBSAMPLE_ROWS  # the most on which the penalties are tuned
+    labels_prior: float = math.inf  # the most rows that the prior of a variable's labels is worth
+
+
+# A term that the outcome's model lacks biases the effects directly, so its inclusion probability
+# is high. Labels are hardly shrunk, since their biases add up while their noise cancels. A hundred
+# of them have a prior of one row each, as those that are absorbed do.
+FOR_AN_OUTCOME = Budget(
+    coefficients=250, negligible=0.05, inclusion=0.85, points=_MANY, labels_prior=100
+)
+# A term that a mediator's law lacks is missing under both treatments, and mostly cancels.
+FOR_A_LAW = Budget(coefficients=150, negligible=0.1)
+# A mean has one index, and can afford more points than a law of many classes.
+FOR_A_LOCATION = Budget(coefficients=150, negligible=0.1, points=_MANY)
+# A scale matters only through its ratio between the two treatments.
+FOR_A_SCALE = Budget(coefficients=40, negligible=0.3, points=_MANY)
+# The odds make only one more regressor, so they need be only roughly right.
+FOR_ODDS = Budget(coefficients=40, negligible=0.5)
+# If no term is kept, the residuals' shape need not be refitted, so faint ones are dropped.
+FOR_A_SHAPE = Budget(coefficients=40, negligible=0.8, points=_MANY)
+
+
+# The posterior of tau
+# --------------------
+# Given the other blocks of coefficients, let s be the eigenvalues of a block's information, and q
+# its score along them. The marginal likelihood of tau is then (Tipping and Faul, 2003)
+#
+#     log L(tau) = sum of [q^2 tau^2 / (1 + tau^2 s) - log(1 + tau^2 s)] / 2.
+#
+# Its maximum would jump to zero and back as rows change. So tau gets a spike-and-slab prior: it is
+# half-Cauchy with some *inclusion* probability, and else zero. The tau that is used is the one
+# whose effective degrees of freedom, edf = sum of tau^2 s / (1 + tau^2 s), equal their posterior
+# mean.
+
+# Beyond these ends a block is as good as absent, or unpenalised, in any sample that fits in memory.
+_TAU_GRID = np.geomspace(1e-4, 1e3, 36)
+TYPICAL_PRIOR_SD = 0.35  # the slab's scale: a term then has an eighth of the noise's variance
+_PRIOR_TERMS = 10.0  # the weight, in terms, of the beta prior on an inclusion probability
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A summary of the posterior of each block's tau. Every array is (blocks,).
+
+    Uncertainty about tau adds to the variance of the coefficients. Replicates allow for it by
+    drawing the prior's mean with the variance tau^2 + `added_variance`.
+    """
+
+    prior_sd: Array  # tau
+    inclusion: Array  # the probability that tau is not zero
+    edf: Array  # the posterior mean
+    log_bayes_factor: Array  # against tau = 0
+    added_variance: Array
+
+
+def usual_inclusion(orders: Array, per_order: float) -> Array:
+    """Return the prior inclusion probability of terms of these orders. It is one at order zero."""
+    return np.asarray(per_order ** np.maximum(orders, 0))
+
+
+def learnt_inclusion(
+    usual: Array, orders: Array, inclusions: Array, candidates: Mapping[int, int]
+) -> Array:
+    """Return the `usual` probabilities, updated by the share of each order that is included.
+
+    `candidates` counts the terms of each order. This corrects for multiplicity (Scott and Berger,
+    2010): among hundreds of products, one needs more evidence than among three.
+    """
+    same_order = orders[:, None] == orders
+    found = same_order @ inclusions
+    tried = np.array([candidates[order] for order in orders.tolist()])
+    learnt = (found + _PRIOR_TERMS * usual) / (tried + _PRIOR_TERMS)
+    return np.where(orders > 0, learnt, 1.0)
+
+
+def information_and_score(
+    coef: Array, covariance: Array, blocks: Sequence[Array], precisions: Array
+) -> tuple[Array, Array]:
+    """Return s and q, each (blocks, widest) and padded with zeros.
+
+    They are read off the posterior mean and covariance under priors with these `precisions`.
+    `blocks` has the positions of each block's coefficients.
+    """
+    widths = np.array([len(block) for block in blocks])
+    information, score = np.zeros((2, len(blocks), widths.max()))
+    for width in np.unique(widths):  # blocks of one width are decomposed in one call
+        members = np.flatnonzero(widths == width)
+        positions = np.array([blocks[k] for k in members.tolist()])
+        own_covariances = covariance[positions[:, :, None], positions[:, None, :]]
+        variances, directions = np.linalg.eigh(own_covariances)
+        information[members, :width] = 1 / variances - precisions[members, None]
+        score[members, :width] = np.einsum("bij,bi->bj", directions, coef[positions]) / variances
+    return np.maximum(information, 0), score
+
+
+def joint_log_bayes_factor(coef: Array, covariance: Array, blocks: Sequence[Array]) -> Array:
+    """Return log L(1) for each block, from a posterior in which every tau is one."""
+    information, score = information_and_score(coef, covariance, blocks, np.ones(len(blocks)))
+    return np.asarray((score**2 / (1 + information) - np.log1p(information)).sum(axis=1) / 2)
+
+
+def _prior_sd_at(wanted: Array, edf: Array) -> Array:
+    """Return the tau at which each block's `edf` (grid, blocks) reaches its wanted value."""
+    log_wanted = np.log(wanted + TINY)
+    log_edf = np.log(edf + TINY)
+    blocks = np.arange(len(wanted))
+    above = (log_edf < log_wanted).sum(axis=0).clip(1, len(_TAU_GRID) - 1)
+    low = log_edf[above - 1, blocks]
+    high = log_edf[above, blocks]
+    share = ((log_wanted - low) / np.maximum(high - low, 1e-12)).clip(0, 1)
+    return np.asarray(_TAU_GRID[above - 1] * (_TAU_GRID[1] / _TAU_GRID[0]) ** share)
+
+
+def posterior_of_blocks(information: Array, score: Array, inclusion: Array) -> Posterior:
+    """Return each block's posterior, from its s, its q and its prior inclusion probability."""
+    # On the grid of tau, these are (grid, blocks, directions), and their sums (grid, blocks).
+    variance = _TAU_GRID[:, None, None] ** 2
+    signal = variance * information
+    kept = signal / (1 + signal)  # the share of the unshrunk estimate
+    edf = kept.sum(axis=2)
+    log_likelihood = (variance * score**2 / (1 + signal) - np.log1p(signal)).sum(axis=2) / 2
+
+    # Bayes's rule. The likelihoods are divided by their peak, so that none overflows.
+    ratio = _TAU_GRID / TYPICAL_PRIOR_SD
+    half_cauchy = ratio / (1 + ratio**2)  # as a density of log tau
+    half_cauchy /= half_cauchy.sum()
+    log_peak = log_likelihood.max(axis=0).clip(min=0)
+    if_present = half_cauchy[:, None] * np.exp(log_likelihood - log_peak)
+    if_absent = np.exp(-log_peak)
+    marginal = inclusion * if_present.sum(axis=0) + (1 - inclusion) * if_absent
+    probability = inclusion * if_present / marginal  # of each tau; the rest is that of zero
+    log_bayes_factor = log_peak + np.log(if_present.sum(axis=0) + TINY)
+
+    mean_edf = (probability * edf).sum(axis=0)
+    # The data say nothing of a block that the others span, so it keeps its starting prior sd.
+    spanned = edf[-1] <= 0
+    prior_sd = np.where(spanned, TYPICAL_PRIOR_SD * np.sqrt(inclusion), _prior_sd_at(mean_edf, edf))
+
+    # The variance that tau's posterior adds to the fit is divided by the variance that the fit
+    # gains from each unit of variance in the prior's mean.
+    mean_kept = np.einsum("gb,gbj->bj", probability, kept)
+    mean_square_kept = np.einsum("gb,gbj->bj", probability, kept**2)
+    variance_of_kept = (mean_square_kept - mean_kept**2).clip(min=0)
+    added = (variance_of_kept * score**2 / (information + TINY)).sum(axis=1)
+    gain = (information / (1 + prior_sd[:, None] ** 2 * information) ** 2).sum(axis=1)
+    added_variance = added / (gain + 1e-12)
+    return Posterior(prior_sd, probability.sum(axis=0), mean_edf, log_bayes_factor, added_variance)
+
+
+# Screening and design effects
+# ----------------------------
+# A column x that the linear model lacks has the score U = sum of w x residual. Over its variance,
+# U^2 is Rao's (1948) statistic, by which terms are screened. The sandwich variance of U, over the
+# one that the likelihood gives it, is the design effect.
+
+_LEAST_OVERLAP = 0.1  # so that strong evidence can include a term, however far apart the groups
+
+
+class ScoreResiduals:
+    """The observations' scores at a fit, and the variance that the likelihood gives them.
+
+    `scores` is (indices, observations), for a weight of one. `information` is (indices, points).
+    """
+
+    def __init__(
+        self,
+        collapsed: CollapsedData,
+        problem: PenalisedLoss,
+        coef: Array,
+        y: Array,
+        data: Observations,
+    ) -> None:
+        response = collapsed.model.response
+        self._point = collapsed.point
+        self._data = data
+        self._dispersed = response.dispersed
+        eta = problem.predictors(coef)
+        self.scores = response.residuals(eta, y, collapsed.point, slice(None))
+        self.information = response.variances(eta) * collapsed.mass
+
+    def dispersion(self, edf: float) -> float:
+        """Return Pearson's estimate of the dispersion, after fitting so many coefficients."""
+        if not self._dispersed:
+            return 1.0
+        weights = self._data.weights
+        pearson = weights @ self.scores[0] ** 2 / (self.information[0].sum() + TINY)
+        rows = weights.sum()
+        residual_df = max(rows - edf, rows / 10)  # weights can leave fewer than none
+        return float(pearson * rows / residual_df)
+
+    def by_point(self, values: Array) -> Array:
+        """Return the sums (indices, points) of some values (indices, observations)."""
+        return np.array([np.bincount(self._point, row) for row in values])
+
+    def sandwich_variances(self, matrix: Array, index: int) -> Array:
+        """Return the variance of each column's score in one index. `matrix` is (width, points)."""
+        data = self._data
+        scores = self.scores[index]
+        if data.by_cluster is None:
+            squares = np.bincount(self._point, data.squares * scores**2)
+            return np.asarray(matrix**2 @ squares)
+        at_point = sparse.csr_array((scores, (np.arange(len(scores)), self._point)))
+        cluster_scores = (data.by_cluster.T @ at_point) @ matrix.T
+        shares = data.by_cluster.sum(axis=0) / data.weights.sum()
+        centred = cluster_scores - np.outer(shares, cluster_scores.sum(axis=0))
+        return np.asarray((centred**2).sum(axis=0))
+
+
+def screened(
+    parts: Sequence[ModelPart],
+    linear: CollapsedData,
+    residuals: ScoreResiduals,
+    weights: Array,
+    budget: int,
+) -> list[ModelPart]:
+    """Return the certain parts, and the most promising others up to `budget` coefficients."""
+    optional = [part for part in parts if not part.certain]
+    if sum(part.size for part in optional) <= budget:
+        return list(parts)
+
+    scores = residuals.by_point(residuals.scores * weights).T
+    observed_variances = residuals.by_point(residuals.scores**2 * weights)
+    variances = np.maximum(observed_variances, residuals.information * residuals.dispersion(0)).T
+    factors = set(chain.from_iterable(part.term.factors for part in optional))
+    columns = linear.points.columns()
+    values = {factor: factor(columns) for factor in factors}
+
+    @cache
+    def chi_squares(term: Term) -> Array:
+        """Return the sum of its columns' statistics in each index."""
+        matrix = multiply([values[factor] for factor in term.factors], len(scores))
+        statistics = (matrix @ scores) ** 2 / (matrix**2 @ variances + TINY)
+        return np.asarray(statistics.sum(axis=0))
+
+    def merit(part: ModelPart) -> float:
+        """Return its approximate log odds of inclusion at the best tau, adjusted for its size."""
+        ratio = chi_squares(part.term)[part.indices.which].sum() / part.size
+        gain = part.size * (ratio - 1 - np.log(ratio + TINY)) / 2
+        # A score below its expectation counts against it, so that no two parts tie.
+        log_bayes_factor = gain if ratio > 1 else ratio - 1
+        log_odds = log_bayes_factor - part.order * np.log(2)  # each order halves the odds
+        return float(log_odds / part.size if log_odds > 0 else log_odds * part.size)
+
+    affordable = [part for part in optional if part.size <= budget]
+    kept = set()
+    for part in sorted(affordable, key=merit, reverse=True):
+        if part.size <= budget:
+            kept.add(part)
+            budget -= part.size
+    return [part for part in parts if part.certain or part in kept]
+
+
+def overlap(linear: CollapsedData) -> float:
+    """Return 1 - R^2 of the treatment on the other unpenalised columns.
+
+    The further apart the groups are, the further a term is extrapolated, and the more a needless
+    one costs. So the prior inclusion probability is multiplied by this, once for each order.
+    """
+    model = linear.model
+    free = [part for part in model.parts if part.free]
+    of_treatment = [part for part in free if part.term.order < 0 and part.term.factors]
+    if not of_treatment:
+        return 1.0
+    treatment_columns = model.columns_of(of_treatment[:1])
+    other_columns = np.setdiff1d(model.columns_of(free), treatment_columns)
+
+    matrix = model.matrix(linear.points.columns()) * np.sqrt(linear.mass)
+    treatment = matrix[treatment_columns].T
+    others = matrix[other_columns].T
+    residual = treatment - others @ np.linalg.lstsq(others, treatment, rcond=1e-8)[0]
+    return float(max((residual**2).sum() / (treatment**2).sum(), _LEAST_OVERLAP))
+
+
+def design_effects(
+    parts: Sequence[ModelPart],
+    collapsed: CollapsedData,
+    residuals: ScoreResiduals,
+    dispersion: float,
+) -> Array:
+    """Return each part's design effect, which is at least one."""
+    model = collapsed.model
+
+    # The free columns and the levels are fitted anyway, so only what they leave has a score.
+    matrix = model.matrix(collapsed.points.columns())
+    if collapsed.points.absorber:
+        matrix = collapsed.points.absorber.within(collapsed.mass)(matrix.T).T
+    free = matrix[model.columns_of([part for part in model.parts if part.free])]
+    weighted = free * collapsed.mass
+    gram = weighted @ free.T + collapsed.least_penalty * np.eye(len(free))
+    matrix -= np.linalg.solve(gram, weighted @ matrix.T).T @ free
+
+    likelihood = dispersion * (matrix**2 @ residuals.information.T)[model.column, model.index]
+    sandwich = np.zeros(model.size)
+    for index in np.unique(model.index):
+        own = model.index == index
+        sandwich[own] = residuals.sandwich_variances(matrix[model.column[own]], index)
+
+    spans = [model.spans[part] for part in parts]
+    ratios = [sandwich[span].sum() / (likelihood[span].sum() + TINY) for span in spans]
+    return np.asarray(np.maximum(ratios, 1))
+
+
+# Tuning
+# ------
+
+_ROUNDS, _UPDATES = 2, 4  # fits, and updates of tau after each: more hardly change the effects
+_USUAL_POINTS = 20_000  # beyond so many, the budget of coefficients grows in proportion
+_LEAST_INFORMATION = 1e-6  # in a row, even of a class that its parents determine
+_LEAST_DISPERSION = 1e-8  # of the variance at the first fit, so that an exact fit can be divided by
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The tuned prior of one part."""
+
+    penalty: float
+    prior_sd: float  # on the scale of the coefficients, with the added variance
+    inclusion: float  # its posterior inclusion probability
+    edf: float
+    log_bayes_factor: float
+
+
+@dataclass(frozen=True)
+class _QuadraticLoss:
+    """The loss near a fit, so that other penalties need no pass over the rows.
+
+    Under the penalties P the coefficients solve (information + P) coef = target.
+    """
+
+    information: Array
+    target: Array
+    dispersion: float  # at that fit
+
+
+class Tuning:
+    """The four steps in the module's docstring, which end in each penalised part's `shrinkage`.
+
+    `coef` is the latest fit of the model in `collapsed`. `data` may be a subsample, of a sample
+    whose weights add up to `whole_weight`. In the methods, `prior_sd` and `inclusion` have one
+    value for each penalised part.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[ModelPart],
+        response: Response,
+        levels: LevelEffects,
+        y: Array,
+        data: Observations,
+        inputs: Sequence[int],
+        whole_weight: float,
+        budget: Budget,
+    ) -> None:
+        self._y = y
+        self._data = data
+        self._candidates = Counter(part.order for part in parts if not part.free)
+        self._treatment: set[int] = set()
+        for part in parts:
+            if part.term.order < 0:
+                self._treatment.update(part.term.inputs)
+
+        # Step 1, in which each penalty is one row's worth.
+        linear = CollapsedData(
+            [part for part in parts if part.certain], response, levels, data, inputs
+        )
+        mild = {part: 1.0 for part in linear.model.parts if not part.free}
+        problem = linear.problem(y, data.weights, mild)
+        linear_coef = problem.solve(linear.zeros(), tolerance=ROUGH)
+        residuals = ScoreResiduals(linear, problem, linear_coef, y, data)
+
+        # Step 2.
+        most_coefficients = int(budget.coefficients * max(linear.points.count / _USUAL_POINTS, 1))
+        parts = screened(parts, linear, residuals, data.weights, most_coefficients)
+        self.collapsed = CollapsedData(parts, response, levels, data, inputs)
+        self.coef = self.collapsed.start_from(linear, linear_coef)
+        self.shrinkage: dict[ModelPart, Shrinkage] = {}
+        self._parts = [part for part in parts if not part.free]
+        self._spans = [self.collapsed.model.spans[part] for part in self._parts]
+
+        absorber = self.collapsed.points.absorber
+        self._absorbed_df = absorber.degrees(self.collapsed.mass) if absorber else 0
+        self._first_dispersion = residuals.dispersion(self._absorbed_df + linear.model.size)
+        self.is_exact = not self._first_dispersion > 1e-24  # residuals of 1e-12 are rounding error
+        if not self._parts or self.is_exact:
+            return
+
+        # Step 3.
+        self._design_effects = design_effects(
+            self._parts, self.collapsed, residuals, self._first_dispersion
+        )
+        by_index = residuals.information.sum(axis=1) / data.weights.sum()
+        per_row = [by_index[part.indices.which].mean() for part in self._parts]
+        self._row_information = np.maximum(per_row, _LEAST_INFORMATION)
+        # Clusters that were thinned for tuning hold more rows, and no more information.
+        growth = 1.0 if data.by_cluster is None else whole_weight / data.weights.sum()
+
+        # Step 4.
+        self._information: Information | None = None
+        self._settle(
+            budget.inclusion * overlap(linear), 1 + (self._design_effects - 1) * growth, budget
+        )
+
+    def _penalties(self, prior_sd: Array) -> Array:
+        return np.asarray(self._design_effects * self._row_information / prior_sd**2)
+
+    def _by_part(self, values: Array) -> dict[ModelPart, float]:
+        return dict(zip(self._parts, values, strict=True))
+
+    def _settle(
+        self, inclusion_per_order: float, whole_design_effects: Array, budget: Budget
+    ) -> None:
+        """Fill in `shrinkage`, for a whole sample that has these design effects."""
+        orders = np.array([part.order for part in self._parts])
+        usual = usual_inclusion(orders, inclusion_per_order)
+        inclusion = usual
+        prior_sd = TYPICAL_PRIOR_SD * np.sqrt(inclusion)
+        for _ in range(_ROUNDS):
+            quadratic = self._fit(prior_sd)
+            for _ in range(_UPDATES):
+                posterior = self._posterior_of_parts(quadratic, prior_sd, inclusion)
+                inclusion = learnt_inclusion(usual, orders, posterior.inclusion, self._candidates)
+                # The update is damped, or correlated parts would all leave or all enter at once.
+                prior_sd = np.sqrt(prior_sd * posterior.prior_sd)
+
+        prior_rows = 1 / prior_sd**2
+        for k, part in enumerate(self._parts):
+            if part.is_labels:
+                prior_rows[k] = min(prior_rows[k], budget.labels_prior / part.term.width)
+        penalties = whole_design_effects * self._row_information * prior_rows
+        prior_sds = np.sqrt(
+            (prior_sd**2 + posterior.added_variance) * quadratic.dispersion / self._row_information
+        )
+        log_bayes_factor = self._log_bayes_factors(quadratic, prior_sd, posterior)
+        for k, part in enumerate(self._parts):
+            self.shrinkage[part] = Shrinkage(
+                penalties[k],
+                prior_sds[k],
+                posterior.inclusion[k],
+                posterior.edf[k],
+                log_bayes_factor[k],
+            )
+
+    def _fit(self, prior_sd: Array) -> _QuadraticLoss:
+        """Move `coef` to the fit under these prior sds, and return the loss near it."""
+        model = self.collapsed.model
+        penalties = self._by_part(self._penalties(prior_sd))
+        problem = self.collapsed.problem(self._y, self._data.weights, penalties)
+        if self._information is None:
+            self._information = problem.information(self.coef)
+        inverse = self._information.inverse(problem.penalty)
+        self.coef = problem.solve(self.coef, tolerance=ROUGH, inverse=inverse)
+        if not model.response.quadratic:  # else it is the same at any coefficients
+            self._information = problem.information(self.coef)
+
+        information = self._information.matrix
+        coef = self.coef[: model.size]
+        covariance = _covariance(information, problem.penalty)
+        edf = self._absorbed_df + model.size - covariance.diagonal() @ problem.penalty
+        dispersion = 1.0
+        if model.response.dispersed:
+            dispersion = ScoreResiduals(
+                self.collapsed, problem, self.coef, self._y, self._data
+            ).dispersion(edf)
+        target = information @ coef + problem.penalty * coef
+        return _QuadraticLoss(
+            information, target, max(dispersion, _LEAST_DISPERSION * self._first_dispersion)
+        )
+
+    def _posterior_of_coefficients(
+        self, quadratic: _QuadraticLoss, prior_sd: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the coefficients' penalties under these prior sds, their mean and covariance."""
+        penalty = self.collapsed.by_coefficient(self._by_part(self._penalties(prior_sd)), 0.0)
+        covariance = _covariance(quadratic.information, penalty + self.collapsed.least_penalty)
+        return penalty, covariance @ quadratic.target, covariance
+
+    def _posterior_of_parts(
+        self, quadratic: _QuadraticLoss, prior_sd: Array, inclusion: Array
+    ) -> Posterior:
+        """Return the posterior of each part's tau, given these prior sds for the others."""
+        _, coef, covariance = self._posterior_of_coefficients(quadratic, prior_sd)
+        information, score = information_and_score(
+            coef, covariance, self._spans, self._penalties(prior_sd)
+        )
+        # Both go into units of the noise, and are discounted by the design effect.
+        design_effect = self._design_effects[:, None]
+        per_row = self._row_information[:, None]
+        information = information / (design_effect * per_row)
+        score = score / (design_effect * np.sqrt(per_row * quadratic.dispersion))
+        return posterior_of_blocks(information, score, inclusion)
+
+    def _log_bayes_factors(
+        self, quadratic: _QuadraticLoss, prior_sd: Array, posterior: Posterior
+    ) -> Array:
+        """Return each part's log Bayes factor.
+
+        Terms in the same variables are nearly collinear, so that none may have strong evidence
+        alone. Their joint Bayes factor is credited to the one that is least shrunk.
+        """
+        alike: dict[object, list[int]] = {}
+        for k, part in enumerate(self._parts):
+            if part.order and not part.balancing:
+                variables = frozenset(part.term.inputs) - self._treatment
+                alike.setdefault((variables, id(part.indices)), []).append(k)
+        log_bayes_factor = posterior.log_bayes_factor.copy()
+        if not alike:
+            return log_bayes_factor
+
+        share_kept = posterior.edf / [part.size for part in self._parts]
+        spans, least_shrunk = [], []
+        for members in alike.values():
+            spans.append(np.concatenate([self._spans[k] for k in members]))
+            least_shrunk.append(members[share_kept[members].argmax()])
+
+        # The coefficients go into units of their prior sds.
+        penalty, coef, covariance = self._posterior_of_coefficients(quadratic, prior_sd)
+        design_effect = self.collapsed.by_coefficient(self._by_part(self._design_effects), 1.0)
+        coef = coef * np.sqrt(penalty / (quadratic.dispersion * design_effect))
+        covariance = covariance * np.sqrt(np.outer(penalty, penalty))
+        joint = joint_log_bayes_factor(coef, covariance, spans)
+        log_bayes_factor[least_shrunk] = np.maximum(log_bayes_factor[least_shrunk], joint)
+        return log_bayes_factor
+
+
+def _covariance(information: Array, penalty: Array) -> Array:
+    """Return the inverse of the information plus a diagonal penalty."""
+    factor, failed = lapack.dpotrf(information + np.diag(penalty))
+    if failed:
+        raise EstimationError("a regression is singular", "Look for extreme values.")
+    upper = lapack.dpotri(factor)[0]
+    return np.asarray(upper + np.triu(upper, 1).T)
