@@ -1,12 +1,21 @@
 """The outcome, as the last node of the DAG.
 
-Its mean is the outcome model. With two values that is its whole law. Any other outcome gets the law
+`OutcomeEquation` holds what is tuned once, and `OutcomeNode` is its fit under some weights. The
+node answers on the outcome's own scale, whatever the coding or the exposure that its models use.
+
+Its mean is the outcome model. With two values that is its whole law. Any other number gets the law
 that a mediator with its values would, with the terms and the link of the outcome model. Averages
 need only the mean, so that law is not tuned until something asks for it.
+
+An outcome of several labels is a set of binary *events*, each a node of its own. Ordered labels
+have the events y >= k, and P(y = k) is the difference of two neighbours. That is distribution
+regression (Chernozhukov, Fernández-Val and Melly, 2013), which includes the ordered logit and
+probit. Other labels have the events y == k, with one multinomial logit between them, or under
+least squares a linear probability model each.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -16,12 +25,19 @@ from stmediation.data import sharing
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
-from stmediation.data.variables import Variable
+from stmediation.data.variables import Outcome, Variable
 from stmediation.regression.penalised.forms import form_of
 from stmediation.structural.equations import Equation, cell_weights, fitted_rows, node_data
-from stmediation.structural.flexible import Predict
 from stmediation.structural.nodes import Node, Ranks
-from stmediation.structural.outcome_models import Glm, OutcomeModel, prepare_outcomes
+from stmediation.structural.outcome_models import (
+    LabelProbability,
+    MultinomialOutcome,
+    OutcomeModel,
+    Predict,
+    multinomials,
+    prepare_outcomes,
+)
+from stmediation.structural.worlds import Counterfactuals, World
 from stmediation.transport.auto.choice import Auto
 from stmediation.transport.laws.base import Law
 from stmediation.transport.laws.coupling import LabelLaw
@@ -72,7 +88,7 @@ class OutcomeLaw:
 
     @cached_property
     def is_tied(self) -> bool:
-        """Whether its values are whole or mostly tied, so that none between them may be given."""
+        """Whether it is discrete, so that a quantile must be one of its observed values."""
         y = self._sample.everyone.y
         return self.variable.integer or len(np.unique(y)) <= len(y) / 2
 
@@ -110,24 +126,56 @@ class OutcomeLaw:
         return Units(self._ties[level], weights[self._sample.rows[level]])
 
 
+def event_samples(sample: Sample) -> list[Sample]:
+    """Return a sample for each event, with that as its outcome. A number has no events."""
+    outcome, samples = sample.graph.outcome, []
+    sign, happens = (">=", np.greater_equal) if outcome.ordered else ("==", np.equal)
+
+    def with_event(group: Group, code: int) -> Group:
+        return replace(group, y=1.0 * happens(group.y, code))
+
+    for code, label in list(enumerate(outcome.labels))[int(outcome.ordered) :]:
+        event = Outcome(f"{outcome.name} {sign} {label}", (False, True), has_line=outcome.has_line)
+        groups = {level: with_event(group, code) for level, group in sample.groups.items()}
+        graph, everyone = replace(sample.graph, outcome=event), with_event(sample.everyone, code)
+        samples.append(replace(sample, graph=graph, groups=groups, everyone=everyone))
+    return samples
+
+
 @dataclass(frozen=True)
 class OutcomeEquation:
-    """Each level's outcome model with its tuning settled, and the law that goes with them."""
+    """Each level's outcome model with its tuning settled, and the law that goes with them.
+
+    An outcome of several labels has an equation for each of its `events`, by name, and its `models`
+    and `law` are those of the first. `multinomials` has each level's joint model of them, if any.
+    """
 
     sample: Sample
     models: Mapping[Level, OutcomeModel]
     law: OutcomeLaw
-    origin: float  # what the models' predictions lack: an outcome of two values is fitted from zero
+    events: Mapping[str, "OutcomeEquation"] = field(default_factory=dict)
+    multinomials: Mapping[Level, MultinomialOutcome] = field(default_factory=dict)
 
     @classmethod
     def tune(cls, sample: Sample, option: object) -> "OutcomeEquation":
         """The equation that the ``outcome`` argument asks for."""
-        models = prepare_outcomes(option, sample)
+        outcome = sample.graph.outcome
+        if not outcome.labels:
+            return cls._of_models(sample, prepare_outcomes(option, sample))
+
+        joint = {} if outcome.ordered or option == "ols" else multinomials(sample, option)
+        events = {}
+        for code, event in enumerate(event_samples(sample)):
+            of_label = {level: LabelProbability(each, level, code) for level, each in joint.items()}
+            models = of_label or prepare_outcomes(option, event)
+            events[event.graph.outcome.name] = cls._of_models(event, models)
+        first = next(iter(events.values()))
+        return cls(sample, first.models, first.law, events, joint)
+
+    @classmethod
+    def _of_models(cls, sample: Sample, models: Mapping[Level, OutcomeModel]) -> "OutcomeEquation":
         model = models[sample.pair.control]
-        named = isinstance(model, Glm)
-        link = model.family if isinstance(model, Glm) else "ols"
-        law = OutcomeLaw(sample, link, curved=not named or option == "spline")
-        return cls(sample, models, law, 0.0 if link == "poisson" else sample.graph.outcome.low)
+        return cls(sample, models, OutcomeLaw(sample, model.law_link, curved=model.law_is_curved))
 
     def fit(self, weights: Array) -> "OutcomeNode":
         """The node under these weights of the sample's rows."""
@@ -135,9 +183,10 @@ class OutcomeEquation:
 
 
 class OutcomeNode:
-    """It answers as a mediator's `Node` does. Its mean and its law are each fitted on first use.
+    """The fitted outcome. Its mean and its law are each fitted on first use.
 
-    `remarks` says what was odd about those fits. `means` may be given in place of the models'.
+    `events` has a node for each event of an outcome of several labels. `means` may be given in
+    place of the fits of the equation's models. `remarks` says what was odd about the fits so far.
     """
 
     def __init__(
@@ -147,7 +196,19 @@ class OutcomeNode:
         means: Mapping[Level, Predict] | None = None,
     ) -> None:
         self.equation, self.weights, self._given = equation, weights, means
+        self.events = {name: event.fit(weights) for name, event in equation.events.items()}
         self.remarks: tuple[str, ...] = ()
+        self._latest: tuple[Counterfactuals, World, Array] | None = None
+
+    def expected(self, units: Counterfactuals, world: World) -> Array:
+        """Each unit's expected outcome in this world, or its probability of the world's label."""
+        if world.label is None or not self.events:
+            return self.mean(world.outcome, units.walk(world))
+        # A world's labels are asked for in turn, so one prediction serves them all.
+        shared = world.unlabelled
+        if self._latest is None or self._latest[:2] != (units, shared):
+            self._latest = units, shared, self.means_of_labels(shared.outcome, units.walk(shared))
+        return np.asarray(self._latest[2][world.label])
 
     @cached_property
     def _means(self) -> Mapping[Level, Predict]:
@@ -158,17 +219,37 @@ class OutcomeNode:
         self.remarks = tuple(dict.fromkeys(text for _, texts in fits.values() for text in texts))
         return {level: predict for level, (predict, _) in fits.items()}
 
+    @cached_property
+    def _multinomials(self) -> Mapping[Level, Predict]:
+        refit = cache(lambda model: model.fit(self.weights))  # once, if the groups share it
+        return {level: refit(model) for level, model in self.equation.multinomials.items()}
+
     def mean(self, level: Level, columns: Columns) -> Array:
         """The expected outcome under this level."""
+        if self.events:
+            raise NotImplementedError("Labels have no mean: only one label, or one event, has.")
         sample = self.equation.sample
         predicted = self._means[level](sample.at(level, columns))
         if sample.graph.outcome.exposure is not None:  # the model is of the rate
             predicted = predicted * sample.graph.outcome.at_risk(columns)
-        return predicted + self.equation.origin if self.equation.origin else predicted
+        origin = self.equation.models[level].origin
+        return predicted + origin if origin else predicted
 
     def means_of_labels(self, level: Level, columns: Columns) -> Array:
-        """The same as (1, rows), the shape that an outcome of labels gives with a row for each."""
-        return self.mean(level, columns)[None]
+        """Each label's probability under this level: (labels, rows). A number's mean is one row."""
+        sample = self.equation.sample
+        if not self.events:
+            return self.mean(level, columns)[None]
+        if level in self._multinomials:
+            return np.asarray(self._multinomials[level](sample.at(level, columns)).T)
+
+        of_events = np.array([event.mean(level, columns) for event in self.events.values()])
+        remarks = [remark for event in self.events.values() for remark in event.remarks]
+        self.remarks = tuple(dict.fromkeys(remarks))
+        if not sample.graph.outcome.ordered:
+            return of_events
+        at_least = np.pad(of_events, ((1, 1), (0, 0)), constant_values=((1, 0), (0, 0)))
+        return np.asarray(at_least[:-1] - at_least[1:])
 
     def cdf(self, level: Level, y: Array, columns: Columns) -> Array:
         """The probability of y or less under this level."""
@@ -179,7 +260,7 @@ class OutcomeNode:
         return self._node.quantile(level, rank, [*columns, np.zeros(len(rank))])
 
     def ranks(self, units: Units) -> Ranks:
-        """Where the units of `OutcomeLaw.units` stand in it."""
+        """The ranks in the outcome's law of some units from `OutcomeLaw.units`."""
         return Ranks(self._node, units)
 
     @cached_property
@@ -188,10 +269,8 @@ class OutcomeNode:
         if law.variable.pair is None:
             return Node(equation.sample, law.index, law.fit(self.weights))
         low, high = law.variable.pair
-        laws = {
-            level: LabelLaw(
-                np.array([low, high]), _TwoValues(predict, low - equation.origin, high - low)
-            )
-            for level, predict in self._means.items()
-        }
+        laws = {}
+        for level, predict in self._means.items():
+            probabilities = _TwoValues(predict, low - equation.models[level].origin, high - low)
+            laws[level] = LabelLaw(np.array([low, high]), probabilities)
         return Node(equation.sample, law.index, laws)

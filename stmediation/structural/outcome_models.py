@@ -2,45 +2,148 @@
 
     mu_g(mediators, covariates) = E[y | treatment = g, mediators, covariates].
 
-It is a `Glm` if the user named a family or wrote its terms, a `Learner` for a forest or a
-scikit-learn estimator, and else `Flexible`. Each has `full`, the fit to the whole sample, and
-`predicted`, a mean for each of its rows. Its `fit` returns a replicate's fit, with any remarks.
+Each is an `OutcomeModel`, which is all that other modules know of it. It is a `NamedOutcome` if the
+user named a family or wrote its terms, a `LearnerOutcome` for a forest or a scikit-learn estimator,
+and else a `PenalisedOutcome`. Unordered labels have a `LabelProbability` each.
 """
 
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, TypeAlias
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from scipy import special
 
-from stmediation.arrays import NULL_VARIANCE, Array, Columns, mean, take
+from stmediation.arrays import MARGIN, NULL_VARIANCE, Array, Columns, mean, std, take
 from stmediation.data import sharing
-from stmediation.data.design import Block, Design, Lookup
+from stmediation.data.design import Absorbed, Block, Design, Indicators, Lookup
+from stmediation.data.groups import Group
 from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import Level, listed_levels
+from stmediation.data.variables import MOST_INDICATORS, Variables
 from stmediation.errors import EstimationError, GraveRemark, MediationError, listing
 from stmediation.regression.absorb import as_columns
-from stmediation.regression.basis import Basis, singular_design
-from stmediation.regression.curves import Spline
-from stmediation.regression.folds import folds
-from stmediation.regression.glm import FAMILIES, Fitted, Regression
-from stmediation.regression.learners import FittedLearner, check_learner, default_forest
-from stmediation.structural.flexible import Flexible, Predict, flexible_models, separation
+from stmediation.regression.balancing import balancing_terms
+from stmediation.regression.families import FAMILIES, Frequencies, Mean
+from stmediation.regression.glm import Basis, Glm, GlmFit, singular_design
+from stmediation.regression.learners import FittedLearner, check_learner, default_forest, folds
+from stmediation.regression.observations import Observations
+from stmediation.regression.penalised.forms import balanced, form_of, pools, rows_of
+from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.terms import Form, Spline
 from stmediation.warning import SparseDataWarning, share_matters, warn
 
 OUTCOMES = ("auto", "ols", "logit", "probit", "poisson", "spline", "forest")
 # A direction in which a fit has less than this share of the intercept's information is separated.
 _SEPARATED = 1e-5
-# Only a standardised coefficient this huge can put every probability this near to its outcome.
+# Complete separation: a standardised coefficient this large, and every residual this small.
 _HUGE, _CERTAIN = 4, 0.02
 
+# From some rows' variables to each row's mean outcome.
+Predict: TypeAlias = Callable[[Columns], Array]
 
-class Glm:
+
+class OutcomeModel(ABC):
+    """A model of the outcome's mean in one group, with its tuning settled."""
+
+    full: Predict  # the fit to the whole sample: per unit of exposure, and less the `origin`
+    predicted: Array  # the mean of `Group.y` in each row that it was fitted on
+    origin: float  # what must be added to a prediction to put it on the outcome's own scale
+    learner: FittedLearner | None = None  # the fit, if it is not a regression
+    is_penalised = False
+
+    # The outcome's law beyond its mean takes this link, and may add curves or not.
+    law_link = "ols"
+    law_is_curved = True
+
+    @abstractmethod
+    def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
+        """Return the fit under these weights of the sample's rows, and any remarks on it."""
+
+    @property
+    @abstractmethod
+    def surrogate(self) -> "OutcomeRegression":
+        """The regression that replicates and sensitivity analyses use: itself, if it is one."""
+
+    @property
+    def source(self) -> "OutcomeModel":
+        """The model to refit, which several groups may share."""
+        return self
+
+    def corrected(self, columns: Columns) -> Array:
+        """Return the prediction of `full`, less its estimated bias. Only a learner has one."""
+        return self.full(columns)
+
+
+class OutcomeRegression(OutcomeModel):
+    """An outcome model with a linear predictor, so that prediction = scale * mean(index)."""
+
+    family: str
+    scale: float
+    design: Design  # its terms. Those of a penalised model are the ones with strong evidence.
+    form: str  # the same in words
+
+    @abstractmethod
+    def index(self, columns: Columns) -> Array:
+        """Return each row's linear predictor."""
+
+    @property
+    def surrogate(self) -> Self:
+        return self
+
+    @property
+    def index_origin(self) -> float:
+        """What must be added to `index` for the linear predictor of the outcome as it was given."""
+        if self.family == "poisson":
+            return float(np.log(self.scale))
+        return self.origin if self.family == "ols" else 0.0
+
+    def reported_terms(self, given: Design) -> tuple[Design, Design | None]:
+        """Return the terms whose coefficients are reported, and all its terms if it has more.
+
+        A penalised model is reported by its projection on the terms that were `given`.
+        """
+        return given, self.design
+
+    def absorbed_effects(self, columns: Columns, weights: Array) -> Array | float:
+        """Return the centred part of `index` that a report of the coefficients must leave out."""
+        return 0.0
+
+
+def _fitted_rows(sample: Sample, level: Level | None) -> tuple[Group, slice]:
+    """Return the rows of one level's model, or of all the levels', and their positions."""
+    return (sample.everyone, slice(None)) if level is None else sharing.fitted_on(sample, level)
+
+
+def _separation(where: str) -> EstimationError:
+    """Return the error for a binary outcome that is predicted perfectly."""
+    return EstimationError(
+        f"complete separation of {where}",
+        "The mediators and covariates predict it perfectly, so a logit or probit has no "
+        "finite fit. Look for a column that restates the outcome, or use outcome='ols'.",
+    )
+
+
+# Named models
+# ------------
+
+
+class NamedOutcome(OutcomeRegression):
     """A generalised linear model with just the terms of `design`, in one group or shared by all."""
 
-    def __init__(self, sample: Sample, level: Level, design: Design, family: str) -> None:
-        self.family = family
-        self.source = self
+    full: GlmFit
+
+    def __init__(
+        self, sample: Sample, level: Level, design: Design, family: str, *, splines: bool
+    ) -> None:
+        if splines:
+            design = _with_splines(sample, level, design)
+        self.family = self.law_link = family
+        self.law_is_curved = splines
         self._sample = sample
         self._level = level
         self._variables = sample.graph.variables
@@ -49,16 +152,17 @@ class Glm:
         group = self._group
         outcome = sample.graph.outcome
 
-        # Only a Poisson fit changes with the outcome's origin, and no effect with that of mu.
-        origin = outcome.low if family == "poisson" else 0.0
+        # `Group.y` is the outcome less its `low` value. A Poisson model needs that put back.
+        shift = outcome.low if family == "poisson" else 0.0
+        self.origin = outcome.low - shift
         # A count with an exposure has the likelihood of its rate, weighted by that exposure.
         self._exposure = outcome.at_risk(group.columns)[group.cell]
-        self._y = (group.y + origin) / self._exposure
+        self._y = (group.y + shift) / self._exposure
         y, mass = group.pool_mean(self._y, group.weights * self._exposure)
         self.design = design.plus(_other_groups_effects(sample, level, design))
         self._basis = Basis(self.design, group.columns, mass, self._variables, means=self._binary)
         scale = outcome.step if self._binary else 1.0
-        self._regression = Regression(self._basis, family, y, mass, scale=scale)
+        self._regression = Glm(self._basis, family, y, mass, scale=scale)
 
         self.full = self._regression.full
         if family != "ols":
@@ -66,7 +170,7 @@ class Glm:
             self._warn_of_partial_separation(y, mass)
         self.scale = self.full.scale
         self.form = self.design.describe(family, self._variables)
-        self.predicted = self.full(group.columns)[group.cell] * self._exposure - origin
+        self.predicted = self.full(group.columns)[group.cell] * self._exposure - shift
 
     @property
     def _where(self) -> str:
@@ -77,11 +181,19 @@ class Glm:
         return f"{name} in {self._sample.treatment.describe(self._level)}"
 
     def index(self, columns: Columns) -> Array:
-        """Return each row's linear predictor."""
         return self._basis.predict(columns, self.full.coef)
 
+    def reported_terms(self, given: Design) -> tuple[Design, None]:
+        return self._basis.terms, None
+
+    def absorbed_effects(self, columns: Columns, weights: Array) -> Array | float:
+        # Shrunk levels are not removed by a projection within them, so they are taken off first.
+        if self._basis.absorber is None:
+            return 0.0
+        effects = self._basis.absorber.at(columns) @ self.full.coef[self._basis.rank :]
+        return np.asarray(effects - mean(effects, weights))
+
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
-        """Return the fit under these weights of the sample's rows, and what was odd about it."""
         y, mass = self._group.pool_mean(self._y, weights[self._rows] * self._exposure)
         remarks = self._check_rank(mass, weights)
         fitted = self._regression.fit(y, mass)
@@ -128,7 +240,7 @@ class Glm:
             share = mean(other.columns[index] == value, other.mass)
             yield GraveRemark(remark) if share_matters(share, group_sizes(sample)) else remark
 
-    def _check_separation(self, fitted: Fitted, y: Array, mass: Array) -> None:
+    def _check_separation(self, fitted: GlmFit, y: Array, mass: Array) -> None:
         """Refuse a logit or a probit that predicts every cell's outcome with certainty."""
         if not self._binary or np.abs(fitted.coef).max() < _HUGE:
             return
@@ -137,7 +249,7 @@ class Glm:
         probability = fitted(self._basis.columns)[drawn] / fitted.scale
         all_or_none = np.isin(observed.round(9), (0, 1)).all()
         if all_or_none and np.abs(observed - probability).max() < _CERTAIN:
-            raise separation(self._where)
+            raise _separation(self._where)
 
     def _warn_of_partial_separation(self, y: Array, mass: Array) -> None:
         y, mass = self._basis.pool_mean(y / self.full.scale, mass)
@@ -175,8 +287,122 @@ def _other_groups_effects(sample: Sample, level: Level, design: Design) -> list[
     return [Lookup(i, effects[i]) for i in shrunk]
 
 
-class Learner:
-    """A scikit-learn estimator, fitted once, and the GLM that stands in for it in replicates.
+def _with_splines(sample: Sample, level: Level, design: Design) -> Design:
+    """Return the outcome's design with a spline in each number, on this level's rows."""
+    group, _ = sharing.fitted_on(sample, level)
+    knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
+    may_bend = (*sample.graph.predictors, *sample.treatment.varying)
+    numeric = [i for i in design.inputs if i in may_bend and not sample.graph.variables[i].levels]
+    splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
+    return sharing.completed(sample, design.plus(each for each in splines if each is not None))
+
+
+# The default model
+# -----------------
+
+
+def _penalised_form(
+    sample: Sample, design: Design, data: Observations, level: Level | None
+) -> Form:
+    """Return the form of the default model, with its balancing terms.
+
+    `data` has all the rows, or those of one `level`. If a group is fitted alone only because a
+    mediator has hundreds of labels, it keeps its own balancing term, which corrects the bias from
+    shrinking those labels.
+    """
+    predictors = design.within(sample.graph.predictors).inputs
+    balancing = partial(balancing_terms, sample.treatment.index, predictors)
+    form = form_of(sample, design)
+    is_shrunk = any(block.prior for block in design.absorbed)
+    if (
+        form.treatment is None
+        and is_shrunk
+        and not (sample.sharing.slopes or sample.sharing.imputed)
+    ):
+        terms = balancing(rows_of(sample.everyone, sample))
+        own = sample.treatment.levels.index(level)
+        return replace(form, balancing=terms[own : own + 1])
+    return balanced(form, partial(balancing, data), sample)
+
+
+class PenalisedOutcome(OutcomeRegression):
+    """The penalised regression, by least squares or as a logit, with each group's balancing term.
+
+    It is the model of all the groups, or of one `level` alone.
+    """
+
+    is_penalised = True
+
+    def __init__(
+        self, sample: Sample, design: Design, family: str, level: Level | None = None
+    ) -> None:
+        self.family = family
+        self.origin = sample.graph.outcome.low
+        self._source = self
+        self.scale = sample.graph.outcome.step if family == "logit" else 1.0
+        group, self._rows = _fitted_rows(sample, level)
+        self._y = group.y
+        self._kish = group.kish
+        self._own_rows = slice(None)
+
+        data = rows_of(group, sample)
+        form = _penalised_form(sample, design, data, level)
+        unit = self.scale if family == "logit" else std(group.y, group.weights)
+        response = Mean(family, unit)
+        self._weights = data.weights
+        self._regression = Penalised(form, response, group.y, data, absorbing=family == "ols")
+
+        self.full = self._regression.full
+        self.predicted = self._regression.at_observations(self._regression.full)
+        self.design = design.plus(self._regression.terms)
+        self.form = self._regression.describe(family)
+        if family == "logit" and np.abs(group.y - self.predicted).max() < self.scale / 2:
+            raise _separation(repr(sample.graph.outcome.name))
+
+    @property
+    def source(self) -> OutcomeModel:
+        return self._source
+
+    def of_rows(self, rows: slice) -> Self:
+        """Return a view of this shared model, for the group that has these rows."""
+        view = copy(self)
+        view.predicted = self.predicted[rows]
+        view._own_rows = rows
+        return view
+
+    def with_outcomes(self, y: Array) -> Predict:
+        """Return its fit with y in place of its own group's outcomes."""
+        outcomes = self._y.copy()
+        outcomes[self._own_rows] = y.clip(0, self.scale) if self.family == "logit" else y
+        return self._regression.fit(outcomes, self._weights)
+
+    def index(self, columns: Columns) -> Array:
+        surface = self._regression.full
+        return surface(columns) if self.family == "ols" else surface.predictors(columns)[0]
+
+    def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
+        return self._regression.fit(self._y, weights[self._rows] * self._kish), ()
+
+
+def _penalised_models(sample: Sample, design: Design, family: str) -> dict[Level, PenalisedOutcome]:
+    """Return each level's model: its own, or its view of the one that all the levels share."""
+    if not pools(sample, design):
+        return sharing.by_level(sample, partial(PenalisedOutcome, sample, design, family))
+    shared = PenalisedOutcome(sample, design, family)
+
+    def view(level: Level) -> PenalisedOutcome:
+        _, rows = sharing.fitted_on(sample, level)
+        return shared.of_rows(rows)
+
+    return sharing.by_level(sample, view)
+
+
+# Learners
+# --------
+
+
+class LearnerOutcome(OutcomeModel):
+    """A scikit-learn estimator, fitted once, and the GLM that is its surrogate in replicates.
 
     Refitting a learner is slow, and does not show its bias. So its error is measured against
 
@@ -188,9 +414,11 @@ class Learner:
     taken in the GLM's terms. To first order it varies between samples as the GLM does.
     """
 
-    def __init__(self, estimator: Any, sample: Sample, level: Level, stand_in: Flexible) -> None:
-        self.stand_in = stand_in
-        self.source = self
+    def __init__(
+        self, estimator: Any, sample: Sample, level: Level, surrogate: PenalisedOutcome
+    ) -> None:
+        self._surrogate = surrogate
+        self.origin = sample.graph.outcome.low
         group, _ = sharing.fitted_on(sample, level)
         if isinstance(estimator, str):
             estimator = default_forest(len(group.cell))
@@ -198,10 +426,10 @@ class Learner:
         columns = group.by_row()
         y = group.y
         weights = group.weights
-        self.full = FittedLearner.fit(estimator, design, sample, columns, y, weights)
+        self.full = self.learner = FittedLearner.fit(estimator, design, sample, columns, y, weights)
 
         # Each row is predicted without its fold. The folds of a binary outcome are stratified.
-        self.predicted = stand_in.predicted.copy()
+        self.predicted = surrogate.predicted.copy()
         strata = (y > 0) & (sample.graph.outcome.levels is not None)
         for held_out in folds(strata, group.clusters):
             training = take(columns, ~held_out), y[~held_out], weights[~held_out]
@@ -209,24 +437,27 @@ class Learner:
                 fitted = FittedLearner.fit(estimator, design, sample, *training)
                 self.predicted[held_out] = fitted(take(columns, held_out))
 
-        self._projection = stand_in.with_outcomes(self.predicted)
+        self._projection = surrogate.with_outcomes(self.predicted)
         beyond = self.predicted - self._projection(columns)
-        covariance = (weights * beyond) @ (y - stand_in.predicted)
+        covariance = (weights * beyond) @ (y - surrogate.predicted)
         variance = (weights * beyond) @ beyond
         self._gain = float(np.clip(covariance / (variance or 1), 0, 1))
 
+    @property
+    def surrogate(self) -> OutcomeRegression:
+        return self._surrogate
+
     def corrected(self, columns: Columns) -> Array:
-        """Return each row's corrected mean."""
         beyond = self.full(columns) - self._projection(columns)
-        return np.asarray(self.stand_in.full(columns) + self._gain * beyond)
+        return np.asarray(self.surrogate.full(columns) + self._gain * beyond)
 
     def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
         """Return the learner as it is, with no remarks: it is never refitted."""
         return self.full, ()
 
 
-def _stand_ins(sample: Sample) -> dict[Level, Flexible]:
-    """Return each level's GLM for a learner.
+def _surrogates(sample: Sample) -> dict[Level, PenalisedOutcome]:
+    """Return each level's surrogate for a learner.
 
     It is a logit for two values, unless they are separated, which is no fault in a learner.
     """
@@ -234,16 +465,123 @@ def _stand_ins(sample: Sample) -> dict[Level, Flexible]:
     varies = all(np.ptp(group.y) > 0 for group in sample.groups.values())
     if sample.graph.outcome.levels is not None and varies:
         with suppress(EstimationError):
-            return flexible_models(sample, design, "logit")
-    return flexible_models(sample, design, "ols")
+            return _penalised_models(sample, design, "logit")
+    return _penalised_models(sample, design, "ols")
 
 
-OutcomeModel: TypeAlias = Glm | Flexible | Learner
+# Unordered labels
+# ----------------
+
+
+def _in_every_index(block: Block, variables: Variables) -> Block:
+    """Return an absorbed block as indicators or Mundlak terms, which can enter every index."""
+    if not isinstance(block, Absorbed) or block.thin:
+        return block
+    (index,) = block.inputs
+    if block.levels <= MOST_INDICATORS:
+        return Indicators(index, block.levels)
+    return Absorbed(index, replace(variables[index], thin=True))
+
+
+class MultinomialOutcome:
+    """The multinomial logit of unordered labels, for all the groups or for one `level` alone:
+
+        P(label k | treatment, mediators, covariates)  proportional to  exp(index_k).
+
+    By default each index has the terms of the penalised regression. Else it has just those given.
+    `full` is the fit to the whole sample.
+    """
+
+    def __init__(self, sample: Sample, option: object, level: Level | None) -> None:
+        self.sample = sample
+        group, self._rows = _fitted_rows(sample, level)
+        self._codes, self._kish = group.y.astype(np.intp), group.kish
+
+        design = sharing.for_a_link(sample, sample.graph.outcome_design)
+        data = rows_of(group, sample)
+        if option == "spline":
+            design = _with_splines(sample, level, design)
+        form = Form(design, curved=False)
+        if _is_penalised(sample, option):
+            form = _penalised_form(sample, design, data, level)
+        blocks = [_in_every_index(block, sample.graph.variables) for block in form.design.blocks]
+        form = replace(form, design=Design(tuple(blocks)))
+
+        response = Frequencies.of_labels(len(sample.graph.outcome.labels))
+        self._regression = Penalised(form, response, self._codes, data)
+        self.full = self._regression.full
+        self.design = design.plus(self._regression.terms)
+        self.form = self._regression.describe("multinomial logit")
+
+    def fit(self, weights: Array) -> Surface:
+        """Return the fit under these weights of the sample's rows."""
+        return self._regression.fit(self._codes, weights[self._rows] * self._kish)
+
+
+def multinomials(sample: Sample, option: object) -> dict[Level, MultinomialOutcome]:
+    """Return each level's model, which may be one that they all share."""
+    if _is_penalised(sample, option) and pools(sample, sample.graph.outcome_design):
+        shared = MultinomialOutcome(sample, option, None)
+        return sharing.by_level(sample, lambda _: shared)
+    return sharing.by_level(sample, partial(MultinomialOutcome, sample, option))
+
+
+def _of_label(surface: Surface, code: int, columns: Columns) -> Array:
+    return np.asarray(surface(columns)[:, code])
+
+
+class LabelProbability(OutcomeRegression):
+    """One label's probability in a multinomial logit, seen as a binary model for the checks."""
+
+    family = law_link = "logit"
+    scale = 1.0
+    origin = 0.0
+    is_penalised = True
+    law_is_curved = False
+
+    def __init__(self, model: MultinomialOutcome, level: Level, code: int) -> None:
+        self._model, self._code = model, code
+        self.design, self.form = model.design, model.form
+        self.full = partial(_of_label, model.full, code)
+        group, _ = sharing.fitted_on(model.sample, level)
+        self.predicted = self.full(group.columns)[group.cell]
+
+    def index(self, columns: Columns) -> Array:
+        return np.asarray(special.logit(self.full(columns).clip(MARGIN, 1 - MARGIN)))
+
+    def fit(self, weights: Array) -> tuple[Predict, tuple[str, ...]]:
+        return partial(_of_label, self._model.fit(weights), self._code), ()
+
+
+# The ``outcome`` argument
+# ------------------------
+
+
+def _is_penalised(sample: Sample, option: object) -> bool:
+    """Return whether the model is the default one, with no terms written for it in the DAG."""
+    return option == "auto" and not sample.graph.outcome.has_line
 
 
 def is_learner(option: Any) -> bool:
     """Return whether an ``outcome`` argument names a forest, or is an estimator."""
     return not isinstance(option, str) or option == "forest"
+
+
+def check_labels(option: object, sample: Sample) -> None:
+    """Refuse a probit, or a variable with hundreds of labels, for an unordered outcome."""
+    outcome = sample.graph.outcome
+    if not outcome.labels or outcome.ordered or option == "ols":
+        return
+    if option == "probit":
+        raise MediationError(
+            f"outcome='probit' is for ordered labels, and those of {outcome.name!r} have no order. "
+            "Make it an ordered Categorical, or use outcome='logit' for a multinomial logit."
+        )
+    if many := [block for block in sample.graph.outcome_design.absorbed if not block.fixed]:
+        raise MediationError(
+            f"{sample.graph.variables[many[0].inputs[0]].name!r} has too many labels for a "
+            f"multinomial logit of {outcome.name!r}. Merge them, or use outcome='ols'."
+        )
 
 
 def check_outcome(option: Any, sample: Sample) -> None:
@@ -299,9 +637,9 @@ def _check_varies(option: str, sample: Sample) -> None:
 def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel]:
     """Return each level's model, as the ``outcome`` argument asks."""
     if is_learner(option):
-        stand_ins = _stand_ins(sample)
+        surrogates = _surrogates(sample)
         return sharing.by_level(
-            sample, lambda level: Learner(option, sample, level, stand_ins[level])
+            sample, lambda level: LearnerOutcome(option, sample, level, surrogates[level])
         )
 
     family = option
@@ -310,21 +648,9 @@ def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel
     design = sample.graph.outcome_design
     if family in ("logit", "probit"):
         design = sharing.for_a_link(sample, design)
-    if option == "auto" and not sample.graph.outcome.has_line:
-        return flexible_models(sample, design, family)
-
-    def glm(level: Level) -> Glm:
-        terms = with_splines(sample, level, design) if option == "spline" else design
-        return Glm(sample, level, terms, family)
-
-    return sharing.by_level(sample, glm)
-
-
-def with_splines(sample: Sample, level: Level, design: Design) -> Design:
-    """Return the outcome's design with a spline in each number, on this level's rows."""
-    group, _ = sharing.fitted_on(sample, level)
-    knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
-    may_bend = (*sample.graph.predictors, *sample.treatment.varying)
-    numeric = [i for i in design.inputs if i in may_bend and not sample.graph.variables[i].levels]
-    splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
-    return sharing.completed(sample, design.plus(each for each in splines if each is not None))
+    if _is_penalised(sample, option):
+        return _penalised_models(sample, design, family)
+    splines = option == "spline"
+    return sharing.by_level(
+        sample, lambda level: NamedOutcome(sample, level, design, family, splines=splines)
+    )
