@@ -31,14 +31,14 @@ from benchmarks.irregular import IRREGULAR, repeats
 from benchmarks.populations import REAL
 from benchmarks.problems import OTHER_SHAPES, REFERENCE, Case
 from benchmarks.small_samples import study
-from stmediation.regression.penalised import prior
-from stmediation.regression.penalised.effort import FOR_AN_OUTCOME
+from stmediation.regression import prior
 from stmediation.regression.penalised.regression import Penalised
+from stmediation.regression.prior import FOR_AN_OUTCOME
 from stmediation.transport.auto.warp import Warp
 
 FIRST_SEED = 400_000
-PENALISED, LAWS = "regression.penalised", "transport.auto"
-_POSTERIOR = prior.posterior
+LAWS = "transport.auto"
+_POSTERIOR = prior.posterior_of_blocks
 _SHRINKING_LABELS = replace(FOR_AN_OUTCOME, labels_prior=math.inf)
 
 
@@ -51,35 +51,39 @@ def _untamed(value: Any, **changes: Any) -> Any:
     return replace(value, **changes)
 
 
-def _without_doubt(*arguments: Any) -> prior.Belief:
+def _without_doubt(*arguments: Any) -> prior.Posterior:
     belief = _POSTERIOR(*arguments)
-    return replace(belief, doubt=0 * belief.doubt)
+    return replace(belief, added_variance=0 * belief.added_variance)
 
 
 # For each device, what to put in place of some of the package's names.
 SWITCHES: dict[str, dict[str, Any]] = {
-    "odds": {f"{PENALISED}.balancing._BALANCED": math.inf},
-    "design effects": {f"{PENALISED}.tuning.design_effects": lambda parts, *_: np.ones(len(parts))},
-    "overlap": {f"{PENALISED}.tuning.overlap": _returning(1.0)},
-    "learnt chances": {f"{PENALISED}.prior.learnt_chance": lambda usual, *_: usual},
-    "free labels": {"structural.flexible.Penalised": partial(Penalised, effort=_SHRINKING_LABELS)},
-    "steps": {f"{PENALISED}.jumps._Along.step": _returning(None)},
-    "values": {f"{PENALISED}.jumps._Along.own_effects": _returning(None)},
-    "cells": {f"{PENALISED}.regression.discrete_inputs": _returning({})},
-    "repeated units": {f"{PENALISED}.forms.evidence_clusters": lambda rows, _: rows.clusters},
+    "odds": {"regression.balancing._BALANCED": math.inf},
+    "design effects": {"regression.prior.design_effects": lambda parts, *_: np.ones(len(parts))},
+    "overlap": {"regression.prior.overlap": _returning(1.0)},
+    "learnt chances": {"regression.prior.learnt_inclusion": lambda usual, *_: usual},
+    "free labels": {
+        "structural.outcome_models.Penalised": partial(Penalised, budget=_SHRINKING_LABELS)
+    },
+    "steps": {"regression.local_effects._ResidualsByValue.step": _returning(None)},
+    "values": {"regression.local_effects._ResidualsByValue.own_effects": _returning(None)},
+    "cells": {"regression.penalised.regression.discrete_inputs": _returning({})},
+    "repeated units": {
+        "regression.penalised.forms.evidence_clusters": lambda rows, _: rows.clusters
+    },
     "warp": {f"{LAWS}.location_scale.best_warp": _returning(Warp())},
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},
-    "shape": {f"{PENALISED}.regression.Penalised.is_constant": True},
+    "shape": {"regression.penalised.regression.Penalised.is_constant": True},
     "splicing": {f"{LAWS}.choice.CoarseBins.find": _returning(None)},
     "jitter": {f"{LAWS}.location_scale._jitter": lambda data, _: np.zeros(len(data.x))},
     "quantile mapping": {f"{LAWS}.location_scale.trust": _returning(0.0)},
 }
 INTERVAL_SWITCHES: dict[str, dict[str, Any]] = {
     "prior draws": {
-        f"{PENALISED}.observations.Observations.noise": lambda _, weights, count: np.zeros(count)
+        "regression.observations.Observations.normals": lambda _, weights, count: np.zeros(count)
     },
-    "uncertain spreads": {f"{PENALISED}.prior.posterior": _without_doubt},
+    "uncertain spreads": {"regression.prior.posterior_of_blocks": _without_doubt},
 }
 
 

@@ -30,14 +30,13 @@ from stmediation.effects.keys import (
 )
 from stmediation.errors import EstimationError, MediationError
 from stmediation.inference.sandwich import LevelDegrees, standard_errors
-from stmediation.regression.basis import Basis
-from stmediation.regression.folds import folds
+from stmediation.regression.families import Mean
+from stmediation.regression.glm import Basis
 from stmediation.regression.identification import determines
+from stmediation.regression.learners import folds
 from stmediation.regression.penalised.forms import cells_of, rows_of
-from stmediation.regression.penalised.regression import Penalised, least_squares
-from stmediation.regression.penalised.responses import Mean
-from stmediation.regression.penalised.surface import Surface
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.penalised.regression import Penalised, Surface, least_squares
+from stmediation.regression.terms import Form
 from stmediation.warning import OverlapWarning, share_matters, warn
 
 MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone

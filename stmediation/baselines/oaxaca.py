@@ -23,8 +23,7 @@ from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator
 from stmediation.effects.keys import Estimate, decomposed
 from stmediation.errors import MediationError
-from stmediation.regression.basis import Basis
-from stmediation.regression.glm import Fitted
+from stmediation.regression.glm import Basis, GlmFit
 
 
 class Oaxaca:
@@ -55,9 +54,9 @@ class Oaxaca:
         design = sharing.completed(sample, Design.of(inputs, unshrunk))
         return Basis(design, group.columns, group.mass, sample.graph.variables)
 
-    def _fit(self, weights: Array, level: Level) -> Fitted:
+    def _fit(self, weights: Array, level: Level) -> GlmFit:
         (group, rows), basis = sharing.fitted_on(self._sample, level), self._on_all[level]
-        return Fitted(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
+        return GlmFit(basis, basis.least_squares(*group.pool_mean(group.y, weights[rows])))
 
     def _balancing_weights(self, level: Level, population: Level, weights: Array) -> Array:
         """Weights on the cells that give a level's means at the population's covariates."""
@@ -72,7 +71,7 @@ class Oaxaca:
         shares[np.any(is_fitted, axis=0)] = mass * factors
         return shares
 
-    def _parts(self, fitted: Fitted, reference: Level, node: int, shift: Array) -> list[float]:
+    def _parts(self, fitted: GlmFit, reference: Level, node: int, shift: Array) -> list[float]:
         """A mediator's coefficients times the changes in its means, one for each of its rows.
 
         The coefficients are read off the predictions for one unit at each of some values.

@@ -21,7 +21,7 @@ from stmediation.effects.estimator import Estimator
 from stmediation.effects.keys import Estimate, decomposed
 from stmediation.effects.paths import node_parents
 from stmediation.regression.absorb import Absorber, indicators
-from stmediation.regression.basis import RIDGE
+from stmediation.regression.glm import RIDGE
 
 
 def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> dict[str, Array]:

@@ -20,11 +20,11 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Values
 from stmediation.formula.specification import Specification
 from stmediation.regression.absorb import within
-from stmediation.regression.basis import Basis
 from stmediation.regression.classes import classifier
-from stmediation.regression.penalised.observations import Observations
+from stmediation.regression.glm import Basis
+from stmediation.regression.observations import Observations
 from stmediation.regression.penalised.regression import least_squares
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.terms import Form
 
 LEVEL = 0.05  # of Holm's procedure over all the pairs
 _MAX_ROWS = 20_000  # of a group: an edge that so many cannot show moves no effect

@@ -38,11 +38,10 @@ from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
 from stmediation.inference.sandwich import standard_errors
-from stmediation.regression.basis import Basis
-from stmediation.regression.glm import mean_and_slope
+from stmediation.regression.families import mean_and_slope
+from stmediation.regression.glm import Basis
 from stmediation.regression.identification import determines
-from stmediation.regression.penalised.terms import Form, Term, candidates
-from stmediation.structural.outcome_models import Learner
+from stmediation.regression.terms import Form, Term, candidates
 from stmediation.structural.population import MovedGroup, together
 from stmediation.structural.worlds import World
 from stmediation.transport import Auto, Coupling, Kernel, QuantReg
@@ -98,7 +97,7 @@ class _OutcomeResiduals:
         sample, model = fit.sample, fit.estimator.outcome_models[level]
         self.group, self.rows = group, _ = sharing.fitted_on(sample, level)
         self.mass = group.mass * sample.graph.outcome.at_risk(group.columns)
-        self.glm = None if isinstance(model, Learner) else model
+        self.glm = None if model.learner else model.surrogate
         design = sharing.completed(sample, fit.overlap.design.plus(test_terms))
         design = design.plus(self.glm.design.blocks if self.glm else ())
         given = design.within(

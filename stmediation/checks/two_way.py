@@ -29,8 +29,8 @@ from stmediation.data.sample import Sample
 from stmediation.data.treatment import Pair
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
-from stmediation.regression.basis import Basis
-from stmediation.regression.glm import Regression, mean_and_slope
+from stmediation.regression.families import mean_and_slope
+from stmediation.regression.glm import Basis, Glm
 from stmediation.regression.identification import estimable
 from stmediation.structural.outcome_models import is_learner
 from stmediation.structural.worlds import World
@@ -164,7 +164,7 @@ def _on_link(sample: Sample, family: str) -> tuple[Array, Array]:
     given = [i for i in graph.background if i in graph.outcome_design.inputs]
     design = sharing.linear_design(sample, given)
     basis = Basis(design, rows.columns, mass, graph.variables, means=family != "poisson")
-    fitted = Regression(basis, family, y, mass).full
+    fitted = Glm(basis, family, y, mass).full
 
     index = basis.predict(rows.columns, fitted.coef)
     mu, slope = mean_and_slope(family, index)

@@ -25,7 +25,7 @@ from stmediation.effects.keys import INDIRECT, TOTAL, Key
 from stmediation.effects.sensitivity import LinearisedModel
 from stmediation.errors import MediationError
 from stmediation.regression.absorb import as_columns
-from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Basis
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from scipy import special
 from stmediation.arrays import MARGIN, NULL_SPREAD, Array, Columns, mean, midpoints
 from stmediation.data.treatment import Level
 from stmediation.effects.statistics import Statistics
-from stmediation.regression.curves import FEW_ROWS
+from stmediation.regression.terms import FEW_ROWS
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.population import MovedGroup, split, together
 from stmediation.structural.worlds import World

@@ -31,11 +31,9 @@ from stmediation.effects.scales import Scale, with_proportion
 from stmediation.effects.statistics import Statistics
 from stmediation.errors import EstimationError
 from stmediation.identification.base import Identification
-from stmediation.structural.flexible import Predict
-from stmediation.structural.labels import LabelsNode
 from stmediation.structural.model import Equations, StructuralModel
 from stmediation.structural.outcome import OutcomeNode
-from stmediation.structural.outcome_models import OutcomeModel
+from stmediation.structural.outcome_models import OutcomeModel, Predict
 from stmediation.structural.population import MovedGroup, together
 from stmediation.structural.worlds import World
 from stmediation.transport.options import Option
@@ -227,7 +225,7 @@ class Fit:
     @cached_property
     def events(self) -> dict[str | None, "Fit"]:
         """By name, the first pair's fit for each event of an outcome's labels, or else itself."""
-        if not isinstance(self.model.outcome, LabelsNode):
+        if not self.model.outcome.events:
             return {None: self}
         events: dict[str | None, Fit] = {}
         for name, node in self.model.outcome.events.items():

@@ -11,17 +11,17 @@ from dataclasses import replace
 
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
-from stmediation.structural.outcome_models import Learner
+from stmediation.structural.outcome_models import OutcomeModel
 
 
-def _learners(fit: Fit) -> dict[Level, Learner]:
+def _learners(fit: Fit) -> dict[Level, OutcomeModel]:
     models = fit.estimator.outcome_models.items()
-    return {level: model for level, model in models if isinstance(model, Learner)}
+    return {level: model for level, model in models if model.learner}
 
 
 def surrogate(fit: Fit) -> Fit:
     """The fit whose models are refitted in replicates: itself, or its learners' surrogates."""
-    models = {level: learner.stand_in for level, learner in _learners(fit).items()}
+    models = {level: learner.surrogate for level, learner in _learners(fit).items()}
     if not models:
         return fit
     other = fit.with_means({level: model.full for level, model in models.items()})

@@ -21,7 +21,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
 from stmediation.regression.learners import FittedLearner
 from stmediation.structural.model import StructuralModel
-from stmediation.structural.outcome_models import Learner
+from stmediation.structural.outcome_models import OutcomeModel
 
 _SPLITS = 4  # each gives two halves, and together they cost as much as the learner's cross-fitting
 
@@ -53,11 +53,11 @@ def _on_halves(learner: FittedLearner, group: Group) -> list[FittedLearner]:
 def learners_fits(fit: Fit) -> list[StructuralModel]:
     """Return the fit's model, and the same with its learners fitted to each half of their rows."""
     fits: dict[Level, list[FittedLearner]] = {}
-    done: dict[Learner, list[FittedLearner]] = {}  # levels may share one learner
+    done: dict[OutcomeModel, list[FittedLearner]] = {}  # levels may share one learner
     for level, model in fit.estimator.outcome_models.items():
-        assert isinstance(model, Learner)
+        assert model.learner
         if model not in done:
-            done[model] = _on_halves(model.full, sharing.fitted_on(fit.sample, level)[0])
+            done[model] = _on_halves(model.learner, sharing.fitted_on(fit.sample, level)[0])
         fits[level] = done[model]
     by_half = [dict(zip(fits, means, strict=True)) for means in zip(*fits.values(), strict=True)]
     return [fit.model, *(fit.with_means(means).model for means in by_half)]

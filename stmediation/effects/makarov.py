@@ -14,7 +14,7 @@ from stmediation.arrays import Array
 from stmediation.data.design import Design
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrast
-from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Basis
 from stmediation.structural.population import MovedGroup
 from stmediation.structural.worlds import LawOf, World
 

@@ -19,7 +19,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
 from stmediation.identification.staggered.study import Staggered
 from stmediation.identification.staggered.timing import Adoption
-from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Basis
 from stmediation.transport.ties import Ties
 
 

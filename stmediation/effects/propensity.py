@@ -18,9 +18,8 @@ from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.attribution import Decomposition
 from stmediation.regression.classes import Classifier, Probabilities, classifier
 from stmediation.regression.penalised.forms import cells_of
-from stmediation.regression.penalised.regression import Penalised, least_squares
-from stmediation.regression.penalised.surface import Surface
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.penalised.regression import Penalised, Surface, least_squares
+from stmediation.regression.terms import Form
 from stmediation.structural.population import MovedGroup
 
 # They guide warnings and trimming, for which an even subsample of a large sample is enough.

@@ -19,9 +19,8 @@ from stmediation.data.design import Design
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator, Fit, Split
 from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, Estimate, Key, Values, over_arms
-from stmediation.regression.basis import Basis
-from stmediation.regression.glm import mean_and_slope
-from stmediation.structural.outcome_models import Learner
+from stmediation.regression.families import mean_and_slope
+from stmediation.regression.glm import Basis
 
 
 class LinearisedModel:
@@ -35,7 +34,7 @@ class LinearisedModel:
         self.sample = sample
         self.group, self.rows = sharing.fitted_on(sample, level)
         self._level = level
-        self._glm = model.stand_in if isinstance(model, Learner) else model
+        self._glm = model.surrogate
         self.design = self._glm.design
         self.residual = self.group.y - self._glm.predicted
 

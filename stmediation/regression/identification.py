@@ -9,7 +9,7 @@ from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variables
 from stmediation.regression.absorb import spans, within
-from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Basis
 
 # Of a prediction from coefficients of size one. Rounding and the ridge leave a hundredth of this.
 # An undetermined row comes so near once in 10,000 trials, so never in all of them.

@@ -207,7 +207,7 @@ _MOST_STORED = 12_000_000  # entries, or 100 MB. A larger matrix is built anew f
 _PATIENCE = 12  # steps of a replicate: it seldom needs more, and a new curvature costs as many
 
 
-class ModelMatrix:
+class PenalisedMatrix:
     """A model's matrix at `count` points, which are some `rows` of the `source` or all of them.
 
     It is stored if it is small, and else built in blocks at each pass. The source is not copied,
@@ -300,7 +300,7 @@ class ModelMatrix:
             return self._exact_information(coef, offset, mass)
         importance = mass * self.model.leverage(self.columns())
         rows, stands_for = draw_by_weight(importance, SUBSAMPLE_ROWS)
-        sampled = ModelMatrix(self.model, self.columns(rows))
+        sampled = PenalisedMatrix(self.model, self.columns(rows))
         return sampled._exact_information(coef, offset, mass[rows] * stands_for / importance[rows])
 
     def _gram(self, coef: Array, offset: Array, mass: Array) -> Array:
@@ -352,7 +352,7 @@ class ModelMatrix:
 class PenalisedLoss:
     """One penalised fit, as an objective for Newton's method."""
 
-    points: ModelMatrix
+    points: PenalisedMatrix
     sufficient: Array
     mass: Array  # (points,)
     offset: Array  # (predictors, 1)
@@ -442,10 +442,10 @@ class CollapsedData:
         self.model = PenalisedModel(
             parts, response, levels.absorbed, levels.small, data.columns, data.weights
         )
-        self.points = ModelMatrix(self.model, data.columns, first)
+        self.points = PenalisedMatrix(self.model, data.columns, first)
         self.least_penalty = response.ridge + _LEAST_PENALTY * self.mass.sum()
 
-    def resampled(self, y: Array, weights: Array) -> tuple[ModelMatrix, Array, Array]:
+    def resampled(self, y: Array, weights: Array) -> tuple[PenalisedMatrix, Array, Array]:
         """Return the points, their sufficient statistics and their weights, in a resample.
 
         Points with no weight are dropped where copying the others costs less than it saves. With a

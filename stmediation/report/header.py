@@ -14,7 +14,6 @@ from stmediation.inference.few_clusters import range_in_words
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.report.tables import SummaryTable, count, fixed, scaled_to
-from stmediation.structural.outcome_models import Learner
 
 Facts: TypeAlias = dict[str, Any]  # by name, in the order in which they are shown
 
@@ -154,6 +153,6 @@ def _population(fit: Fit) -> str:
 
 def _outcome_model(fit: Fit) -> str:
     model, option = fit.estimator.outcome_models[fit.sample.pair.control], fit.options.outcome
-    if not isinstance(model, Learner) and option == "auto":
-        return f"{model.family} (auto)"
+    if option == "auto":
+        return f"{model.surrogate.family} (auto)"
     return option if isinstance(option, str) else type(option).__name__

@@ -14,8 +14,6 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, commonest_causes
 from stmediation.report.header import raw_gap
-from stmediation.structural.flexible import Flexible
-from stmediation.structural.outcome_models import Learner
 from stmediation.transport import Simplex
 from stmediation.transport.options import method_for
 
@@ -105,7 +103,7 @@ def _variable_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:
 
 
 def _shrinkage_notes(fit: Fit) -> Iterator[str]:
-    if isinstance(fit.estimator.outcome_models[fit.sample.pair.control], Flexible):
+    if fit.estimator.outcome_models[fit.sample.pair.control].is_penalised:
         note = (
             "The default models are penalised regressions. Each form names the terms with strong "
             "evidence; fainter curves, products and differences between groups are kept, shrunk."
@@ -183,7 +181,7 @@ def _replicate_notes(resampler: Resampler, inference: Inference) -> Iterator[str
 
 def _learner_notes(fit: Fit, inference: Inference) -> Iterator[str]:
     model = fit.estimator.outcome_models[fit.sample.pair.control]
-    if len(inference.draws) and isinstance(model, Learner):
+    if len(inference.draws) and model.learner:
         yield (
             "The learner is not refitted in the replicates. The standard errors and intervals add "
             "its bias, estimated by cross-fitting, to the sampling error of the default model."

@@ -14,7 +14,6 @@ from stmediation.inference.resampler import Resampler
 from stmediation.report.header import header
 from stmediation.report.notes import notes_of_fit
 from stmediation.report.tables import Report, SummaryTable, count
-from stmediation.structural.outcome_models import Learner
 from stmediation.structural.sequential import Sequential
 from stmediation.transport import Forest, Gaussian, Kernel, QuantReg, Shift
 from stmediation.transport.options import method_for
@@ -112,5 +111,5 @@ def _forms_by_group(fit: Fit) -> Iterator[tuple[str, list[str]]]:
         # Unordered labels have one model between them.
         for each in fit.events.values() if sample.graph.outcome.ordered else [fit]:
             models = each.estimator.outcome_models.values()
-            forms = [model.form for model in models if not isinstance(model, Learner)]
+            forms = [model.surrogate.form for model in models]
             yield each.sample.graph.outcome.name, forms

@@ -17,7 +17,7 @@ from stmediation.errors import MediationError, listing
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap, Subsamples
-from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Basis
 from stmediation.regression.identification import unimputed_share
 from stmediation.warning import MediationWarning, SparseDataWarning, share_matters
 

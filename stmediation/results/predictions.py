@@ -12,7 +12,7 @@ from stmediation.data.design import independent
 from stmediation.data.frame import Frame
 from stmediation.errors import MediationError, check_between, check_choice, listing
 from stmediation.inference.intervals import t_quantile
-from stmediation.regression.glm import mean_and_slope
+from stmediation.regression.families import mean_and_slope
 from stmediation.results.reporter import Coefficients, Errors
 
 

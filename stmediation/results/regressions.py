@@ -4,9 +4,7 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from stmediation.arrays import Array, Columns, mean
+from stmediation.arrays import Array, Columns
 from stmediation.data import sharing
 from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.estimator import Fit
@@ -14,8 +12,7 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.results.reported import ReportedRegression
 from stmediation.results.reporter import Coefficients, Equation, Reporter
-from stmediation.structural.flexible import Flexible
-from stmediation.structural.outcome_models import Glm
+from stmediation.structural.outcome_models import OutcomeRegression
 
 
 def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
@@ -27,10 +24,10 @@ def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Lev
     for level in filter(fit.estimator.outcome_models.__contains__, sample.groups):
         model = fit.estimator.outcome_models[level]
         key = sample.treatment.name if level == OBSERVED else level
-        if isinstance(model, Glm | Flexible):
-            reported[key] = _regression(dataset, resampler, level, model)
+        if model.learner is None:
+            reported[key] = _regression(dataset, resampler, level, model.surrogate)
         else:
-            reported[key] = model.full.estimator
+            reported[key] = model.learner.estimator
     return reported
 
 
@@ -46,7 +43,7 @@ def _by_event(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, A
 
 
 def _regression(
-    dataset: Dataset, resampler: Resampler, level: Level, model: Glm | Flexible
+    dataset: Dataset, resampler: Resampler, level: Level, model: OutcomeRegression
 ) -> ReportedRegression:
     """A named or a penalised model, on the rows that it was fitted to."""
     sample, outcome, family = dataset.sample, dataset.sample.graph.outcome, model.family
@@ -54,19 +51,9 @@ def _regression(
     y, weights = reporter.y, reporter.weights
     if family in ("logit", "probit"):
         y = (y - outcome.low) / outcome.step
-    # Least squares was fitted about an origin, and a Poisson model in a unit of its own.
-    origin = {"ols": outcome.low, "poisson": np.log(model.scale)}.get(family, 0.0)
-    index = _Index(model, origin)
-    line = index(reporter.columns)
-
-    if isinstance(model, Flexible):
-        design, curves = sample.graph.outcome_design, model.design
-    else:
-        basis = model.full.basis
-        design, curves = basis.terms, None
-        if basis.absorber:  # shrunk levels are not removed by a projection within them
-            of_levels = basis.absorber.at(reporter.columns) @ model.full.coef[basis.rank :]
-            line = line - (of_levels - mean(of_levels, weights))
+    index = _Index(model, model.index_origin)
+    line = index(reporter.columns) - model.absorbed_effects(reporter.columns, weights)
+    design, curves = model.reported_terms(sample.graph.outcome_design)
     equation = Equation(dataset, outcome.name, family, design, level, index, curves)
     return ReportedRegression(Coefficients(reporter, equation, y, line))
 
@@ -75,7 +62,7 @@ def _regression(
 class _Index:
     """A model's linear predictor, plus a constant `origin`."""
 
-    model: Glm | Flexible
+    model: OutcomeRegression
     origin: float
 
     def __call__(self, columns: Columns) -> Array:

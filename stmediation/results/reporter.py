@@ -18,7 +18,7 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import Sandwich
 from stmediation.regression.absorb import Absorber, spans
-from stmediation.regression.glm import FAMILIES, mean_and_slope
+from stmediation.regression.families import FAMILIES, mean_and_slope
 
 INTERCEPT = "Intercept"
 

@@ -33,7 +33,6 @@ from stmediation.report.tables import Printable, Report, SummaryTable, fixed, sc
 from stmediation.results.analysis import Analysis
 from stmediation.results.confounder import Confounder, name_of_multiple
 from stmediation.results.other_tables import ETableColumn
-from stmediation.structural.outcome_models import Learner
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -432,8 +431,8 @@ def _notes(analysis: Analysis, confounder: Confounder) -> Iterator[str]:
     if abs(confounder.rho) != 1:
         yield f"Every bias is scaled by rho = {abs(confounder.rho):g}."
     model = fit.estimator.outcome_models[fit.sample.pair.control]
-    if isinstance(model, Learner):
+    if model.learner:
         yield "The size of the bias is that in the default outcome model, not in the learner."
-    elif model.family != "ols":
-        yield f"For a {model.family} model the bounds hold to first order."
+    elif model.surrogate.family != "ols":
+        yield f"For a {model.surrogate.family} model the bounds hold to first order."
     yield from bootstrap_notes(analysis.resampler, analysis.inference)

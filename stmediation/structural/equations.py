@@ -10,7 +10,7 @@ from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.regression.penalised.forms import cells_of
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.terms import Form
 from stmediation.transport.laws.base import GroupModels, Law, NodeData
 
 

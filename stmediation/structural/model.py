@@ -17,7 +17,6 @@ from stmediation.arrays import Array, concatenated
 from stmediation.data.sample import Sample
 from stmediation.progress import step
 from stmediation.structural.joint import Joint
-from stmediation.structural.labels import LabelsEquation, LabelsNode
 from stmediation.structural.nodes import Node
 from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
 from stmediation.structural.population import MovedGroup
@@ -54,16 +53,14 @@ class StructuralModel:
 
     def expected(self, units: Counterfactuals, world: World) -> Array:
         """Each unit's expected outcome in this world, or its probability of the world's label."""
-        if isinstance(self.outcome, LabelsNode) and world.label is not None:
-            return np.asarray(self.outcome.probabilities(units, world.unlabelled)[world.label])
-        return self.outcome.mean(world.outcome, units.walk(world))
+        return self.outcome.expected(units, world)
 
     def expected_in(
         self, units: Counterfactuals, worlds: Sequence[World]
     ) -> Iterator[tuple[World, Array]]:
         """The same for several worlds. With few units, one prediction serves many of them."""
         at_once = _ROWS_AT_ONCE // len(units.weights)
-        if at_once < 3 or isinstance(self.outcome, LabelsNode):
+        if at_once < 3 or self.outcome.events:
             yield from ((world, self.expected(units, world)) for world in worlds)
             return
         for level in dict.fromkeys(world.outcome for world in worlds):
@@ -76,9 +73,8 @@ class StructuralModel:
 
 def tune_outcome(sample: Sample, option: object) -> OutcomeEquation:
     """The outcome's equation that the ``outcome`` argument asks for."""
-    kind = LabelsEquation if sample.graph.outcome.labels else OutcomeEquation
     with step(sample.graph.outcome.name):
-        return kind.tune(sample, option)
+        return OutcomeEquation.tune(sample, option)
 
 
 @dataclass(frozen=True)

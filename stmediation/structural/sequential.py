@@ -16,10 +16,10 @@ from stmediation.data.graph import Graph
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.progress import step
+from stmediation.regression.balancing import balancing_terms
 from stmediation.regression.identification import determined
-from stmediation.regression.penalised.balancing import balancing_terms
 from stmediation.regression.penalised.forms import balanced, cells_of, form_of
-from stmediation.regression.penalised.terms import Term
+from stmediation.regression.terms import Term
 from stmediation.structural.equations import Equation, cell_weights, fitted_rows, node_data
 from stmediation.structural.nodes import Node, Ranks, constant_within_clusters
 from stmediation.structural.population import MovedGroup

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import Array, Columns, midpoints
-from stmediation.regression.curves import FEW_ROWS
+from stmediation.regression.terms import FEW_ROWS
 from stmediation.transport.laws.base import GroupModels, Law, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.structure import Rule, few_values, find_rules, sharp_ends
 

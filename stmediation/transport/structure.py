@@ -15,7 +15,7 @@ import numpy as np
 from stmediation.arrays import Array, Columns, expand, midpoints, take
 from stmediation.data.design import Design
 from stmediation.regression.classes import Probabilities, many_classes
-from stmediation.regression.curves import Step
+from stmediation.regression.terms import Step
 from stmediation.transport.laws.base import NodeData
 
 _EXPECTED = 4  # rows in one empty cell: chance empties it once in 50

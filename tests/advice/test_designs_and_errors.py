@@ -15,7 +15,7 @@ from sklearn.svm import SVC
 
 import stmediation as stm
 from stmediation.inference import intervals, resampler
-from stmediation.regression import absorb, loglinear
+from stmediation.regression import absorb, classes
 from tests.advice.following import follow
 from tests.helpers import prose, toy
 
@@ -397,7 +397,7 @@ def test_each_way_under_a_limit_of_size_works(monkeypatch):
         lambda: fitted.by("site").cov_params(),
         {"of one column": lambda: fitted.by("site")["north"].cov_params()},
     )
-    monkeypatch.setattr(loglinear, "MAX_ENTRIES", 100_000)
+    monkeypatch.setattr(classes, "MAX_ENTRIES", 100_000)
     follow(
         point("y ~ a | c", "C(job)", MANY, transport="auto"),
         {

@@ -10,7 +10,7 @@ import stmediation as stm
 from benchmarks import panels, problems, surveys
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
-from stmediation.regression.loglinear import ManyClasses
+from stmediation.regression.classes import ManyClasses
 from tests.helpers import FORMULA, point, prose, same, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}

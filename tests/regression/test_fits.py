@@ -6,8 +6,7 @@ import statsmodels.api as sm
 
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
-from stmediation.regression.basis import Basis
-from stmediation.regression.glm import Regression
+from stmediation.regression.glm import Basis, Glm
 from tests.helpers import same
 
 FAMILIES = {
@@ -33,7 +32,7 @@ def test_fits_and_warm_refits_match_statsmodels(family, tied):
     y = 1.0 * (y > 2) if family in ("logit", "probit") else y
     weights, columns = rng.uniform(0.5, 1.5, 600), list(x)
     design, variables = described(columns)
-    regression = Regression(Basis(design, columns, weights, variables), family, y, weights)
+    regression = Glm(Basis(design, columns, weights, variables), family, y, weights)
     resample = weights * rng.poisson(1, 600)
     # A refit stops within a hundredth of a standard error, here about 1e-3 of the mean.
     for fitted, w, tolerance in (

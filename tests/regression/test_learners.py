@@ -18,7 +18,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeRegressor
 
 import stmediation as stm
-from stmediation.regression.folds import folds
+from stmediation.regression.learners import folds
 from tests.helpers import COMPAS, POOR_MODEL, point, poor_overlap, prose, same
 
 
@@ -136,7 +136,7 @@ def test_a_learner_is_not_charged_for_what_only_it_can_see():
     truth = 2 * np.prod(moved, axis=0)
     moved.append(np.zeros(len(truth)))  # the treatment, at the control's level
     corrected, alone = (
-        np.std(f(moved) - truth) for f in (learner.corrected, learner.stand_in.full)
+        np.std(f(moved) - truth) for f in (learner.corrected, learner.surrogate.full)
     )
     assert corrected < alone / 3
 

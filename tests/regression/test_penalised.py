@@ -9,12 +9,12 @@ from sklearn.linear_model import LogisticRegression
 import stmediation as stm
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
-from stmediation.regression.penalised import prior
-from stmediation.regression.penalised.effort import FOR_A_LAW
-from stmediation.regression.penalised.observations import Observations
+from stmediation.regression import prior
+from stmediation.regression.families import Frequencies, Mean
+from stmediation.regression.observations import Observations
 from stmediation.regression.penalised.regression import Penalised, least_squares
-from stmediation.regression.penalised.responses import Frequencies, Mean
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.prior import FOR_A_LAW
+from stmediation.regression.terms import Form
 from tests.helpers import same
 from tests.regression.test_fits import FAMILIES, described
 
@@ -86,19 +86,19 @@ def test_the_noise_of_clusters_is_not_taken_for_curves():
 
     def freedom(clusters):
         design, data = observed([x], clusters=clusters)
-        return sum(part.freedom for part in least_squares(Form(design), y, data).shrinkage.values())
+        return sum(part.edf for part in least_squares(Form(design), y, data).shrinkage.values())
 
     assert freedom(cluster) < freedom(None) / 3
 
 
 def test_a_blocks_chance_is_that_of_bayes_rule():
     """One coefficient whose estimate is 0.3, with a standard error of 0.1."""
-    belief = prior.posterior(np.array([[100.0]]), np.array([[30.0]]), np.array([0.4]))
+    belief = prior.posterior_of_blocks(np.array([[100.0]]), np.array([[30.0]]), np.array([0.4]))
 
-    spreads = stats.halfcauchy(scale=prior.TYPICAL_SPREAD)
+    spreads = stats.halfcauchy(scale=prior.TYPICAL_PRIOR_SD)
     if_there = spreads.expect(lambda tau: stats.norm.pdf(0.3, scale=np.hypot(tau, 0.1)))
     odds = 0.4 * if_there / (0.6 * stats.norm.pdf(0.3, scale=0.1))
-    assert belief.chance[0] == pytest.approx(odds / (1 + odds), abs=0.002)
+    assert belief.inclusion[0] == pytest.approx(odds / (1 + odds), abs=0.002)
 
 
 def test_replicates_have_the_posteriors_variance_and_not_only_the_samplings():

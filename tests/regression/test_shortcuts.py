@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from stmediation.arrays import systematic_sample
+from stmediation.regression.families import Frequencies, Mean
 from stmediation.regression.penalised.regression import Penalised
-from stmediation.regression.penalised.responses import Frequencies, Mean
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.terms import Form
 from tests.helpers import same
 from tests.regression.test_penalised import observed
 
@@ -28,8 +28,8 @@ def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monke
 
     usual = fits()
     monkeypatch.setattr("stmediation.arrays.BLOCK_ENTRIES", 20_000)
-    monkeypatch.setattr("stmediation.regression.penalised.solver._MOST_STORED", 0)
-    monkeypatch.setattr("stmediation.regression.penalised.pooled.MANY_ROWS", np.inf)
+    monkeypatch.setattr("stmediation.regression.objective._MOST_STORED", 0)
+    monkeypatch.setattr("stmediation.regression.objective.MANY_ROWS", np.inf)
 
     same(fits(), usual, 1e-9)  # only the order of the sums differs
 

@@ -9,9 +9,9 @@ from scipy import stats
 from benchmarks import problems
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
-from stmediation.regression.penalised.effort import FOR_A_LOCATION
-from stmediation.regression.penalised.observations import Observations
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.observations import Observations
+from stmediation.regression.prior import FOR_A_LOCATION
+from stmediation.regression.terms import Form
 from stmediation.transport import Auto, Simplex
 from stmediation.transport.laws.base import NodeData
 from tests.helpers import point, poor_overlap, toy

@@ -29,7 +29,7 @@ from stmediation.identification.staggered.treated_laws import (
 )
 from stmediation.regression.identification import determined
 from stmediation.regression.penalised.forms import form_of
-from stmediation.regression.penalised.terms import Term
+from stmediation.regression.terms import Term
 from stmediation.structural.equations import node_data
 from stmediation.structural.model import Equations, StructuralModel
 from stmediation.structural.outcome import OutcomeEquation, OutcomeNode

@@ -32,8 +32,8 @@ from scipy import sparse
 from stmediation.arrays import GOLDEN, MARGIN, TINY, Array, Columns, quantiles, ranked, take
 from stmediation.identification.staggered.timing import Adoption
 from stmediation.regression.classes import Probabilities
-from stmediation.regression.penalised.effort import FOR_A_LAW
 from stmediation.regression.penalised.regression import least_squares
+from stmediation.regression.prior import FOR_A_LAW
 from stmediation.transport.auto import bins
 from stmediation.transport.auto.tilted import heaps
 from stmediation.transport.laws.base import NodeData, NumericLaw

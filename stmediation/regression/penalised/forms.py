@@ -10,8 +10,8 @@ from stmediation.data.design import Design, TreatmentInteraction
 from stmediation.data.groups import Group
 from stmediation.data.repeats import evidence_clusters
 from stmediation.data.sample import Sample
-from stmediation.regression.penalised.observations import Observations
-from stmediation.regression.penalised.terms import Form, Term
+from stmediation.regression.observations import Observations
+from stmediation.regression.terms import Form, Term
 
 
 def pools(sample: Sample, design: Design) -> bool:

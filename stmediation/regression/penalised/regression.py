@@ -48,9 +48,9 @@ from stmediation.regression.local_effects import (
 from stmediation.regression.objective import (
     CollapsedData,
     LevelEffects,
-    ModelMatrix,
     ModelPart,
     PenalisedLoss,
+    PenalisedMatrix,
     PenalisedModel,
 )
 from stmediation.regression.observations import Observations
@@ -100,7 +100,7 @@ class IntegerGrid:
         for k, (i, (least, size)) in enumerate(axes.items()):
             columns[i] = least + steps[k]
             self._axes.append(_GridAxis(i, least, size, stride=math.prod(sizes[k + 1 :])))
-        self.nodes = ModelMatrix(model, columns)
+        self.nodes = PenalisedMatrix(model, columns)
 
     @classmethod
     def over(cls, model: PenalisedModel, inputs: Sequence[int], data: Observations) -> Self | None:
@@ -176,7 +176,7 @@ class Surface:
             eta += self.cell_effects.table.take(cell, axis=1)
         return self.model.completed(eta, self.coef, self.offset, columns)
 
-    def at(self, points: ModelMatrix) -> Array:
+    def at(self, points: PenalisedMatrix) -> Array:
         """Return the means at points of the same model: (points,), or (classes, points)."""
         blocks = []
         for rows, _, eta in points.predictors(self.coef, self.offset):
@@ -205,7 +205,7 @@ class Surface:
         if isinstance(columns, Recurring) and count * self.model.width <= _MOST_KEPT:
             if self.model not in columns.known:
                 points, point = self._distinct(columns)
-                columns.known[self.model] = ModelMatrix(self.model, points), point
+                columns.known[self.model] = PenalisedMatrix(self.model, points), point
             matrix, point = columns.known[self.model]
             return self.at(matrix), point
         if self.tied and count > MANY_ROWS:

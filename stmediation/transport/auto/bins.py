@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import MARGIN, NULL_VARIANCE, TINY, Array, Columns, row_blocks, take
-from stmediation.regression.curves import FEW_ROWS
-from stmediation.regression.penalised.surface import Surface
+from stmediation.regression.penalised.regression import Surface
+from stmediation.regression.terms import FEW_ROWS
 from stmediation.transport.laws.base import NodeData
 
 _MOST_BINS = 100  # which gives every week of a year, or hour of a week, its own

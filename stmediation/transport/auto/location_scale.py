@@ -28,10 +28,9 @@ from stmediation.arrays import (
     take,
 )
 from stmediation.data.design import Design
-from stmediation.regression.penalised.effort import FOR_A_LOCATION, FOR_A_SCALE, FOR_A_SHAPE
-from stmediation.regression.penalised.regression import Penalised
-from stmediation.regression.penalised.responses import Frequencies, Indices, Mean
-from stmediation.regression.penalised.surface import Surface
+from stmediation.regression.families import Frequencies, Indices, Mean
+from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.prior import FOR_A_LOCATION, FOR_A_SCALE, FOR_A_SHAPE
 from stmediation.transport.auto import bins
 from stmediation.transport.auto.bins import BinnedLaw
 from stmediation.transport.auto.marginal_map import MarginalMap, Sorted, trust
@@ -181,14 +180,14 @@ class _LocationAndScale:
         response = Mean(data.link, units.get(data.link, 1.0))
         weighted = data.observations.weighted_by(self._precision)
         form = replace(data.form, tamed=bool(self.warp.name))
-        self._location = Penalised(form, response, self.y, weighted, effort=FOR_A_LOCATION)
+        self._location = Penalised(form, response, self.y, weighted, budget=FOR_A_LOCATION)
         self.tuned_location = location = self._location.at_observations(self._location.full)
 
         deviations = self._deviations(location)
         typical = mean(deviations, data.weights)
-        response = Mean("gamma", typical, Indices(np.array([0]), remoteness=1, name="spread"))
+        response = Mean("gamma", typical, Indices(np.array([0]), prior_order=1, name="spread"))
         form = replace(data.free_form, tamed=True)
-        self._scale = Penalised(form, response, deviations, data.observations, effort=FOR_A_SCALE)
+        self._scale = Penalised(form, response, deviations, data.observations, budget=FOR_A_SCALE)
         scale = self._scale.at_observations(self._scale.full)
         lowest = max(scale.min() / _SCALE_REACH, _LEAST_SCALE * typical)
         self.scale_rule = _ScaleRule(lowest, scale.max() * _SCALE_REACH, self._relative)
@@ -271,10 +270,10 @@ class LocationScale:
         scores = special.ndtri(midpoints(self._edges))
         powers = np.array([scores, scores**3, scores**2, scores**4])
         statistics = bins.completed(powers, np.diff(self._edges))
-        skew = Indices(np.array([0, 1]), remoteness=2, name="shape")
-        tails = Indices(np.array([2, 3]), remoteness=2, name="shape")  # or two humps
+        skew = Indices(np.array([0, 1]), prior_order=2, name="shape")
+        tails = Indices(np.array([2, 3]), prior_order=2, name="shape")  # or two humps
         rest = Indices(
-            np.arange(4, len(statistics)), remoteness=3, treatment_only=True, name="shape"
+            np.arange(4, len(statistics)), prior_order=3, treatment_only=True, name="shape"
         )
         response = Frequencies(statistics, [skew, tails, rest])
 
@@ -282,7 +281,7 @@ class LocationScale:
         without_absorbed = Design(tuple(block for block in form.design.blocks if block.width))
         form = replace(form, design=without_absorbed)
         codes = self._bin_of(mid_ranks(residuals, data.weights))
-        self._shape = Penalised(form, response, codes, data.observations, effort=FOR_A_SHAPE)
+        self._shape = Penalised(form, response, codes, data.observations, budget=FOR_A_SHAPE)
 
     def _bin_of(self, ranks: Array) -> Array:
         return self._edges[1:-1].searchsorted(ranks)

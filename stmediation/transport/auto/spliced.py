@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import Array, Columns, midpoints
-from stmediation.regression.basis import Basis
+from stmediation.regression.glm import Basis
 from stmediation.transport.auto.location_scale import LocationScale
 from stmediation.transport.auto.tilted import TiltedFrequencies
 from stmediation.transport.laws.base import NodeData, NumericLaw

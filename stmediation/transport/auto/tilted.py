@@ -15,11 +15,10 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import MARGIN, Array, Columns, mean, mid_ranks, quantiles
-from stmediation.regression.curves import FEW_ROWS
-from stmediation.regression.penalised.effort import FOR_A_LAW
-from stmediation.regression.penalised.prior import TYPICAL_SPREAD
+from stmediation.regression.families import Frequencies, Indices
 from stmediation.regression.penalised.regression import Penalised
-from stmediation.regression.penalised.responses import Frequencies, Indices
+from stmediation.regression.prior import FOR_A_LAW, TYPICAL_PRIOR_SD
+from stmediation.regression.terms import FEW_ROWS
 from stmediation.transport.auto import bins
 from stmediation.transport.auto.bins import BinnedLaw
 from stmediation.transport.laws.base import NodeData, NumericLaw, Together
@@ -75,11 +74,11 @@ def _statistics(means: Array, shares: Array, spikes: Array) -> tuple[Array, list
     statistics = bins.completed(moving, shares)
 
     groups = [Indices(np.array([0]))]
-    groups += [Indices(np.array([r]), remoteness=1, name="shape") for r in range(1, len(moving))]
+    groups += [Indices(np.array([r]), prior_order=1, name="shape") for r in range(1, len(moving))]
     # The rest only let each group have its own frequencies.
     rest = np.arange(len(moving), len(statistics))
     if len(rest):
-        groups.append(Indices(rest, remoteness=2, treatment_only=True, name="shape"))
+        groups.append(Indices(rest, prior_order=2, treatment_only=True, name="shape"))
     return statistics, groups
 
 
@@ -94,7 +93,7 @@ def _borrowed(values: Array, mass: Array, bin_of_value: Array) -> Array:
     deviations = values - np.bincount(bin_of_value, of_bin * values)[bin_of_value]
     variances = np.bincount(bin_of_value, of_bin * deviations**2)
     median = quantiles(values, mass, np.array(0.5))
-    usual_effect = TYPICAL_SPREAD * mean(np.abs(values - median), mass)
+    usual_effect = TYPICAL_PRIOR_SD * mean(np.abs(values - median), mass)
     rows = np.maximum(variances / usual_effect**2, _LEAST_BORROWED)
     return np.asarray(rows[bin_of_value] * of_bin)
 
@@ -192,7 +191,7 @@ class TiltedFrequencies:
 
         response = Frequencies(statistics, indices, allowed)
         self._regression = Penalised(
-            data.form, response, self._bin_of_cell, data.observations, effort=FOR_A_LAW
+            data.form, response, self._bin_of_cell, data.observations, budget=FOR_A_LAW
         )
         self.forms = [self._regression.describe("tilted frequencies")] * len(groups)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from stmediation.arrays import SUBSAMPLE_ROWS, TINY, Array, mean, quantiles
 from stmediation.data.design import Design, Linear
-from stmediation.regression.curves import Asinh, Product, standardised
-from stmediation.regression.glm import MAX_EXPONENT, capped_exp
+from stmediation.regression.families import MAX_EXPONENT, capped_exp
+from stmediation.regression.terms import Asinh, Product, standardised
 from stmediation.transport.laws.base import NodeData
 
 # How far beyond the data a logarithm's origin may be, in distances from that end to the median.

@@ -21,9 +21,9 @@ from stmediation.arrays import Array, Columns
 from stmediation.data.design import Design
 from stmediation.data.variables import Variable
 from stmediation.regression.absorb import with_means
-from stmediation.regression.basis import Basis
-from stmediation.regression.penalised.observations import Observations
-from stmediation.regression.penalised.terms import Form
+from stmediation.regression.glm import Basis
+from stmediation.regression.observations import Observations
+from stmediation.regression.terms import Form
 from stmediation.transport.ties import Units
 
 

@@ -24,7 +24,7 @@ from stmediation.errors import MediationError, check_count
 from stmediation.process import seeding
 from stmediation.progress import note
 from stmediation.regression.absorb import as_columns
-from stmediation.regression.glm import Fitted
+from stmediation.regression.glm import GlmFit
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.table import Marginal
 
@@ -91,7 +91,7 @@ class FlowLaw(NumericLaw):
 
     model: "_Model"
     marginal: NumericLaw
-    location: Fitted
+    location: GlmFit
     scale: float
     network: Any
 
@@ -179,7 +179,7 @@ class _Model:
         # The mean and the spread of the scores are taken over eight even places in each tie.
         fractions = (np.arange(8) + 0.5) / 8
         scores = _normal_score(low + np.outer(fractions, high - low))
-        location = Fitted(self._basis, self._basis.least_squares(scores.mean(axis=0), weights))
+        location = GlmFit(self._basis, self._basis.least_squares(scores.mean(axis=0), weights))
         squares = ((scores - location(data.columns)) ** 2).mean(axis=0)
         scale = max(float(np.sqrt(mean(squares, weights))), NULL_SPREAD)
         return FlowLaw(self, marginal, location, scale, deepcopy(self._network))

@@ -15,7 +15,7 @@ import numpy as np
 
 from stmediation.arrays import NULL_SPREAD, TINY, Array, Columns, std
 from stmediation.data.variables import Variable
-from stmediation.regression.glm import Regression
+from stmediation.regression.glm import Glm
 from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
 from stmediation.transport.laws.freedom import residual_shares
 from stmediation.transport.laws.table import Distributions
@@ -69,7 +69,7 @@ class _Equation:
     def __init__(self, data: NodeData, *, scaled: bool) -> None:
         self._data = data
         self._scaled = scaled
-        self._regression = Regression(data.basis(), "ols", data.x, data.weights)
+        self._regression = Glm(data.basis(), "ols", data.x, data.weights)
         # An exact fit leaves rounding error, which must not be stretched to the target's spread.
         self._least_scale = NULL_SPREAD * std(data.x, data.weights)
         self._residual_share, self._usable = residual_shares(data)

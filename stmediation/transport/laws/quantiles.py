@@ -21,7 +21,7 @@ from stmediation.data.design import Design
 from stmediation.errors import MediationError, check_count
 from stmediation.process import quiet
 from stmediation.regression.absorb import as_columns
-from stmediation.regression.glm import Fitted
+from stmediation.regression.glm import GlmFit
 from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
 from stmediation.transport.laws.support import Support
 from stmediation.transport.laws.table import Marginal
@@ -98,7 +98,7 @@ class _Lines:
             fits = [model.fit(q, p_tol=1e-4, max_iter=200) for q in special.ndtr(self._scores)]
         coef = np.column_stack([fit.params for fit in fits]) * self._scale
         coef[0] += self._centre
-        return GridLaw(Fitted(self._basis, coef), self._scores, self._support)
+        return GridLaw(GlmFit(self._basis, coef), self._scores, self._support)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ Short of that, a number that is never negative stays so, and a share stays under
 import numpy as np
 
 from stmediation.arrays import NULL_SPREAD, SUBSAMPLE_ROWS, Array, draw_by_weight, midpoints, take
-from stmediation.regression.curves import FEW_ROWS
+from stmediation.regression.terms import FEW_ROWS
 from stmediation.transport.laws.base import NodeData, NumericLaw
 
 _PILED = 3  # times the rows that the usual value has
