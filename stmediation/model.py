@@ -1,32 +1,27 @@
 """The model: it checks the options, and joins the parts."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stmediation.checks.findings import check_fit
-from stmediation.data.doubts import read_as_is
 from stmediation.data.frame import Frame
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_keys
 from stmediation.effects.options import Options
 from stmediation.effects.replicates import statistic_of_fit
-from stmediation.errors import MediationError, check_choice
-from stmediation.formula.names import Names
-from stmediation.formula.scope import Scope, callers_scope
-from stmediation.formula.specification import Specification
-from stmediation.identification.dataset import Dataset, Selection
+from stmediation.errors import MediationError
+from stmediation.estimands.analysis import Analysis, check_options, read_dataset
+from stmediation.formula.scope import callers_scope
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sampling import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.process import one_blas_thread
 from stmediation.progress import step, steps
-from stmediation.results.analysis import Analysis, Question
-from stmediation.results.answering import Study
 from stmediation.results.result import MediationResult
 from stmediation.warning import gathering, in_full, warn_now, warnings_or_raise
 
@@ -132,7 +127,7 @@ class Mediation:
         self._options = Options(**given)
         scope = callers_scope()
         with gathering() as findings:
-            self._dataset = _read(self._options, Frame(data), scope)
+            self._dataset = read_dataset(self._options, Frame(data), scope)
         self._notes = findings.notes
         for name in ("weights", "exposure"):
             column = getattr(self._dataset.selection, name)
@@ -146,35 +141,6 @@ class Mediation:
         self.exog_names: list[str] = []
         for block in blocks_of(sample):
             self.exog_names += labels(key.in_block(block) for key in keys)
-
-    def _scope_of_variants(self, variants: Mapping[str, Any], callers: Mapping[str, Any]) -> Scope:
-        """Check some variants' arguments, and keep the caller's values that their terms use."""
-        frame, scope = self._dataset.frame, Scope()
-        known = {**callers, **self._dataset.spec.scope}
-        for name, changes in variants.items():
-            _check_variant(name, changes, self._options)
-            options = replace(self._options, **changes)
-            names = Names(frame.columns, len(frame), known)
-            scope.update(Specification(options.formula, options.dag, names).scope)
-        return scope
-
-    def _variant(
-        self, analysis: Analysis, scope: Mapping[str, Any], changes: Mapping[str, Any]
-    ) -> tuple[Dataset, Fit]:
-        """This model with other arguments, read and fitted on an analysis's rows and clusters."""
-        options = replace(self._options, **changes)
-        dataset = _read(
-            options,
-            analysis.dataset.frame,
-            {**scope, **analysis.dataset.spec.scope},
-            cluster=analysis.dataset.selection.cluster,
-            among=analysis.fit.sample.everyone.position,
-        )
-        fit = Fit(Estimator.tune(dataset.sample, dataset.identification, options))
-        pair = analysis.fit.sample.pair
-        if pair.named or {"formula", "control", "treated"} & changes.keys():
-            return dataset, fit
-        return dataset, fit.comparing(*pair.levels)  # the analysis may contrast two of its levels
 
     def __repr__(self) -> str:
         sample = self._dataset.sample
@@ -256,7 +222,7 @@ class Mediation:
         dataset = design.applied(self._dataset.branch())
         sample = dataset.sample
         if sample.nobs < self._dataset.sample.nobs:  # some rows lack a cluster or a stratum
-            _check(self._options, dataset)
+            check_options(self._options, dataset)
         scheme = design.scheme(dataset, seed)
         resampler = Resampler.of(sample, scheme, seed, n_jobs, progress).with_interval(interval)
 
@@ -273,54 +239,8 @@ class Mediation:
             inference = resampler.infer(statistic_of_fit(fit), title)
         checks = in_full(warnings)
         notes = [note for note in dict.fromkeys([*self._notes, *untold]) if note not in checks]
-        study = Study(self, dataset, fit, resampler, inference, checks, notes)
-        result: MediationResult = study.answer(Question())
-        return result
-
-
-def _read(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any) -> Dataset:
-    """Read the frame as these options say, and check them against it."""
-    spec = Specification(options.formula, options.dag, Names(frame.columns, len(frame), scope))
-    weights = None if options.weights is None else frame.vector(options.weights, "weights")
-    exposure = None if options.exposure is None else frame.vector(options.exposure, "exposure")
-    vectors = [str(each.name) for each in (weights, exposure) if each is not None]
-    as_is = read_as_is(options.as_is, frame, [spec.decode(spec.formula.outcome), *vectors])
-    selection = Selection(
-        options.control,
-        options.treated,
-        options.missing,
-        weights,
-        options.apart,
-        options.slopes,
-        as_is,
-        exposure,
-        **rows,
-    )
-    dataset = Dataset(spec, frame, selection)
-    _check(options, dataset)
-    return dataset
-
-
-def _check(options: Options, dataset: Dataset) -> None:
-    with dataset.missing.explaining_errors():
-        study = dataset.identification, dataset.sample
-        options.settled(*study).check(*study)
-    dataset.warn_of_dropped_rows()
-
-
-def _check_variant(name: str, changes: Any, options: Options) -> None:
-    if not isinstance(changes, Mapping):
-        raise MediationError(
-            f"The variant {name!r} must be a dict of the model's arguments, as in "
-            f"compare(linear=dict(outcome='ols')); got {changes!r}."
-        )
-    if "data" in changes:
-        raise MediationError(
-            f"The variant {name!r} cannot have other data, because it shares the fit's "
-            "resamples. Put all the columns in one frame."
-        )
-    for argument in changes:
-        check_choice("argument", argument, vars(options))
+        analysis = Analysis(self._options, dataset, fit, resampler, inference, checks, notes)
+        return MediationResult._of_fit(self, analysis)
 
 
 def _check_running(n_jobs: Any, progress: Any) -> None:

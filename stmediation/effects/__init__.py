@@ -1,1 +1,1 @@
-"""Outcome models, and the split of a gap in outcomes into effects."""
+"""The plug-in estimator, and the contrasts of worlds that it evaluates."""

@@ -114,25 +114,25 @@ class Decomposition(Contrasts):
 
 
 def _exact_steps(parents: Sequence[Sequence[int]]) -> Steps | None:
-    """p(S, j) as the ways to reach S times the ways on from S + j. None for too many sets."""
+    """p(S, j), as the orders of S times those of what follows S + j. None for too many sets."""
     empty, everything = frozenset[int](), frozenset(range(len(parents)))
-    sets, steps, ways_to = [empty], [], Counter([empty])
+    sets, steps, orders_to = [empty], [], Counter([empty])
     for before in sets:  # which grows as it goes, in order of size
         for node, needed in enumerate(parents):
             if node not in before and before.issuperset(needed):
                 after = before | {node}
-                if after not in ways_to:
+                if after not in orders_to:
                     sets.append(after)
-                ways_to[after] += ways_to[before]
+                orders_to[after] += orders_to[before]
                 steps.append((before, node))
         if len(sets) > MAX_EXACT_SETS:
             return None
 
-    ways_on = Counter([everything])
+    orders_from = Counter([everything])
     for before, node in reversed(steps):
-        ways_on[before] += ways_on[before | {node}]
-    orders = ways_on[empty]
-    return {(s, j): ways_to[s] * ways_on[s | {j}] / orders for s, j in steps}
+        orders_from[before] += orders_from[before | {node}]
+    orders = orders_from[empty]
+    return {(s, j): orders_to[s] * orders_from[s | {j}] / orders for s, j in steps}
 
 
 def _starting_order(sample: Sample) -> Array:

@@ -20,7 +20,8 @@ from stmediation.transport.ties import Units
 def subgroup_shares(masks: Array, units: Units) -> Array:
     """Each subgroup's share of each unit's cell: (subgroups, units), from masks of the rows.
 
-    Which of a cell's rows gets which counterfactual is arbitrary, so they all count alike.
+    A cell is a set of identical rows. Which of them gets which counterfactual is arbitrary, so
+    each subgroup gets its share of them all.
     """
     cell = units.group.cell[units.rows]
     in_subgroup = np.array([np.bincount(cell, units.weights * mask[units.rows]) for mask in masks])

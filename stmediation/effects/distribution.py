@@ -8,9 +8,8 @@ and the outcome law of level g it has the outcome
 and the value of a world is a statistic of these over the whole population. That holds even for a
 contrast that belongs to one group, since a quantile cannot be averaged over groups.
 
-The law is fitted for the whole distribution, and the outcome model for the mean, which it knows
-better. So the outcomes that have changed are all moved by one step along the world's own
-distribution, until their mean is the outcome model's.
+The outcome model estimates the mean better than that conditional law does. So the outcomes are
+calibrated to it: those that have changed get one common shift in the normal scores of their ranks.
 """
 
 from collections.abc import Mapping
@@ -114,12 +113,12 @@ def _centred(outcomes: Array, weights: Array, free: Array, target: float, is_tie
 
     stepped = free_scores + step
     nearest = values[midpoints(scores).searchsorted(stepped)]
-    # No value is made up beside a heap: there may be a gap, as from zero to a minimum wage.
-    in_a_heap = values.searchsorted(values, "right") - values.searchsorted(values) >= FEW_ROWS
-    beside_a_heap = np.interp(stepped, scores, in_a_heap) > 0
+    # Nothing is interpolated beside a point mass: there may be a gap, as below a minimum wage.
+    is_atom = values.searchsorted(values, "right") - values.searchsorted(values) >= FEW_ROWS
+    beside_an_atom = np.interp(stepped, scores, is_atom) > 0
     centred = outcomes.copy()
     centred[order[free]] = np.where(
-        is_tied | beside_a_heap, nearest, np.interp(stepped, scores, values)
+        is_tied | beside_an_atom, nearest, np.interp(stepped, scores, values)
     )
     return centred
 

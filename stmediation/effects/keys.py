@@ -102,7 +102,7 @@ Values: TypeAlias = dict[Key, Any]  # a number, or an array over subgroups and s
 
 
 class Estimate(NamedTuple):
-    """Some effects, and what was odd about their fit, though it did not fail."""
+    """Some effects, and any remarks on a fit that did not fail, such as slow convergence."""
 
     values: Values
     remarks: tuple[str, ...] = ()

@@ -26,15 +26,15 @@ _SAME_VALUE = 1e-4
 
 @dataclass(frozen=True)
 class NewRows:
-    """A new row that equals some of the fit's rows, its *twins*, takes its results from them.
+    """A new row that equals some of the fit's rows, its exact *matches*, takes their results.
 
-    Twins that are tied on a mediator were sent to different values. A new row gets the mean of
+    Matches that are tied on a mediator were sent to different values. A new row gets the mean of
     their effects, and the counterfactual of the most typical one.
     """
 
     moved: MovedGroup
     fitted: MovedGroup
-    twin: Array  # for each new unit, that typical unit of the fit, or -1
+    match: Array  # for each new unit, that typical unit of the fit, or -1
 
     @classmethod
     def of(cls, fit: Fit, level: Level, group: Group) -> "NewRows":
@@ -43,22 +43,22 @@ class NewRows:
         if _has_ties(fit):
             group = replace(group, columns=_snapped(sample, group.columns))
         _check_binary(fit, group)
-        spreads = [std(x, sample.everyone.mass) for x in sample.everyone.columns]
-        units = NewUnits(Ties(level, group, sample), group.weights, spreads)
+        stds = [std(x, sample.everyone.mass) for x in sample.everyone.columns]
+        units = NewUnits(Ties(level, group, sample), group.weights, stds)
         moved = fit.model.mediators.place(units)
-        twin = _twins(fit, fitted, group)
+        match = _matches(fit, fitted, group)
         by_cluster = any(constant_within_clusters(sample, node) for node in sample.graph.nodes)
         if by_cluster and group.clusters is not None:  # then a cluster's rows must agree
-            twin[:] = -1
-        return cls(moved, fitted, twin)
+            match[:] = -1
+        return cls(moved, fitted, match)
 
     def table(self, columns: Table, *, averaged: bool) -> dict[Any, Array]:
         """The new rows' values of some columns, which can be worked out for any units.
 
-        If they are `averaged`, a row has the mean of its twins' values.
+        If they are `averaged`, a row has the mean of its matches' values.
         """
         own = dict(columns(self.moved))
-        if (self.twin < 0).all():
+        if (self.match < 0).all():
             return own
         of_fit = dict(columns(self.fitted))
         if averaged:
@@ -66,11 +66,11 @@ class NewRows:
             for name, values in of_fit.items():
                 cell_means, _ = group.pool_mean(values, self.fitted.weights)
                 of_fit[name] = cell_means[group.cell]
-        return {name: np.where(self.twin < 0, own[name], of_fit[name][self.twin]) for name in own}
+        return {name: np.where(self.match < 0, own[name], of_fit[name][self.match]) for name in own}
 
 
 def _has_ties(fit: Fit) -> bool:
-    """Whether the fit shares out the ties of some mediator, so that its map has jumps."""
+    """Whether the fit splits the ties of some mediator, so that its map is discontinuous."""
     sample = fit.sample
     for node in sample.graph.nodes:
         is_tied = len(np.unique(sample.everyone.columns[node])) < sample.nobs
@@ -109,7 +109,7 @@ def _most_typical(fit: Fit, fitted: MovedGroup) -> Array:
     return np.asarray(order[first_of_each_cell])
 
 
-def _twins(fit: Fit, fitted: MovedGroup, new: Group) -> Array:
+def _matches(fit: Fit, fitted: MovedGroup, new: Group) -> Array:
     """For each new row, the most typical of the fit's units that equal it, or -1."""
     sample, old = fit.sample, fitted.units.group
     inputs = (*sample.graph.predictors, *sample.graph.fixed, *sample.treatment.varying)

@@ -16,46 +16,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stmediation.data.sample import Sample
 from stmediation.data.variables import Outcome
-from stmediation.effects.keys import (
-    INDIRECT,
-    PROPORTION,
-    TOTAL,
-    Values,
-    by_block,
-    over_blocks,
-)
-from stmediation.errors import EstimationError, MediationError
+from stmediation.effects.keys import INDIRECT, PROPORTION, TOTAL, Values, by_block, over_blocks
+from stmediation.errors import EstimationError
 from stmediation.inference.intervals import share_of
 
 
 class Scale(StrEnum):
-    """What is divided. Each value names its ratios."""
+    """Whether means or odds are divided. Each value is the name of those ratios."""
 
     MEANS = "ratios of means"
     ODDS = "odds ratios"
-
-    def check(self, sample: Sample) -> None:
-        """Refuse two values that may be codes or amounts, and odds of what is no probability."""
-        outcome = sample.graph.outcome
-        if outcome.is_event:
-            return
-        low, high = outcome.low, outcome.low + outcome.step
-        may_be_codes = outcome.levels is not None and {low, high} <= set(range(-9, 10))
-        if self is Scale.MEANS and may_be_codes and not outcome.as_is:
-            raise MediationError(
-                f"{outcome.name!r} takes only {low:g} and {high:g}, which may be codes. For risk "
-                f"ratios make the event the outcome, as in I({outcome.name} == {high:g}). For "
-                f"ratios of their means, pass as_is=[{outcome.name!r}]."
-            )
-        y = sample.everyone.y + outcome.low
-        if self is Scale.ODDS and not outcome.labels and (y.min() < 0 or y.max() > 1):
-            raise MediationError(
-                f"Odds need an outcome between 0 and 1, but {outcome.name!r} runs from {y.min():g} "
-                f"to {y.max():g}, so its mean is not a probability. Leave out odds=, or make an "
-                f"event the outcome, as in I({outcome.name} > {y.min():g})."
-            )
 
     def logarithm(self, means: Any, outcome: Outcome) -> Any:
         """Return the value of a world that has these means: one, or one for each subgroup."""

@@ -1,7 +1,7 @@
 """The share of the units whose effect is above a threshold, and which units those are.
 
-A unit's noise is the same in every replicate, so that one that is above the threshold in all of
-them is surely above it.
+A unit's simulated ranks are common random numbers: they are the same in every replicate. So a unit
+that is above the threshold in all the replicates is surely above it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,7 +27,7 @@ class Shares:
 
     @classmethod
     def of(cls, draws: Sequence[UnitDraws], threshold: float, passes: int) -> Self:
-        """The shares, whose estimates average over so many noises."""
+        """The shares, whose estimates average over `passes` draws of the ranks."""
         weights, point = draws[0].fit.sample.weights, []
         for each in draws:
             found = [each.share_above(d, threshold, weights) for d in each.passes(passes)]
@@ -44,7 +44,7 @@ class Shares:
         for draws, point in zip(self.draws, self.point, strict=True):
             rng = draws.stream(weights)
             centre, change = draws.at_replicate(model, weights, draws.lasting_noise(rng), rng)
-            # The noise is in both terms of the difference, and so cancels.
+            # The simulation error is in both terms of the difference, and so cancels.
             after = draws.share_above(centre + change, self.threshold, weights)
             before = draws.share_above(centre, self.threshold, draws.fit.sample.weights)
             yield (point + after - before).clip(0, 1), centre, change

@@ -1,22 +1,13 @@
-"""The ways in which estimates have several columns, and those columns' names."""
+"""The names of the columns of estimates, which are the combinations of some axes."""
 
 from collections.abc import Mapping, Sequence
-from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stmediation.data.treatment import as_written
-
-
-class Axis(Enum):
-    """A way in which estimates may have several columns. They nest in this order."""
-
-    METHODS = auto()
-    SUBGROUPS = auto()
-    PERIODS = auto()
-    STATISTICS = auto()
+from stmediation.estimands.base import Aspect
 
 
 def product_index(indices: Sequence[pd.Index]) -> pd.Index:
@@ -57,15 +48,15 @@ def in_words(entry: Any) -> str:
     return f"{', '.join(map(as_written, entry[:-1]))}: {entry[-1]}"
 
 
-def column_in_words(axes: Mapping[Axis, pd.Index], column: tuple[Any, ...]) -> str:
+def column_in_words(axes: Mapping[Aspect, pd.Index], column: tuple[Any, ...]) -> str:
     """A column that has this entry on each axis, as in "sex = Female, q90"."""
     parts = []
     for (axis, index), entry in zip(axes.items(), column, strict=True):
-        if axis is Axis.SUBGROUPS:
+        if axis is Aspect.SUBGROUPS:
             values = entry if index.nlevels > 1 else [entry]
             for name, value in zip(index.names, values, strict=True):
                 parts.append(f"{name} = {as_written(value)}")
-        elif axis is Axis.PERIODS:
+        elif axis is Aspect.PERIODS:
             parts.append(f"period {period_in_words(entry)}")
         else:
             parts.append(str(entry))

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from stmediation.effects.keys import Kind
+from stmediation.estimands.base import Aspect
+from stmediation.estimands.comparison import ByMethod
 from stmediation.inference.intervals import exponentiated_frame
 from stmediation.report.legible import without_rounding
 from stmediation.report.tables import SummaryTable, inference_table, side_by_side
-from stmediation.results.axes import Axis, in_words
+from stmediation.results.axes import in_words
 from stmediation.results.estimates import Estimates
 
 
-class Comparison(Estimates):
+class Comparison(Estimates, shows=ByMethod):
     """Decompositions side by side, from :meth:`MediationResult.compare`.
 
     Across are ``"transport"``, then each method and variant. A second setting of one transport is
@@ -39,7 +41,7 @@ class Comparison(Estimates):
         return self._differences(0.05, None)
 
     def _differences(self, alpha: float, method: str | None) -> pd.DataFrame:
-        positions = self._along(Axis.METHODS).to_numpy()
+        positions = self._along(Aspect.METHODS).to_numpy()
         others = positions[:, 1:].T.ravel()
         own = np.resize(positions[:, 0], len(others))
         shares = self._inference.shares[own]
@@ -50,7 +52,7 @@ class Comparison(Estimates):
         )
 
     def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
-        along, shown = self._along(Axis.METHODS), self._legible(alpha, method).frame
+        along, shown = self._along(Aspect.METHODS), self._legible(alpha, method).frame
         positions, names = along.to_numpy(), [in_words(entry) for entry in along.index]
         params = pd.DataFrame(shown.estimate.to_numpy()[positions], names)
         bse = pd.DataFrame(shown.std_err.to_numpy()[positions], names)

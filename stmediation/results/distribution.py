@@ -1,47 +1,31 @@
 """Effects along the whole distribution of the outcome."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, by_arm
 from stmediation.errors import MediationError
+from stmediation.estimands.base import Aspect
+from stmediation.estimands.distribution import OnDistribution, rough_jackknife
 from stmediation.inference.bands import SupT
 from stmediation.report.tables import SummaryTable, fixed, pvalue, side_by_side
-from stmediation.results import units
-from stmediation.results.asking import contrasts_of
-from stmediation.results.axes import Axis, column_in_words, in_words
+from stmediation.results.axes import column_in_words, in_words
 from stmediation.results.estimates import Estimates
-from stmediation.results.grouping import Subgroups
-from stmediation.warning import DesignWarning, gathering, warn
+from stmediation.warning import gathering, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def rough_jackknife() -> DesignWarning:
-    """The warning against a jackknife of quantiles."""
-    return DesignWarning(
-        "A jackknife's errors are unreliable for quantiles, which do not change smoothly with the "
-        "weights.",
-        "Use the bootstrap.",
-    )
-
-
-class Distribution(Estimates):
+class Distribution(Estimates, shows=OnDistribution):
     """Effects on statistics of the outcome, from :meth:`MediationResult.distribution`.
 
     The usual labels are down, and the statistics across.
-
-    Attributes
-    ----------
-    outcomes : DataFrame
-        Each unit's outcome in the ``control`` world, the ``crossed`` one and the ``treated`` one.
 
     Examples
     --------
@@ -56,29 +40,15 @@ class Distribution(Estimates):
     ['control', 'crossed', 'treated']
     """
 
-    def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
-        statistics = fit.estimator.functional.statistics
-        assert statistics is not None
-        self._levels = pd.Series(statistics.levels, dtype=float).sort_values()  # of the quantiles
-        self.outcomes = units.by_arm(fit, lambda view: self._outcomes(fit, view))
+    @property
+    def outcomes(self) -> pd.DataFrame:
+        """Each unit's outcome in the ``control`` world, the ``crossed`` and the ``treated`` one."""
+        return cast(pd.DataFrame, self._unit_table("outcomes"))
 
-    def _outcomes(self, fit: Fit, view: Fit) -> pd.DataFrame:
-        """Each unit's outcome in the worlds that its own group's contrasts show, for one pair."""
-        tables, start = [], 0
-        weights = np.concatenate(list(fit.counted().values()))
-        for level, contrasts in contrasts_of(view, self._question).items():
-            positions = fit.sample.groups[level].position
-            own = slice(start, start + len(positions))
-            start = own.stop
-            shown = contrasts.shown.items()
-            columns = {name: fit.outcomes(world, weights)[own] for name, world in shown}
-            tables.append(pd.DataFrame(columns, positions))
-        return units.in_frame_order(pd.concat(tables), self._analyses[0].dataset.frame.index)
-
-    def _pooled_with(self, others: Sequence[Self]) -> Estimates:
-        pooled: Any = super()._pooled_with(others)
-        pooled.outcomes = units.by_imputation([each.outcomes for each in (self, *others)])
-        return pooled  # type: ignore[no-any-return]
+    @property
+    def _levels(self) -> pd.Series:
+        """The quantiles' levels by name, in increasing order."""
+        return cast(pd.Series, self._answer.details)
 
     @gathering()
     def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
@@ -112,7 +82,7 @@ class Distribution(Estimates):
     @property
     def _quantiles(self) -> pd.DataFrame:
         """For each effect, where its quantiles are among the estimates, in increasing order."""
-        curves = self._effects_along(Axis.STATISTICS)[self._levels.index]
+        curves = self._effects_along(Aspect.STATISTICS)[self._levels.index]
         return curves if len(self._levels) else curves.iloc[:0]
 
     def conf_int(
@@ -191,9 +161,9 @@ class Distribution(Estimates):
     def _tables_of_effects(self, method: str | None) -> Iterator[SummaryTable]:
         """For each subgroup or method, a table with the statistics down and the effects across."""
         used = self._inference.under(method)[0]
-        along = self._effects_along(Axis.STATISTICS)
+        along = self._effects_along(Aspect.STATISTICS)
         other_axes = dict(self._axes)
-        del other_axes[Axis.STATISTICS]
+        del other_axes[Aspect.STATISTICS]
         effects = [str(key) for key in self._keys if not key.is_share]
         blocks = along.to_numpy().reshape(-1, len(effects), along.shape[1])
         mixed_units = len(self._levels) < along.shape[1]

@@ -13,20 +13,25 @@ from stmediation.data.new_rows import read_new
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError
+from stmediation.estimands.analysis import Analysis
+from stmediation.estimands.split import NaturalEffects, unit_contrasts
+from stmediation.estimands.unit_tables import (
+    by_unit,
+    effects_by_unit,
+    label_probabilities,
+    table_by_arm,
+    transported,
+)
 from stmediation.inference.intervals import METHODS
 from stmediation.process import one_blas_thread
 from stmediation.report.notes import disagreement, estimand, notes_on_shares
 from stmediation.report.summary import FitInWords
 from stmediation.report.tables import Report, inference_table, name_of_statistic
-from stmediation.results import units as tables
-from stmediation.results.analysis import Analysis
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
-from stmediation.results.combine import unit_contrasts
 from stmediation.results.diagnostics import Diagnostics, diagnose
-from stmediation.results.estimates import Estimates
-from stmediation.results.pooled import PooledResult
+from stmediation.results.estimates import Estimates, Origin
+from stmediation.results.pooling import PooledResult
 from stmediation.results.regressions import outcome_models
-from stmediation.results.split import Split
 from stmediation.results.unit_effects import UnitEffects
 from stmediation.warning import silence
 
@@ -34,8 +39,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from stmediation import Mediation
 
-class MediationResult(Split):
+
+class MediationResult(Estimates, shows=NaturalEffects):
     """The effects that :meth:`Mediation.fit` estimated.
 
     Effects are treated minus control, on the outcome's scale. Their labels are ``indirect``,
@@ -64,9 +71,12 @@ class MediationResult(Split):
 
     _words_kept: dict[str | None, FitInWords]  # by the method of making intervals
 
-    @property
-    def _analysis(self) -> Analysis:
-        return self._analyses[0]
+    @classmethod
+    def _of_fit(cls, model: "Mediation", analysis: Analysis) -> Self:
+        """The natural effects, which the analysis has estimated already."""
+        effects, resampler = NaturalEffects(), analysis.resampler
+        origin = Origin(model, (analysis,), effects, analysis.outline, resampler.seed)
+        return cls(origin, effects.estimate(analysis, resampler))
 
     @property
     def _fit(self) -> Fit:
@@ -79,7 +89,7 @@ class MediationResult(Split):
     @property
     def seed(self) -> int:
         """Pass it as ``rng`` to get the same draws again."""
-        return self._analysis.seed
+        return self._origin.seed
 
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
         """The fit's settings, its effects and its models, with notes on what they mean.
@@ -117,13 +127,13 @@ class MediationResult(Split):
             *disagreement(tests[~shown.exact], name_of_statistic(shown.frame)),
             *notes_on_shares(shown.frame, self._keys),
             *shown.notes,
-            *self._notes,
+            *self._answer.notes,
         ]
         estimates = inference_table(shown.frame, alpha, shares=self._inference.shares)
         return self._in_words(method).summary(estimates, notes)
 
     def _in_words(self, method: str | None) -> FitInWords:
-        if self._facts_kept:
+        if not self._origin.analyses:
             return self._words_kept[method]
         analysis = self._analysis
         return FitInWords.of(
@@ -139,15 +149,12 @@ class MediationResult(Split):
 
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
         pooled = super()._pooled_with(others)
-        notes = [estimand(self._fit), *pooled._notes]
-        result = PooledResult(
-            self._analysis, self._question, pooled._inference, self._keys, {}, notes
-        )
-        result._analyses = pooled._analyses
-        return result
+        notes = [estimand(self._fit), *pooled._answer.notes]
+        title = f"Effects on {self.endog_names}, pooled over imputations"
+        return PooledResult(pooled._origin, replace(pooled._answer, notes=notes, title=title))
 
     def _effects(self, fit: Fit, groups: Any, index: pd.Index) -> pd.DataFrame:
-        return tables.effects(fit, groups, index, unit_contrasts(fit, self._question.groupings))
+        return effects_by_unit(fit, groups, index, unit_contrasts(fit, self._origin.estimand))
 
     def _new(self, fit: Fit, new: Any) -> tuple[list[NewRows], pd.Index]:
         index, groups = read_new(self._analysis.dataset, new, list(fit.groups))
@@ -157,19 +164,19 @@ class MediationResult(Split):
     def counterfactuals(self) -> pd.DataFrame:
         """The transported mediators of the population's units, in the data's index and dtypes."""
         groups, index = self._fit.groups.values(), self._frame_index
-        return tables.by_arm(self._fit, lambda fit: tables.transported(fit, groups, index))
+        return table_by_arm(self._fit, lambda fit: transported(fit, groups, index))
 
     @property
     def unit_effects(self) -> pd.DataFrame:
         """The effects of the population's units, trimmed or not, without the share."""
         groups, index = self._fit.groups.values(), self._frame_index
-        return tables.by_arm(self._fit, lambda fit: self._effects(fit, groups, index))
+        return table_by_arm(self._fit, lambda fit: self._effects(fit, groups, index))
 
     @property
     def trimmed(self) -> pd.Series:
         """Whether ``trim`` left each of the population's units out of the averages."""
         groups, kept = self._fit.groups.values(), self._fit.kept
-        table = tables.by_unit(groups, self._frame_index, lambda g: {"trimmed": ~kept[g.level]})
+        table = by_unit(groups, self._frame_index, lambda g: {"trimmed": ~kept[g.level]})
         return table["trimmed"]
 
     def units(
@@ -207,16 +214,16 @@ class MediationResult(Split):
         (250, 4)
         """
         with one_blas_thread():
-            question = replace(self._question, n_boot=n_boot)
-            return UnitEffects(self._analysis, question, rank_correlation, new)
+            origin = replace(self._origin, analyses=self._analyses, n_boot=n_boot)
+            return UnitEffects(origin, rank_correlation, new)
 
     @property
     def _usual_units(self) -> UnitEffects:
-        """They are kept, so that the replicates are run once for all the units that are plotted."""
-        known, key = self._analysis.known, (UnitEffects, repr(self._question.groupings))
-        if key not in known:
-            known[key] = self.units()
-        units: UnitEffects = known[key]
+        """``units()``, cached so that the replicates are run once for all the plots of units."""
+        cache, key = self._analysis.cache, (UnitEffects, repr(self._origin.estimand))
+        if key not in cache:
+            cache[key] = self.units()
+        units: UnitEffects = cache[key]
         return units
 
     def label_probabilities(self, mediator: str) -> pd.DataFrame:
@@ -241,9 +248,7 @@ class MediationResult(Split):
         ['F', 'M']
         """
         index = self._frame_index
-        return tables.by_arm(
-            self._fit, lambda fit: tables.label_probabilities(fit, mediator, index)
-        )
+        return table_by_arm(self._fit, lambda fit: label_probabilities(fit, mediator, index))
 
     def transform(self, new: Any) -> pd.DataFrame:
         """The counterfactuals of new rows, which need no outcome.
@@ -271,7 +276,7 @@ class MediationResult(Split):
         >>> result.transform({"x1": [0.0, 1.0]})["x1"].round(2).tolist()
         [0.36, 1.36]
         """
-        return tables.by_arm(self._fit, lambda fit: tables.transported(fit, *self._new(fit, new)))
+        return table_by_arm(self._fit, lambda fit: transported(fit, *self._new(fit, new)))
 
     def predict(self, new: Any) -> pd.DataFrame:
         """The unit effects of new rows, which are read as :meth:`transform` reads them.
@@ -295,7 +300,7 @@ class MediationResult(Split):
         >>> result.predict({"x1": [0.0]}).iloc[0].round(2).to_dict()
         {'indirect': 0.33, 'direct': 3.3, 'total': 3.63, 'indirect[x1]': 0.33}
         """
-        return tables.by_arm(self._fit, lambda fit: self._effects(fit, *self._new(fit, new)))
+        return table_by_arm(self._fit, lambda fit: self._effects(fit, *self._new(fit, new)))
 
     @cached_property
     def outcome_models(self) -> dict[Any, Any]:

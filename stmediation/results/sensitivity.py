@@ -1,6 +1,6 @@
 """Bounds on the effects under a confounder that was not observed.
 
-With S an effect's scale from `effects.sensitivity`, the bounds are
+With S an effect's scale from `estimands.sensitivity`, the bounds are
 
     estimate +/- |rho| S sqrt(outcome_r2 r2 / (1 - r2)).
 
@@ -16,22 +16,18 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.data.covariate_sources import variables_from
+from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
-from stmediation.effects import benchmarks
-from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, labels
-from stmediation.effects.replicates import statistic_of
-from stmediation.effects.sensitivity import Scales
+from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, labels
 from stmediation.errors import check_choice
+from stmediation.estimands.analysis import Analysis
+from stmediation.estimands.base import Answer
+from stmediation.estimands.sensitivity import Confounder
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import PooledInference
 from stmediation.process import one_blas_thread
 from stmediation.report.header import Facts, facts
-from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.report.tables import Printable, Report, SummaryTable, fixed, scaled_to
-from stmediation.results.analysis import Analysis
-from stmediation.results.confounder import Confounder, name_of_multiple
 from stmediation.results.other_tables import ETableColumn
 
 if TYPE_CHECKING:
@@ -67,25 +63,14 @@ class Sensitivity(Printable):
     """
 
     def __init__(
-        self,
-        fit: Fit,
-        confounder: Confounder,
-        inference: Inference,
-        benchmark_shares: dict[str, Array],
-        notes: Sequence[str],
-        facts: Facts,
+        self, sample: Sample, confounder: Confounder, answer: Answer, facts: Facts
     ) -> None:
-        """`inference` has the effects, then their scales. A benchmark's shares are (effects, 2)."""
-        self._sample = fit.sample
-        self._confounder = confounder
-        self._inference = inference
-        self._notes = notes
-        self._facts = facts
-        self._keys: list[Key] = []
-        for arm in fit.views:
-            self._keys += [key.in_arm(arm) for key in MAIN]
+        """`answer` is the confounder's estimate, in one analysis or pooled."""
+        self._sample, self._confounder, self._facts = sample, confounder, facts
+        self._inference, self._keys, self._notes = answer.inference, answer.keys, answer.notes
+        benchmark_shares: dict[str, Array] = answer.details
         self._labels = pd.Index(labels(self._keys))
-        self._point, self._scales = np.split(inference.point, 2)
+        self._point, self._scales = np.split(answer.inference.point, 2)
 
         self._strongest = None
         shares = np.tile([confounder.outcome_r2, confounder.r2], (len(self._keys), 1))
@@ -331,108 +316,23 @@ class Sensitivity(Printable):
 
 def sensitivity(analyses: Sequence[Analysis], confounder: Confounder) -> Sensitivity:
     """The bounds for one analysis, or for several imputations pooled."""
-    first = analyses[0]
-    variables = [_benchmark_variables(each, confounder) for each in analyses]  # checked first
-
-    inferences, shares = [], []
     with one_blas_thread():
-        for analysis, by_name in zip(analyses, variables, strict=True):
-            scales, inference = _scales(analysis, confounder.of_treatment)
-            inferences.append(inference)
-            shares.append(_benchmark_shares(analysis.fit, scales, by_name, confounder))
-
-    inference, notes = inferences[0], list(_notes(first, confounder))
+        answers = [confounder.estimate(each, each.resampler) for each in analyses]
+    first, inference, notes = analyses[0], answers[0].inference, answers[0].notes
     of_fit = facts(first.dataset, first.fit, first.resampler)
     if len(analyses) > 1:
         of_fit["Std. errors"] = f"{len(analyses)} imputations"
+        inferences = [each.inference for each in answers]
         inference = PooledInference.pooling(inferences, first.resampler.complete_df)
         notes.append(f"{len(analyses)} fits are pooled by Rubin's rules.")
+
     mean_shares = {}
-    for name in shares[0]:
-        mean_shares[name] = np.mean([each[name] for each in shares], axis=0)
+    for name in answers[0].details:
+        mean_shares[name] = np.mean([each.details[name] for each in answers], axis=0)
         if mean_shares[name][:, 0].max() == 1:
             notes.append(
                 f"A confounder as strong as {name} would explain more than all that is left of the "
                 "outcome, so its outcome_r2 is taken as 1."
             )
-    return Sensitivity(first.fit, confounder, inference, mean_shares, notes, of_fit)
-
-
-def _scales(analysis: Analysis, of_treatment: bool) -> tuple[Scales, Inference]:
-    """The main effects and then their scales, with replicates. They are kept for other shares."""
-    if (Scales, of_treatment) not in analysis.known:
-        fit = analysis.fit
-        scales = Scales(fit.estimator, of_treatment=of_treatment)
-        point = scales(fit.sample.weights).values
-        of_scales = analysis.resampler.infer(statistic_of(scales, point), "the sensitivity")
-        main_effects = np.array([list(fit.estimate.values).index(key) for key in point])
-        parts = [(analysis.inference, main_effects), (of_scales, np.arange(len(point)))]
-        analysis.known[Scales, of_treatment] = scales, Inference.joined(parts)
-    found: tuple[Scales, Inference] = analysis.known[Scales, of_treatment]
-    return found
-
-
-def _benchmark_variables(analysis: Analysis, confounder: Confounder) -> dict[str, set[int]]:
-    """By each benchmark's name, the indices of all its variables."""
-    found: dict[str, set[int]] = {}
-    for name, covariates in confounder.groups.items():
-        found[name] = set()
-        for covariate in covariates:
-            found[name] |= variables_from(analysis.dataset, covariate)
-    return found
-
-
-def _benchmark_shares(
-    fit: Fit, scales: Scales, variables: dict[str, set[int]], confounder: Confounder
-) -> dict[str, Array]:
-    """For each multiple of each benchmark, the confounder's two shares, (main effects, 2)."""
-    found = {}
-    for name, indices in variables.items():
-        strengths = _strengths(fit, scales, indices)
-        for kd, ky in confounder.multiples:
-            shares = [strength.shares(kd, ky, name) for strength in strengths]
-            found[name_of_multiple(name, kd, ky)] = np.array(shares)
-    return found
-
-
-def _strengths(fit: Fit, scales: Scales, indices: set[int]) -> list[benchmarks.Strength]:
-    """The strength of some variables for each main effect, in the regression that bounds it."""
-    strengths = []
-    for view in fit.views.values():
-        if scales.of_treatment:
-            levels = list(view.sample.pair.levels)
-            regressions = [DIRECT, DIRECT, TOTAL]
-        else:
-            levels = [split.reference for split in view.estimator.split.values()]
-            regressions = [INDIRECT, INDIRECT, INDIRECT]
-        models = list(dict.fromkeys(scales.models[level] for level in levels))
-        found = {
-            key: benchmarks.strength(view.sample, models, indices, key) for key in set(regressions)
-        }
-        strengths += [found[key] for key in regressions]
-    return strengths
-
-
-def _notes(analysis: Analysis, confounder: Confounder) -> Iterator[str]:
-    fit = analysis.fit
-    yield estimand(fit)
-    if confounder.of_treatment:
-        yield (
-            "The confounder does not drive the mediators, so it leaves the indirect effect as "
-            "it is. Its shares are given the covariates, and for the direct effect the "
-            "mediators too."
-        )
-    if confounder.by_default:
-        yield (
-            f"The shares of {confounder.outcome_r2:.0%} are only a default. Pass your own, or "
-            "benchmark= to take them from a covariate."
-        )
-    yield "RV is the robustness value: the equal share that would bring an effect to zero."
-    if abs(confounder.rho) != 1:
-        yield f"Every bias is scaled by rho = {abs(confounder.rho):g}."
-    model = fit.estimator.outcome_models[fit.sample.pair.control]
-    if model.learner:
-        yield "The size of the bias is that in the default outcome model, not in the learner."
-    elif model.surrogate.family != "ols":
-        yield f"For a {model.surrogate.family} model the bounds hold to first order."
-    yield from bootstrap_notes(analysis.resampler, analysis.inference)
+    answer = Answer(inference, answers[0].keys, notes, details=mean_shares)
+    return Sensitivity(first.fit.sample, confounder, answer, of_fit)

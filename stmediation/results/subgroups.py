@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stmediation.effects.estimator import Fit
+from stmediation.estimands.base import Answer, Aspect
+from stmediation.estimands.subgroups import BySubgroup
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables import SummaryTable, count, fixed, pvalue
-from stmediation.results.axes import Axis, in_words
-from stmediation.results.contrasts import wald
-from stmediation.results.estimates import Estimates
-from stmediation.results.grouping import Subgroups
+from stmediation.results.axes import in_words
+from stmediation.results.estimates import Estimates, Origin
+from stmediation.results.hypotheses import wald
 
 
-class SubgroupEffects(Estimates):
+class SubgroupEffects(Estimates, shows=BySubgroup):
     """Effects by subgroup, from :meth:`MediationResult.by`.
 
     The models are refitted so that each subgroup has its own effects. The resamples are those of
@@ -35,28 +35,24 @@ class SubgroupEffects(Estimates):
     {'Female': 828, 'Male': 3932}
     """
 
-    def _describe(self, fit: Fit, subgroups: Subgroups | None) -> None:
-        assert subgroups is not None
-        self.nobs, inference = subgroups.nobs, self._inference
-        if 0 < inference.replicates <= len(self.nobs) or inference.df.min() < len(self.nobs) - 1:
-            self._notes.append(
-                "The design has too few replicates or clusters to test so many subgroups."
-            )
+    def __init__(self, origin: Origin, answer: Answer) -> None:
+        super().__init__(origin, answer)
+        self.nobs = answer.subgroup_sizes
 
     @property
     def equality(self) -> pd.DataFrame:
         """For each effect, a Wald test that it is the same in all subgroups: chi2, df, pvalue."""
-        along = self._effects_along(Axis.SUBGROUPS)
+        along = self._effects_along(Aspect.SUBGROUPS)
         rows = [_test_of_equality(self._inference.at(positions)) for positions in along.to_numpy()]
         return pd.DataFrame(rows, index=along.index, columns=["chi2", "df", "pvalue"])
 
     def _title(self, column: tuple[Any, ...]) -> str:
-        subgroup = dict(zip(self._axes, column, strict=True))[Axis.SUBGROUPS]
+        subgroup = dict(zip(self._axes, column, strict=True))[Aspect.SUBGROUPS]
         return f"{super()._title(column)} ({self.nobs.to_dict()[subgroup]:,} units)"
 
     def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
         yield from super()._tables(alpha, method)
-        is_exact = self._is_exact[self._effects_along(Axis.SUBGROUPS).to_numpy()].all(axis=1)
+        is_exact = self._is_exact[self._effects_along(Aspect.SUBGROUPS).to_numpy()].all(axis=1)
         tests = self.equality[~is_exact].dropna()
         if len(tests):
             rows = [

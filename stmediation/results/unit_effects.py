@@ -1,11 +1,13 @@
-"""Each unit's effects, with how sure they are."""
+"""Each unit's effects with their uncertainty, and the share of them that are above a value."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from stmediation.arrays import Array, mean
 from stmediation.data.needs import Need
@@ -15,25 +17,26 @@ from stmediation.effects.replicates import infer_shares, unit_replicates
 from stmediation.effects.shares import Shares
 from stmediation.effects.unit_draws import Intervals, UnitDraws
 from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.estimands.base import Answer
+from stmediation.estimands.split import unit_contrasts
+from stmediation.estimands.unit_tables import in_frame_order
+from stmediation.estimands.units import (
+    PASSES,
+    SURELY_ABOVE,
+    ShareAbove,
+    ShareLimits,
+    describe_correlations,
+    majority_notes,
+    read_correlations,
+    share_bounds,
+    waterfalls_of_unit,
+)
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.intervals import Inference
 from stmediation.report.notes import estimand
 from stmediation.report.tables import Printable, Report, SummaryTable, count, fixed, scaled_to
-from stmediation.results.analysis import Analysis, Question
 from stmediation.results.axes import product_index
-from stmediation.results.combine import unit_contrasts
-from stmediation.results.majority import majority_notes
-from stmediation.results.share import (
-    PASSES,
-    SURELY_ABOVE,
-    Share,
-    answer_share,
-    describe_correlations,
-    read_correlations,
-    share_bounds,
-)
-from stmediation.results.units import in_frame_order
-from stmediation.results.ways import ways_of_unit
+from stmediation.results.estimates import ByLabel, Estimates, Origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,16 +61,17 @@ class UnitEffects(Printable):
     ['indirect', 'direct', 'total', 'indirect[x1]']
     """
 
-    def __init__(self, analysis: Analysis, question: Question, correlation: Any, new: Any) -> None:
-        self._analysis, self._question, self._given = analysis, question, correlation
+    def __init__(self, origin: Origin, correlation: Any, new: Any) -> None:
+        (analysis,) = origin.analyses
+        self._origin, self._analysis, self._correlation = origin, analysis, correlation
         fit, self._index, rows = analysis.fit, analysis.dataset.frame.index, None
         if new is not None:
             self._index, rows = read_new(analysis.dataset, new, list(fit.groups))
         correlations = read_correlations(fit, correlation)
-        self._units = UnitDraws(fit, unit_contrasts(fit, question.groupings), correlations, rows)
+        self._units = UnitDraws(fit, unit_contrasts(fit, origin.estimand), correlations, rows)
         self._cell, self._weights = self._units.cell, self._units.counted(fit.sample.weights)
-        self._resampler = analysis.resamples(question.n_boot)
-        self._shares = self._average_over_noise()
+        self._resampler = analysis.resamples(origin.n_boot)
+        self._shares = self._average_over_ranks()
 
     @cached_property
     def _draws(self) -> Array:
@@ -76,8 +80,8 @@ class UnitEffects(Printable):
         statistic = Intervals(self._units, representatives, count=1, kappa=1.0)
         return unit_replicates(self._resampler, statistic)
 
-    def _average_over_noise(self) -> Shares:
-        """Set each cell's mean effects and each effect's spread. Returns the shares above zero."""
+    def _average_over_ranks(self) -> Shares:
+        """Set each cell's mean effects and their spread, and return the shares above zero."""
         units, weights = self._units, self._analysis.fit.sample.weights
         total: Any = 0.0
         squares, above = [], []
@@ -89,7 +93,7 @@ class UnitEffects(Printable):
         by_cell = [np.bincount(self._cell, row) for row in means]
         self._means = np.transpose(by_cell) / np.bincount(self._cell)[:, None]
         variances = np.mean(squares, axis=0) - mean(means.T, self._weights) ** 2
-        self._spreads = np.sqrt(variances.clip(min=0))
+        self._stds = np.sqrt(variances.clip(min=0))
         return Shares([units], 0.0, np.mean(above, axis=0, keepdims=True))
 
     def _frame(self, by_cell: Array) -> pd.DataFrame:
@@ -106,7 +110,7 @@ class UnitEffects(Printable):
 
     @property
     def params(self) -> pd.DataFrame:
-        """Each unit's effects, averaged over what is unknown. Equal rows have equal ones."""
+        """Each unit's effects, averaged over its unknown ranks. Equal rows have equal ones."""
         return self._frame(self._means)
 
     def _over_draws(self, statistic: Any) -> Array:
@@ -160,7 +164,7 @@ class UnitEffects(Printable):
         columns = product_index([lower.columns, pd.Index(["lower", "upper"])])
         return pd.DataFrame(ends, lower.index, columns)
 
-    def share(self, effect: str = "indirect", above: float = 0.0) -> Share:
+    def share(self, effect: str = "indirect", above: float = 0.0) -> "Share":
         """How many of the population have an effect above some value.
 
         Parameters
@@ -193,8 +197,8 @@ class UnitEffects(Printable):
                 "share() is of the fit's population, and these are new rows. Call it on units() "
                 "without new=."
             )
-        question = replace(self._question, asked=("share",), share=(self._given, effect, above))
-        return answer_share(self._analysis, question)
+        share = ShareAbove(self._correlation, effect, above).after(self._origin.estimand)
+        return cast(Share, replace(self._origin, estimand=share).estimates())
 
     @cached_property
     def _of_shares(self) -> tuple[Inference, list[ShareBounds]]:
@@ -225,7 +229,7 @@ class UnitEffects(Printable):
             return notes
         notes.append(SURELY_ABOVE)
         if not (fit.options.joint or fit.sample.graph.outcome.labels):
-            notes += majority_notes(self._analysis, self._resampler)
+            notes += majority_notes(fit, self._resampler)
         return notes
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -252,9 +256,9 @@ class UnitEffects(Printable):
         """
         keys, averages = self._units.keys, mean(self._means[self._cell], self._weights)
         lower, upper = self._ends(alpha)[:, self._cell]
-        number, rounding = scaled_to([*averages, *self._spreads]), 1e-9 * self._spreads.max()
+        number, rounding = scaled_to([*averages, *self._stds]), 1e-9 * self._stds.max()
         rows = [
-            [str(key), number(averages[k]), number(self._spreads[k])] for k, key in enumerate(keys)
+            [str(key), number(averages[k]), number(self._stds[k])] for k, key in enumerate(keys)
         ]
         header = ["", "mean", "std dev"]
         if len(self._draws) > 1:
@@ -287,7 +291,7 @@ class UnitEffects(Printable):
         ax: "Axes | None" = None,
         alpha: float = 0.05,
     ) -> "Figure":
-        """Draw the units' effects in order with their intervals, or one unit's way.
+        """Draw the units' effects in order with their intervals, or one unit's waterfall.
 
         Parameters
         ----------
@@ -323,11 +327,160 @@ class UnitEffects(Printable):
         check_between("alpha", alpha, 0, 1)
         if unit is not None:
             fit.offer.require("plot('unit')", Need.ONE_MEAN)
-            ways = ways_of_unit(self._units, self._index, unit, self._means, self._draws, alpha)
-            return plots.plot_waterfalls(fit.sample, ways, f"Unit {unit}", alpha, ax)
+            waterfalls = waterfalls_of_unit(
+                self._units, self._index, unit, self._means, self._draws, alpha
+            )
+            return plots.plot_waterfalls(fit.sample, waterfalls, f"Unit {unit}", alpha, ax)
         check_choice("effect", effect, dict.fromkeys(str(key.in_arm(None)) for key in keys))
         figures = np.stack([self._means, *self._ends(alpha)])[:, self._cell]
         bands = {
             key: figures[:, :, k] for k, key in enumerate(keys) if str(key.in_arm(None)) == effect
         }
         return plots.plot_sorted(fit.sample, bands, self._weights, alpha, ax)
+
+
+class Share(Estimates, shows=ShareAbove):
+    """How many units have an effect above some value, from ``units().share()``.
+
+    Attributes
+    ----------
+    bounds : Series
+        The ``lower`` and ``upper`` share under any dependence between the worlds. With several
+        treated levels it is a frame, with a row for each.
+
+    Examples
+    --------
+    >>> import stmediation as stm
+    >>> data = stm.datasets.simulate_gaussian(distance=0.2, rng=0).data
+    >>> model = stm.Mediation("y ~ a", "x1", data, outcome="ols", transport="shift")
+    >>> result = model.fit(n_boot=0)
+    >>> share = result.units().share("indirect")
+    >>> bool(share.bounds["lower"] <= share.params["share"] <= share.bounds["upper"])
+    True
+    """
+
+    def __init__(self, origin: Origin, answer: Answer) -> None:
+        super().__init__(origin, answer)
+        limits: ShareLimits = answer.details
+        self.bounds, self._bands = limits.bounds, limits.bands
+
+    @property
+    def bse(self) -> ByLabel:
+        """Their standard errors, which are at least those that the width of their bands implies."""
+        return self._shaped(np.maximum(self._inference.bse, self._least_errors))
+
+    @property
+    def tvalues(self) -> ByLabel:
+        """Estimates over standard errors."""
+        return self._shaped(self._inference.point / self.bse.to_numpy())
+
+    @property
+    def _least_errors(self) -> Array:
+        point = self._inference.point
+        lower, upper = widened(np.column_stack([point, point]), point, self._bands, 0.05).T
+        return np.asarray((upper - lower) / (2 * special.ndtri(0.975)))
+
+    def summary_frame(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """The share with its error and its interval. It has no test.
+
+        Whatever the method, the interval runs at least from the share of the units that are surely
+        above the value to that of those that may be.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : str
+            How the intervals are made, as in :meth:`MediationResult.conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each treated level.
+
+        Examples
+        --------
+        >>> import stmediation as stm
+        >>> data = stm.datasets.simulate_gaussian(distance=0.2, rng=0).data
+        >>> model = stm.Mediation("y ~ a", "x1", data, outcome="ols", transport="shift")
+        >>> result = model.fit(n_boot=30, interval="normal", rng=0)
+        >>> frame = result.units().share(above=0.2).summary_frame()
+        >>> bool(frame.estimate.between(frame.lower, frame.upper).all())
+        True
+        """
+        frame, ends = super().summary_frame(alpha, method), ["lower", "upper"]
+        frame[ends] = widened(frame[ends].to_numpy(), self._inference.point, self._bands, alpha)
+        frame["std_err"] = np.maximum(frame["std_err"], self._least_errors)
+        frame["z"] = frame["estimate"] / frame["std_err"]
+        return frame
+
+    def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
+        """The share with its interval. It has no test, since a share of zero is no natural null.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : str
+            How the intervals are made, as in :meth:`MediationResult.conf_int`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import stmediation as stm
+        >>> data = stm.datasets.simulate_gaussian(distance=0.2, rng=0).data
+        >>> model = stm.Mediation("y ~ a", "x1", data, outcome="ols", transport="shift")
+        >>> result = model.fit(n_boot=0)
+        >>> result.units().share().summary().tables[0].title
+        'Share of units whose indirect effect on y is above 0'
+        """
+        frame = self.summary_frame(alpha, method)[["estimate", "std_err", "lower", "upper"]]
+        header = ["", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows = [[label, *map(fixed, figures)] for label, *figures in frame.itertuples()]
+        return Report([SummaryTable(header, rows, title=self._title(()))], self._answer.notes)
+
+    def plot(
+        self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None
+    ) -> "Figure":
+        """Draw the share with its interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        alpha : float
+            One minus the confidence level.
+        method : str
+            How the intervals are made, as in :meth:`MediationResult.conf_int`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt
+        >>> import stmediation as stm
+        >>> data = stm.datasets.simulate_gaussian(distance=0.2, rng=0).data
+        >>> model = stm.Mediation("y ~ a", "x1", data, outcome="ols", transport="shift")
+        >>> result = model.fit(n_boot=0)
+        >>> figure = result.units().share().plot()
+        >>> len(figure.axes)
+        1
+        >>> plt.close(figure)
+        """
+        from stmediation.report.plots.canvas import plain  # matplotlib loads on first use
+
+        figure = super().plot(ax=ax, alpha=alpha, method=method)
+        (ax or figure.axes[0]).set_xlabel(plain(self._title(()), 50))
+        return figure
+
+    def _pooled_with(self, others: Sequence[Self]) -> Estimates:
+        pooled, every = cast(Share, super()._pooled_with(others)), [self, *others]
+        pooled.bounds = sum(each.bounds for each in every) / len(every)
+        pooled._bands = [each._bands[0] for each in every]
+        return pooled

@@ -7,28 +7,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array
 from stmediation.data.columns import decode
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
-from stmediation.effects.functional import Contrasts
+from stmediation.effects.functional import ByGroup, Contrasts, parts_of
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError, check_choice
+from stmediation.estimands.base import UnitTable
 from stmediation.regression.identification import determined
-from stmediation.structural.population import MovedGroup
+from stmediation.structural.population import MovedGroup, together
 from stmediation.structural.sequential import RankedGroup
 from stmediation.transport.laws.coupling import Coupling
 from stmediation.transport.options import method_for
 
 
-def by_arm(fit: Fit, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+def table_by_arm(fit: Fit, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
     """The table of each pair. If the labels name the treated level, it is an outer index."""
     tables = {arm: table(view) for arm, view in fit.views.items()}
     return tables[None] if None in tables else pd.concat(tables, names=[fit.sample.treatment.name])
 
 
-def by_imputation(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def by_imputation(tables: Sequence[Any]) -> UnitTable:
     """The tables of several imputed frames, with their number as an outer index."""
+    if isinstance(tables[0], dict):
+        by_world = {world: [each[world] for each in tables] for world in tables[0]}
+        return {world: _stacked(own) for world, own in by_world.items()}
+    return _stacked(tables)
+
+
+def _stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(dict(enumerate(tables)), names=["imputation"])
 
 
@@ -55,7 +63,7 @@ def by_unit(
     return in_frame_order(pd.concat(parts), index)
 
 
-def effects(
+def effects_by_unit(
     fit: Fit,
     groups: Iterable[MovedGroup | NewRows],
     index: pd.Index,
@@ -78,12 +86,6 @@ def transported(fit: Fit, groups: Iterable[MovedGroup | NewRows], index: pd.Inde
         return dict(enumerate(fit.sample.at(other, group.under(other))))
 
     return decoded(fit, by_unit(groups, index, columns))
-
-
-def in_world(fit: Fit, parts: Iterable[tuple[Array, Columns]], index: pd.Index) -> pd.DataFrame:
-    """The mediators among some variables. Each part is some rows' positions, and their columns."""
-    tables = [pd.DataFrame(dict(enumerate(columns)), positions) for positions, columns in parts]
-    return decoded(fit, in_frame_order(pd.concat(tables), index))
 
 
 def decoded(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
@@ -130,3 +132,15 @@ def label_probabilities(fit: Fit, mediator: str, index: pd.Index) -> pd.DataFram
         return dict(zip(labels, table.T[list(variable.shown or (0, 1))], strict=True))
 
     return by_unit(fit.groups.values(), index, probabilities)
+
+
+def mediators_in(view: Fit, contrasts: ByGroup, world_name: str, index: pd.Index) -> pd.DataFrame:
+    """The population's mediators in one of the worlds that some contrasts show, for one pair."""
+    tables = []
+    for levels in parts_of({None: contrasts}):
+        groups = [view.groups[level] for level in levels]
+        world = contrasts[levels[0]].shown[world_name]
+        positions = np.concatenate([group.units.group.position for group in groups])
+        columns = view.sample.at(world.outcome, together(groups).walk(world))
+        tables.append(pd.DataFrame(dict(enumerate(columns)), positions))
+    return decoded(view, in_frame_order(pd.concat(tables), index))
