@@ -33,6 +33,7 @@ class Intervention(Estimates, shows=PolicyEffects):
 
     @property
     def counterfactuals(self) -> dict[str, pd.DataFrame]:
+        """The mediators under the policy, by world."""
         return cast(dict[str, pd.DataFrame], self._unit_table("counterfactuals"))
 
 
@@ -55,4 +56,5 @@ class Paths(Estimates, shows=PathEffects):
 
     @property
     def counterfactuals(self) -> pd.DataFrame:
+        """The mediators as the outcome sees them along these paths."""
         return cast(pd.DataFrame, self._unit_table("counterfactuals"))
