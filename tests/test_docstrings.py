@@ -52,7 +52,7 @@ CALLED = METHODS | {each.__name__: each for each, is_called in listed() if is_ca
 
 def test_each_kind_of_public_name_is_found():
     assert {"pool", "Mediation", "Mediation.fit", "Held", "Kernel", "load_compas"} <= set(CALLED)
-    assert "Labelled.params" in PROPERTIES
+    assert "Estimates.params" in PROPERTIES
 
 
 @pytest.mark.parametrize("name", CALLED)

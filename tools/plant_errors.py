@@ -43,7 +43,7 @@ COVERAGE = "results/test_unit_coverage.py"
 PLANTS = [
     Plant(
         "paths() keeps its sign under the treated reference",
-        "effects/paths.py",
+        "estimands/paths.py",
         "+ 1, whole.sign",
         "+ 1, 1",
         SIGNS,
@@ -64,7 +64,7 @@ PLANTS = [
     ),
     Plant(
         "Target ranks numbers without weights",
-        "effects/settings.py",
+        "estimands/policy.py",
         "mid_ranks(order, units.weights)",
         "mid_ranks(order, np.ones(len(order)))",
         WEIGHTS,
@@ -99,21 +99,21 @@ PLANTS = [
     ),
     Plant(
         "Target counts labels without weights",
-        "effects/settings.py",
+        "estimands/policy.py",
         "np.bincount(label, units.weights, len(self.shares))",
         "np.bincount(label, None, len(self.shares))",
         WEIGHTS,
     ),
     Plant(
         "the Gini has ranks for mid-ranks",
-        "effects/statistics.py",
+        "estimands/distribution.py",
         "(weights.cumsum() - weights / 2)",
         "weights.cumsum()",
         STATISTICS,
     ),
     Plant(
         "a variance is about the unweighted mean",
-        "effects/statistics.py",
+        "estimands/distribution.py",
         "(values - mean(values, weights)) ** 2",
         "(values - values.mean()) ** 2",
         STATISTICS,
@@ -141,14 +141,14 @@ PLANTS = [
     ),
     Plant(
         "sensitivity() takes the residual variance without weights",
-        "effects/sensitivity.py",
+        "estimands/sensitivity.py",
         "(own_weights * model.residual**2)",
         "(model.residual**2)",
         "effects/test_sensitivity.py",
     ),
     Plant(
         "a benchmark's R squared lacks weights",
-        "effects/benchmarks.py",
+        "estimands/sensitivity.py",
         "group.weights @ model.residuals(",
         "np.ones(len(group.y)) @ model.residuals(",
         WEIGHTS,
@@ -232,7 +232,7 @@ PLANTS = [
     ),
     Plant(
         "the Wald test's F is not adjusted",
-        "results/contrasts.py",
+        "results/hypotheses.py",
         "chi2 / rank * (df - rank + 1) / df",
         "chi2 / rank",
         DESIGNS,

@@ -11,6 +11,7 @@ from stmediation.checks.overlap import RARE, SCARCE, SCARCE_COVARIATES, dose_tab
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, TOTAL, labels
+from stmediation.estimands.unit_tables import table_by_arm
 from stmediation.formula.specification import Specification
 from stmediation.report.header import raw_gap
 from stmediation.report.tables import (
@@ -22,7 +23,6 @@ from stmediation.report.tables import (
     pvalue,
     scaled_to,
 )
-from stmediation.results.units import by_arm
 
 _OVERLAP_ROWS = {
     "propensity_min": "Probability of treatment, least",
@@ -136,7 +136,7 @@ def _name(key: object) -> str:
 def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnostics:
     """Run every check of a fit. Its `warnings` are the first notes."""
     if fit.sample.both_observed:
-        overlap = by_arm(fit, overlap_table)
+        overlap = table_by_arm(fit, overlap_table)
     else:
         overlap = pd.concat(map(dose_table, fit.views.values()))
     misfit = pd.concat(
@@ -146,7 +146,7 @@ def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnost
     )
     by_event = {name: goodness_of_fit_table(event) for name, event in fit.events.items()}
     outcomes = by_event[None] if None in by_event else pd.concat(by_event, names=["event"])
-    balance, dag = by_arm(fit, balance_table), dag_table(fit.sample, spec)
+    balance, dag = table_by_arm(fit, balance_table), dag_table(fit.sample, spec)
     notes = [*warnings, *_notes(fit, dag)]
     return Diagnostics(overlap, balance, dag, outcomes, misfit, notes)
 

@@ -310,7 +310,7 @@ def test_a_design_that_is_too_large_can_be_made_smaller(monkeypatch):
 
 
 def test_too_many_slopes_by_subgroup_can_be_made_fewer(monkeypatch):
-    monkeypatch.setattr("stmediation.results.moderation._MOST_PRODUCTS", 8)
+    monkeypatch.setattr("stmediation.estimands.subgroups._MOST_PRODUCTS", 8)
     labels = formula("y ~ a", "g", transport="auto")
     remedies = {
         "Merge subgroups": by("row // 120", of=labels),

@@ -122,7 +122,7 @@ def test_sums_of_different_mediators_under_one_name_are_not_pooled():
         estimate(stm.Mediation("y ~ a", "m; k; c", imputed(seed), outcome="ols"), 2, rng=0)
         for seed in (0, 1)
     )
-    with pytest.raises(stm.MediationError, match="groupings"):
+    with pytest.raises(stm.MediationError, match=r"'groups' of combine\(\)"):
         stm.pool(
             [
                 first.combine({"most": ["m", "k"], "rest": "c"}),
