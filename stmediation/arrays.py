@@ -18,23 +18,23 @@ GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, spread most evenly from 
 TINY = 1e-300  # turns 0 / 0 into 0, and changes no other quotient
 MARGIN = 1e-9  # keeps a probability off 0 and 1, and a comparison off an exact tie
 NULL_VARIANCE = 1e-10  # a smaller share of a variance is what rounding leaves of none
-NULL_SPREAD = 1e-6  # the same for a spread, after a fit that may have been iterative
+NULL_SD = 1e-6  # the same for a standard deviation, after a fit that may have been iterative
 
 # Sizes, which trade time against memory.
 BLOCK_ENTRIES = 2**18  # worked on at once: 2 MB, which stays in the processor's cache
-MANY_ROWS = 1500  # on fewer, a NumPy call that sets some rows aside costs more than it saves
-SUBSAMPLE_ROWS = 10_000  # so many give a curvature or a penalty to within a few per cent
+MANY_ROWS = 1500  # on fewer, selecting a subset of the rows costs more than it saves
+SUBSAMPLE_ROWS = 10_000  # enough to give a Hessian or a penalty to within a few per cent
 
 
 class Recurring(list[Array]):
-    """Columns at which every replicate evaluates its models. They keep what that takes."""
+    """Columns at which every replicate evaluates its models, with a cache for that work."""
 
     def __init__(self, columns: Iterable[Array]) -> None:
         super().__init__(columns)
         self.known: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Recurring, (list(self),)  # a worker finds it all again sooner than it is sent
+        return Recurring, (list(self),)  # rebuilding the cache is quicker than pickling it
 
 
 def take(columns: Columns, rows: Array | slice) -> Columns:
@@ -202,15 +202,15 @@ def systematic_sample(weights: Array, size: int, offsets: Array | float = 0.5) -
 
 
 def draw_by_weight(weights: Array, most: int) -> tuple[Array, Array]:
-    """Return the distinct rows of a systematic sample, and the weight that each stands for."""
+    """Return the distinct rows of a systematic sample, and the weight that each represents."""
     if len(weights) <= most:
         return np.arange(len(weights)), weights
     rows, times = np.unique(systematic_sample(weights, most), return_counts=True)
     return rows, times * (weights.sum() / most)
 
 
-def thin(n: int, most: int) -> Array:
-    """Return a systematic sample of at most `most` among `n` rows that have equal weights."""
+def evenly_spaced(n: int, most: int) -> Array:
+    """Return at most `most` evenly spaced row numbers below `n`."""
     if n <= most:
         return np.arange(n)
     return ((np.arange(most) + 0.5) * (n / most)).astype(np.intp)

@@ -48,9 +48,10 @@ def _treatment(n_control: int, n_treated: int) -> Array:
     return np.repeat([0, 1], [n_control, n_treated])
 
 
-def _correlated(noise: Array, center: float, scale: float, r: float) -> pd.DataFrame:
+def _correlated(noise: Array, centre: float, scale: float, r: float) -> pd.DataFrame:
+    """Return two normal mediators with the correlation r, from independent standard noise."""
     second = r * noise[0] + np.sqrt(1 - r**2) * noise[1]
-    return pd.DataFrame({"x1": center + scale * noise[0], "x2": center + scale * second})
+    return pd.DataFrame({"x1": centre + scale * noise[0], "x2": centre + scale * second})
 
 
 def _assemble(
@@ -60,14 +61,20 @@ def _assemble(
     expected: Callable[[int, pd.DataFrame], Any],
     observe: Callable[[Array], Array],
 ) -> Simulation:
-    seen = pd.concat([worlds[0][a == 0], worlds[1][a == 1]])
-    unseen = pd.concat([worlds[1][a == 0], worlds[0][a == 1]])
-    y = observe(np.where(a, expected(1, seen), expected(0, seen)))
-    start, middle, end = (
-        expected(g, worlds[world][a == 0]).mean() for g, world in ((0, 0), (0, 1), (1, 1))
-    )
-    effects = pd.Series({"indirect": middle - start, "direct": end - middle, "total": end - start})
-    return Simulation("y ~ a", dag, seen.assign(a=a, y=y), unseen, effects)
+    """Return the simulation in which each unit has these two `worlds` of mediators.
+
+    `expected(a, mediators)` is the outcome's mean, and `observe` draws outcomes with given means.
+    """
+    observed = pd.concat([worlds[0][a == 0], worlds[1][a == 1]])
+    counterfactual = pd.concat([worlds[1][a == 0], worlds[0][a == 1]])
+    y = observe(np.where(a, expected(1, observed), expected(0, observed)))
+
+    # y_ab is the control units' mean of Y(a, M(b)).
+    y_00 = expected(0, worlds[0][a == 0]).mean()
+    y_01 = expected(0, worlds[1][a == 0]).mean()
+    y_11 = expected(1, worlds[1][a == 0]).mean()
+    effects = pd.Series({"indirect": y_01 - y_00, "direct": y_11 - y_01, "total": y_11 - y_00})
+    return Simulation("y ~ a", dag, observed.assign(a=a, y=y), counterfactual, effects)
 
 
 def simulate_gaussian(
@@ -145,10 +152,10 @@ def simulate_mixed(n_control: int = 400, n_treated: int = 200, *, rng: Any = Non
     ('x2 ~ x1; x3 ~ x1 + x2', (600, 5))
     """
     a, generator = _treatment(n_control, n_treated), np.random.default_rng(rng)
-    noise, taste = generator.standard_normal((2, len(a))), generator.gumbel(size=(3, len(a)))
+    noise, gumbel_noise = generator.standard_normal((2, len(a))), generator.gumbel(size=(3, len(a)))
     worlds = [_correlated(noise, -1, 1.2, 0.5), _correlated(noise, 1.5, 0.9, -0.4)]
     for g, x in enumerate(worlds):
-        utility = taste.copy()
+        utility = gumbel_noise.copy()
         utility[0] += (0.5 + 0.2 * g + 0.3 * x.x1 - 0.4 * x.x2).to_numpy()
         utility[1] += (-0.3 - 0.1 * g - 0.2 * x.x1 + 0.5 * x.x2).to_numpy()
         x["x3"] = np.array(["A", "B", "C"])[utility.argmax(axis=0)]

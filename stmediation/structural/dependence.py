@@ -1,13 +1,14 @@
-"""Units whose place in a tie is unknown, and who need not keep their ranks.
+"""Relaxing rank invariance, for the uncertainty of a unit's own counterfactuals.
 
-With z the normal score of a unit's rank at a node, its score in another world is
+The data show neither a unit's rank within its tie, nor whether it keeps that rank in another world.
+With z the normal score of its rank at a node, a Gaussian copula gives its score there:
 
     z* = rho z + sqrt(1 - rho^2) e,    e ~ N(0, 1).
 
-That is still standard normal, so each world keeps its law, whatever rho is. Three labels or more
-have no scores under coupling. A unit is coupled with the chance rho, and else drawn afresh.
+That is still standard normal, so each world keeps its law, whatever rho is. Three or more labels
+have no scores: a unit is coupled with probability rho, and otherwise drawn independently.
 
-Where the data show that rows differ in their effects, the node loosens their ranks further.
+A node that estimates how effects vary between rows perturbs the ranks further.
 """
 
 from collections.abc import Sequence
@@ -21,49 +22,49 @@ from scipy import special
 from stmediation.arrays import Array, Columns
 from stmediation.data.treatment import Level
 from stmediation.structural.model import StructuralModel
-from stmediation.structural.nodes import Node, Ranks
-from stmediation.structural.population import MovedGroup
-from stmediation.structural.sequential import RankedGroup
-from stmediation.transport.laws.base import NumericLaw
-from stmediation.transport.laws.coupling import LabelLaw
+from stmediation.structural.nodes import Node, RankedGroup, Ranks
+from stmediation.structural.worlds import MovedGroup
+from stmediation.transport.coupling import LabelLaw
+from stmediation.transport.law import NumericLaw
 from stmediation.transport.ties import Units, irrational
 
-PER_NODE = 3  # random numbers: the place in a tie, e in the control world, and e in a treated one
-OWN_EFFECT = 2  # Imputed rows never go to a treated world, so for them the last is free.
+PER_NODE = 3  # random numbers: the fraction of a tie, e in the control world, e in a treated one
+OWN_EFFECT = 2  # imputed rows never go to a treated world, so the last draws their own effect
 
 
 @dataclass(frozen=True)
 class Noise:
-    """One draw of all that is unknown about the units, as a `point` in the unit cube.
+    """One quasi-random draw of all that is unknown about the units: a `point` in the unit cube.
 
-    If it is `spread`, each row turns that point by its own step of a Kronecker sequence. One draw
-    then already has every place in a tie, and every e, in its right share.
+    If `per_row`, each row shifts that point by its own term of a Kronecker sequence, modulo one.
+    The numbers are then uniform across the rows within a single draw. Otherwise all rows share
+    them.
     """
 
     point: Array  # (PER_NODE * nodes,)
-    spread: bool
+    per_row: bool
 
     def uniform(self, node: int, which: int, rows: Array) -> Array:
-        """One of a node's random numbers, for each of these rows."""
+        """Return one of a node's random numbers, for each of these rows."""
         coordinate = PER_NODE * node + which
-        steps = rows * irrational(coordinate) if self.spread else np.zeros(len(rows))
+        steps = rows * irrational(coordinate) if self.per_row else np.zeros(len(rows))
         return np.asarray(((self.point[coordinate] + steps) % 1).clip(1e-9, 1 - 1e-9))
 
 
 class DrawnUnits(Units):
-    """Every row of a group, each standing alone, with its unknowns drawn from some `noise`."""
+    """Every row of a group, moved independently, with its unknowns taken from some `noise`."""
 
-    together = False
+    exact_shares = False
     noise: Noise
 
     def drawn(self, noise: Noise, weights: Array, *, are_new: bool = False) -> Self:
-        """The same rows under this noise. Those with no weight are still moved."""
+        """Return the same rows under this noise. Those with no weight are still moved."""
         units = copy(self)
         units.noise, units.weights, units.are_new = noise, weights, are_new
         return units
 
     def with_values(self, node: int, values: Array) -> Self:
-        """The same units, with these values of one mediator."""
+        """Return the same units, with these values of one mediator."""
         units = copy(self)
         units.columns = units.points = [*self.columns[:node], values, *self.columns[node + 1 :]]
         units.cell = np.arange(len(values))
@@ -73,10 +74,10 @@ class DrawnUnits(Units):
         return self.noise.uniform(node, 0, self.rows)
 
 
-def loosened(ranks: Array, fresh: Array, rho: Array | float) -> Array:
-    """The ranks whose scores are z*, for uniform numbers that give e."""
+def perturbed_ranks(ranks: Array, innovations: Array, rho: Array | float) -> Array:
+    """Return the ranks whose scores are z*, where `innovations` are uniform and give e."""
     scores = special.ndtri(ranks.clip(1e-6, 1 - 1e-6))
-    return np.asarray(special.ndtr(rho * scores + np.sqrt(1 - rho**2) * special.ndtri(fresh)))
+    return np.asarray(special.ndtr(rho * scores + np.sqrt(1 - rho**2) * special.ndtri(innovations)))
 
 
 class CorrelatedRanks(Ranks):
@@ -94,36 +95,38 @@ class CorrelatedRanks(Ranks):
             return super()._moved(level, columns)
         if isinstance(law, LabelLaw):
             return self._relabelled(law, level, columns)
-        ranks = self._ranks if self._correlation == 1 else self._loose_ranks(level)
+        ranks = self._ranks if self._correlation == 1 else self._perturbed(level)
         return law.move(self._node.without_own_effects(ranks, self._units, columns), columns)
 
-    def _fresh(self, level: Level) -> Array:
-        """The uniform numbers that give e in this level's world."""
+    def _innovations(self, level: Level) -> Array:
+        """Return the uniform numbers that give e in this level's world."""
         is_treated = level != self._node.sample.pair.control
         return self._units.noise.uniform(self._node.index, 1 + is_treated, self._units.rows)
 
-    def _loose_ranks(self, level: Level) -> Any:
-        """The ranks of a number in this level's world, in the form that its law takes."""
-        node, units, fresh = self._node, self._units, self._fresh(level)
+    def _perturbed(self, level: Level) -> Any:
+        """Return the ranks of a number in this level's world, in the form that its law takes."""
+        node, units, innovations = self._node, self._units, self._innovations(level)
         if isinstance(node.laws[level], NumericLaw):
-            return loosened(self._ranks, fresh, self._correlation)
+            return perturbed_ranks(self._ranks, innovations, self._correlation)
         # A linear map carries the unit's own error, so it is that which is drawn again.
-        ranks = loosened(self._probabilities(), fresh, self._correlation)
+        ranks = perturbed_ranks(self._probabilities(), innovations, self._correlation)
         redrawn = units.with_values(node.index, node.quantile(units.level, ranks, units.columns))
         return self._law.rank(redrawn, node.index)
 
     def _relabelled(self, law: LabelLaw, level: Level, columns: Columns) -> Array:
         if self._correlation == 1:
             return super()._moved(level, columns)
-        fresh = self._fresh(level)
+        innovations = self._innovations(level)
         if len(law.values) > 2:
             coupled = max(self._correlation, 0)  # labels cannot go against each other
-            independent = law.quantile((fresh - coupled) / (1 - coupled), columns)
-            return np.where(fresh < coupled, super()._moved(level, columns), independent)
-        return law.quantile(loosened(self._probabilities(), fresh, self._correlation), columns)
+            independent = law.quantile((innovations - coupled) / (1 - coupled), columns)
+            return np.where(innovations < coupled, super()._moved(level, columns), independent)
+        return law.quantile(
+            perturbed_ranks(self._probabilities(), innovations, self._correlation), columns
+        )
 
     def _probabilities(self) -> Array:
-        """Each unit's rank as a probability, under a law that ranks in another form."""
+        """Return each unit's rank as a probability, under a law that ranks in another form."""
         node, units = self._node, self._units
         x = units.columns[node.index]
         gap = 1e-9 * np.ptp(node.sample.everyone.columns[node.index])
@@ -133,7 +136,7 @@ class CorrelatedRanks(Ranks):
 
 
 def place(model: StructuralModel, units: DrawnUnits, correlations: Sequence[float]) -> MovedGroup:
-    """These units in the model, with each node's correlation."""
+    """Return these units ranked in the model, with each node's rho."""
     nodes = model.mediators.nodes
     if not nodes:  # joint transport has no ranks
         return model.mediators.place(units)

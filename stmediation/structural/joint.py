@@ -1,27 +1,20 @@
-"""Joint transport: all the mediators move at once, by a map between the two groups' clouds.
+"""Joint transport as the mediators' model: one map between the two groups' clouds of points.
 
 It has no nodes, so it can take units to the other group's world and to no other. Identical rows are
 one point of a cloud, and so share a destination.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
-from stmediation.structural.population import MovedGroup
-from stmediation.transport.joint.embedding import Embedding
-from stmediation.transport.joint.methods import Cloud, JointMethod, Map
-from stmediation.transport.plans import allocate
+from stmediation.structural.worlds import MovedGroup
+from stmediation.transport.joint import Cloud, Embedding, JointMethod, Map, allocate, nearest_point
 from stmediation.transport.ties import Units
 
-
-@dataclass(frozen=True)
-class _Solution:
-    carry: Map
-    labels: dict[int, Array]  # by mediator of labels, the new one of each point of the source
+# A map, and for each mediator of labels the new label of each point of the source.
+_Solution = tuple[Map, dict[int, Array]]
 
 
 class Joint:
@@ -37,7 +30,7 @@ class Joint:
             self._point_of_row[level] = point_of_cell[group.cell]
 
     def fit(self, weights: Array) -> "Clouds":
-        """The clouds under these weights of the sample's rows."""
+        """Return the clouds under these weights of the sample's rows."""
         clouds = {}
         for level, points in self._points.items():
             mass = np.bincount(self._point_of_row[level], weights[self.sample.rows[level]])
@@ -55,38 +48,42 @@ class Clouds:
         self._solutions: dict[tuple[Level, Level], _Solution] = {}
 
     def place(self, units: Units) -> MovedGroup:
-        return _Points(self, self._joint.sample, units)
+        return _JointlyMovedGroup(self, self._joint.sample, units)
 
     def _solve(self, source: Cloud, target: Cloud) -> _Solution:
-        (points, mass), embedding = source, self._joint.embedding
-        carry = self._joint.method.solve(source, target)
-        moved, wanted = embedding.restore(carry(points)), embedding.restore(target[0])
+        embedding = self._joint.embedding
+        source_points, source_mass = source
+        target_points, target_mass = target
+        transport_map = self._joint.method.solve(source, target)
+        moved = embedding.restore(transport_map(source_points))
+        observed = embedding.restore(target_points)
         labels = {}
         for node, variable in enumerate(self._joint.sample.graph.mediators):
-            if (
-                variable.levels
-            ):  # the moved indicators are rounded so as to meet the target's shares
-                shares = mean(wanted[node].round(), target[1])
-                labels[node] = allocate(moved[node], mass, shares).argmax(axis=1)
-        return _Solution(carry, labels)
+            if variable.levels:  # the moved indicators are rounded to meet the target's shares
+                shares = mean(observed[node].round(), target_mass)
+                labels[node] = allocate(moved[node], source_mass, shares).argmax(axis=1)
+        return transport_map, labels
 
-    def carry(self, source: Level, target: Level, columns: Columns) -> Columns:
-        """The mediators that these rows of one group are given in the other."""
+    def transport(self, source: Level, target: Level, columns: Columns) -> Columns:
+        """Return the mediators that these rows of one group are given in the other."""
         if (source, target) not in self._solutions:
             solution = self._solve(self._clouds[source], self._clouds[target])
             self._solutions[source, target] = solution
-        solution, points = self._solutions[source, target], self._joint.embedding(columns)
-        moved = [block[:, 0] for block in self._joint.embedding.restore(solution.carry(points))]
-        if solution.labels:
-            from scipy.spatial import KDTree  # which is slow to import
-
-            nearest = KDTree(self._clouds[source][0]).query(points)[1]
-            for node, labels in solution.labels.items():
-                moved[node] = labels[nearest].astype(float)
+        transport_map, labels = self._solutions[source, target]
+        embedding = self._joint.embedding
+        points = embedding(columns)
+        moved = [block[:, 0] for block in embedding.restore(transport_map(points))]
+        if labels:
+            source_points, _ = self._clouds[source]
+            nearest = nearest_point(source_points, points)
+            for node, label_of_point in labels.items():
+                moved[node] = label_of_point[nearest].astype(float)
         return moved
 
 
-class _Points(MovedGroup):
+class _JointlyMovedGroup(MovedGroup):
+    """One group's units, which a joint map moves."""
+
     def __init__(self, clouds: Clouds, sample: Sample, units: Units) -> None:
         super().__init__(sample.graph, units)
         self._clouds = clouds
@@ -96,6 +93,7 @@ class _Points(MovedGroup):
 
     def _transport(self, level: Level) -> Columns:
         columns = list(self.observed)
-        for node, values in enumerate(self._clouds.carry(self.level, level, self.units.points)):
+        moved = self._clouds.transport(self.level, level, self.units.points)
+        for node, values in enumerate(moved):
             self.graph.assign(columns, node, self.units.by_unit(values))
         return columns

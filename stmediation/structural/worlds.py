@@ -1,33 +1,35 @@
-"""Worlds, and the walk that takes units through one.
+"""Worlds, the walk that takes units through one, and the population of those units.
 
-A world says how each mediator is set, and whose outcome equation then applies. It is a value: two
-worlds with the same settings are equal, so an effect can be written as a sum over worlds.
+A world says how each mediator is set, and which level of the treatment the outcome sees. It is a
+value: two worlds with the same settings are equal, so an effect can be written as a sum over
+worlds.
 
-The walk is Pearl's (2009, section 7.1) three steps. A unit's ranks are inferred from what was
-observed, the world replaces some equations, and each node is then computed from its parents.
+The walk is Pearl's (2009, section 7.1) three steps. Abduction infers a unit's ranks from what was
+observed, action replaces some equations, and prediction computes each node from its parents.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array, Columns, concatenated, take
 from stmediation.data.graph import Graph
 from stmediation.data.treatment import Level
+from stmediation.transport.ties import Units
 
 
 class Setting(Protocol):
     """How a world sets one mediator. It must be hashable."""
 
     def values(self, units: "Counterfactuals", node: int, columns: Columns) -> Array:
-        """The units' values of this node, given the earlier ones in `columns`."""
+        """Return the units' values of this node, given the earlier ones in `columns`."""
 
 
 @dataclass(frozen=True)
-class LawOf:
+class LawUnder:
     """The mediator follows a treatment level's law, given its parents in this world."""
 
     level: Level
@@ -48,7 +50,7 @@ class ValueUnder:
 
 @dataclass(frozen=True)
 class OneLabel:
-    """The mediator keeps one of the labels that a setting gives it. All others become the base."""
+    """The mediator as another setting gives it, with every label but one recoded as `base`."""
 
     setting: Setting
     label: int
@@ -77,8 +79,8 @@ class World:
 
     @classmethod
     def of(cls, level: Level, mediators: int, *, outcome: Level) -> Self:
-        """The world in which all the mediators follow one level's laws."""
-        return cls((LawOf(level),) * mediators, outcome)
+        """Return the world in which all the mediators follow one level's laws."""
+        return cls((LawUnder(level),) * mediators, outcome)
 
 
 class Counterfactuals(ABC):
@@ -89,11 +91,11 @@ class Counterfactuals(ABC):
     ) -> None:
         self.graph, self.observed, self.weights, self.clusters = graph, observed, weights, clusters
         self._under: dict[Level, Columns] = {}
-        self.known: dict[Hashable, Array] = {}  # for settings to keep what other worlds will need
+        self.known: dict[Hashable, Array] = {}  # a cache, for values that several worlds share
 
     @abstractmethod
     def _transport(self, level: Level) -> Columns:
-        """The variables when every mediator follows this level's law."""
+        """Return the variables when every mediator follows this level's law."""
 
     @abstractmethod
     def move(self, level: Level, node: int, columns: Columns) -> Array:
@@ -106,20 +108,75 @@ class Counterfactuals(ABC):
         return self._under[level]
 
     def follow(self, level: Level, node: int, columns: Columns) -> Array:
-        """As `move`, but a unit that has its usual parents under that level has its usual value."""
-        usual = self.under(level)
+        """As `move`, but consistent with `under`.
+
+        A unit whose parents are those that it has under this level keeps the value that it has
+        there. In its own group, that is the observed value.
+        """
+        natural = self.under(level)
         changes = [
-            columns[parent] != usual[parent]
+            columns[parent] != natural[parent]
             for parent in self.graph.parents[node]
-            if columns[parent] is not usual[parent]
+            if columns[parent] is not natural[parent]
         ]
         if not changes:
-            return usual[node]
-        return np.where(np.any(changes, axis=0), self.move(level, node, columns), usual[node])
+            return natural[node]
+        return np.where(np.any(changes, axis=0), self.move(level, node, columns), natural[node])
 
     def walk(self, world: World) -> Columns:
-        """The units' variables in this world. The treatment's column stays as observed."""
+        """Return the units' variables in this world. The treatment's column stays as observed."""
         columns = list(self.observed)
         for node, setting in enumerate(world.mediators):
             self.graph.assign(columns, node, setting.values(self, node, columns))
         return columns
+
+
+class MovedGroup(Counterfactuals):
+    """The units of one group. Sequential and joint transport each say how they move."""
+
+    def __init__(self, graph: Graph, units: Units) -> None:
+        clusters = None if units.group.clusters is None else units.group.clusters[units.rows]
+        super().__init__(graph, units.columns, units.weights, clusters)
+        self.units, self.level = units, units.level
+        self._under[self.level] = self.observed
+
+
+class Population(Counterfactuals):
+    """Several groups' units, one after another.
+
+    Each group moves by its own ranks, but a setting sees them all at once. So a policy that depends
+    on the distribution, such as a cap at the median, is one rule for everybody.
+    """
+
+    def __init__(self, groups: Sequence[MovedGroup]) -> None:
+        clusters = [group.clusters for group in groups if group.clusters is not None]
+        super().__init__(
+            groups[0].graph,
+            concatenated([group.observed for group in groups]),
+            np.concatenate([group.weights for group in groups]),
+            np.concatenate(clusters) if clusters else None,
+        )
+        self._groups = groups
+
+    def _transport(self, level: Level) -> Columns:
+        return concatenated([group.under(level) for group in self._groups])
+
+    def move(self, level: Level, node: int, columns: Columns) -> Array:
+        parts = split_by_group(self._groups, columns)
+        return np.concatenate([group.move(level, node, own) for group, own in parts])
+
+
+def as_population(groups: Sequence[MovedGroup]) -> Counterfactuals:
+    """Return these groups' units as one population."""
+    return groups[0] if len(groups) == 1 else Population(groups)
+
+
+def split_by_group(
+    groups: Sequence[MovedGroup], columns: Columns
+) -> Iterator[tuple[MovedGroup, Columns]]:
+    """Yield each group, with its own rows of their population's columns."""
+    start = 0
+    for group in groups:
+        end = start + len(group.weights)
+        yield group, take(columns, slice(start, end))
+        start = end

@@ -1,25 +1,26 @@
 """Transport methods. Pass an instance as ``transport=`` to change a method's settings."""
 
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.joint.methods import OT, GaussianOT, Sinkhorn
-from stmediation.transport.laws.coupling import Coupling
-from stmediation.transport.laws.flow import Flow
-from stmediation.transport.laws.kernel import Kernel
-from stmediation.transport.laws.linear import Gaussian, Shift
-from stmediation.transport.laws.quantiles import Forest, QuantReg
-from stmediation.transport.laws.simplex import Simplex
+from stmediation.transport.auto import Auto
+from stmediation.transport.coupling import Coupling
+from stmediation.transport.flow import Flow
+from stmediation.transport.joint import OT, GaussianOT, Sinkhorn
+from stmediation.transport.kernel import Kernel
+from stmediation.transport.linear import Gaussian, Shift
+from stmediation.transport.quantiles import Forest, QuantReg
+from stmediation.transport.simplex import Simplex
 
-__all__ = [
-    "OT",
+# Listing a method here also lets transport= take its name. Messages list them in this order.
+__all__ = [  # noqa: RUF022
     "Auto",
-    "Coupling",
-    "Flow",
-    "Forest",
-    "Gaussian",
-    "GaussianOT",
     "Kernel",
-    "QuantReg",
+    "Gaussian",
     "Shift",
+    "QuantReg",
+    "Forest",
+    "Flow",
+    "Coupling",
     "Simplex",
+    "OT",
     "Sinkhorn",
+    "GaussianOT",
 ]

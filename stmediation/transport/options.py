@@ -3,39 +3,21 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from stmediation import transport
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError, check_choice, listing, suggestion
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.joint.methods import OT, GaussianOT, JointMethod, Sinkhorn
-from stmediation.transport.laws.base import NodeMethod
-from stmediation.transport.laws.coupling import Coupling
-from stmediation.transport.laws.flow import Flow
-from stmediation.transport.laws.kernel import Kernel
-from stmediation.transport.laws.linear import Gaussian, Shift
-from stmediation.transport.laws.quantiles import Forest, QuantReg
-from stmediation.transport.laws.simplex import Simplex
+from stmediation.transport.auto import Auto
+from stmediation.transport.coupling import Coupling
+from stmediation.transport.joint import JointMethod
+from stmediation.transport.law import NodeMethod
+from stmediation.transport.quantiles import QuantReg
 from stmediation.warning import SpecificationWarning, warn
 
 Method: TypeAlias = NodeMethod | JointMethod
 Option: TypeAlias = Method | dict[str, Method]  # one method, or one for each mediator named
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Auto,
-        Kernel,
-        Gaussian,
-        Shift,
-        QuantReg,
-        Forest,
-        Flow,
-        Coupling,
-        Simplex,
-        OT,
-        Sinkhorn,
-        GaussianOT,
-    )
-}
+_CLASSES = [getattr(transport, name) for name in transport.__all__]
+METHODS: dict[str, type[Method]] = {method.name: method for method in _CLASSES}
 
 
 def _method(option: Any) -> Method:
@@ -83,6 +65,7 @@ def check_methods(option: Option, sample: Sample) -> None:
 
 
 def _check_named_mediators(option: dict[str, Method], sample: Sample) -> None:
+    """Refuse a key that is no mediator, or a method that cannot serve its mediator."""
     graph = sample.graph
     mediators = {name: graph.variables[node] for name, node in graph.node_by_name.items()}
     holds = {"numeric": "numbers", "ordinal": "ordered labels", "nominal": "labels"}
@@ -100,12 +83,13 @@ def _check_named_mediators(option: dict[str, Method], sample: Sample) -> None:
 
 
 def _can_fit(method: NodeMethod, sample: Sample) -> bool:
-    """Return whether the method can be fitted to the rows that this sample's laws must be."""
+    """Return False if the groups need one pooled model, and the method cannot fit one."""
     one_group = len(sample.groups) == 1 and not sample.graph.fixed
     return method.takes_fixed_effects or not sample.sharing.together or one_group
 
 
 def _check_shared_slopes(methods: Sequence[Method], sample: Sample) -> None:
+    """Refuse slopes='shared' for a method that has no slopes."""
     if sample.sharing.slopes != "shared":
         return
     for method in methods:
@@ -117,7 +101,7 @@ def _check_shared_slopes(methods: Sequence[Method], sample: Sample) -> None:
 
 
 def _check_fixed_effects(methods: Sequence[Method], sample: Sample) -> None:
-    """Warn of a method that looks only at similar rows: it would pool the groups."""
+    """Warn of a local method, such as a kernel, where the groups must share fixed effects."""
     for method in methods:
         if isinstance(method, NodeMethod) and not _can_fit(method, sample):
             warn(
@@ -152,7 +136,7 @@ def method_for(option: Option, sample: Sample, node: int) -> Method:
     # Labels have no order to keep, and for two values the coupling is the monotone map.
     two_values = variable.pair is not None or len(variable.levels) == 2
     suits_coupling = two_values or variable.kind == "nominal"
-    # One line of quantiles for both groups cannot follow a share.
+    # A pooled quantile regression cannot follow a change in a proportion.
     shared_quantiles = isinstance(method, QuantReg) and sample.sharing.together
     if suits_coupling and (isinstance(method, Auto) or shared_quantiles):
         return Coupling()

@@ -1,13 +1,17 @@
-"""The units that move, and how their ties are shared out.
+"""The units that move, and how their ties are broken.
 
-Units with one value of a mediator hold an interval of ranks between them. They are laid along it
-in a set order, each as wide as its weight, and a unit's *fraction* is where its middle falls:
+Units with the same value of a mediator share an interval of ranks, the jump in F. This is the
+distributional transform, with a deterministic number in place of the uniform one:
 
     rank = P(X < x) + fraction * P(X = x).
 
-To get the order, the units are sorted by their parents, and the k-th is keyed by k times an
-irrational number, modulo one. Such a Kronecker sequence spreads every run of neighbours evenly over
-the interval (Weyl, 1916), and a different irrational for each node keeps their ties independent.
+The tied units are laid along the interval in a set order, each as wide as its weight, and a unit's
+*fraction* is where its middle falls. To get the order, the units are sorted by their parents, and
+the k-th is keyed by k times an irrational number, modulo one. Such a Kronecker sequence spreads
+every run of neighbours evenly over the interval (Weyl, 1916), and a different irrational for each
+node keeps the nodes' fractions independent.
+
+`Ties` does the sorting, once for each group. `Units` are its rows under one replicate's weights.
 """
 
 import math
@@ -26,7 +30,9 @@ from stmediation.data.treatment import Level
 _NEAR, _DENOMINATORS = 0.15, np.arange(1, 41)
 _MOST_COPIES = 20  # of a row: no bootstrap draws it more often
 _MOST_PARENTS = 10  # that units are sorted by: more would leave each too few bits of the key
-_TURNS = 30  # through a tie, in one standard deviation of a new row's value: no curve is so quick
+# A new row's fraction cycles at least this often per standard deviation of a variable. That is
+# faster than any fitted curve varies, so the fraction is as good as independent of the row.
+_CYCLES = 30
 
 
 @cache
@@ -54,7 +60,7 @@ def _kronecker_order(node: int, bits: int) -> Array:
 
 
 def _morton_key(columns: Columns, rows: int) -> Array:
-    """Return a key that keeps close rows together: the bits of the columns' ranks, in turn."""
+    """Return the Z-order key, which interleaves the ranks' bits and so keeps close rows close."""
     bits = min(30 // max(len(columns), 1), 16)
     scaled_ranks = []
     for column in columns:
@@ -88,7 +94,7 @@ def _stable_order(keys: Array, limit: int) -> Array:
 
 
 def fractions_in_ties(tie: Array, weights: Array, order: Array) -> Array:
-    """Return where each unit's middle falls in its tie, between 0 and 1.
+    """Return each unit's fraction: the share of its tie's weight that lies before its middle.
 
     `order` lists the units tie by tie, as they are to be laid end to end.
     """
@@ -138,7 +144,7 @@ class Ties:
 
     @cached_property
     def leader(self) -> Array:
-        """For each row, the row that stands for its cluster: one drawn evenly, by weight."""
+        """For each row, its cluster's representative row, drawn quasi-randomly by weight."""
         cluster = self.group.clusters
         assert cluster is not None
         mass = np.bincount(cluster, self.group.weights)
@@ -151,14 +157,15 @@ class Ties:
 
 
 class Units:
-    """The rows of one group that have weight.
+    """The rows of one group that have weight in a replicate.
 
-    A row with about k times its sampling weight is k units, so that a resample shares out its ties
-    as a frame with those rows repeated would. `rows`, `weights` and `columns` have one entry for
-    each unit. Laws are evaluated at the `points`, and `cell` is each unit's point.
+    A row with about k times its sampling weight is k units, so that a resample breaks its ties as a
+    frame with those rows repeated would. `rows`, `weights` and `columns` have one entry for each
+    unit. Laws are evaluated at the `points`, usually the group's cells, and `cell` is each unit's
+    point.
     """
 
-    together = True  # they are a sample, whose shares of each label are met as a whole
+    exact_shares = True  # whether together they must meet the target's share of each label
     are_new = False  # whether they are rows that were not in the fit
 
     def __init__(self, ties: Ties, weights: Array) -> None:
@@ -185,15 +192,16 @@ class Units:
 
     @cached_property
     def leaders(self) -> tuple["Units", Array, Array]:
-        """The units that stand for their clusters, their positions, and which each unit follows.
+        """For a cluster-level mediator: a leader for each cluster, who moves for all its units.
 
-        A leader has its followers' weight. The k-th copy of a row follows its leader's k-th copy.
+        Returns the leaders, their positions among the units, and each unit's leader. A leader has
+        its cluster's weight. The k-th copy of a row follows its leader's k-th copy.
         """
         leading_row = self._leading_rows()[self.rows]
         copy_number = np.arange(len(self.rows)) - self.rows.searchsorted(self.rows)
         copy_of_cluster = leading_row * _MOST_COPIES + copy_number
         _, positions, follows = np.unique(copy_of_cluster, return_index=True, return_inverse=True)
-        # A replicate that cuts across the clusters may drop a leader. Its first follower stands in.
+        # A replicate that cuts across the clusters may drop a leader. Its first follower leads.
         present = np.flatnonzero(leading_row == self.rows)
         positions[follows[present]] = present
 
@@ -213,7 +221,7 @@ class Units:
         return np.asarray(by_cell.take(self.cell, axis=0))
 
     def fractions(self, node: int) -> Array:
-        """Return where each unit stands in its tie on this node, between 0 and 1."""
+        """Return each unit's fraction of its tie on this node, between 0 and 1."""
         count = len(self.rows)
         row_position, cell_tie = self._ties.order(node)
         tie = cell_tie.take(self._group_cell)
@@ -225,18 +233,19 @@ class Units:
 
 
 class NewUnits(Units):
-    """Rows that each stand alone, so that a row's place in a tie comes from its own values.
+    """Rows that were not in the fit. A row's fraction depends on no other row.
 
-    It is the fractional part of a sum of those values over their `spreads`, each times its own
-    large frequency. That is spread evenly over the rows, and a tiny change moves it little.
+    It is the fractional part of a sum of the row's values over their standard deviations `sds`,
+    each times its own high frequency. That is about uniform over the rows, and a tiny change in a
+    value moves it little.
     """
 
-    together = False
+    exact_shares = False
     are_new = True
 
-    def __init__(self, ties: Ties, weights: Array, spreads: Sequence[float]) -> None:
+    def __init__(self, ties: Ties, weights: Array, sds: Sequence[float]) -> None:
         super().__init__(ties, weights)
-        self._spreads = spreads
+        self._sds = sds
 
     def _leading_rows(self) -> Array:
         if self.group.clusters is None:
@@ -246,7 +255,7 @@ class NewUnits(Units):
 
     def fractions(self, node: int) -> Array:
         count = len(self.columns)
-        frequencies = _TURNS * (1 + np.random.default_rng(node).random(count))
-        standardised = np.array(self.columns) / np.array(self._spreads)[:, None]
-        turns = (frequencies[:, None] * standardised).sum(axis=0)
-        return np.asarray(((GOLDEN + turns) % 1).clip(MARGIN, 1 - MARGIN))
+        frequencies = _CYCLES * (1 + np.random.default_rng(node).random(count))
+        standardised = np.array(self.columns) / np.array(self._sds)[:, None]
+        cycles = (frequencies[:, None] * standardised).sum(axis=0)
+        return np.asarray(((GOLDEN + cycles) % 1).clip(MARGIN, 1 - MARGIN))

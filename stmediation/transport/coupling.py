@@ -1,9 +1,12 @@
-"""Labels: the coupling of a unit's two conditional distributions that changes the fewest.
+"""The law of labels, and the coupling of two such laws that changes the fewest labels.
 
-Let p be the unit's own law and q the target's. A unit with label k keeps it with probability
-min(1, q[k] / p[k]), and otherwise takes j with probability proportional to max(q[j] - p[j], 0).
+Let p be the unit's own law and q the target's. For a unit with the label k,
+
+    P(it keeps k) = min(1, q[k] / p[k]),
+    P(it takes j | it leaves k)  is proportional to  max(q[j] - p[j], 0).
+
 This is the maximal coupling, the optimal transport for a cost of one for any change (Lindvall,
-1992). The unit's fraction of its tie stands in for the random draw.
+1992). The unit's fraction of its tie (see `ties`) serves as the uniform random number.
 """
 
 from collections.abc import Sequence
@@ -14,79 +17,76 @@ import numpy as np
 from stmediation.arrays import MARGIN, TINY, Array, Columns
 from stmediation.data.variables import Variable
 from stmediation.regression.classes import Classifier, FewClasses, Probabilities, too_many
-from stmediation.transport.laws.base import (
-    Apart,
-    GroupModels,
-    Law,
-    NodeData,
-    PoolingMethod,
-    Together,
-)
-from stmediation.transport.structure import RuledAfterwards, allowed_classes
+from stmediation.transport.constraints import RestrictedClassifier, allowed_classes
+from stmediation.transport.law import GroupModels, Law, LawModel, NodeData, NodeMethod
 from stmediation.transport.ties import Units
 
 
-def _pick(fraction: Array, chance: Array, weight: Array, together: bool) -> Array:
-    """Return a mask of the units whose fraction is below their chance, with the expected weight.
+def _select(fraction: Array, probability: Array, weight: Array, exact_shares: bool) -> Array:
+    """Return a mask that selects each unit with its `probability`, by its uniform `fraction`.
 
-    They are taken in order of the odds of the one against the other (Pareto sampling; Rosén,
-    1997), so the few that make up the difference are those nearest to the line. Units that are
-    not `together` make up nothing for each other.
+    With `exact_shares` the selected weight also equals its expectation, by Pareto sampling (Rosén,
+    1997): units are taken in order of the odds ratio of fraction to probability. Without it each
+    unit is selected independently.
     """
-    if not together:
-        return fraction < chance
-    odds_ratio = fraction * (1 - chance) / (chance * (1 - fraction) + TINY)
+    if not exact_shares:
+        return fraction < probability
+    odds_ratio = fraction * (1 - probability) / (probability * (1 - fraction) + TINY)
     order = np.argsort(odds_ratio)
     middles = weight[order].cumsum() - weight[order] / 2
-    picked = np.empty(len(order), dtype=bool)
-    picked[order] = middles < (weight @ chance) * (1 + MARGIN)
-    return (picked & (chance > 0)) | (chance >= 1)
+    selected = np.empty(len(order), dtype=bool)
+    selected[order] = middles < (weight @ probability) * (1 + MARGIN)
+    return (selected & (probability > 0)) | (probability >= 1)
 
 
-def _respread(fraction: Array, chance: Array) -> Array:
-    """Return the fractions of units that were not picked, spread from 0 to 1 again."""
-    rescaled = (fraction - chance) / np.maximum(1 - chance, TINY)
+def _rescaled(fraction: Array, probability: Array) -> Array:
+    """Return the fractions of units that were not selected, made uniform on (0, 1) again."""
+    rescaled = (fraction - probability) / np.maximum(1 - probability, TINY)
     return np.asarray(np.clip(rescaled, MARGIN, 1 - MARGIN))
 
 
-def _fill(excess: Array, fraction: Array, weight: Array, label: Array, together: bool) -> Array:
+def _assign_labels(
+    excess: Array, fraction: Array, weight: Array, label: Array, exact_shares: bool
+) -> Array:
     """Return the movers' new labels, in proportion to the target's `excess` (movers, labels).
 
     The labels are filled in turn, each from the movers that are still waiting. `excess`,
     `fraction` and `label` are overwritten.
     """
-    # A waiting mover's chance of a label is its share of that label's and the later ones' excess.
-    chances = np.ascontiguousarray(excess.T)
+    # P(label k | none before k) is the excess at k, over the excess at k and all later labels.
+    probabilities = np.ascontiguousarray(excess.T)
     remaining = np.zeros(len(fraction))
-    for row in chances[::-1]:
+    for row in probabilities[::-1]:
         remaining += row
         row[:] = row / (remaining + TINY)
 
     waiting = np.arange(len(fraction))
     placed = np.zeros(len(fraction), dtype=bool)
-    for k, row in enumerate(chances):
+    for k, row in enumerate(probabilities):
         eligible = waiting[row.take(waiting) > 0]
-        chance = row.take(eligible).astype(float)
-        picked = eligible[_pick(fraction[eligible], chance, weight[eligible], together)]
-        label[picked] = k
-        placed[picked] = True
-        fraction[eligible] = _respread(fraction[eligible], chance)
+        probability = row.take(eligible).astype(float)
+        is_selected = _select(fraction[eligible], probability, weight[eligible], exact_shares)
+        selected = eligible[is_selected]
+        label[selected] = k
+        placed[selected] = True
+        fraction[eligible] = _rescaled(fraction[eligible], probability)
         waiting = waiting[~placed[waiting]]
     return label
 
 
 def relabel(
     label: Array,
-    place: Array,
+    fraction: Array,
     weight: Array,
     own: tuple[Array, Array],
     target: tuple[Array, Array],
     *,
-    together: bool,
+    exact_shares: bool,
 ) -> Array:
-    """Return each unit's new label. `place` is its fraction of its tie.
+    """Return each unit's new label under the maximal coupling.
 
     `own` and `target` are each a table of probabilities (points, labels), with each unit's point.
+    See `_select` for `fraction` and `exact_shares`.
     """
     p, own_point = own
     q, target_point = target
@@ -99,7 +99,7 @@ def relabel(
     leaves = np.zeros(len(label), dtype=bool)
     for k in np.flatnonzero(np.bincount(label[at_risk])).tolist():
         units = at_risk[label[at_risk] == k]
-        leaves[units] = ~_pick(place[units], keep[units], weight[units], together)
+        leaves[units] = ~_select(fraction[units], keep[units], weight[units], exact_shares)
 
     movers = np.flatnonzero(leaves)
     new_label = label.copy()
@@ -107,19 +107,21 @@ def relabel(
         new_label[movers] = 1 - label[movers]
     elif len(movers):
         excess = np.maximum(q[target_point[movers]] - p[own_point[movers]], 0)
-        fraction = _respread(place[movers], keep[movers])
-        new_label[movers] = _fill(excess, fraction, weight[movers], label[movers], together)
+        rescaled = _rescaled(fraction[movers], keep[movers])
+        new_label[movers] = _assign_labels(
+            excess, rescaled, weight[movers], label[movers], exact_shares
+        )
     return new_label
 
 
 @dataclass(frozen=True)
 class LabelRank:
-    """Where units stand in a law of labels."""
+    """Some units' labels, with their probabilities under their own law."""
 
     law: "LabelLaw"
     units: Units
     label: Array  # (units,)
-    fraction: Array  # (units,) the place among the units with that label
+    fraction: Array  # (units,) uniform among the units with that label
     table: Array  # (points, labels) the law at some distinct parents
     point: Array  # (units,) each unit's point
 
@@ -158,7 +160,7 @@ class LabelLaw(Law):
         target = table, np.arange(len(table)) if point is None else point
         units = rank.units
         label = relabel(
-            rank.label, rank.fraction, units.weights, own, target, together=units.together
+            rank.label, rank.fraction, units.weights, own, target, exact_shares=units.exact_shares
         )
         return self.values.take(label)
 
@@ -179,20 +181,19 @@ def _values(variable: Variable) -> Array:
     return np.array(variable.pair or range(len(variable.levels)), dtype=float)
 
 
-class Labels:
-    """One multinomial logit for these groups, which obeys their rules."""
+class LabelModel:
+    """One multinomial logit for these groups, which respects their structural zeros."""
 
     def __init__(self, groups: Sequence[NodeData]) -> None:
-        self._together = Together(groups)
-        data = self._together.data
+        self._data = data = NodeData.stacked(groups)
         self._values = _values(data.variable)
         size = len(self._values)
         codes_by_group = [self._values.searchsorted(group.x) for group in groups]
-        codes = self._together.join(codes_by_group)
+        codes = self._data.stack(codes_by_group)
 
         self._classifier: Classifier
         if too_many(data.design, size):
-            self._classifier = RuledAfterwards(data, codes, size)
+            self._classifier = RestrictedClassifier(data, codes, size)
         else:
             allowed = allowed_classes(groups, codes_by_group, size)
             self._classifier = FewClasses(data.form, codes, size, data.observations, allowed)
@@ -205,12 +206,12 @@ class Labels:
 
     def fit(self, weights: Sequence[Array]) -> list[LabelLaw]:
         """Return each group's law, under these weights of each group's cells."""
-        probabilities = self._classifier.fit(self._together.join(weights))
+        probabilities = self._classifier.fit(self._data.stack(weights))
         return [LabelLaw(self._values, probabilities)] * len(weights)
 
 
 @dataclass(frozen=True)
-class Coupling(PoolingMethod):
+class Coupling(NodeMethod):
     """Optimal transport between a unit's two conditional distributions of labels.
 
     One is its own group's at its own parents, and the other the target group's at its
@@ -236,10 +237,13 @@ class Coupling(PoolingMethod):
     def serves(self, variable: Variable) -> bool:
         return variable.kind != "numeric" or variable.pair is not None
 
-    def prepare_together(self, groups: Sequence[NodeData]) -> GroupModels:
-        design = groups[0].design
-        size = len(_values(groups[0].variable))
+    def prepare(self, data: NodeData) -> LawModel:
+        return LawModel.of_one_group(LabelModel([data]))
+
+    def prepare_groups(self, groups: Sequence[NodeData]) -> GroupModels:
+        data = groups[0]
         # With no parents there is nothing to share, and the solver for many labels cannot pool.
-        if len(groups) > 1 and (not design.blocks or too_many(design, size)):
-            return Apart([self.prepare(data) for data in groups])
-        return Labels(groups)
+        cannot_pool = not data.design.blocks or too_many(data.design, len(_values(data.variable)))
+        if data.form.treatment is None or (len(groups) > 1 and cannot_pool):
+            return super().prepare_groups(groups)
+        return LabelModel(groups)

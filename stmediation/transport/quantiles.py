@@ -22,34 +22,34 @@ from stmediation.errors import MediationError, check_count
 from stmediation.process import quiet
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import GlmFit
-from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
-from stmediation.transport.laws.support import Support
-from stmediation.transport.laws.table import Marginal
+from stmediation.transport.constraints import LawSupport
+from stmediation.transport.empirical import empirical_model
+from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericLaw
 
 
 def _grid(size: int) -> Array:
-    """Return the evenly spaced normal scores of so many levels, which run from 1% to 99%."""
+    """Return the evenly spaced normal scores of `size` levels from 1% to 99%."""
     return np.linspace(special.ndtri(0.01), special.ndtri(0.99), size)
 
 
 @dataclass(frozen=True)
 class GridLaw(NumericLaw):
-    """A law from its quantiles on a grid. The outermost pieces go on beyond the grid."""
+    """A law that interpolates its quantiles on a grid, and extrapolates the outermost pieces."""
 
     predict: Callable[[Columns], Array]  # it returns the quantiles (rows, levels)
     scores: Array  # (levels,)
-    support: Support
+    support: LawSupport
 
     def _quantiles(self, columns: Columns) -> Array:
-        return np.sort(self.predict(columns), axis=1)  # sorting mends lines that cross
+        return np.sort(self.predict(columns), axis=1)  # rearranged, in case they cross
 
     def _cdf(self, x: Array, quantiles: Array, passed: Array) -> Array:
-        """Return each row's rank at x, which is beyond the number `passed` of its quantiles."""
+        """Return F(x) for each row, where `passed` counts the row's quantiles that are below x."""
         rows = np.arange(len(x))
         piece = np.clip(passed - 1, 0, len(self.scores) - 2)
         low = quantiles[rows, piece]
         high = quantiles[rows, piece + 1]
-        with np.errstate(divide="ignore", invalid="ignore"):  # a flat piece, or an endless x
+        with np.errstate(divide="ignore", invalid="ignore"):  # a flat piece, or an infinite x
             share = np.nan_to_num((x - low) / (high - low), nan=0.0, posinf=1e3, neginf=-1e3)
         score = self.scores[piece] + share * (self.scores[1] - self.scores[0])
         return np.asarray(special.ndtr(score))
@@ -72,15 +72,13 @@ class GridLaw(NumericLaw):
         return self.support.round(low + (position - piece) * (high - low))
 
 
-class _Lines:
+class _QuantileRegressions:
     """A linear quantile regression at each of `size` levels, of the standardised mediator."""
-
-    form = "quantile regression"
 
     def __init__(self, data: NodeData, size: int) -> None:
         self._basis = data.basis(as_columns(data.design, data.columns, data.weights))
         self._matrix = self._basis.coordinates(data.columns)
-        self._support = Support(data)
+        self._support = LawSupport(data)
         self._scores = _grid(size)
         self._centre = mean(data.x, data.weights)
         self._scale = std(data.x, data.weights)
@@ -94,7 +92,7 @@ class _Lines:
         factor = weights[drawn] / weights[drawn].mean()
         model = Solver(self._y[drawn] * factor, self._matrix[drawn] * factor[:, None])
         with quiet(), np.errstate(all="ignore"):
-            # Its iterations dither around the solution on tied data, and say so.
+            # On tied data its iterations cycle near the solution, and it warns of that.
             fits = [model.fit(q, p_tol=1e-4, max_iter=200) for q in special.ndtr(self._scores)]
         coef = np.column_stack([fit.params for fit in fits]) * self._scale
         coef[0] += self._centre
@@ -131,7 +129,9 @@ class QuantReg(NodeMethod):
         check_count("n_quantiles", self.n_quantiles, 2)
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _Lines(data, self.n_quantiles) if data.design.blocks else Marginal(data)
+        if not data.design.blocks:
+            return empirical_model(data)
+        return LawModel("quantile regression", _QuantileRegressions(data, self.n_quantiles).fit)
 
 
 def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Columns) -> Array:
@@ -141,17 +141,15 @@ def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Colum
     return np.asarray(quantiles[point])
 
 
-class _Trees:
+class _QuantileForest:
     """A quantile regression forest on the parents, each entered once."""
-
-    form = "quantile forest"
 
     def __init__(self, data: NodeData, options: "Forest") -> None:
         plain = Design.of(data.design.inputs, data.variables)
         self._design = as_columns(plain, data.columns, data.weights)
         self._matrix = self._design.matrix(data.columns)
         self._x = data.x
-        self._support = Support(data)
+        self._support = LawSupport(data)
         self._options = options
         self._size = int(data.count.sum())
 
@@ -212,4 +210,6 @@ class Forest(NodeMethod):
             )
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _Trees(data, self) if data.design.blocks else Marginal(data)
+        if not data.design.blocks:
+            return empirical_model(data)
+        return LawModel("quantile forest", _QuantileForest(data, self).fit)

@@ -10,16 +10,17 @@ That is the paper's Algorithm 3. Its Algorithm 4 then turns the vectors into lab
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from stmediation.arrays import TINY, Array, Columns, distinct, mean, take
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import check_between, check_choice, check_count
-from stmediation.transport.laws.base import LawModel, NodeData
-from stmediation.transport.laws.coupling import Coupling, LabelLaw, LabelRank, Labels
-from stmediation.transport.laws.kernel import Neighbours
-from stmediation.transport.plans import allocate, project, solve_plan
+from stmediation.transport.coupling import Coupling, LabelLaw, LabelModel, LabelRank
+from stmediation.transport.joint import allocate, project, solve_plan
+from stmediation.transport.kernel import KernelWeights
+from stmediation.transport.law import LawModel, NodeData
 from stmediation.transport.ties import fractions_in_ties
 
 
@@ -54,7 +55,7 @@ class SimplexLaw(LabelLaw):
     """A group's law of labels, with the cloud of its fitted vectors."""
 
     options: "Simplex"
-    neighbours: Neighbours
+    kernel: KernelWeights
     weights: Array  # (cells,)
     centres: Array  # (centres, labels) the group's fitted probability vectors
     centre: Array  # (cells,) the one that stands for each cell
@@ -63,7 +64,7 @@ class SimplexLaw(LabelLaw):
         """Return the centres' shares of the kernel weight around each row: (rows, centres)."""
         mass = np.empty((len(columns[0]), len(self.centres)))
         membership = np.eye(len(self.centres))[self.centre]
-        for cell_weights, rows, point in self.neighbours.blocks(columns, self.weights):
+        for cell_weights, rows, point in self.kernel.blocks(columns, self.weights):
             mass[rows] = (cell_weights @ membership)[point]
         return np.asarray(mass / mass.sum(axis=1, keepdims=True))
 
@@ -91,7 +92,7 @@ class SimplexLaw(LabelLaw):
         source = rank.law
         assert isinstance(source, SimplexLaw)
         observed = rank.units.columns
-        inputs = self.neighbours.design.inputs
+        inputs = self.kernel.design.inputs
         # Units that agree on both sets of parents share one plan.
         parents = [observed[i] for i in inputs] + [columns[i] for i in inputs]
         first, plan_of_unit = distinct(parents, len(observed[0]))
@@ -110,35 +111,16 @@ class SimplexLaw(LabelLaw):
         moved = self.destinations(rank, columns)
         if self.options.rounding == "argmax":
             return np.asarray(self.values[moved.argmax(axis=1)])
-        if not rank.units.together:
+        if not rank.units.exact_shares:
             return self._value_at(moved, rank.fraction)
 
         weights = rank.units.weights
         target_shares = mean(self.probabilities(columns), weights)
         first, vector = distinct(moved.T, len(moved))
         allocation = allocate(moved[first], np.bincount(vector, weights), target_shares)
-        # Units with one vector share out its labels in order of their fractions.
+        # Units with the same vector are given its labels in order of their fractions.
         order = np.lexsort((rank.fraction, vector))
         return self._value_at(allocation[vector], fractions_in_ties(vector, weights, order))
-
-
-class _SimplexModel:
-    """One group's multinomial logit, and the kernel on its cells."""
-
-    def __init__(self, data: NodeData, options: "Simplex") -> None:
-        self._labels = Labels([data])
-        self.form = self._labels.forms[0]
-        self._options = options
-        self._columns = data.columns
-        self._neighbours = Neighbours(data, options.bandwidth, np.arange(len(data.x)))
-
-    def fit(self, weights: Array) -> SimplexLaw:
-        (law,) = self._labels.fit([weights])
-        vectors = law.probabilities(self._columns)
-        centres, centre = _merged(vectors, weights, self._options.n_points)
-        return SimplexLaw(
-            law.values, law.probabilities, self._options, self._neighbours, weights, centres, centre
-        )
 
 
 @dataclass(frozen=True)
@@ -193,4 +175,13 @@ class Simplex(Coupling):
         return super().serves(variable) and not variable.absorbed
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _SimplexModel(data, self)
+        labels = LabelModel([data])
+        kernel = KernelWeights(data, self.bandwidth, np.arange(len(data.x)))
+        return LawModel(labels.forms[0], partial(self._fit, labels, kernel, data.columns))
+
+    def _fit(
+        self, labels: LabelModel, kernel: KernelWeights, cells: Columns, weights: Array
+    ) -> SimplexLaw:
+        (law,) = labels.fit([weights])
+        centres, centre = _merged(law.probabilities(cells), weights, self.n_points)
+        return SimplexLaw(law.values, law.probabilities, self, kernel, weights, centres, centre)

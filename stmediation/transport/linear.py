@@ -1,6 +1,6 @@
 """Transport by a linear regression: the Gaussian map, and the shift of a structural equation.
 
-With each group's least-squares mean m and its residuals' standard deviation s,
+With each group's least-squares mean m and residual standard deviation s,
 
     x* = m_other(transported parents) + (s_other / s_own) (x - m_own(own parents)).
 
@@ -13,13 +13,33 @@ from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import NULL_SPREAD, TINY, Array, Columns, std
+from stmediation.arrays import NULL_SD, TINY, Array, Columns, std
 from stmediation.data.variables import Variable
 from stmediation.regression.glm import Glm
-from stmediation.transport.laws.base import Law, LawModel, NodeData, NodeMethod
-from stmediation.transport.laws.freedom import residual_shares
-from stmediation.transport.laws.table import Distributions
+from stmediation.transport.empirical import Distributions
+from stmediation.transport.law import Law, LawModel, NodeData, NodeMethod, group_codes
 from stmediation.transport.ties import Units
+
+
+def _residual_sd_ratios(data: NodeData) -> tuple[Array, Array]:
+    """Return sd(residual) / sd(error) for each cell, and a mask of the cells that inform s.
+
+    A fixed effect takes one degree of freedom from its level of n rows, so
+
+        sd(residual) / sd(error) = sqrt(1 - 1 / n).
+
+    Uncorrected, a group that works in smaller firms would seem to vary less. A singleton's residual
+    is zero, and says nothing of the errors.
+    """
+    ratios = np.ones(len(data.x))
+    usable = np.ones(len(data.x), dtype=bool)
+    for block in data.design.absorbed:
+        if block.fixed:
+            level = data.columns[block.inputs[0]].astype(np.intp)
+            rows = np.bincount(level, data.count)[level]
+            ratios *= np.where(rows > 1, np.sqrt(1 - 1 / rows), 1)
+            usable &= rows > 1
+    return ratios, usable if usable.any() else np.ones_like(usable)
 
 
 @dataclass(frozen=True)
@@ -27,14 +47,13 @@ class LinearLaw(Law):
     """x = location + scale * error. A unit's rank is its error, which has the residuals' law."""
 
     location: Callable[[Columns], Array]
-    scales: Array  # one, or by the `treatment` one for each group
+    scales: Array  # one for each group, or a single one if `treatment` is None
     treatment: int | None
     data: NodeData
     weights: Array  # of its cells
 
     def _scale(self, columns: Columns) -> Array:
-        group = 0 if self.treatment is None else columns[self.treatment].astype(np.intp)
-        return self.scales[group]
+        return self.scales[group_codes(self.treatment, columns)]
 
     def _error(self, x: Array, columns: Columns) -> Array:
         return np.asarray((x - self.location(columns)) / self._scale(columns))
@@ -61,18 +80,16 @@ class LinearLaw(Law):
         return np.asarray(self.location(columns) + self._scale(columns) * rank)
 
 
-class _Equation:
-    """A mediator's linear regression. If it is `scaled`, each group has its own spread."""
-
-    form = "linear equation"
+class _LinearModel:
+    """A mediator's linear regression. If it is `scaled`, each group has its own s."""
 
     def __init__(self, data: NodeData, *, scaled: bool) -> None:
         self._data = data
         self._scaled = scaled
         self._regression = Glm(data.basis(), "ols", data.x, data.weights)
-        # An exact fit leaves rounding error, which must not be stretched to the target's spread.
-        self._least_scale = NULL_SPREAD * std(data.x, data.weights)
-        self._residual_share, self._usable = residual_shares(data)
+        # An exact fit leaves rounding error, which must not be stretched to the target's s.
+        self._least_scale = NULL_SD * std(data.x, data.weights)
+        self._sd_ratio, self._usable = _residual_sd_ratios(data)
 
         self._treatment = None
         self._group = np.zeros(len(data.x), dtype=np.intp)
@@ -89,7 +106,7 @@ class _Equation:
             return LinearLaw(location, np.ones(1), None, data, weights)
 
         weights = weights * self._usable
-        errors = (data.x - location(data.columns)) / self._residual_share
+        errors = (data.x - location(data.columns)) / self._sd_ratio
         squares = np.bincount(self._group, weights * errors**2)
         variances = squares / (np.bincount(self._group, weights) + TINY)
         scales = np.maximum(np.sqrt(variances), self._least_scale)
@@ -97,7 +114,7 @@ class _Equation:
 
 
 class _LinearMethod(NodeMethod):
-    """A map that can take a number anywhere on the line."""
+    """An affine map, whose results need not lie in the mediator's support."""
 
     serves_what = "numbers"
     keeps_integers = False
@@ -124,7 +141,7 @@ class Gaussian(_LinearMethod):
     name = "gaussian"
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _Equation(data, scaled=True)
+        return LawModel("linear equation", _LinearModel(data, scaled=True).fit)
 
 
 @dataclass(frozen=True)
@@ -145,4 +162,4 @@ class Shift(_LinearMethod):
     name = "shift"
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _Equation(data, scaled=False)
+        return LawModel("linear equation", _LinearModel(data, scaled=False).fit)

@@ -8,18 +8,20 @@ matches unordered labels.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns, row_blocks, std, take
 from stmediation.errors import check_between
-from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
-from stmediation.transport.laws.table import Distributions, Marginal, flatness
+from stmediation.transport.empirical import Distributions, empirical_model, flatness
+from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericLaw
 
-_OTHER_LABEL = 30.0  # minus the log weight of a row with another label: it counts as a last resort
+# Minus the log weight of a row with another label: it counts only if no row has the same one.
+_OTHER_LABEL = 30.0
 
 
-class Neighbours:
+class KernelWeights:
     """Kernel weights on one group's cells, taken in this `order`, around any parents' values."""
 
     def __init__(self, data: NodeData, bandwidth: float | None, order: Array) -> None:
@@ -63,47 +65,35 @@ class Neighbours:
             yield self.around(take(points, block), weights), rows, point[rows] - start
 
 
-class _KernelModel:
-    """One group's cells, in the order of their values."""
+class KernelLaw(NumericLaw):
+    """The kernel estimate under some weights of the cells. It is computed only where asked for.
 
-    form = "kernel"
+    `order` sorts the cells by their values, and `kernel` has them in that order.
+    """
 
-    def __init__(self, data: NodeData, bandwidth: float | None) -> None:
-        self._order = np.argsort(data.codes, kind="stable")
-        self._neighbours = Neighbours(data, bandwidth, self._order)
-        self._first_of_value = data.codes[self._order].searchsorted(np.arange(len(data.values)))
+    def __init__(self, data: NodeData, order: Array, kernel: KernelWeights, weights: Array) -> None:
+        self._kernel = kernel
+        self._weights = weights[order]
         self._values = data.values
+        self._first_of_value = data.codes[order].searchsorted(np.arange(len(data.values)))
         self._flat = flatness(data)
 
-    def tables(
-        self, columns: Columns, weights: Array
-    ) -> Iterator[tuple[Distributions, Array, Array]]:
-        """Yield what `Neighbours.blocks` does, with the weights made into distributions."""
-        for mass, rows, point in self._neighbours.blocks(columns, weights):
-            if len(self._values) < len(weights):  # some cells have the same value
+    def _tables(self, columns: Columns) -> Iterator[tuple[Distributions, Array, Array]]:
+        """Yield what `KernelWeights.blocks` does, with the weights made into distributions."""
+        for mass, rows, point in self._kernel.blocks(columns, self._weights):
+            if len(self._values) < len(self._weights):  # some cells have the same value
                 mass = np.add.reduceat(mass, self._first_of_value, axis=1)
             yield Distributions(self._values, mass, self._flat), rows, point
 
-    def fit(self, weights: Array) -> "KernelLaw":
-        return KernelLaw(self, weights[self._order])
-
-
-@dataclass(frozen=True)
-class KernelLaw(NumericLaw):
-    """The kernel estimate under some weights. Nothing is worked out until it is asked for."""
-
-    model: _KernelModel
-    weights: Array
-
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         low, high = np.empty((2, len(x)))
-        for table, rows, point in self.model.tables(columns, self.weights):
+        for table, rows, point in self._tables(columns):
             low[rows], high[rows] = table.interval(x[rows], point)
         return low, high
 
     def quantile(self, rank: Array, columns: Columns) -> Array:
         values = np.empty(len(rank))
-        for table, rows, point in self.model.tables(columns, self.weights):
+        for table, rows, point in self._tables(columns):
             values[rows] = table.quantile(rank[rows], point)
         return values
 
@@ -143,4 +133,8 @@ class Kernel(NodeMethod):
             check_between("bandwidth", self.bandwidth)
 
     def prepare(self, data: NodeData) -> LawModel:
-        return _KernelModel(data, self.bandwidth) if data.design.blocks else Marginal(data)
+        if not data.design.blocks:
+            return empirical_model(data)
+        order = np.argsort(data.codes, kind="stable")
+        kernel = KernelWeights(data, self.bandwidth, order)
+        return LawModel("kernel", partial(KernelLaw, data, order, kernel))

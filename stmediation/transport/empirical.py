@@ -1,22 +1,24 @@
-"""Distributions on a shared set of values, one a row, with their ranks and quantiles.
+"""Weighted empirical distributions, with their ranks and quantiles.
 
-A value v with the mass p spans the ranks from F(v) - p to F(v). The quantile function stays at v
-over the middle share `flat` of those, and is linear from there to the next value's. So a `flat` of
-1 gives the discrete law, and 0 the smooth one through the mid-ranks: types 1 and 5 of Hyndman and
+A value v with the probability p spans the ranks from F(v) - p to F(v). The quantile function equals
+v over the middle share `flat` of that span, and is linear from there to the next value. So a `flat`
+of 1 gives the step function, and 0 interpolates between the mid-ranks: types 1 and 5 of Hyndman and
 Fan (1996).
 """
+
+from functools import partial
 
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.transport.laws.base import NodeData, NumericLaw
+from stmediation.transport.law import LawModel, NodeData, NumericLaw
 
 
 class Distributions:
-    """The distributions in the rows of `mass` (rows, values).
+    """Distributions on the same `values`, one in each row of `mass` (rows, values).
 
-    `flat` is 0.0, 1.0, or an array with a share for each value. In the methods, `row` has the
-    distribution of each x or rank, and may be left out if there is only one.
+    `flat` is 0.0, 1.0, or an array with a share for each value. In the methods, `row` says which
+    distribution each x or rank belongs to, and may be left out if there is only one.
     """
 
     def __init__(self, values: Array, mass: Array, flat: float | Array) -> None:
@@ -95,7 +97,11 @@ class Distributions:
 
 
 def flatness(data: NodeData) -> float | Array:
-    """Return the `flat` that interpolates between rows, but not within a tie or whole numbers."""
+    """Return the `flat` that suits a mediator's values.
+
+    Whole numbers, rating scales and mostly tied values are never interpolated. Otherwise a value
+    that k rows share is flat over 1 - 1/k of its span, as if each row were its own knot.
+    """
     tied = data.frequencies > 1
     like_a_scale = len(data.values) <= 20 and data.discrete  # such as a rating in half points
     if data.variable.integer or like_a_scale or tied.mean() > 0.5:
@@ -103,11 +109,14 @@ def flatness(data: NodeData) -> float | Array:
     return 1 - 1 / data.frequencies if tied.any() else 0.0
 
 
-class MarginalLaw(NumericLaw):
-    """A law that does not depend on any parent."""
+class EmpiricalLaw(NumericLaw):
+    """The weighted empirical law, of cells whose `codes` point into the distinct `values`."""
 
-    def __init__(self, table: Distributions) -> None:
-        self._table = table
+    def __init__(self, values: Array, codes: Array, flat: float | Array, weights: Array) -> None:
+        mass = np.bincount(codes, weights)
+        drawn = np.flatnonzero(mass)
+        flat = flat if isinstance(flat, float) else flat[drawn]
+        self._table = Distributions(values[drawn], mass[None, drawn], flat)
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
         return self._table.interval(x)
@@ -116,18 +125,6 @@ class MarginalLaw(NumericLaw):
         return self._table.quantile(rank)
 
 
-class Marginal:
-    """The weighted empirical law."""
-
-    form = "empirical law"
-
-    def __init__(self, data: NodeData) -> None:
-        self._values = data.values
-        self._codes = data.codes
-        self._flat = flatness(data)
-
-    def fit(self, weights: Array) -> MarginalLaw:
-        mass = np.bincount(self._codes, weights)
-        drawn = np.flatnonzero(mass)
-        flat = self._flat if isinstance(self._flat, float) else self._flat[drawn]
-        return MarginalLaw(Distributions(self._values[drawn], mass[None, drawn], flat))
+def empirical_model(data: NodeData) -> LawModel:
+    """Return the model of a mediator that has no parents."""
+    return LawModel("empirical law", partial(EmpiricalLaw, data.values, data.codes, flatness(data)))

@@ -18,32 +18,32 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, std, systematic_sample, take
+from stmediation.arrays import NULL_SD, Array, Columns, mean, std, systematic_sample, take
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import MediationError, check_count
 from stmediation.process import seeding
 from stmediation.progress import note
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import GlmFit
-from stmediation.transport.laws.base import LawModel, NodeData, NodeMethod, NumericLaw
-from stmediation.transport.laws.table import Marginal
+from stmediation.transport.empirical import empirical_model
+from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericLaw
 
-_EDGE = 1e-7  # ranks stay so far from 0 and 1, which keeps their scores near the spline's range
+_EDGE = 1e-7  # ranks stay this far from 0 and 1, which keeps their scores near the spline's range
 
 
 @dataclass(frozen=True)
-class _Schedule:
+class _AdamSettings:
     """The settings of Adam."""
 
     rate: float
     batch: int  # rows in each step
 
 
-_TRAINING = _Schedule(rate=3e-3, batch=512)  # usual ones for so small a network
+_TRAINING = _AdamSettings(rate=3e-3, batch=512)  # usual ones for so small a network
 # A refit takes a few small steps on large batches, so that it follows the weights and not noise.
-_REFITTING, _REFIT_STEPS = _Schedule(rate=5e-4, batch=2048), 15
-_HELD_OUT, _CHECKED_ROWS = 0.2, 5000  # the usual share, and enough draws from it to see a gain
-# A check costs as much as several steps. The loss is noisy, so a dozen must show no gain.
+_REFITTING, _REFIT_STEPS = _AdamSettings(rate=5e-4, batch=2048), 15
+_HELD_OUT, _CHECKED_ROWS = 0.2, 5000  # the validation share, and the rows drawn from it
+# Early stopping. A validation costs several steps, and is noisy, so a dozen must show no gain.
 _CHECK_EVERY, _PATIENCE = 10, 12
 
 
@@ -63,7 +63,7 @@ def _torch(seed: int) -> Iterator[Any]:
 
 
 def _network(inputs: int, options: "Flow") -> Any:
-    """Return the affine and the spline layer, given so many inputs. Both start as the identity."""
+    """Return the affine and the spline layer, each of which starts as the identity."""
     import zuko
 
     hidden = [options.width] * 2
@@ -89,7 +89,7 @@ def _normal_score(rank: Array) -> Array:
 class FlowLaw(NumericLaw):
     """The layers of a fitted flow, in order from x."""
 
-    model: "_Model"
+    model: "_FlowModel"
     marginal: NumericLaw
     location: GlmFit
     scale: float
@@ -126,7 +126,7 @@ class FlowLaw(NumericLaw):
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _FlowBatch:
     """Some rows for the networks, in single precision."""
 
     residuals: Array  # (rows, 1)
@@ -147,49 +147,51 @@ class _Batch:
         optimiser.step()
 
 
-class _Model:
+class _FlowModel:
     """The networks are trained once. Each fit starts from them, and takes a few small steps."""
 
     def __init__(self, data: NodeData, options: "Flow") -> None:
         self._data = data
         self._seed = options.seed
-        self._marginal = Marginal(data)
+        self._marginal = empirical_model(data)
         self._design = as_columns(data.design, data.columns, data.weights)
         self._basis = data.basis(self._design)
 
         matrix = self._design.matrix(data.columns)
         self._centre = mean(matrix, data.weights)
-        self._spread = np.array([std(x, data.weights) for x in matrix.T])
+        self._sd = np.array([std(x, data.weights) for x in matrix.T])
         self._range = matrix.min(axis=0), matrix.max(axis=0)
         with _torch(options.seed):
             self._network = _network(matrix.shape[1], options)
-        steps = self._train(options.max_steps)
-        self.form = f"flow, trained for {steps} steps"
+        self.steps = self._train(options.max_steps)
 
     def context(self, columns: Columns) -> Array:
         """Return the networks' inputs (rows, inputs). Beyond the data they stay at its edge."""
         matrix = np.clip(self._design.matrix(columns), *self._range)
-        return np.ascontiguousarray((matrix - self._centre) / self._spread, dtype=np.float32)
+        return np.ascontiguousarray((matrix - self._centre) / self._sd, dtype=np.float32)
 
     def _start(self, weights: Array) -> FlowLaw:
         """Return the law with its first two layers fitted, and a copy of the networks so far."""
         data = self._data
         marginal = self._marginal.fit(weights)
+        assert isinstance(marginal, NumericLaw)
         low, high = marginal.interval(data.x, data.columns)
-        # The mean and the spread of the scores are taken over eight even places in each tie.
+        # The scores' mean and variance are averaged over eight evenly spaced ranks in each tie.
         fractions = (np.arange(8) + 0.5) / 8
         scores = _normal_score(low + np.outer(fractions, high - low))
         location = GlmFit(self._basis, self._basis.least_squares(scores.mean(axis=0), weights))
         squares = ((scores - location(data.columns)) ** 2).mean(axis=0)
-        scale = max(float(np.sqrt(mean(squares, weights))), NULL_SPREAD)
+        scale = max(float(np.sqrt(mean(squares, weights))), NULL_SD)
         return FlowLaw(self, marginal, location, scale, deepcopy(self._network))
 
-    def _draw(self, law: FlowLaw, weights: Array, size: int, rng: np.random.Generator) -> _Batch:
-        """Return `size` rows drawn by weight, each at a random place in its tie."""
+    def _draw(
+        self, law: FlowLaw, weights: Array, size: int, rng: np.random.Generator
+    ) -> _FlowBatch:
+        """Return `size` rows drawn by weight, each at a random rank within its tie."""
         columns = take(self._data.columns, systematic_sample(weights, size, rng.random(size)))
         low, high = law.marginal.interval(columns[self._data.index], columns)
         residuals = law.residual(low + rng.random(size) * (high - low), columns)
-        return _Batch(residuals[:, None].astype(np.float32), self.context(columns))
+        return _FlowBatch(residuals[:, None].astype(np.float32), self.context(columns))
 
     def _train(self, most_steps: int) -> int:
         """Keep the networks that do best on held-out rows, and return the step that gave them."""
@@ -284,5 +286,6 @@ class Flow(NodeMethod):
 
     def prepare(self, data: NodeData) -> LawModel:
         if not data.design.blocks or len(data.values) == 1:
-            return Marginal(data)
-        return _Model(data, self)
+            return empirical_model(data)
+        model = _FlowModel(data, self)
+        return LawModel(f"flow, trained for {model.steps} steps", model.fit)

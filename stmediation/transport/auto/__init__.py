@@ -1,1 +1,0 @@
-"""The default transport: its laws, and the choice among them."""

@@ -1,1 +1,0 @@
-"""The conditional laws that a user can name, one file a method."""
