@@ -34,10 +34,10 @@ from benchmarks.small_samples import study
 from stmediation.regression import prior
 from stmediation.regression.penalised.regression import Penalised
 from stmediation.regression.prior import FOR_AN_OUTCOME
-from stmediation.transport.auto.warp import Warp
+from stmediation.transport.location_scale import Warp
 
 FIRST_SEED = 400_000
-LAWS = "transport.auto"
+LAWS = "transport"
 _POSTERIOR = prior.posterior_of_blocks
 _SHRINKING_LABELS = replace(FOR_AN_OUTCOME, labels_prior=math.inf)
 
@@ -71,13 +71,13 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "repeated units": {
         "regression.penalised.forms.evidence_clusters": lambda rows, _: rows.clusters
     },
-    "warp": {f"{LAWS}.location_scale.best_warp": _returning(Warp())},
+    "warp": {f"{LAWS}.location_scale.propose_warp": _returning(Warp())},
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},
     "shape": {"regression.penalised.regression.Penalised.is_constant": True},
-    "splicing": {f"{LAWS}.choice.CoarseBins.find": _returning(None)},
+    "splicing": {f"{LAWS}.auto.CoarseBins.find": _returning(None)},
     "jitter": {f"{LAWS}.location_scale._jitter": lambda data, _: np.zeros(len(data.x))},
-    "quantile mapping": {f"{LAWS}.location_scale.trust": _returning(0.0)},
+    "quantile mapping": {f"{LAWS}.location_scale._mapping_weight": _returning(0.0)},
 }
 INTERVAL_SWITCHES: dict[str, dict[str, Any]] = {
     "prior draws": {

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import GOLDEN, TINY, Array, Columns, mean, quantiles, take, thin
+from stmediation.arrays import GOLDEN, TINY, Array, Columns, evenly_spaced, mean, quantiles, take
 from stmediation.checks.dag import estimates_with_edges, flagged_edges
 from stmediation.checks.overlap import distance, group_propensity, weighted_shares
 from stmediation.data import sharing
@@ -42,8 +42,7 @@ from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis
 from stmediation.regression.identification import determines
 from stmediation.regression.terms import Form, Term, candidates
-from stmediation.structural.population import MovedGroup, together
-from stmediation.structural.worlds import World
+from stmediation.structural.worlds import MovedGroup, World, as_population
 from stmediation.transport import Auto, Coupling, Kernel, QuantReg
 from stmediation.transport.options import asked_for
 from stmediation.transport.ties import irrational
@@ -69,7 +68,7 @@ def _test_terms(sample: Sample) -> list[Term]:
 
     They are each number's first nonlinear terms, and the products that differ most by treatment.
     """
-    cells, rows = thin(len(sample.everyone.counts), _SCREENED_ROWS), sample.everyone
+    cells, rows = evenly_spaced(len(sample.everyone.counts), _SCREENED_ROWS), sample.everyone
     columns, weights = take(rows.columns, cells), rows.mass[cells]
     design = Design.of(
         [*sample.graph.predictors, *sample.treatment.varying], sample.graph.variables
@@ -302,7 +301,7 @@ class _BiasCorrections:
         """mu in a world, at the population's mean exposure, since no transport moves that."""
         at_risk = self._sample.graph.outcome.at_risk
         rates = self._fit.model.outcome.mean(world.outcome, columns) / at_risk(columns)
-        units = together(list(self._fit.groups.values()))
+        units = as_population(list(self._fit.groups.values()))
         return np.asarray(rates * mean(at_risk(units.observed), units.weights))
 
     @cached_property
@@ -479,7 +478,7 @@ def _outcome_statistics(fit: Fit, statistics: Statistics, level: Level) -> Array
     The shape is (1 + resamples, 2, statistics): the sample first, and the observed first.
     """
     group, rng = fit.sample.groups[level], np.random.default_rng(0)
-    rows = thin(len(group.y), _MOST_ROWS)
+    rows = evenly_spaced(len(group.y), _MOST_ROWS)
     copies = -(-_FEWEST_DRAWN // len(rows))
     ranks = (np.arange(len(rows) * copies) + 0.5) * GOLDEN % 1
     columns = take(group.columns, group.cell[rows].repeat(copies))

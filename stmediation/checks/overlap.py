@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, mean, quantiles, take, thin
+from stmediation.arrays import Array, Columns, evenly_spaced, mean, quantiles, take
 from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, Shifted, as_written
 from stmediation.data.variables import Variable
@@ -22,9 +22,8 @@ from stmediation.effects.attribution import Decomposition
 from stmediation.effects.estimator import Fit
 from stmediation.effects.propensity import DosePropensity, GroupPropensity
 from stmediation.errors import EstimationError, listing
-from stmediation.structural.population import MovedGroup, together
-from stmediation.structural.worlds import World
-from stmediation.transport.joint.embedding import Embedding
+from stmediation.structural.worlds import MovedGroup, World, as_population
+from stmediation.transport.joint import Embedding
 from stmediation.transport.ties import Ties, Units
 from stmediation.warning import OverlapWarning, share_matters
 
@@ -91,14 +90,14 @@ class EmpiricalSupport:
     def __init__(self, sample: Sample, level: Level, inputs: Sequence[int]) -> None:
         self._sample, self._level, self._inputs = sample, level, inputs
         self._embedding, group = Embedding(sample, inputs), sample.group(level)
-        rows = thin(len(group.cell), _SUPPORT_ROWS)
+        rows = evenly_spaced(len(group.cell), _SUPPORT_ROWS)
         points = self._points(take(group.columns, group.cell[rows]))
         # Copies of a row, as in a panel, are not its neighbours: the support would shrink to dots.
         from scipy.spatial import KDTree  # which is slow to import
 
         self._tree = KDTree(np.unique(points, axis=0))
 
-        probes = thin(len(points), _QUERIES)
+        probes = evenly_spaced(len(points), _QUERIES)
         weights = group.weights[rows[probes]]
         to_nearest_other = self._tree.query(points[probes], k=2)[0][:, 1]
         self._own = np.nan_to_num(to_nearest_other, posinf=0)  # all the rows may be one point
@@ -132,7 +131,7 @@ class EmpiricalSupport:
 def _probes(counted: Array) -> Array:
     """The positions of an even subsample of the units that count."""
     positions = np.flatnonzero(counted)
-    return np.asarray(positions[thin(len(positions), _QUERIES)])
+    return np.asarray(positions[evenly_spaced(len(positions), _QUERIES)])
 
 
 def _is_unseen(variable: Variable, x: Array, seen: Array) -> Array:
@@ -228,7 +227,7 @@ class GroupOverlap:
 
     def mixtures(self) -> Iterator[Extrapolation]:
         """The extrapolations in a few of the worlds in which only some mediators have moved."""
-        for k in thin(len(self._between), _MIXTURES):
+        for k in evenly_spaced(len(self._between), _MIXTURES):
             columns = take(self._moved.walk(self._between[k]), self._probes)
             yield self._support.at(columns, self.crossed.weights)
 
@@ -470,7 +469,7 @@ def _share_beyond(fit: Fit, world: World, support: EmpiricalSupport) -> tuple[fl
     A unit is beyond the data if it is outside the support, or any mediator is outside its range.
     """
     graph, rows = fit.sample.graph, fit.sample.group(world.outcome)
-    columns = together(list(fit.groups.values())).walk(world)
+    columns = as_population(list(fit.groups.values())).walk(world)
     weights = np.concatenate(list(fit.counted().values()))
     unseen = np.array(
         [

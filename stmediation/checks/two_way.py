@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import MARGIN, NULL_SPREAD, TINY, Array, distinct, mean, std, take
+from stmediation.arrays import MARGIN, NULL_SD, TINY, Array, distinct, mean, std, take
 from stmediation.data import sharing
 from stmediation.data.clusters import lies_within
 from stmediation.data.design import Design
@@ -99,7 +99,7 @@ class _TwoWayAndImputation:
         residuals = y - basis.predict(basis.columns, basis.least_squares(y, self._weights))
         error, df = self._error(self._of_two_way - self._of_imputation, residuals)
         own_error, _ = self._error(self._of_two_way, residuals)
-        rounding = NULL_SPREAD * std(y, self._weights)
+        rounding = NULL_SD * std(y, self._weights)
         return _HausmanGap(
             self._of_two_way @ y, self._of_imputation @ y, error + rounding, df, own_error
         )

@@ -6,7 +6,7 @@ from collections.abc import Collection, Container, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, take, thin
+from stmediation.arrays import Array, Columns, evenly_spaced, take
 from stmediation.data import operands
 from stmediation.data.columns import finite
 from stmediation.data.conditioning import Net, WithinLevels
@@ -120,7 +120,7 @@ class Written(Block):
             return len(self._variables[factor].levels) or 1
         if not syntax.builds_regressors(factor):
             return 1
-        some_rows = frame.take(thin(len(frame), MAX_TERM_COLUMNS))
+        some_rows = frame.take(evenly_spaced(len(frame), MAX_TERM_COLUMNS))
         try:
             return len(columns_of(evaluate(factor, some_rows, self._scope, self._decode)))
         except (ValueError, TypeError):  # the rows are too few, or building it will say why

@@ -26,7 +26,7 @@ from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.functional import Contrasts
 from stmediation.effects.keys import DIRECT, INDIRECT, TOTAL, Key, Kind, mediator_keys
-from stmediation.structural.worlds import LawOf, OneLabel, Setting, ValueUnder, World
+from stmediation.structural.worlds import LawUnder, OneLabel, Setting, ValueUnder, World
 
 ATTRIBUTIONS = ("sequential", "paths", "shapley")
 MAX_EXACT_SETS = 512  # each is one more prediction in every replicate
@@ -52,7 +52,7 @@ class Decomposition(Contrasts):
             pair.other(reference),
             pair.sign(reference),
         )
-        self._setting = LawOf if attribution == "paths" else ValueUnder
+        self._setting = LawUnder if attribution == "paths" else ValueUnder
         self.start = World.of(reference, size, outcome=reference)
         self.crossed = World.of(self.other, size, outcome=reference)
         self.end = World.of(self.other, size, outcome=self.other)

@@ -17,13 +17,12 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import MARGIN, NULL_SPREAD, Array, Columns, mean, midpoints
+from stmediation.arrays import MARGIN, NULL_SD, Array, Columns, mean, midpoints
 from stmediation.data.treatment import Level
 from stmediation.effects.statistics import Statistics
 from stmediation.regression.terms import FEW_ROWS
 from stmediation.structural.outcome import OutcomeNode
-from stmediation.structural.population import MovedGroup, split, together
-from stmediation.structural.worlds import World
+from stmediation.structural.worlds import MovedGroup, World, as_population, split_by_group
 
 _LONGEST_STEP = 3.0  # normal scores: a mean that this cannot reach is beyond the outcome's range
 
@@ -39,7 +38,7 @@ class Outcomes:
     ) -> None:
         self._node = node
         self._groups = list(groups.values())
-        self._population = together(self._groups)
+        self._population = as_population(self._groups)
         self.units = {level: node.equation.law.units(level, weights) for level in groups}
         self._ranks = {level: node.ranks(units) for level, units in self.units.items()}
         self._observed = np.concatenate([units.columns[-1] for units in self.units.values()])
@@ -54,7 +53,8 @@ class Outcomes:
         """
         columns = self._population.walk(world)
         parts = [
-            self._of_group(group, world.outcome, own) for group, own in split(self._groups, columns)
+            self._of_group(group, world.outcome, own)
+            for group, own in split_by_group(self._groups, columns)
         ]
         outcomes, changed = (np.concatenate(each) for each in zip(*parts, strict=True))
         centred = np.tile(outcomes, (*weights.shape[:-1], 1))
@@ -105,7 +105,7 @@ def _centred(outcomes: Array, weights: Array, free: Array, target: float, is_tie
     def excess(step: float) -> float:
         return float(free_shares @ np.interp(free_scores + step, scores, values) - wanted)
 
-    if abs(excess(0)) <= NULL_SPREAD * np.ptp(values):
+    if abs(excess(0)) <= NULL_SD * np.ptp(values):
         return outcomes
     step = -np.sign(excess(0)) * _LONGEST_STEP
     if excess(0) * excess(step) < 0:

@@ -34,8 +34,7 @@ from stmediation.identification.base import Identification
 from stmediation.structural.model import Equations, StructuralModel
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.outcome_models import OutcomeModel, Predict
-from stmediation.structural.population import MovedGroup, together
-from stmediation.structural.worlds import World
+from stmediation.structural.worlds import MovedGroup, World, as_population
 from stmediation.transport.options import Option
 from stmediation.transport.ties import Ties, Units
 
@@ -289,7 +288,7 @@ class Fit:
         weights = self._averaging({level: group.units for level, group in self.groups.items()})
         effects, sizes = [], []
         for levels, contrasts in self.estimator.functional.parts.items():
-            units = together([self.groups[level] for level in levels])
+            units = as_population([self.groups[level] for level in levels])
             own = _joined(weights, levels)
             effects.append(average_effects(self.model, units, contrasts, own))
             sizes.append(own.sum(axis=-1))
@@ -297,7 +296,10 @@ class Fit:
 
     def _on_scale(self, scale: Scale) -> Values:
         weights = self._averaging({level: group.units for level, group in self.groups.items()})
-        units, everyone = together(list(self.groups.values())), _joined(weights, list(self.groups))
+        units, everyone = (
+            as_population(list(self.groups.values())),
+            _joined(weights, list(self.groups)),
+        )
         size = everyone.sum(axis=-1)
         size = np.where(size > 0, size, np.nan)  # a resample may lose a subgroup
 

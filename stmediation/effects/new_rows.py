@@ -13,8 +13,8 @@ from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
 from stmediation.structural.nodes import constant_within_clusters
-from stmediation.structural.population import MovedGroup
-from stmediation.transport.laws.coupling import Coupling
+from stmediation.structural.worlds import MovedGroup
+from stmediation.transport.coupling import Coupling
 from stmediation.transport.options import method_for
 from stmediation.transport.ties import NewUnits, Ties
 

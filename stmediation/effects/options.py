@@ -13,8 +13,8 @@ from stmediation.errors import MediationError, check_between, check_choice
 from stmediation.identification.base import Identification
 from stmediation.structural.outcome import event_samples
 from stmediation.structural.outcome_models import OUTCOMES, check_labels, check_outcome, is_learner
-from stmediation.transport.joint.methods import JointMethod
-from stmediation.transport.laws.linear import Gaussian, Shift
+from stmediation.transport.joint import JointMethod
+from stmediation.transport.linear import Gaussian, Shift
 from stmediation.transport.options import check_methods, parse_transport
 
 

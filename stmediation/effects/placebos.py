@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stmediation.arrays import NULL_SPREAD, Array, take
+from stmediation.arrays import NULL_SD, Array, take
 from stmediation.data.design import Design
 from stmediation.data.groups import Group
 from stmediation.data.sample import Sample
@@ -110,7 +110,7 @@ def free_placebos(sample: Sample, masks: Array) -> Array:
 
     free = np.zeros(len(masks), dtype=bool)
     for k, own in enumerate(indicators):  # Gaussian elimination, which leaves what each one adds
-        free[k] = gram[k, k] > NULL_SPREAD * own.sum()
+        free[k] = gram[k, k] > NULL_SD * own.sum()
         if free[k]:
             gram -= np.outer(gram[k], gram[k]) / gram[k, k]
     return free

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns, thin
+from stmediation.arrays import TINY, Array, Columns, evenly_spaced
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import OBSERVED, Level
@@ -20,7 +20,7 @@ from stmediation.regression.classes import Classifier, Probabilities, classifier
 from stmediation.regression.penalised.forms import cells_of
 from stmediation.regression.penalised.regression import Penalised, Surface, least_squares
 from stmediation.regression.terms import Form
-from stmediation.structural.population import MovedGroup
+from stmediation.structural.worlds import MovedGroup
 
 # They guide warnings and trimming, for which an even subsample of a large sample is enough.
 _FITTED_CELLS = 20_000
@@ -76,7 +76,10 @@ class GroupPropensityModel:
     """Penalised logits of the group, tuned on first use."""
 
     def __init__(self, sample: Sample) -> None:
-        self._sample, self._cells = sample, thin(len(sample.everyone.counts), _FITTED_CELLS)
+        self._sample, self._cells = (
+            sample,
+            evenly_spaced(len(sample.everyone.counts), _FITTED_CELLS),
+        )
 
     def _tune(self, inputs: Sequence[int]) -> Classifier:
         sample = self._sample

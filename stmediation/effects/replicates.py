@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array, thin
+from stmediation.arrays import Array, evenly_spaced
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, Statistic, Values, share_positions
 from stmediation.effects.learner_bias import debiased, surrogate
@@ -172,7 +172,7 @@ def infer_shares(
         return resampler.infer(statistic, title), [ShareBounds(*np.empty((3, 0)))] * estimates
 
     most_units = UNITS_IN_A_WORD * max(_MOST_KEPT // (runs * estimates), 1)
-    units, scale = thin(len(draws.cell), most_units), resampler.deviation_scale()
+    units, scale = evenly_spaced(len(draws.cell), most_units), resampler.deviation_scale()
     classified = Classified(shares, units, scale)
     width = estimates * (1 + classified.words)
     replicates = resampler.evaluate(_Flattened(classified, draws.keys), width, title)

@@ -32,8 +32,8 @@ from stmediation.effects.learner_bias import surrogate
 from stmediation.effects.learner_halves import learners_fits
 from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
 from stmediation.structural.model import StructuralModel
-from stmediation.structural.population import MovedGroup
-from stmediation.transport.laws.coupling import LabelLaw
+from stmediation.structural.worlds import MovedGroup
+from stmediation.transport.coupling import LabelLaw
 from stmediation.transport.ties import Ties
 
 
@@ -76,10 +76,10 @@ class UnitDraws:
         """Each group's units in a model that was fitted with these weights, under one noise."""
         for level in self.groups:
             if self.new:  # a new row's noise must not depend on the rows beside it
-                noise, own = Noise(point, spread=False), self.new[level].weights
+                noise, own = Noise(point, per_row=False), self.new[level].weights
                 units = self._new[level].drawn(noise, own, are_new=True)
             else:
-                noise, own = Noise(point, spread=True), weights[self.fit.sample.rows[level]]
+                noise, own = Noise(point, per_row=True), weights[self.fit.sample.rows[level]]
                 units = self._population[level].drawn(noise, own)
             yield place(model, units, self.correlations)
 

@@ -26,7 +26,7 @@ from stmediation.estimands.base import (
     definition_of_effects,
 )
 from stmediation.estimands.policy import PolicyContrasts, PolicyEffects, read_rules
-from stmediation.structural.worlds import LawOf, ValueUnder, World
+from stmediation.structural.worlds import LawUnder, ValueUnder, World
 from stmediation.warning import MediationWarning
 
 
@@ -109,7 +109,7 @@ class FourWay(Estimand):
         def world(treatment: Level, mediators: Level) -> World:
             if treatment == mediators or not free:
                 return World.of(mediators, len(nodes), outcome=treatment)
-            settings = [LawOf(treatment) if j in free else ValueUnder(mediators) for j in nodes]
+            settings = [LawUnder(treatment) if j in free else ValueUnder(mediators) for j in nodes]
             return World(tuple(settings), treatment)
 
         y00, y01 = (world(pair.control, level) for level in pair.levels)

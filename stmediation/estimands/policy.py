@@ -34,8 +34,8 @@ from stmediation.estimands.unit_tables import mediators_in, table_by_arm
 from stmediation.formula.scope import Scope
 from stmediation.report.notes import population, treated_levels
 from stmediation.structural.nodes import constant_within_clusters
-from stmediation.structural.worlds import Counterfactuals, LawOf, Setting, World
-from stmediation.transport.laws.coupling import relabel
+from stmediation.structural.worlds import Counterfactuals, LawUnder, Setting, World
+from stmediation.transport.coupling import relabel
 from stmediation.warning import OverlapWarning
 
 Rule: TypeAlias = tuple[str, Any]  # the name that it was given under, and what was given
@@ -231,7 +231,7 @@ def _one_of(first: Rule, second: Rule) -> Rule:
 def setting_of(sample: Sample, level: Level, node: int, given: Rule | None) -> Setting:
     """How a rule sets a mediator in this level's world. With none it follows that level's law."""
     if given is None or isinstance(given[1], policy.Held):
-        return LawOf(level)
+        return LawUnder(level)
     (name, rule), variable = given, sample.graph.variables[node]
     if isinstance(rule, type) and rule in (policy.Held, policy.LawOf, policy.Target):
         raise MediationError(
@@ -239,7 +239,9 @@ def setting_of(sample: Sample, level: Level, node: int, given: Rule | None) -> S
         )
     if isinstance(rule, policy.LawOf):
         levels = list(sample.treatment.levels)
-        return LawOf(levels[find_level(rule.level, levels, "LawOf's level", sample.treatment.name)])
+        return LawUnder(
+            levels[find_level(rule.level, levels, "LawOf's level", sample.treatment.name)]
+        )
     if name != variable.name:
         return _dummy(variable, level, name, rule)
     if isinstance(rule, policy.Target):
@@ -445,4 +447,6 @@ class OntoTarget:
         label = natural.astype(np.intp)
         own, at = np.bincount(label, units.weights, len(self.shares)), np.zeros(len(label), np.intp)
         laws = ((own / own.sum())[None], at), (self.shares[None], at)
-        return relabel(label, place, units.weights, *laws, together=clusters is None).astype(float)
+        return relabel(label, place, units.weights, *laws, exact_shares=clusters is None).astype(
+            float
+        )

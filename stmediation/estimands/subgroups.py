@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import NULL_SPREAD, Array, distinct, mean
+from stmediation.arrays import NULL_SD, Array, distinct, mean
 from stmediation.data import columns as cols
 from stmediation.data.asked_terms import check_asked_codes
 from stmediation.data.design import Design, Linear, check_size
@@ -437,7 +437,7 @@ def _check_identified(sample: Sample) -> None:
         for treatment in treatments:
             product = treatment * factor
             fitted = basis.predict(cells.columns, basis.least_squares(product, cells.mass))
-            if np.abs(product - fitted).max() <= NULL_SPREAD * np.ptp(product):
+            if np.abs(product - fitted).max() <= NULL_SD * np.ptp(product):
                 remedy = _MERGE if factor.dtype == bool else "Leave out that term."
                 raise MediationError(
                     f"{where}, {sample.treatment.name!r} does not vary once the covariates and "

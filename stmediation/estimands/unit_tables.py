@@ -16,9 +16,9 @@ from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError, check_choice
 from stmediation.estimands.base import UnitTable
 from stmediation.regression.identification import determined
-from stmediation.structural.population import MovedGroup, together
-from stmediation.structural.sequential import RankedGroup
-from stmediation.transport.laws.coupling import Coupling
+from stmediation.structural.nodes import RankedGroup
+from stmediation.structural.worlds import MovedGroup, as_population
+from stmediation.transport.coupling import Coupling
 from stmediation.transport.options import method_for
 
 
@@ -141,6 +141,6 @@ def mediators_in(view: Fit, contrasts: ByGroup, world_name: str, index: pd.Index
         groups = [view.groups[level] for level in levels]
         world = contrasts[levels[0]].shown[world_name]
         positions = np.concatenate([group.units.group.position for group in groups])
-        columns = view.sample.at(world.outcome, together(groups).walk(world))
+        columns = view.sample.at(world.outcome, as_population(groups).walk(world))
         tables.append(pd.DataFrame(dict(enumerate(columns)), positions))
     return decoded(view, in_frame_order(pd.concat(tables), index))

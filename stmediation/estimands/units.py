@@ -38,8 +38,7 @@ from stmediation.regression.glm import Basis
 from stmediation.report.notes import bootstrap_notes, population
 from stmediation.report.tables import fixed
 from stmediation.structural.dependence import DrawnUnits, Noise, place
-from stmediation.structural.population import MovedGroup
-from stmediation.structural.worlds import LawOf, World
+from stmediation.structural.worlds import LawUnder, MovedGroup, World
 from stmediation.transport.ties import Ties
 
 # Quasi-random draws of the ranks in each estimate, which leave about 1% of one draw's spread.
@@ -190,7 +189,7 @@ def makarov(first: Array, second: Array, weights: Array, threshold: float) -> tu
 
 def _is_observable(world: World) -> bool:
     """Whether all its mediators follow one level, so that the data identify their joint law."""
-    return len(set(world.mediators)) == 1 and isinstance(world.mediators[0], LawOf)
+    return len(set(world.mediators)) == 1 and isinstance(world.mediators[0], LawUnder)
 
 
 def _is_identified(contrast: Contrast) -> bool:
@@ -344,7 +343,7 @@ def _in_worlds(
     units = DrawnUnits(Ties(level, alone, fit.sample), alone.weights)
     expected, variables = [], []
     for point in draws.points(PASSES):
-        drawn = units.drawn(Noise(point, spread=False), alone.weights, are_new=True)
+        drawn = units.drawn(Noise(point, per_row=False), alone.weights, are_new=True)
         moved = place(fit.model, drawn, draws.correlations)
         expected.append(fit.model.expected(moved, worlds[0])[0])
         variables.append([np.ravel(moved.walk(world)) for world in worlds])

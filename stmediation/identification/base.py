@@ -27,8 +27,8 @@ from stmediation.identification.checks import (
 )
 from stmediation.structural.joint import Joint
 from stmediation.structural.model import Equations, tune_outcome
-from stmediation.structural.sequential import Sequential
-from stmediation.transport.joint.methods import JointMethod
+from stmediation.structural.nodes import Sequential
+from stmediation.transport.joint import JointMethod
 from stmediation.transport.options import Option
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from stmediation.arrays import TINY, Array, thin
+from stmediation.arrays import TINY, Array, evenly_spaced
 from stmediation.data import columns as cols
 from stmediation.errors import MediationError, check_between, check_choice, listing
 from stmediation.identification.dataset import Dataset
@@ -769,7 +769,7 @@ def _check_method(
     if scheme.option.scale is not None or scheme.option.rscales is not None:
         return  # the user's multipliers may hold a correction that the weights do not show
 
-    factors = scheme.table[:, thin(len(weights), 20_000)]  # enough to show their pattern
+    factors = scheme.table[:, evenly_spaced(len(weights), 20_000)]  # enough to show their pattern
     ratio = _variance_ratio(factors, scheme.multipliers)
     advice = _advice(scheme, factors, ratio)
     if not advice:

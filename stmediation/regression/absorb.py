@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from stmediation.arrays import NULL_SPREAD, NULL_VARIANCE, Array, Columns, mean
+from stmediation.arrays import NULL_SD, NULL_VARIANCE, Array, Columns, mean
 from stmediation.data.design import Absorbed, Block, Design, Indicators
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import EstimationError
@@ -217,7 +217,7 @@ def spans(transform: Transform, x: Array, weights: Array) -> bool:
     """Return whether a within transformation leaves nothing of x."""
     scaled = (x - mean(x, weights)) / (np.ptp(x) or 1)
     residual = transform(scaled[:, None])
-    return bool(np.linalg.norm(residual) <= NULL_SPREAD * np.linalg.norm(scaled))
+    return bool(np.linalg.norm(residual) <= NULL_SD * np.linalg.norm(scaled))
 
 
 class AbsorbedRegressors:

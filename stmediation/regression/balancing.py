@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, thin
+from stmediation.arrays import NULL_SD, Array, Columns, evenly_spaced, mean
 from stmediation.data.design import Design
 from stmediation.regression.families import Frequencies
 from stmediation.regression.observations import Observations
@@ -76,7 +76,7 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
         return ()
     total_weight = data.weights.sum()
     labels = max(len(data.variables[i].levels) for i in given)
-    data = data.take(thin(len(data.weights), max(FOR_ODDS.points, _ROWS_A_LABEL * labels)))
+    data = data.take(evenly_spaced(len(data.weights), max(FOR_ODDS.points, _ROWS_A_LABEL * labels)))
     groups = each_group(treatment, data.variables)
     codes = data.columns[treatment].astype(np.intp)
     usual = np.bincount(codes, data.weights, len(groups)) / data.weights.sum()
@@ -94,7 +94,7 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
         in_others = data.weights * (codes != g)
         centre[g] = mean(odds, in_group)
         divergence[g] = mean(odds, in_others) - centre[g]
-        sd = max(np.sqrt(mean((odds - centre[g]) ** 2, in_group)), NULL_SPREAD)
+        sd = max(np.sqrt(mean((odds - centre[g]) ** 2, in_group)), NULL_SD)
         scale[g] = _MILD / sd / (1 + divergence[g] ** 4)
         if divergence[g] > _FARTHEST * sd:
             scale[g] = 0

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stmediation.arrays import NULL_SPREAD, Array, Columns, mean, take
+from stmediation.arrays import NULL_SD, Array, Columns, mean, take
 from stmediation.data.design import Design
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variables
@@ -60,7 +60,7 @@ def determines(sample: Sample, design: Design) -> bool:
     basis = Basis(design, cells.columns, cells.mass, sample.graph.variables)
     for treatment in sample.regressors().values():
         fitted = basis.predict(cells.columns, basis.least_squares(treatment, cells.mass))
-        if np.abs(fitted - treatment).max() <= NULL_SPREAD * np.ptp(treatment):
+        if np.abs(fitted - treatment).max() <= NULL_SD * np.ptp(treatment):
             return True
     return False
 

@@ -14,7 +14,7 @@ from stmediation.inference.resampler import Resampler
 from stmediation.report.header import header
 from stmediation.report.notes import notes_of_fit
 from stmediation.report.tables import Report, SummaryTable, count
-from stmediation.structural.sequential import Sequential
+from stmediation.structural.nodes import Sequential
 from stmediation.transport import Forest, Gaussian, Kernel, QuantReg, Shift
 from stmediation.transport.options import method_for
 

@@ -17,11 +17,9 @@ from stmediation.arrays import Array, concatenated
 from stmediation.data.sample import Sample
 from stmediation.progress import step
 from stmediation.structural.joint import Joint
-from stmediation.structural.nodes import Node
+from stmediation.structural.nodes import Node, Sequential
 from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
-from stmediation.structural.population import MovedGroup
-from stmediation.structural.sequential import Sequential
-from stmediation.structural.worlds import Counterfactuals, World
+from stmediation.structural.worlds import Counterfactuals, MovedGroup, World
 from stmediation.transport.ties import Units
 
 _ROWS_AT_ONCE = 3000  # beyond so many, a prediction's time is its arithmetic and not Python's

@@ -27,8 +27,14 @@ from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Outcome, Variable
 from stmediation.regression.penalised.forms import form_of
-from stmediation.structural.equations import Equation, cell_weights, fitted_rows, node_data
-from stmediation.structural.nodes import Node, Ranks
+from stmediation.structural.nodes import (
+    Node,
+    NodeEquation,
+    Ranks,
+    cell_weights,
+    fitted_rows,
+    node_data,
+)
 from stmediation.structural.outcome_models import (
     LabelProbability,
     MultinomialOutcome,
@@ -38,10 +44,10 @@ from stmediation.structural.outcome_models import (
     prepare_outcomes,
 )
 from stmediation.structural.worlds import Counterfactuals, World
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.laws.base import Law
-from stmediation.transport.laws.coupling import LabelLaw
-from stmediation.transport.limits import prepare_limited
+from stmediation.transport.auto import Auto
+from stmediation.transport.constraints import prepare_constrained
+from stmediation.transport.coupling import LabelLaw
+from stmediation.transport.law import Law
 from stmediation.transport.ties import Ties, Units
 
 
@@ -97,14 +103,14 @@ class OutcomeLaw:
         return [_with_outcome(group, self._low) for group in fitted_rows(self._sample)]
 
     @cached_property
-    def _equation(self) -> Equation:
+    def _equation(self) -> NodeEquation:
         graph = self._sample.graph
         extended = replace(graph, variables=(*graph.variables, self.variable))
         sample = replace(self._sample, graph=extended)
         form = form_of(sample, graph.outcome_design, curved=self.curved)
         data = node_data(sample, self.index, graph.outcome_design, form, self._rows)
-        models = prepare_limited(Auto(), [replace(each, link=self._link) for each in data])
-        return Equation(self._sample, models)
+        models = prepare_constrained(Auto(), [replace(each, link=self._link) for each in data])
+        return NodeEquation(self._sample, models)
 
     @property
     def forms(self) -> dict[Level, str]:

@@ -13,7 +13,7 @@ from stmediation.regression.observations import Observations
 from stmediation.regression.prior import FOR_A_LOCATION
 from stmediation.regression.terms import Form
 from stmediation.transport import Auto, Simplex
-from stmediation.transport.laws.base import NodeData
+from stmediation.transport.law import NodeData
 from tests.helpers import point, poor_overlap, toy
 
 
@@ -39,7 +39,7 @@ def test_tuning_on_a_subsample_changes_less_than_the_estimates_own_error(monkeyp
     with poor_overlap():
         usual = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
         fewer = replace(FOR_A_LOCATION, points=1500)
-        monkeypatch.setattr("stmediation.transport.auto.location_scale.FOR_A_LOCATION", fewer)
+        monkeypatch.setattr("stmediation.transport.location_scale.FOR_A_LOCATION", fewer)
         changed = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
     assert 0 < (changed - usual).std() < (usual - case.truth[usual.name]).std()
 

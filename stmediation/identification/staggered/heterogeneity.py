@@ -30,10 +30,10 @@ from stmediation.identification.staggered.treated_laws import (
     effective_rows,
     variances_by,
 )
-from stmediation.structural.dependence import OWN_EFFECT, DrawnUnits, loosened
+from stmediation.structural.dependence import OWN_EFFECT, DrawnUnits, perturbed_ranks
 from stmediation.structural.nodes import Node
-from stmediation.transport.laws.base import NumericLaw
-from stmediation.transport.laws.linear import LinearLaw
+from stmediation.transport.law import NumericLaw
+from stmediation.transport.linear import LinearLaw
 
 
 def _pooled(variances: Array, df: Array, prior: float = 0.0) -> float:
@@ -120,7 +120,7 @@ class ImputedNode(Node):
         if isinstance(law, LinearLaw):
             return self._untreated_errors(ranks, rows, special.ndtri(fresh))
         if isinstance(law, NumericLaw):
-            return loosened(ranks, fresh, self._correlations[self.strata.of_row[rows]])
+            return perturbed_ranks(ranks, fresh, self._correlations[self.strata.of_row[rows]])
         return ranks  # the fixed effects determine it
 
     def _untreated_errors(self, errors: Array, rows: Array, scores: Array) -> Array:

@@ -30,15 +30,21 @@ from stmediation.identification.staggered.treated_laws import (
 from stmediation.regression.identification import determined
 from stmediation.regression.penalised.forms import form_of
 from stmediation.regression.terms import Term
-from stmediation.structural.equations import node_data
 from stmediation.structural.model import Equations, StructuralModel
+from stmediation.structural.nodes import Nodes, Sequential, node_data
 from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
-from stmediation.structural.sequential import Nodes, Sequential
 from stmediation.structural.worlds import Counterfactuals, World
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.laws.base import Apart, GroupModels, Law, NodeData, NumericLaw
-from stmediation.transport.laws.coupling import LabelLaw
-from stmediation.transport.laws.linear import Gaussian, LinearLaw, Shift
+from stmediation.transport.auto import Auto
+from stmediation.transport.coupling import LabelLaw
+from stmediation.transport.law import (
+    GroupModels,
+    Law,
+    LawModel,
+    NodeData,
+    NumericLaw,
+    SeparateModels,
+)
+from stmediation.transport.linear import Gaussian, LinearLaw, Shift
 from stmediation.transport.options import Option, method_for
 
 # Of a row's weight. It is too little to move any estimate that other rows inform, and far above
@@ -145,7 +151,8 @@ class Imputing(Sequential):
         if isinstance(method, Shift | Gaussian):
             return Shift().prepare_groups(untreated)
         if isinstance(method, Auto) and can_shift(self._every_row[node]):
-            return Apart([CurvedEquation(untreated[0], self._every_row[node], self._adoption)])
+            curved = CurvedEquation(untreated[0], self._every_row[node], self._adoption)
+            return SeparateModels([LawModel(curved.form, curved.fit)])
         return self._tune_design(node, sharing.for_a_link(sample, design), option, balancing)
 
     def _treated(self, node: int, untreated: Law, strata: CohortPeriods) -> Law:

@@ -45,9 +45,9 @@ from stmediation.regression.identification import (
     unimputed_share,
 )
 from stmediation.structural.model import Equations, tune_outcome
-from stmediation.transport.auto.choice import Auto
-from stmediation.transport.laws.coupling import Coupling
-from stmediation.transport.laws.linear import Gaussian, Shift
+from stmediation.transport.auto import Auto
+from stmediation.transport.coupling import Coupling
+from stmediation.transport.linear import Gaussian, Shift
 from stmediation.transport.options import Option
 from stmediation.warning import DroppedRowsWarning, share_matters, silence, warn
 

@@ -34,12 +34,11 @@ from stmediation.identification.staggered.timing import Adoption
 from stmediation.regression.classes import Probabilities
 from stmediation.regression.penalised.regression import least_squares
 from stmediation.regression.prior import FOR_A_LAW
-from stmediation.transport.auto import bins
-from stmediation.transport.auto.tilted import heaps
-from stmediation.transport.laws.base import NodeData, NumericLaw
-from stmediation.transport.laws.coupling import LabelLaw
-from stmediation.transport.laws.linear import LinearLaw
-from stmediation.transport.laws.support import natural_ends, real_ends
+from stmediation.transport.constraints import natural_ends, real_ends
+from stmediation.transport.coupling import LabelLaw
+from stmediation.transport.law import NodeData, NumericLaw
+from stmediation.transport.linear import LinearLaw
+from stmediation.transport.tilted import bin_cuts, heaps
 
 
 @dataclass(frozen=True)
@@ -268,7 +267,7 @@ def class_tops(data: NodeData) -> Array:
     """Return the greatest value in each class of a number, but for the last class."""
     tops = data.values
     if len(tops) > _CLASSES:
-        tops = np.unique(quantiles(data.x, data.weights, bins.levels(_CLASSES, len(data.x))))
+        tops = np.unique(quantiles(data.x, data.weights, bin_cuts(_CLASSES, len(data.x))))
     return np.asarray(tops[tops < data.values[-1]])
 
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from stmediation.arrays import Array, Columns, midpoints, quantiles, thin
+from stmediation.arrays import Array, Columns, evenly_spaced, midpoints, quantiles
 from stmediation.checks.misfit import target_distribution
 from stmediation.checks.overlap import GroupOverlap, propensities
 from stmediation.data.columns import decode
@@ -182,13 +182,13 @@ def plot_segments(fit: Fit, ax: Axes | None, pair: Sequence[str]) -> Figure:
     figure, ax = panel(ax, 6, 5.4)
     for level, group in sample.groups.items():
         if level in sample.pair.levels or level in fit.groups:
-            x, y = in_plane(group.columns, group.cell[thin(len(group.cell), _POINTS)]).T
+            x, y = in_plane(group.columns, group.cell[evenly_spaced(len(group.cell), _POINTS)]).T
             colour, name = group_style(sample, level)
             ax.scatter(x, y, 9, colour, alpha=0.4, linewidths=0, label=name)
 
     starts, ends = [], []
     for level, moved in fit.groups.items():
-        rows = thin(len(moved.weights), _SEGMENTS // len(fit.groups))
+        rows = evenly_spaced(len(moved.weights), _SEGMENTS // len(fit.groups))
         starts += list(in_plane(moved.observed, rows))
         ends += list(in_plane(moved.under(sample.pair.other(level)), rows))
     segments = np.stack([starts, ends], axis=1)
