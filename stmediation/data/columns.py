@@ -1,6 +1,13 @@
-"""Turning one column, whatever its dtype, into floats or into codes of labels, and back."""
+"""One column, whatever its dtype, as a numeric, ordinal or nominal variable held in floats.
+
+`read_variable` decides the kind. `encode` reads new rows in the same coding, and `decode` gives
+values back in the user's labels and dtype. Two kinds of column would be misread in silence, and so
+are refused or warned of: text that stands for numbers or dates, and integers that identify a unit
+or a place, which should get no slope.
+"""
 
 import datetime
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,11 +18,183 @@ from pandas.api import types
 
 from stmediation import spelling
 from stmediation.arrays import Array
-from stmediation.data import label_order, text, value_labels
-from stmediation.data.value_labels import is_categorical, is_real, reads_as_number
-from stmediation.data.variables import Variable
+from stmediation.data.labels import (
+    PLAIN_NUMBER,
+    check_case,
+    has_declared_order,
+    is_categorical,
+    is_no_answer,
+    is_partly_labelled,
+    is_real,
+    is_sorted_as_text,
+    natural_order,
+    reads_as_number,
+    value_labels_message,
+    warn_of_no_answers,
+    warn_of_value_labels,
+)
+from stmediation.data.variables import (
+    LONGEST_SCALE,
+    MAX_MEDIATOR_LEVELS,
+    MOST_INDICATORS,
+    Variable,
+    most_labels,
+)
 from stmediation.errors import MediationError, listing
 from stmediation.warning import CodingWarning, warn
+
+# Numbers or labels
+
+
+def read_variable(
+    series: pd.Series, name: str, declared: str | None, *, mediator: bool, in_arithmetic: bool
+) -> tuple[Variable, Array]:
+    """Return the description of a complete column, and its values as floats.
+
+    `declared` is the kind that C() or ordered() gives it. It is `in_arithmetic` if a term computes
+    with it, as np.log(x) does.
+    """
+    values = None if declared else as_numbers(series, name, may_be_labels=True)
+    if values is not None:
+        return _numbers(series, name, values, mediator=mediator)
+
+    codes, levels = factorize(series)
+    ordered = is_categorical(series) and series.cat.ordered
+    kind = declared or ("ordinal" if ordered else "nominal")
+    if declared is None:
+        are_numbers = _categories_are_numbers(
+            series, name, levels, mediator=mediator, in_arithmetic=in_arithmetic
+        )
+    else:
+        are_numbers = kind == "ordinal" and _is_long_scale(levels, MOST_INDICATORS)
+    if are_numbers:
+        if not mediator and not in_arithmetic:  # a mediator keeps its order either way
+            warn(
+                CodingWarning(
+                    f"{name!r} has {len(levels):,} ordered levels that are all numbers, so it is "
+                    "read as numbers.",
+                    f"To say so, convert it with .astype(float). For labels write C({name}).",
+                    variables=[name],
+                )
+            )
+        values = finite(np.array([float(level) for level in levels])[codes], name)
+        return _numbers(series, name, values, mediator=mediator)
+
+    if mediator or not declared:
+        _check_level_count(name, levels, len(series), mediator=mediator)
+    check_case(name, levels, declared=declared is not None)
+    if declared != "nominal" and not is_partly_labelled(series, levels):
+        warn_of_no_answers(name, levels)
+    if kind == "nominal":
+        return Variable.of_labels(name, codes, levels, mediator=mediator, dtype=series.dtype)
+    return _ordered_labels(series, name, codes, levels, mediator=mediator)
+
+
+def _numbers(
+    series: pd.Series, name: str, values: Array, *, mediator: bool
+) -> tuple[Variable, Array]:
+    if mediator:
+        warn_if_mediator_is_identifier(name, values)
+    # A column of True and False that had missing values is held as objects.
+    was_boolean = series.dtype == object and types.infer_dtype(series) == "boolean"
+    dtype = np.dtype(bool) if was_boolean else series.dtype
+    return Variable.of_numbers(name, values, dtype), values
+
+
+def _is_long_scale(levels: Sequence[Any], points: int) -> bool:
+    """Return whether the levels are more than so many numbers, in rising order."""
+    if len(levels) <= points or not all(map(reads_as_number, levels)) or are_padded_codes(levels):
+        return False
+    return bool((np.diff([float(level) for level in levels]) > 0).all())
+
+
+def _categories_are_numbers(
+    series: pd.Series, name: str, levels: Sequence[Any], *, mediator: bool, in_arithmetic: bool
+) -> bool:
+    """Return whether an undeclared Categorical is numbers, and speak up where that is in doubt."""
+    if not is_categorical(series):
+        return False
+    can_be_labels = not in_arithmetic and len(levels) <= most_labels(len(series))
+    otherwise = f" For labels write C({name})." if can_be_labels else ""
+    if is_partly_labelled(series, levels):
+        description = value_labels_message(name, levels)
+        if not can_be_labels or len(levels) > MOST_INDICATORS:
+            raise MediationError(f"{description}{otherwise}")
+        if len(levels) > 2:
+            function = "ordered" if series.cat.ordered else "C"
+            consequence = f"It is taken as labels; to say so, write {function}({name})."
+            warn_of_value_labels(name, levels, consequence)
+        return False
+
+    if in_arithmetic and all(map(reads_as_number, levels)):
+        return True
+    if series.cat.ordered:
+        return _is_long_scale(levels, LONGEST_SCALE)
+    # SPSS holds every number as a float. Codes that a user made a Categorical are seldom so.
+    if len(levels) > LONGEST_SCALE and all(isinstance(level, float) for level in levels):
+        problem = (
+            f"{name!r} is a Categorical of {len(levels):,} numbers, as pd.read_spss makes of a "
+            "column with value labels."
+        )
+        remedy = f"If they are amounts, convert it with .astype(float).{otherwise}"
+        # A covariate is adjusted for either way. A mediator's amounts would move as mere labels.
+        if mediator or len(levels) > len(series) / 2 or any(level % 1 for level in levels):
+            raise MediationError(f"{problem} {remedy}")
+        warn(CodingWarning(f"{problem} They are taken as labels.", remedy, variables=[name]))
+    return False
+
+
+def _ordered_labels(
+    series: pd.Series, name: str, codes: Array, levels: list[Any], *, mediator: bool
+) -> tuple[Variable, Array]:
+    order = _order_of(series, name, levels)
+    codes = np.argsort(order)[codes]
+    levels = [levels[k] for k in order]
+    if mediator and len(levels) > MOST_INDICATORS:
+        raise MediationError(
+            f"{name!r} has {len(levels):,} ordered labels, and beyond {MOST_INDICATORS} the "
+            "outcome's model cannot use their order. Replace them with scores, such as a "
+            f"Categorical's .cat.codes, or write C({name}) if they have no order."
+        )
+    variable = Variable(name, "ordinal", series.dtype, tuple(levels), tuple(range(len(levels))))
+    return variable, codes.astype(float)
+
+
+def _order_of(series: pd.Series, name: str, levels: list[Any]) -> list[int]:
+    """Return the positions of ordered labels from the lowest up, or refuse if nothing gives it."""
+    as_they_are = list(range(len(levels)))
+    if not any(isinstance(level, str) for level in levels):
+        return as_they_are
+    natural = natural_order(levels)
+    if has_declared_order(series):
+        # Stata's encode, and as_ordered(), declare whatever order the spelling gave.
+        is_scrambled = natural not in (None, as_they_are[::-1])
+        if not (is_scrambled and is_sorted_as_text(levels)):
+            return as_they_are
+    if natural is None and len(levels) > 2:
+        raise MediationError(
+            f"ordered({name}) needs an order, but only their spelling gives one to "
+            f"{listing(levels)}. Make the column a pd.Categorical with categories=[...] from the "
+            f"lowest up and ordered=True, or write C({name}) if they have no order."
+        )
+    return natural or as_they_are
+
+
+def _check_level_count(name: str, levels: Sequence[Any], rows: int, *, mediator: bool) -> None:
+    most = most_labels(rows) if mediator else max(rows / 2, LONGEST_SCALE)
+    limit = f"{MAX_MEDIATOR_LEVELS:,}, and half the rows" if mediator else "half the rows"
+    remedy = "pass it as cluster="
+    if not mediator and len(levels) < 0.75 * rows:  # so that some levels have rows to compare
+        remedy += ", or write it after a second bar"
+    if len(levels) > most:
+        raise MediationError(
+            f"{name!r} has {len(levels):,} distinct labels in {rows:,} rows, such as "
+            f"{listing(levels[:2])}. The limit is {limit}. If it is an identifier, leave it out or "
+            f"{remedy}; otherwise merge rare labels."
+        )
+
+
+# Converting to floats and back
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
@@ -57,7 +236,7 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
     keys: list[Any]
     are_numbers = holds_numbers(series) or all(map(is_real, levels))
     are_digits = not are_numbers and all(map(reads_as_number, levels))
-    if are_digits and not label_order.is_declared(series):
+    if are_digits and not has_declared_order(series):
         keys = [(float(str(level)), str(level)) for level in levels]
     elif isinstance(series.dtype, pd.CategoricalDtype):
         keys = series.dtype.categories.get_indexer(pd.Index(levels)).tolist()
@@ -93,15 +272,15 @@ def as_numbers(series: pd.Series, name: str, *, may_be_labels: bool = False) -> 
         return finite(series.to_numpy(dtype=float), name)
     codes, levels = factorize(series)
     if any(isinstance(level, _TIMES) for level in levels):
-        raise text.dates_error(name, levels, len(series), may_be_labels=may_be_labels)
+        raise _dates_error(name, levels, len(series), may_be_labels=may_be_labels)
     if any(isinstance(level, complex) for level in levels):
         raise MediationError(f"{name!r} holds complex numbers. Use their real part or modulus.")
     if may_be_labels and (is_categorical(series) or are_padded_codes(levels)):
         return None
-    if value_labels.is_partly_labelled(series, levels):
-        raise MediationError(value_labels.describe(name, levels))
+    if is_partly_labelled(series, levels):
+        raise MediationError(value_labels_message(name, levels))
     if not all(map(reads_as_number, levels)):
-        text.check_not_numbers(name, levels, np.bincount(codes), may_be_labels=may_be_labels)
+        _check_not_numbers(name, levels, np.bincount(codes), may_be_labels=may_be_labels)
         return None
 
     is_text = not all(map(is_real, levels))
@@ -210,3 +389,157 @@ def for_formulas(values: Array, variable: Variable) -> Any:
         pd.Index([variable.levels[code] for code in variable.shown]),
         ordered=variable.kind == "ordinal",
     )
+
+
+# Text that stands for numbers or dates
+
+_CURRENCY = r"(?:[$€£¥₹%]|[A-Z]{1,2}\$|USD|EUR|GBP|CHF)"
+_FORMATTED_NUMBER = re.compile(  # such as $1,200, 3,5 or (12%)
+    rf"[\s(+\-\u2212]*{_CURRENCY}?[\s\-]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?{_CURRENCY}?[\s)\-]*"
+)
+_DATE = re.compile(r"\s*(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b.*")
+_CLASSIFICATION_CODE = re.compile(
+    r"(?=.*\d)(?=.*[A-Z])[\dA-Z]+([-._][\dA-Z]+)*"
+)  # such as 31M or E11.9
+
+
+def _dates_error(
+    name: str, values: Sequence[object], rows: int, *, may_be_labels: bool
+) -> MediationError:
+    """Return the error for the distinct dates of so many rows, where numbers are needed."""
+    can_be_labels = may_be_labels and len(values) <= most_labels(rows)
+    otherwise = f" If they are labels, write C({name})." if can_be_labels else ""
+    return MediationError(
+        f"{name!r} holds dates or times, such as {listing(map(str, values[:2]))}. Convert it to "
+        f"a number, such as days since a start.{otherwise}"
+    )
+
+
+def _check_not_numbers(
+    name: str, values: Sequence[object], counts: Array, *, may_be_labels: bool
+) -> None:
+    """Refuse distinct text values, with these counts of rows, if most are numbers or dates."""
+    texts = [str(value) for value in values]
+    is_date = np.array([bool(_DATE.fullmatch(text)) for text in texts])
+    if is_date.mean() > 0.5:
+        raise _dates_error(name, texts, counts.sum(), may_be_labels=may_be_labels)
+    is_number = np.array([bool(_FORMATTED_NUMBER.fullmatch(text)) for text in texts])
+    if is_number.mean() < 0.5 and counts[is_number].sum() < counts.sum() / 2:
+        return
+
+    unreadable = [text for text in texts if not PLAIN_NUMBER.fullmatch(text)]
+    words = [text for text in unreadable if not _FORMATTED_NUMBER.fullmatch(text)]
+    codes = [word for word in words if _CLASSIFICATION_CODE.fullmatch(word)]
+    if len(codes) >= max(len(texts) / 10, 3):
+        return  # a classification such as NAICS, some of whose codes have letters
+
+    # Among numbers, NA is not North America, and a letter is a special missing value of SAS.
+    marks = [w for w in words if is_no_answer(w) or re.fullmatch("na|[a-z_]", spelling.key(w))]
+    examples = [word for word in words if word not in marks] or marks or unreadable
+    may_be_labels = may_be_labels and len(texts) <= most_labels(counts.sum())
+    if len(marks) < len(words):
+        remedy = "replace those with the numbers that they stand for, such as 4 for a top code '4+'"
+        is_scale = len(texts) <= MOST_INDICATORS and natural_order(texts) is not None
+        if may_be_labels and is_scale:
+            remedy += f", or write ordered({name}) to keep only their order"
+    elif marks:
+        remedy = f"read the file with na_values={marks!r}, or replace those with NaN"
+    elif any(re.search(_CURRENCY, text) or "," not in text for text in unreadable):
+        remedy = (
+            "strip the symbols and separators, keeping any sign, then convert it with pd.to_numeric"
+        )
+    else:
+        remedy = "read the file with decimal=',' or thousands=',', as fits"
+    otherwise = f" If they are labels, write C({name})." if may_be_labels else ""
+    raise MediationError(
+        f"{name!r} looks like numbers read as text: it has {len(texts):,} distinct values, "
+        f"among them {listing(examples, 3)}. If they are numbers, {remedy}.{otherwise}"
+    )
+
+
+# Identifiers
+
+_UNIT_NAMES = (
+    "firm|company|plant|bank|store|person|worker|student|patient|subject|household|school|hospital"
+    "|state|county|country|city|village|district|region|province|municipality|tract|industry"
+    "|sector|occupation|cluster|psu|panel|site"
+)
+_ID_SUFFIX = re.compile(r"(?i:(^|[\W_])(id|identifier|idcode))$|[a-z]I[dD]$")
+_FIPS = re.compile(r"(?i)fips?$")
+_ID_NAME = re.compile(  # in lower case
+    rf"(.*[\W_])?(id|code|fips?|zip|zipcode|gvkey|permno|naics\d?|sic\d?|isco\d*)|id[\W_].*"
+    rf"|({_UNIT_NAMES}|hh|fam|sch|dist|case|unit|group|[pcf])[\W_]?(id|code|fips?|icp|no|nr|number)"
+    rf"|{_UNIT_NAMES}|nr|pidp|[cf]code"
+)
+
+
+def warn_if_mediator_is_identifier(name: str, values: Array) -> None:
+    """Warn of a mediator that is named as an identifier, or that numbers the rows."""
+    if len(values) < 30 or not np.array_equal(values, np.rint(values)):  # too few rows to tell
+        return
+    is_named = bool(_ID_SUFFIX.search(name))
+    may_number_rows = len(values) - 1 <= np.ptp(values) < 2 * len(values)
+    if not (is_named or may_number_rows):
+        return
+    count = len(np.unique(values))
+    if (is_named and count > LONGEST_SCALE) or (may_number_rows and count == len(values)):
+        warn(
+            CodingWarning(
+                f"The mediator {name!r} looks like an identifier: it has whole numbers such as "
+                f"{listing(values[:3].astype(int))}.",
+                "If it is one, take it out of the DAG.",
+                variables=[name],
+            )
+        )
+
+
+def check_covariate_is_no_identifier(name: str, values: Array, outcome: Array | None) -> None:
+    """Refuse or doubt a covariate of whole numbers that a user of fixest means as fixed effects.
+
+    It is judged by its name, and by how the `outcome` varies over it, if that is given. A name such
+    as firm_id is enough to refuse it. One such as region, or the outcome, is enough only to warn.
+    """
+    is_plainly_named = bool(_ID_SUFFIX.search(name) or _FIPS.search(name))
+    is_named = is_plainly_named or bool(_ID_NAME.fullmatch(name.lower()))
+    if name.lower() == "school" and values.max() <= LONGEST_SCALE:  # it may be years of school
+        is_named = False
+    is_arbitrary = outcome is not None and _order_is_arbitrary(values, outcome)
+    if not (is_named or is_arbitrary):
+        return
+    problem = (
+        f"The covariate {name!r} looks like an identifier, but its {len(np.unique(values)):,} "
+        "values get one slope, as a number."
+    )
+    remedy = (
+        f"Fixed effects follow a second bar, as in 'y ~ a | 1 | {name}'. If it is an amount, "
+        f"write I({name})."
+    )
+    if is_plainly_named or (is_named and is_arbitrary):
+        raise MediationError(f"{problem} {remedy}")
+    warn(CodingWarning(problem, remedy, variables=[name]))
+
+
+def _order_is_arbitrary(values: Array, outcome: Array) -> bool:
+    """Return whether the mean outcome differs by value, and as much between neighbours as any.
+
+    Over an amount it changes smoothly. Over identifiers it does not, and von Neumann's ratio, of
+    the mean squared step to the variance, is near 2 where a smooth trend gives near 0.
+    """
+    low, high = values.min(), values.max()
+    is_year = low > 1800 and high < 2100  # which may have shocks, and still be meant as a trend
+    if is_year or high - low >= len(values) / 2:
+        return False
+    codes = (values - low).astype(np.intp)
+    counts = np.bincount(codes)
+    occurs = counts > 0
+    if occurs.sum() < LONGEST_SCALE or occurs.mean() < 0.8:  # identifiers are counted off
+        return False
+
+    means = np.bincount(codes, outcome) / np.maximum(counts, 1)
+    within_variance = ((outcome - means[codes]) ** 2).sum() / (len(codes) - occurs.sum())
+    means, counts = means[occurs], counts[occurs]
+    steps = np.diff(means) ** 2
+    steps_by_chance = within_variance * (1 / counts[1:] + 1 / counts[:-1])
+    # By chance one step in twelve is above three times its expectation.
+    differs = np.mean(steps > 3 * steps_by_chance) > 1 / 2
+    return bool(differs and steps.mean() > means.var())

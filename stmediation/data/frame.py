@@ -1,16 +1,25 @@
-"""The user's frame, whose columns are converted one at a time, when they are first asked for."""
+"""The user's data, from pandas, polars or Arrow, as plain pandas columns.
+
+A column is converted when it is first asked for. It then loses the artefacts of the format that it
+came from (Arrow, Stata or SAS), and the variant spellings of each label are merged.
+"""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from pandas.api import types
 from pandas.api.extensions import ExtensionArray
+from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]
 
 from stmediation import spelling
-from stmediation.data import foreign
-from stmediation.data.label_spellings import merge_spellings
+from stmediation.arrays import Array
+from stmediation.data.columns import factorize
+from stmediation.data.labels import merge_spellings
+from stmediation.data.variables import EXACT_INTEGERS
 from stmediation.errors import MediationError, listing, suggestion
 
 
@@ -29,7 +38,7 @@ class Frame:
             self.index = self._data.index
         else:
             self.columns = [str(name) for name in nw.from_native(self._data).columns]
-            self.index = foreign.index_of(self._data)
+            self.index = _index_of(self._data)
         if len(self.index) == 0:
             raise MediationError("The data has no rows. Check the filter or the file it came from.")
 
@@ -84,8 +93,8 @@ class Frame:
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, found[0]].reset_index(drop=True)
         column = nw.from_native(self._data).get_column(own_name).to_native()
-        keep_order = own_name in foreign.ordered_by_pandas(self._data)
-        return foreign.to_pandas(column, keep_order=keep_order)
+        keep_order = own_name in _ordered_by_pandas(self._data)
+        return _to_pandas(column, keep_order=keep_order)
 
     def _pickled(self, name: str) -> pd.Series:
         """Return a column that came with a pickle, however its name was spelt then."""
@@ -112,8 +121,8 @@ class Frame:
         name = str(getattr(source, "name", None) or argument)
         if isinstance(source, pd.Series):
             source = self._in_row_order(source, argument)
-        elif foreign.is_column(source):
-            source = foreign.to_pandas(source)
+        elif _is_foreign_column(source):
+            source = _to_pandas(source)
         if np.shape(source) != (len(self),):
             raise MediationError(
                 f"{argument} must be a column name or one value for each of the {len(self):,} "
@@ -135,14 +144,14 @@ class Frame:
 
 
 def _cleaned(series: pd.Series) -> pd.Series:
-    return merge_spellings(foreign.plain(series))
+    return merge_spellings(_without_format_artefacts(series))
 
 
 def _own_copy(data: Any) -> Any:
     """Return our own pandas frame, or our own eager frame of another library."""
     if isinstance(data, Mapping):
         columns = {
-            name: foreign.to_pandas(values).array if foreign.is_column(values) else values
+            name: _to_pandas(values).array if _is_foreign_column(values) else values
             for name, values in data.items()
         }
         try:
@@ -167,3 +176,125 @@ def _own_copy(data: Any) -> Any:
     # From pandas 3 on, a shallow copy is copied when either side is written to.
     copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
     return data.copy(deep=not copies_on_write)
+
+
+# Columns of other libraries and formats
+
+# Arrow types on which pandas lacks basic operations.
+_UNSUPPORTED_ARROW_TYPES = (
+    "dictionary",
+    "string_view",
+    "binary_view",
+    "run_end",
+    "halffloat",
+    "null",
+    "extension",
+)
+
+
+def _index_of(data: Any) -> pd.Index:
+    """Return the index that an Arrow table keeps from pandas, or else the rows' numbers."""
+    metadata = getattr(getattr(data, "schema", None), "pandas_metadata", None)
+    if metadata:
+        with suppress(KeyError):
+            stored = [name for name in metadata["index_columns"] if isinstance(name, str)]
+            index: pd.Index = data.select(stored).to_pandas().index
+            if len(index) == len(data):
+                return index
+    return pd.RangeIndex(len(data))
+
+
+def _ordered_by_pandas(data: Any) -> set[str]:
+    """Return the columns of an Arrow table that were Categoricals, and so keep their order."""
+    metadata = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
+    columns = metadata.get("columns", [])
+    return {str(each["name"]) for each in columns if each["pandas_type"] == "categorical"}
+
+
+def _is_foreign_column(values: Any) -> bool:
+    """Return whether it is a column of another library than pandas or NumPy."""
+    if isinstance(values, pd.Series | pd.Index):
+        return False
+    return _is_arrow_array(values) or nw.dependencies.is_into_series(values)
+
+
+def _is_arrow_array(values: Any) -> bool:
+    return hasattr(values, "__arrow_c_array__") and hasattr(values, "type")
+
+
+def _to_pandas(native: Any, *, keep_order: bool = False) -> pd.Series:
+    """Return another library's column as one of pandas.
+
+    Unordered categories come in the order of their first appearance, which is an accident. So they
+    are sorted, unless the caller knows better and says to `keep_order`.
+    """
+    if _is_arrow_array(native):
+        import pyarrow as pa
+
+        native = pa.chunked_array([native])  # narwhals knows only these
+    series = _converted(nw.from_native(native, series_only=True))
+    is_unordered = isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered
+    if is_unordered and not keep_order:
+        in_order = factorize(pd.Series(series.cat.categories))[1]
+        series = series.cat.reorder_categories(in_order)
+    return series
+
+
+def _converted(column: Any) -> pd.Series:
+    """Return a narwhals series as one of pandas. polars' own method would need pyarrow."""
+    dtype = column.dtype
+    if isinstance(dtype, nw.Enum):
+        labels = pd.CategoricalDtype(list(dtype.categories), ordered=True)
+        return pd.Series(column.to_list(), dtype=labels)
+    if str(dtype) in ("Int128", "UInt128"):  # which NumPy lacks
+        return _cell_by_cell(column)
+    try:
+        if column.implementation.is_pyarrow():
+            series: pd.Series = column.to_native().to_pandas()
+        elif isinstance(dtype, nw.Datetime) and dtype.time_zone:
+            series = _cell_by_cell(column)
+        else:
+            is_labels = isinstance(dtype, nw.Categorical)
+            series = pd.Series(column.to_numpy(), dtype="category" if is_labels else None)
+    except Exception:  # each library has its own errors for a type that pandas lacks
+        return _cell_by_cell(column)
+    # A null turns whole numbers into floats, in which long identifiers would coincide.
+    rounded = dtype.is_integer() and types.is_float_dtype(series.dtype)
+    if rounded and series.abs().max() >= EXACT_INTEGERS:
+        return pd.Series(pd.array(column.to_list()))
+    return series
+
+
+def _cell_by_cell(column: Any) -> pd.Series:
+    return pd.Series(column.to_list(), dtype=object).infer_objects()
+
+
+def _without_format_artefacts(series: pd.Series) -> pd.Series:
+    """Return a column of pandas without the marks of the format that it was read from."""
+    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith(
+        _UNSUPPORTED_ARROW_TYPES
+    ):
+        import pyarrow as pa
+
+        series = _to_pandas(pa.array(series.array)).rename(str(series.name))
+    if series.dtype == np.float64:
+        is_zero = series == 16.0**-65  # as pd.read_sas gives the zero of a transport file
+        return series.mask(is_zero, 0.0) if is_zero.any() else series
+    if series.dtype != object:
+        return series
+
+    held = types.infer_dtype(series)
+    if held == "bytes":  # as pd.read_sas gives text
+        return series.map(_decoded, na_action="ignore")
+    if held.startswith("mixed"):
+        coded: Array = np.array([isinstance(value, StataMissingValue) for value in series])
+        if coded.any():
+            return series.mask(coded).infer_objects()
+    return series
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode("utf-8")
+    except UnicodeDecodeError:
+        return text.decode("latin-1")

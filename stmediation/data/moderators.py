@@ -9,11 +9,8 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import sharing
-from stmediation.data.clusters import lies_within
-from stmediation.data.design import Block, Design
-from stmediation.data.graph import Derived
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample
+from stmediation.data.model_matrix import Block, ModelMatrix
+from stmediation.data.sample import Derived, Group, Sample, lies_within
 from stmediation.data.variables import Variable
 
 # The label of the rows that are in no subgroup that is reported. They stay in the models, with
@@ -58,7 +55,7 @@ def _is_labels(variable: Variable) -> bool:
     return bool(variable.levels or variable.pair)
 
 
-class Crossed(Block):
+class LabelsBySubgroup(Block):
     """The code of each combination of a mediator's label and a subgroup.
 
     Hundreds of labels are absorbed, and have no columns to multiply by a subgroup's indicator. So
@@ -97,7 +94,7 @@ def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
     crossed = []
     for node, i in product(graph.nodes, indices):
         if variables[node].absorbed and variables[i].levels:
-            block = Crossed(node, i, variables)
+            block = LabelsBySubgroup(node, i, variables)
             crossed.append(Derived(len(variables), block, frozenset(block.inputs), node, False))
             variables = (*variables, block.variable)
             columns.append(block.matrix(columns)[:, 0])
@@ -116,13 +113,15 @@ def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
     extended = Sample.of(graph, sample.treatment, sample.sharing, groups)
     extended = replace(extended, cluster_name=sample.cluster_name)
 
-    def completed(design: Design) -> Design:
-        by_subgroup = [each.index for each in crossed if each.last_mediator in design.inputs]
-        more = Design.of([*added, *by_subgroup], variables)
-        return sharing.completed(extended, design.plus(more.blocks))
+    def completed(model_matrix: ModelMatrix) -> ModelMatrix:
+        by_subgroup = [each.index for each in crossed if each.last_mediator in model_matrix.inputs]
+        more = ModelMatrix.of([*added, *by_subgroup], variables)
+        return sharing.completed(extended, model_matrix.plus(more.blocks))
 
-    designs = tuple(map(completed, graph.designs))
-    graph = replace(graph, designs=designs, outcome_design=completed(graph.outcome_design))
+    mediator_matrices = tuple(map(completed, graph.mediator_matrices))
+    graph = replace(
+        graph, mediator_matrices=mediator_matrices, outcome_matrix=completed(graph.outcome_matrix)
+    )
     return replace(extended, graph=graph)
 
 

@@ -16,8 +16,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
-from stmediation.data.label_order import is_sorted_as_text
-from stmediation.data.text import PLAIN_NUMBER
+from stmediation.data.labels import PLAIN_NUMBER, is_sorted_as_text
 
 _YEARS = 1500, 2200  # a number beyond these is not taken for a year
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d")

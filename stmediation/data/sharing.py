@@ -1,21 +1,38 @@
-"""Which rows each level's models are fitted to, and the terms that this calls for.
+"""What the groups' models share: the rows that each is fitted to, and its interactions.
 
-A named model, such as "ols", is fitted in each group alone. Under fixed effects, a dose or shared
-slopes it is one model of all the rows, with the treatment as a regressor. A group that is imputed
-fits no model at all. These functions hide the difference.
+A named model, such as "ols", is fitted in each treatment group alone. Under fixed effects, a dose
+or shared slopes it is one pooled model of all the rows, with the treatment as a regressor. A group
+whose outcomes are imputed fits no model at all. These functions hide the difference.
+
+Moderators add interactions, so that the effects may differ freely with them. With w the moderators'
+regressors, x those of an equation's mediators, and a the treatment, the terms are
+
+    w + x + w:x + a:w + a:x + a:w:x.
+
+No model penalises them. A dose, or groups that share their slopes, go without the last two. Where
+each group is fitted alone, the first three give it all six.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
-from stmediation.data.design import Block, Design, TreatmentInteraction
-from stmediation.data.groups import Group
-from stmediation.data.products import products, without_products
-from stmediation.data.sample import Sample
+from stmediation.arrays import Array, Columns
+from stmediation.data.model_matrix import (
+    Block,
+    Indicators,
+    Linear,
+    ModelMatrix,
+    TreatmentInteraction,
+)
+from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
+from stmediation.data.variables import Variable
+
+# The rows of each model
 
 Model = TypeVar("Model")
 
@@ -54,41 +71,48 @@ def with_sharing(sample: Sample, **changes: bool | str | None) -> Sample:
     return replace(sample, sharing=replace(sample.sharing, **changes))  # type: ignore[arg-type]
 
 
-def completed(sample: Sample, design: Design) -> Design:
+# The terms of each model
+
+
+def completed(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
     """A design as it is fitted: with the terms of any moderators, and any that sharing needs."""
-    design = _for_the_groups(sample, without_products(design))
-    return design.plus(block for block in products(sample, design) if block.width)
+    model_matrix = _with_pooled_terms(sample, without_products(model_matrix))
+    return model_matrix.plus(block for block in products(sample, model_matrix) if block.width)
 
 
-def _for_the_groups(sample: Sample, design: Design) -> Design:
+def _with_pooled_terms(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
     """If the groups share a design, it gains all that this needs.
 
     That is the fixed effects, the treatment, and its product with each regressor that varies in
     both groups. So all but the fixed effects may still differ between the groups.
     """
     if not sample.sharing.together:  # a group that is fitted alone has its own fixed effects
-        missing = [i for i in sample.graph.fixed if i not in design.inputs]
-        return design.plus(Design.of(missing, sample.graph.variables).blocks) if missing else design
+        missing = [i for i in sample.graph.fixed if i not in model_matrix.inputs]
+        return (
+            model_matrix.plus(ModelMatrix.of(missing, sample.graph.variables).blocks)
+            if missing
+            else model_matrix
+        )
     variables, common = sample.graph.variables, [sample.treatment.index, *sample.graph.fixed]
 
     if sample.treatment.varying or sample.sharing.slopes == "shared":  # no products are implied
-        missing = [i for i in common if i not in design.inputs]
-        return design.plus(Design.of(missing, variables).blocks)
+        missing = [i for i in common if i not in model_matrix.inputs]
+        return model_matrix.plus(ModelMatrix.of(missing, variables).blocks)
 
-    own = [b for b in design.blocks if b.written or not set(common) & set(b.inputs)]
+    own = [b for b in model_matrix.blocks if b.written or not set(common) & set(b.inputs)]
     by_group = [each for block in own if block.width for each in _interactions(sample, block)]
-    return Design((*own, *by_group)).plus(Design.of(common, variables).blocks)
+    return ModelMatrix((*own, *by_group)).plus(ModelMatrix.of(common, variables).blocks)
 
 
-def for_a_link(sample: Sample, design: Design) -> Design:
+def for_a_link(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
     """A completed design, for a model such as a logit, which cannot absorb thin levels."""
-    return design.plus(sample.graph.link_terms) if sample.graph.link_terms else design
+    return model_matrix.plus(sample.graph.link_terms) if sample.graph.link_terms else model_matrix
 
 
 def _interactions(sample: Sample, block: Block) -> list[Block]:
     """For each treated group, its indicator times the columns that vary in it and the control."""
     control, *treated = (
-        block.matrix(Design((block,)).distinct(group.columns)[0])
+        block.matrix(ModelMatrix((block,)).distinct(group.columns)[0])
         for group in sample.groups.values()
     )
     centres, interactions = control.mean(axis=0), list[Block]()
@@ -101,6 +125,210 @@ def _interactions(sample: Sample, block: Block) -> list[Block]:
     return interactions
 
 
-def linear_design(sample: Sample, inputs: Iterable[int]) -> Design:
+def linear_matrix(sample: Sample, inputs: Iterable[int]) -> ModelMatrix:
     """The completed design with each of these variables entered once."""
-    return completed(sample, Design.of(inputs, sample.graph.variables))
+    return completed(sample, ModelMatrix.of(inputs, sample.graph.variables))
+
+
+# Interactions with moderators
+
+# A slope must rest on so many rows. A resample loses them all once in 150 times.
+FEWEST_ROWS = 5
+
+
+class _CentredRegressors:
+    """A column of ones, and then a design's regressors less their `centres`."""
+
+    def __init__(self, model_matrix: ModelMatrix, centres: Array) -> None:
+        self.model_matrix = model_matrix
+        self._centres = centres
+
+    def __call__(self, columns: Columns) -> Array:
+        centred = self.model_matrix.matrix(columns) - self._centres
+        return np.column_stack([np.ones(len(centred)), centred])
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return [
+            "1",
+            *(name for block in self.model_matrix.blocks for name in block.names(variables)),
+        ]
+
+
+class ModeratorInteraction(Block):
+    """Some products of two sets of regressors. `pairs` (2, width) has the factors' positions."""
+
+    def __init__(self, first: _CentredRegressors, second: _CentredRegressors, pairs: Array) -> None:
+        self.inputs = first.model_matrix.plus(second.model_matrix.blocks).inputs
+        self.width = pairs.shape[1]
+        self._first = first
+        self._second = second
+        self._pairs = pairs
+
+    def matrix(self, columns: Columns) -> Array:
+        i, j = self._pairs
+        return np.asarray(self._first(columns)[:, i] * self._second(columns)[:, j])
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        first, second = self._first.names(variables), self._second.names(variables)
+        return [f"{first[i]}:{second[j]}" for i, j in self._pairs.T]
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        names = [variables[i].name for i in self._first.model_matrix.inputs]
+        return f"slopes by {' and '.join(names)}"
+
+
+def without_products(model_matrix: ModelMatrix) -> ModelMatrix:
+    """Return the design less any terms of this module."""
+    return ModelMatrix(
+        tuple(b for b in model_matrix.blocks if not isinstance(b, ModeratorInteraction))
+    )
+
+
+def products(sample: Sample, model_matrix: ModelMatrix) -> list[Block]:
+    """Return the terms for the equation that has this design."""
+    graph = sample.graph
+    if not graph.moderators:
+        return []
+    cells = sample.everyone.columns
+    moderating = _moderator_matrix(sample)
+    moderators = _CentredRegressors(moderating, _means_of_numbers(moderating, cells))
+    mediators = ModelMatrix(
+        tuple(block for block in model_matrix.blocks if has_slopes(sample, block))
+    )
+    slopes = _CentredRegressors(mediators, np.median(mediators.matrix(cells), axis=0))
+
+    fitted = [sample.groups[level] for level in sample.fitted]
+    estimable = np.array([_estimable(sample, group, moderators, slopes) for group in fitted])
+    wanted = estimable.any(axis=0) & ~_redundant(estimable, moderators, slopes)
+    shared = ModeratorInteraction(moderators, slopes, np.argwhere(wanted).T)
+    if not sample.sharing.together:
+        return [shared]
+    if sample.treatment.varying:
+        return [shared, _dose_products(sample, moderating)]
+
+    in_both = estimable[0] & estimable[1:]  # the control and each treated group
+    if not graph.slopes_by_group:
+        in_both[:, :, 1:] = False
+    groups = ModelMatrix.of([sample.treatment.index], graph.variables)
+    code, column = np.nonzero(in_both[:, wanted])
+    first_treated = 1 + groups.width - len(in_both)  # after the ones, and any control's indicator
+    pairs = np.array([first_treated + code, 1 + column])
+    return [
+        shared,
+        ModeratorInteraction(
+            _centred(groups, cells), _centred(ModelMatrix((shared,)), cells), pairs
+        ),
+    ]
+
+
+def _centred(model_matrix: ModelMatrix, columns: Columns) -> _CentredRegressors:
+    """Return a design's regressors less their means, for a product with the treatment.
+
+    The treatment then keeps its average effect, whichever group is the control.
+    """
+    return _CentredRegressors(model_matrix, model_matrix.matrix(columns).mean(axis=0))
+
+
+def has_slopes(sample: Sample, block: Block) -> bool:
+    """Return whether a block has columns that change with the mediators."""
+    graph = sample.graph
+    moving = {*graph.nodes, *(each.index for each in graph.derived if each.last_mediator >= 0)}
+    is_main = not isinstance(block, TreatmentInteraction)
+    return is_main and block.width > 0 and not moving.isdisjoint(block.inputs)
+
+
+def _moderator_matrix(sample: Sample) -> ModelMatrix:
+    """Return the moderators with a column for each label, however many there are."""
+    blocks: list[Block] = []
+    for i in sample.graph.moderators:
+        levels = len(sample.graph.variables[i].levels)
+        blocks.append(Indicators(i, levels) if levels else Linear(i))
+    return ModelMatrix(tuple(blocks))
+
+
+def _means_of_numbers(model_matrix: ModelMatrix, columns: Columns) -> Array:
+    """Return each number's mean. An indicator gets zero, so its products stay in its own rows."""
+    centres = np.zeros(model_matrix.width)
+    for block, span in zip(model_matrix.blocks, model_matrix.spans, strict=True):
+        if isinstance(block, Linear):
+            centres[span] = block.values(columns).mean()
+    return centres
+
+
+def _dose_products(sample: Sample, moderating: ModelMatrix) -> ModeratorInteraction:
+    """Return the dose times each of the moderators' regressors, but for a base label's."""
+    cells = sample.everyone.columns
+    dose = ModelMatrix((Linear(sample.treatment.index),))
+    wanted = np.ones(1 + moderating.width, dtype=bool)
+    wanted[[0, *_first_labels(moderating)]] = False
+    positions = np.flatnonzero(wanted)
+    pairs = np.array([positions, np.ones_like(positions)])
+    return ModeratorInteraction(_centred(moderating, cells), _centred(dose, cells), pairs)
+
+
+def _first_labels(model_matrix: ModelMatrix) -> list[int]:
+    """Return where each set of indicators starts, among the `_CentredRegressors` of a design."""
+    blocks = zip(model_matrix.blocks, model_matrix.spans, strict=True)
+    return [1 + span.start for block, span in blocks if isinstance(block, Indicators)]
+
+
+def _estimable(
+    sample: Sample, group: Group, moderators: _CentredRegressors, slopes: _CentredRegressors
+) -> Array:
+    """Return which products a group has the rows for: (moderators' regressors, slopes')."""
+    x = slopes.model_matrix.matrix(group.columns)
+
+    def in_subgroups(subgroup: Array, size: int) -> Array:
+        has_rows = np.bincount(subgroup, minlength=size) > 0
+        has_slope = varying_rows(sample, group, x, subgroup, size) >= FEWEST_ROWS
+        return np.column_stack([has_rows, has_slope])
+
+    in_all_rows = in_subgroups(np.zeros(len(x), np.intp), 1)
+    rows = [in_all_rows]
+    for block in moderators.model_matrix.blocks:
+        if isinstance(block, Indicators):
+            rows.append(in_subgroups(group.columns[block.inputs[0]].astype(np.intp), block.width))
+        else:
+            rows.append(in_all_rows)
+    return np.vstack(rows)
+
+
+def _redundant(
+    estimable: Array, moderators: _CentredRegressors, slopes: _CentredRegressors
+) -> Array:
+    """Return which products the others span: the intercept, and those of a base label.
+
+    For each slope, the base subgroup is the largest of those in which most groups can estimate it.
+    A subgroup that cannot then has the base's slope.
+    """
+    groups = estimable.sum(axis=0)
+    redundant = np.zeros(groups.shape, dtype=bool)
+    redundant[0, 0] = True
+    redundant[:, _first_labels(slopes.model_matrix)] = True
+    for block, span in zip(
+        moderators.model_matrix.blocks, moderators.model_matrix.spans, strict=True
+    ):
+        if isinstance(block, Indicators):
+            base = groups[1:][span].argmax(axis=0)  # labels are coded from the commonest down
+            redundant[1 + span.start + base, np.arange(len(base))] = True
+    return redundant
+
+
+def varying_rows(sample: Sample, group: Group, x: Array, subgroup: Array, size: int) -> Array:
+    """Return the rows on which each regressor's slope would rest in each subgroup: (size, k).
+
+    `x` (cells, k) and `subgroup` are of the group's cells. The count is of the rows above the least
+    value or of those below the greatest, whichever are fewer. For an indicator it is the rarer
+    value's. If the group alone fits the units' effects, only units within which x varies count.
+    """
+    frame = pd.DataFrame(x)
+    rows = np.outer(group.counts, np.ones(x.shape[1]))
+    if sample.graph.fixed and not sample.sharing.together:
+        in_units = frame.groupby(group.columns[sample.graph.fixed[0]])
+        rows *= (in_units.transform("min") < in_units.transform("max")).to_numpy(dtype=bool)
+    in_subgroups = frame.groupby(subgroup)
+    above = ((frame > in_subgroups.transform("min")) * rows).groupby(subgroup).sum()
+    below = ((frame < in_subgroups.transform("max")) * rows).groupby(subgroup).sum()
+    counts = np.zeros((size, x.shape[1]))
+    counts[above.index] = np.minimum(above.to_numpy(), below.to_numpy())
+    return counts

@@ -1,33 +1,59 @@
-"""The variables of a sample while they are being read, and the way to read each from new rows."""
+"""The table of a sample's variables, and how each predictor is read into it.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+Mediators come in topological order, with each set of mutually exclusive dummies merged into one
+nominal variable. Covariates are the same in every world, so their terms are evaluated once, and
+each regressor becomes a variable. A fixed effect is the combinations that occur of one column or
+more. Derived variables are functions of others, and are computed again in each world.
+
+With each variable the table keeps the way to compute it from new rows.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from stmediation.arrays import Array, Columns, ranked
+from stmediation.arrays import Array, Columns, distinct, ranked
 from stmediation.data import columns as cols
-from stmediation.data.design import Block
-from stmediation.data.expressions import Expressions
-from stmediation.data.kinds import read_variable
-from stmediation.data.levels import Assignment
-from stmediation.data.operands import taken_as_numbers
-from stmediation.data.value_labels import is_categorical, is_real, reads_as_number
+from stmediation.data.columns import read_variable
+from stmediation.data.expressions import Expressions, taken_as_numbers
+from stmediation.data.labels import is_categorical, is_real, reads_as_number, warn_of_no_answers
+from stmediation.data.model_matrix import (
+    Block,
+    Linear,
+    Lookup,
+    ModelMatrix,
+    Residualised,
+    WrittenTerms,
+)
+from stmediation.data.sample import Derived, lies_within
+from stmediation.data.treatment import Assignment, listed_levels
 from stmediation.data.variables import MOST_INDICATORS, Variable
-from stmediation.data.written import Written
+from stmediation.errors import MediationError, listing
 from stmediation.formula.specification import Specification
-from stmediation.formula.syntax import ALIAS, used_as_numbers
-from stmediation.formula.terms import Term, declared_kind, factors_of
+from stmediation.formula.syntax import ALIAS, aliases, used_as_numbers
+from stmediation.formula.terms import (
+    BooleanFactor,
+    CategoricalFactor,
+    NumericFactor,
+    Term,
+    declared_kind,
+    declared_kinds,
+    factors_of,
+    undeclared,
+)
+from stmediation.warning import OverlapWarning, SpecificationWarning, share_matters, warn
 
 # From another frame, some of its rows and the earlier variables, the next variables' values.
 Source: TypeAlias = Callable[[Expressions, Array, Columns], Sequence[Array]]
 
 
-class Table:
+class VariableTable:
     """Variables, numbered as they are added, with their values in the sample's `rows`."""
 
     def __init__(
@@ -41,7 +67,7 @@ class Table:
         self.columns: Columns = []
         self.index: dict[str, int] = {}  # by alias
         self.booleans: set[str] = set()  # the aliases of the derived variables that are so
-        self.covariate_terms: list[Written] = []
+        self.covariate_terms: list[WrittenTerms] = []
         self._sources: list[Source] = []
         self._in_arithmetic: set[str] = set()
         self._as_numbers: set[str] = set()
@@ -126,10 +152,10 @@ class Table:
         is_bare = levels > MOST_INDICATORS if has_contrast else levels > 0
         return index if is_bare else None
 
-    def written(self, terms: Sequence[Term], beside: Sequence[int] = ()) -> Written:
+    def written(self, terms: Sequence[Term], beside: Sequence[int] = ()) -> WrittenTerms:
         """Return some terms as a block, for a model that has the variables `beside` too."""
         scope = self.spec.scope
-        return Written(
+        return WrittenTerms(
             terms, self.index, self.variables, self.columns, scope, beside, self.booleans
         )
 
@@ -163,3 +189,521 @@ def _from_expression(
 def from_block(block: Block, _: Expressions, __: Array, columns: Columns) -> list[Array]:
     """Return a block's regressors. With the block bound, this is a `Source`."""
     return list(block.matrix(columns).T)
+
+
+# Mediators
+
+
+def add_mediators(table: VariableTable, moves_as_number: Callable[[str], bool]) -> None:
+    """Add the mediators in topological order. The table's DAG gains the sets that are found.
+
+    `moves_as_number` says, by a column's name, whether the user gave it a linear transport.
+    """
+    spec = table.spec
+    found = {}
+    for alias in spec.dag.parents:
+        declared = spec.dag.kinds.get(alias)
+        if declared is None and not cols.holds_numbers(table.expressions.column(alias)):
+            declared = spec.dag.outcome_kinds.get(alias)
+        found[alias] = table.read(alias, declared, mediator=True)
+
+    for members in _find_dummy_sets(found):
+        aliases = list(members)
+        flags = [found[alias][1] == member.flag[1] for alias, member in members.items()]
+        has_base = bool(np.any(flags, axis=0).all())
+        # Linear maps keep the dummies' averages right, and edges between all keep them exclusive.
+        linear = any(moves_as_number(spec.names[alias]) for alias in aliases)
+        if not has_base and (linear or spec.dag.joins_every_pair(aliases)):
+            continue
+        merged = table.spec.merging(aliases)
+        if merged is not None:
+            table.spec, alias = merged
+            found[alias] = _merge_dummies(table.spec.names[alias], list(members.values()), flags)
+
+    for alias in table.spec.dag.parents:
+        variable, values = found[alias]
+        if variable.members:
+            table.add(variable, values, partial(_from_dummies, variable), alias)
+        else:
+            table.add_column(alias, variable, values)
+
+
+def _from_dummies(
+    variable: Variable, expressions: Expressions, rows: Array, _: Columns
+) -> list[Array]:
+    """Return the labels of a set of dummies in new rows."""
+    flags = np.empty((len(variable.members), len(rows)), dtype=bool)
+    for k, member in enumerate(variable.members):
+        flags[k] = cols.encode(expressions.frame[member.name].take(rows), member) == member.flag[1]
+    has_base = len(variable.members) == len(variable.levels)
+    count = flags.sum(axis=0)
+    wrong = count != 1 if has_base else count > 1
+    if wrong.any():
+        raise MediationError(
+            f"In the fit {'exactly' if has_base else 'at most'} one of {listing(variable.names)} "
+            f"is on, but not so in {wrong.sum():,} of the new rows. Correct or drop those rows."
+        )
+    codes = np.array(variable.member_codes, dtype=float)[flags.argmax(axis=0)]
+    return [np.where(count > 0, codes, variable.shown[0])]
+
+
+# Sets of dummies among the mediators
+
+_COINCIDENCES = 5.0  # expected of a set: so 1 in 150 sets of independent flags passes for one
+
+
+def _find_dummy_sets(found: Mapping[str, tuple[Variable, Array]]) -> list[dict[str, Variable]]:
+    """Return each set among these variables as its members by key, with their `flag` filled in.
+
+    Only variables with the same two values can be in one. Of 0 and 1 the second is on. Of others,
+    such as yes and no or 1 and 2, the rarer is tried first.
+    """
+    by_coding: dict[frozenset[Any], list[str]] = {}
+    for key, (variable, _) in found.items():
+        values = variable.pair or variable.levels
+        if len(values) == 2:
+            by_coding.setdefault(frozenset(values), []).append(key)
+
+    sets = []
+    for coding, keys in by_coding.items():
+        choices = [1] if coding == {0, 1} else list(coding)
+        readings = [_read_as_flags(found, keys, on) for on in choices]
+        readings.sort(key=lambda reading: sum(flag.count for flag in reading))
+        taken: set[str] = set()
+        for reading in readings:
+            free = [flag for flag in reading if flag.key not in taken]
+            for candidate in _exclusive_groups(free):
+                members = _beyond_chance(candidate)
+                if members:
+                    taken |= members
+                    sets.append({flag.key: flag.variable for flag in free if flag.key in members})
+    return sets
+
+
+@dataclass(frozen=True)
+class _Flag:
+    """A two-valued variable, with one of its values taken as on."""
+
+    key: str
+    variable: Variable
+    is_on: Array
+    count: int
+
+    @property
+    def stem(self) -> str:
+        """What the dummies of one variable have in common: occ of occ3, or of occ_sales."""
+        name = self.variable.name
+        return re.split(r"[\d_.\[= ]", name.removeprefix("_"), maxsplit=1)[0] or name
+
+
+def _read_as_flags(
+    found: Mapping[str, tuple[Variable, Array]], keys: list[str], on: Any
+) -> list[_Flag]:
+    flags = []
+    for key in keys:
+        variable, values = found[key]
+        stored = variable.pair or (0.0, 1.0)
+        position = (variable.pair or variable.levels).index(on)
+        variable = replace(variable, flag=(stored[1 - position], stored[position]))
+        is_on = values == stored[position]
+        flags.append(_Flag(key, variable, is_on, int(is_on.sum())))
+    return flags
+
+
+def _exclusive_groups(flags: list[_Flag]) -> list[list[_Flag]]:
+    """Return the flags in groups within which none coincide.
+
+    The commonest go first. Each joins a group that shares its stem, or else the largest it can.
+    """
+    groups: list[list[_Flag]] = []
+    covered: list[Array] = []  # for each group, the rows in which one of its flags is on
+    for flag in sorted(flags, key=lambda flag: -flag.count):
+        suitability = {}
+        for k, group in enumerate(groups):
+            if not (covered[k] & flag.is_on).any():
+                suitability[k] = (group[0].stem == flag.stem, covered[k].sum())
+        if suitability:
+            best = max(suitability, key=suitability.__getitem__)
+            groups[best].append(flag)
+            covered[best] |= flag.is_on
+        else:
+            groups.append([flag])
+            covered.append(flag.is_on.copy())
+    return groups
+
+
+def _beyond_chance(group: list[_Flag]) -> set[str]:
+    """Return the keys of those flags of a group that chance would not have kept apart."""
+    rows = len(group[0].is_on)
+    covered = sum(flag.count for flag in group)
+    stems = [flag.stem for flag in group]
+    members = []
+    for flag in group:
+        expected = flag.count * (covered - flag.count) / (rows - flag.count)
+        # Chance keeps 1 in 20 apart at 3. A flag too rare for that may still belong by its name.
+        if expected >= 3 or covered == rows or stems.count(flag.stem) > 1:
+            members.append(flag)
+    counts = np.array([flag.count for flag in members], dtype=float)
+    expected_in_all = (counts.sum() ** 2 - counts @ counts) / 2 / rows
+    return {flag.key for flag in members} if expected_in_all >= _COINCIDENCES else set()
+
+
+def _merge_dummies(
+    name: str, members: list[Variable], flags: list[Array]
+) -> tuple[Variable, Array]:
+    """Return the variable of labels and its values.
+
+    Its base is the rows with no flag, or else the first member.
+    """
+    codes = np.arange(1, len(flags) + 1) @ np.array(flags)
+    levels = [member.name for member in members]
+    if codes.min() == 0:
+        levels.insert(0, "none of them")
+    else:
+        codes -= 1
+    return Variable.of_labels(name, codes, levels, members=tuple(members), mediator=True)
+
+
+# Covariates
+
+_FEW_LEVELS = 10  # so many can always have their own effects in each group
+_ROWS_A_LEVEL = 3  # that more of them need for it, in the smallest group
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """What the terms after the first bar became."""
+
+    indices: tuple[int, ...]  # of the variables that enter each group's models
+    as_fixed_effects: tuple[str, ...]  # the aliases of labels too sparse for that
+    trends: tuple[int, ...]  # the indices of the slopes within a fixed effect's levels
+    lacking: bool  # whether a group lacks values of them that many of another's rows have
+
+
+def add_covariates(table: VariableTable) -> Covariates:
+    """Add the columns that the models condition on, and then the regressors made of them."""
+    _add_columns(table)
+    terms = table.spec.formula.covariates
+    sparse = _sparse_labels(table)
+    fixed_effects = [each[0] for each in table.spec.formula.fixed if len(each) == 1]
+    fixed_effects += sparse.values()
+
+    bare: list[int] = []
+    written: list[Term] = []
+    trends: dict[str, list[Term]] = {}  # by the fixed effect
+    for term in terms:
+        if term in sparse:
+            continue
+        fixed_effect = _fixed_effect_in(table, term, fixed_effects)
+        index = table.bare_variable(term)
+        if fixed_effect is not None:
+            trends.setdefault(fixed_effect, []).append(term)
+        elif index is None:
+            written.append(term)
+        elif index not in bare:
+            bare.append(index)
+
+    indices = _well_conditioned(table, bare)
+    if written:
+        indices += _add_terms(table, written, indices)
+    trend_indices: list[int] = []
+    for alias, own in trends.items():
+        trend_indices += _add_terms(table, own, indices, within=table.index[alias])
+    for i in trend_indices:
+        table.variables[i] = replace(table.variables[i], fixed=True)
+    lacking = any(_lacks_overlap(table, i) for i in indices)
+    return Covariates(tuple(indices), tuple(sparse.values()), tuple(trend_indices), lacking)
+
+
+def _add_columns(table: VariableTable) -> None:
+    """Add each column that the terms use. C(x) makes labels of it unless another term has x."""
+    factors = factors_of(table.spec.formula.covariates)
+    kinds = declared_kinds(factors)
+    for alias in aliases(*(factor for factor in factors if not declared_kind(factor))):
+        kinds.pop(alias, None)
+    for alias in table.spec.conditioned_on:
+        variable, values = table.read(alias, kinds.get(alias), mediator=False)
+        table.add_column(alias, variable, values)
+
+
+def _sparse_labels(table: VariableTable) -> dict[Term, str]:
+    """Return the terms of labels that must be fixed effects, each with its column's alias.
+
+    Those have too many levels for the rows. Or a group lacks many of their rows' levels, and they
+    look like a panel's units or periods: they have over ten, or make a panel with another such.
+    """
+    formula = table.spec.formula
+    labels: dict[Term, str] = {}
+    for term in formula.covariates:
+        alias = undeclared(term[0])
+        if len(term) == 1 and alias in table.index and table.variables[table.index[alias]].levels:
+            labels[term] = alias
+    indices = {
+        term: table.index[alias]
+        for term, alias in labels.items()
+        if alias not in formula.fixed_aliases
+    }
+    lacking = [term for term, index in indices.items() if _lacks_overlap(table, index)]
+    smallest_group = min(mask.sum() for mask in table.assignment.masks)
+
+    def in_a_panel(term: Term, others: Iterable[Term]) -> bool:
+        return any(make_a_panel(table, indices[term], indices[other]) for other in others)
+
+    sparse = set()
+    for term, index in indices.items():
+        levels = len(table.variables[index].levels)
+        is_too_many = levels > max(smallest_group / _ROWS_A_LEVEL, _FEW_LEVELS)
+        is_lacking = term in lacking and (levels > _FEW_LEVELS or in_a_panel(term, lacking))
+        if is_too_many or is_lacking:
+            sparse.add(term)
+    if not formula.fixed:  # then C(unit) + C(year) is the two-way model
+        sparse |= {term for term in labels if declared_kind(term[0]) and in_a_panel(term, sparse)}
+    if not table.assignment.imputed:  # or else a row with an unseen level is dropped
+        for term, index in indices.items():
+            _warn_of_poor_overlap(table, index, is_fixed=term in sparse)
+    return {term: alias for term, alias in labels.items() if term in sparse}
+
+
+def _values_without_overlap(table: VariableTable, index: int) -> tuple[Array, float, bool]:
+    """Return a mask of the labels, or of a binary number's two values, that some group lacks.
+
+    Also return the largest share of a group's rows that have one, and whether that matters.
+    """
+    variable = table.variables[index]
+    values = table.columns[index]
+    codes = (values == variable.pair[1] if variable.pair else values).astype(np.intp)
+    size = len(variable.pair or variable.levels)
+    counts = np.array([np.bincount(codes[mask], minlength=size) for mask in table.assignment.masks])
+    lacking = (counts == 0).any(axis=0)
+    share = float(np.max(counts[:, lacking].sum(axis=1) / counts.sum(axis=1)))
+    return lacking, share, share_matters(share, counts.sum(axis=1))
+
+
+def _lacks_overlap(table: VariableTable, index: int) -> bool:
+    """Return whether enough rows have a value that another group lacks to move an effect."""
+    variable = table.variables[index]
+    return bool(variable.levels or variable.pair) and _values_without_overlap(table, index)[2]
+
+
+def _warn_of_poor_overlap(table: VariableTable, index: int, *, is_fixed: bool) -> None:
+    variable = table.variables[index]
+    lacking, share, matters = _values_without_overlap(table, index)
+    if not lacking.any():
+        return
+    levels = [variable.levels[code] for code in variable.shown if lacking[code]]
+    consequence, remedy = "Their effects are extrapolated.", "Drop those rows, or merge levels."
+    if is_fixed:
+        consequence = "Its levels are taken as fixed effects, which the groups share."
+        remedy = "Drop those rows. If it is a panel's unit or period, write it after a second bar."
+    warn(
+        OverlapWarning(
+            f"The groups do not overlap in {variable.name!r}: one has no row with the level "
+            f"{listed_levels(levels)}, where {share:.1%} of another's rows are. {consequence}",
+            remedy,
+            variables=[variable.name],
+            minor=not matters,
+            share=share,
+        )
+    )
+
+
+def _fixed_effect_in(table: VariableTable, term: Term, fixed_effects: Sequence[str]) -> str | None:
+    """Return the fixed effect whose levels a product has, as C(state):year has the states'."""
+    if len(term) == 1:
+        return None
+    for factor in term:
+        alias = undeclared(factor)
+        if alias in fixed_effects and (
+            declared_kind(factor) or table.variables[table.index[alias]].levels
+        ):
+            return alias
+    return None
+
+
+def _add_terms(
+    table: VariableTable,
+    terms: Sequence[Term],
+    covariates: Sequence[int],
+    within: int | None = None,
+) -> list[int]:
+    """Add the regressors that some terms add to the covariates, and return their indices."""
+    block = table.written(terms, covariates if within is None else ())
+    table.covariate_terms.append(block)
+    given = ModelMatrix.of([i for i in covariates if i in block.inputs], table.variables)
+    return table.add_block(block.net(given, table.columns, within))
+
+
+def _well_conditioned(table: VariableTable, covariates: list[int]) -> list[int]:
+    """Return the covariates with a residual for any that others all but span, as they do year³.
+
+    Only whole numbers are exact enough for that. Below ten million a cubic is no trouble.
+    """
+    sizes = {}
+    for i in covariates:
+        if table.variables[i].integer and not table.variables[i].levels:
+            sizes[i] = np.abs(table.columns[i]).max()
+    replaced = {}
+    for i in sorted(sizes, key=sizes.__getitem__):
+        if sizes[i] > 1e7:
+            smaller = [j for j in sizes if sizes[j] < sizes[i]]
+            net = Residualised(Linear(i), ModelMatrix.of(smaller, table.variables), table.columns)
+            if net.is_residual.any():
+                replaced[i] = table.add_block(net)[0]
+    return [replaced.get(i, i) for i in covariates]
+
+
+# Fixed effects
+
+_SMALL_LEVEL_ROWS = (
+    30  # rows in the average level: with fewer, a logit's slopes are biased by over 3%
+)
+MAX_SHARE_IN_TREATED_CELLS = (
+    0.5  # beyond this share, the treatment is given to rows and not to units
+)
+
+
+def add_fixed_effects(table: VariableTable, from_covariates: Sequence[str]) -> list[int]:
+    """Add the formula's fixed effects and those that these covariates become. Return the indices.
+
+    The treatment's effect may differ between the levels of any but a panel's units and periods.
+    """
+    written = table.spec.formula.fixed
+    effects = dict.fromkeys([*written, *((alias,) for alias in from_covariates)])
+    indices = [_add_fixed_effect(table, aliases) for aliases in effects]
+    for i in indices:
+        if not any(make_a_panel(table, i, j) for j in indices):
+            table.variables[i] = replace(table.variables[i], is_moderator=True)
+    return indices
+
+
+def make_a_panel(table: VariableTable, first: int, second: int) -> bool:
+    """Return whether two variables of labels look like the unit and the period, in either order."""
+    assignment = table.assignment
+    if first == second:
+        return False
+    if assignment.dose is not None:  # then the two must settle it
+        both = distinct([table.columns[first], table.columns[second]], len(table.rows))[1]
+        return lies_within(both, assignment.dose)
+    share = share_in_treated_cells(
+        table.columns[first], table.columns[second], assignment.group > 0
+    )
+    # Two labels are more often the sexes than a panel's periods, so they must leave no doubt.
+    are_two = min(len(table.variables[i].levels) for i in (first, second)) == 2
+    return share <= (0 if are_two else MAX_SHARE_IN_TREATED_CELLS)
+
+
+def share_in_treated_cells(first: Array, second: Array, treated: Array) -> float:
+    """Return the share of the untreated rows that share both their codes with a treated one.
+
+    In a panel that is none, unless only a part of a unit is treated.
+    """
+    both = distinct([first, second], len(treated))[1]
+    return float((np.bincount(both, treated)[both[~treated]] > 0).mean())
+
+
+def _add_fixed_effect(table: VariableTable, aliases: Sequence[str]) -> int:
+    """Add the combinations of these columns as one variable, and return its index."""
+    expressions = [table.spec.formula.code_of(alias) for alias in aliases]
+    names = [table.spec.decode(code) for code in expressions]
+    parts = [cols.factorize(table.expressions.values(code, table.rows)) for code in expressions]
+    for alias, name, (_, levels) in zip(aliases, names, parts, strict=True):
+        if alias not in table.index:  # a covariate's labels were seen to when it was read
+            warn_of_no_answers(name, levels)
+
+    first_rows, combination = distinct((codes for codes, _ in parts), len(table.rows))
+    labels = _combination_labels([(codes[first_rows], levels) for codes, levels in parts])
+    variable, values = Variable.of_labels("^".join(names), combination, labels)
+    variable, values = table.with_ties_broken(variable, values)
+    variable = replace(
+        variable, fixed=True, has_small_levels=len(values) < _SMALL_LEVEL_ROWS * len(labels)
+    )
+    return table.add(variable, values, partial(_from_combinations, expressions, variable))
+
+
+def _combination_labels(parts: Sequence[tuple[Array, list[Any]]]) -> list[Any]:
+    """Return each row's label from each column's codes and levels: a tuple, if they are several."""
+    by_column = []
+    for codes, levels in parts:
+        by_column.append([levels[code] for code in codes])
+    return by_column[0] if len(parts) == 1 else list(zip(*by_column, strict=True))
+
+
+def _from_combinations(
+    codes: Sequence[str], variable: Variable, expressions: Expressions, rows: Array, _: Columns
+) -> list[Array]:
+    parts = [cols.factorize(expressions.values(code, rows)) for code in codes]
+    return [cols.encode(pd.Series(_combination_labels(parts), dtype=object), variable)]
+
+
+# Derived variables
+
+
+def add_derived(table: VariableTable) -> tuple[Derived, ...]:
+    """Add the members of each set of dummies, then the DAG's definitions, and return them all."""
+    spec = table.spec
+    derived: dict[int, Derived] = {}
+
+    def add(alias: str, block: Block, member: Variable | None) -> Array:
+        values = block.matrix(table.columns)[:, 0]
+        variable = member or Variable.of_numbers(spec.names[alias], values)
+        index = table.add(variable, values, partial(from_block, block), alias)
+        sources: set[int] = set()
+        for i in block.inputs:
+            sources |= derived[i].sources if i in derived else {i}
+        last_mediator = max((i for i in sources if i < len(spec.dag.parents)), default=-1)
+        derived[index] = Derived(index, block, frozenset(sources), last_mediator, member is None)
+        return values
+
+    for set_alias, dummies in spec.dag.sets.items():
+        index = table.index[set_alias]
+        labels = table.variables[index]
+        for alias, member, label in zip(dummies, labels.members, labels.member_codes, strict=True):
+            off, on = member.flag
+            by_label = np.where(np.arange(len(labels.levels)) == label, on, off)
+            add(alias, Lookup(index, by_label), member)
+
+    for alias, code in spec.dag.definitions.items():
+        typed = spec.decode(code.removeprefix("I(").removesuffix(")"))
+        try:
+            block = table.written([(code,)])
+            block.check_row_by_row("at a counterfactual")
+        except MediationError as error:
+            raise MediationError(str(error).replace(spec.decode(code), typed)) from None
+        factor = block.factors[code]
+        if isinstance(factor, CategoricalFactor) or (
+            isinstance(factor, NumericFactor) and factor.size > 1
+        ):
+            raise MediationError(
+                f"{spec.names[alias]!r} is defined as {typed}, which is not one number for each "
+                "row. Write that as a term, on the lines that need it."
+            )
+        if isinstance(factor, BooleanFactor):
+            table.booleans.add(alias)
+        values = add(alias, block, None)
+        _warn_if_column_disagrees(table, spec.names[alias], typed, values)
+    return tuple(derived.values())
+
+
+def _warn_if_column_disagrees(
+    table: VariableTable, name: str, definition: str, defined: Array
+) -> None:
+    """Warn if the frame has a column of a derived variable's name, with other values."""
+    frame = table.expressions.frame
+    if name not in frame:
+        return
+    series = frame[name].take(table.rows)
+    given = pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    # A file often holds such a column in single precision.
+    agrees = np.isclose(given, defined, rtol=1e-5, atol=1e-6 * np.abs(defined).max())
+    differs = ~agrees & ~cols.is_missing(series)
+    if differs.any():
+        row = int(differs.argmax())
+        warn(
+            SpecificationWarning(
+                f"The column {name!r} disagrees with its definition, {definition}, in "
+                f"{differs.sum():,} of {len(given):,} rows: one has {series.iloc[row]} where that "
+                f"gives {defined[row]:g}. The definition is used.",
+                "If both are meant, give it another name.",
+                variables=[name],
+            )
+        )

@@ -32,7 +32,7 @@ class Variable:
     pair: tuple[float, float] | None = None  # the values of numbers that take only two
     fixed: bool = False  # a fixed effect or a slope in one of its levels, which the groups share
     is_moderator: bool = False  # one between whose levels the treatment's effect may differ
-    thin: bool = False  # one whose levels have too few rows for a logit to estimate
+    has_small_levels: bool = False  # one whose levels have too few rows for a logit to estimate
     shrunk: bool = False  # a mediator with so many labels that the rare ones are shrunk
     members: tuple["Variable", ...] = ()  # the dummies that were merged into these labels
     flag: tuple[float, float] = (0.0, 1.0)  # such a dummy's values when it is off, and on

@@ -1,22 +1,104 @@
-"""Telling column names from Python in formula text.
+"""Resolving the names in formula text: columns, our functions, and the caller's variables.
 
 Each column is rewritten as an alias such as ``_v3_``. Later steps then need no care for spaces,
-dots, keywords or a column called ``C``, and a name that is not a column cannot pass for one.
+dots, keywords or a column called ``C``, and a name that is not a column cannot pass for one. Of the
+caller's variables, a `Scope` keeps the values that the formula uses and nothing else.
 """
 
+import ast
 import builtins
 import re
+import sys
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Mapping, Sequence, Sized
+from copy import copy
+from types import ModuleType
 from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
 
 from stmediation import spelling
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.formula.brackets import STRING
-from stmediation.formula.contrasts import CONTRASTS
-from stmediation.formula.functions import FUNCTIONS, MARKERS
-from stmediation.formula.scope import Scope
-from stmediation.formula.syntax import ALIAS
+from stmediation.formula.functions import CONTRASTS, FUNCTIONS, MARKERS
+from stmediation.formula.syntax import ALIAS, STRING, aliases, role_columns
+
+# The caller's variables
+
+_ATTRIBUTE_OR_ITEM = re.compile(r"""\.(\w+)|\[\s*(-?\d+|'[^'\\]*'|"[^"\\]*")\s*\]""")
+_TAKEN_WHOLE = (ModuleType, type, np.ndarray, np.generic, list, tuple, str, int, float)
+
+
+class _Parts:
+    """Stands for an object of which only some attributes or items are used, as in self.power."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return vars(self)[repr(key)]
+
+
+class Scope(dict[str, Any]):
+    """The caller's values by name. They pickle by value, so that lambdas reach workers."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load_scope, (cloudpickle.dumps(dict(self)),)
+
+    def take(self, name: str, value: Any, rest: str, rows: int) -> bool:
+        """Keep the part of a value that the text after its name, `rest`, reaches.
+
+        Returns False, and keeps nothing, if that part could be a column of so many `rows`.
+        """
+        keys, part = _follow(value, rest)
+        if _could_be_column(part, rows):
+            return False
+        *owners, own_key = name, *keys
+        holder: dict[str, Any] = self
+        for key in owners:
+            owner = holder.setdefault(key, _Parts())
+            if not isinstance(owner, _Parts):
+                return True  # another term uses the whole object
+            holder = vars(owner)
+        holder[own_key] = copy(part) if isinstance(part, list | dict | np.ndarray) else part
+        return True
+
+
+def callers_scope() -> Mapping[str, Any]:
+    """Return the variables of the code that called the function which calls this."""
+    caller = sys._getframe(2)
+    return ChainMap(dict(caller.f_locals), caller.f_globals)
+
+
+def _follow(value: Any, text: str) -> tuple[list[str], Any]:
+    """Return the attributes and items that the text begins with, and what they lead to."""
+    keys = []
+    while not isinstance(value, (*_TAKEN_WHOLE, pd.Series, pd.DataFrame)):
+        step = _ATTRIBUTE_OR_ITEM.match(text)
+        if step is None:
+            break
+        attribute, item = step.groups()
+        try:
+            value = getattr(value, attribute) if attribute else value[ast.literal_eval(item)]
+        except (AttributeError, LookupError, TypeError, SyntaxError):
+            break  # evaluating the term will say what is wrong
+        keys.append(attribute or repr(ast.literal_eval(item)))
+        text = text[step.end() :]
+    return keys, value
+
+
+def _could_be_column(value: Any, rows: int) -> bool:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return True
+    if isinstance(value, str | type) or not isinstance(value, Sized):
+        return False
+    return getattr(value, "ndim", 1) > 0 and len(value) == rows
+
+
+def _load_scope(payload: bytes) -> Scope:
+    return Scope(cloudpickle.loads(payload))
+
+
+# Columns as aliases
 
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<q>{STRING})\s*\)
@@ -235,3 +317,26 @@ class Names:
         if package == "patsy" and type(value).__name__ in CONTRASTS:  # which cannot be pickled
             value = CONTRASTS[type(value).__name__](**vars(value))
         return self.scope.take(name, value, rest, self._n_rows)
+
+
+class Expression:
+    """Some text as `code`, in which columns appear as aliases, whose `names` are kept here."""
+
+    def __init__(self, text: str, names: Names) -> None:
+        self.code = names.encode(text)
+        self.scope = names.scope
+        self.names = {alias: names.column(alias) for alias in aliases(self.code)}
+
+    def new_alias(self, code: str) -> str:
+        """Return an alias for a part of the code, which is then named as that part is written."""
+        alias = f"_v{1 + max(int(each[2:-1]) for each in self.names)}_"
+        self.names[alias] = self.decode(code)
+        return alias
+
+    def decode(self, code: str) -> str:
+        """Return the code with the columns' names in place of their aliases."""
+        return ALIAS.sub(lambda alias: self.names[alias[0]], code)
+
+    def columns_in(self, code: str) -> list[str]:
+        """Return the names of the columns that a part of it uses, unless it only lags them."""
+        return [self.names[alias] for alias in role_columns(code, lags=False)]

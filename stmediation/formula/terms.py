@@ -1,24 +1,45 @@
-"""Parsing terms, and evaluating them. Every expression that a user writes goes through here."""
+"""Parsing terms, and evaluating them as regressors. Every expression of a user's comes here.
+
+Factors are coded as in patsy and in R. A factor is numeric, or categorical: text, booleans, a
+Categorical, or whatever is in C(). A categorical factor spans the intercept and its contrasts. So a
+term spans the product of its numeric factors with the contrasts of each subset of its categorical
+ones, and it gets columns for those of these margins that no lower-order term has.
+"""
 
 import math
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from itertools import combinations
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.utils.cast import as_columns
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from stmediation.arrays import Array
-from stmediation.errors import MediationError
-from stmediation.formula.brackets import outline
-from stmediation.formula.factors import Boolean, Factor, factor_of, new_margins, unmarked
-from stmediation.formula.functions import FUNCTIONS, MAX_TERM_COLUMNS
-from stmediation.formula.scope import Scope
-from stmediation.formula.syntax import ALIAS, aliases, with_calls_renamed, with_distinct_calls
+from stmediation.errors import MediationError, listing
+from stmediation.formula.functions import (
+    FUNCTIONS,
+    MAX_TERM_COLUMNS,
+    Coding,
+    Marked,
+    coding_of,
+    columns_of,
+)
+from stmediation.formula.names import Scope
+from stmediation.formula.syntax import (
+    ALIAS,
+    aliases,
+    outline,
+    with_calls_renamed,
+    with_distinct_calls,
+)
+
+# Parsing and evaluating
 
 Term: TypeAlias = tuple[str, ...]  # the factors that are multiplied, each a Python expression
 Decode: TypeAlias = Callable[[str], str]  # from code to the user's own names
@@ -131,6 +152,134 @@ def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> Any
         return getattr(value, "__wrapped__", value)
 
 
+# Coding factors as regressors
+
+
+class NumericFactor:
+    """One column of numbers, or several, as a spline has. `size` is how many."""
+
+    def __init__(self, value: Any) -> None:
+        columns = as_columns(value)
+        keys = [key for key in columns if str(key)[:2] != "__"] if isinstance(columns, dict) else []
+        self._suffixes = [f"[{key}]" for key in keys] or [""]
+        self.size = len(self._suffixes)
+        # So it is with cr(), whose last column then follows from the others and a constant.
+        self.spans_constant = self.size > 1 and np.allclose(sum(columns_of(value)), 1, 0, 1e-9)
+
+    def suffixes(self, *, full: bool) -> list[str]:
+        """Return what each column adds to the factor's name."""
+        return self._suffixes if full else self._suffixes[:-1]
+
+    def columns(self, value: Any, *, full: bool) -> Array:
+        """Return the columns for these values, (rows, columns)."""
+        matrix = np.column_stack(columns_of(value)).astype(float, copy=False)
+        return matrix if full else matrix[:, :-1]
+
+
+class CategoricalFactor:
+    """Labels, with the levels that they had in the sample. `size` is how many."""
+
+    spans_constant = True
+
+    def __init__(self, marked: Marked) -> None:
+        self._contrast = marked.contrasts
+        levels = marked.levels
+        self._levels = list(pd.Categorical(marked.data).categories if levels is None else levels)
+        self.size = len(self._levels)
+        self._codings: dict[bool, Coding] = {}
+
+    def _coding(self, full: bool) -> Coding:
+        if full not in self._codings:
+            self._codings[full] = coding_of(self._contrast, self._levels, full=full)
+        return self._codings[full]
+
+    def suffixes(self, *, full: bool) -> list[str]:
+        """Return what each column adds to the factor's name."""
+        return list(self._coding(full).column_suffixes)
+
+    def columns(self, value: Any, *, full: bool) -> Array:
+        """Return the columns for these values, (rows, columns). A missing label gives NaN."""
+        codes, found = pd.factorize(pd.Series(unmarked(value)))
+        position = {level: k for k, level in enumerate(self._levels)}
+        unseen = [level for level in found if level not in position]
+        if unseen:
+            raise ValueError(f"{listing(unseen)} is not among the levels {listing(self._levels)}")
+        matrix = self._coding(full).matrix[[position[level] for level in found]]
+        return np.vstack([matrix, np.full(matrix.shape[1], np.nan)])[codes]  # code -1 is missing
+
+
+class BooleanFactor:
+    """The labels False and True. A linear transport may move a value to anywhere between."""
+
+    spans_constant = True
+    size = 2
+
+    def suffixes(self, *, full: bool) -> list[str]:
+        """Return what each column adds to the factor's name. Alone, True adds nothing."""
+        return ["[False]", "[True]"] if full else [""]
+
+    def columns(self, value: Any, *, full: bool) -> Array:
+        """Return the columns for these values, (rows, columns)."""
+        true = pd.Series(value).to_numpy(dtype=float, na_value=np.nan)
+        return np.column_stack([1 - true, true] if full else [true])
+
+
+AnyFactor = NumericFactor | CategoricalFactor | BooleanFactor
+
+
+def unmarked(value: Any) -> Any:
+    """Return the x of C(x), and any other value as it is."""
+    return unmarked(value.data) if isinstance(value, Marked) else value
+
+
+def factor_of(value: Any) -> AnyFactor:
+    """Return the factor that has these values in the sample."""
+    if isinstance(value, Marked):
+        return CategoricalFactor(Marked(unmarked(value), value.contrasts, value.levels))
+    if isinstance(value, dict) or np.ndim(value) != 1:
+        return NumericFactor(value)
+    held = pd.api.types.infer_dtype(value)
+    if held == "boolean":
+        return BooleanFactor()
+    return (
+        CategoricalFactor(Marked(value))
+        if held in ("string", "categorical")
+        else NumericFactor(value)
+    )
+
+
+def new_margins(
+    term: tuple[str, ...], labels: Container[str], spanned: set[frozenset[str]]
+) -> list[dict[str, bool]]:
+    """Return the products that a term adds to those `spanned`, and add them there.
+
+    A product says of each of its factors whether it is coded in full, as numbers always are.
+    """
+    numbers = {factor: True for factor in term if factor not in labels}
+    own_labels = [factor for factor in term if factor in labels]
+    products = []
+    for size in range(len(own_labels) + 1):
+        for subset in combinations(own_labels, size):
+            product = numbers | dict.fromkeys(subset, False)
+            if frozenset(product) not in spanned:
+                spanned.add(frozenset(product))
+                products.append(product)
+    while _merge_a_pair(products):
+        pass
+    return [{factor: each[factor] for factor in term if factor in each} for each in products]
+
+
+def _merge_a_pair(products: list[dict[str, bool]]) -> bool:
+    """Write x + x:contrasts(g) as x:g with g in full, and return whether there was such a pair."""
+    for smaller, larger in combinations(products, 2):
+        if len(larger) == len(smaller) + 1 and smaller.items() <= larger.items():
+            (extra,) = larger.keys() - smaller.keys()
+            larger[extra] = True
+            products.remove(smaller)
+            return True
+    return False
+
+
 class FittedTerms:
     """Terms with their state (knots, means, levels) fixed on the sample.
 
@@ -153,11 +302,11 @@ class FittedTerms:
         self._scope = scope
         self._names = dict(names)
         self._state: dict[str, Any] = {}
-        self.factors: dict[str, Factor] = {}
+        self.factors: dict[str, AnyFactor] = {}
         for code in dict.fromkeys(factors_of(terms)):
             with self._evaluating(code):
                 value = _value(code, data, scope, self._state)
-                self.factors[code] = Boolean() if code in booleans else factor_of(value)
+                self.factors[code] = BooleanFactor() if code in booleans else factor_of(value)
 
         labels = {code for code, factor in self.factors.items() if factor.spans_constant}
         spanned = set(map(frozenset, beside))

@@ -7,10 +7,9 @@ from itertools import combinations
 import numpy as np
 
 from stmediation.arrays import Array
-from stmediation.data.clusters import lies_within
-from stmediation.data.fixed_effects import MOST_BESIDE_TREATED, beside_treated
 from stmediation.data.periods import distinct_places, may_be_swapped
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, lies_within
+from stmediation.data.table import MAX_SHARE_IN_TREATED_CELLS, share_in_treated_cells
 from stmediation.data.variables import Variable
 from stmediation.identification.staggered.timing import NEVER, cohorts, switched_off, times_of
 
@@ -86,7 +85,7 @@ def _readings(sample: Sample, cells: Array, treated: Array) -> Iterator[Panel]:
         if not any(are_fixed):
             continue
         of_rows = (x.repeat(counts) for x in (first[1], second[1], treated))
-        if beside_treated(*of_rows) > MOST_BESIDE_TREATED:
+        if share_in_treated_cells(*of_rows) > MAX_SHARE_IN_TREATED_CELLS:
             continue
 
         for (units, unit), (periods, codes) in ((first, second), (second, first)):

@@ -6,11 +6,9 @@ from itertools import permutations
 from typing import Any
 
 from stmediation.errors import MediationError, listing, suggestion
-from stmediation.formula.brackets import inside_labels
-from stmediation.formula.expression import Expression
-from stmediation.formula.names import Names
+from stmediation.formula.names import Expression, Names
 from stmediation.formula.specification import Specification
-from stmediation.formula.syntax import aliases
+from stmediation.formula.syntax import aliases, inside_labels
 from stmediation.formula.terms import Term, parse_terms
 from stmediation.identification.dataset import Dataset
 

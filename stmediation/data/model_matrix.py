@@ -1,17 +1,35 @@
-"""Designs: blocks of regressors that can be evaluated at any values of the variables."""
+"""Model matrices: blocks of regressors that can be evaluated at any values of the variables.
 
-from collections.abc import Iterable, Sequence
+A counterfactual changes the treatment and the mediators, so a `ModelMatrix` holds no numbers. It
+holds a `Block` for each term, which computes its columns from whatever values it is given. A block
+is a variable's main effect, an interaction with the treatment, or terms written in a formula.
+
+Some terms are nearly collinear, as the powers of a calendar year are. `Residualised` and
+`WithinLevels` span the same functions as the block that they wrap, and lose less to rounding.
+"""
+
+import math
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
-from stmediation.arrays import GOLDEN, Array, Columns, distinct, draw_by_weight, take
-from stmediation.data.variables import Variable
-from stmediation.errors import MediationError
+from stmediation.arrays import GOLDEN, Array, Columns, distinct, draw_by_weight, take, thin
+from stmediation.data.columns import finite
+from stmediation.data.expressions import as_operand, depends_on_other_rows, other_rows_error
+from stmediation.data.variables import MOST_INDICATORS, Variable
+from stmediation.errors import EstimationError, MediationError, listing
+from stmediation.formula import syntax
+from stmediation.formula.functions import MAX_TERM_COLUMNS, columns_of
+from stmediation.formula.names import Scope
+from stmediation.formula.syntax import labels_of
+from stmediation.formula.terms import FittedTerms, Term, evaluate, factors_of, undeclared
+from stmediation.warning import SpecificationWarning, warn
 
 MAX_ENTRIES = 200_000_000  # of a dense matrix, which is then 1.6 GB
 
@@ -52,6 +70,9 @@ class Block:
     def describe(self, variables: Sequence[Variable]) -> str:
         """Return a name for the whole block, for the summary."""
         return variables[self.inputs[0]].name
+
+
+# Blocks of one variable, and its interaction with the treatment
 
 
 class Linear(Block):
@@ -115,7 +136,7 @@ class Absorbed(Block):
         self.inputs = (index,)
         self.levels = len(variable.levels)
         self.fixed = variable.fixed
-        self.thin = variable.thin
+        self.has_small_levels = variable.has_small_levels
         self.prior = float(variable.shrunk)  # rows at zero that each level is given
 
     def matrix(self, columns: Columns) -> Array:
@@ -191,7 +212,7 @@ class TreatmentInteraction(Block):
         return {name: factor_of[name] * indicator for name in reported}
 
 
-def plain(index: int, variable: Variable) -> Block:
+def main_effect(index: int, variable: Variable) -> Block:
     """Return a variable entered once: a number as it is, labels as indicators or absorbed."""
     if variable.kind == "numeric":
         return Linear(index)
@@ -200,8 +221,11 @@ def plain(index: int, variable: Variable) -> Block:
     return Indicators(index, len(variable.levels))
 
 
+# The model matrix
+
+
 @dataclass(frozen=True)
-class Design:
+class ModelMatrix:
     """Blocks side by side. The intercept is implied."""
 
     blocks: tuple[Block, ...] = ()
@@ -209,7 +233,7 @@ class Design:
     @classmethod
     def of(cls, indices: Iterable[int], variables: Sequence[Variable]) -> Self:
         """Return the design with each of these variables entered once."""
-        return cls(tuple(plain(i, variables[i]) for i in indices))
+        return cls(tuple(main_effect(i, variables[i]) for i in indices))
 
     def plus(self, blocks: Iterable[Block]) -> Self:
         """Return the design with more blocks."""
@@ -292,7 +316,7 @@ class Design:
         """
         if len(weights) <= most:
             return np.arange(len(weights)), weights
-        thin = [block for block in self.absorbed if block.thin]
+        thin = [block for block in self.absorbed if block.has_small_levels]
         if not thin:
             rows, drawn = draw_by_weight(weights, most)
             return rows, drawn * min(most / weights.sum(), 1)
@@ -339,3 +363,250 @@ def independent(matrix: Array, floors: Array | None = None) -> Array:
         first = int(spanned.argmax())
         r = linalg.qr_delete(np.eye(len(r)), r, first, which="col")[1]
         kept = np.delete(kept, first)
+
+
+# Near collinearity
+
+_ROUNDING = 1e-13  # of a computed column's length: some hundreds of rounding errors
+
+
+class Residualised(Block):
+    """Those of a block's columns that add something to the `given` design and to each other.
+
+    A column is replaced by its residual on those before it if that is below the share `nearly` of
+    its spread, where a regression would lose it. `kept` has the columns' positions in the block,
+    and `is_residual` says which of them were replaced.
+    """
+
+    def __init__(
+        self, block: Block, given: ModelMatrix, columns: Columns, nearly: float = 1e-4
+    ) -> None:
+        self._block = block
+        self._model_matrix = given.plus([block])
+        self.inputs = self._model_matrix.inputs
+        self.written = block.written
+
+        matrix = self._model_matrix.matrix(columns)
+        floors = _ROUNDING * np.linalg.norm(matrix, axis=0)
+        self._independent = np.flatnonzero(independent(matrix, floors))
+        is_own = self._independent >= given.width
+        self.kept = self._independent[is_own] - given.width
+        self.width = len(self.kept)
+
+        # With X = QR, the residual of column j on those before it is Q_j R_jj = X R⁻¹ e_j R_jj.
+        matrix = matrix[:, self._independent]
+        self._centre = matrix.mean(axis=0)
+        r: Any = np.linalg.qr(matrix - self._centre, mode="r")
+        is_nearly_spanned = np.abs(r.diagonal()) < nearly * np.linalg.norm(r, axis=0)
+        self.is_residual = is_nearly_spanned[is_own]
+        if self.is_residual.any():
+            diagonal = np.diag(r.diagonal())[:, is_nearly_spanned & is_own]
+            self._to_residuals = linalg.solve_triangular(r, diagonal)
+
+    def matrix(self, columns: Columns) -> Array:
+        if not self.is_residual.any():
+            return self._block.matrix(columns)[:, self.kept]
+        matrix = self._model_matrix.matrix(columns)[:, self._independent]
+        own = matrix[:, -self.width :].copy()
+        own[:, self.is_residual] = (matrix - self._centre) @ self._to_residuals
+        return own
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        written = self._block.names(variables)
+        names = []
+        for position, is_residual in zip(self.kept, self.is_residual, strict=True):
+            name = written[position]
+            names.append(f"{name} (net of earlier terms)" if is_residual else name)
+        return names
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return self._block.describe(variables)
+
+
+class WithinLevels(Block):
+    """A block's columns less their means in each level of a fixed effect.
+
+    So a state's trend in calendar years, or in seconds since 1970, no longer looks like its dummy.
+    """
+
+    def __init__(self, block: Block, index: int, columns: Columns) -> None:
+        self._block = block
+        self._index = index
+        self.inputs = tuple(dict.fromkeys([*block.inputs, index]))
+        self.width = block.width
+        self.written = block.written
+
+        self._levels, level = np.unique(columns[index], return_inverse=True)
+        matrix = block.matrix(columns)
+        # The least value goes first. That step is exact, however far from zero the values are.
+        self._least = pd.DataFrame(matrix).groupby(level).min().to_numpy()
+        self._means = pd.DataFrame(matrix - self._least[level]).groupby(level).mean().to_numpy()
+
+    def matrix(self, columns: Columns) -> Array:
+        level = self._levels[:-1].searchsorted(columns[self._index])
+        return np.asarray(self._block.matrix(columns) - self._least[level] - self._means[level])
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return self._block.names(variables)
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return self._block.describe(variables)
+
+
+# Terms written in a formula
+
+
+class WrittenTerms(Block):
+    """Some terms, with their state, such as knots and means, fixed on the rows given.
+
+    Products are coded for a model that also has the variables `beside`, each entered once. The
+    aliases `booleans` are comparisons that are held as numbers.
+    """
+
+    written = True
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        index: Mapping[str, int],
+        variables: Sequence[Variable],
+        columns: Columns,
+        scope: Scope,
+        beside: Container[int] = (),
+        booleans: Collection[str] = (),
+    ) -> None:
+        factors = factors_of(terms)
+        used = syntax.aliases(*factors)
+        self.inputs = tuple(index[alias] for alias in used)
+        self._variables = {alias: variables[index[alias]] for alias in used}
+        self._spelt_out = syntax.aliases(*filter(syntax.makes_text, factors))
+        self._code_of = {alias: [f for f in factors if alias in f] for alias in used}
+        self._scope = scope
+
+        frame = self._frame(columns)
+        for term in terms:
+            self._check_width(term, frame)
+        names = {alias: variable.name for alias, variable in self._variables.items()}
+        margins = [(f,) for f in factors if self._spans(f, index, beside)]
+        self._terms = FittedTerms(
+            terms, frame, scope, names, beside=[(), *margins], booleans=booleans
+        )
+        self.factors = self._terms.factors
+        self.width = len(self._terms.names)
+        matrix = self._terms(frame)
+        for name, column in zip(self._terms.names, matrix.T, strict=True):
+            if np.isnan(column).any() and any(map(syntax.expects_missing, factors)):  # as a lag is
+                raise other_rows_error(name, "at a counterfactual")
+            finite(column, name)
+
+        # A term such as x - x.mean() would undo the transport.
+        self._needs_other_rows: str | None = None
+        if not all(syntax.is_elementwise(factor, scope) for factor in factors):
+            inputs = [columns[i] for i in self.inputs]
+            depends = depends_on_other_rows(
+                lambda rows: self._terms(self._frame(take(columns, rows))), matrix, inputs
+            )
+            if depends.any():
+                self._needs_other_rows = self._terms.names[int(depends.argmax())]
+
+    def _spans(self, factor: str, index: Mapping[str, int], beside: Container[int]) -> bool:
+        """Return whether a factor is one of these variables, or C() around its labels."""
+        alias = undeclared(factor)
+        if alias not in self._variables or index[alias] not in beside:
+            return False
+        variable = self._variables[alias]
+        return not variable.shrunk and (factor == alias or bool(variable.levels))
+
+    def _frame(self, columns: Columns) -> pd.DataFrame:
+        """Return its inputs by alias, as the terms see them."""
+        data = {}
+        for i, (alias, variable) in zip(self.inputs, self._variables.items(), strict=True):
+            values = as_operand(columns[i], variable, self._code_of[alias])
+            has_digits = alias in self._spelt_out and variable.integer and values.dtype == float
+            if has_digits and np.array_equal(values, np.rint(values)):
+                values = values.astype(np.int64)
+            data[alias] = values
+        return pd.DataFrame(data)
+
+    def _decode(self, code: str) -> str:
+        return syntax.ALIAS.sub(lambda alias: self._variables[alias[0]].name, code)
+
+    def _check_width(self, term: Term, frame: pd.DataFrame) -> None:
+        """Refuse a term with more columns than could be fitted, before it is built."""
+        width = math.prod(self._width_of(factor, frame) for factor in term)
+        text = repr(self._decode(":".join(term)))
+        if width > min(max(len(frame) / 2, MOST_INDICATORS), MAX_TERM_COLUMNS):
+            raise MediationError(
+                f"The term {text} has {width:,} columns for {len(frame):,} rows. The limit is "
+                f"{MAX_TERM_COLUMNS:,}, and half the rows. Give splines a smaller df, merge "
+                "levels, or, if it is a covariate, write it after a second bar, where a^b absorbs "
+                "the combinations of a and b."
+            )
+        check_size(len(frame), 2 * width, f"Building the term {text}")
+
+    def _width_of(self, factor: str, frame: pd.DataFrame) -> int:
+        """Return the number of a factor's columns: its levels, or the size of its basis."""
+        arguments = labels_of(factor)
+        if arguments:
+            labels = evaluate(arguments[0], frame, self._scope, self._decode)
+            return int(pd.Series(labels).nunique()) if np.ndim(labels) == 1 else 1
+        if factor in self._variables:
+            return len(self._variables[factor].levels) or 1
+        if not syntax.builds_regressors(factor):
+            return 1
+        some_rows = frame.take(thin(len(frame), MAX_TERM_COLUMNS))
+        try:
+            return len(columns_of(evaluate(factor, some_rows, self._scope, self._decode)))
+        except (ValueError, TypeError):  # the rows are too few, or building it will say why
+            return 1
+
+    def check_row_by_row(self, where: str) -> None:
+        """Refuse a term that depends on other rows, since it has no value `where` it is needed."""
+        if self._needs_other_rows:
+            raise other_rows_error(self._needs_other_rows, where)
+
+    def net(self, given: ModelMatrix, columns: Columns, within: int | None = None) -> Residualised:
+        """Return what the terms add to a design, and warn of any that adds nothing.
+
+        `within` is the index of a variable whose levels every model has as fixed effects.
+        """
+        if within is None:
+            net = Residualised(self, given, columns)
+        else:
+            blocks = tuple(WithinLevels(block, within, columns) for block in given.blocks)
+            # Trends must be far from collinear, since the other fixed effects span their sums.
+            net = Residualised(
+                WithinLevels(self, within, columns), ModelMatrix(blocks), columns, nearly=0.01
+            )
+        spanned = []
+        for term, positions in self._terms.columns.items():
+            if not np.isin(positions, net.kept).any():
+                spanned.append(term)
+        if spanned:
+            warn(
+                SpecificationWarning(
+                    f"The term {listing(spanned, 4)} is left out, because it is constant, or the "
+                    "terms before it already span it.",
+                    "Take it out of the model.",
+                    variables=spanned,
+                )
+            )
+        return net
+
+    def matrix(self, columns: Columns) -> Array:
+        matrix = self._terms(self._frame(columns))
+        defined = np.isfinite(matrix).all(axis=0)
+        if not defined.all():
+            raise EstimationError(
+                f"{self._terms.names[int(defined.argmin())]!r} is undefined at some new or "
+                "transported values",
+                "Use a term that is defined there. If a linear transport took a mediator beyond "
+                "its range, use one that stays in range ('auto').",
+            )
+        return matrix
+
+    def names(self, variables: Sequence[Variable]) -> list[str]:
+        return list(self._terms.names)
+
+    def describe(self, variables: Sequence[Variable]) -> str:
+        return "the terms written"

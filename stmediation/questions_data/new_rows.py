@@ -11,11 +11,10 @@ from stmediation.arrays import Array, Columns
 from stmediation.data import columns as cols
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
-from stmediation.data.groups import Group, pool_groups
-from stmediation.data.levels import group_of
-from stmediation.data.missing_codes import far_codes
+from stmediation.data.missing import far_codes
 from stmediation.data.needs import Need
-from stmediation.data.treatment import Level
+from stmediation.data.sample import Group, pool_groups
+from stmediation.data.treatment import Level, group_of
 from stmediation.errors import MediationError
 from stmediation.identification.dataset import Dataset
 from stmediation.warning import OverlapWarning, gathering, warn

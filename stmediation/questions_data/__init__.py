@@ -1,0 +1,1 @@
+"""What single questions read from a fitted dataset, beyond its sample."""
