@@ -57,99 +57,77 @@ from stmediation.formula.syntax import ALIAS, aliases, inside_labels, role_colum
 from stmediation.formula.terms import Term, declared_kind, factors_of, undeclared
 
 
-class Reader:
-    """Fills an empty table with all the variables of its specification."""
+def read_variables(
+    table: VariableTable, moves_as_number: Callable[[str], bool], exposure: pd.Series | None
+) -> None:
+    """Fill an empty table with all the variables of its specification."""
+    add_mediators(table, moves_as_number)
+    sparse_covariates = add_covariates(table)
+    add_fixed_effects(table, sparse_covariates)
+    table.index[table.spec.formula.treatment_alias] = _add_treatment(table)
+    add_derived(table)
+    if exposure is not None:
+        table.exposure = _add_exposure(table, exposure)
+        table.log_exposure = _add_log_exposure(table, table.exposure)
 
-    def __init__(
-        self,
-        table: VariableTable,
-        moves_as_number: Callable[[str], bool],
-        exposure: pd.Series | None,
-    ) -> None:
-        self._table = table
-        add_mediators(table, moves_as_number)
-        covariates = add_covariates(table)
-        self._covariates = covariates.indices
-        self._lacking = covariates.lacking
 
-        indices = add_fixed_effects(table, covariates.as_fixed_effects)
-        self._fixed = (*indices, *covariates.trends)
+def read_graph(table: VariableTable, outcome: Outcome, *, shared: bool) -> Graph:
+    """Return the graph of a filled table. `shared` says whether the groups share their slopes."""
+    dag = table.spec.dag
+    # The mediators' laws condition on the log exposure. The outcome has it as an offset instead.
+    log_exposure = ModelMatrix.of(table.log_exposure, table.variables)
+    parents = []
+    mediator_matrices = []
+    for alias, own_parents in dag.parents.items():
+        parents.append(tuple(table.index[parent] for parent in own_parents))
+        model_matrix = _model_matrix(table, alias, dag.terms.get(alias, ()), shared)
+        mediator_matrices.append(model_matrix.plus(log_exposure.blocks))
 
-        self.treatment_index = _add_treatment(table)
-        table.index[table.spec.formula.treatment_alias] = self.treatment_index
-        self._derived = add_derived(table)
+    main_effects = [(alias,) for alias in (*dag.parents, *dag.definitions)]
+    has_line = dag.outcome_terms is not None
+    return Graph(
+        variables=tuple(table.variables),
+        parents=tuple(parents),
+        covariates=(*table.covariates, *table.log_exposure),
+        fixed=table.fixed,
+        derived=table.derived,
+        mediator_matrices=tuple(mediator_matrices),
+        outcome=replace(outcome, has_line=has_line, exposure=table.exposure),
+        outcome_matrix=_model_matrix(table, OUTCOME, dag.outcome_terms or main_effects, shared),
+    )
 
-        self._exposure = None
-        self._of_laws: tuple[int, ...] = ()  # covariates that the outcome has as an offset instead
-        if exposure is not None:
-            self._exposure = add_exposure(table, exposure)
-            changing = list(range(len(table.spec.dag.parents)))
-            if table.spec.formula.has_dose:
-                changing.append(self.treatment_index)
-            self._of_laws = add_log_exposure(table, self._exposure, self._covariates, changing)
 
-    @property
-    def inseparable(self) -> bool:
-        """Whether no group can be fitted alone.
+def _model_matrix(
+    table: VariableTable, child: str, terms: Sequence[Term], shared: bool
+) -> ModelMatrix:
+    """Return the design of an equation with these terms and the covariates."""
+    variables = table.variables
+    fixed_names = {variables[i].name for i in table.fixed}
+    bare: dict[Term, int] = {}
+    kept: list[Term] = []
+    for term in terms:
+        index = table.bare_variable(term)
+        if index is not None and variables[index].name in fixed_names:
+            continue
+        kept.append(term)
+        is_expression = term[0] in table.spec.formula.computed and index not in table.covariates
+        if index is not None and not is_expression:
+            bare[term] = index
+    entered = {*table.covariates, *bare.values()}
+    if products := _products_to_add(table, child, fixed_names, shared=shared):
+        kept += products
+        entered.add(table.treatment_index)
+    if all(term in bare for term in kept):
+        return ModelMatrix.of(sorted(entered), variables)
 
-        That is so under fixed effects or a dose, or if one needs another's rows for a covariate.
-        """
-        return bool(self._fixed or self._table.spec.formula.has_dose or self._lacking)
-
-    def graph(self, outcome: Outcome, *, shared: bool) -> Graph:
-        """Return the graph of what was read and this outcome, given whether slopes are `shared`."""
-        table = self._table
-        dag = table.spec.dag
-        parents = []
-        mediator_matrices = []
-        for alias, own_parents in dag.parents.items():
-            parents.append(tuple(table.index[parent] for parent in own_parents))
-            model_matrix = self._model_matrix(alias, dag.terms.get(alias, ()), shared)
-            mediator_matrices.append(
-                model_matrix.plus(ModelMatrix.of(self._of_laws, table.variables).blocks)
-            )
-        each_once = [(alias,) for alias in (*dag.parents, *dag.definitions)]
-        has_line = dag.outcome_terms is not None
-        return Graph(
-            variables=tuple(table.variables),
-            parents=tuple(parents),
-            covariates=(*self._covariates, *self._of_laws),
-            fixed=self._fixed,
-            derived=self._derived,
-            mediator_matrices=tuple(mediator_matrices),
-            outcome=replace(outcome, has_line=has_line, exposure=self._exposure),
-            outcome_matrix=self._model_matrix(OUTCOME, dag.outcome_terms or each_once, shared),
-        )
-
-    def _model_matrix(self, child: str, terms: Sequence[Term], shared: bool) -> ModelMatrix:
-        """Return the design of an equation with these terms and the covariates."""
-        table, variables = self._table, self._table.variables
-        fixed_names = {variables[i].name for i in self._fixed}
-        bare: dict[Term, int] = {}
-        kept: list[Term] = []
-        for term in terms:
-            index = table.bare_variable(term)
-            if index is not None and variables[index].name in fixed_names:
-                continue
-            kept.append(term)
-            is_expression = term[0] in table.spec.formula.computed and index not in self._covariates
-            if index is not None and not is_expression:
-                bare[term] = index
-        entered = {*self._covariates, *bare.values()}
-        if products := products_to_add(table, child, fixed_names, shared=shared):
-            kept += products
-            entered.add(self.treatment_index)
-        if all(term in bare for term in kept):
-            return ModelMatrix.of(sorted(entered), variables)
-
-        # Bare terms are built with the others, since they decide how a product's labels are coded.
-        written = [term for term in kept if term not in bare or not variables[bare[term]].absorbed]
-        others = sorted(entered - {bare[term] for term in written if term in bare})
-        block = table.written(written, others)
-        block.check_row_by_row("at a counterfactual")
-        given = ModelMatrix.of([i for i in others if i in block.inputs], variables)
-        net = block.net(given, table.columns)
-        return ModelMatrix((net,)).plus(ModelMatrix.of(others, variables).blocks)
+    # Bare terms are built with the others, since they decide how a product's labels are coded.
+    written = [term for term in kept if term not in bare or not variables[bare[term]].absorbed]
+    others = sorted(entered - {bare[term] for term in written if term in bare})
+    block = table.written(written, others)
+    block.check_row_by_row("at a counterfactual")
+    given = ModelMatrix.of([i for i in others if i in block.inputs], variables)
+    net = block.net(given, table.columns)
+    return ModelMatrix((net,)).plus(ModelMatrix.of(others, variables).blocks)
 
 
 def _add_treatment(table: VariableTable) -> int:
@@ -177,7 +155,7 @@ def _as_control(_: Expressions, rows: Array, __: Columns) -> list[Array]:
 # Written interactions with the treatment
 
 
-def products_to_add(
+def _products_to_add(
     table: VariableTable, child: str, fixed_effects: Container[str], *, shared: bool
 ) -> list[Term]:
     """Return the products on one line that its model would lack. Fixed effects go by name."""
@@ -363,21 +341,18 @@ def read_weights(series: pd.Series) -> Array:
 _AS_A_RATE = "Make the rate the outcome, as in I(count / exposure), and leave out exposure=."
 
 
-def add_exposure(table: VariableTable, exposure: pd.Series) -> int:
+def _add_exposure(table: VariableTable, exposure: pd.Series) -> int:
     """Add it as a variable that no world changes, and return its index."""
     name, values = str(exposure.name), _positive(exposure.take(table.rows))
     return table.add(Variable.of_numbers(name, values), values, partial(_of_new_rows, name))
 
 
-def add_log_exposure(
-    table: VariableTable, exposure: int, covariates: Sequence[int], changing: Sequence[int]
-) -> tuple[int, ...]:
+def _add_log_exposure(table: VariableTable, exposure: int) -> tuple[int, ...]:
     """Add its logarithm for the mediators' laws to condition on, and return any index that it has.
 
     The count's mean is the exposure times a rate that depends on the mediators. So each unit must
     be moved among those of its own exposure. On the log scale its units do not matter. None is
     added if it is constant, or if the user has already written it, on any scale, as a covariate.
-    `changing` has the mediators, and any dose.
     """
     name, values = table.variables[exposure].name, table.columns[exposure]
     ranks, count = ranked(values)
@@ -386,8 +361,11 @@ def add_log_exposure(
         is_number = not table.variables[index].levels
         return is_number and np.array_equal(ranked(table.columns[index])[0], ranks)
 
-    if count == 1 or any(map(is_the_exposure, covariates)):
+    if count == 1 or any(map(is_the_exposure, table.covariates)):
         return ()
+    changing = list(range(len(table.spec.dag.parents)))  # the mediators, and any dose
+    if table.spec.formula.has_dose:
+        changing.append(table.treatment_index)
     for index in filter(is_the_exposure, changing):
         raise MediationError(
             f"The exposure {name!r} is held as observed, so it cannot also be "

@@ -69,11 +69,39 @@ class VariableTable:
         self.booleans: set[str] = set()  # the aliases of the derived variables that are so
         self.covariate_terms: list[WrittenTerms] = []
         self._sources: list[Source] = []
+
+        # The variables of each role, by index.
+        self.covariates: tuple[int, ...] = ()  # which enter each group's own models
+        self.fixed_effects: tuple[int, ...] = ()
+        self.trends: tuple[int, ...] = ()  # the slopes within a fixed effect's levels
+        self.derived: tuple[Derived, ...] = ()
+        self.exposure: int | None = None
+        self.log_exposure: tuple[int, ...] = ()  # empty unless the mediators' laws need it
+        self.poor_overlap = False  # whether a group lacks covariate values common in another
+
         self._in_arithmetic: set[str] = set()
         self._as_numbers: set[str] = set()
         for code in (*factors_of(spec.formula.covariates), *spec.dag.codes):
             self._in_arithmetic.update(used_as_numbers(code, spec.scope))
             self._as_numbers.update(taken_as_numbers(code))
+
+    @property
+    def treatment_index(self) -> int:
+        """The index of the treatment's variable."""
+        return self.index[self.spec.formula.treatment_alias]
+
+    @property
+    def fixed(self) -> tuple[int, ...]:
+        """The variables whose coefficients the groups always share."""
+        return (*self.fixed_effects, *self.trends)
+
+    @property
+    def inseparable(self) -> bool:
+        """Whether no group can be fitted alone.
+
+        That is so under fixed effects or a dose, or if the groups overlap poorly in a covariate.
+        """
+        return bool(self.fixed or self.spec.formula.has_dose or self.poor_overlap)
 
     def add(
         self, variable: Variable, values: Array, source: Source | None, alias: str | None = None
@@ -370,18 +398,12 @@ _FEW_LEVELS = 10  # so many can always have their own effects in each group
 _ROWS_A_LEVEL = 3  # that more of them need for it, in the smallest group
 
 
-@dataclass(frozen=True)
-class Covariates:
-    """What the terms after the first bar became."""
+def add_covariates(table: VariableTable) -> list[str]:
+    """Add the covariates' columns, and then the regressors made of them.
 
-    indices: tuple[int, ...]  # of the variables that enter each group's models
-    as_fixed_effects: tuple[str, ...]  # the aliases of labels too sparse for that
-    trends: tuple[int, ...]  # the indices of the slopes within a fixed effect's levels
-    lacking: bool  # whether a group lacks values of them that many of another's rows have
-
-
-def add_covariates(table: VariableTable) -> Covariates:
-    """Add the columns that the models condition on, and then the regressors made of them."""
+    Return the aliases of the categorical covariates that are too sparse to have their own
+    coefficients in each group, and must be fixed effects.
+    """
     _add_columns(table)
     terms = table.spec.formula.covariates
     sparse = _sparse_labels(table)
@@ -411,8 +433,9 @@ def add_covariates(table: VariableTable) -> Covariates:
         trend_indices += _add_terms(table, own, indices, within=table.index[alias])
     for i in trend_indices:
         table.variables[i] = replace(table.variables[i], fixed=True)
-    lacking = any(_lacks_overlap(table, i) for i in indices)
-    return Covariates(tuple(indices), tuple(sparse.values()), tuple(trend_indices), lacking)
+    table.covariates, table.trends = tuple(indices), tuple(trend_indices)
+    table.poor_overlap = any(_lacks_overlap(table, i) for i in indices)
+    return list(sparse.values())
 
 
 def _add_columns(table: VariableTable) -> None:
@@ -562,8 +585,8 @@ MAX_SHARE_IN_TREATED_CELLS = (
 )
 
 
-def add_fixed_effects(table: VariableTable, from_covariates: Sequence[str]) -> list[int]:
-    """Add the formula's fixed effects and those that these covariates become. Return the indices.
+def add_fixed_effects(table: VariableTable, from_covariates: Sequence[str]) -> None:
+    """Add the formula's fixed effects, and those that these covariates become.
 
     The treatment's effect may differ between the levels of any but a panel's units and periods.
     """
@@ -573,7 +596,7 @@ def add_fixed_effects(table: VariableTable, from_covariates: Sequence[str]) -> l
     for i in indices:
         if not any(make_a_panel(table, i, j) for j in indices):
             table.variables[i] = replace(table.variables[i], is_moderator=True)
-    return indices
+    table.fixed_effects = tuple(indices)
 
 
 def make_a_panel(table: VariableTable, first: int, second: int) -> bool:
@@ -638,8 +661,8 @@ def _from_combinations(
 # Derived variables
 
 
-def add_derived(table: VariableTable) -> tuple[Derived, ...]:
-    """Add the members of each set of dummies, then the DAG's definitions, and return them all."""
+def add_derived(table: VariableTable) -> None:
+    """Add the members of each set of dummies, and then the DAG's definitions."""
     spec = table.spec
     derived: dict[int, Derived] = {}
 
@@ -681,7 +704,7 @@ def add_derived(table: VariableTable) -> tuple[Derived, ...]:
             table.booleans.add(alias)
         values = add(alias, block, None)
         _warn_if_column_disagrees(table, spec.names[alias], typed, values)
-    return tuple(derived.values())
+    table.derived = tuple(derived.values())
 
 
 def _warn_if_column_disagrees(
