@@ -1,4 +1,4 @@
-"""When two spellings of a name or a label are one."""
+"""Matching names and labels that differ only in spaces, Unicode form or letter case."""
 
 import re
 import unicodedata
@@ -14,7 +14,7 @@ def tidy(text: object) -> str:
 
 
 def key(text: object) -> str:
-    """Return what is left of a text once spaces, Unicode form and letter case are set aside."""
+    """Return a text's canonical form, without stray spaces, Unicode variants or letter case."""
     return tidy(text).casefold()
 
 
@@ -33,7 +33,7 @@ def _is_cased_as_a_word(text: str) -> bool:
 
 
 def matching(name: object, options: Iterable[object]) -> list[int]:
-    """Return the positions of the options that are this name: exactly, or else but for spelling."""
+    """Return the positions of the options that equal this name: exactly, or else by their `key`."""
     texts = [str(option) for option in options]
     exact = [k for k, text in enumerate(texts) if text == str(name)]
     return exact or [k for k, text in enumerate(texts) if key(text) == key(name)]

@@ -102,7 +102,7 @@ def _numbers(
 
 
 def _is_long_scale(levels: Sequence[Any], points: int) -> bool:
-    """Return whether the levels are more than so many numbers, in rising order."""
+    """Return whether the levels are numbers in rising order, and more than `points` of them."""
     if len(levels) <= points or not all(map(reads_as_number, levels)) or are_padded_codes(levels):
         return False
     return bool((np.diff([float(level) for level in levels]) > 0).all())
@@ -111,7 +111,7 @@ def _is_long_scale(levels: Sequence[Any], points: int) -> bool:
 def _categories_are_numbers(
     series: pd.Series, name: str, levels: Sequence[Any], *, mediator: bool, in_arithmetic: bool
 ) -> bool:
-    """Return whether an undeclared Categorical is numbers, and speak up where that is in doubt."""
+    """Return whether an undeclared Categorical is numeric. Warn or refuse where that is unclear."""
     if not is_categorical(series):
         return False
     can_be_labels = not in_arithmetic and len(levels) <= most_labels(len(series))
@@ -137,7 +137,7 @@ def _categories_are_numbers(
             "column with value labels."
         )
         remedy = f"If they are amounts, convert it with .astype(float).{otherwise}"
-        # A covariate is adjusted for either way. A mediator's amounts would move as mere labels.
+        # A covariate is adjusted for either way. A numeric mediator would be moved as nominal.
         if mediator or len(levels) > len(series) / 2 or any(level % 1 for level in levels):
             raise MediationError(f"{problem} {remedy}")
         warn(CodingWarning(f"{problem} They are taken as labels.", remedy, variables=[name]))
@@ -184,7 +184,7 @@ def _check_level_count(name: str, levels: Sequence[Any], rows: int, *, mediator:
     most = most_labels(rows) if mediator else max(rows / 2, LONGEST_SCALE)
     limit = f"{MAX_MEDIATOR_LEVELS:,}, and half the rows" if mediator else "half the rows"
     remedy = "pass it as cluster="
-    if not mediator and len(levels) < 0.75 * rows:  # so that some levels have rows to compare
+    if not mediator and len(levels) < 0.75 * rows:  # then fixed effects leave some variation
         remedy += ", or write it after a second bar"
     if len(levels) > most:
         raise MediationError(
@@ -207,7 +207,7 @@ def holds_numbers(series: pd.Series) -> bool:
 
 
 def precision(dtype: Any) -> Any:
-    """Return the NumPy type of floats in which a column of this dtype holds its numbers."""
+    """Return the NumPy float type in which a column of this dtype holds its numbers."""
     held = getattr(dtype, "numpy_dtype", dtype)  # of the nullable and the Arrow types
     return np.dtype(held) if held in (np.float32, np.float16) else np.dtype(float)
 
@@ -224,7 +224,7 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
     """Return each row's code, or -1 if it is missing, and the levels that occur.
 
     The levels are in the categories' order, or else sorted as R sorts them. Numbers that are spelt
-    as text are sorted as numbers, unless somebody ordered them.
+    as text are sorted as numbers, unless the categories have a declared order.
     """
     try:
         codes, found = pd.factorize(series)
@@ -253,7 +253,7 @@ def factorize(series: pd.Series) -> tuple[Array, list[Any]]:
 
 
 def is_missing(series: pd.Series) -> Array:
-    """Return which cells are missing. Blank text is: Stata and spreadsheets store none so."""
+    """Return which values are missing. Blank text is, as in Stata and in spreadsheets."""
     if holds_numbers(series):
         return np.asarray(np.isnan(series.to_numpy(dtype=float, na_value=np.nan)))
     if series.dtype.kind in "mM":  # dates and durations
@@ -266,7 +266,7 @@ def is_missing(series: pd.Series) -> Array:
 def as_numbers(series: pd.Series, name: str, *, may_be_labels: bool = False) -> Array | None:
     """Return the values of a complete column as floats, or None if they are labels.
 
-    Where labels may be meant, they are so in a Categorical, and in codes such as "007".
+    If the column `may_be_labels`, a Categorical and zero-padded codes such as "007" are labels.
     """
     if holds_numbers(series):
         return finite(series.to_numpy(dtype=float), name)
@@ -317,7 +317,7 @@ def finite(values: Array, name: str) -> Array:
 
 
 def encode(series: pd.Series, variable: Variable) -> Array:
-    """Return a complete column of new rows in the floats that the fitted variable uses."""
+    """Return a complete column of new rows, coded as the fitted variable is."""
     if variable.kind != "numeric":
         return codes_among(series, variable.levels, variable.name).astype(float)
     values = as_numbers(series, variable.name)
@@ -330,7 +330,7 @@ def encode(series: pd.Series, variable: Variable) -> Array:
 
 
 def as_held(values: Array, dtype: Any, variable: Variable) -> Array:
-    """Return numbers of some dtype as a variable holds them, so that 0.1 is its own 0.1."""
+    """Return numbers rounded to a variable's precision, so that 0.1 equals the data's 0.1."""
     own = precision(variable.dtype)
     if own == np.float64:
         return as_decimals(values, dtype)
@@ -338,7 +338,7 @@ def as_held(values: Array, dtype: Any, variable: Variable) -> Array:
 
 
 def codes_among(series: pd.Series, seen: Sequence[Any], name: str) -> Array:
-    """Return which of the levels that the fit has `seen` each new row has, however it is spelt."""
+    """Return each new row's position among the levels `seen` in the fit, however it is spelt."""
     codes, levels = factorize(series)
     code_of = {level: code for code, level in enumerate(seen)}
     unseen = [level for level in levels if level not in code_of]
@@ -406,7 +406,7 @@ _CLASSIFICATION_CODE = re.compile(
 def _dates_error(
     name: str, values: Sequence[object], rows: int, *, may_be_labels: bool
 ) -> MediationError:
-    """Return the error for the distinct dates of so many rows, where numbers are needed."""
+    """Return the error for a column of dates where numbers are needed. `values` are distinct."""
     can_be_labels = may_be_labels and len(values) <= most_labels(rows)
     otherwise = f" If they are labels, write C({name})." if can_be_labels else ""
     return MediationError(
@@ -418,7 +418,7 @@ def _dates_error(
 def _check_not_numbers(
     name: str, values: Sequence[object], counts: Array, *, may_be_labels: bool
 ) -> None:
-    """Refuse distinct text values, with these counts of rows, if most are numbers or dates."""
+    """Refuse text that is mostly numbers or dates. `counts` has each distinct value's rows."""
     texts = [str(value) for value in values]
     is_date = np.array([bool(_DATE.fullmatch(text)) for text in texts])
     if is_date.mean() > 0.5:
@@ -494,10 +494,11 @@ def warn_if_mediator_is_identifier(name: str, values: Array) -> None:
 
 
 def check_covariate_is_no_identifier(name: str, values: Array, outcome: Array | None) -> None:
-    """Refuse or doubt a covariate of whole numbers that a user of fixest means as fixed effects.
+    """Refuse or warn of an integer covariate that a user of fixest means as fixed effects.
 
     It is judged by its name, and by how the `outcome` varies over it, if that is given. A name such
-    as firm_id is enough to refuse it. One such as region, or the outcome, is enough only to warn.
+    as firm_id is enough to refuse it. A name such as region, or the outcome's pattern, is enough
+    only to warn, but the two together refuse it.
     """
     is_plainly_named = bool(_ID_SUFFIX.search(name) or _FIPS.search(name))
     is_named = is_plainly_named or bool(_ID_NAME.fullmatch(name.lower()))
@@ -520,10 +521,11 @@ def check_covariate_is_no_identifier(name: str, values: Array, outcome: Array | 
 
 
 def _order_is_arbitrary(values: Array, outcome: Array) -> bool:
-    """Return whether the mean outcome differs by value, and as much between neighbours as any.
+    """Return whether the mean outcome differs by value, as much between neighbours as any two.
 
-    Over an amount it changes smoothly. Over identifiers it does not, and von Neumann's ratio, of
-    the mean squared step to the variance, is near 2 where a smooth trend gives near 0.
+    Over a quantity the mean changes smoothly, and over identifiers it does not. Von Neumann's
+    ratio, of the mean squared successive difference to the variance, is then near 2, where a smooth
+    trend gives near 0.
     """
     low, high = values.min(), values.max()
     is_year = low > 1800 and high < 2100  # which may have shocks, and still be meant as a trend
@@ -532,7 +534,7 @@ def _order_is_arbitrary(values: Array, outcome: Array) -> bool:
     codes = (values - low).astype(np.intp)
     counts = np.bincount(codes)
     occurs = counts > 0
-    if occurs.sum() < LONGEST_SCALE or occurs.mean() < 0.8:  # identifiers are counted off
+    if occurs.sum() < LONGEST_SCALE or occurs.mean() < 0.8:  # identifiers are consecutive
         return False
 
     means = np.bincount(codes, outcome) / np.maximum(counts, 1)
@@ -540,6 +542,6 @@ def _order_is_arbitrary(values: Array, outcome: Array) -> bool:
     means, counts = means[occurs], counts[occurs]
     steps = np.diff(means) ** 2
     steps_by_chance = within_variance * (1 / counts[1:] + 1 / counts[:-1])
-    # By chance one step in twelve is above three times its expectation.
+    # With equal means each is chi-squared(1), so 1 in 12 is above three times its expectation.
     differs = np.mean(steps > 3 * steps_by_chance) > 1 / 2
     return bool(differs and steps.mean() > means.var())

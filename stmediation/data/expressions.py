@@ -50,7 +50,7 @@ class Expressions:
         return self.frame[self._spec.names[alias]]
 
     def values(self, code: str, rows: Array) -> pd.Series:
-        """Return an expression's value in some rows, each of which has all that it requires."""
+        """Return an expression's values in some rows, which are complete in all that it needs."""
         if ALIAS.fullmatch(code):
             return self.column(code).take(rows)
         name = self._spec.decode(code)
@@ -70,7 +70,7 @@ class Expressions:
         return value.rename(name)
 
     def needs_frame(self, code: str) -> bool:
-        """Return whether the code gives a column, and may need other rows or a date to do so."""
+        """Return whether the code gives a column that may depend on other rows or on dates."""
         dtypes = [self.column(alias).dtype for alias in aliases(code)]
         has_dates = any(d.kind in "mM" or isinstance(d, pd.PeriodDtype) for d in dtypes)
         if syntax.is_elementwise(code, self._spec.scope) and not has_dates:
@@ -78,7 +78,7 @@ class Expressions:
         return self._whole(code) is not None
 
     def required(self, codes: Iterable[str]) -> list[pd.Series]:
-        """Return the columns, computed or not, that a row needs for these expressions."""
+        """Return the columns, computed or not, that must not be missing for these expressions."""
         parts: list[str] = []
         for code in codes:
             parts += syntax.required_parts(code, self._spec.scope, self._acts_as_lag)
@@ -86,7 +86,7 @@ class Expressions:
         for part in dict.fromkeys(parts):
             if ALIAS.fullmatch(part):
                 columns.append(self.column(part))
-            elif syntax.builds_regressors(part):  # which has no value until the rows are known
+            elif syntax.builds_regressors(part):  # a spline's knots await the sample's rows
                 columns += map(self.column, aliases(part))
             else:
                 whole = self._whole(part)
@@ -116,7 +116,7 @@ class Expressions:
         return bool(depends_on_other_rows(compute, as_matrix(value), inputs).any())
 
     def _acts_as_lag(self, code: str) -> bool:
-        """Return whether a function reads other rows, and marks those without a value itself."""
+        """Return whether a function reads other rows and leaves some missing, as a lag does."""
         if syntax.builds_regressors(code):
             return False
         whole = self._whole(code)
@@ -150,7 +150,7 @@ class Expressions:
         return None if value is None else value.set_axis(complete).reindex(every_row)
 
     def _fitted_on(self, code: str, rows: Array) -> pd.Series | None:
-        """Return the value of code such as center(x.shift()), whose transform sees these rows."""
+        """Return the values of code such as center(x.shift()), with center() fitted to `rows`."""
         parts: dict[str, pd.Series] = {}
         texts: dict[str, str] = {}
 
@@ -172,7 +172,7 @@ class Expressions:
         return _as_column(evaluate(outer, data, self._spec.scope, decode), data.index)
 
     def _evaluate_on(self, code: str, rows: Array) -> pd.Series | None:
-        """Return the value in these rows, with no sight of the others; None if it is no column."""
+        """Return the values computed from these rows alone, or None if they are not a column."""
         scope, decode = self._spec.scope, self._spec.decode
         given = {alias: self.column(alias).take(rows) for alias in aliases(code)}
         uses_index = re.search(r"\blevel ?=|\.index\b|groupby\(\[?['\"]", code)
@@ -223,10 +223,10 @@ class Expressions:
 def depends_on_other_rows(
     compute: Callable[[Array], Array], whole: Array, inputs: Iterable[Array]
 ) -> Array:
-    """Return, for each column of `whole`, whether it comes out otherwise on some rows alone.
+    """Return, for each column of `whole`, whether it changes when computed on a subset of rows.
 
-    `whole` is (rows, columns), and `compute` gives the same for the rows at some positions. Those
-    are chosen so that a mean, a rank or an extreme of any of the `inputs` would change.
+    `whole` is (rows, columns), and `compute` gives the same for the rows at some positions. The
+    subsets are chosen so that a mean, a rank or an extreme of any of the `inputs` would change.
     """
     changed = np.zeros(whole.shape[1], dtype=bool)
     for values in inputs:
@@ -253,7 +253,7 @@ def _differ(again: Array, whole: Array, rows: Array) -> Array:
 
 
 def other_rows_error(term: str, where: str) -> MediationError:
-    """Return the error for a term that depends on other rows, and is needed `where` it cannot."""
+    """Return the error for a term that depends on other rows, and so has no value `where`."""
     return MediationError(
         f"The term {term!r} depends on other rows, so it has no value {where}. Use center(), "
         "standardize() or a fixed number in place of a mean, an extreme or a rank. Add a lag or a "
@@ -274,13 +274,13 @@ _LOOKS_UP_DECIMALS = re.compile(r"\.(isin|map)\([\[({][-+\d., e]*\d\.\d+[-+\d., 
 
 
 def _operand_frame(given: Mapping[str, pd.Series], code: str, index: pd.Index) -> pd.DataFrame:
-    """Return the columns of an expression in the types that it is to see."""
+    """Return an expression's columns, each in the dtype that the expression needs."""
     columns = {alias: _for_expression(series, alias, code) for alias, series in given.items()}
     return pd.DataFrame(columns).set_axis(index)
 
 
 def as_operand(values: Array, variable: Variable, codes: Sequence[str] | None = None) -> Any:
-    """Return a variable's values as these terms are to see them, or else a user's function."""
+    """Return a variable's values in the dtype for these `codes`, or else for a user's function."""
     seen = cols.for_formulas(values, variable)
     if variable.levels or variable.integer or cols.precision(variable.dtype) == np.float64:
         return seen
@@ -290,10 +290,10 @@ def as_operand(values: Array, variable: Variable, codes: Sequence[str] | None = 
 
 
 def _in_precision(floats: Array, dtype: Any, codes: Sequence[str]) -> Array:
-    """Return doubles that came from a narrower dtype in the precision that some code needs.
+    """Return doubles that came from a narrower dtype, in the precision that the code needs.
 
     Arithmetic is safer in doubles. But in pandas and patsy a float32 0.1 is not above 0.1, and as a
-    double it is. So code that may compare them gets them as the user has them.
+    double it is. So code that may compare the values gets them in the user's precision.
     """
     if any(map(_LOOKS_UP_DECIMALS.search, codes)):
         return cols.as_decimals(floats, dtype)
@@ -305,7 +305,7 @@ def _in_precision(floats: Array, dtype: Any, codes: Sequence[str]) -> Array:
 
 
 def taken_as_numbers(code: str) -> set[str]:
-    """Return the columns of which the code plainly wants numbers, as x >= 16 and np.log(x) do."""
+    """Return the columns that the code plainly treats as numeric, as x >= 16 and np.log(x) do."""
     operands: list[ast.expr] = []
     for node in ast.walk(ast.parse(code.strip(), mode="eval")):
         if isinstance(node, ast.Compare):
@@ -324,7 +324,7 @@ def taken_as_numbers(code: str) -> set[str]:
 
 
 def _source(node: ast.expr) -> str:
-    """Return the column whose own values an operand has, as x.shift() has those of x, or ""."""
+    """Return the column whose values an operand passes on, as x.shift() does those of x, or ""."""
     function = getattr(node, "func", None)
     if isinstance(function, ast.Attribute) and function.attr in _KEEPING_VALUES:
         return _source(function.value)
@@ -346,7 +346,7 @@ def _numeric_operands(call: ast.Call) -> list[ast.expr]:
 
 
 def _wants_numbers(operands: Sequence[ast.expr], *, by_default: bool) -> bool:
-    """Return whether the values that are written out among some operands are numbers, not text."""
+    """Return whether the literals among some operands are numbers, or with none the default."""
     written: list[Any] = []
     for operand in operands:
         literals = operand.keys if isinstance(operand, ast.Dict) else [operand]
@@ -379,7 +379,7 @@ def _for_expression(series: pd.Series, alias: str, code: str) -> Any:
 
 
 def _labels_as_numbers(series: pd.Series, alias: str, code: str) -> pd.Series:
-    """Return categories that are numbers as such, and digits too if the code wants numbers."""
+    """Return numeric categories as numbers, and text of digits too if the code needs numbers."""
     is_wanted = alias in taken_as_numbers(code)
     if not (is_categorical(series) or is_wanted):
         return series
@@ -425,7 +425,7 @@ def _are_small_integers(series: pd.Series) -> bool:
 
 
 def _unless_overflowed(value: pd.Series, in_floats: pd.Series | None, is_text: bool) -> pd.Series:
-    """Return a value computed from whole numbers, or that from floats if the two disagree."""
+    """Return a result of integer arithmetic, or that in floats if the two differ by overflow."""
     if in_floats is None or is_text or not cols.holds_numbers(in_floats):
         return value
     first, second = (x.to_numpy(dtype=float, na_value=np.nan) for x in (value, in_floats))

@@ -24,7 +24,7 @@ from stmediation.errors import MediationError, listing, suggestion
 
 
 class Frame:
-    """A copy that is safe from the user's later edits.
+    """A copy of the data, safe from the user's later edits.
 
     Its `columns` are the names, as text, of the data's columns and then of its index's levels.
     """
@@ -49,7 +49,7 @@ class Frame:
         self.columns += list(self._index_levels)
 
     def __copy__(self) -> "Frame":
-        """The same data. What is read from it from now on does not count as read from this one."""
+        """The same data with its own cache, so that columns read later stay out of our pickle."""
         frame = object.__new__(Frame)
         vars(frame).update(vars(self), _converted=dict(self._converted))
         return frame
@@ -106,7 +106,7 @@ class Frame:
         )
 
     def listed(self, source: Any) -> list[Any]:
-        """Return each of the columns that are given as one, or as a list of several.
+        """Return a list of columns, from an argument that gives one column or a list of several.
 
         A list with a value for each row is one column.
         """
@@ -148,7 +148,7 @@ def _cleaned(series: pd.Series) -> pd.Series:
 
 
 def _own_copy(data: Any) -> Any:
-    """Return our own pandas frame, or our own eager frame of another library."""
+    """Return a copy of the data: a pandas frame, or an eager frame of another library."""
     if isinstance(data, Mapping):
         columns = {
             name: _to_pandas(values).array if _is_foreign_column(values) else values
@@ -270,7 +270,7 @@ def _cell_by_cell(column: Any) -> pd.Series:
 
 
 def _without_format_artefacts(series: pd.Series) -> pd.Series:
-    """Return a column of pandas without the marks of the format that it was read from."""
+    """Return a pandas column with the types and codes of Arrow, SAS and Stata made plain."""
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith(
         _UNSUPPORTED_ARROW_TYPES
     ):

@@ -103,7 +103,7 @@ def merge_spellings(series: pd.Series) -> pd.Series:
 
 
 def _variants(labels: Sequence[Any]) -> list[list[int]]:
-    """Return the positions of each set of two or more labels that are one."""
+    """Return the positions of each set of two or more spellings of one label."""
     by_key = defaultdict(list)
     for position, label in enumerate(labels):
         by_key[spelling.key(label)].append(position)
@@ -120,7 +120,7 @@ def _variants(labels: Sequence[Any]) -> list[list[int]]:
 
 
 def check_case(name: str, labels: Sequence[object], *, declared: bool = False) -> None:
-    """Refuse codes that differ only in letter case, or just warn if C() has `declared` them."""
+    """Refuse labels that differ only in letter case, or just warn if C() has `declared` them."""
     seen: dict[str, object] = {}
     for label in labels:
         key = spelling.key(label)
@@ -157,11 +157,11 @@ _UNIT = re.compile(r"(?<![a-z])(min|hour|day|week|month|year|[ap]\.?m\b|[mk]?g\b
 _MULTIPLE = re.compile(r"(?<=[\d ])k\b|thousand|million|billion")
 _BELOW = re.compile(r"[<≤]|\b(under|less|fewer|below|up to|younger|before)\b")
 _ABOVE = re.compile(r"[>≥+]|\b(over|more|above|older|after)\b")
-_ROMAN = {"0", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii"}  # so far they sort as they count
+_ROMAN = {"0", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii"}  # these sort in numeric order
 
 
 def is_sorted_as_text(labels: Sequence[Any]) -> bool:
-    """Return whether labels are in the order of pandas or of R, with any numbers first."""
+    """Return whether labels are sorted as pandas or R sorts text, with any numbers first."""
 
     def sorted_by(spelt: Any) -> list[Any]:
         return sorted(labels, key=lambda x: (1, spelt(x)) if isinstance(x, str) else (0, x))
@@ -173,7 +173,7 @@ def is_sorted_as_text(labels: Sequence[Any]) -> bool:
 
 
 def has_declared_order(series: pd.Series) -> bool:
-    """Return whether the order of a column's labels is somebody's choice."""
+    """Return whether the order of a column's categories was chosen, and not merely sorted."""
     dtype = series.dtype
     if not isinstance(dtype, pd.CategoricalDtype):
         return False
@@ -208,7 +208,7 @@ def _has_prefix(words: list[str], prefix: str) -> bool:
 
 
 def _negates(words: list[str], plain: list[str]) -> bool:
-    """Return whether a label is the denial of another, as "uninsured" and "non-smokers" are."""
+    """Return whether a label is the negation of another, as "uninsured" and "non-smokers" are."""
     stems = [word.removesuffix("s") for word in words if not word.isdigit()]
     known = {word.removesuffix("s") for word in plain}
     denials = {*_NEGATIONS[:4], "free"}
@@ -220,7 +220,7 @@ def _negates(words: list[str], plain: list[str]) -> bool:
 def _role(words: list[str]) -> int:
     """Return -1 for the name of a control, 1 for that of a treatment, and else 0."""
     text = " ".join(words)
-    if _CONTROL.search(text):  # which comes first, for "treatment as usual"
+    if _CONTROL.search(text):  # tested first, since "treatment as usual" is a control
         return -1
     return 1 if _TREATED.search(text) else 0
 
@@ -235,7 +235,7 @@ def natural_order(labels: Sequence[Any]) -> list[int] | None:
         return order
     texts = [spelling.key(label) for label in labels]
     parts = [re.fullmatch(r"(.*?)(\d+|[a-z]+)", text) for text in texts]
-    marks = [part[2] for part in parts if part]  # with which they end
+    marks = [part[2] for part in parts if part]  # each label's last number or word
     if len(marks) < len(texts) or len({part[1] for part in parts if part}) > 1:
         return None
     if all(map(str.isdecimal, marks)):
@@ -292,7 +292,7 @@ _NO_ANSWER = re.compile(
 
 
 def is_no_answer(label: object) -> bool:
-    """Return whether a label is one such as "Refused", "-8. Don't know" or "n/a"."""
+    """Return whether a label marks nonresponse, as "Refused", "-8. Don't know" and "n/a" do."""
     return isinstance(label, str) and bool(_NO_ANSWER.fullmatch(spelling.key(label)))
 
 
@@ -302,7 +302,7 @@ def masking_advice(name: str, values: list[object]) -> str:
 
 
 def warn_of_no_answers(name: str, labels: Iterable[object]) -> None:
-    """Warn of any of a column's labels that may stand for no answer."""
+    """Warn of any of a column's labels that may mark nonresponse."""
     marks = [label for label in labels if is_no_answer(label)]
     if marks:
         warn(
@@ -317,7 +317,7 @@ def warn_of_no_answers(name: str, labels: Iterable[object]) -> None:
 
 
 def warn_of_no_answers_in(series: pd.Series) -> None:
-    """Warn of such labels in a column of any type."""
+    """Warn of nonresponse labels in a column of any dtype."""
     if series.dtype.kind not in "biufcmM":
         with suppress(TypeError, NotImplementedError):  # containers are refused elsewhere
             warn_of_no_answers(str(series.name), series.unique())
@@ -342,16 +342,16 @@ def is_partly_labelled(series: pd.Series, levels: Sequence[Any]) -> bool:
 
 
 def order_is_lost(series: pd.Series, levels: Sequence[Any]) -> bool:
-    """Return whether one of two values is a label, and nothing says which was the lower number.
+    """Return whether a value label on one of two values hides which was the lower number.
 
-    A zero is the lower, since a pair of codes does not end there.
+    If the unlabelled value is zero, it is the lower: binary codes are not negative.
     """
     is_mixed_pair = len(levels) == 2 and is_partly_labelled(series, levels)
     return is_mixed_pair and not has_declared_order(series) and levels[0] != 0
 
 
 def value_labels_message(name: str, levels: Sequence[Any]) -> str:
-    """Return what to say of a partly labelled column: the cause, and how to get its numbers."""
+    """Return the message for a partly labelled column: the cause, and how to get its numbers."""
     return f"{value_labels_cause(name, levels)} {_value_labels_remedy(name, levels)}"
 
 

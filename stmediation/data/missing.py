@@ -24,14 +24,14 @@ from stmediation.warning import DroppedRowsWarning, MissingCodeWarning, warn
 
 # Incomplete rows
 
-_MANY = 0.1  # of the rows: beyond this, the complete ones may well be another population
+_MANY = 0.1  # share of rows dropped, beyond which the complete cases may be unrepresentative
 
 
 class MissingValues:
-    """The missing values of some columns.
+    """The pattern of missing values in some columns, for listwise deletion.
 
-    `complete` has the positions of the rows with none, and `lost` is the number of the others.
-    That number leaves out the rows that `unwanted` marks, which would be dropped anyway. Advice to
+    `complete` has the positions of the complete cases, and `lost` is the number of the others. That
+    number leaves out the rows that `unwanted` marks, which would be dropped anyway. Advice to
     recode a column is given only for the `predictors`.
     """
 
@@ -73,7 +73,7 @@ class MissingValues:
             )
 
     def _subgroup(self, mask: Array) -> str:
-        """Return a clause that says where a column is missing, if at some levels of another."""
+        """Return a clause for a skip pattern: a column missing at certain levels of another."""
         for name, series in self._series.items():
             if name in self._masks:
                 continue
@@ -119,7 +119,7 @@ class MissingValues:
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:
-        """Add the dropped rows, as a possible cause, to an error about those that are left."""
+        """Add listwise deletion, as a possible cause, to an error about the remaining rows."""
         try:
             yield
         except MediationError as error:
@@ -137,7 +137,7 @@ class MissingValues:
 
 @dataclass(frozen=True)
 class AsIs:
-    """The columns whose numbers the user has said to be real, however their names are spelt."""
+    """The columns that ``as_is=`` exempts from the checks for codes, however they are spelt."""
 
     names: tuple[str, ...] = ()
 
@@ -156,7 +156,10 @@ def read_as_is(given: Any, frame: Frame, others: Sequence[str]) -> AsIs:
 
 
 def check_column(series: pd.Series, terms: str, is_in_frame: bool) -> None:
-    """Refuse the codes that stand far from a column's other numbers, and warn of nearer ones."""
+    """Refuse suspected codes that are far from a column's other values, and warn of nearer ones.
+
+    `terms` is the code of the terms that use the column, which may handle the codes themselves.
+    """
     name, values = str(series.name), _numbers_in(series)
     finite = values[np.isfinite(values)]
     if len(finite) == 0:
@@ -187,16 +190,16 @@ def _tidied(cell: object) -> object:
 
 
 def _terms_handle_codes(terms: str, codes: Sequence[float], rest: Array) -> bool:
-    """Return whether a column's terms see to its codes, as x.replace(99, 0) or I(x > 90) do."""
+    """Return whether a column's terms handle its codes, as x.replace(99, 0) or I(x > 90) do."""
     number = r"(?<![\w.])-?\d+\.?\d*"
     named = [float(text) for text in re.findall(number, terms)]
     bounds = [float(text) for text in re.findall(rf"[<>]=? ?({number})", terms)]
-    is_seen_to = (
+    is_handled = (
         any(rest.max() < bound <= code or code <= bound < rest.min() for bound in bounds)
         or np.isclose(named, code).any()
         for code in codes
     )
-    return all(is_seen_to)
+    return all(is_handled)
 
 
 def _numbers_in(series: pd.Series) -> Array:
@@ -214,11 +217,11 @@ def _numbers_in(series: pd.Series) -> Array:
 
 # Telling a code from an outlier
 
-_HEAP = 5  # rows at one value: so many do not lie together in a thin tail by chance
-_TAIL = 10  # the largest values, by which a tail is judged
-_LIGHTEST_TAIL = 0.25  # Hill's g: no lighter tail is assumed, though ages or scores have none
-_UNLIKELY = 0.01
-# What software writes for no value: the ends of its types, the fills of netCDF and of well logs,
+_HEAP = 5  # rows at one value: so many ties are unlikely in a sparse tail
+_TAIL = 10  # upper order statistics, from which the tail index is estimated
+_LIGHTEST_TAIL = 0.25  # a floor on Hill's estimate, even for bounded ages or scores
+_UNLIKELY = 0.01  # the tail probability below which a value is no outlier
+# What software writes for a missing value: its types' limits, the fills of netCDF and well logs,
 # and eight nines or more once single precision has rounded them.
 _FILL_VALUES = np.array(
     [2**15 - 1, 2**15, 2**31, 3.4028235e38, 9.96921e36, 1e20, 1e30, 999.25, 1e8, 1e9, 1e10]
@@ -226,7 +229,7 @@ _FILL_VALUES = np.array(
 
 
 def far_codes(values: Array) -> list[float]:
-    """Return those finite numbers that are written as codes, and stand far from the rest."""
+    """Return the finite values that look like missing-value codes, and are far from the rest."""
     high: list[float] = []
     for codes, rest in _candidates(values, least=7):
         if _is_far_above(codes, len(values) - len(rest), rest):
@@ -242,12 +245,12 @@ def far_codes(values: Array) -> list[float]:
 
 
 def _is_far_above(codes: list[float], rows: int, rest: Array) -> bool:
-    """Return whether codes, the highest first, that so many rows have, are far above the rest."""
+    """Return whether `codes`, in descending order and in so many `rows`, are far above the rest."""
     if codes[0] >= 10:
         return codes[-1] >= 10 and _is_beyond_the_tail(codes[-1], rows, rest)
     if (rest % 1 != 0).any():
         return rows > 1 and _is_beyond_the_tail(codes[-1], rows, rest)
-    # Among whole numbers one digit is a code only above a scale, and not in a count's thin tail.
+    # Among integers one digit is a code only above a rating scale, not in a count's sparse tail.
     points, counts = np.unique(rest, return_counts=True)
     is_scale = points[0] <= 1 and (np.diff(points) == 1).all()
     if not is_scale or codes[-1] - points[-1] < 3:
@@ -259,26 +262,27 @@ def _is_far_above(codes: list[float], rows: int, rest: Array) -> bool:
 
 
 def _is_beyond_the_tail(code: float, rows: int, rest: Array) -> bool:
-    """Return whether a value that so many rows have is neither an outlier nor a top code.
+    """Return whether a value in so many `rows` is too extreme to be an outlier or a top code.
 
-    Either of those continues the tail of the other values. Measured from the middle of these, let
-    the largest be at x and the code at c. In a Pareto tail of index 1 / g, a value beyond x is also
-    beyond c with the probability (x / c) ** (1 / g). Hill (1975) estimates g.
+    Either of those would continue the tail of the other values. Measured from the median of their
+    distinct values, let the largest be at x and the code at c. In a Pareto tail of index 1 / g, a
+    value beyond x is also beyond c with the probability (x / c) ** (1 / g). Hill (1975) estimates
+    g.
     """
     points = np.unique(rest)
     middle = np.median(points)
     reach = points[-1] - middle
     gap = code - points[-1]
     step = np.median(np.diff(points[-_TAIL:]))
-    if gap <= reach / 2 or gap <= 4 * step:  # as the last of some bands or of some doses may be
+    if gap <= reach / 2 or gap <= 4 * step:  # a gap that the top band or dose may well have
         return False
     tail = np.sort(rest[rest > middle])[-_TAIL:] - middle
-    heaviness = max(np.log(tail / tail[0]).mean(), _LIGHTEST_TAIL)
-    return bool((reach / (reach + gap)) ** (rows / heaviness) < _UNLIKELY)
+    hill_estimate = max(np.log(tail / tail[0]).mean(), _LIGHTEST_TAIL)
+    return bool((reach / (reach + gap)) ** (rows / hill_estimate) < _UNLIKELY)
 
 
 def _are_negative_codes(sizes: list[float], rows: int, rest: Array) -> bool:
-    """Return whether heaps at negative values of these sizes lie beside an amount or a scale.
+    """Return whether heaps at minus these `sizes` are codes beside a nonnegative variable.
 
     Real negative values would be spread out, and would go on from the others in the same steps.
     """
@@ -291,7 +295,7 @@ def _are_negative_codes(sizes: list[float], rows: int, rest: Array) -> bool:
 
 
 def likely_codes(values: Array) -> list[float]:
-    """Return those of some finite numbers that may stand for no answer, though they may be near."""
+    """Return the finite values that may be missing-value codes, even if they are near the rest."""
     return [*_low_codes(values), *_high_codes(values)]
 
 
@@ -312,7 +316,8 @@ def _is_written_as_code(size: float) -> bool:
 def _candidates(values: Array, least: int) -> Iterator[tuple[list[float], Array]]:
     """Yield the largest value, then the two largest and so on, each time with the rest.
 
-    It stops at a value that is below `least` or is not written as a code, or if the rest are one.
+    It stops at a value that is below `least` or does not look like a code, or if the rest are
+    constant.
     """
     codes: list[float] = []
     rest = values

@@ -45,11 +45,11 @@ def check_size(rows: int, width: int, what: str) -> None:
 
 
 class Block:
-    """Regressors computed from the variables numbered `inputs`."""
+    """The columns of one term: `width` regressors, computed from the variables `inputs`."""
 
     inputs: tuple[int, ...]
     width: int
-    written = False  # by the user, which fixes the form of a model
+    written = False  # whether the user wrote it, which fixes the model's functional form
 
     def matrix(self, columns: Columns) -> Array:
         """Return the regressors, (rows, width)."""
@@ -76,7 +76,7 @@ class Block:
 
 
 class Linear(Block):
-    """A number as it is, or centred and scaled."""
+    """A numeric variable as it is, or centred and scaled."""
 
     def __init__(self, index: int, center: float = 0.0, scale: float = 1.0) -> None:
         self.inputs = (index,)
@@ -128,7 +128,7 @@ class Indicators(Block):
 
 
 class Absorbed(Block):
-    """A coefficient for every level, which takes no column: see `regression.absorb`."""
+    """A categorical variable that is absorbed, and so has no columns: see `regression.absorb`."""
 
     width = 0
 
@@ -137,7 +137,7 @@ class Absorbed(Block):
         self.levels = len(variable.levels)
         self.fixed = variable.fixed
         self.has_small_levels = variable.has_small_levels
-        self.prior = float(variable.shrunk)  # rows at zero that each level is given
+        self.prior = float(variable.shrunk)  # each level's ridge penalty, in pseudo-rows
 
     def matrix(self, columns: Columns) -> Array:
         return np.empty((len(columns[0]), 0))
@@ -147,7 +147,7 @@ class Absorbed(Block):
 
 
 class Lookup(Block):
-    """A number for each label."""
+    """A score for each level of a categorical variable."""
 
     def __init__(self, index: int, table: Array) -> None:
         self.inputs = (index,)
@@ -213,7 +213,7 @@ class TreatmentInteraction(Block):
 
 
 def main_effect(index: int, variable: Variable) -> Block:
-    """Return a variable entered once: a number as it is, labels as indicators or absorbed."""
+    """Return a variable's main effect: a linear term, indicators, or absorbed levels."""
     if variable.kind == "numeric":
         return Linear(index)
     if variable.absorbed:
@@ -226,21 +226,21 @@ def main_effect(index: int, variable: Variable) -> Block:
 
 @dataclass(frozen=True)
 class ModelMatrix:
-    """Blocks side by side. The intercept is implied."""
+    """An equation's regressors, as blocks side by side. The intercept is implied."""
 
     blocks: tuple[Block, ...] = ()
 
     @classmethod
     def of(cls, indices: Iterable[int], variables: Sequence[Variable]) -> Self:
-        """Return the design with each of these variables entered once."""
+        """Return the model matrix with the main effect of each of these variables."""
         return cls(tuple(main_effect(i, variables[i]) for i in indices))
 
     def plus(self, blocks: Iterable[Block]) -> Self:
-        """Return the design with more blocks."""
+        """Return the model matrix with more blocks."""
         return type(self)((*self.blocks, *blocks))
 
     def within(self, inputs: Iterable[int]) -> Self:
-        """Return the design of the blocks that use these variables alone."""
+        """Return the model matrix of those blocks that use these variables alone."""
         allowed = set(inputs)
         return type(self)(tuple(b for b in self.blocks if allowed.issuperset(b.inputs)))
 
@@ -271,11 +271,11 @@ class ModelMatrix:
 
     @property
     def written(self) -> bool:
-        """Whether the user fixed this form."""
+        """Whether the user wrote any of its terms, which fixes its functional form."""
         return any(block.written for block in self.blocks)
 
     def check_size(self, rows: int) -> None:
-        """Refuse a design whose matrix would be too large."""
+        """Refuse a matrix that would be too large with so many rows."""
         check_size(rows, self.width, "A design")
 
     def matrix(self, columns: Columns, out: Array | None = None) -> Array:
@@ -301,7 +301,7 @@ class ModelMatrix:
         return regressors
 
     def describe(self, model: str, variables: Sequence[Variable]) -> str:
-        """Return a model on this design in words: its terms beyond each variable entered once."""
+        """Return a `model` with these regressors in words: its terms beyond the main effects."""
         usual = Linear | Indicators | Absorbed | TreatmentInteraction
         names = [b.describe(variables) for b in self.blocks if not isinstance(b, usual)]
         terms = [name for name in dict.fromkeys(names) if f"spline({name})" not in names]
@@ -310,42 +310,44 @@ class ModelMatrix:
         return f"{model}, linear" if self.blocks else model
 
     def subsample(self, columns: Columns, weights: Array, most: int) -> tuple[Array, Array]:
-        """Return at most `most` rows drawn by weight, and weights that add up to their worth.
+        """Return at most `most` rows, drawn in proportion to their weights, and their new weights.
 
-        The levels of a thin fixed effect are drawn whole, and keep their own weights.
+        Those add up to the old total, or to `most` if that is less. A fixed effect's small levels
+        are instead drawn whole, and their rows keep their own weights.
         """
         if len(weights) <= most:
             return np.arange(len(weights)), weights
-        thin = [block for block in self.absorbed if block.has_small_levels]
-        if not thin:
+        small = [block for block in self.absorbed if block.has_small_levels]
+        if not small:
             rows, drawn = draw_by_weight(weights, most)
             return rows, drawn * min(most / weights.sum(), 1)
-        finest = max(thin, key=lambda block: block.levels)
+        finest = max(small, key=lambda block: block.levels)
         shuffled_levels = columns[finest.inputs[0]] * GOLDEN % 1
         rows = np.sort(np.argsort(shuffled_levels, kind="stable")[:most])
         return rows, weights[rows]
 
     def affordable(self) -> int:
-        """Return the number of rows on which a regression with this design takes a bounded time.
+        """Return the number of rows on which a regression on this matrix takes a bounded time.
 
-        That is 4,000 from thirty columns on, and more in proportion as the work on a row is less.
+        The cost of a row is the square of the width. The budget is that of 4,000 rows of thirty
+        columns, but a wider matrix still gets 4,000 rows.
         """
         work_per_row = max(self.width, 1) ** 2
         return max(4000 * 30**2 // work_per_row, 4000)
 
     def distinct(self, columns: Columns) -> tuple[Columns, Array]:
-        """Return the rows that differ in this design's inputs, and which of them each row is."""
+        """Return the distinct rows of this matrix's inputs, and each row's position among them."""
         first, row = distinct((columns[i] for i in self.inputs), len(columns[0]))
         return take(columns, first), row
 
 
 def independent(matrix: Array, floors: Array | None = None) -> Array:
-    """Return which columns are not spanned by the intercept and the columns before them.
+    """Return which columns are linearly independent of the intercept and the columns before them.
 
-    The diagonal of R in a QR decomposition is each column's distance from those before it. Full
-    pivoting would drop whichever columns it liked, so a spanned one is deleted in place, as in R.
-    `floors` has the distance that counts as none for each column. By default it is 1e-5 of the
-    centred column's length: above single precision, in which files often hold sums.
+    The diagonal of R in a QR decomposition is each column's distance from the span of those before
+    it. Full pivoting would drop arbitrary columns, so an aliased one is deleted in place, as in R.
+    `floors` has the distance that counts as zero for each column. By default it is 1e-5 of the
+    centred column's norm: above single precision, in which files often hold sums.
     """
     width = matrix.shape[1]
     kept = np.flatnonzero(np.ptp(matrix, axis=0) > 0)
@@ -367,15 +369,15 @@ def independent(matrix: Array, floors: Array | None = None) -> Array:
 
 # Near collinearity
 
-_ROUNDING = 1e-13  # of a computed column's length: some hundreds of rounding errors
+_ROUNDING = 1e-13  # of a computed column's norm: some hundreds of rounding errors
 
 
 class Residualised(Block):
-    """Those of a block's columns that add something to the `given` design and to each other.
+    """Those of a block's columns that are not collinear with the `given` matrix or each other.
 
-    A column is replaced by its residual on those before it if that is below the share `nearly` of
-    its spread, where a regression would lose it. `kept` has the columns' positions in the block,
-    and `is_residual` says which of them were replaced.
+    A column is replaced by its residual on those before it if the residual's norm is below the
+    share `nearly` of its own centred norm, where a regression would lose it to rounding. `kept` has
+    the columns' positions in the block, and `is_residual` says which of them were replaced.
     """
 
     def __init__(
@@ -426,7 +428,7 @@ class Residualised(Block):
 class WithinLevels(Block):
     """A block's columns less their means in each level of a fixed effect.
 
-    So a state's trend in calendar years, or in seconds since 1970, no longer looks like its dummy.
+    So a state's trend in calendar years, or in seconds since 1970, is not collinear with its dummy.
     """
 
     def __init__(self, block: Block, index: int, columns: Columns) -> None:
@@ -438,7 +440,7 @@ class WithinLevels(Block):
 
         self._levels, level = np.unique(columns[index], return_inverse=True)
         matrix = block.matrix(columns)
-        # The least value goes first. That step is exact, however far from zero the values are.
+        # The minimum is subtracted first, which is exact however far from zero the values are.
         self._least = pd.DataFrame(matrix).groupby(level).min().to_numpy()
         self._means = pd.DataFrame(matrix - self._least[level]).groupby(level).mean().to_numpy()
 
@@ -457,9 +459,9 @@ class WithinLevels(Block):
 
 
 class WrittenTerms(Block):
-    """Some terms, with their state, such as knots and means, fixed on the rows given.
+    """Terms of a formula, with their state, such as knots and means, fitted to the rows given.
 
-    Products are coded for a model that also has the variables `beside`, each entered once. The
+    Interactions are coded for a model that also has the main effects of the variables `beside`. The
     aliases `booleans` are comparisons that are held as numbers.
     """
 
@@ -499,7 +501,7 @@ class WrittenTerms(Block):
                 raise other_rows_error(name, "at a counterfactual")
             finite(column, name)
 
-        # A term such as x - x.mean() would undo the transport.
+        # A term such as x - x.mean() would be centred again in each world, undoing the transport.
         self._needs_other_rows: str | None = None
         if not all(syntax.is_elementwise(factor, scope) for factor in factors):
             inputs = [columns[i] for i in self.inputs]
@@ -510,7 +512,7 @@ class WrittenTerms(Block):
                 self._needs_other_rows = self._terms.names[int(depends.argmax())]
 
     def _spans(self, factor: str, index: Mapping[str, int], beside: Container[int]) -> bool:
-        """Return whether a factor is one of these variables, or C() around its labels."""
+        """Return whether a factor is one of the variables `beside`, or C() around one."""
         alias = undeclared(factor)
         if alias not in self._variables or index[alias] not in beside:
             return False
@@ -566,7 +568,7 @@ class WrittenTerms(Block):
             raise other_rows_error(self._needs_other_rows, where)
 
     def net(self, given: ModelMatrix, columns: Columns, within: int | None = None) -> Residualised:
-        """Return what the terms add to a design, and warn of any that adds nothing.
+        """Return the terms less what the `given` matrix spans, and warn of any aliased term.
 
         `within` is the index of a variable whose levels every model has as fixed effects.
         """

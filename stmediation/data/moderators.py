@@ -1,4 +1,4 @@
-"""Moderators: the columns with which a question lets the effects differ, added to a sample."""
+"""Adding moderators to a sample: the variables with which a question lets the effects differ."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,19 +32,19 @@ class Moderator:
 
     @classmethod
     def of_labels(cls, name: str, codes: Array, labels: Sequence[Any], counted: Array) -> Self:
-        """Return the moderator whose rows have these positions among the labels, or else -1.
+        """Return a categorical moderator. `codes` has each row's position in `labels`, or -1.
 
         `counted` marks the rows that are averaged over. A label that none of them has is `OTHER`.
         """
         merged = np.where(np.isin(codes, codes[counted]), codes, -1)
         first, number = distinct([merged], len(codes))
-        # The sample's order breaks ties of frequency, which the labels' spelling must not.
+        # Ties in frequency are broken by the sample's order, so that spelling changes nothing.
         order = np.argsort(first)
         levels = [OTHER if code < 0 else labels[code] for code in merged[first[order]]]
         return cls(*Variable.of_labels(name, np.argsort(order)[number], levels))
 
     def is_same_as(self, variable: Variable, values: Array) -> bool:
-        """Return whether a variable with these values already gives a model all that it would."""
+        """Return whether a variable with these values spans the same regressors."""
         if self.variable.levels:
             own, other = (distinct([x], len(x))[1] for x in (self.values, values))
             return lies_within(own, other) and lies_within(other, own) and _is_labels(variable)
@@ -56,10 +56,10 @@ def _is_labels(variable: Variable) -> bool:
 
 
 class LabelsBySubgroup(Block):
-    """The code of each combination of a mediator's label and a subgroup.
+    """The code of each combination of a mediator's level and a subgroup.
 
-    Hundreds of labels are absorbed, and have no columns to multiply by a subgroup's indicator. So
-    the combinations are absorbed too, as one more `variable`.
+    A mediator with hundreds of levels is absorbed, and has no columns to interact with a subgroup's
+    indicator. So the combinations are absorbed too, as one more `variable`.
     """
 
     width = 1
@@ -78,7 +78,7 @@ class LabelsBySubgroup(Block):
 
 
 def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
-    """Return the sample with these as covariates, and with their free terms in every equation."""
+    """Return the sample with these as covariates, and their interactions in every equation."""
     graph, rows = sample.graph, sample.everyone
     first = len(graph.variables)
     indices = tuple(range(first, first + len(moderators)))

@@ -9,19 +9,19 @@ from stmediation.errors import MediationError
 
 
 class Need(Enum):
-    """An estimand or an option names those that it has. Most studies offer them all."""
+    """A requirement of an estimand or of an option. Most studies meet them all."""
 
     TREATED_OUTCOME_MODEL = auto()
-    COMPARABLE_GROUPS = auto()  # which can be set against each other at equal covariates
-    OTHER_CONTRASTS = auto()  # of other pairs of levels
+    COMPARABLE_GROUPS = auto()  # groups that overlap in their covariates
+    OTHER_CONTRASTS = auto()  # contrasts of other pairs of levels
     NEW_ROWS = auto()
     MODERATION_BY_TERMS = auto()  # a model of how the effects vary with any terms
     SUBGROUPS_AFTER_TREATMENT = auto()
-    DIRECT_PATH = auto()  # as a path among the others
+    DIRECT_PATH = auto()  # the direct effect as one of the path-specific effects
     EXPECTED_DIRECT_EFFECTS = auto()  # of each unit, free of the noise in its own outcome
     POOLED_REGRESSIONS = auto()  # of all the rows, with the treatment as a regressor
     CLASSICAL_METHODS = auto()
-    ONE_MEAN = auto()  # of the outcome, which labels do not have
+    ONE_MEAN = auto()  # a mean of the outcome, which a categorical one lacks
     OUTCOME_WITHOUT_OFFSET = auto()
     COUNTS = auto()
     LEARNER = auto()
@@ -70,7 +70,7 @@ class Offer:
 
     @classmethod
     def of(cls, of_design: Iterable[Restriction], outcome: Outcome) -> "Offer":
-        """The offer under a design's restrictions, and those that come with this outcome."""
+        """The offer under a study design's restrictions, and those that come with this outcome."""
         restrictions = list(of_design)
         if outcome.exposure is not None:
             restrictions.append(_EXPOSURE)

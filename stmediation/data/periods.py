@@ -1,8 +1,8 @@
 """Placing a panel's periods on the calendar, from numbers, dates or text.
 
-A period's *place* is a number that rises evenly with time, in any unit. Its *step* counts from the
-first period, in the data's own interval: a month, a year, or two years in a biennial survey. A
-period that the data lack still takes its step.
+A period's *place* is its calendar time, in any unit. Its *step* is its time index: the number of
+intervals since the first period, in the data's own frequency, which may be a month, a year, or two
+years in a biennial survey. A period that the data lack still takes its step.
 """
 
 import datetime
@@ -22,8 +22,8 @@ _YEARS = 1500, 2200  # a number beyond these is not taken for a year
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d")
 _SHORTEST_MONTH = 28 * 86_400  # seconds
 _SEASON = 3  # months, by which a yearly survey's date may vary
-_WEEK = 7  # an interval of so many units may be off by some, as a month is by days
-_UNEVEN = 0.2  # of that interval: a week that a holiday moves by a day is still a week
+_WEEK = 7  # intervals of at least so many units may be uneven, as months are in days
+_UNEVEN = 0.2  # by this share of the interval: a week that a holiday moves by a day is a week
 # After every separator has become a space, and every month's name its first three letters.
 _DATE_FORMATS = (
     *("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y"),
@@ -75,9 +75,9 @@ def on_calendar(labels: Sequence[Any]) -> Array | None:
 
 
 def may_be_swapped(units: Sequence[Any], periods: Sequence[Any]) -> bool:
-    """Return whether the units look more like time than some periods of no known order do.
+    """Return whether the unit and the period may have been swapped, if the periods have no order.
 
-    They do if they are the fewer, or if each has a year in it.
+    That is suspected if the units are the fewer, or if each unit's label has a year in it.
     """
     return len(units) < len(periods) or all(_YEAR.search(str(label)) for label in units)
 
@@ -102,9 +102,9 @@ def _are_years(values: Array) -> bool:
 
 
 def _of_numbers(values: Array) -> Array:
-    """Numbers are their own places, unless they spell a year and a part of it.
+    """Return the places of numbers: themselves, unless their digits are a year and a part of it.
 
-    So do 20191231, 201912 and 2019.12, and for a quarter 20194 and 2019.4.
+    Such are 20191231, 201912 and 2019.12, and for a quarter 20194 and 2019.4.
     """
     are_whole = np.array_equal(values, values.round())
     if are_whole and _are_years(values // 10_000):
@@ -129,7 +129,7 @@ def _run_into_next(year: Array, part: Array) -> bool:
 
 
 def _of_parts(year: Array, part: Array, in_a_year: int | None = None) -> Array:
-    """The places of halves, quarters, months or weeks: by default, the first that fits."""
+    """The places of halves, quarters, months or weeks: by default, the coarsest that fits."""
     in_a_year = in_a_year or next((count for count in (2, 4, 12) if part.max() <= count), 52)
     long_years_before = np.searchsorted(np.unique(year[part == 53]), year)
     return np.asarray(in_a_year * year + part + long_years_before)
@@ -191,9 +191,10 @@ def _in_one_century(figures: Array) -> Array:
 
 
 def _of_written_dates(texts: list[str]) -> Array | None:
-    """Of the formats that read every date, the one that leaves the fewest periods out is taken.
+    """The places of dates in text, under the format that reads all with the fewest gaps.
 
-    So 1/2/2019 is the first of February among other months' firsts, whichever comes first.
+    So among the firsts of other months 1/2/2019 is the first of February, whether the day or the
+    month is written first.
     """
     spaced = [" ".join(re.findall("[0-9]+|(?<![a-z])[a-z]{1,3}", text)) for text in texts]
     readings = [pd.to_datetime(spaced, format=each, errors="coerce") for each in _DATE_FORMATS]

@@ -100,7 +100,7 @@ def read_graph(table: VariableTable, outcome: Outcome, *, shared: bool) -> Graph
 def _model_matrix(
     table: VariableTable, child: str, terms: Sequence[Term], shared: bool
 ) -> ModelMatrix:
-    """Return the design of an equation with these terms and the covariates."""
+    """Return the model matrix of an equation with these terms and the covariates."""
     variables = table.variables
     fixed_names = {variables[i].name for i in table.fixed}
     bare: dict[Term, int] = {}
@@ -120,7 +120,7 @@ def _model_matrix(
     if all(term in bare for term in kept):
         return ModelMatrix.of(sorted(entered), variables)
 
-    # Bare terms are built with the others, since they decide how a product's labels are coded.
+    # Main effects are built with the other terms, since they decide how interactions are coded.
     written = [term for term in kept if term not in bare or not variables[bare[term]].absorbed]
     others = sorted(entered - {bare[term] for term in written if term in bare})
     block = table.written(written, others)
@@ -148,7 +148,7 @@ def _add_treatment(table: VariableTable) -> int:
 
 
 def _as_control(_: Expressions, rows: Array, __: Columns) -> list[Array]:
-    """Return the treatment of new rows, which is set afterwards for each world."""
+    """Return a placeholder for the treatment of new rows, which each world then sets."""
     return [np.zeros(len(rows))]
 
 
@@ -158,7 +158,10 @@ def _as_control(_: Expressions, rows: Array, __: Columns) -> list[Array]:
 def _products_to_add(
     table: VariableTable, child: str, fixed_effects: Container[str], *, shared: bool
 ) -> list[Term]:
-    """Return the products on one line that its model would lack. Fixed effects go by name."""
+    """Return the interactions with the treatment on one line that its model would otherwise lack.
+
+    `fixed_effects` has the names of those variables.
+    """
     spec = table.spec
     of_treatment = {*spec.formula.treatment_columns, spec.formula.treatment_alias}
     products = []
@@ -180,7 +183,7 @@ def _products_to_add(
 
 
 def _is_constant_in_groups(table: VariableTable, factor: str) -> bool:
-    """Return whether a factor is a function of the level, as educ is not under I(educ >= 16)."""
+    """Return whether a factor is constant at each level, as educ is not under I(educ >= 16)."""
     formula, assignment = table.spec.formula, table.assignment
     code = inside_labels(factor)
     if assignment.dose is not None:
@@ -216,7 +219,7 @@ def _in_levels(table: VariableTable, factor: str) -> str:
 
 
 def _check_fixed_effect(table: VariableTable, term: Term, alias: str) -> None:
-    """Refuse a product with a fixed effect, but for a covariate whose levels all groups have."""
+    """Refuse an interaction with a fixed effect, unless it is a covariate with full overlap."""
     name = table.spec.names[alias]
     if alias in table.index:
         values = table.columns[table.index[alias]]
@@ -240,8 +243,8 @@ def read_outcome(
 ) -> tuple[Outcome, Array]:
     """Return the description of a complete outcome, and its values as floats.
 
-    `declared` is the kind that C() or ordered() gives it. Two numbers that are one apart, such as
-    1 and 2, are the codes of an event, unless they are to be taken `as_is`.
+    `declared` is the kind that C() or ordered() gives it. Two numbers that are one apart, such as 1
+    and 2, are the codes of a binary event, unless they are to be taken `as_is`.
     """
     levels = factorize(series)[1] if declared or is_categorical(series) else []
     if declared and len(levels) > 2:
@@ -309,7 +312,7 @@ def _constant_error(name: str, value: Any) -> LackingError:
 
 
 def is_zero(weights: pd.Series) -> Array:
-    """Return which of a column's cells are zero, whatever the others hold."""
+    """Return which weights are zero, even if others are missing or are not numbers."""
     if holds_numbers(weights):
         return np.asarray(weights.to_numpy(dtype=float, na_value=np.nan) == 0)
     codes, levels = factorize(weights)
@@ -342,17 +345,18 @@ _AS_A_RATE = "Make the rate the outcome, as in I(count / exposure), and leave ou
 
 
 def _add_exposure(table: VariableTable, exposure: pd.Series) -> int:
-    """Add it as a variable that no world changes, and return its index."""
+    """Add the exposure as a variable that is the same in every world, and return its index."""
     name, values = str(exposure.name), _positive(exposure.take(table.rows))
     return table.add(Variable.of_numbers(name, values), values, partial(_of_new_rows, name))
 
 
 def _add_log_exposure(table: VariableTable, exposure: int) -> tuple[int, ...]:
-    """Add its logarithm for the mediators' laws to condition on, and return any index that it has.
+    """Add the log exposure as a covariate of the mediators' laws, and return its index, if any.
 
     The count's mean is the exposure times a rate that depends on the mediators. So each unit must
-    be moved among those of its own exposure. On the log scale its units do not matter. None is
-    added if it is constant, or if the user has already written it, on any scale, as a covariate.
+    be transported among units of its own exposure. On the log scale the unit of measurement does
+    not matter. Nothing is added if the exposure is constant, or is already a covariate on any
+    scale.
     """
     name, values = table.variables[exposure].name, table.columns[exposure]
     ranks, count = ranked(values)
@@ -417,10 +421,10 @@ def _of_new_rows(name: str, expressions: Expressions, rows: Array, _: Columns) -
 def check_codes(
     table: VariableTable, vectors: Sequence[pd.Series | None], as_is: AsIs, *, in_treatment: bool
 ) -> None:
-    """Refuse or doubt codes such as 9999999 in the columns that are used as numbers.
+    """Refuse or warn of missing-value codes, such as 9999999, in the numeric columns.
 
-    `vectors` has the weights and the exposure, where they are given. The treatment's columns are
-    checked too if its numbers count, as `in_treatment` says.
+    `vectors` has the weights and the exposure, where they are given. `in_treatment` says whether
+    the treatment is numeric too, so that its columns are checked.
     """
     spec, formula = table.spec, table.spec.formula
     every_term = [formula.outcome, formula.treatment, *formula.computed.values()]
@@ -439,7 +443,7 @@ def check_codes(
 
 
 def _taken_as_amounts(table: VariableTable, in_treatment: bool) -> Iterator[str]:
-    """Yield the code of each variable in which the size of a column's numbers counts."""
+    """Yield the code of each variable that uses its columns as quantities, and not as labels."""
     spec, formula = table.spec, table.spec.formula
     if not declared_kind(formula.outcome):
         yield formula.outcome
@@ -453,7 +457,7 @@ def _taken_as_amounts(table: VariableTable, in_treatment: bool) -> Iterator[str]
 
 
 def check_identifiers(table: VariableTable, outcome: Array, as_is: AsIs) -> None:
-    """Check each covariate that gets one slope and nothing else for being an identifier."""
+    """Check that no integer covariate that enters only linearly is an identifier."""
     formula = table.spec.formula
     factors = factors_of(formula.covariates)
     for alias in formula.covariate_aliases:
@@ -465,6 +469,6 @@ def check_identifiers(table: VariableTable, outcome: Array, as_is: AsIs) -> None
         variable, values = table.variables[index], table.columns[index]
         is_whole = variable.kind == "numeric" and variable.integer and not variable.pair
         if is_whole and variable.name not in as_is:
-            # Someone who has written a second bar knows of it, and only a name is in doubt.
+            # A user who wrote fixed effects knows their syntax, so only the name is judged.
             judged_by = None if formula.fixed else outcome
             check_covariate_is_no_identifier(variable.name, values, judged_by)

@@ -35,22 +35,25 @@ from stmediation.errors import MediationError
 
 @dataclass(frozen=True)
 class Derived:
-    """A variable that is a function of others. Its `sources` are those that are not derived."""
+    """A variable that is a function of others. Its `sources` are the underived ones behind it."""
 
     index: int
     block: Block
     sources: frozenset[int]
-    last_mediator: int  # among its sources, or -1
-    shown: bool  # in the counterfactuals, as one that the user defined
+    last_mediator: int  # the last mediator among its sources, or -1
+    shown: bool  # whether the counterfactuals show it, as they do one that the user defined
 
     def compute(self, columns: Columns) -> None:
-        """Bring its own column up to date."""
+        """Recompute its own column from the others, in place."""
         columns[self.index] = self.block.matrix(columns)[:, 0]
 
 
 @dataclass(frozen=True)
 class Graph:
-    """Variables are numbered with the mediators first, in topological order."""
+    """The variables, their roles, and each equation's model matrix.
+
+    Variables are numbered with the mediators first, in topological order.
+    """
 
     variables: tuple[Variable, ...]
     parents: tuple[tuple[int, ...], ...]  # for each mediator, the mediators that cause it
@@ -60,9 +63,9 @@ class Graph:
     mediator_matrices: tuple[ModelMatrix, ...]  # of each mediator's law
     outcome: Outcome
     outcome_matrix: ModelMatrix
-    link_terms: tuple[Block, ...] = ()  # what stands in for small levels, in a model with a link
+    link_terms: tuple[Block, ...] = ()  # what replaces small fixed-effect levels in a nonlinear GLM
     moderators: tuple[int, ...] = ()  # the variables with which effects are to differ freely
-    slopes_by_group: bool = True  # whether the slopes at each value of those differ by group
+    slopes_by_group: bool = True  # whether the moderators' interactions also differ by group
 
     @property
     def nodes(self) -> range:
@@ -81,12 +84,12 @@ class Graph:
 
     @property
     def background(self) -> tuple[int, ...]:
-        """The indices of all that every model conditions on, and no world changes."""
+        """The indices of the covariates and fixed effects, which are the same in every world."""
         return (*self.covariates, *self.fixed)
 
     @property
     def fixed_effects(self) -> dict[int, Variable]:
-        """By index, the fixed effects that have levels."""
+        """By index, the fixed effects themselves, without the slopes within their levels."""
         return {i: self.variables[i] for i in self.fixed if self.variables[i].levels}
 
     @property
@@ -95,7 +98,7 @@ class Graph:
         return {name: node for node in self.nodes for name in self.variables[node].names}
 
     def assign(self, columns: Columns, node: int, values: Array) -> None:
-        """Set a mediator in these columns, and the derived variables that were waiting for it."""
+        """Set a mediator in these columns, and update the derived variables that it completes."""
         columns[node] = values
         for derived in self.derived:
             if derived.last_mediator == node:
@@ -107,10 +110,10 @@ class Graph:
 
 @dataclass(frozen=True)
 class Group:
-    """Some rows, sorted by cell."""
+    """The rows of one treatment group, or of several, sorted by cell."""
 
     columns: Columns  # each (cells,)
-    cell: Array  # (rows,)
+    cell: Array  # (rows,) each row's cell
     y: Array  # (rows,)
     weights: Array  # (rows,) the sampling weights
     position: Array  # (rows,) in the user's frame
@@ -150,7 +153,7 @@ class Group:
 
     @cached_property
     def counts(self) -> Array:
-        """The rows in each cell."""
+        """The number of rows in each cell."""
         return np.bincount(self.cell)
 
     @cached_property
@@ -160,7 +163,7 @@ class Group:
 
     @cached_property
     def kish(self) -> float:
-        """The factor that makes the weights add up to the effective sample size."""
+        """The factor that makes the weights add up to Kish's effective sample size."""
         return kish_scale(self.weights)
 
 
@@ -177,7 +180,7 @@ def pool_groups(
 
 
 def part_of(whole: Group, group: Group, rows: slice) -> Group:
-    """Return the same group, in the memory of the `whole` that has it as these rows."""
+    """Return the same group as a view of these `rows` of the `whole`, to save memory."""
     cells = slice(whole.cell[rows][0], whole.cell[rows][-1] + 1)
     return replace(
         group,
@@ -208,23 +211,21 @@ def stacked(groups: Sequence[Group]) -> Group:
 
 @dataclass(frozen=True)
 class Sharing:
-    """What the groups' models have in common. The module `sharing` acts on it."""
+    """What the groups' models have in common. The module `sharing` applies it."""
 
     inseparable: bool  # whether no group can be fitted alone, as under fixed effects
     slopes: str | None  # "shared" or "separate", if the user chose
-    imputed: tuple[
-        Level, ...
-    ] = ()  # the groups whose rows fit no model, and have none of their own
+    imputed: tuple[Level, ...] = ()  # the groups that have no models, and whose rows fit none
 
     @property
     def together(self) -> bool:
-        """Whether even the named models are fitted to all the groups at once."""
+        """Whether even the named models are pooled over all the groups."""
         return self.inseparable or self.slopes == "shared"
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`everyone` has all the rows, and `rows` says which of them are each group's."""
+    """The graph and the data. `everyone` has all the rows, and `rows` has each group's slice."""
 
     graph: Graph
     treatment: Treatment
@@ -238,7 +239,7 @@ class Sample:
     def of(
         cls, graph: Graph, treatment: Treatment, sharing: Sharing, groups: Mapping[Level, Group]
     ) -> Self:
-        """Larger groups go first, so a seed's resamples do not depend on which is the control."""
+        """Stack the groups, largest first, so that resamples do not depend on which is control."""
         order = sorted(groups, key=lambda level: -len(groups[level].cell))
         rows, start = {}, 0
         for level in order:
@@ -271,7 +272,7 @@ class Sample:
         return columns
 
     def group(self, level: Level) -> Group:
-        """The rows that show what a level is like."""
+        """The group whose rows are the observations for a level."""
         return self.groups[self.treatment.group_of(level)]
 
     def in_group(self, level: Level) -> Array:
@@ -286,7 +287,7 @@ class Sample:
 
     @property
     def imputed_rows(self) -> Array:
-        """Which rows are of the other groups."""
+        """Which rows are of the imputed groups, and so fit no model."""
         is_imputed = np.zeros(self.nobs, dtype=bool)
         for level in self.sharing.imputed:
             is_imputed[self.rows[level]] = True
@@ -338,7 +339,7 @@ FEW_CLUSTERS = 30  # where tests begin to over-reject (Cameron, Gelbach and Mill
 
 
 def lies_within(inner: Array, outer: Array) -> bool:
-    """Whether the rows that share a code in `inner` all share one in `outer`."""
+    """Whether `inner` is nested in `outer`: rows that share an inner code share an outer one."""
     outer_of_code = np.empty(inner.max() + 1, dtype=outer.dtype)
     outer_of_code[inner] = outer
     return bool((outer_of_code[inner] == outer).all())
@@ -352,7 +353,7 @@ def levels_as_clusters(sample: Sample, index: int) -> tuple[Array, str]:
 
 
 def strata_cut_clusters(name: str, strata: str) -> MediationError:
-    """The refusal of strata that would break up the levels of a fixed effect."""
+    """The error for strata in which the levels of a fixed effect are not nested."""
     return MediationError(
         f"The small levels of the fixed effect {name!r} are resampled whole, but some have rows in "
         f"several strata of {strata!r}. Cutting them there would make the standard errors too "
@@ -361,11 +362,11 @@ def strata_cut_clusters(name: str, strata: str) -> MediationError:
     )
 
 
-_LARGEST_UNIT = 0.05  # of the rows: a value that more have is a heap, such as zero
+_LARGEST_UNIT = 0.05  # share of the rows: a commoner value is a heap, such as zero, and no unit
 
 
 def _repeating_values(sample: Sample, index: int) -> tuple[Array, float]:
-    """Return the values that several rows have under one treatment alone, and those rows' share."""
+    """Return the values that are repeated, all at one treatment level, and their rows' share."""
     cells = sample.everyone
     x = cells.columns[index]
     codes, count = ranked(x)
@@ -379,7 +380,15 @@ def _repeating_values(sample: Sample, index: int) -> tuple[Array, float]:
 
 
 def evidence_clusters(group: Group, sample: Sample) -> Array | None:
-    """Return each row's cluster: the user's, or else its unit if most rows repeat one."""
+    """Return the clusters by which a regression tests its nonlinear terms, or None.
+
+    They are the user's, if there are any. Otherwise rows may be repeated measures of one unit, as
+    in a panel whose clusters were not named. If the rows that share a value of a numeric predictor
+    always share their treatment too, that value's effect cannot be told from one unit's noise.
+    Where most rows are so, each such value is a cluster. Clustering estimates their correlation,
+    and so costs nothing if they have none. Values that both groups have, such as hours or ages, are
+    never taken as units.
+    """
     if group.clusters is not None:
         return group.clusters
     for index in sample.graph.predictors:

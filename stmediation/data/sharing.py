@@ -55,7 +55,7 @@ def fitted_groups(sample: Sample, level: Level) -> list[Level]:
 
 
 def modelled(sample: Sample) -> list[Level]:
-    """One level for each model that is fitted."""
+    """One level for each distinct model: the first alone, if the model is pooled."""
     return sample.fitted[:1] if sample.sharing.together else sample.fitted
 
 
@@ -75,16 +75,16 @@ def with_sharing(sample: Sample, **changes: bool | str | None) -> Sample:
 
 
 def completed(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
-    """A design as it is fitted: with the terms of any moderators, and any that sharing needs."""
+    """A model matrix as it is fitted: with the terms that pooling and any moderators call for."""
     model_matrix = _with_pooled_terms(sample, without_products(model_matrix))
     return model_matrix.plus(block for block in products(sample, model_matrix) if block.width)
 
 
 def _with_pooled_terms(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
-    """If the groups share a design, it gains all that this needs.
+    """A model matrix with the terms that it needs if the groups are pooled.
 
-    That is the fixed effects, the treatment, and its product with each regressor that varies in
-    both groups. So all but the fixed effects may still differ between the groups.
+    Those are the fixed effects, the treatment, and its interaction with each regressor that varies
+    in both groups. So all coefficients but the fixed effects may still differ between the groups.
     """
     if not sample.sharing.together:  # a group that is fitted alone has its own fixed effects
         missing = [i for i in sample.graph.fixed if i not in model_matrix.inputs]
@@ -95,7 +95,7 @@ def _with_pooled_terms(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix
         )
     variables, common = sample.graph.variables, [sample.treatment.index, *sample.graph.fixed]
 
-    if sample.treatment.varying or sample.sharing.slopes == "shared":  # no products are implied
+    if sample.treatment.varying or sample.sharing.slopes == "shared":  # no interactions
         missing = [i for i in common if i not in model_matrix.inputs]
         return model_matrix.plus(ModelMatrix.of(missing, variables).blocks)
 
@@ -105,7 +105,7 @@ def _with_pooled_terms(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix
 
 
 def for_a_link(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
-    """A completed design, for a model such as a logit, which cannot absorb thin levels."""
+    """A completed model matrix for a GLM such as a logit, which cannot absorb small levels."""
     return model_matrix.plus(sample.graph.link_terms) if sample.graph.link_terms else model_matrix
 
 
@@ -126,18 +126,18 @@ def _interactions(sample: Sample, block: Block) -> list[Block]:
 
 
 def linear_matrix(sample: Sample, inputs: Iterable[int]) -> ModelMatrix:
-    """The completed design with each of these variables entered once."""
+    """The completed model matrix with the main effect of each of these variables."""
     return completed(sample, ModelMatrix.of(inputs, sample.graph.variables))
 
 
 # Interactions with moderators
 
-# A slope must rest on so many rows. A resample loses them all once in 150 times.
+# The rows needed to estimate a slope. A resample omits them all with probability exp(-5), 1 in 150.
 FEWEST_ROWS = 5
 
 
 class _CentredRegressors:
-    """A column of ones, and then a design's regressors less their `centres`."""
+    """A column of ones, and then a model matrix's columns less their `centres`."""
 
     def __init__(self, model_matrix: ModelMatrix, centres: Array) -> None:
         self.model_matrix = model_matrix
@@ -178,14 +178,14 @@ class ModeratorInteraction(Block):
 
 
 def without_products(model_matrix: ModelMatrix) -> ModelMatrix:
-    """Return the design less any terms of this module."""
+    """Return the model matrix less any interactions with moderators."""
     return ModelMatrix(
         tuple(b for b in model_matrix.blocks if not isinstance(b, ModeratorInteraction))
     )
 
 
 def products(sample: Sample, model_matrix: ModelMatrix) -> list[Block]:
-    """Return the terms for the equation that has this design."""
+    """Return the moderators' interactions for the equation that has this model matrix."""
     graph = sample.graph
     if not graph.moderators:
         return []
@@ -222,9 +222,9 @@ def products(sample: Sample, model_matrix: ModelMatrix) -> list[Block]:
 
 
 def _centred(model_matrix: ModelMatrix, columns: Columns) -> _CentredRegressors:
-    """Return a design's regressors less their means, for a product with the treatment.
+    """Return regressors less their means, for an interaction with the treatment.
 
-    The treatment then keeps its average effect, whichever group is the control.
+    The treatment's coefficient then stays its average effect, whichever group is the control.
     """
     return _CentredRegressors(model_matrix, model_matrix.matrix(columns).mean(axis=0))
 
@@ -238,7 +238,7 @@ def has_slopes(sample: Sample, block: Block) -> bool:
 
 
 def _moderator_matrix(sample: Sample) -> ModelMatrix:
-    """Return the moderators with a column for each label, however many there are."""
+    """Return the moderators' regressors, with an indicator for every level and none absorbed."""
     blocks: list[Block] = []
     for i in sample.graph.moderators:
         levels = len(sample.graph.variables[i].levels)
@@ -247,7 +247,7 @@ def _moderator_matrix(sample: Sample) -> ModelMatrix:
 
 
 def _means_of_numbers(model_matrix: ModelMatrix, columns: Columns) -> Array:
-    """Return each number's mean. An indicator gets zero, so its products stay in its own rows."""
+    """Return each numeric column's mean. Indicators get zero, so their products stay sparse."""
     centres = np.zeros(model_matrix.width)
     for block, span in zip(model_matrix.blocks, model_matrix.spans, strict=True):
         if isinstance(block, Linear):
@@ -256,7 +256,7 @@ def _means_of_numbers(model_matrix: ModelMatrix, columns: Columns) -> Array:
 
 
 def _dose_products(sample: Sample, moderating: ModelMatrix) -> ModeratorInteraction:
-    """Return the dose times each of the moderators' regressors, but for a base label's."""
+    """Return the dose times each of the moderators' regressors, but for a base level's."""
     cells = sample.everyone.columns
     dose = ModelMatrix((Linear(sample.treatment.index),))
     wanted = np.ones(1 + moderating.width, dtype=bool)
@@ -267,7 +267,7 @@ def _dose_products(sample: Sample, moderating: ModelMatrix) -> ModeratorInteract
 
 
 def _first_labels(model_matrix: ModelMatrix) -> list[int]:
-    """Return where each set of indicators starts, among the `_CentredRegressors` of a design."""
+    """Return the position of each set of indicators' first column, after the column of ones."""
     blocks = zip(model_matrix.blocks, model_matrix.spans, strict=True)
     return [1 + span.start for block, span in blocks if isinstance(block, Indicators)]
 
@@ -275,7 +275,7 @@ def _first_labels(model_matrix: ModelMatrix) -> list[int]:
 def _estimable(
     sample: Sample, group: Group, moderators: _CentredRegressors, slopes: _CentredRegressors
 ) -> Array:
-    """Return which products a group has the rows for: (moderators' regressors, slopes')."""
+    """Return which interactions a group has enough rows for: (moderators' columns, slopes)."""
     x = slopes.model_matrix.matrix(group.columns)
 
     def in_subgroups(subgroup: Array, size: int) -> Array:
@@ -296,10 +296,10 @@ def _estimable(
 def _redundant(
     estimable: Array, moderators: _CentredRegressors, slopes: _CentredRegressors
 ) -> Array:
-    """Return which products the others span: the intercept, and those of a base label.
+    """Return which interactions are aliased: the intercept, and those of a base level.
 
     For each slope, the base subgroup is the largest of those in which most groups can estimate it.
-    A subgroup that cannot then has the base's slope.
+    A subgroup that cannot estimate it then has the base's slope.
     """
     groups = estimable.sum(axis=0)
     redundant = np.zeros(groups.shape, dtype=bool)
@@ -315,11 +315,12 @@ def _redundant(
 
 
 def varying_rows(sample: Sample, group: Group, x: Array, subgroup: Array, size: int) -> Array:
-    """Return the rows on which each regressor's slope would rest in each subgroup: (size, k).
+    """Return the number of rows that identify each regressor's slope in each subgroup: (size, k).
 
-    `x` (cells, k) and `subgroup` are of the group's cells. The count is of the rows above the least
-    value or of those below the greatest, whichever are fewer. For an indicator it is the rarer
-    value's. If the group alone fits the units' effects, only units within which x varies count.
+    `x` (cells, k) and `subgroup` are of the group's cells. The count is of the rows above the
+    minimum or of those below the maximum, whichever are fewer. For an indicator that is the rarer
+    value's count. If the group is fitted alone with unit fixed effects, only units within which x
+    varies count.
     """
     frame = pd.DataFrame(x)
     rows = np.outer(group.counts, np.ones(x.shape[1]))

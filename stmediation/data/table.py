@@ -49,12 +49,12 @@ from stmediation.formula.terms import (
 )
 from stmediation.warning import OverlapWarning, SpecificationWarning, share_matters, warn
 
-# From another frame, some of its rows and the earlier variables, the next variables' values.
+# Computes variables for new rows, from their frame, their positions and the earlier variables.
 Source: TypeAlias = Callable[[Expressions, Array, Columns], Sequence[Array]]
 
 
 class VariableTable:
-    """Variables, numbered as they are added, with their values in the sample's `rows`."""
+    """Variables, numbered as they are added, with their roles and their values in the `rows`."""
 
     def __init__(
         self, spec: Specification, expressions: Expressions, rows: Array, assignment: Assignment
@@ -66,7 +66,7 @@ class VariableTable:
         self.variables: list[Variable] = []
         self.columns: Columns = []
         self.index: dict[str, int] = {}  # by alias
-        self.booleans: set[str] = set()  # the aliases of the derived variables that are so
+        self.booleans: set[str] = set()  # the aliases of the boolean derived variables
         self.covariate_terms: list[WrittenTerms] = []
         self._sources: list[Source] = []
 
@@ -106,7 +106,7 @@ class VariableTable:
     def add(
         self, variable: Variable, values: Array, source: Source | None, alias: str | None = None
     ) -> int:
-        """Add a variable, and return its index. It has no `source` if an earlier one gives it."""
+        """Add a variable and return its index. `source` is None if an earlier one computes it."""
         index = len(self.variables)
         self.variables.append(variable)
         self.columns.append(values)
@@ -148,7 +148,10 @@ class VariableTable:
         return self.with_ties_broken(variable, values)
 
     def with_ties_broken(self, variable: Variable, values: Array) -> tuple[Variable, Array]:
-        """Return labels of equal frequency coded by what their rows hold, and not by spelling."""
+        """Return a nominal variable with equally frequent levels in an order free of spelling.
+
+        They are ordered by their rows' rank sums in the treatment and in the first variables.
+        """
         if variable.kind != "nominal":
             return variable, values
         codes = values.astype(np.intp)
@@ -167,7 +170,7 @@ class VariableTable:
         return replace(variable, levels=levels, shown=shown), new_code[codes].astype(float)
 
     def bare_variable(self, term: Term) -> int | None:
-        """Return a variable's index if the term is just its name, or C() around its labels."""
+        """Return a variable's index if the term is just its main effect, x or C(x)."""
         if len(term) > 1:
             return None
         declared = declared_kind(term[0])
@@ -181,7 +184,7 @@ class VariableTable:
         return index if is_bare else None
 
     def written(self, terms: Sequence[Term], beside: Sequence[int] = ()) -> WrittenTerms:
-        """Return some terms as a block, for a model that has the variables `beside` too."""
+        """Return some terms as a block, for a model that also has the main effects `beside`."""
         scope = self.spec.scope
         return WrittenTerms(
             terms, self.index, self.variables, self.columns, scope, beside, self.booleans
@@ -223,7 +226,7 @@ def from_block(block: Block, _: Expressions, __: Array, columns: Columns) -> lis
 
 
 def add_mediators(table: VariableTable, moves_as_number: Callable[[str], bool]) -> None:
-    """Add the mediators in topological order. The table's DAG gains the sets that are found.
+    """Add the mediators in topological order, merging each set of dummies into one node.
 
     `moves_as_number` says, by a column's name, whether the user gave it a linear transport.
     """
@@ -239,7 +242,8 @@ def add_mediators(table: VariableTable, moves_as_number: Callable[[str], bool]) 
         aliases = list(members)
         flags = [found[alias][1] == member.flag[1] for alias, member in members.items()]
         has_base = bool(np.any(flags, axis=0).all())
-        # Linear maps keep the dummies' averages right, and edges between all keep them exclusive.
+        # No merging is needed under linear maps, which keep the dummies' means right, or with an
+        # edge between every pair, which keeps them mutually exclusive.
         linear = any(moves_as_number(spec.names[alias]) for alias in aliases)
         if not has_base and (linear or spec.dag.joins_every_pair(aliases)):
             continue
@@ -277,14 +281,18 @@ def _from_dummies(
 
 # Sets of dummies among the mediators
 
-_COINCIDENCES = 5.0  # expected of a set: so 1 in 150 sets of independent flags passes for one
+_COINCIDENCES = 5.0  # expected under independence: then none occurs once in 150 times
 
 
 def _find_dummy_sets(found: Mapping[str, tuple[Variable, Array]]) -> list[dict[str, Variable]]:
-    """Return each set among these variables as its members by key, with their `flag` filled in.
+    """Return each set of mutually exclusive dummies: its members by key, with `flag` filled in.
 
-    Only variables with the same two values can be in one. Of 0 and 1 the second is on. Of others,
-    such as yes and no or 1 and 2, the rarer is tried first.
+    Independent dummies that are on in a and b of n rows would coincide in c = ab / n rows on
+    average, and in none with a probability of about exp(-c). So dummies that never coincide, though
+    c is large, are the levels of one variable.
+
+    Only variables with the same two values can be in a set. Of 0 and 1, the second is on. Of
+    others, such as yes and no or 1 and 2, the rarer is tried first.
     """
     by_coding: dict[frozenset[Any], list[str]] = {}
     for key, (variable, _) in found.items():
@@ -310,7 +318,7 @@ def _find_dummy_sets(found: Mapping[str, tuple[Variable, Array]]) -> list[dict[s
 
 @dataclass(frozen=True)
 class _Flag:
-    """A two-valued variable, with one of its values taken as on."""
+    """A binary variable, with one of its values taken as on."""
 
     key: str
     variable: Variable
@@ -319,7 +327,7 @@ class _Flag:
 
     @property
     def stem(self) -> str:
-        """What the dummies of one variable have in common: occ of occ3, or of occ_sales."""
+        """The prefix that the dummies of one variable share: occ, of occ3 or of occ_sales."""
         name = self.variable.name
         return re.split(r"[\d_.\[= ]", name.removeprefix("_"), maxsplit=1)[0] or name
 
@@ -339,7 +347,7 @@ def _read_as_flags(
 
 
 def _exclusive_groups(flags: list[_Flag]) -> list[list[_Flag]]:
-    """Return the flags in groups within which none coincide.
+    """Return the dummies in groups, within each of which they are mutually exclusive.
 
     The commonest go first. Each joins a group that shares its stem, or else the largest it can.
     """
@@ -361,14 +369,14 @@ def _exclusive_groups(flags: list[_Flag]) -> list[list[_Flag]]:
 
 
 def _beyond_chance(group: list[_Flag]) -> set[str]:
-    """Return the keys of those flags of a group that chance would not have kept apart."""
+    """Return the keys of those dummies whose exclusiveness is unlikely under independence."""
     rows = len(group[0].is_on)
     covered = sum(flag.count for flag in group)
     stems = [flag.stem for flag in group]
     members = []
     for flag in group:
         expected = flag.count * (covered - flag.count) / (rows - flag.count)
-        # Chance keeps 1 in 20 apart at 3. A flag too rare for that may still belong by its name.
+        # exp(-3) is a 5% test. A dummy too rare to pass it may still belong by its name.
         if expected >= 3 or covered == rows or stems.count(flag.stem) > 1:
             members.append(flag)
     counts = np.array([flag.count for flag in members], dtype=float)
@@ -379,9 +387,9 @@ def _beyond_chance(group: list[_Flag]) -> set[str]:
 def _merge_dummies(
     name: str, members: list[Variable], flags: list[Array]
 ) -> tuple[Variable, Array]:
-    """Return the variable of labels and its values.
+    """Return the nominal variable that some dummies stand for, and its codes.
 
-    Its base is the rows with no flag, or else the first member.
+    Its base level is the rows in which no dummy is on, or else the first member.
     """
     codes = np.arange(1, len(flags) + 1) @ np.array(flags)
     levels = [member.name for member in members]
@@ -394,8 +402,8 @@ def _merge_dummies(
 
 # Covariates
 
-_FEW_LEVELS = 10  # so many can always have their own effects in each group
-_ROWS_A_LEVEL = 3  # that more of them need for it, in the smallest group
+_FEW_LEVELS = 10  # up to so many levels can always have their own coefficients in each group
+_ROWS_A_LEVEL = 3  # the rows a level, in the smallest group, that more levels need for that
 
 
 def add_covariates(table: VariableTable) -> list[str]:
@@ -439,7 +447,7 @@ def add_covariates(table: VariableTable) -> list[str]:
 
 
 def _add_columns(table: VariableTable) -> None:
-    """Add each column that the terms use. C(x) makes labels of it unless another term has x."""
+    """Add each column that the terms use. C(x) makes it nominal, unless another term has x."""
     factors = factors_of(table.spec.formula.covariates)
     kinds = declared_kinds(factors)
     for alias in aliases(*(factor for factor in factors if not declared_kind(factor))):
@@ -450,10 +458,11 @@ def _add_columns(table: VariableTable) -> None:
 
 
 def _sparse_labels(table: VariableTable) -> dict[Term, str]:
-    """Return the terms of labels that must be fixed effects, each with its column's alias.
+    """Return the categorical terms that must be fixed effects, each with its column's alias.
 
-    Those have too many levels for the rows. Or a group lacks many of their rows' levels, and they
-    look like a panel's units or periods: they have over ten, or make a panel with another such.
+    Either they have too many levels for the rows, or the groups overlap poorly in them and they
+    look like a panel's units or periods: they have over ten levels, or make a panel with another
+    such.
     """
     formula = table.spec.formula
     labels: dict[Term, str] = {}
@@ -488,9 +497,10 @@ def _sparse_labels(table: VariableTable) -> dict[Term, str]:
 
 
 def _values_without_overlap(table: VariableTable, index: int) -> tuple[Array, float, bool]:
-    """Return a mask of the labels, or of a binary number's two values, that some group lacks.
+    """Return a mask of the levels, or of a binary variable's two values, that some group lacks.
 
-    Also return the largest share of a group's rows that have one, and whether that matters.
+    Also return the largest share of a group's rows at those values, and whether that share is large
+    enough to move an effect.
     """
     variable = table.variables[index]
     values = table.columns[index]
@@ -531,7 +541,7 @@ def _warn_of_poor_overlap(table: VariableTable, index: int, *, is_fixed: bool) -
 
 
 def _fixed_effect_in(table: VariableTable, term: Term, fixed_effects: Sequence[str]) -> str | None:
-    """Return the fixed effect whose levels a product has, as C(state):year has the states'."""
+    """Return the fixed effect that a term interacts with, as state in C(state):year, if any."""
     if len(term) == 1:
         return None
     for factor in term:
@@ -557,9 +567,9 @@ def _add_terms(
 
 
 def _well_conditioned(table: VariableTable, covariates: list[int]) -> list[int]:
-    """Return the covariates with a residual for any that others all but span, as they do year³.
+    """Return the covariates, with a residual in place of any nearly collinear one, such as year³.
 
-    Only whole numbers are exact enough for that. Below ten million a cubic is no trouble.
+    Only integers are exact enough for that. Below ten million a cubic is well enough conditioned.
     """
     sizes = {}
     for i in covariates:
@@ -577,12 +587,8 @@ def _well_conditioned(table: VariableTable, covariates: list[int]) -> list[int]:
 
 # Fixed effects
 
-_SMALL_LEVEL_ROWS = (
-    30  # rows in the average level: with fewer, a logit's slopes are biased by over 3%
-)
-MAX_SHARE_IN_TREATED_CELLS = (
-    0.5  # beyond this share, the treatment is given to rows and not to units
-)
+_SMALL_LEVEL_ROWS = 30  # rows in the mean level: with fewer, a logit's slope bias exceeds 3%
+MAX_SHARE_IN_TREATED_CELLS = 0.5  # beyond it, rows are assigned treatment, and not units
 
 
 def add_fixed_effects(table: VariableTable, from_covariates: Sequence[str]) -> None:
@@ -600,25 +606,25 @@ def add_fixed_effects(table: VariableTable, from_covariates: Sequence[str]) -> N
 
 
 def make_a_panel(table: VariableTable, first: int, second: int) -> bool:
-    """Return whether two variables of labels look like the unit and the period, in either order."""
+    """Return whether two categorical variables look like the unit and the period, in any order."""
     assignment = table.assignment
     if first == second:
         return False
-    if assignment.dose is not None:  # then the two must settle it
+    if assignment.dose is not None:  # then the two must determine the dose
         both = distinct([table.columns[first], table.columns[second]], len(table.rows))[1]
         return lies_within(both, assignment.dose)
     share = share_in_treated_cells(
         table.columns[first], table.columns[second], assignment.group > 0
     )
-    # Two labels are more often the sexes than a panel's periods, so they must leave no doubt.
+    # Two levels are more often the sexes than a panel's periods, so no cell may then be mixed.
     are_two = min(len(table.variables[i].levels) for i in (first, second)) == 2
     return share <= (0 if are_two else MAX_SHARE_IN_TREATED_CELLS)
 
 
 def share_in_treated_cells(first: Array, second: Array, treated: Array) -> float:
-    """Return the share of the untreated rows that share both their codes with a treated one.
+    """Return the share of untreated rows in cells of `first` by `second` that have a treated row.
 
-    In a panel that is none, unless only a part of a unit is treated.
+    In a panel that is zero, unless only a part of a unit is treated.
     """
     both = distinct([first, second], len(treated))[1]
     return float((np.bincount(both, treated)[both[~treated]] > 0).mean())
@@ -630,7 +636,7 @@ def _add_fixed_effect(table: VariableTable, aliases: Sequence[str]) -> int:
     names = [table.spec.decode(code) for code in expressions]
     parts = [cols.factorize(table.expressions.values(code, table.rows)) for code in expressions]
     for alias, name, (_, levels) in zip(aliases, names, parts, strict=True):
-        if alias not in table.index:  # a covariate's labels were seen to when it was read
+        if alias not in table.index:  # a covariate's labels were checked when it was read
             warn_of_no_answers(name, levels)
 
     first_rows, combination = distinct((codes for codes, _ in parts), len(table.rows))

@@ -26,7 +26,7 @@ Level: TypeAlias = Hashable  # of the treatment, as the user has it
 def as_written(level: object) -> str:
     """A level as a reader expects it: 1 and not 1.0, though its column holds floats.
 
-    It is for prose, titles and legends. The labels that scripts look up keep the plain `str`.
+    It is for prose, titles and legends. The index labels that scripts look up keep the plain `str`.
     """
     if isinstance(level, float | np.floating):
         return str(level).removesuffix(".0")
@@ -42,7 +42,7 @@ def listed_levels(levels: Iterable[object], most: int = 4) -> str:
 
 @dataclass(frozen=True)
 class Shifted:
-    """A level of a dose: each unit's own dose, plus so much."""
+    """A level of a dose: each unit's own dose, plus `by`."""
 
     by: float
 
@@ -58,7 +58,7 @@ OBSERVED = Shifted(0)  # the one group that a dose has
 
 @dataclass(frozen=True)
 class Pair:
-    """Two levels that are compared. It is `named` if the labels of its effects name its level."""
+    """Two levels that are compared. It is `named` if its effects' labels name the treated level."""
 
     control: Level
     treated: Level
@@ -75,7 +75,7 @@ class Pair:
         return self.treated if self.named else None
 
     def other(self, level: Level) -> Level:
-        """The level that this one is compared with. A third group is moved to the treated one."""
+        """The level that this one is compared with. For a third level it is the treated one."""
         return self.control if level == self.treated else self.treated
 
     def role(self, level: Level) -> str:
@@ -83,13 +83,13 @@ class Pair:
         return "control" if level == self.control else "treated"
 
     def sign(self, start: Level) -> int:
-        """The factor that makes a change from this level to the other treated minus control."""
+        """The sign that makes a change from `start` to the other level treated minus control."""
         return 1 if start == self.control else -1
 
 
 @dataclass(frozen=True)
 class Treatment(ABC):
-    """`observed` is the levels that have rows, and `levels` is all that a world may be given."""
+    """The treatment. `observed` has the levels with rows, and `levels` all that a world may set."""
 
     name: str
     index: int  # among the variables
@@ -100,7 +100,7 @@ class Treatment(ABC):
 
     @property
     def pair(self) -> Pair:
-        """The first pair. Whatever is written for two levels takes this one."""
+        """The first pair, which is the one used by anything that compares just two levels."""
         return self.pairs[0]
 
     def comparing(self, control: Level, treated: Level) -> Self:
@@ -115,7 +115,7 @@ class Treatment(ABC):
     @property
     @abstractmethod
     def varying(self) -> tuple[int, ...]:
-        """Its variable's index if that varies within a group, and else nothing."""
+        """Its variable's index if that varies within a group, as a dose does, and else nothing."""
 
     @property
     @abstractmethod
@@ -132,7 +132,7 @@ class Treatment(ABC):
 
     @abstractmethod
     def group_of(self, level: Level) -> Level:
-        """The group whose rows show what this level is like."""
+        """The group whose rows are the observations for this level."""
 
     @abstractmethod
     def describe(self, level: Level, noun: str = "group") -> str:
@@ -147,12 +147,12 @@ class Treatment(ABC):
 
 @lru_cache(maxsize=4)
 def _constant(value: float, rows: int) -> Array:
-    """The very same column each time, so that models know it when it comes back."""
+    """A constant column. It is the same object each time, so that caches recognise it."""
     return np.broadcast_to(value, rows)
 
 
 class Arms(Treatment):
-    """Two levels or more. Its variable is a level's position among them."""
+    """A categorical treatment of two levels or more. Its variable is the level's position."""
 
     @property
     def varying(self) -> tuple[int, ...]:
@@ -183,7 +183,7 @@ class Arms(Treatment):
 
 
 class Dose(Treatment):
-    """A number. A level is a value for every unit to take, or a shift of each unit's own."""
+    """A continuous treatment. A level is one value for all units, or a shift of each one's own."""
 
     @property
     def varying(self) -> tuple[int, ...]:
@@ -222,7 +222,7 @@ class Assignment:
     group: Array
     dose: Array | None = None
     precision: Any = float  # the type of floats in which the data have the dose
-    imputed: tuple[Level, ...] = ()  # the levels whose rows will fit no model
+    imputed: tuple[Level, ...] = ()  # the levels whose counterfactuals are imputed from others
 
     @property
     def masks(self) -> list[Array]:
@@ -245,16 +245,19 @@ class Assignment:
 
 
 def is_list(value: Any) -> bool:
+    """Return whether an argument gives several values, in any one-dimensional container."""
     return isinstance(value, Sequence | np.ndarray | pd.Index | pd.Series) and np.ndim(value) == 1
 
 
 def as_list(treated: Any) -> list[Any]:
+    """Return the levels that ``treated=`` names: none, one or several."""
     if treated is None:
         return []
     return list(treated) if is_list(treated) else [treated]
 
 
 def pairs_of(control: Level, treated: Sequence[Level], *, named: bool) -> tuple[Pair, ...]:
+    """Return the comparison of each treated level with the control."""
     if control in treated:
         raise MediationError(f"control and treated are both {control!r}. Name different levels.")
     if not treated or len(set(treated)) < len(treated):
@@ -281,7 +284,7 @@ def find_level(wanted: Any, levels: Sequence[Any], argument: str, name: str) -> 
 
 
 def _is_same_number(level: Any, wanted: Any) -> bool:
-    """Return whether two values are one number, though one is its digits or is widened float32."""
+    """Return whether two values are equal as numbers, though one is text or a widened float32."""
     if not (reads_as_number(level) and reads_as_number(wanted)):
         return False
     with np.errstate(over="ignore"):

@@ -1,4 +1,4 @@
-"""What is known of each column."""
+"""Descriptions of the variables and of the outcome: their kinds, levels and coding."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,20 +8,20 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns
 
-MOST_INDICATORS = 100  # labels that are entered as columns; absorbing more is quicker
+MOST_INDICATORS = 100  # levels that get indicator columns; more are quicker to absorb
 MAX_MEDIATOR_LEVELS = 1000  # enough for the census's occupations and industries
 LONGEST_SCALE = 20  # ratings, grades and years of school have no more points than this
 EXACT_INTEGERS = 2**53  # a float holds every whole number below this
 
 
 def most_labels(rows: int) -> float:
-    """Return how many labels a column of so many rows may have, as a mediator or a covariate."""
+    """Return the most levels that a categorical mediator or covariate of so many rows may have."""
     return min(max(rows / 2, LONGEST_SCALE), MAX_MEDIATOR_LEVELS)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """What is known of one column. Its values are floats: the numbers, or the labels' codes."""
+    """The description of one variable. Its values are floats: its numbers, or its levels' codes."""
 
     name: str
     kind: str  # "numeric", "ordinal" or "nominal"
@@ -29,17 +29,17 @@ class Variable:
     levels: tuple[Any, ...] = ()  # the label of each code
     shown: tuple[int, ...] = ()  # the codes in the user's order; the first is the base level
     integer: bool = True
-    pair: tuple[float, float] | None = None  # the values of numbers that take only two
-    fixed: bool = False  # a fixed effect or a slope in one of its levels, which the groups share
-    is_moderator: bool = False  # one between whose levels the treatment's effect may differ
-    has_small_levels: bool = False  # one whose levels have too few rows for a logit to estimate
-    shrunk: bool = False  # a mediator with so many labels that the rare ones are shrunk
+    pair: tuple[float, float] | None = None  # the two values of a binary numeric variable
+    fixed: bool = False  # a fixed effect, or a slope within its levels: common to the groups
+    is_moderator: bool = False  # a fixed effect across whose levels the effects may differ
+    has_small_levels: bool = False  # a fixed effect with too few rows a level for a logit
+    shrunk: bool = False  # a mediator with so many levels that their coefficients are shrunk
     members: tuple["Variable", ...] = ()  # the dummies that were merged into these labels
-    flag: tuple[float, float] = (0.0, 1.0)  # such a dummy's values when it is off, and on
+    flag: tuple[float, float] = (0.0, 1.0)  # of one such dummy, its values when off and when on
 
     @property
     def absorbed(self) -> bool:
-        """Whether regressions take it out by a within transformation."""
+        """Whether regressions absorb it by the within transformation, with no indicator columns."""
         return self.fixed or len(self.levels) > MOST_INDICATORS
 
     @property
@@ -49,7 +49,7 @@ class Variable:
 
     @property
     def member_codes(self) -> tuple[int, ...]:
-        """The label of each member. The base, which is shown first, may be none of them."""
+        """The code of each member dummy. The base level, shown first, may have no dummy."""
         return self.shown[len(self.shown) - len(self.members) :]
 
     @classmethod
@@ -66,9 +66,9 @@ class Variable:
     def of_labels(
         cls, name: str, codes: Array, levels: Sequence[Any], *, mediator: bool = False, **facts: Any
     ) -> tuple[Self, Array]:
-        """Return the description of unordered labels, and their new codes.
+        """Return the description of a nominal variable, and its new codes.
 
-        Codes go by frequency, so that no estimate depends on how the labels are spelt.
+        Codes go by descending frequency, so that no estimate depends on how the labels are spelt.
         """
         by_frequency = np.argsort(-np.bincount(codes), kind="stable")
         new_code = np.argsort(by_frequency)
@@ -83,7 +83,7 @@ class Variable:
         return variable, new_code[codes].astype(float)
 
     def as_number(self, values: Array) -> Array:
-        """Return numbers as they are, and labels as numbers that no sum of others can match."""
+        """Return numbers as they are, and codes scrambled so as to be collinear with nothing."""
         return np.sin(1000 * values) if self.levels else values
 
 
@@ -92,15 +92,15 @@ Variables: TypeAlias = Sequence[Variable]
 
 @dataclass(frozen=True)
 class Outcome:
-    """What is known of the outcome. One with two values is held as 0 and `step`."""
+    """The description of the outcome. A binary one is held as 0 and `step`."""
 
     name: str
-    levels: tuple[Any, Any] | None = None
+    levels: tuple[Any, Any] | None = None  # the two values of a binary outcome
     step: float = 1.0
-    low: float = 0.0  # what was taken off, which a model of the numbers themselves adds back
-    has_line: bool = False  # in the DAG, which fixes its terms
-    labels: tuple[Any, ...] = ()  # if it has three or more, which are then held as their codes
-    ordered: bool = False  # whether those have an order
+    low: float = 0.0  # the lower value, if it was subtracted and predictions must add it back
+    has_line: bool = False  # whether the DAG has a line for it, which fixes its terms
+    labels: tuple[Any, ...] = ()  # of a categorical outcome with three or more, held as codes
+    ordered: bool = False  # whether such an outcome is ordinal
     exposure: int | None = None  # the variable that a count's mean is proportional to
     as_is: bool = False  # whether its two values are known to be amounts, and not codes
 
@@ -111,9 +111,9 @@ class Outcome:
 
     @property
     def is_event(self) -> bool:
-        """Whether its ratios and odds are those of the probability of the second of two values.
+        """Whether it is a binary event, so that risk ratios and odds ratios apply.
 
-        That holds also for -1 and 1, whose means have no ratio, and for 0 and 100.
+        That holds also for the coding -1 and 1, whose means have no ratio, and for 0 and 100.
         """
         is_signed = (self.low, self.step) == (-1, 2) and not self.as_is
         return self.levels is not None and (is_signed or (self.low == 0 and self.step >= 1))

@@ -24,7 +24,7 @@ from stmediation.errors import listing
 
 
 class Coding(NamedTuple):
-    """A matrix, (levels, columns), and what each column adds to the name of its factor."""
+    """A contrast matrix, (levels, columns), and the suffix of each column's name."""
 
     matrix: Array
     column_suffixes: Sequence[str]
@@ -131,10 +131,10 @@ CONTRASTS = {
 
 
 def coding_of(contrast: Any, levels: list[Any], *, full: bool) -> Coding:
-    """Return the coding under the second argument of C(). A `full` one spans the constant.
+    """Return the coding under the second argument of C(). A `full` one spans the intercept.
 
-    That may be a contrast of ours, patsy's or formulaic's, or its class; a matrix; or a dict of
-    a matrix's columns.
+    That argument may be a contrast of ours, patsy's or formulaic's, or its class; a matrix; or a
+    dict of a matrix's columns.
     """
     contrast = TreatmentContrast if contrast is None else contrast
     contrast = contrast() if callable(contrast) else contrast
@@ -185,7 +185,7 @@ def _limited(name: str, sizes: tuple[str, ...], **defaults: Any) -> Any:
 
 
 def _tensor(*bases: Any, constraints: Any = None) -> dict[int, Any]:
-    """Return te(): every product of one column from each basis. It holds no intercept."""
+    """Return te(), the tensor product: every product of one column from each basis."""
     margins = [columns_of(basis) for basis in bases]
     width = math.prod(map(len, margins))
     if width > MAX_TERM_COLUMNS:
@@ -216,7 +216,7 @@ def _exp10(x: Any) -> Any:
 
 @dataclass(frozen=True)
 class Marked:
-    """What C() gives: values that are to be labels, with any contrast and any order of levels."""
+    """The result of C(): values marked as categorical, with any contrast and order of levels."""
 
     data: Any
     contrasts: Any = None
@@ -230,7 +230,7 @@ def _labels(data: Any, contrast: Any = None, levels: Any = None, contrasts: Any 
 
 FUNCTIONS: dict[str, Any] = {
     **{name: f for name, f in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
-    # A B-spline goes on past its knots, where transported values may land.
+    # A B-spline is extrapolated past its knots, where transported values may land.
     "bs": _limited("bs", ("df", "knots", "degree"), extrapolation="extend"),
     **{name: _limited(name, ("df", "knots")) for name in ("cr", "cs", "cc")},
     "poly": _limited("poly", ("degree",)),

@@ -32,7 +32,7 @@ _TAKEN_WHOLE = (ModuleType, type, np.ndarray, np.generic, list, tuple, str, int,
 
 
 class _Parts:
-    """Stands for an object of which only some attributes or items are used, as in self.power."""
+    """A proxy for an object of which only some attributes or items are used, as in self.power."""
 
     def __getitem__(self, key: Any) -> Any:
         return vars(self)[repr(key)]
@@ -45,9 +45,9 @@ class Scope(dict[str, Any]):
         return _load_scope, (cloudpickle.dumps(dict(self)),)
 
     def take(self, name: str, value: Any, rest: str, rows: int) -> bool:
-        """Keep the part of a value that the text after its name, `rest`, reaches.
+        """Keep the attribute or item of a value that the text after its name, `rest`, refers to.
 
-        Returns False, and keeps nothing, if that part could be a column of so many `rows`.
+        Return False, and keep nothing, if that part could be a column of so many `rows`.
         """
         keys, part = _follow(value, rest)
         if _could_be_column(part, rows):
@@ -320,7 +320,10 @@ class Names:
 
 
 class Expression:
-    """Some text as `code`, in which columns appear as aliases, whose `names` are kept here."""
+    """Formula text that a question gives after the fit, as in by("age > 30").
+
+    In its `code`, columns appear as aliases, whose `names` are kept here.
+    """
 
     def __init__(self, text: str, names: Names) -> None:
         self.code = names.encode(text)

@@ -69,7 +69,7 @@ class Specification:
 
     @property
     def conditioned_on(self) -> list[str]:
-        """The columns, computed or not, that the terms use and that no world changes."""
+        """The columns, computed or not, that the terms use and that are the same in every world."""
         formula, dag = self.formula, self.dag
         changing = {*dag.parents, *dag.definitions}
         for members in dag.sets.values():
@@ -147,7 +147,7 @@ class Specification:
                 f"{self.names[min(clash)]!r} is in a covariate, but the treatment changes it. Only "
                 "a plain lag of it may be one: add the covariate to the data as a column."
             )
-        constant -= changing  # of which the DAG may have just the lags that the formula has
+        constant -= changing  # the DAG may use only those lags of these that the formula has
         dag = self.dag
         spec.dag = replace(
             dag,
@@ -160,7 +160,7 @@ class Specification:
         return spec
 
     def merging(self, members: Sequence[str]) -> tuple[Self, str] | None:
-        """Return the model with these mediators as one, and its alias; None if that is a cycle."""
+        """Return the model with these mediators merged, and their alias; None if that is cyclic."""
         shown = [self.names[member] for member in members]
         if len(shown) > 3:
             shown = [shown[0], "...", shown[-1]]
@@ -199,8 +199,8 @@ class Formula:
     outcome: str
     treatment: str
     covariates: tuple[Term, ...]
-    fixed: tuple[tuple[str, ...], ...]  # each is the combinations of these columns
-    computed: dict[str, str]  # by an alias of its own, each expression that is read as a column
+    fixed: tuple[tuple[str, ...], ...]  # for each fixed effect, the columns that it crosses
+    computed: dict[str, str]  # by alias, each expression that is evaluated once, as a column
     marker: str = ""  # the function around the treatment, which names the kind of study
     shift: float | None = None  # of the dose, if one is written
     treatment_alias: str = ""  # stands for it in the DAG's terms, even if it is an expression
@@ -226,7 +226,7 @@ class Formula:
 
     @property
     def given(self) -> list[str]:
-        """The frame's columns that the models condition on. One that is only lagged is not."""
+        """The frame's columns that the models condition on, but for those that are only lagged."""
         found: list[str] = []
         for code in (*factors_of(self.covariates), *self.fixed_aliases):
             for alias in role_columns(code, lags=False):
@@ -240,7 +240,7 @@ class Formula:
 
     @property
     def treatment_columns(self) -> set[str]:
-        """The columns that the treatment is made of, but for a staggered one's unit and period."""
+        """The columns that the treatment is made of, less any that its marker takes as indices."""
         columns = set(role_columns(self.treatment, lags=True))
         return columns - set(self.fixed_aliases) if self.marker == "staggered" else columns
 
@@ -361,7 +361,7 @@ def _as_column(code: str, computed: dict[str, str], names: Names) -> str:
 
 
 def _with_computed_labels(factor: str, computed: dict[str, str], names: Names) -> str:
-    """Return the factor with any expression inside C() or ordered() as a computed column."""
+    """Return the factor with any expression inside C() or ordered() replaced by an alias."""
     arguments = labels_of(factor)
     if not arguments:
         return factor
@@ -420,7 +420,7 @@ def _check_roles(formula: Formula, names: Names) -> None:
 
 # The DAG
 
-OUTCOME = "outcome"  # stands for it on the left of a line, where others have an alias
+OUTCOME = "outcome"  # the outcome's key on the left of a line, where mediators have aliases
 
 
 @dataclass(frozen=True)
@@ -432,7 +432,7 @@ class Dag:
     kinds: dict[str, str]  # the kinds declared with C() or ordered()
     outcome_terms: tuple[Term, ...] | None
     definitions: dict[str, str]  # the expression of each derived variable, after those it uses
-    outcome_kinds: dict[str, str]  # those declared on the outcome's line, which bind text alone
+    outcome_kinds: dict[str, str]  # those declared on the outcome's line, for text columns only
     treatment_terms: dict[str, tuple[Term, ...]]  # each line's terms that had the treatment, whole
     sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the dummies merged in a node
 

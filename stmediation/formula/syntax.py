@@ -126,7 +126,7 @@ def _receiver(call: ast.Call) -> ast.expr | None:
 
 
 def _keeps_state(call: ast.Call) -> bool:
-    """Return whether it is a transform that is fitted to the sample, such as bs() or center()."""
+    """Return whether it is a stateful transform, fitted to the sample, such as bs() or center()."""
     function = FUNCTIONS.get(_name_of(call)) if isinstance(call.func, ast.Name) else None
     return bool(getattr(function, "__is_stateful_transform__", False))
 
@@ -136,7 +136,7 @@ def _builds_regressors(call: ast.Call) -> bool:
 
 
 def builds_regressors(code: str) -> bool:
-    """Return whether the code has a contrast, a tensor, or a transform that is fitted."""
+    """Return whether the code has a contrast, a tensor product or a stateful transform."""
     return any(map(_builds_regressors, _calls(_parse(code))))
 
 
@@ -150,7 +150,7 @@ def _is_elementwise_call(call: ast.Call, borrowed: Container[str]) -> bool:
 
 
 def is_elementwise(code: str, borrowed: Container[str]) -> bool:
-    """Return whether the code is sure to need nothing of a row but that row's own values.
+    """Return whether each row's value is sure to depend on that row alone.
 
     That holds for arithmetic, NumPy's ufuncs and our own functions. It is not assumed of methods,
     or of the functions `borrowed` from the caller.
@@ -177,7 +177,7 @@ def used_as_numbers(code: str, borrowed: Container[str]) -> list[str]:
 
 
 def makes_text(code: str) -> bool:
-    """Return whether the code spells numbers out, so that 12 and 12.0 would differ."""
+    """Return whether the code converts numbers to text, so that 12 and 12.0 would differ."""
     return bool(re.search(r"\b(str|string|format|to_datetime)\b", code))
 
 
@@ -228,17 +228,18 @@ def _expects_missing(call: ast.Call) -> bool:
 
 
 def expects_missing(code: str) -> bool:
-    """Return whether the code must be shown the rows in which its columns are missing."""
+    """Return whether the code handles missing values itself, and so must see incomplete rows."""
     return any(map(_expects_missing, _calls(_parse(code))))
 
 
 def required_parts(
     code: str, borrowed: Container[str], acts_as_lag: Callable[[str], bool]
 ) -> list[str]:
-    """Return the parts of an expression without which a row has no value of it.
+    """Return the parts of an expression that must not be missing for a row to be complete.
 
     For ``I(x > 0)`` that is x, and for ``I(x.shift() > 0)`` it is ``x.shift()``. `acts_as_lag`
-    says, of a call of a `borrowed` function, whether its own missing values are those that count.
+    says, of a call of a `borrowed` function, whether the missing values of its result count, in
+    place of those of its arguments.
     """
 
     def walk(node: ast.AST) -> Iterator[str]:

@@ -156,14 +156,14 @@ def evaluate(code: str, data: pd.DataFrame, scope: Scope, decode: Decode) -> Any
 
 
 class NumericFactor:
-    """One column of numbers, or several, as a spline has. `size` is how many."""
+    """A numeric factor of one column, or of several, as a spline has. `size` is how many."""
 
     def __init__(self, value: Any) -> None:
         columns = as_columns(value)
         keys = [key for key in columns if str(key)[:2] != "__"] if isinstance(columns, dict) else []
         self._suffixes = [f"[{key}]" for key in keys] or [""]
         self.size = len(self._suffixes)
-        # So it is with cr(), whose last column then follows from the others and a constant.
+        # The columns of cr() add up to one, so beside an intercept the last is aliased.
         self.spans_constant = self.size > 1 and np.allclose(sum(columns_of(value)), 1, 0, 1e-9)
 
     def suffixes(self, *, full: bool) -> list[str]:
@@ -177,7 +177,7 @@ class NumericFactor:
 
 
 class CategoricalFactor:
-    """Labels, with the levels that they had in the sample. `size` is how many."""
+    """A categorical factor, with the levels that it had in the sample. `size` is how many."""
 
     spans_constant = True
 
@@ -209,7 +209,7 @@ class CategoricalFactor:
 
 
 class BooleanFactor:
-    """The labels False and True. A linear transport may move a value to anywhere between."""
+    """A factor with the levels False and True. A linear transport may give values in between."""
 
     spans_constant = True
     size = 2
@@ -251,9 +251,10 @@ def factor_of(value: Any) -> AnyFactor:
 def new_margins(
     term: tuple[str, ...], labels: Container[str], spanned: set[frozenset[str]]
 ) -> list[dict[str, bool]]:
-    """Return the products that a term adds to those `spanned`, and add them there.
+    """Return the margins of a term that are not yet `spanned`, and add them to that set.
 
-    A product says of each of its factors whether it is coded in full, as numbers always are.
+    A margin is a product of factors. It says of each whether it is coded at full rank, as a numeric
+    one always is, or by contrasts.
     """
     numbers = {factor: True for factor in term if factor not in labels}
     own_labels = [factor for factor in term if factor in labels]
@@ -270,7 +271,7 @@ def new_margins(
 
 
 def _merge_a_pair(products: list[dict[str, bool]]) -> bool:
-    """Write x + x:contrasts(g) as x:g with g in full, and return whether there was such a pair."""
+    """Rewrite x + x:contrasts(g) as x:g at full rank, and return whether there was such a pair."""
     for smaller, larger in combinations(products, 2):
         if len(larger) == len(smaller) + 1 and smaller.items() <= larger.items():
             (extra,) = larger.keys() - smaller.keys()
@@ -281,12 +282,12 @@ def _merge_a_pair(products: list[dict[str, bool]]) -> bool:
 
 
 class FittedTerms:
-    """Terms with their state (knots, means, levels) fixed on the sample.
+    """Terms with their state (knots, means, levels) fitted to the sample.
 
-    Labels are coded for a model that has the terms `beside` too, by default an intercept. They are
-    not among the regressors. The factors `booleans` are so even where they are held as numbers.
-
-    `names` has the name of each regressor, and `columns` the positions of each term's.
+    Categorical factors are coded for a model that also has the terms `beside`, by default an
+    intercept. Those are not among the regressors. The factors `booleans` are coded as boolean even
+    where they are held as numbers. `names` has the name of each regressor, and `columns` the
+    positions of each term's.
     """
 
     def __init__(

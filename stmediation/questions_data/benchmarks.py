@@ -1,4 +1,4 @@
-"""Which of a sample's variables come from a column, or from a term of the formula."""
+"""The variables that a benchmark of the sensitivity analysis names: a column's, or a term's."""
 
 import re
 from contextlib import suppress

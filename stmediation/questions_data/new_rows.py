@@ -1,4 +1,4 @@
-"""Reading rows that were not in the fit."""
+"""Reading rows that were not in the fit, and checking them against the range of its data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -50,7 +50,7 @@ def read_new(
     _check_range(dataset, columns)
     no_outcome, equal_weights = np.zeros(len(rows)), np.ones(len(rows))
     groups = pool_groups(population, group[in_population], columns, no_outcome, equal_weights, rows)
-    for level, own in groups.items():  # a row is ranked in the laws of its own treatment
+    for level, own in groups.items():  # a row's ranks are taken under its own treatment
         groups[level] = replace(own, columns=sample.at(level, own.columns))
     if sample.clusters is not None and sample.cluster_name in frame:
         clusters = _clusters(frame[sample.cluster_name])
@@ -78,9 +78,9 @@ def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Le
 
 
 def _check_range(dataset: Dataset, columns: Columns) -> None:
-    """Warn of numbers that are over a quarter of the fit's range beyond it, as few would be.
+    """Warn of extrapolation: values beyond the fit's range by over a quarter of that range.
 
-    Refuse those that the fit would have refused as codes for no answer.
+    Refuse those that the fit would have refused as missing-value codes.
     """
     sample, as_is = dataset.sample, dataset.selection.as_is
     for i in (*sample.graph.predictors, *sample.treatment.varying):

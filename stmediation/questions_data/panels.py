@@ -1,4 +1,4 @@
-"""Finding the unit and the period among the labels of a fit that has not named them."""
+"""Detecting a panel's unit and period among the categorical variables of a fit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from stmediation.data.table import MAX_SHARE_IN_TREATED_CELLS, share_in_treated_
 from stmediation.data.variables import Variable
 from stmediation.identification.staggered.timing import NEVER, cohorts, switched_off, times_of
 
-_FEW_REPEALS = 0.1  # of the units that switch: half do if a treatment comes and goes by chance
+_FEW_REPEALS = 0.1  # share of the switching units that leave treatment; by chance, half would
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,10 @@ class Panel:
 
 
 def find_panel(sample: Sample, cells: Array, treated: Array) -> Panel | None:
-    """Return the reading of these cells that is most like a panel, if there is one.
+    """Return the choice of unit and period that is most like a panel, if there is one.
 
-    Any two fixed effects that all but settle the treatment will do. A covariate stands in for one
-    only if adoption then looks staggered.
+    Any two fixed effects that nearly determine the treatment will do. A covariate may take the
+    place of one only if adoption then looks staggered.
     """
     panels = [
         panel
@@ -131,7 +131,7 @@ def _set_of_dummies(sample: Sample, cells: Array) -> Iterator[tuple[Variable, Ar
 
 
 def _periods(variable: Variable, codes: Array) -> Iterator[tuple[str, Array, Array | None]]:
-    """Yield each column that some labels are made of, as region^year is of two, as a period.
+    """Yield each column that a variable crosses, as region^year does two, as a possible period.
 
     That is its name, the cells' codes in the user's order, and those codes' places if known.
     """

@@ -44,7 +44,7 @@ _NOISY_SUBGROUP = "A subgroup by a mediator or the outcome"
 
 
 def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes: Array) -> bool:
-    """Return whether a column is made from something that the treatment changes.
+    """Return whether a column is post-treatment: made from something that the treatment changes.
 
     `sources` has the names of the frame's columns that it is known to be made of. `codes` numbers
     its values in the sample's rows, with -1 for a missing one.
@@ -79,7 +79,7 @@ def _changing(sample: Sample) -> list[int]:
 
 
 def _changing_columns(dataset: Dataset) -> list[str]:
-    """Return the names of the frame's columns that those are read from."""
+    """Return the names of the frame's columns from which post-treatment variables are read."""
     spec, sample = dataset.spec, dataset.sample
     names = [name for i in _changing(sample) for name in sample.graph.variables[i].names]
     of_treatment = dataset.identification.treatment_columns(spec.formula)
@@ -87,7 +87,7 @@ def _changing_columns(dataset: Dataset) -> list[str]:
 
 
 def _changing_variables(sample: Sample) -> Iterator[tuple[Variable, Array]]:
-    """Yield each of them and the outcome, with its value in every row."""
+    """Yield each post-treatment variable and the outcome, with its value in every row."""
     rows = sample.everyone
     for i in _changing(sample):
         yield sample.graph.variables[i], rows.columns[i][rows.cell]
@@ -108,7 +108,7 @@ def _is_of_outcome(dataset: Dataset, name: str, sources: Sequence[str]) -> bool:
 
 
 def _is_recoding(name: str, codes: Array, variable: Variable, values: Array) -> bool:
-    """Return whether the codes stand for a variable's own values, or for stretches of a number."""
+    """Return whether the codes relabel a variable's values, or cut a numeric one into intervals."""
     first, value = distinct([values], len(values))
     count = len(np.unique(codes))
     if count < 2 or not lies_within(value, codes):
@@ -116,7 +116,7 @@ def _is_recoding(name: str, codes: Array, variable: Variable, values: Array) -> 
     if variable.kind != "nominal":
         steps = np.diff(codes[first])
         is_monotone = (steps >= 0).all() or (steps <= 0).all()
-        # If nearly every value has a code of its own, any column would be in stretches.
+        # If nearly every value has a code of its own, any column would pass for intervals.
         is_coarse = count <= max(len(first) / 2, _FEW_VALUES)
         return bool(is_monotone or (is_coarse and np.count_nonzero(steps) == count - 1))
     if count < len(first):  # sectors are made from occupations, but regions come before schools
@@ -134,7 +134,7 @@ _MOST_TERMS = 200  # each is a row of the summary
 
 
 def check_asked_codes(dataset: Dataset, expression: Expression, names: Iterable[str]) -> None:
-    """Refuse or doubt codes for no answer in those of a question's columns that the fit lacks."""
+    """Check for missing-value codes in those of a question's columns that the fit did not use."""
     positions = dataset.sample.everyone.position
     for name in dict.fromkeys(names):
         if name not in dataset.selection.as_is and name not in dataset.spec.names.values():
@@ -142,11 +142,10 @@ def check_asked_codes(dataset: Dataset, expression: Expression, names: Iterable[
 
 
 class AskedTerms:
-    """The right side of a formula, in a dataset's sample.
+    """The right side of a projection's formula, evaluated in a dataset's sample.
 
-    Its expressions see the frame, and its columns are read, as the formula's covariates are.
-    `complete` marks the rows in which it has a value. `following` names the columns that the
-    treatment changes.
+    Its expressions and columns are read as the formula's covariates are. `complete` marks the rows
+    in which it has a value. `following` names its post-treatment columns.
     """
 
     def __init__(self, dataset: Dataset, text: str, scope: Mapping[str, Any]) -> None:
@@ -222,7 +221,7 @@ class AskedTerms:
         return data
 
     def regressors(self, rows: Array) -> tuple[Array, list[str]]:
-        """Return their columns, which are zero but in the complete `rows` of a mask, and names."""
+        """Return the regressors, zero outside the complete `rows` of a mask, and their names."""
         rows = rows & self.complete
         data = self._in(rows)
         self._check_varying(data)
@@ -240,7 +239,7 @@ class AskedTerms:
         return regressors, names
 
     def moderators(self, counted: Array) -> list[Moderator]:
-        """Return what precedes the treatment in each term. `counted` marks the rows averaged."""
+        """Return each term's pre-treatment factors. `counted` marks the rows averaged over."""
         preceding: dict[Term, None] = {}
         for term in self._terms:
             factors = tuple(factor for factor in term if factor in self._preceding)
@@ -264,7 +263,7 @@ class AskedTerms:
         return moderators
 
     def _variables(self, terms: Sequence[Term]) -> Iterator[tuple[str, pd.Series]]:
-        """Yield, in the complete rows, each term of plain labels and every other regressor."""
+        """Yield, in the complete rows, each categorical main effect and every other regressor."""
         data = self._in(self.complete)
         labels: list[Term] = []
         others = []
