@@ -285,7 +285,7 @@ def _without_format_artefacts(series: pd.Series) -> pd.Series:
 
     held = types.infer_dtype(series)
     if held == "bytes":  # as pd.read_sas gives text
-        return series.map(_decoded, na_action="ignore")
+        return _decoded(series)
     if held.startswith("mixed"):
         coded: Array = np.array([isinstance(value, StataMissingValue) for value in series])
         if coded.any():
@@ -293,8 +293,14 @@ def _without_format_artefacts(series: pd.Series) -> pd.Series:
     return series
 
 
-def _decoded(text: bytes) -> str:
+def _decoded(series: pd.Series) -> pd.Series:
+    """Return a column of bytes as text. They must be UTF-8, since no other encoding is evident."""
     try:
-        return text.decode("utf-8")
-    except UnicodeDecodeError:
-        return text.decode("latin-1")
+        return series.map(bytes.decode, na_action="ignore")
+    except UnicodeDecodeError as error:
+        column = f"data[{series.name!r}]"
+        raise MediationError(
+            f"{series.name!r} holds bytes that are not UTF-8, such as {error.object[:40]!r}. Pass "
+            "the file's encoding= to pd.read_sas, or decode the column with it, as in "
+            f"{column} = {column}.str.decode('latin-1')."
+        ) from None
