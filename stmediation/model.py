@@ -15,7 +15,7 @@ from stmediation.effects.options import Options
 from stmediation.effects.replicates import statistic_of_fit
 from stmediation.errors import MediationError
 from stmediation.estimands.analysis import Analysis, check_options, read_dataset
-from stmediation.formula.scope import callers_scope
+from stmediation.formula.names import callers_scope
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sampling import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.schemes import seed_from

@@ -11,9 +11,8 @@ import numpy as np
 
 from stmediation.arrays import NULL_VARIANCE, Array, Columns, std, take
 from stmediation.data import sharing
-from stmediation.data.clusters import lies_within
-from stmediation.data.design import Design
-from stmediation.data.sample import Sample, group_sizes
+from stmediation.data.model_matrix import ModelMatrix
+from stmediation.data.sample import Sample, group_sizes, lies_within
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Estimator
@@ -106,7 +105,7 @@ class _Nuisances:
 
     def _by_group(self, inputs: Sequence[int]) -> Form:
         index = self._sample.treatment.index
-        return Form(Design.of([*inputs, index], self._data.variables), index)
+        return Form(ModelMatrix.of([*inputs, index], self._data.variables), index)
 
     def _fit(self, name: Hashable, form: Form, y: Array, out: Array, *, binary: bool) -> Surface:
         if name not in self._regressions:
@@ -116,7 +115,7 @@ class _Nuisances:
 
     def propensity(self, inputs: tuple[int, ...], out: Array) -> Surface:
         """The probability of being treated, given these variables."""
-        form = Form(Design.of(inputs, self._data.variables))
+        form = Form(ModelMatrix.of(inputs, self._data.variables))
         return self._fit(("propensity", inputs), form, self._treated, out, binary=True)
 
     def outcome(self, inputs: tuple[int, ...], out: Array) -> Surface:
@@ -343,9 +342,9 @@ class PartiallyLinear:
         """These variables and the fixed effects, with every term that matters for a or for y."""
         sample, rows, index = self._sample, self._sample.everyone, self._sample.treatment.index
         variables, (treatment,) = sample.graph.variables, sample.regressors().values()
-        linear = Design.of([*inputs, *sample.graph.fixed], variables)
+        linear = ModelMatrix.of([*inputs, *sample.graph.fixed], variables)
 
-        form = Form(linear.plus(Design.of([index], variables).blocks), index, differing=False)
+        form = Form(linear.plus(ModelMatrix.of([index], variables).blocks), index, differing=False)
         for_y = least_squares(form, rows.y, rows_of(rows, sample)).terms
         design = linear.plus(term for term in for_y if index not in term.inputs)
         for_a = least_squares(Form(linear), treatment, cells_of(rows, sample)).terms

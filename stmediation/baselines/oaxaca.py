@@ -18,7 +18,7 @@ import numpy as np
 
 from stmediation.arrays import Array, mean, take
 from stmediation.data import sharing
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator
 from stmediation.effects.keys import Estimate, decomposed
@@ -51,7 +51,7 @@ class Oaxaca:
         """A level's regression on these variables, in which no label is shrunk."""
         sample, group = self._sample, sharing.fitted_on(self._sample, level)[0]
         unshrunk = [replace(variable, shrunk=False) for variable in sample.graph.variables]
-        design = sharing.completed(sample, Design.of(inputs, unshrunk))
+        design = sharing.completed(sample, ModelMatrix.of(inputs, unshrunk))
         return Basis(design, group.columns, group.mass, sample.graph.variables)
 
     def _fit(self, weights: Array, level: Level) -> GlmFit:

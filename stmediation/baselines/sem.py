@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from stmediation.arrays import Array, Columns, mean, std
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Estimator
 from stmediation.effects.keys import Estimate, decomposed
@@ -26,7 +26,7 @@ from stmediation.regression.glm import RIDGE
 
 def named_columns(sample: Sample, indices: Sequence[int], columns: Columns) -> dict[str, Array]:
     """By name, these variables' regressors in a linear model."""
-    return Design.of(indices, sample.graph.variables).named(columns, sample.graph.variables)
+    return ModelMatrix.of(indices, sample.graph.variables).named(columns, sample.graph.variables)
 
 
 class LinearisedEquation(NamedTuple):
@@ -65,7 +65,7 @@ class LinearSem:
         self._cells, self._centre, self._scale = self._standardised(y, mass)
         exogenous = np.arange(len(self._node), len(self._scale))
 
-        absorbed = Design.of(sample.graph.background, sample.graph.variables).absorbed
+        absorbed = ModelMatrix.of(sample.graph.background, sample.graph.variables).absorbed
         self._absorber = Absorber(absorbed, sample.everyone.columns) if absorbed else None
         self._equations = []  # each node's own variables, and its regressors
         for node, parents in enumerate(self.parents[1:], 1):

@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from stmediation.arrays import Array, Columns, cluster_sums, kish_scale, normal_scores, take
 from stmediation.data import sharing
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
@@ -43,23 +43,25 @@ class _MediatorRegression:
     def __init__(self, sample: Sample, node: int, columns: Columns, weights: Array) -> None:
         graph, x = sample.graph, columns[node]
         self._data = Observations(columns, weights, graph.variables, weights**2)
-        inputs = [*graph.parents[node], *graph.covariates, *graph.designs[node].inputs]
+        inputs = [*graph.parents[node], *graph.covariates, *graph.mediator_matrices[node].inputs]
         constant = {sample.treatment.index} - set(sample.treatment.varying)
-        design = Design.of([i for i in dict.fromkeys(inputs) if i not in constant], graph.variables)
+        design = ModelMatrix.of(
+            [i for i in dict.fromkeys(inputs) if i not in constant], graph.variables
+        )
         self._within = within(design, columns, weights)
-        self.parents = Design.of(graph.parents[node], graph.variables).matrix(columns)
+        self.parents = ModelMatrix.of(graph.parents[node], graph.variables).matrix(columns)
 
         is_labels = graph.variables[node].kind == "nominal" or len(np.unique(x)) == 2
         basis = self._fit_labels(x, design) if is_labels else self._fit_number(x, design)
         self._regressors = basis.coordinates(columns)
 
-    def _basis(self, design: Design) -> Basis:
+    def _basis(self, design: ModelMatrix) -> Basis:
         return Basis(design, self._data.columns, self._data.weights, self._data.variables)
 
     def _fitted(self, basis: Basis, y: Array) -> Array:
         return basis.predict(self._data.columns, basis.least_squares(y, self._data.weights))
 
-    def _fit_labels(self, x: Array, design: Design) -> Basis:
+    def _fit_labels(self, x: Array, design: ModelMatrix) -> Basis:
         """Model the commonest labels' indicators. Returns the basis of that model's terms."""
         values, codes = np.unique(x, return_inverse=True)
         by_count = np.argsort(-np.bincount(codes), kind="stable")
@@ -82,7 +84,7 @@ class _MediatorRegression:
         self._residuals[np.abs(self._residuals) <= _ROUNDING] = 0
         return basis
 
-    def _fit_number(self, x: Array, design: Design) -> Basis:
+    def _fit_number(self, x: Array, design: ModelMatrix) -> Basis:
         """Model a number's mean, with any curves found. Returns the basis of those terms."""
         scores = normal_scores(x, self._data.weights)
         self.features = np.column_stack([scores, scores**2])
@@ -127,7 +129,7 @@ def _score_test(parts: list[Array], clusters: Array | None) -> tuple[float, int,
 
 def _tested_rows(sample: Sample, level: Level) -> Array:
     """All of a group's rows, or as many as can be tested quickly."""
-    design, everyone = sample.graph.outcome_design, sample.everyone
+    design, everyone = sample.graph.outcome_matrix, sample.everyone
     rows = np.arange(sample.nobs)[sample.rows[level]]
     columns = take(everyone.columns, everyone.cell[rows])
     most = min(design.affordable(), _MAX_ROWS)
@@ -178,13 +180,15 @@ def flagged_edges(fit: Fit, spec: Specification) -> tuple[list[tuple[int, int]],
 
 def estimates_with_edges(fit: Fit, edges: list[tuple[int, int]]) -> Values:
     """The estimates from a separate fit of the mediators along the DAG with these edges added."""
-    sample, designs = fit.sample, list(fit.sample.graph.designs)
+    sample, designs = fit.sample, list(fit.sample.graph.mediator_matrices)
     parents = [list(own) for own in sample.graph.parents]
     for parent, child in edges:
         parents[child].append(parent)
         designs[child] = sharing.completed(
-            sample, designs[child].plus(Design.of([parent], sample.graph.variables).blocks)
+            sample, designs[child].plus(ModelMatrix.of([parent], sample.graph.variables).blocks)
         )
     ordered = tuple(tuple(sorted(own)) for own in parents)
-    sample = replace(sample, graph=replace(sample.graph, parents=ordered, designs=tuple(designs)))
+    sample = replace(
+        sample, graph=replace(sample.graph, parents=ordered, mediator_matrices=tuple(designs))
+    )
     return fit.estimator.with_transport(fit.options.transport, sample)(sample.weights).values

@@ -28,9 +28,8 @@ from stmediation.arrays import GOLDEN, TINY, Array, Columns, evenly_spaced, mean
 from stmediation.checks.dag import estimates_with_edges, flagged_edges
 from stmediation.checks.overlap import distance, group_propensity, weighted_shares
 from stmediation.data import sharing
-from stmediation.data.design import Design
-from stmediation.data.repeats import evidence_clusters
-from stmediation.data.sample import Sample, group_sizes
+from stmediation.data.model_matrix import ModelMatrix
+from stmediation.data.sample import Sample, evidence_clusters, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, as_written
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, labels, mediator_keys
@@ -70,7 +69,7 @@ def _test_terms(sample: Sample) -> list[Term]:
     """
     cells, rows = evenly_spaced(len(sample.everyone.counts), _SCREENED_ROWS), sample.everyone
     columns, weights = take(rows.columns, cells), rows.mass[cells]
-    design = Design.of(
+    design = ModelMatrix.of(
         [*sample.graph.predictors, *sample.treatment.varying], sample.graph.variables
     )
     terms = candidates(Form(design), columns, weights, sample.graph.variables)
@@ -104,7 +103,7 @@ class _OutcomeResiduals:
         )
         # In a difference in differences the treatment is itself a product of the covariates.
         if sample.sharing.together and determines(sample, given.within(sample.graph.background)):
-            given = sharing.linear_design(sample, sample.graph.covariates)
+            given = sharing.linear_matrix(sample, sample.graph.covariates)
         self._balanced, self._variables = design, sample.graph.variables
         self.covariates = self._basis(given)
         self.residual = group.y - model.predicted
@@ -117,7 +116,7 @@ class _OutcomeResiduals:
             )
             self.std = sample.graph.outcome.step * np.sqrt(p * (1 - p))
 
-    def _basis(self, design: Design) -> Basis:
+    def _basis(self, design: ModelMatrix) -> Basis:
         """A basis on the model's rows. A wide one takes much memory, so it is not kept."""
         return Basis(design, self.group.columns, self.group.mass, self._variables)
 
@@ -381,7 +380,7 @@ def target_distribution(fit: Fit, level: Level, node: int) -> tuple[Array, Array
     factors: Array | float = 1.0
     if sample.sharing.together:
         basis = Basis(
-            sharing.linear_design(sample, sample.graph.covariates),
+            sharing.linear_matrix(sample, sample.graph.covariates),
             rows.columns,
             rows.mass,
             sample.graph.variables,
@@ -670,7 +669,7 @@ def check_transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Itera
             remedy = f"The DAG leaves out a dependence: write {lines!r} in it."
         elif fit.options.slopes == "shared":
             remedy = "Leave out slopes='shared'."
-        elif any(design.written for design in sample.graph.designs):
+        elif any(design.written for design in sample.graph.mediator_matrices):
             remedy = "Write the mediators' lines with their parents alone, or with more terms."
         else:
             flexible = _flexible_transport(sample, name)

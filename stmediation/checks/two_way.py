@@ -22,13 +22,12 @@ from scipy import special
 
 from stmediation.arrays import MARGIN, NULL_SD, TINY, Array, distinct, mean, std, take
 from stmediation.data import sharing
-from stmediation.data.clusters import lies_within
-from stmediation.data.design import Design
-from stmediation.data.panels import Panel, find_panel
-from stmediation.data.sample import Sample
+from stmediation.data.model_matrix import ModelMatrix
+from stmediation.data.sample import Sample, lies_within
 from stmediation.data.treatment import Pair
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
+from stmediation.questions_data.panels import Panel, find_panel
 from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis, Glm
 from stmediation.regression.identification import estimable
@@ -78,7 +77,7 @@ class _TwoWayAndImputation:
         at_targets, shares = take(cells, targets), self._shares[targets]
 
         # As in the fit's own models, the effect may differ with the covariates.
-        design = sharing.linear_design(sample, graph.background)
+        design = sharing.linear_matrix(sample, graph.background)
         self._basis = Basis(design, cells, weights, graph.variables)
         control, treated = (
             self._basis.balancing(weights, sample.at(level, at_targets), shares)
@@ -87,7 +86,7 @@ class _TwoWayAndImputation:
         self._of_two_way = weights * (treated - control)
 
         untreated = sample.in_group(pair.control)
-        design = Design.of(graph.background, graph.variables)
+        design = ModelMatrix.of(graph.background, graph.variables)
         basis = Basis(design, take(cells, untreated), weights[untreated], graph.variables)
         factors = basis.balancing(weights[untreated], at_targets, shares)
         self._of_imputation = self._shares.copy()
@@ -147,7 +146,7 @@ def _imputable(sample: Sample, pair: Pair, among: Array) -> Array:
     graph, untreated = sample.graph, sample.in_group(pair.control) & among
     if not untreated.any():
         return untreated
-    design = Design.of(graph.background, graph.variables)
+    design = ModelMatrix.of(graph.background, graph.variables)
     can = estimable(design, sample.everyone.columns, graph.variables, untreated)
     return np.asarray(can & sample.in_group(pair.treated) & among)
 
@@ -161,8 +160,8 @@ def _on_link(sample: Sample, family: str) -> tuple[Array, Array]:
     exposure = graph.outcome.at_risk(rows.columns)[rows.cell]
     y = rows.y + graph.outcome.low if family == "poisson" else rows.y / graph.outcome.step
     y, mass = rows.pool_mean(y / exposure, rows.weights * exposure)
-    given = [i for i in graph.background if i in graph.outcome_design.inputs]
-    design = sharing.linear_design(sample, given)
+    given = [i for i in graph.background if i in graph.outcome_matrix.inputs]
+    design = sharing.linear_matrix(sample, given)
     basis = Basis(design, rows.columns, mass, graph.variables, means=family != "poisson")
     fitted = Glm(basis, family, y, mass).full
 

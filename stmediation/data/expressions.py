@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from stmediation.arrays import Array, thin
+from stmediation.arrays import Array, evenly_spaced
 from stmediation.data import columns as cols
 from stmediation.data.frame import Frame
 from stmediation.data.labels import (
@@ -231,7 +231,7 @@ def depends_on_other_rows(
     changed = np.zeros(whole.shape[1], dtype=bool)
     for values in inputs:
         order = np.argsort(values, kind="stable")
-        lower_half = order[thin(len(order) // 2 + 1, 50)]
+        lower_half = order[evenly_spaced(len(order) // 2 + 1, 50)]
         for rows in (lower_half, order[-1:], order[:1]):
             try:
                 changed = _differ(compute(rows), whole, rows)

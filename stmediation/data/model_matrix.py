@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from stmediation.arrays import GOLDEN, Array, Columns, distinct, draw_by_weight, take, thin
+from stmediation.arrays import GOLDEN, Array, Columns, distinct, draw_by_weight, evenly_spaced, take
 from stmediation.data.columns import finite
 from stmediation.data.expressions import as_operand, depends_on_other_rows, other_rows_error
 from stmediation.data.variables import MOST_INDICATORS, Variable
@@ -556,7 +556,7 @@ class WrittenTerms(Block):
             return len(self._variables[factor].levels) or 1
         if not syntax.builds_regressors(factor):
             return 1
-        some_rows = frame.take(thin(len(frame), MAX_TERM_COLUMNS))
+        some_rows = frame.take(evenly_spaced(len(frame), MAX_TERM_COLUMNS))
         try:
             return len(columns_of(evaluate(factor, some_rows, self._scope, self._decode)))
         except (ValueError, TypeError):  # the rows are too few, or building it will say why

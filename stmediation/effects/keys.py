@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from stmediation.arrays import Array
-from stmediation.data.graph import Graph
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Graph, Sample
 from stmediation.data.treatment import Level
 from stmediation.errors import EstimationError
 from stmediation.inference.intervals import share_of

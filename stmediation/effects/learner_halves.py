@@ -15,7 +15,7 @@ import numpy as np
 
 from stmediation.arrays import Array, take
 from stmediation.data import sharing
-from stmediation.data.groups import Group
+from stmediation.data.sample import Group
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError

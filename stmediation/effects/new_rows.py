@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from stmediation.arrays import Array, Columns, distinct, midpoints, std
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing

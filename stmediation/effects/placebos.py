@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from stmediation.arrays import NULL_SD, Array, take
-from stmediation.data.design import Design
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample
+from stmediation.data.model_matrix import ModelMatrix
+from stmediation.data.sample import Group, Sample
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
 from stmediation.identification.staggered.study import Staggered
@@ -102,7 +101,9 @@ def free_placebos(sample: Sample, masks: Array) -> Array:
     graph, control = sample.graph, sample.pair.control
     rows, indicators = sample.groups[control], masks[:, sample.rows[control]]
     ones = np.ones(len(rows.cell))
-    basis = Basis(Design.of(graph.background, graph.variables), rows.columns, ones, graph.variables)
+    basis = Basis(
+        ModelMatrix.of(graph.background, graph.variables), rows.columns, ones, graph.variables
+    )
     gram = np.empty((len(masks), len(masks)))  # of the indicators' residuals
     for k, own in enumerate(indicators):
         residuals = own - basis.predict(rows.columns, basis.least_squares(1.0 * own, ones))

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from stmediation.arrays import TINY, Array, Columns, evenly_spaced
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.attribution import Decomposition
@@ -33,7 +33,7 @@ class GroupPropensity:
     given_all: Probabilities
     given_covariates: Probabilities | None
     sizes: dict[Level, float]  # of the groups, in order
-    design: Design  # the terms in which the groups were found to differ
+    design: ModelMatrix  # the terms in which the groups were found to differ
 
     def probability(
         self, level: Level, other: Level, columns: Columns, *, covariates: bool = False
@@ -86,7 +86,7 @@ class GroupPropensityModel:
         data = cells_of(sample.everyone, sample).take(self._cells)
         group = data.columns[sample.treatment.index].astype(np.intp)
         return classifier(
-            Design.of(inputs, sample.graph.variables), group, len(sample.groups), data
+            ModelMatrix.of(inputs, sample.graph.variables), group, len(sample.groups), data
         )
 
     @cached_property
@@ -118,7 +118,7 @@ class DosePropensity:
     """The dose's fitted mean, and the law of its residuals."""
 
     sample: Sample
-    design: Design  # the terms that the dose was found to depend on
+    design: ModelMatrix  # the terms that the dose was found to depend on
     expected: Surface
     residuals: Array  # sorted
     below: Array  # their distribution function just below each, and then 1
@@ -147,7 +147,7 @@ class DosePropensityModel:
     def __init__(self, sample: Sample) -> None:
         self._sample, self._rows = sample, sample.everyone
         self._dose = self._rows.columns[sample.treatment.index]
-        self._design = Design.of(sample.graph.background, sample.graph.variables)
+        self._design = ModelMatrix.of(sample.graph.background, sample.graph.variables)
 
     @cached_property
     def _regression(self) -> Penalised:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stmediation.arrays import Array, quantiles
 from stmediation.errors import EstimationError, MediationError
-from stmediation.formula.scope import Scope
+from stmediation.formula.names import Scope
 
 StatisticFunction: TypeAlias = Callable[[Array, Array], Any]  # of sorted values and their weights
 

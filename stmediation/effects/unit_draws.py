@@ -23,7 +23,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import Array, mean, std
-from stmediation.data.groups import Group
+from stmediation.data.sample import Group
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrasts

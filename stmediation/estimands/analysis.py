@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from stmediation.checks.findings import check_pairs
-from stmediation.data.doubts import read_as_is
 from stmediation.data.frame import Frame
-from stmediation.data.levels import find_level
+from stmediation.data.missing import read_as_is
 from stmediation.data.needs import Need
+from stmediation.data.treatment import find_level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.options import Options
 from stmediation.effects.replicates import statistic_of_fit, suited_to

@@ -24,8 +24,7 @@ from stmediation.effects.replicates import statistic_of_baseline, statistic_of_f
 from stmediation.errors import MediationError, check_choice
 from stmediation.estimands.analysis import Analysis, read_dataset
 from stmediation.estimands.base import Answer, Aspect, Estimand, Plan
-from stmediation.formula.names import Names
-from stmediation.formula.scope import Scope
+from stmediation.formula.names import Names, Scope
 from stmediation.formula.specification import Specification
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference

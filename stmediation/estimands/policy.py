@@ -19,11 +19,10 @@ from stmediation import policy, spelling
 from stmediation.arrays import GOLDEN, Array, Columns, distinct, mid_ranks, quantiles
 from stmediation.checks.overlap import check_policy
 from stmediation.data import columns as cols
-from stmediation.data import operands
-from stmediation.data.levels import find_level
+from stmediation.data.expressions import as_operand
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
-from stmediation.data.treatment import Level, as_written
+from stmediation.data.treatment import Level, as_written, find_level
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import ByGroup, Contrasts, summed
@@ -31,7 +30,7 @@ from stmediation.effects.keys import Key, Kind
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.estimands.base import Answer, Estimand, Plan, check_follows_dag
 from stmediation.estimands.unit_tables import mediators_in, table_by_arm
-from stmediation.formula.scope import Scope
+from stmediation.formula.names import Scope
 from stmediation.report.notes import population, treated_levels
 from stmediation.structural.nodes import constant_within_clusters
 from stmediation.structural.worlds import Counterfactuals, LawUnder, Setting, World
@@ -404,7 +403,7 @@ class UserFunction:
         self._sample.graph.assign(columns, node, units.follow(self._level, node, columns))
         columns = self._sample.at(self._level, columns)
         frame = pd.DataFrame(
-            {variables[i].name: operands.of_variable(columns[i], variables[i]) for i in self._shown}
+            {variables[i].name: as_operand(columns[i], variables[i]) for i in self._shown}
         )
         what, names = f"The function for {variables[node].name!r}", list(frame)
         try:

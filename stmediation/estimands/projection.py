@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import TINY, Array
-from stmediation.data.asked_terms import AskedTerms
 from stmediation.data.frame import Frame
 from stmediation.data.needs import Need
 from stmediation.data.treatment import Level
@@ -34,10 +33,10 @@ from stmediation.estimands.subgroups import (
     subgroup_masks,
     warnings_of_subgroups,
 )
-from stmediation.formula.brackets import split_outside
-from stmediation.formula.expression import Expression
-from stmediation.formula.names import Names
+from stmediation.formula.names import Expression, Names
+from stmediation.formula.syntax import split_outside
 from stmediation.inference.resampler import Resampler
+from stmediation.questions_data.subgroups import AskedTerms
 from stmediation.report.notes import bootstrap_notes, estimand
 from stmediation.warning import in_full, warn_now
 

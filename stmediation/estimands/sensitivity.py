@@ -20,11 +20,9 @@ from scipy import linalg
 
 from stmediation.arrays import TINY, Array, Columns, mean
 from stmediation.data import sharing
-from stmediation.data.covariate_sources import variables_from
-from stmediation.data.design import Design
-from stmediation.data.groups import Group
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.needs import Need
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator, Fit, Split
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Estimate, Key, Values, over_arms
@@ -34,6 +32,7 @@ from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, Estimand
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
+from stmediation.questions_data.benchmarks import variables_from
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis
@@ -221,7 +220,7 @@ class LinearisedModel:
 
         covariates = sample.graph.covariates
         not_mediators = [*covariates, sample.treatment.index, *sample.graph.fixed]
-        linear = sharing.linear_design(sample, covariates)
+        linear = sharing.linear_matrix(sample, covariates)
         self.without_mediators = self.design.within(not_mediators).plus(linear.blocks)
 
         # A probit's score weights a residual by slope over variance, which is 1 for other links.
@@ -232,7 +231,7 @@ class LinearisedModel:
             self._score_weight = slope / (probability * (1 - probability) + TINY)
         self._information = slope * self._score_weight
 
-    def basis(self, design: Design, *, means: bool = False) -> Basis:
+    def basis(self, design: ModelMatrix, *, means: bool = False) -> Basis:
         """A design's basis on this model's rows."""
         group = self.group
         return Basis(design, group.columns, group.mass, self.sample.graph.variables, means=means)
@@ -257,7 +256,7 @@ class LinearisedModel:
             has_mediator = any(index in sample.graph.nodes for index in block.inputs)
             if not (has_mediator and sample.treatment.index in block.inputs):
                 blocks.append(block)
-        return self.basis(Design(tuple(blocks)), means=self._is_binary)
+        return self.basis(ModelMatrix(tuple(blocks)), means=self._is_binary)
 
     @cached_property
     def adjusting_terms(self) -> Basis:
@@ -422,7 +421,7 @@ def _strength(
     with_them = without_them = 0.0
     for model in models:
         design = model.without_mediators if key == TOTAL else model.design
-        smaller = design.within(kept).plus(sharing.linear_design(sample, held_fixed).blocks)
+        smaller = design.within(kept).plus(sharing.linear_matrix(sample, held_fixed).blocks)
         with_them += _residual_sum_of_squares(model, design)
         without_them += _residual_sum_of_squares(model, smaller)
 
@@ -433,7 +432,7 @@ def _strength(
     return Strength(d, without_them / with_them - 1)
 
 
-def _residual_sum_of_squares(model: LinearisedModel, design: Design) -> float:
+def _residual_sum_of_squares(model: LinearisedModel, design: ModelMatrix) -> float:
     group = model.group
     return float(group.weights @ model.residuals(model.basis(design), group.y, group.weights) ** 2)
 
@@ -450,14 +449,14 @@ def _share_of_treatment(sample: Sample, held_fixed: tuple[int, ...], dropped: se
     everyone, variables = sample.everyone, sample.graph.variables
     treatment = np.column_stack(list(sample.regressors().values()))
     covariates = _matrix(sample, everyone, sorted(dropped))
-    design = Design.of([*held_fixed, *sample.graph.fixed], variables)
+    design = ModelMatrix.of([*held_fixed, *sample.graph.fixed], variables)
     others = Basis(design, everyone.columns, everyone.mass, variables)
     return _squared_canonical_correlation(treatment, covariates, others, everyone.mass)
 
 
 def _matrix(sample: Sample, group: Group, indices: list[int]) -> Array:
     """Some variables as regressors, (the group's cells, columns)."""
-    design = Design.of(indices, sample.graph.variables)
+    design = ModelMatrix.of(indices, sample.graph.variables)
     return as_columns(design, group.columns, group.mass).matrix(group.columns)
 
 

@@ -16,15 +16,13 @@ import pandas as pd
 
 from stmediation.arrays import NULL_SD, Array, distinct, mean
 from stmediation.data import columns as cols
-from stmediation.data.asked_terms import check_asked_codes
-from stmediation.data.design import Design, Linear, check_size
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
-from stmediation.data.missing_codes import warn_of_no_answers_in
+from stmediation.data.labels import warn_of_no_answers_in
+from stmediation.data.model_matrix import Linear, ModelMatrix, check_size
 from stmediation.data.moderators import OTHER, Moderator, with_moderators
-from stmediation.data.precedence import follows_treatment
-from stmediation.data.products import FEWEST_ROWS, Products, has_slopes, varying_rows
 from stmediation.data.sample import Sample
+from stmediation.data.sharing import FEWEST_ROWS, ModeratorInteraction, has_slopes, varying_rows
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.data.variables import MOST_INDICATORS
 from stmediation.effects.estimator import Estimator, Fit
@@ -32,14 +30,13 @@ from stmediation.effects.functional import Functional
 from stmediation.errors import MediationError, listing
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, Aspect, Estimand, Plan, within
-from stmediation.formula.brackets import inside_labels, split_outside
-from stmediation.formula.expression import Expression
-from stmediation.formula.names import Names
-from stmediation.formula.scope import Scope
+from stmediation.formula.names import Expression, Names, Scope
+from stmediation.formula.syntax import inside_labels, split_outside
 from stmediation.formula.terms import undeclared
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap, Subsamples
+from stmediation.questions_data.subgroups import check_asked_codes, follows_treatment
 from stmediation.regression.glm import Basis
 from stmediation.regression.identification import unimputed_share
 from stmediation.warning import MediationWarning, SparseDataWarning, share_matters
@@ -384,8 +381,8 @@ def _check_many_labels(sample: Sample, moderators: Sequence[Moderator]) -> None:
 
 
 def _check_size(sample: Sample) -> None:
-    design = sample.graph.outcome_design
-    width = next(block.width for block in design.blocks if isinstance(block, Products))
+    design = sample.graph.outcome_matrix
+    width = next(block.width for block in design.blocks if isinstance(block, ModeratorInteraction))
     if width > _MOST_PRODUCTS:
         raise MediationError(
             f"To let the mediators' slopes differ with {_names(sample)} takes {width:,} terms, and "
@@ -431,7 +428,7 @@ def _check_identified(sample: Sample) -> None:
     if sample.treatment.varying:
         treatments = list(sample.regressors().values())
 
-    given = Design.of(dict.fromkeys([*graph.background, *graph.moderators]), graph.variables)
+    given = ModelMatrix.of(dict.fromkeys([*graph.background, *graph.moderators]), graph.variables)
     basis = Basis(given, cells.columns, cells.mass, graph.variables)
     for where, factor in factors.items():
         for treatment in treatments:
@@ -450,7 +447,7 @@ def _unknown_slopes(sample: Sample, fit: Fit) -> Iterator[str]:
 
     The slope is the reference group's. It is needed if other rows there have other values.
     """
-    blocks = sample.graph.outcome_design.blocks
+    blocks = sample.graph.outcome_matrix.blocks
     indices = [b.inputs[0] for b in blocks if isinstance(b, Linear) and has_slopes(sample, b)]
     splits = [split for view in fit.views.values() for split in view.estimator.split.values()]
     references = {sample.treatment.group_of(split.reference) for split in splits}

@@ -17,9 +17,9 @@ import pandas as pd
 
 from stmediation.arrays import Array, mean, take
 from stmediation.data.columns import decode
-from stmediation.data.design import Design
-from stmediation.data.groups import Group
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.needs import Need
+from stmediation.data.sample import Group
 from stmediation.data.treatment import Level, as_written
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
@@ -214,7 +214,7 @@ def _group_bounds(
     first, second = fit.model.expected(moved, plus), fit.model.expected(moved, minus)
 
     graph = fit.sample.graph
-    design = Design.of(graph.background, graph.variables)
+    design = ModelMatrix.of(graph.background, graph.variables)
     basis = Basis(design, moved.observed, weights, graph.variables)
     common = basis.predict(moved.observed, basis.least_squares((first + second) / 2, weights))
     plain = makarov(first, second, weights, threshold)

@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, ClassVar
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.data.clusters import FEW_CLUSTERS
-from stmediation.data.levels import Assignment
 from stmediation.data.needs import Need, Offer, Restriction
-from stmediation.data.sample import Sample
-from stmediation.formula.treatment import Formula
+from stmediation.data.sample import FEW_CLUSTERS, Sample
+from stmediation.data.treatment import Assignment
+from stmediation.formula.specification import Formula
 from stmediation.identification.checks import (
     check_groups,
     check_ranges_overlap,
@@ -79,7 +78,7 @@ class Identification(ABC):
         It is the first that has many small levels, which resampling the rows would break up.
         """
         for index, variable in sample.graph.fixed_effects.items():
-            if variable.thin and len(variable.levels) >= FEW_CLUSTERS:
+            if variable.has_small_levels and len(variable.levels) >= FEW_CLUSTERS:
                 return index
         return None
 

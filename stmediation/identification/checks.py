@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from stmediation.arrays import Array, distinct, mean
-from stmediation.data.design import Design, Indicators, check_size, independent
+from stmediation.data.model_matrix import Indicators, ModelMatrix, check_size, independent
 from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.errors import LackingError, MediationError, listing
@@ -23,7 +23,7 @@ def check_groups(
     `follows` says whether a mediator follows its parents in every world. `if_constant` is the
     remedy for a mediator that is constant in a reference group, if no other group can serve.
     """
-    designs = [*sample.graph.designs, sample.graph.outcome_design]
+    designs = [*sample.graph.mediator_matrices, sample.graph.outcome_matrix]
     coefficients = max(_coefficients(design, sample) for design in designs)
     for level in sample.fitted:
         _check_rows(sample, level, coefficients)
@@ -31,7 +31,7 @@ def check_groups(
         warn(*_variation_problems(sample, level, level in references, follows, if_constant))
 
 
-def _coefficients(design: Design, sample: Sample) -> int:
+def _coefficients(design: ModelMatrix, sample: Sample) -> int:
     """Return the number of coefficients that one group has to itself, with its intercept."""
     shared = {sample.treatment.index, *sample.graph.fixed}
     count = 1
@@ -72,7 +72,7 @@ def _variation_problems(
     regressors: list[Array] = []
     owners: list[int] = []  # the variable of each regressor
     for i in (*graph.predictors, *sample.treatment.varying):
-        if i not in graph.outcome_design.inputs:
+        if i not in graph.outcome_matrix.inputs:
             continue
         variable, values = graph.variables[i], sample.groups[level].columns[i]
         if np.ptp(values) == 0:
@@ -225,9 +225,9 @@ def level_counts(sample: Sample) -> Iterator[tuple[int, int, int]]:
 def check_treatment_varies(sample: Sample) -> None:
     """Refuse a treatment that the covariates and the fixed effects determine."""
     graph = sample.graph
-    if graph.background and determines(sample, Design.of(graph.background, graph.variables)):
+    if graph.background and determines(sample, ModelMatrix.of(graph.background, graph.variables)):
         for i in graph.background:
-            if determines(sample, Design.of([i], graph.variables)):
+            if determines(sample, ModelMatrix.of([i], graph.variables)):
                 two_groups = len(sample.groups) == 2
                 lacking = "rows of both groups" if two_groups else "any variation in it"
                 raise _not_identified(sample, [i], f"no level of it has {lacking}")
@@ -261,7 +261,7 @@ def warn_of_absorbed(sample: Sample, remedy: str) -> None:
     """
     graph = sample.graph
     # An exposure is a covariate of the laws alone, and it may well be a trait of the levels.
-    offset_only = set(graph.covariates) - set(graph.outcome_design.inputs)
+    offset_only = set(graph.covariates) - set(graph.outcome_matrix.inputs)
     absorbed = determined(sample, [i for i in graph.predictors if i not in offset_only])
     mediators = [graph.variables[i].name for i in absorbed if i < len(graph.parents)]
     covariates = [graph.variables[i].name for i in absorbed if i >= len(graph.parents)]

@@ -10,18 +10,31 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import columns as cols
-from stmediation.data import doubts, roles, sharing
-from stmediation.data.clusters import levels_as_clusters, lies_within, strata_cut_clusters
+from stmediation.data import sharing
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
-from stmediation.data.groups import pool_groups
-from stmediation.data.levels import Assignment
-from stmediation.data.missing import Missing
-from stmediation.data.missing_codes import warn_of_no_answers_in
+from stmediation.data.labels import warn_of_no_answers_in
+from stmediation.data.missing import AsIs, MissingValues
 from stmediation.data.needs import Offer
-from stmediation.data.reader import Reader
-from stmediation.data.sample import Sample, Sharing
-from stmediation.data.table import Table
+from stmediation.data.reader import (
+    check_codes,
+    check_identifiers,
+    is_zero,
+    read_graph,
+    read_outcome,
+    read_variables,
+    read_weights,
+)
+from stmediation.data.sample import (
+    Sample,
+    Sharing,
+    levels_as_clusters,
+    lies_within,
+    pool_groups,
+    strata_cut_clusters,
+)
+from stmediation.data.table import VariableTable
+from stmediation.data.treatment import Assignment
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
 from stmediation.formula.syntax import aliases
@@ -48,7 +61,7 @@ class Selection:
     weights: pd.Series | None
     moves_as_number: Callable[[str], bool]  # whether a 0/1 column is to stay out of any set
     slopes: str | None  # whether the groups share them, which decides the designs
-    as_is: doubts.AsIs
+    as_is: AsIs
     exposure: pd.Series | None = None
     cluster: pd.Series | None = None
     second: pd.Series | None = None  # the other dimension of two-way clusters
@@ -79,32 +92,34 @@ class Dataset:
         self.identification = _IDENTIFICATIONS[spec.formula.marker]()
         rows, weights, assignment = self._select_rows()
 
-        self._table = table = Table(self.spec, self.expressions, rows, assignment)
-        reader = Reader(table, selection.moves_as_number, selection.exposure)
+        self._table = table = VariableTable(self.spec, self.expressions, rows, assignment)
+        read_variables(table, selection.moves_as_number, selection.exposure)
         self.spec = table.spec  # with any dummies merged
         formula = self.spec.formula
         code, declared = declared_kind(formula.outcome) or (formula.outcome, None)
         series = self.expressions.values(code, rows)
         is_amount = series.name in selection.as_is or selection.exposure is not None
         with self.missing.explaining_errors():
-            outcome, y = roles.read_outcome(series, spec.decode(code), declared, as_is=is_amount)
+            outcome, y = read_outcome(series, spec.decode(code), declared, as_is=is_amount)
         vectors = [selection.weights, selection.exposure]
         in_treatment = self.identification.has_amounts(formula)
-        doubts.check_codes(table, vectors, selection.as_is, in_treatment=in_treatment)
-        doubts.check_identifiers(table, y, selection.as_is)
+        check_codes(table, vectors, selection.as_is, in_treatment=in_treatment)
+        check_identifiers(table, y, selection.as_is)
 
         sample = Sample.of(
-            reader.graph(outcome, shared=selection.slopes == "shared"),
-            assignment.treatment(spec.decode(formula.treatment), reader.treatment_index),
-            Sharing(reader.inseparable, selection.slopes, assignment.imputed),
+            read_graph(table, outcome, shared=selection.slopes == "shared"),
+            assignment.treatment(spec.decode(formula.treatment), table.treatment_index),
+            Sharing(table.inseparable, selection.slopes, assignment.imputed),
             pool_groups(assignment.levels, assignment.group, table.columns, y, weights, rows),
         )
         table.columns = []  # the sample has them now
         sample = self.identification.prepared(sample)
         graph = replace(
             sample.graph,
-            designs=tuple(sharing.completed(sample, design) for design in sample.graph.designs),
-            outcome_design=sharing.completed(sample, sample.graph.outcome_design),
+            mediator_matrices=tuple(
+                sharing.completed(sample, design) for design in sample.graph.mediator_matrices
+            ),
+            outcome_matrix=sharing.completed(sample, sample.graph.outcome_matrix),
         )
         self.sample = replace(sample, graph=graph)
         self.sample = self._clustered()
@@ -164,10 +179,10 @@ class Dataset:
         zero_weight = np.zeros(len(self.frame), dtype=bool)
         if selection.weights is not None:
             required.append(selection.weights)
-            zero_weight = roles.is_zero(selection.weights)
+            zero_weight = is_zero(selection.weights)
         if selection.exposure is not None:
             required.append(selection.exposure)
-        self.missing = Missing(
+        self.missing = MissingValues(
             [*required, *selection.design],
             selection.missing,
             self.spec.predictors,
@@ -178,7 +193,7 @@ class Dataset:
         with self.missing.explaining_errors():
             weights = np.ones(len(self.evaluated))
             if selection.weights is not None:
-                weights = roles.read_weights(selection.weights.take(self.evaluated))
+                weights = read_weights(selection.weights.take(self.evaluated))
             assignment = self.identification.assignment(self, self.evaluated)
         keep = assignment.group >= 0
         name = self.spec.decode(formula.treatment)
@@ -219,7 +234,7 @@ class Dataset:
     def complete_new_rows(self, frame: Frame, others: Sequence[str] = ()) -> Array:
         """Return the rows of another frame that have every predictor, and the `others` in code."""
         required = Expressions(self.spec, frame).required([*self.spec.predictor_codes, *others])
-        return Missing(required, self.selection.missing, self.spec.predictors).complete
+        return MissingValues(required, self.selection.missing, self.spec.predictors).complete
 
     def encode(self, frame: Frame, rows: Array) -> Columns:
         """Return the sample's variables in some complete rows of another frame."""

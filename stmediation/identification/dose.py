@@ -11,16 +11,18 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data.columns import as_numbers, factorize, precision
-from stmediation.data.levels import (
+from stmediation.data.sample import Sample
+from stmediation.data.treatment import (
+    OBSERVED,
     Assignment,
+    Pair,
+    Shifted,
     as_list,
     is_list,
     pairs_of,
 )
-from stmediation.data.sample import Sample
-from stmediation.data.treatment import OBSERVED, Pair, Shifted
 from stmediation.errors import LackingError, MediationError, listing
-from stmediation.formula.treatment import Formula
+from stmediation.formula.specification import Formula
 from stmediation.identification.base import Identification
 
 if TYPE_CHECKING:

@@ -9,21 +9,24 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data import columns as cols
-from stmediation.data import label_order, value_labels
 from stmediation.data.columns import factorize, finite
-from stmediation.data.label_spellings import check_case
-from stmediation.data.levels import (
-    Assignment,
-    as_list,
-    find_level,
-    group_of,
-    is_list,
-    pairs_of,
+from stmediation.data.labels import (
+    check_case,
+    control_is_second,
+    has_declared_order,
+    is_no_answer,
+    is_partly_labelled,
+    masking_advice,
+    order_is_lost,
+    reads_as_number,
+    value_labels_cause,
+    value_labels_message,
+    warn_of_no_answers,
 )
-from stmediation.data.missing_codes import is_no_answer, masking_advice, warn_of_no_answers
+from stmediation.data.treatment import Assignment, as_list, find_level, group_of, is_list, pairs_of
 from stmediation.errors import CodingError, LackingError, MediationError, listing
+from stmediation.formula.specification import Formula
 from stmediation.formula.syntax import ALIAS
-from stmediation.formula.treatment import Formula
 from stmediation.identification.base import Identification
 from stmediation.warning import CodingWarning, warn
 
@@ -111,20 +114,20 @@ def _default_control(levels: list[Any], arms: list[Any], name: str) -> Any:
 def _check_default_control(series: pd.Series, name: str, levels: list[Any]) -> None:
     """Refuse to take the first of two levels as the control if only its spelling put it there."""
     first, second = levels
-    if value_labels.order_is_lost(series, levels):
+    if order_is_lost(series, levels):
         raise MediationError(
-            f"{value_labels.cause(name, levels)} So it is not known which was the lower. Name the "
+            f"{value_labels_cause(name, levels)} So it is not known which was the lower. Name the "
             f"control, with control={first!r} or control={second!r}."
         )
-    are_numbers = all(map(value_labels.reads_as_number, levels))  # sorted so, or else declared
-    if are_numbers or not label_order.control_is_second(first, second):
+    are_numbers = all(map(reads_as_number, levels))  # sorted so, or else declared
+    if are_numbers or not control_is_second(first, second):
         return
     problem = (
         f"The treatment {name!r} has {first!r} as its first level, which makes that the control "
         f"and the effects {second!r} minus {first!r}."
     )
     remedy = f"Pass control={second!r}, or control={first!r} if that is meant."
-    if not label_order.is_declared(series):
+    if not has_declared_order(series):
         raise CodingError(f"{problem} {remedy}")
     warn(CodingWarning(problem, remedy, variables=[name]))
 
@@ -145,9 +148,9 @@ def _check_not_continuous(series: pd.Series, levels: list[Any], name: str, contr
     """Refuse numbers with more than ten values, or with fractions and no control, as a dose."""
     has_many = len(levels) > 10
     numbers_held = [level for level in levels if isinstance(level, numbers.Real)]
-    if len(numbers_held) > 10 and value_labels.is_partly_labelled(series, levels):
+    if len(numbers_held) > 10 and is_partly_labelled(series, levels):
         raise MediationError(
-            f"{value_labels.describe(name, levels)} Then write continuous({name}). Or name the "
+            f"{value_labels_message(name, levels)} Then write continuous({name}). Or name the "
             "levels to compare with control= and treated=."
         )
     if len(numbers_held) < len(levels) or len(levels) == 2:

@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stmediation.arrays import NULL_VARIANCE, TINY, Array, distinct, mean, std
-from stmediation.data.clusters import FEW_CLUSTERS, lies_within
-from stmediation.data.sample import Sample
+from stmediation.data.sample import FEW_CLUSTERS, Sample, lies_within
 from stmediation.inference.few_clusters import FEW_EFFECTIVE, WorkingModel
 from stmediation.inference.schemes import Bootstrap, Scheme, SchemeDescription
 from stmediation.regression.absorb import Absorber
@@ -275,7 +274,7 @@ def _cut_levels(sample: Sample, clusters: Array) -> Iterator[Array]:
 def _design_effect(sample: Sample, clusters: Array, pieces: Array) -> float:
     """The most by which clustering raises a slope's variance above that of separate pieces."""
     weights = sample.weights
-    fixed = [block for block in sample.graph.outcome_design.absorbed if block.fixed]
+    fixed = [block for block in sample.graph.outcome_matrix.absorbed if block.fixed]
     within = Absorber(fixed, sample.everyone.by_row()).within(weights)
     effects = [1.0]
     for pair in _causes_and_responses(sample):

@@ -34,8 +34,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stmediation.arrays import NULL_VARIANCE, Array, distinct, take
-from stmediation.data.clusters import FEW_CLUSTERS
-from stmediation.data.sample import Sample
+from stmediation.data.sample import FEW_CLUSTERS, Sample
 from stmediation.data.treatment import Level, Pair, Treatment
 from stmediation.inference.schemes import (
     MOST_WITH_TIES,
@@ -81,7 +80,7 @@ class WorkingModel:
 
     def __init__(self, sample: Sample, clusters: Array, pair: Pair, subgroup: Array) -> None:
         rows, treatment = sample.everyone, sample.treatment.comparing(*pair.levels)
-        absorbed = [block for block in sample.graph.outcome_design.absorbed if block.fixed]
+        absorbed = [block for block in sample.graph.outcome_matrix.absorbed if block.fixed]
         used = [treatment.index, *(block.inputs[0] for block in absorbed)]
         values = [rows.columns[index][rows.cell] for index in used]
         first, cell = distinct([clusters, 1 * subgroup, *values], sample.nobs)

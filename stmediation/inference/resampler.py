@@ -23,8 +23,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import Array, mean, ranked
-from stmediation.data.clusters import lies_within
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, lies_within
 from stmediation.errors import EstimationError, GraveRemark, MediationError, check_choice, listing
 from stmediation.inference.few_clusters import FewClusters
 from stmediation.inference.intervals import (

@@ -15,11 +15,10 @@ from scipy import sparse
 
 from stmediation.arrays import Array, distinct
 from stmediation.data import columns as cols
-from stmediation.data.clusters import FEW_CLUSTERS, lies_within, strata_cut_clusters
 from stmediation.data.frame import Frame
-from stmediation.data.sample import Sample
+from stmediation.data.sample import FEW_CLUSTERS, Sample, lies_within, strata_cut_clusters
 from stmediation.errors import MediationError, check_choice, check_count
-from stmediation.formula.brackets import labels_of, split_outside
+from stmediation.formula.syntax import labels_of, split_outside
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.crossed_clusters import (
     DampedBootstrap,
@@ -273,8 +272,10 @@ def _least_share(sample: Sample) -> float:
     That is 10,000 rows, 50 for each coefficient of the outcome, and an effective 2,000 in each
     group; and enough clusters, 30 of them with each group.
     """
-    terms = sample.graph.outcome_design
-    coefficients = terms.width + sum(block.levels for block in terms.absorbed if not block.thin)
+    terms = sample.graph.outcome_matrix
+    coefficients = terms.width + sum(
+        block.levels for block in terms.absorbed if not block.has_small_levels
+    )
     smallest_group = min(group.weights.sum() * group.kish for group in sample.groups.values())
     shares = [10_000 / sample.nobs, 50 * coefficients / sample.nobs, 2000 / smallest_group]
     if sample.clusters is not None:
@@ -287,7 +288,7 @@ def _keeps_levels_whole(sample: Sample) -> bool:
     """Whether drawing whole clusters leaves the small levels of every fixed effect whole."""
     rows = sample.everyone
     for index, variable in sample.graph.fixed_effects.items():
-        if not variable.thin:
+        if not variable.has_small_levels:
             continue
         if rows.clusters is None:
             return False

@@ -27,8 +27,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from stmediation.arrays import Array, Columns, cluster_sums, mean, take
-from stmediation.data.clusters import FEW_CLUSTERS
-from stmediation.data.design import Absorbed, independent
+from stmediation.data.model_matrix import Absorbed, independent
+from stmediation.data.sample import FEW_CLUSTERS
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.absorb import Absorber, degrees_of_levels, indicators
 

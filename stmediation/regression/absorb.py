@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from stmediation.arrays import NULL_SD, NULL_VARIANCE, Array, Columns, mean
-from stmediation.data.design import Absorbed, Block, Design, Indicators
+from stmediation.data.model_matrix import Absorbed, Block, Indicators, ModelMatrix
 from stmediation.data.variables import MOST_INDICATORS, Variable
 from stmediation.errors import EstimationError
 from stmediation.regression.newton import Information, Inverse, cholesky_inverse
@@ -208,7 +208,7 @@ def _conjugate_gradients(gram: Any, cross: Any, reciprocal: Array, right: Array)
     return solution
 
 
-def within(design: Design, columns: Columns, weights: Array) -> Transform:
+def within(design: ModelMatrix, columns: Columns, weights: Array) -> Transform:
     """Return a design's within transformation, which is the identity if it absorbs nothing."""
     return Absorber(design.absorbed, columns).within(weights) if design.absorbed else np.asarray
 
@@ -253,7 +253,7 @@ class AbsorbedRegressors:
 class MundlakMeans(Block):
     """The means of another design's regressors within the levels of some fixed effects."""
 
-    def __init__(self, tables: dict[int, Array], of: Design) -> None:
+    def __init__(self, tables: dict[int, Array], of: ModelMatrix) -> None:
         self.inputs = tuple(tables)
         self.width = of.width
         self._tables = tables  # for each fixed effect, (levels, width)
@@ -276,7 +276,9 @@ class MundlakMeans(Block):
         return [f"mean({name})" for name in names]
 
 
-def with_means(design: Design, columns: Columns, weights: Array, *, every: bool = False) -> Design:
+def with_means(
+    design: ModelMatrix, columns: Columns, weights: Array, *, every: bool = False
+) -> ModelMatrix:
     """Return the design with Mundlak terms for its fixed effects of small levels, or `every` one.
 
     A level with a few rows cannot have a coefficient of its own in a logit: the slopes would be
@@ -284,7 +286,7 @@ def with_means(design: Design, columns: Columns, weights: Array, *, every: bool 
     2019). In least squares they would give exactly the slopes of the fixed effects.
     """
     fixed = [block for block in design.absorbed if block.fixed]
-    replaced = [block for block in fixed if block.thin or every]
+    replaced = [block for block in fixed if block.has_small_levels or every]
     # Hundreds of labels have no dense columns to take the means of.
     has_many_labels = len(fixed) < len(design.absorbed)
     if not replaced or (has_many_labels and not every):
@@ -295,10 +297,10 @@ def with_means(design: Design, columns: Columns, weights: Array, *, every: bool 
     tables = absorber.tables(absorber.projector(weights)(matrix - mean(matrix, weights)))
     means = MundlakMeans({block.inputs[0]: tables[block.inputs[0]] for block in replaced}, design)
     kept = [block for block in design.blocks if block not in replaced]
-    return Design((*kept, means))
+    return ModelMatrix((*kept, means))
 
 
-def as_columns(design: Design, columns: Columns, weights: Array) -> Design:
+def as_columns(design: ModelMatrix, columns: Columns, weights: Array) -> ModelMatrix:
     """Return the design for a method that cannot absorb levels.
 
     Labels become indicators, as do fixed effects with a few large levels. Other fixed effects
@@ -306,8 +308,8 @@ def as_columns(design: Design, columns: Columns, weights: Array) -> Design:
     """
     spelt_out: dict[Block, Block] = {}
     for block in design.absorbed:
-        if not block.fixed or (block.levels <= MOST_INDICATORS and not block.thin):
+        if not block.fixed or (block.levels <= MOST_INDICATORS and not block.has_small_levels):
             spelt_out[block] = Indicators(block.inputs[0], block.levels)
-    design = Design(tuple(spelt_out.get(each, each) for each in design.blocks))
+    design = ModelMatrix(tuple(spelt_out.get(each, each) for each in design.blocks))
     design.check_size(len(weights))
     return with_means(design, columns, weights, every=True)

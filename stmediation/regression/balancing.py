@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stmediation.arrays import NULL_SD, Array, Columns, evenly_spaced, mean
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Frequencies
 from stmediation.regression.observations import Observations
 from stmediation.regression.penalised.regression import Penalised, Surface
@@ -83,7 +83,7 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
     if not usual.all():  # the subsample missed a group of a few rows
         return ()
 
-    form = Form(Design.of(given, data.variables))
+    form = Form(ModelMatrix.of(given, data.variables))
     response = Frequencies.of_labels(len(groups))
     propensity = Penalised(form, response, codes, data, budget=FOR_ODDS).full
     odds_by_group = _relative_odds(propensity(data.columns), usual).T

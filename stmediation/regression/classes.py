@@ -24,7 +24,14 @@ from stmediation.arrays import (
     row_blocks,
     take,
 )
-from stmediation.data.design import MAX_ENTRIES, Absorbed, Block, Design, Indicators, Linear
+from stmediation.data.model_matrix import (
+    MAX_ENTRIES,
+    Absorbed,
+    Block,
+    Indicators,
+    Linear,
+    ModelMatrix,
+)
 from stmediation.data.variables import Variables
 from stmediation.errors import MediationError
 from stmediation.regression.absorb import with_means
@@ -63,7 +70,7 @@ _MOST_MULTIPLIED = 4  # numbers: their six products already double the columns
 
 
 def _curves_for_classes(
-    base: Design, columns: Columns, weights: Array, per_class: float
+    base: ModelMatrix, columns: Columns, weights: Array, per_class: float
 ) -> list[Block]:
     """Return the blocks to add to a linear design, with so many rows in the average class.
 
@@ -119,7 +126,7 @@ def _check_size(rows: int, classes: int) -> None:
 class LogLinearFit:
     """Fitted class probabilities, in single precision. Calling it returns (rows, classes)."""
 
-    design: Design
+    design: ModelMatrix
     basis: Basis  # of the regressors that are not labels
     coef: Array  # b: (rank, classes)
     tables: dict[Block, Array]  # log t: (levels, classes)
@@ -159,7 +166,7 @@ class ManyClasses:
 
     def __init__(
         self,
-        design: Design,
+        design: ModelMatrix,
         columns: Columns,
         codes: Array,
         classes: int,
@@ -179,7 +186,7 @@ class ManyClasses:
                 sizes[block] = block.levels
         _check_size(max([len(self._points[0]), *sizes.values()]), classes)
 
-        numbers = Design(tuple(block for block in design.blocks if block not in sizes))
+        numbers = ModelMatrix(tuple(block for block in design.blocks if block not in sizes))
         basis = Basis(numbers, self._points, np.bincount(self._point, weights), variables)
         self._x = basis.coordinates(self._points).astype(np.float32)
 
@@ -312,7 +319,7 @@ class Probabilities(Protocol):
 class Classifier(Protocol):
     """A model of classes on fixed rows."""
 
-    design: Design  # the linear model, with the other terms that matter
+    design: ModelMatrix  # the linear model, with the other terms that matter
 
     @property
     def full(self) -> Probabilities:
@@ -360,17 +367,19 @@ class FewClasses:
         return LogitFit(self._regression.fit(self._codes, weights))
 
 
-def too_many(design: Design, classes: int) -> bool:
+def too_many(design: ModelMatrix, classes: int) -> bool:
     """Return whether there are too many classes for the penalised regression.
 
     With absorbed levels that is any more than two, since its levels enter only one index.
     """
-    absorbs = any(not block.thin for block in design.absorbed)
+    absorbs = any(not block.has_small_levels for block in design.absorbed)
     coefficients = (design.width + 1) * classes
     return classes > 2 and (absorbs or coefficients > _MOST_FOR_NEWTON)
 
 
-def many_classes(design: Design, codes: Array, classes: int, data: Observations) -> ManyClasses:
+def many_classes(
+    design: ModelMatrix, codes: Array, classes: int, data: Observations
+) -> ManyClasses:
     """Return the fit by iterative scaling, with small splines unless the terms were written."""
     if not design.written:
         per_class = data.weights.sum() / classes
@@ -379,7 +388,7 @@ def many_classes(design: Design, codes: Array, classes: int, data: Observations)
     return ManyClasses(design, data.columns, codes, classes, data.weights, data.variables)
 
 
-def classifier(design: Design, codes: Array, classes: int, data: Observations) -> Classifier:
+def classifier(design: ModelMatrix, codes: Array, classes: int, data: Observations) -> Classifier:
     """Return a multinomial logit of the observations' `codes`, which are below `classes`."""
     if too_many(design, classes):
         return many_classes(design, codes, classes, data)

@@ -31,7 +31,7 @@ from stmediation.arrays import (
     take,
     weighted_gram,
 )
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.errors import EstimationError, listing
 from stmediation.regression.absorb import AbsorbedRegressors, Absorber, with_means
@@ -64,7 +64,7 @@ class Basis:
 
     def __init__(
         self,
-        design: Design,
+        design: ModelMatrix,
         columns: Columns,
         weights: Array,
         variables: Sequence[Variable],
@@ -202,7 +202,7 @@ class Basis:
             for block, span in zip(self.terms.blocks, self.terms.spans, strict=True)
             if loads[span].max(initial=0) > least_load * loads.max()
         ]
-        return list(Design(tuple(involved)).inputs)
+        return list(ModelMatrix(tuple(involved)).inputs)
 
     def check_spread(self, gram: Array) -> None:
         """Refuse a resample in which some numeric variables have almost no variance left.
@@ -273,7 +273,7 @@ class GlmFit:
     scale: float = 1.0  # the unit in which y was fitted
 
     @property
-    def design(self) -> Design:
+    def design(self) -> ModelMatrix:
         return self.basis.design
 
     def __call__(self, columns: Columns) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stmediation.arrays import NULL_SD, Array, Columns, mean, take
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.data.variables import Variables
 from stmediation.regression.absorb import spans, within
@@ -16,7 +16,7 @@ from stmediation.regression.glm import Basis
 _REPRODUCED, _TRIALS = 1e-4, 3
 
 
-def estimable(design: Design, columns: Columns, variables: Variables, fitted: Array) -> Array:
+def estimable(design: ModelMatrix, columns: Columns, variables: Variables, fitted: Array) -> Array:
     """Return which rows have a prediction that the `fitted` ones determine: a test of rank.
 
     With X the regressors of the fitted rows, x'b is estimable if x lies in the row space of X.
@@ -49,12 +49,12 @@ def unimputed_share(sample: Sample, indices: Sequence[int]) -> float:
     """Return the share of the treated rows that cannot be imputed if these variables are added."""
     graph, rows = sample.graph, sample.everyone
     treated = sample.imputed_rows
-    design = Design.of(dict.fromkeys([*graph.background, *indices]), graph.variables)
+    design = ModelMatrix.of(dict.fromkeys([*graph.background, *indices]), graph.variables)
     lost = ~estimable(design, rows.columns, graph.variables, ~treated)
     return float(mean(lost[treated], rows.weights[treated]))
 
 
-def determines(sample: Sample, design: Design) -> bool:
+def determines(sample: Sample, design: ModelMatrix) -> bool:
     """Return whether the treatment, or one of its levels, equals its regression on these terms."""
     cells = sample.everyone
     basis = Basis(design, cells.columns, cells.mass, sample.graph.variables)
@@ -71,6 +71,6 @@ def determined(sample: Sample, indices: Sequence[int]) -> list[int]:
     if not graph.fixed:
         return []
     cells = sample.everyone
-    transform = within(Design.of(graph.fixed, graph.variables), cells.columns, cells.mass)
+    transform = within(ModelMatrix.of(graph.fixed, graph.variables), cells.columns, cells.mass)
     values = {i: graph.variables[i].as_number(cells.columns[i]) for i in indices}
     return [i for i, x in values.items() if spans(transform, x, cells.mass)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError
 from stmediation.process import quiet, seeding
@@ -96,14 +96,14 @@ class FittedLearner:
     """A fitted clone of the user's estimator, which returns each row's mean when called."""
 
     estimator: Any
-    design: Design
+    design: ModelMatrix
     sample: Sample
 
     @classmethod
     def fit(
         cls,
         estimator: Any,
-        design: Design,
+        design: ModelMatrix,
         sample: Sample,
         columns: Columns,
         y: Array,

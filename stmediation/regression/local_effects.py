@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import MARGIN, TINY, Array, Columns, midpoints, ranked
-from stmediation.data.design import Indicators, Linear
+from stmediation.data.model_matrix import Indicators, Linear
 from stmediation.data.variables import MOST_INDICATORS
 from stmediation.regression.absorb import indicators
 from stmediation.regression.families import Response

@@ -34,7 +34,7 @@ from stmediation.arrays import (
     take,
     weighted_gram,
 )
-from stmediation.data.design import Absorbed
+from stmediation.data.model_matrix import Absorbed
 from stmediation.regression.absorb import Absorber, largest_first
 from stmediation.regression.families import Indices, Response
 from stmediation.regression.local_effects import OccupiedCells

@@ -28,7 +28,7 @@ from stmediation.arrays import (
     std,
     whole_steps,
 )
-from stmediation.data.design import Absorbed, Block, Design, Indicators, Linear
+from stmediation.data.model_matrix import Absorbed, Block, Indicators, Linear, ModelMatrix
 from stmediation.data.variables import MOST_INDICATORS, Variable, Variables
 from stmediation.regression.observations import Observations
 
@@ -468,7 +468,9 @@ def _knots(x: Array, weights: Array) -> Array:
 class Form:
     """What a penalised regression may depend on."""
 
-    design: Design  # each variable once, or the terms that the user wrote, and any absorbed levels
+    design: (
+        ModelMatrix  # each variable once, or the terms that the user wrote, and any absorbed levels
+    )
     treatment: int | None = None  # which of the design's variables it is, if the groups are pooled
     curved: bool = True  # whether curves and products may be added to the design
     differing: bool = True  # whether each term may be multiplied by the treatment
@@ -640,7 +642,7 @@ def _labels_term(block: Absorbed, columns: Columns, weights: Array, variables: V
 
 
 def _absorbed_moderators(
-    design: Design, columns: Columns, weights: Array, variables: Variables
+    design: ModelMatrix, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
     """Return a term for each fixed effect with which the treatment's effect may differ."""
     return [
@@ -651,13 +653,13 @@ def _absorbed_moderators(
 
 
 def level_terms(
-    design: Design, columns: Columns, weights: Array, variables: Variables
+    design: ModelMatrix, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
     """Return a term of labels for each absorbed variable that has few enough levels for columns."""
     return [
         _labels_term(block, columns, weights, variables)
         for block in design.absorbed
-        if block.levels <= MOST_INDICATORS and not block.thin
+        if block.levels <= MOST_INDICATORS and not block.has_small_levels
     ]
 
 

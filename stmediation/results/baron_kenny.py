@@ -16,7 +16,7 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.baselines.sem import LinearisedEquation, LinearSem, named_columns
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import INDIRECT, Key, Kind, labels, mediator_keys
@@ -165,7 +165,7 @@ def baron_kenny(dataset: Dataset, fit: Fit, resampler: Resampler) -> BaronKenny:
                 "regression. Use compare('linear_sem'), which gives the same effects."
             )
     paths = all_paths(sample)
-    absorbed = Design.of(sample.graph.background, sample.graph.variables).absorbed
+    absorbed = ModelMatrix.of(sample.graph.background, sample.graph.variables).absorbed
     sandwich = Sandwich(resampler, np.arange(sample.nobs), absorbed, sample.weights)
     sobel_tests, path_tests = [], []
     for arm, view in fit.views.items():
@@ -250,7 +250,7 @@ def _regressions(
         formula = f"{name} ~ {' + '.join(terms)}"
         if fixed_effects:
             formula += f" | {fixed_effects}"
-        design = Design.of([*shown, *graph.fixed], graph.variables)
+        design = ModelMatrix.of([*shown, *graph.fixed], graph.variables)
         return formula, ReportedRegression(reporter.least_squares(name, y, design))
 
     yield step(graph.outcome.name, reporter.y, ())
@@ -281,5 +281,5 @@ def _notes(sample: Sample, sandwich: Sandwich) -> Iterator[str]:
         yield f"A linear probability model is used for {', '.join(binary)}."
     if any(len(variable.levels) > 2 for variable in graph.mediators):
         yield "A mediator of labels is a block of indicators; its effects sum over the block."
-    if any(design.written for design in (*graph.designs, graph.outcome_design)):
+    if any(design.written for design in (*graph.mediator_matrices, graph.outcome_matrix)):
         yield "Each variable enters once and linearly, whatever terms the DAG gives it."

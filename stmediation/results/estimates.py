@@ -36,7 +36,7 @@ from stmediation.estimands.sensitivity import Confounder
 from stmediation.estimands.split import Combined, NaturalEffects, mediators_of
 from stmediation.estimands.subgroups import BySubgroup, scope_of_columns
 from stmediation.estimands.unit_tables import by_imputation
-from stmediation.formula.scope import callers_scope
+from stmediation.formula.names import callers_scope
 from stmediation.inference.intervals import Inference, exponentiated, exponentiated_frame, slopes
 from stmediation.inference.pooling import PooledInference, pooled_effects
 from stmediation.process import one_blas_thread

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, take
-from stmediation.data.design import independent
 from stmediation.data.frame import Frame
+from stmediation.data.model_matrix import independent
 from stmediation.errors import MediationError, check_between, check_choice, listing
 from stmediation.inference.intervals import t_quantile
 from stmediation.regression.families import mean_and_slope

@@ -53,7 +53,7 @@ def _regression(
         y = (y - outcome.low) / outcome.step
     index = _Index(model, model.index_origin)
     line = index(reporter.columns) - model.absorbed_effects(reporter.columns, weights)
-    design, curves = model.reported_terms(sample.graph.outcome_design)
+    design, curves = model.reported_terms(sample.graph.outcome_matrix)
     equation = Equation(dataset, outcome.name, family, design, level, index, curves)
     return ReportedRegression(Coefficients(reporter, equation, y, line))
 

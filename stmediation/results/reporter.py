@@ -10,9 +10,9 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns, mean, take
 from stmediation.data import columns as cols
-from stmediation.data.design import Design, independent
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
+from stmediation.data.model_matrix import ModelMatrix, independent
 from stmediation.data.treatment import OBSERVED, Level
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
@@ -35,10 +35,10 @@ class Equation:
     dataset: Dataset
     name: str
     family: str
-    design: Design
+    design: ModelMatrix
     level: Level | None
     index: Callable[[Columns], Array]
-    curves: Design | None = None
+    curves: ModelMatrix | None = None
 
     def regressors(self, columns: Columns) -> dict[str, Array]:
         """By name, the intercept and the design's regressors."""
@@ -100,7 +100,7 @@ class Reporter:
         self.dataset = dataset
         self.resampler = resampler
 
-    def least_squares(self, name: str, y: Array, design: Design) -> "Coefficients":
+    def least_squares(self, name: str, y: Array, design: ModelMatrix) -> "Coefficients":
         """The regression of y on the treatment and a design, within its absorbed levels."""
         unfitted = Equation(self.dataset, name, "ols", design, None, _nothing)
         params = Coefficients(self, unfitted, y, y).params
@@ -166,7 +166,7 @@ class Coefficients:
 
         blocks = counted = equation.design.absorbed
         if equation.curves and family != "ols":  # such a logit shrinks its small levels together
-            counted = tuple(block for block in blocks if not block.thin)
+            counted = tuple(block for block in blocks if not block.has_small_levels)
         self._working = self._information / self._information.mean()
         self.sandwich = Sandwich(reporter.resampler, reporter.rows, blocks, self._working, counted)
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from stmediation.data.needs import Need
-from stmediation.data.new_rows import read_new
 from stmediation.effects.estimator import Fit
 from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError
@@ -24,6 +23,7 @@ from stmediation.estimands.unit_tables import (
 )
 from stmediation.inference.intervals import METHODS
 from stmediation.process import one_blas_thread
+from stmediation.questions_data.new_rows import read_new
 from stmediation.report.notes import disagreement, estimand, notes_on_shares
 from stmediation.report.summary import FitInWords
 from stmediation.report.tables import Report, inference_table, name_of_statistic

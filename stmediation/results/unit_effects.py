@@ -11,7 +11,6 @@ from scipy import special
 
 from stmediation.arrays import Array, mean
 from stmediation.data.needs import Need
-from stmediation.data.new_rows import read_new
 from stmediation.effects.keys import by_arm, labels
 from stmediation.effects.replicates import infer_shares, unit_replicates
 from stmediation.effects.shares import Shares
@@ -33,6 +32,7 @@ from stmediation.estimands.units import (
 )
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.intervals import Inference
+from stmediation.questions_data.new_rows import read_new
 from stmediation.report.notes import estimand
 from stmediation.report.tables import Printable, Report, SummaryTable, count, fixed, scaled_to
 from stmediation.results.axes import product_index

@@ -21,10 +21,8 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, take
 from stmediation.data import sharing
-from stmediation.data.design import Design
-from stmediation.data.graph import Graph
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample
+from stmediation.data.model_matrix import ModelMatrix
+from stmediation.data.sample import Graph, Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.progress import step
 from stmediation.regression.balancing import balancing_terms
@@ -52,7 +50,7 @@ from stmediation.transport.ties import Units
 
 
 def node_data(
-    sample: Sample, node: int, design: Design, form: Form, groups: Sequence[Group]
+    sample: Sample, node: int, design: ModelMatrix, form: Form, groups: Sequence[Group]
 ) -> list[NodeData]:
     """Return the data on which a method tunes this node, for each of these sets of rows."""
     treatment = sample.treatment.index if sample.sharing.together else None
@@ -236,10 +234,16 @@ class Sequential:
         if determined(self._sample, [node]):
             unmoved = LawModel("none: the fixed effects determine it", Unmoved(node).fit)
             return SeparateModels([unmoved])
-        return self._tune_design(node, self._sample.graph.designs[node], option, balancing)
+        return self._tune_design(
+            node, self._sample.graph.mediator_matrices[node], option, balancing
+        )
 
     def _tune_design(
-        self, node: int, design: Design, option: Option, balancing: Callable[[], tuple[Term, ...]]
+        self,
+        node: int,
+        design: ModelMatrix,
+        option: Option,
+        balancing: Callable[[], tuple[Term, ...]],
     ) -> GroupModels:
         sample = self._sample
         # Under a named method the groups share only what they must, or were asked to.

@@ -22,8 +22,7 @@ import numpy as np
 
 from stmediation.arrays import Array, Columns, distinct, take
 from stmediation.data import sharing
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Outcome, Variable
 from stmediation.regression.penalised.forms import form_of
@@ -107,8 +106,8 @@ class OutcomeLaw:
         graph = self._sample.graph
         extended = replace(graph, variables=(*graph.variables, self.variable))
         sample = replace(self._sample, graph=extended)
-        form = form_of(sample, graph.outcome_design, curved=self.curved)
-        data = node_data(sample, self.index, graph.outcome_design, form, self._rows)
+        form = form_of(sample, graph.outcome_matrix, curved=self.curved)
+        data = node_data(sample, self.index, graph.outcome_matrix, form, self._rows)
         models = prepare_constrained(Auto(), [replace(each, link=self._link) for each in data])
         return NodeEquation(self._sample, models)
 

@@ -20,9 +20,8 @@ from scipy import special
 
 from stmediation.arrays import MARGIN, NULL_VARIANCE, Array, Columns, mean, std, take
 from stmediation.data import sharing
-from stmediation.data.design import Absorbed, Block, Design, Indicators, Lookup
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample, group_sizes
+from stmediation.data.model_matrix import Absorbed, Block, Indicators, Lookup, ModelMatrix
+from stmediation.data.sample import Group, Sample, group_sizes
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.data.variables import MOST_INDICATORS, Variables
 from stmediation.errors import EstimationError, GraveRemark, MediationError, listing
@@ -84,7 +83,7 @@ class OutcomeRegression(OutcomeModel):
 
     family: str
     scale: float
-    design: Design  # its terms. Those of a penalised model are the ones with strong evidence.
+    design: ModelMatrix  # its terms. Those of a penalised model are the ones with strong evidence.
     form: str  # the same in words
 
     @abstractmethod
@@ -102,7 +101,7 @@ class OutcomeRegression(OutcomeModel):
             return float(np.log(self.scale))
         return self.origin if self.family == "ols" else 0.0
 
-    def reported_terms(self, given: Design) -> tuple[Design, Design | None]:
+    def reported_terms(self, given: ModelMatrix) -> tuple[ModelMatrix, ModelMatrix | None]:
         """Return the terms whose coefficients are reported, and all its terms if it has more.
 
         A penalised model is reported by its projection on the terms that were `given`.
@@ -138,7 +137,7 @@ class NamedOutcome(OutcomeRegression):
     full: GlmFit
 
     def __init__(
-        self, sample: Sample, level: Level, design: Design, family: str, *, splines: bool
+        self, sample: Sample, level: Level, design: ModelMatrix, family: str, *, splines: bool
     ) -> None:
         if splines:
             design = _with_splines(sample, level, design)
@@ -183,7 +182,7 @@ class NamedOutcome(OutcomeRegression):
     def index(self, columns: Columns) -> Array:
         return self._basis.predict(columns, self.full.coef)
 
-    def reported_terms(self, given: Design) -> tuple[Design, None]:
+    def reported_terms(self, given: ModelMatrix) -> tuple[ModelMatrix, None]:
         return self._basis.terms, None
 
     def absorbed_effects(self, columns: Columns, weights: Array) -> Array | float:
@@ -270,7 +269,7 @@ class NamedOutcome(OutcomeRegression):
             )
 
 
-def _other_groups_effects(sample: Sample, level: Level, design: Design) -> list[Block]:
+def _other_groups_effects(sample: Sample, level: Level, design: ModelMatrix) -> list[Block]:
     """Return, for each mediator with hundreds of labels, their effects in the other group.
 
     A label that is rare in this group is then shrunk toward its effect there, and not toward the
@@ -287,7 +286,7 @@ def _other_groups_effects(sample: Sample, level: Level, design: Design) -> list[
     return [Lookup(i, effects[i]) for i in shrunk]
 
 
-def _with_splines(sample: Sample, level: Level, design: Design) -> Design:
+def _with_splines(sample: Sample, level: Level, design: ModelMatrix) -> ModelMatrix:
     """Return the outcome's design with a spline in each number, on this level's rows."""
     group, _ = sharing.fitted_on(sample, level)
     knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
@@ -302,7 +301,7 @@ def _with_splines(sample: Sample, level: Level, design: Design) -> Design:
 
 
 def _penalised_form(
-    sample: Sample, design: Design, data: Observations, level: Level | None
+    sample: Sample, design: ModelMatrix, data: Observations, level: Level | None
 ) -> Form:
     """Return the form of the default model, with its balancing terms.
 
@@ -334,7 +333,7 @@ class PenalisedOutcome(OutcomeRegression):
     is_penalised = True
 
     def __init__(
-        self, sample: Sample, design: Design, family: str, level: Level | None = None
+        self, sample: Sample, design: ModelMatrix, family: str, level: Level | None = None
     ) -> None:
         self.family = family
         self.origin = sample.graph.outcome.low
@@ -384,7 +383,9 @@ class PenalisedOutcome(OutcomeRegression):
         return self._regression.fit(self._y, weights[self._rows] * self._kish), ()
 
 
-def _penalised_models(sample: Sample, design: Design, family: str) -> dict[Level, PenalisedOutcome]:
+def _penalised_models(
+    sample: Sample, design: ModelMatrix, family: str
+) -> dict[Level, PenalisedOutcome]:
     """Return each level's model: its own, or its view of the one that all the levels share."""
     if not pools(sample, design):
         return sharing.by_level(sample, partial(PenalisedOutcome, sample, design, family))
@@ -422,7 +423,7 @@ class LearnerOutcome(OutcomeModel):
         group, _ = sharing.fitted_on(sample, level)
         if isinstance(estimator, str):
             estimator = default_forest(len(group.cell))
-        design = as_columns(sample.graph.outcome_design, group.columns, group.mass)
+        design = as_columns(sample.graph.outcome_matrix, group.columns, group.mass)
         columns = group.by_row()
         y = group.y
         weights = group.weights
@@ -461,7 +462,7 @@ def _surrogates(sample: Sample) -> dict[Level, PenalisedOutcome]:
 
     It is a logit for two values, unless they are separated, which is no fault in a learner.
     """
-    design = sharing.linear_design(sample, sample.graph.outcome_design.inputs)
+    design = sharing.linear_matrix(sample, sample.graph.outcome_matrix.inputs)
     varies = all(np.ptp(group.y) > 0 for group in sample.groups.values())
     if sample.graph.outcome.levels is not None and varies:
         with suppress(EstimationError):
@@ -475,12 +476,12 @@ def _surrogates(sample: Sample) -> dict[Level, PenalisedOutcome]:
 
 def _in_every_index(block: Block, variables: Variables) -> Block:
     """Return an absorbed block as indicators or Mundlak terms, which can enter every index."""
-    if not isinstance(block, Absorbed) or block.thin:
+    if not isinstance(block, Absorbed) or block.has_small_levels:
         return block
     (index,) = block.inputs
     if block.levels <= MOST_INDICATORS:
         return Indicators(index, block.levels)
-    return Absorbed(index, replace(variables[index], thin=True))
+    return Absorbed(index, replace(variables[index], has_small_levels=True))
 
 
 class MultinomialOutcome:
@@ -497,7 +498,7 @@ class MultinomialOutcome:
         group, self._rows = _fitted_rows(sample, level)
         self._codes, self._kish = group.y.astype(np.intp), group.kish
 
-        design = sharing.for_a_link(sample, sample.graph.outcome_design)
+        design = sharing.for_a_link(sample, sample.graph.outcome_matrix)
         data = rows_of(group, sample)
         if option == "spline":
             design = _with_splines(sample, level, design)
@@ -505,7 +506,7 @@ class MultinomialOutcome:
         if _is_penalised(sample, option):
             form = _penalised_form(sample, design, data, level)
         blocks = [_in_every_index(block, sample.graph.variables) for block in form.design.blocks]
-        form = replace(form, design=Design(tuple(blocks)))
+        form = replace(form, design=ModelMatrix(tuple(blocks)))
 
         response = Frequencies.of_labels(len(sample.graph.outcome.labels))
         self._regression = Penalised(form, response, self._codes, data)
@@ -520,7 +521,7 @@ class MultinomialOutcome:
 
 def multinomials(sample: Sample, option: object) -> dict[Level, MultinomialOutcome]:
     """Return each level's model, which may be one that they all share."""
-    if _is_penalised(sample, option) and pools(sample, sample.graph.outcome_design):
+    if _is_penalised(sample, option) and pools(sample, sample.graph.outcome_matrix):
         shared = MultinomialOutcome(sample, option, None)
         return sharing.by_level(sample, lambda _: shared)
     return sharing.by_level(sample, partial(MultinomialOutcome, sample, option))
@@ -577,7 +578,7 @@ def check_labels(option: object, sample: Sample) -> None:
             f"outcome='probit' is for ordered labels, and those of {outcome.name!r} have no order. "
             "Make it an ordered Categorical, or use outcome='logit' for a multinomial logit."
         )
-    if many := [block for block in sample.graph.outcome_design.absorbed if not block.fixed]:
+    if many := [block for block in sample.graph.outcome_matrix.absorbed if not block.fixed]:
         raise MediationError(
             f"{sample.graph.variables[many[0].inputs[0]].name!r} has too many labels for a "
             f"multinomial logit of {outcome.name!r}. Merge them, or use outcome='ols'."
@@ -645,7 +646,7 @@ def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel
     family = option
     if option in ("auto", "spline"):
         family = "ols" if sample.graph.outcome.levels is None else "logit"
-    design = sample.graph.outcome_design
+    design = sample.graph.outcome_matrix
     if family in ("logit", "probit"):
         design = sharing.for_a_link(sample, design)
     if _is_penalised(sample, option):

@@ -16,7 +16,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from stmediation.arrays import Array, Columns, concatenated, take
-from stmediation.data.graph import Graph
+from stmediation.data.sample import Graph
 from stmediation.data.treatment import Level
 from stmediation.transport.ties import Units
 

@@ -35,7 +35,7 @@ from stmediation.arrays import (
     midpoints,
     take,
 )
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.classes import Probabilities, many_classes
 from stmediation.regression.terms import FEW_ROWS, Step
 from stmediation.transport.law import GroupModels, Law, NodeData, NodeMethod, NumericLaw
@@ -335,7 +335,7 @@ class RestrictedProbabilities:
         return np.asarray(expand(*self.evaluate(columns)), dtype=float)
 
 
-def _with_jumps(data: NodeData, rules: Sequence[StructuralZeros]) -> Design:
+def _with_jumps(data: NodeData, rules: Sequence[StructuralZeros]) -> ModelMatrix:
     """Return the design with a step at each edge of a number where these rules change."""
     design = data.design
     for rule in rules:

@@ -24,7 +24,7 @@ from typing import ClassVar
 import numpy as np
 
 from stmediation.arrays import Array, Columns, mean
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.errors import EstimationError, MediationError, check_between, check_count
 from stmediation.process import quiet
@@ -37,7 +37,7 @@ class Embedding:
     """
 
     def __init__(self, sample: Sample, indices: Sequence[int]) -> None:
-        self.design = Design.of(indices, sample.graph.variables)
+        self.design = ModelMatrix.of(indices, sample.graph.variables)
         self._centre = np.zeros(self.design.width)
         self._scale = np.zeros(self.design.width)
         groups = len(sample.groups)

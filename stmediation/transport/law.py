@@ -23,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, Columns
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.regression.absorb import with_means
 from stmediation.regression.glm import Basis
@@ -122,7 +122,7 @@ class NodeData:
     """One mediator in one group's cells: what a method tunes its law on."""
 
     index: int  # of the mediator
-    design: Design  # in the parents and covariates
+    design: ModelMatrix  # in the parents and covariates
     form: Form  # the terms that a penalised regression may take, which may include the treatment
     observations: Observations  # the cells
     count: Array  # the rows in each cell
@@ -171,7 +171,7 @@ class NodeData:
 
         Written terms describe the mean only, so the scale and the shape use this form.
         """
-        design = Design.of(self.form.design.inputs, self.variables)
+        design = ModelMatrix.of(self.form.design.inputs, self.variables)
         return replace(self.form, design=design, curved=True, balancing=())
 
     @property
@@ -221,7 +221,7 @@ class NodeData:
         """Return it with only some of its cells."""
         return replace(self, observations=self.observations.take(cells), count=self.count[cells])
 
-    def basis(self, design: Design | None = None) -> Basis:
+    def basis(self, design: ModelMatrix | None = None) -> Basis:
         """Return the basis of a design on these cells. By default it is of the node's own."""
         return Basis(design or self.design, self.columns, self.weights, self.variables)
 

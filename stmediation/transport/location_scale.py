@@ -44,7 +44,7 @@ from stmediation.arrays import (
     systematic_sample,
     take,
 )
-from stmediation.data.design import Design, Linear
+from stmediation.data.model_matrix import Linear, ModelMatrix
 from stmediation.regression.families import MAX_EXPONENT, Frequencies, Indices, Mean, capped_exp
 from stmediation.regression.penalised.regression import Penalised, Surface
 from stmediation.regression.prior import FOR_A_LOCATION, FOR_A_SCALE, FOR_A_SHAPE
@@ -134,7 +134,7 @@ def _deviance(warp: Warp, y: Array, residuals: Array, log_scale: Array, weights:
     return float(2 * weights.sum() * (_entropy(residuals, weights) - log_jacobian))
 
 
-def _quadratic(data: NodeData) -> Design:
+def _quadratic(data: NodeData) -> ModelMatrix:
     """Return the linear design, with each number's square and its product with the treatment."""
     design = data.form.design
     treatment = data.form.treatment
@@ -501,7 +501,7 @@ class LocationScaleModel:
         response = Frequencies(statistics, [skew, tails, rest])
 
         form = data.free_form
-        without_absorbed = Design(tuple(block for block in form.design.blocks if block.width))
+        without_absorbed = ModelMatrix(tuple(block for block in form.design.blocks if block.width))
         form = replace(form, design=without_absorbed)
         codes = self._bin_of(mid_ranks(residuals, data.weights))
         self._shape = Penalised(form, response, codes, data.observations, budget=FOR_A_SHAPE)

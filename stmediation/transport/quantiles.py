@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from stmediation.arrays import Array, Columns, mean, std, systematic_sample
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.errors import MediationError, check_count
 from stmediation.process import quiet
 from stmediation.regression.absorb import as_columns
@@ -134,7 +134,7 @@ class QuantReg(NodeMethod):
         return LawModel("quantile regression", _QuantileRegressions(data, self.n_quantiles).fit)
 
 
-def _forest_quantiles(forest: Any, design: Design, levels: Array, columns: Columns) -> Array:
+def _forest_quantiles(forest: Any, design: ModelMatrix, levels: Array, columns: Columns) -> Array:
     """Return a fitted forest's quantiles: (rows, levels)."""
     points, point = design.distinct(columns)
     quantiles = forest.predict(design.matrix(points), quantiles=levels.tolist())
@@ -145,7 +145,7 @@ class _QuantileForest:
     """A quantile regression forest on the parents, each entered once."""
 
     def __init__(self, data: NodeData, options: "Forest") -> None:
-        plain = Design.of(data.design.inputs, data.variables)
+        plain = ModelMatrix.of(data.design.inputs, data.variables)
         self._design = as_columns(plain, data.columns, data.weights)
         self._matrix = self._design.matrix(data.columns)
         self._x = data.x

@@ -22,8 +22,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 
 from stmediation.arrays import GOLDEN, MARGIN, Array, Columns, Recurring, ranked, take
-from stmediation.data.groups import Group
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
 
 # A number's multiples cluster if, for a small q, q times it is within _NEAR / q of a whole number.

@@ -300,7 +300,7 @@ def test_each_remedy_works(trouble, remedies):
 
 
 def test_a_design_that_is_too_large_can_be_made_smaller(monkeypatch):
-    monkeypatch.setattr("stmediation.data.design.MAX_ENTRIES", 2000)
+    monkeypatch.setattr("stmediation.data.model_matrix.MAX_ENTRIES", 2000)
     remedies = {
         "Merge levels": formula("y ~ a | C(firm // 10)"),
         "fit a subsample": formula("y ~ a | C(firm // 2)", data=TOY[:80]),

@@ -141,10 +141,22 @@ def test_statas_missing_value_objects_are_missing_values(column):
 
 def test_the_bytes_and_the_zeros_of_sas_are_text_and_zeros():
     data = firms().assign(g=lambda d: d.g.replace("p", "é").mask(d.index < 5))
-    text = data.g.fillna(" ").str.encode("latin-1")
+    text = data.g.fillna(" ").str.encode("utf-8")
     from_sas = data.assign(g=text, a=data.a.replace(0, 5.397605346934028e-79))
     formula = "y ~ a | I(g == 'é')"
     same(effects(from_sas, formula, control=0), effects(data, formula))
+
+
+def test_bytes_in_another_encoding_are_refused_with_a_remedy_that_works():
+    data = firms().assign(g=lambda d: d.g.replace("p", "é").mask(d.index < 5))
+    from_sas = data.assign(g=data.g.str.encode("latin-1"))
+    formula = "y ~ a | I(g == 'é')"
+    message = refusal(from_sas, formula)
+    assert "not UTF-8" in message
+
+    names = {"data": from_sas}
+    exec(message[message.index("data[") :].rstrip("."), names)
+    same(effects(names["data"], formula), effects(data, formula))
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import stmediation as stm
-from stmediation.formula.expression import Expression
-from stmediation.formula.names import Names
+from stmediation.formula.names import Expression, Names
 from stmediation.formula.terms import INTERCEPT, FittedTerms, expand
 from tests.helpers import POOR_MODEL, POOR_TRANSPORT, point, poor_overlap, same
 

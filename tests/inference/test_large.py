@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 import stmediation as stm
 from benchmarks import panels, problems, surveys
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.regression.classes import ManyClasses
 from tests.helpers import FORMULA, point, prose, same, toy
@@ -119,7 +119,7 @@ def test_iterative_scaling_gives_scikit_learns_multinomial_logit():
     variables = [Variable.of_numbers("z", z), Variable("g", "nominal", levels=tuple("abcd"))]
     columns, matrix = [z, 1.0 * g], np.column_stack([z, np.eye(4)[g]])
     model = ManyClasses(
-        Design.of([0, 1], variables), columns, codes, 12, np.ones(20_000), variables
+        ModelMatrix.of([0, 1], variables), columns, codes, 12, np.ones(20_000), variables
     )
     for weights in (np.ones(20_000), 1.0 * rng.poisson(size=20_000)):
         theirs = LogisticRegression(C=1e6, tol=1e-8, max_iter=1000).fit(matrix, codes, weights)
@@ -131,7 +131,7 @@ def test_iterative_scaling_gives_scikit_learns_multinomial_logit():
     ("formula", "dag"), [("y ~ a | C(k) * C(h)", "m"), ("y ~ a | c", "m ~ C(np.round(c, 3))")]
 )
 def test_a_term_with_too_many_columns_is_refused_before_it_is_built(monkeypatch, formula, dag):
-    monkeypatch.setattr("stmediation.data.written.FittedTerms", None)
+    monkeypatch.setattr("stmediation.data.model_matrix.FittedTerms", None)
     data = toy(3000).assign(k=np.arange(3000) // 30, h=np.arange(3000) % 50)
     with pytest.raises(stm.MediationError, match=r"has \d,\d+ columns for 3,000 rows.*second bar"):
         point(data, formula, dag)

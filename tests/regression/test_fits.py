@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.regression.glm import Basis, Glm
 from tests.helpers import same
@@ -20,7 +20,7 @@ FAMILIES = {
 
 def described(columns):
     variables = [Variable.of_numbers(f"x{k}", x) for k, x in enumerate(columns)]
-    return Design.of(range(len(columns)), variables), variables
+    return ModelMatrix.of(range(len(columns)), variables), variables
 
 
 @pytest.mark.parametrize("tied", [False, True])

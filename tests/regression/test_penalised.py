@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 import stmediation as stm
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.regression import prior
 from stmediation.regression.families import Frequencies, Mean
@@ -110,7 +110,7 @@ def test_replicates_have_the_posteriors_variance_and_not_only_the_samplings():
     each, ones = np.arange(len(code)), np.ones(len(code))
     data = Observations.of_cells([1.0 * code], [variable], each, ones, None)
     y = 0.3 * rng.normal(size=labels)[code] + rng.normal(size=len(code))
-    regression = least_squares(Form(Design.of([0], [variable])), y, data, FOR_A_LAW)
+    regression = least_squares(Form(ModelMatrix.of([0], [variable])), y, data, FOR_A_LAW)
     (shrinkage,) = regression.shrinkage.values()
     kept = rows / (rows + shrinkage.penalty)
 

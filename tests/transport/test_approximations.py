@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import problems
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.regression.observations import Observations
 from stmediation.regression.prior import FOR_A_LOCATION
@@ -20,7 +20,7 @@ from tests.helpers import point, poor_overlap, toy
 def node(parent, child):
     columns, ones = [parent, child.astype(float)], np.ones(len(parent))
     variables = [Variable.of_numbers(name, x) for name, x in zip("zx", columns, strict=True)]
-    design, cells = Design.of([0], variables), Observations(columns, ones, variables, ones)
+    design, cells = ModelMatrix.of([0], variables), Observations(columns, ones, variables, ones)
     return NodeData(1, design, Form(design), cells, ones.astype(int))
 
 

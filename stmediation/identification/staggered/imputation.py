@@ -14,7 +14,7 @@ import numpy as np
 
 from stmediation.arrays import TINY, Array
 from stmediation.data import sharing
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.identification.staggered.heterogeneity import ImputedNode, imputation_variances
 from stmediation.identification.staggered.timing import Adoption
@@ -59,9 +59,9 @@ def without_mediators(sample: Sample) -> Sample:
     """
     graph = sample.graph
     # An exposure is a covariate of the mediators' laws alone.
-    given = [i for i in graph.background if i in graph.outcome_design.inputs]
+    given = [i for i in graph.background if i in graph.outcome_matrix.inputs]
     outcome = replace(graph.outcome, has_line=True)
-    graph = replace(graph, outcome=outcome, outcome_design=Design.of(given, graph.variables))
+    graph = replace(graph, outcome=outcome, outcome_matrix=ModelMatrix.of(given, graph.variables))
     return replace(sample, graph=graph)
 
 
@@ -133,7 +133,7 @@ class Imputing(Sequential):
     def __init__(self, sample: Sample, adoption: Adoption, option: Option) -> None:
         self._adoption, self._option = adoption, option
         self._every_row: list[NodeData] = []
-        for node, design in enumerate(sample.graph.designs):
+        for node, design in enumerate(sample.graph.mediator_matrices):
             form = form_of(sample, design)
             self._every_row += node_data(sample, node, design, form, [sample.everyone])
         self._tops = [class_tops(data) for data in self._every_row]
@@ -142,7 +142,7 @@ class Imputing(Sequential):
     def _tune(
         self, node: int, option: Option, balancing: Callable[[], tuple[Term, ...]]
     ) -> GroupModels:
-        sample, design = self._sample, self._sample.graph.designs[node]
+        sample, design = self._sample, self._sample.graph.mediator_matrices[node]
         method = method_for(option, sample, node)
         if determined(sample, [node]):
             return super()._tune(node, option, balancing)

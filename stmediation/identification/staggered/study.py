@@ -14,17 +14,15 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array, distinct
-from stmediation.data.covariates import add_covariates
-from stmediation.data.design import Design
-from stmediation.data.fixed_effects import add_fixed_effects
-from stmediation.data.levels import Assignment
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.needs import LINEAR_VARIANT, Need, Restriction
 from stmediation.data.sample import Sample, group_sizes
-from stmediation.data.table import Table
+from stmediation.data.table import VariableTable, add_covariates, add_fixed_effects
+from stmediation.data.treatment import Assignment
 from stmediation.data.variables import Variable
 from stmediation.errors import LackingError
+from stmediation.formula.specification import Formula
 from stmediation.formula.syntax import aliases
-from stmediation.formula.treatment import Formula
 from stmediation.identification.base import Identification
 from stmediation.identification.checks import check_groups, check_ranges_overlap, warn_of_absorbed
 from stmediation.identification.groups import Groups
@@ -129,7 +127,9 @@ class Staggered(Groups):
         self, dataset: "Dataset", assignment: Assignment, rows: Array, kept: Array
     ) -> dict[str, Array]:
         self._timing = Timing.read(self._indicator, assignment)
-        table = Table(dataset.spec, dataset.expressions, rows[kept], assignment.of_rows(kept))
+        table = VariableTable(
+            dataset.spec, dataset.expressions, rows[kept], assignment.of_rows(kept)
+        )
         with dataset.missing.explaining_errors():
             reasons = _not_imputable(table)
         self._dropped = {reason: int(mask.sum()) for reason, mask in reasons.items()}
@@ -143,7 +143,7 @@ class Staggered(Groups):
         unit, period = sample.graph.fixed[:2]
         variables = [*sample.graph.variables, Variable("observation", "numeric")]
         # A period keeps an effect of its own in every model, however few the units.
-        variables[period] = replace(variables[period], thin=False)
+        variables[period] = replace(variables[period], has_small_levels=False)
 
         groups = {}
         for level, group in sample.groups.items():
@@ -169,7 +169,7 @@ class Staggered(Groups):
 
     def _with_unit_traits(self, sample: Sample) -> Sample:
         unit = self.adoption.unit
-        if not sample.graph.variables[unit].thin:
+        if not sample.graph.variables[unit].has_small_levels:
             return sample
         traits = UnitTraits(self.adoption, sample.everyone.columns[unit])
         return replace(sample, graph=replace(sample.graph, link_terms=(traits,)))
@@ -292,7 +292,7 @@ def _check_slopes(sample: Sample) -> None:
     """Refuse a mediator whose slope the untreated rows do not show."""
     graph = sample.graph
     # Hundreds of labels are shrunk, and need no rows of their own.
-    nodes = [i for i in graph.nodes if i in graph.outcome_design.inputs]
+    nodes = [i for i in graph.nodes if i in graph.outcome_matrix.inputs]
     nodes = [i for i in nodes if not graph.variables[i].shrunk]
     if not unimputed_share(sample, nodes):
         return
@@ -307,7 +307,7 @@ def _check_slopes(sample: Sample) -> None:
             )
 
 
-def _not_imputable(table: Table) -> dict[str, Array]:
+def _not_imputable(table: VariableTable) -> dict[str, Array]:
     """Return, under the reason in words, a mask of the rows that cannot be imputed.
 
     A row can be if the untreated rows determine its sum of the fixed effects, the trends and the
@@ -319,7 +319,7 @@ def _not_imputable(table: Table) -> dict[str, Array]:
     def imputable(count: int) -> Array:
         """Which rows could be imputed from so many of the terms."""
         indices = [index for _, own in terms[:count] for index in own]
-        design = Design.of(indices, table.variables)
+        design = ModelMatrix.of(indices, table.variables)
         return estimable(design, table.columns, table.variables, untreated)
 
     lost = ~imputable(len(terms)) if untreated.any() else ~untreated
@@ -350,16 +350,16 @@ def _not_imputable(table: Table) -> dict[str, Array]:
     return reasons
 
 
-def _terms(table: Table) -> list[tuple[str, tuple[int, ...]]]:
+def _terms(table: VariableTable) -> list[tuple[str, tuple[int, ...]]]:
     """Fill the table, and return the name and the variables of each term, the unit's first."""
     with silence():  # the rows that are kept will be read again
-        covariates = add_covariates(table)
-        fixed = add_fixed_effects(table, covariates.as_fixed_effects)
+        sparse_covariates = add_covariates(table)
+        add_fixed_effects(table, sparse_covariates)
     terms: list[tuple[str, tuple[int, ...]]] = [
-        (table.variables[i].name, (i,)) for i in (*fixed, *covariates.indices)
+        (table.variables[i].name, (i,)) for i in (*table.fixed_effects, *table.covariates)
     ]
-    if covariates.trends:
-        terms.append(("their trend", covariates.trends))
+    if table.trends:
+        terms.append(("their trend", table.trends))
     return terms
 
 

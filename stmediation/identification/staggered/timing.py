@@ -11,11 +11,11 @@ import pandas as pd
 
 from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import columns as cols
-from stmediation.data.clusters import lies_within
-from stmediation.data.design import Block, independent
 from stmediation.data.expressions import Expressions
-from stmediation.data.levels import Assignment, group_of
+from stmediation.data.model_matrix import Block, independent
 from stmediation.data.periods import may_be_swapped, on_calendar, read_periods, steps_of
+from stmediation.data.sample import lies_within
+from stmediation.data.treatment import Assignment, group_of
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
 from stmediation.formula.specification import Specification

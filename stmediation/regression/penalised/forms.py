@@ -6,15 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from stmediation.data import sharing
-from stmediation.data.design import Design, TreatmentInteraction
-from stmediation.data.groups import Group
-from stmediation.data.repeats import evidence_clusters
-from stmediation.data.sample import Sample
+from stmediation.data.model_matrix import ModelMatrix, TreatmentInteraction
+from stmediation.data.sample import Group, Sample, evidence_clusters
 from stmediation.regression.observations import Observations
 from stmediation.regression.terms import Form, Term
 
 
-def pools(sample: Sample, design: Design) -> bool:
+def pools(sample: Sample, design: ModelMatrix) -> bool:
     """Return whether an "auto" model is fitted to all the groups together.
 
     Hundreds of labels have no columns that could differ by group, so with those each group is
@@ -25,7 +23,7 @@ def pools(sample: Sample, design: Design) -> bool:
     return sample.sharing.slopes != "separate" and not design.absorbed
 
 
-def form_of(sample: Sample, design: Design, *, curved: bool = True) -> Form:
+def form_of(sample: Sample, design: ModelMatrix, *, curved: bool = True) -> Form:
     """Return the form of an "auto" model in this design's variables, or with just its terms.
 
     Slopes differ freely between the groups if the terms are fixed, or if that was asked for.
@@ -38,7 +36,7 @@ def form_of(sample: Sample, design: Design, *, curved: bool = True) -> Form:
     slopes = sample.sharing.slopes
     if curved and slopes != "separate":
         # The regression adds the products with the treatment itself, and shrinks them.
-        shared = Design(
+        shared = ModelMatrix(
             tuple(block for block in design.blocks if not isinstance(block, TreatmentInteraction))
         )
         design = sharing.completed(sharing.with_sharing(sample, slopes="shared"), shared)

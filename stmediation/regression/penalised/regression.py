@@ -34,7 +34,7 @@ from stmediation.arrays import (
     take,
     whole_steps,
 )
-from stmediation.data.design import Design
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Mean, Response
 from stmediation.regression.local_effects import (
     CELL_DRAWS,
@@ -255,7 +255,7 @@ def _candidate_parts(form: Form, response: Response, data: Observations) -> list
     return [part for part in parts if part.order <= highest]
 
 
-def _tuning_rows(design: Design, data: Observations, most: int) -> Array:
+def _tuning_rows(design: ModelMatrix, data: Observations, most: int) -> Array:
     """Return all the observations at a subsample of the design's distinct points."""
     if len(data.weights) <= most:
         return np.arange(len(data.weights))
@@ -309,14 +309,14 @@ class Penalised:
         self._design = design = form.design
         self._total_weight = total_weight = data.weights.sum()
         self._tolerance = _TOLERANCE * total_weight
-        small = [block for block in design.absorbed if block.thin and not absorbing]
+        small = [block for block in design.absorbed if block.has_small_levels and not absorbing]
         self._levels = LevelEffects(
             [block for block in design.absorbed if block not in small], small
         )
 
         # Set the penalties, on a subsample if the sample is large.
         parts = _candidate_parts(form, response, data)
-        inputs = [*design.inputs, *response_inputs, *Design(form.balancing).inputs]
+        inputs = [*design.inputs, *response_inputs, *ModelMatrix(form.balancing).inputs]
         rows = _tuning_rows(design, data, budget.points)
         subsample = data if len(rows) == len(y) else data.take(rows)
         tuning = Tuning(
@@ -343,7 +343,7 @@ class Penalised:
     def _fit_whole_sample(self, other_inputs: Sequence[int]) -> None:
         """Fit the present parts, at points that tell the `other_inputs` apart too."""
         data, levels = self._data, self._levels
-        terms = Design((*(part.term for part in self._parts), *levels.absorbed, *levels.small))
+        terms = ModelMatrix((*(part.term for part in self._parts), *levels.absorbed, *levels.small))
         self._inputs = sorted({*terms.inputs, *other_inputs})
         collapsed = CollapsedData(self._parts, self._response, levels, data, self._inputs)
         start = collapsed.start_from(self._collapsed, self._coef)
