@@ -32,7 +32,7 @@ from benchmarks.populations import REAL
 from benchmarks.problems import OTHER_SHAPES, REFERENCE, Case
 from benchmarks.small_samples import study
 from stmediation.regression import prior
-from stmediation.regression.penalised.regression import Penalised
+from stmediation.regression.penalised import Penalised
 from stmediation.regression.prior import FOR_AN_OUTCOME
 from stmediation.transport.location_scale import Warp
 
@@ -67,14 +67,14 @@ SWITCHES: dict[str, dict[str, Any]] = {
     },
     "steps": {"regression.local_effects._ResidualsByValue.step": _returning(None)},
     "values": {"regression.local_effects._ResidualsByValue.own_effects": _returning(None)},
-    "cells": {"regression.penalised.regression.discrete_inputs": _returning({})},
+    "cells": {"regression.penalised.discrete_inputs": _returning({})},
     "repeated units": {
-        "regression.penalised.forms.evidence_clusters": lambda rows, _: rows.clusters
+        "regression.forms.evidence_clusters": lambda rows, _: rows.clusters
     },
     "warp": {f"{LAWS}.location_scale.propose_warp": _returning(Warp())},
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},
-    "shape": {"regression.penalised.regression.Penalised.is_constant": True},
+    "shape": {"regression.penalised.Penalised.is_constant": True},
     "splicing": {f"{LAWS}.auto.CoarseBins.find": _returning(None)},
     "jitter": {f"{LAWS}.location_scale._jitter": lambda data, _: np.zeros(len(data.x))},
     "quantile mapping": {f"{LAWS}.location_scale._mapping_weight": _returning(0.0)},

@@ -134,7 +134,7 @@ PLANTS = [
     ),
     Plant(
         "by() shares out identical rows without weights",
-        "effects/averages.py",
+        "effects/functional.py",
         "/ np.bincount(cell, units.weights)[cell]",
         "/ np.bincount(cell)[cell]",
         WEIGHTS,
@@ -379,14 +379,14 @@ PLANTS = [
     ),
     Plant(
         "replicates draw nothing from the prior",
-        "regression/penalised/regression.py",
+        "regression/penalised.py",
         "self._prior_sds * normals",
         "0 * normals",
         PENALISED,
     ),
     Plant(
         "clustered replicates stop early",
-        "regression/penalised/regression.py",
+        "regression/penalised.py",
         "_TOLERANCE_IN_CLUSTERS = 1e-4",
         "_TOLERANCE_IN_CLUSTERS = 0.03",
         PENALISED,
@@ -463,7 +463,7 @@ PLANTS = [
     ),
     Plant(
         "new rows all have the control's treatment",
-        "questions_data/new_rows.py",
+        "estimands/new_rows.py",
         "sample.at(level, own.columns)",
         "own.columns",
         f"{STABILITY}::test_new_rows_from_the_same_law_average_to_the_estimates",
@@ -512,7 +512,7 @@ PLANTS = [
     ),
     Plant(
         "a unit's draws ignore the learner",
-        "effects/unit_draws.py",
+        "estimands/unit_draws.py",
         "rng.random() < 0.5",
         "rng.random() < 0.0",
         COVERAGE,
@@ -526,7 +526,7 @@ PLANTS = [
     ),
     Plant(
         "staggered rows have no effect of their own",
-        "identification/staggered/heterogeneity.py",
+        "identification/staggered/imputation.py",
         "1 - 1 / ratios.clip(min=1)",
         "0 * ratios",
         COVERAGE,
@@ -540,7 +540,7 @@ PLANTS = [
     ),
     Plant(
         "every row can be imputed",
-        "regression/identification.py",
+        "regression/rank.py",
         "reproduced &= np.abs(error) < _REPRODUCED",
         "reproduced &= np.isfinite(error)",
         "effects/test_imputation.py",

@@ -30,11 +30,11 @@ from stmediation.effects.keys import (
 from stmediation.errors import EstimationError, MediationError
 from stmediation.inference.sandwich import LevelDegrees, standard_errors
 from stmediation.regression.families import Mean
+from stmediation.regression.forms import cells_of, rows_of
 from stmediation.regression.glm import Basis
-from stmediation.regression.identification import determines
 from stmediation.regression.learners import folds
-from stmediation.regression.penalised.forms import cells_of, rows_of
-from stmediation.regression.penalised.regression import Penalised, Surface, least_squares
+from stmediation.regression.penalised import Penalised, Surface, least_squares
+from stmediation.regression.rank import determines
 from stmediation.regression.terms import Form
 from stmediation.warning import OverlapWarning, share_matters, warn
 

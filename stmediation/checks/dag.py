@@ -23,7 +23,7 @@ from stmediation.regression.absorb import within
 from stmediation.regression.classes import classifier
 from stmediation.regression.glm import Basis
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised.regression import least_squares
+from stmediation.regression.penalised import least_squares
 from stmediation.regression.terms import Form
 
 LEVEL = 0.05  # of Holm's procedure over all the pairs

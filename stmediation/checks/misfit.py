@@ -31,15 +31,15 @@ from stmediation.data import sharing
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample, evidence_clusters, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, as_written
+from stmediation.effects.distribution import Statistics
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, labels, mediator_keys
-from stmediation.effects.statistics import Statistics
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
 from stmediation.inference.sandwich import standard_errors
 from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis
-from stmediation.regression.identification import determines
+from stmediation.regression.rank import determines
 from stmediation.regression.terms import Form, Term, candidates
 from stmediation.structural.worlds import MovedGroup, World, as_population
 from stmediation.transport import Auto, Coupling, Kernel, QuantReg

@@ -16,9 +16,16 @@ from stmediation.data.needs import Offer
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
-from stmediation.effects.averages import average_effects, subgroup_shares, weighted_over_parts
-from stmediation.effects.distribution import Outcomes, statistics_of
-from stmediation.effects.functional import Functional, parts_of
+from stmediation.effects.distribution import Outcomes, Statistics, statistics_of
+from stmediation.effects.functional import (
+    Functional,
+    Scale,
+    average_effects,
+    parts_of,
+    subgroup_shares,
+    weighted_over_parts,
+    with_proportion,
+)
 from stmediation.effects.keys import Estimate, Values, with_share
 from stmediation.effects.options import Options
 from stmediation.effects.propensity import (
@@ -27,8 +34,6 @@ from stmediation.effects.propensity import (
     GroupPropensity,
     GroupPropensityModel,
 )
-from stmediation.effects.scales import Scale, with_proportion
-from stmediation.effects.statistics import Statistics
 from stmediation.errors import EstimationError
 from stmediation.identification.base import Identification
 from stmediation.structural.model import Equations, StructuralModel

@@ -4,18 +4,87 @@
 
 The coefficients c are its *contrast*, and T is a statistic, by default the mean, on some scale.
 A subgroup is a weighting of the units.
+
+Effects as ratios. The value of a world is the log of its mean outcome m, or of its odds,
+
+    log m,    or    log(m / (1 - m)).
+
+So a contrast of two worlds is the log of their ratio, and effects that add up as logs multiply as
+ratios. The means are the population's, so no outcome need be rare. The proportion mediated is
+the indirect share of the difference in means, or in odds. With the treated level as the reference
+that is (total - direct) / (total - 1), as in VanderWeele and Vansteelandt (2010).
+
+For an outcome that codes an event, m is the event's probability, whatever the two codes are.
+
+Effects on the mean. The value of a world is the units' average of
+
+mu_g(their mediators in that world, their covariates),
+
+where mu_g is the outcome's expectation under the level g that the world gives it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from typing import Any, TypeAlias
 
-from stmediation.arrays import Array
+import numpy as np
+from scipy import special
+
+from stmediation.arrays import TINY, Array
 from stmediation.data.treatment import Level
-from stmediation.effects.keys import Key, Values, over_arms
-from stmediation.effects.scales import Scale
-from stmediation.effects.statistics import Statistics
-from stmediation.structural.worlds import World
+from stmediation.data.variables import Outcome
+from stmediation.effects.distribution import Statistics
+from stmediation.effects.keys import (
+    INDIRECT,
+    PROPORTION,
+    TOTAL,
+    Key,
+    Values,
+    by_block,
+    over_arms,
+    over_blocks,
+)
+from stmediation.errors import EstimationError
+from stmediation.inference.intervals import share_of
+from stmediation.structural.model import StructuralModel
+from stmediation.structural.worlds import Counterfactuals, World
+from stmediation.transport.ties import Units
+
+
+class Scale(StrEnum):
+    """Whether means or odds are divided. Each value is the name of those ratios."""
+
+    MEANS = "ratios of means"
+    ODDS = "odds ratios"
+
+    def logarithm(self, means: Any, outcome: Outcome) -> Any:
+        """Return the value of a world that has these means: one, or one for each subgroup."""
+        if outcome.is_event:
+            means = (means - outcome.low) / outcome.step
+        if self is Scale.ODDS and np.any((means <= 0) | (means >= 1)):
+            raise EstimationError(
+                "odds need a mean outcome between 0 and 1",
+                f"In one world it is {np.ravel(means)[np.nanargmax(np.abs(means - 0.5))]:.3g}. "
+                "Use outcome='auto', whose means stay between those, or leave out odds=.",
+            )
+        if np.any(means <= 0):
+            raise EstimationError(
+                "a ratio needs a mean outcome that is positive",
+                f"In one world it is {np.nanmin(means):.3g}. Use the outcome in levels, not logs "
+                "or scores, and outcome='poisson' for a model whose means stay positive.",
+            )
+        return special.logit(means) if self is Scale.ODDS else np.log(means)
+
+
+def with_proportion(logarithms: Values, differences: Values) -> Values:
+    """Return the log ratios with each proportion mediated, from the same effects as differences."""
+    blocks = by_block(logarithms)
+    for block, effects in by_block(differences).items():
+        if INDIRECT in effects and TOTAL in effects:
+            blocks[block][PROPORTION] = share_of(effects[INDIRECT], effects[TOTAL])
+    return over_blocks(blocks)
+
 
 Contrast: TypeAlias = Mapping[World, float]  # the coefficient of each world
 
@@ -105,3 +174,37 @@ def parts_of(
         }
         parts[tuple(levels)] = Contrasts(over_arms(of_arms))
     return parts
+
+
+def subgroup_shares(masks: Array, units: Units) -> Array:
+    """Each subgroup's share of each unit's cell: (subgroups, units), from masks of the rows.
+
+    A cell is a set of identical rows. Which of them gets which counterfactual is arbitrary, so
+    each subgroup gets its share of them all.
+    """
+    cell = units.group.cell[units.rows]
+    in_subgroup = np.array([np.bincount(cell, units.weights * mask[units.rows]) for mask in masks])
+    return np.asarray(in_subgroup[:, cell] / np.bincount(cell, units.weights)[cell])
+
+
+def average_effects(
+    model: StructuralModel, units: Counterfactuals, contrasts: Contrasts, weights: Array
+) -> Values:
+    """The effects under weights of the units, (units,) or (subgroups, units). No weight gives 0."""
+    size = np.maximum(weights.sum(axis=-1), TINY)
+
+    averages = {
+        world: weights @ expected / size
+        for world, expected in model.expected_in(units, contrasts.visited)
+    }
+    return contrasts.evaluate(averages.__getitem__)
+
+
+def weighted_over_parts(effects: list[Values], sizes: list[Any]) -> Values:
+    """The mean of the effects in some parts of the population. It is NaN in an empty subgroup."""
+    total = np.where(sum(sizes) == 0, np.nan, sum(sizes))
+    shares = [size / total for size in sizes]
+    return {
+        key: sum(part[key] * share for part, share in zip(effects, shares, strict=True))
+        for key in effects[0]
+    }

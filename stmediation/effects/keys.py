@@ -9,7 +9,7 @@ import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.data.sample import Graph, Sample
-from stmediation.data.treatment import Level
+from stmediation.data.treatment import Level, as_written
 from stmediation.errors import EstimationError
 from stmediation.inference.intervals import share_of
 
@@ -186,3 +186,13 @@ def decomposed(graph: Graph, direct: float, parts: Sequence[float]) -> Values:
     """The usual effects, from the direct one and each mediator's part."""
     main = {INDIRECT: sum(parts), DIRECT: direct, TOTAL: sum(parts) + direct}
     return with_share(main | dict(zip(mediator_keys(graph), parts, strict=True)))
+
+
+def block_in_words(block: Block) -> list[str]:
+    """The treated level and the outcome's label, of those that the block names."""
+    return [as_written(word) for word in block if word is not None]
+
+
+def key_in_words(key: Key) -> str:
+    """The effect's label, with its level as the user wrote it."""
+    return ": ".join([*block_in_words(key.block), str(key.in_block(BARE))])

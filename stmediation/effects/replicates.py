@@ -6,30 +6,31 @@ rows' weights. This module makes one from a fit, a classical method, or any keye
     inference = resampler.infer(statistic_of_fit(fit), "the bootstrap")
 
 It also runs the replicates of the units' own effects, which are too many to keep as estimates.
+
+The two fits that a learner's inference rests on.
+
+A learner is not refitted in replicates. Its surrogate GLM is, so that
+
+    replicate = estimate + (the surrogate's change on this resample) +/- (estimated bias).
+
+The bias is the estimate less that of the debiased fit.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array, evenly_spaced
+from stmediation.arrays import Array
+from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, Statistic, Values, share_positions
-from stmediation.effects.learner_bias import debiased, surrogate
-from stmediation.effects.shares import UNITS_IN_A_WORD, Classified, Shares
-from stmediation.effects.unit_draws import Intervals
-from stmediation.inference.bands import ShareBounds, share_bounds
-from stmediation.inference.intervals import EffectLayout, Inference
+from stmediation.inference.intervals import EffectLayout
 from stmediation.inference.resampler import Resampler, WeightedStatistic
 from stmediation.inference.runner import Evaluation
 from stmediation.structural.model import StructuralModel
-
-_MOST_KEPT = 60_000_000  # numbers in the units' replicates, which then take half a gigabyte
-_FEWEST_DRAWS = 39  # of which the least and the greatest are a 95% interval
-_ENOUGH_DRAWS = 199  # to reach it, a scheme with few replicates draws several noises in each
+from stmediation.structural.outcome_models import OutcomeModel
 
 
 def layout_of(keys: Sequence[Key]) -> EffectLayout:
@@ -138,54 +139,23 @@ def suited_to(resampler: Resampler, fit: Fit, subgroups: Array | None = None) ->
     return resampler.for_effects(fit.sample, subgroups, of_quantiles=of_quantiles)
 
 
-# The units' own effects
+def _learners(fit: Fit) -> dict[Level, OutcomeModel]:
+    models = fit.estimator.outcome_models.items()
+    return {level: model for level, model in models if model.learner}
 
 
-def unit_replicates(resampler: Resampler, intervals: Intervals) -> Array:
-    """The draws of every cell's effects, (draws, cells, keys): as many as fit in memory."""
-    keys, cells = intervals.draws.keys, len(intervals.representatives)
-    most_draws = max(_MOST_KEPT // (cells * len(keys)), _FEWEST_DRAWS)
-    runs = min(resampler.scheme.runs, most_draws)
-    if runs < 2:
-        return np.empty((0, cells, len(keys)))
-    noises = max(min(math.ceil(_ENOUGH_DRAWS / runs), most_draws // runs), 1)
-    intervals = replace(intervals, count=noises, kappa=resampler.deviation_scale())
-
-    width = noises * cells * len(keys)
-    draws = resampler.evaluate(_Flattened(intervals, keys), width, "units()", runs).values
-    failed = np.isnan(draws[:, 0])
-    if failed.any():  # or else the copy would double the memory
-        draws = draws[~failed]
-    return draws.reshape(-1, cells, len(keys))
+def surrogate(fit: Fit) -> Fit:
+    """The fit whose models are refitted in replicates: itself, or its learners' surrogates."""
+    models = {level: learner.surrogate for level, learner in _learners(fit).items()}
+    if not models:
+        return fit
+    other = fit.with_means({level: model.full for level, model in models.items()})
+    equations = fit.estimator.equations
+    equations = replace(equations, outcome=replace(equations.outcome, models=models))
+    other.estimator = replace(fit.estimator, equations=equations)
+    return other
 
 
-def infer_shares(
-    resampler: Resampler, shares: Shares, title: str
-) -> tuple[Inference, list[ShareBounds]]:
-    """The shares of the units above a threshold, with their draws, and the bounds on each.
-
-    One pass gives both: each replicate returns a share, and then which units are above, as bits.
-    """
-    draws, runs, estimates = shares.draws[0], resampler.scheme.runs, shares.point.size
-    statistic = statistic_of(shares, shares.by_key(shares.point))
-    if runs < 2:
-        return resampler.infer(statistic, title), [ShareBounds(*np.empty((3, 0)))] * estimates
-
-    most_units = UNITS_IN_A_WORD * max(_MOST_KEPT // (runs * estimates), 1)
-    units, scale = evenly_spaced(len(draws.cell), most_units), resampler.deviation_scale()
-    classified = Classified(shares, units, scale)
-    width = estimates * (1 + classified.words)
-    replicates = resampler.evaluate(_Flattened(classified, draws.keys), width, title)
-
-    by_key = replicates.values.reshape(runs, len(shares.draws), -1, len(draws.keys))
-    values = by_key.swapaxes(2, 3).reshape(runs, estimates, -1)
-    of_shares, bits = values[:, :, 0].copy(), values[:, :, 1:]
-    succeeded = np.flatnonzero(np.isfinite(of_shares[:, 0])).tolist()
-    times_above = np.zeros((estimates, len(units)), dtype=np.intp)
-    for replicate in succeeded:
-        times_above += classified.unpacked(bits[replicate])
-
-    in_sample = draws.counted(resampler.sample.weights)[units]
-    in_replicates = (draws.counted(resampler.weights(each))[units] for each in succeeded)
-    bounds = share_bounds(times_above, in_sample, in_replicates, len(succeeded), scale)
-    return resampler.infer(statistic, title, replace(replicates, values=of_shares)), bounds
+def debiased(fit: Fit) -> Fit:
+    """The fit with each learner's predictions corrected for their estimated bias."""
+    return fit.with_means({level: each.corrected for level, each in _learners(fit).items()})

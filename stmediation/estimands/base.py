@@ -24,13 +24,12 @@ import pandas as pd
 from stmediation.arrays import Array
 from stmediation.data.needs import Need
 from stmediation.effects.estimator import Fit
-from stmediation.effects.functional import ByGroup, Functional, parts_of
+from stmediation.effects.functional import ByGroup, Functional, Scale, parts_of
 from stmediation.effects.keys import Key
 from stmediation.effects.replicates import statistic_of_fit, suited_to
-from stmediation.effects.scales import Scale
 from stmediation.errors import MediationError
 from stmediation.estimands.analysis import Analysis
-from stmediation.estimands.learner_text import as_text
+from stmediation.estimands.equality import as_text
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler

@@ -18,9 +18,9 @@ from stmediation.checks.misfit import check_outcome_law
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
+from stmediation.effects.distribution import StatisticFunction, Statistics
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Functional
-from stmediation.effects.statistics import StatisticFunction, Statistics
 from stmediation.errors import EstimationError, MediationError, suggestion
 from stmediation.estimands.base import Answer, Aspect, Estimand, Plan
 from stmediation.estimands.unit_tables import in_frame_order, table_by_arm

@@ -1,4 +1,4 @@
-"""Effects as risk, rate or odds ratios. `effects.scales` has their equations."""
+"""Effects as risk, rate or odds ratios. `effects.functional` has their equations."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,8 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from stmediation.effects.estimator import Fit
-from stmediation.effects.functional import Functional
-from stmediation.effects.scales import Scale
+from stmediation.effects.functional import Functional, Scale
 from stmediation.errors import MediationError
 from stmediation.estimands.base import Aspect, Estimand, Plan
 

@@ -30,15 +30,15 @@ from stmediation.effects.functional import Functional
 from stmediation.errors import MediationError, listing
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, Aspect, Estimand, Plan, within
+from stmediation.estimands.precedence import check_asked_codes, follows_treatment
 from stmediation.formula.names import Expression, Names, Scope
 from stmediation.formula.syntax import inside_labels, split_outside
 from stmediation.formula.terms import undeclared
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap, Subsamples
-from stmediation.questions_data.subgroups import check_asked_codes, follows_treatment
 from stmediation.regression.glm import Basis
-from stmediation.regression.identification import unimputed_share
+from stmediation.regression.rank import unimputed_share
 from stmediation.warning import MediationWarning, SparseDataWarning, share_matters
 
 MAX_SUBGROUPS = 50  # each is a table in the summary

@@ -12,10 +12,10 @@ from stmediation.data.columns import decode
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import ByGroup, Contrasts, parts_of
-from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError, check_choice
 from stmediation.estimands.base import UnitTable
-from stmediation.regression.identification import determined
+from stmediation.estimands.new_rows import NewRows
+from stmediation.regression.rank import determined
 from stmediation.structural.nodes import RankedGroup
 from stmediation.structural.worlds import MovedGroup, as_population
 from stmediation.transport.coupling import Coupling

@@ -25,13 +25,11 @@ from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrast, Contrasts
 from stmediation.effects.keys import DIRECT, Key, Kind, by_arm, labels
-from stmediation.effects.replicates import infer_shares
-from stmediation.effects.shares import Shares
-from stmediation.effects.unit_draws import UnitDraws
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, OfUnitEffects
 from stmediation.estimands.split import NaturalEffects, contrasts_of_effect
+from stmediation.estimands.unit_draws import Shares, UnitDraws, infer_shares
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.glm import Basis

@@ -10,7 +10,7 @@ from stmediation.data.model_matrix import Indicators, ModelMatrix, check_size, i
 from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import Level, listed_levels
 from stmediation.errors import LackingError, MediationError, listing
-from stmediation.regression.identification import determined, determines
+from stmediation.regression.rank import determined, determines
 from stmediation.warning import SparseDataWarning, SpecificationWarning, share_matters, warn
 
 

@@ -18,7 +18,7 @@ from stmediation.arrays import NULL_SD, Array, Columns, evenly_spaced, mean
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Frequencies
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.penalised import Penalised, Surface
 from stmediation.regression.prior import FOR_ODDS
 from stmediation.regression.terms import Form, Term, constant_in_a_group, each_group
 

@@ -27,6 +27,7 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE, Sandwich
 from stmediation.report.header import Facts, facts
+from stmediation.report.other_tables import ETableColumn, for_maketables, numbered
 from stmediation.report.tables import (
     Printable,
     Report,
@@ -36,9 +37,8 @@ from stmediation.report.tables import (
     inference_table,
     side_by_side,
 )
-from stmediation.results.other_tables import ETableColumn, for_maketables, numbered
-from stmediation.results.reported import ReportedRegression
-from stmediation.results.reporter import Reporter
+from stmediation.results.regression_results import ReportedRegression
+from stmediation.results.regressions import Reporter
 
 
 class BaronKenny(Printable):

@@ -17,16 +17,15 @@ import pandas as pd
 
 from stmediation.arrays import Array
 from stmediation.data.sample import Sample
-from stmediation.effects.keys import INDIRECT, Key, Kind, by_block, labels
-from stmediation.effects.placebos import periods_of
+from stmediation.effects.functional import Scale
+from stmediation.effects.keys import INDIRECT, Key, Kind, block_in_words, by_block, labels
 from stmediation.effects.replicates import layout_of
-from stmediation.effects.scales import Scale
 from stmediation.errors import NO_DATA, MediationError, UnavailableError, listing
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, Aspect, Estimand, UnitTable
 from stmediation.estimands.comparison import ByMethod, scope_of_variants
 from stmediation.estimands.distribution import OnDistribution
-from stmediation.estimands.event_study import ByPeriod
+from stmediation.estimands.event_study import ByPeriod, periods_of
 from stmediation.estimands.interactions import FourWay, Threefold
 from stmediation.estimands.paths import PathEffects
 from stmediation.estimands.policy import PolicyEffects
@@ -40,6 +39,7 @@ from stmediation.formula.names import callers_scope
 from stmediation.inference.intervals import Inference, exponentiated, exponentiated_frame, slopes
 from stmediation.inference.pooling import PooledInference, pooled_effects
 from stmediation.process import one_blas_thread
+from stmediation.report import other_tables
 from stmediation.report.header import Facts, facts
 from stmediation.report.legible import Legible, legible, without_rounding
 from stmediation.report.notes import disagreement
@@ -52,8 +52,6 @@ from stmediation.report.tables import (
     inference_table,
     name_of_statistic,
 )
-from stmediation.report.words import block_in_words
-from stmediation.results import other_tables
 from stmediation.results.axes import as_label, column_in_words, in_words, product_index
 from stmediation.results.hypotheses import Hypotheses
 from stmediation.results.sensitivity import Sensitivity, sensitivity

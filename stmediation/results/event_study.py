@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
-from stmediation.effects.keys import BARE, DIRECT, INDIRECT, MAIN, by_block
+from stmediation.effects.keys import BARE, DIRECT, INDIRECT, MAIN, block_in_words, by_block
 from stmediation.estimands.base import Answer, Aspect
 from stmediation.estimands.event_study import FEW_IN_A_PERIOD, ByPeriod, PeriodSupport
 from stmediation.report.tables import SummaryTable, count, fixed, pvalue, side_by_side
-from stmediation.report.words import block_in_words
 from stmediation.results.axes import column_in_words, period_in_words
 from stmediation.results.estimates import Estimates, Origin
 from stmediation.results.hypotheses import hotelling_test

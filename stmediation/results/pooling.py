@@ -11,7 +11,7 @@ from stmediation.arrays import Array
 from stmediation.effects.keys import MAIN
 from stmediation.errors import MediationError
 from stmediation.estimands.analysis import Analysis
-from stmediation.estimands.learner_text import as_text
+from stmediation.estimands.equality import as_text
 from stmediation.inference.pooling import PooledInference
 from stmediation.results.estimates import ByLabel, Estimates
 from stmediation.warning import PoolingWarning, gathering, warn

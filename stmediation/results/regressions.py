@@ -1,69 +1,246 @@
-"""The outcome models of a fit, as ``outcome_models`` holds them."""
+"""From a fitted equation to the coefficients that it is reported with, and their errors.
 
-from copy import copy
-from dataclasses import dataclass
-from typing import Any
+The outcome models of a fit, as ``outcome_models`` holds them.
+"""
 
-from stmediation.arrays import Array, Columns
-from stmediation.data import sharing
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stmediation.arrays import Array, Columns, mean, take
+from stmediation.data import columns as cols
+from stmediation.data.expressions import Expressions
+from stmediation.data.frame import Frame
+from stmediation.data.model_matrix import ModelMatrix, independent
 from stmediation.data.treatment import OBSERVED, Level
-from stmediation.effects.estimator import Fit
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
-from stmediation.results.reported import ReportedRegression
-from stmediation.results.reporter import Coefficients, Equation, Reporter
-from stmediation.structural.outcome_models import OutcomeRegression
+from stmediation.inference.sandwich import Sandwich
+from stmediation.regression.absorb import Absorber, spans
+from stmediation.regression.families import FAMILIES, mean_and_slope
 
-
-def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
-    """Each group's model: a regression as it is reported, and a learner as it is."""
-    if fit.sample.graph.outcome.labels:
-        return _by_event(dataset, fit, resampler)
-    sample = fit.sample
-    reported: dict[Level, Any] = {}
-    for level in filter(fit.estimator.outcome_models.__contains__, sample.groups):
-        model = fit.estimator.outcome_models[level]
-        key = sample.treatment.name if level == OBSERVED else level
-        if model.learner is None:
-            reported[key] = _regression(dataset, resampler, level, model.surrogate)
-        else:
-            reported[key] = model.learner.estimator
-    return reported
-
-
-def _by_event(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
-    """For an outcome of several labels, each group's models by their event."""
-    reported: dict[Level, Any] = {}
-    for name, event in fit.events.items():
-        of_event = copy(dataset)
-        of_event.sample = event.sample
-        for level, model in outcome_models(of_event, event, resampler).items():
-            reported.setdefault(level, {})[name] = model
-    return reported
-
-
-def _regression(
-    dataset: Dataset, resampler: Resampler, level: Level, model: OutcomeRegression
-) -> ReportedRegression:
-    """A named or a penalised model, on the rows that it was fitted to."""
-    sample, outcome, family = dataset.sample, dataset.sample.graph.outcome, model.family
-    reporter = Reporter(dataset, resampler, sharing.fitted_groups(sample, level))
-    y, weights = reporter.y, reporter.weights
-    if family in ("logit", "probit"):
-        y = (y - outcome.low) / outcome.step
-    index = _Index(model, model.index_origin)
-    line = index(reporter.columns) - model.absorbed_effects(reporter.columns, weights)
-    design, curves = model.reported_terms(sample.graph.outcome_matrix)
-    equation = Equation(dataset, outcome.name, family, design, level, index, curves)
-    return ReportedRegression(Coefficients(reporter, equation, y, line))
+INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
-class _Index:
-    """A model's linear predictor, plus a constant `origin`."""
+class Equation:
+    """A variable's regression on a `design`, at any values of the sample's variables.
 
-    model: OutcomeRegression
-    origin: float
+    It is the model under one `level` of the treatment. Without one, each row has its own
+    treatment, which is then the first regressor. `index` gives the fitted linear predictor, less
+    any exposure. `curves` has all the terms of a penalised fit.
+    """
+
+    dataset: Dataset
+    name: str
+    family: str
+    design: ModelMatrix
+    level: Level | None
+    index: Callable[[Columns], Array]
+    curves: ModelMatrix | None = None
+
+    def regressors(self, columns: Columns) -> dict[str, Array]:
+        """By name, the intercept and the design's regressors."""
+        sample, treatment = self.dataset.sample, self.dataset.sample.treatment
+        regressors = {INTERCEPT: np.ones(len(columns[0]))}
+        if self.level is None:
+            regressors |= treatment.regressors(columns[treatment.index])
+        for name, values in self.design.named(columns, sample.graph.variables).items():
+            regressors[f"Q('{name}')" if name == INTERCEPT else name] = values
+        return regressors
+
+    def terms(self, columns: Columns) -> Array:
+        """Those regressors and then any curves, (rows, terms)."""
+        curves = [self.curves.matrix(columns)] if self.curves else []
+        return np.column_stack([*self.regressors(columns).values(), *curves])
+
+    def exposure(self, columns: Columns) -> Array:
+        """Each row's exposure, which is one if there is none."""
+        return self.dataset.sample.graph.outcome.at_risk(columns)
+
+    def read(self, frame: Frame) -> tuple[Array, Columns]:
+        """The positions of a frame's complete rows, and their variables."""
+        dataset, sample = self.dataset, self.dataset.sample
+        if self.level is not None or sample.treatment.varying:
+            rows = dataset.complete_new_rows(frame)
+            level = OBSERVED if self.level is None else self.level
+            return rows, sample.at(level, dataset.encode(frame, rows))
+
+        code, treatment = dataset.spec.formula.treatment, sample.treatment
+        dataset.expressions.check_row_by_row(code, dataset.evaluated)
+        rows = dataset.complete_new_rows(frame, [code])
+        columns = dataset.encode(frame, rows)
+        values = Expressions(dataset.spec, frame).values(code, rows)
+        columns[treatment.index] = 1.0 * cols.codes_among(values, treatment.levels, treatment.name)
+        return rows, columns
+
+
+class Errors(NamedTuple):
+    """The covariance (k, k) of some coefficients, and each one's degrees of freedom (k,)."""
+
+    covariance: Array
+    df: Array
+
+
+class Reporter:
+    """The rows of some groups, in the frame's order and with its `index`.
+
+    `columns`, `y` and `weights` have their variables, outcomes and sampling weights.
+    """
+
+    def __init__(self, dataset: Dataset, resampler: Resampler, levels: Sequence[Level]) -> None:
+        sample, everyone = dataset.sample, dataset.sample.everyone
+        rows = np.concatenate([np.arange(sample.nobs)[sample.rows[level]] for level in levels])
+        self.rows = rows = rows[np.argsort(everyone.position[rows])]
+        self.columns = take(everyone.columns, everyone.cell[rows])
+        self.y = everyone.y[rows] + sample.graph.outcome.low
+        self.weights = everyone.weights[rows] / everyone.weights[rows].mean()
+        self.index = dataset.frame.index.take(everyone.position[rows])
+        self.dataset = dataset
+        self.resampler = resampler
+
+    def least_squares(self, name: str, y: Array, design: ModelMatrix) -> "Coefficients":
+        """The regression of y on the treatment and a design, within its absorbed levels."""
+        unfitted = Equation(self.dataset, name, "ols", design, None, _nothing)
+        params = Coefficients(self, unfitted, y, y).params
+        index = _LinearPredictor(unfitted, params)
+        if design.absorbed:
+            absorber = Absorber(design.absorbed, self.columns)
+            effects = absorber.projector(self.weights)((y - index(self.columns))[:, None])[:, 0]
+            index = replace(index, levels=(absorber, effects))
+        return Coefficients(self, replace(unfitted, index=index), y, y)
+
+
+def _nothing(columns: Columns) -> Array:
+    return np.zeros(len(columns[0]))
+
+
+@dataclass(frozen=True)
+class _LinearPredictor:
+    """An equation's regressors times their coefficients, plus the effects of absorbed levels."""
+
+    equation: Equation
+    params: pd.Series
+    levels: tuple[Absorber, Array] | None = None
 
     def __call__(self, columns: Columns) -> Array:
-        return self.model.index(columns) + self.origin
+        regressors = self.equation.regressors(columns)
+        index = np.column_stack([regressors[name] for name in self.params.index]) @ self.params
+        if self.levels is not None:
+            absorber, effects = self.levels
+            index += absorber.at(columns) @ effects
+        return np.asarray(index)
+
+
+class Coefficients:
+    """An equation on a reporter's rows, where `y` is its response.
+
+    The coefficients are those of the regression of `line` on the regressors, within the absorbed
+    levels. That gives back a named model's own from its linear predictor, and the linear part of a
+    penalised one. A regressor that the levels or the earlier ones span is left out, as in R.
+
+    The treatment's levels may share one fit. `own` marks the rows of the equation's level, at
+    which it predicts the fitted means `mu`.
+    """
+
+    def __init__(self, reporter: Reporter, equation: Equation, y: Array, line: Array) -> None:
+        self.reporter = reporter
+        self.equation = equation
+        self.y = y
+        self._line = line
+
+        self.own = np.ones(len(y), dtype=bool)
+        if equation.level is not None:
+            sample = equation.dataset.sample
+            self.own = sample.in_group(equation.level)[sample.everyone.cell[reporter.rows]]
+
+        weights, family = reporter.weights, equation.family
+        self.eta = equation.index(reporter.columns) + np.log(equation.exposure(reporter.columns))
+        self.mu = mean_and_slope(family, self.eta)[0]
+        if family == "ols":
+            self._scores, self._information = weights * (y - self.mu), weights
+        else:
+            score, curvature = FAMILIES[family].slopes(self.eta, y)
+            self._scores, self._information = weights * score, weights * curvature
+
+        blocks = counted = equation.design.absorbed
+        if equation.curves and family != "ols":  # such a logit shrinks its small levels together
+            counted = tuple(block for block in blocks if not block.has_small_levels)
+        self._working = self._information / self._information.mean()
+        self.sandwich = Sandwich(reporter.resampler, reporter.rows, blocks, self._working, counted)
+
+    @cached_property
+    def exog(self) -> pd.DataFrame:
+        """The regressors that have a coefficient."""
+        reporter, absorber = self.reporter, self.sandwich.absorber
+        regressors = self.equation.regressors(reporter.columns)
+        intercept = {INTERCEPT: regressors.pop(INTERCEPT)}
+        if absorber:
+            within = absorber.within(reporter.weights)
+            regressors = {
+                name: x for name, x in regressors.items() if not spans(within, x, reporter.weights)
+            }
+        exog = pd.DataFrame(intercept | regressors, reporter.index)
+        is_kept = independent(self.sandwich.net(exog.to_numpy(), reporter.weights))
+        return exog.loc[:, is_kept | (exog.columns == INTERCEPT)]
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients. With absorbed levels, the intercept is that of the average level."""
+        weights, matrix = self.reporter.weights, self.exog.to_numpy()[:, 1:]
+        centre = mean(matrix, weights)
+        both = np.column_stack([self._line - mean(self._line, weights), matrix - centre])
+        net = self.sandwich.net(both, weights) * np.sqrt(weights)[:, None]
+        lengths = np.linalg.norm(net[:, 1:], axis=0)
+        slopes = np.linalg.lstsq(net[:, 1:] / lengths, net[:, 0], rcond=None)[0] / lengths
+        intercept = mean(self._line, weights) - centre @ slopes
+        return pd.Series([intercept, *slopes], self.exog.columns, dtype=float)
+
+    @property
+    def df_resid(self) -> float:
+        """The rows, less the coefficients and the absorbed levels."""
+        return self.sandwich.residual_df(len(self.params))
+
+    @property
+    def scale(self) -> float:
+        """The residual variance of least squares. It is one under a link."""
+        if self.equation.family != "ols":
+            return 1.0
+        squares = self.reporter.weights @ (self.y - self.mu) ** 2
+        return float(squares / self.df_resid) if self.df_resid > 0 else np.nan
+
+    def errors(self, regressors: Array) -> Errors:
+        """The errors of a regression on these columns (rows, k), at the fitted means."""
+        sandwich, family, size = self.sandwich, self.equation.family, regressors.shape[1]
+        net = sandwich.net(regressors, self._working)
+        if sandwich.is_classical and family == "ols":
+            covariance = self.scale * _inverse_gram(net, self._information)
+            return Errors(covariance, np.full(size, self.df_resid))
+        if sandwich.is_classical:  # the expected information, which differs only for a probit
+            expected = FAMILIES[family].slopes(self.eta, self.mu)[1]
+            return Errors(_inverse_gram(net, expected), np.full(size, np.inf))
+
+        representers = net @ _inverse_gram(net, self._information)
+        covariance = sandwich.covariance_of_sums(representers * self._scores[:, None])
+        # K leaves out the slopes in surveys' packages, and all the coefficients in HC0, which
+        # statsmodels' GLM has for robust errors.
+        counted = size
+        if sandwich.follows_design:
+            counted = 1
+        elif family != "ols" and not sandwich.is_clustered:
+            counted = 0
+        covariance *= sandwich.correction(counted)
+        factors, df = sandwich.adjustments(net, representers)
+        return Errors(covariance * np.outer(factors, factors), df)
+
+
+def _inverse_gram(matrix: Array, weights: Array) -> Array:
+    """The inverse of X'WX, whatever the units of the columns of X."""
+    weighted = matrix * np.sqrt(weights)[:, None]
+    lengths = np.linalg.norm(weighted, axis=0)
+    root = np.linalg.pinv(np.linalg.qr(weighted / lengths, mode="r")) / lengths[:, None]
+    return np.asarray(root @ root.T)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from stmediation.data.needs import Need
 from stmediation.effects.estimator import Fit
-from stmediation.effects.new_rows import NewRows
 from stmediation.errors import MediationError
 from stmediation.estimands.analysis import Analysis
+from stmediation.estimands.new_rows import NewRows, read_new
 from stmediation.estimands.split import NaturalEffects, unit_contrasts
 from stmediation.estimands.unit_tables import (
     by_unit,
@@ -23,7 +23,6 @@ from stmediation.estimands.unit_tables import (
 )
 from stmediation.inference.intervals import METHODS
 from stmediation.process import one_blas_thread
-from stmediation.questions_data.new_rows import read_new
 from stmediation.report.notes import disagreement, estimand, notes_on_shares
 from stmediation.report.summary import FitInWords
 from stmediation.report.tables import Report, inference_table, name_of_statistic
@@ -31,7 +30,7 @@ from stmediation.results.baron_kenny import BaronKenny, baron_kenny
 from stmediation.results.diagnostics import Diagnostics, diagnose
 from stmediation.results.estimates import Estimates, Origin
 from stmediation.results.pooling import PooledResult
-from stmediation.results.regressions import outcome_models
+from stmediation.results.regression_results import outcome_models
 from stmediation.results.unit_effects import UnitEffects
 from stmediation.warning import silence
 

@@ -27,8 +27,8 @@ from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import PooledInference
 from stmediation.process import one_blas_thread
 from stmediation.report.header import Facts, facts
+from stmediation.report.other_tables import ETableColumn
 from stmediation.report.tables import Printable, Report, SummaryTable, fixed, scaled_to
-from stmediation.results.other_tables import ETableColumn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

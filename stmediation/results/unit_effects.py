@@ -12,12 +12,17 @@ from scipy import special
 from stmediation.arrays import Array, mean
 from stmediation.data.needs import Need
 from stmediation.effects.keys import by_arm, labels
-from stmediation.effects.replicates import infer_shares, unit_replicates
-from stmediation.effects.shares import Shares
-from stmediation.effects.unit_draws import Intervals, UnitDraws
 from stmediation.errors import MediationError, check_between, check_choice
 from stmediation.estimands.base import Answer
+from stmediation.estimands.new_rows import read_new
 from stmediation.estimands.split import unit_contrasts
+from stmediation.estimands.unit_draws import (
+    Intervals,
+    Shares,
+    UnitDraws,
+    infer_shares,
+    unit_replicates,
+)
 from stmediation.estimands.unit_tables import in_frame_order
 from stmediation.estimands.units import (
     PASSES,
@@ -32,7 +37,6 @@ from stmediation.estimands.units import (
 )
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.intervals import Inference
-from stmediation.questions_data.new_rows import read_new
 from stmediation.report.notes import estimand
 from stmediation.report.tables import Printable, Report, SummaryTable, count, fixed, scaled_to
 from stmediation.results.axes import product_index

@@ -26,8 +26,8 @@ from stmediation.data.sample import Graph, Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.progress import step
 from stmediation.regression.balancing import balancing_terms
-from stmediation.regression.identification import determined
-from stmediation.regression.penalised.forms import balanced, cells_of, form_of
+from stmediation.regression.forms import balanced, cells_of, form_of
+from stmediation.regression.rank import determined
 from stmediation.regression.terms import Form, Term
 from stmediation.structural.worlds import MovedGroup
 from stmediation.transport.auto import Auto

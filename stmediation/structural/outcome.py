@@ -25,7 +25,7 @@ from stmediation.data import sharing
 from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Outcome, Variable
-from stmediation.regression.penalised.forms import form_of
+from stmediation.regression.forms import form_of
 from stmediation.structural.nodes import (
     Node,
     NodeEquation,

@@ -28,11 +28,11 @@ from stmediation.errors import EstimationError, GraveRemark, MediationError, lis
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.balancing import balancing_terms
 from stmediation.regression.families import FAMILIES, Frequencies, Mean
+from stmediation.regression.forms import balanced, form_of, pools, rows_of
 from stmediation.regression.glm import Basis, Glm, GlmFit, singular_design
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest, folds
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised.forms import balanced, form_of, pools, rows_of
-from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.penalised import Penalised, Surface
 from stmediation.regression.terms import Form, Spline
 from stmediation.warning import SparseDataWarning, share_matters, warn
 

@@ -46,7 +46,7 @@ from stmediation.arrays import (
 )
 from stmediation.data.model_matrix import Linear, ModelMatrix
 from stmediation.regression.families import MAX_EXPONENT, Frequencies, Indices, Mean, capped_exp
-from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.penalised import Penalised, Surface
 from stmediation.regression.prior import FOR_A_LOCATION, FOR_A_SCALE, FOR_A_SHAPE
 from stmediation.regression.terms import Asinh, Product, standardised
 from stmediation.transport.constraints import LawSupport, natural_ends, real_ends

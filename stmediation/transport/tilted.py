@@ -33,7 +33,7 @@ from stmediation.arrays import (
     take,
 )
 from stmediation.regression.families import Frequencies, Indices
-from stmediation.regression.penalised.regression import Penalised, Surface
+from stmediation.regression.penalised import Penalised, Surface
 from stmediation.regression.prior import FOR_A_LAW, TYPICAL_PRIOR_SD
 from stmediation.regression.terms import FEW_ROWS
 from stmediation.transport.constraints import possible_values

@@ -12,7 +12,7 @@ from stmediation.data.variables import Variable
 from stmediation.regression import prior
 from stmediation.regression.families import Frequencies, Mean
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised.regression import Penalised, least_squares
+from stmediation.regression.penalised import Penalised, least_squares
 from stmediation.regression.prior import FOR_A_LAW
 from stmediation.regression.terms import Form
 from tests.helpers import same

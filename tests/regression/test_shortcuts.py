@@ -5,7 +5,7 @@ import pytest
 
 from stmediation.arrays import systematic_sample
 from stmediation.regression.families import Frequencies, Mean
-from stmediation.regression.penalised.regression import Penalised
+from stmediation.regression.penalised import Penalised
 from stmediation.regression.terms import Form
 from tests.helpers import same
 from tests.regression.test_penalised import observed

@@ -12,7 +12,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import stmediation as stm
 from benchmarks import hard_units as problems
-from stmediation.identification.staggered.heterogeneity import imputation_variances
+from stmediation.identification.staggered.imputation import imputation_variances
 from stmediation.inference.bands import ShareBounds
 from tests.helpers import prose, same
 

@@ -38,10 +38,7 @@ from stmediation.identification.staggered.timing import (
     Timing,
     UnitTraits,
 )
-from stmediation.regression.identification import (
-    estimable,
-    unimputed_share,
-)
+from stmediation.regression.rank import estimable, unimputed_share
 from stmediation.structural.model import Equations, tune_outcome
 from stmediation.transport.auto import Auto
 from stmediation.transport.coupling import Coupling

@@ -32,7 +32,7 @@ from scipy import sparse
 from stmediation.arrays import GOLDEN, MARGIN, TINY, Array, Columns, quantiles, ranked, take
 from stmediation.identification.staggered.timing import Adoption
 from stmediation.regression.classes import Probabilities
-from stmediation.regression.penalised.regression import least_squares
+from stmediation.regression.penalised import least_squares
 from stmediation.regression.prior import FOR_A_LAW
 from stmediation.transport.constraints import natural_ends, real_ends
 from stmediation.transport.coupling import LabelLaw

@@ -14,7 +14,7 @@ from stmediation.arrays import Array, mean, quantiles
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Shifted, as_written
 from stmediation.effects.estimator import Fit
-from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, Kind
+from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, TOTAL, Key, Kind, key_in_words
 from stmediation.report.outline import Outline
 from stmediation.report.plots.canvas import (
     BLUE,
@@ -31,7 +31,6 @@ from stmediation.report.plots.canvas import (
     tidy,
 )
 from stmediation.report.tables import scaled_to
-from stmediation.report.words import key_in_words
 
 # Effects, a row for each
 

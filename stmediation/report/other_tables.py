@@ -27,12 +27,12 @@ from stmediation.effects.keys import (
     TOTAL,
     Key,
     Kind,
+    block_in_words,
     block_words,
     by_block,
     over_blocks,
 )
 from stmediation.report.tables import fixed, one_line
-from stmediation.report.words import block_in_words
 
 _WORDS = {
     ">=": "at least",

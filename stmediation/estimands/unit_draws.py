@@ -11,27 +11,53 @@ that lie nearer to the estimate, or further. Their rule for the variance gives k
 
 A learner is not refitted in the replicates. The bracket is then the change in its stand-in, and
 the first term is taken from one of the models in `learner_halves`.
+
+The models that a unit's draws are centred on, if the outcome model is a learner.
+
+A learner's errors cancel in an average, but not in one unit's effect, where they are far larger
+than the sampling error of the GLM that stands in for it. Either of the two may be the nearer to
+the truth, so half of the draws are centred on the GLM, and half on the learner.
+
+The learner's own error is had by fitting it again to random halves of the sample. A fit to a half
+differs from the fit to the whole by about as much as that differs from its expectation.
+
+The share of the units whose effect is above a threshold, and which units those are.
+
+A unit's simulated ranks are common random numbers: they are the same in every replicate. So a unit
+that is above the threshold in all the replicates is surely above it.
 """
 
+import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import Array, mean, std
+from stmediation.arrays import Array, evenly_spaced, mean, std, take
+from stmediation.data import sharing
 from stmediation.data.sample import Group
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrasts
-from stmediation.effects.keys import Estimate, Key
-from stmediation.effects.learner_bias import surrogate
-from stmediation.effects.learner_halves import learners_fits
+from stmediation.effects.keys import Estimate, Key, Values
+from stmediation.effects.replicates import (
+    _Flattened,
+    statistic_of,
+    surrogate,
+)
+from stmediation.errors import MediationError
+from stmediation.inference.bands import ShareBounds, share_bounds
+from stmediation.inference.intervals import Inference
+from stmediation.inference.resampler import Resampler
+from stmediation.regression.learners import FittedLearner
 from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
 from stmediation.structural.model import StructuralModel
+from stmediation.structural.outcome_models import OutcomeModel
 from stmediation.structural.worlds import MovedGroup
 from stmediation.transport.coupling import LabelLaw
 from stmediation.transport.ties import Ties
@@ -216,3 +242,171 @@ class Intervals:
             columns.append(drawn[:, self.representatives])
         values: dict[Key, Array] = dict(zip(draws.keys, np.hstack(columns), strict=True))
         return Estimate(values)
+
+
+_SPLITS = 4  # each gives two halves, and together they cost as much as the learner's cross-fitting
+
+
+def _halves(group: Group) -> Iterator[Array]:
+    """Yield masks (rows,) of random halves of a group, in which clusters are kept whole."""
+    rng, rows = np.random.default_rng(0), len(group.y)
+    clusters = np.arange(rows) if group.clusters is None else group.clusters
+    # Drawn at their first rows, so that the clusters' codes cannot set the halves.
+    _, first_row, cluster = np.unique(clusters, return_index=True, return_inverse=True)
+    for _ in range(_SPLITS):
+        numbers = rng.random(rows)[first_row]
+        half = (numbers < np.median(numbers))[cluster]
+        yield from (half, ~half)
+
+
+def _on_halves(learner: FittedLearner, group: Group) -> list[FittedLearner]:
+    """Return the learner's fit to each half. One that is too small for it keeps the whole's."""
+    columns, fits = group.by_row(), []
+    for half in _halves(group):
+        fits.append(learner)
+        training = take(columns, half), group.y[half], group.weights[half]
+        with suppress(MediationError):
+            if half.any():
+                fits[-1] = learner.fit(learner.estimator, learner.design, learner.sample, *training)
+    return fits
+
+
+def learners_fits(fit: Fit) -> list[StructuralModel]:
+    """Return the fit's model, and the same with its learners fitted to each half of their rows."""
+    fits: dict[Level, list[FittedLearner]] = {}
+    done: dict[OutcomeModel, list[FittedLearner]] = {}  # levels may share one learner
+    for level, model in fit.estimator.outcome_models.items():
+        assert model.learner
+        if model not in done:
+            done[model] = _on_halves(model.learner, sharing.fitted_on(fit.sample, level)[0])
+        fits[level] = done[model]
+    by_half = [dict(zip(fits, means, strict=True)) for means in zip(*fits.values(), strict=True)]
+    return [fit.model, *(fit.with_means(means).model for means in by_half)]
+
+
+UNITS_IN_A_WORD = 32  # as bits of an integer, which a replicate's floats hold exactly
+
+
+@dataclass(frozen=True)
+class Shares:
+    """On any replicate, each key's share under each of some `draws` of one fit."""
+
+    draws: Sequence[UnitDraws]
+    threshold: float
+    point: Array  # (draws, keys), of the fit
+
+    @classmethod
+    def of(cls, draws: Sequence[UnitDraws], threshold: float, passes: int) -> Self:
+        """The shares, whose estimates average over `passes` draws of the ranks."""
+        weights, point = draws[0].fit.sample.weights, []
+        for each in draws:
+            found = [each.share_above(d, threshold, weights) for d in each.passes(passes)]
+            point.append(np.mean(found, axis=0))
+        return cls(draws, threshold, np.array(point))
+
+    def by_key(self, values: Array) -> Values:
+        """Values (any, keys), as each key's."""
+        return dict(zip(self.draws[0].keys, values.T, strict=True))
+
+    def replicates(self, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Under each of the draws: the shares (keys,), and the units' centres and changes."""
+        model = self.draws[0].refit(weights)
+        for draws, point in zip(self.draws, self.point, strict=True):
+            rng = draws.stream(weights)
+            centre, change = draws.at_replicate(model, weights, draws.lasting_noise(rng), rng)
+            # The simulation error is in both terms of the difference, and so cancels.
+            after = draws.share_above(centre + change, self.threshold, weights)
+            before = draws.share_above(centre, self.threshold, draws.fit.sample.weights)
+            yield (point + after - before).clip(0, 1), centre, change
+
+    def __call__(self, weights: Array) -> Estimate:
+        return Estimate(self.by_key(np.array([each for each, _, _ in self.replicates(weights)])))
+
+
+@dataclass(frozen=True)
+class Classified:
+    """On any replicate, under each of the draws: the share, then which `units` are above, as bits.
+
+    For that the units' changes are multiplied by the scheme's `kappa`, as in `unit_draws`.
+    """
+
+    shares: Shares
+    units: Array
+    kappa: float
+
+    @property
+    def words(self) -> int:
+        """How many numbers the bits take."""
+        return -(-len(self.units) // UNITS_IN_A_WORD)
+
+    def __call__(self, weights: Array) -> Estimate:
+        draws, rows = self.shares.draws[0], []
+        bits = np.zeros((len(draws.keys), self.words * UNITS_IN_A_WORD), dtype=bool)
+        for shares, centre, change in self.shares.replicates(weights):
+            above = draws.is_above(centre + self.kappa * change, self.shares.threshold)
+            bits[:, : len(self.units)] = above[:, self.units]
+            rows += [shares, np.packbits(bits, axis=1).view(np.uint32).T]
+        return Estimate(self.shares.by_key(np.vstack(rows)))
+
+    def unpacked(self, words: Array) -> Array:
+        """From the words (estimates, words), which units are above (estimates, units)."""
+        as_bytes = np.ascontiguousarray(words, dtype=np.uint32).view(np.uint8)
+        return np.unpackbits(as_bytes, axis=1, count=len(self.units))
+
+
+_MOST_KEPT = 60_000_000  # numbers in the units' replicates, which then take half a gigabyte
+_FEWEST_DRAWS = 39  # of which the least and the greatest are a 95% interval
+_ENOUGH_DRAWS = 199  # to reach it, a scheme with few replicates draws several noises in each
+
+
+# The units' own effects
+
+
+def unit_replicates(resampler: Resampler, intervals: Intervals) -> Array:
+    """The draws of every cell's effects, (draws, cells, keys): as many as fit in memory."""
+    keys, cells = intervals.draws.keys, len(intervals.representatives)
+    most_draws = max(_MOST_KEPT // (cells * len(keys)), _FEWEST_DRAWS)
+    runs = min(resampler.scheme.runs, most_draws)
+    if runs < 2:
+        return np.empty((0, cells, len(keys)))
+    noises = max(min(math.ceil(_ENOUGH_DRAWS / runs), most_draws // runs), 1)
+    intervals = replace(intervals, count=noises, kappa=resampler.deviation_scale())
+
+    width = noises * cells * len(keys)
+    draws = resampler.evaluate(_Flattened(intervals, keys), width, "units()", runs).values
+    failed = np.isnan(draws[:, 0])
+    if failed.any():  # or else the copy would double the memory
+        draws = draws[~failed]
+    return draws.reshape(-1, cells, len(keys))
+
+
+def infer_shares(
+    resampler: Resampler, shares: Shares, title: str
+) -> tuple[Inference, list[ShareBounds]]:
+    """The shares of the units above a threshold, with their draws, and the bounds on each.
+
+    One pass gives both: each replicate returns a share, and then which units are above, as bits.
+    """
+    draws, runs, estimates = shares.draws[0], resampler.scheme.runs, shares.point.size
+    statistic = statistic_of(shares, shares.by_key(shares.point))
+    if runs < 2:
+        return resampler.infer(statistic, title), [ShareBounds(*np.empty((3, 0)))] * estimates
+
+    most_units = UNITS_IN_A_WORD * max(_MOST_KEPT // (runs * estimates), 1)
+    units, scale = evenly_spaced(len(draws.cell), most_units), resampler.deviation_scale()
+    classified = Classified(shares, units, scale)
+    width = estimates * (1 + classified.words)
+    replicates = resampler.evaluate(_Flattened(classified, draws.keys), width, title)
+
+    by_key = replicates.values.reshape(runs, len(shares.draws), -1, len(draws.keys))
+    values = by_key.swapaxes(2, 3).reshape(runs, estimates, -1)
+    of_shares, bits = values[:, :, 0].copy(), values[:, :, 1:]
+    succeeded = np.flatnonzero(np.isfinite(of_shares[:, 0])).tolist()
+    times_above = np.zeros((estimates, len(units)), dtype=np.intp)
+    for replicate in succeeded:
+        times_above += classified.unpacked(bits[replicate])
+
+    in_sample = draws.counted(resampler.sample.weights)[units]
+    in_replicates = (draws.counted(resampler.weights(each))[units] for each in succeeded)
+    bounds = share_bounds(times_above, in_sample, in_replicates, len(succeeded), scale)
+    return resampler.infer(statistic, title, replace(replicates, values=of_shares)), bounds

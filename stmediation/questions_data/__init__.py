@@ -1,1 +1,0 @@
-"""What single questions read from a fitted dataset, beyond its sample."""

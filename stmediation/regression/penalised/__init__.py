@@ -1,1 +1,0 @@
-"""The penalised regression behind every "auto" model."""
