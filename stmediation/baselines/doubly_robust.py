@@ -38,8 +38,8 @@ from stmediation.regression.rank import determines
 from stmediation.regression.terms import Form
 from stmediation.warning import OverlapWarning, share_matters, warn
 
-MAX_RATIO = 100.0  # of densities: a row that stands for more rows than this sets the estimate alone
-_WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, where no weight under the cap can reach
+MAX_RATIO = 100.0  # the cap on density ratios: a row with more weight would dominate the estimate
+_WARN_SHARE, _REFUSE_SHARE = 0.05, 0.5  # of the units, whose density ratio is above the cap
 _LEAST_LEFT = 0.1  # below it the estimate rests on the errors of the treatment's model
 
 

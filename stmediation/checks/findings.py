@@ -30,8 +30,8 @@ def check_fit(fit: Fit, spec: Specification) -> Iterator[Finding]:
 
 
 def check_pairs(fit: Fit, spec: Specification) -> Iterator[Finding]:
-    """The findings for each pair of levels. A check is told of for one, and names the others."""
-    if fit.sample.sharing.imputed:  # the checks below set one group against the other
+    """The findings for each pair of levels. Each check reports one pair, and names the rest."""
+    if fit.sample.sharing.imputed:  # the checks below compare two groups' models
         yield from check_untreated_range(fit)
         return
     by_check: dict[str, dict[Level | None, list[MediationWarning]]] = {}
@@ -44,7 +44,7 @@ def check_pairs(fit: Fit, spec: Specification) -> Iterator[Finding]:
                     by_check.setdefault(check, {}).setdefault(arm, []).append(finding)
 
     for by_arm in by_check.values():
-        arm, *others = sorted(by_arm, key=lambda arm: by_arm[arm][0]._minor)  # grave ones first
+        arm, *others = sorted(by_arm, key=lambda arm: by_arm[arm][0]._minor)  # minor ones last
         if arm is None:
             yield from by_arm[arm]
             continue
@@ -60,7 +60,7 @@ def _checks_of_pair(fit: Fit, spec: Specification) -> dict[str, Iterator[Finding
     def first_over_events(
         check: Callable[[Fit, pd.DataFrame], Iterator[Finding]],
     ) -> Iterator[Finding]:
-        """An outcome of labels is checked event by event, until something is found."""
+        """The first finding of a check, over the binary events of a categorical outcome."""
         for name, (event, misfit) in misfits.items():
             for finding in check(event, misfit):
                 if name is not None and isinstance(finding, MediationWarning):

@@ -96,7 +96,7 @@ class _OutcomeResiduals:
         self.group, self.rows = group, _ = sharing.fitted_on(sample, level)
         self.mass = group.mass * sample.graph.outcome.at_risk(group.columns)
         self.glm = None if model.learner else model.surrogate
-        design = sharing.completed(sample, fit.overlap.design.plus(test_terms))
+        design = sharing.completed(sample, fit.propensity.design.plus(test_terms))
         design = design.plus(self.glm.design.blocks if self.glm else ())
         given = design.within(
             [*sample.graph.covariates, sample.treatment.index, *sample.graph.fixed]
@@ -137,8 +137,8 @@ class _OutcomeResiduals:
         return [fitted.predict(columns, fitted.least_squares(x, information)) for x in factors]
 
 
-class _RowTerms:
-    """Each row's additive part in some quantity, for the indirect and the direct effect."""
+class _InfluenceTerms:
+    """Each row's additive term in an estimate, for the indirect and the direct effect."""
 
     def __init__(self, rows: int) -> None:
         self._terms = {key: np.zeros(rows) for key in (INDIRECT, DIRECT)}
@@ -196,12 +196,15 @@ class _BiasCorrections:
             level: build(fit, test_terms, sharing.fitted_groups(fit.sample, level)[0])
             for level in fit.sample.pair.levels
         }
-        self.effect = _RowTerms(fit.sample.nobs)
+        self.effect = _InfluenceTerms(fit.sample.nobs)
         self._cases = list(_groups_in_worlds(fit))
 
     def outcome(self, clusters: Array | None) -> tuple[Array, Array]:
         """By effect, the correction for the outcome models, and its standard error."""
-        sandwich, model_based = _RowTerms(self._sample.nobs), _RowTerms(self._sample.nobs)
+        sandwich, model_based = (
+            _InfluenceTerms(self._sample.nobs),
+            _InfluenceTerms(self._sample.nobs),
+        )
         for model in dict.fromkeys(self._models.values()):
             for remaining, signs in self._remaining_representers(model):
                 sandwich.add(model.rows, remaining * model.residual, signs)
@@ -213,7 +216,7 @@ class _BiasCorrections:
 
     def transport(self, clusters: Array | None) -> tuple[Array, Array]:
         """By effect, the correction for the transport, and its standard error."""
-        misses, noises = np.zeros(len(MAIN)), _RowTerms(self._sample.nobs)
+        misses, noises = np.zeros(len(MAIN)), _InfluenceTerms(self._sample.nobs)
         for moved, world, level, shares, signs in self._cases:
             # Trimming has no counterpart among real rows, so the transport is checked on all units.
             untrimmed = moved.weights * shares.sum() / moved.weights.sum()
@@ -223,9 +226,10 @@ class _BiasCorrections:
         return misses, noises.errors(clusters)
 
     def _remaining_representers(self, model: _OutcomeResiduals) -> Iterator[tuple[Array, Signs]]:
-        """For each world that uses this model, the rows' representer less its projection.
+        """For each world that uses this model, the representer's residual from its projection.
 
-        The projection carries the residuals into the estimate, so it goes to the influence.
+        The projection is the estimate's own dependence on the residuals, so it is added to the
+        influence.
         """
         cases = [case for case in self._cases if self._models[case.world.outcome] is model]
         representers = model.representers(map(self._at_risk, cases))
@@ -495,7 +499,7 @@ def _outcome_statistics(fit: Fit, statistics: Statistics, level: Level) -> Array
 def check_outcome_law(fit: Fit, statistics: Statistics) -> Iterator[Finding]:
     """The statistic that the outcome's fitted law reproduces worst, if the miss matters."""
     sample, law = fit.sample, fit.model.outcome.equation.law
-    if law.variable.pair:  # its mean is its whole law
+    if law.variable.pair:  # a binary outcome's law is given by its mean
         return
     found = {level: _outcome_statistics(fit, statistics, level) for level in sample.groups}
     control, *treated = found
@@ -508,7 +512,7 @@ def check_outcome_law(fit: Fit, statistics: Statistics) -> Iterator[Finding]:
         rounding = 1e-6 * np.abs(sides[0][0, 0]) + 1e-300
         allowed = np.max([MATTERS * error, _CLEAR * noise, rounding], axis=0)
         excess = np.abs(modelled - observed) / allowed
-        excess[statistics.are(mean)] = 0  # which is the outcome model's
+        excess[statistics.are(mean)] = 0  # the mean is calibrated to the outcome model
         if excess.max() > 1:
             k = int(excess.argmax())
             what = f"gap for {sample.treatment.name} = {as_written(level)} in " if treated else ""
@@ -536,17 +540,17 @@ def check_outcome_law(fit: Fit, statistics: Statistics) -> Iterator[Finding]:
             return
 
 
-# What a fit is warned of, or a default refused for
+# Warnings, and refusals of a default
 
 _MISSED_SHARES = 0.05  # of the units, given the wrong label: less may be the noise of the shares
 _MOST_REFITTED = 50_000  # distinct rows, beyond which a refit takes seconds
-_CLEAR_OUTCOME = 3  # errors of its check, which is a weighted sum of residuals with long tails
+_CLEAR_OUTCOME = 3  # standard errors: the check is a weighted sum of residuals, with long tails
 _WRITE_TERMS = "Write the outcome's terms in the DAG, with curves such as bs(x, df=4)."
 
 
 @dataclass(frozen=True)
 class _Correction:
-    """What correcting a fault would do to an effect."""
+    """An effect's estimate before and after a bias correction, and its standard error."""
 
     effect: str
     estimate: float
@@ -584,7 +588,7 @@ def _largest_correction(table: pd.DataFrame, kind: str, clear: float) -> _Correc
 
 
 def _condemning_correction(table: pd.DataFrame, kind: str) -> _Correction | None:
-    """The first correction of this kind that shows its effect to be wrong, if there is one."""
+    """The first correction of this kind that is large enough to refuse the fit, if any."""
     size = table.estimate.abs().max()
     for label, row in table.iterrows():
         if is_known_to_be_wrong(row[kind], row[f"{kind}_std_err"], row.std_err, size):

@@ -34,7 +34,7 @@ _MIXTURES = 5  # worlds: each costs a search of the tree
 _INSIDE = 0.99  # the support is the neighbourhoods that hold this share of the group's own rows
 # A group's rows are scarce where their density is this many times below the other group's.
 SCARCE = 50
-SCARCE_COVARIATES = 19  # lower, as all its models are at stake; it is what trim=0.05 leaves out
+SCARCE_COVARIATES = 19  # stricter, since all the group's models extrapolate; as for trim=0.05
 
 
 def check_overlap(fit: Fit) -> Iterator[OverlapWarning]:
@@ -144,7 +144,7 @@ def _is_unseen(variable: Variable, x: Array, seen: Array) -> Array:
 def _poor_overlap(
     sample: Sample, share: float, problem: str, remedy: str, variables: Sequence[str]
 ) -> OverlapWarning:
-    """The warning for this share of the units. It is minor where the standard errors dwarf it."""
+    """The warning for this share of the units. It is minor if sampling error is far larger."""
     labels = [label for variable in sample.graph.variables for label in variable.levels]
     return OverlapWarning(
         problem,
@@ -183,8 +183,8 @@ def distance(
 
 def group_propensity(fit: Fit) -> GroupPropensity:
     """The fitted propensity score of a treatment with groups."""
-    assert isinstance(fit.overlap, GroupPropensity)
-    return fit.overlap
+    assert isinstance(fit.propensity, GroupPropensity)
+    return fit.propensity
 
 
 class GroupOverlap:
@@ -266,7 +266,7 @@ def overlap_table(fit: Fit) -> pd.DataFrame:
 
 # Where overlap is poor between groups, and the remedies that work
 
-# A remedy is tried before it is named. It must do better, since the next fit looks at other units.
+# A remedy is tested before it is advised, with a margin, since the refit samples other units.
 _CLEARED = 0.75 * _POOR_OVERLAP
 _TRIMS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)  # round, to be typed
 _LEAST_KEPT = 0.02  # of the units: 20 of those that are looked at, too few to tell a share
@@ -400,17 +400,17 @@ def _trim_as_remedy(fit: Fit, trim: float) -> Iterator[str]:
 
 # A dose
 
-RARE = 0.01  # a dose in a smaller tail, given the covariates, is all but extrapolated to
+RARE = 0.01  # a dose with a smaller tail probability, given the covariates, is an extrapolation
 _FRACTIONS = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)  # of the shift that was given
 _CENTRAL_DOSES = "Compare doses that most units could have, or a small shift of each one's own."
 
 
 def _dose_shares(fit: Fit) -> tuple[float, float]:
     """The shares of the units that get a rare dose, and whose crossed world is beyond the data."""
-    assert isinstance(fit.overlap, DosePropensity)
+    assert isinstance(fit.propensity, DosePropensity)
     sample, moved, worlds = fit.sample, fit.groups[OBSERVED], fit.estimator.split[OBSERVED]
     counted = np.flatnonzero(fit.kept[OBSERVED])
-    is_rare = fit.overlap.score(moved, worlds)[counted] < RARE
+    is_rare = fit.propensity.score(moved, worlds)[counted] < RARE
 
     probes = _probes(fit.kept[OBSERVED])
     crossed = sample.at(worlds.crossed.outcome, moved.walk(worlds.crossed))
@@ -427,13 +427,13 @@ def dose_table(fit: Fit) -> pd.DataFrame:
 
 def _smaller_shift(fit: Fit) -> Iterator[str]:
     """If the dose is shifted, the largest round shift that gives few units a rare one."""
-    assert isinstance(fit.overlap, DosePropensity)
+    assert isinstance(fit.propensity, DosePropensity)
     level, moved = fit.sample.pair.treated, fit.groups[OBSERVED]
     if not isinstance(level, Shifted):
         return
     for fraction in _FRACTIONS:
         shift = float(f"{fraction * level.by:.1g}")
-        is_rare = fit.overlap.tail(Shifted(shift), moved.observed) < RARE
+        is_rare = fit.propensity.tail(Shifted(shift), moved.observed) < RARE
         if mean(is_rare, moved.weights) <= _CLEARED:
             yield f"shift={shift:g} in continuous()"
             return
@@ -503,7 +503,7 @@ def check_policy(fit: Fit, world: World, natural: World) -> Iterator[OverlapWarn
         )
 
 
-# Staggered adoption
+# Imputation from the untreated rows
 
 
 def check_untreated_range(fit: Fit) -> Iterator[OverlapWarning]:

@@ -1,19 +1,20 @@
-"""A plain two-way fit, set beside the imputation estimate.
+"""A Hausman test of two-way fixed effects against the imputation estimator.
 
-Unit and period effects that are fitted to all the rows use treated rows as controls. That is sound
-if the effect is the same in every unit and period, and may else give the wrong sign. Imputation
-fits them to the untreated rows alone, and is sound either way (Borusyak, Jaravel and Spiess, 2024).
-It needs no order of the periods.
+Unit and period effects that are fitted to all the rows use treated rows as controls. That is valid
+if the effect is the same in every unit and period, and may otherwise give the wrong sign.
+Imputation fits them to the untreated rows alone, and is valid either way (Borusyak, Jaravel and
+Spiess, 2024). It needs no order of the periods.
 
 Both estimates of the effect on the treated rows are weighted sums of the outcomes, so their gap is
-one too, c'y. If the two-way model holds, c'y = c'e for its residuals e, and has the variance
+one too, c'y. If the two-way model holds, c'y = c'e for its residuals e, with the clustered variance
 
     sum over the clusters j of (c_j'e_j)^2.
 
-That is a Hausman test with clusters. Where the model fails, those terms have a mean in each
-cohort. It is taken off, or it would hide the gap that it makes.
+Where the model fails, the terms c_j'e_j have a nonzero mean in each cohort. They are centred by
+cohort, since that mean would inflate the variance and hide the gap.
 
-Detecting a panel's unit and period among the categorical variables of a fit.
+The formula does not say which variables are the unit and the period. So the check first looks for
+them among the fit's categorical variables.
 """
 
 from collections.abc import Iterator
@@ -42,12 +43,65 @@ from stmediation.structural.worlds import World
 from stmediation.transport.ties import Ties, Units
 from stmediation.warning import MATTERS, Finding, SpecificationWarning
 
+_TEST_LEVEL = 0.001  # over all the tests: how often a valid fit may be refused
+_NEGLIGIBLE = 0.05  # of the effect: a smaller gap is ignored, though it may be significant
+_SKEWED = 1.0  # skewness beyond which a mediator's effects may well be additive in logs
+
 _FEW_REPEALS = 0.1  # share of the switching units that leave treatment; by chance, half would
+
+
+def check_two_way(fit: Fit) -> Iterator[Finding]:
+    """An error if a two-way fit clearly differs from imputation, and a warning if it might."""
+    sample = fit.sample
+    is_plain = not sample.sharing.imputed and sample.sharing.slopes != "shared"
+    if not (is_plain and sample.graph.fixed and sample.both_observed):
+        return
+    for pair in sample.treatment.pairs:
+        compared = _compared(sample, pair)
+        panel = _find_panel(sample, compared, sample.in_group(pair.treated)[compared])
+        if panel is None or not (targets := _imputable(sample, pair, compared)).any():
+            continue
+        name = sample.treatment.name
+        for variable, own, imputed in _HausmanTests(fit, pair, panel, targets).differences():
+            yield MediationError(
+                f"Two-way fixed effects are biased here, because the effect of {name!r} differs "
+                f"with {panel.unit_name!r} or {panel.period_name!r}. In the treated rows they give "
+                f"an effect on {variable} of {own:.3g}, and imputation from the untreated rows "
+                f"gives {imputed:.3g}. {_remedies(fit, pair, panel)}"
+            )
+            return
+        if panel.is_staggered:
+            yield SpecificationWarning(
+                f"Units of {panel.unit_name!r} adopt {name!r} at {len(panel.dates):,} different "
+                "times. Two-way fixed effects are then biased if effects change over time, "
+                "though here no bias is clear.",
+                _remedies(fit, pair, panel),
+                variables=[name, panel.unit_name, panel.period_name],
+            )
+            return
+
+
+def _compared(sample: Sample, pair: Pair) -> Array:
+    """Return which cells are at either level of a pair."""
+    return np.asarray(sample.in_group(pair.control) | sample.in_group(pair.treated))
+
+
+def _imputable(sample: Sample, pair: Pair, among: Array) -> Array:
+    """Return which treated cells the untreated ones can impute, if only these cells are kept."""
+    graph, untreated = sample.graph, sample.in_group(pair.control) & among
+    if not untreated.any():
+        return untreated
+    design = ModelMatrix.of(graph.background, graph.variables)
+    can = estimable(design, sample.everyone.columns, graph.variables, untreated)
+    return np.asarray(can & sample.in_group(pair.treated) & among)
+
+
+# Finding the unit and the period
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Some of a sample's cells, read as a panel. Each array has an entry for each of those."""
+    """Some of a sample's cells, with one choice of unit and period. Each array is (cells,)."""
 
     unit_name: str
     period_name: str
@@ -61,9 +115,10 @@ class Panel:
 
     @property
     def repeals(self) -> float:
-        """The share that switch off, of the units that are seen both treated and untreated.
+        """Among the units seen both treated and untreated, the share that leave the treatment.
 
-        The first two are not counted, since among a few units they would be a large share.
+        The first two to leave are all but ignored, since among a few units they would be a large
+        share.
         """
         switching = np.intersect1d(self.unit[self.treated], self.unit[~self.treated])
         repealing = len(np.unique(self.unit[self.from_repeal]))
@@ -76,13 +131,13 @@ class Panel:
 
     @property
     def is_staggered(self) -> bool:
-        """Whether nearly all units keep the treatment, and some adopt it when others have it."""
+        """Whether nearly all units stay treated, and some adopt later than others."""
         cohort = cohorts(self.unit, self.time, self.treated)
         waiting = (self.time < cohort) & (cohort != NEVER) & (self.time >= self.dates[0])
         return self.repeals < _FEW_REPEALS and bool(waiting.any())
 
 
-def find_panel(sample: Sample, cells: Array, treated: Array) -> Panel | None:
+def _find_panel(sample: Sample, cells: Array, treated: Array) -> Panel | None:
     """Return the choice of unit and period that is most like a panel, if there is one.
 
     Any two fixed effects that nearly determine the treatment will do. A covariate may take the
@@ -90,19 +145,20 @@ def find_panel(sample: Sample, cells: Array, treated: Array) -> Panel | None:
     """
     panels = [
         panel
-        for panel in _readings(sample, cells, treated)
+        for panel in _candidate_panels(sample, cells, treated)
         if panel.are_fixed or (panel.is_ordered and panel.is_staggered and panel.time.max() > 1)
     ]
 
-    def unlikeness(panel: Panel) -> tuple[bool, bool, float]:
-        comes_and_goes = panel.repeals >= _FEW_REPEALS  # then the periods are the fewer
+    def preference(panel: Panel) -> tuple[bool, bool, float]:
+        comes_and_goes = panel.repeals >= _FEW_REPEALS  # then the period has the fewer levels
         tie_break = panel.time.max() if comes_and_goes else panel.repeals
         return comes_and_goes, not panel.is_ordered, tie_break
 
-    return min(panels, key=unlikeness, default=None)
+    return min(panels, key=preference, default=None)
 
 
-def _readings(sample: Sample, cells: Array, treated: Array) -> Iterator[Panel]:
+def _candidate_panels(sample: Sample, cells: Array, treated: Array) -> Iterator[Panel]:
+    """Yield each pair of categorical variables that could be the unit and the period."""
     variables, counts = sample.graph.variables, sample.everyone.counts[cells]
     labelled = [
         (variables[i], sample.everyone.columns[i][cells].astype(np.intp))
@@ -160,9 +216,10 @@ def _set_of_dummies(sample: Sample, cells: Array) -> Iterator[tuple[Variable, Ar
 
 
 def _periods(variable: Variable, codes: Array) -> Iterator[tuple[str, Array, Array | None]]:
-    """Yield each column that a variable crosses, as region^year does two, as a possible period.
+    """Yield each possible period in a variable: itself, or each factor of one like region^year.
 
-    That is its name, the cells' codes in the user's order, and those codes' places if known.
+    Each comes as its name, the cells' codes in the user's order, and the codes' places in time if
+    known.
     """
     labels = [variable.levels[code] for code in variable.shown]
     codes = np.argsort(variable.shown)[codes]
@@ -176,9 +233,7 @@ def _periods(variable: Variable, codes: Array) -> Iterator[tuple[str, Array, Arr
         yield name, own, distinct_places(list(code_of))
 
 
-_BY_CHANCE = 0.001  # how often a sound fit may be refused
-_SLIGHT = 0.05  # of the effect: in a huge panel a smaller gap is significant, and changes nothing
-_SKEWED = 1.0  # a mediator that is more skewed may well have its effects in logs
+# The two estimates, and the error of their gap
 
 
 @dataclass(frozen=True)
@@ -196,10 +251,13 @@ class _HausmanGap:
     own_error: float
 
     def is_clear(self, two_way: float, tests: int) -> bool:
-        """Whether this estimate's gap matters, and is significant by Bonferroni over `tests`."""
-        by_chance = self.error * special.stdtrit(self.df, 1 - _BY_CHANCE / tests / 2)
-        slight = max(_SLIGHT * abs(self.imputed), MATTERS * self.own_error)
-        return bool(abs(two_way - self.imputed) > max(by_chance, slight))
+        """Whether this estimate's gap to imputation is both material and significant.
+
+        The test's level is divided among so many `tests`, by Bonferroni's rule.
+        """
+        critical = self.error * special.stdtrit(self.df, 1 - _TEST_LEVEL / tests / 2)
+        negligible = max(_NEGLIGIBLE * abs(self.imputed), MATTERS * self.own_error)
+        return bool(abs(two_way - self.imputed) > max(critical, negligible))
 
 
 class _TwoWayAndImputation:
@@ -244,7 +302,7 @@ class _TwoWayAndImputation:
         )
 
     def _error(self, representer: Array, residuals: Array) -> tuple[float, float]:
-        """Return the standard error of c'y, and its degrees of df by Satterthwaite's rule."""
+        """Return the standard error of c'y, and its degrees of freedom by Satterthwaite's rule."""
         terms = np.bincount(self._clusters, representer * residuals)
         size = np.bincount(self._cohorts)[self._cohorts]
         df = np.maximum(size - 1, 1)
@@ -259,8 +317,8 @@ class _TwoWayAndImputation:
 def _clusters(sample: Sample, panel: Panel, pair: Pair) -> tuple[Array, Array]:
     """Return each cell's cluster, and each cluster's cohort: its number of treated periods.
 
-    They are the fit's clusters if those hold whole units, and else the units. Any cells at other
-    levels of the treatment count for little, and are one more.
+    The clusters are the fit's if the units are nested in those, and otherwise the units. Cells at
+    other levels of the treatment have little weight, and form one more cluster.
     """
     compared, rows = _compared(sample, pair), sample.everyone
     own = panel.unit
@@ -276,22 +334,93 @@ def _clusters(sample: Sample, panel: Panel, pair: Pair) -> tuple[Array, Array]:
     return clusters, np.bincount(of_treated[periods], minlength=clusters.max() + 1)
 
 
-def _compared(sample: Sample, pair: Pair) -> Array:
-    """Return which cells are at either level of a pair."""
-    return np.asarray(sample.in_group(pair.control) | sample.in_group(pair.treated))
+# The tests of one fit, and the advice if one fails
 
 
-def _imputable(sample: Sample, pair: Pair, among: Array) -> Array:
-    """Return which treated cells the untreated ones can impute, if only these cells are kept."""
-    graph, untreated = sample.graph, sample.in_group(pair.control) & among
-    if not untreated.any():
-        return untreated
-    design = ModelMatrix.of(graph.background, graph.variables)
-    can = estimable(design, sample.everyone.columns, graph.variables, untreated)
-    return np.asarray(can & sample.in_group(pair.treated) & among)
+class _HausmanTests:
+    """The Hausman tests for one pair of levels, on the outcome and on the mediators."""
+
+    def __init__(self, fit: Fit, pair: Pair, panel: Panel, targets: Array) -> None:
+        self._fit, self._pair, self._panel, self._targets = fit, pair, panel, targets
+        sample = fit.sample
+        self._linear = _TwoWayAndImputation(sample, pair, panel, targets, sample.everyone.mass)
+        self._mediators = _linear_mediators(sample) if panel.is_staggered else []
+        self._tests = len(fit.events) + len(self._mediators)
+
+    def differences(self) -> Iterator[tuple[str, float, float]]:
+        """Yield each variable that fails the test, with the fit's effect and the imputed one.
+
+        The fit may be right where the plain regression is not, through the mediators' products with
+        the treatment or through a link. So the fit's own estimate must differ too, and under a link
+        the gap must be clear on both scales.
+        """
+        sample = self._fit.sample
+        for event in self._fit.events.values():
+            name, rows = event.sample.graph.outcome.name, event.sample.everyone
+            family = _link(event.sample, self._fit.options.outcome)
+            if family == "poisson":  # whose effects in levels differ with each unit's size
+                if gap := self._clear_on_link(event.sample, family):
+                    yield f"the log of the mean of {name!r}", gap.two_way, gap.imputed
+                continue
+            gap = self._linear.gap(rows.pool_mean(rows.y, rows.weights)[0])
+            if not gap.is_clear(gap.two_way, self._tests):
+                continue
+            own = self._fitted_effect(event, None)
+            if gap.is_clear(own, self._tests) and (
+                not family or self._clear_on_link(event.sample, family)
+            ):
+                yield repr(name), own, gap.imputed
+
+        for node in self._mediators:
+            gap = self._linear.gap(sample.everyone.columns[node])
+            if gap.is_clear(gap.two_way, self._tests):
+                own = self._fitted_effect(self._fit, node)
+                if gap.is_clear(own, self._tests):
+                    yield f"the mediator {sample.graph.variables[node].name!r}", own, gap.imputed
+
+    def _clear_on_link(self, sample: Sample, family: str) -> _HausmanGap | None:
+        response, weights = _working_response(sample, family)
+        gap = _TwoWayAndImputation(sample, self._pair, self._panel, self._targets, weights).gap(
+            response
+        )
+        return gap if gap.is_clear(gap.two_way, self._tests) else None
+
+    def _fitted_effect(self, fit: Fit, node: int | None) -> float:
+        """Return the fit's mean effect on the targets: on a mediator, or else on the outcome."""
+        sample, level = self._fit.sample, self._pair.treated
+        ties = Ties(level, sample.groups[level], sample)
+        moved = fit.model.mediators.place(Units(ties, sample.weights[sample.rows[level]]))
+        values = []
+        for each in self._pair.levels:
+            world = World.of(each, len(sample.graph.nodes), outcome=each)
+            if node is None:
+                values.append(fit.model.expected(moved, world))
+            else:
+                values.append(moved.walk(world)[node])
+        is_target = self._targets[sample.everyone.cell][sample.rows[level]][moved.units.rows]
+        return float(mean(values[1] - values[0], moved.weights * is_target))
 
 
-def _on_link(sample: Sample, family: str) -> tuple[Array, Array]:
+def _linear_mediators(sample: Sample) -> list[int]:
+    """Return the mediators whose laws are near to linear: no labels, counts or skewed amounts."""
+    found, rows = [], sample.everyone
+    for node, variable in enumerate(sample.graph.mediators):
+        x = rows.columns[node]
+        if variable.levels or variable.pair or (variable.integer and x.min() == 0):
+            continue
+        if abs(mean(((x - mean(x, rows.mass)) / std(x, rows.mass)) ** 3, rows.mass)) < _SKEWED:
+            found.append(node)
+    return found
+
+
+def _link(sample: Sample, option: object) -> str | None:
+    """Return the family of the outcome's model, if it has a link."""
+    if option in ("logit", "probit", "poisson"):
+        return str(option)
+    return "logit" if option != "ols" and sample.graph.outcome.levels is not None else None
+
+
+def _working_response(sample: Sample, family: str) -> tuple[Array, Array]:
     """Return the working response and weights of the two-way model with a link.
 
     On that scale the model is linear, to first order (McCullagh and Nelder, 1989).
@@ -313,121 +442,8 @@ def _on_link(sample: Sample, family: str) -> tuple[Array, Array]:
     return index + (y / fitted.scale - mu) / slope, weights / weights.mean()
 
 
-def _link(sample: Sample, option: object) -> str | None:
-    """Return the family of the outcome's model, if it has a link."""
-    if option in ("logit", "probit", "poisson"):
-        return str(option)
-    return "logit" if option != "ols" and sample.graph.outcome.levels is not None else None
-
-
-def _linear_mediators(sample: Sample) -> list[int]:
-    """Return the mediators whose laws are near to linear: no labels, counts or skewed amounts."""
-    found, rows = [], sample.everyone
-    for node, variable in enumerate(sample.graph.mediators):
-        x = rows.columns[node]
-        if variable.levels or variable.pair or (variable.integer and x.min() == 0):
-            continue
-        if abs(mean(((x - mean(x, rows.mass)) / std(x, rows.mass)) ** 3, rows.mass)) < _SKEWED:
-            found.append(node)
-    return found
-
-
-class _PanelCheck:
-    """The Hausman tests for one pair of levels, on the outcome and on the mediators."""
-
-    def __init__(self, fit: Fit, pair: Pair, panel: Panel, targets: Array) -> None:
-        self._fit, self._pair, self._panel, self._targets = fit, pair, panel, targets
-        sample = fit.sample
-        self._linear = _TwoWayAndImputation(sample, pair, panel, targets, sample.everyone.mass)
-        self._mediators = _linear_mediators(sample) if panel.is_staggered else []
-        self._tests = len(fit.events) + len(self._mediators)
-
-    def differences(self) -> Iterator[tuple[str, float, float]]:
-        """Yield each variable on which the fit clearly differs, its effect, and the imputed one.
-
-        The fit may be right where the plain regression is not, through the mediators' products
-        with the treatment or through a link. So it must differ too, and on both scales.
-        """
-        sample = self._fit.sample
-        for event in self._fit.events.values():
-            name, rows = event.sample.graph.outcome.name, event.sample.everyone
-            family = _link(event.sample, self._fit.options.outcome)
-            if family == "poisson":  # whose effects in levels differ with each unit's size
-                if gap := self._clear_on_link(event.sample, family):
-                    yield f"the log of the mean of {name!r}", gap.two_way, gap.imputed
-                continue
-            gap = self._linear.gap(rows.pool_mean(rows.y, rows.weights)[0])
-            if not gap.is_clear(gap.two_way, self._tests):
-                continue
-            own = self._own_effect(event, None)
-            if gap.is_clear(own, self._tests) and (
-                not family or self._clear_on_link(event.sample, family)
-            ):
-                yield repr(name), own, gap.imputed
-
-        for node in self._mediators:
-            gap = self._linear.gap(sample.everyone.columns[node])
-            if gap.is_clear(gap.two_way, self._tests):
-                own = self._own_effect(self._fit, node)
-                if gap.is_clear(own, self._tests):
-                    yield f"the mediator {sample.graph.variables[node].name!r}", own, gap.imputed
-
-    def _clear_on_link(self, sample: Sample, family: str) -> _HausmanGap | None:
-        response, weights = _on_link(sample, family)
-        gap = _TwoWayAndImputation(sample, self._pair, self._panel, self._targets, weights).gap(
-            response
-        )
-        return gap if gap.is_clear(gap.two_way, self._tests) else None
-
-    def _own_effect(self, fit: Fit, node: int | None) -> float:
-        """Return the fit's mean effect on the targets: on a mediator, or else on the outcome."""
-        sample, level = self._fit.sample, self._pair.treated
-        ties = Ties(level, sample.groups[level], sample)
-        moved = fit.model.mediators.place(Units(ties, sample.weights[sample.rows[level]]))
-        values = []
-        for each in self._pair.levels:
-            world = World.of(each, len(sample.graph.nodes), outcome=each)
-            if node is None:
-                values.append(fit.model.expected(moved, world))
-            else:
-                values.append(moved.walk(world)[node])
-        is_target = self._targets[sample.everyone.cell][sample.rows[level]][moved.units.rows]
-        return float(mean(values[1] - values[0], moved.weights * is_target))
-
-
-def check_two_way(fit: Fit) -> Iterator[Finding]:
-    """An error if a two-way fit clearly differs from imputation, and a warning if it might."""
-    sample = fit.sample
-    is_plain = not sample.sharing.imputed and sample.sharing.slopes != "shared"
-    if not (is_plain and sample.graph.fixed and sample.both_observed):
-        return
-    for pair in sample.treatment.pairs:
-        compared = _compared(sample, pair)
-        panel = find_panel(sample, compared, sample.in_group(pair.treated)[compared])
-        if panel is None or not (targets := _imputable(sample, pair, compared)).any():
-            continue
-        name = sample.treatment.name
-        for variable, own, imputed in _PanelCheck(fit, pair, panel, targets).differences():
-            yield MediationError(
-                f"Two-way fixed effects are biased here, because the effect of {name!r} differs "
-                f"with {panel.unit_name!r} or {panel.period_name!r}. In the treated rows they give "
-                f"an effect on {variable} of {own:.3g}, and imputation from the untreated rows "
-                f"gives {imputed:.3g}. {_remedies(fit, pair, panel)}"
-            )
-            return
-        if panel.is_staggered:
-            yield SpecificationWarning(
-                f"Units of {panel.unit_name!r} adopt {name!r} at {len(panel.dates):,} different "
-                "times. Two-way fixed effects are then biased if effects change over time, "
-                "though here no bias is clear.",
-                _remedies(fit, pair, panel),
-                variables=[name, panel.unit_name, panel.period_name],
-            )
-            return
-
-
 def _remedies(fit: Fit, pair: Pair, panel: Panel) -> str:
-    """Return the advice: staggered() if it can be had, and the regression as it is."""
+    """Return the advice: to use staggered() where it applies, or the textbook regression."""
     sample = fit.sample
     textbook = "For the textbook regression, pass slopes='shared'"
     textbook += " with outcome='auto'." if is_learner(fit.options.outcome) else "."

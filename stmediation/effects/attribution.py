@@ -30,19 +30,20 @@ from stmediation.structural.worlds import LawUnder, OneLabel, Setting, ValueUnde
 
 ATTRIBUTIONS = ("sequential", "paths", "shapley")
 MAX_EXACT_SETS = 512  # each is one more prediction in every replicate
-SAMPLED_ORDERS = 100  # they give a part to within a tenth of its spread over the orders
+SAMPLED_ORDERS = 100  # the Monte Carlo error is then a tenth of the sd over the orders
 _MAX_SWEEPS = 40_000  # a chain of d mediators mixes in about d^2 log d sweeps
-_SWAP = 0.7  # the chance of an allowed swap; at 1 the chain would only go round
+_SWAP = 0.7  # the probability of an allowed swap; at 1 the chain would be periodic
 
 Steps: TypeAlias = dict[tuple[frozenset[int], int], float]  # p(S, j)
 
 
 class Decomposition(Contrasts):
-    """Treated minus control, by way of the `reference` level's outcome model.
+    """The contrasts of the natural effects, treated minus control, for one `reference` level.
 
-    It goes from `start`, the reference level's world, to `crossed`, where that level's outcome
-    model meets the other's mediators, and on to `end`, the other level's world. `between` has the
-    worlds in which only the first mediators have crossed.
+    They involve three worlds. `start` has the reference level's mediators and outcome model.
+    `crossed` has the other level's mediators and the reference level's outcome model. `end` has
+    both of the other level. `between` has the worlds in which only the first mediators have
+    crossed.
     """
 
     def __init__(self, sample: Sample, pair: Pair, reference: Level, attribution: str) -> None:
@@ -97,10 +98,11 @@ class Decomposition(Contrasts):
     def _shared_among_rows(
         self, crossed: frozenset[int], node: int
     ) -> Iterator[tuple[Key, World, int]]:
-        """v(crossed) as a sum over the node's rows, up to a constant that a step cancels.
+        """The terms (key, world, coefficient) that divide v(crossed) among a node's table rows.
 
-        Only a set of dummies has several rows. Each but the last gets the world in which the node
-        keeps that one label, and the last gets what is left.
+        They hold up to a constant, which cancels in v(S + j) - v(S). Only a set of dummies has
+        several rows. Each but the last gets the world in which the node keeps that one label, and
+        the last gets the remainder.
         """
         variable, settings = self._graph.variables[node], self._settings(crossed)
         *others, last = (Key(Kind.INDIRECT, name) for name in variable.names)
@@ -114,10 +116,13 @@ class Decomposition(Contrasts):
 
 
 def _exact_steps(parents: Sequence[Sequence[int]]) -> Steps | None:
-    """p(S, j), as the orders of S times those of what follows S + j. None for too many sets."""
+    """p(S, j) by counting topological orders, or None if there are too many sets S.
+
+    The orders in which j follows S number (orders of S) x (orders of the mediators outside S + j).
+    """
     empty, everything = frozenset[int](), frozenset(range(len(parents)))
     sets, steps, orders_to = [empty], [], Counter([empty])
-    for before in sets:  # which grows as it goes, in order of size
+    for before in sets:  # a breadth-first search, which appends to `sets`
         for node, needed in enumerate(parents):
             if node not in before and before.issuperset(needed):
                 after = before | {node}
@@ -136,9 +141,9 @@ def _exact_steps(parents: Sequence[Sequence[int]]) -> Steps | None:
 
 
 def _starting_order(sample: Sample) -> Array:
-    """A topological order that the data set, and not the order in which the DAG was written.
+    """A topological order that depends on the data, and not on how the DAG was written.
 
-    Mediators of the same depth go by how much they move with the treatment.
+    Mediators of the same depth are sorted by their association with the treatment.
     """
     rows, treatment = sample.everyone, next(iter(sample.regressors().values()))
     depth, association = np.zeros((2, len(sample.graph.nodes)))
@@ -151,7 +156,11 @@ def _starting_order(sample: Sample) -> Array:
 
 
 def _sampled_steps(sample: Sample) -> Steps:
-    """p(S, j) from random orders. Swapping unrelated neighbours tends to their uniform law."""
+    """p(S, j) from random topological orders.
+
+    They come from a Markov chain that swaps neighbours with no edge, whose stationary law is
+    uniform.
+    """
     size = len(sample.graph.nodes)
     is_edge = np.zeros((size, size), dtype=bool)
     for node, parents in enumerate(sample.graph.parents):

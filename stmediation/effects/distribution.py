@@ -1,17 +1,16 @@
 """Effects on any statistic of the outcome's distribution.
 
-A unit keeps its rank u in its own group's law of the outcome. So in a world with the mediators x
-and the outcome law of level g it has the outcome
+A unit keeps its rank u in its own group's conditional law of the outcome. So in a world with the
+mediators x and the outcome law of level g, it has the outcome
 
-    y = Q_g(u | x, covariates),
+    y = Q_g(u | x, covariates).
 
-and the value of a world is a statistic of these over the whole population. That holds even for a
-contrast that belongs to one group, since a quantile cannot be averaged over groups.
+The value of a world is a statistic of these outcomes over the whole population. That holds even for
+a contrast that belongs to one group, since a quantile cannot be averaged over groups.
 
 The outcome model estimates the mean better than that conditional law does. So the outcomes are
-calibrated to it: those that have changed get one common shift in the normal scores of their ranks.
-
-Several statistics of a weighted distribution, evaluated at once.
+calibrated to the model's mean: those that have changed get one common shift in the normal scores of
+their ranks.
 """
 
 from collections.abc import Callable, Mapping
@@ -32,14 +31,124 @@ from stmediation.structural.worlds import MovedGroup, World, as_population, spli
 StatisticFunction: TypeAlias = Callable[[Array, Array], Any]  # of sorted values and their weights
 
 
+_LONGEST_STEP = 3.0  # in normal scores: a mean that needs more is beyond the outcome's range
+
+
+# The counterfactual outcomes
+
+
+class CounterfactualOutcomes:
+    """The outcomes that the population's units would have, as a function of the world.
+
+    `units` has each group's units, with the observed outcome as their last column.
+    """
+
+    def __init__(
+        self, node: OutcomeNode, groups: Mapping[Level, MovedGroup], weights: Array
+    ) -> None:
+        self._node = node
+        self._groups = list(groups.values())
+        self._population = as_population(self._groups)
+        self.units = {level: node.equation.law.units(level, weights) for level in groups}
+        self._ranks = {level: node.ranks(units) for level, units in self.units.items()}
+        self._observed = np.concatenate([units.columns[-1] for units in self.units.values()])
+        self._own_means = np.concatenate(
+            [node.mean(group.level, group.observed) for group in self._groups]
+        )
+
+    def __call__(self, world: World, weights: Array) -> Array:
+        """Each unit's outcome in a world, group after group, in the shape of the `weights`.
+
+        Those are (units,) or (subgroups, units). The mean is calibrated within each subgroup.
+        """
+        columns = self._population.walk(world)
+        parts = [
+            self._of_group(group, world.outcome, own)
+            for group, own in split_by_group(self._groups, columns)
+        ]
+        outcomes, changed = (np.concatenate(each) for each in zip(*parts, strict=True))
+        calibrated = np.tile(outcomes, (*weights.shape[:-1], 1))
+        if not changed.any():
+            return calibrated
+
+        expected = self._observed + self._node.mean(world.outcome, columns) - self._own_means
+        is_tied = self._node.equation.law.is_tied
+        for own, own_weights in zip(np.atleast_2d(calibrated), np.atleast_2d(weights), strict=True):
+            counted = own_weights > 0
+            if (changed & counted).any():
+                target = mean(expected, own_weights)
+                own[counted] = _calibrated(
+                    outcomes[counted], own_weights[counted], changed[counted], target, is_tied
+                )
+        return calibrated
+
+    def _of_group(self, group: MovedGroup, level: Level, columns: Columns) -> tuple[Array, Array]:
+        """One group's outcomes before calibration, and a mask of the units that have changed.
+
+        A unit whose treatment and mediators are as observed keeps its observed outcome.
+        """
+        observed = self.units[group.level].columns[-1]
+        unchanged = np.full(len(observed), level == group.level)
+        for node in group.graph.nodes:
+            unchanged &= columns[node] == group.observed[node]
+        if unchanged.all():
+            return observed, ~unchanged
+        moved = self._ranks[group.level].move(level, [*columns, observed])
+        return np.where(unchanged, observed, moved), ~unchanged
+
+
+def _calibrated(
+    outcomes: Array, weights: Array, free: Array, target: float, is_tied: bool
+) -> Array:
+    """Return the outcomes calibrated to the `target` mean, by a common shift of the `free` ones.
+
+    The shift is in the normal scores of their ranks. So it is additive for a normal outcome and
+    multiplicative for a log-normal one, and zeros, heaps and top codes stay where they are. If the
+    outcome `is_tied`, each result is one of the values given.
+    """
+    from scipy.optimize import brentq  # which is slow to import
+
+    order = np.argsort(outcomes, kind="stable")
+    values, shares, free = outcomes[order], weights[order] / weights.sum(), free[order]
+    scores = special.ndtri((shares.cumsum() - shares / 2).clip(MARGIN, 1 - MARGIN))
+    free_scores, free_shares = scores[free], shares[free]
+    wanted = target - shares[~free] @ values[~free]
+
+    def excess(step: float) -> float:
+        return float(free_shares @ np.interp(free_scores + step, scores, values) - wanted)
+
+    if abs(excess(0)) <= NULL_SD * np.ptp(values):
+        return outcomes
+    step = -np.sign(excess(0)) * _LONGEST_STEP
+    if excess(0) * excess(step) < 0:
+        step = brentq(excess, 0, step, xtol=MARGIN)
+
+    stepped = free_scores + step
+    nearest = values[midpoints(scores).searchsorted(stepped)]
+    # Nothing is interpolated beside a point mass: there may be a gap, as below a minimum wage.
+    is_atom = values.searchsorted(values, "right") - values.searchsorted(values) >= FEW_ROWS
+    beside_an_atom = np.interp(stepped, scores, is_atom) > 0
+    calibrated = outcomes.copy()
+    calibrated[order[free]] = np.where(
+        is_tied | beside_an_atom, nearest, np.interp(stepped, scores, values)
+    )
+    return calibrated
+
+
+# Their statistics
+
+
 @dataclass
 class Statistics:
-    """`names` has them all in order. Each is a quantile, a gap between two, or a function."""
+    """Statistics of a weighted distribution, which are evaluated together on one sort.
+
+    `names` lists them in order. Each is a quantile, a difference of two quantiles, or a function.
+    """
 
     names: list[str] = field(default_factory=list)
     levels: dict[str, float] = field(default_factory=dict)  # of the quantiles
     gaps: dict[str, tuple[float, float]] = field(default_factory=dict)  # their two levels
-    functions: Scope = field(default_factory=Scope)  # which pickles lambdas too
+    functions: Scope = field(default_factory=Scope)  # a Scope, so that lambdas can be pickled
 
     @property
     def has_quantiles(self) -> bool:
@@ -47,7 +156,7 @@ class Statistics:
         return bool(self.levels or self.gaps)
 
     def are(self, function: StatisticFunction) -> Array:
-        """Return which of the statistics are this function."""
+        """Return a mask of the statistics that are this function, (statistics,)."""
         return np.array([self.functions.get(name) is function for name in self.names])
 
     def __call__(self, values: Array, weights: Array) -> Array:
@@ -88,107 +197,8 @@ def _call(name: str, function: StatisticFunction, values: Array, weights: Array)
     return float(value.item())
 
 
-_LONGEST_STEP = 3.0  # normal scores: a mean that this cannot reach is beyond the outcome's range
-
-
-class Outcomes:
-    """The outcomes that some groups' units would have in any world.
-
-    `units` has each group's, with the outcome as their last column.
-    """
-
-    def __init__(
-        self, node: OutcomeNode, groups: Mapping[Level, MovedGroup], weights: Array
-    ) -> None:
-        self._node = node
-        self._groups = list(groups.values())
-        self._population = as_population(self._groups)
-        self.units = {level: node.equation.law.units(level, weights) for level in groups}
-        self._ranks = {level: node.ranks(units) for level, units in self.units.items()}
-        self._observed = np.concatenate([units.columns[-1] for units in self.units.values()])
-        self._own_means = np.concatenate(
-            [node.mean(group.level, group.observed) for group in self._groups]
-        )
-
-    def __call__(self, world: World, weights: Array) -> Array:
-        """The outcome of each unit, group after group, in the shape of the `weights`.
-
-        Those are (units,) or (subgroups, units), and the outcomes are centred under each set.
-        """
-        columns = self._population.walk(world)
-        parts = [
-            self._of_group(group, world.outcome, own)
-            for group, own in split_by_group(self._groups, columns)
-        ]
-        outcomes, changed = (np.concatenate(each) for each in zip(*parts, strict=True))
-        centred = np.tile(outcomes, (*weights.shape[:-1], 1))
-        if not changed.any():
-            return centred
-
-        expected = self._observed + self._node.mean(world.outcome, columns) - self._own_means
-        is_tied = self._node.equation.law.is_tied
-        for own, own_weights in zip(np.atleast_2d(centred), np.atleast_2d(weights), strict=True):
-            counted = own_weights > 0
-            if (changed & counted).any():
-                target = mean(expected, own_weights)
-                own[counted] = _centred(
-                    outcomes[counted], own_weights[counted], changed[counted], target, is_tied
-                )
-        return centred
-
-    def _of_group(self, group: MovedGroup, level: Level, columns: Columns) -> tuple[Array, Array]:
-        """The units' outcomes under the law, and a mask of those for which anything has changed.
-
-        The others keep the outcome that was observed.
-        """
-        observed = self.units[group.level].columns[-1]
-        unchanged = np.full(len(observed), level == group.level)
-        for node in group.graph.nodes:
-            unchanged &= columns[node] == group.observed[node]
-        if unchanged.all():
-            return observed, ~unchanged
-        moved = self._ranks[group.level].move(level, [*columns, observed])
-        return np.where(unchanged, observed, moved), ~unchanged
-
-
-def _centred(outcomes: Array, weights: Array, free: Array, target: float, is_tied: bool) -> Array:
-    """Return the outcomes with this mean, once the `free` ones have all taken the same step.
-
-    The step is in the normal scores of their ranks. So it is a shift for a normal outcome and a
-    factor for a log-normal one, and zeros, heaps and top codes stay where they are. If the outcome
-    `is_tied`, each result is one of the values given.
-    """
-    from scipy.optimize import brentq  # which is slow to import
-
-    order = np.argsort(outcomes, kind="stable")
-    values, shares, free = outcomes[order], weights[order] / weights.sum(), free[order]
-    scores = special.ndtri((shares.cumsum() - shares / 2).clip(MARGIN, 1 - MARGIN))
-    free_scores, free_shares = scores[free], shares[free]
-    wanted = target - shares[~free] @ values[~free]
-
-    def excess(step: float) -> float:
-        return float(free_shares @ np.interp(free_scores + step, scores, values) - wanted)
-
-    if abs(excess(0)) <= NULL_SD * np.ptp(values):
-        return outcomes
-    step = -np.sign(excess(0)) * _LONGEST_STEP
-    if excess(0) * excess(step) < 0:
-        step = brentq(excess, 0, step, xtol=MARGIN)
-
-    stepped = free_scores + step
-    nearest = values[midpoints(scores).searchsorted(stepped)]
-    # Nothing is interpolated beside a point mass: there may be a gap, as below a minimum wage.
-    is_atom = values.searchsorted(values, "right") - values.searchsorted(values) >= FEW_ROWS
-    beside_an_atom = np.interp(stepped, scores, is_atom) > 0
-    centred = outcomes.copy()
-    centred[order[free]] = np.where(
-        is_tied | beside_an_atom, nearest, np.interp(stepped, scores, values)
-    )
-    return centred
-
-
 def statistics_of(outcomes: Array, weights: Array, statistics: Statistics) -> Array:
-    """The statistics (statistics,), or with both for each subgroup (subgroups, statistics)."""
+    """The outcomes' statistics: (statistics,), or (subgroups, statistics) for 2-D arguments."""
     if weights.ndim == 2:
         by_subgroup = zip(outcomes, weights, strict=True)
         return np.array([statistics_of(*each, statistics) for each in by_subgroup])

@@ -7,7 +7,7 @@ functional. The estimate is that at the sampling weights, and a replicate is tha
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from stmediation.data.needs import Offer
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
-from stmediation.effects.distribution import Outcomes, Statistics, statistics_of
+from stmediation.effects.distribution import CounterfactualOutcomes, Statistics, statistics_of
 from stmediation.effects.functional import (
     Functional,
     Scale,
@@ -46,14 +46,15 @@ from stmediation.transport.ties import Ties, Units
 Split: TypeAlias = Mapping[Level, Decomposition]  # for each group of the population
 
 
-def _split(sample: Sample, pair: Pair, options: Options) -> Split:
-    """Each group's decomposition of one pair's gap.
+def _split(sample: Sample, pair: Pair, population: str, options: Options) -> Split:
+    """For each group of the population, the decomposition of one pair's total effect.
 
-    By default a group is its own reference. One outside the pair takes that of its own side.
+    By default a group's reference level is its own. A group outside the pair takes the pair's
+    control level if it is the control group, and otherwise the pair's treated level.
     """
     decomposition = cache(partial(Decomposition, sample, pair, attribution=options.attribution))
     split = {}
-    for level in sample.treatment.population(options.units):
+    for level in sample.treatment.population(population):
         if level in pair.levels and not options.reference:
             split[level] = decomposition(level)
         else:
@@ -65,30 +66,31 @@ def _split(sample: Sample, pair: Pair, options: Options) -> Split:
 
 @dataclass(frozen=True)
 class Estimator:
-    """All that stays the same from one replicate to the next."""
+    """The tuned models, the population and the functional, which no replicate changes."""
 
     sample: Sample
     identification: Identification
     options: Options
     equations: Equations
-    overlap: GroupPropensityModel | DosePropensityModel
+    propensity: GroupPropensityModel | DosePropensityModel
     population: Mapping[Level, Ties]  # the rows that are moved and averaged over
     rows: Mapping[Level, slice | Array]  # where each part of that is in the sample
-    splits: Mapping[tuple[Level, Level], Split]  # of the pairs that were fitted, which trim= guards
-    functional: Functional  # what is estimated, which is at first those splits
-    asked: bool = False  # whether it is now something else
+    splits: Mapping[tuple[Level, Level], Split]  # by pair of levels; trim= uses them all
+    functional: Functional  # what is estimated: by default, the natural effects
+    asked: bool = False  # whether an estimand has replaced that default
 
     @classmethod
     def tune(cls, sample: Sample, identification: Identification, options: Options) -> Self:
-        """Settle each model's form on the whole sample."""
+        """Choose each model's terms and penalties, once, on the whole sample."""
         options = options.settled(identification, sample)
         equations = identification.equations(sample, options.transport, options.outcome)
-        overlap = (
+        propensity = (
             GroupPropensityModel(sample) if sample.both_observed else DosePropensityModel(sample)
         )
-        levels, pairs = sample.treatment.population(options.units), sample.treatment.pairs
+        population_name = options.population_under(identification)
+        levels, pairs = sample.treatment.population(population_name), sample.treatment.pairs
         population = {level: Ties(level, sample.groups[level], sample) for level in levels}
-        splits = {pair.levels: _split(sample, pair, options) for pair in pairs}
+        splits = {pair.levels: _split(sample, pair, population_name, options) for pair in pairs}
         arms = {pair.arm: splits[pair.levels] for pair in pairs}
         functional = Functional(parts_of(arms, sample.graph.outcome.labels))
         return cls(
@@ -96,7 +98,7 @@ class Estimator:
             identification,
             options,
             equations,
-            overlap,
+            propensity,
             population,
             sample.rows,
             splits,
@@ -106,11 +108,18 @@ class Estimator:
     def __call__(self, weights: Array) -> Estimate:
         return Fit(self, weights).estimate
 
+    @property
+    def population_name(self) -> str:
+        """Which units the effects are averaged over: "control", "treated" or "all"."""
+        return self.options.population_under(self.identification)
+
     @cached_property
     def split(self) -> Split:
-        """Each group's decomposition of the first pair's gap."""
+        """For each group of the population, the decomposition of the first pair's total effect."""
         pair = self.sample.pair
-        return self.splits.get(pair.levels) or _split(self.sample, pair, self.options)
+        return self.splits.get(pair.levels) or _split(
+            self.sample, pair, self.population_name, self.options
+        )
 
     @property
     def outcome_models(self) -> Mapping[Level, OutcomeModel]:
@@ -118,22 +127,23 @@ class Estimator:
         return self.equations.outcome.models
 
     def comparing(self, control: Level, treated: Level) -> Self:
-        """The same models and population, for the split of one pair of levels."""
+        """The same models and population, for the natural effects of one pair of levels."""
         view = replace(self, sample=self.sample.comparing(control, treated))
         parts = parts_of({None: view.split}, self.sample.graph.outcome.labels)
         return replace(view, functional=Functional(parts), asked=False)
 
     def with_transport(self, option: Option, sample: Sample | None = None) -> Self:
-        """The same with the mediators tuned by this method, and along any `sample`'s DAG."""
+        """A copy whose mediators use this transport method, and `sample`'s DAG if it is given."""
         mediators = self.identification.mediators(sample or self.sample, option)
         return replace(self, equations=replace(self.equations, mediators=mediators))
 
     def asking(self, functional: Functional) -> Self:
-        """The same models, for other effects.
+        """A copy that estimates another functional with the same models.
 
-        Identical rows share out their destinations in the frame's order, which never looks at the
-        outcome. A statistic of the outcomes would depend on that order. For one, the rows are taken
-        in the order of their outcomes, along which the destinations are then spread evenly.
+        Rows with identical variables are assigned their counterfactuals in the frame's order. A
+        distributional statistic would depend on how that order pairs counterfactuals with outcomes.
+        So for such a statistic the tied rows are sorted by outcome, and the counterfactuals spread
+        evenly along it.
         """
         population = self.population
         if functional.statistics is not None:
@@ -147,9 +157,9 @@ class Estimator:
 class Fit:
     """An estimator under some weights of the rows, by default the sampling weights.
 
-    `model` is the structural model, fitted under those weights unless it is given. `groups` has
-    the population's units, and `kept` says which of them trimming leaves in the averages. A fit
-    that is `like` another takes over its units and its propensities, and estimates anew.
+    `model` is the structural model, fitted under those weights unless it is given. `groups` has the
+    population's units, and `kept` marks those that trimming leaves in the averages. With `like`,
+    the units and the propensity scores of that fit are reused.
     """
 
     def __init__(
@@ -191,9 +201,9 @@ class Fit:
         return np.asarray(self._trim_scores(group) >= self.options.trim)
 
     def _trim_scores(self, group: MovedGroup) -> Array:
-        """Each unit's least score over the pairs of levels, which all keep the same units."""
+        """Each unit's least propensity over all pairs of levels, so that all trim alike."""
         splits = self.estimator.splits.values()
-        scores = [self.overlap.score(group, split[group.level]) for split in splits]
+        scores = [self.propensity.score(group, split[group.level]) for split in splits]
         return np.asarray(np.min(scores, axis=0))
 
     def share_kept_by(self, trim: float) -> float:
@@ -203,11 +213,11 @@ class Fit:
         return float(mean(is_kept, np.concatenate([group.weights for group in groups])))
 
     def asking(self, functional: Functional) -> "Fit":
-        """The same fitted model, for other effects."""
+        """The same fitted model, set to estimate another functional."""
         return Fit(self.estimator.asking(functional), self._weights, self.model, like=self)
 
     def comparing(self, control: Level, treated: Level) -> "Fit":
-        """The same fitted model, for the split of one pair of levels."""
+        """The same fitted model, for the natural effects of one pair of levels."""
         return Fit(self.estimator.comparing(control, treated), self._weights, self.model, like=self)
 
     def with_means(self, means: Mapping[Level, Predict]) -> "Fit":
@@ -220,7 +230,7 @@ class Fit:
 
     @cached_property
     def views(self) -> dict[Level | None, "Fit"]:
-        """By the arm in its effects' keys, the fit of each pair of levels."""
+        """The fit restricted to each pair of levels, keyed by the pair's arm."""
         pairs = self.sample.treatment.pairs
         if pairs[0].arm is None and not self.estimator.asked:
             return {pairs[0].arm: self}
@@ -228,7 +238,10 @@ class Fit:
 
     @cached_property
     def events(self) -> dict[str | None, "Fit"]:
-        """By name, the first pair's fit for each event of an outcome's labels, or else itself."""
+        """For a categorical outcome, the first pair's fit to each binary event, by its name.
+
+        Any other outcome gives this fit itself, under the key None.
+        """
         if not self.model.outcome.events:
             return {None: self}
         events: dict[str | None, Fit] = {}
@@ -241,16 +254,16 @@ class Fit:
         return events
 
     @property
-    def overlap(self) -> GroupPropensity | DosePropensity:
-        """How usual each level is for units like the population's. It is fitted on first use."""
+    def propensity(self) -> GroupPropensity | DosePropensity:
+        """The propensity score of the groups or of the dose. It is fitted on first use."""
         if not self._propensities:
-            self._propensities.append(self.estimator.overlap.fit(self._weights))
+            self._propensities.append(self.estimator.propensity.fit(self._weights))
         return self._propensities[0]
 
     @cached_property
-    def outcomes(self) -> Outcomes:
-        """What gives the population's units their outcomes in any world."""
-        return Outcomes(self.model.outcome, self.groups, self._weights)
+    def outcomes(self) -> CounterfactualOutcomes:
+        """The counterfactual outcomes of the population's units, as a function of the world."""
+        return CounterfactualOutcomes(self.model.outcome, self.groups, self._weights)
 
     @property
     def trimmed(self) -> int:
@@ -264,7 +277,7 @@ class Fit:
         return {level: group.weights * self.kept[level] for level, group in self.groups.items()}
 
     def unit_effects(self, group: MovedGroup) -> Values:
-        """Each unit's part in the split of the first pair's gap."""
+        """Each unit's natural effects, for the first pair of levels."""
         return self.estimator.split[group.level].evaluate(partial(self.model.expected, group))
 
     @cached_property
@@ -279,7 +292,7 @@ class Fit:
             effects = self._on_means()
         return Estimate(with_share(effects), self.model.outcome.remarks)
 
-    def _averaging(self, units: Mapping[Level, Units]) -> dict[Level, Array]:
+    def _averaging_weights(self, units: Mapping[Level, Units]) -> dict[Level, Array]:
         """Each group's weights in the averages: (units,), or (subgroups, units)."""
         weights, masks = self.counted(), self.estimator.functional.subgroups
         if masks is None:
@@ -290,31 +303,37 @@ class Fit:
         }
 
     def _on_means(self) -> Values:
-        weights = self._averaging({level: group.units for level, group in self.groups.items()})
+        """The effects as differences in the mean outcome."""
+        weights = self._averaging_weights(
+            {level: group.units for level, group in self.groups.items()}
+        )
         effects, sizes = [], []
         for levels, contrasts in self.estimator.functional.parts.items():
             units = as_population([self.groups[level] for level in levels])
-            own = _joined(weights, levels)
+            own = _concatenated(weights, levels)
             effects.append(average_effects(self.model, units, contrasts, own))
             sizes.append(own.sum(axis=-1))
         return weighted_over_parts(effects, sizes)
 
     def _on_scale(self, scale: Scale) -> Values:
-        weights = self._averaging({level: group.units for level, group in self.groups.items()})
+        """The effects as log ratios of the population's means or odds."""
+        weights = self._averaging_weights(
+            {level: group.units for level, group in self.groups.items()}
+        )
         units, everyone = (
             as_population(list(self.groups.values())),
-            _joined(weights, list(self.groups)),
+            _concatenated(weights, list(self.groups)),
         )
         size = everyone.sum(axis=-1)
         size = np.where(size > 0, size, np.nan)  # a resample may lose a subgroup
 
         @cache
-        def logarithm(world: World) -> Any:
+        def logarithm(world: World) -> Array:
             means = everyone @ self.model.expected(units, world) / size
             return scale.logarithm(means, self.sample.graph.outcome)
 
         parts = self.estimator.functional.parts
-        sizes = [_joined(weights, levels).sum(axis=-1) for levels in parts]
+        sizes = [_concatenated(weights, levels).sum(axis=-1) for levels in parts]
         logarithms, differences = (
             weighted_over_parts([each.evaluate(value_of) for each in parts.values()], sizes)
             for value_of in (logarithm, lambda world: np.exp(logarithm(world)))
@@ -322,8 +341,9 @@ class Fit:
         return with_proportion(logarithms, differences)
 
     def _on_statistics(self, statistics: Statistics) -> Values:
-        weights = self._averaging(self.outcomes.units)
-        everyone = _joined(weights, list(self.groups))
+        """The effects on statistics of the population's outcome distribution."""
+        weights = self._averaging_weights(self.outcomes.units)
+        everyone = _concatenated(weights, list(self.groups))
 
         @cache
         def value_of(world: World) -> Array:
@@ -332,19 +352,19 @@ class Fit:
         parts = self.estimator.functional.parts
         effects = weighted_over_parts(
             [contrasts.evaluate(value_of) for contrasts in parts.values()],
-            [_joined(weights, levels).sum(axis=-1, keepdims=True) for levels in parts],
+            [_concatenated(weights, levels).sum(axis=-1, keepdims=True) for levels in parts],
         )
 
         is_mean = statistics.are(mean)
         if not is_mean.any():
             return effects
-        # Tied outcomes can only come near the node's own mean, so that is taken itself.
+        # Calibration matches the model's mean only roughly if outcomes are tied, so use that mean.
         means = self._on_means()
         return {
             key: np.where(is_mean, np.expand_dims(means[key], -1), effects[key]) for key in means
         }
 
 
-def _joined(weights: Mapping[Level, Array], levels: Sequence[Level]) -> Array:
+def _concatenated(weights: Mapping[Level, Array], levels: Sequence[Level]) -> Array:
     """The weights of these groups' units, one group after another."""
     return np.concatenate([weights[level] for level in levels], axis=-1)

@@ -1,32 +1,32 @@
-"""An effect is a functional of the structural model:
+"""Effects as functionals of the structural model:
 
-    effect = sum over worlds w of c(w) T(the units' outcomes in w).
+    effect = sum over worlds w of c(w) g(T(the units' outcomes in w)).
 
-The coefficients c are its *contrast*, and T is a statistic, by default the mean, on some scale.
-A subgroup is a weighting of the units.
+The coefficients c are the effect's *contrast*, T is a statistic and g is a scale. A subgroup is a
+weighting of the units.
 
-Effects as ratios. The value of a world is the log of its mean outcome m, or of its odds,
+By default T is the mean and g the identity. The value of a world is then the units' average of
+
+    mu_a(their mediators in that world, their covariates),
+
+where mu_a is the outcome's expectation under the treatment level a that the world gives it.
+`effects.distribution` has the other statistics.
+
+For ratios, g takes the log of the world's mean outcome m, or of its odds:
 
     log m,    or    log(m / (1 - m)).
 
 So a contrast of two worlds is the log of their ratio, and effects that add up as logs multiply as
-ratios. The means are the population's, so no outcome need be rare. The proportion mediated is
-the indirect share of the difference in means, or in odds. With the treated level as the reference
-that is (total - direct) / (total - 1), as in VanderWeele and Vansteelandt (2010).
-
-For an outcome that codes an event, m is the event's probability, whatever the two codes are.
-
-Effects on the mean. The value of a world is the units' average of
-
-mu_g(their mediators in that world, their covariates),
-
-where mu_g is the outcome's expectation under the level g that the world gives it.
+ratios. The means are the population's, so no outcome need be rare. For an outcome that codes an
+event, m is the event's probability, whatever the two codes are. The proportion mediated is the
+indirect share of the difference in means, or in odds. With the treated level as the reference that
+is (total - direct) / (total - 1), as in VanderWeele and Vansteelandt (2010).
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -51,6 +51,67 @@ from stmediation.structural.model import StructuralModel
 from stmediation.structural.worlds import Counterfactuals, World
 from stmediation.transport.ties import Units
 
+# Contrasts of worlds
+
+
+Contrast: TypeAlias = Mapping[World, float]  # the coefficient of each world
+
+
+def summed(*terms: tuple[World, float]) -> dict[World, float]:
+    """The contrast with these terms. The coefficients of a repeated world are added."""
+    contrast: dict[World, float] = {}
+    for world, coefficient in terms:
+        contrast[world] = contrast.get(world, 0) + coefficient
+    return contrast
+
+
+class Contrasts:
+    """The contrasts of several effects, by key. `shown` names the worlds in tables of units."""
+
+    def __init__(
+        self, by_key: Mapping[Key, Contrast], shown: Mapping[str, World] | None = None
+    ) -> None:
+        self.by_key, self.shown = by_key, shown or {}
+        terms: dict[World, list[tuple[Key, float]]] = {}
+        for key, contrast in by_key.items():
+            for world, coefficient in contrast.items():
+                terms.setdefault(world, []).append((key, coefficient))
+        # A world's labels are visited one after another, since one prediction gives them all.
+        order: dict[World, int] = {}
+        for world in terms:
+            order.setdefault(world.unlabelled, len(order))
+        self._by_world = dict(sorted(terms.items(), key=lambda item: order[item[0].unlabelled]))
+
+    @property
+    def visited(self) -> list[World]:
+        """The worlds that enter any of the contrasts, in the order of evaluation."""
+        return list(self._by_world)
+
+    def for_labels(self, labels: Sequence[object]) -> "Contrasts":
+        """The same effects on the probability of each label of the outcome, if it has any."""
+        by_key = {}
+        for code, label in enumerate(labels):
+            for key, contrast in self.by_key.items():
+                of_label = {replace(world, label=code): c for world, c in contrast.items()}
+                by_key[replace(key, label=str(label))] = of_label
+        return Contrasts(by_key) if labels else self
+
+    def evaluate(self, value_of: Callable[[World], Array | float]) -> Values:
+        """Each effect, sum of c(w) value_of(w). `value_of` is called once for each world."""
+        effects: Values = dict.fromkeys(self.by_key, 0.0)
+        for world, terms in self._by_world.items():
+            value = value_of(world)
+            for key, coefficient in terms:
+                effects[key] = effects[key] + coefficient * value
+        return effects
+
+
+# The contrasts of each group of the population. Groups that share an object are evaluated together.
+ByGroup: TypeAlias = Mapping[Level, Contrasts]
+
+
+# Ratios
+
 
 class Scale(StrEnum):
     """Whether means or odds are divided. Each value is the name of those ratios."""
@@ -58,8 +119,8 @@ class Scale(StrEnum):
     MEANS = "ratios of means"
     ODDS = "odds ratios"
 
-    def logarithm(self, means: Any, outcome: Outcome) -> Any:
-        """Return the value of a world that has these means: one, or one for each subgroup."""
+    def logarithm(self, means: Array, outcome: Outcome) -> Array:
+        """Return g(m), for a world's mean outcome m or for each subgroup's."""
         if outcome.is_event:
             means = (means - outcome.low) / outcome.step
         if self is Scale.ODDS and np.any((means <= 0) | (means >= 1)):
@@ -74,11 +135,11 @@ class Scale(StrEnum):
                 f"In one world it is {np.nanmin(means):.3g}. Use the outcome in levels, not logs "
                 "or scores, and outcome='poisson' for a model whose means stay positive.",
             )
-        return special.logit(means) if self is Scale.ODDS else np.log(means)
+        return np.asarray(special.logit(means) if self is Scale.ODDS else np.log(means))
 
 
 def with_proportion(logarithms: Values, differences: Values) -> Values:
-    """Return the log ratios with each proportion mediated, from the same effects as differences."""
+    """Return the log ratios with the proportion mediated, which comes from the `differences`."""
     blocks = by_block(logarithms)
     for block, effects in by_block(differences).items():
         if INDIRECT in effects and TOTAL in effects:
@@ -86,68 +147,16 @@ def with_proportion(logarithms: Values, differences: Values) -> Values:
     return over_blocks(blocks)
 
 
-Contrast: TypeAlias = Mapping[World, float]  # the coefficient of each world
-
-
-def summed(*terms: tuple[World, float]) -> dict[World, float]:
-    """The contrast with these coefficients. A world may come twice."""
-    contrast: dict[World, float] = {}
-    for world, coefficient in terms:
-        contrast[world] = contrast.get(world, 0) + coefficient
-    return contrast
-
-
-class Contrasts:
-    """The contrast of each of some effects. `shown` names the worlds that tables of units show."""
-
-    def __init__(
-        self, by_key: Mapping[Key, Contrast], shown: Mapping[str, World] | None = None
-    ) -> None:
-        self.by_key, self.shown = by_key, shown or {}
-        terms: dict[World, list[tuple[Key, float]]] = {}
-        for key, contrast in by_key.items():
-            for world, coefficient in contrast.items():
-                terms.setdefault(world, []).append((key, coefficient))
-        # A world's labels are visited one after another, since one prediction serves them all.
-        order: dict[World, int] = {}
-        for world in terms:
-            order.setdefault(world.unlabelled, len(order))
-        self._by_world = dict(sorted(terms.items(), key=lambda item: order[item[0].unlabelled]))
-
-    @property
-    def visited(self) -> list[World]:
-        """The worlds that it visits."""
-        return list(self._by_world)
-
-    def for_labels(self, labels: Sequence[Any]) -> "Contrasts":
-        """The same effects on each of an outcome's labels. With none, the same contrasts."""
-        by_key = {}
-        for code, label in enumerate(labels):
-            for key, contrast in self.by_key.items():
-                of_label = {replace(world, label=code): c for world, c in contrast.items()}
-                by_key[replace(key, label=str(label))] = of_label
-        return Contrasts(by_key) if labels else self
-
-    def evaluate(self, value_of: Callable[[World], Any]) -> Values:
-        """The effects, given the value of any world. Each world is visited once."""
-        effects: Values = dict.fromkeys(self.by_key, 0.0)
-        for world, terms in self._by_world.items():
-            value = value_of(world)
-            for key, coefficient in terms:
-                effects[key] = effects[key] + coefficient * value
-        return effects
-
-
-# For each group of the population. Those that have the same object go through its worlds as one.
-ByGroup: TypeAlias = Mapping[Level, Contrasts]
+# The functional, and its averages over the population
 
 
 @dataclass(frozen=True)
 class Functional:
-    """Each of its `parts` is some groups of the population, and the contrasts that they are given.
+    """The contrasts c, the subgroups, the statistics T and the scale g of some effects.
 
-    Each group may have its own, as when each is its own reference. The parts' effects are averaged
-    by their weights. An effect has the shape (subgroups, statistics), less any axis that is None.
+    `parts` maps groups of the population to their contrasts. These differ between groups when each
+    is its own reference, and the parts' effects are then averaged by their total weights. An effect
+    has the shape (subgroups, statistics), without any axis that is None.
     """
 
     parts: Mapping[tuple[Level, ...], Contrasts]
@@ -157,11 +166,11 @@ class Functional:
 
 
 def parts_of(
-    arms: Mapping[Level | None, ByGroup], labels: Sequence[Any] = ()
+    arms: Mapping[Level | None, ByGroup], labels: Sequence[object] = ()
 ) -> dict[tuple[Level, ...], Contrasts]:
-    """A functional's parts, from each treated level's contrasts for each group.
+    """A functional's `parts`, from the contrasts by treated level and by group.
 
-    `labels` is the outcome's, if it has several.
+    Groups with the same contrasts form one part. `labels` are those of a categorical outcome.
     """
     alike: dict[tuple[Contrasts, ...], list[Level]] = {}
     for level in next(iter(arms.values())):
@@ -190,7 +199,10 @@ def subgroup_shares(masks: Array, units: Units) -> Array:
 def average_effects(
     model: StructuralModel, units: Counterfactuals, contrasts: Contrasts, weights: Array
 ) -> Values:
-    """The effects under weights of the units, (units,) or (subgroups, units). No weight gives 0."""
+    """The effects on the weighted mean outcome. `weights` is (units,) or (subgroups, units).
+
+    A subgroup with no weight among these units gets zero.
+    """
     size = np.maximum(weights.sum(axis=-1), TINY)
 
     averages = {
@@ -200,8 +212,8 @@ def average_effects(
     return contrasts.evaluate(averages.__getitem__)
 
 
-def weighted_over_parts(effects: list[Values], sizes: list[Any]) -> Values:
-    """The mean of the effects in some parts of the population. It is NaN in an empty subgroup."""
+def weighted_over_parts(effects: list[Values], sizes: list[Array]) -> Values:
+    """The parts' effects, averaged by their `sizes`. An empty subgroup gets NaN."""
     total = np.where(sum(sizes) == 0, np.nan, sum(sizes))
     shares = [size / total for size in sizes]
     return {

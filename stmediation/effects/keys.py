@@ -1,4 +1,9 @@
-"""The names of effects. A key becomes text only in a table, and no text is ever read back."""
+"""The keys that identify effects, and the dicts of effects that they index.
+
+A `Key` says what an effect measures, for which treated level (its *arm*) and for which label of a
+categorical outcome. The keys of one arm and one label form a *block*. A key becomes text only in a
+table, and that text is never parsed.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +28,8 @@ class Kind(StrEnum):
     DIRECT = "direct"
     TOTAL = "total"
     SHARE = "share_mediated"
-    PROPORTION = "proportion"  # the same among ratios, where it is not their quotient
-    # threefold, with the interaction below
+    PROPORTION = "proportion"  # the share mediated for ratios, where it is not indirect / total
+    # threefold, with INTERACTION
     ENDOWMENTS = "endowments"
     COEFFICIENTS = "coefficients"
     # four-way
@@ -48,9 +53,9 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Key:
-    """`of` is the mediator, path, term or quantity. `arm` is the treated level, if named.
+    """One effect's identity. `of` is its mediator, path, term or quantity.
 
-    `label` is the outcome's, if it has several. A *block* is the keys of one arm and one label.
+    `arm` is the treated level, if the tables name it. `label` is that of a categorical outcome.
     """
 
     kind: Kind
@@ -83,7 +88,7 @@ class Key:
 
     @property
     def is_share(self) -> bool:
-        """Whether it has no unit, and no normal-theory test."""
+        """Whether it is a share mediated, which has no unit and no normal-theory test."""
         return self.kind in (Kind.SHARE, Kind.PROPORTION)
 
     def in_arm(self, arm: Level | None) -> "Key":
@@ -95,7 +100,7 @@ INDIRECT, DIRECT, TOTAL = MAIN = Key(Kind.INDIRECT), Key(Kind.DIRECT), Key(Kind.
 SHARE, PROPORTION = Key(Kind.SHARE), Key(Kind.PROPORTION)
 
 Block: TypeAlias = tuple[Level | None, str | None]
-BARE: Block = None, None
+BARE: Block = None, None  # the only block, with two groups and a numeric outcome
 
 Values: TypeAlias = dict[Key, Any]  # a number, or an array over subgroups and statistics
 
@@ -111,9 +116,7 @@ class Estimate(NamedTuple):
 Statistic: TypeAlias = Callable[[Array], Estimate]
 
 
-def labels(keys: Iterable[Key]) -> list[str]:
-    """The keys as text."""
-    return [str(key) for key in keys]
+# The natural effects and the share mediated
 
 
 def mediator_keys(graph: Graph) -> list[Key]:
@@ -121,56 +124,14 @@ def mediator_keys(graph: Graph) -> list[Key]:
     return [Key(Kind.INDIRECT, name) for name in graph.node_by_name]
 
 
-def blocks_of(sample: Sample) -> list[Block]:
-    """The blocks of a sample's effects, in order."""
-    outcome_labels: list[str | None] = [str(label) for label in sample.graph.outcome.labels]
-    outcome_labels = outcome_labels or [None]
-    return [(pair.arm, label) for pair in sample.treatment.pairs for label in outcome_labels]
-
-
-def over_arms(parts: Mapping[Level | None, Mapping[Key, Value]]) -> dict[Key, Value]:
-    """The effects of several treated levels, as one set of keys."""
-    return {key.in_arm(arm): value for arm, part in parts.items() for key, value in part.items()}
-
-
-def by_arm(keyed: Mapping[Key, Value]) -> dict[Level | None, dict[Key, Value]]:
-    """What `over_arms` joined, apart again."""
-    parts: dict[Level | None, dict[Key, Value]] = {}
-    for key, value in keyed.items():
-        parts.setdefault(key.arm, {})[key.in_arm(None)] = value
-    return parts
-
-
-def block_words(block: Block) -> list[str]:
-    """What stands before the names of a block's effects."""
-    return [str(word) for word in block if word is not None]
-
-
-def over_blocks(blocks: Mapping[Block, Mapping[Key, Value]]) -> dict[Key, Value]:
-    """The effects of several blocks, as one set of keys."""
-    return {key.in_block(block): x for block, own in blocks.items() for key, x in own.items()}
-
-
-def by_block(keyed: Mapping[Key, Value]) -> dict[Block, dict[Key, Value]]:
-    """What `over_blocks` joined, apart again."""
-    blocks: dict[Block, dict[Key, Value]] = {}
-    for key, value in keyed.items():
-        blocks.setdefault(key.block, {})[key.in_block(BARE)] = value
-    return blocks
-
-
-def share_positions(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
-    """For each share among these keys: its position, and its indirect and total effects'."""
-    position = {key: k for k, key in enumerate(keys)}
-    return [
-        (k, position[INDIRECT.in_block(key.block)], position[TOTAL.in_block(key.block)])
-        for key, k in position.items()
-        if key.kind is Kind.SHARE
-    ]
+def decomposed(graph: Graph, direct: float, parts: Sequence[float]) -> Values:
+    """The natural effects, from the direct effect and each mediator's indirect effect."""
+    main = {INDIRECT: sum(parts), DIRECT: direct, TOTAL: sum(parts) + direct}
+    return with_share(main | dict(zip(mediator_keys(graph), parts, strict=True)))
 
 
 def with_share(effects: Values) -> Values:
-    """The effects, with the share mediated after those of each block that has one."""
+    """The effects, with indirect / total added to each block that has both."""
     if not all(key.is_share or np.isfinite(value).any() for key, value in effects.items()):
         raise EstimationError(
             "an effect is not finite", "Look for extreme values, or use a simpler outcome model."
@@ -182,14 +143,67 @@ def with_share(effects: Values) -> Values:
     return over_blocks(blocks)
 
 
-def decomposed(graph: Graph, direct: float, parts: Sequence[float]) -> Values:
-    """The usual effects, from the direct one and each mediator's part."""
-    main = {INDIRECT: sum(parts), DIRECT: direct, TOTAL: sum(parts) + direct}
-    return with_share(main | dict(zip(mediator_keys(graph), parts, strict=True)))
+def share_positions(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
+    """For each share mediated, the positions of itself, its numerator and its denominator."""
+    position = {key: k for k, key in enumerate(keys)}
+    return [
+        (k, position[INDIRECT.in_block(key.block)], position[TOTAL.in_block(key.block)])
+        for key, k in position.items()
+        if key.kind is Kind.SHARE
+    ]
+
+
+# Arms and blocks
+
+
+def blocks_of(sample: Sample) -> list[Block]:
+    """The blocks of a sample's effects, in order."""
+    outcome_labels: list[str | None] = [str(label) for label in sample.graph.outcome.labels]
+    outcome_labels = outcome_labels or [None]
+    return [(pair.arm, label) for pair in sample.treatment.pairs for label in outcome_labels]
+
+
+def over_arms(parts: Mapping[Level | None, Mapping[Key, Value]]) -> dict[Key, Value]:
+    """One dict of effects, from a dict for each treated level."""
+    return {key.in_arm(arm): value for arm, part in parts.items() for key, value in part.items()}
+
+
+def by_arm(keyed: Mapping[Key, Value]) -> dict[Level | None, dict[Key, Value]]:
+    """A dict of effects for each treated level: the inverse of `over_arms`."""
+    parts: dict[Level | None, dict[Key, Value]] = {}
+    for key, value in keyed.items():
+        parts.setdefault(key.arm, {})[key.in_arm(None)] = value
+    return parts
+
+
+def over_blocks(blocks: Mapping[Block, Mapping[Key, Value]]) -> dict[Key, Value]:
+    """One dict of effects, from a dict for each block."""
+    return {key.in_block(block): x for block, own in blocks.items() for key, x in own.items()}
+
+
+def by_block(keyed: Mapping[Key, Value]) -> dict[Block, dict[Key, Value]]:
+    """A dict of effects for each block: the inverse of `over_blocks`."""
+    blocks: dict[Block, dict[Key, Value]] = {}
+    for key, value in keyed.items():
+        blocks.setdefault(key.block, {})[key.in_block(BARE)] = value
+    return blocks
+
+
+# Keys as text
+
+
+def labels(keys: Iterable[Key]) -> list[str]:
+    """The keys as text."""
+    return [str(key) for key in keys]
+
+
+def block_words(block: Block) -> list[str]:
+    """The prefixes of a block's labels: its arm and its outcome label, where it has them."""
+    return [str(word) for word in block if word is not None]
 
 
 def block_in_words(block: Block) -> list[str]:
-    """The treated level and the outcome's label, of those that the block names."""
+    """The same prefixes for display, with each level as the user wrote it."""
     return [as_written(word) for word in block if word is not None]
 
 

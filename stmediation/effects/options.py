@@ -28,7 +28,7 @@ class Options:
     treated: Any
     weights: Any
     population: str | None
-    transport: Any
+    transport: Any  # a name, an object or a dict; `parse_transport` replaces the names
     outcome: Any
     reference: str | None
     attribution: str
@@ -64,23 +64,22 @@ class Options:
                 "ignores. Use attribution='sequential' or 'shapley' with it."
             )
 
-    @property
-    def units(self) -> str:
-        """The population, once `settled` has settled it."""
-        assert self.population is not None
-        return self.population
+    def population_under(self, identification: Identification) -> str:
+        """The population that the user named, or else the identification's default."""
+        return self.population or identification.population
 
     @property
     def joint(self) -> bool:
+        """Whether the transport moves all the mediators at once, and not one by one."""
         return isinstance(self.transport, JointMethod)
 
     def apart(self, name: str) -> bool:
-        """Whether this column was given a linear map, which moves a dummy as a number."""
+        """Whether a column has a linear transport. A dummy that has one is moved on its own."""
         method = self.transport.get(name) if isinstance(self.transport, dict) else self.transport
         return isinstance(method, Gaussian | Shift)
 
     def settled(self, identification: Identification, sample: Sample) -> Self:
-        """The same options, with the identification's defaults. Those that it lacks are refused."""
+        """A copy with the identification's defaults filled in. Unsupported options are refused."""
         offer = identification.offer(sample)
         if self.population not in (None, identification.population):
             offer.require("population=", Need.ANY_POPULATION)
@@ -92,13 +91,14 @@ class Options:
             offer.require("trim=", Need.TRIMMING)
         return replace(
             self,
-            population=self.population or identification.population,
+            population=self.population_under(identification),
             reference=self.reference or identification.reference,
         )
 
     def check(self, identification: Identification, sample: Sample) -> None:
         """Refuse, or warn of, whatever does not suit this sample."""
-        identification.check(sample, self.units, self.reference, self.attribution == "paths")
+        population = self.population_under(identification)
+        identification.check(sample, population, self.reference, self.attribution == "paths")
         identification.check_transport(sample, self.transport)
         check_methods(self.transport, sample)
         if is_learner(self.outcome):

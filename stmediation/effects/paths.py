@@ -6,7 +6,7 @@ from typing import TypeAlias
 from stmediation.data.sample import Sample
 from stmediation.errors import MediationError
 
-MAX_PATHS, MAX_EFFECTS = 5000, 20_000  # to list, and with all the treated levels: each is a walk
+MAX_PATHS, MAX_EFFECTS = 5000, 20_000  # paths, and paths times treated levels: each is one world
 Path: TypeAlias = tuple[int, ...]
 
 

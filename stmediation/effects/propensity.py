@@ -22,7 +22,7 @@ from stmediation.regression.penalised import Penalised, Surface, least_squares
 from stmediation.regression.terms import Form
 from stmediation.structural.worlds import MovedGroup
 
-# They guide warnings and trimming, for which an even subsample of a large sample is enough.
+# The scores only guide warnings and trimming, so a systematic subsample of this size is enough.
 _FITTED_CELLS = 20_000
 
 
@@ -38,7 +38,7 @@ class GroupPropensity:
     def probability(
         self, level: Level, other: Level, columns: Columns, *, covariates: bool = False
     ) -> Array:
-        """At each row, P(level | level or other), given all the variables or the covariates."""
+        """At each row, P(level | level or other), given all variables or only the `covariates`."""
         model = self.given_covariates if covariates else self.given_all
         assert model is not None
         table, levels = model(columns).clip(min=TINY), list(self.sizes)
@@ -57,10 +57,11 @@ class GroupPropensity:
         return np.asarray((1 - p) / p * min(self.sizes[level] / self.sizes[other], 1.0))
 
     def score(self, moved: MovedGroup, worlds: Decomposition) -> Array:
-        """For each unit, the least of the propensities that trim= is compared with.
+        """For each unit, the propensity that trim= is compared with: the least of several.
 
-        One is of the reference group, at the unit's mediators in the crossed world. The others are
-        of each group that the unit is moved to, at its covariates, as 1 / (1 + scarcity).
+        One is the reference group's probability at the unit's mediators in the crossed world. The
+        others are 1 / (1 + scarcity) at the unit's covariates, for each group that the unit is
+        moved to.
         """
         columns = moved.walk(worlds.crossed)
         score = self.probability(worlds.reference, worlds.other, columns)
@@ -124,7 +125,7 @@ class DosePropensity:
     below: Array  # their distribution function just below each, and then 1
 
     def tail(self, level: Level, columns: Columns) -> Array:
-        """The residuals' smaller tail at the dose that this level gives; 0 beyond all doses."""
+        """The smaller tail probability of the dose that a level assigns; 0 beyond all doses."""
         index = self.sample.treatment.index
         dose, observed = self.sample.at(level, columns)[index], self.sample.everyone.columns[index]
         residual = dose - self.expected(columns)
@@ -135,7 +136,7 @@ class DosePropensity:
         return np.where(in_range, np.minimum(lower, upper), 0)
 
     def score(self, moved: MovedGroup, worlds: Decomposition) -> Array:
-        """For each unit, the least tail that trim= is compared with. Its own dose needs none."""
+        """For each unit, the least tail probability of its assigned doses, for trim=."""
         given = [level for level in (worlds.reference, worlds.other) if level != OBSERVED]
         tails = [self.tail(level, moved.observed) for level in given]
         return np.asarray(np.min(tails, axis=0))

@@ -1,6 +1,6 @@
 """One model fitted to one frame, of which any estimand can be asked."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -29,9 +29,10 @@ from stmediation.warning import in_full, warn_now, warnings_or_raise
 
 @dataclass(frozen=True)
 class Analysis:
-    """`inference` and `warnings` are those of the natural effects, which ``fit()`` estimates.
+    """A fit with its data, its resampler and its replicates.
 
-    `notes` has the findings on the data and the design that no warning gave in full.
+    `inference` and `warnings` are those of the natural effects, which ``fit()`` estimates. `notes`
+    has the findings on the data and the sampling design that no warning gave in full.
     """
 
     options: Options  # as the user gave them, with no default filled in
@@ -41,7 +42,7 @@ class Analysis:
     inference: Inference
     warnings: list[str]
     notes: list[str]
-    cache: dict[Any, Any] = field(default_factory=dict, init=False)  # of replicates that are reused
+    cache: dict[Hashable, Any] = field(default_factory=dict, init=False)  # of reused replicates
 
     @cached_property
     def outline(self) -> Outline:

@@ -33,7 +33,7 @@ from stmediation.estimands.equality import as_text
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
-from stmediation.report.notes import bootstrap_notes, estimand
+from stmediation.report.notes import bootstrap_notes, definition
 from stmediation.warning import MediationWarning, in_full, warn_now
 
 Step = TypeVar("Step", bound="Estimand")
@@ -333,7 +333,7 @@ def definition_of_effects(fit: Fit, *, with_reference: bool = True) -> str:
     """The sentence that says which levels are contrasted, in which statistic and over whom."""
     of_means = fit.estimator.functional.statistics is None
     over = "averaged over" if of_means else "on each statistic of its distribution over"
-    return estimand(fit, over, with_reference=with_reference)
+    return definition(fit, over, with_reference=with_reference)
 
 
 def within(masks: Array, functional: Functional) -> Functional:

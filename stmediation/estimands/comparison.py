@@ -30,8 +30,8 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, commonest_causes
 from stmediation.inference.sampling import shared_resampler
-from stmediation.report.header import Facts, facts
 from stmediation.report.notes import seeded
+from stmediation.report.summary import Facts, facts
 from stmediation.transport.options import METHODS, Option, check_methods
 from stmediation.warning import DroppedRowsWarning, SpecificationWarning, silence, warn, warn_now
 
@@ -200,7 +200,7 @@ def _named(estimator: Estimator, methods: Sequence[Any]) -> dict[str, Option | N
 
 
 def _asked(plan: Plan, fit: Fit) -> Fit:
-    """Another method's fit, set to the plan's estimand."""
+    """Another method's fit, set to estimate the plan's estimand."""
     fit = plan.estimand.asked_of(fit)
     _ = fit.estimate  # any refusal comes now, before the long work
     return fit

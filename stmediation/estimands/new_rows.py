@@ -1,11 +1,13 @@
-"""Reading rows that were not in the fit, and checking them against the range of its data.
+"""The counterfactuals and the effects of rows that were not in the fit.
 
-Moving rows that were not in the fit, so that no row's result depends on those beside it.
+New rows are coded as the fit's were, checked against the range of its data, and transported by the
+fitted laws. A row's result does not depend on the other new rows, except that a cluster's rows move
+together on a mediator that is constant within clusters.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,6 +29,14 @@ from stmediation.transport.coupling import Coupling
 from stmediation.transport.options import method_for
 from stmediation.transport.ties import NewUnits, Ties
 from stmediation.warning import OverlapWarning, gathering, warn
+
+UnitColumns: TypeAlias = Callable[[MovedGroup], Mapping[Any, Array]]  # a table of any units
+
+# In standard deviations. A new value this near to one in the fit is that value, up to rounding.
+_SAME_VALUE = 1e-4
+
+
+# Reading new rows
 
 
 @gathering()
@@ -68,13 +78,6 @@ def read_new(
     return frame.index, groups
 
 
-def _clusters(series: pd.Series) -> Array:
-    """Return each row's cluster. A row that lacks one is a cluster of its own."""
-    codes = cols.factorize(series)[0]
-    unused_codes = codes.max() + 1 + np.arange(len(codes))
-    return np.where(codes < 0, unused_codes, codes)
-
-
 def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Level]) -> Array:
     """Return which of the population's groups each row is in, or -1."""
     code = dataset.spec.formula.treatment
@@ -84,6 +87,13 @@ def _groups(dataset: Dataset, frame: Frame, rows: Array, population: Sequence[Le
     level_of_row = cols.codes_among(series, seen, dataset.sample.treatment.name)
     group_of_level = group_of(pd.Series(seen, dtype=object), population)
     return np.asarray(group_of_level[level_of_row])
+
+
+def _clusters(series: pd.Series) -> Array:
+    """Return each row's cluster. A row that lacks one is a cluster of its own."""
+    codes = cols.factorize(series)[0]
+    unused_codes = codes.max() + 1 + np.arange(len(codes))
+    return np.where(codes < 0, unused_codes, codes)
 
 
 def _check_range(dataset: Dataset, columns: Columns) -> None:
@@ -121,17 +131,15 @@ def _check_range(dataset: Dataset, columns: Columns) -> None:
             )
 
 
-Table = Callable[[MovedGroup], Mapping[Any, Array]]
-
-# In standard deviations. A new value so near to one of the fit's differs from it by rounding alone.
-_SAME_VALUE = 1e-4
+# Transporting them
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """A new row that equals some of the fit's rows, its exact *matches*, takes their results.
+    """One group's new rows, placed in the fitted model.
 
-    Matches that are tied on a mediator were sent to different values. A new row gets the mean of
+    A new row that equals some of the fit's rows, its exact *matches*, takes their results. Matches
+    that are tied on a mediator were sent to different values. The new row then gets the mean of
     their effects, and the counterfactual of the most typical one.
     """
 
@@ -155,10 +163,11 @@ class NewRows:
             match[:] = -1
         return cls(moved, fitted, match)
 
-    def table(self, columns: Table, *, averaged: bool) -> dict[Any, Array]:
-        """The new rows' values of some columns, which can be worked out for any units.
+    def table(self, columns: UnitColumns, *, averaged: bool) -> dict[Any, Array]:
+        """The new rows' table, from a function that gives the `columns` of any units.
 
-        If they are `averaged`, a row has the mean of its matches' values.
+        A matched row has its matches' mean if the table is `averaged`, and else the typical match's
+        values.
         """
         own = dict(columns(self.moved))
         if (self.match < 0).all():
@@ -195,21 +204,18 @@ def _snapped(sample: Sample, columns: Columns) -> Columns:
     return snapped
 
 
-def _most_typical(fit: Fit, fitted: MovedGroup) -> Array:
-    """For each cell of a group, the unit whose counterfactual is nearest to those of the others."""
-    graph, group = fit.sample.graph, fitted.units.group
-    moved = fitted.under(fit.sample.pair.other(fitted.level))[: len(graph.nodes)]
-    distance = np.zeros(len(fitted.weights))
-    for x, variable in zip(moved, graph.mediators, strict=True):
-        if variable.kind == "nominal":  # the share of the cell that has another label
-            alike = distinct([group.cell, x], len(x))[1]
-            distance += 1 - np.bincount(alike)[alike] / group.counts[group.cell]
-        else:
-            cell_means = group.pool_mean(x, fitted.weights)[0]
-            distance += ((x - cell_means[group.cell]) / std(x, fitted.weights)) ** 2
-    order = np.lexsort((*moved, distance.round(9), group.cell))
-    first_of_each_cell = group.counts.cumsum() - group.counts
-    return np.asarray(order[first_of_each_cell])
+def _check_binary(fit: Fit, group: Group) -> None:
+    """Refuse a third value of a mediator that was binary in the fit."""
+    for node, variable in enumerate(fit.sample.graph.mediators):
+        method = method_for(fit.options.transport, fit.sample, node)
+        if variable.pair is None or not isinstance(method, Coupling):
+            continue
+        unseen = np.setdiff1d(group.columns[node], variable.pair)
+        if len(unseen):
+            raise MediationError(
+                f"{variable.name!r} has the value {listing(unseen)} in the new rows, but the fit "
+                f"saw only {listing(variable.pair)}. Recode or drop those rows."
+            )
 
 
 def _matches(fit: Fit, fitted: MovedGroup, new: Group) -> Array:
@@ -226,15 +232,18 @@ def _matches(fit: Fit, fitted: MovedGroup, new: Group) -> Array:
     return np.where(first_equal < old_cells, typical, -1)
 
 
-def _check_binary(fit: Fit, group: Group) -> None:
-    """Refuse a third value of a mediator that the fit moves between two."""
-    for node, variable in enumerate(fit.sample.graph.mediators):
-        method = method_for(fit.options.transport, fit.sample, node)
-        if variable.pair is None or not isinstance(method, Coupling):
-            continue
-        unseen = np.setdiff1d(group.columns[node], variable.pair)
-        if len(unseen):
-            raise MediationError(
-                f"{variable.name!r} has the value {listing(unseen)} in the new rows, but the fit "
-                f"saw only {listing(variable.pair)}. Recode or drop those rows."
-            )
+def _most_typical(fit: Fit, fitted: MovedGroup) -> Array:
+    """For each cell of a group, the unit whose counterfactual is nearest to the cell's mean."""
+    graph, group = fit.sample.graph, fitted.units.group
+    moved = fitted.under(fit.sample.pair.other(fitted.level))[: len(graph.nodes)]
+    distance = np.zeros(len(fitted.weights))
+    for x, variable in zip(moved, graph.mediators, strict=True):
+        if variable.kind == "nominal":  # the share of the cell that has another label
+            alike = distinct([group.cell, x], len(x))[1]
+            distance += 1 - np.bincount(alike)[alike] / group.counts[group.cell]
+        else:
+            cell_means = group.pool_mean(x, fitted.weights)[0]
+            distance += ((x - cell_means[group.cell]) / std(x, fitted.weights)) ** 2
+    order = np.lexsort((*moved, distance.round(9), group.cell))
+    first_of_each_cell = group.counts.cumsum() - group.counts
+    return np.asarray(order[first_of_each_cell])

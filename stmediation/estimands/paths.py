@@ -88,7 +88,7 @@ def _along_paths(sample: Sample, whole: Decomposition, chosen: Sequence[Path]) -
     def world(paths: Sequence[Path]) -> World:
         edges = frozenset(edge for path in paths for edge in pairwise(path))
         level = whole.other if (0, outcome_node) in edges else whole.reference
-        return World(Along(edges, whole.reference, whole.other).seen_by(outcome_node), level)
+        return World(AlongEdges(edges, whole.reference, whole.other).seen_by(outcome_node), level)
 
     worlds = {
         Key(Kind.PATH, path_label(sample, path)): world([path])
@@ -108,7 +108,7 @@ def _along_paths(sample: Sample, whole: Decomposition, chosen: Sequence[Path]) -
 
 
 @dataclass(frozen=True)
-class Along:
+class AlongEdges:
     """A mediator's value when the change from `reference` to `other` takes these edges alone."""
 
     edges: frozenset[tuple[int, int]]

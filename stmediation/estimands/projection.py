@@ -2,7 +2,8 @@
 
     b = (X'WX)^-1 X'W d.
 
-Its slopes are indices of moderated mediation (Hayes, 2015), with no linear model behind d.
+Its slopes are indices of moderated mediation (Hayes, 2015), with no linear model behind d. The
+models are first refitted with the pre-treatment terms of X as moderators, as for subgroups.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,12 +31,10 @@ from stmediation.effects.replicates import statistic_of_measure, suited_to
 from stmediation.errors import EstimationError, MediationError, listing
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, OfUnitEffects
-from stmediation.estimands.precedence import (
-    check_asked_codes,
-    follows_treatment,
-)
+from stmediation.estimands.post_treatment import follows_treatment
 from stmediation.estimands.split import contrasts_of_effect
 from stmediation.estimands.subgroups import (
+    check_asked_codes,
     counted_rows,
     notes_on_moderators,
     refitted,
@@ -57,19 +56,110 @@ from stmediation.formula.terms import (
 )
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
-from stmediation.report.notes import bootstrap_notes, estimand
+from stmediation.report.notes import bootstrap_notes, definition
 from stmediation.warning import in_full, warn_now
-
-# The terms of a projection
 
 _MOST_TERMS = 200  # each is a row of the summary
 
 
-class AskedTerms:
+@dataclass(frozen=True, eq=False)
+class Projection(OfUnitEffects):
+    """The regression of the units' values of one effect on the right side of a formula."""
+
+    terms: str
+    effect: str
+    scope: Mapping[str, Any]  # the caller's values that the terms use
+
+    method = "project"
+    needs = (Need.MODERATION_BY_TERMS,)
+
+    def estimate(self, analysis: Analysis, resampler: Resampler) -> Answer:
+        sample = analysis.fit.sample
+        self.check(analysis.fit)
+        contrasts_of_effect(analysis.fit, self, self.effect)  # an unknown effect is refused first
+        terms = ProjectionTerms(analysis.dataset, self.terms, self.scope)
+        population = np.zeros(sample.nobs, dtype=bool)
+        for level in analysis.fit.groups:
+            population[sample.rows[level]] = True
+        regressors, names = terms.regressors(population)
+
+        fit = refitted(analysis.dataset, analysis.fit, terms.moderators(counted_rows(analysis.fit)))
+        resampler = suited_to(resampler_for(fit, resampler), fit, subgroup_masks(fit.sample))
+        warnings = list(warnings_of_subgroups(fit))
+        warn_now(*warnings)  # before the long work, so that the user can stop it
+
+        before, after = (pd.Index(each.everyone.position) for each in (sample, fit.sample))
+        regressors = regressors[before.get_indexer(after)]  # new covariates may reorder tied rows
+        contrasts = contrasts_of_effect(fit, self, self.effect)
+        coefficients = partial(_coefficients, contrasts, regressors, names)
+        point = coefficients(fit)
+        inference = resampler.infer(statistic_of_measure(fit, coefficients), "project()")
+
+        lacking = int((population & ~terms.complete).sum())
+        notes = [
+            definition(fit, "unit by unit, for"),
+            "The slopes are indices of moderated mediation.",
+            *notes_on_moderators(fit, terms.following),
+            *([f"{lacking:,} units with a missing value are left out."] if lacking else []),
+            *bootstrap_notes(resampler, inference),
+            *in_full(warnings),
+        ]
+        # A slope has the outcome's unit over its term's. The terms repeat for each treated level.
+        largest = np.resize(np.abs(regressors).max(axis=0), len(point))
+        magnitudes = analysis.outline.outcome_std / np.where(largest > 0, largest, 1)
+        title = f"The units' {self.effect} effects, regressed on {self.terms}"
+        return Answer(inference, list(point), notes, title=title, magnitudes=magnitudes)
+
+
+def _coefficients(
+    contrasts: Mapping[Level, Contrasts], regressors: Array, names: Sequence[str], fit: Fit
+) -> Values:
+    """The coefficients b under one fit. `contrasts` gives each group's d, for each arm.
+
+    `regressors` is X, (rows of the sample, terms). A row with a missing term is all zero.
+    """
+    matrices, effects, weights = [], [], []
+    for level, counted in fit.counted().items():
+        moved = fit.groups[level]
+        found = contrasts[level].evaluate(partial(fit.model.expected, moved))
+        # Which of a cell's rows gets which counterfactual is arbitrary, so they are averaged.
+        cell = moved.units.group.cell[moved.units.rows]
+        mass = np.bincount(cell, moved.weights)[cell]
+        effects.append([np.bincount(cell, moved.weights * d)[cell] / mass for d in found.values()])
+        matrices.append(regressors[fit.sample.rows[level]][moved.units.rows])
+        weights.append(counted)
+
+    root = np.sqrt(np.concatenate(weights))[:, None]
+    scales = np.abs(regressors).max(axis=0) + TINY  # so that the rank is scale-free
+    matrix = np.vstack(matrices) / scales * root
+    coef, _, rank, _ = np.linalg.lstsq(matrix, np.hstack(effects).T * root, rcond=1e-10)
+    if rank < len(names):
+        raise EstimationError(
+            "the terms of project() are collinear among the units",
+            "Drop one, or merge rare labels.",
+        )
+    return {
+        Key(Kind.TERM, name, effect.arm): value
+        for effect, column in zip(found, coef.T / scales, strict=True)
+        for name, value in zip(names, column, strict=True)
+    }
+
+
+# The regressors, from the user's terms
+
+
+def scope_of_terms(frame: Frame, terms: Any, callers: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return those of the caller's values that the terms use. A whole formula is refused."""
+    if not isinstance(terms, str) or len(split_outside(terms, "~")) > 1:
+        raise MediationError(f"project takes terms alone, such as 'age + C(sex)'; got {terms!r}.")
+    return Expression(terms, Names(frame.columns, len(frame), callers)).scope
+
+
+class ProjectionTerms:
     """The right side of a projection's formula, evaluated in a dataset's sample.
 
     Its expressions and columns are read as the formula's covariates are. `complete` marks the rows
-    in which it has a value. `following` names its post-treatment columns.
+    with no missing term. `following` names its post-treatment columns.
     """
 
     def __init__(self, dataset: Dataset, text: str, scope: Mapping[str, Any]) -> None:
@@ -106,7 +196,10 @@ class AskedTerms:
         check_asked_codes(dataset, expression, chain(*(sources[factor] for factor in amounts)))
 
     def _with_computed_columns(self, factor: str) -> str:
-        """Return a factor in which only contrasts and fitted transforms are left to evaluate."""
+        """Return a factor with its expressions replaced by the aliases of computed columns.
+
+        Only contrasts and stateful transforms, such as splines, are then left for formulaic.
+        """
         wholes = (factor, inside_labels(factor))
 
         def alias_for(code: str) -> str | None:
@@ -145,7 +238,7 @@ class AskedTerms:
         return data
 
     def regressors(self, rows: Array) -> tuple[Array, list[str]]:
-        """Return the regressors, zero outside the complete `rows` of a mask, and their names."""
+        """Return X and its columns' names. X is zero outside the complete rows of the mask."""
         rows = rows & self.complete
         data = self._in(rows)
         self._check_varying(data)
@@ -163,7 +256,10 @@ class AskedTerms:
         return regressors, names
 
     def moderators(self, counted: Array) -> list[Moderator]:
-        """Return each term's pre-treatment factors. `counted` marks the rows averaged over."""
+        """Return the moderators: each term's product of pre-treatment factors.
+
+        `counted` marks the rows that are averaged over.
+        """
         preceding: dict[Term, None] = {}
         for term in self._terms:
             factors = tuple(factor for factor in term if factor in self._preceding)
@@ -232,98 +328,3 @@ class AskedTerms:
                 "their effects cannot vary with it. Leave it out, or if it is the treatment fit "
                 "with population='all'."
             )
-
-
-@dataclass(frozen=True, eq=False)
-class Projection(OfUnitEffects):
-    """The regression of the units' values of one effect on the right side of a formula."""
-
-    terms: str
-    effect: str
-    scope: Mapping[str, Any]  # the caller's values that the terms use
-
-    method = "project"
-    needs = (Need.MODERATION_BY_TERMS,)
-
-    def estimate(self, analysis: Analysis, resampler: Resampler) -> Answer:
-        sample = analysis.fit.sample
-        self.check(analysis.fit)
-        contrasts_of_effect(analysis.fit, self, self.effect)  # an unknown effect is refused first
-        terms = AskedTerms(analysis.dataset, self.terms, self.scope)
-        population = np.zeros(sample.nobs, dtype=bool)
-        for level in analysis.fit.groups:
-            population[sample.rows[level]] = True
-        regressors, names = terms.regressors(population)
-
-        fit = refitted(analysis.dataset, analysis.fit, terms.moderators(counted_rows(analysis.fit)))
-        resampler = suited_to(resampler_for(fit, resampler), fit, subgroup_masks(fit.sample))
-        warnings = list(warnings_of_subgroups(fit))
-        warn_now(*warnings)  # before the long work, so that the user can stop it
-
-        before, after = (pd.Index(each.everyone.position) for each in (sample, fit.sample))
-        regressors = regressors[before.get_indexer(after)]  # new covariates may reorder tied rows
-        contrasts = contrasts_of_effect(fit, self, self.effect)
-        regression = EffectRegression(contrasts, regressors, names)
-        point = regression.of(fit)
-        inference = resampler.infer(statistic_of_measure(fit, regression.of), "project()")
-
-        lacking = int((population & ~terms.complete).sum())
-        notes = [
-            estimand(fit, "unit by unit, for"),
-            "The slopes are indices of moderated mediation.",
-            *notes_on_moderators(fit, terms.following),
-            *([f"{lacking:,} units with a missing value are left out."] if lacking else []),
-            *bootstrap_notes(resampler, inference),
-            *in_full(warnings),
-        ]
-        # A slope has the outcome's unit over its term's. The terms repeat for each treated level.
-        largest = np.resize(np.abs(regressors).max(axis=0), len(point))
-        magnitudes = analysis.outline.outcome_std / np.where(largest > 0, largest, 1)
-        title = f"The units' {self.effect} effects, regressed on {self.terms}"
-        return Answer(inference, list(point), notes, title=title, magnitudes=magnitudes)
-
-
-def scope_of_terms(frame: Frame, terms: Any, callers: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return those of the caller's values that the terms use. A whole formula is refused."""
-    if not isinstance(terms, str) or len(split_outside(terms, "~")) > 1:
-        raise MediationError(f"project takes terms alone, such as 'age + C(sex)'; got {terms!r}.")
-    return Expression(terms, Names(frame.columns, len(frame), callers)).scope
-
-
-@dataclass(frozen=True)
-class EffectRegression:
-    """The coefficients b in any fit. `contrasts` has each group's d, for each arm."""
-
-    contrasts: Mapping[Level, Contrasts]
-    regressors: Array  # (rows of the sample, terms), all zero in a row that lacks any
-    names: Sequence[str]
-
-    def of(self, fit: Fit) -> Values:
-        """The coefficients under one fit."""
-        matrices, effects, weights = [], [], []
-        for level, counted in fit.counted().items():
-            moved = fit.groups[level]
-            found = self.contrasts[level].evaluate(partial(fit.model.expected, moved))
-            # Which of a cell's rows gets which counterfactual is arbitrary, so they are averaged.
-            cell = moved.units.group.cell[moved.units.rows]
-            mass = np.bincount(cell, moved.weights)[cell]
-            effects.append(
-                [np.bincount(cell, moved.weights * d)[cell] / mass for d in found.values()]
-            )
-            matrices.append(self.regressors[fit.sample.rows[level]][moved.units.rows])
-            weights.append(counted)
-
-        root = np.sqrt(np.concatenate(weights))[:, None]
-        scales = np.abs(self.regressors).max(axis=0) + TINY  # so that units do not set the rank
-        matrix = np.vstack(matrices) / scales * root
-        coef, _, rank, _ = np.linalg.lstsq(matrix, np.hstack(effects).T * root, rcond=1e-10)
-        if rank < len(self.names):
-            raise EstimationError(
-                "the terms of project() are collinear among the units",
-                "Drop one, or merge rare labels.",
-            )
-        return {
-            Key(Kind.TERM, name, effect.arm): value
-            for effect, column in zip(found, coef.T / scales, strict=True)
-            for name, value in zip(self.names, column, strict=True)
-        }

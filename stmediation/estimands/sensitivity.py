@@ -6,9 +6,11 @@ outcome's residual variance, and the *scale* S = sigma nu,
 
     |bias| <= |rho| S sqrt(outcome_r2 r2 / (1 - r2))
 
-(Cinelli and Hazlett, 2020; Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, 2022).
+(Cinelli and Hazlett, 2020; Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, 2022). The *shares*
+outcome_r2 and r2 are the confounder's partial R squared with the outcome, and with the mediators or
+the treatment. The user states them, or names observed covariates as a *benchmark* for them.
 
-The variables that a benchmark of the sensitivity analysis names: a column's, or a term's.
+This module estimates S and the benchmarks' shares. `results.sensitivity` makes the bounds.
 """
 
 import numbers
@@ -45,16 +47,21 @@ from stmediation.inference.resampler import Resampler
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis
-from stmediation.report.notes import bootstrap_notes, estimand
+from stmediation.report.notes import bootstrap_notes, definition
 
 DEFAULT_SHARE = 0.03  # a modest confounder, for a call that names no strength
+_RANK_TOLERANCE = 1e-7  # of singular values, for columns that are scaled to a range of one
+
+
+# What follows a factor in a regressor's name: a level or a number in brackets, or Poly's degree.
+_SUFFIX = r"(\[((?!\]:).)*\]|\.[A-Z][a-z]+|\^\d+)?"
 
 
 @dataclass(frozen=True, eq=False)
 class Confounder(Estimand):
-    """The arguments of :meth:`MediationResult.sensitivity`: how strong it is taken to be."""
+    """The arguments of :meth:`MediationResult.sensitivity`: a confounder's assumed strength."""
 
-    given_r2: float | None  # of the outcome
+    given_outcome_r2: float | None
     mediator_r2: float | None
     treatment_r2: float | None
     rho: float
@@ -73,16 +80,18 @@ class Confounder(Estimand):
                 "treatment_r2, and call sensitivity() again for the other."
             )
         _check_share("outcome_r2", self.outcome_r2, 0)
-        _check_share(self.side, self.r2, 0)
+        _check_share(self.r2_name, self.r2, 0)
         _check_share("rho", self.rho, -1)
         if self.r2 == 1:
-            raise MediationError(f"At {self.side}=1 the bias has no bound. Pass a share below 1.")
-        if self.multiples != [(1, 1)] and not self.groups:
+            raise MediationError(
+                f"At {self.r2_name}=1 the bias has no bound. Pass a share below 1."
+            )
+        if self.multiples != [(1, 1)] and not self.benchmarks:
             raise MediationError("kd and ky are multiples of a benchmark. Pass benchmark= too.")
 
     @property
     def outcome_r2(self) -> float:
-        return DEFAULT_SHARE if self.given_r2 is None else self.given_r2
+        return DEFAULT_SHARE if self.given_outcome_r2 is None else self.given_outcome_r2
 
     @property
     def of_treatment(self) -> bool:
@@ -90,34 +99,34 @@ class Confounder(Estimand):
         return self.treatment_r2 is not None
 
     @property
-    def side(self) -> str:
-        """The name of its share other than the outcome's."""
+    def r2_name(self) -> str:
+        """The name of the argument that gives r2."""
         return "treatment_r2" if self.of_treatment else "mediator_r2"
 
     @property
     def r2(self) -> float:
-        """That share, which by default is the outcome's."""
+        """The partial R squared with the mediators or the treatment; by default, outcome_r2."""
         given = self.treatment_r2 if self.of_treatment else self.mediator_r2
         return self.outcome_r2 if given is None else given
 
     @property
     def _no_share(self) -> bool:
         no_other_share = self.mediator_r2 is None and self.treatment_r2 is None
-        return self.given_r2 is None and no_other_share
+        return self.given_outcome_r2 is None and no_other_share
 
     @property
     def by_default(self) -> bool:
         """Whether neither a share nor a benchmark was passed."""
-        return self._no_share and not self.groups
+        return self._no_share and not self.benchmarks
 
     @property
     def from_benchmark(self) -> bool:
         """Whether the strongest benchmark gives the bounds, because no share was passed."""
-        return self._no_share and bool(self.groups)
+        return self._no_share and bool(self.benchmarks)
 
     @cached_property
-    def groups(self) -> dict[str, list[Any]]:
-        """By each benchmark's name, its covariates."""
+    def benchmarks(self) -> dict[str, list[Any]]:
+        """Each benchmark's covariates, by its name."""
         if self.benchmark is None:
             return {}
         if isinstance(self.benchmark, Mapping):
@@ -127,7 +136,7 @@ class Confounder(Estimand):
 
     @cached_property
     def multiples(self) -> list[tuple[float, float]]:
-        """Each pair of kd and ky."""
+        """The pairs (kd, ky): how many times stronger than a benchmark the confounder is."""
         kd = _listed(self.kd)
         ky = kd if self.ky is None else _listed(self.ky)
         for name, values in (("kd", kd), ("ky", ky)):
@@ -149,9 +158,9 @@ class Confounder(Estimand):
         return replace(self, of=earlier)
 
     def estimate(self, analysis: Analysis, resampler: Resampler) -> Answer:
-        """The main effects and then their scales S, in one inference with twice as many estimates.
+        """The main effects and then their scales S, with joint replicates.
 
-        Its `details` have each benchmark's two shares, (main effects, 2).
+        The answer's `details` have each benchmark's outcome_r2 and r2, (main effects, 2).
         """
         self.check(analysis.fit)
         variables = _benchmark_variables(analysis, self)  # checked before the long work
@@ -186,7 +195,7 @@ def _check_share(name: str, value: Any, least: int) -> None:
 
 def _notes(analysis: Analysis, confounder: Confounder) -> Iterator[str]:
     fit = analysis.fit
-    yield estimand(fit)
+    yield definition(fit)
     if confounder.of_treatment:
         yield (
             "The confounder does not drive the mediators, so it leaves the indirect effect as "
@@ -213,7 +222,7 @@ def _notes(analysis: Analysis, confounder: Confounder) -> Iterator[str]:
 
 
 class LinearisedModel:
-    """One outcome model in the space of its terms. A learner has those of the default model.
+    """An outcome model, linearised in its coefficients. A learner's surrogate is used for it.
 
     `group` has the rows that it was fitted on, and `rows` says which of the sample's they are.
     """
@@ -241,7 +250,7 @@ class LinearisedModel:
         self._information = slope * self._score_weight
 
     def basis(self, design: ModelMatrix, *, means: bool = False) -> Basis:
-        """A design's basis on this model's rows."""
+        """The basis of a model matrix, on this model's rows."""
         group = self.group
         return Basis(design, group.columns, group.mass, self.sample.graph.variables, means=means)
 
@@ -256,7 +265,7 @@ class LinearisedModel:
 
     @cached_property
     def common_terms(self) -> Basis:
-        """The same, less the mediators' products with the group if the groups share the model."""
+        """The same basis, without the mediator-by-treatment products of a pooled model."""
         sample = self.sample
         if len(sharing.fitted_groups(sample, self._level)) == 1:
             return self.all_terms
@@ -289,7 +298,7 @@ class LinearisedModel:
         return np.asarray(y - basis.predict(self.group.columns, coef)[self.group.cell])
 
 
-class Scales:
+class BiasScales:
     """S for each main effect, as a function of the weights. The outcome models are not refitted."""
 
     def __init__(self, estimator: Estimator, *, of_treatment: bool) -> None:
@@ -313,7 +322,7 @@ class Scales:
         return {INDIRECT: scale, DIRECT: scale, TOTAL: 0.0}
 
     def _representers(self, fit: Fit, split: Split, key: Key, weights: Array) -> dict[Level, Array]:
-        """By outcome model, alpha: what each of its rows' outcomes adds to an effect."""
+        """For each outcome model, the Riesz representer alpha of one effect at its rows."""
         counted = fit.counted()
         population = sum(each.sum() for each in counted.values())
         alphas: dict[Level, Array] = {}
@@ -334,7 +343,7 @@ class Scales:
         return alphas
 
     def _across_groups(self, fit: Fit, split: Split, key: Key, weights: Array) -> float:
-        """S for a confounder of the treatment, whose shares are of both models' rows together."""
+        """S for a confounder of the treatment. Its shares refer to both groups' rows together."""
         alpha, residual = np.zeros((2, len(weights)))
         for level, own_alpha in self._representers(fit, split, key, weights).items():
             model = self.models[level]
@@ -347,7 +356,7 @@ class Scales:
         return float(np.sqrt((weights @ alpha**2) * (weights @ residual**2)))
 
     def _within_groups(self, fit: Fit, split: Split, weights: Array) -> float:
-        """S for a confounder of the mediators, added over the models that carry the effect."""
+        """S for a confounder of the mediators, summed over the reference levels' models."""
         scale = 0.0
         for level, alpha in self._representers(fit, split, INDIRECT, weights).items():
             model = self.models[level]
@@ -362,25 +371,28 @@ class Scales:
         return float(scale)
 
 
-def _scales(analysis: Analysis, of_treatment: bool) -> tuple[Scales, Inference]:
-    """The main effects and then their scales, with replicates. They are cached for other shares."""
-    if (Scales, of_treatment) not in analysis.cache:
+def _scales(analysis: Analysis, of_treatment: bool) -> tuple[BiasScales, Inference]:
+    """The scales, and the joint inference for the main effects and them.
+
+    Neither depends on the shares, so both are cached in the analysis.
+    """
+    if (BiasScales, of_treatment) not in analysis.cache:
         fit = analysis.fit
-        scales = Scales(fit.estimator, of_treatment=of_treatment)
+        scales = BiasScales(fit.estimator, of_treatment=of_treatment)
         point = scales(fit.sample.weights).values
         of_scales = analysis.resampler.infer(statistic_of(scales, point), "the sensitivity")
         main_effects = np.array([list(fit.estimate.values).index(key) for key in point])
         parts = [(analysis.inference, main_effects), (of_scales, np.arange(len(point)))]
-        analysis.cache[Scales, of_treatment] = scales, Inference.joined(parts)
-    found: tuple[Scales, Inference] = analysis.cache[Scales, of_treatment]
+        analysis.cache[BiasScales, of_treatment] = scales, Inference.joined(parts)
+    found: tuple[BiasScales, Inference] = analysis.cache[BiasScales, of_treatment]
     return found
 
 
-# Benchmarks
+# The shares that a benchmark implies
 
 
 @dataclass(frozen=True)
-class Strength:
+class BenchmarkStrength:
     """What some observed covariates explain, as a benchmark for a confounder.
 
     Let d be their partial R squared with the mediators or the treatment, and y that with the
@@ -413,9 +425,45 @@ class Strength:
         return float(np.clip(outcome_r2, 0, 1)), r2
 
 
+def _benchmark_shares(
+    fit: Fit, scales: BiasScales, variables: dict[str, set[int]], confounder: Confounder
+) -> dict[str, Array]:
+    """For each multiple of each benchmark, the confounder's two shares, (main effects, 2)."""
+    found = {}
+    for name, indices in variables.items():
+        strengths = _strengths(fit, scales, indices)
+        for kd, ky in confounder.multiples:
+            shares = [strength.shares(kd, ky, name) for strength in strengths]
+            found[_name_of_multiple(name, kd, ky)] = np.array(shares)
+    return found
+
+
+def _name_of_multiple(name: str, kd: float, ky: float) -> str:
+    """A benchmark's name at these multiples, as in "age", "2x age" or "2/3x age"."""
+    if kd == ky:
+        return name if kd == 1 else f"{kd:g}x {name}"
+    return f"{kd:g}/{ky:g}x {name}"
+
+
+def _strengths(fit: Fit, scales: BiasScales, indices: set[int]) -> list[BenchmarkStrength]:
+    """The strength of some variables for each main effect, in the regression that bounds it."""
+    strengths = []
+    for view in fit.views.values():
+        if scales.of_treatment:
+            levels = list(view.sample.pair.levels)
+            regressions = [DIRECT, DIRECT, TOTAL]
+        else:
+            levels = [split.reference for split in view.estimator.split.values()]
+            regressions = [INDIRECT, INDIRECT, INDIRECT]
+        models = list(dict.fromkeys(scales.models[level] for level in levels))
+        found = {key: _strength(view.sample, models, indices, key) for key in set(regressions)}
+        strengths += [found[key] for key in regressions]
+    return strengths
+
+
 def _strength(
     sample: Sample, models: list[LinearisedModel], dropped: set[int], key: Key
-) -> Strength:
+) -> BenchmarkStrength:
     """The strength of the variables `dropped`, in the regression of one effect.
 
     For the indirect effect it is on the mediators, and for the others on the treatment.
@@ -438,7 +486,7 @@ def _strength(
         d = max(_share_of_mediators(model, dropped, kept) for model in models)
     else:
         d = _share_of_treatment(sample, held_fixed, dropped)
-    return Strength(d, without_them / with_them - 1)
+    return BenchmarkStrength(d, without_them / with_them - 1)
 
 
 def _residual_sum_of_squares(model: LinearisedModel, design: ModelMatrix) -> float:
@@ -447,6 +495,7 @@ def _residual_sum_of_squares(model: LinearisedModel, design: ModelMatrix) -> flo
 
 
 def _share_of_mediators(model: LinearisedModel, dropped: set[int], kept: set[int]) -> float:
+    """d for the mediators: their squared canonical correlation with the `dropped` variables."""
     sample, group = model.sample, model.group
     mediators = _matrix(sample, group, list(sample.graph.nodes))
     covariates = _matrix(sample, group, sorted(dropped))
@@ -455,6 +504,7 @@ def _share_of_mediators(model: LinearisedModel, dropped: set[int], kept: set[int
 
 
 def _share_of_treatment(sample: Sample, held_fixed: tuple[int, ...], dropped: set[int]) -> float:
+    """d for the treatment: its partial R squared with the `dropped` variables."""
     everyone, variables = sample.everyone, sample.graph.variables
     treatment = np.column_stack(list(sample.regressors().values()))
     covariates = _matrix(sample, everyone, sorted(dropped))
@@ -482,60 +532,23 @@ def _net_space(matrix: Array, given: Basis, mass: Array) -> Array:
     residuals = [x - given.predict(given.columns, given.least_squares(x, mass)) for x in scaled.T]
     weighted = np.column_stack(residuals) * np.sqrt(mass / mass.sum())[:, None]
     vectors, values, _ = linalg.svd(weighted, full_matrices=False)
-    return np.asarray(vectors[:, values > 1e-7])
+    return np.asarray(vectors[:, values > _RANK_TOLERANCE])
+
+
+# The variables that a benchmark names: a column's, or a term's
 
 
 def _benchmark_variables(analysis: Analysis, confounder: Confounder) -> dict[str, set[int]]:
     """By each benchmark's name, the indices of all its variables."""
     found: dict[str, set[int]] = {}
-    for name, covariates in confounder.groups.items():
+    for name, covariates in confounder.benchmarks.items():
         found[name] = set()
         for covariate in covariates:
-            found[name] |= variables_from(analysis.dataset, covariate)
+            found[name] |= _variables_from(analysis.dataset, covariate)
     return found
 
 
-def _benchmark_shares(
-    fit: Fit, scales: Scales, variables: dict[str, set[int]], confounder: Confounder
-) -> dict[str, Array]:
-    """For each multiple of each benchmark, the confounder's two shares, (main effects, 2)."""
-    found = {}
-    for name, indices in variables.items():
-        strengths = _strengths(fit, scales, indices)
-        for kd, ky in confounder.multiples:
-            shares = [strength.shares(kd, ky, name) for strength in strengths]
-            found[_name_of_multiple(name, kd, ky)] = np.array(shares)
-    return found
-
-
-def _strengths(fit: Fit, scales: Scales, indices: set[int]) -> list[Strength]:
-    """The strength of some variables for each main effect, in the regression that bounds it."""
-    strengths = []
-    for view in fit.views.values():
-        if scales.of_treatment:
-            levels = list(view.sample.pair.levels)
-            regressions = [DIRECT, DIRECT, TOTAL]
-        else:
-            levels = [split.reference for split in view.estimator.split.values()]
-            regressions = [INDIRECT, INDIRECT, INDIRECT]
-        models = list(dict.fromkeys(scales.models[level] for level in levels))
-        found = {key: _strength(view.sample, models, indices, key) for key in set(regressions)}
-        strengths += [found[key] for key in regressions]
-    return strengths
-
-
-def _name_of_multiple(name: str, kd: float, ky: float) -> str:
-    """A benchmark's name at these multiples, as in "age", "2x age" or "2/3x age"."""
-    if kd == ky:
-        return name if kd == 1 else f"{kd:g}x {name}"
-    return f"{kd:g}/{ky:g}x {name}"
-
-
-# What follows a factor in a regressor's name: a level or a number in brackets, or Poly's degree.
-_SUFFIX = r"(\[((?!\]:).)*\]|\.[A-Z][a-z]+|\^\d+)?"
-
-
-def variables_from(dataset: Dataset, name: Any) -> set[int]:
+def _variables_from(dataset: Dataset, name: Any) -> set[int]:
     """The indices of a covariate's variable, and of the regressors that were computed from it.
 
     `name` is a column, a term as it was written, or one of a term's regressors.
@@ -566,7 +579,7 @@ def variables_from(dataset: Dataset, name: Any) -> set[int]:
 
 
 def _factors_of(text: str, dataset: Dataset) -> set[str]:
-    """The factors of the term that the text is, as results show them. Of C(x) that is x."""
+    """The factors of a term that is given as text, as results name them: x for C(x)."""
     frame = dataset.frame
     with suppress(MediationError):  # a regressor's name is no term
         expression = Expression(text, Names(frame.columns, len(frame), dataset.spec.scope))
@@ -584,7 +597,7 @@ def _columns_of(terms: tuple[Term, ...], spec: Specification) -> list[str]:
 
 
 def _is_or_uses(term: Term, factors: set[str], spec: Specification) -> bool:
-    """Whether the term has just these factors, or the only one is a column that it uses."""
+    """Whether a term has exactly these factors, or uses the one column that they name."""
     if any({spec.names[alias]} == factors for alias in _columns_of((term,), spec)):
         return True
     return {spec.decode(inside_labels(factor)) for factor in term} == factors

@@ -6,7 +6,7 @@ follows the treatment cannot be a covariate, and only says which units are avera
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -19,6 +19,7 @@ from stmediation.data import columns as cols
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.labels import warn_of_no_answers_in
+from stmediation.data.missing import check_column
 from stmediation.data.model_matrix import Linear, ModelMatrix, check_size
 from stmediation.data.moderators import OTHER, Moderator, with_moderators
 from stmediation.data.sample import Sample
@@ -30,20 +31,22 @@ from stmediation.effects.functional import Functional
 from stmediation.errors import MediationError, listing
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, Aspect, Estimand, Plan, within
-from stmediation.estimands.precedence import check_asked_codes, follows_treatment
+from stmediation.estimands.post_treatment import (
+    follows_treatment,
+)
 from stmediation.formula.names import Expression, Names, Scope
 from stmediation.formula.syntax import inside_labels, split_outside
 from stmediation.formula.terms import undeclared
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
-from stmediation.inference.schemes import Bootstrap, Subsamples
+from stmediation.inference.schemes import Subsamples
 from stmediation.regression.glm import Basis
 from stmediation.regression.rank import unimputed_share
 from stmediation.warning import MediationWarning, SparseDataWarning, share_matters
 
 MAX_SUBGROUPS = 50  # each is a table in the summary
 _MOST_PRODUCTS = 500  # in one group's equation: a fit's time grows with their square
-_FEW_ROWS = 10  # in a subgroup: a resample of so few has a quarter of them or less once in 100
+_FEW_ROWS = 10  # in a subgroup: with so few, one resample in 100 draws a quarter as many or fewer
 _ROWS_IN_A_SUBSAMPLE = 200  # of each subgroup and group: their slopes are then all but linear
 _MERGE = "Merge that subgroup with another, or leave it out by making its value missing."
 
@@ -188,6 +191,14 @@ def _read_column(dataset: Dataset, given: Any, scope: Mapping[str, Any]) -> _Gro
     return _GroupingColumn(values.rename(given.strip()), expression.columns_in(expression.code))
 
 
+def check_asked_codes(dataset: Dataset, expression: Expression, names: Iterable[str]) -> None:
+    """Check for missing-value codes in those of a question's columns that the fit did not use."""
+    positions = dataset.sample.everyone.position
+    for name in dict.fromkeys(names):
+        if name not in dataset.selection.as_is and name not in dataset.spec.names.values():
+            check_column(dataset.frame[name].take(positions), expression.code, is_in_frame=True)
+
+
 def _combinations(dataset: Dataset, columns: Sequence[_GroupingColumn]) -> tuple[Array, pd.Index]:
     """Return each row's position among the combinations that occur, or -1, and their labels."""
     aligned = [dataset.align(column.values) for column in columns]
@@ -288,7 +299,7 @@ def refitted(
 ) -> Fit:
     """Return a dataset's fit, made again with these moderators.
 
-    Under staggered adoption the treatment's effects also differ by each row's `subgroup`.
+    `subgroup` has each row's code, for an identification that estimates effects by subgroup itself.
     """
     sample = dataset.sample
     moderators = [each for each in moderators if np.ptp(each.values) > 0]
@@ -518,8 +529,7 @@ def resampler_for(fit: Fit, resampler: Resampler) -> Resampler:
     )
     share = max(scheme.share, float(_ROWS_IN_A_SUBSAMPLE / smallest))
     if share > 0.5:  # the whole bootstrap is then no slower
-        whole = Bootstrap(scheme.count, resampler.seed, treated_df=scheme.df)
-        return replace(resampler, scheme=whole)
+        return resampler.with_full_bootstrap()
     return replace(resampler, scheme=replace(scheme, share=share))
 
 

@@ -29,7 +29,7 @@ from stmediation.errors import MediationError, listing, suggestion
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, OfUnitEffects
 from stmediation.estimands.split import NaturalEffects, contrasts_of_effect
-from stmediation.estimands.unit_draws import Shares, UnitDraws, infer_shares
+from stmediation.estimands.unit_draws import ShareStatistic, UnitDraws, infer_shares
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.glm import Basis
@@ -70,7 +70,7 @@ class ShareAbove(OfUnitEffects):
         draws = UnitDraws(fit, contrasts_of_effect(fit, self, self.effect), correlations)
         if (kind := draws.keys[0].kind) in (Kind.DIRECT, Kind.TOTAL):
             fit.offer.require(f"The share with a {kind} effect", Need.EXPECTED_DIRECT_EFFECTS)
-        shares = Shares.of([draws], float(self.above), PASSES)
+        shares = ShareStatistic.of([draws], float(self.above), PASSES)
         inference, bands = infer_shares(resampler, shares, "share()")
 
         keys = [Key(Kind.SHARE_OF_UNITS, arm=key.arm) for key in draws.keys]
@@ -224,8 +224,8 @@ def _group_bounds(
 
 # The sign of the majority
 
-# Values of sqrt(1 - rho). The noise in an effect is proportional to it, so shares are smooth in it.
-_LOOSENESS = np.linspace(0, np.sqrt(2), 9)
+# A grid of sqrt(1 - rho). The sd of a change in rank is proportional to it, so shares are smooth.
+_RANK_DISTANCES = np.linspace(0, np.sqrt(2), 9)
 _MAJORITY_REPLICATES = 40  # which give each interval's width to within a ninth
 _MAJORITY_PASSES = 8  # draws of the ranks in each share, which leave a third of one draw's error
 
@@ -254,26 +254,28 @@ def majority_notes(fit: Fit, resampler: Resampler) -> Iterator[str]:
     contrasts = contrasts_of_effect(fit, NaturalEffects(), "indirect")
     keys, nodes = list(next(iter(contrasts.values())).by_key), len(fit.sample.graph.nodes)
 
-    def shares(signs: Mapping[Key, int], looseness: Array) -> Shares:
+    def shares(signs: Mapping[Key, int], distance: Array) -> ShareStatistic:
         draws = UnitDraws(fit, _signed(contrasts, signs), [1.0] * nodes)
-        correlations = (1 - looseness**2).clip(min=-1).tolist()
-        return Shares.of(
+        correlations = (1 - distance**2).clip(min=-1).tolist()
+        return ShareStatistic.of(
             [draws.with_correlations([rho] * nodes) for rho in correlations], 0, _MAJORITY_PASSES
         )
 
-    positive, negative = (shares(dict.fromkeys(keys, s), _LOOSENESS[:1]).point[0] for s in (1, -1))
+    positive, negative = (
+        shares(dict.fromkeys(keys, s), _RANK_DISTANCES[:1]).point[0] for s in (1, -1)
+    )
     signs = dict(zip(keys, np.where(positive >= negative, 1, -1).tolist(), strict=True))
 
     if not resampler.scheme.whole:
         resampler = resampler.times(min(resampler.scheme.count, _MAJORITY_REPLICATES))
-    inference, bands = infer_shares(resampler, shares(signs, _LOOSENESS), "the majority")
+    inference, bands = infer_shares(resampler, shares(signs, _RANK_DISTANCES), "the majority")
     lower = widened(inference.conf_int(0.05, "normal"), inference.point, [bands], 0.05)[:, 0]
-    for key, own in zip(keys, lower.reshape(len(_LOOSENESS), -1).T, strict=True):
+    for key, own in zip(keys, lower.reshape(len(_RANK_DISTANCES), -1).T, strict=True):
         yield _majority_in_words(key, signs[key], own - 0.5)
 
 
 def _majority_in_words(key: Key, sign: int, excess: Array) -> str:
-    """`excess` is how far the interval's lower end is above one half, at each looseness."""
+    """`excess` is how far the interval's lower end is above one half, at each rank distance."""
     effect = f"{'positive' if sign > 0 else 'negative'} indirect effect"
     effect += "" if key.arm is None else f" of {as_written(key.arm)}"
     if not excess[0] > 0:
@@ -281,10 +283,10 @@ def _majority_in_words(key: Key, sign: int, excess: Array) -> str:
     if excess.min() > 0:
         return f"Most units have a {effect}, whatever their ranks' correlation."
     k = int((excess <= 0).argmax())
-    looseness = np.interp(0, excess[[k, k - 1]], _LOOSENESS[[k, k - 1]])
+    distance = np.interp(0, excess[[k, k - 1]], _RANK_DISTANCES[[k, k - 1]])
     return (
         f"Most units have a {effect} as long as their ranks correlate by more than "
-        f"{1 - looseness**2:.2f}. Below that the majority's sign is no longer sure."
+        f"{1 - distance**2:.2f}. Below that the majority's sign is no longer sure."
     )
 
 

@@ -1,8 +1,9 @@
-"""What a printed table leaves blank because it would mislead. The estimates keep their numbers.
+"""The cells that a printed table leaves blank, because they would mislead.
 
-A share divides by the total. If the total may be zero the share has no bounded interval, and its
-replicates have no finite variance. An effect that is zero by construction has an estimate and an
-error that are both rounding, and their ratio can be anything.
+A share mediated divides by the total effect. If the total may be zero, the share has no bounded
+interval, and its replicates have no finite variance. An effect that is zero by
+construction has only rounding error in its estimate and its standard error, so their ratio is
+arbitrary. The result's own attributes keep all these numbers.
 """
 
 from collections.abc import Sequence
@@ -19,8 +20,8 @@ _TESTS, _INTERVAL = ["z", "pvalue"], ["lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Legible:
-    """A summary frame with NaN in the cells to leave blank, and the rows that have each reason."""
+class PrintedFrame:
+    """A summary frame with NaN in the blank cells, and a mask of the rows for each reason."""
 
     frame: pd.DataFrame
     exact: Array  # it is the same in every replicate, up to rounding
@@ -37,7 +38,7 @@ class Legible:
 
     @property
     def notes_on_shares(self) -> list[str]:
-        """Those of them that a table without tests needs."""
+        """The notes on blank shares, which are all that a table without tests needs."""
         notes = []
         if self.unbounded.any():
             notes.append("A share has no error, test or interval if its total may be zero.")
@@ -50,7 +51,7 @@ class Legible:
 
 
 def without_rounding(frame: pd.DataFrame, resolution: Array) -> pd.DataFrame:
-    """A summary frame with zero for what is only rounding, and no test where the error is zero.
+    """A summary frame with rounding errors set to zero, and no test where the error is zero.
 
     `resolution` has the size of each row's rounding error.
     """
@@ -68,10 +69,11 @@ def legible(
     keys: Sequence[Key],
     resolution: Array,
     null: float,
-) -> Legible:
-    """What to print of a summary frame, which has the `keys` once for each column of estimates.
+) -> PrintedFrame:
+    """The summary frame as it is printed. It repeats the `keys` for each column of estimates.
 
-    `inference` and `method` made its intervals. `null` is no effect: zero, or one for ratios.
+    `inference` and `method` made its intervals. `null` is the value of no effect: 0, or 1 for
+    ratios.
     """
     shown = without_rounding(frame, resolution)
     shares, totals = _shares_and_totals(keys, len(frame))
@@ -87,7 +89,7 @@ def legible(
     shown.loc[erratic, ["std_err", *_INTERVAL] if method == "normal" else ["std_err"]] = np.nan
     of_zero_total = shares[np.abs(total.estimate.to_numpy() - null) <= resolution[totals]]
     shown.loc[np.isin(np.arange(len(frame)), of_zero_total), "estimate"] = np.nan
-    return Legible(shown, (shown.std_err == 0).to_numpy(), unbounded, erratic)
+    return PrintedFrame(shown, (shown.std_err == 0).to_numpy(), unbounded, erratic)
 
 
 def _shares_and_totals(keys: Sequence[Key], rows: int) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from stmediation.arrays import mean
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
@@ -13,7 +14,6 @@ from stmediation.effects.keys import MAIN, SHARE, Block, Key, labels
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, commonest_causes
-from stmediation.report.header import raw_gap
 from stmediation.transport import Simplex
 from stmediation.transport.options import method_for
 
@@ -21,9 +21,9 @@ from stmediation.transport.options import method_for
 def notes_of_fit(
     dataset: Dataset, fit: Fit, resampler: Resampler, inference: Inference, method: str | None
 ) -> list[str]:
-    """The notes under a fit's own summary on its data, its models and its replicates."""
+    """The notes under a fit's summary, on its data, its models and its replicates."""
     return [
-        estimand(fit),
+        definition(fit),
         *_conditioning_notes(dataset, fit),
         *_variable_notes(dataset, fit),
         *_shrinkage_notes(fit),
@@ -36,7 +36,7 @@ def notes_of_fit(
 
 def population(fit: Fit) -> str:
     """The units that the effects are averaged over, in words."""
-    return fit.identification.population_in_words(fit.sample, fit.options.units)
+    return fit.identification.population_in_words(fit.sample, fit.estimator.population_name)
 
 
 def treated_levels(sample: Sample) -> str:
@@ -44,8 +44,8 @@ def treated_levels(sample: Sample) -> str:
     return ", ".join(as_written(pair.treated) for pair in sample.treatment.pairs)
 
 
-def estimand(fit: Fit, over: str = "averaged over", *, with_reference: bool = True) -> str:
-    """A sentence on what the effects measure."""
+def definition(fit: Fit, over: str = "averaged over", *, with_reference: bool = True) -> str:
+    """The sentence that defines the effects: the contrast, its scale and the population."""
     sample, outcome = fit.sample, fit.sample.graph.outcome
     scale = f"in units of {outcome.name}"
     ratios = fit.estimator.functional.scale
@@ -150,7 +150,7 @@ def seeded(resampler: Resampler) -> str:
 
 
 def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:
-    """The notes on how the errors were made, for a table that has no header to say so."""
+    """The notes on the source of the standard errors, for a table without a header."""
     if inference.own_df is None:
         resampler = resampler.unadjusted
     if resampler.scheme.count:
@@ -189,7 +189,7 @@ def _learner_notes(fit: Fit, inference: Inference) -> Iterator[str]:
 
 
 def disagreement(tests: pd.DataFrame, statistic: str = "z") -> Iterator[str]:
-    """The note on why z or t and the p-value beside it would earn different stars, if they do."""
+    """A note if a p-value from the draws and that from z or t differ in their stars."""
     tests, thresholds = tests.dropna(), (0.01, 0.05, 0.1)
     by_draws = np.searchsorted(thresholds, tests.pvalue, "right")
     differing = tests[by_draws != np.searchsorted(thresholds, tests.by_z, "right")]
@@ -204,7 +204,7 @@ def disagreement(tests: pd.DataFrame, statistic: str = "z") -> Iterator[str]:
 
 
 def notes_on_shares(frame: pd.DataFrame, keys: Sequence[Key]) -> Iterator[str]:
-    """The notes on each share in a summary frame that is no proportion."""
+    """A note on each share mediated in a summary frame that cannot be read as a proportion."""
     for block in dict.fromkeys(key.block for key in keys):
         yield from _share_notes(frame, block)
 
@@ -220,3 +220,12 @@ def _share_notes(frame: pd.DataFrame, block: Block) -> Iterator[str]:
         reasons = ["the total is zero"]
     if reasons:
         yield f"Do not read {SHARE.in_block(block)} as a proportion: {' and '.join(reasons)}."
+
+
+def raw_gap(fit: Fit) -> float | None:
+    """The unadjusted difference in mean outcomes, treated less control, for two plain groups."""
+    sample, is_classical = fit.sample, Need.CLASSICAL_METHODS in fit.offer
+    if sample.pair.named or not sample.both_observed or not is_classical:
+        return None
+    control, treated = (sample.groups[level] for level in sample.pair.levels)
+    return float(mean(treated.y, treated.weights) - mean(control.y, control.weights))

@@ -9,8 +9,8 @@ from stmediation.data.treatment import Level, Treatment
 from stmediation.effects.estimator import Fit
 from stmediation.report.tables import ROUNDING
 
-# An outcome that its model fits to this share of its spread has no noise. What the least penalty
-# of the default model leaves is then all the error there is, and is up to 2e-7 of that spread.
+# An outcome is taken as noiseless if its residual sd is below this share of its sd. The only error
+# is then the shrinkage from the default model's least penalty, which is up to 2e-7 of that sd.
 _NO_NOISE = 1e-6
 
 
@@ -22,7 +22,7 @@ class Outline:
     treatment: Treatment
     nobs: int
     outcome_std: float
-    rounding: float  # as a share of the numbers that an effect is computed from
+    rounding: float  # the relative numerical error of an effect
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -39,7 +39,7 @@ class Outline:
 
 
 def _residual_std(fit: Fit) -> float:
-    """The largest spread of the outcome about its model's mean, in any group."""
+    """The outcome's largest residual standard deviation, over the groups."""
     if fit.sample.graph.outcome.labels:
         return np.inf
     spreads = []

@@ -33,7 +33,7 @@ def as_label(entry: Any) -> str:
 
 
 def period_in_words(period: int, pooled: str = "", clusters: int | None = None) -> str:
-    """A period since adoption, as in "-5 or earlier (placebo, 3 clusters)"."""
+    """An event study's period, as in "-5 or earlier (placebo, 3 clusters)"."""
     marks = ["placebo"] if period < 0 else []
     if clusters is not None:
         marks.append("1 cluster" if clusters == 1 else f"{clusters} clusters")

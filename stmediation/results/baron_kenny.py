@@ -26,8 +26,8 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import FEW_CLUSTERS_NOTE, Sandwich
-from stmediation.report.header import Facts, facts
 from stmediation.report.other_tables import ETableColumn, for_maketables, numbered
+from stmediation.report.summary import Facts, facts
 from stmediation.report.tables import (
     Printable,
     Report,
@@ -38,7 +38,7 @@ from stmediation.report.tables import (
     side_by_side,
 )
 from stmediation.results.regression_results import ReportedRegression
-from stmediation.results.regressions import Reporter
+from stmediation.results.regressions import RegressionRows, least_squares_on
 
 
 class BaronKenny(Printable):
@@ -200,7 +200,7 @@ def _delta_method(
     """The effect along each set of edges, with its standard error and degrees of freedom."""
     effects, equations = sem.linearised(edges)
     if sandwich.is_classical:
-        variances = sum(_classical_variances(equation, sandwich) for equation in equations)
+        variances = np.sum([_classical_variances(each, sandwich) for each in equations], axis=0)
         df = np.full(len(effects), np.inf)
     else:
         variances, df = _sandwich_variances(equations, sandwich, sem.sample.weights)
@@ -208,28 +208,34 @@ def _delta_method(
     return pd.DataFrame(columns, pd.Index(labels(keys)))
 
 
-def _classical_variances(equation: LinearisedEquation, sandwich: Sandwich) -> Any:
-    """What one equation adds to each effect's variance, (effects,)."""
+def _classical_variances(equation: LinearisedEquation, sandwich: Sandwich) -> Array:
+    """One equation's term in each effect's delta-method variance, (effects,).
+
+    For a gradient G, the residuals' covariance S and the regressors X, it is tr(G (X'X)^-1 G' S).
+    """
     residuals, gradients = equation.residuals, equation.gradients
-    noise = residuals.T @ residuals / sandwich.residual_df(len(equation.inputs))
-    return (gradients @ equation.inverse * (noise @ gradients)).sum(axis=(1, 2))
+    covariance = residuals.T @ residuals / sandwich.residual_df(len(equation.inputs))
+    return np.asarray((gradients @ equation.inverse * (covariance @ gradients)).sum(axis=(1, 2)))
 
 
 def _sandwich_variances(
     equations: list[LinearisedEquation], sandwich: Sandwich, weights: Array
 ) -> tuple[Array, Array]:
-    """Each effect's variance over all the equations, and the least of their degrees of freedom."""
+    """Each effect's robust variance, and the least degrees of freedom among its equations.
+
+    A row's influence on an effect is summed over the equations, which allows for their covariance.
+    """
     count = len(equations[0].gradients)
     influence, least_df = np.zeros((len(weights), count)), np.full(count, np.inf)
     for data, inputs, residuals, inverse, gradients in equations:
-        regressors, moved = data[:, inputs], np.flatnonzero(gradients.any(axis=(1, 2)))
-        for residual, gradient in zip(residuals.T, gradients[moved].swapaxes(0, 1), strict=True):
+        regressors, affected = data[:, inputs], np.flatnonzero(gradients.any(axis=(1, 2)))
+        for residual, gradient in zip(residuals.T, gradients[affected].swapaxes(0, 1), strict=True):
             uses = gradient.any(axis=1)
             representers = regressors @ (inverse @ gradient[uses].T)
             factors, df = sandwich.adjustments(regressors, representers)
             factors *= np.sqrt(sandwich.correction(len(inputs)))
-            influence[:, moved[uses]] += representers * (weights * residual)[:, None] * factors
-            least_df[moved[uses]] = np.minimum(least_df[moved[uses]], df)
+            influence[:, affected[uses]] += representers * (weights * residual)[:, None] * factors
+            least_df[affected[uses]] = np.minimum(least_df[affected[uses]], df)
     variances = np.full(count, np.nan)
     known = np.isfinite(influence).all(axis=0)
     variances[known] = sandwich.covariance_of_sums(influence[:, known]).diagonal()
@@ -241,7 +247,7 @@ def _regressions(
 ) -> Iterator[tuple[str, ReportedRegression]]:
     """Each step's formula, and its regression."""
     sample, graph = dataset.sample, dataset.sample.graph
-    reporter = Reporter(dataset, resampler, list(sample.groups))
+    data = RegressionRows(dataset, resampler, list(sample.groups))
     fixed_effects = " + ".join(variable.name for variable in graph.fixed_effects.values())
 
     def step(name: str, y: Array, mediators: Sequence[int]) -> tuple[str, ReportedRegression]:
@@ -251,13 +257,13 @@ def _regressions(
         if fixed_effects:
             formula += f" | {fixed_effects}"
         design = ModelMatrix.of([*shown, *graph.fixed], graph.variables)
-        return formula, ReportedRegression(reporter.least_squares(name, y, design))
+        return formula, ReportedRegression(least_squares_on(data, name, y, design))
 
-    yield step(graph.outcome.name, reporter.y, ())
+    yield step(graph.outcome.name, data.y, ())
     for node, parents in enumerate(graph.parents):
-        for name, values in named_columns(sample, [node], reporter.columns).items():
+        for name, values in named_columns(sample, [node], data.columns).items():
             yield step(name, values, parents)
-    yield step(graph.outcome.name, reporter.y, graph.nodes)
+    yield step(graph.outcome.name, data.y, graph.nodes)
 
 
 def _notes(sample: Sample, sandwich: Sandwich) -> Iterator[str]:

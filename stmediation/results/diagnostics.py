@@ -13,7 +13,7 @@ from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import MAIN, TOTAL, labels
 from stmediation.estimands.unit_tables import table_by_arm
 from stmediation.formula.specification import Specification
-from stmediation.report.header import raw_gap
+from stmediation.report.notes import raw_gap
 from stmediation.report.tables import (
     Printable,
     Report,

@@ -40,10 +40,10 @@ from stmediation.inference.intervals import Inference, exponentiated, exponentia
 from stmediation.inference.pooling import PooledInference, pooled_effects
 from stmediation.process import one_blas_thread
 from stmediation.report import other_tables
-from stmediation.report.header import Facts, facts
-from stmediation.report.legible import Legible, legible, without_rounding
+from stmediation.report.legible import PrintedFrame, legible, without_rounding
 from stmediation.report.notes import disagreement
 from stmediation.report.outline import Outline
+from stmediation.report.summary import Facts, facts
 from stmediation.report.tables import (
     Printable,
     Report,
@@ -106,7 +106,7 @@ class _ModelWithoutData:
 
 @dataclass(frozen=True)
 class Origin:
-    """What some estimates came from, and further questions are asked of."""
+    """The model, the analyses and the estimand behind some estimates. Later methods reuse them."""
 
     model: "Mediation | _ModelWithoutData"  # only for the user to get back
     analyses: tuple[Analysis, ...]  # one for each imputed frame, and none after remove_data()
@@ -494,7 +494,7 @@ class Estimates(Printable):
         """Which of the estimates no replicate moves."""
         return np.asarray(self._inference.bse <= self._resolution)
 
-    def _legible(self, alpha: float, method: str | None) -> Legible:
+    def _legible(self, alpha: float, method: str | None) -> PrintedFrame:
         """The summary frame as it is printed."""
         frame = self.summary_frame(alpha, method)
         with silence():  # the frame has given any warnings

@@ -1,17 +1,15 @@
-"""A regression as users get it: with the names of a statsmodels result, and only what is right.
+"""The outcome models and Baron and Kenny's steps, with the interface of a statsmodels result.
 
-Our fits may have curves, absorbed levels and a survey's errors, of which statsmodels' own results
-would know nothing. So the estimates, errors and predictions are ours. A textbook regression, which
-has none of the first two, also passes on the statistics of statsmodels' fit of the same model.
+These fits may have curves, absorbed levels and a survey's errors, which statsmodels' own results
+would ignore. So the coefficients and their errors come from `results.regressions`, and the
+predictions are computed from those.
 
-statsmodels' own fit of a textbook regression: one with no curves and no absorbed levels.
-
-What a reported regression predicts for some rows, with the errors of those means.
+A *textbook* regression has no curves and no absorbed levels. statsmodels can fit the same model, so
+its other statistics, such as the AIC and the influence measures, are delegated to that fit.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -47,161 +45,14 @@ from stmediation.report.tables import (
     name_of_statistic,
 )
 from stmediation.results.regressions import (
+    CoefficientErrors,
     Coefficients,
-    Equation,
-    Errors,
-    Reporter,
+    RegressionEquation,
+    RegressionRows,
 )
 from stmediation.structural.outcome_models import OutcomeRegression
 
-
-class Prediction:
-    """The answer of ``get_prediction``, with the names that statsmodels' has.
-
-    `eta` has the rows' linear predictors. `errors` gives their variances and degrees of freedom,
-    and is called on first use. `scale` is the variance of an outcome about its mean.
-    """
-
-    def __init__(
-        self,
-        eta: pd.Series,
-        family: str,
-        errors: Callable[[], tuple[Array, Array]],
-        scale: float,
-    ) -> None:
-        self.row_labels = eta.index
-        self._eta = eta.to_numpy()
-        self._family = family
-        self._compute_errors = errors
-        self._scale = scale
-        self.predicted_mean, self._slope = mean_and_slope(family, self._eta)
-        self.predicted = self.predicted_mean
-
-    @cached_property
-    def _errors(self) -> tuple[Array, Array]:
-        return self._compute_errors()
-
-    @property
-    def var_pred_mean(self) -> Array:
-        """The variance of each mean, by the delta method."""
-        return np.asarray(self._slope**2 * self._errors[0])
-
-    @property
-    def se_mean(self) -> Array:
-        """The standard error of each mean."""
-        return np.asarray(np.sqrt(self.var_pred_mean))
-
-    se = se_mean
-
-    @property
-    def se_obs(self) -> Array:
-        """The standard error of a new outcome about each mean, for least squares."""
-        if self._family != "ols":
-            raise MediationError(f"A {self._family} model has intervals only for the mean.")
-        return np.asarray(np.sqrt(self.var_pred_mean + self._scale))
-
-    def conf_int(self, *, obs: bool = False, alpha: float = 0.05) -> Array:
-        """The intervals (rows, 2) of the means, or with `obs` of new outcomes."""
-        check_between("alpha", alpha, 0, 1)
-        variances, df = self._errors
-        half_widths = t_quantile(df, 1 - alpha / 2) * (self.se_obs if obs else np.sqrt(variances))
-        ends = [self._eta - half_widths, self._eta + half_widths]
-        return np.column_stack([mean_and_slope(self._family, end)[0] for end in ends])
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The means with their errors and intervals."""
-        columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
-        for name in ("mean", "obs") if self._family == "ols" else ("mean",):
-            lower, upper = self.conf_int(obs=name == "obs", alpha=alpha).T
-            columns |= {f"{name}_ci_lower": lower, f"{name}_ci_upper": upper}
-        return pd.DataFrame(columns, self.row_labels)
-
-
-class _Rows(NamedTuple):
-    """Some rows' linear predictors without the exposure, that exposure, and their terms."""
-
-    eta: pd.Series
-    exposure: Array
-    terms: Array
-
-
-class Predictor:
-    """Reads the rows that ``predict`` is given, and evaluates a fitted equation at them."""
-
-    def __init__(self, fit: Coefficients) -> None:
-        self._fit = fit
-        self._equation = fit.equation
-
-    def __call__(self, exog: Any, which: str, exposure: Any, offset: Any) -> Prediction:
-        check_choice("which", which, ("mean", "linear"))
-        family = self._equation.family
-        if exposure is not None and family != "poisson":
-            raise MediationError("exposure= is for a Poisson model.")
-        rows = self._regressors(exog) if self._holds_regressors(exog) else self._variables(exog)
-        exposure = rows.exposure if exposure is None else np.asarray(exposure)
-        eta = rows.eta + np.log(exposure) + np.asarray(offset)
-        scale = self._fit.scale if family == "ols" else np.nan
-        errors = partial(self._errors, rows.terms)
-        return Prediction(eta, family if which == "mean" else "ols", errors, scale)
-
-    def _holds_regressors(self, exog: Any) -> bool:
-        """Whether these are the regressors themselves, with the intercept."""
-        if isinstance(exog, pd.DataFrame | Mapping):
-            return all(name in exog for name in self._fit.params.index)
-        return isinstance(exog, np.ndarray | list)
-
-    def _variables(self, exog: Any) -> _Rows:
-        """The rows of a frame with the data's own columns, or else the level's fitted rows."""
-        equation, fit = self._equation, self._fit
-        if exog is None:
-            index, columns = fit.reporter.index[fit.own], take(fit.reporter.columns, fit.own)
-            complete = np.arange(len(index))
-        else:
-            frame = Frame(pd.DataFrame([exog]) if isinstance(exog, pd.Series) else exog)
-            index, (complete, columns) = frame.index, equation.read(frame)
-
-        def filled(values: Array) -> Array:
-            every_row = np.full((len(index), *values.shape[1:]), np.nan)
-            every_row[complete] = values
-            return every_row
-
-        eta, exposure = filled(equation.index(columns)), filled(equation.exposure(columns))
-        return _Rows(pd.Series(eta, index), exposure, filled(equation.terms(columns)))
-
-    def _regressors(self, exog: Any) -> _Rows:
-        names, equation = self._fit.params.index, self._equation
-        if isinstance(exog, np.ndarray | list):
-            exog = np.atleast_2d(exog)
-            exog = pd.DataFrame(exog, columns=names) if exog.shape[1] == len(names) else None
-        if exog is None or equation.curves or equation.design.absorbed:
-            raise MediationError(
-                f"These columns do not give the mean of {equation.name!r}, whose coefficients are "
-                f"{listing(names)}. Pass a frame with the data's own columns."
-            )
-        regressors = pd.DataFrame(exog)[names].astype(float)
-        terms = regressors.reindex(columns=[*equation.regressors(self._fit.reporter.columns)])
-        return _Rows(regressors @ self._fit.params, np.ones(len(terms)), terms.to_numpy())
-
-    @cached_property
-    def _errors_of_terms(self) -> tuple[Array, Errors]:
-        """Which of the equation's terms are fitted, with any curves, and their errors."""
-        terms = self._equation.terms(self._fit.reporter.columns)
-        is_fitted = independent(terms)
-        is_fitted[0] = True  # the intercept
-        return is_fitted, self._fit.errors(terms[:, is_fitted])
-
-    def _errors(self, terms: Array) -> tuple[Array, Array]:
-        """The variances of some rows' linear predictors, and their degrees of freedom."""
-        if self._equation.design.absorbed:
-            raise MediationError(
-                "The errors of these means would leave out those of the absorbed levels, so they "
-                "are not offered. The means themselves are in predicted_mean."
-            )
-        is_fitted, (covariance, df) = self._errors_of_terms
-        terms = terms[:, is_fitted]
-        return (terms @ covariance * terms).sum(axis=1), np.full(len(terms), df.min())
-
-
+# The attributes that are delegated to statsmodels' own fit.
 # fmt: off
 _STATISTICS = (
     "aic", "bic", "bic_deviance", "bic_llf", "info_criteria", "llf", "llnull", "null_deviance",
@@ -211,84 +62,9 @@ _STATISTICS = (
     "normalized_cov_params", "get_robustcov_results", "get_influence", "get_hat_matrix_diag",
 )
 # fmt: on
-# These suppose independent rows, and would pass over weights, clusters and surveys.
+# These tests assume independent rows, and would ignore weights, clusters and surveys.
 _TESTS = ("compare_f_test", "compare_lm_test", "compare_lr_test", "score_test", "outlier_test")
-NAMES = (*_STATISTICS, *_TESTS, "get_margeff")
-
-
-def is_textbook(fit: Coefficients) -> bool:
-    """Whether statsmodels can fit the same model. It takes a column in tiny units for zero."""
-    if fit.equation.curves or fit.equation.design.absorbed:
-        return False
-    return bool(np.linalg.matrix_rank(fit.exog) == len(fit.params))
-
-
-def glm_family(name: str) -> Any:
-    """statsmodels' family for a logit, a probit or a Poisson model."""
-    from statsmodels.genmod import families
-
-    if name == "poisson":
-        return families.Poisson()
-    return families.Binomial(families.links.Probit() if name == "probit" else None)
-
-
-class Textbook:
-    """statsmodels' `model` of our regression, whose coefficients have this `covariance`."""
-
-    def __init__(self, fit: Coefficients, covariance: Array) -> None:
-        from statsmodels.genmod.generalized_linear_model import GLM
-        from statsmodels.regression.linear_model import OLS, WLS
-
-        self._fit = fit
-        self._covariance = covariance
-        equation, reporter, sample = fit.equation, fit.reporter, fit.equation.dataset.sample
-        endog = pd.Series(fit.y, reporter.index, name=equation.name, copy=True)
-        exog = fit.exog.copy()
-        weights = reporter.weights if sample.weighted else None
-        has_exposure = sample.graph.outcome.exposure is not None
-        if equation.family == "ols":
-            self.model = OLS(endog, exog) if weights is None else WLS(endog, exog, weights)
-        else:
-            exposure = equation.exposure(reporter.columns) if has_exposure else None
-            family = glm_family(equation.family)
-            self.model = GLM(endog, exog, family, exposure=exposure, var_weights=weights)
-        # statsmodels' marginal effects pass over weights and exposures, and have no t law.
-        has_t_law = fit.sandwich.follows_design or fit.sandwich.has_few_clusters
-        self._has_margins = not (sample.weighted or has_exposure or has_t_law)
-
-    @cached_property
-    def _results(self) -> Any:
-        if self._fit.equation.family == "ols":
-            return self.model.fit()
-        return self.model.fit(self._fit.params.to_numpy())
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Those of the `NAMES` that statsmodels has, and has right, for this regression."""
-        right = [*_STATISTICS]
-        if self._fit.sandwich.is_classical:
-            right += _TESTS
-        if self._has_margins:
-            right.append("get_margeff")
-        return sorted(set(right).intersection(dir(self._results)))
-
-    def attribute(self, name: str) -> Any:
-        """statsmodels' statistic or method of this name."""
-        if name != "get_margeff":
-            return getattr(self._results, name)
-        from statsmodels.genmod.generalized_linear_model import GLMResults
-
-        params = self._fit.params.to_numpy()
-        return GLMResults(self.model, params, self._covariance, 1.0).get_margeff
-
-
-class Variables(NamedTuple):
-    """The ``model`` of a regression that statsmodels cannot fit: its data, and their names."""
-
-    endog: Array
-    exog: Array
-    endog_names: str
-    exog_names: list[str]
+_DELEGATED = (*_STATISTICS, *_TESTS, "get_margeff")
 
 
 class ReportedRegression(Printable):
@@ -313,7 +89,7 @@ class ReportedRegression(Printable):
             tests[name].rename(None) for name in ("std_err", "z", "pvalue")
         )
 
-        self._predictor = Predictor(fit)
+        self._predictor = _Predictor(fit)
         self.fittedvalues = self._of_own_rows(fit.mu)
         self.resid = self.resid_response = self._of_own_rows(fit.y - fit.mu)
         if equation.family == "ols":
@@ -322,11 +98,11 @@ class ReportedRegression(Printable):
             self._add_likelihood()
 
     def _of_own_rows(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._fit.reporter.index)[self._fit.own]
+        return pd.Series(values, self._fit.data.index)[self._fit.own]
 
     def _add_sums_of_squares(self) -> None:
         """The statistics of least squares. R-squared is within any absorbed levels."""
-        fit, weights = self._fit, self._fit.reporter.weights
+        fit, weights = self._fit, self._fit.data.weights
         residuals = fit.y - fit.mu
         within = fit.sandwich.net((fit.y - mean(fit.y, weights))[:, None], weights)[:, 0]
         self.ssr = float(weights @ residuals**2)
@@ -340,8 +116,8 @@ class ReportedRegression(Printable):
 
     def _add_likelihood(self) -> None:
         """The statistics of a logit, a probit or a Poisson model, at its fitted means."""
-        fit, weights = self._fit, self._fit.reporter.weights
-        self.family = family = glm_family(self._equation.family)
+        fit, weights = self._fit, self._fit.data.weights
+        self.family = family = _glm_family(self._equation.family)
         with np.errstate(all="ignore"):  # a mean may be at its bound
             self.llf = float(family.loglike(fit.y, fit.mu, weights))
             self.deviance = float(family.deviance(fit.y, fit.mu, weights))
@@ -349,7 +125,7 @@ class ReportedRegression(Printable):
             pearson = (fit.y - fit.mu) * np.sqrt(weights / family.variance(fit.mu))
             self.resid_pearson = self._of_own_rows(pearson)
 
-    # Errors and tests
+    # CoefficientErrors and tests
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         return self._inference.frame(self._fit.params.index, alpha, "normal")
@@ -365,11 +141,16 @@ class ReportedRegression(Printable):
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """statsmodels' test of each linear hypothesis, given as text or as a matrix."""
-        return self._testing(*self._errors_behind(r_matrix)).t_test(r_matrix, use_t=use_t)
+        return self._statsmodels_results(*self._errors_for_test(r_matrix)).t_test(
+            r_matrix, use_t=use_t
+        )
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """statsmodels' joint test. On a design's d degrees of freedom it is the adjusted one."""
-        covariance, df = self._errors_behind(r_matrix)
+        """statsmodels' joint test. On a design's d degrees of freedom it is the adjusted F.
+
+        For q hypotheses that is W (d - q + 1) / (q d), on q and d - q + 1 degrees of freedom.
+        """
+        covariance, df = self._errors_for_test(r_matrix)
         if np.isfinite(df) and not self._fit.sandwich.is_classical:
             hypotheses = np.size(self.t_test(r_matrix).effect)
             if df - hypotheses + 1 <= 0:
@@ -378,7 +159,9 @@ class ReportedRegression(Printable):
                     f"{hypotheses} hypotheses."
                 )
             covariance, df = covariance * df / (df - hypotheses + 1), df - hypotheses + 1
-        return self._testing(covariance, df).wald_test(r_matrix, use_f=use_f, scalar=scalar)
+        return self._statsmodels_results(covariance, df).wald_test(
+            r_matrix, use_f=use_f, scalar=scalar
+        )
 
     def f_test(self, r_matrix: Any) -> Any:
         """The same test, as an F statistic."""
@@ -402,20 +185,21 @@ class ReportedRegression(Printable):
         """Its p-value."""
         return self._test_of_slopes[1]
 
-    def _errors_behind(self, r_matrix: Any) -> tuple[Array, float]:
+    def _errors_for_test(self, r_matrix: Any) -> tuple[Array, float]:
         """The covariance, and the least degrees of freedom of the coefficients in a hypothesis."""
         covariance, df = self._errors
         lacking = np.isnan(covariance.diagonal())
         if not lacking.any() and (df == df[0]).all():
             return covariance, df[0]
-        # statsmodels reads the hypothesis. It uses a coefficient if it varies when only that does.
-        alone = (self._testing(np.diag(own), np.inf) for own in np.eye(len(df)))
+        # Only statsmodels parses the hypothesis. A coefficient is in it if the test has a nonzero
+        # error when that coefficient alone has a variance.
+        alone = (self._statsmodels_results(np.diag(own), np.inf) for own in np.eye(len(df)))
         used = np.array([np.any(each.t_test(r_matrix).sd) for each in alone])
         covariance = covariance * np.nan if lacking[used].any() else np.nan_to_num(covariance)
         return covariance, df[used].min(initial=np.inf)
 
-    def _testing(self, covariance: Array, df: float) -> Any:
-        """The plainest statsmodels result with our coefficients, which reads and runs the tests."""
+    def _statsmodels_results(self, covariance: Array, df: float) -> Any:
+        """A bare statsmodels result with our coefficients, to parse and run the tests."""
         from statsmodels.base.model import LikelihoodModelResults, Model
 
         names = self._fit.params.index
@@ -443,28 +227,30 @@ class ReportedRegression(Printable):
 
     def get_prediction(
         self, exog: Any = None, *, which: str = "mean", exposure: Any = None, offset: Any = 0.0
-    ) -> Prediction:
+    ) -> "Prediction":
         """The same, with errors and intervals."""
         return self._predictor(exog, which, exposure, offset)
 
     # What statsmodels has for a textbook regression
 
     @cached_property
-    def _textbook(self) -> Textbook | None:
-        if not is_textbook(self._fit):
+    def _textbook(self) -> "_StatsmodelsFit | None":
+        if not _is_textbook(self._fit):
             return None
-        return Textbook(self._fit, self._errors.covariance)
+        return _StatsmodelsFit(self._fit, self._errors.covariance)
 
     @property
     def model(self) -> Any:
-        """statsmodels' model if there is one for this regression, and else its `Variables`."""
+        """statsmodels' model if there is one for this regression, and else its `RegressionData`."""
         if self._textbook:
             return self._textbook.model
         exog = self._fit.exog
-        return Variables(self._fit.y.copy(), exog.to_numpy(copy=True), self._equation.name, [*exog])
+        return RegressionData(
+            self._fit.y.copy(), exog.to_numpy(copy=True), self._equation.name, [*exog]
+        )
 
     def __getattr__(self, name: str) -> Any:
-        if name not in NAMES:
+        if name not in _DELEGATED:
             raise AttributeError(f"This regression has no attribute {name!r}.")
         if self._textbook is None or name not in self._textbook.names:
             raise UnavailableError(
@@ -546,8 +332,20 @@ class ReportedRegression(Printable):
         return notes
 
 
+class RegressionData(NamedTuple):
+    """The ``model`` of a regression that statsmodels cannot fit: its data, and their names."""
+
+    endog: Array
+    exog: Array
+    endog_names: str
+    exog_names: list[str]
+
+
+# A fit's outcome models
+
+
 def outcome_models(dataset: Dataset, fit: Fit, resampler: Resampler) -> dict[Level, Any]:
-    """Each group's model: a regression as it is reported, and a learner as it is."""
+    """Each level's outcome model: a `ReportedRegression`, or the fitted learner itself."""
     if fit.sample.graph.outcome.labels:
         return _by_event(dataset, fit, resampler)
     sample = fit.sample
@@ -578,23 +376,237 @@ def _regression(
 ) -> ReportedRegression:
     """A named or a penalised model, on the rows that it was fitted to."""
     sample, outcome, family = dataset.sample, dataset.sample.graph.outcome, model.family
-    reporter = Reporter(dataset, resampler, sharing.fitted_groups(sample, level))
-    y, weights = reporter.y, reporter.weights
+    data = RegressionRows(dataset, resampler, sharing.fitted_groups(sample, level))
+    y, weights = data.y, data.weights
     if family in ("logit", "probit"):
         y = (y - outcome.low) / outcome.step
-    index = _Index(model, model.index_origin)
-    line = index(reporter.columns) - model.absorbed_effects(reporter.columns, weights)
+    index = partial(_linear_predictor, model)
+    linear_part = index(data.columns) - model.absorbed_effects(data.columns, weights)
     design, curves = model.reported_terms(sample.graph.outcome_matrix)
-    equation = Equation(dataset, outcome.name, family, design, level, index, curves)
-    return ReportedRegression(Coefficients(reporter, equation, y, line))
+    equation = RegressionEquation(dataset, outcome.name, family, design, level, index, curves)
+    return ReportedRegression(Coefficients(data, equation, y, linear_part))
 
 
-@dataclass(frozen=True)
-class _Index:
-    """A model's linear predictor, plus a constant `origin`."""
+def _linear_predictor(model: OutcomeRegression, columns: Columns) -> Array:
+    """A model's linear predictor, for the outcome in its own units and from its own origin."""
+    return model.index(columns) + model.index_origin
 
-    model: OutcomeRegression
-    origin: float
 
-    def __call__(self, columns: Columns) -> Array:
-        return self.model.index(columns) + self.origin
+# Predictions
+
+
+class Prediction:
+    """The result of ``get_prediction``, with the attributes of statsmodels' own.
+
+    `eta` has the rows' linear predictors. `errors` gives their variances and degrees of freedom,
+    and is called on first use. `scale` is the variance of an outcome about its mean.
+    """
+
+    def __init__(
+        self,
+        eta: pd.Series,
+        family: str,
+        errors: Callable[[], tuple[Array, Array]],
+        scale: float,
+    ) -> None:
+        self.row_labels = eta.index
+        self._eta = eta.to_numpy()
+        self._family = family
+        self._compute_errors = errors
+        self._scale = scale
+        self.predicted_mean, self._slope = mean_and_slope(family, self._eta)
+        self.predicted = self.predicted_mean
+
+    @cached_property
+    def _errors(self) -> tuple[Array, Array]:
+        return self._compute_errors()
+
+    @property
+    def var_pred_mean(self) -> Array:
+        """The variance of each mean, by the delta method."""
+        return np.asarray(self._slope**2 * self._errors[0])
+
+    @property
+    def se_mean(self) -> Array:
+        """The standard error of each mean."""
+        return np.asarray(np.sqrt(self.var_pred_mean))
+
+    se = se_mean
+
+    @property
+    def se_obs(self) -> Array:
+        """The standard error of a new outcome about each mean, for least squares."""
+        if self._family != "ols":
+            raise MediationError(f"A {self._family} model has intervals only for the mean.")
+        return np.asarray(np.sqrt(self.var_pred_mean + self._scale))
+
+    def conf_int(self, *, obs: bool = False, alpha: float = 0.05) -> Array:
+        """The intervals (rows, 2) of the means, or with `obs` of new outcomes."""
+        check_between("alpha", alpha, 0, 1)
+        variances, df = self._errors
+        half_widths = t_quantile(df, 1 - alpha / 2) * (self.se_obs if obs else np.sqrt(variances))
+        ends = [self._eta - half_widths, self._eta + half_widths]
+        return np.column_stack([mean_and_slope(self._family, end)[0] for end in ends])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The means with their errors and intervals."""
+        columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        for name in ("mean", "obs") if self._family == "ols" else ("mean",):
+            lower, upper = self.conf_int(obs=name == "obs", alpha=alpha).T
+            columns |= {f"{name}_ci_lower": lower, f"{name}_ci_upper": upper}
+        return pd.DataFrame(columns, self.row_labels)
+
+
+class _PredictedRows(NamedTuple):
+    """Some rows' linear predictors without the exposure, that exposure, and their terms."""
+
+    eta: pd.Series
+    exposure: Array
+    terms: Array
+
+
+class _Predictor:
+    """Reads the rows that ``predict`` is given, and evaluates a fitted equation at them."""
+
+    def __init__(self, fit: Coefficients) -> None:
+        self._fit = fit
+        self._equation = fit.equation
+
+    def __call__(self, exog: Any, which: str, exposure: Any, offset: Any) -> Prediction:
+        check_choice("which", which, ("mean", "linear"))
+        family = self._equation.family
+        if exposure is not None and family != "poisson":
+            raise MediationError("exposure= is for a Poisson model.")
+        rows = self._regressors(exog) if self._holds_regressors(exog) else self._variables(exog)
+        exposure = rows.exposure if exposure is None else np.asarray(exposure)
+        eta = rows.eta + np.log(exposure) + np.asarray(offset)
+        scale = self._fit.scale if family == "ols" else np.nan
+        errors = partial(self._errors, rows.terms)
+        return Prediction(eta, family if which == "mean" else "ols", errors, scale)
+
+    def _holds_regressors(self, exog: Any) -> bool:
+        """Whether `exog` has the regressors themselves, and not the data's own columns."""
+        if isinstance(exog, pd.DataFrame | Mapping):
+            return all(name in exog for name in self._fit.params.index)
+        return isinstance(exog, np.ndarray | list)
+
+    def _variables(self, exog: Any) -> _PredictedRows:
+        """The rows of a frame with the data's own columns, or else the level's fitted rows."""
+        equation, fit = self._equation, self._fit
+        if exog is None:
+            index, columns = fit.data.index[fit.own], take(fit.data.columns, fit.own)
+            complete = np.arange(len(index))
+        else:
+            frame = Frame(pd.DataFrame([exog]) if isinstance(exog, pd.Series) else exog)
+            index, (complete, columns) = frame.index, equation.read(frame)
+
+        def filled(values: Array) -> Array:
+            every_row = np.full((len(index), *values.shape[1:]), np.nan)
+            every_row[complete] = values
+            return every_row
+
+        eta, exposure = filled(equation.index(columns)), filled(equation.exposure(columns))
+        return _PredictedRows(pd.Series(eta, index), exposure, filled(equation.terms(columns)))
+
+    def _regressors(self, exog: Any) -> _PredictedRows:
+        """The rows of a matrix or a frame that has the regressors, with the intercept."""
+        names, equation = self._fit.params.index, self._equation
+        if isinstance(exog, np.ndarray | list):
+            exog = np.atleast_2d(exog)
+            exog = pd.DataFrame(exog, columns=names) if exog.shape[1] == len(names) else None
+        if exog is None or equation.curves or equation.design.absorbed:
+            raise MediationError(
+                f"These columns do not give the mean of {equation.name!r}, whose coefficients are "
+                f"{listing(names)}. Pass a frame with the data's own columns."
+            )
+        regressors = pd.DataFrame(exog)[names].astype(float)
+        terms = regressors.reindex(columns=[*equation.regressors(self._fit.data.columns)])
+        return _PredictedRows(regressors @ self._fit.params, np.ones(len(terms)), terms.to_numpy())
+
+    @cached_property
+    def _errors_of_terms(self) -> tuple[Array, CoefficientErrors]:
+        """A mask of the linearly independent terms, curves included, and their errors."""
+        terms = self._equation.terms(self._fit.data.columns)
+        is_fitted = independent(terms)
+        is_fitted[0] = True  # the intercept
+        return is_fitted, self._fit.errors(terms[:, is_fitted])
+
+    def _errors(self, terms: Array) -> tuple[Array, Array]:
+        """The variances of some rows' linear predictors, and their degrees of freedom."""
+        if self._equation.design.absorbed:
+            raise MediationError(
+                "The errors of these means would leave out those of the absorbed levels, so they "
+                "are not offered. The means themselves are in predicted_mean."
+            )
+        is_fitted, (covariance, df) = self._errors_of_terms
+        terms = terms[:, is_fitted]
+        return (terms @ covariance * terms).sum(axis=1), np.full(len(terms), df.min())
+
+
+# statsmodels' own fit of a textbook regression
+
+
+def _is_textbook(fit: Coefficients) -> bool:
+    """Whether statsmodels can fit the same model. It drops a column that has a tiny scale."""
+    if fit.equation.curves or fit.equation.design.absorbed:
+        return False
+    return bool(np.linalg.matrix_rank(fit.exog) == len(fit.params))
+
+
+def _glm_family(name: str) -> Any:
+    """statsmodels' family for a logit, a probit or a Poisson model."""
+    from statsmodels.genmod import families
+
+    if name == "poisson":
+        return families.Poisson()
+    return families.Binomial(families.links.Probit() if name == "probit" else None)
+
+
+class _StatsmodelsFit:
+    """statsmodels' fit of a textbook regression, whose coefficients have this `covariance`."""
+
+    def __init__(self, fit: Coefficients, covariance: Array) -> None:
+        from statsmodels.genmod.generalized_linear_model import GLM
+        from statsmodels.regression.linear_model import OLS, WLS
+
+        self._fit = fit
+        self._covariance = covariance
+        equation, data, sample = fit.equation, fit.data, fit.equation.dataset.sample
+        endog = pd.Series(fit.y, data.index, name=equation.name, copy=True)
+        exog = fit.exog.copy()
+        weights = data.weights if sample.weighted else None
+        has_exposure = sample.graph.outcome.exposure is not None
+        if equation.family == "ols":
+            self.model = OLS(endog, exog) if weights is None else WLS(endog, exog, weights)
+        else:
+            exposure = equation.exposure(data.columns) if has_exposure else None
+            family = _glm_family(equation.family)
+            self.model = GLM(endog, exog, family, exposure=exposure, var_weights=weights)
+        # statsmodels' marginal effects ignore weights and exposures, and have no t law.
+        has_t_law = fit.sandwich.follows_design or fit.sandwich.has_few_clusters
+        self._has_margins = not (sample.weighted or has_exposure or has_t_law)
+
+    @cached_property
+    def _results(self) -> Any:
+        if self._fit.equation.family == "ols":
+            return self.model.fit()
+        return self.model.fit(self._fit.params.to_numpy())
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The delegated attributes that statsmodels has, and that are valid for this design."""
+        right = [*_STATISTICS]
+        if self._fit.sandwich.is_classical:
+            right += _TESTS
+        if self._has_margins:
+            right.append("get_margeff")
+        return sorted(set(right).intersection(dir(self._results)))
+
+    def attribute(self, name: str) -> Any:
+        """statsmodels' statistic or method of this name."""
+        if name != "get_margeff":
+            return getattr(self._results, name)
+        from statsmodels.genmod.generalized_linear_model import GLMResults
+
+        params = self._fit.params.to_numpy()
+        return GLMResults(self.model, params, self._covariance, 1.0).get_margeff

@@ -1,11 +1,20 @@
-"""From a fitted equation to the coefficients that it is reported with, and their errors.
+"""The coefficients that a fitted model is reported with, and their covariance.
 
-The outcome models of a fit, as ``outcome_models`` holds them.
+A `RegressionEquation` gives a model's regressors X and its linear predictor, and `RegressionRows`
+has the rows that it was fitted to. The `Coefficients` are those of the linear predictor's weighted
+projection on X, within any absorbed levels. With W the rows' information and s their scores, the
+covariance is the classical (X'WX)^-1, times the residual variance for least squares, or the
+sandwich
+
+    (X'WX)^-1 Var(X's) (X'WX)^-1,
+
+where the variance follows the fit's weights, clusters or survey design.
+`results.regression_results` presents these as a statsmodels result.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +36,11 @@ INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
-class Equation:
-    """A variable's regression on a `design`, at any values of the sample's variables.
+class RegressionEquation:
+    """A variable's regression on the model matrix `design`, to be evaluated at any rows.
 
-    It is the model under one `level` of the treatment. Without one, each row has its own
-    treatment, which is then the first regressor. `index` gives the fitted linear predictor, less
+    It is the model under one `level` of the treatment. If that is None each row has its own
+    treatment, which is then the first regressor. `index` gives the fitted linear predictor, without
     any exposure. `curves` has all the terms of a penalised fit.
     """
 
@@ -79,14 +88,7 @@ class Equation:
         return rows, columns
 
 
-class Errors(NamedTuple):
-    """The covariance (k, k) of some coefficients, and each one's degrees of freedom (k,)."""
-
-    covariance: Array
-    df: Array
-
-
-class Reporter:
+class RegressionRows:
     """The rows of some groups, in the frame's order and with its `index`.
 
     `columns`, `y` and `weights` have their variables, outcomes and sampling weights.
@@ -103,63 +105,41 @@ class Reporter:
         self.dataset = dataset
         self.resampler = resampler
 
-    def least_squares(self, name: str, y: Array, design: ModelMatrix) -> "Coefficients":
-        """The regression of y on the treatment and a design, within its absorbed levels."""
-        unfitted = Equation(self.dataset, name, "ols", design, None, _nothing)
-        params = Coefficients(self, unfitted, y, y).params
-        index = _LinearPredictor(unfitted, params)
-        if design.absorbed:
-            absorber = Absorber(design.absorbed, self.columns)
-            effects = absorber.projector(self.weights)((y - index(self.columns))[:, None])[:, 0]
-            index = replace(index, levels=(absorber, effects))
-        return Coefficients(self, replace(unfitted, index=index), y, y)
 
+class CoefficientErrors(NamedTuple):
+    """The covariance (k, k) of some coefficients, and each one's degrees of freedom (k,)."""
 
-def _nothing(columns: Columns) -> Array:
-    return np.zeros(len(columns[0]))
-
-
-@dataclass(frozen=True)
-class _LinearPredictor:
-    """An equation's regressors times their coefficients, plus the effects of absorbed levels."""
-
-    equation: Equation
-    params: pd.Series
-    levels: tuple[Absorber, Array] | None = None
-
-    def __call__(self, columns: Columns) -> Array:
-        regressors = self.equation.regressors(columns)
-        index = np.column_stack([regressors[name] for name in self.params.index]) @ self.params
-        if self.levels is not None:
-            absorber, effects = self.levels
-            index += absorber.at(columns) @ effects
-        return np.asarray(index)
+    covariance: Array
+    df: Array
 
 
 class Coefficients:
-    """An equation on a reporter's rows, where `y` is its response.
+    """An equation's coefficients and their errors, on some rows with the response `y`.
 
-    The coefficients are those of the regression of `line` on the regressors, within the absorbed
-    levels. That gives back a named model's own from its linear predictor, and the linear part of a
-    penalised one. A regressor that the levels or the earlier ones span is left out, as in R.
+    The coefficients come from regressing `linear_part` on the regressors, within the absorbed
+    levels. For a named model that is its linear predictor, which gives back its own coefficients.
+    For a penalised model it gives the best linear approximation. A regressor that is collinear with
+    the levels or with earlier regressors is left out, as in R.
 
-    The treatment's levels may share one fit. `own` marks the rows of the equation's level, at
-    which it predicts the fitted means `mu`.
+    The treatment's levels may share one fit. `own` marks the rows of the equation's level, at which
+    `mu` has the fitted means.
     """
 
-    def __init__(self, reporter: Reporter, equation: Equation, y: Array, line: Array) -> None:
-        self.reporter = reporter
+    def __init__(
+        self, data: RegressionRows, equation: RegressionEquation, y: Array, linear_part: Array
+    ) -> None:
+        self.data = data
         self.equation = equation
         self.y = y
-        self._line = line
+        self._linear_part = linear_part
 
         self.own = np.ones(len(y), dtype=bool)
         if equation.level is not None:
             sample = equation.dataset.sample
-            self.own = sample.in_group(equation.level)[sample.everyone.cell[reporter.rows]]
+            self.own = sample.in_group(equation.level)[sample.everyone.cell[data.rows]]
 
-        weights, family = reporter.weights, equation.family
-        self.eta = equation.index(reporter.columns) + np.log(equation.exposure(reporter.columns))
+        weights, family = data.weights, equation.family
+        self.eta = equation.index(data.columns) + np.log(equation.exposure(data.columns))
         self.mu = mean_and_slope(family, self.eta)[0]
         if family == "ols":
             self._scores, self._information = weights * (y - self.mu), weights
@@ -171,33 +151,35 @@ class Coefficients:
         if equation.curves and family != "ols":  # such a logit shrinks its small levels together
             counted = tuple(block for block in blocks if not block.has_small_levels)
         self._working = self._information / self._information.mean()
-        self.sandwich = Sandwich(reporter.resampler, reporter.rows, blocks, self._working, counted)
+        self.sandwich = Sandwich(data.resampler, data.rows, blocks, self._working, counted)
 
     @cached_property
     def exog(self) -> pd.DataFrame:
         """The regressors that have a coefficient."""
-        reporter, absorber = self.reporter, self.sandwich.absorber
-        regressors = self.equation.regressors(reporter.columns)
+        data, absorber = self.data, self.sandwich.absorber
+        regressors = self.equation.regressors(data.columns)
         intercept = {INTERCEPT: regressors.pop(INTERCEPT)}
         if absorber:
-            within = absorber.within(reporter.weights)
+            within = absorber.within(data.weights)
             regressors = {
-                name: x for name, x in regressors.items() if not spans(within, x, reporter.weights)
+                name: x for name, x in regressors.items() if not spans(within, x, data.weights)
             }
-        exog = pd.DataFrame(intercept | regressors, reporter.index)
-        is_kept = independent(self.sandwich.net(exog.to_numpy(), reporter.weights))
+        exog = pd.DataFrame(intercept | regressors, data.index)
+        is_kept = independent(self.sandwich.net(exog.to_numpy(), data.weights))
         return exog.loc[:, is_kept | (exog.columns == INTERCEPT)]
 
     @cached_property
     def params(self) -> pd.Series:
         """The coefficients. With absorbed levels, the intercept is that of the average level."""
-        weights, matrix = self.reporter.weights, self.exog.to_numpy()[:, 1:]
+        weights, matrix = self.data.weights, self.exog.to_numpy()[:, 1:]
         centre = mean(matrix, weights)
-        both = np.column_stack([self._line - mean(self._line, weights), matrix - centre])
+        both = np.column_stack(
+            [self._linear_part - mean(self._linear_part, weights), matrix - centre]
+        )
         net = self.sandwich.net(both, weights) * np.sqrt(weights)[:, None]
         lengths = np.linalg.norm(net[:, 1:], axis=0)
         slopes = np.linalg.lstsq(net[:, 1:] / lengths, net[:, 0], rcond=None)[0] / lengths
-        intercept = mean(self._line, weights) - centre @ slopes
+        intercept = mean(self._linear_part, weights) - centre @ slopes
         return pd.Series([intercept, *slopes], self.exog.columns, dtype=float)
 
     @property
@@ -210,24 +192,24 @@ class Coefficients:
         """The residual variance of least squares. It is one under a link."""
         if self.equation.family != "ols":
             return 1.0
-        squares = self.reporter.weights @ (self.y - self.mu) ** 2
+        squares = self.data.weights @ (self.y - self.mu) ** 2
         return float(squares / self.df_resid) if self.df_resid > 0 else np.nan
 
-    def errors(self, regressors: Array) -> Errors:
+    def errors(self, regressors: Array) -> CoefficientErrors:
         """The errors of a regression on these columns (rows, k), at the fitted means."""
         sandwich, family, size = self.sandwich, self.equation.family, regressors.shape[1]
         net = sandwich.net(regressors, self._working)
         if sandwich.is_classical and family == "ols":
             covariance = self.scale * _inverse_gram(net, self._information)
-            return Errors(covariance, np.full(size, self.df_resid))
+            return CoefficientErrors(covariance, np.full(size, self.df_resid))
         if sandwich.is_classical:  # the expected information, which differs only for a probit
             expected = FAMILIES[family].slopes(self.eta, self.mu)[1]
-            return Errors(_inverse_gram(net, expected), np.full(size, np.inf))
+            return CoefficientErrors(_inverse_gram(net, expected), np.full(size, np.inf))
 
         representers = net @ _inverse_gram(net, self._information)
         covariance = sandwich.covariance_of_sums(representers * self._scores[:, None])
-        # K leaves out the slopes in surveys' packages, and all the coefficients in HC0, which
-        # statsmodels' GLM has for robust errors.
+        # The small-sample factor (n - 1) / (n - K) counts K coefficients. Survey packages count
+        # only the intercept. statsmodels' robust GLM errors are HC0, which counts none.
         counted = size
         if sandwich.follows_design:
             counted = 1
@@ -235,7 +217,7 @@ class Coefficients:
             counted = 0
         covariance *= sandwich.correction(counted)
         factors, df = sandwich.adjustments(net, representers)
-        return Errors(covariance * np.outer(factors, factors), df)
+        return CoefficientErrors(covariance * np.outer(factors, factors), df)
 
 
 def _inverse_gram(matrix: Array, weights: Array) -> Array:
@@ -244,3 +226,39 @@ def _inverse_gram(matrix: Array, weights: Array) -> Array:
     lengths = np.linalg.norm(weighted, axis=0)
     root = np.linalg.pinv(np.linalg.qr(weighted / lengths, mode="r")) / lengths[:, None]
     return np.asarray(root @ root.T)
+
+
+# Plain least squares, for Baron and Kenny's steps
+
+
+def least_squares_on(
+    data: RegressionRows, name: str, y: Array, design: ModelMatrix
+) -> Coefficients:
+    """The regression of y on the treatment and a model matrix, within its absorbed levels."""
+    unfitted = RegressionEquation(data.dataset, name, "ols", design, None, _zero)
+    params = Coefficients(data, unfitted, y, y).params
+    index = partial(_linear_predictor, unfitted, params)
+    if design.absorbed:
+        absorber = Absorber(design.absorbed, data.columns)
+        effects = absorber.projector(data.weights)((y - index(data.columns))[:, None])[:, 0]
+        index = partial(index, levels=(absorber, effects))
+    return Coefficients(data, replace(unfitted, index=index), y, y)
+
+
+def _zero(columns: Columns) -> Array:
+    return np.zeros(len(columns[0]))
+
+
+def _linear_predictor(
+    equation: RegressionEquation,
+    params: pd.Series,
+    columns: Columns,
+    levels: tuple[Absorber, Array] | None = None,
+) -> Array:
+    """An equation's regressors times their coefficients, plus the effects of absorbed levels."""
+    regressors = equation.regressors(columns)
+    index = np.column_stack([regressors[name] for name in params.index]) @ params
+    if levels is not None:
+        absorber, effects = levels
+        index += absorber.at(columns) @ effects
+    return np.asarray(index)

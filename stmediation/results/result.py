@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +23,7 @@ from stmediation.estimands.unit_tables import (
 )
 from stmediation.inference.intervals import METHODS
 from stmediation.process import one_blas_thread
-from stmediation.report.notes import disagreement, estimand, notes_on_shares
+from stmediation.report.notes import definition, disagreement, notes_on_shares
 from stmediation.report.summary import FitInWords
 from stmediation.report.tables import Report, inference_table, name_of_statistic
 from stmediation.results.baron_kenny import BaronKenny, baron_kenny
@@ -32,6 +32,7 @@ from stmediation.results.estimates import Estimates, Origin
 from stmediation.results.pooling import PooledResult
 from stmediation.results.regression_results import outcome_models
 from stmediation.results.unit_effects import UnitEffects
+from stmediation.structural.worlds import MovedGroup
 from stmediation.warning import silence
 
 if TYPE_CHECKING:
@@ -148,11 +149,13 @@ class MediationResult(Estimates, shows=NaturalEffects):
 
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
         pooled = super()._pooled_with(others)
-        notes = [estimand(self._fit), *pooled._answer.notes]
+        notes = [definition(self._fit), *pooled._answer.notes]
         title = f"Effects on {self.endog_names}, pooled over imputations"
         return PooledResult(pooled._origin, replace(pooled._answer, notes=notes, title=title))
 
-    def _effects(self, fit: Fit, groups: Any, index: pd.Index) -> pd.DataFrame:
+    def _effects(
+        self, fit: Fit, groups: Iterable[MovedGroup | NewRows], index: pd.Index
+    ) -> pd.DataFrame:
         return effects_by_unit(fit, groups, index, unit_contrasts(fit, self._origin.estimand))
 
     def _new(self, fit: Fit, new: Any) -> tuple[list[NewRows], pd.Index]:

@@ -26,8 +26,8 @@ from stmediation.estimands.sensitivity import Confounder
 from stmediation.inference.intervals import Inference
 from stmediation.inference.pooling import PooledInference
 from stmediation.process import one_blas_thread
-from stmediation.report.header import Facts, facts
 from stmediation.report.other_tables import ETableColumn
+from stmediation.report.summary import Facts, facts
 from stmediation.report.tables import Printable, Report, SummaryTable, fixed, scaled_to
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Sensitivity(Printable):
         )
 
     def _table_of_shares(self, shares: Array) -> pd.DataFrame:
-        columns = ["outcome_r2", self._confounder.side]
+        columns = ["outcome_r2", self._confounder.r2_name]
         return pd.DataFrame(shares, self._labels, columns, dtype=float)
 
     def _table_of_bounds(self, shares: Array) -> pd.DataFrame:
@@ -182,7 +182,7 @@ class Sensitivity(Printable):
                 shares = fixed(outcome_r2), fixed(r2)
                 rows.append([f"{name}: {label}", *shares, *map(number, bounds)])
         if rows:
-            header = ["", "outcome_r2", self._confounder.side, *ends]
+            header = ["", "outcome_r2", self._confounder.r2_name, *ends]
             tables.append(
                 SummaryTable(header, rows, title="A confounder as strong as each covariate")
             )

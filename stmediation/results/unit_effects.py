@@ -1,6 +1,6 @@
 """Each unit's effects with their uncertainty, and the share of them that are above a value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -17,8 +17,7 @@ from stmediation.estimands.base import Answer
 from stmediation.estimands.new_rows import read_new
 from stmediation.estimands.split import unit_contrasts
 from stmediation.estimands.unit_draws import (
-    Intervals,
-    Shares,
+    ShareStatistic,
     UnitDraws,
     infer_shares,
     unit_replicates,
@@ -37,7 +36,7 @@ from stmediation.estimands.units import (
 )
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.intervals import Inference
-from stmediation.report.notes import estimand
+from stmediation.report.notes import definition
 from stmediation.report.tables import Printable, Report, SummaryTable, count, fixed, scaled_to
 from stmediation.results.axes import product_index
 from stmediation.results.estimates import ByLabel, Estimates, Origin
@@ -80,14 +79,12 @@ class UnitEffects(Printable):
     @cached_property
     def _draws(self) -> Array:
         """(draws, cells, keys). They are run on first use, since a share does not need them."""
-        representatives = np.unique(self._cell, return_index=True)[1]
-        statistic = Intervals(self._units, representatives, count=1, kappa=1.0)
-        return unit_replicates(self._resampler, statistic)
+        return unit_replicates(self._resampler, self._units)
 
-    def _average_over_ranks(self) -> Shares:
+    def _average_over_ranks(self) -> ShareStatistic:
         """Set each cell's mean effects and their spread, and return the shares above zero."""
         units, weights = self._units, self._analysis.fit.sample.weights
-        total: Any = 0.0
+        total = np.zeros((len(units.keys), len(self._cell)))
         squares, above = [], []
         for effects in units.passes(PASSES):
             total = total + effects
@@ -98,7 +95,7 @@ class UnitEffects(Printable):
         self._means = np.transpose(by_cell) / np.bincount(self._cell)[:, None]
         variances = np.mean(squares, axis=0) - mean(means.T, self._weights) ** 2
         self._stds = np.sqrt(variances.clip(min=0))
-        return Shares([units], 0.0, np.mean(above, axis=0, keepdims=True))
+        return ShareStatistic([units], 0.0, np.mean(above, axis=0, keepdims=True))
 
     def _frame(self, by_cell: Array) -> pd.DataFrame:
         """Values (cells, keys) as a table of the units."""
@@ -117,7 +114,7 @@ class UnitEffects(Printable):
         """Each unit's effects, averaged over its unknown ranks. Equal rows have equal ones."""
         return self._frame(self._means)
 
-    def _over_draws(self, statistic: Any) -> Array:
+    def _over_draws(self, statistic: Callable[[Array], Array]) -> Array:
         """A statistic of each cell's draws, taken one effect at a time to bound the memory."""
         found = [statistic(self._draws[:, :, k]) for k in range(len(self._units.keys))]
         return np.stack(found, axis=-1)
@@ -212,7 +209,7 @@ class UnitEffects(Printable):
     def _notes(self) -> list[str]:
         fit, units = self._analysis.fit, self._units
         notes = [
-            estimand(fit, "for new rows like" if units.new else "unit by unit, for"),
+            definition(fit, "for new rows like" if units.new else "unit by unit, for"),
             "A unit's effect is a difference in its expected outcome, not in the one that it would "
             "realise. std dev is the spread of the units' own effects, which is wider than that of "
             "their estimates. A unit's sign is sure if its interval leaves zero out.",

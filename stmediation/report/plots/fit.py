@@ -255,8 +255,8 @@ def _dose_residuals(fit: Fit, propensity: DosePropensity, ax: Axes | None) -> Fi
 
 def plot_overlap(fit: Fit, ax: Axes | None) -> Figure:
     """The propensity scores and the distances to the support; in the user's axes, the first."""
-    if isinstance(fit.overlap, DosePropensity):
-        return _dose_residuals(fit, fit.overlap, ax)
+    if isinstance(fit.propensity, DosePropensity):
+        return _dose_residuals(fit, fit.propensity, ax)
     if ax is None:
         figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
         _distances_to_support(fit, right)

@@ -1,27 +1,24 @@
-"""The columns and terms that `by` and `project` ask about, as regressors and as moderators.
+"""Whether a column that ``by()`` or ``project()`` is given is post-treatment.
 
-Only a pre-treatment column may be conditioned on. A column is taken to be one unless it is made
-from the treatment, a mediator or the outcome.
+Only a pre-treatment column may be conditioned on. A column is taken to be pre-treatment unless it
+is made from the treatment, a mediator or the outcome. That shows in the names that its expression
+uses, or in its values, if they recode those of such a variable.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from stmediation import spelling
 from stmediation.arrays import Array, distinct
-from stmediation.data.missing import check_column
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample, lies_within
 from stmediation.data.variables import Variable
 from stmediation.errors import MediationError, listing
-from stmediation.formula.names import Expression
 from stmediation.identification.dataset import Dataset
 
-# Whether a column precedes the treatment
-
 _FEW_VALUES = 10  # as on a rating scale, each of whose values may well be given a name
-_NOISY_SUBGROUP = "A subgroup by a mediator or the outcome"
+_POST_TREATMENT_SUBGROUP = "A subgroup by a mediator or the outcome"
 
 
 def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes: Array) -> bool:
@@ -31,19 +28,19 @@ def follows_treatment(dataset: Dataset, name: str, sources: Sequence[str], codes
     its values in the sample's rows, with -1 for a missing one.
     """
     sample = dataset.sample
-    if _among(sources, _changing_columns(dataset)) or _is_of_outcome(dataset, name, sources):
+    if _among(sources, _post_treatment_columns(dataset)) or _is_of_outcome(dataset, name, sources):
         if _among(sources, [sample.treatment.name]) != list(sources):
-            dataset.offer.require(_NOISY_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
+            dataset.offer.require(_POST_TREATMENT_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
         return True
     if dataset.identification.is_set_by_treatment(sample, codes):
         return True
     if sources and _among(sources, dataset.spec.predictors) == list(sources):
-        return False  # the formula says that they come before
+        return False  # the formula declares them as covariates
     present = codes >= 0
-    for variable, values in _changing_variables(sample):
+    for variable, values in _post_treatment_variables(sample):
         if _is_recoding(name, codes[present], variable, values[present]):
             if variable.name != sample.treatment.name:
-                dataset.offer.require(_NOISY_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
+                dataset.offer.require(_POST_TREATMENT_SUBGROUP, Need.SUBGROUPS_AFTER_TREATMENT)
             return True
     return False
 
@@ -52,25 +49,27 @@ def _among(names: Sequence[str], columns: Sequence[str]) -> list[str]:
     return [name for name in names if spelling.matching(name, columns)]
 
 
-def _changing(sample: Sample) -> list[int]:
+def _post_treatment_indices(sample: Sample) -> list[int]:
     """Return the indices of the treatment, the mediators, and all that is derived from them."""
     sources = {*sample.graph.nodes, sample.treatment.index}
     derived = [each.index for each in sample.graph.derived if each.sources & sources]
     return [*sorted(sources), *derived]
 
 
-def _changing_columns(dataset: Dataset) -> list[str]:
+def _post_treatment_columns(dataset: Dataset) -> list[str]:
     """Return the names of the frame's columns from which post-treatment variables are read."""
     spec, sample = dataset.spec, dataset.sample
-    names = [name for i in _changing(sample) for name in sample.graph.variables[i].names]
+    names = [
+        name for i in _post_treatment_indices(sample) for name in sample.graph.variables[i].names
+    ]
     of_treatment = dataset.identification.treatment_columns(spec.formula)
     return names + [spec.names[alias] for alias in of_treatment]
 
 
-def _changing_variables(sample: Sample) -> Iterator[tuple[Variable, Array]]:
+def _post_treatment_variables(sample: Sample) -> Iterator[tuple[Variable, Array]]:
     """Yield each post-treatment variable and the outcome, with its value in every row."""
     rows = sample.everyone
-    for i in _changing(sample):
+    for i in _post_treatment_indices(sample):
         yield sample.graph.variables[i], rows.columns[i][rows.cell]
     yield Variable(sample.graph.outcome.name, "numeric"), rows.y
 
@@ -100,18 +99,11 @@ def _is_recoding(name: str, codes: Array, variable: Variable, values: Array) -> 
         # If nearly every value has a code of its own, any column would pass for intervals.
         is_coarse = count <= max(len(first) / 2, _FEW_VALUES)
         return bool(is_monotone or (is_coarse and np.count_nonzero(steps) == count - 1))
-    if count < len(first):  # sectors are made from occupations, but regions come before schools
+    # Merged labels are ambiguous: a sector is made from occupations, but a region precedes schools.
+    if count < len(first):
         raise MediationError(
             f"Each label of {variable.name!r} has one value of {name!r}. If that comes before the "
             "treatment, add it to the covariates. If it is made from those labels, write it as "
             f'an expression, such as "{variable.name}.isin([...])".'
         )
     return True
-
-
-def check_asked_codes(dataset: Dataset, expression: Expression, names: Iterable[str]) -> None:
-    """Check for missing-value codes in those of a question's columns that the fit did not use."""
-    positions = dataset.sample.everyone.position
-    for name in dict.fromkeys(names):
-        if name not in dataset.selection.as_is and name not in dataset.spec.names.values():
-            check_column(dataset.frame[name].take(positions), expression.code, is_in_frame=True)
