@@ -1,15 +1,30 @@
-"""What a design of study says about the effects, and all that the rest of the package asks of it.
+"""The interface of an identification strategy: all that the package asks about the study's design.
 
-An identification reads the treatment, and says which rows fit each model, what each equation
-conditions on, who the population is, which clusters are implied, and what cannot be answered. The
-methods here are those of a study in which all the rows fit the models, and in which the treatment
-is as good as random given the covariates. A kind of study overrides those in which it differs.
+An `Identification` reads the treatment, and says which rows fit the models, what each equation
+conditions on, who the population is, which clusters are implied, and what cannot be asked. The
+defaults are those of selection on observables: every row fits the models, and the treatment is as
+good as random given the covariates.
+
+To add a strategy, subclass `Groups` or `ContinuousDose`, which already read a treatment. Override
+the hooks in which it differs, and have `Dataset` choose it. To change
+
+    the columns that a row must have        required
+    the rows that are used                  unidentified
+    the variables and the equations' terms  prepared
+    what is fitted in each replicate        equations
+    what is refused                         check, restrictions
+    what the summary says                   assumptions, figures, notes_on_models
+
+The hooks stand below in the order in which they are first called. Each `Dataset` has an instance of
+its own, which may keep what it learns while the rows are read. It is pickled for the workers and
+with the result, so it should not keep the user's frame.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from stmediation.arrays import Array
@@ -35,126 +50,189 @@ if TYPE_CHECKING:
 
 
 class Identification(ABC):
-    """A `Dataset` makes one, and calls its first methods in turn while it reads the frame."""
+    """A strategy that identifies the effects. Only `assignment` has no default."""
 
-    restrictions: ClassVar[tuple[Restriction, ...]] = ()  # on what can be asked
-    population: ClassVar[str] = "control"  # by default
-    reference: ClassVar[str | None] = None  # by default, each unit's own group
+    restrictions: ClassVar[tuple[Restriction, ...]] = ()  # the questions that it cannot answer
+    population: ClassVar[str] = "control"  # the default of population=
+    reference: ClassVar[str | None] = None  # that of reference=. None is each unit's own group.
 
-    # Reading the rows
+    # 1. Reading the frame. `Dataset` calls these, and has no `sample` until `prepared` returns.
 
     def required(self, dataset: "Dataset") -> list[pd.Series]:
-        """Return the columns without which a row has no treatment."""
+        """Return the columns in which a row must have a value, for the sake of this strategy.
+
+        Called first, and incomplete rows are then dropped or refused. By default they are the
+        treatment's. The outcome, the mediators and the covariates are always required.
+        """
         return dataset.expressions.required([dataset.spec.formula.treatment])
+
+    def at_other_levels(self, dataset: "Dataset") -> Array:
+        """Return a mask of the frame's rows whose level of the treatment is not being compared.
+
+        Called when missing values are counted, since these rows would not be used anyway. By
+        default there are none.
+        """
+        return np.zeros(len(dataset.frame), dtype=bool)
 
     @abstractmethod
     def assignment(self, dataset: "Dataset", rows: Array) -> Assignment:
-        """Return the treatment of these complete rows, and the pairs of levels to compare."""
+        """Return the treatment of these rows, and the pairs of levels to compare.
 
-    @abstractmethod
-    def at_other_levels(self, dataset: "Dataset") -> Array:
-        """Return which rows of the frame have a level of the treatment that is not compared."""
-
-    @abstractmethod
-    def has_amounts(self, formula: Formula) -> bool:
-        """Return whether the size of the numbers in the treatment's columns counts."""
+        Called once, with the positions in the frame of the complete rows that have weight.
+        """
 
     def unidentified(
         self, dataset: "Dataset", assignment: Assignment, rows: Array, kept: Array
     ) -> dict[str, Array]:
-        """Return, under each reason in words, which of the `kept` rows must be dropped."""
+        """Return the rows that must be dropped because their effects are not identified.
+
+        Called next, with the same `rows` and a mask of those `kept` so far. Each key is a reason,
+        as the summary prints it, and its value is a mask of the kept rows. By default none is
+        dropped.
+        """
         return {}
 
+    def has_amounts(self, formula: Formula) -> bool:
+        """Return whether the treatment's columns hold quantities, and not merely labels.
+
+        Called when the columns are searched for missing-value codes such as 999, which would
+        distort a quantity. By default they are searched.
+        """
+        return True
+
     def prepared(self, sample: Sample) -> Sample:
-        """Return the sample with whatever else its equations condition on."""
+        """Return the sample with any variables and terms that this strategy adds.
+
+        Called once the variables are read, before the products with the treatment are added to the
+        model matrices. By default nothing is added.
+        """
         return sample
 
-    def warn_of_dropped(self, sample: Sample) -> None:  # noqa: B027, since most drop none
-        """Warn of the rows that were not identified."""
-
     def implied_clusters(self, sample: Sample) -> int | None:
-        """Return the fixed effect whose levels are resampled whole, if no clusters are named.
+        """Return the index of the fixed effect to cluster by, or None to resample the rows.
 
-        It is the first that has many small levels, which resampling the rows would break up.
+        It applies if the user names no clusters. By default it is the first fixed effect with many
+        small levels, which resampling the rows would break up.
         """
         for index, variable in sample.graph.fixed_effects.items():
             if variable.has_small_levels and len(variable.levels) >= FEW_CLUSTERS:
                 return index
         return None
 
-    # The models
+    # 2. Checking the options, and tuning the models
+
+    def offer(self, sample: Sample) -> Offer:
+        """Return what can be asked of this study, which each option and estimand consults.
+
+        By default it is all but what the `restrictions` and the kind of outcome rule out.
+        """
+        return Offer.of(self.restrictions, sample.graph.outcome)
 
     def check(self, sample: Sample, population: str, reference: str | None, follows: bool) -> None:
         """Refuse a sample that cannot identify the effects, and warn of one that barely does.
 
-        `follows` says whether a mediator follows its parents in every world.
+        Called once the options are known, before any model is tuned. `follows` says whether each
+        mediator responds to its parents in every world, as under ``attribution="paths"``. The
+        default checks overlap, that the treatment varies given the covariates, and each group's
+        size and rank.
         """
         check_ranges_overlap(sample)
         check_treatment_varies(sample)
         warn_of_absorbed(
             sample, "Only its product with the treatment is fitted; leave it out to drop that too."
         )
-        # A dose has one group, whose model serves whichever side is the reference.
+        # A dose has one group, whose model is used whichever level is the reference.
         references = sample.treatment.population(reference or population) or list(sample.groups)
         check_groups(sample, references, follows=follows)
 
     def check_transport(self, sample: Sample, transport: Option) -> None:  # noqa: B027
-        """Refuse a method of transport that does not suit the design. Most take any."""
+        """Refuse a method of transport that this strategy cannot use.
+
+        Called after `check`. By default every method is accepted.
+        """
+
+    def warn_of_dropped(self, sample: Sample) -> None:  # noqa: B027, since most drop none
+        """Warn of the rows that `unidentified` dropped.
+
+        Called once the sample has passed its checks. By default there is nothing to say.
+        """
+
+    def equations(self, sample: Sample, transport: Option, outcome: object) -> Equations:
+        """Return every node's equation, tuned as ``transport`` and ``outcome`` ask.
+
+        Called once for a fit. The result's `fit(weights)` is then called for the estimate and for
+        each replicate, so a subclass of `Equations` is the place for any step that the bootstrap
+        must repeat. By default there is one equation for each mediator, and one for the outcome.
+        """
+        return Equations(self.mediators(sample, transport), tune_outcome(sample, outcome))
 
     def mediators(self, sample: Sample, transport: Option) -> Sequential | Joint:
-        """Return the mediators' equations that the ``transport`` argument asks for."""
+        """Return the mediators' equations, tuned as ``transport`` asks.
+
+        Called by `equations`, and alone when a fit is repeated with another transport. By default
+        they are the sequential laws or the joint map that the method itself defines.
+        """
         if isinstance(transport, JointMethod):
             return Joint(sample, transport)
         return Sequential(sample, transport)
 
-    def equations(self, sample: Sample, transport: Option, outcome: object) -> Equations:
-        """Return every node's equation, tuned as these two arguments ask."""
-        return Equations(self.mediators(sample, transport), tune_outcome(sample, outcome))
-
-    # Subgroups
+    # 3. Subgroups. These are called only if effects are asked for by some columns.
 
     def treatment_columns(self, formula: Formula) -> set[str]:
-        """Return the aliases of the columns that count as the treatment, and so as no covariate."""
+        """Return the aliases of the columns that count as the treatment.
+
+        Called to decide whether a subgroup is post-treatment, as one made from these is. By default
+        they are all those in the formula's treatment.
+        """
         return formula.treatment_columns
 
     def is_set_by_treatment(self, sample: Sample, codes: Array) -> bool:
-        """Return whether the design shows that the treatment changes these rows' subgroups."""
+        """Return whether the study itself shows that the treatment moves rows between subgroups.
+
+        Called for subgroups that are not made from a post-treatment column. `codes` has each row's
+        subgroup, or -1. By default the study shows nothing, and the general tests decide.
+        """
         return False
 
     def by_subgroup(
         self, sample: Sample, subgroup: Array
     ) -> tuple["Identification", Sample] | None:
-        """Return the study with effects by subgroup, if that takes more than new terms.
+        """Return the strategy and the sample under which the effects differ by subgroup.
 
-        `subgroup` has each row's, or -1.
+        Called before the models are refitted for `by()`. `subgroup` has each row's, or -1. The
+        default, None, means that adding interactions to the equations is enough.
         """
         return None
 
-    # In words
+    # 4. The summaries' text. These change no number.
 
     def treatment_in_words(self, sample: Sample) -> str:
-        """Return the treatment, as a summary's header names it."""
+        """Return the treatment, for the header. By default it is its name."""
         return sample.treatment.name
 
     def population_in_words(self, sample: Sample, population: str) -> str:
-        """Return the units that the effects are averaged over."""
+        """Return the units that the effects are averaged over, as in "the control units"."""
         first, *others = sample.treatment.population(population)
         if not others:
             return sample.treatment.describe(first, "units")
         return "all units" if population == "all" else "the units of all the treated levels"
 
     def fitted_rows_in_words(self, sample: Sample) -> str:
-        """Return the rows of a model that the groups share."""
+        """Return the rows that fit a pooled model, for the table of the models' forms."""
         return "both" if len(sample.groups) == 2 else "all"
 
     def figures(self, sample: Sample) -> dict[str, int]:
-        """Return the counts that a summary's header shows of the design."""
+        """Return the header's extra counts, by label.
+
+        By default, with fixed effects, it has the rows in the levels within which the treatment
+        varies.
+        """
         if not sample.graph.fixed:
             return {}
         return {"Identifying rows": min(rows for *_, rows in level_counts(sample))}
 
     def notes_on_models(self, sample: Sample) -> Iterator[str]:
-        """Yield the notes on which rows identify the effects."""
+        """Yield the notes on which rows identify the effects. By default fixed effects get one."""
         if sample.graph.fixed:
             names = ", ".join(variable.name for variable in sample.graph.fixed_effects.values())
             note = (
@@ -165,19 +243,18 @@ class Identification(ABC):
                 note += " For the usual within regression, see compare('linear_sem')."
             yield note
 
-    notes_on_columns: Sequence[str] = ()  # on how they were read
-    notes_on_subgroups: ClassVar[Sequence[str]] = ()
-    notes_on_units: ClassVar[Sequence[str]] = ()
-    why_clustered: ClassVar[str] = "are small"  # the implied clusters
+    notes_on_columns: Sequence[str] = ()  # how the columns were read, if that is not obvious
+    notes_on_subgroups: ClassVar[Sequence[str]] = ()  # for the summary of by()
+    notes_on_units: ClassVar[Sequence[str]] = ()  # for the summary of units()
+    # It completes "The levels of firm ..., so they are resampled as clusters."
+    why_clustered: ClassVar[str] = "are small"
+    # What units' effects assume about the joint law of their potential mediators.
     on_ranks: ClassVar[str] = (
         "Units keep their ranks between the worlds, which no data can confirm."
     )
+    # The identifying assumptions, as the summary states them.
     assumptions: ClassVar[str] = (
         "The effects are causal only if, given the covariates, nothing unobserved drives two of "
         "the treatment, the mediators and the outcome, the DAG is right, and the groups overlap. "
         "Otherwise they describe the gap between the groups."
     )
-
-    def offer(self, sample: Sample) -> Offer:
-        """Return what can be asked of this study."""
-        return Offer.of(self.restrictions, sample.graph.outcome)

@@ -1,4 +1,8 @@
-"""Whether a sample has the rows and the variation that identify the effects."""
+"""Whether a sample has the overlap, the rows and the rank that identify the effects.
+
+`Identification.check` calls these before any model is tuned. A defect that leaves an effect
+unidentified is refused, and one that only makes it fragile gets a warning.
+"""
 
 from collections.abc import Container, Iterator, Sequence
 from itertools import product
@@ -13,18 +17,107 @@ from stmediation.errors import LackingError, MediationError, listing
 from stmediation.regression.rank import determined, determines
 from stmediation.warning import SparseDataWarning, SpecificationWarning, share_matters, warn
 
+# Overlap
+
+
+def check_ranges_overlap(sample: Sample) -> None:
+    """Refuse a numeric covariate on which two compared groups have ranges that do not meet."""
+    numeric = [i for i in sample.graph.covariates if not sample.graph.variables[i].levels]
+    for i, pair in product(numeric, sample.treatment.pairs):
+        values = [sample.group(level).columns[i] for level in pair.levels]
+        lower, upper = sorted(values, key=np.min)
+        if lower.max() < upper.min():
+            reason = f"one group has it up to {lower.max():g} and the other from {upper.min():g}"
+            raise _not_identified(sample, [i], reason)
+
+
+def check_treatment_varies(sample: Sample) -> None:
+    """Refuse a treatment that the covariates and the fixed effects determine."""
+    graph = sample.graph
+    if graph.background and determines(sample, ModelMatrix.of(graph.background, graph.variables)):
+        for i in graph.background:
+            if determines(sample, ModelMatrix.of([i], graph.variables)):
+                two_groups = len(sample.groups) == 2
+                lacking = "rows of both groups" if two_groups else "any variation in it"
+                raise _not_identified(sample, [i], f"no level of it has {lacking}")
+        raise _not_identified(sample, graph.background, "it is a sum of their effects")
+
+
+def _not_identified(sample: Sample, inputs: Sequence[int], reason: str) -> MediationError:
+    """Return the error for a treatment that these variables determine."""
+    return MediationError(
+        f"The treatment {sample.treatment.name!r} is determined by "
+        f"{listing(sample.graph.variables[i].name for i in inputs)}: {reason}. With no overlap its "
+        "effect is not identified. Leave that out of the formula; if the treatment was assigned "
+        "to whole groups, pass them as cluster=."
+    )
+
+
+# Fixed effects
+
+
+def warn_of_absorbed(sample: Sample, remedy: str) -> None:
+    """Warn of the mediators and the covariates that are collinear with the fixed effects.
+
+    `remedy` is the advice for such a covariate.
+    """
+    graph = sample.graph
+    # An exposure is a covariate of the mediators alone, and may well be constant within levels.
+    offset_only = set(graph.covariates) - set(graph.outcome_matrix.inputs)
+    absorbed = determined(sample, [i for i in graph.predictors if i not in offset_only])
+    mediators = [graph.variables[i].name for i in absorbed if i < len(graph.parents)]
+    covariates = [graph.variables[i].name for i in absorbed if i >= len(graph.parents)]
+    names = listing(variable.name for variable in graph.fixed_effects.values())
+    if mediators:
+        warn(
+            SpecificationWarning(
+                f"The fixed effects of {names} determine the mediator {listing(mediators, 4)}, so "
+                "the treatment cannot move it, and it mediates nothing.",
+                "Take it out of the DAG.",
+                variables=mediators,
+            )
+        )
+    if covariates:
+        warn(
+            SpecificationWarning(
+                f"The fixed effects of {names} absorb the covariate {listing(covariates, 4)}.",
+                remedy,
+                variables=covariates,
+            )
+        )
+
+
+def level_counts(sample: Sample) -> Iterator[tuple[int, int, int]]:
+    """Yield (singletons, identifying levels, identifying rows) for each fixed effect.
+
+    A singleton is a level with one row. A level identifies the effect if the treatment varies
+    within it.
+    """
+    cells = sample.everyone
+    _, treatment = distinct(sample.regressors().values(), len(cells.counts))
+    for i in sample.graph.fixed_effects:
+        level = cells.columns[i].astype(np.intp)
+        rows = np.bincount(level, cells.counts)
+        first_of_pair, _ = distinct([level, treatment], len(level))
+        varies = np.bincount(level[first_of_pair]) > 1
+        yield int((rows == 1).sum()), int(varies.sum()), int(rows[varies].sum())
+
+
+# Each group's size and rank
+
 
 def check_groups(
     sample: Sample, references: Container[Level], *, follows: bool, if_constant: str = ""
 ) -> None:
-    """Refuse, or warn of, a group with too few rows or too little variation.
+    """Refuse, or warn of, a group with too few rows, or with constant or collinear regressors.
 
-    The outcome model of a group among the `references` must predict at another group's values.
-    `follows` says whether a mediator follows its parents in every world. `if_constant` is the
-    remedy for a mediator that is constant in a reference group, if no other group can serve.
+    The outcome model of a group among the `references` must predict at another group's mediators,
+    so its slopes must be identified. `follows` says whether each mediator responds to its parents
+    in every world. `if_constant` replaces the usual remedy for a mediator that is constant in such
+    a group.
     """
-    designs = [*sample.graph.mediator_matrices, sample.graph.outcome_matrix]
-    coefficients = max(_coefficients(design, sample) for design in designs)
+    model_matrices = [*sample.graph.mediator_matrices, sample.graph.outcome_matrix]
+    coefficients = max(_coefficients(design, sample) for design in model_matrices)
     for level in sample.fitted:
         _check_rows(sample, level, coefficients)
     for level in sample.fitted:
@@ -32,7 +125,7 @@ def check_groups(
 
 
 def _coefficients(design: ModelMatrix, sample: Sample) -> int:
-    """Return the number of coefficients that one group has to itself, with its intercept."""
+    """Return the number of coefficients that are specific to one group, with its intercept."""
     shared = {sample.treatment.index, *sample.graph.fixed}
     count = 1
     for block in design.blocks:
@@ -42,6 +135,7 @@ def _coefficients(design: ModelMatrix, sample: Sample) -> int:
 
 
 def _check_rows(sample: Sample, level: Level, coefficients: int) -> None:
+    """Refuse a group with under three residual df, and warn of under three rows a coefficient."""
     group = sample.groups[level]
     name = sample.treatment.describe(level)
     check_size(len(group.counts), coefficients, f"The design of {name}")
@@ -66,7 +160,7 @@ def _check_rows(sample: Sample, level: Level, coefficients: int) -> None:
 def _variation_problems(
     sample: Sample, level: Level, is_reference: bool, follows: bool, if_constant: str
 ) -> list[SparseDataWarning]:
-    """Return what to say of the outcome's regressors that are constant or collinear in a group."""
+    """Return the warnings of the outcome's regressors that are constant or collinear in a group."""
     graph = sample.graph
     problems: list[SparseDataWarning] = []
     regressors: list[Array] = []
@@ -94,42 +188,13 @@ def _variation_problems(
     return problems
 
 
-def _lacking(
-    sample: Sample, index: int, present: Array, problem: str, remedy: str
-) -> SparseDataWarning:
-    """Return the warning of a group that has only the `present` values of a variable.
-
-    It is minor if few of any group's rows have another.
-    """
-    share = max(
-        float(mean(~np.isin(group.columns[index], present), group.mass))
-        for group in sample.groups.values()
-    )
-    return SparseDataWarning(
-        f"{problem} That concerns {share:.1%} of another group's rows." if share else problem,
-        remedy,
-        variables=[sample.graph.variables[index].name],
-        names=[sample.treatment.name, *sample.groups, *sample.graph.variables[index].levels],
-        minor=share > 0 and not share_matters(share, group_sizes(sample)),
-        share=share,
-    )
-
-
-def _absent_levels(sample: Sample, level: Level, index: int, present: Array) -> SparseDataWarning:
-    """Return what to say of a reference group that has only the `present` codes of a variable."""
-    variable = sample.graph.variables[index]
-    absent = [label for code, label in enumerate(variable.levels) if code not in present]
-    problem = (
-        f"{variable.name!r} has no row with the level {listed_levels(absent)} in "
-        f"{sample.treatment.describe(level)}, whose models treat it as an average level."
-    )
-    return _lacking(sample, index, present, problem, "Merge rare levels.")
-
-
 def _constant_problems(
     sample: Sample, level: Level, index: int, is_reference: bool, if_constant: str
 ) -> list[SparseDataWarning]:
-    """Return what to say of a variable that is constant in one group, unless it is refused."""
+    """Return any warning of a variable that is constant in one group.
+
+    A mediator that is constant in a reference group is refused, since its slope is needed there.
+    """
     variable = sample.graph.variables[index]
     value = sample.groups[level].columns[index][0]
     shown = listed_levels([variable.levels[int(value)] if variable.levels else value])
@@ -144,7 +209,7 @@ def _constant_problems(
         else:
             problem += ", so that group's models cannot adjust for it."
             remedy = "Consider leaving it out."
-        return [_lacking(sample, index, np.array([value]), problem, remedy)]
+        return [_lacking_values(sample, index, np.array([value]), problem, remedy)]
     if not is_reference:
         return []  # as with one-sided take-up: that group's model is used at this value alone
 
@@ -162,30 +227,36 @@ def _constant_problems(
     )
 
 
-def _collinear_problems(
-    sample: Sample, level: Level, indices: list[int], is_reference: bool, follows: bool
-) -> list[SparseDataWarning]:
-    """Return what to say of variables that are collinear in one group, unless they are refused."""
-    variables = [sample.graph.variables[i] for i in indices]
-    mediators = [sample.graph.variables[i] for i in indices if i in sample.graph.nodes]
-    names = [variable.name for variable in variables]
-    problem = f"{listing(names)} are collinear in {sample.treatment.describe(level)}"
+def _absent_levels(sample: Sample, level: Level, index: int, present: Array) -> SparseDataWarning:
+    """Return the warning of a reference group that lacks some of a mediator's levels."""
+    variable = sample.graph.variables[index]
+    absent = [label for code, label in enumerate(variable.levels) if code not in present]
+    problem = (
+        f"{variable.name!r} has no row with the level {listed_levels(absent)} in "
+        f"{sample.treatment.describe(level)}, whose models treat it as an average level."
+    )
+    return _lacking_values(sample, index, present, problem, "Merge rare levels.")
 
-    # Labels may nest, as an occupation does in being at work, however that is coded.
-    has_labels = any(variable.levels for variable in variables)
-    only_nested = all(each.levels or (each.pair and has_labels) for each in mediators)
-    if is_reference and not only_nested:
-        raise MediationError(
-            f"{problem}, so their effects cannot be told apart. Drop one, or if it is computed "
-            "from the others, define it in the DAG with :=, as in 'exper := age - educ - 6'."
-        )
-    if len(mediators) < 2:
-        problem += ", so they share one effect there."
-        return [SparseDataWarning(problem, "Consider dropping one.", variables=names)]
-    if is_reference and not follows:
-        problem += ", so only the sum of their rows has a meaning."
-        return [SparseDataWarning(problem, "Report it with combine().", variables=names)]
-    return []
+
+def _lacking_values(
+    sample: Sample, index: int, present: Array, problem: str, remedy: str
+) -> SparseDataWarning:
+    """Return the warning of a group that has only the `present` values of a variable.
+
+    It is minor if, in every group, few rows have any other value.
+    """
+    share = max(
+        float(mean(~np.isin(group.columns[index], present), group.mass))
+        for group in sample.groups.values()
+    )
+    return SparseDataWarning(
+        f"{problem} That concerns {share:.1%} of another group's rows." if share else problem,
+        remedy,
+        variables=[sample.graph.variables[index].name],
+        names=[sample.treatment.name, *sample.groups, *sample.graph.variables[index].levels],
+        minor=share > 0 and not share_matters(share, group_sizes(sample)),
+        share=share,
+    )
 
 
 def _collinear(regressors: list[Array], owners: list[int]) -> list[int]:
@@ -207,79 +278,30 @@ def _collinear(regressors: list[Array], owners: list[int]) -> list[int]:
     return sorted(set(np.array(owners)[involved].tolist()))
 
 
-def level_counts(sample: Sample) -> Iterator[tuple[int, int, int]]:
-    """Yield three counts for each fixed effect.
+def _collinear_problems(
+    sample: Sample, level: Level, indices: list[int], is_reference: bool, follows: bool
+) -> list[SparseDataWarning]:
+    """Return any warning of variables that are collinear in one group.
 
-    They are its levels of one row, its levels in which the treatment varies, and the rows in those.
+    A mediator among them is refused in a reference group, unless it is categorical.
     """
-    cells = sample.everyone
-    _, treatment = distinct(sample.regressors().values(), len(cells.counts))
-    for i in sample.graph.fixed_effects:
-        level = cells.columns[i].astype(np.intp)
-        rows = np.bincount(level, cells.counts)
-        first_of_pair, _ = distinct([level, treatment], len(level))
-        varies = np.bincount(level[first_of_pair]) > 1
-        yield int((rows == 1).sum()), int(varies.sum()), int(rows[varies].sum())
+    variables = [sample.graph.variables[i] for i in indices]
+    mediators = [sample.graph.variables[i] for i in indices if i in sample.graph.nodes]
+    names = [variable.name for variable in variables]
+    problem = f"{listing(names)} are collinear in {sample.treatment.describe(level)}"
 
-
-def check_treatment_varies(sample: Sample) -> None:
-    """Refuse a treatment that the covariates and the fixed effects determine."""
-    graph = sample.graph
-    if graph.background and determines(sample, ModelMatrix.of(graph.background, graph.variables)):
-        for i in graph.background:
-            if determines(sample, ModelMatrix.of([i], graph.variables)):
-                two_groups = len(sample.groups) == 2
-                lacking = "rows of both groups" if two_groups else "any variation in it"
-                raise _not_identified(sample, [i], f"no level of it has {lacking}")
-        raise _not_identified(sample, graph.background, "it is a sum of their effects")
-
-
-def check_ranges_overlap(sample: Sample) -> None:
-    """Refuse a numeric covariate on which two compared groups have ranges that do not meet."""
-    numeric = [i for i in sample.graph.covariates if not sample.graph.variables[i].levels]
-    for i, pair in product(numeric, sample.treatment.pairs):
-        values = [sample.group(level).columns[i] for level in pair.levels]
-        lower, upper = sorted(values, key=np.min)
-        if lower.max() < upper.min():
-            reason = f"one group has it up to {lower.max():g} and the other from {upper.min():g}"
-            raise _not_identified(sample, [i], reason)
-
-
-def _not_identified(sample: Sample, inputs: Sequence[int], reason: str) -> MediationError:
-    return MediationError(
-        f"The treatment {sample.treatment.name!r} is determined by "
-        f"{listing(sample.graph.variables[i].name for i in inputs)}: {reason}. With no overlap its "
-        "effect is not identified. Leave that out of the formula; if the treatment was assigned "
-        "to whole groups, pass them as cluster=."
-    )
-
-
-def warn_of_absorbed(sample: Sample, remedy: str) -> None:
-    """Warn of the mediators and the covariates that the fixed effects determine.
-
-    The `remedy` is for such a covariate.
-    """
-    graph = sample.graph
-    # An exposure is a covariate of the laws alone, and it may well be a trait of the levels.
-    offset_only = set(graph.covariates) - set(graph.outcome_matrix.inputs)
-    absorbed = determined(sample, [i for i in graph.predictors if i not in offset_only])
-    mediators = [graph.variables[i].name for i in absorbed if i < len(graph.parents)]
-    covariates = [graph.variables[i].name for i in absorbed if i >= len(graph.parents)]
-    names = listing(variable.name for variable in graph.fixed_effects.values())
-    if mediators:
-        warn(
-            SpecificationWarning(
-                f"The fixed effects of {names} determine the mediator {listing(mediators, 4)}, so "
-                "the treatment cannot move it, and it mediates nothing.",
-                "Take it out of the DAG.",
-                variables=mediators,
-            )
+    # Categories may be nested, as occupation is in employment, even if that is coded as 0 and 1.
+    has_labels = any(variable.levels for variable in variables)
+    only_nested = all(each.levels or (each.pair and has_labels) for each in mediators)
+    if is_reference and not only_nested:
+        raise MediationError(
+            f"{problem}, so their effects cannot be told apart. Drop one, or if it is computed "
+            "from the others, define it in the DAG with :=, as in 'exper := age - educ - 6'."
         )
-    if covariates:
-        warn(
-            SpecificationWarning(
-                f"The fixed effects of {names} absorb the covariate {listing(covariates, 4)}.",
-                remedy,
-                variables=covariates,
-            )
-        )
+    if len(mediators) < 2:
+        problem += ", so they share one effect there."
+        return [SparseDataWarning(problem, "Consider dropping one.", variables=names)]
+    if is_reference and not follows:
+        problem += ", so only the sum of their rows has a meaning."
+        return [SparseDataWarning(problem, "Report it with combine().", variables=names)]
+    return []

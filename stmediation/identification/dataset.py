@@ -1,4 +1,10 @@
-"""The user's frame, read once into a sample under the identification that the formula names."""
+"""The user's frame, read once into a `Sample` under the identification that the formula names.
+
+1. Select the rows: those that are complete, have weight, and identify an effect.
+2. Read the variables and the outcome in those rows, and check their coding.
+3. Build the sample, add the identification's own terms, and complete the model matrices.
+4. Attach the clusters, whether named or implied.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -53,15 +59,15 @@ _IDENTIFICATIONS: dict[str, type[Identification]] = {  # by the formula's marker
 
 @dataclass(frozen=True)
 class Selection:
-    """What decides which rows count, and for how much. The vectors line up with the frame."""
+    """The arguments that select and weight the rows. Each series is aligned with the frame."""
 
     control: Any
     treated: Any
     missing: str
     weights: pd.Series | None
-    moves_as_number: Callable[[str], bool]  # whether a 0/1 column is to stay out of any set
-    slopes: str | None  # whether the groups share them, which decides the designs
-    as_is: AsIs
+    moves_as_number: Callable[[str], bool]  # if so, a 0/1 column joins no set of dummies
+    slopes: str | None  # "shared" or "separate", if the user chose
+    as_is: AsIs  # the columns whose values are taken at face value
     exposure: pd.Series | None = None
     cluster: pd.Series | None = None
     second: pd.Series | None = None  # the other dimension of two-way clusters
@@ -69,13 +75,13 @@ class Selection:
     among: Array | None = None  # the positions of the only rows that may be used
 
     @property
-    def design(self) -> list[pd.Series]:
-        """The clusters and the strata, as far as they are given."""
+    def design_columns(self) -> list[pd.Series]:
+        """The columns of the sampling design that were given: the clusters and the strata."""
         return [x for x in (self.cluster, self.second, self.strata) if x is not None]
 
 
 class Dataset:
-    """The user's frame, the sample that was read from it, and the way between the two.
+    """The user's frame, the sample that was read from it, and the map between their rows.
 
     `evaluated` has the positions of the complete rows with weight, at any level of the treatment.
     `left_out` has the number of rows that were dropped for each reason.
@@ -90,83 +96,8 @@ class Dataset:
             self.expressions.column(alias)  # so that any messages about these come first
         self.spec = spec.with_computed_columns(self.expressions.needs_frame)
         self.identification = _IDENTIFICATIONS[spec.formula.marker]()
-        rows, weights, assignment = self._select_rows()
-
-        self._table = table = VariableTable(self.spec, self.expressions, rows, assignment)
-        read_variables(table, selection.moves_as_number, selection.exposure)
-        self.spec = table.spec  # with any dummies merged
-        formula = self.spec.formula
-        code, declared = declared_kind(formula.outcome) or (formula.outcome, None)
-        series = self.expressions.values(code, rows)
-        is_amount = series.name in selection.as_is or selection.exposure is not None
-        with self.missing.explaining_errors():
-            outcome, y = read_outcome(series, spec.decode(code), declared, as_is=is_amount)
-        vectors = [selection.weights, selection.exposure]
-        in_treatment = self.identification.has_amounts(formula)
-        check_codes(table, vectors, selection.as_is, in_treatment=in_treatment)
-        check_identifiers(table, y, selection.as_is)
-
-        sample = Sample.of(
-            read_graph(table, outcome, shared=selection.slopes == "shared"),
-            assignment.treatment(spec.decode(formula.treatment), table.treatment_index),
-            Sharing(table.inseparable, selection.slopes, assignment.imputed),
-            pool_groups(assignment.levels, assignment.group, table.columns, y, weights, rows),
-        )
-        table.columns = []  # the sample has them now
-        sample = self.identification.prepared(sample)
-        graph = replace(
-            sample.graph,
-            mediator_matrices=tuple(
-                sharing.completed(sample, design) for design in sample.graph.mediator_matrices
-            ),
-            outcome_matrix=sharing.completed(sample, sample.graph.outcome_matrix),
-        )
-        self.sample = replace(sample, graph=graph)
+        self.sample = self._read_sample(*self._select_rows())
         self.sample = self._clustered()
-
-    @property
-    def offer(self) -> Offer:
-        """What this study can answer."""
-        return self.identification.offer(self.sample)
-
-    def branch(self) -> "Dataset":
-        """Return the same, for work whose other columns are to stay out of this one's pickle."""
-        dataset = copy(self)
-        dataset.frame = copy(self.frame)
-        return dataset
-
-    def designed(self, **vectors: Any) -> "Dataset":
-        """Return the same with clusters or strata. It is read again only if some are missing."""
-        selection = replace(self.selection, **vectors)
-        for vector in selection.design:
-            warn_of_no_answers_in(vector.take(self.sample.everyone.position))
-        if any(self.align(vector)[0].min() < 0 for vector in selection.design):
-            return Dataset(self._as_written, self.frame, selection)
-        dataset = copy(self)
-        dataset.selection = selection
-        dataset.sample = dataset._clustered()
-        return dataset
-
-    @property
-    def implied_clusters(self) -> tuple[Array, str] | None:
-        """Each row's cluster and their name, if the design calls for some that were not named."""
-        index = self.identification.implied_clusters(self.sample)
-        return None if index is None else levels_as_clusters(self.sample, index)
-
-    def _clustered(self) -> Sample:
-        """Return the sample with the clusters that are given, or else with any that are implied."""
-        cluster, strata = self.selection.cluster, self.selection.strata
-        if cluster is not None:
-            return self.sample.with_clusters(self.align(cluster)[0], str(cluster.name))
-        if (implied := self.implied_clusters) is None:
-            return self.sample
-        codes, name = implied
-        if strata is not None:
-            stratum_of_row = self.align(strata)[0]
-            if not lies_within(codes, stratum_of_row):
-                raise strata_cut_clusters(name, str(strata.name))
-            codes = distinct([stratum_of_row, codes], len(codes))[1]
-        return self.sample.with_clusters(codes, name)
 
     def _select_rows(self) -> tuple[Array, Array, Assignment]:
         """Return the positions of the sample's rows, their weights, and their treatments."""
@@ -183,7 +114,7 @@ class Dataset:
         if selection.exposure is not None:
             required.append(selection.exposure)
         self.missing = MissingValues(
-            [*required, *selection.design],
+            [*required, *selection.design_columns],
             selection.missing,
             self.spec.predictors,
             unwanted=lambda: zero_weight | self.identification.at_other_levels(self),
@@ -217,10 +148,95 @@ class Dataset:
         weights = weights[keep] / weights[keep].max()  # first, so that their sum cannot overflow
         return self.evaluated[keep], weights / weights.mean(), assignment.of_rows(keep)
 
+    def _read_sample(self, rows: Array, weights: Array, assignment: Assignment) -> Sample:
+        """Return the sample of the selected rows, without its clusters."""
+        spec, selection = self._as_written, self.selection
+        self._table = table = VariableTable(self.spec, self.expressions, rows, assignment)
+        read_variables(table, selection.moves_as_number, selection.exposure)
+        self.spec = table.spec  # with any dummies merged
+        formula = self.spec.formula
+        code, declared = declared_kind(formula.outcome) or (formula.outcome, None)
+        series = self.expressions.values(code, rows)
+        is_amount = series.name in selection.as_is or selection.exposure is not None
+        with self.missing.explaining_errors():
+            outcome, y = read_outcome(series, spec.decode(code), declared, as_is=is_amount)
+        vectors = [selection.weights, selection.exposure]
+        in_treatment = self.identification.has_amounts(formula)
+        check_codes(table, vectors, selection.as_is, in_treatment=in_treatment)
+        check_identifiers(table, y, selection.as_is)
+
+        sample = Sample.of(
+            read_graph(table, outcome, shared=selection.slopes == "shared"),
+            assignment.treatment(spec.decode(formula.treatment), table.treatment_index),
+            Sharing(table.inseparable, selection.slopes, assignment.imputed),
+            pool_groups(assignment.levels, assignment.group, table.columns, y, weights, rows),
+        )
+        table.columns = []  # the sample has them now
+        sample = self.identification.prepared(sample)
+        graph = replace(
+            sample.graph,
+            mediator_matrices=tuple(
+                sharing.completed(sample, design) for design in sample.graph.mediator_matrices
+            ),
+            outcome_matrix=sharing.completed(sample, sample.graph.outcome_matrix),
+        )
+        return replace(sample, graph=graph)
+
     def warn_of_dropped_rows(self) -> None:
         """Warn if many rows are incomplete, or have effects that are not identified."""
         self.missing.warn_if_many()
         self.identification.warn_of_dropped(self.sample)
+
+    @property
+    def offer(self) -> Offer:
+        """What this study can answer."""
+        return self.identification.offer(self.sample)
+
+    # Clusters and strata
+
+    def designed(self, **vectors: Any) -> "Dataset":
+        """Return the dataset under these clusters or strata.
+
+        The frame is read again only if they have missing values, since rows must then be dropped.
+        """
+        selection = replace(self.selection, **vectors)
+        for vector in selection.design_columns:
+            warn_of_no_answers_in(vector.take(self.sample.everyone.position))
+        if any(self.align(vector)[0].min() < 0 for vector in selection.design_columns):
+            return Dataset(self._as_written, self.frame, selection)
+        dataset = copy(self)
+        dataset.selection = selection
+        dataset.sample = dataset._clustered()
+        return dataset
+
+    @property
+    def implied_clusters(self) -> tuple[Array, str] | None:
+        """Each row's cluster and the clusters' name, if the identification implies any."""
+        index = self.identification.implied_clusters(self.sample)
+        return None if index is None else levels_as_clusters(self.sample, index)
+
+    def _clustered(self) -> Sample:
+        """Return the sample with the clusters that are given, or else with any that are implied."""
+        cluster, strata = self.selection.cluster, self.selection.strata
+        if cluster is not None:
+            return self.sample.with_clusters(self.align(cluster)[0], str(cluster.name))
+        if (implied := self.implied_clusters) is None:
+            return self.sample
+        codes, name = implied
+        if strata is not None:
+            stratum_of_row = self.align(strata)[0]
+            if not lies_within(codes, stratum_of_row):
+                raise strata_cut_clusters(name, str(strata.name))
+            codes = distinct([stratum_of_row, codes], len(codes))[1]
+        return self.sample.with_clusters(codes, name)
+
+    # Other columns, and other frames
+
+    def branch(self) -> "Dataset":
+        """Return a copy, whose reading of more columns does not add them to this one's pickle."""
+        dataset = copy(self)
+        dataset.frame = copy(self.frame)
+        return dataset
 
     def align(self, series: pd.Series) -> tuple[Array, list[Any]]:
         """Return a column's codes in the sample's rows, with -1 if missing, and its levels."""
@@ -232,7 +248,10 @@ class Dataset:
         return codes, levels
 
     def complete_new_rows(self, frame: Frame, others: Sequence[str] = ()) -> Array:
-        """Return the rows of another frame that have every predictor, and the `others` in code."""
+        """Return the positions of another frame's rows that have every predictor.
+
+        `others` has the code of any more expressions that they must have.
+        """
         required = Expressions(self.spec, frame).required([*self.spec.predictor_codes, *others])
         return MissingValues(required, self.selection.missing, self.spec.predictors).complete
 

@@ -1,6 +1,7 @@
-"""A dose: a treatment that is a number, whose levels are values of it or shifts of each unit's own.
+"""A continuous treatment, or dose, that is as good as random given the covariates.
 
-All the rows are one group, and one model spans every dose.
+The levels compared are fixed doses, or each unit's own dose and a shift of it. All the rows are one
+group, and each model has the dose as a regressor.
 """
 
 import numbers
@@ -22,15 +23,17 @@ from stmediation.data.treatment import (
     pairs_of,
 )
 from stmediation.errors import LackingError, MediationError, listing
-from stmediation.formula.specification import Formula
 from stmediation.identification.base import Identification
 
 if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
 
 
+MAX_DOSES = 250  # a smooth curve takes about 100
+
+
 class ContinuousDose(Identification):
-    """The dose is as good as random given the covariates."""
+    """Selection on observables, for a treatment written as ``continuous(dose)``."""
 
     def assignment(self, dataset: "Dataset", rows: Array) -> Assignment:
         formula, selection = dataset.spec.formula, dataset.selection
@@ -38,13 +41,8 @@ class ContinuousDose(Identification):
         name = dataset.spec.decode(formula.treatment)
         return _read_doses(series, name, formula.shift, selection.control, selection.treated)
 
-    def at_other_levels(self, dataset: "Dataset") -> Array:
-        return np.zeros(len(dataset.frame), dtype=bool)  # every dose informs the models
-
-    def has_amounts(self, formula: Formula) -> bool:
-        return True
-
     def check(self, sample: Sample, population: str, reference: str | None, follows: bool) -> None:
+        """Also refuse the options that presuppose a treated group."""
         if population == "treated":
             raise MediationError(
                 "A continuous treatment has no treated group, and its effects are averaged over "
@@ -58,13 +56,10 @@ class ContinuousDose(Identification):
         super().check(sample, population, reference, follows)
 
 
-MAX_DOSES = 250  # a smooth curve takes about 100
-
-
 def _read_doses(
     series: pd.Series, name: str, shift: float | None, control: Any, treated: Any
 ) -> Assignment:
-    """Return the assignment of a dose. All rows are one group, and levels are values or shifts."""
+    """Return each row's dose, and the fixed doses or the shift to compare."""
     dose = as_numbers(series, name)
     if dose is None:
         raise MediationError(
@@ -75,7 +70,7 @@ def _read_doses(
         raise LackingError(
             f"The treatment {name!r} is constant at {dose[0]:g}. Check the rows kept."
         )
-    held = precision(series.dtype)
+    dtype = precision(series.dtype)
     if control is None and treated is None:
         pairs = _shifted_pair(dose, name, 1 if shift is None else shift)
     elif control is None or treated is None or shift is not None:
@@ -84,11 +79,12 @@ def _read_doses(
             "and treated=. Give one or the other."
         )
     else:
-        pairs = _pairs_of_doses(dose.astype(held), name, control, treated)
-    return Assignment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose, held)
+        pairs = _pairs_of_doses(dose.astype(dtype), name, control, treated)
+    return Assignment((OBSERVED,), pairs, np.zeros(len(dose), dtype=np.intp), dose, dtype)
 
 
 def _shifted_pair(dose: Array, name: str, shift: float) -> tuple[Pair, ...]:
+    """Return the comparison of each unit's own dose with that dose plus the shift."""
     if abs(shift) > np.ptp(dose):
         raise MediationError(
             f"A shift of {shift:g} takes every unit outside the range of {name!r}, "
@@ -99,6 +95,7 @@ def _shifted_pair(dose: Array, name: str, shift: float) -> tuple[Pair, ...]:
 
 
 def _pairs_of_doses(dose: Array, name: str, control: Any, treated: Any) -> tuple[Pair, ...]:
+    """Return the comparison of each `treated` dose with the `control`. All must be in range."""
     low, high = dose.min(), dose.max()
     wanted = as_list(treated)
     if len(wanted) > MAX_DOSES:
@@ -111,7 +108,7 @@ def _pairs_of_doses(dose: Array, name: str, control: Any, treated: Any) -> tuple
     for given in (control, *wanted):
         value = given.item() if isinstance(given, np.generic) else given
         if isinstance(given, np.float32):
-            value = float(str(given))  # as it was typed
+            value = float(str(given))  # 0.1, and not 0.10000000149
         is_number = isinstance(value, numbers.Real)
         if not is_number or not low <= dose.dtype.type(value) <= high:
             problem = "outside the range" if is_number else "not a number, as are the values"
@@ -119,6 +116,6 @@ def _pairs_of_doses(dose: Array, name: str, control: Any, treated: Any) -> tuple
                 f"{value!r} is {problem} of the treatment {name!r}. Give control= and treated= "
                 f"numbers from {low:g} to {high:g}."
             )
-        # A grid from np.linspace has values such as 0.30000000000000004, which would be labels.
+        # A grid from np.linspace has values such as 0.30000000000000004, and the tables print them.
         values.append(float(f"{value:.12g}") if isinstance(value, float) else value)
     return pairs_of(values[0], values[1:], named=is_list(treated))

@@ -1,4 +1,9 @@
-"""Two groups or more, each of which has the rows that show what its level of the treatment does."""
+"""A categorical treatment that is as good as random given the covariates.
+
+Each level has a group of rows, and each treated level is compared with the control. Taking the
+wrong level as the control reverses every effect, so the default is refused where it would be a
+guess.
+"""
 
 import numbers
 from contextlib import suppress
@@ -34,8 +39,11 @@ if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
 
 
+MAX_ARMS = 100  # with the control. It is twice the states of the USA, and enough for a megastudy.
+
+
 class Groups(Identification):
-    """The treatment has a few levels, and each is set against the control at equal covariates."""
+    """Selection on observables, for a treatment with two levels or more."""
 
     def assignment(self, dataset: "Dataset", rows: Array) -> Assignment:
         code, selection = dataset.spec.formula.treatment, dataset.selection
@@ -43,13 +51,14 @@ class Groups(Identification):
         return read_groups(series, dataset.spec.decode(code), selection.control, selection.treated)
 
     def at_other_levels(self, dataset: "Dataset") -> Array:
+        """There are such rows only if both ``control`` and ``treated`` are named."""
         code, selection = dataset.spec.formula.treatment, dataset.selection
         at_other = np.zeros(len(dataset.frame), dtype=bool)
         if selection.control is None or selection.treated is None:
             return at_other
         missing = [cols.is_missing(column) for column in dataset.expressions.required([code])]
         rows = np.flatnonzero(~np.any([at_other, *missing], axis=0))
-        with suppress(MediationError):  # which is raised again if it holds for the complete rows
+        with suppress(MediationError):  # `assignment` raises it, if the complete rows have it too
             codes, levels = cols.factorize(dataset.expressions.values(code, rows))
             wanted = [selection.control, *as_list(selection.treated)[:MAX_ARMS]]
             compared = [find_level(each, levels, "level", code) for each in wanted]
@@ -57,10 +66,7 @@ class Groups(Identification):
         return at_other
 
     def has_amounts(self, formula: Formula) -> bool:
-        return not ALIAS.fullmatch(formula.treatment)  # as in I(income > 100)
-
-
-MAX_ARMS = 100  # with the control: twice the states of the USA, or the arms of a megastudy
+        return not ALIAS.fullmatch(formula.treatment)  # an expression, such as I(income > 100)
 
 
 def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Assignment:
@@ -92,6 +98,41 @@ def read_groups(series: pd.Series, name: str, control: Any, treated: Any) -> Ass
     return Assignment((control, *arms), pairs, group_of(series, (control, *arms)))
 
 
+def _check_levels(levels: list[Any], name: str) -> None:
+    """Refuse infinite levels, labels that differ only in case, and a single level."""
+    if all(isinstance(level, numbers.Real) for level in levels):
+        finite(np.array(levels, dtype=float), name)
+    else:
+        check_case(name, levels)
+    if len(levels) < 2:
+        raise LackingError(
+            f"The treatment {name!r} has one level, {listing(levels)}, in the complete rows. "
+            "Two groups are needed: check the filter, and which rows have missing values."
+        )
+
+
+def _check_not_continuous(series: pd.Series, levels: list[Any], name: str, control: Any) -> None:
+    """Refuse what looks like a dose: over ten numbers, or fractions with no control named."""
+    has_many = len(levels) > 10
+    numeric_levels = [level for level in levels if isinstance(level, numbers.Real)]
+    if len(numeric_levels) > 10 and is_partly_labelled(series, levels):
+        raise MediationError(
+            f"{value_labels_message(name, levels)} Then write continuous({name}). Or name the "
+            "levels to compare with control= and treated=."
+        )
+    if len(numeric_levels) < len(levels) or len(levels) == 2:
+        return
+    if has_many or (control is None and any(level % 1 for level in levels)):
+        span = max(levels) - min(levels)
+        shift = "" if span > 1 else f", shift={span / 10:.1g}"  # the default of 1 is too far
+        raise MediationError(
+            f"The treatment {name!r} looks continuous: it has {len(levels):,} values from "
+            f"{min(levels):g} to {max(levels):g}. Write continuous({name}{shift}), make two "
+            f"groups, as in I({name} >= {levels[len(levels) // 2]:.12g}), or name values with "
+            "control= and treated=."
+        )
+
+
 def _default_control(levels: list[Any], arms: list[Any], name: str) -> Any:
     """Return the first of two levels, or the only one that is not among the treated arms."""
     others = [level for level in levels if level not in arms]
@@ -112,14 +153,14 @@ def _default_control(levels: list[Any], arms: list[Any], name: str) -> Any:
 
 
 def _check_default_control(series: pd.Series, name: str, levels: list[Any]) -> None:
-    """Refuse to take the first of two levels as the control if only its spelling put it there."""
+    """Refuse, or warn of, a first level that may not be the control, as "case" before "control"."""
     first, second = levels
     if order_is_lost(series, levels):
         raise MediationError(
             f"{value_labels_cause(name, levels)} So it is not known which was the lower. Name the "
             f"control, with control={first!r} or control={second!r}."
         )
-    are_numbers = all(map(reads_as_number, levels))  # sorted so, or else declared
+    are_numbers = all(map(reads_as_number, levels))  # then their order is not alphabetical
     if are_numbers or not control_is_second(first, second):
         return
     problem = (
@@ -130,37 +171,3 @@ def _check_default_control(series: pd.Series, name: str, levels: list[Any]) -> N
     if not has_declared_order(series):
         raise CodingError(f"{problem} {remedy}")
     warn(CodingWarning(problem, remedy, variables=[name]))
-
-
-def _check_levels(levels: list[Any], name: str) -> None:
-    if all(isinstance(level, numbers.Real) for level in levels):
-        finite(np.array(levels, dtype=float), name)
-    else:
-        check_case(name, levels)
-    if len(levels) < 2:
-        raise LackingError(
-            f"The treatment {name!r} has one level, {listing(levels)}, in the complete rows. "
-            "Two groups are needed: check the filter, and which rows have missing values."
-        )
-
-
-def _check_not_continuous(series: pd.Series, levels: list[Any], name: str, control: Any) -> None:
-    """Refuse numbers with more than ten values, or with fractions and no control, as a dose."""
-    has_many = len(levels) > 10
-    numbers_held = [level for level in levels if isinstance(level, numbers.Real)]
-    if len(numbers_held) > 10 and is_partly_labelled(series, levels):
-        raise MediationError(
-            f"{value_labels_message(name, levels)} Then write continuous({name}). Or name the "
-            "levels to compare with control= and treated=."
-        )
-    if len(numbers_held) < len(levels) or len(levels) == 2:
-        return
-    if has_many or (control is None and any(level % 1 for level in levels)):
-        spread = max(levels) - min(levels)
-        shift = "" if spread > 1 else f", shift={spread / 10:.1g}"  # the default of 1 is too far
-        raise MediationError(
-            f"The treatment {name!r} looks continuous: it has {len(levels):,} values from "
-            f"{min(levels):g} to {max(levels):g}. Write continuous({name}{shift}), make two "
-            f"groups, as in I({name} >= {levels[len(levels) // 2]:.12g}), or name values with "
-            "control= and treated=."
-        )

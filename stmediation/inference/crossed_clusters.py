@@ -236,7 +236,8 @@ def damping_for(sample: Sample) -> float:
 
     of the way from rho to kappa.
     """
-    if sample.sharing.imputed or not sample.graph.fixed:  # adoption resamples its units whole
+    # Where rows are imputed, the units that they are imputed from are resampled whole.
+    if sample.sharing.imputed or not sample.graph.fixed:
         return 1.0
     clusters = np.arange(sample.nobs) if sample.clusters is None else sample.clusters
     size, cut = int(clusters.max()) + 1, list(_cut_levels(sample, clusters))

@@ -1,4 +1,10 @@
-"""From a sample and one of its designs to what the regression needs."""
+"""From a `Sample` to the two inputs of a penalised regression: its `Form` and its `Observations`.
+
+The form says which terms the regression may take, and whether it pools the treatment groups. By
+default it pools them, and shrinks their differences toward zero. The observations are the rows or
+their cells, with weights that add up to Kish's effective sample size, so that the prior is weighed
+against the information that the rows really have.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,8 +21,9 @@ from stmediation.regression.terms import Form, Term
 def pools(sample: Sample, design: ModelMatrix) -> bool:
     """Return whether an "auto" model is fitted to all the groups together.
 
-    Hundreds of labels have no columns that could differ by group, so with those each group is
-    fitted alone, unless it cannot be.
+    A variable with hundreds of labels is absorbed, and has no columns to interact with the
+    treatment. With one, each group is fitted separately, unless fixed effects or ``slopes`` forbid
+    that.
     """
     if sample.sharing.together:
         return True
@@ -24,9 +31,10 @@ def pools(sample: Sample, design: ModelMatrix) -> bool:
 
 
 def form_of(sample: Sample, design: ModelMatrix, *, curved: bool = True) -> Form:
-    """Return the form of an "auto" model in this design's variables, or with just its terms.
+    """Return the form of an "auto" model: these terms, and if `curved`, any curves and products.
 
-    Slopes differ freely between the groups if the terms are fixed, or if that was asked for.
+    The groups' slopes differ without shrinkage if the terms are fixed, or under
+    ``slopes="separate"``.
     """
     curved = curved and not design.written
     if not pools(sample, design):
@@ -46,7 +54,7 @@ def form_of(sample: Sample, design: ModelMatrix, *, curved: bool = True) -> Form
 
 
 def balanced(form: Form, terms: Callable[[], tuple[Term, ...]], sample: Sample) -> Form:
-    """Return the form with the balancing terms that `terms` makes, if it lets the groups differ."""
+    """Return the form with the balancing `terms`, if it is curved and its groups' slopes differ."""
     has_groups = form.treatment is not None and len(sample.groups) > 1
     if has_groups and form.curved and form.differing:
         return replace(form, balancing=terms())

@@ -1,4 +1,12 @@
-"""Tests of rank: what some terms determine, and which predictions some rows do."""
+"""Tests of rank: whether a prediction is estimable, and whether a variable is collinear.
+
+A prediction x'b is estimable if x lies in the row space of the fitted rows' regressors. Imputation
+needs that of every row that it imputes. A variable is determined by some terms if it lies in their
+column space, and then has no effect of its own to estimate.
+
+Both are tested by least squares with the fixed effects absorbed. So no matrix of their indicators
+is built or decomposed, however many levels they have.
+"""
 
 from collections.abc import Sequence
 
@@ -11,29 +19,28 @@ from stmediation.data.variables import Variables
 from stmediation.regression.absorb import spans, within
 from stmediation.regression.glm import Basis
 
-# Of a prediction from coefficients of size one. Rounding and the ridge leave a hundredth of this.
-# An undetermined row comes so near once in 10,000 trials, so never in all of them.
-_REPRODUCED, _TRIALS = 1e-4, 3
+# The error below which a prediction of order one counts as reproduced. Rounding and the ridge leave
+# a hundredth of this. An inestimable row comes so near in one trial of 10,000, so never in three.
+_REPRODUCED = 1e-4
+_TRIALS = 3
 
 
 def estimable(design: ModelMatrix, columns: Columns, variables: Variables, fitted: Array) -> Array:
-    """Return which rows have a prediction that the `fitted` ones determine: a test of rank.
+    """Return a mask of the rows whose predictions are estimable from the `fitted` rows.
 
     With X the regressors of the fitted rows, x'b is estimable if x lies in the row space of X.
     Least squares of Xb on X then gives back x'b, whatever b is. If x does not, it fails for almost
-    every b. So a few b are tried. That needs no decomposition of X, however many levels it has.
+    every b. So a few random b are tried.
     """
     own = take(columns, fitted)
     ones = np.ones(fitted.sum())
     basis = Basis(design, own, ones, variables)
-    spreads = np.concatenate(
-        [[], *(np.ptp(each.matrix(columns), axis=0) for each in design.blocks)]
-    )
+    ranges = np.concatenate([[], *(np.ptp(each.matrix(columns), axis=0) for each in design.blocks)])
     rng = np.random.default_rng(0)
 
     reproduced = np.ones(len(fitted), dtype=bool)
     for _ in range(_TRIALS):
-        slopes = rng.normal(size=design.width) / np.where(spreads > 0, spreads, np.inf)
+        slopes = rng.normal(size=design.width) / np.where(ranges > 0, ranges, np.inf)
         error = design.dot(columns, 0.0, slopes)
         for block in design.absorbed:
             error += rng.normal(size=block.levels)[columns[block.inputs[0]].astype(np.intp)]
@@ -46,7 +53,7 @@ def estimable(design: ModelMatrix, columns: Columns, variables: Variables, fitte
 
 
 def unimputed_share(sample: Sample, indices: Sequence[int]) -> float:
-    """Return the share of the treated rows that cannot be imputed if these variables are added."""
+    """Return the share of the imputed rows that are inestimable if these variables are added."""
     graph, rows = sample.graph, sample.everyone
     treated = sample.imputed_rows
     design = ModelMatrix.of(dict.fromkeys([*graph.background, *indices]), graph.variables)
@@ -55,7 +62,7 @@ def unimputed_share(sample: Sample, indices: Sequence[int]) -> float:
 
 
 def determines(sample: Sample, design: ModelMatrix) -> bool:
-    """Return whether the treatment, or one of its levels, equals its regression on these terms."""
+    """Return whether these terms predict the treatment exactly, or the indicator of one level."""
     cells = sample.everyone
     basis = Basis(design, cells.columns, cells.mass, sample.graph.variables)
     for treatment in sample.regressors().values():
@@ -66,7 +73,7 @@ def determines(sample: Sample, design: ModelMatrix) -> bool:
 
 
 def determined(sample: Sample, indices: Sequence[int]) -> list[int]:
-    """Return those of these variables that the fixed effects determine."""
+    """Return those of these variables that are collinear with the fixed effects."""
     graph = sample.graph
     if not graph.fixed:
         return []

@@ -2,9 +2,9 @@
 
     node = Q_treatment(rank | its parents, the covariates),    with independent uniform ranks.
 
-`Equations` settles each one's form once, on the whole sample. Under any weights of the rows it then
-gives a `StructuralModel`, which every effect asks its questions of. The units that are taken
-through that model need not be the rows that fitted it, nor have their weights.
+`Equations` chooses each one's terms and penalties once, on the whole sample. Fitting it under any
+weights of the rows gives a `StructuralModel`, from which every effect is computed. The units whose
+counterfactuals it predicts need not be the rows that fitted it, nor have their weights.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
 from stmediation.structural.worlds import Counterfactuals, MovedGroup, World
 from stmediation.transport.ties import Units
 
-_ROWS_AT_ONCE = 3000  # beyond so many, a prediction's time is its arithmetic and not Python's
+_ROWS_AT_ONCE = 3000  # with more rows, the overhead of a call is negligible beside its arithmetic
 
 
 class Mediators(Protocol):
@@ -33,20 +33,24 @@ class Mediators(Protocol):
         """Each mediator's law. Joint transport has none."""
 
     def place(self, units: Units) -> MovedGroup:
-        """Some units of one group, ready to move."""
+        """Return some units of one group, ready to be transported to any level of the treatment."""
 
 
 @dataclass(frozen=True)
 class StructuralModel:
-    """Every node, fitted."""
+    """The fitted laws of the mediators, and the fitted outcome."""
 
     mediators: Mediators
     outcome: OutcomeNode
 
-    labels_afresh: ClassVar[float] = 0.0  # the share of a unit's draws that ignore its own labels
+    # The share of a unit's draws in which its counterfactual labels ignore its observed ones.
+    labels_afresh: ClassVar[float] = 0.0
 
     def own_noise(self, rng: np.random.Generator) -> Array:
-        """A draw of the noise in the imputed rows' own outcomes: (labels, rows). Here none is."""
+        """Return a draw of the error in each imputed row's outcome: (labels, imputed rows).
+
+        It widens the intervals of single units. By default no row is imputed.
+        """
         return np.zeros((1, 0))
 
     def expected(self, units: Counterfactuals, world: World) -> Array:
@@ -56,7 +60,10 @@ class StructuralModel:
     def expected_in(
         self, units: Counterfactuals, worlds: Sequence[World]
     ) -> Iterator[tuple[World, Array]]:
-        """The same for several worlds. With few units, one prediction serves many of them."""
+        """Yield each of several worlds, in any order, with its units' `expected` outcomes.
+
+        With few units, the worlds are stacked so that one prediction serves many of them.
+        """
         at_once = _ROWS_AT_ONCE // len(units.weights)
         if at_once < 3 or self.outcome.events:
             yield from ((world, self.expected(units, world)) for world in worlds)
@@ -70,22 +77,25 @@ class StructuralModel:
 
 
 def tune_outcome(sample: Sample, option: object) -> OutcomeEquation:
-    """The outcome's equation that the ``outcome`` argument asks for."""
+    """Return the outcome's equation, tuned as the ``outcome`` argument asks."""
     with step(sample.graph.outcome.name):
         return OutcomeEquation.tune(sample, option)
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Every node's equation, with its tuning settled."""
+    """Every node's equation, with its terms and penalties chosen."""
 
     mediators: Sequential | Joint
     outcome: OutcomeEquation
 
     def fit(self, weights: Array) -> StructuralModel:
-        """The model under these weights of the sample's rows."""
+        """Return the model fitted under these weights of the sample's rows."""
         return StructuralModel(self.mediators.fit(weights), self.outcome.fit(weights))
 
     def fit_for_every_unit(self, weights: Array) -> StructuralModel:
-        """The same, but able to move the units too that these weights leave out."""
+        """Return a fit that can also predict for the units to which these weights give zero.
+
+        Single units' intervals need that. By default any fit can.
+        """
         return self.fit(weights)

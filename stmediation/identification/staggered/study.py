@@ -29,7 +29,6 @@ from stmediation.identification.groups import Groups
 from stmediation.identification.staggered.imputation import (
     ImputationEquations,
     Imputing,
-    without_mediators,
 )
 from stmediation.identification.staggered.timing import (
     NEVER,
@@ -50,6 +49,7 @@ if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
 
 _NO_TREATED_MODEL = "It needs a model of the treated outcome, and only the untreated one is fitted."
+
 _RESTRICTION = Restriction(
     "staggered()",
     {
@@ -90,19 +90,21 @@ _RESTRICTION = Restriction(
     },
 )
 
-_RARE_LABELS = 0.1  # of the treated rows: labels that fewer have are taken as average ones
-
 
 class Staggered(Groups):
-    """`adoption` has the timing of the sample's rows, once they are read."""
+    """Parallel trends, for a treatment written as ``staggered(indicator)``.
+
+    `adoption` has the timing of the sample's rows, once `prepared` has been called.
+    """
 
     restrictions = (_RESTRICTION,)
     population, reference = "treated", "control"
     adoption: Adoption
 
-    # Reading the rows
+    # Reading the frame
 
     def required(self, dataset: "Dataset") -> list[pd.Series]:
+        """Return the unit, the period and the indicator's columns. A date may be blank."""
         self._indicator = Indicator(dataset.spec, dataset.expressions)
         self.notes_on_columns = [
             f"A blank {dataset.spec.names[alias]} is taken to mean that the unit never adopts."
@@ -111,6 +113,7 @@ class Staggered(Groups):
         return self._indicator.required
 
     def assignment(self, dataset: "Dataset", rows: Array) -> Assignment:
+        """Return the two groups, with the treated one marked as imputed: its rows fit no model."""
         selection = dataset.selection
         assignment = self._indicator.assignment(rows, selection.control, selection.treated)
         return replace(assignment, imputed=assignment.levels[1:])
@@ -123,6 +126,7 @@ class Staggered(Groups):
     def unidentified(
         self, dataset: "Dataset", assignment: Assignment, rows: Array, kept: Array
     ) -> dict[str, Array]:
+        """Read the timing, and return the treated rows that cannot be imputed."""
         self._timing = Timing.read(self._indicator, assignment)
         table = VariableTable(
             dataset.spec, dataset.expressions, rows[kept], assignment.of_rows(kept)
@@ -133,9 +137,10 @@ class Staggered(Groups):
         return reasons
 
     def prepared(self, sample: Sample) -> Sample:
-        """Return the sample with one more fixed effect: the treatment's, in each observation.
+        """Return the sample with each row as a cell of its own, numbered by a new variable.
 
-        That is how imputation is written as one regression. The untreated laws do not use it.
+        Imputation is the regression in which each treated observation has its own treatment effect.
+        The treated laws look that up by the variable, and the untreated laws do not use it.
         """
         unit, period = sample.graph.fixed[:2]
         variables = [*sample.graph.variables, Variable("observation", "numeric")]
@@ -165,6 +170,7 @@ class Staggered(Groups):
         return self._with_unit_traits(Sample.of(graph, sample.treatment, apart, groups))
 
     def _with_unit_traits(self, sample: Sample) -> Sample:
+        """Return the sample with Mundlak terms for its nonlinear models, if units have few rows."""
         unit = self.adoption.unit
         if not sample.graph.variables[unit].has_small_levels:
             return sample
@@ -192,10 +198,10 @@ class Staggered(Groups):
     def implied_clusters(self, sample: Sample) -> int:
         return self.adoption.unit
 
-    # The models
+    # Checking the options, and tuning the models
 
     def check(self, sample: Sample, population: str, reference: str | None, follows: bool) -> None:
-        """The rows have passed the test of rank, so the treatment is known to vary."""
+        """The treatment is known to vary, since only rows that can be imputed were kept."""
         check_ranges_overlap(sample)
         warn_of_absorbed(
             sample, "Leave it out, or write its product with the period to give it its own trend."
@@ -216,22 +222,23 @@ class Staggered(Groups):
                 self.offer(sample).require("This transport", Need.ANY_TRANSPORT)
 
     def equations(self, sample: Sample, transport: Option, outcome: object) -> Equations:
+        """Add the outcome's equation with no mediator, from which the total effect is imputed."""
         mediators, equation = self.mediators(sample, transport), tune_outcome(sample, outcome)
         with silence():  # its terms are among those of the equation above, which has warned
-            untreated = tune_outcome(without_mediators(sample), outcome)
+            untreated = tune_outcome(_without_mediators(sample), outcome)
         return ImputationEquations(mediators, equation, untreated, sample, self.adoption)
 
     # Subgroups
 
     def treatment_columns(self, formula: Formula) -> set[str]:
-        return set()  # the indicator may be made from the cohort, which comes before
+        return set()  # the indicator may be made from the cohort, which is pre-treatment
 
     def is_set_by_treatment(self, sample: Sample, codes: Array) -> bool:
-        """Return whether units enter some subgroup when treated, though none ever does before."""
+        """Return whether some subgroup has units that switch only once they are treated."""
         unit, treated = sample.everyone.columns[self.adoption.unit], self.adoption.treated
 
         def entered(rows: Array) -> set[int]:
-            """The subgroups of the units that are in several, among these rows."""
+            """The subgroups of the units that change subgroup within these rows."""
             first, _ = distinct([unit[rows], codes[rows]], int(rows.sum()))
             own_unit = unit[rows][first].astype(np.intp)
             return set(codes[rows][first][np.bincount(own_unit)[own_unit] > 1].tolist())
@@ -240,11 +247,12 @@ class Staggered(Groups):
         return bool((entered(np.ones_like(treated)) - entered(~treated)) & reported)
 
     def by_subgroup(self, sample: Sample, subgroup: Array) -> tuple[Identification, Sample]:
+        """Split each cohort and period by subgroup, so that the effects differ freely."""
         study = copy(self)
         study.adoption = replace(self.adoption, subgroup=subgroup + 1)
         return study, study._with_unit_traits(sample)
 
-    # In words
+    # The summaries' text
 
     def treatment_in_words(self, sample: Sample) -> str:
         return f"staggered({sample.treatment.name})"
@@ -285,36 +293,34 @@ class Staggered(Groups):
     )
 
 
-def _check_slopes(sample: Sample) -> None:
-    """Refuse a mediator whose slope the untreated rows do not show."""
+def _without_mediators(sample: Sample) -> Sample:
+    """Return the sample with the covariates and fixed effects as the outcome's only terms.
+
+    No curves are added to them, so that the default model too gives the imputation estimator.
+    """
     graph = sample.graph
-    # Hundreds of labels are shrunk, and need no rows of their own.
-    nodes = [i for i in graph.nodes if i in graph.outcome_matrix.inputs]
-    nodes = [i for i in nodes if not graph.variables[i].shrunk]
-    if not unimputed_share(sample, nodes):
-        return
-    for node in nodes:
-        variable = graph.variables[node]
-        if unimputed_share(sample, [node]) > (_RARE_LABELS if variable.levels else 0):
-            raise LackingError(
-                f"The untreated rows do not show how the mediator {variable.name!r} affects the "
-                "outcome: it changes so only with adoption, once the fixed effects and the "
-                "covariates are held. Leave it out of the DAG"
-                + (", or merge its labels." if variable.levels else ".")
-            )
+    # An exposure is a covariate of the mediators' laws alone.
+    given = [i for i in graph.background if i in graph.outcome_matrix.inputs]
+    outcome = replace(graph.outcome, has_line=True)
+    graph = replace(graph, outcome=outcome, outcome_matrix=ModelMatrix.of(given, graph.variables))
+    return replace(sample, graph=graph)
+
+
+# What the untreated rows identify
 
 
 def _not_imputable(table: VariableTable) -> dict[str, Array]:
-    """Return, under the reason in words, a mask of the rows that cannot be imputed.
+    """Return a mask of the rows that cannot be imputed, for each reason in words.
 
-    A row can be if the untreated rows determine its sum of the fixed effects, the trends and the
-    covariates' terms (Borusyak, Jaravel and Spiess, 2024). The `table` is an empty one of the rows.
+    A row can be imputed if its linear predictor, in the fixed effects, the trends and the
+    covariates, is estimable from the untreated rows (Borusyak, Jaravel and Spiess, 2024). The
+    `table` has the rows, but no variables yet.
     """
     terms = _terms(table)
     untreated = table.assignment.group == 0
 
     def imputable(count: int) -> Array:
-        """Which rows could be imputed from so many of the terms."""
+        """Which rows could be imputed if the model had only its first `count` terms."""
         indices = [index for _, own in terms[:count] for index in own]
         design = ModelMatrix.of(indices, table.variables)
         return estimable(design, table.columns, table.variables, untreated)
@@ -322,7 +328,7 @@ def _not_imputable(table: VariableTable) -> dict[str, Array]:
     lost = ~imputable(len(terms)) if untreated.any() else ~untreated
     nothing_left = (lost | untreated).all()
 
-    # Each lost row is put down to the first term with which it fails.
+    # Each lost row is attributed to the first term that makes it inestimable.
     reasons = {}
     for position, (name, indices) in enumerate(terms):
         if not lost.any():
@@ -361,6 +367,33 @@ def _terms(table: VariableTable) -> list[tuple[str, tuple[int, ...]]]:
 
 
 def _in_levels(name: str, position: int, count: int) -> str:
-    """Return the reason of the rows in so many levels of a term that have no untreated row."""
+    """Return the reason for dropping `count` levels of a term, which have no untreated row.
+
+    The term at `position` 0 is the unit, and that at 1 is the period.
+    """
     noun = ("always-treated unit", "period", "level")[min(position, 2)] + "s" * int(count > 1)
     return f"in {count:,} {noun} of {name}" + (" with no untreated row" if position else "")
+
+
+# A mediator's labels that no untreated row has are given the average label's effect, if at most
+# this share of the treated rows have them.
+_RARE_LABELS = 0.1
+
+
+def _check_slopes(sample: Sample) -> None:
+    """Refuse a mediator whose slope in the outcome model the untreated rows do not identify."""
+    graph = sample.graph
+    # A mediator with hundreds of labels has a ridge penalty, which identifies every label.
+    nodes = [i for i in graph.nodes if i in graph.outcome_matrix.inputs]
+    nodes = [i for i in nodes if not graph.variables[i].shrunk]
+    if not unimputed_share(sample, nodes):
+        return
+    for node in nodes:
+        variable = graph.variables[node]
+        if unimputed_share(sample, [node]) > (_RARE_LABELS if variable.levels else 0):
+            raise LackingError(
+                f"The untreated rows do not show how the mediator {variable.name!r} affects the "
+                "outcome: it changes so only with adoption, once the fixed effects and the "
+                "covariates are held. Leave it out of the DAG"
+                + (", or merge its labels." if variable.levels else ".")
+            )

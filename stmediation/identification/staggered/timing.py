@@ -1,4 +1,12 @@
-"""When each unit adopts: reading the indicator inside ``staggered()``, and the rows' cohorts."""
+"""When each unit adopts the treatment.
+
+A row's *time* is its period's position among the periods, and its *cohort* is the time at which its
+unit is first treated. They are found in three steps:
+
+1. `Indicator` evaluates the expression inside ``staggered()``.
+2. `Timing` orders the periods, finds the cohorts, and checks that no treatment switches off.
+3. `Adoption` keeps the result for the sample's rows, which is all that the models need.
+"""
 
 import ast
 from collections.abc import Sequence
@@ -23,12 +31,6 @@ from stmediation.formula.syntax import aliases
 from stmediation.identification.groups import read_groups
 
 NEVER = np.iinfo(np.int32).max  # the cohort of a unit that is not seen to adopt
-# Of a step. A date that is so little past a period's is that period's, since months are uneven.
-_SAME_PERIOD = 0.1
-_OPERATORS: dict[str, ast.cmpop] = {
-    **{"ge": ast.GtE(), "gt": ast.Gt(), "le": ast.LtE(), "lt": ast.Lt()},
-    **{"greater_equal": ast.GtE(), "greater": ast.Gt(), "less_equal": ast.LtE(), "less": ast.Lt()},
-}
 
 
 def cohorts(unit: Array, time: Array, treated: Array) -> Array:
@@ -39,17 +41,17 @@ def cohorts(unit: Array, time: Array, treated: Array) -> Array:
 
 
 def switched_off(unit: Array, time: Array, treated: Array) -> Array:
-    """Return which rows are of a period, after their unit's adoption, in which none is treated."""
+    """Return which rows follow their unit's adoption, in a period when it has no treated row."""
     unit_period = distinct([unit, time], len(unit))[1]
-    is_on = np.bincount(unit_period, treated)[unit_period] > 0  # for some of a group's rows
+    is_on = np.bincount(unit_period, treated)[unit_period] > 0  # a unit may have many rows
     return np.asarray(~is_on & (time >= cohorts(unit, time, treated)))
 
 
 def times_of(unit: Array, period: Array, treated: Array, places: Array | None) -> Array:
-    """Return each row's position among the periods, in the order of their `places`.
+    """Return each row's time, with the periods ordered by their `places` on the calendar.
 
-    Without those, the periods keep their own order if no unit then switches off. Otherwise they go
-    by their share of treated rows, which rises with time.
+    If those are unknown, the periods keep the order of their codes, provided that no unit then
+    switches off. Otherwise they are ordered by their share of treated rows, which rises with time.
     """
     if places is None:
         if not switched_off(unit, period, treated).any():
@@ -58,40 +60,15 @@ def times_of(unit: Array, period: Array, treated: Array, places: Array | None) -
     return np.asarray(np.argsort(np.argsort(places, kind="stable"))[period])
 
 
-def _complete(columns: list[pd.Series]) -> Array:
-    return np.flatnonzero(~np.any([cols.is_missing(column) for column in columns], axis=0))
-
-
-class _AsOperators(ast.NodeTransformer):
-    """Rewrites x.ge(y), np.greater_equal(x, y) and x.between(y, z) as comparisons."""
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        self.generic_visit(node)
-        if not isinstance(node.func, ast.Attribute):
-            return node
-        name, owner = node.func.attr, node.func.value
-        left, *others = (
-            node.args if ast.unparse(owner) == "np" and node.args else [owner, *node.args]
-        )
-        if name == "between" and len(others) == 2:
-            ends = zip((ast.GtE(), ast.LtE()), others, strict=True)
-            from_low, to_high = (ast.Compare(left, [operator], [end]) for operator, end in ends)
-            return ast.BinOp(from_low, ast.BitAnd(), to_high)
-        if name in _OPERATORS and len(others) == 1:
-            return ast.Compare(left, [_OPERATORS[name]], others)
-        return node
-
-
-def _with_operators(code: str) -> ast.AST:
-    tree: ast.AST = _AsOperators().visit(ast.parse(code.strip(), mode="eval"))
-    return tree
+# 1. The indicator
 
 
 class Indicator:
-    """What stands inside ``staggered()``, in a frame.
+    """The expression inside ``staggered()``, evaluated on the user's frame.
 
     It may compare the period with each unit's date of adoption, as ``year >= first`` does. A blank
-    date then means never, as in Stata's did_imputation. `undated` has the aliases of such columns.
+    date then means never, as in Stata's did_imputation. `undated` has the aliases of the columns
+    with such blanks.
     """
 
     def __init__(self, spec: Specification, expressions: Expressions) -> None:
@@ -122,7 +99,11 @@ class Indicator:
         return date if is_inclusive and period == self._period and aliases(date) == [date] else None
 
     def _is_blank_for_never(self, alias: str, *, beside_others: bool) -> bool:
-        """Return whether a column with blanks is each unit's date, or else the time since that."""
+        """Return whether a column has blanks, and is a date of adoption or the time since one.
+
+        A date is constant within units, and is compared with another column (`beside_others`). A
+        time since adoption is compared with a number, and the period less that time is constant.
+        """
         column = self._expressions.column(alias)
         if alias in aliases(*self._unit, self._period) or not cols.is_missing(column).any():
             return False
@@ -130,7 +111,7 @@ class Indicator:
         if not len(rows):
             return False
         date = column.take(rows)
-        if not beside_others:  # as in since >= 0. An age also rises with time, but from zero.
+        if not beside_others:  # as in since >= 0. Unlike an age, it has negative values.
             period, _, places = self.periods(rows)
             if places is None or not cols.holds_numbers(date) or date.min() >= 0:
                 return False
@@ -144,7 +125,7 @@ class Indicator:
         return distinct((cols.factorize(table[name])[0] for name in table), len(rows))[1], table
 
     def periods(self, rows: Array) -> tuple[Array, list[Any], Array | None]:
-        """Return some rows' periods as codes, their labels, and their places if those are known."""
+        """Return some rows' periods as codes, their labels, and any places on the calendar."""
         return read_periods(self._expressions.values(self._period, rows))
 
     @property
@@ -171,7 +152,7 @@ class Indicator:
         return self._expressions.column(alias).take(rows) if alias else None
 
     def assignment(self, rows: Array, control: Any, treated: Any) -> Assignment:
-        """Return the level of each of these rows. A date of adoption is refused as a level."""
+        """Return each row's group. More than two levels are refused, unless two are named."""
         series, name = self._values(rows[self.is_dated(rows)]), self.name
         levels = cols.factorize(series)[1]
         if np.ndim(treated) or (len(levels) > 2 and treated is None):
@@ -192,7 +173,7 @@ class Indicator:
         return group
 
     def _values(self, rows: Array) -> pd.Series:
-        """Return its value in rows that have a date. Text is compared on the calendar."""
+        """Return the indicator in rows that have a date. Dates in text are compared as dates."""
         code, dates = self._spec.formula.treatment, self.dates(rows)
         if dates is None or not len(rows):
             return self._expressions.values(code, rows)
@@ -217,18 +198,58 @@ class Indicator:
         return self._expressions.values(code, rows)
 
 
+def _complete(columns: list[pd.Series]) -> Array:
+    """Return the positions of the rows that have a value in all these columns."""
+    return np.flatnonzero(~np.any([cols.is_missing(column) for column in columns], axis=0))
+
+
+_OPERATORS: dict[str, ast.cmpop] = {
+    **{"ge": ast.GtE(), "gt": ast.Gt(), "le": ast.LtE(), "lt": ast.Lt()},
+    **{"greater_equal": ast.GtE(), "greater": ast.Gt(), "less_equal": ast.LtE(), "less": ast.Lt()},
+}
+
+
+class _AsOperators(ast.NodeTransformer):
+    """Rewrites x.ge(y), np.greater_equal(x, y) and x.between(y, z) as comparisons."""
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if not isinstance(node.func, ast.Attribute):
+            return node
+        name, owner = node.func.attr, node.func.value
+        left, *others = (
+            node.args if ast.unparse(owner) == "np" and node.args else [owner, *node.args]
+        )
+        if name == "between" and len(others) == 2:
+            ends = zip((ast.GtE(), ast.LtE()), others, strict=True)
+            from_low, to_high = (ast.Compare(left, [operator], [end]) for operator, end in ends)
+            return ast.BinOp(from_low, ast.BitAnd(), to_high)
+        if name in _OPERATORS and len(others) == 1:
+            return ast.Compare(left, [_OPERATORS[name]], others)
+        return node
+
+
+def _with_operators(code: str) -> ast.AST:
+    """Return the code's syntax tree, with every comparison written as an operator."""
+    tree: ast.AST = _AsOperators().visit(ast.parse(code.strip(), mode="eval"))
+    return tree
+
+
 def _is_whole(comparison: ast.Compare, code: str) -> bool:
-    """Return whether the code is that comparison and no more."""
+    """Return whether the code consists of this comparison alone."""
     text = ast.unparse(comparison)
     return ast.unparse(_with_operators(code)) in (text, f"I({text})")
 
 
+# 2. The timing of the frame's rows
+
+
 @dataclass(frozen=True)
 class Timing:
-    """For each row of the frame: its period's position among the periods, and its `cohort`'s.
+    """The `time` and the `cohort` of each row of the frame.
 
-    `since` has the calendar's steps from its unit's adoption, and zero if that never comes. It is
-    None if the periods have no known order.
+    `since` is the event time: the calendar's steps since the unit adopted, or zero if it never
+    does. It is None if the periods have no known order.
     """
 
     time: Array
@@ -248,7 +269,8 @@ class Timing:
 
         unit, units = indicator.units(rows)
         period, labels, places = indicator.periods(rows)
-        # Sorted by their dates of adoption, units would pass for periods, and years for clusters.
+        # If the unit and the period may be swapped, no order is guessed. Units that were sorted by
+        # their share of treated rows would pass for periods, and the mistake would go unseen.
         if places is None and may_be_swapped(units.drop_duplicates().to_numpy().tolist(), labels):
             time = period
         else:
@@ -273,6 +295,10 @@ class Timing:
         return cls(*by_position)
 
 
+# A date within this fraction of a step after a period counts as that period: months are uneven.
+_SAME_PERIOD = 0.1
+
+
 def _dated_starts(
     dates: pd.Series,
     unit: Array,
@@ -282,10 +308,10 @@ def _dated_starts(
     periods: list[Any],
     steps: Array,
 ) -> Array:
-    """Return the step at which each row's unit adopts, by its date.
+    """Return the calendar's step at which each row's unit adopts, according to its date.
 
-    `start` has the step at which it is first seen treated, which is too late if the period before
-    is missing. The `periods` are in order, and have these `steps`.
+    `start` has the step at which the unit is first seen treated, which may be too late if it was
+    not observed in the step before. The `periods` are in order, and are at these `steps`.
     """
     last_untreated = np.full(unit.max() + 1, -1)
     np.maximum.at(last_untreated, unit[step < start], step[step < start])
@@ -323,7 +349,7 @@ def _check_zero_dates(
 def _switches_off(
     indicator: Indicator, rows: Array, time: Array, treated: Array, off: Array
 ) -> MediationError:
-    """Return the refusal of a treatment that is `off` again in some of these rows."""
+    """Return the error for a treatment that is `off` again in some of these rows."""
     (unit, units), (period, labels, places) = indicator.units(rows), indicator.periods(rows)
     later = np.flatnonzero(off)[np.lexsort((time[off], unit[off]))[0]]
     earlier = np.argmin(np.where(treated & (unit == unit[later]), time, NEVER))
@@ -341,25 +367,28 @@ def _switches_off(
     )
 
 
+# 3. The timing of the sample's rows
+
+
 @dataclass(frozen=True)
 class Adoption:
-    """`time` and `cohort` have, for each of the sample's rows, positions among the periods.
+    """The timing of the sample's rows, and the strata between which the effects may differ.
 
-    Every row is a cell of its own, and the variable `observation` is its number. A treated row has
-    an effect of its own, which is looked up by that.
+    Every row is a cell of its own, and the variable `observation` is its number. So a law that is
+    given some rows' columns can look up their strata and their own effects.
     """
 
-    unit: int  # among the variables, as is `observation`
-    observation: int
-    time: Array
-    cohort: Array  # the time of its unit's adoption, which is beyond all the others if never
+    unit: int  # the index of the units' fixed effect among the variables
+    observation: int  # that of the rows' numbers
+    time: Array  # (rows,), as are all below
+    cohort: Array  # the time of its unit's adoption, or NEVER
     adopts: Array  # whether its unit ever does
-    since: Array | None  # the calendar's steps from then, if the periods have a known order
+    since: Array | None  # the event time, if the periods have a known order
     treated: Array
     subgroup: Array  # its number, if effects are wanted by subgroup, and else zero
 
     def rows_of(self, columns: Columns) -> Array:
-        """Return which of the sample's rows these are."""
+        """Return the positions in the sample of the rows that have these columns."""
         return columns[self.observation].astype(np.intp)
 
     @property
@@ -369,7 +398,7 @@ class Adoption:
 
     @cached_property
     def cohort_period(self) -> Array:
-        """A number for each row's cohort and period. A group's treated rows have their own."""
+        """A code for each row's cohort and period, which treated and untreated rows never share."""
         keys = [self.cohort, self.time, 1 * self.treated]
         if self.since is not None:  # units may have adopted at different steps of one gap
             keys.append(self.since)
@@ -377,16 +406,16 @@ class Adoption:
 
     @cached_property
     def stratum(self) -> Array:
-        """A number for each subgroup of those. Effects may differ freely between the strata."""
+        """A code for each row's cohort, period and subgroup."""
         return distinct([self.cohort_period, self.subgroup], len(self.time))[1]
 
 
 class UnitTraits(Block):
-    """What stands in for the effects of units that have few rows, in a model with a link.
+    """Mundlak terms, which replace the effects of units with few rows in a nonlinear model.
 
-    They are the unit's cohort, any subgroup that it stays in, and when and how often it is seen
-    (Wooldridge, 2019 and 2023). In a linear model of a balanced panel they would give just what
-    the units' effects do.
+    They are the unit's cohort, any subgroup that it stays in, its first and last times, and its
+    number of rows (Wooldridge, 2019 and 2023). In a linear model of a balanced panel they give the
+    same estimates as the units' fixed effects.
     """
 
     def __init__(self, adoption: Adoption, unit_of_row: Array) -> None:

@@ -15,7 +15,7 @@ also change the variance, each cohort's untreated variance in each period is imp
 
 and the residuals are rescaled to it.
 
-Labels, and numbers with a heap at an end, are raked. With p the untreated law of some classes,
+Labels, and numbers with a point mass at an end, are raked. With p the untreated law of the classes,
 
     P(class k | parents, treated)  proportional to  p(k | parents) factor(stratum, k).
 
@@ -40,13 +40,15 @@ from stmediation.transport.law import NodeData, NumericLaw
 from stmediation.transport.linear import LinearLaw
 from stmediation.transport.tilted import bin_cuts, heaps
 
+# The strata
+
 
 @dataclass(frozen=True)
 class CohortPeriods:
-    """The weighted rows of the sample, in the strata between which effects may differ freely.
+    """The sample's rows under some weights, in the strata between which effects may differ.
 
     A stratum is a cohort in one period, or one subgroup of that. The rows before adoption are in
-    strata too, where the same steps give placebos.
+    strata too, where the same steps give the placebo estimates.
     """
 
     adoption: Adoption
@@ -85,45 +87,15 @@ def variances_by(values: Array, code: Array, weights: Array) -> tuple[Array, Arr
     return np.where(df > 0, mean_square * size, 0) / (df + TINY), df
 
 
-_PRIOR_DF = 10  # a variance with fewer degrees of freedom is off by half, and mostly borrowed
-_SWEEPS = 20  # over the two sets of factors: they then change by far less than their errors
+# Shifting a number
 
 
 def can_shift(data: NodeData) -> bool:
-    """Return whether a mediator is a number with no heap at an end, which a shift would pass."""
-    return not (data.variable.levels or heaps(data.frequencies)[[0, -1]].any())
+    """Return whether a mediator is a number with no point mass at either end of its range.
 
-
-@dataclass(frozen=True)
-class _Rounding:
-    """Brings a number among those that the mediator has, without changing its mean.
-
-    A number between two values goes to the upper one for a share of the rows, which is how far
-    it is along the gap. Plain rounding would lose any effect of less than half a gap.
+    A shift would carry such a mass, as of zero earnings, beyond the range.
     """
-
-    every_row: NodeData
-    adoption: Adoption
-    ends: tuple[float, float]  # its floor and its cap, which may be infinite
-
-    def __call__(self, x: Array, columns: Columns) -> Array:
-        data, values = self.every_row, self.every_row.values
-        evenly_spread = (self.adoption.rows_of(columns) + 0.5) * GOLDEN % 1
-        x = x.clip(*self.ends)
-        rounded = np.floor(x + evenly_spread) if data.variable.integer else x
-        if not data.discrete:
-            return rounded
-        place = np.interp(x, values, np.arange(len(values)))
-        among_values = values.take((place + evenly_spread).astype(np.intp))
-        return np.where((x < values[0]) | (x > values[-1]), rounded, among_values)
-
-
-@dataclass(frozen=True)
-class _RoundedLaw(LinearLaw):
-    rounding: _Rounding
-
-    def move(self, rank: Array, columns: Columns) -> Array:
-        return self.rounding(super().move(rank, columns), columns)
+    return not (data.variable.levels or heaps(data.frequencies)[[0, -1]].any())
 
 
 class CurvedEquation:
@@ -145,6 +117,64 @@ class CurvedEquation:
 
 
 @dataclass(frozen=True)
+class _Rounding:
+    """Mean-preserving rounding to the mediator's support.
+
+    A number that is the fraction f of the way between two values goes to the upper one in the share
+    f of the rows. Rounding to the nearest would lose any effect of less than half a gap.
+    """
+
+    every_row: NodeData
+    adoption: Adoption
+    ends: tuple[float, float]  # its floor and its cap, which may be infinite
+
+    def __call__(self, x: Array, columns: Columns) -> Array:
+        data, values = self.every_row, self.every_row.values
+        uniform = (self.adoption.rows_of(columns) + 0.5) * GOLDEN % 1
+        x = x.clip(*self.ends)
+        rounded = np.floor(x + uniform) if data.variable.integer else x
+        if not data.discrete:
+            return rounded
+        place = np.interp(x, values, np.arange(len(values)))
+        among_values = values.take((place + uniform).astype(np.intp))
+        return np.where((x < values[0]) | (x > values[-1]), rounded, among_values)
+
+
+@dataclass(frozen=True)
+class _RoundedLaw(LinearLaw):
+    """A linear law whose transported values are rounded to the mediator's support."""
+
+    rounding: _Rounding
+
+    def move(self, rank: Array, columns: Columns) -> Array:
+        return self.rounding(super().move(rank, columns), columns)
+
+
+def shifted(
+    untreated: LinearLaw, data: NodeData, strata: CohortPeriods, *, scaled: bool
+) -> LinearLaw:
+    """Return a number's treated law, from the `data` of every row.
+
+    Each stratum has its own mean, and if the law is `scaled`, its own variance too.
+    """
+    adoption, columns = strata.adoption, data.columns
+    residuals = data.x - untreated.location(columns)
+    errors = strata.centred(residuals)
+    if scaled:
+        # The variances include the unit effects. Net of those, the treated rows would seem to vary
+        # more, only because the effects were fitted to the untreated rows.
+        as_one_unit = list(columns)
+        as_one_unit[adoption.unit] = np.zeros(len(errors))
+        unit_effects = data.x - residuals - untreated.location(as_one_unit)
+        deviations = strata.centred(unit_effects + errors, by=adoption.cohort_period)
+        errors += strata.centred(deviations * (_sd_ratios(deviations, strata) - 1))
+
+    location = _WithEffects(untreated.location, residuals - errors, adoption)
+    treated_weights = strata.weights * adoption.treated
+    return replace(untreated, location=location, data=data, weights=treated_weights)
+
+
+@dataclass(frozen=True)
 class _WithEffects:
     """The treated location: the untreated one, plus each row's effect."""
 
@@ -158,29 +188,35 @@ class _WithEffects:
         )
 
 
-def shifted(
-    untreated: LinearLaw, data: NodeData, strata: CohortPeriods, *, scaled: bool
-) -> LinearLaw:
-    """Return the treated law, from the `data` of every row. A `scaled` one has its own spread."""
-    adoption, columns = strata.adoption, data.columns
-    residuals = data.x - untreated.location(columns)
-    errors = strata.centred(residuals)
-    if scaled:
-        # The units' effects count in the spread. Without them the treated rows would seem to have
-        # more, only because those effects were fitted to the untreated rows.
-        as_one_unit = list(columns)
-        as_one_unit[adoption.unit] = np.zeros(len(errors))
-        unit_effects = data.x - residuals - untreated.location(as_one_unit)
-        deviations = strata.centred(unit_effects + errors, by=adoption.cohort_period)
-        errors += strata.centred(deviations * (_untreated_spreads(deviations, strata) - 1))
+_PRIOR_DF = 10  # with fewer df a variance has a relative error near a half, and is mostly shrunk
 
-    location = _WithEffects(untreated.location, residuals - errors, adoption)
-    treated_weights = strata.weights * adoption.treated
-    return replace(untreated, location=location, data=data, weights=treated_weights)
+_SWEEPS = 20  # over the two sets of factors: they then change by far less than their errors
 
 
-def _imputed(variances: Array, df: Array, cohort: Array, time: Array) -> Array:
-    """Return each cell's product of a cohort's factor and a period's, fitted by likelihood."""
+def _sd_ratios(deviations: Array, strata: CohortPeriods) -> Array:
+    """Return, for each row's cohort and period, the imputed untreated sd over the observed sd."""
+    adoption, cell = strata.adoption, strata.adoption.cohort_period
+    a_row = np.empty(cell.max() + 1, dtype=np.intp)
+    a_row[cell] = np.arange(len(cell))
+    treated = 1 * adoption.treated[a_row]
+    variances, df = variances_by(deviations, cell, strata.weights)
+    cohort, time = ranked(adoption.cohort[a_row])[0], adoption.time[a_row]
+    imputed = _imputed_variances(variances, df * (1 - treated), cohort, time)
+
+    # Each cell's ratio is shrunk toward the pooled one of the treated cells, or of the untreated.
+    df = df * (imputed > 0)
+    ratios = variances / (imputed + TINY) * (imputed > 0)
+    usual = np.bincount(treated, df * variances) / (np.bincount(treated, df * imputed) + TINY)
+    ratios = (df * ratios + _PRIOR_DF * usual[treated]) / (df + _PRIOR_DF)
+    return np.asarray(np.where(df * ratios > 0, ratios, 1) ** -0.5).take(cell)
+
+
+def _imputed_variances(variances: Array, df: Array, cohort: Array, time: Array) -> Array:
+    """Return each cell's untreated variance, as a cohort's factor times a period's.
+
+    The factors maximise the likelihood of the `variances`, by turns. A period's is shrunk toward
+    one.
+    """
     of_period = np.ones(time.max() + 1)
     for _ in range(_SWEEPS):
         sums = np.bincount(cohort, df * variances / of_period[time])
@@ -191,55 +227,24 @@ def _imputed(variances: Array, df: Array, cohort: Array, time: Array) -> Array:
     return np.asarray(of_cohort * of_period[time])
 
 
-def _untreated_spreads(deviations: Array, strata: CohortPeriods) -> Array:
-    """Return, for each row, its cohort's untreated spread in its period, over the one observed."""
-    adoption, cell = strata.adoption, strata.adoption.cohort_period
-    a_row = np.empty(cell.max() + 1, dtype=np.intp)
-    a_row[cell] = np.arange(len(cell))
-    treated = 1 * adoption.treated[a_row]
-    variances, df = variances_by(deviations, cell, strata.weights)
-    cohort, time = ranked(adoption.cohort[a_row])[0], adoption.time[a_row]
-    imputed = _imputed(variances, df * (1 - treated), cohort, time)
-
-    # A cell with few rows borrows from the usual change in all the treated cells, or the untreated.
-    df = df * (imputed > 0)
-    ratios = variances / (imputed + TINY) * (imputed > 0)
-    usual = np.bincount(treated, df * variances) / (np.bincount(treated, df * imputed) + TINY)
-    ratios = (df * ratios + _PRIOR_DF * usual[treated]) / (df + _PRIOR_DF)
-    return np.asarray(np.where(df * ratios > 0, ratios, 1) ** -0.5).take(cell)
+# Raking
 
 
 _UNSEEN = 1e-6  # the untreated probability of a class that only treated rows are seen in
-_CLASSES = 12  # of a number. Within each, treated rows are spread as untreated ones are.
-_MOST_SWEEPS, _SETTLED = 100, 1e-4  # raking stops when every share is so near, or else after these
+
+_CLASSES = 12  # the most into which a number is cut
+
+_MOST_SWEEPS = 100  # of raking
+
+_TOLERANCE = 1e-4  # raking stops once every fitted share is so near the observed one
 
 
-def _tilted(untreated: Array, factors: Array) -> Array:
-    """Return the treated probabilities (rows, classes), from the rows' own factors."""
-    odds = (untreated + _UNSEEN) * factors
-    return np.asarray(odds / (odds @ np.ones(odds.shape[1]))[:, None])
-
-
-def _rake(untreated: Array, classes: Array, rows: Array, strata: CohortPeriods) -> Array:
-    """Return the factors (strata, classes), from these rows' probabilities and their classes."""
-    stratum, weights = strata.of_row[rows], strata.weights[rows]
-    shape = strata.of_row.max() + 1, untreated.shape[1]
-    shares = weights / np.bincount(stratum, weights)[stratum]
-    averaging = sparse.csr_array((shares, (stratum, np.arange(len(rows)))), (shape[0], len(rows)))
-    observed = averaging @ np.eye(shape[1])[classes]
-
-    factors = np.ones(shape)
-    for _ in range(_MOST_SWEEPS):
-        fitted = averaging @ _tilted(untreated, factors.take(stratum, axis=0))
-        if np.abs(fitted - observed).max() < _SETTLED:
-            break
-        factors *= (observed + TINY) / (fitted + TINY)
-    return factors
-
-
-def _adopters(strata: CohortPeriods) -> Array:
-    """Return the rows that may be moved, and have weight."""
-    return np.flatnonzero(strata.adoption.adopts & (strata.weights > 0))
+def raked_labels(untreated: LabelLaw, data: NodeData, strata: CohortPeriods) -> LabelLaw:
+    """Return the treated law of some labels, from the `data` of every row."""
+    rows = _adopters(strata)
+    classes = untreated.values.searchsorted(data.x[rows])
+    factors = _rake(untreated.probabilities(take(data.columns, rows)), classes, rows, strata)
+    return LabelLaw(untreated.values, _RakedProbabilities(untreated.probabilities, factors, strata))
 
 
 @dataclass(frozen=True)
@@ -255,16 +260,8 @@ class _RakedProbabilities:
         return self(columns), None
 
 
-def raked_labels(untreated: LabelLaw, data: NodeData, strata: CohortPeriods) -> LabelLaw:
-    """Return the treated law of some labels, from the `data` of every row."""
-    rows = _adopters(strata)
-    classes = untreated.values.searchsorted(data.x[rows])
-    factors = _rake(untreated.probabilities(take(data.columns, rows)), classes, rows, strata)
-    return LabelLaw(untreated.values, _RakedProbabilities(untreated.probabilities, factors, strata))
-
-
 def class_tops(data: NodeData) -> Array:
-    """Return the greatest value in each class of a number, but for the last class."""
+    """Return the upper limits of the classes into which a number is cut, but for the last."""
     tops = data.values
     if len(tops) > _CLASSES:
         tops = np.unique(quantiles(data.x, data.weights, bin_cuts(_CLASSES, len(data.x))))
@@ -272,7 +269,10 @@ def class_tops(data: NodeData) -> Array:
 
 
 class RakedNumber(NumericLaw):
-    """The treated law of a number, from the `data` of every row and its classes' `tops`."""
+    """A number's treated law, raked in the classes with these `tops`. `data` has every row.
+
+    Within a class it is proportional to the untreated law, so ranks map linearly between the two.
+    """
 
     def __init__(
         self, untreated: NumericLaw, data: NodeData, strata: CohortPeriods, tops: Array
@@ -288,13 +288,13 @@ class RakedNumber(NumericLaw):
         return np.where((low == 0) & (high == 1), 0, self._tops.searchsorted(x))
 
     def _untreated_edges(self, columns: Columns) -> Array:
-        """The untreated probability below each class, and then one: (rows, classes + 1)."""
+        """The untreated cdf at the classes' edges, from 0 to 1: (rows, classes + 1)."""
         tops = np.repeat(self._tops[:, None], len(columns[0]), axis=1)
         inner = self._untreated.cdf(tops, columns).T.clip(0, 1)
         return np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, 1))
 
     def _edges(self, columns: Columns) -> tuple[Array, Array]:
-        """The same under the untreated law, and under the treated one."""
+        """The untreated and the treated cdf at the classes' edges."""
         untreated = self._untreated_edges(columns)
         factors = self._factors.take(self._strata.of(columns), axis=0)
         treated = _tilted(np.diff(untreated).clip(min=0), factors).cumsum(axis=1)
@@ -306,7 +306,7 @@ class RakedNumber(NumericLaw):
         untreated, treated = self._edges(columns)
         width = np.diff(untreated)[own]
         within = (ends - untreated[own]) / (width + TINY)
-        # Where the untreated law never reaches a class, its rows are all one tie.
+        # Where the untreated law never reaches a class, its rows are all tied.
         within = np.where(width < MARGIN, [[0], [1]], within.clip(0, 1))
         low, high = treated[own] + within * np.diff(treated)[own]
         return low, high
@@ -317,3 +317,34 @@ class RakedNumber(NumericLaw):
         within = (rank - treated[own]) / (np.diff(treated)[own] + TINY)
         untreated_rank = untreated[own] + within.clip(0, 1) * np.diff(untreated)[own]
         return self._untreated.quantile(untreated_rank, columns)
+
+
+def _rake(untreated: Array, classes: Array, rows: Array, strata: CohortPeriods) -> Array:
+    """Return the factors (strata, classes) under which each stratum has its observed shares.
+
+    `untreated` has the probabilities of these `rows`, and `classes` their observed classes.
+    """
+    stratum, weights = strata.of_row[rows], strata.weights[rows]
+    shape = strata.of_row.max() + 1, untreated.shape[1]
+    shares = weights / np.bincount(stratum, weights)[stratum]
+    averaging = sparse.csr_array((shares, (stratum, np.arange(len(rows)))), (shape[0], len(rows)))
+    observed = averaging @ np.eye(shape[1])[classes]
+
+    factors = np.ones(shape)
+    for _ in range(_MOST_SWEEPS):
+        fitted = averaging @ _tilted(untreated, factors.take(stratum, axis=0))
+        if np.abs(fitted - observed).max() < _TOLERANCE:
+            break
+        factors *= (observed + TINY) / (fitted + TINY)
+    return factors
+
+
+def _tilted(untreated: Array, factors: Array) -> Array:
+    """Return the treated probabilities (rows, classes), proportional to untreated * factors."""
+    odds = (untreated + _UNSEEN) * factors
+    return np.asarray(odds / (odds @ np.ones(odds.shape[1]))[:, None])
+
+
+def _adopters(strata: CohortPeriods) -> Array:
+    """Return the rows that have weight, of the units that ever adopt."""
+    return np.flatnonzero(strata.adoption.adopts & (strata.weights > 0))
