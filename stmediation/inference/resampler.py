@@ -17,7 +17,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -62,7 +62,7 @@ class WeightedStatistic:
     surrogate's, and `bias` is the estimator's estimated bias.
 
     Effects that are products need a correction on subsamples. For that, give either `with_products`
-    (see `_ProductsRescaled`) or `uses_every_row` (see `_WeightsRescaled`).
+    (see `_rescale_products`) or `uses_every_row` (see `_rescale_weights`).
     """
 
     function: WeightFunction
@@ -79,9 +79,10 @@ class WeightedStatistic:
         return np.resize(self.layout.is_share, len(self.point))
 
 
-@dataclass(frozen=True)
-class _ProductsRescaled:
-    """On subsamples, effects that are products: the mediators' shift a times the outcome's slope b.
+def _rescale_products(
+    with_products: Callable[[Array], tuple[Evaluation, Array]], scale: float, weights: Array
+) -> Evaluation:
+    """Correct a subsample's effects that are products, of a mediator's shift a and its slope b.
 
     A subsample that moves those by da and db moves the effect by
 
@@ -92,33 +93,21 @@ class _ProductsRescaled:
     than double the error of a null mediator. So `with_products` gives da db beside the values, and
     it is multiplied by c here before the scheme does so again.
     """
-
-    with_products: Callable[[Array], tuple[Evaluation, Array]]
-    scale: float
-
-    def __call__(self, weights: Array) -> Evaluation:
-        (values, remarks), products = self.with_products(weights)
-        return values - (1 - self.scale) * products, remarks
+    (values, remarks), products = with_products(weights)
+    return values - (1 - scale) * products, remarks
 
 
-@dataclass(frozen=True)
-class _WeightsRescaled:
+def _rescale_weights(
+    function: WeightFunction, point: Array, sample_weights: Array, scale: float, weights: Array
+) -> Evaluation:
     """The same correction, for a function that is no slower if every row has some weight.
 
     The weights move only the share c of the way from the sample's to the subsample's (Rao and Wu,
     1988). That scales da db by c^2. The change is divided by c, which the scheme then undoes.
     """
-
-    function: WeightFunction
-    point: Array
-    sample_weights: Array
-    scale: float
-
-    def __call__(self, weights: Array) -> Evaluation:
-        whole = self.sample_weights
-        subsample = weights * (whole.sum() / weights.sum())
-        values, remarks = self.function(whole + self.scale * (subsample - whole))
-        return self.point + (values - self.point) / self.scale, remarks
+    subsample = weights * (sample_weights.sum() / weights.sum())
+    values, remarks = function(sample_weights + scale * (subsample - sample_weights))
+    return point + (values - point) / scale, remarks
 
 
 @dataclass(frozen=True)
@@ -366,9 +355,11 @@ class Resampler:
         c = self.scheme.scale(self.n_units)
         corrected: WeightFunction
         if statistic.with_products:
-            corrected = _ProductsRescaled(statistic.with_products, c)
+            corrected = partial(_rescale_products, statistic.with_products, c)
         elif statistic.uses_every_row:
-            corrected = _WeightsRescaled(plain.function, plain.point, self.sample.weights, c)
+            corrected = partial(
+                _rescale_weights, plain.function, plain.point, self.sample.weights, c
+            )
         else:
             return plain
 

@@ -6,6 +6,7 @@ With few classes it is the penalised regression. With many it is fitted by itera
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
@@ -49,6 +50,19 @@ from stmediation.regression.terms import (
     Spline,
     standardised,
 )
+
+
+class Probabilities(ABC):
+    """Fitted class probabilities. A class that the fit never saw has probability zero."""
+
+    @abstractmethod
+    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
+        """Return the probabilities (points, classes), and each row's point (None: its own)."""
+
+    def __call__(self, columns: Columns) -> Array:
+        """Return the probabilities: (rows, classes)."""
+        return np.asarray(expand(*self.evaluate(columns)), dtype=float)
+
 
 # Many classes
 # ------------
@@ -123,7 +137,7 @@ def _check_size(rows: int, classes: int) -> None:
 
 
 @dataclass(frozen=True)
-class LogLinearFit:
+class LogLinearFit(Probabilities):
     """Fitted class probabilities, in single precision. Calling it returns (rows, classes)."""
 
     design: ModelMatrix
@@ -156,9 +170,6 @@ class LogLinearFit:
             _check_size(len(columns[0]), len(self.present))
         x = self.basis.coordinates(columns).astype(np.float32)
         return self.probabilities(x, columns), point
-
-    def __call__(self, columns: Columns) -> Array:
-        return expand(*self.evaluate(columns)).astype(float)
 
 
 class ManyClasses:
@@ -306,16 +317,6 @@ _MOST_FOR_NEWTON = 300
 _NEVER = 1e-15  # a probability this small is that of a class which is ruled out
 
 
-class Probabilities(Protocol):
-    """Fitted class probabilities. A class that the fit never saw has probability zero."""
-
-    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
-        """Return the probabilities (points, classes), and each row's point (None: its own)."""
-
-    def __call__(self, columns: Columns) -> Array:
-        """Return the probabilities: (rows, classes)."""
-
-
 class Classifier(Protocol):
     """A model of classes on fixed rows."""
 
@@ -330,7 +331,7 @@ class Classifier(Protocol):
 
 
 @dataclass(frozen=True)
-class LogitFit:
+class LogitFit(Probabilities):
     """The probabilities of a penalised regression, with exact zeros for what is ruled out."""
 
     surface: Surface
@@ -338,9 +339,6 @@ class LogitFit:
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
         shares, point = self.surface.evaluate(columns)
         return np.where(shares < _NEVER, 0, shares).T, point
-
-    def __call__(self, columns: Columns) -> Array:
-        return expand(*self.evaluate(columns))
 
 
 class FewClasses:

@@ -25,6 +25,7 @@ from stmediation.data import sharing
 from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
 from stmediation.data.variables import Outcome, Variable
+from stmediation.regression.classes import Probabilities
 from stmediation.regression.forms import form_of
 from stmediation.structural.nodes import (
     Node,
@@ -58,20 +59,17 @@ def _with_outcome(group: Group, low: float) -> Group:
 
 
 @dataclass(frozen=True)
-class _TwoValues:
+class _TwoValues(Probabilities):
     """The probabilities of an outcome's two values, from the model of its mean."""
 
     predict: Predict
     low: float  # the prediction at which the higher value never occurs
     step: float
 
-    def __call__(self, columns: Columns) -> Array:
+    def evaluate(self, columns: Columns) -> tuple[Array, None]:
         high = (self.predict(columns) - self.low) / self.step
         high = high.clip(1e-9, 1 - 1e-9)  # least squares can put it beyond 0 or 1
-        return np.column_stack([1 - high, high])
-
-    def evaluate(self, columns: Columns) -> tuple[Array, None]:
-        return self(columns), None
+        return np.column_stack([1 - high, high]), None
 
 
 class OutcomeLaw:

@@ -22,6 +22,7 @@ to the rows that no gate fixes, and then
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,6 @@ from stmediation.arrays import (
     Array,
     Columns,
     draw_by_weight,
-    expand,
     midpoints,
     take,
 )
@@ -310,7 +310,7 @@ def allowed_classes(
 
 
 @dataclass(frozen=True)
-class RestrictedProbabilities:
+class RestrictedProbabilities(Probabilities):
     """Class probabilities, renormalised over the classes that the rules allow."""
 
     free: Probabilities
@@ -330,9 +330,6 @@ class RestrictedProbabilities:
         table *= allowed
         table /= remaining[:, None]
         return table, point
-
-    def __call__(self, columns: Columns) -> Array:
-        return np.asarray(expand(*self.evaluate(columns)), dtype=float)
 
 
 def _with_jumps(data: NodeData, rules: Sequence[StructuralZeros]) -> ModelMatrix:
@@ -384,28 +381,18 @@ class _Gate:
         return self.rule.at(columns[self.rule.index])[:, 0]
 
 
-@dataclass(frozen=True)
-class _ConditionalRange:
-    """The least and the greatest value, in each interval of a parent."""
-
-    parent: int
-    edges: Array  # between the intervals
-    ends: Array  # (intervals, 2)
-
-    def __call__(self, x: Array, columns: Columns) -> Array:
-        low, high = self.ends[self.edges.searchsorted(columns[self.parent])].T
-        return np.asarray(np.clip(x, low, high))
+def _within_range(parent: int, edges: Array, ends: Array, x: Array, columns: Columns) -> Array:
+    """Clip x to the `ends` (intervals, 2) that it has between these `edges` of a parent."""
+    low, high = ends[edges.searchsorted(columns[parent])].T
+    return np.asarray(np.clip(x, low, high))
 
 
-@dataclass(frozen=True)
-class _ParentBound:
-    """A parent that the value never passes."""
+def _at_most(parent: int, x: Array, columns: Columns) -> Array:
+    return np.asarray(np.minimum(x, columns[parent]))
 
-    parent: int
-    keep_within: Callable[[Array, Array], Array]  # np.minimum for a ceiling, np.maximum for a floor
 
-    def __call__(self, x: Array, columns: Columns) -> Array:
-        return self.keep_within(x, columns[self.parent])
+def _at_least(parent: int, x: Array, columns: Columns) -> Array:
+    return np.asarray(np.maximum(x, columns[parent]))
 
 
 class ParentConstraints:
@@ -416,8 +403,8 @@ class ParentConstraints:
 
     def __init__(self, data: NodeData) -> None:
         self._gates: list[_Gate] = []
-        self._ranges: list[_ConditionalRange] = []
-        self._bounds: list[_ParentBound] = []
+        self._ranges: list[Callable[[Array, Columns], Array]] = []
+        self._bounds: list[Callable[[Array, Columns], Array]] = []
         self.free = np.arange(len(data.x))
         commonest = np.argsort(-data.frequencies, kind="stable")[:_GATED_VALUES]
         for code in commonest:
@@ -450,13 +437,13 @@ class ParentConstraints:
         if values is not None:
             ends = sharp_ends(x, values.searchsorted(z), data.count, len(values))
             if np.isfinite(ends).any():
-                self._ranges.append(_ConditionalRange(parent, midpoints(values), ends))
+                self._ranges.append(partial(_within_range, parent, midpoints(values), ends))
         elif not data.variable.levels and data.count @ (x == z) >= FEW_ROWS:
             # Rows on the line x = z show that it is a limit, and no accident of the ranges.
             if (x <= z).all():
-                self._bounds.append(_ParentBound(parent, np.minimum))
+                self._bounds.append(partial(_at_most, parent))
             if (x >= z).all():
-                self._bounds.append(_ParentBound(parent, np.maximum))
+                self._bounds.append(partial(_at_least, parent))
 
     def __bool__(self) -> bool:
         return bool(self._gates or self._ranges or self._bounds)
@@ -470,10 +457,8 @@ class ParentConstraints:
 
     def apply(self, x: Array, columns: Columns) -> Array:
         """Return each row's x, brought within what its parents allow."""
-        for clip in self._ranges:
+        for clip in (*self._ranges, *self._bounds):
             x = clip(x, columns)
-        for bound in self._bounds:
-            x = bound(x, columns)
         fixed = self.gated(columns)
         return np.where(np.isnan(fixed), x, fixed)
 

@@ -31,17 +31,9 @@ from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericLaw
 _EDGE = 1e-7  # ranks stay this far from 0 and 1, which keeps their scores near the spline's range
 
 
-@dataclass(frozen=True)
-class _AdamSettings:
-    """The settings of Adam."""
-
-    rate: float
-    batch: int  # rows in each step
-
-
-_TRAINING = _AdamSettings(rate=3e-3, batch=512)  # usual ones for so small a network
+_RATE, _BATCH = 3e-3, 512  # Adam's learning rate and rows in a step, as usual for a small network
 # A refit takes a few small steps on large batches, so that it follows the weights and not noise.
-_REFITTING, _REFIT_STEPS = _AdamSettings(rate=5e-4, batch=2048), 15
+_REFIT_RATE, _REFIT_BATCH, _REFIT_STEPS = 5e-4, 2048, 15
 _HELD_OUT, _CHECKED_ROWS = 0.2, 5000  # the validation share, and the rows drawn from it
 # Early stopping. A validation costs several steps, and is noisy, so a dozen must show no gain.
 _CHECK_EVERY, _PATIENCE = 10, 12
@@ -206,7 +198,7 @@ class _FlowModel:
         best_step = 0
         best_loss = np.inf
         with _torch(self._seed) as torch, torch.no_grad():
-            optimiser = torch.optim.Adam(law.network.parameters(), _TRAINING.rate)
+            optimiser = torch.optim.Adam(law.network.parameters(), _RATE)
             for step in range(most_steps + 1):
                 if step % _CHECK_EVERY == 0:
                     note(f"{data.variable.name}, step {step}")
@@ -217,7 +209,7 @@ class _FlowModel:
                         self._network = deepcopy(law.network)
                     if step - best_step >= _PATIENCE * _CHECK_EVERY:
                         break
-                batch = self._draw(law, data.weights - held_out, _TRAINING.batch, rng)
+                batch = self._draw(law, data.weights - held_out, _BATCH, rng)
                 batch.step(torch, law.network, optimiser)
         return best_step
 
@@ -225,9 +217,9 @@ class _FlowModel:
         law = self._start(weights)
         rng = np.random.default_rng(self._seed)
         with _torch(self._seed) as torch:
-            optimiser = torch.optim.Adam(law.network.parameters(), _REFITTING.rate)
+            optimiser = torch.optim.Adam(law.network.parameters(), _REFIT_RATE)
             for _ in range(_REFIT_STEPS):
-                batch = self._draw(law, weights, _REFITTING.batch, rng)
+                batch = self._draw(law, weights, _REFIT_BATCH, rng)
                 batch.step(torch, law.network, optimiser)
         return law
 

@@ -15,7 +15,7 @@ value's *place* is its bin's number k plus the share s of that bin which is belo
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import special
@@ -249,15 +249,9 @@ class TiltedLaw(NumericLaw):
         return np.asarray(self.values.take(ends_passed - 1, mode="clip"))
 
 
-@dataclass(frozen=True)
-class _PossibleBins:
-    """The bins that each group can have. Calling it returns them as (bins, rows)."""
-
-    treatment: int
-    table: Array  # (bins, groups)
-
-    def __call__(self, columns: Columns) -> Array:
-        return self.table.take(columns[self.treatment].astype(np.intp), axis=1)
+def _possible_bins(treatment: int, table: Array, columns: Columns) -> Array:
+    """Return the bins that each row's group can have, (bins, rows), from a table (bins, groups)."""
+    return table.take(columns[treatment].astype(np.intp), axis=1)
 
 
 class TiltedModel:
@@ -291,7 +285,7 @@ class TiltedModel:
         possible_bins = np.array([np.bincount(self.bin_of_value, own) > 0 for own in possible])
         allowed = None
         if self._treatment is not None and not possible_bins.all():
-            allowed = _PossibleBins(self._treatment, possible_bins.T)
+            allowed = partial(_possible_bins, self._treatment, possible_bins.T)
 
         response = Frequencies(statistics, indices, allowed)
         self._regression = Penalised(

@@ -40,10 +40,10 @@ from stmediation.data.treatment import Level
 from stmediation.identification.staggered.timing import Adoption
 from stmediation.identification.staggered.treated_laws import (
     CohortPeriods,
-    CurvedEquation,
     RakedNumber,
     can_shift,
     class_tops,
+    curved_model,
     effective_rows,
     raked_labels,
     shifted,
@@ -62,7 +62,6 @@ from stmediation.transport.coupling import LabelLaw
 from stmediation.transport.law import (
     GroupModels,
     Law,
-    LawModel,
     NodeData,
     NumericLaw,
     SeparateModels,
@@ -98,8 +97,8 @@ class Imputing(Sequential):
         if isinstance(method, Shift | Gaussian):
             return Shift().prepare_groups(untreated)
         if isinstance(method, Auto) and can_shift(self._every_row[node]):
-            curved = CurvedEquation(untreated[0], self._every_row[node], self._adoption)
-            return SeparateModels([LawModel(curved.form, curved.fit)])
+            curved = curved_model(untreated[0], self._every_row[node], self._adoption)
+            return SeparateModels([curved])
         return self._tune_design(node, sharing.for_a_link(sample, design), option, balancing)
 
     def _treated(self, node: int, untreated: Law, strata: CohortPeriods) -> Law:

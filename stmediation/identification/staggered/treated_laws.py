@@ -25,6 +25,7 @@ likelihood for this model (Deming and Stephan, 1940).
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -32,11 +33,11 @@ from scipy import sparse
 from stmediation.arrays import GOLDEN, MARGIN, TINY, Array, Columns, quantiles, ranked, take
 from stmediation.identification.staggered.timing import Adoption
 from stmediation.regression.classes import Probabilities
-from stmediation.regression.penalised import least_squares
+from stmediation.regression.penalised import Penalised, least_squares
 from stmediation.regression.prior import FOR_A_LAW
 from stmediation.transport.constraints import natural_ends, real_ends
 from stmediation.transport.coupling import LabelLaw
-from stmediation.transport.law import NodeData, NumericLaw
+from stmediation.transport.law import LawModel, NodeData, NumericLaw
 from stmediation.transport.linear import LinearLaw
 from stmediation.transport.tilted import bin_cuts, heaps
 
@@ -98,22 +99,23 @@ def can_shift(data: NodeData) -> bool:
     return not (data.variable.levels or heaps(data.frequencies)[[0, -1]].any())
 
 
-class CurvedEquation:
-    """The default untreated law: m is the penalised regression, with every level absorbed.
+def curved_model(untreated: NodeData, every_row: NodeData, adoption: Adoption) -> LawModel:
+    """Return the default untreated model: m is the penalised regression, with the levels absorbed.
 
-    The number keeps the scale that the user gave it, since trends are parallel on one scale only.
+    The number is not transformed, since trends are parallel on one scale only.
     """
+    ends = real_ends(every_row, natural_ends(every_row))
+    rounding = _Rounding(every_row, adoption, ends)
+    regression = least_squares(untreated.form, untreated.x, untreated.observations, FOR_A_LAW)
+    fit = partial(_fit_curved, regression, untreated, rounding)
+    return LawModel(regression.describe("mean"), fit)
 
-    def __init__(self, data: NodeData, every_row: NodeData, adoption: Adoption) -> None:
-        self._data = data
-        ends = real_ends(every_row, natural_ends(every_row))
-        self._rounding = _Rounding(every_row, adoption, ends)
-        self._regression = least_squares(data.form, data.x, data.observations, FOR_A_LAW)
-        self.form = self._regression.describe("mean")
 
-    def fit(self, weights: Array) -> LinearLaw:
-        location = self._regression.fit(self._data.x, weights)
-        return _RoundedLaw(location, np.ones(1), None, self._data, weights, self._rounding)
+def _fit_curved(
+    regression: Penalised, data: NodeData, rounding: "_Rounding", weights: Array
+) -> LinearLaw:
+    location = regression.fit(data.x, weights)
+    return _RoundedLaw(location, np.ones(1), None, data, weights, rounding)
 
 
 @dataclass(frozen=True)
@@ -169,23 +171,16 @@ def shifted(
         deviations = strata.centred(unit_effects + errors, by=adoption.cohort_period)
         errors += strata.centred(deviations * (_sd_ratios(deviations, strata) - 1))
 
-    location = _WithEffects(untreated.location, residuals - errors, adoption)
+    location = partial(_treated_location, untreated.location, residuals - errors, adoption)
     treated_weights = strata.weights * adoption.treated
     return replace(untreated, location=location, data=data, weights=treated_weights)
 
 
-@dataclass(frozen=True)
-class _WithEffects:
-    """The treated location: the untreated one, plus each row's effect."""
-
-    untreated: Callable[[Columns], Array]
-    effects: Array
-    adoption: Adoption
-
-    def __call__(self, columns: Columns) -> Array:
-        return np.asarray(
-            self.untreated(columns) + self.effects.take(self.adoption.rows_of(columns))
-        )
+def _treated_location(
+    untreated: Callable[[Columns], Array], effects: Array, adoption: Adoption, columns: Columns
+) -> Array:
+    """Return the untreated location, plus each row's effect."""
+    return np.asarray(untreated(columns) + effects.take(adoption.rows_of(columns)))
 
 
 _PRIOR_DF = 10  # with fewer df a variance has a relative error near a half, and is mostly shrunk
@@ -248,16 +243,16 @@ def raked_labels(untreated: LabelLaw, data: NodeData, strata: CohortPeriods) -> 
 
 
 @dataclass(frozen=True)
-class _RakedProbabilities:
+class _RakedProbabilities(Probabilities):
+    """The untreated probabilities, tilted by the `factors` of each row's stratum."""
+
     untreated: Probabilities
     factors: Array
     strata: CohortPeriods
 
-    def __call__(self, columns: Columns) -> Array:
-        return _tilted(self.untreated(columns), self.factors.take(self.strata.of(columns), axis=0))
-
     def evaluate(self, columns: Columns) -> tuple[Array, None]:
-        return self(columns), None
+        factors = self.factors.take(self.strata.of(columns), axis=0)
+        return _tilted(self.untreated(columns), factors), None
 
 
 def class_tops(data: NodeData) -> Array:
