@@ -252,9 +252,9 @@ def is_known_to_be_wrong(bias: float, noise: float, std_err: float, size: float)
     largest of the effects that are reported with it.
     """
     outside_its_interval = abs(bias) > 2 * std_err
-    beyond_chance = abs(bias) > 4 * noise  # under one normal check in 10,000 is so far out
+    significant = abs(bias) > 4 * noise  # under one normal check in 10,000 is so far out
     material = abs(bias) > 0.05 * size  # or no model would pass in a census
-    return bool(outside_its_interval and beyond_chance and material)
+    return bool(outside_its_interval and significant and material)
 
 
 # Raising each kind once in a call, at the user's own line

@@ -541,7 +541,7 @@ def _order_is_arbitrary(values: Array, outcome: Array) -> bool:
     within_variance = ((outcome - means[codes]) ** 2).sum() / (len(codes) - occurs.sum())
     means, counts = means[occurs], counts[occurs]
     steps = np.diff(means) ** 2
-    steps_by_chance = within_variance * (1 / counts[1:] + 1 / counts[:-1])
+    expected_steps = within_variance * (1 / counts[1:] + 1 / counts[:-1])
     # With equal means each is chi-squared(1), so 1 in 12 is above three times its expectation.
-    differs = np.mean(steps > 3 * steps_by_chance) > 1 / 2
+    differs = np.mean(steps > 3 * expected_steps) > 1 / 2
     return bool(differs and steps.mean() > means.var())

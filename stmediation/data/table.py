@@ -309,7 +309,7 @@ def _find_dummy_sets(found: Mapping[str, tuple[Variable, Array]]) -> list[dict[s
         for reading in readings:
             free = [flag for flag in reading if flag.key not in taken]
             for candidate in _exclusive_groups(free):
-                members = _beyond_chance(candidate)
+                members = _significantly_exclusive(candidate)
                 if members:
                     taken |= members
                     sets.append({flag.key: flag.variable for flag in free if flag.key in members})
@@ -368,7 +368,7 @@ def _exclusive_groups(flags: list[_Flag]) -> list[list[_Flag]]:
     return groups
 
 
-def _beyond_chance(group: list[_Flag]) -> set[str]:
+def _significantly_exclusive(group: list[_Flag]) -> set[str]:
     """Return the keys of those dummies whose exclusiveness is unlikely under independence."""
     rows = len(group[0].is_on)
     covered = sum(flag.count for flag in group)

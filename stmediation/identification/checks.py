@@ -117,18 +117,18 @@ def check_groups(
     a group.
     """
     model_matrices = [*sample.graph.mediator_matrices, sample.graph.outcome_matrix]
-    coefficients = max(_coefficients(design, sample) for design in model_matrices)
+    coefficients = max(_coefficients(model_matrix, sample) for model_matrix in model_matrices)
     for level in sample.fitted:
         _check_rows(sample, level, coefficients)
     for level in sample.fitted:
         warn(*_variation_problems(sample, level, level in references, follows, if_constant))
 
 
-def _coefficients(design: ModelMatrix, sample: Sample) -> int:
+def _coefficients(model_matrix: ModelMatrix, sample: Sample) -> int:
     """Return the number of coefficients that are specific to one group, with its intercept."""
     shared = {sample.treatment.index, *sample.graph.fixed}
     count = 1
-    for block in design.blocks:
+    for block in model_matrix.blocks:
         if shared.isdisjoint(block.inputs):
             count += block.width - 1 if isinstance(block, Indicators) else block.width
     return count

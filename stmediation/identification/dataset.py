@@ -176,7 +176,8 @@ class Dataset:
         graph = replace(
             sample.graph,
             mediator_matrices=tuple(
-                sharing.completed(sample, design) for design in sample.graph.mediator_matrices
+                sharing.completed(sample, model_matrix)
+                for model_matrix in sample.graph.mediator_matrices
             ),
             outcome_matrix=sharing.completed(sample, sample.graph.outcome_matrix),
         )
@@ -194,7 +195,7 @@ class Dataset:
 
     # Clusters and strata
 
-    def designed(self, **vectors: Any) -> "Dataset":
+    def with_design(self, **vectors: Any) -> "Dataset":
         """Return the dataset under these clusters or strata.
 
         The frame is read again only if they have missing values, since rows must then be dropped.

@@ -58,7 +58,7 @@ class TwoWayBootstrap(Scheme):
     names: str
     most_df: float = np.inf  # if the effect rests on a few of one dimension's clusters
     cancelling: Array | None = None  # the control variates' terms, (rows, terms), weighted
-    plain = False
+    matches_sandwich = False
     percentiles = False
     by_row = True
 
@@ -172,10 +172,10 @@ def cancelling_terms(sample: Sample, codes: tuple[Array, Array, Array]) -> Array
     weights, terms = sample.weights, []
     *dimensions, cells = codes
     for cause, response in _causes_and_responses(sample):
-        by_chance = (np.bincount(cells, weights * cause) ** 2).sum()
+        if_independent = (np.bincount(cells, weights * cause) ** 2).sum()
         for clusters in dimensions:
             totals, mass = np.bincount(clusters, weights * cause), np.bincount(clusters, weights)
-            if (totals**2).sum() < _BALANCED * by_chance:
+            if (totals**2).sum() < _BALANCED * if_independent:
                 means = np.bincount(clusters, weights * response) / mass
                 terms.append(weights * (cause - (totals / mass)[clusters]) * means[clusters])
     return np.column_stack(terms) if terms else None

@@ -398,7 +398,7 @@ class Inference:
         """Whether the draws approximate the estimates' sampling distribution."""
         if self.own_df is not None:
             return False
-        return self.scheme is None or (self.scheme.percentiles and self.scheme.plain)
+        return self.scheme is None or (self.scheme.percentiles and self.scheme.matches_sandwich)
 
     def deviations(self) -> Array:
         """Rows (any, k) that span every direction in which the estimates vary."""

@@ -167,11 +167,11 @@ class Resampler:
         if method not in ("normal", "jackknife") and not self.scheme.percentiles:
             raise no_percentiles(method, self.in_words, "interval")
         named = replace(self, interval=method)
-        if warning := named.doubt_of_bootstrap(method):
+        if warning := named.warning_of_few_clusters(method):
             warn(warning)
         return named
 
-    def doubt_of_bootstrap(self, method: str | None) -> DesignWarning | None:
+    def warning_of_few_clusters(self, method: str | None) -> DesignWarning | None:
         """The warning against this method, if it takes the quantiles of too few clusters' draws."""
         if method is None or method not in FROM_QUANTILES:
             return None
@@ -223,7 +223,7 @@ class Resampler:
 
     def times(self, count: int) -> Self:
         """A copy with `count` replicates. The first ones do not change."""
-        if self.scheme.whole and count not in (0, self.scheme.count):
+        if self.scheme.needs_all and count not in (0, self.scheme.count):
             raise MediationError(
                 f"The variance needs all the fit's {self.in_words}. Leave out n_boot, or pass 0."
             )
@@ -273,7 +273,7 @@ class Resampler:
     def covariance_of_sums(self, influence: Array) -> Array:
         """The scheme's covariance (k, k) of the sums of some columns (rows, k)."""
         # Sums are cheap, and 3,000 replicates give their standard errors to within 2%.
-        scheme = self.scheme if self.scheme.whole else self.times(3000).scheme
+        scheme = self.scheme if self.scheme.needs_all else self.times(3000).scheme
         replicates, totals = np.arange(scheme.count), influence.sum(axis=0)
         sums = np.array([self._factors(replicate) @ influence for replicate in range(scheme.count)])
         sums = scheme.reconciled(scheme.finish(sums, totals, self.n_units))

@@ -103,7 +103,7 @@ class SamplingDesign:
         if cluster is not None and strata is not None:
             _check_strata_keep_levels(dataset, cluster, strata)
             cluster = _combinations([strata, cluster], str(cluster.name))  # codes may repeat
-        return dataset.designed(cluster=cluster, second=second, strata=strata)
+        return dataset.with_design(cluster=cluster, second=second, strata=strata)
 
     def _check_together(self, dimensions: int, stratifiers: int) -> None:
         """Refuse what does not go with so many columns of clusters and of strata."""
@@ -321,7 +321,7 @@ def shared_resampler(resampler: Resampler, variants: Mapping[str, Sample]) -> Re
     variant, own = next(iter(broken.items()))
     samples = [each for each in (resampler.sample, *broken.values()) if each.clusters is not None]
     clusters = _joined_clusters(resampler.sample, samples)
-    if not scheme.plain or clusters.max() + 1 < FEW_CLUSTERS:
+    if not scheme.matches_sandwich or clusters.max() + 1 < FEW_CLUSTERS:
         raise MediationError(
             f"The variant {variant!r} must resample the levels of {own.cluster_name!r} whole, and "
             f"the fit's {resampler.in_words} do not. Pass cluster= to fit, which every variant "

@@ -104,7 +104,7 @@ class Sandwich:
         self._clusters = None
         if sample.clusters is not None:
             self._clusters = np.unique(sample.clusters[rows], return_inverse=True)[1]
-        self.follows_design = not resampler.scheme.plain
+        self.follows_design = not resampler.scheme.matches_sandwich
         self.is_clustered = self._clusters is not None and not self.follows_design
         self.is_classical = not (sample.weighted or self.is_clustered or self.follows_design)
 

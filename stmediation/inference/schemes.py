@@ -47,9 +47,9 @@ class Scheme(ABC):
     """
 
     count: int
-    plain: ClassVar[bool] = True  # whether the usual sandwich over the units gives the same errors
+    matches_sandwich: ClassVar[bool] = True  # whether the usual sandwich has the same errors
     percentiles: ClassVar[bool] = True  # whether the replicates vary as the estimate does
-    whole: ClassVar[bool] = False  # whether only all the replicates together give the variance
+    needs_all: ClassVar[bool] = False  # whether the variance needs every one of the replicates
     by_row: ClassVar[bool] = False  # whether its units are the rows, even if there are clusters
     subsamples: ClassVar[bool] = False  # whether a replicate holds only a small part of the units
 
@@ -153,9 +153,9 @@ class Bootstrap(Scheme):
 class FixedReplicates(Scheme):
     """A fixed set of replicates, each with a multiplier on its squared deviation."""
 
-    plain = False
+    matches_sandwich = False
     percentiles = False
-    whole = True
+    needs_all = True
 
     @property
     @abstractmethod

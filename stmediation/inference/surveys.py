@@ -120,7 +120,7 @@ class RaoWuBootstrap(Scheme):
     count: int
     seed: int
     strata: SurveyStrata
-    plain = False
+    matches_sandwich = False
 
     def factors(self, replicate: int, size: int) -> Array:
         strata, sizes = self.strata, self.strata.sizes
@@ -528,9 +528,9 @@ def read_replicates(option: Any, dataset: Dataset) -> SurveyReplicates:
         )
 
     scheme = SurveyReplicates(len(names), option, factors, _rscales(option, names, dataset), df)
-    doubts = list(_check_method(scheme, names, dataset.sample.weights))
-    warn(*doubts)
-    return replace(scheme, notes=(*notes, *(doubt.findings[0] for doubt in doubts)))
+    problems = list(_check_method(scheme, names, dataset.sample.weights))
+    warn(*problems)
+    return replace(scheme, notes=(*notes, *(each.findings[0] for each in problems)))
 
 
 def _replicate_names(option: ReplicateWeights, dataset: Dataset) -> tuple[list[str], list[str]]:

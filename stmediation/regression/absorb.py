@@ -50,7 +50,7 @@ def largest_first(blocks: Sequence[Absorbed]) -> list[Absorbed]:
 
 
 class Absorber:
-    """The absorbed blocks of a design, on some rows.
+    """The absorbed blocks of a model matrix, on some rows.
 
     `matrix` is D (rows, levels). `prior` (levels,) is each level's ridge penalty in least squares,
     which is a number of pseudo-rows at zero. It is zero for a fixed effect.
@@ -208,9 +208,13 @@ def _conjugate_gradients(gram: Any, cross: Any, reciprocal: Array, right: Array)
     return solution
 
 
-def within(design: ModelMatrix, columns: Columns, weights: Array) -> Transform:
-    """Return a design's within transformation, which is the identity if it absorbs nothing."""
-    return Absorber(design.absorbed, columns).within(weights) if design.absorbed else np.asarray
+def within(model_matrix: ModelMatrix, columns: Columns, weights: Array) -> Transform:
+    """Return the within transformation, which is the identity if nothing is absorbed."""
+    return (
+        Absorber(model_matrix.absorbed, columns).within(weights)
+        if model_matrix.absorbed
+        else np.asarray
+    )
 
 
 def spans(transform: Transform, x: Array, weights: Array) -> bool:
@@ -251,7 +255,7 @@ class AbsorbedRegressors:
 
 
 class MundlakMeans(Block):
-    """The means of another design's regressors within the levels of some fixed effects."""
+    """The means of another model matrix's regressors within the levels of some fixed effects."""
 
     def __init__(self, tables: dict[int, Array], of: ModelMatrix) -> None:
         self.inputs = tuple(tables)
@@ -277,39 +281,41 @@ class MundlakMeans(Block):
 
 
 def with_means(
-    design: ModelMatrix, columns: Columns, weights: Array, *, every: bool = False
+    model_matrix: ModelMatrix, columns: Columns, weights: Array, *, every: bool = False
 ) -> ModelMatrix:
-    """Return the design with Mundlak terms for its fixed effects of small levels, or `every` one.
+    """Add Mundlak terms for the fixed effects that have small levels, or for `every` one.
 
     A level with a few rows cannot have a coefficient of its own in a logit: the slopes would be
     biased. The means hold what the level shares with the regressors (Mundlak, 1978; Wooldridge,
     2019). In least squares they would give exactly the slopes of the fixed effects.
     """
-    fixed = [block for block in design.absorbed if block.fixed]
+    fixed = [block for block in model_matrix.absorbed if block.fixed]
     replaced = [block for block in fixed if block.has_small_levels or every]
     # Hundreds of labels have no dense columns to take the means of.
-    has_many_labels = len(fixed) < len(design.absorbed)
+    has_many_labels = len(fixed) < len(model_matrix.absorbed)
     if not replaced or (has_many_labels and not every):
-        return design
+        return model_matrix
 
     absorber = Absorber(fixed, columns)
-    matrix = design.matrix(columns)
+    matrix = model_matrix.matrix(columns)
     tables = absorber.tables(absorber.projector(weights)(matrix - mean(matrix, weights)))
-    means = MundlakMeans({block.inputs[0]: tables[block.inputs[0]] for block in replaced}, design)
-    kept = [block for block in design.blocks if block not in replaced]
+    means = MundlakMeans(
+        {block.inputs[0]: tables[block.inputs[0]] for block in replaced}, model_matrix
+    )
+    kept = [block for block in model_matrix.blocks if block not in replaced]
     return ModelMatrix((*kept, means))
 
 
-def as_columns(design: ModelMatrix, columns: Columns, weights: Array) -> ModelMatrix:
-    """Return the design for a method that cannot absorb levels.
+def as_columns(model_matrix: ModelMatrix, columns: Columns, weights: Array) -> ModelMatrix:
+    """Return the model matrix for a method that cannot absorb levels.
 
     Labels become indicators, as do fixed effects with a few large levels. Other fixed effects
     become Mundlak terms.
     """
     spelt_out: dict[Block, Block] = {}
-    for block in design.absorbed:
+    for block in model_matrix.absorbed:
         if not block.fixed or (block.levels <= MOST_INDICATORS and not block.has_small_levels):
             spelt_out[block] = Indicators(block.inputs[0], block.levels)
-    design = ModelMatrix(tuple(spelt_out.get(each, each) for each in design.blocks))
-    design.check_size(len(weights))
-    return with_means(design, columns, weights, every=True)
+    model_matrix = ModelMatrix(tuple(spelt_out.get(each, each) for each in model_matrix.blocks))
+    model_matrix.check_size(len(weights))
+    return with_means(model_matrix, columns, weights, every=True)

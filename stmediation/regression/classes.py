@@ -86,7 +86,7 @@ _MOST_MULTIPLIED = 4  # numbers: their six products already double the columns
 def _curves_for_classes(
     base: ModelMatrix, columns: Columns, weights: Array, per_class: float
 ) -> list[Block]:
-    """Return the blocks to add to a linear design, with so many rows in the average class.
+    """Return the blocks to add to a linear model matrix, with so many rows in the average class.
 
     They are a spline in each number, and with rows to spare more knots and the products of a few
     numbers. Where the variables have few combinations, each gets its own shares instead.
@@ -140,7 +140,7 @@ def _check_size(rows: int, classes: int) -> None:
 class LogLinearFit(Probabilities):
     """Fitted class probabilities, in single precision. Calling it returns (rows, classes)."""
 
-    design: ModelMatrix
+    model_matrix: ModelMatrix
     basis: Basis  # of the regressors that are not labels
     coef: Array  # b: (rank, classes)
     tables: dict[Block, Array]  # log t: (levels, classes)
@@ -166,7 +166,7 @@ class LogLinearFit(Probabilities):
         """Return the probabilities (points, classes), and each row's point (None: its own)."""
         point = None
         if len(columns[0]) * len(self.present) > BLOCK_ENTRIES:
-            columns, point = self.design.distinct(columns)
+            columns, point = self.model_matrix.distinct(columns)
             _check_size(len(columns[0]), len(self.present))
         x = self.basis.coordinates(columns).astype(np.float32)
         return self.probabilities(x, columns), point
@@ -177,27 +177,27 @@ class ManyClasses:
 
     def __init__(
         self,
-        design: ModelMatrix,
+        model_matrix: ModelMatrix,
         columns: Columns,
         codes: Array,
         classes: int,
         weights: Array,
         variables: Variables,
     ) -> None:
-        self.design = design
+        self.model_matrix = model_matrix
         self._codes = codes
         self._weights = weights
-        self._points, self._point = design.distinct(columns)
+        self._points, self._point = model_matrix.distinct(columns)
 
         sizes: dict[Block, int] = {}
-        for block in design.blocks:
+        for block in model_matrix.blocks:
             if isinstance(block, Indicators):
                 sizes[block] = block.width
             elif isinstance(block, Absorbed | CrossClassification):
                 sizes[block] = block.levels
         _check_size(max([len(self._points[0]), *sizes.values()]), classes)
 
-        numbers = ModelMatrix(tuple(block for block in design.blocks if block not in sizes))
+        numbers = ModelMatrix(tuple(block for block in model_matrix.blocks if block not in sizes))
         basis = Basis(numbers, self._points, np.bincount(self._point, weights), variables)
         self._x = basis.coordinates(self._points).astype(np.float32)
 
@@ -205,7 +205,7 @@ class ManyClasses:
         coef = np.zeros((basis.rank, classes))
         coef[0] = np.log(class_mass / class_mass.max() + np.exp(RULED_OUT))
         tables = {block: np.zeros((size, classes)) for block, size in sizes.items()}
-        start = LogLinearFit(design, basis, coef, tables, class_mass > 0)
+        start = LogLinearFit(model_matrix, basis, coef, tables, class_mass > 0)
         self.full = self._solve(start, weights, _SETTLED)
 
     def fit(self, weights: Array) -> LogLinearFit:
@@ -239,7 +239,7 @@ class ManyClasses:
             margins.append(_LevelTable(table, level, counts.reshape(table.shape), prior_row))
         coef = start.coef.copy()
         tables = dict(zip(start.tables, (margin.table for margin in margins), strict=True))
-        fitted = LogLinearFit(start.design, start.basis, coef, tables, class_mass > 0)
+        fitted = LogLinearFit(start.model_matrix, start.basis, coef, tables, class_mass > 0)
 
         # The sweeps change `coef` and the tables in place, and keep the odds in step with them.
         odds = fitted.probabilities(x, columns)
@@ -320,7 +320,7 @@ _NEVER = 1e-15  # a probability this small is that of a class which is ruled out
 class Classifier(Protocol):
     """A model of classes on fixed rows."""
 
-    design: ModelMatrix  # the linear model, with the other terms that matter
+    model_matrix: ModelMatrix  # the linear model, with the other terms that matter
 
     @property
     def full(self) -> Probabilities:
@@ -353,41 +353,45 @@ class FewClasses:
         allowed: Callable[[Columns], Array] | None = None,
     ) -> None:
         response = Frequencies.of_labels(classes, allowed)
-        response_inputs = form.design.inputs if allowed else ()
+        response_inputs = form.model_matrix.inputs if allowed else ()
         self._codes = codes
         self._regression = Penalised(
             form, response, codes, data, response_inputs=response_inputs, budget=FOR_A_LAW
         )
         self.full = LogitFit(self._regression.full)
-        self.design = form.design.plus(self._regression.terms)
+        self.model_matrix = form.model_matrix.plus(self._regression.terms)
 
     def fit(self, weights: Array) -> LogitFit:
         return LogitFit(self._regression.fit(self._codes, weights))
 
 
-def too_many(design: ModelMatrix, classes: int) -> bool:
+def too_many(model_matrix: ModelMatrix, classes: int) -> bool:
     """Return whether there are too many classes for the penalised regression.
 
     With absorbed levels that is any more than two, since its levels enter only one index.
     """
-    absorbs = any(not block.has_small_levels for block in design.absorbed)
-    coefficients = (design.width + 1) * classes
+    absorbs = any(not block.has_small_levels for block in model_matrix.absorbed)
+    coefficients = (model_matrix.width + 1) * classes
     return classes > 2 and (absorbs or coefficients > _MOST_FOR_NEWTON)
 
 
 def many_classes(
-    design: ModelMatrix, codes: Array, classes: int, data: Observations
+    model_matrix: ModelMatrix, codes: Array, classes: int, data: Observations
 ) -> ManyClasses:
     """Return the fit by iterative scaling, with small splines unless the terms were written."""
-    if not design.written:
+    if not model_matrix.written:
         per_class = data.weights.sum() / classes
-        design = design.plus(_curves_for_classes(design, data.columns, data.weights, per_class))
-    design = with_means(design, data.columns, data.weights)
-    return ManyClasses(design, data.columns, codes, classes, data.weights, data.variables)
+        model_matrix = model_matrix.plus(
+            _curves_for_classes(model_matrix, data.columns, data.weights, per_class)
+        )
+    model_matrix = with_means(model_matrix, data.columns, data.weights)
+    return ManyClasses(model_matrix, data.columns, codes, classes, data.weights, data.variables)
 
 
-def classifier(design: ModelMatrix, codes: Array, classes: int, data: Observations) -> Classifier:
+def classifier(
+    model_matrix: ModelMatrix, codes: Array, classes: int, data: Observations
+) -> Classifier:
     """Return a multinomial logit of the observations' `codes`, which are below `classes`."""
-    if too_many(design, classes):
-        return many_classes(design, codes, classes, data)
-    return FewClasses(Form(design), codes, classes, data)
+    if too_many(model_matrix, classes):
+        return many_classes(model_matrix, codes, classes, data)
+    return FewClasses(Form(model_matrix), codes, classes, data)

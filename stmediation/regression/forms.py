@@ -18,7 +18,7 @@ from stmediation.regression.observations import Observations
 from stmediation.regression.terms import Form, Term
 
 
-def pools(sample: Sample, design: ModelMatrix) -> bool:
+def pools(sample: Sample, model_matrix: ModelMatrix) -> bool:
     """Return whether an "auto" model is fitted to all the groups together.
 
     A variable with hundreds of labels is absorbed, and has no columns to interact with the
@@ -27,30 +27,36 @@ def pools(sample: Sample, design: ModelMatrix) -> bool:
     """
     if sample.sharing.together:
         return True
-    return sample.sharing.slopes != "separate" and not design.absorbed
+    return sample.sharing.slopes != "separate" and not model_matrix.absorbed
 
 
-def form_of(sample: Sample, design: ModelMatrix, *, curved: bool = True) -> Form:
+def form_of(sample: Sample, model_matrix: ModelMatrix, *, curved: bool = True) -> Form:
     """Return the form of an "auto" model: these terms, and if `curved`, any curves and products.
 
     The groups' slopes differ without shrinkage if the terms are fixed, or under
     ``slopes="separate"``.
     """
-    curved = curved and not design.written
-    if not pools(sample, design):
+    curved = curved and not model_matrix.written
+    if not pools(sample, model_matrix):
         used_at = cells_of(sample.everyone, sample) if sample.sharing.imputed else None
-        return Form(design, None, curved, used_at=used_at)
+        return Form(model_matrix, None, curved, used_at=used_at)
 
     slopes = sample.sharing.slopes
     if curved and slopes != "separate":
         # The regression adds the products with the treatment itself, and shrinks them.
         shared = ModelMatrix(
-            tuple(block for block in design.blocks if not isinstance(block, TreatmentInteraction))
+            tuple(
+                block
+                for block in model_matrix.blocks
+                if not isinstance(block, TreatmentInteraction)
+            )
         )
-        design = sharing.completed(sharing.with_sharing(sample, slopes="shared"), shared)
+        model_matrix = sharing.completed(sharing.with_sharing(sample, slopes="shared"), shared)
     elif not sample.sharing.together:
-        design = sharing.completed(sharing.with_sharing(sample, inseparable=True), design)
-    return Form(design, sample.treatment.index, curved, differing=slopes != "shared")
+        model_matrix = sharing.completed(
+            sharing.with_sharing(sample, inseparable=True), model_matrix
+        )
+    return Form(model_matrix, sample.treatment.index, curved, differing=slopes != "shared")
 
 
 def balanced(form: Form, terms: Callable[[], tuple[Term, ...]], sample: Sample) -> Form:

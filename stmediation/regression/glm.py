@@ -53,27 +53,27 @@ _LEAST_VARIANCE = 0.01  # of the sample's, in any direction: a standard error is
 
 
 class Basis:
-    """An orthonormal basis for a design on one set of rows, with the intercept first.
+    """An orthonormal basis for a model matrix on one set of rows, with the intercept first.
 
     Rows that have the same regressors are pooled, and `matrix` is (pools, rank). Coefficients are
     those of its columns, followed by those of any absorbed levels, and multiply `regressors`.
 
     `means` is for a model, such as a logit, in which fixed effects with small levels must enter
-    as Mundlak terms. `terms` is the design after that change.
+    as Mundlak terms. `terms` is the model matrix after that change.
     """
 
     def __init__(
         self,
-        design: ModelMatrix,
+        model_matrix: ModelMatrix,
         columns: Columns,
         weights: Array,
         variables: Sequence[Variable],
         *,
         means: bool = False,
     ) -> None:
-        self.design = design
+        self.model_matrix = model_matrix
         self.columns = columns
-        self.terms = with_means(design, columns, weights) if means else design
+        self.terms = with_means(model_matrix, columns, weights) if means else model_matrix
         self._variables = variables
 
         pools, pool_of_row = self.terms.distinct(columns)
@@ -273,8 +273,8 @@ class GlmFit:
     scale: float = 1.0  # the unit in which y was fitted
 
     @property
-    def design(self) -> ModelMatrix:
-        return self.basis.design
+    def model_matrix(self) -> ModelMatrix:
+        return self.basis.model_matrix
 
     def __call__(self, columns: Columns) -> Array:
         eta = self.basis.predict(columns, self.coef)

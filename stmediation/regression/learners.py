@@ -96,14 +96,14 @@ class FittedLearner:
     """A fitted clone of the user's estimator, which returns each row's mean when called."""
 
     estimator: Any
-    design: ModelMatrix
+    model_matrix: ModelMatrix
     sample: Sample
 
     @classmethod
     def fit(
         cls,
         estimator: Any,
-        design: ModelMatrix,
+        model_matrix: ModelMatrix,
         sample: Sample,
         columns: Columns,
         y: Array,
@@ -118,7 +118,7 @@ class FittedLearner:
             for name, value in estimator.get_params().items()
             if name.endswith("random_state") and value is None
         }
-        fitted = cls(clone(estimator).set_params(**seeds), design, sample)
+        fitted = cls(clone(estimator).set_params(**seeds), model_matrix, sample)
 
         # Our rows are sorted, and an estimator that validates itself takes its folds in order.
         order = np.random.default_rng(0).permutation(len(y))
@@ -145,13 +145,13 @@ class FittedLearner:
 
     def features(self, columns: Columns) -> Array:
         """Return the regressors (rows, features) of a reported regression, with no constant."""
-        named = self.design.named(columns, self.sample.graph.variables)
+        named = self.model_matrix.named(columns, self.sample.graph.variables)
         return np.column_stack(list(named.values()))
 
     def __call__(self, columns: Columns) -> Array:
         from sklearn.base import is_classifier
 
-        points, point = self.design.distinct(columns)
+        points, point = self.model_matrix.distinct(columns)
         matrix = self.features(points)
         if is_classifier(self.estimator):
             probability = self.estimator.predict_proba(matrix) @ self.estimator.classes_

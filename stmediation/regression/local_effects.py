@@ -222,7 +222,7 @@ def jumps(
     """
     settled = {jump.term.inputs[-1] for jump in earlier if jump.term.width > 1}
     ordered = []
-    for block in form.design.blocks:
+    for block in form.model_matrix.blocks:
         variable = data.variables[block.inputs[0]]
         has_order = isinstance(block, Linear | Indicators) and variable.kind != "nominal"
         if (
@@ -274,7 +274,7 @@ def discrete_inputs(form: Form, data: Observations) -> dict[int, Array]:
     """Return the distinct values of each of the form's variables that makes the cells."""
     values = {}
     combinations = 1
-    for i in form.design.inputs:
+    for i in form.model_matrix.inputs:
         variable = data.variables[i]
         if variable.fixed or (i == form.treatment and not form.differing):
             continue
@@ -346,7 +346,7 @@ class CellPrior:
         # With these weights the statistic is Pearson's, but that a rare class counts for less.
         weights = (rows >= FEW_ROWS) / (counted + 1)
         correlation = intraclass(sums, squares, units, weights).correlation
-        if set(cells.inputs) == set(form.design.inputs):
+        if set(cells.inputs) == set(form.model_matrix.inputs):
             correlation = max(correlation, _CORRELATION_FLOOR * (1 - _LARGE_SAMPLE / mass.sum()))
         if not correlation:
             return None

@@ -417,7 +417,7 @@ _LEAST_PENALTY = 1e-10
 
 @dataclass(frozen=True)
 class LevelEffects:
-    """A design's variables of many levels, by how they enter the model."""
+    """A model matrix's variables of many levels, by how they enter the model."""
 
     absorbed: Sequence[Absorbed]  # with a coefficient for each level
     small: Sequence[Absorbed]  # as Mundlak terms

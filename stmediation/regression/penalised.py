@@ -245,7 +245,7 @@ def _candidate_parts(form: Form, response: Response, data: Observations) -> list
     for k, indices in enumerate(response.groups):
         own = list(terms)
         if k > 0:  # absorbed levels move the first index alone, so the others need columns
-            own += level_terms(form.design, data.columns, data.weights, data.variables)
+            own += level_terms(form.model_matrix, data.columns, data.weights, data.variables)
         if indices.treatment_only:
             parts += [ModelPart(term, indices) for term in own if term.order < 0]
         else:
@@ -255,12 +255,12 @@ def _candidate_parts(form: Form, response: Response, data: Observations) -> list
     return [part for part in parts if part.order <= highest]
 
 
-def _tuning_rows(design: ModelMatrix, data: Observations, most: int) -> Array:
-    """Return all the observations at a subsample of the design's distinct points."""
+def _tuning_rows(model_matrix: ModelMatrix, data: Observations, most: int) -> Array:
+    """Return all the observations at a subsample of the model matrix's distinct points."""
     if len(data.weights) <= most:
         return np.arange(len(data.weights))
-    points, point = design.distinct(data.columns)
-    chosen, _ = design.subsample(points, np.ones(len(points[0])), most)
+    points, point = model_matrix.distinct(data.columns)
+    chosen, _ = model_matrix.subsample(points, np.ones(len(points[0])), most)
     return np.flatnonzero(np.isin(point, chosen))
 
 
@@ -306,18 +306,20 @@ class Penalised:
         self._data = data
         self._y = y
         self._response = response
-        self._design = design = form.design
+        self._model_matrix = model_matrix = form.model_matrix
         self._total_weight = total_weight = data.weights.sum()
         self._tolerance = _TOLERANCE * total_weight
-        small = [block for block in design.absorbed if block.has_small_levels and not absorbing]
+        small = [
+            block for block in model_matrix.absorbed if block.has_small_levels and not absorbing
+        ]
         self._levels = LevelEffects(
-            [block for block in design.absorbed if block not in small], small
+            [block for block in model_matrix.absorbed if block not in small], small
         )
 
         # Set the penalties, on a subsample if the sample is large.
         parts = _candidate_parts(form, response, data)
-        inputs = [*design.inputs, *response_inputs, *ModelMatrix(form.balancing).inputs]
-        rows = _tuning_rows(design, data, budget.points)
+        inputs = [*model_matrix.inputs, *response_inputs, *ModelMatrix(form.balancing).inputs]
+        rows = _tuning_rows(model_matrix, data, budget.points)
         subsample = data if len(rows) == len(y) else data.take(rows)
         tuning = Tuning(
             parts, response, self._levels, y[rows], subsample, inputs, total_weight, budget
@@ -414,7 +416,7 @@ class Penalised:
         """Return the present fit of the terms, ready to predict."""
         model, data, inputs = self._collapsed.model, self._data, self._inputs
         # A written term may be undefined between the values that occur, so it gets no grid.
-        grid = None if self._design.written else IntegerGrid.over(model, inputs, data)
+        grid = None if self._model_matrix.written else IntegerGrid.over(model, inputs, data)
         mostly_tied = self._collapsed.points.count < data.weights.sum() / 4
         return Surface(model, self._coef, self._problem.offset, grid, inputs, mostly_tied)
 
@@ -504,7 +506,7 @@ class Penalised:
     def describe(self, model: str) -> str:
         """Return the `model` in words, with what it found."""
         terms = [part.term for part in self.found if not part.indices.name]
-        of_the_mean = self._design.plus(terms).describe(model, self._data.variables)
+        of_the_mean = self._model_matrix.plus(terms).describe(model, self._data.variables)
         of_cells = ["each cell's own effect"] if self._cell_prior else []
         return "; ".join([of_the_mean, *self.moved(), *of_cells])
 

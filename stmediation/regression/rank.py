@@ -25,7 +25,9 @@ _REPRODUCED = 1e-4
 _TRIALS = 3
 
 
-def estimable(design: ModelMatrix, columns: Columns, variables: Variables, fitted: Array) -> Array:
+def estimable(
+    model_matrix: ModelMatrix, columns: Columns, variables: Variables, fitted: Array
+) -> Array:
     """Return a mask of the rows whose predictions are estimable from the `fitted` rows.
 
     With X the regressors of the fitted rows, x'b is estimable if x lies in the row space of X.
@@ -34,15 +36,17 @@ def estimable(design: ModelMatrix, columns: Columns, variables: Variables, fitte
     """
     own = take(columns, fitted)
     ones = np.ones(fitted.sum())
-    basis = Basis(design, own, ones, variables)
-    ranges = np.concatenate([[], *(np.ptp(each.matrix(columns), axis=0) for each in design.blocks)])
+    basis = Basis(model_matrix, own, ones, variables)
+    ranges = np.concatenate(
+        [[], *(np.ptp(each.matrix(columns), axis=0) for each in model_matrix.blocks)]
+    )
     rng = np.random.default_rng(0)
 
     reproduced = np.ones(len(fitted), dtype=bool)
     for _ in range(_TRIALS):
-        slopes = rng.normal(size=design.width) / np.where(ranges > 0, ranges, np.inf)
-        error = design.dot(columns, 0.0, slopes)
-        for block in design.absorbed:
+        slopes = rng.normal(size=model_matrix.width) / np.where(ranges > 0, ranges, np.inf)
+        error = model_matrix.dot(columns, 0.0, slopes)
+        for block in model_matrix.absorbed:
             error += rng.normal(size=block.levels)[columns[block.inputs[0]].astype(np.intp)]
         for _ in range(2):  # a second fit takes out what the ridge left, where few rows link levels
             error -= basis.predict(columns, basis.least_squares(error[fitted], ones))
@@ -56,15 +60,15 @@ def unimputed_share(sample: Sample, indices: Sequence[int]) -> float:
     """Return the share of the imputed rows that are inestimable if these variables are added."""
     graph, rows = sample.graph, sample.everyone
     treated = sample.imputed_rows
-    design = ModelMatrix.of(dict.fromkeys([*graph.background, *indices]), graph.variables)
-    lost = ~estimable(design, rows.columns, graph.variables, ~treated)
+    model_matrix = ModelMatrix.of(dict.fromkeys([*graph.background, *indices]), graph.variables)
+    lost = ~estimable(model_matrix, rows.columns, graph.variables, ~treated)
     return float(mean(lost[treated], rows.weights[treated]))
 
 
-def determines(sample: Sample, design: ModelMatrix) -> bool:
+def determines(sample: Sample, model_matrix: ModelMatrix) -> bool:
     """Return whether these terms predict the treatment exactly, or the indicator of one level."""
     cells = sample.everyone
-    basis = Basis(design, cells.columns, cells.mass, sample.graph.variables)
+    basis = Basis(model_matrix, cells.columns, cells.mass, sample.graph.variables)
     for treatment in sample.regressors().values():
         fitted = basis.predict(cells.columns, basis.least_squares(treatment, cells.mass))
         if np.abs(fitted - treatment).max() <= NULL_SD * np.ptp(treatment):

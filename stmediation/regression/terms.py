@@ -1,8 +1,9 @@
 """The terms of a regression, and the columns that they make.
 
-Splines, steps and products are blocks that can be added to any design. The penalised regression
-builds its own terms, each a product of *factors*, which are functions of one variable. `candidates`
-lists the terms that a `Form` allows, and an `Expansion` evaluates many of them at once.
+Splines, steps and products are blocks that can be added to any model matrix. The penalised
+regression builds its own terms, each a product of *factors*, which are functions of one variable.
+`candidates` lists the terms that a `Form` allows, and an `Expansion` evaluates many of them at
+once.
 """
 
 import math
@@ -468,11 +469,13 @@ def _knots(x: Array, weights: Array) -> Array:
 class Form:
     """What a penalised regression may depend on."""
 
-    design: (
+    model_matrix: (
         ModelMatrix  # each variable once, or the terms that the user wrote, and any absorbed levels
     )
-    treatment: int | None = None  # which of the design's variables it is, if the groups are pooled
-    curved: bool = True  # whether curves and products may be added to the design
+    treatment: int | None = (
+        None  # which of the model matrix's variables it is, if the groups are pooled
+    )
+    curved: bool = True  # whether curves and products may be added to the model matrix
     differing: bool = True  # whether each term may be multiplied by the treatment
     balancing: tuple["Term", ...] = ()  # see the module of that name
     used_at: Observations | None = None  # rows that the curves must span, if not the fitted ones
@@ -537,7 +540,7 @@ class _VariableTerms:
 def _variable_terms(
     block: Block, columns: Columns, weights: Array, variables: Variables, form: Form
 ) -> _VariableTerms:
-    """Return the terms that one block of a design gives rise to."""
+    """Return the terms that one block of a model matrix gives rise to."""
     name = block.describe(variables)
     index = block.inputs[0]
     variable = variables[index]
@@ -607,12 +610,12 @@ def candidates(form: Form, columns: Columns, weights: Array, variables: Variable
     """Return every term of the form that varies on these rows, with the constant first."""
     of_treatment: list[_VariableTerms] = []
     of_others: list[_VariableTerms] = []
-    for block in form.design.blocks:
+    for block in form.model_matrix.blocks:
         if block.width and any(np.ptp(columns[i]) > 0 for i in block.inputs):
             entries = of_treatment if block.inputs == (form.treatment,) else of_others
             entries.append(_variable_terms(block, columns, weights, variables, form))
 
-    shared = constant_in_a_group(form.design.inputs, form.treatment, columns, variables)
+    shared = constant_in_a_group(form.model_matrix.inputs, form.treatment, columns, variables)
     terms: list[Term] = []
     for entry in of_others:
         terms += entry.alone
@@ -626,7 +629,7 @@ def candidates(form: Form, columns: Columns, weights: Array, variables: Variable
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
             may_differ = [term for term in may_differ if shared.isdisjoint(term.inputs)]
-            may_differ += _absorbed_moderators(form.design, columns, weights, variables)
+            may_differ += _absorbed_moderators(form.model_matrix, columns, weights, variables)
             terms += _differences(may_differ, treatment.plain)
         main_effect, *dose_curves = treatment.alone
         terms.append(replace(main_effect, order=-1, linear=True))
@@ -642,23 +645,23 @@ def _labels_term(block: Absorbed, columns: Columns, weights: Array, variables: V
 
 
 def _absorbed_moderators(
-    design: ModelMatrix, columns: Columns, weights: Array, variables: Variables
+    model_matrix: ModelMatrix, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
     """Return a term for each fixed effect with which the treatment's effect may differ."""
     return [
         _labels_term(block, columns, weights, variables)
-        for block in design.absorbed
+        for block in model_matrix.absorbed
         if variables[block.inputs[0]].is_moderator and block.levels <= MOST_INDICATORS
     ]
 
 
 def level_terms(
-    design: ModelMatrix, columns: Columns, weights: Array, variables: Variables
+    model_matrix: ModelMatrix, columns: Columns, weights: Array, variables: Variables
 ) -> list[Term]:
     """Return a term of labels for each absorbed variable that has few enough levels for columns."""
     return [
         _labels_term(block, columns, weights, variables)
-        for block in design.absorbed
+        for block in model_matrix.absorbed
         if block.levels <= MOST_INDICATORS and not block.has_small_levels
     ]
 

@@ -25,7 +25,7 @@ class Joint:
         self.embedding = Embedding(sample, sample.graph.nodes)
         self._points, self._point_of_row = {}, {}
         for level, group in sample.groups.items():
-            columns, point_of_cell = self.embedding.design.distinct(group.columns)
+            columns, point_of_cell = self.embedding.model_matrix.distinct(group.columns)
             self._points[level] = self.embedding(columns)
             self._point_of_row[level] = point_of_cell[group.cell]
 

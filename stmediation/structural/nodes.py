@@ -50,12 +50,12 @@ from stmediation.transport.ties import Units
 
 
 def node_data(
-    sample: Sample, node: int, design: ModelMatrix, form: Form, groups: Sequence[Group]
+    sample: Sample, node: int, model_matrix: ModelMatrix, form: Form, groups: Sequence[Group]
 ) -> list[NodeData]:
     """Return the data on which a method tunes this node, for each of these sets of rows."""
     treatment = sample.treatment.index if sample.sharing.together else None
     return [
-        NodeData(node, design, form, cells_of(group, sample), group.counts, treatment)
+        NodeData(node, model_matrix, form, cells_of(group, sample), group.counts, treatment)
         for group in groups
     ]
 
@@ -234,14 +234,12 @@ class Sequential:
         if determined(self._sample, [node]):
             unmoved = LawModel("none: the fixed effects determine it", Unmoved(node).fit)
             return SeparateModels([unmoved])
-        return self._tune_design(
-            node, self._sample.graph.mediator_matrices[node], option, balancing
-        )
+        return self._tune_terms(node, self._sample.graph.mediator_matrices[node], option, balancing)
 
-    def _tune_design(
+    def _tune_terms(
         self,
         node: int,
-        design: ModelMatrix,
+        model_matrix: ModelMatrix,
         option: Option,
         balancing: Callable[[], tuple[Term, ...]],
     ) -> GroupModels:
@@ -249,8 +247,8 @@ class Sequential:
         # Under a named method the groups share only what they must, or were asked to.
         named = not isinstance(asked_for(option, sample, node), Auto)
         slopes = sample.sharing.slopes or ("separate" if named else None)
-        form = form_of(sharing.with_sharing(sample, slopes=slopes), design)
-        data = node_data(sample, node, design, balanced(form, balancing, sample), self._rows)
+        form = form_of(sharing.with_sharing(sample, slopes=slopes), model_matrix)
+        data = node_data(sample, node, model_matrix, balanced(form, balancing, sample), self._rows)
 
         method = method_for(option, sample, node)
         assert isinstance(method, NodeMethod)

@@ -83,7 +83,9 @@ class OutcomeRegression(OutcomeModel):
 
     family: str
     scale: float
-    design: ModelMatrix  # its terms. Those of a penalised model are the ones with strong evidence.
+    model_matrix: (
+        ModelMatrix  # its terms. Those of a penalised model are the ones with strong evidence.
+    )
     form: str  # the same in words
 
     @abstractmethod
@@ -106,7 +108,7 @@ class OutcomeRegression(OutcomeModel):
 
         A penalised model is reported by its projection on the terms that were `given`.
         """
-        return given, self.design
+        return given, self.model_matrix
 
     def absorbed_effects(self, columns: Columns, weights: Array) -> Array | float:
         """Return the centred part of `index` that a report of the coefficients must leave out."""
@@ -132,15 +134,15 @@ def _separation(where: str) -> EstimationError:
 
 
 class NamedOutcome(OutcomeRegression):
-    """A generalised linear model with just the terms of `design`, in one group or shared by all."""
+    """A generalised linear model with just the terms given, in one group or shared by all."""
 
     full: GlmFit
 
     def __init__(
-        self, sample: Sample, level: Level, design: ModelMatrix, family: str, *, splines: bool
+        self, sample: Sample, level: Level, model_matrix: ModelMatrix, family: str, *, splines: bool
     ) -> None:
         if splines:
-            design = _with_splines(sample, level, design)
+            model_matrix = _with_splines(sample, level, model_matrix)
         self.family = self.law_link = family
         self.law_is_curved = splines
         self._sample = sample
@@ -158,8 +160,10 @@ class NamedOutcome(OutcomeRegression):
         self._exposure = outcome.at_risk(group.columns)[group.cell]
         self._y = (group.y + shift) / self._exposure
         y, mass = group.pool_mean(self._y, group.weights * self._exposure)
-        self.design = design.plus(_other_groups_effects(sample, level, design))
-        self._basis = Basis(self.design, group.columns, mass, self._variables, means=self._binary)
+        self.model_matrix = model_matrix.plus(_other_groups_effects(sample, level, model_matrix))
+        self._basis = Basis(
+            self.model_matrix, group.columns, mass, self._variables, means=self._binary
+        )
         scale = outcome.step if self._binary else 1.0
         self._regression = Glm(self._basis, family, y, mass, scale=scale)
 
@@ -168,7 +172,7 @@ class NamedOutcome(OutcomeRegression):
             self._check_separation(self.full, y, mass)
             self._warn_of_partial_separation(y, mass)
         self.scale = self.full.scale
-        self.form = self.design.describe(family, self._variables)
+        self.form = self.model_matrix.describe(family, self._variables)
         self.predicted = self.full(group.columns)[group.cell] * self._exposure - shift
 
     @property
@@ -269,31 +273,35 @@ class NamedOutcome(OutcomeRegression):
             )
 
 
-def _other_groups_effects(sample: Sample, level: Level, design: ModelMatrix) -> list[Block]:
+def _other_groups_effects(sample: Sample, level: Level, model_matrix: ModelMatrix) -> list[Block]:
     """Return, for each mediator with hundreds of labels, their effects in the other group.
 
     A label that is rare in this group is then shrunk toward its effect there, and not toward the
     average. Such labels are just those that the moved units take.
     """
-    shrunk = [block.inputs[0] for block in design.absorbed if block.prior]
+    shrunk = [block.inputs[0] for block in model_matrix.absorbed if block.prior]
     if not shrunk or len(sharing.modelled(sample)) == 1:
         return []
     other = sample.groups[sample.pair.other(level)]
-    basis = Basis(design, other.columns, other.mass, sample.graph.variables)
+    basis = Basis(model_matrix, other.columns, other.mass, sample.graph.variables)
     assert basis.absorber is not None
     coef = basis.least_squares(*other.pool_mean(other.y, other.weights))
     effects = basis.absorber.tables(coef[basis.rank :])
     return [Lookup(i, effects[i]) for i in shrunk]
 
 
-def _with_splines(sample: Sample, level: Level, design: ModelMatrix) -> ModelMatrix:
-    """Return the outcome's design with a spline in each number, on this level's rows."""
+def _with_splines(sample: Sample, level: Level, model_matrix: ModelMatrix) -> ModelMatrix:
+    """Return the outcome's model matrix with a spline in each number, on this level's rows."""
     group, _ = sharing.fitted_on(sample, level)
     knots = max(1, round(0.75 * len(group.cell) ** 0.2))  # the usual rate: three for 1,000 rows
     may_bend = (*sample.graph.predictors, *sample.treatment.varying)
-    numeric = [i for i in design.inputs if i in may_bend and not sample.graph.variables[i].levels]
+    numeric = [
+        i for i in model_matrix.inputs if i in may_bend and not sample.graph.variables[i].levels
+    ]
     splines = [Spline.on(i, group.columns[i], group.mass, knots) for i in numeric]
-    return sharing.completed(sample, design.plus(each for each in splines if each is not None))
+    return sharing.completed(
+        sample, model_matrix.plus(each for each in splines if each is not None)
+    )
 
 
 # The default model
@@ -301,7 +309,7 @@ def _with_splines(sample: Sample, level: Level, design: ModelMatrix) -> ModelMat
 
 
 def _penalised_form(
-    sample: Sample, design: ModelMatrix, data: Observations, level: Level | None
+    sample: Sample, model_matrix: ModelMatrix, data: Observations, level: Level | None
 ) -> Form:
     """Return the form of the default model, with its balancing terms.
 
@@ -309,10 +317,10 @@ def _penalised_form(
     mediator has hundreds of labels, it keeps its own balancing term, which corrects the bias from
     shrinking those labels.
     """
-    predictors = design.within(sample.graph.predictors).inputs
+    predictors = model_matrix.within(sample.graph.predictors).inputs
     balancing = partial(balancing_terms, sample.treatment.index, predictors)
-    form = form_of(sample, design)
-    is_shrunk = any(block.prior for block in design.absorbed)
+    form = form_of(sample, model_matrix)
+    is_shrunk = any(block.prior for block in model_matrix.absorbed)
     if (
         form.treatment is None
         and is_shrunk
@@ -333,7 +341,7 @@ class PenalisedOutcome(OutcomeRegression):
     is_penalised = True
 
     def __init__(
-        self, sample: Sample, design: ModelMatrix, family: str, level: Level | None = None
+        self, sample: Sample, model_matrix: ModelMatrix, family: str, level: Level | None = None
     ) -> None:
         self.family = family
         self.origin = sample.graph.outcome.low
@@ -345,7 +353,7 @@ class PenalisedOutcome(OutcomeRegression):
         self._own_rows = slice(None)
 
         data = rows_of(group, sample)
-        form = _penalised_form(sample, design, data, level)
+        form = _penalised_form(sample, model_matrix, data, level)
         unit = self.scale if family == "logit" else std(group.y, group.weights)
         response = Mean(family, unit)
         self._weights = data.weights
@@ -353,7 +361,7 @@ class PenalisedOutcome(OutcomeRegression):
 
         self.full = self._regression.full
         self.predicted = self._regression.at_observations(self._regression.full)
-        self.design = design.plus(self._regression.terms)
+        self.model_matrix = model_matrix.plus(self._regression.terms)
         self.form = self._regression.describe(family)
         if family == "logit" and np.abs(group.y - self.predicted).max() < self.scale / 2:
             raise _separation(repr(sample.graph.outcome.name))
@@ -384,12 +392,12 @@ class PenalisedOutcome(OutcomeRegression):
 
 
 def _penalised_models(
-    sample: Sample, design: ModelMatrix, family: str
+    sample: Sample, model_matrix: ModelMatrix, family: str
 ) -> dict[Level, PenalisedOutcome]:
     """Return each level's model: its own, or its view of the one that all the levels share."""
-    if not pools(sample, design):
-        return sharing.by_level(sample, partial(PenalisedOutcome, sample, design, family))
-    shared = PenalisedOutcome(sample, design, family)
+    if not pools(sample, model_matrix):
+        return sharing.by_level(sample, partial(PenalisedOutcome, sample, model_matrix, family))
+    shared = PenalisedOutcome(sample, model_matrix, family)
 
     def view(level: Level) -> PenalisedOutcome:
         _, rows = sharing.fitted_on(sample, level)
@@ -423,11 +431,13 @@ class LearnerOutcome(OutcomeModel):
         group, _ = sharing.fitted_on(sample, level)
         if isinstance(estimator, str):
             estimator = default_forest(len(group.cell))
-        design = as_columns(sample.graph.outcome_matrix, group.columns, group.mass)
+        model_matrix = as_columns(sample.graph.outcome_matrix, group.columns, group.mass)
         columns = group.by_row()
         y = group.y
         weights = group.weights
-        self.full = self.learner = FittedLearner.fit(estimator, design, sample, columns, y, weights)
+        self.full = self.learner = FittedLearner.fit(
+            estimator, model_matrix, sample, columns, y, weights
+        )
 
         # Each row is predicted without its fold. The folds of a binary outcome are stratified.
         self.predicted = surrogate.predicted.copy()
@@ -435,7 +445,7 @@ class LearnerOutcome(OutcomeModel):
         for held_out in folds(strata, group.clusters):
             training = take(columns, ~held_out), y[~held_out], weights[~held_out]
             with suppress(MediationError):  # a fold too small for the learner keeps the GLM's
-                fitted = FittedLearner.fit(estimator, design, sample, *training)
+                fitted = FittedLearner.fit(estimator, model_matrix, sample, *training)
                 self.predicted[held_out] = fitted(take(columns, held_out))
 
         self._projection = surrogate.with_outcomes(self.predicted)
@@ -462,12 +472,12 @@ def _surrogates(sample: Sample) -> dict[Level, PenalisedOutcome]:
 
     It is a logit for two values, unless they are separated, which is no fault in a learner.
     """
-    design = sharing.linear_matrix(sample, sample.graph.outcome_matrix.inputs)
+    model_matrix = sharing.linear_matrix(sample, sample.graph.outcome_matrix.inputs)
     varies = all(np.ptp(group.y) > 0 for group in sample.groups.values())
     if sample.graph.outcome.levels is not None and varies:
         with suppress(EstimationError):
-            return _penalised_models(sample, design, "logit")
-    return _penalised_models(sample, design, "ols")
+            return _penalised_models(sample, model_matrix, "logit")
+    return _penalised_models(sample, model_matrix, "ols")
 
 
 # Unordered labels
@@ -498,20 +508,22 @@ class MultinomialOutcome:
         group, self._rows = _fitted_rows(sample, level)
         self._codes, self._kish = group.y.astype(np.intp), group.kish
 
-        design = sharing.for_a_link(sample, sample.graph.outcome_matrix)
+        model_matrix = sharing.for_a_link(sample, sample.graph.outcome_matrix)
         data = rows_of(group, sample)
         if option == "spline":
-            design = _with_splines(sample, level, design)
-        form = Form(design, curved=False)
+            model_matrix = _with_splines(sample, level, model_matrix)
+        form = Form(model_matrix, curved=False)
         if _is_penalised(sample, option):
-            form = _penalised_form(sample, design, data, level)
-        blocks = [_in_every_index(block, sample.graph.variables) for block in form.design.blocks]
-        form = replace(form, design=ModelMatrix(tuple(blocks)))
+            form = _penalised_form(sample, model_matrix, data, level)
+        blocks = [
+            _in_every_index(block, sample.graph.variables) for block in form.model_matrix.blocks
+        ]
+        form = replace(form, model_matrix=ModelMatrix(tuple(blocks)))
 
         response = Frequencies.of_labels(len(sample.graph.outcome.labels))
         self._regression = Penalised(form, response, self._codes, data)
         self.full = self._regression.full
-        self.design = design.plus(self._regression.terms)
+        self.model_matrix = model_matrix.plus(self._regression.terms)
         self.form = self._regression.describe("multinomial logit")
 
     def fit(self, weights: Array) -> Surface:
@@ -542,7 +554,7 @@ class LabelProbability(OutcomeRegression):
 
     def __init__(self, model: MultinomialOutcome, level: Level, code: int) -> None:
         self._model, self._code = model, code
-        self.design, self.form = model.design, model.form
+        self.model_matrix, self.form = model.model_matrix, model.form
         self.full = partial(_of_label, model.full, code)
         group, _ = sharing.fitted_on(model.sample, level)
         self.predicted = self.full(group.columns)[group.cell]
@@ -646,12 +658,12 @@ def prepare_outcomes(option: Any, sample: Sample) -> Mapping[Level, OutcomeModel
     family = option
     if option in ("auto", "spline"):
         family = "ols" if sample.graph.outcome.levels is None else "logit"
-    design = sample.graph.outcome_matrix
+    model_matrix = sample.graph.outcome_matrix
     if family in ("logit", "probit"):
-        design = sharing.for_a_link(sample, design)
+        model_matrix = sharing.for_a_link(sample, model_matrix)
     if _is_penalised(sample, option):
-        return _penalised_models(sample, design, family)
+        return _penalised_models(sample, model_matrix, family)
     splines = option == "spline"
     return sharing.by_level(
-        sample, lambda level: NamedOutcome(sample, level, design, family, splines=splines)
+        sample, lambda level: NamedOutcome(sample, level, model_matrix, family, splines=splines)
     )

@@ -70,7 +70,7 @@ class Auto(NodeMethod):
 
     def _prepare_pooled(self, groups: Sequence[NodeData]) -> GroupModels:
         constant = np.ptp(np.concatenate([data.values for data in groups])) == 0
-        has_parents = bool(groups[0].design.blocks)
+        has_parents = bool(groups[0].model_matrix.blocks)
         if constant or not has_parents:  # then either family is the empirical law
             return SeparateModels([empirical_model(data) for data in groups])
         heaped = any(heaps(data.frequencies).any() for data in groups)
@@ -98,7 +98,7 @@ class CoarseBins:
     @classmethod
     def find(cls, data: NodeData, bin_of_value: Array) -> Self | None:
         """Return the bins in which the values vary more than their residuals do, if any."""
-        basis = data.basis(data.form.design)
+        basis = data.basis(data.form.model_matrix)
         coef = basis.least_squares(data.x, data.weights)
         residuals = data.x - basis.predict(data.columns, coef)
 
@@ -142,9 +142,8 @@ class SplicedModel:
 
     def __init__(self, groups: Sequence[NodeData], tilted: TiltedModel, coarse: CoarseBins) -> None:
         self._tilted = tilted
-        self._smooth = LocationScaleModel(
-            groups, plain=True
-        )  # in those bins a line is known to fit
+        # In the coarse bins a line is known to fit.
+        self._smooth = LocationScaleModel(groups, plain=True)
         self._coarse = coarse
         self.forms = [f"{form}; location and scale in the tail" for form in tilted.forms]
 

@@ -260,7 +260,7 @@ def _zeros_from_ends(data: NodeData, index: int, classes: Array, size: int) -> S
 def find_structural_zeros(data: NodeData, classes: Array, size: int) -> list[StructuralZeros]:
     """Return the rule of each parent or covariate that forbids some of the cells' `classes`."""
     rules = []
-    for i in data.design.inputs:
+    for i in data.model_matrix.inputs:
         if data.variables[i].fixed:
             continue
         values = few_values(data, i)
@@ -333,29 +333,31 @@ class RestrictedProbabilities(Probabilities):
 
 
 def _with_jumps(data: NodeData, rules: Sequence[StructuralZeros]) -> ModelMatrix:
-    """Return the design with a step at each edge of a number where these rules change."""
-    design = data.design
+    """Return the model matrix with a step at each edge of a number where these rules change."""
+    model_matrix = data.model_matrix
     for rule in rules:
         variable = data.variables[rule.index]
         if not (variable.levels or variable.pair):
             changes = np.diff(rule.allowed, axis=0).any(axis=1)
-            design = design.plus(Step((rule.index,), cut) for cut in rule.edges[changes])
-    return design
+            model_matrix = model_matrix.plus(
+                Step((rule.index,), cut) for cut in rule.edges[changes]
+            )
+    return model_matrix
 
 
 class RestrictedClassifier:
     """A classifier of many classes, with the structural zeros imposed after the fit.
 
-    Its solver cannot impose them, so the design gets a step wherever a class is truncated.
+    Its solver cannot impose them, so the model matrix gets a step wherever a class is truncated.
     """
 
     def __init__(self, data: NodeData, classes: Array, size: int) -> None:
         self._allowed = allowed_classes([data], [classes], size)
-        design = data.design
-        if self._allowed and not design.written and size <= _MOST_JUMPING:
-            design = _with_jumps(data, self._allowed.rules[0])
-        self._free = many_classes(design, classes, size, data.observations)
-        self.design = self._free.design
+        model_matrix = data.model_matrix
+        if self._allowed and not model_matrix.written and size <= _MOST_JUMPING:
+            model_matrix = _with_jumps(data, self._allowed.rules[0])
+        self._free = many_classes(model_matrix, classes, size, data.observations)
+        self.model_matrix = self._free.model_matrix
         self.full = self.fit(data.weights)
 
     def fit(self, weights: Array) -> Probabilities:
@@ -414,7 +416,7 @@ class ParentConstraints:
         if any(gate.rule.index == data.treatment for gate in self._gates):
             data = data.with_means()
         self.data = data.take(self.free) if self._gates else data
-        for i in data.design.inputs:
+        for i in data.model_matrix.inputs:
             if not data.variables[i].absorbed and i != data.treatment:
                 self._find_range_or_bounds(i)
 

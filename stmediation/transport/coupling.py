@@ -192,16 +192,16 @@ class LabelModel:
         codes = self._data.stack(codes_by_group)
 
         self._classifier: Classifier
-        if too_many(data.design, size):
+        if too_many(data.model_matrix, size):
             self._classifier = RestrictedClassifier(data, codes, size)
         else:
             allowed = allowed_classes(groups, codes_by_group, size)
             self._classifier = FewClasses(data.form, codes, size, data.observations, allowed)
 
         form = "shares"
-        if data.design.blocks:
+        if data.model_matrix.blocks:
             model = "logit" if size == 2 else "multinomial logit"
-            form = self._classifier.design.describe(model, data.variables)
+            form = self._classifier.model_matrix.describe(model, data.variables)
         self.forms = [form] * len(groups)
 
     def fit(self, weights: Sequence[Array]) -> list[LabelLaw]:
@@ -243,7 +243,9 @@ class Coupling(NodeMethod):
     def prepare_groups(self, groups: Sequence[NodeData]) -> GroupModels:
         data = groups[0]
         # With no parents there is nothing to share, and the solver for many labels cannot pool.
-        cannot_pool = not data.design.blocks or too_many(data.design, len(_values(data.variable)))
+        cannot_pool = not data.model_matrix.blocks or too_many(
+            data.model_matrix, len(_values(data.variable))
+        )
         if data.form.treatment is None or (len(groups) > 1 and cannot_pool):
             return super().prepare_groups(groups)
         return LabelModel(groups)

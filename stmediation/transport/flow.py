@@ -146,10 +146,10 @@ class _FlowModel:
         self._data = data
         self._seed = options.seed
         self._marginal = empirical_model(data)
-        self._design = as_columns(data.design, data.columns, data.weights)
-        self._basis = data.basis(self._design)
+        self._model_matrix = as_columns(data.model_matrix, data.columns, data.weights)
+        self._basis = data.basis(self._model_matrix)
 
-        matrix = self._design.matrix(data.columns)
+        matrix = self._model_matrix.matrix(data.columns)
         self._centre = mean(matrix, data.weights)
         self._sd = np.array([std(x, data.weights) for x in matrix.T])
         self._range = matrix.min(axis=0), matrix.max(axis=0)
@@ -159,7 +159,7 @@ class _FlowModel:
 
     def context(self, columns: Columns) -> Array:
         """Return the networks' inputs (rows, inputs). Beyond the data they stay at its edge."""
-        matrix = np.clip(self._design.matrix(columns), *self._range)
+        matrix = np.clip(self._model_matrix.matrix(columns), *self._range)
         return np.ascontiguousarray((matrix - self._centre) / self._sd, dtype=np.float32)
 
     def _start(self, weights: Array) -> FlowLaw:
@@ -277,7 +277,7 @@ class Flow(NodeMethod):
         return not variable.absorbed
 
     def prepare(self, data: NodeData) -> LawModel:
-        if not data.design.blocks or len(data.values) == 1:
+        if not data.model_matrix.blocks or len(data.values) == 1:
             return empirical_model(data)
         model = _FlowModel(data, self)
         return LawModel(f"flow, trained for {model.steps} steps", model.fit)

@@ -37,11 +37,11 @@ class Embedding:
     """
 
     def __init__(self, sample: Sample, indices: Sequence[int]) -> None:
-        self.design = ModelMatrix.of(indices, sample.graph.variables)
-        self._centre = np.zeros(self.design.width)
-        self._scale = np.zeros(self.design.width)
+        self.model_matrix = ModelMatrix.of(indices, sample.graph.variables)
+        self._centre = np.zeros(self.model_matrix.width)
+        self._scale = np.zeros(self.model_matrix.width)
         groups = len(sample.groups)
-        for block, span in zip(self.design.blocks, self.design.spans, strict=True):
+        for block, span in zip(self.model_matrix.blocks, self.model_matrix.spans, strict=True):
             variance = 0.0  # summed over a variable's indicators, and averaged over the groups
             for group in sample.groups.values():
                 matrix = block.matrix(group.columns)
@@ -52,12 +52,12 @@ class Embedding:
 
     def __call__(self, columns: Columns) -> Array:
         """Return the rows' coordinates: (rows, dimensions)."""
-        return np.asarray((self.design.matrix(columns) - self._centre) / self._scale)
+        return np.asarray((self.model_matrix.matrix(columns) - self._centre) / self._scale)
 
     def restore(self, points: Array) -> list[Array]:
         """Return each variable's block of coordinates (points, its width), on its own scale."""
         matrix = points * self._scale + self._centre
-        return [matrix[:, span] for span in self.design.spans]
+        return [matrix[:, span] for span in self.model_matrix.spans]
 
 
 # Plans --------------------------------------------------------------------------------------------
@@ -185,10 +185,10 @@ class _PlanMethod(JointMethod):
 
     def check(self, sample: Sample) -> None:
         super().check(sample)
-        design = Embedding(sample, sample.graph.nodes).design
+        model_matrix = Embedding(sample, sample.graph.nodes).model_matrix
         sizes = []
         for group in sample.groups.values():
-            points, _ = design.distinct(group.columns)
+            points, _ = model_matrix.distinct(group.columns)
             sizes.append(len(points[0]))
         n0, n1 = sizes
         needed = n0 * n1 * _BYTES_PER_PAIR / 1e9

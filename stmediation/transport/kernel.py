@@ -25,9 +25,9 @@ class KernelWeights:
     """Kernel weights on one group's cells, taken in this `order`, around any parents' values."""
 
     def __init__(self, data: NodeData, bandwidth: float | None, order: Array) -> None:
-        self.design = data.design
+        self.model_matrix = data.model_matrix
         self._columns = take(data.columns, order)
-        numeric = [i for i in data.design.inputs if data.variables[i].kind != "nominal"]
+        numeric = [i for i in data.model_matrix.inputs if data.variables[i].kind != "nominal"]
         if bandwidth is None:  # Silverman's rule
             dimension = len(numeric)
             bandwidth = (4 / ((dimension + 2) * data.weights.sum())) ** (1 / (dimension + 4))
@@ -36,7 +36,7 @@ class KernelWeights:
     def around(self, columns: Columns, weights: Array) -> Array:
         """Return the cells' `weights` times the kernel around each row: (rows, cells)."""
         distance = np.zeros((len(columns[0]), len(weights)))
-        for i in self.design.inputs:
+        for i in self.model_matrix.inputs:
             gap = np.subtract.outer(columns[i], self._columns[i])
             if i in self._widths:
                 gap *= gap
@@ -55,7 +55,7 @@ class KernelWeights:
 
         Each is the weights (points, cells), the rows at those points, and each such row's point.
         """
-        points, point = self.design.distinct(columns)
+        points, point = self.model_matrix.distinct(columns)
         count = len(points[0])
         by_point = np.argsort(point, kind="stable")
         first_of_point = point[by_point].searchsorted(np.arange(count + 1))
@@ -133,7 +133,7 @@ class Kernel(NodeMethod):
             check_between("bandwidth", self.bandwidth)
 
     def prepare(self, data: NodeData) -> LawModel:
-        if not data.design.blocks:
+        if not data.model_matrix.blocks:
             return empirical_model(data)
         order = np.argsort(data.codes, kind="stable")
         kernel = KernelWeights(data, self.bandwidth, order)

@@ -122,12 +122,12 @@ class NodeData:
     """One mediator in one group's cells: what a method tunes its law on."""
 
     index: int  # of the mediator
-    design: ModelMatrix  # in the parents and covariates
+    model_matrix: ModelMatrix  # in the parents and covariates
     form: Form  # the terms that a penalised regression may take, which may include the treatment
     observations: Observations  # the cells
     count: Array  # the rows in each cell
     treatment: int | None = None  # its index, if these are the cells of all the groups
-    link: str = "ols"  # the family in whose link the design's terms are linear
+    link: str = "ols"  # the family in whose link the model matrix's terms are linear
     stacking: tuple[int, ...] = (0,)  # the order of the groups whose cells these are
 
     @staticmethod
@@ -171,8 +171,8 @@ class NodeData:
 
         Written terms describe the mean only, so the scale and the shape use this form.
         """
-        design = ModelMatrix.of(self.form.design.inputs, self.variables)
-        return replace(self.form, design=design, curved=True, balancing=())
+        model_matrix = ModelMatrix.of(self.form.model_matrix.inputs, self.variables)
+        return replace(self.form, model_matrix=model_matrix, curved=True, balancing=())
 
     @property
     def x(self) -> Array:
@@ -213,17 +213,19 @@ class NodeData:
         This is for a law that is fitted to only some of the cells. Most levels would keep one cell
         or none, too few to estimate their own effects.
         """
-        design = with_means(self.design, self.columns, self.weights)
-        form = replace(self.form, design=with_means(self.form.design, self.columns, self.weights))
-        return replace(self, design=design, form=form)
+        model_matrix = with_means(self.model_matrix, self.columns, self.weights)
+        form = replace(
+            self.form, model_matrix=with_means(self.form.model_matrix, self.columns, self.weights)
+        )
+        return replace(self, model_matrix=model_matrix, form=form)
 
     def take(self, cells: Array) -> "NodeData":
         """Return it with only some of its cells."""
         return replace(self, observations=self.observations.take(cells), count=self.count[cells])
 
-    def basis(self, design: ModelMatrix | None = None) -> Basis:
-        """Return the basis of a design on these cells. By default it is of the node's own."""
-        return Basis(design or self.design, self.columns, self.weights, self.variables)
+    def basis(self, model_matrix: ModelMatrix | None = None) -> Basis:
+        """Return the basis of a model matrix on these cells. By default it is of the node's own."""
+        return Basis(model_matrix or self.model_matrix, self.columns, self.weights, self.variables)
 
 
 # Tuned models, and the methods that make them -----------------------------------------------------

@@ -33,7 +33,7 @@ def _residual_sd_ratios(data: NodeData) -> tuple[Array, Array]:
     """
     ratios = np.ones(len(data.x))
     usable = np.ones(len(data.x), dtype=bool)
-    for block in data.design.absorbed:
+    for block in data.model_matrix.absorbed:
         if block.fixed:
             level = data.columns[block.inputs[0]].astype(np.intp)
             rows = np.bincount(level, data.count)[level]

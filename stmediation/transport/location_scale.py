@@ -135,15 +135,15 @@ def _deviance(warp: Warp, y: Array, residuals: Array, log_scale: Array, weights:
 
 
 def _quadratic(data: NodeData) -> ModelMatrix:
-    """Return the linear design, with each number's square and its product with the treatment."""
-    design = data.form.design
+    """Return the linear terms, with each number's square and its product with the treatment."""
+    model_matrix = data.form.model_matrix
     treatment = data.form.treatment
-    indices = [block.inputs[0] for block in design.blocks if isinstance(block, Linear)]
+    indices = [block.inputs[0] for block in model_matrix.blocks if isinstance(block, Linear)]
     numbers = {i: standardised(i, data.columns, data.weights) for i in indices}
     products = [Product(number, number) for number in numbers.values()]
     if treatment is not None:
         products += [Product(Linear(treatment), x) for i, x in numbers.items() if i != treatment]
-    return design.plus(products)
+    return model_matrix.plus(products)
 
 
 def propose_warp(data: NodeData) -> Warp:
@@ -153,7 +153,7 @@ def propose_warp(data: NodeData) -> Warp:
     heteroskedasticity is alone no reason for a warp. The origin is set from the data's own range,
     so the choice does not depend on units.
     """
-    cells, _ = data.design.subsample(data.columns, data.weights, SUBSAMPLE_ROWS)
+    cells, _ = data.model_matrix.subsample(data.columns, data.weights, SUBSAMPLE_ROWS)
     subsample = data.take(cells)
     x = subsample.x
     weights = subsample.weights
@@ -501,8 +501,10 @@ class LocationScaleModel:
         response = Frequencies(statistics, [skew, tails, rest])
 
         form = data.free_form
-        without_absorbed = ModelMatrix(tuple(block for block in form.design.blocks if block.width))
-        form = replace(form, design=without_absorbed)
+        without_absorbed = ModelMatrix(
+            tuple(block for block in form.model_matrix.blocks if block.width)
+        )
+        form = replace(form, model_matrix=without_absorbed)
         codes = self._bin_of(mid_ranks(residuals, data.weights))
         self._shape = Penalised(form, response, codes, data.observations, budget=FOR_A_SHAPE)
 

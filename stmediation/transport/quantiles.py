@@ -76,7 +76,7 @@ class _QuantileRegressions:
     """A linear quantile regression at each of `size` levels, of the standardised mediator."""
 
     def __init__(self, data: NodeData, size: int) -> None:
-        self._basis = data.basis(as_columns(data.design, data.columns, data.weights))
+        self._basis = data.basis(as_columns(data.model_matrix, data.columns, data.weights))
         self._matrix = self._basis.coordinates(data.columns)
         self._support = LawSupport(data)
         self._scores = _grid(size)
@@ -129,15 +129,17 @@ class QuantReg(NodeMethod):
         check_count("n_quantiles", self.n_quantiles, 2)
 
     def prepare(self, data: NodeData) -> LawModel:
-        if not data.design.blocks:
+        if not data.model_matrix.blocks:
             return empirical_model(data)
         return LawModel("quantile regression", _QuantileRegressions(data, self.n_quantiles).fit)
 
 
-def _forest_quantiles(forest: Any, design: ModelMatrix, levels: Array, columns: Columns) -> Array:
+def _forest_quantiles(
+    forest: Any, model_matrix: ModelMatrix, levels: Array, columns: Columns
+) -> Array:
     """Return a fitted forest's quantiles: (rows, levels)."""
-    points, point = design.distinct(columns)
-    quantiles = forest.predict(design.matrix(points), quantiles=levels.tolist())
+    points, point = model_matrix.distinct(columns)
+    quantiles = forest.predict(model_matrix.matrix(points), quantiles=levels.tolist())
     return np.asarray(quantiles[point])
 
 
@@ -145,9 +147,9 @@ class _QuantileForest:
     """A quantile regression forest on the parents, each entered once."""
 
     def __init__(self, data: NodeData, options: "Forest") -> None:
-        plain = ModelMatrix.of(data.design.inputs, data.variables)
-        self._design = as_columns(plain, data.columns, data.weights)
-        self._matrix = self._design.matrix(data.columns)
+        plain = ModelMatrix.of(data.model_matrix.inputs, data.variables)
+        self._model_matrix = as_columns(plain, data.columns, data.weights)
+        self._matrix = self._model_matrix.matrix(data.columns)
         self._x = data.x
         self._support = LawSupport(data)
         self._options = options
@@ -165,7 +167,7 @@ class _QuantileForest:
             random_state=0,
         ).fit(self._matrix[rows], self._x[rows])
         scores = _grid(41)  # a forest gives many quantiles for the price of one
-        predict = partial(_forest_quantiles, forest, self._design, special.ndtr(scores))
+        predict = partial(_forest_quantiles, forest, self._model_matrix, special.ndtr(scores))
         return GridLaw(predict, scores, self._support)
 
 
@@ -210,6 +212,6 @@ class Forest(NodeMethod):
             )
 
     def prepare(self, data: NodeData) -> LawModel:
-        if not data.design.blocks:
+        if not data.model_matrix.blocks:
             return empirical_model(data)
         return LawModel("quantile forest", _QuantileForest(data, self).fit)

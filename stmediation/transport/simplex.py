@@ -92,7 +92,7 @@ class SimplexLaw(LabelLaw):
         source = rank.law
         assert isinstance(source, SimplexLaw)
         observed = rank.units.columns
-        inputs = self.kernel.design.inputs
+        inputs = self.kernel.model_matrix.inputs
         # Units that agree on both sets of parents share one plan.
         parents = [observed[i] for i in inputs] + [columns[i] for i in inputs]
         first, plan_of_unit = distinct(parents, len(observed[0]))

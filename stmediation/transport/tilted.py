@@ -57,7 +57,7 @@ def bin_count(data: NodeData, least: int, usual: int) -> int:
     growth = (data.weights.sum() / 1000) ** (1 / 3)
     if growth < 2:
         return int(np.clip(usual * growth, least, usual))
-    combinations = len(data.form.design.distinct(data.columns)[0][0])
+    combinations = len(data.form.model_matrix.distinct(data.columns)[0][0])
     affordable = np.clip(_MOST_ENTRIES / combinations, usual, _MOST_BINS)
     return int(min(usual * growth / 2, affordable))
 

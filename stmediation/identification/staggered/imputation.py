@@ -78,9 +78,9 @@ class Imputing(Sequential):
     def __init__(self, sample: Sample, adoption: Adoption, option: Option) -> None:
         self._adoption, self._option = adoption, option
         self._every_row: list[NodeData] = []
-        for node, design in enumerate(sample.graph.mediator_matrices):
-            form = form_of(sample, design)
-            self._every_row += node_data(sample, node, design, form, [sample.everyone])
+        for node, model_matrix in enumerate(sample.graph.mediator_matrices):
+            form = form_of(sample, model_matrix)
+            self._every_row += node_data(sample, node, model_matrix, form, [sample.everyone])
         self._tops = [class_tops(data) for data in self._every_row]
         super().__init__(sample, option)
 
@@ -88,18 +88,18 @@ class Imputing(Sequential):
         self, node: int, option: Option, balancing: Callable[[], tuple[Term, ...]]
     ) -> GroupModels:
         """Return the tuned model of a mediator's untreated law."""
-        sample, design = self._sample, self._sample.graph.mediator_matrices[node]
+        sample, model_matrix = self._sample, self._sample.graph.mediator_matrices[node]
         method = method_for(option, sample, node)
         if determined(sample, [node]):
             return super()._tune(node, option, balancing)
 
-        untreated = node_data(sample, node, design, form_of(sample, design), self._rows)
+        untreated = node_data(sample, node, model_matrix, form_of(sample, model_matrix), self._rows)
         if isinstance(method, Shift | Gaussian):
             return Shift().prepare_groups(untreated)
         if isinstance(method, Auto) and can_shift(self._every_row[node]):
             curved = curved_model(untreated[0], self._every_row[node], self._adoption)
             return SeparateModels([curved])
-        return self._tune_design(node, sharing.for_a_link(sample, design), option, balancing)
+        return self._tune_terms(node, sharing.for_a_link(sample, model_matrix), option, balancing)
 
     def _treated(self, node: int, untreated: Law, strata: CohortPeriods) -> Law:
         """Return a mediator's treated law, which is its untreated one shifted or raked."""

@@ -322,8 +322,8 @@ def _not_imputable(table: VariableTable) -> dict[str, Array]:
     def imputable(count: int) -> Array:
         """Which rows could be imputed if the model had only its first `count` terms."""
         indices = [index for _, own in terms[:count] for index in own]
-        design = ModelMatrix.of(indices, table.variables)
-        return estimable(design, table.columns, table.variables, untreated)
+        model_matrix = ModelMatrix.of(indices, table.variables)
+        return estimable(model_matrix, table.columns, table.variables, untreated)
 
     lost = ~imputable(len(terms)) if untreated.any() else ~untreated
     nothing_left = (lost | untreated).all()
