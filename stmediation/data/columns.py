@@ -398,9 +398,8 @@ _FORMATTED_NUMBER = re.compile(  # such as $1,200, 3,5 or (12%)
     rf"[\s(+\-\u2212]*{_CURRENCY}?[\s\-]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?{_CURRENCY}?[\s)\-]*"
 )
 _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b.*")
-_CLASSIFICATION_CODE = re.compile(
-    r"(?=.*\d)(?=.*[A-Z])[\dA-Z]+([-._][\dA-Z]+)*"
-)  # such as 31M or E11.9
+# A classification's code, such as 31M or E11.9.
+_CLASSIFICATION_CODE = re.compile(r"(?=.*\d)(?=.*[A-Z])[\dA-Z]+([-._][\dA-Z]+)*")
 
 
 def _dates_error(

@@ -174,9 +174,8 @@ class EffectLayout:
 
     arms: Sequence[Level | None]  # each effect's treated level, if there are several
     is_share: Sequence[bool]  # whether it has no unit, and no normal-theory test
-    quotients: Sequence[
-        tuple[int, int, int]
-    ]  # positions of a share, its numerator, its denominator
+    # For each quotient, its own position and those of its numerator and its denominator.
+    quotients: Sequence[tuple[int, int, int]]
 
     @property
     def effects(self) -> int:

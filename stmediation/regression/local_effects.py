@@ -263,10 +263,10 @@ def jumps(
 
 _MOST_COMBINATIONS = 2**62  # which a 64-bit integer can number
 CELL_DRAWS = 256  # from the prior, which the cells share: an effect's variance is then right to 9%
-_LARGE_SAMPLE = 20_000  # rows, from which the floor rises
-_CORRELATION_FLOOR = (
-    1 / 30
-)  # which it tends to. A cell of thirty rows then goes half way to its own mean.
+# The floor on the intraclass correlation tends to this as the sample grows. A cell of thirty rows
+# then goes half way to its own mean.
+_CORRELATION_FLOOR = 1 / 30
+_LARGE_SAMPLE = 20_000  # rows, from which that floor rises above zero
 _FULL_CELL = 30  # rows: no single one is then much over 3% of the cell
 
 
