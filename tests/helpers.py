@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import stmediation as stm
 
 MAIN = ["indirect", "direct", "total"]
 COMPAS = ("recid ~ race", "priors ~ age; charge ~ age")
-POOR_MODEL, POOR_TRANSPORT = "The outcome model is poor", "The moved units do not"
 FORMULA, DAG = "y ~ a", "k ~ m; g ~ m"
 
 
@@ -38,12 +38,28 @@ def same(first, second, tolerance=1e-9):
 
 
 @contextmanager
-def poor_overlap(*others):
-    """For problems whose groups are far apart, or whose models are wrong, by design."""
+def ignoring(*kinds):
+    """Ignore these kinds of warning, where groups are far apart or models wrong by design."""
     with warnings.catch_warnings():
-        for start in ("Poor overlap", *others):
-            warnings.filterwarnings("ignore", start, stm.MediationWarning)
+        for kind in kinds:
+            warnings.simplefilter("ignore", kind)
         yield
+
+
+@contextmanager
+def warns(kind, variables=None, *, match=None, **figures):
+    """Expect warnings of this kind, each about these variables and with these figures.
+
+    `match` is for a name or a number that only the message holds. Any other kind is still an error.
+    The list that is yielded has the warnings once the block has ended.
+    """
+    raised = []
+    with pytest.warns(kind, match=match) as caught:
+        yield raised
+    raised += [each.message for each in caught if isinstance(each.message, kind)]
+    for warning in raised:
+        assert variables is None or set(warning.variables) == set(variables), warning.variables
+        assert {name: getattr(warning, name) for name in figures} == figures, vars(warning)
 
 
 def prose(report):

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import stmediation as stm
 from stmediation.process import one_blas_thread, quiet
-from tests.helpers import point, poor_overlap, same, toy
+from tests.helpers import ignoring, point, same, toy
 
 
 def blas_threads():
@@ -58,7 +58,7 @@ def test_a_learner_with_no_seed_gives_in_threads_what_it_gives_alone():
     def effects(_):
         return point(toy(), "y ~ a | c", "m", outcome=ExtraTreeRegressor(max_depth=4)).params
 
-    with poor_overlap("The outcome model"), ThreadPoolExecutor(3) as pool:
+    with ignoring(stm.OutcomeModelWarning), ThreadPoolExecutor(3) as pool:
         alone = effects(0)
         for in_a_thread in pool.map(effects, range(3)):
             same(in_a_thread, alone)

@@ -12,7 +12,7 @@ import stmediation as stm
 from benchmarks import bent
 from stmediation.checks import findings, misfit
 from tests.advice.following import follow
-from tests.helpers import POOR_TRANSPORT, point, poor_overlap, toy
+from tests.helpers import ignoring, point, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -47,7 +47,7 @@ def test_a_default_transport_that_is_clearly_wrong_is_refused():
     reported = float(re.search(r"from ([\d.]+) to", str(refusal.value))[1])
     assert reported < 0.92 * truth  # so the refusal was due
 
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         named = fit(transport={"m": "kernel"}).params["indirect"]
     assert abs(named - truth) < abs(reported - truth)
     follow(fit, {"transport={'m': 'kernel'}": partial(fit, transport={"m": "kernel"})})
@@ -57,7 +57,7 @@ def test_a_default_outcome_model_that_is_clearly_wrong_is_refused(monkeypatch):
     """The default seldom fails this check, so it is given a linear model's table."""
     data = bent.spread(2000, 0).data
     fit = partial(point, data, dag="m")
-    with poor_overlap("The outcome model"):
+    with ignoring(stm.OutcomeModelWarning):
         table = fit(outcome="ols").diagnostics().misfit
     monkeypatch.setattr(findings, "misfit_table", lambda fit: table)
     follow(
@@ -76,7 +76,7 @@ def test_a_covariate_that_one_group_lacks_is_not_blamed_on_the_transport():
     a = a * (year != 5)
     m = 0.5 * a + noise
     data = pd.DataFrame({"a": a, "year": year, "m": m, "y": m + 2 * (year == 5) + error})
-    with poor_overlap(POOR_TRANSPORT):
+    with ignoring(stm.OverlapWarning, stm.TransportWarning):
         misfit = point(data, "y ~ a | year", "m").diagnostics().misfit
     assert abs(misfit.transport["direct"]) < misfit.std_err["direct"] / 2
 

@@ -7,7 +7,7 @@ from statsmodels.stats.oaxaca import OaxacaBlinder
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same
+from tests.helpers import MAIN, ignoring, point, prose, same
 
 FRAMING = "treat | age + educ + gender + income"
 
@@ -104,7 +104,7 @@ def test_doubly_robust_covers_the_truth_where_a_linear_model_is_wrong():
         a, c = rng.integers(2, size=800), rng.normal(size=800)
         m = 0.6 * a + 0.5 * c + rng.normal(size=800)
         data = {"a": a, "c": c, "m": m, "y": m**2 + 0.5 * a + c + rng.normal(size=800)}
-        with poor_overlap(POOR_MODEL):
+        with ignoring(stm.OutcomeModelWarning):
             result = point(data, "y ~ a | c", "m", transport="shift", outcome="ols")
         table = result.compare("doubly_robust")
         miss = table.params.loc[MAIN].sub([0.36, 0.5, 0.86], axis=0)  # E m^2 rises by 0.6^2

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
+from tests.helpers import ignoring
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -39,16 +39,9 @@ def estimate(model, n_boot=0, **options):
         return model.fit(n_boot=n_boot, **options)
 
 
-@contextmanager
-def losing_rows():
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* are dropped for missing values", stm.MediationWarning)
-        yield
-
-
 def fitted(data, formula="y ~ a", dag="m", **options):
     """The point estimates. Any warning about the reading is an error, unless it is of lost rows."""
-    with losing_rows():
+    with ignoring(stm.DroppedRowsWarning):
         return estimate(stm.Mediation(formula, dag, data, **LINEAR | options))
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.helpers import point, toy
+from tests.helpers import point, toy, warns
 
 
 def among(series, mark):
@@ -41,11 +41,31 @@ REFUSED = {
     "must be a pandas or polars": lambda d: d.to_numpy(),
 }
 DOUBTED = {
-    "'m' looks like an identifier": lambda d: d.assign(m=d.index + 1000),
-    "'k' holds numbers as text": lambda d: d.assign(k=d.k.astype(str)),
-    "'g' has the label 'n/a'": lambda d: d.assign(g=d.g.replace("red", "n/a")),
-    "'c' is constant.*control": lambda d: d.assign(c=d.c * d.a),
-    "group is small": lambda d: d.assign(a=1 * (d.index < 15)),
+    "an identifier": (
+        lambda d: d.assign(m=d.index + 1000),
+        stm.CodingWarning,
+        {"variables": ("m",)},
+    ),
+    "numbers as text": (
+        lambda d: d.assign(k=d.k.astype(str)),
+        stm.CodingWarning,
+        {"variables": ("k",)},
+    ),
+    "no answer": (
+        lambda d: d.assign(g=d.g.replace("red", "n/a")),
+        stm.MissingCodeWarning,
+        {"variables": ("g",), "codes": ("n/a",)},
+    ),
+    "constant among the controls": (
+        lambda d: d.assign(c=d.c * d.a),
+        stm.SparseDataWarning,
+        {"variables": ("c",), "share": pytest.approx(1)},
+    ),
+    "a small group": (
+        lambda d: d.assign(a=1 * (d.index < 15)),
+        stm.SparseDataWarning,
+        {"rows": 15},
+    ),
 }
 
 
@@ -55,12 +75,14 @@ def test_bad_data_is_refused(data, message):
         point(REFUSED[message](data))
 
 
-@pytest.mark.parametrize("message", DOUBTED)
-def test_doubtful_data_warns_at_the_users_line(data, message):
+@pytest.mark.parametrize("doubt", DOUBTED)
+def test_doubtful_data_warns_at_the_users_line(data, doubt):
+    spoil, kind, figures = DOUBTED[doubt]
     with pytest.warns(stm.MediationWarning) as caught:
-        stm.Mediation("y ~ a | c", "k ~ m; g ~ m", DOUBTED[message](data)).fit(n_boot=0)
-    assert any(pd.Series([str(w.message) for w in caught]).str.contains(message))
-    assert {w.filename for w in caught} == {__file__}
+        stm.Mediation("y ~ a | c", "k ~ m; g ~ m", spoil(data)).fit(n_boot=0)
+    warning = caught.pop(kind)
+    assert {name: getattr(warning.message, name) for name in figures} == figures
+    assert {each.filename for each in (warning, *caught)} == {__file__}
 
 
 def test_numbers_as_text_pass_as_labels_when_c_says_so(data):
@@ -141,6 +163,6 @@ def test_sizes_past_the_limits_are_refused():
 
 def test_a_label_that_separates_a_logit_is_warned_of_and_needs_no_warning_when_shrunk(data):
     data["y"] = data.b.where(data.g != "blue", 0)
-    with pytest.warns(stm.MediationWarning, match="Separation: at some values of 'g'"):
+    with warns(stm.SparseDataWarning, ["g"], share=pytest.approx(0.32, abs=0.01)):
         point(data, outcome="logit")
     assert point(data).outcome_models[0].params.abs().max() < 10

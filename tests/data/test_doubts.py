@@ -1,7 +1,5 @@
 """Codes for no answer, identifiers and sizes. Advice is held to the clean frame's result."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ import pytest
 import stmediation as stm
 from tests.data.cases import LINEAR, effects, firms, fitted, follow_advice, refusal
 from tests.data.cases import warnings_on_reading as warned
-from tests.helpers import same
+from tests.helpers import ignoring, same, warns
 
 NUMERIC_ROLES = [
     {"formula": "v ~ a"},
@@ -75,8 +73,7 @@ def test_one_row_with_a_code_is_enough():
 def test_a_code_is_found_and_its_advice_works_in_any_type(dtype, code):
     data = firms()
     coded = data.assign(y=data.y.mask(data.index < 9, code).astype(dtype))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*numbers as text")
+    with ignoring(stm.CodingWarning):  # of numbers as text
         mended = follow_advice(refusal(coded), coded)
         same(effects(mended), effects(data[9:]), 1e-5)
 
@@ -87,7 +84,8 @@ def test_a_code_is_found_and_its_advice_works_in_any_type(dtype, code):
 def test_a_value_near_the_others_is_only_doubted(values, code, rows):
     data = firms().assign(v=np.resize(values, 400))
     data.loc[: rows - 1, "v"] = code  # an age, or a car's cylinders
-    assert f"isin([{code}])" in warned(data, "y ~ a | v")
+    with warns(stm.MissingCodeWarning, ["v"], codes=(code,)):
+        stm.Mediation("y ~ a | v", "m", data)
 
 
 @pytest.mark.parametrize("spread", [0.5, 1, 2])
@@ -98,8 +96,7 @@ def test_a_top_code_is_a_real_value(spread):
         income = rng.lognormal(0, spread, 400)
         below, above = np.sort(income)[[-capped - 1, -capped]]
         income = np.rint(1e6 * income / np.sqrt(below * above))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", stm.MissingCodeWarning)
+        with ignoring(stm.MissingCodeWarning):
             assert fitted(firms().assign(v=income.clip(max=999_999)), "v ~ a").nobs == 400
 
 
@@ -132,7 +129,8 @@ def test_real_values_that_look_like_codes_are_not_doubted(values):
 )
 def test_labels_for_no_answer_are_doubted(label):
     data = firms().assign(g=lambda d: d.g.replace("r", label))
-    assert f"'g' has the label {label!r}" in warned(data, dag="g")
+    with warns(stm.MissingCodeWarning, ["g"], codes=(label,)):
+        stm.Mediation("y ~ a", "g", data)
     assert not warned(data, dag="C(g)")
 
 
@@ -152,10 +150,10 @@ def test_a_label_for_no_answer_is_doubted_in_every_role():
             effects(data, formula)
         mended = follow_advice(str(error.value), data)
         same(effects(mended, formula), effects(data[data.g != "Refused"], formula))
-    with pytest.warns(stm.MediationWarning, match="'g' has the label 'Refused'"):
+    with warns(stm.MissingCodeWarning, ["g"], codes=("Refused",)):
         fitted(data).by("g")
     data["town"] = data.firm.map("t{}".format).replace("t0", "Unknown")
-    with pytest.warns(stm.MediationWarning, match="'town' has the label 'Unknown'"):
+    with warns(stm.MissingCodeWarning, ["town"], codes=("Unknown",)):
         stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=0, cluster="town")
 
 

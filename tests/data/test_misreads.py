@@ -12,7 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import stmediation as stm
-from tests.helpers import POOR_MODEL, point, poor_overlap, prose, same
+from tests.helpers import point, prose, same, warns
 
 
 @pytest.mark.parametrize("descending", [False, True])
@@ -108,12 +108,12 @@ def test_a_covariate_may_depend_on_other_rows_until_new_ones_come(data, term, ma
 @pytest.mark.parametrize(
     ("formula", "dag", "term"),
     [
-        ("y ~ a | c + I(2 * c)", "m", r"I\(2 \* c\)"),
-        ("y ~ a", "y ~ m + I(m + 1)", r"I\(m \+ 1\)"),
+        ("y ~ a | c + I(2 * c)", "m", "I(2 * c)"),
+        ("y ~ a", "y ~ m + I(m + 1)", "I(m + 1)"),
     ],
 )
 def test_no_term_is_dropped_without_a_warning(data, formula, dag, term):
-    with pytest.warns(stm.MediationWarning, match=f"{term}.* left out"):
+    with warns(stm.SpecificationWarning, [term]):
         point(data, formula, dag)
 
 
@@ -159,8 +159,9 @@ def test_reported_regressions_survive_extreme_units(data, unit, formula, outcome
 
 def test_many_lost_rows_are_warned_of_and_blamed(data):
     data = data.assign(works=1 * (data.c > -0.5), hours=data.m.where(data.c > -0.5))
-    lost = f"{data.hours.isna().sum()} in 'hours'"
-    with pytest.warns(stm.MediationWarning, match=rf"rows \(3\d%\) are dropped.*{lost}"):
+    rows = data.hours.isna().sum()
+    lost = f"{rows} in 'hours'"
+    with warns(stm.DroppedRowsWarning, ["hours"], rows=rows, share=pytest.approx(rows / len(data))):
         assert lost in prose(point(data, dag="hours"))
     with pytest.raises(stm.MediationError, match=rf"{lost}.*wherever 'works' is 0\), code it"):
         point(data, dag="hours ~ works")
@@ -171,9 +172,9 @@ def test_spellings_of_one_label_are_merged_everywhere(data):
     messy = data.rename(columns={"m": " M", "g": "\ufeffg"})
     messy.loc[:9, "a"] = messy.a[:10].str.upper().str.normalize("NFD")
     messy.loc[::3, "site"] = messy.site[::3].str.title() + "\u00a0"
-    with pytest.warns(stm.MediationWarning, match="which are merged") as caught:
+    with warns(stm.CodingWarning, ["a", "site"]) as caught:
         result = point(messy, formula, control="Male")
-    assert "'MALE' into 'male'" in str(caught[0].message)
+    assert "'MALE' into 'male'" in str(caught[0])
     pd.testing.assert_series_equal(result.params, point(data, formula, control="male").params)
     new = data.assign(a=data.a.str.title(), g=data.g + " ")
     assert result.transform(new).m.equals(result.counterfactuals.m)
@@ -196,8 +197,7 @@ def test_a_top_code_gets_advice_that_keeps_it(data):
     with pytest.raises(stm.MediationError, match=r"'11\+'.*ordered\(k\)") as caught:
         point(data, dag="k")
     assert "na_values" not in str(caught.value)
-    with poor_overlap("'k' has no row", POOR_MODEL):
-        moved = point(data, dag="ordered(k)").counterfactuals.k
+    moved = point(data, dag="ordered(k)").counterfactuals.k
     same(moved.str.rstrip("+").astype(int), point(data.assign(k=clean), dag="k").counterfactuals.k)
 
 
@@ -221,8 +221,7 @@ def test_patsys_spellings_and_pandas_accessors_work(data, term, plain):
     date = pd.Series(pd.date_range("2020", periods=len(data)))
     data = data.assign(date=date, month=date.dt.month, quarter=date.dt.quarter)
     options = {"outcome": "ols", "transport": "shift"}
-    with poor_overlap(POOR_MODEL):
-        ours, theirs = (point(data, f"y ~ a | {each}", "m", **options) for each in (term, plain))
+    ours, theirs = (point(data, f"y ~ a | {each}", "m", **options) for each in (term, plain))
     same(ours.params, theirs.params, 1e-7)
     same(ours.transform(data), theirs.counterfactuals, 1e-7)
 
@@ -258,7 +257,7 @@ def test_advice_fits_the_columns_role(data):
     with pytest.raises(stm.MediationError, match="top code") as error:
         point(capped, dag="m")
     assert not re.search(r"ordered\(|C\(", str(error.value))
-    with pytest.warns(stm.MediationWarning, match="like those without it"):
+    with warns(stm.DroppedRowsWarning, ["y"], rows=(data.c > 0.5).sum()):
         point(data.assign(y=data.y.mask(data.c > 0.5)))
     with pytest.raises(stm.MediationError, match="negative") as error:
         point(data.assign(m=data.m.mask(data.index < 3)), weights="c")

@@ -16,10 +16,9 @@ from tests.data.cases import (
     estimate,
     firms,
     fitted,
-    losing_rows,
     warnings_on_reading,
 )
-from tests.helpers import prose, same
+from tests.helpers import ignoring, prose, same
 
 
 def previous(values, units):
@@ -49,7 +48,7 @@ ACROSS_ROWS = {
 @pytest.mark.parametrize("term", ACROSS_ROWS)
 def test_a_covariate_is_computed_before_rows_are_dropped(term):
     data = with_holes().assign(made=ACROSS_ROWS[term])
-    with losing_rows():
+    with ignoring(stm.DroppedRowsWarning):
         result = estimate(stm.Mediation(f"y ~ a | x + {term}", "m", data, weights="w", **LINEAR))
     same(result.params, effects(data, "y ~ a | x + made", weights="w"))
     assert result.nobs == len(data.query("w > 0").dropna(subset=["y", "x", "made"]))

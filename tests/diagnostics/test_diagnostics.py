@@ -7,15 +7,14 @@ from scipy import stats
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import point, poor_overlap, prose, same, toy
+from tests.helpers import ignoring, point, prose, same, toy, warns
 
 
 def test_the_overlap_warning_fires_on_the_gaussian_problem_with_its_number():
-    with pytest.warns(stm.MediationWarning, match=r"Poor overlap: an estimated \d\d%") as caught:
+    with warns(stm.OverlapWarning, ["x1", "x2"]) as caught:
         result = problems.gaussian(2000, 0).model().fit(n_boot=0)
-    assert f"{result.diagnostics().overlap.loc[0, ['eta', 'scarce']].max():.0%}" in str(
-        caught[0].message
-    )
+    assert caught[0].share >= 0.1
+    same(caught[0].share, result.diagnostics().overlap.loc[0, ["eta", "scarce"]].max())
     assert "Poor overlap" in prose(result)
 
 
@@ -27,7 +26,7 @@ def test_eta_is_the_share_outside_a_known_support():
     rng = np.random.default_rng(0)
     a = rng.integers(2, size=6000)
     data = {"a": a, "m": rng.random(6000) + 0.3 * a, "y": rng.normal(size=6000)}
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         assert point(data, dag="m").diagnostics().overlap.eta[0] == pytest.approx(0.3, abs=0.03)
 
 
@@ -45,7 +44,7 @@ def test_balance_with_covariates_is_to_the_reweighted_target():
 
 def test_a_dropped_edge_is_found_with_the_line_that_restores_it():
     data = problems.curved(1500, 0).data
-    with poor_overlap("The DAG leaves out"):
+    with ignoring(stm.OverlapWarning):
         diagnostics = point(data, dag="x2 ~ x1; x3 ~ x1").diagnostics()
     assert diagnostics.dag.line[diagnostics.dag.flagged].tolist() == ["x3 ~ x1 + x2"]
     assert "To add the edge: x3 ~ x1 + x2" in prose(diagnostics)
@@ -53,11 +52,10 @@ def test_a_dropped_edge_is_found_with_the_line_that_restores_it():
 
 @pytest.mark.slow
 def test_a_true_dag_is_flagged_at_about_the_nominal_rate():
-    with poor_overlap():
-        tables = [
-            point(toy(500, seed), "y ~ a | c", transport="shift").diagnostics().dag
-            for seed in range(100)
-        ]
+    tables = [
+        point(toy(500, seed), "y ~ a | c", transport="shift").diagnostics().dag
+        for seed in range(100)
+    ]
     pvalues = [table.pvalue[0] for table in tables]
     assert sum(table.flagged.any() for table in tables) <= 11  # 99.6% under a 5% test
     assert stats.kstest(pvalues, "uniform").pvalue > 0.005

@@ -7,11 +7,10 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks.two_way import panel
-from tests.helpers import same
+from tests.helpers import same, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 PLAIN = "y ~ post | 1 | unit + period"
-ADOPT = "ignore:Units of 'unit' adopt"
 
 
 def point(data, formula=PLAIN, cluster=None, **options):
@@ -32,7 +31,7 @@ def test_the_refusal_gives_both_estimates_and_shared_slopes_give_the_textbook_on
     same(point(data, slopes="shared").params["total"], textbook, 1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The groups do not overlap")
+@pytest.mark.filterwarnings("ignore::stmediation.OverlapWarning")
 @pytest.mark.parametrize(
     ("bars", "advice"),
     [
@@ -67,14 +66,14 @@ def test_a_count_is_judged_on_the_log_scale():
         point(data, outcome="poisson")
 
 
-@pytest.mark.filterwarnings(ADOPT, "ignore:Poor overlap", "ignore:The outcome model is poor")
+@pytest.mark.filterwarnings("ignore::stmediation.SpecificationWarning")
 @pytest.mark.parametrize("kind", ["", "product", "logit", "poisson", "switching", "scattered"])
 def test_a_sound_fit_is_not_refused_however_precise(kind):
     outcome = kind if kind in ("logit", "poisson") else "ols"
     assert point(drawn(kind, 2000), outcome=outcome).params["total"] > 0
 
 
-@pytest.mark.filterwarnings(ADOPT, "ignore:Poor overlap")
+@pytest.mark.filterwarnings("ignore::stmediation.SpecificationWarning")
 def test_shocks_that_the_named_clusters_share_are_not_taken_for_a_bias():
     for seed in range(5):  # judged by units of their own, over half would be refused
         data = panel(200, "states", np.random.default_rng(seed))
@@ -82,12 +81,11 @@ def test_shocks_that_the_named_clusters_share_are_not_taken_for_a_bias():
         assert np.isfinite(point(data, cluster="state").params["total"])
 
 
-@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_staggered_dates_are_warned_of_despite_a_repeal_and_one_date_is_not():
     data = drawn("")
     point(data.assign(post=(data.period > 4) & (data.unit % 2 == 0), m=data.y, y=data.m))
     data.loc[9, "post"] = False
-    with pytest.warns(stm.SpecificationWarning, match="6 different times.*from its repeal on"):
+    with warns(stm.SpecificationWarning, ["post", "unit", "period"], match=r"\b6 .*repeal"):
         point(data)
 
 
@@ -113,9 +111,8 @@ def test_dummies_of_the_periods_make_a_two_way_model_too():
         point(data.assign(**dummies), f"y ~ post | {' + '.join(dummies)} | unit")
 
 
-@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_one_repeal_among_few_adopters_does_not_hide_their_dates():
     data = drawn("", units=10)
     data.loc[data.index[data.post & (data.period == 9)][0], "post"] = False
-    with pytest.warns(stm.SpecificationWarning, match="different times"):
+    with warns(stm.SpecificationWarning, ["post", "unit", "period"]):
         point(data)

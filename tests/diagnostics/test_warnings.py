@@ -9,7 +9,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import bent, problems
-from tests.helpers import point, prose, toy
+from tests.helpers import point, prose, toy, warns
 
 
 def warned(*arguments, **options):
@@ -119,10 +119,9 @@ def test_doubly_robust_says_when_its_weights_cannot_reach(refused):
     else:
         data["m"] = np.where((data.a == 0) & (data.c > 0.8), 9 + data.w, data.m)
     result = warned(data, dag="m", population="treated")[0]
-    told = pytest.raises(stm.MediationError) if refused else pytest.warns(stm.MediationWarning)
-    with told as caught:
-        result.compare("doubly_robust")
-    text = str(caught.value if refused else caught[0].message)
-    assert int(re.search(r"about (\d+)% of the units", text)[1]) == pytest.approx(
-        100 if refused else 21, abs=5
-    )
+    if refused:
+        with pytest.raises(stm.MediationError, match=r"about (9[5-9]|100)% of the units"):
+            result.compare("doubly_robust")
+    else:
+        with warns(stm.OverlapWarning, share=pytest.approx(0.21, abs=0.05)):
+            result.compare("doubly_robust")

@@ -6,7 +6,7 @@ from scipy import special
 
 import stmediation as stm
 from benchmarks import bent, coverage, problems
-from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, ignoring, point, prose, same, toy, warns
 
 
 @pytest.mark.parametrize("problem", bent.BENT)
@@ -36,15 +36,14 @@ def test_the_summary_says_what_was_chosen():
 
 def test_a_written_line_fixes_the_terms():
     data = bent.spread(1000, 0).data
-    with pytest.warns(stm.MediationWarning, match="Give the outcome's line more terms"):
+    with warns(stm.OutcomeModelWarning, ["y"], effect="indirect"):
         assert list(point(data, dag="y ~ m").outcome_models[0].params.index) == ["Intercept", "m"]
 
 
 @pytest.mark.slow
 def test_a_faint_curve_that_would_bias_the_effect_is_mostly_kept():
     cases = [bent.mild(2000, seed) for seed in range(30)]
-    with poor_overlap(POOR_MODEL):
-        misses = [(case.model().fit(n_boot=0).params - case.effects)["direct"] for case in cases]
+    misses = [(case.model().fit(n_boot=0).params - case.effects)["direct"] for case in cases]
     # The omitted square would be worth 0.06 * 0.8^2 = 0.038; the mean of 30 has an error of 0.01.
     assert abs(np.mean(misses)) < 0.025
 
@@ -54,7 +53,7 @@ def test_little_is_lost_where_the_line_is_true_and_the_groups_are_far_apart():
     errors = []
     for seed in range(40):
         case = problems.gaussian(500, seed)
-        with poor_overlap():
+        with ignoring(stm.OverlapWarning):
             result = case.model(transport="gaussian").fit(n_boot=0)
         params = result.compare(linear={"outcome": "ols"}).params
         errors.append(params.loc["indirect"] - 1)
@@ -102,7 +101,6 @@ def test_rare_labels_and_rare_events_do_not_break_the_replicates():
     data = toy(600, 3)
     data["g"] = data.g.where(data.index % 40 != 0, "rare")
     data["b"] = 1 * (data.y + np.random.default_rng(0).logistic(size=600) > 5.5)
-    with poor_overlap("Separation"):
-        result = stm.Mediation("b ~ a | c", "k ~ m; g ~ m", data).fit(n_boot=60, rng=0)
+    result = stm.Mediation("b ~ a | c", "k ~ m; g ~ m", data).fit(n_boot=60, rng=0)
     assert len(result.draws) == 60
     assert (result.bse[MAIN] < 0.06).all()  # twice the raw gap's standard error

@@ -10,7 +10,7 @@ import pytest
 import stmediation as stm
 from benchmarks import panels, worlds
 from stmediation.arrays import quantiles
-from tests.helpers import MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, ignoring, point, prose, same, toy, warns
 
 
 @pytest.fixture(scope="module")
@@ -63,9 +63,9 @@ def test_a_law_that_does_not_give_back_a_statistic_is_warned_of():
     rng = np.random.default_rng(0)
     a, (c, m, e) = np.arange(6000) % 2, rng.normal(size=(3, 6000))
     data = {"a": a, "c": c, "m": m + a, "y": m + a + (3 * a * c) ** 2 * (m > 0) + 0.1 * e}
-    with poor_overlap("The outcome model is poor", "The moved units do not"):
+    with ignoring(stm.OutcomeModelWarning):
         result = point(data, "y ~ a | c", "m", outcome="ols")
-    with pytest.warns(stm.MediationWarning, match="does not reproduce the data: the gap for a = 1"):
+    with warns(stm.OutcomeModelWarning, ["y"], effect="q50", match="a = 1"):
         result.distribution(0.1, 0.5, 0.9, "var")
 
 
@@ -77,7 +77,8 @@ def test_the_total_for_everybody_is_that_of_the_pooled_worlds(data):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Units of 'unit' adopt")  # but the effect is constant
+# Units adopt at different times, but the effect is constant.
+@pytest.mark.filterwarnings("ignore::stmediation.SpecificationWarning")
 def test_under_fixed_effects_a_constant_effect_shifts_every_quantile():
     params = panels.two_way(30_000, 0).model().fit(n_boot=0).distribution(0.1, 0.5, 0.9).params
     np.testing.assert_allclose(params.loc[MAIN].T, [[0.5, 0.3, 0.8]] * 3, atol=0.11)  # three errors

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import COMPAS, MAIN, POOR_TRANSPORT, point, poor_overlap, prose, same
+from tests.helpers import COMPAS, MAIN, ignoring, point, prose, same
 
 
 def test_compas_gives_the_reference_figures(compas, compas_result):
@@ -51,9 +51,8 @@ def test_paths_with_shift_nodes_are_products_of_coefficients(data):
 @pytest.mark.parametrize("method", ["auto", "simplex"])
 def test_every_attribution_splits_the_same_indirect_effect(data, attribution, method):
     options = {"transport": method, "population": "all"}
-    with poor_overlap(POOR_TRANSPORT):
-        units = point(data, "b ~ a", attribution=attribution, **options).unit_effects
-        same(units[MAIN], point(data, "b ~ a", **options).unit_effects[MAIN])
+    units = point(data, "b ~ a", attribution=attribution, **options).unit_effects
+    same(units[MAIN], point(data, "b ~ a", **options).unit_effects[MAIN])
     same(units.iloc[:, 3:].sum(axis=1), units.indirect)
 
 
@@ -95,7 +94,7 @@ def test_covariates_remove_confounding():
 
 
 def test_trimming_leaves_units_out_of_the_averages_and_is_counted():
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         result = problems.gaussian(1000, 0).model(trim=0.05).fit(n_boot=99, rng=0)
     trimmed = result.trimmed
     assert 0.5 < trimmed.mean() < 0.95

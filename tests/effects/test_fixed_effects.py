@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 import stmediation as stm
 from benchmarks import panels
-from tests.helpers import MAIN, POOR_TRANSPORT, point, poor_overlap, prose, same
+from tests.helpers import MAIN, ignoring, point, prose, same, warns
 
 FORMULA, DAG = "y ~ a | x | firm + year", "senior ~ skill"
 LINEAR = {"outcome": "ols", "transport": "shift"}
@@ -33,7 +33,8 @@ def data():
         (panels.two_way, 40_000, 0.03),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Units of 'unit' adopt")  # but the effect is constant
+# Units adopt at different times, but the effect is constant.
+@pytest.mark.filterwarnings("ignore::stmediation.SpecificationWarning")
 def test_effects_are_the_true_ones_where_the_raw_gap_is_far_off(problem, n, errors):
     case = problem(n, 1)
     result = case.model().fit(n_boot=0)
@@ -98,7 +99,7 @@ def test_a_replicate_is_the_estimate_with_its_firms_repeated(data):
 
 def test_the_released_spelling_is_the_same_model_and_names_the_levels(data):
     data = data.assign(firm="f" + data.firm.astype(str))
-    with pytest.warns(stm.MediationWarning, match=r"in 'firm': one has no row with the level 'f"):
+    with warns(stm.OverlapWarning, ["firm"], match="'f10'"):
         spelt = point(data, "y ~ a | x + C(firm) + C(year)", DAG)
     same(spelt.params, point(data, FORMULA, DAG).params)
 
@@ -116,7 +117,10 @@ def test_dummies_for_group_and_period_give_the_difference_in_differences():
     data = pd.DataFrame(rng.integers(2, size=(800, 2)), columns=["exposed", "after"])
     data = data.assign(a=data.exposed * data.after, m=rng.normal(size=800) + data.exposed)
     data["y"] = data.m + data.a + 2 * data.after + rng.normal(size=800)
-    with pytest.warns(stm.MediationWarning, match="overlap"):
+    with (
+        ignoring(stm.SparseDataWarning),
+        warns(stm.OverlapWarning, ["exposed", "after"], share=pytest.approx(1)),
+    ):
         result = point(data, "y ~ a | exposed + after", "m", **LINEAR)
     totals = result.compare("linear_sem", "doubly_robust").params.loc["total"]
     np.testing.assert_allclose(
@@ -149,7 +153,7 @@ def test_what_is_not_identified_or_not_readable_is_refused(data, formula, reason
 
 
 def test_a_mediator_that_the_levels_determine_stays(data):
-    with pytest.warns(stm.MediationWarning, match="determine the mediator 'u'"):
+    with warns(stm.SpecificationWarning, ["u"]):
         result = point(data, "y ~ a | 1 | firm", "u; skill")
     assert result.counterfactuals.u.equals(data.u[data.a == 0])
 
@@ -175,7 +179,7 @@ def test_other_methods_work_with_them_or_say_what_is_done(data):
         np.testing.assert_allclose(
             point(data, FORMULA, DAG, **options).params[MAIN], expected, atol=0.1
         )
-    with pytest.warns(stm.MediationWarning, match="'kernel' transport cannot share fixed effects"):
+    with warns(stm.SpecificationWarning, ["firm", "year"], match="'kernel'"):
         same(point(data, FORMULA, DAG, outcome="ols", transport="kernel").params[MAIN], expected)
     with pytest.raises(stm.MediationError, match="cannot condition on covariates or fixed"):
         point(data, "y ~ a | 1 | firm", DAG, transport="ot")
@@ -225,16 +229,13 @@ def test_a_transport_that_misses_the_shift_within_levels_is_warned_of():
     data = pd.DataFrame({"unit": np.arange(n) // 6, "a": a, "x": x})
     data["y"] = (m := x**2 + u + rng.normal(size=n)) + rng.normal(size=n)
     # The groups hardly overlap, so even the default is a little off. The truth is zero.
-    with poor_overlap(POOR_TRANSPORT):
-        assert abs(point(data.assign(m=m), "y ~ a | x | unit", "m").params["indirect"]) < 0.15
-    with (
-        poor_overlap(),
-        pytest.warns(stm.MediationWarning, match=r"units do not.* \d\d\.\d standard"),
-    ):
+    assert abs(point(data.assign(m=m), "y ~ a | x | unit", "m").params["indirect"]) < 0.15
+    with warns(stm.TransportWarning, ["m"]) as caught:
         point(data.assign(m=m), "y ~ a | x | unit", "m", transport="shift")
+    assert abs(caught[0].estimate - caught[0].corrected) > 10 * caught[0].std_err
 
 
-@pytest.mark.filterwarnings("ignore:Units of 'unit' adopt")
+@pytest.mark.filterwarnings("ignore::stmediation.SpecificationWarning")
 def test_trends_within_levels_are_shared_as_the_levels_are():
     data = panels.two_way(400, 0).data
     result = point(data, "y ~ a | C(unit):year | unit + year", "m", **LINEAR)
@@ -246,7 +247,7 @@ def test_trends_within_levels_are_shared_as_the_levels_are():
 
 
 def test_the_doubly_robust_estimator_refuses_mediators_that_give_the_treatment_away(data):
-    with poor_overlap("The"):
+    with ignoring(stm.OverlapWarning):
         result = point(data.assign(skill=data.skill + 30 * data.a), FORMULA, "skill", **LINEAR)
     with pytest.raises(stm.MediationError, match="leave only"):
         result.compare("doubly_robust")
@@ -256,8 +257,7 @@ def test_the_diagnostics_look_within_the_levels():
     data = panels.firms(6000, 0).data
     checks = point(data, "y ~ a | x | firm", DAG).diagnostics()
     assert (checks.balance.after < checks.balance.before / 2).all()
-    with poor_overlap("The DAG", "The moved"):
-        assert point(data, "y ~ a | x | firm", "skill; senior").diagnostics().dag.flagged.all()
+    assert point(data, "y ~ a | x | firm", "skill; senior").diagnostics().dag.flagged.all()
 
 
 def test_effects_that_differ_between_levels_are_averaged_over_the_population():
@@ -269,7 +269,7 @@ def test_effects_that_differ_between_levels_are_averaged_over_the_population():
     m = rng.normal(size=8)[site] + a * effect + rng.normal(size=4000)
     data = pd.DataFrame({"a": a, "site": site, "m": m, "y": m + rng.normal(size=4000)})
 
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         found = point(data, "y ~ a | 1 | site", "m").params["indirect"]
     assert abs(found - effect[a == 0].mean()) < 0.2  # three standard errors
 
@@ -285,7 +285,8 @@ def test_two_covariates_of_which_the_treatment_is_the_product_give_the_textbook_
     data = pd.DataFrame({"a": a, "exposed": exposed, "after": after, "m": m, "y": y})
     textbook = smf.ols("y ~ a + exposed + after", data).fit()
 
-    with poor_overlap(""):  # no treated row is unexposed, or before
+    # No treated row is unexposed, or before.
+    with ignoring(stm.OverlapWarning, stm.SparseDataWarning, stm.TransportWarning):
         model = stm.Mediation("y ~ a | exposed + after", "m", data, population=population)
         result = model.fit(n_boot=40, rng=0)
     assert abs(result.params["total"] - textbook.params["a"]) < textbook.bse["a"] / 2

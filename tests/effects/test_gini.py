@@ -5,7 +5,7 @@ import pytest
 
 import stmediation as stm
 from tests.data.cases import firms, fitted
-from tests.helpers import poor_overlap, same
+from tests.helpers import same, warns
 
 
 def by_definition(y):
@@ -15,8 +15,7 @@ def by_definition(y):
 
 def test_a_few_losses_count_as_in_the_definition():
     data = firms().assign(y=lambda d: np.exp(d.y / 9).mask(d.index < 4, -0.5))
-    with poor_overlap("The outcome", "The model"):
-        found = fitted(data).distribution("gini")
+    found = fitted(data).distribution("gini")
     control, _, treated = (found.outcomes[world].to_numpy() for world in found.outcomes)
     assert control.min() < 0
     same(found.params.loc["total", "gini"], by_definition(treated) - by_definition(control))
@@ -24,7 +23,7 @@ def test_a_few_losses_count_as_in_the_definition():
 
 def test_large_losses_are_doubted_and_a_centred_outcome_is_refused():
     data = firms()
-    with pytest.warns(stm.MediationWarning, match="cancel .*% of the positive ones"):
+    with warns(stm.SpecificationWarning, ["y"], match=r"\d%"):
         fitted(data).distribution("gini")
     with pytest.raises(stm.MediationError, match="cancel all of the positive ones"):
         fitted(data.assign(y=data.y - data.y.mean())).distribution("gini")

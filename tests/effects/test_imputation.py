@@ -12,9 +12,9 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks.staggered import FORMULA, panel
-from tests.helpers import prose, same
+from tests.helpers import prose, same, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore:Poor overlap")
+pytestmark = pytest.mark.filterwarnings("ignore::stmediation.OverlapWarning")
 LINEAR = {"outcome": "ols", "transport": "shift"}
 WITH_X = "y ~ staggered(post) | x | unit + period"
 
@@ -135,7 +135,7 @@ def test_rows_outside_the_untreated_rows_span_are_dropped_and_counted(data, bars
     is_spanned = np.abs(after @ inverse @ before - after).max(axis=1) < 1e-6
     effects = data.y[data.post] - after @ inverse @ data.y[~data.post]
 
-    with pytest.warns(stm.DroppedRowsWarning, match=reason):
+    with warns(stm.DroppedRowsWarning, ["post"], rows=(~is_spanned).sum(), match=reason):
         result = point(data, f"y ~ staggered(post) | {bars}", **LINEAR)
     assert f"Rows dropped: {(~is_spanned).sum()} " in prose(result.summary())
     assert result.unit_effects.index.equals(effects.index[is_spanned])

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import doses
-from tests.helpers import MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, ignoring, point, prose, same, toy, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 DOSE, DAG = "y ~ continuous(d, shift=0.3) | c", "k ~ m; g ~ m"
@@ -74,7 +74,7 @@ def test_the_wald_test_is_the_quadratic_form_without_what_is_implied(arms):
 def test_going_from_0_to_1_to_2_is_going_from_0_to_2(transport, tolerance):
     data = doses.simulate(6000, 0, arms=True).assign(k=lambda d: d.m + d.x)
     options = {"dag": "k ~ m", "transport": transport, "outcome": "ols"}
-    with poor_overlap("The"):
+    with ignoring(stm.OutcomeModelWarning, stm.OverlapWarning):
         both = point(data, control=0, **options).counterfactuals
         onward = point(data, control=1, treated=2, **options).transform(both.loc[1])
     assert (onward - both.loc[2]).abs().mean().max() < tolerance
@@ -159,7 +159,7 @@ def test_the_dose_response_figure_has_the_estimates_against_the_dose(data):
 def test_a_dose_that_the_covariates_rule_out_warns_and_trimming_mends_it(data):
     tight = data.assign(d=2 * data.c + data.d / 2)
     options = {"formula": "y ~ continuous(d) | c", "dag": "m", "control": 0, "treated": 1}
-    with pytest.warns(stm.MediationWarning, match=r"Poor overlap.*trim=0.01"):
+    with warns(stm.OverlapWarning, ["d"], match="trim=0.01"):
         point(tight, **options)
     assert 0.3 < point(tight, **options, trim=0.01).trimmed.mean() < 0.8
 

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import stmediation as stm
-from tests.helpers import POOR_MODEL, point, poor_overlap, same
+from tests.helpers import ignoring, point, same, warns
 
 GLMS = {
     "ols": ("y", sm.families.Gaussian()),
@@ -39,9 +39,10 @@ def test_a_spline_follows_a_curve_that_ols_misses():
     data = stm.datasets.simulate_gaussian(4000, 4000, distance=0.25, rng=0).data
     data["y"] = np.abs(data.x1) + 0.1 * data.x2.sample(frac=1, random_state=0).to_numpy()
     # |x1| has the same mean under N(-1/4, 1) and N(1/4, 1), so the indirect effect is zero.
-    with poor_overlap(POOR_MODEL):  # it rounds the kink, which shows beside so little noise
+    # The spline rounds the kink, which shows beside so little noise.
+    with ignoring(stm.OutcomeModelWarning):
         assert abs(point(data, dag="x1", outcome="spline").params["indirect"]) < 0.04
-    with pytest.warns(stm.MediationWarning, match=POOR_MODEL):
+    with warns(stm.OutcomeModelWarning, ["y"], effect="indirect"):
         assert abs(point(data, dag="x1", outcome="ols").params["indirect"]) > 0.07
 
 
@@ -49,5 +50,5 @@ def test_an_outcome_that_is_constant_in_one_group_is_refused_or_doubted(data):
     data = data.assign(b=data.b * data.a)
     with pytest.raises(stm.MediationError, match="constant in the control group"):
         point(data, "b ~ a")
-    with pytest.warns(stm.MediationWarning, match="no mediator has an effect there"):
+    with warns(stm.SparseDataWarning, ["b"]):
         assert point(data, "b ~ a", outcome="ols").params.indirect == 0

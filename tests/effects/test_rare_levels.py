@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.helpers import point, poor_overlap, prose, same
+from tests.helpers import point, prose, same, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -36,6 +36,6 @@ def test_one_stray_row_leaves_the_effect_as_it_was(count, options):
 @pytest.mark.parametrize(("count", "options"), [(2, {}), (2, LINEAR), (14, {})])
 def test_a_whole_site_of_treated_rows_leaves_the_others_their_own_effects(count, options):
     data, truth = sites(count, 200)
-    with poor_overlap(), pytest.warns(stm.OverlapWarning, match="do not overlap in 'site'"):
+    with warns(stm.OverlapWarning, ["site"]):
         result = point(data, "y ~ a | site", "m", **options)
     assert result.params["indirect"] == pytest.approx(truth, abs=0.15)  # three errors

@@ -10,7 +10,7 @@ from statsmodels.stats.oaxaca import OaxacaBlinder
 
 import stmediation as stm
 from benchmarks import scales
-from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, ignoring, point, prose, same, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 RATES = {"outcome": "poisson", "exposure": "time"}
@@ -34,7 +34,7 @@ def labelled():
 @pytest.mark.parametrize("problem", scales.PROBLEMS)
 def test_effects_are_the_true_ones(problem):
     true = scales.truth(problem, 400_000)
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         found = scales.estimates(problem, 6000, 12, 0)
     # Twelve draws give an error to within a fifth, hence four of them and not three.
     assert ((found.params[true.index] - true).abs() < 4 * found.bse[true.index]).all()
@@ -85,8 +85,7 @@ def test_ratios_are_tested_against_one_on_the_log_scale(risks):
 
 def test_ratios_are_pooled_and_compared_as_logarithms():
     fits = [stm.Mediation("b ~ a", "m", toy(seed=k)).fit(n_boot=5, rng=0) for k in range(2)]
-    with poor_overlap("The imputations", "The fits", "These"):
-        pooled = stm.pool(fits).ratios()
+    pooled = stm.pool(fits).ratios()
     same(pooled.params[MAIN] ** 2, np.prod([fit.ratios().params[MAIN] for fit in fits], axis=0))
     comparison = fits[0].ratios().compare("shift", n_boot=0)
     quotients = comparison.params["shift"] / comparison.params["transport"]
@@ -119,7 +118,7 @@ def test_counts_are_those_of_a_poisson_regression_with_an_offset(counts):
         "y ~ a + m + x + C(firm)", counts, family=sm.families.Poisson(), offset=offset
     ).fit()
     shift = smf.ols("m ~ a + x + np.log(time) + C(firm)", counts).fit().params.a
-    with poor_overlap(POOR_MODEL):
+    with ignoring(stm.OverlapWarning):
         result = point(counts, "y ~ a | x | firm", "m", slopes="shared", transport="shift", **RATES)
 
     same(
@@ -137,8 +136,7 @@ def test_levels_with_few_counts_beside_large_ones_do_not_move_a_poisson_slope(co
     size = np.where(counts.firm < 2, 300, 0.3)
     data = counts.assign(y=np.random.default_rng(0).poisson(size * np.exp(0.3 * counts.m)))
     glm = smf.glm("y ~ a + m + C(firm)", data, family=sm.families.Poisson()).fit()
-    with poor_overlap(POOR_MODEL):
-        result = point(data, "y ~ a | 1 | firm", "m", slopes="shared", outcome="poisson")
+    result = point(data, "y ~ a | 1 | firm", "m", slopes="shared", outcome="poisson")
     same(np.log(result.ratios().params["direct"]), glm.params.a, 1e-6)
 
 
@@ -272,8 +270,7 @@ def test_the_threefold_split_is_that_of_statsmodels():
     exog = data[["a", "m", "c"]].to_numpy()
     theirs = OaxacaBlinder(data.y.to_numpy(), exog, 0, hasconst=False).three_fold().params
     slope = smf.ols("y ~ m + c", data[data.a == 0]).fit().params.m
-    with poor_overlap(POOR_MODEL):
-        params = point(data, "y ~ a", "m; c", **LINEAR).threefold().params
+    params = point(data, "y ~ a", "m; c", **LINEAR).threefold().params
 
     same(params[["endowments", "coefficients", "interaction", "total"]], theirs)
     same(params["endowments[m]"], slope * np.diff(data.groupby("a").m.mean()))
@@ -310,6 +307,5 @@ def test_an_exposure_that_is_a_trait_of_the_levels_is_no_cause_for_a_warning(cou
     """Warnings are errors here. The direct ratio is statsmodels' coefficient."""
     data = counts.assign(time=1 + counts.firm)
     glm = smf.glm("y ~ a + m + C(firm)", data, family=sm.families.Poisson()).fit()
-    with poor_overlap(POOR_MODEL):
-        result = point(data, "y ~ a | 1 | firm", "m", slopes="shared", **RATES)
+    result = point(data, "y ~ a | 1 | firm", "m", slopes="shared", **RATES)
     same(np.log(result.ratios().params["direct"]), glm.params.a, 1e-6)

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 import stmediation as stm
-from tests.helpers import MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, point, prose, same, toy
 
 LINEAR, N = {"outcome": "ols", "transport": "shift"}, 40_000
 
@@ -122,9 +122,8 @@ def test_the_robustness_value_and_the_benchmark_are_sensemakrs():
 
 def test_the_bounds_trace_medsens_on_the_framing_data(framing):
     """Its ACME at each rho, from pooled models. Ours are fitted in each group."""
-    with poor_overlap("A group is small"):
-        formula = "immigr ~ treat | age + educ + gender + income"
-        result = point(framing, formula, "emo", population="all", **LINEAR)
+    formula = "immigr ~ treat | age + educ + gender + income"
+    result = point(framing, formula, "emo", population="all", **LINEAR)
     for rho, acme in {-0.2: 0.3174929, 0.2: 0.1486620, 0.4: 0.0525898, 0.5: -0.0056851}.items():
         row = result.sensitivity(1, rho**2).bounds.loc["indirect"]
         moved = (row.upper if rho < 0 else row.lower) - row.estimate
@@ -164,8 +163,7 @@ def test_the_summary_and_the_figure_show_the_benchmarks(result):
 )
 @pytest.mark.slow
 def test_other_models_have_about_the_linear_ones_bias(formula, options):
-    with poor_overlap("The outcome"):
-        fits = [point(toy(1500), formula, "m", **(options | x)) for x in ({}, {"outcome": "ols"})]
+    fits = [point(toy(1500), formula, "m", **(options | x)) for x in ({}, {"outcome": "ols"})]
     for kind in ({"benchmark": "c"}, {"treatment_r2": 0.1}):
         ours, linear = (fit.sensitivity(**kind).bounds.eval("upper - lower") for fit in fits)
         np.testing.assert_allclose(ours, linear, rtol=0.3, atol=1e-12)

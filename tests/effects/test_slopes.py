@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import stmediation as stm
-from tests.helpers import MAIN, point, poor_overlap, same, toy
+from tests.helpers import MAIN, point, same, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -29,8 +29,7 @@ def test_only_a_separate_fit_ignores_the_other_groups_outcomes(data):
     changed = data.assign(y=data.y + data.a * data.m**2)
 
     def moved(slopes):
-        with poor_overlap():
-            first, second = (point(d, slopes=slopes).params["indirect"] for d in (data, changed))
+        first, second = (point(d, slopes=slopes).params["indirect"] for d in (data, changed))
         return abs(first - second)
 
     assert moved("separate") < 1e-9

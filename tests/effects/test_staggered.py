@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks.staggered import FORMULA, panel
-from tests.helpers import MAIN, point, prose, same
+from tests.helpers import MAIN, point, prose, same, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 WITH_X = "y ~ staggered(post) | x | unit + period"
@@ -142,7 +142,7 @@ def test_rows_that_cannot_be_imputed_are_dropped_and_counted():
     usable = data[(data.unit >= 10) & (data.period < 4)]
     late = len(data) - len(usable) - 6 * always
     said = f"{6 * always} in {always} always-treated units of unit, {late} in 2 periods"
-    with pytest.warns(stm.MediationWarning, match=said):
+    with warns(stm.DroppedRowsWarning, ["post"], rows=6 * always + late):
         result = point(data, FORMULA, "m", **LINEAR)
     assert said in prose(result.summary())
     same(result.params, point(usable, FORMULA, "m", **LINEAR).params)
@@ -199,7 +199,7 @@ def test_the_periods_average_to_the_effects_and_the_plot_shows_them(result):
         same(lines[label].get_ydata(), study.params.loc[label, 0:])
 
 
-@pytest.mark.filterwarnings("ignore:Poor overlap")
+@pytest.mark.filterwarnings("ignore::stmediation.OverlapWarning")
 @pytest.mark.parametrize("column", ["m", "y"])
 def test_the_placebos_find_a_trend_in_the_mediator_or_the_outcome(column):
     data = panel("growing", 300, 9)

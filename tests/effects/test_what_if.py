@@ -14,9 +14,9 @@ from sklearn.linear_model import LinearRegression
 import stmediation as stm
 from benchmarks import worlds
 from stmediation.policy import Held, LawOf, Target
-from tests.helpers import point, poor_overlap, prose, same, toy
+from tests.helpers import point, prose, same, toy, warns
 
-LINEAR, BEYOND = {"outcome": "ols", "transport": "shift"}, "The policy sends"
+LINEAR = {"outcome": "ols", "transport": "shift"}
 
 
 @pytest.mark.parametrize(
@@ -153,16 +153,15 @@ def test_a_dummy_of_a_set_is_set_as_its_label(data):
 
 
 def test_a_policy_beyond_the_data_warns_with_the_share(data):
-    with pytest.warns(stm.MediationWarning, match=r"an estimated 100% of the units.*'m'"):
+    with warns(stm.OverlapWarning, ["m", "k"], share=pytest.approx(1, abs=0.005)):
         point(data).intervene(control={"m": 10})
 
 
 def test_the_figures_draw_the_estimates(result):
-    with poor_overlap(BEYOND):
-        for estimates, first in ((result.paths(), 0), (result.intervene({"k": 2}), 2)):
-            figure = estimates.plot()
-            same(figure.axes[0].lines[-2].get_xdata(), estimates.params[first:])  # then zero
-            plt.close(figure)
+    for estimates, first in ((result.paths(), 0), (result.intervene({"k": 2}), 2)):
+        figure = estimates.plot()
+        same(figure.axes[0].lines[-2].get_xdata(), estimates.params[first:])  # then zero
+        plt.close(figure)
 
 
 @pytest.mark.parametrize(

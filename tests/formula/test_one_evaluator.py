@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.helpers import POOR_MODEL, POOR_TRANSPORT, point, poor_overlap, same
+from tests.helpers import ignoring, point, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 CUT = 25
@@ -17,7 +17,7 @@ def bend(x):
 
 @pytest.fixture(autouse=True)
 def _linear_models_will_do():
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
+    with ignoring(stm.OutcomeModelWarning, stm.OverlapWarning, stm.TransportWarning):
         yield
 
 

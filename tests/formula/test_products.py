@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 import stmediation as stm
 from stmediation.formula.names import Expression, Names
 from stmediation.formula.terms import INTERCEPT, FittedTerms, expand
-from tests.helpers import POOR_MODEL, POOR_TRANSPORT, point, poor_overlap, same
+from tests.helpers import ignoring, point, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 A_AS_A_NUMBER = r"\ba(?=:| \*)"  # which patsy is to take as labels, as we do
@@ -103,8 +103,7 @@ def effects_by_patsy(line, data, result):
 )
 def test_a_product_on_a_line_gives_patsys_effects(data, factor, shape):
     terms = shape.replace("{}", factor)
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        result = point(data, "y ~ a | b + x + g + h", f"m; y ~ {terms}", **LINEAR)
+    result = point(data, "y ~ a | b + x + g + h", f"m; y ~ {terms}", **LINEAR)
     expected = effects_by_patsy(f"y ~ a * (b + x + g + h + {terms})", data, result)
     same(result.params[["indirect", "direct"]], expected)
 
@@ -113,22 +112,19 @@ def test_a_product_on_a_line_gives_patsys_effects(data, factor, shape):
 def test_covariates_products_are_patsys_columns(data, terms):
     made = patsy.dmatrix(terms, data, return_type="dataframe").iloc[:, 1:]
     made.columns = [f"c{k}" for k in range(made.shape[1])]
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        expected = point(data.join(made), f"y ~ a | {' + '.join(made)}", "m", **LINEAR)
-        same(point(data, f"y ~ a | {terms}", "m", **LINEAR).params, expected.params)
+    expected = point(data.join(made), f"y ~ a | {' + '.join(made)}", "m", **LINEAR)
+    same(point(data, f"y ~ a | {terms}", "m", **LINEAR).params, expected.params)
 
 
 def test_a_derived_comparison_is_a_boolean_in_a_product(data):
     lines = ["m; high := x > 0; y ~ high:m", "m; y ~ I(x > 0):m"]
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        same(*(point(data, "y ~ a | x", dag, **LINEAR).params for dag in lines))
+    same(*(point(data, "y ~ a | x", dag, **LINEAR).params for dag in lines))
 
 
 def test_a_boolean_mediator_may_be_shifted_to_between_its_values(data):
     data = data.assign(b=data.m + data.x > 0)
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        boolean = point(data, "y ~ a | x", "b; y ~ b + b:x", **LINEAR)
-        number = point(data.assign(b=1.0 * data.b), "y ~ a | x", "b; y ~ b * x", **LINEAR)
+    boolean = point(data, "y ~ a | x", "b; y ~ b + b:x", **LINEAR)
+    number = point(data.assign(b=1.0 * data.b), "y ~ a | x", "b; y ~ b * x", **LINEAR)
     same(boolean.params, number.params)
 
 
@@ -147,8 +143,7 @@ def test_a_moved_value_outside_every_bin_is_not_put_in_the_first(data):
 @pytest.mark.parametrize("outcome", ["ols", "auto"])
 def test_shared_slopes_keep_a_product_on_the_outcomes_line(data, terms, outcome):
     options = {"outcome": outcome, "transport": "shift", "slopes": "shared"}
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        result = point(data, "y ~ a | x + g + b", f"y ~ {terms}", **options)
+    result = point(data, "y ~ a | x + g + b", f"y ~ {terms}", **options)
     line = f"y ~ C(a) + x + g + b + {re.sub(A_AS_A_NUMBER, 'C(a)', terms)}"
     same(result.params[["indirect", "direct"]], effects_by_patsy(line, data, result))
 
@@ -164,15 +159,13 @@ def test_shared_slopes_keep_a_product_on_the_outcomes_line(data, terms, outcome)
 )
 def test_shared_slopes_keep_a_product_on_a_mediators_line(data, formula, line):
     data = data.assign(arm=np.where(data.a, "drug", "base"))
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        result = point(data, formula, line, slopes="shared", **LINEAR)
+    result = point(data, formula, line, slopes="shared", **LINEAR)
     first, control = smf.ols("m ~ a * x + g", data).fit().params, data[data.a == 0]
     same(result.counterfactuals.m - control.m, first["a"] + first["a:x"] * control.x)
 
 
 def test_the_default_law_keeps_a_product_under_shared_slopes(data):
-    with poor_overlap(POOR_MODEL):
-        result = point(data, "y ~ a | x", "m ~ a * x", slopes="shared")
+    result = point(data, "y ~ a | x", "m ~ a * x", slopes="shared")
     first, control = smf.ols("m ~ a * x", data).fit(), data[data.a == 0]
     slope = np.polyfit(control.x, result.counterfactuals.m - control.m, 1)[0]
     assert abs(slope - first.params["a:x"]) < first.bse["a:x"] / 2  # which is over 4 errors from 0
@@ -180,8 +173,7 @@ def test_the_default_law_keeps_a_product_under_shared_slopes(data):
 
 @pytest.mark.parametrize("factor", ["h", "C(h, Sum)", "I(h == 'w')"])
 def test_several_levels_keep_a_product_under_shared_slopes(data, factor):
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        result = point(data, "y ~ h | x", f"m ~ {factor}:x", control="u", slopes="shared", **LINEAR)
+    result = point(data, "y ~ h | x", f"m ~ {factor}:x", control="u", slopes="shared", **LINEAR)
     first = smf.ols(f"m ~ h + x + {factor}:x", data).fit()
     slope, control = smf.ols("y ~ h + x + m", data).fit().params["m"], data[data.h == "u"]
     for level in "vw":
@@ -195,7 +187,7 @@ def test_several_levels_keep_a_product_under_shared_slopes(data, factor):
 )
 def test_a_dose_that_is_an_expression_has_the_terms_of_its_column(data, line, slopes):
     data = data.assign(raw=np.exp(data.a + data.k / 3), dose=data.a + data.k / 3)
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
+    with ignoring(stm.OverlapWarning):
         expression, column = (
             point(data, f"y ~ continuous({each}) | x", line.format(each), slopes=slopes, **LINEAR)
             for each in ("np.log(raw)", "dose")
@@ -204,9 +196,8 @@ def test_a_dose_that_is_an_expression_has_the_terms_of_its_column(data, line, sl
 
 
 def test_subgroups_have_their_own_written_products_under_shared_slopes(data):
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):
-        groups = point(data, dag="y ~ a * m", slopes="shared", **LINEAR).by("b")
-        same(groups.params[True], point(data[data.b], dag="m", **LINEAR).params)
+    groups = point(data, dag="y ~ a * m", slopes="shared", **LINEAR).by("b")
+    same(groups.params[True], point(data[data.b], dag="m", **LINEAR).params)
 
 
 @pytest.mark.parametrize(

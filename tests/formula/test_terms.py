@@ -5,7 +5,7 @@ import patsy
 import pytest
 
 import stmediation as stm
-from tests.helpers import POOR_MODEL, point, poor_overlap, same
+from tests.helpers import ignoring, point, same, warns
 
 
 def indirect_by_patsy(terms, data, result):
@@ -32,7 +32,7 @@ def indirect_by_patsy(terms, data, result):
     ],
 )
 def test_terms_match_patsy_at_transported_values(data, ours, theirs):
-    with poor_overlap(POOR_MODEL):
+    with ignoring(stm.OutcomeModelWarning):
         result = point(data, dag=f"k ~ m; g ~ m; y ~ {ours}")
     same(result.unit_effects.indirect, indirect_by_patsy(theirs or ours, data, result), 1e-6)
 
@@ -42,7 +42,7 @@ def test_splines_extend_beyond_their_knots(data):
     data["y"] = data.m**3 + data.a
     result = point(data, dag="y ~ bs(m, df=5)", transport="shift")
     far = data[data.a == 0].assign(m=lambda x: x.m + 5)
-    with pytest.warns(stm.MediationWarning, match="extrapolated"):
+    with warns(stm.OverlapWarning, ["m"]):
         expected = result.transform(far).m ** 3 - far.m**3
         np.testing.assert_allclose(result.predict(far).indirect, expected, rtol=1e-6)
 

@@ -8,7 +8,7 @@ from scipy import stats
 import stmediation as stm
 from stmediation.inference.intervals import PercentileInterval
 from stmediation.report.notes import disagreement
-from tests.helpers import poor_overlap, prose, same, toy
+from tests.helpers import ignoring, prose, same, toy
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def test_the_summary_says_why_z_and_the_p_value_disagree():
         a, (e, noise) = np.arange(120) % 2, np.random.default_rng(seed).normal(size=(2, 120))
         data = pd.DataFrame({"a": a, "m": 0.5 * a + e, "y": 0.35 * (0.5 * a + e) + noise})
         options = {"outcome": "ols", "transport": "shift", "slopes": "shared"}
-        with poor_overlap():
+        with ignoring(stm.OverlapWarning):
             result = stm.Mediation("y ~ a", "m", data, **options).fit(n_boot=199, rng=0)
         by_draws, by_z = result.pvalues["indirect"], 2 * stats.norm.sf(result.tvalues["indirect"])
         if by_draws < 0.05 < by_z:

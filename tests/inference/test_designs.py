@@ -11,7 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import stmediation as stm
 from benchmarks import designs
-from tests.helpers import MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, point, prose, same, toy, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 FAY = stm.ReplicateWeights("rep*", "fay", rho=0.5)
@@ -92,8 +92,7 @@ def test_each_method_has_its_own_variance_factor(survey, method, rho, factor):
         rep3=survey.rep3.mask(survey.index % 9 == 0, 0),
         rep4=survey.rep4.mask(survey.index == 5, -0.1),
     )
-    with poor_overlap("The replicate weights vary"):  # a little, with those changes
-        result = model(survey).fit(replicates=stm.ReplicateWeights(columns, method, rho))
+    result = model(survey).fit(replicates=stm.ReplicateWeights(columns, method, rho))
     gaps = np.array([gap(survey, survey[name].clip(lower=0)) for name in columns])
     centre = result.params.total if method == "sdr" else gaps.mean()
     same(result.bse.total, error := np.sqrt(factor * ((gaps - centre) ** 2).sum()))
@@ -151,7 +150,7 @@ def test_the_jackknife_leaves_out_each_cluster_in_turn():
 
 def test_a_long_jackknife_of_tied_mediators_is_warned_of():
     result = point(data := toy(), **LINEAR).model.fit(n_boot=0, cluster=data.index % 80)
-    with pytest.warns(stm.MediationWarning, match="ties in 'k', 'g'"):
+    with warns(stm.DesignWarning, ["k", "g"]):
         result.conf_int(method="jackknife")
 
 
@@ -284,5 +283,5 @@ def test_replicate_weights_that_belie_their_method_are_refused(survey):
 
 def test_a_column_outside_the_series_of_replicates_is_warned_of(survey):
     option = stm.ReplicateWeights("re*", "fay", 0.5)
-    with pytest.warns(stm.MediationWarning, match="also matches 'remote'"):
+    with warns(stm.DesignWarning, ["remote"]):
         model(survey.assign(remote=survey.index % 3)).fit(replicates=option)

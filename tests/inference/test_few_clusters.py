@@ -10,7 +10,7 @@ from scipy import stats
 
 import stmediation as stm
 from benchmarks import few_clusters
-from tests.helpers import prose, same
+from tests.helpers import prose, same, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::stmediation.OverlapWarning")
 
@@ -112,7 +112,7 @@ def test_many_clusters_keep_the_bootstrap():
 def test_a_named_method_stays_what_it_says():
     data = trial(8, 4)
     usual = fit(data)
-    with pytest.warns(stm.DesignWarning, match="few clusters: 'g' has 8"):
+    with warns(stm.DesignWarning, ["g"], clusters=8):
         named = fit(data, interval="percentile")
 
     same(usual.draws, named.draws)
@@ -189,7 +189,7 @@ def test_an_effect_that_one_cluster_identifies_has_no_interval():
 def test_an_estimate_that_fails_without_some_cluster_has_no_interval():
     data = trial(8, 4)
     data["dose"] = data.x * (data.g % 4 == 0)
-    with pytest.warns(stm.DesignWarning, match="too little variation in 'dose'"):
+    with warns(stm.DesignWarning, ["g"], match="'dose'"):
         result = fit(data, "y ~ a | dose")
     assert result.bse.isna().all()
 
@@ -198,7 +198,7 @@ def test_a_quantile_on_a_heap_is_not_taken_for_exact():
     """No cluster alone moves either median off its heap, but a resample of them does."""
     data = trial(12, 6, seed=1).assign(y=lambda d: d.y.round())
     medians = fit(data).distribution(0.5)
-    with pytest.warns(stm.DesignWarning, match="unreliable for quantiles"):
+    with warns(stm.DesignWarning, [], match="quantiles"):
         assert medians.summary_frame(method="jackknife").std_err["q50", "total"] < 1e-9
 
     row = medians.summary_frame().loc["q50", "total"]

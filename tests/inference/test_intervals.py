@@ -8,7 +8,7 @@ import stmediation as stm
 from benchmarks import coverage, problems
 from stmediation.inference.intervals import METHODS, Inference
 from stmediation.inference.schemes import Bootstrap
-from tests.helpers import point, prose, same, toy
+from tests.helpers import point, prose, same, toy, warns
 
 
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
@@ -83,7 +83,7 @@ def test_the_share_is_a_ratio_with_notes_and_no_normal_test(data):
 
 
 def test_too_few_replicates_for_the_alpha_warn(result):
-    with pytest.warns(stm.MediationWarning, match="199 replicates are too few for alpha=0.001"):
+    with warns(stm.BootstrapWarning, replicates=199, match="alpha=0.001"):
         result.conf_int(0.001)
 
 

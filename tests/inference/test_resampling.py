@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import DAG, FORMULA, MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import DAG, FORMULA, MAIN, ignoring, point, prose, same, toy, warns
 
 
 def fit(data, n_boot=20, dag=DAG, cluster=None, rng=0, **options):
@@ -79,11 +79,11 @@ def test_failed_replicates_are_counted_and_never_end_the_run():
     data = toy(200)
     data["k"] = (data.a == 1) * data.k
     data.loc[data.index[data.a == 0][:2], "k"] = 1  # one resample in seven loses both rows
-    with pytest.warns(stm.MediationWarning) as caught:
+    with ignoring(stm.OverlapWarning), warns(stm.BootstrapWarning, replicates=200) as caught:
         result = stm.Mediation("y ~ a", "m; k", data, outcome="ols").fit(n_boot=200, rng=0)
     failed = 200 - len(result.draws)
     assert 10 < failed < 50
-    assert any(f"{failed} of 200 replicates" in str(w.message) for w in caught)
+    assert caught[0].affected == failed
     assert f"too little variation in 'k' ({failed})" in prose(result)
     assert result.bse.notna().all()
 
@@ -98,7 +98,10 @@ def test_a_level_that_a_resample_loses_is_noted_and_warned_of_if_many_units_have
     assert "rare level was absent" in prose(result)
 
     data.loc[data.index[data.a == 1][:40], "g"] = "rare"
-    with pytest.warns(stm.BootstrapWarning, match="rare level was absent"), poor_overlap():
+    with (
+        warns(stm.BootstrapWarning, replicates=99, match="'rare' of 'g'"),
+        ignoring(stm.OverlapWarning),
+    ):
         fit()
 
 
@@ -107,8 +110,8 @@ def test_a_resample_that_all_but_loses_a_covariates_spread_fails_and_does_not_ex
     data = toy(200)
     treated = data.index[data.a == 1]
     data.loc[treated[2:], "c"] *= 1e-4  # one resample in seven loses the two rows with any spread
-    with pytest.warns(stm.MediationWarning) as caught:
+    with ignoring(stm.OverlapWarning), warns(stm.BootstrapWarning, match="'c'") as caught:
         result = stm.Mediation("y ~ a | c", "m", data, **options).fit(n_boot=200, rng=0)
-    assert any("too little variation in 'c'" in str(each.message) for each in caught)
+    assert caught[0].affected == 200 - len(result.draws)
     assert 10 < 200 - len(result.draws) < 50
     assert result.bse["total"] < data.y.std()

@@ -6,7 +6,7 @@ import pytest
 from sklearn.tree import DecisionTreeRegressor
 
 import stmediation as stm
-from tests.helpers import POOR_MODEL, poor_overlap, prose, toy
+from tests.helpers import ignoring, prose, toy, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -44,11 +44,9 @@ def test_no_errors_rest_on_a_minority_of_the_replicates():
     data = pd.DataFrame({"a": np.arange(80) // 40, "m": m, "y": 1 * (m > 0)})
     data.loc[[10, 50], "y"] = 1
     model = stm.Mediation("y ~ a", "m", data, outcome="logit", transport="shift")
-    with (
-        poor_overlap(POOR_MODEL, "The moved"),
-        pytest.warns(stm.BootstrapWarning, match="no errors"),
-    ):
+    with warns(stm.BootstrapWarning, replicates=300) as caught:
         result = model.fit(n_boot=300, rng=0)
+    assert caught[0].affected > 300 / 2
     assert result.bse.isna().all() and result.params.notna()["indirect"]
 
 
@@ -56,9 +54,8 @@ def test_a_jackknife_that_fails_without_a_cluster_gives_no_error():
     data = toy(200).assign(state=np.arange(200) % 10)
     data["k"] = data.k.where((data.a == 1) | (data.state == 0), 0)
     model = stm.Mediation("y ~ a", "m; k", data, **LINEAR)
-    with pytest.warns(stm.MediationWarning) as caught:
+    with warns(stm.BootstrapWarning, replicates=10, affected=1):
         result = model.fit(cluster="state", bootstrap="jackknife")
-    assert any("have no errors" in str(each.message) for each in caught)
     assert result.bse.isna().all()
 
 
@@ -67,7 +64,7 @@ def stump():
     """A stump finds about half of the indirect effect, so its bias is most of its error."""
     data = toy().assign(y=lambda d: 20 + d.y, everyone="all")
     model = stm.Mediation("y ~ a", "m", data, outcome=DecisionTreeRegressor(max_depth=1))
-    with poor_overlap(POOR_MODEL):
+    with ignoring(stm.OutcomeModelWarning, stm.OverlapWarning):
         return model.fit(n_boot=20, rng=0)
 
 
@@ -83,5 +80,4 @@ SAME_EFFECT = {
 
 @pytest.mark.parametrize("method", SAME_EFFECT)
 def test_the_same_effect_keeps_a_learners_bias_however_it_is_asked_for(stump, method):
-    with poor_overlap(POOR_MODEL):
-        assert SAME_EFFECT[method](stump) == pytest.approx(stump.bse["indirect"], rel=0.05)
+    assert SAME_EFFECT[method](stump) == pytest.approx(stump.bse["indirect"], rel=0.05)

@@ -11,7 +11,7 @@ import pytest
 from scipy import linalg, stats
 
 import stmediation as stm
-from tests.helpers import MAIN, prose, same
+from tests.helpers import MAIN, prose, same, warns
 
 ROW = np.arange(360)
 PSU = ROW // 20
@@ -97,7 +97,7 @@ def test_weights_of_another_method_are_refused(factors, method, options, advice)
 
 
 def test_a_method_that_is_off_by_under_five_percent_is_only_warned_of():
-    with pytest.warns(stm.MediationWarning, match="method='jk1'"):
+    with warns(stm.DesignWarning, match="method='jk1'"):
         result = replicated(survey(JK1), "jk2")
     assert "method='jk1'" in prose(result)
 

@@ -5,7 +5,7 @@ import pytest
 
 import stmediation as stm
 from stmediation.inference.schemes import Bootstrap
-from tests.helpers import FORMULA, POOR_MODEL, POOR_TRANSPORT, point, poor_overlap, same
+from tests.helpers import FORMULA, ignoring, point, same
 
 
 # A replicate keeps the whole sample's tuning, so these are the cases that have none: a law's form
@@ -26,7 +26,7 @@ from tests.helpers import FORMULA, POOR_MODEL, POOR_TRANSPORT, point, poor_overl
 )
 def test_a_replicate_is_the_estimate_on_the_resampled_rows(data, transport, dag, tolerance):
     options = {"transport": transport, "weights": "w", "outcome": "ols"}
-    with poor_overlap(POOR_MODEL, POOR_TRANSPORT):  # a resample has fewer distinct rows
+    with ignoring(stm.OverlapWarning):  # a resample has fewer distinct rows
         result = stm.Mediation(FORMULA, dag, data, **options).fit(n_boot=3, rng=0)
         positions = result._sample.everyone.position
         for replicate, draw in result.draws.iterrows():

@@ -19,15 +19,16 @@ from sklearn.tree import DecisionTreeRegressor
 
 import stmediation as stm
 from stmediation.regression.learners import folds
-from tests.helpers import COMPAS, POOR_MODEL, point, poor_overlap, prose, same
+from tests.helpers import COMPAS, point, prose, same, warns
 
 
 @pytest.mark.slow
 def test_the_default_forest_does_not_underfit_compas_as_a_shallow_one_does(compas):
     assert abs(point(compas, *COMPAS, outcome="forest").params["indirect"] + 0.09) < 0.008
     shallow = ensemble.RandomForestRegressor(max_features=1, max_depth=3)
-    with pytest.warns(stm.MediationWarning, match=r"move indirect from -0.05\d+ to about -0.09"):
+    with warns(stm.OutcomeModelWarning, ["recid"], effect="indirect") as caught:
         assert abs(point(compas, *COMPAS, outcome=shallow).params["indirect"] + 0.056) < 0.008
+    assert -0.06 < caught[0].estimate <= -0.05 and -0.1 < caught[0].corrected <= -0.09
 
 
 LINEAR = {
@@ -95,8 +96,7 @@ def test_no_row_is_ever_repeated_so_none_leaks_across_folds(data):
 def test_unseeded_models_and_folds_give_one_estimate_and_leave_numpys_state(data):
     tree, state = DecisionTreeRegressor(splitter="random"), np.random.get_state()[1].copy()  # noqa: NPY002
     search = GridSearchCV(tree, {"max_depth": [3, 4, 5, 6]}, cv=KFold(2, shuffle=True))
-    with poor_overlap(POOR_MODEL):
-        assert len({point(data, outcome=search).params["indirect"] for _ in range(4)}) == 1
+    assert len({point(data, outcome=search).params["indirect"] for _ in range(4)}) == 1
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
 
@@ -113,7 +113,7 @@ def test_an_unbiased_learner_has_the_default_models_errors_in_every_table(data):
 
 
 def test_the_intervals_of_a_useless_learner_still_reach_the_truth(data):
-    with pytest.warns(stm.MediationWarning, match="outcome model is poor"):
+    with warns(stm.OutcomeModelWarning, ["y"], effect="indirect"):
         result = stm.Mediation("y ~ a", "k ~ m", data, outcome=DummyRegressor()).fit(
             n_boot=199, rng=0
         )
@@ -130,8 +130,7 @@ def test_a_learner_is_not_charged_for_what_only_it_can_see():
     data["y"] = 2 * data.u * data.v * data.w + rng.normal(size=2000)
     triple = FunctionTransformer(lambda x: x.prod(axis=1, keepdims=True))
     model = stm.Mediation("y ~ a", "u; v; w", data, outcome=make_pipeline(triple, Ridge(1e-9)))
-    with poor_overlap():
-        learner = model.fit(n_boot=0)._fit.estimator.outcome_models[0]
+    learner = model.fit(n_boot=0)._fit.estimator.outcome_models[0]
     moved = [data[name][a == 1].to_numpy() for name in "uvw"]
     truth = 2 * np.prod(moved, axis=0)
     moved.append(np.zeros(len(truth)))  # the treatment, at the control's level

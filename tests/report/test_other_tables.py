@@ -10,7 +10,7 @@ from statsmodels.iolib.summary2 import summary_col
 import stmediation as stm
 from tests.helpers import toy
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*replicates are too few")
+pytestmark = pytest.mark.filterwarnings("ignore::stmediation.BootstrapWarning")
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 
 import stmediation as stm
-from tests.helpers import point, poor_overlap, same, toy
+from tests.helpers import point, same, toy
 
 matplotlib.use("Agg")
 KINDS = ["effects", "units", "transport", "dag", "overlap"]
@@ -114,8 +114,7 @@ def test_no_edge_of_the_dag_crosses_a_name_or_leaves_the_figure():
 
 def test_every_bar_is_named_and_binary_mediators_get_bars(data):
     data = data.assign(job=(data.index % 23).map("job {:02}".format), union=data.b == 1)
-    with poor_overlap():
-        jobs, union = point(data, dag="job; union").plot("transport").axes
+    jobs, union = point(data, dag="job; union").plot("transport").axes
     assert [label.get_text() for label in jobs.get_yticklabels()] == sorted(set(data.job))
     assert [label.get_text() for label in union.get_yticklabels()] == ["False", "True"]
     same(union.patches[1].get_width(), data.union[data.a == 0].mean())
@@ -128,8 +127,7 @@ def test_the_axis_names_the_treatment(result):
 def test_very_many_labels_and_mediators_are_summed_up_as_others(data):
     data = data.assign(job=(data.index % 40).map("job {}".format))
     data = data.join(pd.DataFrame(np.random.default_rng(1).normal(size=(400, 7))).add_prefix("x"))
-    with poor_overlap("'job' has no row"):
-        bars = point(data, dag="job").plot("transport").axes[0]
+    bars = point(data, dag="job").plot("transport").axes[0]
     assert bars.get_yticklabels()[-1].get_text() == "11 others"
     same(sum(bar.get_width() for bar in bars.containers[0]), 1)
     effects = point(data, dag="; ".join(data.filter(like="x")), outcome="ols").distribution()

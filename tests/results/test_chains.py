@@ -31,7 +31,7 @@ REFUSED = {
     *product(NO_MEDIATORS_ROWS, ["combine"]),
 }
 OF_ONE_FIT = ["baron_kenny", "diagnostics", "predict", "transform", "unit_effects", "trimmed"]
-pytestmark = pytest.mark.filterwarnings("ignore:.*replicates are too few")
+pytestmark = pytest.mark.filterwarnings("ignore::stmediation.BootstrapWarning")
 
 
 def fitted(data, formula="y ~ a | c", dag="k ~ m", **options):

@@ -5,7 +5,7 @@ import pytest
 
 import stmediation as stm
 from stmediation.transport import Kernel
-from tests.helpers import DAG, FORMULA, point, prose, same, toy
+from tests.helpers import DAG, FORMULA, point, prose, same, toy, warns
 
 
 def test_the_default_comparison_starts_with_the_result(result):
@@ -80,10 +80,10 @@ def test_a_variant_keeps_to_the_fits_rows_and_says_when_it_has_fewer(data):
     data.loc[:39, "k"], data.loc[360:, "c"] = None, None
     result = point(data, dag="k ~ m")
     same(result.compare(less={"dag": "m"}).params.less.dropna(), point(data[40:], dag="m").params)
-    with pytest.warns(stm.DroppedRowsWarning, match="40 in 'c'") as caught:
+    with warns(stm.DroppedRowsWarning, ["k", "c"], rows=80, match="40 in 'c'") as caught:
         comparison = result.compare(more={"formula": "y ~ a | c"})
     assert len(caught) == 1
-    assert "only 320 of the fit's 360 rows" in caught[0].message.findings[1]
+    assert "only 320 of the fit's 360 rows" in caught[0].findings[1]
     assert "only 320 of the fit's 360 rows" in prose(comparison)
 
 
@@ -103,7 +103,7 @@ def test_a_bad_variant_is_refused(result, variants, message):
 
 def test_a_method_that_cannot_serve_is_left_out_unless_it_is_the_only_one(data):
     result = point(data, "y ~ continuous(c)", "m", outcome="ols", transport="shift")
-    with pytest.warns(stm.MediationWarning, match="is left out of the comparison"):
+    with warns(stm.SpecificationWarning, match="oaxaca"):
         table = result.compare("oaxaca", "linear_sem", binary={"outcome": "logit"})
     assert list(table.params) == ["transport", "linear_sem"]
     assert "oaxaca is left out" in prose(table)

@@ -5,14 +5,13 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.helpers import POOR_TRANSPORT, point, poor_overlap, same, toy
+from tests.helpers import point, same, toy, warns
 
 
 @pytest.mark.parametrize("method", ["auto", "kernel", "simplex", "ot"])
 @pytest.mark.parametrize("dag", ["k ~ m; g ~ m", "g ~ k"])
 def test_a_rows_result_does_not_depend_on_its_batch(data, dag, method):
-    with poor_overlap(POOR_TRANSPORT, "Joint transport misses"):
-        result = point(data, dag=dag, transport=method)
+    result = point(data, dag=dag, transport=method)
     new = pd.concat([data.head(20), toy(40, 1)], ignore_index=True).assign(a=0)
     together, effects = result.transform(new), result.predict(new)
     for row in range(0, 60, 7):
@@ -35,7 +34,7 @@ def test_new_rows_that_differ_still_take_the_other_groups_law():
 def test_a_value_beyond_the_range_moves_as_the_last_one_inside_does(data, method, side):
     result, control = point(data, dag="m", transport=method), data[data.a == 0]
     last = (side * control.m).idxmax()
-    with pytest.warns(stm.MediationWarning, match=f"'m' ran from.*reach {10 * side}"):
+    with warns(stm.OverlapWarning, ["m"], share=1, match=rf" {10 * side}\b"):
         moved = result.transform(pd.DataFrame({"m": [10.0 * side]})).m[0]
     same(moved - 10 * side, result.counterfactuals.m[last] - control.m[last], 0.02)
 

@@ -11,7 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 import stmediation as stm
 from stmediation.policy import Target
 from tests.data.cases import estimate
-from tests.helpers import poor_overlap, same, toy
+from tests.helpers import ignoring, same, toy, warns
 
 
 def imputed(seed):
@@ -26,7 +26,7 @@ def fit(data, formula="y ~ a", outcome="ols", n_boot=10):
 
 
 def test_a_frame_that_comes_twice_is_doubted():
-    with pytest.warns(stm.MediationWarning, match="Fits 1 and 3 have identical estimates"):
+    with warns(stm.PoolingWarning, match="1 and 3"):
         stm.pool([fit(imputed(0)), fit(imputed(1)), fit(imputed(0)[::-1])])
 
 
@@ -43,7 +43,7 @@ def test_opposite_codings_are_refused(formula, column):
 def test_opposite_codings_in_shuffled_rows_are_doubted():
     first, second = (imputed(seed).assign(y=lambda d: d.y + 3 * d.a) for seed in (0, 1))
     second = second.assign(a=1 - second.a).sample(frac=1, random_state=0)
-    with pytest.warns(stm.MediationWarning, match="same units and codings"):
+    with warns(stm.PoolingWarning, match="direct"):
         stm.pool([fit(first), fit(second)])
 
 
@@ -104,7 +104,7 @@ def fits():
 
 @pytest.mark.parametrize("ask", QUESTIONS.values(), ids=QUESTIONS)
 def test_only_answers_to_one_question_are_pooled(fits, ask):
-    with poor_overlap(""):  # some policies leave the data
+    with ignoring(stm.OverlapWarning):  # some policies leave the data
         first, second, other = ask(fits[0], 1), ask(fits[1], 1), ask(fits[1], 2)
     assert stm.pool([first, second]).params.shape == first.params.shape
     with pytest.raises(stm.MediationError, match="differ in nothing but their data"):

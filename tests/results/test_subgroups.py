@@ -8,7 +8,7 @@ from scipy import special
 
 import stmediation as stm
 from benchmarks.staggered import FORMULA, panel
-from tests.helpers import MAIN, POOR_MODEL, point, poor_overlap, prose, same, toy
+from tests.helpers import MAIN, ignoring, point, prose, same, toy, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 PARTS = ["indirect", "direct"]
@@ -154,7 +154,7 @@ def test_a_learner_that_misses_a_subgroup_has_that_bias_in_its_error():
     from sklearn.tree import DecisionTreeRegressor
 
     model = stm.Mediation("y ~ a | x", "m", study(4000), outcome=DecisionTreeRegressor(max_depth=1))
-    with pytest.warns(stm.MediationWarning, match="outcome model is poor"):
+    with warns(stm.OutcomeModelWarning, ["y"]):
         result = model.fit(n_boot=40, rng=0)
     groups = result.by("g")
     miss = abs(groups.params.loc["indirect", "s"] - 0.8)
@@ -210,7 +210,7 @@ def test_what_a_subgroups_rows_cannot_show_is_refused(data):
     with pytest.raises(stm.MediationError, match=r"g is 's', the treated group .* has no rows"):
         by(data[~in_s | (data.a == 0)])
     refusal = pytest.raises(stm.MediationError, match="'m' hardly varies in the control group")
-    with poor_overlap(POOR_MODEL), refusal:
+    with ignoring(stm.OutcomeModelWarning), refusal:
         by(data.assign(m=data.m.mask(in_s & (data.a == 0), 0)))
     with pytest.raises(stm.MediationError, match="is True, 'a' does not vary once"):
         by(data.assign(a=data.a.mask(data.firm < 4, data.firm % 2)), "firm < 4", "y ~ a | 1 | firm")
@@ -231,10 +231,10 @@ def test_the_remedy_for_a_subgroup_that_lacks_a_group_works(data):
 def test_a_subgroup_in_one_cluster_gets_no_interval(data):
     data = data.assign(firm=np.where(data.g == "s", -1, data.index % 60))
     result = stm.Mediation("y ~ a", "m", data, **LINEAR).fit(n_boot=0, cluster="firm", rng=0)
-    with pytest.warns(stm.DesignWarning, match="have no errors"):
+    with warns(stm.DesignWarning, ["firm"]):
         errors = result.by("g", n_boot=50).bse.loc["total"]
     assert errors.isna().tolist() == (errors.index == "s").tolist()
-    with pytest.warns(stm.DesignWarning, match="have no errors"):
+    with warns(stm.DesignWarning, ["firm"]):
         assert result.project("C(g)", n_boot=50).bse.isna().all()
 
 

@@ -18,10 +18,7 @@ from tests.helpers import prose, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 SLOW = pytest.mark.slow
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*replicates are too few"),
-    pytest.mark.filterwarnings("ignore::stmediation.MediationWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")
 
 
 def held(units, truth):

@@ -16,7 +16,7 @@ from tests.helpers import DAG, FORMULA, MAIN, point, prose, same, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 SLOW = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("ignore:.*replicates are too few")
+pytestmark = pytest.mark.filterwarnings("ignore::stmediation.BootstrapWarning")
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import grid
-from tests.helpers import point
+from tests.helpers import point, warns
 
 # Each kind once, and each design at least once.
 CELLS = [
@@ -36,5 +36,5 @@ def test_a_law_that_misses_a_doses_mediators_is_warned_of():
     options = {"formula": "y ~ continuous(d)", "dag": "m", "control": 0, "treated": 1}
 
     assert point(data, **options).params.indirect == pytest.approx(np.exp(0.8) - 1, abs=0.2)
-    with pytest.warns(stm.MediationWarning, match="have m <= .* in the data, and .* in the model"):
+    with warns(stm.TransportWarning, ["m"], match="m <= "):
         point(data, transport="shift", **options)

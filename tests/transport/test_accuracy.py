@@ -6,11 +6,11 @@ import pytest
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import COMPAS, point, poor_overlap, same
+from tests.helpers import COMPAS, ignoring, point, same
 
 
 def error(problem, n=2000, seeds=range(5), **options):
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         cases = [problem(n, seed) for seed in seeds]
         return np.mean([c.error(c.model(**options).fit(n_boot=0).counterfactuals) for c in cases])
 
@@ -55,7 +55,7 @@ def test_one_gaussian_mediator_gives_alpha_beta_and_gamma():
 @pytest.mark.parametrize("method", ["auto", "gaussian"])
 def test_the_two_mediator_chain_gives_the_papers_affine_map(method):
     made = stm.datasets.simulate_gaussian(20_000, 20_000, rng=1)
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         result = point(made.data, dag=made.dag, transport=method)
     new = pd.DataFrame({"x1": [-1.5, -1.0, 0.0], "x2": [-1.4, -2.0, 0.5]})
     residual = (new.x2 + 1 - 0.7 * (new.x1 + 1)) / np.sqrt(1 - 0.7**2)

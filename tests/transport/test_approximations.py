@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import stmediation as stm
 from benchmarks import problems
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
@@ -14,7 +15,7 @@ from stmediation.regression.prior import FOR_A_LOCATION
 from stmediation.regression.terms import Form
 from stmediation.transport import Auto, Simplex
 from stmediation.transport.law import NodeData
-from tests.helpers import point, poor_overlap, toy
+from tests.helpers import ignoring, point, toy
 
 
 def node(parent, child):
@@ -36,7 +37,7 @@ def test_the_tilted_law_is_the_true_one_for_poisson_and_negative_binomial_counts
 
 def test_tuning_on_a_subsample_changes_less_than_the_estimates_own_error(monkeypatch):
     case = problems.curved(6000, 0)
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         usual = case.model().fit(n_boot=0).counterfactuals.iloc[:, -1]
         fewer = replace(FOR_A_LOCATION, points=1500)
         monkeypatch.setattr("stmediation.transport.location_scale.FOR_A_LOCATION", fewer)

@@ -8,7 +8,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import COMPAS, DAG, FORMULA, MAIN, point, poor_overlap, prose, same, toy
+from tests.helpers import COMPAS, DAG, FORMULA, MAIN, ignoring, point, prose, same, toy
 
 
 def needs_the_extra(test):
@@ -28,7 +28,7 @@ def test_without_the_extra_the_error_says_what_to_install(data, monkeypatch):
 )
 def test_its_unit_error_is_below_fairadapts(name, fairadapt):
     case = getattr(problems, name)(2000, 0)
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         result = case.model(transport="flow").fit(n_boot=0)
     assert case.error(result.counterfactuals) < fairadapt
 
@@ -47,7 +47,7 @@ def test_on_compas_it_agrees_with_the_default_and_keeps_whole_numbers_and_labels
 
 
 @needs_the_extra
-@poor_overlap()
+@ignoring(stm.OverlapWarning)
 def test_it_is_seeded_leaves_torch_alone_and_has_the_defaults_errors(capsys):
     import torch
 

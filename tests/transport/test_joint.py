@@ -7,7 +7,7 @@ import pytest
 import stmediation as stm
 from benchmarks import problems
 from stmediation.transport import OT, GaussianOT, Sinkhorn
-from tests.helpers import COMPAS, POOR_TRANSPORT, point, poor_overlap, same
+from tests.helpers import COMPAS, ignoring, point, same, warns
 
 
 def test_exact_transport_is_pots_plan_on_standardised_mediators():
@@ -22,8 +22,7 @@ def test_exact_transport_is_pots_plan_on_standardised_mediators():
 def test_on_compas_the_total_is_the_raw_gap_and_twins_share_a_destination(
     compas, method, tolerance
 ):
-    with poor_overlap(POOR_TRANSPORT):
-        result = point(compas, *COMPAS, transport=method, outcome="logit")
+    result = point(compas, *COMPAS, transport=method, outcome="logit")
     assert abs(result.params["total"] + 0.086399) < tolerance
     twins = result.counterfactuals.groupby([compas.age, compas.priors, compas.charge])
     assert twins.nunique().max().max() == 1
@@ -44,7 +43,7 @@ def test_the_gaussian_map_gives_the_targets_mean_and_covariance(data):
 
 def test_the_entropic_gaussian_map_agrees_with_sinkhorn():
     data = stm.datasets.simulate_gaussian(2500, 2500, rng=0).data
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         closed, iterated, exact = (
             point(data, dag="x1; x2", transport=method).counterfactuals
             for method in (GaussianOT(reg=2), Sinkhorn(reg=2), GaussianOT())
@@ -69,8 +68,5 @@ def test_a_plan_that_cannot_be_had_is_refused(data, method, formula, message):
 
 
 def test_missed_label_shares_are_warned_of(data):
-    with (
-        pytest.warns(stm.MediationWarning, match="misses the target's shares of 'g'"),
-        poor_overlap(POOR_TRANSPORT),
-    ):
+    with warns(stm.TransportWarning, ["g"], share=pytest.approx(0.14, abs=0.01)):
         point(data, dag="g", transport="ot")

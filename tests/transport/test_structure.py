@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import stmediation as stm
-from tests.helpers import MAIN, point, poor_overlap, prose, same
+from tests.helpers import MAIN, ignoring, point, prose, same, warns
 
 N = 3000
 
@@ -71,7 +71,7 @@ def test_labels_stay_within_what_their_parents_allow_however_coded(workers, codi
 
 
 def test_nested_labels_warn_that_their_own_rows_need_paths(workers):
-    with pytest.warns(stm.MediationWarning, match="only the sum of their rows"):
+    with warns(stm.SparseDataWarning, ["eligible", "job"]):
         point(workers, dag="job ~ eligible")
 
 
@@ -160,7 +160,7 @@ def test_one_sided_take_up_gets_advice_that_works(workers, population):
 def test_a_derived_variable_is_recomputed_in_every_world(workers):
     data = workers.assign(gap=workers.age - workers.exper - 6)
     dag = "y ~ exper + I(gap**2); gap := age - exper - 6; hours ~ half; half := gap / 2"
-    with poor_overlap("The outcome model is poor"):
+    with ignoring(stm.OutcomeModelWarning):
         result = point(data, "y ~ a | age", dag)
     moved, control = result.counterfactuals, data[data.a == 0]
     same(moved.gap, control.age - moved.exper - 6)
@@ -175,7 +175,7 @@ def test_definitions_are_checked_and_suggested(workers):
     data = workers.assign(gap=workers.age - workers.exper - 6)
     with pytest.raises(stm.MediationError, match=r"collinear.*:="):
         point(data, "y ~ a | age", "gap ~ exper")
-    with pytest.warns(stm.MediationWarning, match=r"'gap' disagrees with its definition.*3,000 of"):
+    with warns(stm.SpecificationWarning, ["gap"], match="3,000 of"):
         point(data, "y ~ a | age", "gap := age - exper - 5")
     for dag, cause in {
         "z := exper * a": "not of the treatment",
@@ -197,8 +197,7 @@ def test_hundreds_of_labels_have_the_true_effect_and_keep_their_hierarchy():
     data = pd.DataFrame(
         {"a": a, "job": job, "major": job // 50, "y": pay[job] + 0.3 * a + rng.normal(size=n)}
     )
-    with poor_overlap():
-        result = point(data, dag="C(major); C(job) ~ major", attribution="paths")
+    result = point(data, dag="C(major); C(job) ~ major", attribution="paths")
     assert (result.counterfactuals.job // 50 == result.counterfactuals.major).all()
     indirect = (laws[1] - laws[0]) @ pay
     # The standard errors are near 0.018.

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from tests.helpers import POOR_TRANSPORT, point, poor_overlap, prose
+import stmediation as stm
+from tests.helpers import ignoring, point, prose
 
 ROWS = 1500
 
@@ -14,7 +15,7 @@ def moved(mediator, x, a, rng):
     """The controls' counterfactuals, for a mediator that is a function of the treatment."""
     m = np.where(a, mediator(1), mediator(0))
     data = pd.DataFrame({"a": a, "x": x, "m": m, "y": m + rng.normal(size=len(m))})
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         return point(data, "y ~ a | x", "m", outcome="ols").counterfactuals.m
 
 
@@ -56,7 +57,7 @@ def test_a_logarithm_gives_no_absurd_value_at_unusual_parents():
     a, (z, e) = np.arange(ROWS) % 2, rng.normal(size=(2, ROWS))
     x = np.where(a, z / 3, z)
     data = pd.DataFrame({"a": a, "x": x, "m": np.exp(z + e / 2), "y": rng.normal(size=ROWS)})
-    with poor_overlap(POOR_TRANSPORT):
+    with ignoring(stm.OverlapWarning):
         result = point(data, "y ~ a | x", "m", outcome="ols")
     assert "mean of the log" in prose(result)
     assert data.m.max() < result.counterfactuals.m.max() <= 2 * data.m.max()

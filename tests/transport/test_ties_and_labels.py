@@ -6,7 +6,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import POOR_TRANSPORT, point, poor_overlap, prose, same, toy
+from tests.helpers import ignoring, point, prose, same, toy, warns
 
 
 def two_groups(control, treated):
@@ -26,7 +26,7 @@ def test_ties_are_split_apart_from_the_outcome_other_mediators_and_other_ties():
         {"u": rng.poisson(r, n), "v": rng.poisson(r, n), "x": rng.normal(size=n)} for r in (0.2, 1)
     ]
     data = two_groups(*groups).sort_values("y")
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         moved, again = (
             point(d, dag="u; v; x").counterfactuals for d in (data, data.assign(y=-data.y))
         )
@@ -69,7 +69,7 @@ def test_rounding_meets_the_transported_shares_with_many_parents(data, node, wei
 
 def test_coupling_meets_the_dependence_on_the_parents():
     case = problems.mixed(9000, 0)
-    with poor_overlap():
+    with ignoring(stm.OverlapWarning):
         moved = case.model().fit(n_boot=0).counterfactuals
     ours, truth = (pd.crosstab(x.x1 > x.x2, x.x3, normalize="index") for x in (moved, case.truth))
     # Shares of 1,500 treated rows have a standard error of 0.013, and the truth's 0.009.
@@ -81,7 +81,7 @@ def test_coupling_copes_with_separation_and_levels_that_one_group_lacks():
     data["g"] = np.where(data.m > 0.5, "high", "low")
     data.loc[data[data.a == 0].index[:9], "g"] = "control only"
     data.loc[data[data.a == 1].index[:40], "g"] = "treated only"
-    with pytest.warns(stm.MediationWarning, match="no row with the level"), poor_overlap():
+    with warns(stm.SparseDataWarning, ["g"], match="'treated only'"), ignoring(stm.OverlapWarning):
         moved = point(data).counterfactuals
     shares = moved.g.value_counts(normalize=True) - data.g[data.a == 1].value_counts(normalize=True)
     assert shares.abs().max(skipna=False) < 0.025
@@ -113,8 +113,7 @@ def test_numbers_have_no_label_probabilities(result):
 
 def test_the_simplex_cuts_the_parent_at_a_threshold_as_its_algorithm_must_and_says_so(compas):
     """Algorithm 3 sees only a unit's fitted probability, and Algorithm 4 cuts that at one point."""
-    with poor_overlap(POOR_TRANSPORT):
-        result = point(compas, "recid ~ race", "charge ~ age", transport="simplex")
+    result = point(compas, "recid ~ race", "charge ~ age", transport="simplex")
     felony, age = result.counterfactuals.charge == "F", result.counterfactuals.age
     assert felony[age < 30].all()
     assert not felony[age > 45].any()
