@@ -15,6 +15,12 @@ def compas():
 
 @pytest.fixture(scope="session")
 def compas_result(compas):
+    return stm.Mediation(*COMPAS, compas, control="Non-White").fit(n_boot=0, rng=0)
+
+
+@pytest.fixture(scope="session")
+def compas_bootstrap(compas):
+    """The same fit with the default 1,000 replicates, which only slow tests can afford."""
     return stm.Mediation(*COMPAS, compas, control="Non-White").fit(rng=0)
 
 

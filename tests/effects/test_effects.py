@@ -17,10 +17,14 @@ def test_compas_gives_the_reference_figures(compas, compas_result):
     params = compas_result.params
     assert abs(params["indirect"] + 0.092) < 0.004
     assert abs(params["total"] + 0.0864) < 0.003
-    assert compas_result.bse["indirect"] == pytest.approx(0.0056, rel=0.1)
     logit = point(compas, *COMPAS, outcome="logit").params
     np.testing.assert_allclose(logit.iloc[3:6], [-0.048, -0.042, -0.003], atol=0.002)
     same(params["share_mediated"], params["indirect"] / params["total"])
+
+
+@pytest.mark.slow
+def test_compas_gives_the_reference_standard_error(compas_bootstrap):
+    assert compas_bootstrap.bse["indirect"] == pytest.approx(0.0056, rel=0.1)
 
 
 def test_unit_effects_follow_their_definitions_in_both_groups(data):

@@ -32,9 +32,10 @@ def odd_reports():
     return reports(stm.Mediation("y ~ a", dag, data).fit(n_boot=99, rng=0))
 
 
-def test_the_summary_states_the_fit(compas_result):
-    assert isinstance(compas_result.summary(), Summary)
-    text = prose(compas_result)
+@pytest.mark.slow
+def test_the_summary_states_the_fit(compas_bootstrap):
+    assert isinstance(compas_bootstrap.summary(), Summary)
+    text = prose(compas_bootstrap)
     for expected in (
         "Outcome: recid",
         "Control: Non-White",

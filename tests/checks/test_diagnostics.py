@@ -37,6 +37,20 @@ def test_balance_is_scipys_distance_and_falls_after_transport(data, result):
     assert (balance.after < balance.before / 3).all()
 
 
+@pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # a shift misses the shape
+def test_balance_under_whole_weights_is_scipys_distance_between_the_repeated_rows():
+    data = toy(seed=1)
+    data["w"] = 1 + 3 * (data.m > 0.5)
+    result = point(data, "y ~ a", "m", outcome="ols", transport="shift", weights="w")
+    control, treated = data[data.a == 0], data[data.a == 1]
+    target = treated.m.repeat(treated.w)
+
+    balance = result.diagnostics().balance.loc["m"]
+
+    for column, values in {"before": control.m, "after": result.counterfactuals.m}.items():
+        same(balance[column], stats.ks_2samp(values.repeat(control.w), target).statistic)
+
+
 def test_balance_with_covariates_is_to_the_reweighted_target():
     balance = problems.confounded(4000, 0).model().fit(n_boot=0).diagnostics().balance
     assert (balance.after < 0.04).all()  # the 5% critical distance for these sizes is 0.043

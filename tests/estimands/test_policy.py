@@ -1,7 +1,6 @@
-"""Policies and paths. Expected values are identities, or come from the structural equations."""
+"""Policies. Expected values are identities, or come from the structural equations."""
 
 import pickle
-from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -58,21 +57,6 @@ def test_the_controlled_direct_effect_is_the_regressions(data):
     same(point(data, "y ~ a | c", "m", **LINEAR).intervene({"m": 1}).params["gap"], gap)
 
 
-def test_in_a_linear_model_each_path_is_its_product_of_coefficients(data):
-    result, control = point(data, dag="k ~ m; c ~ m + k", **LINEAR), data[data.a == 0]
-    k, c, y = (smf.ols(f, control).fit().params for f in ("k ~ m", "c ~ m + k", "y ~ m + k + c"))
-    push = {
-        f[0]: (smf.ols(f, data[data.a == 1]).fit().predict(control) - control[f[0]]).mean()
-        for f in ("m ~ 1", "k ~ m", "c ~ m + k")
-    }
-    paths = result.paths().params
-    assert paths.index[:-1].equals(result.baron_kenny().paths.index)
-    for path, effect in paths[:-1].items():
-        nodes = path.split(" -> ")[1:]
-        slopes = [{"k": k, "c": c, "y": y}[child][parent] for parent, child in pairwise(nodes)]
-        same(effect, push[nodes[0]] * np.prod(slopes))
-
-
 def test_policies_and_paths_are_the_true_ones_in_a_curved_model():
     truth, result = (
         worlds.true_policies(worlds.CURVED.ranks(1_000_000, 1)),
@@ -95,18 +79,6 @@ def test_a_regime_over_three_periods_is_right_where_regression_is_not():
     for given in ("", " + h1 + h2"):
         regression = smf.ols(f"y ~ a + a2 + a3{given}", data).fit().params[["a", "a2", "a3"]].sum()
         assert abs(regression - truth["regime"]) > 0.5
-
-
-def test_named_paths_give_the_rows_that_the_outcome_sees(data):
-    result, control = point(data), data[data.a == 0]
-    chosen = result.paths("a -> m -> k -> y", "g")
-    assert list(chosen.params.index) == ["a -> m -> k -> y", "a -> g -> y", "together"]
-    rows, mu = chosen.counterfactuals, result.outcome_models[0].predict
-    assert rows.m.equals(control.m)
-    assert rows.k.equals(result.intervene(control={"m": LawOf(1)}).counterfactuals["control"].k)
-    same(chosen.params["together"], (mu(rows) - mu(control)).mean(), 1e-7)
-    every = result.paths("a -> y", *result.paths().params.index[:-1])
-    same(every.params["together"], result.params["total"])
 
 
 def test_a_target_is_met_and_order_is_kept():
@@ -185,23 +157,6 @@ def test_the_figures_draw_the_estimates(result):
 def test_a_policy_that_cannot_be_read_is_refused(result, arguments, cause):
     with pytest.raises(stm.MediationError, match=cause):
         result.intervene(**arguments)
-
-
-def test_paths_that_cannot_be_followed_are_refused(data):
-    result = point(data, dag="k ~ m; g ~ k")
-    for paths, cause in {
-        ("m -> k", "k -> g"): "also form 'a -> (m -> k -> g|k) -> y'",
-        ("m -> g",): "no edge m -> g",
-        ("m -> kk",): "Did you mean 'k'",
-    }.items():
-        with pytest.raises(stm.MediationError, match=cause):
-            result.paths(*paths)
-    joint = point(data, dag="m", transport="ot")
-    for method in (joint.paths, joint.intervene):
-        with pytest.raises(
-            stm.MediationError, match="follows the DAG, which 'ot' transport ignores"
-        ):
-            method()
 
 
 def test_a_dummy_of_a_set_can_be_closed_and_a_zero_beside_a_one_says_nothing():

@@ -42,7 +42,7 @@ def test_the_source_makes_every_kind_and_never_the_base_class():
 
 @pytest.mark.parametrize("name", KINDS)
 def test_a_kind_is_documented_and_a_filter_on_the_base_class_catches_it(name):
-    docs = Path(__file__).parents[2] / "docs"
+    docs = Path(__file__).parents[1] / "docs"
     assert f"autoexception:: {name}" in (docs / "api.rst").read_text(encoding="utf-8")
     assert f":exc:`{name}`" in (docs / "diagnostics.rst").read_text(encoding="utf-8")
     assert issubclass(getattr(stm, name), stm.MediationWarning)
