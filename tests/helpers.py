@@ -62,6 +62,11 @@ def warns(kind, variables=None, *, match=None, **figures):
         assert {name: getattr(warning, name) for name in figures} == figures, vars(warning)
 
 
+def slow_but(quick, cases):
+    """Parameters for a test whose cases take long together. All but those in `quick` are slow."""
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
+
+
 def prose(report):
     """A report's text on one line, to search whatever the wrapping."""
     return " ".join(str(report).split())

@@ -19,10 +19,14 @@ FORMULAS = [
     "b ~ a | 1 | firm",
 ]
 DAGS = ["k ~ m; g ~ m", "g; k", "k ~ g; m ~ k", "red + green ~ k", "m; z := m * k"]
-pytestmark = pytest.mark.parametrize("seed", range(12))
 
 
-@pytest.fixture
+@pytest.fixture(scope="module", params=range(12))
+def seed(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
 def case(seed):
     """Data, a function from a frame to its estimates, and the data's own estimates."""
     rng = np.random.default_rng(seed)

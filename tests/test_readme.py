@@ -18,6 +18,7 @@ def block(language, k=0):
     return textwrap.dedent(re.findall(rf"code-block:: {language}\n((?:\n|   .*\n)+)", readme)[k])
 
 
+@pytest.mark.slow
 def test_the_example_prints_what_the_readme_shows(tmp_path):
     command = [sys.executable, "-c", block("python")]
     printed, shown = subprocess.check_output(command, cwd=tmp_path, text=True), block("text")

@@ -76,7 +76,7 @@ def test_a_covariate_that_one_group_lacks_is_not_blamed_on_the_transport():
     a = a * (year != 5)
     m = 0.5 * a + noise
     data = pd.DataFrame({"a": a, "year": year, "m": m, "y": m + 2 * (year == 5) + error})
-    with ignoring(stm.OverlapWarning, stm.TransportWarning):
+    with ignoring(stm.OverlapWarning):
         misfit = point(data, "y ~ a | year", "m").diagnostics().misfit
     assert abs(misfit.transport["direct"]) < misfit.std_err["direct"] / 2
 

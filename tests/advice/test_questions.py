@@ -17,8 +17,6 @@ from stmediation.transport import OT, Shift, Sinkhorn
 from tests.advice.following import FOLLOWED, follow
 from tests.helpers import prose, toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.BootstrapWarning")  # few replicates
-
 
 @cache
 def data(seed=0):

@@ -7,7 +7,7 @@ from statsmodels.stats.oaxaca import OaxacaBlinder
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import MAIN, ignoring, point, prose, same
+from tests.helpers import MAIN, ignoring, point, prose, same, slow_but
 
 FRAMING = "treat | age + educ + gender + income"
 
@@ -115,7 +115,7 @@ def test_doubly_robust_covers_the_truth_where_a_linear_model_is_wrong():
     assert np.mean(linear) < -0.3
 
 
-@pytest.mark.parametrize("population", ["control", "treated", "all"])
+@pytest.mark.parametrize("population", slow_but(["all"], ["control", "treated", "all"]))
 def test_doubly_robust_adjusts_for_confounding_in_each_population(population):
     case = problems.confounded(6000, 0)
     table = case.model(population=population).fit(n_boot=0).compare("doubly_robust")

@@ -7,8 +7,6 @@ import statsmodels.formula.api as smf
 import stmediation as stm
 from tests.helpers import point, same, toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of few rows
-
 LINEAR = {"outcome": "ols", "transport": "shift", "weights": "w"}
 
 

@@ -37,7 +37,6 @@ def test_balance_is_scipys_distance_and_falls_after_transport(data, result):
     assert (balance.after < balance.before / 3).all()
 
 
-@pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # a shift misses the shape
 def test_balance_under_whole_weights_is_scipys_distance_between_the_repeated_rows():
     data = toy(seed=1)
     data["w"] = 1 + 3 * (data.m > 0.5)

@@ -103,7 +103,7 @@ def test_a_covariate_beside_labels_that_become_fixed_effects_keeps_its_own_effec
     assert total == pytest.approx(2 * sex[a == 0].mean(), abs=0.15)  # three errors; shared, 1.5
 
 
-@pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")
+@pytest.mark.filterwarnings("ignore::stmediation.SparseDataWarning")
 def test_dummies_of_the_periods_make_a_two_way_model_too():
     data = drawn("growing")
     dummies = {f"d{period}": 1 * (data.period == period) for period in range(1, 10)}

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import stmediation as stm
-from tests.helpers import point, prose, same
+from tests.helpers import point, prose, same, toy
 
 FORMULA = "y ~ a | c + site"
 MESSES = {
@@ -36,9 +36,14 @@ MESSES = {
 }
 
 
+@pytest.fixture(scope="module")
+def clean():
+    return point(toy(), FORMULA)
+
+
 @pytest.mark.parametrize("mess", MESSES)
-def test_a_messy_frame_gives_the_clean_result_and_is_unchanged(data, mess):
-    clean, messy = point(data, FORMULA), MESSES[mess](data)
+def test_a_messy_frame_gives_the_clean_result_and_is_unchanged(data, clean, mess):
+    messy = MESSES[mess](data)
     result = point(messy, FORMULA)
     same(result.params, clean.params)
     same(result.unit_effects, clean.unit_effects)

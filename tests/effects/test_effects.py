@@ -89,6 +89,7 @@ def test_sampled_shapley_is_near_the_exact_one_whatever_the_written_order(monkey
     assert 0 < (sampled - exact).abs().max() < 0.02 * exact.abs().max()
 
 
+@pytest.mark.slow
 def test_covariates_remove_confounding():
     case = problems.confounded(20_000, 0)
     # The standard errors are near 0.017.

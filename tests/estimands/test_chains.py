@@ -1,6 +1,7 @@
 """Every method of a result can follow every other, or is refused in our own words."""
 
 import pickle
+from functools import cache
 from itertools import product
 
 import matplotlib.pyplot as plt
@@ -46,15 +47,26 @@ def fits():
     return [fitted(data.assign(m=data.m + imputed * rng.normal(size=len(data)))) for _ in range(2)]
 
 
+@pytest.fixture(scope="module")
+def chain(fits):
+    """The result of some methods in turn, which is computed once for the pairs that share it."""
+
+    @cache
+    def chain(*links):
+        return LINKS[links[-1]](chain(*links[:-1])) if links else fits[0]
+
+    return chain
+
+
 @pytest.mark.parametrize(("first", "second"), list(product(LINKS, LINKS)))
-def test_every_pair_of_methods_works_or_is_refused(fits, first, second):
-    start = LINKS[first](fits[0])
+def test_every_pair_of_methods_works_or_is_refused(chain, first, second):
+    start = chain(first)
     if (first, second) in REFUSED:
         with pytest.raises(stm.MediationError, match=r"\(\)"):
             LINKS[second](start)
         return
 
-    chained = LINKS[second](start)
+    chained = chain(first, second)
 
     assert np.isfinite(chained.summary_frame().std_err).all()
     assert chained.summary().as_latex() and len(chained.to_list()) == chained.params.size // len(
@@ -63,7 +75,7 @@ def test_every_pair_of_methods_works_or_is_refused(fits, first, second):
     if {first, second} & NO_MEDIATORS_ROWS and "combine" in (first, second):
         return
     # The same question in the other order has the same answer.
-    same(LINKS[first](LINKS[second](fits[0])).draws, chained.draws)
+    same(chain(second, first).draws, chained.draws)
 
 
 @pytest.mark.parametrize("name", LINKS)

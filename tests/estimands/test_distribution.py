@@ -10,7 +10,7 @@ import pytest
 import stmediation as stm
 from benchmarks import panels, worlds
 from stmediation.arrays import quantiles
-from tests.helpers import MAIN, ignoring, point, prose, same, toy, warns
+from tests.helpers import MAIN, ignoring, point, prose, same, slow_but, toy, warns
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +104,7 @@ def test_the_order_of_identical_rows_does_not_matter(data):
     same(*(point(d, dag="g; k").distribution().params for d in (data, data[::-1])))
 
 
+@pytest.mark.slow
 def test_the_band_holds_95_percent_of_the_draws_and_the_tests_follow_it(effects):
     band, pointwise = (effects.conf_int(uniform=u).xs("total", level=1) for u in (True, False))
     draws = effects.draws.xs("total", axis=1, level=1)
@@ -122,6 +123,7 @@ def test_a_pure_shift_passes_for_constant_and_a_mediator_without_effect_for_zero
     assert min(tests.constant_pvalue["total"], tests.zero_pvalue["indirect"]) > 0.01
 
 
+@pytest.mark.slow
 def test_the_figure_draws_the_estimates_and_the_band(effects):
     main, parts = (figure := effects.plot()).axes
     same(main.lines[0].get_xydata(), np.c_[np.arange(1, 10) / 10, effects.params.loc["total"]])
@@ -166,7 +168,7 @@ def test_in_a_large_sample_of_cells_the_quantiles_are_those_of_reweighting():
     np.testing.assert_allclose(effects.params.loc["indirect"], ends[1] - ends[0], atol=0.005)
 
 
-@pytest.mark.parametrize("population", ["control", "treated"])
+@pytest.mark.parametrize("population", slow_but(["control"], ["control", "treated"]))
 @pytest.mark.parametrize("heaped", [False, True])
 def test_the_mean_as_a_function_is_the_mean(population, heaped):
     """The law of a skewed outcome is on another scale than its mean. A heap stays a heap."""

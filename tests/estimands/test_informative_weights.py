@@ -12,8 +12,6 @@ from scipy import stats
 import stmediation as stm
 from tests.helpers import MAIN, point, same, toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of linear models
-
 LINEAR = {"outcome": "ols", "transport": "shift", "weights": "w"}
 
 

@@ -57,6 +57,7 @@ def test_the_controlled_direct_effect_is_the_regressions(data):
     same(point(data, "y ~ a | c", "m", **LINEAR).intervene({"m": 1}).params["gap"], gap)
 
 
+@pytest.mark.slow
 def test_policies_and_paths_are_the_true_ones_in_a_curved_model():
     truth, result = (
         worlds.true_policies(worlds.CURVED.ranks(1_000_000, 1)),
@@ -67,6 +68,7 @@ def test_policies_and_paths_are_the_true_ones_in_a_curved_model():
     assert found == pytest.approx(truth, abs=0.045)  # three standard errors
 
 
+@pytest.mark.slow
 def test_a_regime_over_three_periods_is_right_where_regression_is_not():
     truth, result = (
         worlds.true_regimes(worlds.REGIME.ranks(1_000_000, 1)),

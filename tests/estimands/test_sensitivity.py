@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 import stmediation as stm
-from tests.helpers import MAIN, point, prose, same, toy
+from tests.helpers import MAIN, point, prose, same, slow_but, toy
 
 LINEAR, N = {"outcome": "ols", "transport": "shift"}, 40_000
 
@@ -64,7 +64,9 @@ def test_with_one_linear_mediator_the_bound_is_the_long_regressions_effect(hidde
     same(bounds.loc["total", ["lower", "upper"]], result.params.total)
 
 
-@pytest.mark.parametrize("kind", ["two mediators", "curved", "labels", "binary"])
+@pytest.mark.parametrize(
+    "kind", slow_but(["labels"], ["two mediators", "curved", "labels", "binary"])
+)
 def test_the_bounds_hold_the_true_effect_where_the_estimate_misses_it(hidden, kind):
     def world(a):
         m = 0.8 * a + 0.7 * hidden.u + 0.3 * hidden.c + hidden.e1

@@ -98,9 +98,10 @@ def test_rows_whose_effects_are_alike_are_given_alike_ones():
 def test_the_imputation_error_has_the_serial_correlation_of_the_noise():
     """Noise of an AR(1) law, less its mean in the periods before adoption, has a known variance."""
     data, _ = panel(4000, 14, spread=0.0, serial=0.8)
-    sample = imputed(data, **LINEAR)._analysis.fit.sample
-    adoption, x = sample.adoption, sample.everyone.by_row()[0]
-    found = imputation_variances(sample, x - 0.1 * adoption.time, sample.weights)
+    fit = imputed(data, **LINEAR)._analysis.fit
+    sample, adoption = fit.sample, fit.identification.adoption
+    x = sample.everyone.by_row()[0]
+    found = imputation_variances(sample, adoption, x - 0.1 * adoption.time, sample.weights)
 
     covariance = 0.8 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
     for cohort, time in [(2, 2), (2, 5), (4, 4)]:
@@ -117,8 +118,9 @@ def test_a_quiet_cohorts_effects_are_not_taken_for_noise():
     noise = np.random.default_rng(15).normal(size=len(data))
     data["m"] = np.where(adopts, 0.5, 1) * noise
     last = data.post.groupby(data.unit).transform("sum").isin([0, 2])  # one cohort, in period 4
-    sample = imputed(data[last], **LINEAR)._analysis.fit.sample
-    found = imputation_variances(sample, sample.everyone.by_row()[0], sample.weights)
+    fit = imputed(data[last], **LINEAR)._analysis.fit
+    sample, adoption = fit.sample, fit.identification.adoption
+    found = imputation_variances(sample, adoption, sample.everyone.by_row()[0], sample.weights)
     assert found[found > 0] == pytest.approx([0.25 * (1 + 1 / 4)] * 2, rel=0.15)
 
 

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 
 import stmediation as stm
 from benchmarks import units as problems
-from tests.helpers import DAG, FORMULA, MAIN, point, prose, same, toy
+from tests.helpers import DAG, FORMULA, MAIN, point, prose, same, slow_but, toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 SLOW = pytest.mark.slow
@@ -114,7 +114,7 @@ def test_a_linear_units_error_is_that_of_the_average_effect():
     assert jackknife.units().bse.indirect.mean() == pytest.approx(jackknife.bse.indirect, rel=0.05)
 
 
-@pytest.mark.parametrize("name", ["counts", "binary", "labels"])
+@pytest.mark.parametrize("name", slow_but(["counts"], ["counts", "binary", "labels"]))
 def test_intervals_cover_the_units_own_effects(name):
     """One sample's 500 units give a coverage to within a point, beside the error of its fit."""
     assert 0.91 < problems.covered(name, 1000, 0.6, seed=1) < 0.985

@@ -16,8 +16,8 @@ def bend(x):
 
 
 @pytest.fixture(autouse=True)
-def _linear_models_will_do():
-    with ignoring(stm.OutcomeModelWarning, stm.OverlapWarning, stm.TransportWarning):
+def _poor_overlap_will_do():
+    with ignoring(stm.OverlapWarning):
         yield
 
 

@@ -28,7 +28,7 @@ def data():
 @pytest.mark.parametrize(
     ("problem", "n", "errors"),
     [
-        (panels.firms, 40_000, 0.022),
+        pytest.param(panels.firms, 40_000, 0.022, marks=pytest.mark.slow),
         (panels.firms_discrete, 20_000, 0.01),
         (panels.two_way, 40_000, 0.03),
     ],

@@ -14,7 +14,6 @@ import stmediation as stm
 from benchmarks.staggered import FORMULA, panel
 from tests.helpers import prose, same, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.OverlapWarning")
 LINEAR = {"outcome": "ols", "transport": "shift"}
 WITH_X = "y ~ staggered(post) | x | unit + period"
 

@@ -12,8 +12,6 @@ import stmediation as stm
 from benchmarks import few_clusters
 from tests.helpers import prose, same, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.OverlapWarning")
-
 LINEAR = {"outcome": "ols", "transport": "shift"}  # their total is the gap in means
 
 

@@ -1,5 +1,7 @@
 """Intervals and p-values, against scipy.stats.bootstrap and their definitions."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -64,10 +66,15 @@ def test_normal_and_bias_corrected_intervals_follow_their_formulas(result):
     same(result.cov_params(), result.draws.cov())
 
 
+@cache
+def fit_with_no_effect(clustered):
+    cluster = np.arange(300) % 40 if clustered else None
+    return problems.null(300, 1).model().fit(n_boot=299, cluster=cluster, rng=0)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_p_is_below_alpha_exactly_when_the_interval_leaves_out_zero(method):
-    cluster = np.arange(300) % 40 if method == "jackknife" else None
-    result = problems.null(300, 1).model().fit(n_boot=299, cluster=cluster, rng=0)
+    result = fit_with_no_effect(clustered=method == "jackknife")
     for alpha in np.linspace(0.02, 0.98, 49):
         frame = result.summary_frame(alpha, method).drop("share_mediated")
         assert ((frame.pvalue < alpha) == ((frame.lower > 0) | (frame.upper < 0))).all()

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import DAG, FORMULA, MAIN, ignoring, point, prose, same, toy, warns
+from tests.helpers import DAG, FORMULA, MAIN, ignoring, point, prose, same, slow_but, toy, warns
 
 
 def fit(data, n_boot=20, dag=DAG, cluster=None, rng=0, **options):
@@ -66,7 +66,10 @@ def test_a_zero_weight_is_a_dropped_row(data):
     same(point(data, weights="w").params, point(data[50:], weights="w").params)
 
 
-@pytest.mark.parametrize("method", ["auto", "kernel", "gaussian", "quantreg", "forest", "ot"])
+@pytest.mark.parametrize(
+    "method",
+    slow_but(["auto", "gaussian"], ["auto", "kernel", "gaussian", "quantreg", "forest", "ot"]),
+)
 def test_weights_undo_informative_sampling_in_every_method(method):
     case = problems.weighted(3000, 0)
     weighted = case.model(transport=method).fit(n_boot=0).params[MAIN]

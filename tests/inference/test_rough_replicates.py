@@ -6,7 +6,7 @@ import pytest
 from sklearn.tree import DecisionTreeRegressor
 
 import stmediation as stm
-from tests.helpers import ignoring, prose, toy, warns
+from tests.helpers import prose, toy, warns
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -64,8 +64,7 @@ def stump():
     """A stump finds about half of the indirect effect, so its bias is most of its error."""
     data = toy().assign(y=lambda d: 20 + d.y, everyone="all")
     model = stm.Mediation("y ~ a", "m", data, outcome=DecisionTreeRegressor(max_depth=1))
-    with ignoring(stm.OutcomeModelWarning, stm.OverlapWarning):
-        return model.fit(n_boot=20, rng=0)
+    return model.fit(n_boot=20, rng=0)
 
 
 SAME_EFFECT = {

@@ -17,8 +17,6 @@ import stmediation as stm
 from stmediation.inference.crossed_clusters import TwoWayBootstrap
 from tests.helpers import same
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")  # of tiny samples
-
 FIRMS, YEARS = 40, 25
 
 

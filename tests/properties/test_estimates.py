@@ -54,7 +54,8 @@ def test_every_public_member_of_a_result_has_its_properties_checked():
         "model",
         "seed",
     }
-    reports |= {"units", "project"}  # tests/results/test_units.py ties them to unit_effects and by
+    # tests/estimands/test_units.py ties these to unit_effects and by.
+    reports |= {"units", "project"}
     reports |= {"ratios", "event_study"}  # test_scales.py and test_staggered.py tie them to params
     checked = {*original("weights", "auto"), *original("ties", "named")}
 

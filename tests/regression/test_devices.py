@@ -46,12 +46,14 @@ IRREGULAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", IRREGULAR)
 def test_irregular_problems_give_their_true_effects(problem):
     """The mean of six estimates is within three of its errors."""
     assert abs(errors(problem, 3000, 6).mean()) < 3 * IRREGULAR[problem] / np.sqrt(6)
 
 
+@pytest.mark.slow
 def test_hundreds_of_labels_give_their_true_effect():
     """One estimate has an error of 0.033, and the mean of 24 is within three of its own."""
     assert abs(errors(irregular.jobs_200, 3000, 24).mean()) < 3 * 0.033 / np.sqrt(24)

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import stmediation as stm
-from tests.helpers import ignoring, point, same
+from tests.helpers import point, same
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -19,8 +19,7 @@ def selected():
     a = 1 * (rng.random(n) < special.expit(1.5 * x))
     m = x + 0.5 * a + rng.normal(size=n)
     data = pd.DataFrame({"a": a, "x": x, "m": m, "y": m * x + rng.normal(size=n)})
-    with ignoring(stm.OverlapWarning):
-        return point(data, "y ~ a | x", "m; y ~ m * x", population="all", **LINEAR)
+    return point(data, "y ~ a | x", "m; y ~ m * x", population="all", **LINEAR)
 
 
 def test_a_cap_at_a_quantile_is_the_same_for_both_groups(selected):

@@ -7,8 +7,6 @@ from scipy import stats
 
 from tests.helpers import point
 
-pytestmark = pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")
-
 
 @pytest.mark.parametrize("transport", ["auto", "gaussian", "kernel", "quantreg", "gaussian_ot"])
 def test_units_are_moved_onto_the_weighted_law(transport):
