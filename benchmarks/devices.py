@@ -68,9 +68,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "steps": {"regression.local_effects._ResidualsByValue.step": _returning(None)},
     "values": {"regression.local_effects._ResidualsByValue.own_effects": _returning(None)},
     "cells": {"regression.penalised.discrete_inputs": _returning({})},
-    "repeated units": {
-        "regression.forms.evidence_clusters": lambda rows, _: rows.clusters
-    },
+    "repeated units": {"regression.forms.evidence_clusters": lambda rows, _: rows.clusters},
     "warp": {f"{LAWS}.location_scale.propose_warp": _returning(Warp())},
     "precision": {f"{LAWS}.location_scale._PRECISION": (1, 1)},
     "tamed scale": {f"{LAWS}.location_scale.replace": _untamed},

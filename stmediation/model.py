@@ -235,7 +235,7 @@ class Mediation:
                 with step("checks"):
                     warnings = warnings_or_raise(check_fit(fit, dataset.spec))
             untold = warn_now(*warnings)  # before the long work, so that the user can stop it
-            title = "the fit" if resampler.default_scheme.whole else "the bootstrap"
+            title = "the fit" if resampler.default_scheme.needs_all else "the bootstrap"
             inference = resampler.infer(statistic_of_fit(fit), title)
         checks = in_full(warnings)
         notes = [note for note in dict.fromkeys([*self._notes, *untold]) if note not in checks]

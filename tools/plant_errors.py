@@ -28,17 +28,17 @@ class Plant(NamedTuple):
 
 
 VARIANCES = "inference/test_variance_formulas.py"
-WEIGHTS = "effects/test_informative_weights.py"
+WEIGHTS = "estimands/test_informative_weights.py"
 BASELINES = "baselines/test_weighted_baselines.py"
 SPREAD = "transport/test_spread.py"
 DESIGNS = "inference/test_designs.py"
-STATISTICS = "effects/test_distribution.py::test_each_statistic_is_its_definition_on_the_outcomes"
-SIGNS = "effects/test_path_signs.py"
+STATISTICS = "estimands/test_distribution.py::test_each_statistic_is_its_definition_on_the_outcomes"
+SIGNS = "estimands/test_paths.py"
 DEVICES = "regression/test_devices.py"
 PENALISED = "regression/test_penalised.py"
 SUPPORT = "transport/test_support.py"
 STABILITY = "properties/test_stability.py"
-COVERAGE = "results/test_unit_coverage.py"
+COVERAGE = "estimands/test_unit_coverage.py"
 
 PLANTS = [
     Plant(
@@ -58,8 +58,8 @@ PLANTS = [
     Plant(
         "distribution() averages the groups by their rows",
         "effects/estimator.py",
-        "_joined(weights, levels).sum(axis=-1, keep",
-        "(_joined(weights, levels) > 0).sum(axis=-1, keep",
+        "_concatenated(weights, levels).sum(axis=-1, keep",
+        "(_concatenated(weights, levels) > 0).sum(axis=-1, keep",
         WEIGHTS,
     ),
     Plant(
@@ -144,7 +144,7 @@ PLANTS = [
         "estimands/sensitivity.py",
         "(own_weights * model.residual**2)",
         "(model.residual**2)",
-        "effects/test_sensitivity.py",
+        "estimands/test_sensitivity.py",
     ),
     Plant(
         "a benchmark's R squared lacks weights",
@@ -298,7 +298,7 @@ PLANTS = [
         "checks/misfit.py",
         "distance(x, moved.weights,",
         "distance(x, np.ones(len(x)),",
-        "diagnostics/test_weighted_balance.py",
+        "checks/test_diagnostics.py",
     ),
     Plant(
         "the outcome has no odds",
@@ -319,7 +319,7 @@ PLANTS = [
         "regression/prior.py",
         "np.maximum(ratios, 1)",
         "np.ones(len(ratios))",
-        "effects/test_auto_outcome.py::test_copies_of_rows_are_not_taken_for_evidence_of_curves",
+        "structural/test_auto_outcome.py::test_copies_of_rows_are_not_taken_for_evidence_of_curves",
     ),
     Plant(
         "poor overlap does not lower the prior",
@@ -375,7 +375,7 @@ PLANTS = [
         "data/sample.py",
         "if share > 1 / 2:",
         "if share > 2:",
-        "effects/test_auto_outcome.py",
+        "structural/test_auto_outcome.py",
     ),
     Plant(
         "replicates draw nothing from the prior",
@@ -473,28 +473,28 @@ PLANTS = [
         "effects/distribution.py",
         "_LONGEST_STEP = 3.0",
         "_LONGEST_STEP = 0.0",
-        "effects/test_distribution.py::test_the_mean_as_a_function_is_the_mean",
+        "estimands/test_distribution.py::test_the_mean_as_a_function_is_the_mean",
     ),
     Plant(
         "any lacking level makes a fixed effect",
         "data/table.py",
         "_FEW_LEVELS = 10",
         "_FEW_LEVELS = 0",
-        "effects/test_rare_levels.py",
+        "structural/test_rare_levels.py",
     ),
     Plant(
         "a subgroup's products with the treatment are shrunk",
         "data/sharing.py",
         "if not sample.sharing.together:\n",
         "if True:\n",
-        "results/test_subgroups.py::test_the_default_pulls_no_subgroup_toward_the_others",
+        "estimands/test_subgroups.py::test_the_default_pulls_no_subgroup_toward_the_others",
     ),
     Plant(
         "the exposure is in no law",
         "data/reader.py",
         "if count == 1 or",
         "if count >= 1 or",
-        "effects/test_scales.py::test_a_unit_is_moved_among_those_of_its_own_exposure",
+        "structural/test_exposure.py::test_a_unit_is_moved_among_those_of_its_own_exposure",
     ),
     Plant(
         "percentile ends are too far in",
@@ -536,14 +536,14 @@ PLANTS = [
         "identification/staggered/imputation.py",
         "modelled + self._offsets(units)[label]",
         "modelled",
-        "effects/test_imputation.py",
+        "identification/test_imputation.py",
     ),
     Plant(
         "every row can be imputed",
         "regression/rank.py",
         "reproduced &= np.abs(error) < _REPRODUCED",
         "reproduced &= np.isfinite(error)",
-        "effects/test_imputation.py",
+        "identification/test_imputation.py",
     ),
     Plant(
         "an outcome coded 1 and 2 is a number",
@@ -597,8 +597,8 @@ PLANTS = [
     Plant(
         "a default is never condemned",
         "warning.py",
-        "outside_its_interval and beyond_chance",
-        "False and beyond_chance",
+        "outside_its_interval and significant",
+        "False and significant",
         "advice/test_checks.py",
     ),
 ]

@@ -326,7 +326,7 @@ class PartiallyLinear:
             )
         influence = {INDIRECT: total - direct, DIRECT: direct, TOTAL: total}
         errors = _errors_with_share(self(sample.weights).values, influence, sample.clusters)
-        absorbed = self._bases[TOTAL].design.absorbed
+        absorbed = self._bases[TOTAL].model_matrix.absorbed
         levels = LevelDegrees(absorbed, sample.everyone.by_row(), self._is_nested)
         self.bse = errors * np.sqrt(levels.correction(coefficients=1))
 

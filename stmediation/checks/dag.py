@@ -76,7 +76,7 @@ class _MediatorRegression:
         else:
             model = classifier(design, codes, len(values), self._data)
             basis, probabilities = (
-                self._basis(model.design),
+                self._basis(model.model_matrix),
                 model.full(self._data.columns)[:, tested],
             )
             self._variances = probabilities * (1 - probabilities)

@@ -97,7 +97,7 @@ class _OutcomeResiduals:
         self.mass = group.mass * sample.graph.outcome.at_risk(group.columns)
         self.glm = None if model.learner else model.surrogate
         design = sharing.completed(sample, fit.propensity.design.plus(test_terms))
-        design = design.plus(self.glm.design.blocks if self.glm else ())
+        design = design.plus(self.glm.model_matrix.blocks if self.glm else ())
         given = design.within(
             [*sample.graph.covariates, sample.treatment.index, *sample.graph.fixed]
         )
@@ -132,7 +132,7 @@ class _OutcomeResiduals:
         """
         if self.glm is None:
             return [np.zeros_like(each) for each in factors]
-        fitted, columns = self._basis(self.glm.design), self.group.columns
+        fitted, columns = self._basis(self.glm.model_matrix), self.group.columns
         information = self.mass * mean_and_slope(self.glm.family, self.glm.index(columns))[1]
         return [fitted.predict(columns, fitted.least_squares(x, information)) for x in factors]
 

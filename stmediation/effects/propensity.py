@@ -107,7 +107,7 @@ class GroupPropensityModel:
             given_all=self._given_all.fit(mass),
             given_covariates=self._given_covariates.fit(mass) if self._given_covariates else None,
             sizes={level: float(weights[sample.rows[level]].sum()) for level in sample.groups},
-            design=self._given_all.design,
+            design=self._given_all.model_matrix,
         )
 
 

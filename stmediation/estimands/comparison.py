@@ -134,7 +134,7 @@ class ByMethod(Estimand):
             if name not in variants and name in BASELINES:
                 is_robust = name == "doubly_robust"
                 found[name]["Outcome model"] = "its own" if is_robust else "ols"
-                if is_robust and own_design and resampler.default_scheme.plain:
+                if is_robust and own_design and resampler.default_scheme.matches_sandwich:
                     found[name]["Std. errors"] = "analytic"
         return found
 
@@ -171,7 +171,7 @@ class ComparedMethod:
             return list(point), resampler.among(fit.sample).infer(statistic_of_fit(fit), name)
         point = self.estimator(resampler.sample.weights).values
         inference = resampler.infer(statistic_of_baseline(self.estimator, point), name)
-        if own_design and resampler.default_scheme.plain:
+        if own_design and resampler.default_scheme.matches_sandwich:
             inference = replace(inference, analytic=self.estimator.bse)
         return list(point), inference
 

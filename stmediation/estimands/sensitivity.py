@@ -233,7 +233,7 @@ class LinearisedModel:
         self.group, self.rows = sharing.fitted_on(sample, level)
         self._level = level
         self._glm = model.surrogate
-        self.design = self._glm.design
+        self.design = self._glm.model_matrix
         self.residual = self.group.y - self._glm.predicted
 
         covariates = sample.graph.covariates

@@ -389,7 +389,9 @@ def _on_halves(learner: FittedLearner, group: Group) -> list[FittedLearner]:
         training = take(columns, half), group.y[half], group.weights[half]
         with suppress(MediationError):
             if half.any():
-                fits[-1] = learner.fit(learner.estimator, learner.design, learner.sample, *training)
+                fits[-1] = learner.fit(
+                    learner.estimator, learner.model_matrix, learner.sample, *training
+                )
     return fits
 
 

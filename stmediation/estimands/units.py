@@ -266,7 +266,7 @@ def majority_notes(fit: Fit, resampler: Resampler) -> Iterator[str]:
     )
     signs = dict(zip(keys, np.where(positive >= negative, 1, -1).tolist(), strict=True))
 
-    if not resampler.scheme.whole:
+    if not resampler.scheme.needs_all:
         resampler = resampler.times(min(resampler.scheme.count, _MAJORITY_REPLICATES))
     inference, bands = infer_shares(resampler, shares(signs, _RANK_DISTANCES), "the majority")
     lower = widened(inference.conf_int(0.05, "normal"), inference.point, [bands], 0.05)[:, 0]

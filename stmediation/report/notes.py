@@ -136,9 +136,9 @@ def _design_notes(dataset: Dataset, resampler: Resampler, method: str | None) ->
         yield f"The levels of {sample.cluster_name} {reason}, so they are resampled as clusters."
     if method == "jackknife":
         yield f"Standard errors are from leaving out each cluster of {sample.cluster_name} in turn."
-    elif doubt := resampler.doubt_of_bootstrap(method):
-        yield from doubt.findings
-    elif not resampler.default_scheme.plain and resampler.scheme.count:
+    elif warning := resampler.warning_of_few_clusters(method):
+        yield from warning.findings
+    elif not resampler.default_scheme.matches_sandwich and resampler.scheme.count:
         yield f"Standard errors are from {resampler.in_words}."
         description = resampler.description
     yield from description.notes
@@ -146,7 +146,7 @@ def _design_notes(dataset: Dataset, resampler: Resampler, method: str | None) ->
 
 def seeded(resampler: Resampler) -> str:
     """The seed in parentheses, or "" if the replicates are not random."""
-    return "" if resampler.default_scheme.whole else f" (seed {resampler.seed})"
+    return "" if resampler.default_scheme.needs_all else f" (seed {resampler.seed})"
 
 
 def bootstrap_notes(resampler: Resampler, inference: Inference) -> Iterator[str]:

@@ -98,7 +98,7 @@ def _header(
         if scheme.description.shortcut:
             settings["Bootstrap"] = scheme.description.shortcut
         figures["Failed replicates"] = count(run.failures.total())
-    if scheme.count and not scheme.whole:
+    if scheme.count and not scheme.needs_all:
         figures["Seed"] = count(resampler.seed)
     design_settings, design_figures = _design(resampler)
     settings |= design_settings

@@ -174,7 +174,9 @@ def _model_in_text(estimates: Estimates) -> dict[str, str]:
         **as_read,
         **as_given,
         "the outcome's coding": coding,
-        "the design": resampler.units if scheme.plain else scheme.describe(resampler.units),
+        "the design": resampler.units
+        if scheme.matches_sandwich
+        else scheme.describe(resampler.units),
         "what the formula takes from your code": as_text(dict(spec.scope)),
     }
 
