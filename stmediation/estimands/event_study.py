@@ -19,10 +19,8 @@ from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Group, Sample
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Functional
-from stmediation.errors import MediationError, listing
+from stmediation.errors import MediationError
 from stmediation.estimands.base import Answer, Aspect, Estimand, Plan, within
-from stmediation.identification.staggered.study import Staggered
-from stmediation.identification.staggered.timing import Adoption
 from stmediation.regression.glm import Basis
 from stmediation.transport.ties import Ties
 
@@ -109,7 +107,8 @@ class PeriodSupport:
 
 def _clusters_behind(fit: Fit, rows: Array) -> int:
     """The number of clusters among some rows, or among their untreated controls if fewer."""
-    sample, adoption = fit.sample, adoption_of(fit)
+    sample = fit.sample
+    adoption = fit.identification.event_time(sample)
     assert sample.clusters is not None
     time = adoption.time
     controls = ~adoption.treated & np.isin(time, np.unique(time[rows]))
@@ -119,35 +118,9 @@ def _clusters_behind(fit: Fit, rows: Array) -> int:
 # The periods since adoption
 
 
-def adoption_of(fit: Fit) -> Adoption:
-    """Return a fit's timing, or refuse a fit that has none."""
-    sample = fit.sample
-    if not isinstance(fit.identification, Staggered):
-        raise MediationError(
-            "event_study() needs a treatment that units adopt over time. Write the formula as "
-            f"'y ~ staggered({sample.treatment.name}) | 1 | unit + period'."
-        )
-    adoption = fit.identification.adoption
-    if adoption.in_part:
-        unit = sample.graph.variables[adoption.unit].name
-        raise MediationError(
-            f"Some levels of {unit!r} have treated and untreated rows in one period, so a row's "
-            "time since adoption is unknown. For event_study(), make the first fixed effect the "
-            "unit that adopts as a whole."
-        )
-    if adoption.since is None:
-        period = sample.graph.variables[sample.graph.fixed[1]]
-        raise MediationError(
-            f"event_study() needs the order of {period.name!r}, which labels such as "
-            f"{listing(period.levels[:2])} do not give. Make it numbers, dates or an ordered "
-            "Categorical."
-        )
-    return adoption
-
-
 def _since_adoption(fit: Fit) -> Array:
     """Return the periods since adoption of each row whose unit ever adopts."""
-    adoption = adoption_of(fit)
+    adoption = fit.identification.event_time(fit.sample)
     assert adoption.since is not None
     return np.asarray(adoption.since[adoption.adopts])
 
@@ -179,7 +152,8 @@ def period_masks(fit: Fit, periods: Sequence[int]) -> Array:
     """
     masks = np.zeros((len(periods), fit.sample.nobs), dtype=bool)
     since = _since_adoption(fit).clip(periods[0], periods[-1])
-    masks[:, adoption_of(fit).adopts] = np.equal.outer(periods, since)
+    adopts = fit.identification.event_time(fit.sample).adopts
+    masks[:, adopts] = np.equal.outer(periods, since)
     return masks
 
 
@@ -193,7 +167,8 @@ class _NotYetTreated:
 
 def with_placebos(fit: Fit) -> Fit:
     """Return the same fit, with the adopters' untreated rows added to its population."""
-    estimator, adoption, everyone = fit.estimator, adoption_of(fit), fit.sample.everyone
+    estimator, everyone = fit.estimator, fit.sample.everyone
+    adoption = fit.identification.event_time(fit.sample)
     rows = np.flatnonzero(adoption.adopts & ~adoption.treated)
     group = Group(
         columns=take(everyone.columns, rows),

@@ -31,6 +31,7 @@ from stmediation.arrays import Array
 from stmediation.data.needs import Need, Offer, Restriction
 from stmediation.data.sample import FEW_CLUSTERS, Sample
 from stmediation.data.treatment import Assignment
+from stmediation.errors import MediationError
 from stmediation.formula.specification import Formula
 from stmediation.identification.checks import (
     check_groups,
@@ -47,6 +48,7 @@ from stmediation.transport.options import Option
 
 if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
+    from stmediation.identification.staggered.timing import Adoption
 
 
 class Identification(ABC):
@@ -176,7 +178,7 @@ class Identification(ABC):
             return Joint(sample, transport)
         return Sequential(sample, transport)
 
-    # 3. Subgroups. These are called only if effects are asked for by some columns.
+    # 3. Subgroups. These are called only if effects are asked for by some columns, or by period.
 
     def treatment_columns(self, formula: Formula) -> set[str]:
         """Return the aliases of the columns that count as the treatment.
@@ -203,6 +205,16 @@ class Identification(ABC):
         default, None, means that adding interactions to the equations is enough.
         """
         return None
+
+    def event_time(self, sample: Sample) -> "Adoption":
+        """Return how long each row has been treated, or refuse a study that does not show it.
+
+        Called by `event_study()`. By default a treatment has no dates, so it is refused.
+        """
+        raise MediationError(
+            "event_study() needs a treatment that units adopt over time. Write the formula as "
+            f"'y ~ staggered({sample.treatment.name}) | 1 | unit + period'."
+        )
 
     # 4. The summaries' text. These change no number.
 

@@ -20,7 +20,7 @@ from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.table import VariableTable, add_covariates, add_fixed_effects
 from stmediation.data.treatment import Assignment
 from stmediation.data.variables import Variable
-from stmediation.errors import LackingError
+from stmediation.errors import LackingError, MediationError, listing
 from stmediation.formula.specification import Formula
 from stmediation.formula.syntax import aliases
 from stmediation.identification.base import Identification
@@ -251,6 +251,23 @@ class Staggered(Groups):
         study = copy(self)
         study.adoption = replace(self.adoption, subgroup=subgroup + 1)
         return study, study._with_unit_traits(sample)
+
+    def event_time(self, sample: Sample) -> Adoption:
+        """It needs units that adopt as a whole, and periods that have an order."""
+        unit, period = (sample.graph.variables[index] for index in sample.graph.fixed[:2])
+        if self.adoption.in_part:
+            raise MediationError(
+                f"Some levels of {unit.name!r} have treated and untreated rows in one period, so a "
+                "row's time since adoption is unknown. For event_study(), make the first fixed "
+                "effect the unit that adopts as a whole."
+            )
+        if self.adoption.since is None:
+            raise MediationError(
+                f"event_study() needs the order of {period.name!r}, which labels such as "
+                f"{listing(period.levels[:2])} do not give. Make it numbers, dates or an ordered "
+                "Categorical."
+            )
+        return self.adoption
 
     # The summaries' text
 
