@@ -29,7 +29,7 @@ def as_written(level: object) -> str:
     It is for prose, titles and legends. The index labels that scripts look up keep the plain `str`.
     """
     if isinstance(level, float | np.floating):
-        return str(level).removesuffix(".0")
+        return str(level or abs(level)).removesuffix(".0")  # a zero has no sign
     return str(level)
 
 

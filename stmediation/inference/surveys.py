@@ -775,8 +775,8 @@ def _check_method(
     if not advice:
         return
     problem = (
-        f"The replicate weights vary {ratio:.2g} times as much as {scheme.describe('')} should, so "
-        f"the standard errors would be {np.sqrt(ratio):.2g} times what is right."
+        f"The replicate weights vary {ratio:.3g} times as much as {scheme.describe('')} should, so "
+        f"the standard errors would be {np.sqrt(ratio):.3g} times what is right."
     )
     if not 1 / _MOST_MISMATCH < ratio < _MOST_MISMATCH:
         raise MediationError(
