@@ -228,7 +228,7 @@ PLANTS = [
         "inference/intervals.py",
         "left_out.mean() - left_out if",
         "left_out - left_out.mean() if",
-        "inference/test_intervals.py::test_intervals_equal_scipys_on_the_same_draws",
+        "inference/test_intervals.py::test_intervals_are_at_scipys_levels_of_the_same_draws",
     ),
     Plant(
         "the Wald test's F is not adjusted",

@@ -20,7 +20,9 @@ _VERBS = (
     "keep|leave|lower|make|merge|move|name|pass|prefer|put|raise|read|recode|remove|rename|replace|"
     "report|run|see|set|try|use|write"
 )
-_IMPERATIVE = re.compile(rf"(?:^|[.?] )(?:{_VERBS.title()}) |(?:[,:;]|, or|, so) (?:{_VERBS}) ")
+_IMPERATIVE = re.compile(  # a bar after the verb makes it an annotation, such as "Fit | None"
+    rf"(?:^|[.?] )(?:{_VERBS.title()}) (?!\|)|(?:[,:;]|, or|, so) (?:{_VERBS}) "
+)
 
 
 def strings(node: ast.AST) -> Iterator[tuple[int, list[str]]]:

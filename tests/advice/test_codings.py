@@ -64,6 +64,7 @@ IDS = ROW.map("id{}".format)
 SOME_PAIRS = pd.Series(np.r_[np.arange(140), np.arange(260)]).map("id{}".format)
 CASES = DATA.g.replace({"p": "a", "q": "A"})
 SPACED = DATA.g.replace({"p": "red", "q": "Red "})
+LATIN = DATA.g.replace("p", "é").str.encode("latin-1")
 DOSE = "y ~ continuous(v)"
 RATE = {"outcome": "poisson", "y": COUNT}
 DUMMIES = {name: 1 * (DATA.g == name) for name in "pq"}
@@ -105,6 +106,10 @@ ADVICE = {
         },
     ),
     # Text
+    "bytes that are not UTF-8": (
+        model(dag="v", v=LATIN),
+        {".str.decode('latin-1')": fit(dag="v", v=LATIN.str.decode("latin-1"))},
+    ),
     "digits": (
         model(m=COUNT.astype(str)),
         {"pd.to_numeric": model(m=COUNT), "C(m)": fit(dag="C(m)", m=COUNT.astype(str))},
