@@ -1,6 +1,6 @@
 """What a fit returns: estimates, tables, comparisons, diagnostics and plots."""
 
-# Each of these has the class that shows an estimand, which `Estimates` finds once it is imported.
+# Importing these registers each estimand's result class, for `Estimates` to look up.
 from stmediation.results import comparison, distribution, event_study, subgroups, worlds
 
 __all__ = ["comparison", "distribution", "event_study", "subgroups", "worlds"]

@@ -136,7 +136,7 @@ class Distribution(Estimates, shows=OnDistribution):
         return self._tests().drop(columns="draws")
 
     def _tests(self) -> pd.DataFrame:
-        """The same, with the number of draws that each rests on."""
+        """Return the sup-t tests, with the number of bootstrap draws behind each."""
         rows = []
         for positions in self._quantiles.to_numpy():
             curve = SupT.of(self._inference, positions)

@@ -186,7 +186,7 @@ def wald(
     rank, df = int(varies.sum()), df or contrasts.df.min()
     if rank == 0:
         return 0.0, 0, 1.0
-    if rank > df or rank == df < len(variances):  # the design cannot tell so many apart
+    if rank > df or rank == df < len(variances):  # too few degrees of freedom for them all
         return np.nan, len(variances), np.nan
 
     distances = (contrasts.point - null) / scale @ directions[:, varies]

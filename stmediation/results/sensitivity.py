@@ -94,7 +94,7 @@ class Sensitivity(Printable):
         return abs(self._confounder.rho) * np.sqrt(outcome_r2 * r2 / (1 - r2))
 
     def _moved(self, factors: Any) -> Inference:
-        """Each effect plus so many times its scale."""
+        """Return each effect plus a multiple of its bias scale S."""
         size = len(self._labels)
         return self._inference.of(
             lambda x: x[..., :size] + factors * x[..., size:], np.zeros(size, bool)

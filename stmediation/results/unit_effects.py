@@ -130,7 +130,7 @@ class UnitEffects(Printable):
         return self._frame(errors)
 
     def _ends(self, alpha: float) -> Array:
-        """The intervals' ends: (2, cells, keys)."""
+        """Return the lower and the upper confidence limits: (2, cells, keys)."""
         check_between("alpha", alpha, 0, 1)
         if len(self._draws) < 2:
             return np.full((2, *self._means.shape), np.nan)

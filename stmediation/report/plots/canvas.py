@@ -58,7 +58,7 @@ def one_panel(panels: int) -> None:
 def stacked_panels(
     count: int, ax: Axes | None, height: float, *, shared: bool = False
 ) -> tuple[Figure, list[Axes]]:
-    """Panels one above the other in a figure of this height, or the user's axes if one will do."""
+    """Return stacked panels in a new figure of this height, or the user's axes for one panel."""
     if ax is not None:
         one_panel(count)
         return panel(ax, 0, 0)[0], [ax]

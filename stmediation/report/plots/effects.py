@@ -257,7 +257,7 @@ def plot_periods(
 
 
 def _mark_periods(ax: Axes, periods: pd.Index, pooled: Mapping[int, str]) -> None:
-    """Put ticks at whole periods, and one that says so at each end that is pooled."""
+    """Put ticks at whole periods. At a pooled end, the label says that it is pooled."""
     locator = MaxNLocator(20, integer=True)
     if not pooled:
         ax.xaxis.set_major_locator(locator)
@@ -314,7 +314,7 @@ def plot_sorted(
 
 
 def _outcome_scale(sample: Sample, values: Array) -> tuple[str, Callable[[float], str]]:
-    """What an expected outcome is called, and how one is written."""
+    """Return the name of an expected outcome, and the format of its values."""
     outcome = sample.graph.outcome
     if outcome.levels is not None and (outcome.low, outcome.step) == (0, 1):
         event = as_written(outcome.levels[1])

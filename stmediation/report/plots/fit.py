@@ -119,7 +119,7 @@ def _mediator_panels(
 def _distributions(
     view: Fit, own: Level, node: int, *, name_target: bool
 ) -> list[_DrawnDistribution]:
-    """A group's mediator as observed and as transported, and its target if any rows show that."""
+    """A mediator's observed and transported distributions, and the target's if it is observed."""
     moved, other = view.groups[own], view.sample.pair.other(own)
     series = [
         _DrawnDistribution(moved.observed[node], moved.weights, *group_style(view.sample, own)),
@@ -231,7 +231,7 @@ def _distances_to_support(fit: Fit, ax: Axes) -> None:
 
 
 def _dose_residuals(fit: Fit, propensity: DosePropensity, ax: Axes | None) -> Figure:
-    """Each dose against what the covariates predict: as observed, and as it is compared."""
+    """Plot the dose's residuals given the covariates, at the observed and the compared doses."""
     sample, rows = fit.sample, fit.sample.everyone
     expected = propensity.expected(rows.columns)
     residuals = {
