@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)
@@ -54,4 +55,15 @@ def one_blas_thread() -> Iterator[None]:
         if _limiting_blas.acquire(blocking=False):
             undo.callback(_limiting_blas.release)
             undo.enter_context(ThreadpoolController().select(user_api="blas").limit(limits=1))
+        yield
+
+
+@contextmanager
+def quiet_and_single_threaded() -> Iterator[None]:
+    """The state in which replicates run, so that every process gives them the same digits.
+
+    OpenMP's limit is each thread's own.
+    """
+    openmp = ThreadpoolController().select(user_api="openmp")
+    with one_blas_thread(), openmp.limit(limits=1), quiet(), np.errstate(all="ignore"):
         yield
