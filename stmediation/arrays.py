@@ -1,7 +1,7 @@
 """Array types, and the small weighted statistics that every layer uses."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ Array: TypeAlias = NDArray[Any]
 
 # One float array for each variable of the sample, all of one length. Labels are held as codes.
 Columns: TypeAlias = list[Array]
+Result = TypeVar("Result")
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, spread most evenly from 0 to 1
 
@@ -23,24 +24,98 @@ NULL_SD = 1e-6  # the same for a standard deviation, after a fit that may have b
 # Sizes, which trade time against memory.
 BLOCK_ENTRIES = 2**18  # worked on at once: 2 MB, which stays in the processor's cache
 MANY_ROWS = 1500  # on fewer, selecting a subset of the rows costs more than it saves
+MOST_KEPT = 1_000_000  # entries of a matrix that is kept for the next replicate: 8 MB
 SUBSAMPLE_ROWS = 10_000  # enough to give a Hessian or a penalty to within a few per cent
+_FEW_EDGES, _FEW_SEARCHES = 100, 400  # with more edges, or fewer searches, a plain search is best
+
+
+class Source:
+    """Columns that are the same in every replicate, with what is `known` of them so far."""
+
+    def __init__(self, columns: Iterable[Array]) -> None:
+        self.columns = list(columns)
+        self.count = len(self.columns[0])
+        self.known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, function: Callable[[Columns], Result]) -> Result:
+        """Return the function of the columns, which is computed only the first time for its key."""
+        if key not in self.known:
+            self.known[key] = function(self.columns)
+        result: Result = self.known[key]
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, (self.columns,)  # working it out again is quicker than pickling it
 
 
 class Recurring(list[Array]):
-    """Columns at which every replicate evaluates its models, with a cache for that work."""
+    """The `rows` of a `source`, or all of them if that is None.
 
-    def __init__(self, columns: Iterable[Array]) -> None:
+    A resample's units are rows of the sample. So whatever depends only on variables that a world
+    has left `unchanged` can be computed once at the source, and looked up in each replicate. Such
+    columns are recognised by identity, so an array must be replaced and never altered.
+    """
+
+    def __init__(
+        self, columns: Columns, source: Source, rows: Array | None, originals: list[Array | None]
+    ) -> None:
         super().__init__(columns)
-        self.known: dict[Any, Any] = {}
+        self.source, self.rows = source, rows
+        self._originals = originals  # each column as it came from the source, if it did
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Recurring, (list(self),)  # rebuilding the cache is quicker than pickling it
+    @classmethod
+    def of(cls, columns: Columns) -> "Recurring":
+        """Return all the rows of a new source."""
+        return cls(columns, Source(columns), None, list(columns))
+
+    def copy(self) -> "Recurring":
+        return Recurring(self, self.source, self.rows, self._originals)
+
+    def unchanged(self, inputs: Iterable[int]) -> bool:
+        """Return whether these variables still have the source's values."""
+        return all(self[i] is self._originals[i] for i in inputs)
+
+    def stands_for_source(self, inputs: Iterable[int]) -> bool:
+        """Return whether they do, in enough rows that computing at the source wastes little."""
+        return self.source.count <= 2 * len(self[0]) and self.unchanged(inputs)
+
+    def select(self, at_source: Array) -> Array:
+        """Return its own rows' values, from the source's (..., rows of the source)."""
+        return at_source if self.rows is None else at_source.take(self.rows, axis=-1)
+
+    def take(self, rows: Array | slice) -> "Recurring":
+        """Return some of its rows."""
+        columns = [column[rows] for column in self]
+        originals = [
+            new if old is original else None
+            for new, old, original in zip(columns, self, self._originals, strict=True)
+        ]
+        if self.rows is not None:
+            rows = self.rows[rows]
+        elif isinstance(rows, slice):
+            rows = np.arange(*rows.indices(self.source.count))
+        elif rows.dtype == bool:
+            rows = np.flatnonzero(rows)
+        return Recurring(columns, self.source, rows, originals)
+
+    def recoded(self, index: int, key: Hashable, function: Callable[[Array], Array]) -> "Recurring":
+        """Return it with an unchanged variable put through a function, in a source that has it."""
+
+        def recoded_source(columns: Columns) -> Source:
+            return Source([*columns[:index], function(columns[index]), *columns[index + 1 :]])
+
+        source = self.source.once((index, key), recoded_source)
+        recoded = Recurring(self, source, self.rows, self._originals.copy())
+        recoded[index] = recoded._originals[index] = function(self[index])
+        return recoded
 
 
 def take(columns: Columns, rows: Array | slice) -> Columns:
     """Return the same rows of every column."""
     if isinstance(rows, slice) and rows == slice(None):
         return columns
+    if isinstance(columns, Recurring):
+        return columns.take(rows)
     return [column[rows] for column in columns]
 
 
@@ -54,7 +129,8 @@ def concatenated(parts: Sequence[Columns]) -> Columns:
 def _end_to_end(pieces: Sequence[Array]) -> Array:
     """Return the pieces as one array. If they were cut from one, that is used, to save memory."""
     joined, whole = np.concatenate(pieces), pieces[0].base
-    if isinstance(whole, np.ndarray) and all(piece.base is whole for piece in pieces):
+    is_long = len(joined) > MANY_ROWS
+    if is_long and isinstance(whole, np.ndarray) and all(piece.base is whole for piece in pieces):
         return whole if np.array_equal(whole, joined) else joined
     return joined
 
@@ -100,6 +176,28 @@ def whole_steps(x: Array, origin: float) -> Array | None:
     offsets = x - origin if origin else x
     steps = offsets.astype(np.intp)
     return steps if (steps == offsets).all() else None
+
+
+def edges_passed(edges: Array, x: Array, side: Literal["left", "right"] = "left") -> Array:
+    """Return ``edges.searchsorted(x, side)``, for a vector x with no NaN.
+
+    A processor cannot predict the branches of a search. So where there are few edges, comparing x
+    with them all is up to three times as fast.
+    """
+    if len(edges) > _FEW_EDGES or not _FEW_SEARCHES < len(x) < BLOCK_ENTRIES:
+        return edges.searchsorted(x, side)
+    is_passed = x > edges[:, None] if side == "left" else x >= edges[:, None]
+    return np.asarray(np.add.reduce(is_passed.view(np.uint8), axis=0, dtype=np.uint8), np.intp)
+
+
+def interpolated(x: Array, knots: Array, values: Array) -> Array:
+    """Return ``np.interp(x, knots, values)``. It is twice as fast on many x if they are sorted."""
+    if x.size < _FEW_SEARCHES:
+        return np.asarray(np.interp(x, knots, values))
+    order = x.argsort(axis=None)
+    result = np.empty(x.size)
+    result[order] = np.interp(x.take(order), knots, values)
+    return result.reshape(x.shape)
 
 
 def ranked(x: Array) -> tuple[Array, int]:

@@ -10,7 +10,7 @@ The clusters that are resampled are the user's, or else those that a fixed effec
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from stmediation.arrays import (
     TINY,
     Array,
     Columns,
+    Recurring,
     concatenated,
     distinct,
     kish_scale,
@@ -208,6 +209,8 @@ def stacked(groups: Sequence[Group]) -> Group:
 
 # The sample
 
+_MOST_KEPT_LEVELS = 4  # each has its own copy of the models' matrices, so more would fill memory
+
 
 @dataclass(frozen=True)
 class Sharing:
@@ -264,8 +267,13 @@ class Sample:
 
     def at(self, level: Level, columns: Columns) -> Columns:
         """A copy of the columns, with the treatment and all that derives from it at this level."""
-        columns, index = list(columns), self.treatment.index
-        columns[index] = self.treatment.values(level, columns[index])
+        index, at_level = self.treatment.index, partial(self.treatment.values, level)
+        has_few_levels = len(self.treatment.levels) <= _MOST_KEPT_LEVELS
+        if isinstance(columns, Recurring) and has_few_levels and columns.unchanged([index]):
+            columns = columns.recoded(index, level, at_level)
+        else:
+            columns = columns.copy()
+            columns[index] = at_level(columns[index])
         for derived in self.graph.derived:
             if index in derived.sources:
                 derived.compute(columns)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation import spelling
-from stmediation.arrays import Array
+from stmediation.arrays import BLOCK_ENTRIES, Array
 from stmediation.data.columns import factorize
 from stmediation.data.labels import reads_as_number
 from stmediation.errors import LackingError, MediationError, listing, suggestion
@@ -148,7 +148,8 @@ class Treatment(ABC):
 @lru_cache(maxsize=4)
 def _constant(value: float, rows: int) -> Array:
     """A constant column. It is the same object each time, so that caches recognise it."""
-    return np.broadcast_to(value, rows)
+    # A short one is filled in, since NumPy is several times as slow on a broadcast array.
+    return np.full(rows, value) if rows < BLOCK_ENTRIES else np.broadcast_to(value, rows)
 
 
 class Arms(Treatment):

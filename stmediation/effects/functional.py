@@ -76,9 +76,11 @@ class Contrasts:
         for key, contrast in by_key.items():
             for world, coefficient in contrast.items():
                 terms.setdefault(world, []).append((key, coefficient))
-        # A world's labels are visited one after another, since one prediction gives them all.
+        # Each world is visited after one that is like it, so that few units change between them.
+        # Its labels come one after another, since one prediction gives them all.
+        levels = list(dict.fromkeys(world.outcome for world in terms))
         order: dict[World, int] = {}
-        for world in terms:
+        for world in sorted(terms, key=lambda each: (levels.index(each.outcome), each.crossed)):
             order.setdefault(world.unlabelled, len(order))
         self._by_world = dict(sorted(terms.items(), key=lambda item: order[item[0].unlabelled]))
 

@@ -365,6 +365,30 @@ class FewClasses:
         return LogitFit(self._regression.fit(self._codes, weights))
 
 
+@dataclass(frozen=True)
+class _SameForAll(Probabilities):
+    """Probabilities that depend on nothing."""
+
+    shares: Array  # (1, classes)
+
+    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
+        return self.shares, np.zeros(len(columns[0]), dtype=np.intp)
+
+
+class Shares:
+    """The classifier with no regressors, whose fit is each class's share of the weight."""
+
+    model_matrix = ModelMatrix(())
+
+    def __init__(self, codes: Array, classes: int, weights: Array) -> None:
+        self._codes, self._classes = codes, classes
+        self.full = self.fit(weights)
+
+    def fit(self, weights: Array) -> Probabilities:
+        mass = np.bincount(self._codes, weights, self._classes)
+        return _SameForAll(mass[None] / mass.sum())
+
+
 def too_many(model_matrix: ModelMatrix, classes: int) -> bool:
     """Return whether there are too many classes for the penalised regression.
 

@@ -158,7 +158,10 @@ class Response(Protocol):
         """Return the predictors, with the classes that cannot occur ruled out in place."""
 
     def loss_and_score(self, eta: Array, sufficient: Array) -> tuple[float, Array]:
-        """Return minus the log-likelihood, and the log-likelihood's derivative in each of eta."""
+        """Return minus the log-likelihood, and the log-likelihood's derivative in each of eta.
+
+        It may overwrite eta.
+        """
 
     def curvatures(self, eta: Array) -> Iterator[Array]:
         """Yield, for each index r, one row's information between it and each index from r on.
@@ -309,11 +312,11 @@ class Frequencies:
 
     def loss_and_score(self, eta: Array, sufficient: Array) -> tuple[float, Array]:
         mass = sufficient.sum(axis=0)
-        log_odds = eta - eta.max(axis=0)
-        observed_log_odds = np.einsum("kp,kp->", sufficient, log_odds)
+        log_odds = np.subtract(eta, eta.max(axis=0), out=eta)
+        observed_log_odds = np.einsum("kp,kp->p", sufficient, log_odds)
         odds = _exponentiate(log_odds)
         total = odds.sum(axis=0)
-        loss = mass @ np.log(total) - observed_log_odds
+        loss = (mass * np.log(total) - observed_log_odds).sum(dtype=float)
         expected = np.multiply(odds, mass / total, out=odds)
         return float(loss), np.subtract(sufficient, expected, out=expected)
 

@@ -5,6 +5,7 @@ variance grows from zero with the evidence, so that no single row changes the fi
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -295,6 +296,13 @@ class OccupiedCells:
         self._seen = np.unique(self._all.codes(columns))
         self.count = len(self._seen)
 
+    def only(self, kept: Array) -> Self:
+        """Return the same cells, with all but those `kept` counted as unseen."""
+        cells = copy(self)
+        cells._seen = self._seen[kept]
+        cells.count = len(kept)
+        return cells
+
     def __call__(self, columns: Columns) -> Array:
         """Return the cell of each row's nearest values, or `count` if the fit had no such row."""
         number = self._all.codes(columns)
@@ -368,7 +376,10 @@ class CellPrior:
         prior_sd = np.copysign(np.sqrt(correlation * squares / squared_mass), sums)
         by_size = np.argsort(-np.abs(sums), axis=None, kind="stable").argsort()
         draw = by_size.reshape(sums.shape) % CELL_DRAWS
-        return cls(cells, response, group, prior_mass, has_effect, prior_sd, draw)
+        # Most cells are often too small for any effect, and replicates need not visit those.
+        kept = np.union1d(np.flatnonzero(has_effect.any(axis=0)), [0])
+        of_cells = (each[..., kept] for each in (group, prior_mass, has_effect, prior_sd, draw))
+        return cls(cells.only(kept), response, *of_cells)
 
     def fit(
         self, cell: Array, fitted: Array, sufficient: Array, mass: Array, normals: Array | None
@@ -378,10 +389,12 @@ class CellPrior:
         A replicate is shrunk toward a draw from the prior, which is made from its standard
         `normals`.
         """
-        by_cell = indicators([cell], [self.cells.count])
+        inside = np.flatnonzero(cell < self.cells.count)
+        mass, totals = mass.take(inside), self.response.totals(sufficient.take(inside, axis=1))
+        by_cell = indicators([cell.take(inside)], [self.cells.count])
         cell_mass = np.maximum(mass @ by_cell, 0)
-        expected = (np.atleast_2d(fitted) * mass) @ by_cell
-        residuals = self.response.totals(sufficient) @ by_cell - expected
+        expected = (np.atleast_2d(fitted).take(inside, axis=1) * mass) @ by_cell
+        residuals = totals @ by_cell - expected
         if normals is not None:
             residuals += self.prior_mass * self.prior_sd * normals[self.draw]
         effects = self.has_effect * residuals / (cell_mass + self.prior_mass)

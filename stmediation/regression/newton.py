@@ -87,11 +87,13 @@ def minimise(
     relative_tolerance: float = 0.0,
     inverse: Inverse | None = None,
     patience: int = 0,
+    rounding: float = 1e-12,
 ) -> Array:
     """Return the coefficients at the minimum. `inverse` is that of a curvature near it, if known.
 
     It stops after a step whose decrement is under `tolerance`, or as soon as the decrement is under
     `relative_tolerance` times the first one. The first `patience` steps keep the given `inverse`.
+    `rounding` is the relative error of the objective's value.
     """
     coef = start
     value, score = objective.value_and_score(coef)
@@ -116,7 +118,7 @@ def minimise(
         if iteration == 0:
             near_enough = relative_tolerance * decrement
 
-        step, value, new_score = _descend(objective, coef, step, value)
+        step, value, new_score = _descend(objective, coef, step, value + rounding * abs(value))
         fall = score - new_score
         if step @ fall > 0:  # else the correction would not be positive definite
             history.append((step, fall))
@@ -128,10 +130,9 @@ def minimise(
 
 
 def _descend(
-    objective: Objective, coef: Array, step: Array, value: float
+    objective: Objective, coef: Array, step: Array, ceiling: float
 ) -> tuple[Array, float, Array]:
-    """Halve a step until it does not raise the `value`. Return it, and the new value and score."""
-    ceiling = value + 1e-12 * abs(value)  # which allows for the rounding of a sum over the rows
+    """Halve a step until the value is under the `ceiling`. Return it, that value and the score."""
     while True:
         new_value, score = objective.value_and_score(coef + step)
         if new_value <= ceiling or not step.any():

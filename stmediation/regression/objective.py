@@ -18,7 +18,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -122,6 +122,7 @@ class PenalisedModel:
         if small:
             self._add_mundlak_terms(small, columns, weights)
         self.size = len(self.column)
+        self._entry = self.index * self.width + self.column  # in a table (indices, width)
 
     def _add_mundlak_terms(
         self, small: Sequence[Absorbed], columns: Columns, weights: Array
@@ -159,9 +160,9 @@ class PenalisedModel:
         """Return the columns that some parts use, in order."""
         return np.unique(np.concatenate([self.column[self.spans[part]] for part in parts]))
 
-    def matrix(self, columns: Columns) -> Array:
+    def matrix(self, columns: Columns, precision: type[np.floating[Any]] = np.float64) -> Array:
         """Return its columns at some rows: (width, rows)."""
-        matrix = self.expansion(columns)
+        matrix = self.expansion(columns, precision=precision)
         if self._level_means:
             matrix = np.pad(matrix, ((0, self.width - len(matrix)), (0, 0)))
         for i, table in self._level_means.items():
@@ -170,9 +171,16 @@ class PenalisedModel:
 
     def slopes(self, coef: Array) -> Array:
         """Return what each column adds to each predictor: (predictors, width)."""
-        by_index = np.zeros((len(self.response.loadings), self.width))
-        by_index[self.index, self.column] = coef[: self.size]
-        return np.asarray(self.response.loadings.T @ by_index)
+        loadings = self.response.loadings
+        table = np.bincount(self._entry, coef[: self.size], len(loadings) * self.width)
+        by_index = table.reshape(-1, self.width)
+        return by_index if loadings.size == 1 else loadings.T.dot(by_index)
+
+    def scores(self, by_predictor: Array) -> Array:
+        """Return the derivative in each coefficient, from those in the `slopes`."""
+        loadings = self.response.loadings
+        by_index = by_predictor if loadings.size == 1 else loadings.dot(by_predictor)
+        return by_index.take(self._entry)
 
     def level_tables(self, slopes: Array) -> dict[int, Array]:
         """Return what each fixed effect's Mundlak terms add: (predictors, levels)."""
@@ -183,11 +191,13 @@ class PenalisedModel:
 
         It adds the offset and the absorbed levels, and rules out the classes that cannot occur.
         """
-        eta += offset
+        if len(eta) == 1:  # one row is as quick in double precision, in which nothing overflows
+            eta = eta.astype(float, copy=False)
+        eta += offset.astype(eta.dtype, copy=False)
         start = self.size
         for block in self.absorbed:
             effects = coef[start:].take(columns[block.inputs[0]].astype(np.intp))
-            eta += self.response.loadings[0, :, None] * effects
+            eta += np.multiply(self.response.loadings[0, :, None], effects, dtype=eta.dtype)
             start += block.levels
         return self.response.restrict(eta, columns)
 
@@ -204,6 +214,7 @@ class PenalisedModel:
 # ----------------------------
 
 _MOST_STORED = 12_000_000  # entries, or 100 MB. A larger matrix is built anew for each pass.
+_ROUNDING = {np.float64: 1e-12, np.float32: 1e-6}  # relative, of a loss that is summed over rows
 _PATIENCE = 12  # steps of a replicate: it seldom needs more, and a new curvature costs as many
 
 
@@ -214,8 +225,14 @@ class PenalisedMatrix:
     since it may be large.
     """
 
-    def __init__(self, model: PenalisedModel, source: Columns, rows: Array | None = None) -> None:
-        self.model = model
+    def __init__(
+        self,
+        model: PenalisedModel,
+        source: Columns,
+        rows: Array | None = None,
+        precision: type[np.floating[Any]] = np.float64,
+    ) -> None:
+        self.model, self.precision = model, precision
         self._source, self._rows = source, rows
         self.count = len(source[0] if rows is None else rows)
         self.absorber = Absorber(model.absorbed, self.columns()) if model.absorbed else None
@@ -229,10 +246,19 @@ class PenalisedMatrix:
         self._stored: Array | None = None  # the model's matrix (width, points)
         if self.count * model.width <= _MOST_STORED:
             self._source, self._rows = self.columns(), None  # so few are quicker to copy once
-            stored = np.empty((model.width, self.count))
+            stored = np.empty((model.width, self.count), precision)
             for block, _, matrix in self._blocks():
                 stored[:, block] = matrix
             self._stored = stored
+
+    @cached_property
+    def in_single_precision(self) -> Self:
+        """The same points, whose passes take half the time and are right to seven digits."""
+        points = copy(self)
+        points.precision = np.float32
+        if self._stored is not None:
+            points._stored = self._stored.astype(np.float32)
+        return points
 
     def columns(self, points: Array | slice = slice(None)) -> Columns:
         """Return the variables at the points, or at some of them."""
@@ -247,7 +273,7 @@ class PenalisedMatrix:
     def take(self, rows: Array) -> Self:
         """Return the same model at some of these points."""
         if self._stored is None:  # their own matrix may be small enough to store
-            return type(self)(self.model, self.columns(rows))
+            return type(self)(self.model, self.columns(rows), precision=self.precision)
         points = copy(self)
         points._source = self.columns(rows)
         points.count = len(rows)
@@ -261,12 +287,14 @@ class PenalisedMatrix:
         """Yield each block's slice of the points, its variables and its matrix (width, points)."""
         for rows in row_blocks(self.count, self.model.width):
             columns = self.columns(rows)
-            matrix = self.model.matrix(columns) if self._stored is None else self._stored[:, rows]
-            yield rows, columns, matrix
+            if self._stored is None:
+                yield rows, columns, self.model.matrix(columns, self.precision)
+            else:
+                yield rows, columns, self._stored[:, rows]
 
     def predictors(self, coef: Array, offset: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield each block's slice, its matrix and its linear predictors (predictors, points)."""
-        slopes = self.model.slopes(coef)
+        slopes = self.model.slopes(coef).astype(self.precision, copy=False)
         for rows, columns, matrix in self._blocks():
             yield rows, matrix, self.model.completed(slopes @ matrix, coef, offset, columns)
 
@@ -280,11 +308,11 @@ class PenalisedMatrix:
         for rows, matrix, eta in self.predictors(coef, offset):
             block_loss, scores = model.response.loss_and_score(eta, sufficient[:, rows])
             loss += block_loss
-            sums += scores @ matrix.T
+            sums += scores.astype(self.precision, copy=False) @ matrix.T
             if self.absorber:
-                first_index_scores.append(loadings[0] @ scores)
+                first_index_scores.append(loadings[0].astype(scores.dtype) @ scores)
 
-        score = (loadings @ sums)[model.index, model.column]
+        score = model.scores(sums)
         if self.absorber:
             score = np.append(score, self.absorber.transposed @ np.concatenate(first_index_scores))
         return loss, score
@@ -357,20 +385,34 @@ class PenalisedLoss:
     mass: Array  # (points,)
     offset: Array  # (predictors, 1)
     penalty: Array  # (coefficients,)
-    centre: Array | float = 0.0  # what the coefficients are shrunk toward
+    centre: Array | float = 0.0  # what the coefficients, and then the levels, are shrunk toward
 
     refresh_ratio = 0.7  # a new curvature costs as much as a dozen steps
 
+    @property
+    def _whole_penalty(self) -> Array:
+        if self.points.absorber is None:
+            return self.penalty
+        return np.concatenate([self.penalty, self.points.level_penalty])
+
     def value_and_score(self, coef: Array) -> tuple[float, Array]:
         loss, score = self.points.loss_and_score(coef, self.offset, self.sufficient)
-        gap = coef.copy()
-        gap[: len(self.penalty)] -= self.centre
-        pull = np.concatenate([self.penalty, self.points.level_penalty]) * gap
-        return float(loss + pull @ gap / 2), score - pull
+        gap = coef - self.centre
+        pull = self._whole_penalty * gap
+        return loss + float(pull.dot(gap)) / 2, score - pull
 
     def predictors(self, coef: Array) -> Array:
         """Return the linear predictors at these coefficients: (predictors, points)."""
         return np.hstack([eta for _, _, eta in self.points.predictors(coef, self.offset)])
+
+    def noise(self, coef: Array) -> float:
+        """Return the sd of a row's score, as far as the points show it: ties hide some of it."""
+        response = self.points.model.response
+        squares = 0.0
+        for rows, _, eta in self.points.predictors(coef, self.offset):
+            _, scores = response.loss_and_score(eta, self.sufficient[:, rows])
+            squares += np.vdot(scores, scores)
+        return float(np.sqrt(squares / self.mass.sum()))
 
     def information(self, coef: Array) -> Information:
         """Return the curvature of the loss alone."""
@@ -403,6 +445,7 @@ class PenalisedLoss:
             relative_tolerance=relative_tolerance,
             inverse=inverse,
             patience=patience,
+            rounding=_ROUNDING[self.points.precision],
         )
 
 
@@ -445,14 +488,18 @@ class CollapsedData:
         self.points = PenalisedMatrix(self.model, data.columns, first)
         self.least_penalty = response.ridge + _LEAST_PENALTY * self.mass.sum()
 
-    def resampled(self, y: Array, weights: Array) -> tuple[PenalisedMatrix, Array, Array]:
+    def resampled(
+        self, y: Array, weights: Array, *, rough: bool
+    ) -> tuple[PenalisedMatrix, Array, Array]:
         """Return the points, their sufficient statistics and their weights, in a resample.
+
+        If it is `rough`, they are in single precision.
 
         Points with no weight are dropped where copying the others costs less than it saves. With a
         predictor for each class, that is so even for the 63% that a bootstrap keeps.
         """
         rows = rows_with_weight(weights)
-        points = self.points
+        points = self.points.in_single_precision if rough else self.points
         point = self.point[rows]
         mass = np.bincount(point, weights[rows], points.count)
         drawn = mass != 0
@@ -462,11 +509,11 @@ class CollapsedData:
             mass = mass[drawn]
             # A row at a point that is left out has no weight, so it may be counted at any other.
             point = np.maximum(drawn.cumsum() - 1, 0)[point]
-        return (
-            points,
-            self.model.response.sufficient_statistics(y[rows], weights[rows], point, points.count),
-            mass,
-        )
+        response = self.model.response
+        sufficient = response.sufficient_statistics(y[rows], weights[rows], point, points.count)
+        if response.loadings.shape[1] > 1:
+            sufficient = sufficient.astype(points.precision, copy=False)
+        return points, sufficient, mass
 
     def by_coefficient(self, values: Mapping[ModelPart, float], otherwise: float) -> Array:
         """Return for each coefficient the value of its part. A Mundlak term takes its column's."""

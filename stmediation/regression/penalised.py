@@ -16,13 +16,14 @@ sampling plus the expected squared bias (Wahba, 1983; Marra and Wood, 2012).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from stmediation.arrays import (
     MANY_ROWS,
+    MOST_KEPT,
     SUBSAMPLE_ROWS,
     Array,
     Columns,
@@ -61,7 +62,6 @@ from stmediation.regression.terms import Form, Memo, Term, candidates, level_ter
 # ----------
 
 _MOST_NODES = 16_384  # every replicate predicts at all of them, whichever it needs
-_MOST_KEPT = 1_000_000  # entries of a model's matrix at recurring columns: 8 MB for each model
 _BLOCKS_AT_ONCE = 4  # so few are predicted whole, which lets the memo serve the next world
 
 
@@ -116,18 +116,7 @@ class IntegerGrid:
         return cls(model, axes, len(data.columns))
 
     def find(self, columns: Columns, memo: Memo) -> Array | None:
-        """Return each row's node (rows,), or None if some row is off the grid.
-
-        Rows that recur in every replicate are found once, which saves a twentieth of its time.
-        """
-        if not isinstance(columns, Recurring):
-            return self._nodes_of(columns, memo)
-        if self not in columns.known:
-            columns.known[self] = self._nodes_of(columns, memo)
-        node: Array | None = columns.known[self]
-        return node
-
-    def _nodes_of(self, columns: Columns, memo: Memo) -> Array | None:
+        """Return each row's node (rows,), or None if some row is off the grid."""
         node = np.zeros(len(columns[0]), dtype=np.intp)
         for axis in self._axes:
             along = memo.call(axis, (axis.index,), columns)
@@ -148,6 +137,7 @@ class Surface:
     inputs: Sequence[int]  # the model's variables
     tied: bool  # whether many rows agree on them all
     cell_effects: CellEffects | None = None
+    rough: bool = False  # whether its larger matrices may be in single precision
 
     @cached_property
     def _memo(self) -> Memo:
@@ -160,7 +150,7 @@ class Surface:
     @cached_property
     def _arranged_slopes(self) -> Array:
         expansion = self.model.expansion
-        return expansion.arranged(self._slopes[0, : expansion.width])
+        return expansion.arranged(self._slopes[-1, : expansion.width])
 
     @cached_property
     def _level_tables(self) -> dict[int, Array]:
@@ -177,10 +167,15 @@ class Surface:
         expansion = self.model.expansion
         if len(self._slopes) == 1:
             eta = expansion.dot(self._arranged_slopes, columns, memo)[None]
+        elif len(self.model.response.loadings) == 1:  # two labels, of which the first is the base
+            eta = np.zeros((2, len(columns[0])))
+            eta[1] = expansion.dot(self._arranged_slopes, columns, memo)
         else:
-            eta = self._slopes[:, : expansion.width] @ expansion(columns, memo)
+            precision = np.float32 if self.rough else np.float64
+            slopes = self._slopes[:, : expansion.width].astype(precision)
+            eta = slopes @ expansion(columns, memo, precision)
         for i, table in self._level_tables.items():
-            eta += table.take(columns[i].astype(np.intp), axis=1)
+            eta += table.astype(eta.dtype, copy=False).take(columns[i].astype(np.intp), axis=1)
         if self.cell_effects:
             cells = self.cell_effects.cells
             cell = cells(columns) if memo is None else memo.call(cells, cells.inputs, columns)
@@ -200,28 +195,35 @@ class Surface:
     @cached_property
     def _on_grid(self) -> Array:
         assert self.grid is not None
-        return self.at(self.grid.nodes)
+        return self.at(self.grid.nodes.in_single_precision if self.rough else self.grid.nodes)
 
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
         """Return the means at some points, shaped as by `at`, and each row's point.
 
-        The second is None if each row is its own point. The points are the grid's nodes if the rows
-        are on it. Else they are the distinct rows, if many are tied or if every replicate predicts
-        at them, in which case their matrix is kept. Either saves a tenth of a fit's time.
+        The second is None if each row is its own point. But rows that recur in every replicate have
+        their points found, and their matrix built, only once. Else the points are the grid's nodes
+        if the rows are on it, or the distinct rows if many are tied.
         """
-        point = self.grid.find(columns, self._memo) if self.grid else None
-        if point is not None:
-            return self._on_grid, point
         count = len(columns[0])
-        if isinstance(columns, Recurring) and count * self.model.width <= _MOST_KEPT:
-            if self.model not in columns.known:
-                points, point = self._distinct(columns)
-                columns.known[self.model] = PenalisedMatrix(self.model, points), point
-            matrix, point = columns.known[self.model]
-            return self.at(matrix), point
+        recurs = isinstance(columns, Recurring) and columns.stands_for_source(self.inputs)
+        if self.grid:
+            find = partial(self.grid.find, memo=self._memo)
+            node = columns.source.once(self.grid, find) if recurs else find(columns)
+            if node is not None:
+                return self._on_grid, columns.select(node) if recurs else node
+        if recurs and columns.source.count * self.model.width <= MOST_KEPT:
+            points, point = columns.source.once(self.model, self._points_of)
+            is_law = len(self._slopes) > 1
+            means = self.at(points.in_single_precision if self.rough and is_law else points)
+            return means, columns.select(point)
         if self.tied and count > MANY_ROWS:
             columns, point = self._distinct(columns)
-        return self.model.response.mean(self.predictors(columns)), point
+            return self.model.response.mean(self.predictors(columns)), point
+        return self.model.response.mean(self.predictors(columns)), None
+
+    def _points_of(self, columns: Columns) -> tuple[PenalisedMatrix, Array]:
+        points, point = self._distinct(columns)
+        return PenalisedMatrix(self.model, points), point
 
     def _distinct(self, columns: Columns) -> tuple[Columns, Array]:
         """Return the distinct rows of the model's variables, and which of them each row is."""
@@ -245,6 +247,8 @@ _REPLICATE_TOLERANCE = 0.03  # a replicate stops at this share of its first Newt
 # the first decrement, and the whole sample's curvature is no longer close to the replicate's.
 _TOLERANCE_IN_CLUSTERS = 1e-4
 _FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few steps
+_MANY_ENTRIES = 20_000  # in a pass over the points: with fewer, its time goes on overheads
+_HARMLESS_ROUNDING = 1e-4  # of the noise's sd: a hundredth of a mean's error in 10,000 rows
 _SEARCHES = 3  # for jumps. Each finds one in every number, and few numbers have more thresholds.
 
 
@@ -450,14 +454,16 @@ class Penalised:
         """
         own_weights = self._data.weights
         weights = weights * (self._total_weight / weights.sum())
-        if _agree(weights, own_weights) and np.array_equal(y, self._y):
+        is_own = _agree(weights, own_weights)
+        if is_own and np.array_equal(y, self._y):
             return self.full
 
-        centre = np.zeros(self._collapsed.model.size)
+        centre = np.zeros(len(self._coef))
         if replicate and len(self._shrunk):
             normals = self._data.normals(weights, len(self._shrunk))
             centre[self._shrunk] = self._prior_sds * normals
-        points, sufficient, mass = self._collapsed.resampled(y, weights)
+        rough = replicate and not is_own and self._can_be_rough
+        points, sufficient, mass = self._collapsed.resampled(y, weights, rough=rough)
         problem = PenalisedLoss(
             points, sufficient, mass, self.full.offset, self._problem.penalty, centre
         )
@@ -467,8 +473,23 @@ class Penalised:
             relative_tolerance=self._relative_tolerance,
             inverse=self._inverse,
         )
-        surface = replace(self.full, coef=coef, cell_effects=None)
+        surface = replace(self.full, coef=coef, cell_effects=None, rough=rough)
         return self._with_cells(surface, problem, weights if replicate else None)
+
+    @cached_property
+    def _can_be_rough(self) -> bool:
+        """Whether single precision would speed up a replicate, and leave no trace in it.
+
+        It does not suit a fit that is nearly exact, or that has huge coefficients which cancel, or
+        that needs a new curvature in every replicate.
+        """
+        model, problem = self._collapsed.model, self._problem
+        entries = problem.points.count * (model.width + model.response.loadings.shape[1])
+        if entries < _MANY_ENTRIES or self._inverse is None:
+            return False
+        largest_sum = np.abs(self._coef[: model.size]).sum() + np.abs(problem.offset).max()
+        rounding = np.finfo(np.float32).eps * largest_sum
+        return bool(rounding < _HARMLESS_ROUNDING * problem.noise(self._coef))
 
     @property
     def is_constant(self) -> bool:

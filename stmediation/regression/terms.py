@@ -15,12 +15,14 @@ from operator import is_
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import special
 
 from stmediation.arrays import (
     MARGIN,
     Array,
     Columns,
+    edges_passed,
     mean,
     mid_ranks,
     midpoints,
@@ -210,7 +212,7 @@ class CrossClassification(Block):
         """Return the number of each row's combination."""
         codes = np.zeros(len(columns[0]), dtype=np.intp)
         for i, edges in zip(self.inputs, self._edges, strict=True):
-            codes = codes * (len(edges) + 1) + edges.searchsorted(columns[i])
+            codes = codes * (len(edges) + 1) + edges_passed(edges, columns[i])
         return codes
 
     def matrix(self, columns: Columns) -> Array:
@@ -289,9 +291,7 @@ class TabulatedFactor:
 
     def _interpolated(self, x: Array) -> Array:
         assert self.knots is not None
-        # Counting the knots passed is, for so few, three times as fast as a search.
-        passed = (x >= self.knots[1:, None]).view(np.uint8)
-        left_knot = np.add.reduce(passed, axis=0, dtype=np.uint8).astype(np.intp)
+        left_knot = edges_passed(self.knots[1:], x, "right")
         values: Array = self.table.take(left_knot, axis=1)
         distance = np.maximum(x - self.knots.take(left_knot), 0)
         rise = self._slopes.take(left_knot, axis=1)
@@ -339,7 +339,7 @@ class StepFactor:
         return len(self.table)
 
     def __call__(self, columns: Columns) -> Array:
-        return self.table.take(self.edges.searchsorted(columns[self.index]), axis=1)
+        return self.table.take(edges_passed(self.edges, columns[self.index]), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -782,7 +782,9 @@ class Expansion:
         self.width = len(value_of)
         self.spans = consecutive_spans({term: term.width for term in terms})
 
-    def values(self, columns: Columns, memo: Memo | None = None) -> Array:
+    def values(
+        self, columns: Columns, memo: Memo | None = None, precision: DTypeLike = np.float64
+    ) -> Array:
         """Return the values of all the factors: (height, rows)."""
         parts = [np.ones((1, len(columns[0])))]
         for factor in self._look_ups:
@@ -790,16 +792,18 @@ class Expansion:
                 parts.append(factor(columns))
             else:
                 parts.append(memo.call(factor, factor.inputs, columns))
-        return np.concatenate(parts)
+        return np.concatenate(parts, dtype=precision)
 
     def _multipliers(self, values: Array) -> Array:
         multipliers: Array = values.take(self._second, axis=0)
         multipliers[self._single :] *= values.take(self._first[self._single :], axis=0)
         return multipliers
 
-    def __call__(self, columns: Columns, memo: Memo | None = None) -> Array:
+    def __call__(
+        self, columns: Columns, memo: Memo | None = None, precision: DTypeLike = np.float64
+    ) -> Array:
         """Return the columns: (width, rows)."""
-        values = self.values(columns, memo)
+        values = self.values(columns, memo, precision)
         matrix: Array = values.take(self._value_of, axis=0)
         if len(self._first) > 1:
             matrix *= self._multipliers(values).take(self._multiplier_of, axis=0)

@@ -9,11 +9,11 @@ counterfactuals it predicts need not be the rows that fitted it, nor have their 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from stmediation.arrays import Array, concatenated
+from stmediation.arrays import Array, Columns, take
 from stmediation.data.sample import Sample
 from stmediation.progress import step
 from stmediation.structural.joint import Joint
@@ -22,7 +22,9 @@ from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
 from stmediation.structural.worlds import Counterfactuals, MovedGroup, World
 from stmediation.transport.ties import Units
 
-_ROWS_AT_ONCE = 3000  # with more rows, the overhead of a call is negligible beside its arithmetic
+_ROWS_AT_ONCE = 700  # with more rows, the overhead of a call is small beside its arithmetic
+_FEW_ROWS = 50  # predicting so many costs about as much as picking some rows out
+_MOSTLY_CHANGED = 0.6  # of the units: picking out a larger share would cost more than it saves
 
 
 class Mediators(Protocol):
@@ -62,18 +64,70 @@ class StructuralModel:
     ) -> Iterator[tuple[World, Array]]:
         """Yield each of several worlds, in any order, with its units' `expected` outcomes.
 
-        With few units, the worlds are stacked so that one prediction serves many of them.
+        Most units are often the same as in the world before. Only the others are predicted, and
+        if they are few, those of several worlds are predicted together.
         """
-        at_once = _ROWS_AT_ONCE // len(units.weights)
-        if at_once < 3 or self.outcome.events:
+        if self.outcome.events:
             yield from ((world, self.expected(units, world)) for world in worlds)
             return
-        for level in dict.fromkeys(world.outcome for world in worlds):
-            own = [world for world in worlds if world.outcome == level]
-            for start in range(0, len(own), at_once):
-                stack = own[start : start + at_once]
-                means = self.outcome.mean(level, concatenated([units.walk(each) for each in stack]))
-                yield from zip(stack, means.reshape(len(stack), -1), strict=True)
+        expected = np.empty(0)
+        for batch in _batches(_changes(units, worlds)):
+            means = self.outcome.means([(each.world.outcome, each.columns) for each in batch])
+            for change, own_means in zip(batch, means, strict=True):
+                expected = change.applied(expected, own_means)
+                yield change.world, expected
+
+
+class _Change(NamedTuple):
+    """A world, and the `rows` in which it differs from the one before, or None for all.
+
+    `columns` has those rows alone, unless picking them out would cost more than it saves.
+    """
+
+    world: World
+    rows: Array | None
+    columns: Columns
+
+    def applied(self, before: Array, means: Array) -> Array:
+        """Return every unit's expected outcome, from the `means` at the columns.
+
+        An unchanged unit keeps its own to the last digit, so an effect that is zero is exactly so.
+        """
+        if self.rows is None:
+            return means
+        expected = before.copy()
+        expected[self.rows] = means if len(means) == len(self.rows) else means.take(self.rows)
+        return expected
+
+
+def _changes(units: Counterfactuals, worlds: Sequence[World]) -> Iterator[_Change]:
+    count, before = len(units.weights), units.observed
+    for k, world in enumerate(worlds):
+        columns = units.walk(world)
+        if k == 0 or world.outcome != worlds[k - 1].outcome:
+            yield _Change(world, None, columns)
+        else:
+            differs = np.zeros(count, dtype=bool)
+            for node in units.graph.nodes:
+                if columns[node] is not before[node]:
+                    differs |= columns[node] != before[node]
+            (rows,) = differs.nonzero()
+            is_worth_picking = 0 < len(rows) < _MOSTLY_CHANGED * count - _FEW_ROWS
+            yield _Change(world, rows, take(columns, rows) if is_worth_picking else columns)
+        before = columns
+
+
+def _batches(changes: Iterator[_Change]) -> Iterator[list[_Change]]:
+    """Yield the changes in order, in lists that have enough rows for one prediction."""
+    batch, rows = [], 0
+    for change in changes:
+        batch.append(change)
+        rows += len(change.columns[0])
+        if rows >= _ROWS_AT_ONCE:
+            yield batch
+            batch, rows = [], 0
+    if batch:
+        yield batch
 
 
 def tune_outcome(sample: Sample, option: object) -> OutcomeEquation:

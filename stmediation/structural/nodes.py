@@ -192,7 +192,7 @@ class RankedGroup(MovedGroup):
         return self.ranks[node].move(level, columns)
 
     def _transport(self, level: Level) -> Columns:
-        columns = list(self.observed)
+        columns = self.observed.copy()
         for node in self.graph.nodes:
             self.graph.assign(columns, node, self.move(level, node, columns))
         return columns

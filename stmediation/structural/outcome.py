@@ -14,13 +14,14 @@ probit. Other labels have the events y == k, with one multinomial logit between 
 least squares a linear probability model each.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from itertools import groupby
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, distinct, take
+from stmediation.arrays import Array, Columns, concatenated, distinct, take
 from stmediation.data import sharing
 from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Level
@@ -206,11 +207,14 @@ class OutcomeNode:
     def expected(self, units: Counterfactuals, world: World) -> Array:
         """Each unit's expected outcome in this world, or its probability of the world's label."""
         if world.label is None or not self.events:
-            return self.mean(world.outcome, units.walk(world))
+            # As a plain list, the observed world is predicted in the same way as any other. So a
+            # unit that does not move has an effect of exactly zero.
+            return self.mean(world.outcome, list(units.walk(world)))
         # A world's labels are asked for in turn, so one prediction serves them all.
         shared = world.unlabelled
         if self._latest is None or self._latest[:2] != (units, shared):
-            self._latest = units, shared, self.means_of_labels(shared.outcome, units.walk(shared))
+            columns = list(units.walk(shared))
+            self._latest = units, shared, self.means_of_labels(shared.outcome, columns)
         return np.asarray(self._latest[2][world.label])
 
     @cached_property
@@ -231,10 +235,26 @@ class OutcomeNode:
         """The expected outcome under this level."""
         if self.events:
             raise NotImplementedError("Labels have no mean: only one label, or one event, has.")
-        sample = self.equation.sample
-        predicted = self._means[level](sample.at(level, columns))
-        if sample.graph.outcome.exposure is not None:  # the model is of the rate
-            predicted = predicted * sample.graph.outcome.at_risk(columns)
+        return self._mean_at(level, self.equation.sample.at(level, columns))
+
+    def means(self, cases: Sequence[tuple[Level, Columns]]) -> list[Array]:
+        """The same for several levels and their rows. Neighbours that share a fit share a call."""
+        means: list[Array] = []
+        for _, sharing_a_fit in groupby(cases, lambda case: id(self._means[case[0]])):
+            levels, parts = zip(*sharing_a_fit, strict=True)
+            parts_at_levels = list(map(self.equation.sample.at, levels, parts))
+            stacked, start = self._mean_at(levels[0], concatenated(parts_at_levels)), 0
+            for part in parts:
+                means.append(stacked[start : start + len(part[0])])
+                start += len(part[0])
+        return means
+
+    def _mean_at(self, level: Level, columns: Columns) -> Array:
+        """The mean under this level's fit, at columns that have their treatment set."""
+        outcome = self.equation.sample.graph.outcome
+        predicted = self._means[level](columns)
+        if outcome.exposure is not None:  # the model is of the rate
+            predicted = predicted * outcome.at_risk(columns)
         origin = self.equation.models[level].origin
         return predicted + origin if origin else predicted
 

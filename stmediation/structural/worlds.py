@@ -77,6 +77,12 @@ class World:
         """The same world, for no label in particular."""
         return self if self.label is None else World(self.mediators, self.outcome)
 
+    @property
+    def crossed(self) -> int:
+        """The number of mediators that do not follow the outcome's level."""
+        own = LawUnder(self.outcome), ValueUnder(self.outcome)
+        return sum(setting not in own for setting in self.mediators)
+
     @classmethod
     def of(cls, level: Level, mediators: int, *, outcome: Level) -> Self:
         """Return the world in which all the mediators follow one level's laws."""
@@ -125,7 +131,7 @@ class Counterfactuals(ABC):
 
     def walk(self, world: World) -> Columns:
         """Return the units' variables in this world. The treatment's column stays as observed."""
-        columns = list(self.observed)
+        columns = self.observed.copy()
         for node, setting in enumerate(world.mediators):
             self.graph.assign(columns, node, setting.values(self, node, columns))
         return columns

@@ -16,7 +16,7 @@ import numpy as np
 
 from stmediation.arrays import MARGIN, TINY, Array, Columns
 from stmediation.data.variables import Variable
-from stmediation.regression.classes import Classifier, FewClasses, Probabilities, too_many
+from stmediation.regression.classes import Classifier, FewClasses, Probabilities, Shares, too_many
 from stmediation.transport.constraints import RestrictedClassifier, allowed_classes
 from stmediation.transport.law import GroupModels, Law, LawModel, NodeData, NodeMethod
 from stmediation.transport.ties import Units
@@ -192,7 +192,9 @@ class LabelModel:
         codes = self._data.stack(codes_by_group)
 
         self._classifier: Classifier
-        if too_many(data.model_matrix, size):
+        if not data.model_matrix.blocks and len(groups) == 1:
+            self._classifier = Shares(codes, size, data.weights)
+        elif too_many(data.model_matrix, size):
             self._classifier = RestrictedClassifier(data, codes, size)
         else:
             allowed = allowed_classes(groups, codes_by_group, size)

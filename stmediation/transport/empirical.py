@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array, Columns, edges_passed, interpolated
 from stmediation.transport.law import LawModel, NodeData, NumericLaw
 
 
@@ -45,7 +45,7 @@ class Distributions:
         """Return the lowest and the highest rank of each x. In a smooth law they are one array."""
         values = self._values
         if row is None and self._smooth:
-            ranks = np.interp(x, values, self._lower[0])
+            ranks = interpolated(x, values, self._lower[0])
             return ranks, ranks
 
         next_value = np.minimum(values.searchsorted(x), len(values) - 1)
@@ -81,7 +81,7 @@ class Distributions:
         if self._discrete:
             rank = np.clip(rank, 1e-10, 1 - 1e-10)  # so that a value with no mass is never reached
             if row is None:
-                return np.asarray(values[self._upper[0].searchsorted(rank)])
+                return np.asarray(values.take(edges_passed(self._upper[0], rank)))
             entry = (self._upper + row_starts).ravel().searchsorted(rank + 2 * row)
             return np.asarray(values[entry - row * len(values)])
 
@@ -90,7 +90,7 @@ class Distributions:
             knots = np.stack([self._lower, self._upper], axis=2).reshape(len(knots), -1)
             values = values.repeat(2)
         if row is None:
-            return np.asarray(np.interp(rank, knots[0], values))
+            return interpolated(rank, knots[0], values)
         rank = np.clip(rank, knots[:, 0].take(row), knots[:, -1].take(row))
         all_knots = (knots + row_starts).ravel()
         return np.asarray(np.interp(rank + 2 * row, all_knots, np.tile(values, len(knots))))

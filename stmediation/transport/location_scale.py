@@ -36,6 +36,8 @@ from stmediation.arrays import (
     TINY,
     Array,
     Columns,
+    Recurring,
+    interpolated,
     mean,
     mid_ranks,
     midpoints,
@@ -258,7 +260,7 @@ class _QuantileMap:
 
 def _interpolate(x: Array, knots: Array, values: Array) -> Array:
     """Interpolate linearly between the knots, and extrapolate with a slope of one."""
-    return np.asarray(np.interp(x, knots, values) + x - x.clip(knots[0], knots[-1]))
+    return np.asarray(interpolated(x, knots, values) + x - x.clip(knots[0], knots[-1]))
 
 
 # The law, and its regressions ---------------------------------------------------------------------
@@ -472,6 +474,7 @@ class LocationScaleModel:
     def __init__(self, groups: Sequence[NodeData], *, plain: bool = False) -> None:
         self._data = data = NodeData.stacked(groups)
         self._moments = _LocationAndScale(data, Warp()) if plain else _on_the_best_scale(data)
+        self._cells = Recurring.of(data.columns)
         self._tune_shape(self._moments.tuned_residuals)
 
         latent = self._latent(data.weights)
@@ -531,7 +534,7 @@ class LocationScaleModel:
         cells = self._cells_by_group[group]
         own_weights = np.maximum(weights[cells], 0)
         size = int(np.clip(2 * self._data.weights[cells].sum(), *_MODELLED_ROWS))
-        columns = take(self._data.columns, cells[systematic_sample(own_weights, size)])
+        columns = take(self._cells, cells[systematic_sample(own_weights, size)])
         modelled = latent.quantile((np.arange(size) + 0.5) * GOLDEN % 1, columns)
         observed = self._moments.y[cells] + self._moments.jitter[cells]
         return _EmpiricalCdf.of(observed, own_weights), _EmpiricalCdf.of(modelled, np.ones(size))

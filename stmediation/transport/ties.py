@@ -52,10 +52,11 @@ def irrational(node: int) -> float:
     return roots[node] % 1
 
 
-@lru_cache(maxsize=16)
-def _kronecker_order(node: int, bits: int) -> Array:
-    """Return the numbers below 2^bits, in the order of their keys."""
-    return np.argsort((np.arange(2**bits) + 0.5) * irrational(node) % 1)
+@lru_cache(maxsize=32)
+def _kronecker_order(node: int, bits: int) -> tuple[Array, Array]:
+    """Return the numbers below 2^bits in the order of their keys, and each one's position in it."""
+    order = np.argsort((np.arange(2**bits) + 0.5) * irrational(node) % 1)
+    return order, _positions(order)
 
 
 def _morton_key(columns: Columns, rows: int) -> Array:
@@ -79,17 +80,19 @@ def _positions(order: Array) -> Array:
     return positions
 
 
-def _stable_order(keys: Array, limit: int) -> Array:
-    """Return the stable argsort of whole numbers below `limit`.
+def _sorted_by(keys: Array, limit: int, numbers: Array) -> Array:
+    """Return some `numbers` in the order of their `keys`, and within a key in their own order.
 
-    Sorting the keys themselves, with each one's position in their low bits, is much quicker.
+    The keys are below `limit`, and the numbers are below twice their count. Sorting the keys with
+    the numbers in their low bits is much quicker than an argsort.
     """
     bits = len(keys).bit_length()
-    packed = keys << bits | np.arange(len(keys))
-    if limit << bits < 2**31:
-        packed = packed.astype(np.int32)
+    packed = keys.astype(np.int32 if limit << bits < 2**31 else np.int64)
+    packed <<= bits
+    packed |= numbers
     packed.sort()
-    return np.asarray(packed & (2**bits - 1), dtype=np.intp)
+    packed &= 2**bits - 1
+    return packed.astype(np.intp)
 
 
 def fractions_in_ties(tie: Array, weights: Array, order: Array) -> Array:
@@ -97,12 +100,16 @@ def fractions_in_ties(tie: Array, weights: Array, order: Array) -> Array:
 
     `order` lists the units tie by tie, as they are to be laid end to end.
     """
-    laid = weights.take(order)
-    middles = np.empty(len(order))
-    middles[order] = laid.cumsum() - laid / 2
-    mass = np.bincount(tie, weights)
-    starts = mass.cumsum() - mass
-    return np.asarray((middles - starts.take(tie)) / mass.take(tie))
+    laid, tie_laid = weights.take(order), tie.take(order)
+    ends = laid.cumsum()
+    last = np.flatnonzero(np.append(tie_laid[1:] != tie_laid[:-1], True))  # of each tie
+    tie_ends = ends.take(last)
+    tie_starts = np.append(0, tie_ends[:-1])
+    sizes = last - np.append(-1, last[:-1])
+    fractions = np.empty(len(order))
+    before_middle = ends - laid / 2 - tie_starts.repeat(sizes)
+    fractions[order] = before_middle / (tie_ends - tie_starts).repeat(sizes)
+    return fractions
 
 
 class Ties:
@@ -111,7 +118,7 @@ class Ties:
     def __init__(self, level: Level, group: Group, sample: Sample) -> None:
         self.level = level
         self.group = group
-        self.cells = Recurring(group.columns)
+        self.cells = Recurring.of(group.columns)
         graph = sample.graph
         self._inputs = {
             node: (*sample.treatment.varying, *parents, *graph.covariates)
@@ -130,7 +137,7 @@ class Ties:
             cell_position = _positions(np.lexsort((_morton_key(parents, len(tie)), tie)))
             rows = self._rows_by_cell
             rows = rows[np.argsort(cell_position[group.cell[rows]], kind="stable")]
-            small_tie = tie.astype(np.min_scalar_type(count))  # which NumPy sorts by radix
+            small_tie = tie.astype(np.min_scalar_type(count))
             self._orders[node] = _positions(rows), small_tie
         return self._orders[node]
 
@@ -181,7 +188,7 @@ class Units:
         self.weights = (weights / copies).repeat(copies)
 
         self._group_cell = self.group.cell.take(self.rows)
-        self.columns: Columns = take(self.group.columns, self._group_cell)
+        self.columns: Columns = take(ties.cells, self._group_cell)
         if 2 * len(self.rows) < len(self.group.columns[0]):  # far fewer units than cells
             self.points = self.columns
             self.cell = np.arange(len(self.rows))
@@ -224,11 +231,10 @@ class Units:
         count = len(self.rows)
         row_position, cell_tie = self._ties.order(node)
         tie = cell_tie.take(self._group_cell)
-        by_parents = _stable_order(row_position.take(self.rows), len(row_position))
-        keyed = _kronecker_order(node, count.bit_length())
-        by_key = by_parents.take(keyed.compress(keyed < count))
-        by_tie = by_key.take(tie.take(by_key).argsort(kind="stable"))
-        return fractions_in_ties(tie.astype(np.intp), self.weights, by_tie)
+        by_parents = _sorted_by(row_position.take(self.rows), len(row_position), np.arange(count))
+        keyed, key_rank = _kronecker_order(node, count.bit_length())
+        ranks_by_tie = _sorted_by(tie.take(by_parents), int(tie.max()) + 1, key_rank[:count])
+        return fractions_in_ties(tie, self.weights, by_parents.take(keyed.take(ranks_by_tie)))
 
 
 class NewUnits(Units):

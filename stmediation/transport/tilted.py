@@ -16,6 +16,7 @@ value's *place* is its bin's number k plus the share s of that bin which is belo
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -26,6 +27,7 @@ from stmediation.arrays import (
     TINY,
     Array,
     Columns,
+    edges_passed,
     mean,
     mid_ranks,
     quantiles,
@@ -104,7 +106,7 @@ class BinnedLaw:
         count = self.shares.model.response.loadings.shape[1]
         for rows in row_blocks(len(columns[0]), count):
             shares, point = self.shares.evaluate(take(columns, rows))
-            yield rows, _bins_below_edge(count) @ shares, point
+            yield rows, _bins_below_edge(count, shares.dtype) @ shares, point
 
     def ranks(self, places: Array, columns: Columns) -> Array:
         """Return the probability below some places, in their shape (..., rows)."""
@@ -122,7 +124,7 @@ class BinnedLaw:
         for rows, cumulative, point in self._cumulative(columns):
             rank = ranks[rows].clip(MARGIN, 1 - MARGIN)
             inner = cumulative[1:-1] if point is None else cumulative[1:-1].take(point, axis=1)
-            passed = (inner < rank).view(np.uint8)
+            passed = (inner < rank.astype(inner.dtype)).view(np.uint8)
             bins = np.add.reduce(passed, axis=0, dtype=np.uint8).astype(np.intp)
             low, high = _edges_of(bins, cumulative, point)
             share = (rank - low) / (high - low + TINY)
@@ -131,15 +133,16 @@ class BinnedLaw:
 
 
 @cache
-def _bins_below_edge(count: int) -> Array:
-    return np.tri(count + 1, count, -1)
+def _bins_below_edge(count: int, precision: np.dtype[Any]) -> Array:
+    return np.tri(count + 1, count, -1, dtype=precision)
 
 
 def _edges_of(bins: Array, cumulative: Array, point: Array | None) -> tuple[Array, Array]:
     """Return F where each row's bin starts, and where it ends."""
     points = cumulative.shape[1]
     entry = bins * points + (np.arange(points) if point is None else point)
-    return cumulative.take(entry), cumulative.take(entry + points)
+    start, end = cumulative.take(entry), cumulative.take(entry + points)
+    return start.astype(float, copy=False), end.astype(float, copy=False)
 
 
 # Tilted frequencies -------------------------------------------------------------------------------
@@ -245,7 +248,7 @@ class TiltedLaw(NumericLaw):
         groups, ends_per_group = self.ends.shape
         span = self.ends.max() + 1
         all_ends = (self.ends + span * np.arange(groups)[:, None]).ravel()
-        ends_passed = all_ends.searchsorted(places + span * group) - ends_per_group * group
+        ends_passed = edges_passed(all_ends, places + span * group) - ends_per_group * group
         return np.asarray(self.values.take(ends_passed - 1, mode="clip"))
 
 
