@@ -353,6 +353,17 @@ def lies_within(inner: Array, outer: Array) -> bool:
     return bool((outer_of_code[inner] == outer).all())
 
 
+def constant_within_clusters(sample: Sample, index: int) -> bool:
+    """Whether there are clusters of several rows, and each has one value of this variable."""
+    rows = sample.everyone
+    if rows.clusters is None or rows.clusters.max() + 1 == len(rows.clusters):
+        return False
+    x = rows.columns[index][rows.cell]
+    of_cluster = np.empty(rows.clusters.max() + 1)
+    of_cluster[rows.clusters] = x
+    return bool((of_cluster[rows.clusters] == x).all())
+
+
 def levels_as_clusters(sample: Sample, index: int) -> tuple[Array, str]:
     """Each row's level of a fixed effect, numbered as cluster= would, and that effect's name."""
     rows, variable = sample.everyone, sample.graph.variables[index]

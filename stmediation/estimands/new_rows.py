@@ -18,12 +18,11 @@ from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.missing import far_codes
 from stmediation.data.needs import Need
-from stmediation.data.sample import Group, Sample, pool_groups
+from stmediation.data.sample import Group, Sample, constant_within_clusters, pool_groups
 from stmediation.data.treatment import Level, group_of
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError, listing
 from stmediation.identification.dataset import Dataset
-from stmediation.structural.nodes import constant_within_clusters
 from stmediation.structural.worlds import MovedGroup
 from stmediation.transport.coupling import Coupling
 from stmediation.transport.options import method_for

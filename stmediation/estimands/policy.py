@@ -21,7 +21,7 @@ from stmediation.checks.overlap import check_policy
 from stmediation.data import columns as cols
 from stmediation.data.expressions import as_operand
 from stmediation.data.needs import Need
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Sample, constant_within_clusters
 from stmediation.data.treatment import Level, as_written, find_level
 from stmediation.data.variables import Variable
 from stmediation.effects.estimator import Fit
@@ -32,7 +32,6 @@ from stmediation.estimands.base import Answer, Estimand, Plan, check_follows_dag
 from stmediation.estimands.unit_tables import mediators_in, table_by_arm
 from stmediation.formula.names import Scope
 from stmediation.report.notes import population, treated_levels
-from stmediation.structural.nodes import constant_within_clusters
 from stmediation.structural.worlds import Counterfactuals, LawUnder, Setting, World
 from stmediation.transport.coupling import relabel
 from stmediation.warning import OverlapWarning

@@ -11,16 +11,17 @@ Robins, 2005).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import NULL_SD, Array, Columns, evenly_spaced, mean
+from stmediation.arrays import MOST_KEPT, NULL_SD, Array, Columns, Recurring, evenly_spaced, mean
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Frequencies
 from stmediation.regression.observations import Observations
 from stmediation.regression.penalised import Penalised, Surface
 from stmediation.regression.prior import FOR_ODDS
-from stmediation.regression.terms import Form, Term, constant_in_a_group, each_group
+from stmediation.regression.terms import Form, Memo, Term, constant_in_a_group, each_group
 
 _MOST_ODDS = 10  # the cap on the odds, relative to the marginal odds, as in weight truncation
 _ROWS_A_LABEL = 100  # that the propensity is fitted on, if there are so many
@@ -48,9 +49,24 @@ class BalancingOdds:
     scale: Array  # (groups,)
     width = 1
 
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
+
     def __call__(self, columns: Columns) -> Array:
-        group = columns[self.inputs[0]].astype(np.intp)
-        probabilities, point = self.propensity.evaluate(columns)
+        # The odds are of the covariates alone in a mediator's law, and so the same in every world.
+        is_kept = isinstance(columns, Recurring) and columns.source.count <= MOST_KEPT
+        if is_kept and columns.unchanged(self.inputs):
+            return columns.select(columns.source.once(self, self._values))
+        return self._values(columns)
+
+    def _propensities(self, columns: Columns) -> tuple[Array, Array | None]:
+        return self.propensity.evaluate(list(columns))
+
+    def _values(self, columns: Columns) -> Array:
+        treatment, *given = self.inputs
+        group = columns[treatment].astype(np.intp)
+        probabilities, point = self._memo.call(self._propensities, given, columns)
         if point is None:
             point = np.arange(len(group))
         own = probabilities.take(group * probabilities.shape[1] + point)

@@ -358,6 +358,6 @@ class Frequencies:
 
 
 def _exponentiate(log_odds: Array) -> Array:
-    """Turn log odds into odds, in place, and return them."""
-    np.maximum(log_odds, RULED_OUT, out=log_odds)
+    """Turn log odds, of which the largest is zero, into odds in place, and return them."""
+    log_odds.clip(RULED_OUT, 0, out=log_odds)
     return np.exp(log_odds, out=log_odds)

@@ -14,7 +14,6 @@ import numpy as np
 from stmediation.arrays import MARGIN, TINY, Array, Columns, midpoints, ranked
 from stmediation.data.model_matrix import Indicators, Linear
 from stmediation.data.variables import MOST_INDICATORS
-from stmediation.regression.absorb import indicators
 from stmediation.regression.families import Response
 from stmediation.regression.observations import Observations
 from stmediation.regression.terms import (
@@ -389,25 +388,30 @@ class CellPrior:
         A replicate is shrunk toward a draw from the prior, which is made from its standard
         `normals`.
         """
-        inside = np.flatnonzero(cell < self.cells.count)
-        mass, totals = mass.take(inside), self.response.totals(sufficient.take(inside, axis=1))
-        by_cell = indicators([cell.take(inside)], [self.cells.count])
-        cell_mass = np.maximum(mass @ by_cell, 0)
-        expected = (np.atleast_2d(fitted).take(inside, axis=1) * mass) @ by_cell
-        residuals = totals @ by_cell - expected
+        table = np.zeros((len(self.has_effect), self.cells.count + 1))
+        # A resample may leave most cells empty, and those get no effect.
+        cell_mass = np.bincount(cell, mass, self.cells.count)
+        drawn = np.flatnonzero(cell_mass > MARGIN)
+        cell_mass, prior_mass = cell_mass.take(drawn), self.prior_mass.take(drawn)
+        has_effect = self.has_effect.take(drawn, axis=1)
+
+        def by_cell(values: Array) -> Array:
+            return np.array([np.bincount(cell, row, self.cells.count).take(drawn) for row in values])
+
+        expected = by_cell(np.atleast_2d(fitted) * mass)
+        residuals = by_cell(self.response.totals(sufficient)) - expected
         if normals is not None:
-            residuals += self.prior_mass * self.prior_sd * normals[self.draw]
-        effects = self.has_effect * residuals / (cell_mass + self.prior_mass)
+            draws = self.prior_sd.take(drawn, axis=1) * normals.take(self.draw.take(drawn, axis=1))
+            residuals += prior_mass * draws
+        effects = has_effect * residuals / (cell_mass + prior_mass)
 
         # The terms already reproduce each group's mean, so the effects are centred within groups.
-        kept = self.has_effect * cell_mass / (cell_mass + self.prior_mass)
-        by_group = indicators([self.group], [self.group.max() + 1])
-        surplus = (effects * cell_mass) @ by_group / ((kept * cell_mass) @ by_group + TINY)
-        effects -= kept * surplus[:, self.group]
+        kept = has_effect * (cell_mass / (cell_mass + prior_mass))
+        in_group = 1.0 * (self.group.take(drawn) == np.arange(self.group.max() + 1)[:, None])
+        mass_by_group = (in_group * cell_mass).T
+        surplus = effects @ mass_by_group / (kept @ mass_by_group + TINY)
+        effects -= kept * (surplus @ in_group)
 
-        drawn = cell_mass > MARGIN
-        means = expected[:, drawn] / cell_mass[drawn]
-        table = np.zeros((len(effects), self.cells.count + 1))
-        link = self.response.link
-        table[:, np.flatnonzero(drawn)] = link(means + effects[:, drawn]) - link(means)
+        means = expected / cell_mass
+        table[:, drawn] = self.response.link(means + effects) - self.response.link(means)
         return CellEffects(self.cells, table)

@@ -11,6 +11,7 @@ H costs far more than g. So an old H is kept, and corrected by the steps since, 
 decrement falls quickly. A replicate starts from the H of the whole sample, and seldom needs more.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,8 @@ from stmediation.errors import EstimationError
 
 # The product of a matrix's inverse with a vector, or with each column of another matrix.
 Inverse: TypeAlias = Callable[[Array], Array]
+# A step, the score's fall over it, and their product.
+_Secant: TypeAlias = tuple[Array, Array, float]
 
 ROUGH = 1e-2  # a decrement: the last step is then a tenth of a standard error, and leaves far less
 _MOST_STEPS = 200  # even under separation, the slowest case, a few dozen are enough
@@ -97,7 +100,7 @@ def minimise(
     """
     coef = start
     value, score = objective.value_and_score(coef)
-    history: list[tuple[Array, Array]] = []
+    history: list[_Secant] = []
     decrement = np.inf
     near_enough = 0.0
     for iteration in range(_MOST_STEPS):
@@ -108,8 +111,8 @@ def minimise(
             history.clear()
             step = inverse(score)
 
-        decrement = float(score @ step)
-        if not np.isfinite(decrement + value):
+        decrement = float(score.dot(step))
+        if not math.isfinite(decrement + value):
             break
         if decrement < tolerance:
             return np.asarray(coef + step)
@@ -120,8 +123,8 @@ def minimise(
 
         step, value, new_score = _descend(objective, coef, step, value + rounding * abs(value))
         fall = score - new_score
-        if step @ fall > 0:  # else the correction would not be positive definite
-            history.append((step, fall))
+        if (curvature := step.dot(fall)) > 0:  # else the correction would not be positive definite
+            history.append((step, fall, curvature))
         coef = coef + step
         score = new_score
     raise EstimationError(
@@ -140,15 +143,17 @@ def _descend(
         step = step / 2
 
 
-def _corrected_step(inverse: Inverse, history: list[tuple[Array, Array]], score: Array) -> Array:
+def _corrected_step(inverse: Inverse, history: list[_Secant], score: Array) -> Array:
     """Return the step under an old curvature, corrected by the score's fall over each step since.
 
-    This is the recursion of limited-memory BFGS (Nocedal, 1980). SciPy's cannot start from a
+    These are the two loops of limited-memory BFGS (Nocedal, 1980). SciPy's cannot start from a
     curvature that is given, which is what makes a few steps enough.
     """
-    if not history:
-        return inverse(score)
-    *earlier, (step, fall) = history
-    along = step @ score / (step @ fall)
-    rest = _corrected_step(inverse, earlier, score - along * fall)
-    return np.asarray(rest + (along - fall @ rest / (step @ fall)) * step)
+    lengths = []
+    for step, fall, curvature in reversed(history):
+        lengths.append(step.dot(score) / curvature)
+        score = score - lengths[-1] * fall
+    corrected = inverse(score)
+    for step, fall, curvature in history:
+        corrected = corrected + (lengths.pop() - fall.dot(corrected) / curvature) * step
+    return corrected

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -214,6 +214,8 @@ class PenalisedModel:
 # ----------------------------
 
 _MOST_STORED = 12_000_000  # entries, or 100 MB. A larger matrix is built anew for each pass.
+_MOST_STORED_FOR_REPLICATES = 100_000_000  # 400 MB in single precision, which workers share
+_WIDE = 64  # columns: BLAS is slower on a narrower matrix if that is stored point by point
 _ROUNDING = {np.float64: 1e-12, np.float32: 1e-6}  # relative, of a loss that is summed over rows
 _PATIENCE = 12  # steps of a replicate: it seldom needs more, and a new curvature costs as many
 
@@ -245,19 +247,27 @@ class PenalisedMatrix:
 
         self._stored: Array | None = None  # the model's matrix (width, points)
         if self.count * model.width <= _MOST_STORED:
-            self._source, self._rows = self.columns(), None  # so few are quicker to copy once
-            stored = np.empty((model.width, self.count), precision)
-            for block, _, matrix in self._blocks():
-                stored[:, block] = matrix
-            self._stored = stored
+            self._store(np.empty((model.width, self.count), precision))
+
+    def _store(self, stored: Array) -> None:
+        """Fill in and keep the matrix. With it go its own columns, which are quicker to copy once."""
+        self._source, self._rows = self.columns(), None
+        for block, _, matrix in self._blocks():
+            stored[:, block] = matrix
+        self._stored = stored
 
     @cached_property
     def in_single_precision(self) -> Self:
-        """The same points, whose passes take half the time and are right to seven digits."""
+        """The same points, whose passes take half the time and are right to seven digits.
+
+        A wide matrix is stored point by point, so that a resample's points are quick to copy.
+        """
         points = copy(self)
         points.precision = np.float32
-        if self._stored is not None:
-            points._stored = self._stored.astype(np.float32)
+        width = self.model.width
+        if self.count * width <= _MOST_STORED_FOR_REPLICATES:
+            order: Literal["C", "F"] = "F" if width > _WIDE else "C"
+            points._store(np.empty((width, self.count), np.float32, order))
         return points
 
     def columns(self, points: Array | slice = slice(None)) -> Columns:
@@ -280,7 +290,10 @@ class PenalisedMatrix:
         points._cell = {cells: cell.take(rows) for cells, cell in self._cell.items()}
         if self.absorber:
             points.absorber = Absorber(self.model.absorbed, points._source)
-        points._stored = self._stored.take(rows, axis=1)
+        if self._stored.flags.c_contiguous:
+            points._stored = self._stored.take(rows, axis=1)
+        else:
+            points._stored = self._stored.T.take(rows, axis=0).T
         return points
 
     def _blocks(self) -> Iterator[tuple[slice, Columns, Array]]:
@@ -500,17 +513,18 @@ class CollapsedData:
         """
         rows = rows_with_weight(weights)
         points = self.points.in_single_precision if rough else self.points
-        point = self.point[rows]
-        mass = np.bincount(point, weights[rows], points.count)
-        drawn = mass != 0
+        point, weights = self.point[rows], weights[rows]
+        mass = np.bincount(point, weights, points.count)
         many_predictors = self.model.response.loadings.shape[1] > 2
-        if points.count > MANY_ROWS and drawn.mean() < (0.75 if many_predictors else 0.5):
-            points = points.take(np.flatnonzero(drawn))
-            mass = mass[drawn]
-            # A row at a point that is left out has no weight, so it may be counted at any other.
-            point = np.maximum(drawn.cumsum() - 1, 0)[point]
+        if points.count > MANY_ROWS:
+            (drawn,) = (mass != 0).nonzero()
+            if len(drawn) < points.count * (0.75 if many_predictors else 0.5):
+                # A row at a point that is left out has no weight, so it may be counted at any other.
+                renumbered = np.zeros(points.count, dtype=np.intp)
+                renumbered[drawn] = np.arange(len(drawn))
+                points, point, mass = points.take(drawn), renumbered.take(point), mass.take(drawn)
         response = self.model.response
-        sufficient = response.sufficient_statistics(y[rows], weights[rows], point, points.count)
+        sufficient = response.sufficient_statistics(y[rows], weights, point, points.count)
         if response.loadings.shape[1] > 1:
             sufficient = sufficient.astype(points.precision, copy=False)
         return points, sufficient, mass

@@ -86,12 +86,12 @@ class Observations:
         return np.asarray(((by_code @ self.by_cluster) ** 2).sum(axis=1))
 
     @cached_property
-    def _sketch(self) -> tuple[Array, Array]:
-        """Each observation's bucket, and its loading: a random sign over its weight's sd."""
+    def _loadings(self) -> Array:
+        """Each observation's loading in the sketch: a random sign over its weight's sd."""
         count = len(self.weights)
         variance = self.squares if self.by_cluster is None else (self.by_cluster**2).sum(axis=1)
         signs = np.random.default_rng(0).choice([-1, 1], count)
-        return np.arange(count) % _BUCKETS, signs / np.sqrt(variance * count)
+        return np.asarray(signs / np.sqrt(variance * count))
 
     def normals(self, weights: Array, count: int) -> Array:
         """Return `count` standard normal draws that are determined by a resample's weights.
@@ -101,10 +101,14 @@ class Observations:
         Under any other scheme its variance is scaled as an estimate's is, so the scheme's own
         variance formula is right for it too.
         """
-        bucket, loadings = self._sketch
-        sums = np.bincount(bucket, loadings * (weights - self.weights), _BUCKETS)
+        # The observations are dealt into the buckets in turn.
+        count_of_rounds = -(-len(weights) // _BUCKETS)
+        dealt = np.zeros(count_of_rounds * _BUCKETS)
+        changes = np.subtract(weights, self.weights, out=dealt[: len(weights)])
+        changes *= self._loadings
+        sums = dealt.reshape(count_of_rounds, _BUCKETS).sum(axis=0)[: len(weights)]
         power_of_two = 2 ** count.bit_length()  # so that only a few tables are ever cached
-        return np.asarray(_random_signs(power_of_two)[:count] @ sums)
+        return np.asarray(_random_signs(power_of_two)[:count, : len(sums)] @ sums)
 
 
 @cache

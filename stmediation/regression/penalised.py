@@ -17,7 +17,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +46,7 @@ from stmediation.regression.local_effects import (
     discrete_inputs,
     jumps,
 )
+from stmediation.regression.newton import Inverse
 from stmediation.regression.objective import (
     CollapsedData,
     LevelEffects,
@@ -147,10 +148,14 @@ class Surface:
     def _slopes(self) -> Array:
         return self.model.slopes(self.coef)
 
+    @property
+    def _precision(self) -> type[np.floating[Any]]:
+        return np.float32 if self.rough else np.float64
+
     @cached_property
     def _arranged_slopes(self) -> Array:
         expansion = self.model.expansion
-        return expansion.arranged(self._slopes[-1, : expansion.width])
+        return expansion.arranged(self._slopes[-1, : expansion.width]).astype(self._precision)
 
     @cached_property
     def _level_tables(self) -> dict[int, Array]:
@@ -171,9 +176,8 @@ class Surface:
             eta = np.zeros((2, len(columns[0])))
             eta[1] = expansion.dot(self._arranged_slopes, columns, memo)
         else:
-            precision = np.float32 if self.rough else np.float64
-            slopes = self._slopes[:, : expansion.width].astype(precision)
-            eta = slopes @ expansion(columns, memo, precision)
+            slopes = self._slopes[:, : expansion.width].astype(self._precision)
+            eta = slopes @ expansion(columns, memo, self._precision)
         for i, table in self._level_tables.items():
             eta += table.astype(eta.dtype, copy=False).take(columns[i].astype(np.intp), axis=1)
         if self.cell_effects:
@@ -192,10 +196,14 @@ class Surface:
             blocks.append(self.model.response.mean(eta))
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
+    def _at_kept(self, points: PenalisedMatrix) -> Array:
+        """Return the same at points that every replicate uses, in the precision that it allows."""
+        return self.at(points.in_single_precision if self.rough else points)
+
     @cached_property
     def _on_grid(self) -> Array:
         assert self.grid is not None
-        return self.at(self.grid.nodes.in_single_precision if self.rough else self.grid.nodes)
+        return self._at_kept(self.grid.nodes)
 
     def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
         """Return the means at some points, shaped as by `at`, and each row's point.
@@ -213,9 +221,7 @@ class Surface:
                 return self._on_grid, columns.select(node) if recurs else node
         if recurs and columns.source.count * self.model.width <= MOST_KEPT:
             points, point = columns.source.once(self.model, self._points_of)
-            is_law = len(self._slopes) > 1
-            means = self.at(points.in_single_precision if self.rough and is_law else points)
-            return means, columns.select(point)
+            return self._at_kept(points), columns.select(point)
         if self.tied and count > MANY_ROWS:
             columns, point = self._distinct(columns)
             return self.model.response.mean(self.predictors(columns)), point
@@ -355,7 +361,7 @@ class Penalised:
         in_clusters = self._levels.absorbed or data.by_cluster is not None
         self._relative_tolerance = _TOLERANCE_IN_CLUSTERS if in_clusters else _REPLICATE_TOLERANCE
         self._shrunk, self._prior_sds = self._prior(self._coef)
-        self.full = self._with_cells(self._surface(), self._problem, None)
+        self.full = self._with_cells(self._surface(), self._problem)
 
     def _fit_whole_sample(self, other_inputs: Sequence[int]) -> None:
         """Fit the present parts, at points that tell the `other_inputs` apart too."""
@@ -412,19 +418,21 @@ class Penalised:
             self._fit_whole_sample([*response_inputs, *cells.inputs])
 
     def _with_cells(
-        self, surface: Surface, problem: PenalisedLoss, weights: Array | None
+        self, surface: Surface, problem: PenalisedLoss, normals: Array | None = None
     ) -> Surface:
-        """Return the terms' fit with any cells' effects. The `weights` are a replicate's."""
+        """Return the terms' fit with any cells' effects. The `normals` are a replicate's."""
         prior = self._cell_prior
         if prior is None:
             return surface
-        normals = None
-        if weights is not None:
-            normals = self._data.normals(weights, len(self._shrunk) + CELL_DRAWS)[-CELL_DRAWS:]
         points = problem.points
-        effects = prior.fit(
-            points.cell(prior.cells), surface.at(points), problem.sufficient, problem.mass, normals
-        )
+        cell = points.cell(prior.cells)
+        inside = np.flatnonzero(cell < prior.cells.count)
+        if len(inside) < points.count / 2:
+            fitted = surface.at(points.take(inside))
+        else:
+            fitted = surface.at(points).take(inside, axis=-1)
+        sufficient, mass = problem.sufficient.take(inside, axis=1), problem.mass.take(inside)
+        effects = prior.fit(cell.take(inside), fitted, sufficient, mass, normals)
         return replace(surface, cell_effects=effects)
 
     def _surface(self) -> Surface:
@@ -459,9 +467,11 @@ class Penalised:
             return self.full
 
         centre = np.zeros(len(self._coef))
-        if replicate and len(self._shrunk):
-            normals = self._data.normals(weights, len(self._shrunk))
-            centre[self._shrunk] = self._prior_sds * normals
+        shrunk, of_cells = len(self._shrunk), None
+        if replicate and (shrunk or self._cell_prior):
+            normals = self._data.normals(weights, shrunk + CELL_DRAWS * bool(self._cell_prior))
+            centre[self._shrunk] = self._prior_sds * normals[:shrunk]
+            of_cells = normals[shrunk:]
         rough = replicate and not is_own and self._can_be_rough
         points, sufficient, mass = self._collapsed.resampled(y, weights, rough=rough)
         problem = PenalisedLoss(
@@ -471,10 +481,17 @@ class Penalised:
             self.full.coef,
             tolerance=self._tolerance,
             relative_tolerance=self._relative_tolerance,
-            inverse=self._inverse,
+            inverse=self._inverse_for_refits,
         )
         surface = replace(self.full, coef=coef, cell_effects=None, rough=rough)
-        return self._with_cells(surface, problem, weights if replicate else None)
+        return self._with_cells(surface, problem, of_cells)
+
+    @cached_property
+    def _inverse_for_refits(self) -> Inverse | None:
+        """That inverse as a matrix, whose product is three times as quick as a solution."""
+        if self._inverse is None or self._levels.absorbed:
+            return self._inverse
+        return self._inverse(np.eye(len(self._coef))).dot
 
     @cached_property
     def _can_be_rough(self) -> bool:

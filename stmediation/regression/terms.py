@@ -7,7 +7,7 @@ once.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, combinations, product
@@ -22,6 +22,7 @@ from stmediation.arrays import (
     MARGIN,
     Array,
     Columns,
+    Intervals,
     edges_passed,
     mean,
     mid_ranks,
@@ -206,13 +207,13 @@ class CrossClassification(Block):
     def __init__(self, values: dict[int, Array]) -> None:
         self.inputs = tuple(values)
         self.levels = math.prod(len(each) for each in values.values())
-        self._edges = [midpoints(each) for each in values.values()]
+        self._intervals = [Intervals(midpoints(each)) for each in values.values()]
 
     def codes(self, columns: Columns) -> Array:
         """Return the number of each row's combination."""
         codes = np.zeros(len(columns[0]), dtype=np.intp)
-        for i, edges in zip(self.inputs, self._edges, strict=True):
-            codes = codes * (len(edges) + 1) + edges_passed(edges, columns[i])
+        for i, intervals in zip(self.inputs, self._intervals, strict=True):
+            codes = codes * (len(intervals.edges) + 1) + intervals(columns[i])
         return codes
 
     def matrix(self, columns: Columns) -> Array:
@@ -311,13 +312,13 @@ class StepFactor:
     """Indicators of stretches of a number, each less its share of the rows."""
 
     index: int
-    edges: Array  # between the stretches
+    stretches: Intervals
     table: Array  # (functions, stretches)
 
     @classmethod
     def above(cls, index: int, threshold: float, share: float) -> Self:
         """Return the indicator of being above a threshold, as this share of the rows is."""
-        return cls(index, np.array([threshold]), np.array([[-share, 1 - share]]))
+        return cls(index, Intervals(np.array([threshold])), np.array([[-share, 1 - share]]))
 
     @classmethod
     def at_values(cls, index: int, values: Array, chosen: Array, mass: Array) -> Self:
@@ -328,7 +329,7 @@ class StepFactor:
         cuts = np.concatenate([[-np.inf], midpoints(values), [np.inf]])
         edges = np.unique([cuts[chosen], cuts[chosen + 1]])
         indicators = np.eye(len(edges) + 1)[edges.searchsorted(values[chosen])]
-        return cls(index, edges, indicators - (mass[chosen] / mass.sum())[:, None])
+        return cls(index, Intervals(edges), indicators - (mass[chosen] / mass.sum())[:, None])
 
     @property
     def inputs(self) -> tuple[int, ...]:
@@ -339,7 +340,7 @@ class StepFactor:
         return len(self.table)
 
     def __call__(self, columns: Columns) -> Array:
-        return self.table.take(edges_passed(self.edges, columns[self.index]), axis=1)
+        return self.table.take(self.stretches(columns[self.index]), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -683,7 +684,7 @@ class Memo:
     """
 
     def __init__(self) -> None:
-        self._recent: dict[object, list[tuple[Columns, Any]]] = {}
+        self._recent: dict[Hashable, list[tuple[Columns, Any]]] = {}
 
     def call(
         self, function: Callable[[Columns], Result], inputs: Sequence[int], columns: Columns
@@ -817,5 +818,5 @@ class Expansion:
 
     def dot(self, arranged: Array, columns: Columns, memo: Memo | None = None) -> Array:
         """Return the sum of the columns times their `arranged` slopes: (rows,)."""
-        values = self.values(columns, memo)
+        values = self.values(columns, memo, arranged.dtype)
         return np.asarray(np.einsum("ij,ij->j", arranged @ values, self._multipliers(values)))

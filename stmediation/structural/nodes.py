@@ -22,7 +22,7 @@ import numpy as np
 from stmediation.arrays import Array, Columns, take
 from stmediation.data import sharing
 from stmediation.data.model_matrix import ModelMatrix
-from stmediation.data.sample import Graph, Group, Sample
+from stmediation.data.sample import Graph, Group, Sample, constant_within_clusters
 from stmediation.data.treatment import Level
 from stmediation.progress import step
 from stmediation.regression.balancing import balancing_terms
@@ -121,17 +121,6 @@ class Node:
         Only a node that estimates that heterogeneity overrides this.
         """
         return ranks
-
-
-def constant_within_clusters(sample: Sample, index: int) -> bool:
-    """Whether there are clusters of several rows, and each has one value of this variable."""
-    rows = sample.everyone
-    if rows.clusters is None or rows.clusters.max() + 1 == len(rows.clusters):
-        return False
-    x = rows.columns[index][rows.cell]
-    of_cluster = np.empty(rows.clusters.max() + 1)
-    of_cluster[rows.clusters] = x
-    return bool((of_cluster[rows.clusters] == x).all())
 
 
 class Ranks:

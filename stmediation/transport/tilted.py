@@ -235,8 +235,8 @@ class TiltedLaw(NumericLaw):
     binned: BinnedLaw
 
     def interval(self, x: Array, columns: Columns) -> tuple[Array, Array]:
-        start = self.values.searchsorted(x, "left")
-        stop = self.values.searchsorted(x, "right")
+        start = edges_passed(self.values, x)
+        stop = start + (self.values.take(start, mode="clip") == x)
         places = self.ends[group_codes(self.treatment, columns), np.array([start, stop])]
         low, high = self.binned.ranks(places, columns)
         return low, high
