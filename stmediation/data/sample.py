@@ -269,7 +269,7 @@ class Sample:
         """A copy of the columns, with the treatment and all that derives from it at this level."""
         index, at_level = self.treatment.index, partial(self.treatment.values, level)
         has_few_levels = len(self.treatment.levels) <= _MOST_KEPT_LEVELS
-        if isinstance(columns, Recurring) and has_few_levels and columns.unchanged([index]):
+        if isinstance(columns, Recurring) and has_few_levels and columns.unchanged((index,)):
             columns = columns.recoded(index, level, at_level)
         else:
             columns = columns.copy()

@@ -5,6 +5,7 @@ categorical outcome. The keys of one arm and one label form a *block*. A key bec
 table, and that text is never parsed.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -130,9 +131,13 @@ def decomposed(graph: Graph, direct: float, parts: Sequence[float]) -> Values:
     return with_share(main | dict(zip(mediator_keys(graph), parts, strict=True)))
 
 
+def _has_a_number(value: Any) -> bool:
+    return math.isfinite(value) if isinstance(value, float) else bool(np.isfinite(value).any())
+
+
 def with_share(effects: Values) -> Values:
     """The effects, with indirect / total added to each block that has both."""
-    if not all(key.is_share or np.isfinite(value).any() for key, value in effects.items()):
+    if not all(key.is_share or _has_a_number(value) for key, value in effects.items()):
         raise EstimationError(
             "an effect is not finite", "Look for extreme values, or use a simpler outcome model."
         )

@@ -236,6 +236,10 @@ class Mean:
 
     def loss_and_score(self, eta: Array, sufficient: Array) -> tuple[float, Array]:
         means, mass = sufficient
+        if self.quadratic:  # the loss is half the score times the residual
+            residuals = means - eta
+            scores = mass * residuals
+            return float(np.vdot(scores, residuals)) / 2, scores
         scores, _ = self._family.slopes(eta[0], means)
         losses = self._family.loss(eta[0], means)
         return float(mass @ losses), (mass * scores)[None]

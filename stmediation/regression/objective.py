@@ -14,7 +14,7 @@ times the score in r. The curvature between two coefficients is the sum of x x' 
 information between their indices.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +23,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from stmediation.arrays import (
+    BLOCK_ENTRIES,
     MANY_ROWS,
     SUBSAMPLE_ROWS,
     Array,
@@ -296,14 +297,17 @@ class PenalisedMatrix:
             points._stored = self._stored.T.take(rows, axis=0).T
         return points
 
-    def _blocks(self) -> Iterator[tuple[slice, Columns, Array]]:
-        """Yield each block's slice of the points, its variables and its matrix (width, points)."""
-        for rows in row_blocks(self.count, self.model.width):
-            columns = self.columns(rows)
-            if self._stored is None:
-                yield rows, columns, self.model.matrix(columns, self.precision)
-            else:
-                yield rows, columns, self._stored[:, rows]
+    def _blocks(self) -> Iterable[tuple[slice, Columns, Array]]:
+        """Return each block's slice of the points, its variables and its matrix (width, points)."""
+        if self._stored is not None and self._stored.size <= BLOCK_ENTRIES:
+            return [(slice(None), self._source, self._stored)]
+        return map(self._block, row_blocks(self.count, self.model.width))
+
+    def _block(self, rows: slice) -> tuple[slice, Columns, Array]:
+        columns = self.columns(rows)
+        if self._stored is None:
+            return rows, columns, self.model.matrix(columns, self.precision)
+        return rows, columns, self._stored[:, rows]
 
     def predictors(self, coef: Array, offset: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield each block's slice, its matrix and its linear predictors (predictors, points)."""

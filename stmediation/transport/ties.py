@@ -104,14 +104,15 @@ def fractions_in_ties(tie: Array, weights: Array, order: Array) -> Array:
     `order` lists the units tie by tie, as they are to be laid end to end.
     """
     laid, tie_laid = weights.take(order), tie.take(order)
-    ends = laid.cumsum()
-    last = np.flatnonzero(np.append(tie_laid[1:] != tie_laid[:-1], True))  # of each tie
-    tie_ends = ends.take(last)
-    tie_starts = np.append(0, tie_ends[:-1])
-    sizes = last - np.append(-1, last[:-1])
+    before = np.zeros(len(order) + 1)  # the weight that is laid before each unit, and in all
+    laid.cumsum(out=before[1:])
+    is_edge = np.ones(len(order) + 1, dtype=bool)
+    np.not_equal(tie_laid[1:], tie_laid[:-1], out=is_edge[1:-1])
+    (edges,) = is_edge.nonzero()
+    starts, ends, sizes = before.take(edges[:-1]), before.take(edges[1:]), edges[1:] - edges[:-1]
     fractions = np.empty(len(order))
-    before_middle = ends - laid / 2 - tie_starts.repeat(sizes)
-    fractions[order] = before_middle / (tie_ends - tie_starts).repeat(sizes)
+    middles = before[1:] - laid / 2
+    fractions[order] = (middles - starts.repeat(sizes)) / (ends - starts).repeat(sizes)
     return fractions
 
 
