@@ -4,14 +4,14 @@ Under any weights it fits the structural model, places the population's units in
 functional. The estimate is that at the sampling weights, and a replicate is that at a resample's.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from stmediation.arrays import Array, mean
+from stmediation.arrays import TINY, Array, mean
 from stmediation.data.needs import Offer
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
@@ -39,7 +39,7 @@ from stmediation.identification.base import Identification
 from stmediation.structural.model import Equations, StructuralModel
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.outcome_models import OutcomeModel, Predict
-from stmediation.structural.worlds import MovedGroup, World, as_population
+from stmediation.structural.worlds import Counterfactuals, MovedGroup, World, as_population
 from stmediation.transport.options import Option
 from stmediation.transport.ties import Ties, Units
 
@@ -302,11 +302,27 @@ class Fit:
             for level, own in weights.items()
         }
 
+    def _weights_of_units(self) -> dict[Level, Array]:
+        return self._averaging_weights({level: group.units for level, group in self.groups.items()})
+
+    def summed_over_units(self, term: Callable[[Counterfactuals, Array, World], Array]) -> Values:
+        """The effects' contrasts of any `term`, in place of a world's mean outcome.
+
+        It is given some units, their shares of the population, and a world. The shares are (units,)
+        or (subgroups, units).
+        """
+        weights = self._weights_of_units()
+        size = _concatenated(weights, list(self.groups)).sum(axis=-1, keepdims=True)
+        parts = []
+        for levels, contrasts in self.estimator.functional.parts.items():
+            units = as_population([self.groups[level] for level in levels])
+            shares = _concatenated(weights, levels) / np.maximum(size, TINY)
+            parts.append(contrasts.evaluate(partial(term, units, shares)))
+        return {key: sum(part[key] for part in parts) for key in parts[0]}
+
     def _on_means(self) -> Values:
         """The effects as differences in the mean outcome."""
-        weights = self._averaging_weights(
-            {level: group.units for level, group in self.groups.items()}
-        )
+        weights = self._weights_of_units()
         effects, sizes = [], []
         for levels, contrasts in self.estimator.functional.parts.items():
             units = as_population([self.groups[level] for level in levels])
@@ -317,9 +333,7 @@ class Fit:
 
     def _on_scale(self, scale: Scale) -> Values:
         """The effects as log ratios of the population's means or odds."""
-        weights = self._averaging_weights(
-            {level: group.units for level, group in self.groups.items()}
-        )
+        weights = self._weights_of_units()
         units, everyone = (
             as_population(list(self.groups.values())),
             _concatenated(weights, list(self.groups)),

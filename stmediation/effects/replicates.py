@@ -23,9 +23,10 @@ from stmediation.arrays import Array
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, Statistic, Values, share_positions
+from stmediation.effects.products import DampedOutcome, with_products
 from stmediation.inference.intervals import EffectLayout
 from stmediation.inference.resampler import Resampler, WeightedStatistic
-from stmediation.inference.runner import Evaluation
+from stmediation.inference.runner import Evaluation, WeightFunction
 from stmediation.structural.model import StructuralModel
 from stmediation.structural.outcome_models import OutcomeModel
 
@@ -35,8 +36,11 @@ def statistic_of_fit(fit: Fit) -> WeightedStatistic:
 
     def refitting(fit: Fit) -> WeightedStatistic:
         point = fit.estimate.values
-        with_products = partial(_with_products, fit.estimator, fit.model, list(point))
-        return replace(statistic_of(fit.estimator, point), with_products=with_products)
+        return replace(
+            statistic_of(fit.estimator, point),
+            for_subsamples=partial(_damped, fit),
+            with_products=partial(_products_as_vectors, fit.estimator, fit.model, list(point)),
+        )
 
     return _allowing_for_learners(fit, refitting)
 
@@ -97,24 +101,16 @@ def _measured(measure: Callable[[Fit], Values], estimator: Estimator, weights: A
     return Estimate(measure(Fit(estimator, weights)))
 
 
-def _with_products(
+def _products_as_vectors(
     estimator: Estimator, whole_model: StructuralModel, keys: Sequence[Key], weights: Array
 ) -> tuple[Evaluation, Array]:
-    """An estimator's effects on a subsample, and the product of its two models' errors.
+    (values, remarks), products = with_products(estimator, whole_model, weights)
+    return (_flatten(values, keys), remarks), _flatten(products, keys)
 
-    With t(mediators' models, outcome's model), each fitted to the subsample or the whole sample,
 
-        da db = t(sub, sub) - t(sub, whole) - t(whole, sub) + t(whole, whole).
-    """
-
-    def t(fit: Fit) -> Array:
-        return _flatten(fit.estimate.values, keys)
-
-    sub, whole = Fit(estimator, weights), Fit(estimator, weights, whole_model)
-    sub_whole = sub.with_outcome(whole.model.outcome)
-    whole_sub = whole.with_outcome(sub.model.outcome)
-    products = t(sub) - t(sub_whole) - t(whole_sub) + t(whole)
-    return (t(sub), sub.estimate.remarks), products
+def _damped(fit: Fit, scale: float) -> WeightFunction | None:
+    damped = DampedOutcome.of(fit, scale)
+    return partial(as_vector, damped, list(fit.estimate.values)) if damped else None
 
 
 # Learners

@@ -18,7 +18,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -53,6 +53,8 @@ _MOST_FAILED = 0.5
 _PILOT = 20  # replicates: they give a ratio of variances to within a factor of two
 _NEGLIGIBLE = 0.08  # of a variance, which is 4% of a standard error
 
+_PlainAndCorrected: TypeAlias = Callable[[Array], tuple[Evaluation, Evaluation]]
+
 
 @dataclass(frozen=True)
 class WeightedStatistic:
@@ -61,8 +63,10 @@ class WeightedStatistic:
     If `function` is a cheaper surrogate of the estimator, `offset` is the estimates less the
     surrogate's, and `bias` is the estimator's estimated bias.
 
-    Effects that are products need a correction on subsamples. For that, give either `with_products`
-    (see `_rescale_products`) or `uses_every_row` (see `_rescale_weights`).
+    Effects that are products need a correction on subsamples, which `effects.products` explains.
+    Given the scheme's scale, `for_subsamples` returns the corrected function, if that costs nothing
+    more. Otherwise it is made from `with_products`, which gives the term da db beside the values,
+    or from `function` itself if that `uses_every_row` (see `_rescale_weights`).
     """
 
     function: WeightFunction
@@ -70,6 +74,7 @@ class WeightedStatistic:
     layout: EffectLayout
     offset: Array | None = None
     bias: Array | None = None
+    for_subsamples: Callable[[float], WeightFunction | None] | None = None
     with_products: Callable[[Array], tuple[Evaluation, Array]] | None = None
     uses_every_row: bool = False
 
@@ -81,20 +86,10 @@ class WeightedStatistic:
 
 def _rescale_products(
     with_products: Callable[[Array], tuple[Evaluation, Array]], scale: float, weights: Array
-) -> Evaluation:
-    """Correct a subsample's effects that are products, of a mediator's shift a and its slope b.
-
-    A subsample that moves those by da and db moves the effect by
-
-        a db + b da + da db.
-
-    The scheme multiplies that by its `scale` c < 1, which is right for the first two terms. The
-    third needs c^2. It matters where a and b are both near zero: with 5% of the rows, it would more
-    than double the error of a null mediator. So `with_products` gives da db beside the values, and
-    it is multiplied by c here before the scheme does so again.
-    """
+) -> tuple[Evaluation, Evaluation]:
+    """Return a subsample's effects as they are, and with their products multiplied by c."""
     (values, remarks), products = with_products(weights)
-    return values - (1 - scale) * products, remarks
+    return (values, remarks), (values - (1 - scale) * products, remarks)
 
 
 def _rescale_weights(
@@ -108,6 +103,21 @@ def _rescale_weights(
     subsample = weights * (sample_weights.sum() / weights.sum())
     values, remarks = function(sample_weights + scale * (subsample - sample_weights))
     return point + (values - point) / scale, remarks
+
+
+def _each(
+    plain: WeightFunction, corrected: WeightFunction, weights: Array
+) -> tuple[Evaluation, Evaluation]:
+    return plain(weights), corrected(weights)
+
+
+def _corrected_alone(both: _PlainAndCorrected, weights: Array) -> Evaluation:
+    return both(weights)[1]
+
+
+def _side_by_side(both: _PlainAndCorrected, weights: Array) -> Evaluation:
+    (plain, _), (corrected, _) = both(weights)
+    return np.concatenate([plain, corrected]), ()
 
 
 @dataclass(frozen=True)
@@ -346,30 +356,32 @@ class Resampler:
     def _corrected_for_subsamples(self, statistic: WeightedStatistic) -> WeightedStatistic:
         """The statistic, with its products rescaled if the replicates are subsamples.
 
-        That can double the work, and blurs the pairing with other methods. So it is left out if, in
-        a pilot of a few replicates, the products are a negligible part of every effect's variance.
+        Where that doubles the work, it is left out if, in a pilot of a few replicates, the products
+        are a negligible part of every effect's variance.
         """
-        plain = replace(statistic, with_products=None)  # a result need not keep the fitted model
+        # A result need not keep the fitted model, which these two functions hold.
+        plain = replace(statistic, for_subsamples=None, with_products=None)
         if not (self.scheme.subsamples and self.scheme.count):
             return plain
         c = self.scheme.scale(self.n_units)
-        corrected: WeightFunction
+        if statistic.for_subsamples and (corrected := statistic.for_subsamples(c)):
+            return replace(plain, function=corrected)
+
+        both: _PlainAndCorrected
         if statistic.with_products:
-            corrected = partial(_rescale_products, statistic.with_products, c)
+            both = partial(_rescale_products, statistic.with_products, c)
+            corrected = partial(_corrected_alone, both)
         elif statistic.uses_every_row:
-            corrected = partial(
-                _rescale_weights, plain.function, plain.point, self.sample.weights, c
-            )
+            weights = self.sample.weights
+            corrected = partial(_rescale_weights, plain.function, plain.point, weights, c)
+            both = partial(_each, plain.function, corrected)
         else:
             return plain
 
-        def pilot(function: WeightFunction) -> Array:
-            job = ReplicateJob(function, self.weights)
-            values = run(job, _PILOT, len(plain.point), "", n_jobs=1, progress=False).values
-            return np.ma.masked_invalid(values[:, ~plain.is_share])
-
-        values = pilot(plain.function)
-        correction = values - pilot(corrected)
+        width = len(plain.point)
+        pilot = self.evaluate(partial(_side_by_side, both), 2 * width, "a pilot", _PILOT).values
+        by_kind = np.ma.masked_invalid(pilot.reshape(_PILOT, 2, width)[..., ~plain.is_share])
+        values, correction = by_kind[:, 0], by_kind[:, 0] - by_kind[:, 1]
         # The correction is (1 - c) da db, and takes (1 - c^2) var(da db) off the variance.
         matters = (1 + c) * correction.var(axis=0) > (1 - c) * _NEGLIGIBLE * values.var(axis=0)
         return replace(plain, function=corrected) if np.ma.filled(matters, False).any() else plain

@@ -266,6 +266,10 @@ class Mean:
     def mean(self, eta: Array) -> Array:
         return self._family.mean(eta[0]) * self.unit
 
+    def mean_slope(self, eta: Array) -> Array:
+        """Return the derivative of the mean in its predictor: (points,)."""
+        return self._family.mean_slope(eta[0]) * self.unit
+
 
 class Frequencies:
     """A multinomial logit: P(class k) is proportional to exp(eta_k).

@@ -17,7 +17,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -36,6 +36,7 @@ from stmediation.arrays import (
     whole_steps,
 )
 from stmediation.data.model_matrix import ModelMatrix
+from stmediation.regression.absorb import indicators
 from stmediation.regression.families import Mean, Response
 from stmediation.regression.local_effects import (
     CELL_DRAWS,
@@ -138,7 +139,7 @@ class Surface:
     inputs: Sequence[int]  # the model's variables
     tied: bool  # whether many rows agree on them all
     cell_effects: CellEffects | None = None
-    rough: bool = False  # whether its larger matrices may be in single precision
+    rough: bool = False  # whether it predicts in single precision, as a replicate's law may
 
     @cached_property
     def _memo(self) -> Memo:
@@ -148,14 +149,10 @@ class Surface:
     def _slopes(self) -> Array:
         return self.model.slopes(self.coef)
 
-    @property
-    def _precision(self) -> type[np.floating[Any]]:
-        return np.float32 if self.rough else np.float64
-
     @cached_property
     def _arranged_slopes(self) -> Array:
         expansion = self.model.expansion
-        return expansion.arranged(self._slopes[-1, : expansion.width]).astype(self._precision)
+        return expansion.arranged(self._slopes[-1, : expansion.width])
 
     @cached_property
     def _level_tables(self) -> dict[int, Array]:
@@ -176,8 +173,9 @@ class Surface:
             eta = np.zeros((2, len(columns[0])))
             eta[1] = expansion.dot(self._arranged_slopes, columns, memo)
         else:
-            slopes = self._slopes[:, : expansion.width].astype(self._precision)
-            eta = slopes @ expansion(columns, memo, self._precision)
+            precision = np.float32 if self.rough else np.float64
+            slopes = self._slopes[:, : expansion.width].astype(precision)
+            eta = slopes @ expansion(columns, memo, precision)
         for i, table in self._level_tables.items():
             eta += table.astype(eta.dtype, copy=False).take(columns[i].astype(np.intp), axis=1)
         if self.cell_effects:
@@ -235,6 +233,41 @@ class Surface:
         """Return the distinct rows of the model's variables, and which of them each row is."""
         first, point = distinct((columns[i] for i in self.inputs), len(columns[0]))
         return take(columns, first), point
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The coefficients, and then any cells' effects."""
+        return np.append(self.coef, self.cell_effects.table) if self.cell_effects else self.coef
+
+    def with_parameters(self, parameters: Array) -> Self:
+        """Return the same model with other `parameters`."""
+        coef, of_cells = np.split(parameters, [len(self.coef)])
+        effects = self.cell_effects
+        if effects:
+            effects = replace(effects, table=of_cells.reshape(effects.table.shape))
+        return replace(self, coef=coef, cell_effects=effects)
+
+    def gradient(self, columns: Columns, weights: Array) -> Array:
+        """Return the derivative of a weighted sum of the rows' means in each of the `parameters`.
+
+        `weights` is (rows,) or (sums, rows). The model must have one predictor.
+        """
+        model, response = self.model, self.model.response
+        assert isinstance(response, Mean)
+        slopes = np.atleast_2d(weights) * response.mean_slope(self.predictors(columns))
+        of_columns = np.zeros((len(slopes), model.width))
+        for rows in row_blocks(len(columns[0]), model.width):
+            of_columns += slopes[:, rows] @ model.matrix(take(columns, rows)).T
+
+        codes = [columns[block.inputs[0]] for block in model.absorbed]
+        sizes = [block.levels for block in model.absorbed]
+        if self.cell_effects:
+            codes.append(self.cell_effects.cells(columns))
+            sizes.append(self.cell_effects.table.size)
+        gradient = of_columns[:, model.column]
+        if codes:
+            gradient = np.hstack([gradient, slopes @ indicators(codes, sizes)])
+        return gradient.reshape(*weights.shape[:-1], -1)
 
     def __call__(self, columns: Columns) -> Array:
         means, point = self.evaluate(columns)
@@ -483,7 +516,9 @@ class Penalised:
             relative_tolerance=self._relative_tolerance,
             inverse=self._inverse_for_refits,
         )
-        surface = replace(self.full, coef=coef, cell_effects=None, rough=rough)
+        # A mean is predicted in double precision, so that effects which cancel do so exactly.
+        is_law = self._response.loadings.shape[1] > 2
+        surface = replace(self.full, coef=coef, cell_effects=None, rough=rough and is_law)
         return self._with_cells(surface, problem, of_cells)
 
     @cached_property

@@ -818,5 +818,5 @@ class Expansion:
 
     def dot(self, arranged: Array, columns: Columns, memo: Memo | None = None) -> Array:
         """Return the sum of the columns times their `arranged` slopes: (rows,)."""
-        values = self.values(columns, memo, arranged.dtype)
+        values = self.values(columns, memo)
         return np.asarray(np.einsum("ij,ij->j", arranged @ values, self._multipliers(values)))

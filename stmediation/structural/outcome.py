@@ -218,7 +218,8 @@ class OutcomeNode:
         return np.asarray(self._latest[2][world.label])
 
     @cached_property
-    def _means(self) -> Mapping[Level, Predict]:
+    def fits(self) -> Mapping[Level, Predict]:
+        """Each level's fit of the mean. Levels that share a model have the same object."""
         if self._given is not None:
             return self._given
         refit = cache(lambda source: source.fit(self.weights))  # once, if the groups share it
@@ -240,7 +241,7 @@ class OutcomeNode:
     def means(self, cases: Sequence[tuple[Level, Columns]]) -> list[Array]:
         """The same for several levels and their rows. Neighbours that share a fit share a call."""
         means: list[Array] = []
-        for _, sharing_a_fit in groupby(cases, lambda case: id(self._means[case[0]])):
+        for _, sharing_a_fit in groupby(cases, lambda case: id(self.fits[case[0]])):
             levels, parts = zip(*sharing_a_fit, strict=True)
             parts_at_levels = list(map(self.equation.sample.at, levels, parts))
             stacked, start = self._mean_at(levels[0], concatenated(parts_at_levels)), 0
@@ -252,7 +253,7 @@ class OutcomeNode:
     def _mean_at(self, level: Level, columns: Columns) -> Array:
         """The mean under this level's fit, at columns that have their treatment set."""
         outcome = self.equation.sample.graph.outcome
-        predicted = self._means[level](columns)
+        predicted = self.fits[level](columns)
         if outcome.exposure is not None:  # the model is of the rate
             predicted = predicted * outcome.at_risk(columns)
         origin = self.equation.models[level].origin
@@ -293,7 +294,7 @@ class OutcomeNode:
             return Node(equation.sample, law.index, law.fit(self.weights))
         low, high = law.variable.pair
         laws = {}
-        for level, predict in self._means.items():
+        for level, predict in self.fits.items():
             probabilities = _TwoValues(predict, low - equation.models[level].origin, high - low)
             laws[level] = LabelLaw(np.array([low, high]), probabilities)
         return Node(equation.sample, law.index, laws)

@@ -528,7 +528,8 @@ class MultinomialOutcome:
 
     def fit(self, weights: Array) -> Surface:
         """Return the fit under these weights of the sample's rows."""
-        return self._regression.fit(self._codes, weights[self._rows] * self._kish)
+        surface = self._regression.fit(self._codes, weights[self._rows] * self._kish)
+        return replace(surface, rough=False)  # so that the labels' effects add up to zero
 
 
 def multinomials(sample: Sample, option: object) -> dict[Level, MultinomialOutcome]:

@@ -151,7 +151,9 @@ class Ties:
         """Whether few rows move, or a mediator moves by clusters, which may be few."""
         if len(self.group.cell) < _MANY_UNITS:
             return True
-        return any(constant_within_clusters(self._sample, node) for node in self._sample.graph.nodes)
+        return any(
+            constant_within_clusters(self._sample, node) for node in self._sample.graph.nodes
+        )
 
     @cached_property
     def _rows_by_cell(self) -> Array:

@@ -11,8 +11,8 @@ from tests.helpers import same
 from tests.regression.test_penalised import observed
 
 
-@pytest.mark.parametrize("classes", [None, 4], ids=["mean", "classes"])
-def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monkeypatch):
+def fitting(classes):
+    """A function that returns a regression's predictions: its own, and those of a replicate."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2, 2000))
     y = np.sin(x[0]) + x[0] * x[1] + rng.normal(size=2000)
@@ -26,12 +26,50 @@ def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monke
         regression = Penalised(Form(design), response, y, data)
         return np.array([regression.full(list(x)), regression.fit(y, resample)(list(x))])
 
+    return fits
+
+
+def never_in_single_precision(monkeypatch):
+    monkeypatch.setattr("stmediation.regression.penalised._MANY_ENTRIES", np.inf)
+
+
+@pytest.mark.parametrize("classes", [None, 4], ids=["mean", "classes"])
+def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monkeypatch):
+    never_in_single_precision(monkeypatch)
+    fits = fitting(classes)
     usual = fits()
     monkeypatch.setattr("stmediation.arrays.BLOCK_ENTRIES", 20_000)
     monkeypatch.setattr("stmediation.regression.objective._MOST_STORED", 0)
     monkeypatch.setattr("stmediation.regression.objective.MANY_ROWS", np.inf)
 
     same(fits(), usual, 1e-9)  # only the order of the sums differs
+
+
+@pytest.mark.parametrize("classes", [None, 4], ids=["mean", "classes"])
+def test_single_precision_leaves_the_estimate_and_hardly_moves_a_replicate(classes, monkeypatch):
+    fits = fitting(classes)
+    estimate, replicate = fits()
+    never_in_single_precision(monkeypatch)
+
+    exact_estimate, exact_replicate = fits()
+
+    assert np.array_equal(estimate, exact_estimate)
+    rounding, sampling = (np.abs(replicate - each).mean() for each in (exact_replicate, estimate))
+    assert 0 < rounding < 1e-3 * sampling
+
+
+def test_a_fit_with_next_to_no_noise_keeps_double_precision():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(40, 2000))
+    y = x.sum(axis=0) + 1e-8 * rng.normal(size=2000)
+    design, data = observed(x)
+    regression = Penalised(Form(design, curved=False), Mean("ols"), y, data)
+
+    replicate = regression.fit(y, 1.0 * rng.poisson(size=2000))
+
+    # Least squares' predictions vary by the noise times the root of coefficients over rows.
+    moved = np.std(replicate(list(x)) - regression.full(list(x)))
+    assert moved == pytest.approx(1e-8 * np.sqrt(41 / 2000), rel=0.4)
 
 
 def test_a_prediction_does_not_depend_on_those_before_it():
