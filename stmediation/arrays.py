@@ -228,7 +228,7 @@ class Intervals:
         if self._table is None:
             return edges_passed(self.edges, x)
         halves = np.minimum(np.maximum(np.ceil(2 * x), self._first), self._last)
-        return self._table.take((halves - self._first).astype(np.intp))
+        return np.asarray(self._table.take((halves - self._first).astype(np.intp)))
 
 
 def ranked(x: Array) -> tuple[Array, int]:

@@ -13,7 +13,7 @@ to the subsample with a prime. For any model and any effect, `with_products` mea
 
     da db = t(M', Y') - t(M', Y) - t(M, Y') + t(M, Y),
 
-which doubles the work. For the default model's mean effects, `DampedOutcome` needs no more work. It
+at some cost. For the default model's mean effects, `DampedOutcome` does the same at no cost. It
 moves the outcome's coefficients only the share c of the way to the subsample's, and makes up the
 rest from the effects' gradient g in them, which is computed once on the whole sample:
 
@@ -28,19 +28,22 @@ import numpy as np
 
 from stmediation.arrays import Array
 from stmediation.data.treatment import Level
-from stmediation.effects.estimator import Estimator, Fit
+from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Estimate, Values
 from stmediation.regression.penalised import Surface
-from stmediation.structural.model import Equations, StructuralModel
+from stmediation.structural.model import Equations
 from stmediation.structural.worlds import Counterfactuals, World
 
 
-def with_products(
-    estimator: Estimator, whole_model: StructuralModel, weights: Array
-) -> tuple[Estimate, Values]:
-    """Return an estimator's effects on a subsample, and the term da db in each."""
-    sub, whole = Fit(estimator, weights), Fit(estimator, weights, whole_model)
-    fits = sub, sub.with_outcome(whole.model.outcome), whole.with_outcome(sub.model.outcome), whole
+def with_products(reference: Fit, weights: Array) -> tuple[Estimate, Values]:
+    """Return the effects on a subsample, and the term da db in each.
+
+    The `reference` has the whole sample's model, and the units on which its laws M are evaluated.
+    """
+    sub = Fit(reference.estimator, weights)
+    laws_alone = sub.with_outcome(reference.model.outcome)
+    outcome_alone = reference.with_outcome(sub.model.outcome)
+    fits = sub, laws_alone, outcome_alone, reference
     both, laws, outcome, neither = (fit.estimate.values for fit in fits)
     products = {key: both[key] - laws[key] - outcome[key] + neither[key] for key in both}
     return sub.estimate, products

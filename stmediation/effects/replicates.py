@@ -25,9 +25,9 @@ from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, Statistic, Values, share_positions
 from stmediation.effects.products import DampedOutcome, with_products
 from stmediation.inference.intervals import EffectLayout
-from stmediation.inference.resampler import Resampler, WeightedStatistic
+from stmediation.inference.resampler import Resampler
 from stmediation.inference.runner import Evaluation, WeightFunction
-from stmediation.structural.model import StructuralModel
+from stmediation.inference.statistic import ProductFunction, WeightedStatistic
 from stmediation.structural.outcome_models import OutcomeModel
 
 
@@ -39,7 +39,7 @@ def statistic_of_fit(fit: Fit) -> WeightedStatistic:
         return replace(
             statistic_of(fit.estimator, point),
             for_subsamples=partial(_damped, fit),
-            with_products=partial(_products_as_vectors, fit.estimator, fit.model, list(point)),
+            with_products=partial(_measuring_products, fit),
         )
 
     return _allowing_for_learners(fit, refitting)
@@ -101,10 +101,13 @@ def _measured(measure: Callable[[Fit], Values], estimator: Estimator, weights: A
     return Estimate(measure(Fit(estimator, weights)))
 
 
-def _products_as_vectors(
-    estimator: Estimator, whole_model: StructuralModel, keys: Sequence[Key], weights: Array
-) -> tuple[Evaluation, Array]:
-    (values, remarks), products = with_products(estimator, whole_model, weights)
+def _measuring_products(fit: Fit, reference_weights: Array) -> ProductFunction:
+    return partial(_products_as_vectors, Fit(fit.estimator, reference_weights, fit.model))
+
+
+def _products_as_vectors(reference: Fit, weights: Array) -> tuple[Evaluation, Array]:
+    (values, remarks), products = with_products(reference, weights)
+    keys = list(reference.estimate.values)
     return (_flatten(values, keys), remarks), _flatten(products, keys)
 
 

@@ -14,11 +14,10 @@ its draws. It knows no model. It applies every correction, in this order:
 """
 
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Self, TypeAlias
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -30,7 +29,6 @@ from stmediation.inference.intervals import (
     FROM_QUANTILES,
     METHODS,
     Deferred,
-    EffectLayout,
     Inference,
     JackknifeOffer,
     no_percentiles,
@@ -38,86 +36,18 @@ from stmediation.inference.intervals import (
     t_quantile,
 )
 from stmediation.inference.runner import (
-    Evaluation,
     ReplicateJob,
     ReplicateValues,
     WeightFunction,
     run,
 )
 from stmediation.inference.schemes import MOST_WITH_TIES, Bootstrap, Scheme, SchemeDescription
+from stmediation.inference.statistic import PILOT, WeightedStatistic
 from stmediation.warning import BootstrapWarning, DesignWarning, warn
 
 MAX_DRAWS = 50_000_000  # replicates times estimates: a few copies of them fit in 2 GB
 # If a larger share of its replicates fail, the rest are selected, and an estimate gets no error.
 _MOST_FAILED = 0.5
-_PILOT = 20  # replicates: they give a ratio of variances to within a factor of two
-_NEGLIGIBLE = 0.08  # of a variance, which is 4% of a standard error
-
-_PlainAndCorrected: TypeAlias = Callable[[Array], tuple[Evaluation, Evaluation]]
-
-
-@dataclass(frozen=True)
-class WeightedStatistic:
-    """Some estimates as a function of the rows' weights: all that the resampler knows of them.
-
-    If `function` is a cheaper surrogate of the estimator, `offset` is the estimates less the
-    surrogate's, and `bias` is the estimator's estimated bias.
-
-    Effects that are products need a correction on subsamples, which `effects.products` explains.
-    Given the scheme's scale, `for_subsamples` returns the corrected function, if that costs nothing
-    more. Otherwise it is made from `with_products`, which gives the term da db beside the values,
-    or from `function` itself if that `uses_every_row` (see `_rescale_weights`).
-    """
-
-    function: WeightFunction
-    point: Array  # the estimates, (k,)
-    layout: EffectLayout
-    offset: Array | None = None
-    bias: Array | None = None
-    for_subsamples: Callable[[float], WeightFunction | None] | None = None
-    with_products: Callable[[Array], tuple[Evaluation, Array]] | None = None
-    uses_every_row: bool = False
-
-    @property
-    def is_share(self) -> Array:
-        """Marks the estimates that have no unit, (k,)."""
-        return np.resize(self.layout.is_share, len(self.point))
-
-
-def _rescale_products(
-    with_products: Callable[[Array], tuple[Evaluation, Array]], scale: float, weights: Array
-) -> tuple[Evaluation, Evaluation]:
-    """Return a subsample's effects as they are, and with their products multiplied by c."""
-    (values, remarks), products = with_products(weights)
-    return (values, remarks), (values - (1 - scale) * products, remarks)
-
-
-def _rescale_weights(
-    function: WeightFunction, point: Array, sample_weights: Array, scale: float, weights: Array
-) -> Evaluation:
-    """The same correction, for a function that is no slower if every row has some weight.
-
-    The weights move only the share c of the way from the sample's to the subsample's (Rao and Wu,
-    1988). That scales da db by c^2. The change is divided by c, which the scheme then undoes.
-    """
-    subsample = weights * (sample_weights.sum() / weights.sum())
-    values, remarks = function(sample_weights + scale * (subsample - sample_weights))
-    return point + (values - point) / scale, remarks
-
-
-def _each(
-    plain: WeightFunction, corrected: WeightFunction, weights: Array
-) -> tuple[Evaluation, Evaluation]:
-    return plain(weights), corrected(weights)
-
-
-def _corrected_alone(both: _PlainAndCorrected, weights: Array) -> Evaluation:
-    return both(weights)[1]
-
-
-def _side_by_side(both: _PlainAndCorrected, weights: Array) -> Evaluation:
-    (plain, _), (corrected, _) = both(weights)
-    return np.concatenate([plain, corrected]), ()
 
 
 @dataclass(frozen=True)
@@ -354,37 +284,15 @@ class Resampler:
             )
 
     def _corrected_for_subsamples(self, statistic: WeightedStatistic) -> WeightedStatistic:
-        """The statistic, with its products rescaled if the replicates are subsamples.
-
-        Where that doubles the work, it is left out if, in a pilot of a few replicates, the products
-        are a negligible part of every effect's variance.
-        """
-        # A result need not keep the fitted model, which these two functions hold.
-        plain = replace(statistic, for_subsamples=None, with_products=None)
+        """The statistic, with its products rescaled if the replicates are subsamples."""
         if not (self.scheme.subsamples and self.scheme.count):
-            return plain
-        c = self.scheme.scale(self.n_units)
-        if statistic.for_subsamples and (corrected := statistic.for_subsamples(c)):
-            return replace(plain, function=corrected)
+            return statistic.using(statistic.function)
 
-        both: _PlainAndCorrected
-        if statistic.with_products:
-            both = partial(_rescale_products, statistic.with_products, c)
-            corrected = partial(_corrected_alone, both)
-        elif statistic.uses_every_row:
-            weights = self.sample.weights
-            corrected = partial(_rescale_weights, plain.function, plain.point, weights, c)
-            both = partial(_each, plain.function, corrected)
-        else:
-            return plain
+        def pilot(function: WeightFunction, width: int) -> Array:
+            return self.evaluate(function, width, "a pilot", PILOT).values
 
-        width = len(plain.point)
-        pilot = self.evaluate(partial(_side_by_side, both), 2 * width, "a pilot", _PILOT).values
-        by_kind = np.ma.masked_invalid(pilot.reshape(_PILOT, 2, width)[..., ~plain.is_share])
-        values, correction = by_kind[:, 0], by_kind[:, 0] - by_kind[:, 1]
-        # The correction is (1 - c) da db, and takes (1 - c^2) var(da db) off the variance.
-        matters = (1 + c) * correction.var(axis=0) > (1 - c) * _NEGLIGIBLE * values.var(axis=0)
-        return replace(plain, function=corrected) if np.ma.filled(matters, False).any() else plain
+        scale, weights = self.scheme.scale(self.n_units), self.sample.weights
+        return statistic.using(statistic.corrected_function(scale, weights, self.weights(0), pilot))
 
     def _run(self, statistic: WeightedStatistic, scheme: Scheme, title: str) -> ReplicateValues:
         """The statistic under a scheme's weights, with any surrogate centred on the estimates."""

@@ -396,9 +396,8 @@ class CellPrior:
         has_effect = self.has_effect.take(drawn, axis=1)
 
         def by_cell(values: Array) -> Array:
-            return np.array(
-                [np.bincount(cell, row, self.cells.count).take(drawn) for row in values]
-            )
+            sums = [np.bincount(cell, row, self.cells.count) for row in values]
+            return np.take(sums, drawn, axis=1)
 
         expected = by_cell(np.atleast_2d(fitted) * mass)
         residuals = by_cell(self.response.totals(sufficient)) - expected

@@ -181,7 +181,7 @@ class PenalisedModel:
         """Return the derivative in each coefficient, from those in the `slopes`."""
         loadings = self.response.loadings
         by_index = by_predictor if loadings.size == 1 else loadings.dot(by_predictor)
-        return by_index.take(self._entry)
+        return np.asarray(by_index.take(self._entry))
 
     def level_tables(self, slopes: Array) -> dict[int, Array]:
         """Return what each fixed effect's Mundlak terms add: (predictors, levels)."""
@@ -251,7 +251,7 @@ class PenalisedMatrix:
             self._store(np.empty((model.width, self.count), precision))
 
     def _store(self, stored: Array) -> None:
-        """Fill in and keep the matrix. With it go its own columns, which are quicker to copy once."""
+        """Fill in and keep the matrix, with a copy of the variables at the points."""
         self._source, self._rows = self.columns(), None
         for block, _, matrix in self._blocks():
             stored[:, block] = matrix
@@ -523,7 +523,7 @@ class CollapsedData:
         if points.count > MANY_ROWS:
             (drawn,) = (mass != 0).nonzero()
             if len(drawn) < points.count * (0.75 if many_predictors else 0.5):
-                # A row at a point that is left out has no weight, so it may be counted at any other.
+                # A row at a point that is left out has no weight, so it may be counted anywhere.
                 renumbered = np.zeros(points.count, dtype=np.intp)
                 renumbered[drawn] = np.arange(len(drawn))
                 points, point, mass = points.take(drawn), renumbered.take(point), mass.take(drawn)

@@ -16,7 +16,7 @@ sampling plus the expected squared bias (Wahba, 1983; Marra and Wood, 2012).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -210,20 +210,21 @@ class Surface:
         their points found, and their matrix built, only once. Else the points are the grid's nodes
         if the rows are on it, or the distinct rows if many are tied.
         """
-        count = len(columns[0])
-        recurs = isinstance(columns, Recurring) and columns.stands_for_source(self.inputs)
-        if self.grid:
-            find = partial(self.grid.find, memo=self._memo)
-            node = columns.source.once(self.grid, find) if recurs else find(columns)
-            if node is not None:
-                return self._on_grid, columns.select(node) if recurs else node
-        if recurs and columns.source.count * self.model.width <= MOST_KEPT:
-            points, point = columns.source.once(self.model, self._points_of)
-            return self._at_kept(points), columns.select(point)
-        if self.tied and count > MANY_ROWS:
+        if isinstance(columns, Recurring) and columns.stands_for_source(self.inputs):
+            if self.grid and (node := columns.source.once(self.grid, self._nodes)) is not None:
+                return self._on_grid, columns.select(node)
+            if columns.source.count * self.model.width <= MOST_KEPT:
+                points, point = columns.source.once(self.model, self._points_of)
+                return self._at_kept(points), columns.select(point)
+        if (node := self._nodes(columns)) is not None:
+            return self._on_grid, node
+        if self.tied and len(columns[0]) > MANY_ROWS:
             columns, point = self._distinct(columns)
             return self.model.response.mean(self.predictors(columns)), point
         return self.model.response.mean(self.predictors(columns)), None
+
+    def _nodes(self, columns: Columns) -> Array | None:
+        return self.grid.find(columns, self._memo) if self.grid else None
 
     def _points_of(self, columns: Columns) -> tuple[PenalisedMatrix, Array]:
         points, point = self._distinct(columns)

@@ -90,7 +90,7 @@ def _sorted_by(keys: Array, limit: int, numbers: Array) -> Array:
     the numbers in their low bits is much quicker than an argsort.
     """
     bits = len(keys).bit_length()
-    packed = keys.astype(np.int32 if limit << bits < 2**31 else np.int64)
+    packed: Array = keys.astype(np.int32 if limit << bits < 2**31 else np.int64)
     packed <<= bits
     packed |= numbers
     packed.sort()

@@ -8,8 +8,9 @@ import pytest
 
 import stmediation as stm
 from stmediation.inference.intervals import EffectLayout
-from stmediation.inference.resampler import Resampler, WeightedStatistic
+from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Bootstrap
+from stmediation.inference.statistic import WeightedStatistic
 from tests.helpers import FORMULA, toy
 
 
