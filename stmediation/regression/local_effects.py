@@ -403,7 +403,7 @@ class CellPrior:
         residuals = by_cell(self.response.totals(sufficient)) - expected
         if normals is not None:
             draws = self.prior_sd.take(drawn, axis=1) * normals.take(self.draw.take(drawn, axis=1))
-            residuals += prior_mass * draws
+            residuals = residuals + prior_mass * draws
         effects = has_effect * residuals / (cell_mass + prior_mass)
 
         # The terms already reproduce each group's mean, so the effects are centred within groups.

@@ -461,7 +461,7 @@ class Penalised:
         points = problem.points
         cell = points.cell(prior.cells)
         inside = np.flatnonzero(cell < prior.cells.count)
-        if len(inside) < points.count / 2:
+        if 0 < len(inside) < points.count / 2:
             fitted = surface.at(points.take(inside))
         else:
             fitted = surface.at(points).take(inside, axis=-1)

@@ -227,7 +227,7 @@ def test_patsys_spellings_and_pandas_accessors_work(data, term, plain):
 
 
 @pytest.mark.slow
-def test_only_the_values_that_a_formula_uses_are_taken(data):
+def test_only_the_values_that_a_formula_uses_are_taken(data, from_workers):
     class Job:
         power, lock = 2, None
 
@@ -235,8 +235,9 @@ def test_only_the_values_that_a_formula_uses_are_taken(data):
     job.lock = threading.Lock()
     model = stm.Mediation("y ~ a", "y ~ m + I((m + settings['shift']) ** job.power)", data)
     job.power, settings["shift"] = 3, 0
-    expected = stm.Mediation("y ~ a", "y ~ m + I(m**2)", data).fit(n_boot=4, rng=0).draws
-    same(model.fit(n_boot=4, rng=0, n_jobs=2).draws, expected, 1e-7)
+    expected = stm.Mediation("y ~ a", "y ~ m + I(m**2)", data).fit(n_boot=8, rng=0).draws
+    same(model.fit(n_boot=8, rng=0, n_jobs=2).draws, expected, 1e-7)
+    assert from_workers
 
 
 @pytest.mark.parametrize("term", ["c.clip(0).pow(2)", "np.abs(c).round(1)", "(c > 0).astype(int)"])

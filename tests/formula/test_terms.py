@@ -61,7 +61,7 @@ def test_covariate_terms_equal_columns_made_by_hand(data):
 
 
 @pytest.mark.slow
-def test_the_callers_functions_work_in_workers(data):
+def test_the_callers_functions_work_in_workers(data, from_workers):
     power = 2
 
     def bend(x):
@@ -70,6 +70,7 @@ def test_the_callers_functions_work_in_workers(data):
     model = stm.Mediation("y ~ a", "y ~ m + bend(m)", data)
     expected = stm.Mediation("y ~ a", "y ~ m + I(m**2)", data).fit(n_boot=12, rng=0).draws
     same(model.fit(n_boot=12, rng=0, n_jobs=2).draws, expected)
+    assert from_workers
 
 
 @pytest.mark.parametrize("dag", ["k ~ outside", "k ~ np.exp(outside)", "k ~ I(m * outside)"])

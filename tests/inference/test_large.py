@@ -47,13 +47,14 @@ def test_a_large_samples_errors_are_the_sandwichs(cluster, weights, scheme):
 
 
 @pytest.mark.slow
-def test_the_full_bootstrap_can_be_asked_for_and_comparisons_stay_paired():
+def test_the_full_bootstrap_can_be_asked_for_and_comparisons_stay_paired(from_workers):
     data = problems.clustered(50_000, 0).data
     model = stm.Mediation(FORMULA, "m1", data, **LINEAR)
     assert "Bootstrap:" not in prose(model.fit(n_boot=2, bootstrap="full").summary(method="normal"))
     result = model.fit(n_boot=100, rng=0)
     assert result.compare("oaxaca").differences.std_err.max() < 1e-8  # they are one estimator here
     assert result.draws.equals(model.fit(n_boot=100, rng=0, n_jobs=2).draws)
+    assert from_workers
     with pytest.raises(stm.MediationError, match="Did you mean 'full'"):
         model.fit(bootstrap="ful")
 
