@@ -10,7 +10,8 @@ from stmediation.arrays import Array, Columns, mean
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level
 from stmediation.structural.worlds import MovedGroup
-from stmediation.transport.joint import Cloud, Embedding, JointMethod, Map, allocate, nearest_point
+from stmediation.transport.joint import Cloud, Embedding, JointMethod, Map
+from stmediation.transport.plans import allocate, nearest_point
 from stmediation.transport.ties import Units
 
 # A map, and for each mediator of labels the new label of each point of the source.

@@ -1,16 +1,10 @@
 """Joint transport of all the mediators at once. It ignores the DAG, and serves for comparison.
 
-Each method gives a map T between two weighted clouds of points. A plan P between them solves
+Each method gives a map T between two weighted clouds of points. For "ot" and "sinkhorn" it is the
+barycentric projection of an optimal plan (see `plans`).
 
-    minimise  sum of P_ij |x_i - y_j|^2 + r sum of P_ij log P_ij,    with the marginals a and b,
-
-where the entropic penalty r is `reg` (Peyré and Cuturi, 2019). Plans come from POT, and are
-checked: where it fails it only warns, and returns a wrong plan. T is the barycentric projection,
-
-    T(x_i) = sum over j of P_ij y_j  /  sum over j of P_ij.
-
-Between normal laws with the means m0, m1 and the covariances S0, S1, T is affine (Janati and
-others, 2020):
+Between normal laws with the means m0, m1 and the covariances S0, S1, and under the entropic penalty
+r, T is affine (Janati and others, 2020):
 
     T(x) = m1 + S0^-1/2 [(S0^1/2 S1 S0^1/2 + (r / 4)^2 I)^1/2 - (r / 4) I] S0^-1/2 (x - m0).
 """
@@ -26,8 +20,8 @@ import numpy as np
 from stmediation.arrays import Array, Columns, mean
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
-from stmediation.errors import EstimationError, MediationError, check_between, check_count
-from stmediation.process import quiet
+from stmediation.errors import MediationError, check_between, check_count
+from stmediation.transport.plans import nearest_point, project, solve_plan
 
 
 class Embedding:
@@ -58,69 +52,6 @@ class Embedding:
         """Return each variable's block of coordinates (points, its width), on its own scale."""
         matrix = points * self._scale + self._centre
         return [matrix[:, span] for span in self.model_matrix.spans]
-
-
-# Plans --------------------------------------------------------------------------------------------
-
-_MARGINAL_ERROR = 1e-4  # of the mass: far above a converged plan's, and too little to show
-
-
-def solve_plan(
-    source: Array, target: Array, a: Array, b: Array, *, reg: float | None, max_iter: int
-) -> Array:
-    """Return the plan (sources, targets), which sums to one. With no `reg` it is the exact one.
-
-    `source` and `target` are (points, dimensions), and have the positive masses `a` and `b`.
-    """
-    import ot
-    from scipy.spatial.distance import cdist  # which is slow to import
-
-    a = a / a.sum()
-    b = b / b.sum()
-    cost = cdist(source, target, "sqeuclidean")
-
-    def feasible(plan: Array) -> bool:
-        missed = np.abs(plan.sum(axis=1) - a).sum() + np.abs(plan.sum(axis=0) - b).sum()
-        return bool(missed < _MARGINAL_ERROR and plan.sum(axis=1).all())
-
-    plan: Array
-    with quiet(), np.errstate(all="ignore"):
-        if reg is None:
-            plan, log = ot.emd(a, b, cost, numItermax=max_iter, log=True)
-            optimal = log["result_code"] == 1
-            if optimal and feasible(plan):
-                return plan
-            raise EstimationError(
-                "exact optimal transport did not reach its optimum",
-                f"Raise max_iter (now {max_iter:,}), or use sequential transport.",
-            )
-        # Constants by row and column leave the plan as it is, and put off underflow.
-        cost -= cost.min(axis=1, keepdims=True)
-        cost -= cost.min(axis=0)
-        for method in ("sinkhorn", "sinkhorn_stabilized"):
-            plan = ot.sinkhorn(a, b, cost, reg, method, numItermax=max_iter, stopThr=1e-7)
-            if feasible(plan):
-                return plan
-    raise EstimationError(
-        "Sinkhorn's iterations did not meet the marginals",
-        f"Raise reg (now {reg:g}) or max_iter (now {max_iter:,}), or use exact transport.",
-    )
-
-
-def project(plan: Array, target: Array) -> Array:
-    """Return the barycentric projection: each source's mean destination (sources, dimensions)."""
-    return np.asarray(plan @ target / plan.sum(axis=1, keepdims=True))
-
-
-def allocate(points: Array, mass: Array, shares: Array) -> Array:
-    """Send probability vectors to the simplex's vertices in these shares (the paper's Algorithm 4).
-
-    Returns each point's distribution over the vertices (points, labels). All but a few go wholly
-    to one.
-    """
-    vertices = np.eye(len(shares))[shares > 0]
-    plan = solve_plan(points, vertices, mass, shares[shares > 0], reg=None, max_iter=10**8)
-    return project(plan, vertices)
 
 
 # The methods --------------------------------------------------------------------------------------
@@ -158,13 +89,6 @@ class JointMethod(ABC):
     @abstractmethod
     def solve(self, source: Cloud, target: Cloud) -> Map:
         """Return the map from one cloud to the other."""
-
-
-def nearest_point(source: Array, points: Array) -> Array:
-    """Return the position of the source point that is nearest to each of the points."""
-    from scipy.spatial import KDTree  # which is slow to import
-
-    return np.asarray(KDTree(source).query(points)[1])
 
 
 def _follow_nearest(source: Array, moved: Array, points: Array) -> Array:

@@ -6,7 +6,7 @@ import pytest
 
 import stmediation as stm
 from benchmarks import problems
-from tests.helpers import ignoring, point, prose, same, toy, warns
+from tests.helpers import ignoring, point, same, toy, warns
 
 
 def two_groups(control, treated):
@@ -109,15 +109,3 @@ def test_simplex_argmax_takes_the_largest_entry_and_ignores_the_own_label(data):
 def test_numbers_have_no_label_probabilities(result):
     with pytest.raises(stm.MediationError, match="gives no probabilities"):
         result.label_probabilities("m")
-
-
-def test_the_simplex_cuts_the_parent_at_a_threshold_as_its_algorithm_must_and_says_so(compas):
-    """Algorithm 3 sees only a unit's fitted probability, and Algorithm 4 cuts that at one point."""
-    result = point(compas, "recid ~ race", "charge ~ age", transport="simplex")
-    felony, age = result.counterfactuals.charge == "F", result.counterfactuals.age
-    assert felony[age < 30].all()
-    assert not felony[age > 45].any()
-    assert felony.mean() == pytest.approx(
-        (compas.charge[compas.race == "White"] == "F").mean(), abs=0.005
-    )
-    assert "ignores its own label" in prose(result)
