@@ -15,7 +15,7 @@ import numpy as np
 from stmediation.arrays import Array, Columns, row_blocks, std, take
 from stmediation.errors import check_between
 from stmediation.transport.empirical import Distributions, empirical_model, flatness
-from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericLaw
+from stmediation.transport.law import LawModel, NodeData, NodeMethod, PointwiseLaw
 
 # Minus the log weight of a row with another label: it counts only if no row has the same one.
 _OTHER_LABEL = 30.0
@@ -65,7 +65,7 @@ class KernelWeights:
             yield self.around(take(points, block), weights), rows, point[rows] - start
 
 
-class KernelLaw(NumericLaw):
+class KernelLaw(PointwiseLaw):
     """The kernel estimate under some weights of the cells. It is computed only where asked for.
 
     `order` sorts the cells by their values, and `kernel` has them in that order.

@@ -86,6 +86,17 @@ class NumericLaw(Law):
         return np.asarray(units.by_unit(low) + units.fractions(node) * units.by_unit(high - low))
 
 
+class PointwiseLaw(NumericLaw):
+    """A law that works out a whole distribution at each distinct row for which it is asked.
+
+    That is most of its time, so it ranks the units alone, and not the cells that a resample omits.
+    """
+
+    def rank(self, units: Units, node: int) -> Array:
+        low, high = self.interval(units.columns[node], units.columns)
+        return np.asarray(low + units.fractions(node) * (high - low))
+
+
 @dataclass
 class Unmoved(Law):
     """The law of a mediator that the fixed effects determine: every unit keeps its value."""

@@ -19,12 +19,12 @@ from scipy import special
 from stmediation.arrays import Array, Columns, mean, std, systematic_sample
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.errors import MediationError, check_count
-from stmediation.process import quiet
 from stmediation.regression.absorb import as_columns
 from stmediation.regression.glm import GlmFit
 from stmediation.transport.constraints import LawSupport
 from stmediation.transport.empirical import empirical_model
-from stmediation.transport.law import LawModel, NodeData, NodeMethod, NumericLaw
+from stmediation.transport.law import LawModel, NodeData, NodeMethod, PointwiseLaw
+from stmediation.transport.pinball import quantile_regressions
 
 
 def _grid(size: int) -> Array:
@@ -33,7 +33,7 @@ def _grid(size: int) -> Array:
 
 
 @dataclass(frozen=True)
-class GridLaw(NumericLaw):
+class GridLaw(PointwiseLaw):
     """A law that interpolates its quantiles on a grid, and extrapolates the outermost pieces."""
 
     predict: Callable[[Columns], Array]  # it returns the quantiles (rows, levels)
@@ -85,16 +85,8 @@ class _QuantileRegressions:
         self._y = (data.x - self._centre) / self._scale
 
     def fit(self, weights: Array) -> GridLaw:
-        from statsmodels.regression.quantile_regression import QuantReg as Solver
-
-        # The pinball loss is homogeneous, so scaling a row weights it.
-        drawn = weights > 0
-        factor = weights[drawn] / weights[drawn].mean()
-        model = Solver(self._y[drawn] * factor, self._matrix[drawn] * factor[:, None])
-        with quiet(), np.errstate(all="ignore"):
-            # On tied data its iterations cycle near the solution, and it warns of that.
-            fits = [model.fit(q, p_tol=1e-4, max_iter=200) for q in special.ndtr(self._scores)]
-        coef = np.column_stack([fit.params for fit in fits]) * self._scale
+        levels = special.ndtr(self._scores)
+        coef = quantile_regressions(self._matrix, self._y, weights, levels) * self._scale
         coef[0] += self._centre
         return GridLaw(GlmFit(self._basis, coef), self._scores, self._support)
 
@@ -143,6 +135,12 @@ def _forest_quantiles(
     return np.asarray(quantiles[point])
 
 
+# Each tree is grown on a resample of its own, so T trees add about 1 / T of the sampling variance
+# to an effect. A bootstrap replicate grows this share of the trees, and at least so many. Twenty
+# raise a standard error by 2% if all of it comes from the forests.
+_SHARE_OF_TREES, _FEWEST_TREES = 0.2, 20
+
+
 class _QuantileForest:
     """A quantile regression forest on the parents, each entered once."""
 
@@ -154,6 +152,22 @@ class _QuantileForest:
         self._support = LawSupport(data)
         self._options = options
         self._size = int(data.count.sum())
+        self._count = data.count
+        self._shares = data.weights / data.weights.sum()
+
+    def _trees(self, weights: Array) -> int:
+        """Return how many trees keep the forest's own noise small beside these weights' effect.
+
+        `departure` is the variance of the rows' factors: 0 for the estimate, 1 for a bootstrap and
+        1 / G for a jackknife of G clusters. A replicate's squared deviation is proportional to it,
+        so the nearer the weights are to the sample's, the more trees are needed.
+        """
+        factors = weights / weights.sum() / self._shares
+        # A cell's factor is the mean of its rows', so its variance is theirs over their count.
+        departure = ((factors - 1) ** 2).sum() / (1 / self._count).sum()
+        most = self._options.n_estimators
+        share = _SHARE_OF_TREES / np.clip(departure, _SHARE_OF_TREES, 1)
+        return min(max(round(float(share * most)), _FEWEST_TREES), most)
 
     def fit(self, weights: Array) -> GridLaw:
         from quantile_forest import RandomForestQuantileRegressor
@@ -161,7 +175,7 @@ class _QuantileForest:
         # Its leaves ignore sample weights, so rows are repeated in proportion to theirs.
         rows = systematic_sample(weights, self._size)
         forest = RandomForestQuantileRegressor(
-            n_estimators=self._options.n_estimators,
+            n_estimators=self._trees(weights),
             min_samples_leaf=self._options.min_samples_leaf or max(5, int(self._size**0.5)),
             max_samples_leaf=None,
             random_state=0,
@@ -178,7 +192,7 @@ class Forest(NodeMethod):
     Parameters
     ----------
     n_estimators : int
-        The number of trees.
+        The number of trees. A bootstrap replicate grows a fifth as many, and at least 20.
     min_samples_leaf : int, optional
         The fewest rows in a leaf. By default the square root of the group's size.
 
