@@ -7,6 +7,7 @@ import pandas as pd
 
 from stmediation.checks.dag import LEVEL, dag_table
 from stmediation.checks.misfit import balance_table, goodness_of_fit_table, misfit_table
+from stmediation.checks.observed_outcome import observed_outcome_table
 from stmediation.checks.overlap import RARE, SCARCE, SCARCE_COVARIATES, dose_table, overlap_table
 from stmediation.data.treatment import as_written
 from stmediation.effects.estimator import Fit
@@ -60,6 +61,10 @@ class Diagnostics(Printable):
     misfit : DataFrame
         By effect: what correcting the ``outcome`` models where the moved units land would add to
         it, and what correcting the ``transport`` would, with approximate standard errors.
+    observed_outcome : DataFrame
+        The paper's check, by effect: the ``estimate``, its value with each unit's ``observed``
+        outcome in place of its fitted one, and their ``difference``. It has only the effects
+        that involve a world in which some units were observed.
 
     Examples
     --------
@@ -76,6 +81,7 @@ class Diagnostics(Printable):
     dag: pd.DataFrame
     outcomes: pd.DataFrame
     misfit: pd.DataFrame
+    observed_outcome: pd.DataFrame
     _notes: list[str]
 
     def summary(self) -> Report:
@@ -117,6 +123,11 @@ class Diagnostics(Printable):
                 [[label, *map(effect, row)] for label, *row in self.misfit.itertuples()],
                 title="What correcting each model would add to the effects",
             ),
+            SummaryTable(
+                ["", "coef", "observed", "difference"],
+                [[label, *map(effect, row)] for label, *row in self.observed_outcome.itertuples()],
+                title="With observed outcomes in place of fitted ones",
+            ),
         ]
         if len(self.dag):
             shown = self.dag.head(max(_PAIRS_SHOWN, self.dag.flagged.sum()))
@@ -148,7 +159,7 @@ def diagnose(fit: Fit, spec: Specification, warnings: Sequence[str]) -> Diagnost
     outcomes = by_event[None] if None in by_event else pd.concat(by_event, names=["event"])
     balance, dag = table_by_arm(fit, balance_table), dag_table(fit.sample, spec)
     notes = [*warnings, *_notes(fit, dag)]
-    return Diagnostics(overlap, balance, dag, outcomes, misfit, notes)
+    return Diagnostics(overlap, balance, dag, outcomes, misfit, observed_outcome_table(fit), notes)
 
 
 def _notes(fit: Fit, dag: pd.DataFrame) -> Iterator[str]:
