@@ -2,10 +2,11 @@
 
 python -m benchmarks.paper [--whole-grid]
 
-It needs the flow extra.
+It needs the forest extra. Without the flow extra, the column NF is left out.
 """
 
 import argparse
+import importlib.util
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -81,6 +82,8 @@ def effects(
         "ST": {name: "simplex" if name in labels else "kernel" for name in names},
         "auto": "auto",
     }
+    if importlib.util.find_spec("zuko") is None:
+        del methods["NF"]
     start, linear = own(matrix(data[control])).mean(), default.compare("oaxaca").params.oaxaca
     columns = {"CM": [*linear.iloc[:2]] * 2}
     for name, method in methods.items():

@@ -274,7 +274,7 @@ PLANTS = [
     ),
     Plant(
         "quantile regression ignores weights",
-        "transport/quantiles.py",
+        "transport/pinball.py",
         "weights[drawn] / weights[drawn].mean()",
         "np.ones(len(weights[drawn]))",
         SPREAD,

@@ -137,7 +137,7 @@ def _forest_quantiles(
 
 # Each tree is grown on a resample of its own, so T trees add about 1 / T of the sampling variance
 # to an effect. A bootstrap replicate grows this share of the trees, and at least so many. Twenty
-# raise a standard error by 2% if all of it comes from the forests.
+# raise a standard error by a few per cent at most.
 _SHARE_OF_TREES, _FEWEST_TREES = 0.2, 20
 
 

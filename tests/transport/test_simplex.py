@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from tests.helpers import point, prose, same
+import stmediation as stm
+from tests.helpers import ignoring, point, prose, same
 
 
 def two_labels(z, a, probability, rng):
@@ -73,3 +74,13 @@ def test_the_monotone_plans_are_those_of_the_general_solver(data, mediator, monk
     quick = vectors()
     monkeypatch.setattr("stmediation.transport.simplex.monotone_orders", lambda *clouds: None)
     same(quick, vectors())
+
+
+def test_a_label_that_the_target_rules_out_at_a_parent_is_never_allocated_there():
+    rng, a = np.random.default_rng(3), np.arange(800) % 2
+    works = 1 * (rng.random(800) < 0.5 + 0.2 * a)
+    job = np.where(works, rng.choice(["clerk", "nurse"], 800), "none")
+    data = pd.DataFrame({"a": a, "works": works, "job": job, "y": works + rng.normal(size=800)})
+    with ignoring(stm.SparseDataWarning):  # having a job and working are collinear
+        moved = point(data, dag="job ~ works", transport="simplex").counterfactuals
+    assert ((moved.job == "none") == (moved.works == 0)).all()
