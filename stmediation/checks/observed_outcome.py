@@ -9,6 +9,8 @@ control unit with the mediators x, the counterfactuals x* and the outcome y, the
 over, times the coefficient that their own world has in it.
 """
 
+from collections import defaultdict
+
 import pandas as pd
 
 from stmediation.effects.estimator import Fit
@@ -23,7 +25,7 @@ def with_observed_outcomes(fit: Fit) -> dict[Key, float]:
     """
     sample, counted = fit.sample, fit.counted()
     size = sum(weights.sum() for weights in counted.values())
-    effects: dict[Key, float] = {}
+    changes: dict[Key, float] = defaultdict(float)
     for level, moved in fit.groups.items():
         own_world = World.of(level, len(sample.graph.nodes), outcome=level)
         contrasts = fit.estimator.split[level].by_key
@@ -32,10 +34,9 @@ def with_observed_outcomes(fit: Fit) -> dict[Key, float]:
             continue
         observed = sample.groups[level].y[moved.units.rows] + sample.graph.outcome.low
         residuals = observed - fit.model.expected(moved, own_world)
-        change = counted[level] @ residuals / size
         for key, sign in signs.items():
-            effects[key] = float(effects.get(key, fit.estimate.values[key]) + sign * change)
-    return {key: effects[key] for key in MAIN if key in effects}
+            changes[key] += sign * float(counted[level] @ residuals / size)
+    return {key: float(fit.estimate.values[key] + changes[key]) for key in MAIN if key in changes}
 
 
 def observed_outcome_table(fit: Fit) -> pd.DataFrame:
