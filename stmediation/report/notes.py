@@ -122,8 +122,8 @@ def _transport_notes(fit: Fit) -> Iterator[str]:
     if by_simplex:
         yield (
             f"The simplex gives {', '.join(by_simplex)} from a unit's parents alone, and ignores "
-            "its own label. So it changes many labels even between identical groups, and ties them "
-            "to the parents more tightly than the data do. 'coupling' does neither."
+            "its own label. So it changes many labels even between identical groups. 'coupling' "
+            "changes the fewest."
         )
     if fit.options.joint:
         yield "Joint transport moves all the mediators at once, and ignores their parents."
