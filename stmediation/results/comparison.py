@@ -12,7 +12,7 @@ from stmediation.inference.intervals import exponentiated_frame
 from stmediation.report.legible import without_rounding
 from stmediation.report.tables import SummaryTable, inference_table, side_by_side
 from stmediation.results.axes import in_words
-from stmediation.results.estimates import Estimates
+from stmediation.results.estimates import Estimates, TablesAndNotes
 
 
 class Comparison(Estimates, shows=ByMethod):
@@ -51,8 +51,14 @@ class Comparison(Estimates, shows=ByMethod):
             gaps.frame(self._index[others], alpha, method), self._logged[own]
         )
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
-        along, shown = self._along(Aspect.METHODS), self._legible(alpha, method).frame
+    def _tables_and_notes(self, alpha: float, method: str | None) -> TablesAndNotes:
+        shown = self._legible(alpha, method)
+        return list(self._tables(shown.frame, alpha, method)), shown.notes_on_shares
+
+    def _tables(
+        self, shown: pd.DataFrame, alpha: float, method: str | None
+    ) -> Iterator[SummaryTable]:
+        along = self._along(Aspect.METHODS)
         positions, names = along.to_numpy(), [in_words(entry) for entry in along.index]
         params = pd.DataFrame(shown.estimate.to_numpy()[positions], names)
         bse = pd.DataFrame(shown.std_err.to_numpy()[positions], names)
@@ -72,6 +78,3 @@ class Comparison(Estimates, shows=ByMethod):
             yield inference_table(
                 gaps, alpha, f"Each method {'over' if self._scale else 'minus'} transport"
             )
-
-    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
-        return self._legible(alpha, method).notes_on_shares

@@ -14,7 +14,7 @@ from stmediation.estimands.distribution import OnDistribution, rough_jackknife
 from stmediation.inference.bands import SupT
 from stmediation.report.tables import SummaryTable, fixed, pvalue, side_by_side
 from stmediation.results.axes import column_in_words, in_words
-from stmediation.results.estimates import Estimates
+from stmediation.results.estimates import Estimates, TablesAndNotes
 from stmediation.warning import gathering, warn
 
 if TYPE_CHECKING:
@@ -144,7 +144,10 @@ class Distribution(Estimates, shows=OnDistribution):
         columns = ["zero_t", "zero_pvalue", "constant_t", "constant_pvalue", "draws"]
         return pd.DataFrame(rows, self._quantiles.index, columns, dtype=float)
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
+    def _tables_and_notes(self, alpha: float, method: str | None) -> TablesAndNotes:
+        return list(self._tables(method)), []  # they have no share or single test to remark on
+
+    def _tables(self, method: str | None) -> Iterator[SummaryTable]:
         yield from self._tables_of_effects(method)
         rows = []
         is_exact = self._is_exact[self._quantiles.to_numpy(dtype=np.intp)].all(axis=1)
@@ -176,9 +179,6 @@ class Distribution(Estimates, shows=OnDistribution):
             yield SummaryTable(
                 ["", *effects], side_by_side(params, bse, by_row=mixed_units), title=title
             )
-
-    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
-        return []  # the tables have no shares, and no test of a single estimate
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None

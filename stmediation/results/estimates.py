@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from stmediation.results.worlds import Intervention, Paths
 
 ByLabel: TypeAlias = pd.Series | pd.DataFrame  # a frame, if the estimates have several columns
+TablesAndNotes: TypeAlias = tuple[list[SummaryTable], list[str]]
 
 # What describes the units or the models of one fit, and so belongs to its own result alone.
 _OF_ONE_FIT = (
@@ -514,17 +515,18 @@ class Estimates(Printable):
         words = self._column or column_in_words(self._axes, column)
         return ": ".join(filter(None, [self._answer.title, words]))
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
-        shares = self._inference.shares[: len(self._keys)]
-        for column, frame in self._columns(self._legible(alpha, method).frame).items():
+    def _tables_and_notes(self, alpha: float, method: str | None) -> TablesAndNotes:
+        """The summary's tables, and the notes on cells that are blank or that seem to disagree."""
+        shown, shares = self._legible(alpha, method), self._inference.shares[: len(self._keys)]
+        tables = []
+        for column, frame in self._columns(shown.frame).items():
             title = ": ".join(filter(None, [self._answer.heading, self._title(column)]))
-            yield inference_table(frame, alpha, title, shares)
+            tables.append(inference_table(frame, alpha, title, shares))
 
-    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
-        """The notes on cells that are blank, or that seem to disagree."""
-        shown = self._legible(alpha, method)
-        tests = self._inference.tests(method).set_axis(list(map(in_words, self._index)))
-        return [*disagreement(tests[~shown.exact], name_of_statistic(shown.frame)), *shown.notes]
+        with silence():  # the frame has given any warnings
+            tests = self._inference.tests(method).set_axis(list(map(in_words, self._index)))
+        disagreements = disagreement(tests[~shown.exact], name_of_statistic(shown.frame))
+        return tables, [*disagreements, *shown.notes]
 
     @gathering()
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
@@ -554,14 +556,14 @@ class Estimates(Printable):
         >>> result.threefold().summary().tables[0].title
         'Threefold decomposition for y'
         """
-        tables, inference = list(self._tables(alpha, method)), self._inference
+        tables, notes = self._tables_and_notes(alpha, method)
+        inference = self._inference
         if isinstance(inference, PooledInference):
             names = map(in_words, self._index)
             figures = zip(names, inference.df, inference.missing_information, strict=True)
             rows = [[name, fixed(df, 1), fixed(missing)] for name, df, missing in figures]
             tables.append(SummaryTable(["", "df", "missing information"], rows))
-        with silence():  # the tables have given any warnings
-            return Report(tables, [*self._answer.notes, *self._notes_on_tables(alpha, method)])
+        return Report(tables, [*self._answer.notes, *notes])
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None

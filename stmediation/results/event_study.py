@@ -13,7 +13,7 @@ from stmediation.estimands.base import Answer, Aspect
 from stmediation.estimands.event_study import FEW_IN_A_PERIOD, ByPeriod, PeriodSupport
 from stmediation.report.tables import SummaryTable, count, fixed, pvalue, side_by_side
 from stmediation.results.axes import column_in_words, period_in_words
-from stmediation.results.estimates import Estimates, Origin
+from stmediation.results.estimates import Estimates, Origin, TablesAndNotes
 from stmediation.results.hypotheses import hotelling_test
 
 if TYPE_CHECKING:
@@ -105,7 +105,10 @@ class EventStudy(Estimates, shows=ByPeriod):
         for column, positions in zip(product(*other_axes.values()), blocks, strict=True):
             yield column_in_words(other_axes, column), positions
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
+    def _tables_and_notes(self, alpha: float, method: str | None) -> TablesAndNotes:
+        return list(self._tables(method)), []  # they have no share or single test to remark on
+
+    def _tables(self, method: str | None) -> Iterator[SummaryTable]:
         point, errors = self._shown(self._inference.under(method)[0])
         periods = self._axes[Aspect.PERIODS]
         shown = [k for k, key in enumerate(self._keys) if not key.is_share]
@@ -140,9 +143,6 @@ class EventStudy(Estimates, shows=ByPeriod):
             ]
             header = ["", "F", "df", "df of errors", "p-value"]
             yield SummaryTable(header, [row], title="Joint test of the placebos")
-
-    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
-        return []  # the tables have no shares, and no test of a single estimate
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None

@@ -1,6 +1,5 @@
 """Effects within subgroups, and tests that they are equal."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from stmediation.estimands.subgroups import BySubgroup
 from stmediation.inference.intervals import Inference
 from stmediation.report.tables import SummaryTable, count, fixed, pvalue
 from stmediation.results.axes import in_words
-from stmediation.results.estimates import Estimates, Origin
+from stmediation.results.estimates import Estimates, Origin, TablesAndNotes
 from stmediation.results.hypotheses import wald
 
 
@@ -50,8 +49,8 @@ class SubgroupEffects(Estimates, shows=BySubgroup):
         subgroup = dict(zip(self._axes, column, strict=True))[Aspect.SUBGROUPS]
         return f"{super()._title(column)} ({self.nobs.to_dict()[subgroup]:,} units)"
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
-        yield from super()._tables(alpha, method)
+    def _tables_and_notes(self, alpha: float, method: str | None) -> TablesAndNotes:
+        tables, notes = super()._tables_and_notes(alpha, method)
         is_exact = self._is_exact[self._effects_along(Aspect.SUBGROUPS).to_numpy()].all(axis=1)
         tests = self.equality[~is_exact].dropna()
         if len(tests):
@@ -62,7 +61,8 @@ class SubgroupEffects(Estimates, shows=BySubgroup):
             names = ", ".join(map(str, self.nobs.index.names))
             law = " (by the adjusted F law)" if np.isfinite(self._inference.df).any() else ""
             title = f"Wald tests of equal effects across {names}{law}"
-            yield SummaryTable(["", "chi2", "df", "p-value"], rows, title=title)
+            tables.append(SummaryTable(["", "chi2", "df", "p-value"], rows, title=title))
+        return tables, notes
 
 
 def _test_of_equality(estimates: Inference) -> tuple[float, int, float]:

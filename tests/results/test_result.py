@@ -1,5 +1,7 @@
 """The result's own tables, tests and subgroups."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +111,14 @@ def test_several_columns_give_their_combinations(data):
     assert "refitted with 'site, b'" in prose(groups)
     assert "refitted" not in prose(result.by("g"))
     same(groups.t_test("north, 0: direct").effect, groups.params["north", 0]["direct"])
+
+
+@pytest.mark.parametrize(("method", "argument"), [("by", "site"), ("compare", "gaussian")])
+def test_a_summary_builds_its_printed_frame_once(monkeypatch, method, argument):
+    estimates = getattr(point(toy(), dag="m", outcome="ols"), method)(argument)
+    spy = Mock(wraps=estimates.summary_frame)
+    monkeypatch.setattr(estimates, "summary_frame", spy)
+
+    estimates.summary()
+
+    assert spy.call_count == 1
