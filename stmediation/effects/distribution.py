@@ -11,9 +11,12 @@ a contrast that belongs to one group, since a quantile cannot be averaged over g
 The outcome model estimates the mean better than that conditional law does. So the outcomes are
 calibrated to the model's mean: those that have changed get one common shift in the normal scores of
 their ranks.
+
+In a world that redraws some mediators, a unit has an outcome at each point of a quadrature, and
+each has a share of its weight.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -25,7 +28,8 @@ from stmediation.data.treatment import Level
 from stmediation.errors import EstimationError, MediationError
 from stmediation.formula.names import Scope
 from stmediation.regression.terms import FEW_ROWS
-from stmediation.structural.outcome import OutcomeNode
+from stmediation.structural.model import StructuralModel
+from stmediation.structural.redrawing import copies_in, one_draw
 from stmediation.structural.worlds import MovedGroup, World, as_population, split_by_group
 
 StatisticFunction: TypeAlias = Callable[[Array, Array], Any]  # of sorted values and their weights
@@ -44,9 +48,10 @@ class CounterfactualOutcomes:
     """
 
     def __init__(
-        self, node: OutcomeNode, groups: Mapping[Level, MovedGroup], weights: Array
+        self, model: StructuralModel, groups: Mapping[Level, MovedGroup], weights: Array
     ) -> None:
-        self._node = node
+        self._node = node = model.outcome
+        self._mediators = model.mediators.nodes
         self._groups = list(groups.values())
         self._population = as_population(self._groups)
         self.units = {level: node.equation.law.units(level, weights) for level in groups}
@@ -61,9 +66,21 @@ class CounterfactualOutcomes:
 
         Those are (units,) or (subgroups, units). The mean is calibrated within each subgroup.
         """
-        columns = self._population.walk(world)
+        columns = one_draw(self._mediators, self._population, world)
+        return self._outcomes(world.outcome, [columns], weights)
+
+    def statistics(self, world: World, weights: Array, statistics: "Statistics") -> Array:
+        """The statistics of the outcomes in a world: (statistics,), or (subgroups, statistics)."""
+        copies = copies_in(self._mediators, self._population, world)
+        weights = np.concatenate([weights * each.shares[0] for each in copies], axis=-1)
+        outcomes = self._outcomes(world.outcome, [each.columns for each in copies], weights)
+        return statistics_of(outcomes, weights, statistics)
+
+    def _outcomes(self, level: Level, copies: Sequence[Columns], weights: Array) -> Array:
+        """The calibrated outcomes of some copies of the population, one copy after another."""
         parts = [
-            self._of_group(group, world.outcome, own)
+            self._of_group(group, level, own)
+            for columns in copies
             for group, own in split_by_group(self._groups, columns)
         ]
         outcomes, changed = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -71,7 +88,9 @@ class CounterfactualOutcomes:
         if not changed.any():
             return calibrated
 
-        expected = self._observed + self._node.mean(world.outcome, columns) - self._own_means
+        expected = np.concatenate(
+            [self._observed + self._node.mean(level, each) - self._own_means for each in copies]
+        )
         is_tied = self._node.equation.law.is_tied
         for own, own_weights in zip(np.atleast_2d(calibrated), np.atleast_2d(weights), strict=True):
             counted = own_weights > 0

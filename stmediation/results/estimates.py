@@ -27,6 +27,7 @@ from stmediation.estimands.comparison import ByMethod, scope_of_variants
 from stmediation.estimands.distribution import OnDistribution
 from stmediation.estimands.event_study import ByPeriod, periods_of
 from stmediation.estimands.interactions import FourWay, Threefold
+from stmediation.estimands.interventional import InterventionalEffects
 from stmediation.estimands.paths import PathEffects
 from stmediation.estimands.policy import PolicyEffects
 from stmediation.estimands.projection import Projection, scope_of_terms
@@ -949,6 +950,48 @@ class Estimates(Printable):
         """
         effects = PolicyEffects(copy(policy), copy(control), copy(treated))
         return cast("Intervention", self._ask(effects, n_boot))
+
+    def interventional(
+        self, mediators: str | Sequence[str], *, n_boot: int | None = None
+    ) -> "Estimates":
+        """Randomised interventional effects, which allow confounders that the treatment affects.
+
+        G(b) is a draw of the named mediators from their joint law under the level b, given the
+        covariates alone. In Y(a, G(b)) all else follows the level a, and descendants follow the
+        draw. With the control as reference, ``indirect`` is Y(0, G(1)) - Y(0, G(0)) and ``direct``
+        is Y(1, G(1)) - Y(0, G(1)). ``total`` is their sum, and need not be the fit's total. No unit
+        need keep its rank, and the estimates do not depend on ``rng``.
+
+        Parameters
+        ----------
+        mediators : str or list of str
+            The mediators that are drawn together. Put the confounders in the DAG as their parents,
+            and do not name them here.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Estimates
+            With the labels ``indirect``, ``direct``, ``total`` and ``share_mediated``.
+
+        References
+        ----------
+        VanderWeele, Vansteelandt and Robins (2014).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import stmediation as stm
+        >>> a, e = np.arange(20_000) % 2, np.random.default_rng(0).normal(size=(3, 20_000))
+        >>> data = {"a": a, "L": a + e[0]}
+        >>> data["M"] = a + data["L"] + e[1]
+        >>> data["y"] = 2 * a + data["L"] + data["M"] + e[2]
+        >>> result = stm.Mediation("y ~ a", "M ~ L", data, outcome="ols").fit(n_boot=0)
+        >>> result.interventional("M").params[["indirect", "direct"]].round(1).tolist()
+        [2.0, 3.0]
+        """
+        return self._ask(InterventionalEffects.of_names(mediators), n_boot)
 
     def paths(self, *paths: Any, n_boot: int | None = None) -> "Paths":
         """The effect along each path through the DAG, or along a chosen set of them.

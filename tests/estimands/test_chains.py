@@ -22,10 +22,11 @@ LINKS = {
     "distribution": lambda x: x.distribution(0.25, 0.75, "mean"),
     "four_way": lambda x: x.four_way({"m": 0, "k": 2}),
     "intervene": lambda x: x.intervene({"m": lambda d: d.m + 0.2}),
+    "interventional": lambda x: x.interventional("k"),
     "paths": lambda x: x.paths(),
     "threefold": lambda x: x.threefold(),
 }
-NO_MEDIATORS_ROWS = {"intervene", "paths", "four_way"}
+NO_MEDIATORS_ROWS = {"intervene", "interventional", "paths", "four_way"}
 REFUSED = {
     *((name, name) for name in ("by", "compare", "distribution")),
     *product([*NO_MEDIATORS_ROWS, "threefold"], repeat=2),

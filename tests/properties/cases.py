@@ -140,6 +140,8 @@ def estimates(result, design, model, data):
         "threefold": result.threefold(),
         "four_way": result.four_way({"hours": middling_hours}),
     }
+    if not result._fit.options.trim:  # which it refuses
+        found["interventional"] = result.interventional("hours")
     if model == "auto":  # it chooses the outcome's law, whatever the options
         statistics = ["mean"] if design == "binary outcome" else [0.3, 0.7, "mean", "sd"]
         found["distribution"] = result.distribution(*statistics)

@@ -78,13 +78,17 @@ def test_the_order_of_rows_does_not_matter(design, model):
 def test_a_weight_is_so_many_copies_of_a_row(design, model):
     """The Gaussian map corrects a spread by the rows in a fixed effect's level, not their weight.
 
-    So that design has a shift in its place.
+    So that design has a shift in its place. Each copy has new ranks of its own in interventional(),
+    which agrees to within its quadrature's error: a tenth of a standard error of 0.05 or more.
     """
     changes = {"transport": "shift"} if design == "fixed effects" else {}
 
     copied = tables(design, model, repeated_by_weight(design), weights=None, **changes)
 
-    assert_same(copied, original(design, model, weights="weight", **changes))
+    weighted = dict(original(design, model, weights="weight", **changes))
+    drawn = {name: weighted.pop(name) for name in ["interventional"] if name in weighted}
+    assert_same(copied, weighted)
+    assert_same(copied, drawn, tolerance=0.005)
 
 
 @cases(models=["auto"])

@@ -1,0 +1,67 @@
+"""The advice in the refusals and the warning of interventional() works."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stmediation as stm
+from tests.advice.following import follow
+from tests.helpers import ignoring, point, toy
+
+
+def fit(data=None, formula="y ~ a | c", dag="k ~ m", **options):
+    return point(toy() if data is None else data, formula, dag, outcome="ols", **options)
+
+
+def test_names_are_given_as_text_in_one_call():
+    result = fit()
+
+    def together():
+        return result.interventional(["m", "k"])
+
+    follow(lambda: result.interventional({"m": 0}), {"a list of names": together})
+    follow(lambda: result.interventional("m").interventional("k"), {"in one call": together})
+
+
+def test_a_joint_transport_gives_way_to_a_sequential_one():
+    follow(
+        lambda: fit(formula="y ~ a", transport="gaussian_ot").interventional("k"),
+        {"transport='auto'": lambda: fit(formula="y ~ a", transport="auto").interventional("k")},
+    )
+
+
+def test_rows_are_dropped_by_their_covariates_in_place_of_trimming():
+    follow(
+        lambda: fit(trim=0.1).interventional("k"),
+        {"Leave out trim=": lambda: fit(toy().query("c < 2")).interventional("k")},
+    )
+
+
+@pytest.mark.parametrize("column", ["m > 0", "y > 2", ["site", "k > 2"]])
+def test_subgroups_precede_the_treatment(column):
+    result = fit()
+    remedy = {"precedes the treatment": lambda: result.interventional("k").by("site")}
+
+    follow(lambda: result.interventional("k").by(column), remedy)
+    follow(lambda: result.by(column).interventional("k"), remedy)
+
+
+def test_under_staggered_adoption_there_are_paths():
+    unit, year = np.divmod(np.arange(1200), 4)
+    post, e = year >= 2 + unit % 3, np.random.default_rng(0).normal(size=(3, 1200))
+    data = pd.DataFrame({"unit": unit, "year": year, "post": post, "m": post / 2 + e[0]})
+    data["k"] = data.m / 2 + e[1]
+    result = fit(data.assign(y=data.k + e[2]), "y ~ staggered(post) | 1 | unit + year")
+
+    follow(lambda: result.interventional("k"), {"use paths()": lambda: result.paths("k", "m -> k")})
+
+
+def test_a_mediator_that_its_parent_nearly_determines_is_drawn_with_it():
+    data = toy(1000).assign(k=lambda d: d.m + np.sin(d.index) / 10)
+    with ignoring(stm.OverlapWarning):
+        result = fit(data, "y ~ a")
+
+    follow(
+        lambda: result.interventional("k"),
+        {"interventional(['m', 'k'])": lambda: result.interventional(["m", "k"])},
+    )
