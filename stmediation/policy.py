@@ -10,6 +10,9 @@ __all__ = ["Held", "LawOf", "Target"]
 class LawOf:
     """The mediator follows a treatment level's law, given its parents in that world.
 
+    The treatment still moves it through those parents, so the gap that is left is no direct effect.
+    For a draw given the covariates alone, see :meth:`stmediation.MediationResult.interventional`.
+
     Parameters
     ----------
     level

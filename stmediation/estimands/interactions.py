@@ -152,5 +152,6 @@ class FourWay(Estimand):
         if free := [sample.graph.variables[node].name for node in self._free(sample)]:
             yield (
                 f"Effects through {listing(free)} alone count as direct, since at does not "
-                "name them. The other three parts then rest on units keeping their ranks."
+                "name them. The other three parts then rest on units keeping their ranks. For a "
+                "split that does not, see interventional()."
             )

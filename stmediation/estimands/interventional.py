@@ -135,13 +135,13 @@ class InterventionalEffects(Estimand):
 
     def notes(self, plan: Plan) -> Iterator[str]:
         sample = plan.fit.sample
-        nodes, treatment = self._named(sample), sample.treatment.name
+        nodes = self._named(sample)
         named = ", ".join(_names(sample, nodes))
         others = ", ".join(_names(sample, [j for j in sample.graph.nodes if j not in nodes]))
         yield (
             f"The effects are interventional, with a random draw of {named} given the covariates "
-            f"alone. indirect changes the level of {treatment} whose law that draw is from, and "
-            f"direct changes {treatment} for all else."
+            "alone. In indirect the treatment changes only the law of that draw, and in direct it "
+            "changes all but that."
         )
         if others:
             yield f"Effects through {others} count as direct, unless they pass through {named}."

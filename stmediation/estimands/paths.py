@@ -65,6 +65,8 @@ class PathEffects(Estimand):
                 "interaction is what the paths give together beyond their sum. With it they add up "
                 "to indirect."
             )
+        if any(plan.fit.sample.graph.parents) and Need.TREATED_OUTCOME_MODEL in plan.fit.offer:
+            yield "For a split that does not rest on units' ranks, see interventional()."
 
     def assumptions(self) -> Iterator[str]:
         yield (
