@@ -45,7 +45,7 @@ class Budget(NamedTuple):
     most_points: int
 
 
-# In benchmarks.interventional the error is then about a tenth of a standard error at most.
+# In benchmarks.interventional the error is then under a fifth of a standard error.
 FOR_A_MEAN = Budget(least_ranks=2, most_points=8)
 # A quantile turns on the few units near it, and antithetic pairs cancel nothing for it.
 FOR_A_DISTRIBUTION = Budget(least_ranks=16, most_points=32)
