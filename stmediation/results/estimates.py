@@ -27,6 +27,7 @@ from stmediation.estimands.comparison import ByMethod, scope_of_variants
 from stmediation.estimands.distribution import OnDistribution
 from stmediation.estimands.event_study import ByPeriod, periods_of
 from stmediation.estimands.interactions import FourWay, Threefold
+from stmediation.estimands.interventional import InterventionalEffects
 from stmediation.estimands.paths import PathEffects
 from stmediation.estimands.policy import PolicyEffects
 from stmediation.estimands.projection import Projection, scope_of_terms
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from stmediation.results.worlds import Intervention, Paths
 
 ByLabel: TypeAlias = pd.Series | pd.DataFrame  # a frame, if the estimates have several columns
+TablesAndNotes: TypeAlias = tuple[list[SummaryTable], list[str]]
 
 # What describes the units or the models of one fit, and so belongs to its own result alone.
 _OF_ONE_FIT = (
@@ -514,17 +516,18 @@ class Estimates(Printable):
         words = self._column or column_in_words(self._axes, column)
         return ": ".join(filter(None, [self._answer.title, words]))
 
-    def _tables(self, alpha: float, method: str | None) -> Iterator[SummaryTable]:
-        shares = self._inference.shares[: len(self._keys)]
-        for column, frame in self._columns(self._legible(alpha, method).frame).items():
+    def _tables_and_notes(self, alpha: float, method: str | None) -> TablesAndNotes:
+        """The summary's tables, and the notes on cells that are blank or that seem to disagree."""
+        shown, shares = self._legible(alpha, method), self._inference.shares[: len(self._keys)]
+        tables = []
+        for column, frame in self._columns(shown.frame).items():
             title = ": ".join(filter(None, [self._answer.heading, self._title(column)]))
-            yield inference_table(frame, alpha, title, shares)
+            tables.append(inference_table(frame, alpha, title, shares))
 
-    def _notes_on_tables(self, alpha: float, method: str | None) -> list[str]:
-        """The notes on cells that are blank, or that seem to disagree."""
-        shown = self._legible(alpha, method)
-        tests = self._inference.tests(method).set_axis(list(map(in_words, self._index)))
-        return [*disagreement(tests[~shown.exact], name_of_statistic(shown.frame)), *shown.notes]
+        with silence():  # the frame has given any warnings
+            tests = self._inference.tests(method).set_axis(list(map(in_words, self._index)))
+        disagreements = disagreement(tests[~shown.exact], name_of_statistic(shown.frame))
+        return tables, [*disagreements, *shown.notes]
 
     @gathering()
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
@@ -554,14 +557,14 @@ class Estimates(Printable):
         >>> result.threefold().summary().tables[0].title
         'Threefold decomposition for y'
         """
-        tables, inference = list(self._tables(alpha, method)), self._inference
+        tables, notes = self._tables_and_notes(alpha, method)
+        inference = self._inference
         if isinstance(inference, PooledInference):
             names = map(in_words, self._index)
             figures = zip(names, inference.df, inference.missing_information, strict=True)
             rows = [[name, fixed(df, 1), fixed(missing)] for name, df, missing in figures]
             tables.append(SummaryTable(["", "df", "missing information"], rows))
-        with silence():  # the tables have given any warnings
-            return Report(tables, [*self._answer.notes, *self._notes_on_tables(alpha, method)])
+        return Report(tables, [*self._answer.notes, *notes])
 
     def plot(
         self, *, ax: "Axes | None" = None, alpha: float = 0.05, method: str | None = None
@@ -947,6 +950,48 @@ class Estimates(Printable):
         """
         effects = PolicyEffects(copy(policy), copy(control), copy(treated))
         return cast("Intervention", self._ask(effects, n_boot))
+
+    def interventional(
+        self, mediators: str | Sequence[str], *, n_boot: int | None = None
+    ) -> "Estimates":
+        """Randomised interventional effects, which allow confounders that the treatment affects.
+
+        G(b) is a draw of the named mediators from their joint law under the level b, given the
+        covariates alone. In Y(a, G(b)) all else follows the level a, and descendants follow the
+        draw. With the control as reference, ``indirect`` is Y(0, G(1)) - Y(0, G(0)) and ``direct``
+        is Y(1, G(1)) - Y(0, G(1)). ``total`` is their sum, and need not be the fit's total. No unit
+        need keep its rank, and the estimates do not depend on ``rng``.
+
+        Parameters
+        ----------
+        mediators : str or list of str
+            The mediators that are drawn together. Put the confounders in the DAG as their parents,
+            and do not name them here.
+        n_boot : int, optional
+            The number of replicates. By default that of the fit, whose resamples they use.
+
+        Returns
+        -------
+        Estimates
+            With the labels ``indirect``, ``direct``, ``total`` and ``share_mediated``.
+
+        References
+        ----------
+        VanderWeele, Vansteelandt and Robins (2014).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import stmediation as stm
+        >>> a, e = np.arange(20_000) % 2, np.random.default_rng(0).normal(size=(3, 20_000))
+        >>> data = {"a": a, "L": a + e[0]}
+        >>> data["M"] = a + data["L"] + e[1]
+        >>> data["y"] = 2 * a + data["L"] + data["M"] + e[2]
+        >>> result = stm.Mediation("y ~ a", "M ~ L", data, outcome="ols").fit(n_boot=0)
+        >>> result.interventional("M").params[["indirect", "direct"]].round(1).tolist()
+        [2.0, 3.0]
+        """
+        return self._ask(InterventionalEffects.of_names(mediators), n_boot)
 
     def paths(self, *paths: Any, n_boot: int | None = None) -> "Paths":
         """The effect along each path through the DAG, or along a chosen set of them.
