@@ -16,7 +16,7 @@ from stmediation.data.needs import Offer
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import Level, Pair
 from stmediation.effects.attribution import Decomposition
-from stmediation.effects.distribution import CounterfactualOutcomes, Statistics, statistics_of
+from stmediation.effects.distribution import CounterfactualOutcomes, Statistics
 from stmediation.effects.functional import (
     Functional,
     Scale,
@@ -263,7 +263,7 @@ class Fit:
     @cached_property
     def outcomes(self) -> CounterfactualOutcomes:
         """The counterfactual outcomes of the population's units, as a function of the world."""
-        return CounterfactualOutcomes(self.model.outcome, self.groups, self._weights)
+        return CounterfactualOutcomes(self.model, self.groups, self._weights)
 
     @property
     def trimmed(self) -> int:
@@ -341,12 +341,14 @@ class Fit:
         size = everyone.sum(axis=-1)
         size = np.where(size > 0, size, np.nan)  # a resample may lose a subgroup
 
+        parts = self.estimator.functional.parts
+        worlds = list(dict.fromkeys(world for each in parts.values() for world in each.visited))
+        means = {world: everyone @ x / size for world, x in self.model.expected_in(units, worlds)}
+
         @cache
         def logarithm(world: World) -> Array:
-            means = everyone @ self.model.expected(units, world) / size
-            return scale.logarithm(means, self.sample.graph.outcome)
+            return scale.logarithm(means[world], self.sample.graph.outcome)
 
-        parts = self.estimator.functional.parts
         sizes = [_concatenated(weights, levels).sum(axis=-1) for levels in parts]
         logarithms, differences = (
             weighted_over_parts([each.evaluate(value_of) for each in parts.values()], sizes)
@@ -361,7 +363,7 @@ class Fit:
 
         @cache
         def value_of(world: World) -> Array:
-            return statistics_of(self.outcomes(world, everyone), everyone, statistics)
+            return self.outcomes.statistics(world, everyone, statistics)
 
         parts = self.estimator.functional.parts
         effects = weighted_over_parts(

@@ -69,8 +69,12 @@ class DampedOutcome:
     def of(cls, fit: Fit, scale: float) -> Self | None:
         """Return it, if the effects are plain averages of penalised regressions' predictions."""
         functional, outcome = fit.estimator.functional, fit.model.outcome
-        is_average = functional.statistics is None and functional.scale is None
-        if not is_average or outcome.events or type(fit.estimator.equations) is not Equations:
+        worlds = [world for contrasts in functional.parts.values() for world in contrasts.visited]
+        if functional.statistics is not None or functional.scale is not None:
+            return None
+        if outcome.events or any(world.redrawn for world in worlds):
+            return None
+        if type(fit.estimator.equations) is not Equations:  # a design adds steps of its own
             return None
         surfaces = {
             level: each for level, each in outcome.fits.items() if isinstance(each, Surface)

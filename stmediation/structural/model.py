@@ -19,6 +19,7 @@ from stmediation.progress import step
 from stmediation.structural.joint import Joint
 from stmediation.structural.nodes import Node, Sequential
 from stmediation.structural.outcome import OutcomeEquation, OutcomeNode
+from stmediation.structural.redrawing import expected_over_draws
 from stmediation.structural.worlds import Counterfactuals, MovedGroup, World
 from stmediation.transport.ties import Units
 
@@ -57,6 +58,8 @@ class StructuralModel:
 
     def expected(self, units: Counterfactuals, world: World) -> Array:
         """Each unit's expected outcome in this world, or its probability of the world's label."""
+        if world.redrawn:
+            return dict(self.expected_in(units, [world]))[world]
         return self.outcome.expected(units, world)
 
     def expected_in(
@@ -65,8 +68,12 @@ class StructuralModel:
         """Yield each of several worlds, in any order, with its units' `expected` outcomes.
 
         Most units are often the same as in the world before. Only the others are predicted, and
-        if they are few, those of several worlds are predicted together.
+        if they are few, those of several worlds are predicted together. The worlds must all redraw
+        the same nodes, if any.
         """
+        if worlds[0].redrawn:
+            yield from expected_over_draws(self.mediators.nodes, self.outcome, units, worlds)
+            return
         if self.outcome.events:
             yield from ((world, self.expected(units, world)) for world in worlds)
             return

@@ -10,7 +10,7 @@ observed, action replaces some equations, and prediction computes each node from
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -66,16 +66,19 @@ class World:
     """A setting for each mediator, and the level that the outcome sees.
 
     If the outcome has several labels, `label` is the code of the one whose probability is taken.
+    The `redrawn` nodes follow the law of the outcome's level at new ranks, and not the unit's own.
+    `structural.redrawing` averages over those.
     """
 
     mediators: tuple[Setting, ...]
     outcome: Level
     label: int | None = None
+    redrawn: tuple[int, ...] = ()
 
     @property
     def unlabelled(self) -> "World":
         """The same world, for no label in particular."""
-        return self if self.label is None else World(self.mediators, self.outcome)
+        return self if self.label is None else replace(self, label=None)
 
     @property
     def crossed(self) -> int:
@@ -98,6 +101,10 @@ class Counterfactuals(ABC):
         self.graph, self.observed, self.weights, self.clusters = graph, observed, weights, clusters
         self._under: dict[Level, Columns] = {}
         self.known: dict[Hashable, Array] = {}  # a cache, for values that several worlds share
+
+    @abstractmethod
+    def positions(self, node: int) -> Array:
+        """A number for each unit's row, whatever the weights. Rows alike in a node are close."""
 
     @abstractmethod
     def _transport(self, level: Level) -> Columns:
@@ -130,7 +137,10 @@ class Counterfactuals(ABC):
         return np.where(np.any(changes, axis=0), self.move(level, node, columns), natural[node])
 
     def walk(self, world: World) -> Columns:
-        """Return the units' variables in this world. The treatment's column stays as observed."""
+        """Return the units' variables in this world, at their own ranks in every node.
+
+        The treatment's column stays as observed.
+        """
         columns = self.observed.copy()
         for node, setting in enumerate(world.mediators):
             self.graph.assign(columns, node, setting.values(self, node, columns))
@@ -145,6 +155,9 @@ class MovedGroup(Counterfactuals):
         super().__init__(graph, units.columns, units.weights, clusters)
         self.units, self.level = units, units.level
         self._under[self.level] = self.observed
+
+    def positions(self, node: int) -> Array:
+        return self.units.positions(node)
 
 
 class Population(Counterfactuals):
@@ -163,6 +176,13 @@ class Population(Counterfactuals):
             np.concatenate(clusters) if clusters else None,
         )
         self._groups = groups
+
+    def positions(self, node: int) -> Array:
+        positions, start = [], 0
+        for group in self._groups:
+            positions.append(start + group.positions(node))
+            start += len(group.units.group.cell)
+        return np.concatenate(positions)
 
     def _transport(self, level: Level) -> Columns:
         return concatenated([group.under(level) for group in self._groups])

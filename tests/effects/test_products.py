@@ -8,8 +8,10 @@ import pytest
 
 import stmediation as stm
 from stmediation.effects.estimator import Fit
+from stmediation.effects.functional import Functional, Scale
 from stmediation.effects.keys import Key, Kind
 from stmediation.effects.products import DampedOutcome, with_products
+from stmediation.estimands.interventional import InterventionalEffects
 from tests.helpers import point, same
 
 
@@ -65,6 +67,22 @@ def test_both_corrections_are_one_when_the_outcome_is_linear_in_its_parameters()
     for key in (key for key in values if not key.is_share):
         same(damped[key], values[key] - (1 - scale) * products[key])
     assert abs(products[Key(Kind.INDIRECT, "k")]) > 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")
+def test_only_plain_averages_of_the_default_model_have_a_gradient():
+    data = study(400).assign(m=lambda d: d.k + np.sin(d.index))
+    result = point(data, "y ~ a", "m ~ k")
+    fit = result._analysis.fit
+    redrawing = InterventionalEffects(("m",)).contrasts(fit)[0]
+    functionals = [
+        Functional({(0,): redrawing}),
+        replace(fit.estimator.functional, scale=Scale.MEANS),
+    ]
+
+    assert DampedOutcome.of(fit, 0.2)
+    assert not any(DampedOutcome.of(fit.asking(each), 0.2) for each in functionals)
+    assert not DampedOutcome.of(point(data, "y ~ a", "k", outcome="ols")._analysis.fit, 0.2)
 
 
 @pytest.mark.slow
