@@ -40,8 +40,8 @@ def arms(count: int = 100, n: int = 10_000) -> Job:
     arm, x = rng.integers(count, size=n), rng.standard_normal(n)
     m = arm / count + 0.3 * x + rng.standard_normal(n)
     y = arm / count + m + 0.3 * x + rng.standard_normal(n)
-    data = pd.DataFrame({"arm": arm, "x": x, "m": m, "y": y})
-    return Job("y ~ C(arm) | x", "m", data, {"control": 0})
+    data = pd.DataFrame({"arm": [f"arm {k:02}" for k in arm], "x": x, "m": m, "y": y})
+    return Job("y ~ arm | x", "m", data, {"control": "arm 00"})
 
 
 def labels(count: int = 100, n: int = 20_000) -> Job:
