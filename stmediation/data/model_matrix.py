@@ -511,6 +511,14 @@ class WrittenTerms(Block):
             if depends.any():
                 self._needs_other_rows = self._terms.names[int(depends.argmax())]
 
+    @property
+    def term_widths(self) -> Array:
+        """For each column, the number of columns that its own term has."""
+        widths = np.zeros(self.width, dtype=np.intp)
+        for positions in self._terms.columns.values():
+            widths[positions] = len(positions)
+        return widths
+
     def _spans(self, factor: str, index: Mapping[str, int], beside: Container[int]) -> bool:
         """Return whether a factor is one of the variables `beside`, or C() around one."""
         alias = undeclared(factor)

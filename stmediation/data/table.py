@@ -404,6 +404,9 @@ def _merge_dummies(
 
 _FEW_LEVELS = 10  # up to so many levels can always have their own coefficients in each group
 _ROWS_A_LEVEL = 3  # the rows a level, in the smallest group, that more levels need for that
+# A term with more columns is already a flexible surface. Curves of each column, and products of
+# each two, would add nothing but minutes of search.
+_LARGE_BASIS = 100
 
 
 def add_covariates(table: VariableTable) -> list[str]:
@@ -563,7 +566,12 @@ def _add_terms(
     block = table.written(terms, covariates if within is None else ())
     table.covariate_terms.append(block)
     given = ModelMatrix.of([i for i in covariates if i in block.inputs], table.variables)
-    return table.add_block(block.net(given, table.columns, within))
+    net = block.net(given, table.columns, within)
+    indices = table.add_block(net)
+    for i, term_width in zip(indices, block.term_widths[net.kept], strict=True):
+        if term_width > _LARGE_BASIS:
+            table.variables[i] = replace(table.variables[i], in_basis=True)
+    return indices
 
 
 def _well_conditioned(table: VariableTable, covariates: list[int]) -> list[int]:

@@ -83,7 +83,7 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
     if not usual.all():  # the subsample missed a group of a few rows
         return ()
 
-    form = Form(ModelMatrix.of(given, data.variables))
+    form = Form(ModelMatrix.of(given, data.variables), shrinks_bases=True)
     response = Frequencies.of_labels(len(groups))
     propensity = Penalised(form, response, codes, data, budget=FOR_ODDS).full
     odds_by_group = _relative_odds(propensity(data.columns), usual).T

@@ -394,4 +394,4 @@ def classifier(
     """Return a multinomial logit of the observations' `codes`, which are below `classes`."""
     if too_many(model_matrix, classes):
         return many_classes(model_matrix, codes, classes, data)
-    return FewClasses(Form(model_matrix), codes, classes, data)
+    return FewClasses(Form(model_matrix, shrinks_bases=True), codes, classes, data)

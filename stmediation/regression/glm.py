@@ -11,7 +11,7 @@ being fitted in an orthonormal basis. That needs no ridge against collinearity, 
 those of other software, and it shows which directions a resample has lost.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -132,18 +132,30 @@ class Basis:
         pools = rows_with_weight(mass)
         return weighted_gram(self.matrix[pools], mass[pools])
 
-    def solve(self, mass: Array, right: Array) -> Array:
-        """Return the solution of the normal equations, under these weights of the pools."""
+    def _inverse_gram(self, mass: Array) -> Inverse:
+        """Return the solver of the normal equations, under these weights of the pools."""
         ridge = np.full(self.rank, RIDGE * mass.sum())
         if self.absorber:
             penalty = np.append(ridge, self.absorber.prior)
-            return np.asarray(self.regressors.inverse_gram(mass, penalty)(right))
+            inverse: Inverse = self.regressors.inverse_gram(mass, penalty)
+            return inverse
         ridge[0] = 0  # the intercept cannot be lost
-        return np.linalg.solve(self.gram(mass) + np.diag(ridge), right)
+        return Information(self.gram(mass)).inverse(ridge)
+
+    def solve(self, mass: Array, right: Array) -> Array:
+        """Return the solution of the normal equations, under these weights of the pools."""
+        return self._inverse_gram(mass)(right)
 
     def least_squares(self, y: Array, weights: Array) -> Array:
         """Return the weighted least-squares coefficients of the rows' y, in this basis."""
         return self.solve(self.pool(weights), self.pool(weights * y) @ self.regressors)
+
+    def smoother(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map from any y to its least-squares fit at the rows. It factors only once."""
+        inverse = self._inverse_gram(self.pool(weights))
+        return lambda y: self.predict(
+            self.columns, inverse(self.pool(weights * y) @ self.regressors)
+        )
 
     def coordinates(self, columns: Columns) -> Array:
         """Return the basis (rows, rank) at any rows, without the absorbed levels."""

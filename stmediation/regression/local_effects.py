@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import MARGIN, TINY, Array, Columns, midpoints, ranked
+from stmediation.arrays import MARGIN, TINY, Array, Columns, midpoints, ranked, row_blocks
 from stmediation.data.model_matrix import Indicators, Linear
 from stmediation.data.variables import MOST_INDICATORS
 from stmediation.regression.absorb import indicators
@@ -75,6 +75,7 @@ _CLEAR_STEP = 13
 _JUMP_OVER_RESIDUAL = 2  # the fitted curves absorb about half of a jump
 _COMMON = 0.002  # of the rows: a rarer value's own effect moves no average
 _MOST_VALUE_EFFECTS = 300  # for one number's values, in all the indices
+_ARRAYS_OF_A_CUT = 24  # about so many are in use while cuts are compared, which sets their blocks
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,10 @@ class _ResidualsByValue:
     def own_effects(self) -> Jump | None:
         """Return an effect for each common value, if the residuals show any."""
         mass = self._mass
-        commonest = np.argsort(-mass, kind="stable")
-        commonest = commonest[: min(MOST_INDICATORS, _MOST_VALUE_EFFECTS // len(self._scores))]
-        common = np.sort(commonest[mass[commonest] >= max(FEW_ROWS, _COMMON * mass.sum())])
+        common = np.flatnonzero(mass >= max(FEW_ROWS, _COMMON * mass.sum()))
+        commonest = common[np.argsort(-mass[common], kind="stable")]
+        most = min(MOST_INDICATORS, _MOST_VALUE_EFFECTS // len(self._scores))
+        common = np.sort(commonest[:most])
         if not len(common):
             return None
 
@@ -141,63 +143,94 @@ class _ResidualsByValue:
     def step(self) -> Jump | None:
         """Return the step that the residuals show most clearly, if it is clear."""
         rows = self._mass.sum()
-        sizes = {max(share * rows, _LEAST_ROWS) for share in _WINDOWS}
+        sizes = np.array(sorted({max(share * rows, _LEAST_ROWS) for share in _WINDOWS}))
         squares = self._by_value(self._scores**2 * self._data.squares)
         # A window's variance may be small by chance, so the average dispersion is its floor.
-        usual = squares.sum(axis=1, keepdims=True) / (self._information.sum(axis=1)[:, None] + TINY)
-        totals = [
-            np.pad(each.cumsum(axis=1), ((0, 0), (1, 0)))
-            for each in (self._sums, self._information, squares)
-        ]
-        clear = {size: _CLEAR_STEP + 2 * np.log(max(rows / size, 1)) for size in sizes}
-        best = {size: self._best_cut(size, totals, usual) for size in sizes}
-        size = max(sizes, key=lambda size: best[size][0] - clear[size])
-        _, index, start, cut, stop = best[size]
+        usual = squares.sum(axis=1) / (self._information.sum(axis=1) + TINY)
+        totals = np.zeros((3, len(squares), len(self.values) + 1))
+        for total, each in zip(totals, (self._sums, self._information, squares), strict=True):
+            each.cumsum(axis=1, out=total[:, 1:])
+
+        thresholds = _CLEAR_STEP + 2 * np.log(np.maximum(rows / sizes, 1))
+        z_squared, places = self._best_cuts(sizes, totals, usual)
+        clearest = (z_squared - thresholds).argmax()
+        clear = thresholds[clearest]
+        index, start, cut, stop = places[clearest]
         if not cut:
             return None
 
         # The best cut is tested again with a cluster-robust variance, which running sums lack.
-        sums, information = (
-            np.diff(total[index, [start, cut, stop]]) + TINY for total in totals[:2]
-        )
+        sums, information = np.diff(totals[:2, index, [start, cut, stop]]) + TINY
         gap = sums[1] / information[1] - sums[0] / information[0]
+
+        def z_under(by_side: Array) -> float:
+            return float(abs(gap) / np.sqrt(np.sum(by_side / information / information) + TINY))
+
+        least = usual[index] * information
+        if not z_under(least) ** 2 > clear:  # which saves a pass over the rows
+            return None
         side = np.searchsorted([start, cut, stop], self._codes, side="right")
-        by_side = self._data.squared_sums(self._scores[index], side)[1:3]
-        by_side = np.maximum(by_side, usual[index] * information)
-        z = abs(gap) / np.sqrt(np.sum(by_side / information / information) + TINY)
-        if not z**2 > clear[size]:
+        by_side = np.maximum(self._data.squared_sums(self._scores[index], side)[1:3], least)
+        z = z_under(by_side)
+        if not z**2 > clear:
             return None
 
-        prior_sd = _JUMP_OVER_RESIDUAL * abs(gap) * np.sqrt(1 - clear[size] / z**2)
+        prior_sd = _JUMP_OVER_RESIDUAL * abs(gap) * np.sqrt(1 - clear / z**2)
         threshold = float(midpoints(self.values)[cut - 1])
         factor = StepFactor.above(self._index, threshold, self._mass[cut:].sum() / rows)
         name = f"I({self._name} > {threshold:.4g})"
         return self._jump(factor, name, prior_sd, by_side.sum() / information.sum(), z)
 
-    def _best_cut(
-        self, size: float, totals: list[Array], usual: Array
-    ) -> tuple[float, int, int, int, int]:
-        """Return the largest z^2 between two adjacent windows of `size` rows, and where it is.
+    def _best_cuts(self, sizes: Array, totals: Array, usual: Array) -> tuple[Array, Array]:
+        """Return the largest z^2 between two adjacent windows of each size, and where it is.
 
-        That is the index whose scores show it, and three positions among the values: the start of
-        the lower window, the cut between the two, and the end of the upper one.
+        The place (sizes, 4) is the index whose scores show it, and three positions among the
+        values: the start of the lower window, the cut between the two, and the end of the upper
+        one. It is zero if there is no cut. `totals` (3, indices, values + 1) has the running sums
+        of the scores, their information and their squares.
         """
         below = np.append(0, self._mass.cumsum())
-        cut = np.flatnonzero((below >= _LEAST_ROWS) & (below <= below[-1] - _LEAST_ROWS))
-        if not len(cut):
-            return 0.0, 0, 0, 0, 0
-        start = np.maximum(below.searchsorted(below[cut] - size, side="right") - 1, 0)
-        stop = np.minimum(below.searchsorted(below[cut] + size), len(below) - 1)
+        cuts = np.flatnonzero((below >= _LEAST_ROWS) & (below <= below[-1] - _LEAST_ROWS))
+        single_rows = bool((self._mass == 1).all())
+        largest = np.zeros(len(sizes))
+        places = np.zeros((len(sizes), 4), dtype=np.intp)
+        for block in row_blocks(len(cuts), _ARRAYS_OF_A_CUT * len(usual)) if len(cuts) else ():
+            cut = cuts[block]
+            at_cut = totals[..., cut[0] : cut[-1] + 1]
+            for k, size in enumerate(sizes):
+                start, stop = _window_ends(below, below[cut], size, single_rows=single_rows)
+                lower, lower_variance = _window_mean(at_cut - totals.take(start, axis=2), usual)
+                upper, upper_variance = _window_mean(totals.take(stop, axis=2) - at_cut, usual)
+                z_squared = (upper - lower) ** 2 / (lower_variance + upper_variance + TINY)
+                index, j = divmod(int(z_squared.argmax()), len(cut))
+                if z_squared[index, j] > largest[k]:
+                    largest[k] = z_squared[index, j]
+                    places[k] = index, start[j], cut[j], stop[j]
+        return largest, places
 
-        means, variances = [], []
-        for first, last in ((start, cut), (cut, stop)):
-            sums, information, squares = (total[:, last] - total[:, first] for total in totals)
-            information = np.maximum(information, 1e-12)  # a class may be ruled out there
-            means.append(sums / information)
-            variances.append(np.maximum(squares, usual * information) / information**2)
-        z_squared = (means[1] - means[0]) ** 2 / (variances[0] + variances[1] + TINY)
-        index, k = np.unravel_index(z_squared.argmax(), z_squared.shape)
-        return float(z_squared[index, k]), int(index), int(start[k]), int(cut[k]), int(stop[k])
+
+def _window_ends(
+    below: Array, at_cuts: Array, size: float, *, single_rows: bool
+) -> tuple[Array, Array]:
+    """Return the positions at which the windows of `size` rows about some cuts start and stop.
+
+    `below` has the rows below each position, and `at_cuts` those below each cut. If the values have
+    `single_rows`, a position is its number of rows, and needs no search.
+    """
+    if single_rows:
+        start = np.floor(at_cuts - size).astype(np.intp)
+        stop = np.ceil(at_cuts + size).astype(np.intp)
+    else:
+        start = below.searchsorted(at_cuts - size, side="right") - 1
+        stop = below.searchsorted(at_cuts + size)
+    return np.maximum(start, 0), np.minimum(stop, len(below) - 1)
+
+
+def _window_mean(totals: Array, usual: Array) -> tuple[Array, Array]:
+    """Return some windows' mean residuals and their variances, each (indices, windows)."""
+    sums, information, squares = totals
+    information = np.maximum(information, 1e-12)  # a class may be ruled out there
+    return sums / information, np.maximum(squares, usual[:, None] * information) / information**2
 
 
 def _searched(form: Form, data: Observations) -> Iterator[tuple[Term | None, Array | slice]]:
@@ -225,19 +258,16 @@ def jumps(
     for block in form.model_matrix.blocks:
         variable = data.variables[block.inputs[0]]
         has_order = isinstance(block, Linear | Indicators) and variable.kind != "nominal"
-        if (
-            has_order
-            and not variable.fixed
-            and not variable.pair
-            and block.inputs[0] not in settled
-        ):
+        is_exempt = variable.fixed or variable.pair or variable.in_basis
+        if has_order and not is_exempt and block.inputs[0] not in settled:
             ordered.append(block.inputs[0])
 
     found: dict[int, list[Jump]] = {}
     for indicator, rows in _searched(form, data) if ordered else ():
         own = data if isinstance(rows, slice) else data.take(rows)
+        own_scores, own_information = scores[:, rows], information[:, rows]
         for index in ordered:
-            along = _ResidualsByValue(index, scores[:, rows], information[:, rows], own)
+            along = _ResidualsByValue(index, own_scores, own_information, own)
             for jump in filter(None, (along.step(), along.own_effects())):
                 term = indicator.times(jump.term, order=1) if indicator else jump.term
                 found.setdefault(index, []).append(replace(jump, term=term))

@@ -15,23 +15,20 @@ deviations of the noise. Its penalty is then
 """
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from stmediation.arrays import SUBSAMPLE_ROWS, TINY, Array
+from stmediation.arrays import NULL_VARIANCE, SUBSAMPLE_ROWS, TINY, Array, Columns, weighted_gram
 from stmediation.errors import EstimationError
 from stmediation.regression.families import Response
 from stmediation.regression.newton import ROUGH, Information
 from stmediation.regression.objective import CollapsedData, LevelEffects, ModelPart, PenalisedLoss
 from stmediation.regression.observations import Observations
-from stmediation.regression.terms import Term, multiply
+from stmediation.regression.screening import Candidates, ScoreTests
 
 # Budgets
 # -------
@@ -195,11 +192,10 @@ def posterior_of_blocks(information: Array, score: Array, inclusion: Array) -> P
     return Posterior(prior_sd, probability.sum(axis=0), mean_edf, log_bayes_factor, added_variance)
 
 
-# Screening and design effects
-# ----------------------------
-# A column x that the linear model lacks has the score U = sum of w x residual. Over its variance,
-# U^2 is Rao's (1948) statistic, by which terms are screened. The sandwich variance of U, over the
-# one that the likelihood gives it, is the design effect.
+# Scores and design effects
+# -------------------------
+# A column x that the linear model lacks has the score U = sum of w x residual. Terms are screened
+# by it. The sandwich variance of U, over the one that the likelihood gives it, is the design effect.
 
 _LEAST_OVERLAP = 0.1  # so that strong evidence can include a term, however far apart the groups
 
@@ -240,6 +236,13 @@ class ScoreResiduals:
         """Return the sums (indices, points) of some values (indices, observations)."""
         return np.array([np.bincount(self._point, row) for row in values])
 
+    def tests(self, columns: Columns) -> ScoreTests:
+        """Return the tests for screening, at points that have these columns."""
+        weights = self._data.weights
+        scores = self.by_point(self.scores * weights)
+        squares = self.by_point(self.scores**2 * weights)
+        return ScoreTests(columns, scores, self.information * self.dispersion(0), squares)
+
     def sandwich_variances(self, matrix: Array, index: int) -> Array:
         """Return the variance of each column's score in one index. `matrix` is (width, points)."""
         data = self._data
@@ -254,48 +257,10 @@ class ScoreResiduals:
         return np.asarray((centred**2).sum(axis=0))
 
 
-def screened(
-    parts: Sequence[ModelPart],
-    linear: CollapsedData,
-    residuals: ScoreResiduals,
-    weights: Array,
-    budget: int,
-) -> list[ModelPart]:
-    """Return the certain parts, and the most promising others up to `budget` coefficients."""
-    optional = [part for part in parts if not part.certain]
-    if sum(part.size for part in optional) <= budget:
-        return list(parts)
-
-    scores = residuals.by_point(residuals.scores * weights).T
-    observed_variances = residuals.by_point(residuals.scores**2 * weights)
-    variances = np.maximum(observed_variances, residuals.information * residuals.dispersion(0)).T
-    factors = set(chain.from_iterable(part.term.factors for part in optional))
-    columns = linear.points.columns()
-    values = {factor: factor(columns) for factor in factors}
-
-    @cache
-    def chi_squares(term: Term) -> Array:
-        """Return the sum of its columns' statistics in each index."""
-        matrix = multiply([values[factor] for factor in term.factors], len(scores))
-        statistics = (matrix @ scores) ** 2 / (matrix**2 @ variances + TINY)
-        return np.asarray(statistics.sum(axis=0))
-
-    def merit(part: ModelPart) -> float:
-        """Return its approximate log odds of inclusion at the best tau, adjusted for its size."""
-        ratio = chi_squares(part.term)[part.indices.which].sum() / part.size
-        gain = part.size * (ratio - 1 - np.log(ratio + TINY)) / 2
-        # A score below its expectation counts against it, so that no two parts tie.
-        log_bayes_factor = gain if ratio > 1 else ratio - 1
-        log_odds = log_bayes_factor - part.order * np.log(2)  # each order halves the odds
-        return float(log_odds / part.size if log_odds > 0 else log_odds * part.size)
-
-    affordable = [part for part in optional if part.size <= budget]
-    kept = set()
-    for part in sorted(affordable, key=merit, reverse=True):
-        if part.size <= budget:
-            kept.add(part)
-            budget -= part.size
-    return [part for part in parts if part.certain or part in kept]
+def _net_of(matrix: Array, given: Array, mass: Array, ridge: float) -> Array:
+    """Return the residuals of the columns (width, points) on the `given` ones (width, points)."""
+    inverse = Information(weighted_gram(given.T, mass)).inverse(np.full(len(given), ridge))
+    return np.asarray(matrix - inverse((given * mass) @ matrix.T).T @ given)
 
 
 def overlap(linear: CollapsedData) -> float:
@@ -312,11 +277,10 @@ def overlap(linear: CollapsedData) -> float:
     treatment_columns = model.columns_of(of_treatment[:1])
     other_columns = np.setdiff1d(model.columns_of(free), treatment_columns)
 
-    matrix = model.matrix(linear.points.columns()) * np.sqrt(linear.mass)
-    treatment = matrix[treatment_columns].T
-    others = matrix[other_columns].T
-    residual = treatment - others @ np.linalg.lstsq(others, treatment, rcond=1e-8)[0]
-    return float(max((residual**2).sum() / (treatment**2).sum(), _LEAST_OVERLAP))
+    matrix, mass = model.matrix(linear.points.columns()), linear.mass
+    treatment = matrix[treatment_columns]
+    residual = _net_of(treatment, matrix[other_columns], mass, NULL_VARIANCE * mass.sum())
+    return float(max((residual**2 @ mass).sum() / (treatment**2 @ mass).sum(), _LEAST_OVERLAP))
 
 
 def design_effects(
@@ -333,15 +297,16 @@ def design_effects(
     if collapsed.points.absorber:
         matrix = collapsed.points.absorber.within(collapsed.mass)(matrix.T).T
     free = matrix[model.columns_of([part for part in model.parts if part.free])]
-    weighted = free * collapsed.mass
-    gram = weighted @ free.T + collapsed.least_penalty * np.eye(len(free))
-    matrix -= np.linalg.solve(gram, weighted @ matrix.T).T @ free
+    used = model.columns_of(parts)
+    matrix = _net_of(matrix[used], free, collapsed.mass, collapsed.least_penalty)
 
-    likelihood = dispersion * (matrix**2 @ residuals.information.T)[model.column, model.index]
-    sandwich = np.zeros(model.size)
-    for index in np.unique(model.index):
-        own = model.index == index
-        sandwich[own] = residuals.sandwich_variances(matrix[model.column[own]], index)
+    shrunk = np.concatenate([model.spans[part] for part in parts])
+    column, index = used.searchsorted(model.column[shrunk]), model.index[shrunk]
+    likelihood, sandwich = np.zeros((2, model.size))
+    likelihood[shrunk] = dispersion * (matrix**2 @ residuals.information.T)[column, index]
+    for r in np.unique(index):
+        own = index == r
+        sandwich[shrunk[own]] = residuals.sandwich_variances(matrix[column[own]], r)
 
     spans = [model.spans[part] for part in parts]
     ratios = [sandwich[span].sum() / (likelihood[span].sum() + TINY) for span in spans]
@@ -372,7 +337,8 @@ class Shrinkage:
 class _QuadraticLoss:
     """The loss near a fit, so that other penalties need no pass over the rows.
 
-    Under the penalties P the coefficients solve (information + P) coef = target.
+    The free coefficients are eliminated, since their penalties never change. Under the penalties P
+    the shrunk ones solve (information + P) coef = target.
     """
 
     information: Array
@@ -383,14 +349,15 @@ class _QuadraticLoss:
 class Tuning:
     """The four steps in the module's docstring, which end in each penalised part's `shrinkage`.
 
-    `coef` is the latest fit of the model in `collapsed`. `data` may be a subsample, of a sample
+    `coef` is the latest fit of the model in `collapsed`, which has the `parts` that were
+    screened in. `data` may be a subsample, of a sample
     whose weights add up to `whole_weight`. In the methods, `prior_sd` and `inclusion` have one
     value for each penalised part.
     """
 
     def __init__(
         self,
-        parts: Sequence[ModelPart],
+        candidates: Candidates,
         response: Response,
         levels: LevelEffects,
         y: Array,
@@ -401,16 +368,14 @@ class Tuning:
     ) -> None:
         self._y = y
         self._data = data
-        self._candidates = Counter(part.order for part in parts if not part.free)
+        self._candidates = candidates.by_order
         self._treatment: set[int] = set()
-        for part in parts:
+        for part in candidates.parts:
             if part.term.order < 0:
                 self._treatment.update(part.term.inputs)
 
         # Step 1, in which each penalty is one row's worth.
-        linear = CollapsedData(
-            [part for part in parts if part.certain], response, levels, data, inputs
-        )
+        linear = CollapsedData(candidates.certain, response, levels, data, inputs)
         mild = {part: 1.0 for part in linear.model.parts if not part.free}
         problem = linear.problem(y, data.weights, mild)
         linear_coef = problem.solve(linear.zeros(), tolerance=ROUGH)
@@ -418,12 +383,17 @@ class Tuning:
 
         # Step 2.
         most_coefficients = int(budget.coefficients * max(linear.points.count / _USUAL_POINTS, 1))
-        parts = screened(parts, linear, residuals, data.weights, most_coefficients)
+        parts = candidates.screened(residuals.tests(linear.points.columns()), most_coefficients)
+        self.parts = parts
         self.collapsed = CollapsedData(parts, response, levels, data, inputs)
         self.coef = self.collapsed.start_from(linear, linear_coef)
         self.shrinkage: dict[ModelPart, Shrinkage] = {}
         self._parts = [part for part in parts if not part.free]
-        self._spans = [self.collapsed.model.spans[part] for part in self._parts]
+        # The shrunk coefficients, with their Mundlak terms, and each part's positions among them.
+        is_shrunk = self.collapsed.by_coefficient(dict.fromkeys(self._parts, 1.0), 0.0) > 0
+        self._shrunk, self._free = np.flatnonzero(is_shrunk), np.flatnonzero(~is_shrunk)
+        position = is_shrunk.cumsum() - 1
+        self._spans = [position[self.collapsed.model.spans[part]] for part in self._parts]
 
         absorber = self.collapsed.points.absorber
         self._absorbed_df = absorber.degrees(self.collapsed.mass) if absorber else 0
@@ -453,6 +423,10 @@ class Tuning:
 
     def _by_part(self, values: Array) -> dict[ModelPart, float]:
         return dict(zip(self._parts, values, strict=True))
+
+    def _by_coefficient(self, values: Array) -> Array:
+        """Return for each shrunk coefficient the value of its part."""
+        return np.asarray(self.collapsed.by_coefficient(self._by_part(values), 0.0)[self._shrunk])
 
     def _settle(
         self, inclusion_per_order: float, whole_design_effects: Array, budget: Budget
@@ -500,26 +474,36 @@ class Tuning:
         if not model.response.quadratic:  # else it is the same at any coefficients
             self._information = problem.information(self.coef)
 
-        information = self._information.matrix
-        coef = self.coef[: model.size]
-        covariance = _covariance(information, problem.penalty)
-        edf = self._absorbed_df + model.size - covariance.diagonal() @ problem.penalty
+        # With the free coefficients first, the Cholesky factor shows what they take from the rest.
+        order = np.append(self._free, self._shrunk)
+        information = self._information.matrix.take(order, axis=0).take(order, axis=1)
+        penalty = problem.penalty[order]
+        factor = _cholesky(information, penalty)
+        free = len(self._free)
+        between = factor[:free, free:]
+        net_information = information[free:, free:] - between.T @ between
+        coef = self.coef[self._shrunk]
+        target = net_information @ coef + penalty[free:] * coef
+
         dispersion = 1.0
         if model.response.dispersed:
-            dispersion = ScoreResiduals(
-                self.collapsed, problem, self.coef, self._y, self._data
-            ).dispersion(edf)
-        target = information @ coef + problem.penalty * coef
+            variances = (lapack.dtrtri(factor)[0] ** 2).sum(axis=1)
+            edf = self._absorbed_df + model.size - variances @ penalty
+            residuals = ScoreResiduals(self.collapsed, problem, self.coef, self._y, self._data)
+            dispersion = residuals.dispersion(edf)
         return _QuadraticLoss(
-            information, target, max(dispersion, _LEAST_DISPERSION * self._first_dispersion)
+            net_information, target, max(dispersion, _LEAST_DISPERSION * self._first_dispersion)
         )
 
     def _posterior_of_coefficients(
         self, quadratic: _QuadraticLoss, prior_sd: Array
     ) -> tuple[Array, Array, Array]:
-        """Return the coefficients' penalties under these prior sds, their mean and covariance."""
-        penalty = self.collapsed.by_coefficient(self._by_part(self._penalties(prior_sd)), 0.0)
-        covariance = _covariance(quadratic.information, penalty + self.collapsed.least_penalty)
+        """Return the shrunk coefficients' penalties under these prior sds, mean and covariance."""
+        penalty = self._by_coefficient(self._penalties(prior_sd))
+        factor = _cholesky(quadratic.information, penalty + self.collapsed.least_penalty)
+        upper = lapack.dpotri(factor, overwrite_c=True)[0]
+        covariance = upper + upper.T
+        np.fill_diagonal(covariance, upper.diagonal())
         return penalty, covariance @ quadratic.target, covariance
 
     def _posterior_of_parts(
@@ -562,7 +546,7 @@ class Tuning:
 
         # The coefficients go into units of their prior sds.
         penalty, coef, covariance = self._posterior_of_coefficients(quadratic, prior_sd)
-        design_effect = self.collapsed.by_coefficient(self._by_part(self._design_effects), 1.0)
+        design_effect = self._by_coefficient(self._design_effects)
         coef = coef * np.sqrt(penalty / (quadratic.dispersion * design_effect))
         covariance = covariance * np.sqrt(np.outer(penalty, penalty))
         joint = joint_log_bayes_factor(coef, covariance, spans)
@@ -570,10 +554,12 @@ class Tuning:
         return log_bayes_factor
 
 
-def _covariance(information: Array, penalty: Array) -> Array:
-    """Return the inverse of the information plus a diagonal penalty."""
-    factor, failed = lapack.dpotrf(information + np.diag(penalty))
+def _cholesky(information: Array, penalty: Array) -> Array:
+    """Return the upper Cholesky factor of the information plus a diagonal penalty."""
+    curvature = information.copy()
+    np.fill_diagonal(curvature, information.diagonal() + penalty)
+    # Its transpose is the same matrix, in the order in which LAPACK needs no copy.
+    factor, failed = lapack.dpotrf(curvature.T, overwrite_a=True)
     if failed:
         raise EstimationError("a regression is singular", "Look for extreme values.")
-    upper = lapack.dpotri(factor)[0]
-    return np.asarray(upper + np.triu(upper, 1).T)
+    return np.asarray(factor)

@@ -7,10 +7,10 @@ once.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, combinations, product
+from itertools import chain, product
 from operator import is_
 from typing import Any, Protocol, Self, TypeVar
 
@@ -303,7 +303,9 @@ class TabulatedFactor:
     def _slopes(self) -> Array:
         """The slope to the right of each knot, which is zero at the last."""
         assert self.knots is not None
-        return np.pad(np.diff(self.table) / np.diff(self.knots), ((0, 0), (0, 1)))
+        slopes = np.zeros(self.table.shape)
+        slopes[:, :-1] = np.diff(self.table) / np.diff(self.knots)
+        return slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -411,6 +413,8 @@ class CurveFactors:
 
     def __init__(self, index: int, x: Array, weights: Array, *, tamed: bool = False) -> None:
         self._index = index
+        order = np.argsort(x)  # the knots, and each row's nearest, are then quick to find
+        x, weights = x[order], weights[order]
         self._knots = knots = _knots(x, weights)
         nearest_knot = np.rint(np.interp(x, knots, np.arange(len(knots)))).astype(np.intp)
         self._shares = np.bincount(nearest_knot, weights) / weights.sum()
@@ -482,6 +486,9 @@ class Form:
     # Whether a skewed number's linear term is on its asinh scale. Under a log link, a long tail
     # would otherwise give absurd predictions.
     tamed: bool = False
+    # Whether the columns of a large basis are screened and shrunk, as curves are. A logit of the
+    # treatment with hundreds of free slopes would be mostly noise, and slow to converge.
+    shrinks_bases: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -535,6 +542,7 @@ class _VariableTerms:
     alone: list[Term]  # its linear term, and then any curves
     plain: Term | None = None  # how it enters products with others, if it does
     bent: Term | None = None  # its square, which may enter them too
+    in_basis: bool = False  # such variables have no products with each other
 
 
 def _variable_terms(
@@ -552,6 +560,10 @@ def _variable_terms(
     if not isinstance(block, Linear | Indicators) or variable.fixed:
         as_given = Term((BlockFactor.of(block, columns, weights),), name, order=0, linear=True)
         return _VariableTerms([as_given])
+    if variable.in_basis:
+        column = Term((line(index, columns[index], weights),), name, order=0, linear=True)
+        alone = replace(column, order=1, linear=False) if form.shrinks_bases else column
+        return _VariableTerms([alone], column, in_basis=True)
 
     # Ordered labels are taken as their positions, whose curves can give each its own effect.
     curves = CurveFactors(index, columns[index], weights, tamed=form.tamed)
@@ -566,11 +578,48 @@ def _variable_terms(
     return _VariableTerms(alone, Term((curves.tame,), name, order=0), bend)
 
 
-def _products(first: _VariableTerms, second: _VariableTerms) -> Iterator[Term]:
-    """Yield the products of two variables, or of their squares."""
-    for left, right in product((first.plain, first.bent), (second.plain, second.bent)):
-        if left is not None and right is not None:
-            yield left.times(right, order=left.order + right.order + 1)
+class Products:
+    """The products of two variables or of their squares, alone and times the treatment.
+
+    They may be hundreds of thousands, so they are held as arrays with an entry for each. The
+    product k is `multipliers[multiplier[k]] * margins[left[k]] * margins[right[k]]`, where the
+    first multiplier is the constant. The `shared` variables have no product with each other, or
+    with the treatment.
+    """
+
+    def __init__(
+        self, entries: Sequence[_VariableTerms], treatments: Sequence[Term], shared: set[int]
+    ) -> None:
+        self.multipliers = [CONSTANT, *treatments]
+        self.margins: list[Term] = []
+        owners = []
+        # The columns of a basis go last, and count as one variable. So they are never on the left.
+        others = [entry for entry in entries if not entry.in_basis]
+        for k, entry in enumerate([*others, *(entry for entry in entries if entry.in_basis)]):
+            own = [term for term in (entry.plain, entry.bent) if term and term.width]
+            self.margins += own
+            owners += [min(k, len(others))] * len(own)
+
+        is_shared = np.array([term.inputs[0] in shared for term in self.margins], dtype=bool)
+        is_pair = np.less.outer(owners, owners)
+        alone = is_pair & ~np.logical_and.outer(is_shared, is_shared)
+        differing = is_pair & ~np.logical_or.outer(is_shared, is_shared)
+        self.multiplier, self.left, self.right = np.nonzero([alone, *[differing] * len(treatments)])
+
+        orders = np.array([term.order for term in self.margins], dtype=np.intp)
+        widths = np.array([term.width for term in self.margins], dtype=np.intp)
+        multiplier_widths = np.array([term.width for term in self.multipliers])
+        self.orders = orders[self.left] + orders[self.right] + 1 + (self.multiplier > 0)
+        self.widths = widths[self.left] * widths[self.right] * multiplier_widths[self.multiplier]
+
+    def term(self, k: int) -> Term:
+        """Return one of the products as a term."""
+        order = int(self.orders[k])
+        pair = self.margins[self.left[k]].times(self.margins[self.right[k]], order)
+        if self.multiplier[k] == 0:
+            return pair
+        treatment: Term = self.multipliers[self.multiplier[k]]
+        return treatment.times(pair, order)
 
 
 def each_group(treatment: int, variables: Variables) -> list[Term]:
@@ -581,10 +630,18 @@ def each_group(treatment: int, variables: Variables) -> list[Term]:
     return [Term((factor,), variable.name, order=0) for factor in factors]
 
 
-def _differences(terms: Sequence[Term], treatment: Term) -> list[Term]:
-    """Return each term's product with the treatment, one order higher unless it is a slope."""
-    of_slopes = [treatment.times(term, order=0) for term in terms if term.linear]
-    return of_slopes + [treatment.times(term, term.order + 1) for term in terms if not term.linear]
+def _differences(terms: Sequence[Term], treatment: Term, variables: Variables) -> list[Term]:
+    """Return each term's product with the treatment, one order higher unless it is a slope.
+
+    A column of a large basis is no slope, but a small piece of a surface.
+    """
+    of_slopes, of_others = [], []
+    for term in terms:
+        if term.linear and not variables[term.inputs[0]].in_basis:
+            of_slopes.append(treatment.times(term, order=0))
+        else:
+            of_others.append(treatment.times(term, term.order + 1))
+    return of_slopes + of_others
 
 
 def _has_fixed_effect(term: Term, variables: Variables) -> bool:
@@ -608,6 +665,14 @@ def constant_in_a_group(
 
 def candidates(form: Form, columns: Columns, weights: Array, variables: Variables) -> list[Term]:
     """Return every term of the form that varies on these rows, with the constant first."""
+    terms, products = terms_and_products(form, columns, weights, variables)
+    return terms + [products.term(k) for k in range(len(products.orders))]
+
+
+def terms_and_products(
+    form: Form, columns: Columns, weights: Array, variables: Variables
+) -> tuple[list[Term], Products]:
+    """Return the same terms, with the products of two variables apart."""
     of_treatment: list[_VariableTerms] = []
     of_others: list[_VariableTerms] = []
     for block in form.model_matrix.blocks:
@@ -619,23 +684,23 @@ def candidates(form: Form, columns: Columns, weights: Array, variables: Variable
     terms: list[Term] = []
     for entry in of_others:
         terms += entry.alone
-    if form.curved:
-        for first, second in combinations(of_others, 2):
-            terms += [each for each in _products(first, second) if not shared >= {*each.inputs}]
-    else:
+    if not form.curved:
         terms = [replace(term, linear=True) for term in terms if term.order == 0]
 
+    multipliers = []
     for treatment in of_treatment:
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
             may_differ = [term for term in may_differ if shared.isdisjoint(term.inputs)]
             may_differ += _absorbed_moderators(form.model_matrix, columns, weights, variables)
-            terms += _differences(may_differ, treatment.plain)
+            terms += _differences(may_differ, treatment.plain, variables)
+            multipliers.append(treatment.plain)
         main_effect, *dose_curves = treatment.alone
         terms.append(replace(main_effect, order=-1, linear=True))
         if form.curved:
             terms += dose_curves
-    return [CONSTANT, *(term for term in terms if term.width)]
+    products = Products(of_others if form.curved else [], multipliers, shared)
+    return [CONSTANT, *(term for term in terms if term.width)], products
 
 
 def _labels_term(block: Absorbed, columns: Columns, weights: Array, variables: Variables) -> Term:
