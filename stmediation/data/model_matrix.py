@@ -323,7 +323,9 @@ class ModelMatrix:
             return rows, drawn * min(most / weights.sum(), 1)
         finest = max(small, key=lambda block: block.levels)
         shuffled_levels = columns[finest.inputs[0]] * GOLDEN % 1
-        rows = np.sort(np.argsort(shuffled_levels, kind="stable")[:most])
+        last = np.partition(shuffled_levels, most)[most]  # so that only these few are sorted
+        drawn = np.flatnonzero(shuffled_levels <= last)
+        rows = np.sort(drawn[np.argsort(shuffled_levels[drawn], kind="stable")[:most]])
         return rows, weights[rows]
 
     def affordable(self) -> int:

@@ -78,10 +78,17 @@ class Absorber:
         """Return D for any other rows."""
         return indicators([columns[block.inputs[0]] for block in self.blocks], self._sizes)
 
-    def sums(self, values: Array, rows: slice) -> Array:
-        """Return each level's sums (levels, k) of the values (rows, k) that some rows have."""
-        transposed = self.transposed if rows == slice(None) else self.matrix[rows].T
-        return np.asarray(transposed @ values)
+    def add_sums(self, totals: Array, values: Array, rows: slice) -> None:
+        """Add to each level's `totals` (levels, k) the values (rows, k) that some rows have.
+
+        Only those rows' levels are touched, so a block takes no longer if the levels are many.
+        """
+        if rows == slice(None):
+            totals += self.transposed @ values
+            return
+        for levels in self._levels[:, rows]:
+            present, codes = np.unique(levels, return_inverse=True)
+            totals[present] += indicators([codes], [len(present)]).T @ values
 
     def tables(self, coef: Array) -> dict[int, Array]:
         """Return, for each variable, its own levels' part of `coef` (levels, ...)."""

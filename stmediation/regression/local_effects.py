@@ -88,24 +88,35 @@ class Jump:
     log_bayes_factor: float  # approximated by z^2 / 2
 
 
+@dataclass(frozen=True)
+class _Residuals:
+    """A fit's residuals in some `rows`: all of them, or the group that has this `indicator`."""
+
+    indicator: Term | None
+    rows: Array | slice
+    data: Observations  # of those rows, without their columns
+    scores: Array  # (indices, rows), for a weight of one
+    information: Array  # likewise
+
+
 class _ResidualsByValue:
     """The residuals of a fit along one number, summed at each of its distinct `values`.
 
-    `scores` and `information` are (indices, observations), for a weight of one.
+    `position` has each observation's place among all the number's `values`, in any group.
     """
 
-    def __init__(self, index: int, scores: Array, information: Array, data: Observations) -> None:
+    def __init__(self, index: int, values: Array, position: Array, residuals: _Residuals) -> None:
         self._index = index
+        self._data = data = residuals.data
         self._name = data.variables[index].name
-        self._scores = scores
-        self._data = data
-        x = data.columns[index]
-        self._codes, count = ranked(x)
-        self.values = np.empty(count)
-        self.values[self._codes] = x
+        self._scores = residuals.scores
+        occurs = np.zeros(len(values), dtype=bool)
+        occurs[position] = True
+        self.values = values[occurs]
+        self._codes = position if occurs.all() else (occurs.cumsum() - 1).take(position)
         self._mass = np.bincount(self._codes, data.weights)
-        self._sums = self._by_value(scores * data.weights)
-        self._information = self._by_value(information * data.weights)
+        self._sums = self._by_value(residuals.scores * data.weights)
+        self._information = self._by_value(residuals.information * data.weights)
 
     def _by_value(self, values: Array) -> Array:
         return np.array([np.bincount(self._codes, row) for row in values])
@@ -233,15 +244,31 @@ def _window_mean(totals: Array, usual: Array) -> tuple[Array, Array]:
     return sums / information, np.maximum(squares, usual[:, None] * information) / information**2
 
 
-def _searched(form: Form, data: Observations) -> Iterator[tuple[Term | None, Array | slice]]:
-    """Yield all the rows, and then each group's indicator and rows if the groups may differ."""
-    yield None, slice(None)
+def _searched(
+    form: Form, scores: Array, information: Array, data: Observations
+) -> Iterator[_Residuals]:
+    """Yield the residuals of all the rows, and then each group's if the groups may differ."""
+    bare = replace(data, columns=[])
+    yield _Residuals(None, slice(None), bare, scores, information)
     treatment = form.treatment
     if treatment is not None and form.differing and data.variables[treatment].integer:
         for code, indicator in enumerate(each_group(treatment, data.variables)):
             rows = np.flatnonzero(data.columns[treatment] == code)
             if len(rows):
-                yield indicator, rows
+                own = scores.take(rows, axis=1), information.take(rows, axis=1)
+                yield _Residuals(indicator, rows, bare.take(rows), *own)
+
+
+def _jumps_along(index: int, x: Array, searched: Sequence[_Residuals]) -> Iterator[Jump]:
+    """Yield the jumps that each set of residuals shows along one number, which is sorted once."""
+    position, count = ranked(x)
+    values = np.empty(count)
+    values[position] = x
+    for residuals in searched:
+        along = _ResidualsByValue(index, values, position[residuals.rows], residuals)
+        for jump in filter(None, (along.step(), along.own_effects())):
+            indicator = residuals.indicator
+            yield replace(jump, term=indicator.times(jump.term, order=1)) if indicator else jump
 
 
 def jumps(
@@ -262,16 +289,9 @@ def jumps(
         if has_order and not is_exempt and block.inputs[0] not in settled:
             ordered.append(block.inputs[0])
 
-    found: dict[int, list[Jump]] = {}
-    for indicator, rows in _searched(form, data) if ordered else ():
-        own = data if isinstance(rows, slice) else data.take(rows)
-        own_scores, own_information = scores[:, rows], information[:, rows]
-        for index in ordered:
-            along = _ResidualsByValue(index, own_scores, own_information, own)
-            for jump in filter(None, (along.step(), along.own_effects())):
-                term = indicator.times(jump.term, order=1) if indicator else jump.term
-                found.setdefault(index, []).append(replace(jump, term=term))
-    return [max(each, key=lambda jump: jump.log_bayes_factor) for each in found.values()]
+    searched = list(_searched(form, scores, information, data)) if ordered else []
+    found = [list(_jumps_along(index, data.columns[index], searched)) for index in ordered]
+    return [max(each, key=lambda jump: jump.log_bayes_factor) for each in found if each]
 
 
 # Cells
@@ -340,6 +360,17 @@ class CellEffects:
     table: Array  # (predictors, cells + 1)
 
 
+def _places_by_size(sizes: Array, wanted: Array) -> Array:
+    """Return each `wanted` entry's place among all the sizes, from the largest down.
+
+    Entries that are smaller than any of those are not sorted, and get zero.
+    """
+    large = np.flatnonzero(sizes >= sizes.min(where=wanted, initial=np.inf))
+    places = np.zeros(sizes.size, dtype=np.intp)
+    places[large[np.argsort(-sizes.take(large), kind="stable")]] = np.arange(len(large))
+    return places.reshape(sizes.shape)
+
+
 @dataclass(frozen=True)
 class CellPrior:
     """The prior of the cells' random effects. Its arrays have the cells last."""
@@ -396,8 +427,7 @@ class CellPrior:
         has_effect = rows >= needed
         # Draws go to the effects by their size and sign, so that no coding of a variable matters.
         prior_sd = np.copysign(np.sqrt(correlation * squares / squared_mass), sums)
-        by_size = np.argsort(-np.abs(sums), axis=None, kind="stable").argsort()
-        draw = by_size.reshape(sums.shape) % CELL_DRAWS
+        draw = _places_by_size(np.abs(sums), has_effect) % CELL_DRAWS
         return cls(cells, response, group, prior_mass, has_effect, prior_sd, draw)
 
     def fit(

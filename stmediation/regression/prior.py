@@ -22,7 +22,16 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from stmediation.arrays import NULL_VARIANCE, SUBSAMPLE_ROWS, TINY, Array, Columns, weighted_gram
+from stmediation.arrays import (
+    GRAM_ROWS,
+    NULL_VARIANCE,
+    SUBSAMPLE_ROWS,
+    TINY,
+    Array,
+    Columns,
+    row_blocks,
+    weighted_gram,
+)
 from stmediation.errors import EstimationError
 from stmediation.regression.families import Response
 from stmediation.regression.newton import ROUGH, Information
@@ -195,7 +204,7 @@ def posterior_of_blocks(information: Array, score: Array, inclusion: Array) -> P
 # Scores and design effects
 # -------------------------
 # A column x that the linear model lacks has the score U = sum of w x residual. Terms are screened
-# by it. The sandwich variance of U, over the one that the likelihood gives it, is the design effect.
+# by it. Its sandwich variance, over the one that the likelihood gives it, is the design effect.
 
 _LEAST_OVERLAP = 0.1  # so that strong evidence can include a term, however far apart the groups
 
@@ -249,18 +258,37 @@ class ScoreResiduals:
         scores = self.scores[index]
         if data.by_cluster is None:
             squares = np.bincount(self._point, data.squares * scores**2)
-            return np.asarray(matrix**2 @ squares)
+            return _sums_of_squares(matrix, squares)
         at_point = sparse.csr_array((scores, (np.arange(len(scores)), self._point)))
-        cluster_scores = (data.by_cluster.T @ at_point) @ matrix.T
         shares = data.by_cluster.sum(axis=0) / data.weights.sum()
-        centred = cluster_scores - np.outer(shares, cluster_scores.sum(axis=0))
+        present = np.flatnonzero(shares)  # a subsample may have few of the clusters
+        cluster_scores = (data.by_cluster.T @ at_point).tocsr()[present] @ matrix.T
+        centred = cluster_scores - np.outer(shares[present], cluster_scores.sum(axis=0))
         return np.asarray((centred**2).sum(axis=0))
 
 
-def _net_of(matrix: Array, given: Array, mass: Array, ridge: float) -> Array:
-    """Return the residuals of the columns (width, points) on the `given` ones (width, points)."""
+def _matrix_of(collapsed: CollapsedData, *wanted: Array) -> list[Array]:
+    """Return each `wanted` set of a model's columns (width, points), built a block at a time."""
+    model, points = collapsed.model, collapsed.points
+    matrices = [np.empty((len(columns), points.count)) for columns in wanted]
+    for rows in row_blocks(points.count, model.width, least=GRAM_ROWS):
+        block = model.matrix(points.columns(rows))
+        for matrix, columns in zip(matrices, wanted, strict=True):
+            matrix[:, rows] = block[columns]
+    return matrices
+
+
+def _partial_out(matrix: Array, given: Array, mass: Array, ridge: float) -> None:
+    """Turn the columns (width, points) into their residuals on the `given` ones, in place."""
     inverse = Information(weighted_gram(given.T, mass)).inverse(np.full(len(given), ridge))
-    return np.asarray(matrix - inverse((given * mass) @ matrix.T).T @ given)
+    slopes = inverse((given * mass) @ matrix.T).T
+    for rows in row_blocks(len(mass), len(matrix), least=GRAM_ROWS):
+        matrix[:, rows] -= slopes @ given[:, rows]
+
+
+def _sums_of_squares(matrix: Array, weights: Array) -> Array:
+    """Return the weighted sum of each row's squares, without holding the squares."""
+    return np.asarray(np.einsum("jp,jp,p->j", matrix, matrix, weights))
 
 
 def overlap(linear: CollapsedData) -> float:
@@ -277,10 +305,10 @@ def overlap(linear: CollapsedData) -> float:
     treatment_columns = model.columns_of(of_treatment[:1])
     other_columns = np.setdiff1d(model.columns_of(free), treatment_columns)
 
-    matrix, mass = model.matrix(linear.points.columns()), linear.mass
-    treatment = matrix[treatment_columns]
-    residual = _net_of(treatment, matrix[other_columns], mass, NULL_VARIANCE * mass.sum())
-    return float(max((residual**2 @ mass).sum() / (treatment**2 @ mass).sum(), _LEAST_OVERLAP))
+    treatment, others = _matrix_of(linear, treatment_columns, other_columns)
+    total = _sums_of_squares(treatment, linear.mass).sum()
+    _partial_out(treatment, others, linear.mass, NULL_VARIANCE * linear.mass.sum())
+    return float(max(_sums_of_squares(treatment, linear.mass).sum() / total, _LEAST_OVERLAP))
 
 
 def design_effects(
@@ -293,20 +321,21 @@ def design_effects(
     model = collapsed.model
 
     # The free columns and the levels are fitted anyway, so only what they leave has a score.
-    matrix = model.matrix(collapsed.points.columns())
-    if collapsed.points.absorber:
-        matrix = collapsed.points.absorber.within(collapsed.mass)(matrix.T).T
-    free = matrix[model.columns_of([part for part in model.parts if part.free])]
     used = model.columns_of(parts)
-    matrix = _net_of(matrix[used], free, collapsed.mass, collapsed.least_penalty)
+    matrix, free = _matrix_of(collapsed, used, model.columns_of([p for p in model.parts if p.free]))
+    if collapsed.points.absorber:
+        within = collapsed.points.absorber.within(collapsed.mass)
+        matrix, free = within(matrix.T).T, within(free.T).T
+    _partial_out(matrix, free, collapsed.mass, collapsed.least_penalty)
 
     shrunk = np.concatenate([model.spans[part] for part in parts])
-    column, index = used.searchsorted(model.column[shrunk]), model.index[shrunk]
     likelihood, sandwich = np.zeros((2, model.size))
-    likelihood[shrunk] = dispersion * (matrix**2 @ residuals.information.T)[column, index]
-    for r in np.unique(index):
-        own = index == r
-        sandwich[shrunk[own]] = residuals.sandwich_variances(matrix[column[own]], r)
+    for index in np.unique(model.index[shrunk]):
+        own = shrunk[model.index[shrunk] == index]
+        rows = used.searchsorted(model.column[own])
+        columns = matrix if np.array_equal(rows, np.arange(len(used))) else matrix[rows]
+        likelihood[own] = dispersion * _sums_of_squares(columns, residuals.information[index])
+        sandwich[own] = residuals.sandwich_variances(columns, index)
 
     spans = [model.spans[part] for part in parts]
     ratios = [sandwich[span].sum() / (likelihood[span].sum() + TINY) for span in spans]
