@@ -109,23 +109,30 @@ class _ResidualsByValue:
         self._index = index
         self._data = data = residuals.data
         self._name = data.variables[index].name
-        self._scores = residuals.scores
+        self._scores, self._information = residuals.scores, residuals.information
         occurs = np.zeros(len(values), dtype=bool)
         occurs[position] = True
-        self.values = values[occurs]
-        self._codes = position if occurs.all() else (occurs.cumsum() - 1).take(position)
+        if occurs.all():
+            self.values, self._codes = values, position
+        else:
+            self.values, self._codes = values[occurs], (occurs.cumsum() - 1).take(position)
         self._mass = np.bincount(self._codes, data.weights)
-        self._sums = self._by_value(residuals.scores * data.weights)
-        self._information = self._by_value(residuals.information * data.weights)
 
     def _by_value(self, values: Array) -> Array:
-        return np.array([np.bincount(self._codes, row) for row in values])
+        sums = np.empty((len(values), len(self.values)))
+        for total, row in zip(sums, values, strict=True):
+            total[:] = np.bincount(self._codes, row)
+        return sums
 
     def _jump(
         self, factor: StepFactor, name: str, prior_sd: float, dispersion: float, z: float
     ) -> Jump:
         """Return a factor's term. `dispersion` is its scores' variance over their information."""
         return Jump(Term((factor,), name, order=1), prior_sd, dispersion / prior_sd**2, z**2 / 2)
+
+    def jumps(self) -> list[Jump]:
+        """Return the step and the values' own effects, if the residuals show them."""
+        return [jump for jump in (self.step(), self.own_effects()) if jump]
 
     def own_effects(self) -> Jump | None:
         """Return an effect for each common value, if the residuals show any."""
@@ -140,11 +147,12 @@ class _ResidualsByValue:
         squared_sums = self._data.squared_sums
         squares = np.array([squared_sums(row, self._codes)[common] for row in self._scores])
         units = mass[common] ** 2 / squared_sums(np.ones(len(self._codes)), self._codes)[common]
-        found = intraclass(self._sums[:, common], squares, units, 1 / mass[common])
+        sums = self._by_value(self._scores * self._data.weights)[:, common]
+        found = intraclass(sums, squares, units, 1 / mass[common])
         if not found.correlation:
             return None
 
-        information = self._information[:, common]
+        information = self._by_value(self._information * self._data.weights)[:, common]
         unit_variance = np.sum(squares * units) / np.sum(information**2)
         prior_sd = _JUMP_OVER_RESIDUAL * np.sqrt(found.correlation * unit_variance)
         dispersion = (1 - found.correlation) * squares.sum() / information.sum()
@@ -155,12 +163,13 @@ class _ResidualsByValue:
         """Return the step that the residuals show most clearly, if it is clear."""
         rows = self._mass.sum()
         sizes = np.array(sorted({max(share * rows, _LEAST_ROWS) for share in _WINDOWS}))
-        squares = self._by_value(self._scores**2 * self._data.squares)
+        weights = self._data.weights
+        totals = np.zeros((3, len(self._scores), len(self.values) + 1))
+        self._by_value(self._scores * weights).cumsum(axis=1, out=totals[0, :, 1:])
+        self._by_value(self._information * weights).cumsum(axis=1, out=totals[1, :, 1:])
+        self._by_value(self._scores**2 * self._data.squares).cumsum(axis=1, out=totals[2, :, 1:])
         # A window's variance may be small by chance, so the average dispersion is its floor.
-        usual = squares.sum(axis=1) / (self._information.sum(axis=1) + TINY)
-        totals = np.zeros((3, len(squares), len(self.values) + 1))
-        for total, each in zip(totals, (self._sums, self._information, squares), strict=True):
-            each.cumsum(axis=1, out=total[:, 1:])
+        usual = totals[2, :, -1] / (totals[1, :, -1] + TINY)
 
         thresholds = _CLEAR_STEP + 2 * np.log(np.maximum(rows / sizes, 1))
         z_squared, places = self._best_cuts(sizes, totals, usual)
@@ -201,15 +210,16 @@ class _ResidualsByValue:
         of the scores, their information and their squares.
         """
         below = np.append(0, self._mass.cumsum())
-        cuts = np.flatnonzero((below >= _LEAST_ROWS) & (below <= below[-1] - _LEAST_ROWS))
+        first = int(below.searchsorted(_LEAST_ROWS))
+        cuts = range(first, int(below.searchsorted(below[-1] - _LEAST_ROWS, side="right")))
         single_rows = bool((self._mass == 1).all())
         largest = np.zeros(len(sizes))
         places = np.zeros((len(sizes), 4), dtype=np.intp)
-        for block in row_blocks(len(cuts), _ARRAYS_OF_A_CUT * len(usual)) if len(cuts) else ():
+        for block in row_blocks(len(cuts), _ARRAYS_OF_A_CUT * len(usual)) if cuts else ():
             cut = cuts[block]
-            at_cut = totals[..., cut[0] : cut[-1] + 1]
+            at_cut, below_cut = totals[..., cut.start : cut.stop], below[cut.start : cut.stop]
             for k, size in enumerate(sizes):
-                start, stop = _window_ends(below, below[cut], size, single_rows=single_rows)
+                start, stop = _window_ends(below, below_cut, size, single_rows=single_rows)
                 lower, lower_variance = _window_mean(at_cut - totals.take(start, axis=2), usual)
                 upper, upper_variance = _window_mean(totals.take(stop, axis=2) - at_cut, usual)
                 z_squared = (upper - lower) ** 2 / (lower_variance + upper_variance + TINY)
@@ -265,8 +275,7 @@ def _jumps_along(index: int, x: Array, searched: Sequence[_Residuals]) -> Iterat
     values = np.empty(count)
     values[position] = x
     for residuals in searched:
-        along = _ResidualsByValue(index, values, position[residuals.rows], residuals)
-        for jump in filter(None, (along.step(), along.own_effects())):
+        for jump in _ResidualsByValue(index, values, position[residuals.rows], residuals).jumps():
             indicator = residuals.indicator
             yield replace(jump, term=indicator.times(jump.term, order=1)) if indicator else jump
 

@@ -54,6 +54,7 @@ class Budget:
     inclusion: float = 0.5  # the prior probability of a term of order one, if the groups overlap
     points: int = SUBSAMPLE_ROWS  # the most on which the penalties are tuned
     labels_prior: float = math.inf  # the most rows that the prior of a variable's labels is worth
+    most_growth: float = math.inf  # of an edf, from those points to the whole sample
 
 
 # A term that the outcome's model lacks biases the effects directly, so its inclusion probability
@@ -71,7 +72,9 @@ FOR_A_SCALE = Budget(coefficients=40, negligible=0.3, points=_MANY)
 # The odds make only one more regressor, so they need be only roughly right.
 FOR_ODDS = Budget(coefficients=40, negligible=0.5)
 # If no term is kept, the residuals' shape need not be refitted, so faint ones are dropped.
-FOR_A_SHAPE = Budget(coefficients=40, negligible=0.8, points=_MANY)
+# Beyond a million rows, a term with no evidence would grow enough to be kept, at the price of a
+# table of all the rows by all the bins.
+FOR_A_SHAPE = Budget(coefficients=40, negligible=0.8, points=_MANY, most_growth=1e6 / _MANY)
 
 
 # The posterior of tau

@@ -22,7 +22,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from scipy import special
 
-from stmediation.arrays import Array, Columns
+from stmediation.arrays import Array, Columns, ranked
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.variables import Variable
 from stmediation.regression.absorb import with_means
@@ -184,23 +184,20 @@ class NodeData:
         return self.variables[self.index]
 
     @cached_property
-    def _unique(self) -> tuple[Array, Array]:
-        return np.unique(self.x, return_inverse=True)
-
-    @property
     def values(self) -> Array:
         """The distinct values, in order."""
-        return self._unique[0]
+        return np.unique(self.x)
 
-    @property
+    @cached_property
     def codes(self) -> Array:
         """The position of each cell's value among the `values`."""
-        return self._unique[1]
+        return ranked(self.x)[0]
 
     @cached_property
     def frequencies(self) -> Array:
         """The number of rows that have each of the `values`."""
-        return np.bincount(self.codes, self.count)
+        codes, _ = ranked(self.x)  # not kept, since the law of a smooth number needs none
+        return np.bincount(codes, self.count)
 
     @property
     def discrete(self) -> bool:
