@@ -54,7 +54,11 @@ def labels(count: int = 100, n: int = 20_000) -> Job:
     return Job("y ~ a | x", "C(job)", pd.DataFrame({"a": a, "x": x, "job": job, "y": y}))
 
 
-def tensor(df: int = 30, n: int = 5000) -> Job:
+def _surface(df: int) -> str:
+    return f"te(cr(x, df={df}), cr(w, df={df}))"
+
+
+def tensor(df: int = 30, n: int = 2000) -> Job:
     """A surface in two covariates, written as a tensor product of `df` times `df` columns."""
     rng = np.random.default_rng(0)
     a, (x, w) = rng.integers(2, size=n), rng.random((2, n))
@@ -62,4 +66,21 @@ def tensor(df: int = 30, n: int = 5000) -> Job:
     m = 0.5 * a + surface + rng.standard_normal(n)
     y = a + m + surface + rng.standard_normal(n)
     data = pd.DataFrame({"a": a, "x": x, "w": w, "m": m, "y": y})
-    return Job(f"y ~ a | te(cr(x, df={df}), cr(w, df={df}))", "m", data)
+    return Job(f"y ~ a | {_surface(df)}", "m", data)
+
+
+def tensor_in_the_dag(df: int = 30, n: int = 4000) -> Job:
+    """The same surface, on the outcome's own line. Each group has its own copy of it."""
+    return Job("y ~ a | x + w", f"m; y ~ m + {_surface(df)}", tensor(df, n).data)
+
+
+def moderated_tensor(df: int = 30, n: int = 2000, seed: int = 0) -> Job:
+    """A surface in x and w, where x confounds and moderates. The effects are (1 + x) / 2 and 2x."""
+    rng = np.random.default_rng(seed)
+    x, w = rng.random((2, n))
+    a = 1 * (rng.random(n) < special.expit(3 * x - 1.5))
+    surface = np.sin(6 * x) * np.cos(4 * w)
+    m = 0.5 * a + surface + rng.standard_normal(n)
+    y = 2 * x * a + (1 + x) * m + surface + rng.standard_normal(n)
+    data = pd.DataFrame({"a": a, "x": x, "w": w, "m": m, "y": y})
+    return Job(f"y ~ a | {_surface(df)}", "m", data)

@@ -28,6 +28,8 @@ def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monke
 
     usual = fits()
     monkeypatch.setattr("stmediation.arrays.BLOCK_ENTRIES", 20_000)
+    for module in ("arrays", "regression.objective", "regression.prior"):
+        monkeypatch.setattr(f"stmediation.{module}.GRAM_ROWS", 1)
     monkeypatch.setattr("stmediation.regression.objective._MOST_STORED", 0)
     monkeypatch.setattr("stmediation.regression.objective.MANY_ROWS", np.inf)
 
