@@ -74,7 +74,7 @@ def tensor_in_the_dag(df: int = 30, n: int = 4000) -> Job:
     return Job("y ~ a | x + w", f"m; y ~ m + {_surface(df)}", tensor(df, n).data)
 
 
-def moderated_tensor(df: int = 30, n: int = 2000, seed: int = 0) -> Job:
+def moderated_tensor(df: int = 11, n: int = 2000, seed: int = 0) -> Job:
     """A surface in x and w, where x confounds and moderates. The effects are (1 + x) / 2 and 2x."""
     rng = np.random.default_rng(seed)
     x, w = rng.random((2, n))

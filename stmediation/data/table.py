@@ -405,7 +405,7 @@ def _merge_dummies(
 _FEW_LEVELS = 10  # up to so many levels can always have their own coefficients in each group
 _ROWS_A_LEVEL = 3  # the rows a level, in the smallest group, that more levels need for that
 # A term with more columns is already a flexible surface. Curves of each column, and products of
-# each two, would add nothing but minutes of search.
+# each two, would add nothing but minutes of search. The variables that it is made of get them.
 _LARGE_BASIS = 100
 
 
@@ -570,7 +570,7 @@ def _add_terms(
     indices = table.add_block(net)
     for i, term_width in zip(indices, block.term_widths[net.kept], strict=True):
         if term_width > _LARGE_BASIS:
-            table.variables[i] = replace(table.variables[i], in_basis=True)
+            table.variables[i] = replace(table.variables[i], basis_of=block.inputs)
     return indices
 
 

@@ -294,7 +294,7 @@ def jumps(
     for block in form.model_matrix.blocks:
         variable = data.variables[block.inputs[0]]
         has_order = isinstance(block, Linear | Indicators) and variable.kind != "nominal"
-        is_exempt = variable.fixed or variable.pair or variable.in_basis
+        is_exempt = variable.fixed or variable.pair or variable.basis_of
         if has_order and not is_exempt and block.inputs[0] not in settled:
             ordered.append(block.inputs[0])
 

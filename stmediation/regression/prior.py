@@ -32,6 +32,7 @@ from stmediation.arrays import (
     row_blocks,
     weighted_gram,
 )
+from stmediation.data.model_matrix import ModelMatrix
 from stmediation.errors import EstimationError
 from stmediation.regression.families import Response
 from stmediation.regression.newton import ROUGH, Information
@@ -405,6 +406,9 @@ class Tuning:
         for part in candidates.parts:
             if part.term.order < 0:
                 self._treatment.update(part.term.inputs)
+
+        used = ModelMatrix(tuple(part.term for part in candidates.parts)).inputs
+        inputs = list(dict.fromkeys([*inputs, *used]))  # which adds a large basis's sources
 
         # Step 1, in which each penalty is one row's worth.
         linear = CollapsedData(candidates.certain, response, levels, data, inputs)

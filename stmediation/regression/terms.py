@@ -542,7 +542,6 @@ class _VariableTerms:
     alone: list[Term]  # its linear term, and then any curves
     plain: Term | None = None  # how it enters products with others, if it does
     bent: Term | None = None  # its square, which may enter them too
-    in_basis: bool = False  # such variables have no products with each other
 
 
 def _variable_terms(
@@ -560,10 +559,10 @@ def _variable_terms(
     if not isinstance(block, Linear | Indicators) or variable.fixed:
         as_given = Term((BlockFactor.of(block, columns, weights),), name, order=0, linear=True)
         return _VariableTerms([as_given])
-    if variable.in_basis:
-        column = Term((line(index, columns[index], weights),), name, order=0, linear=True)
-        alone = replace(column, order=1, linear=False) if form.shrinks_bases else column
-        return _VariableTerms([alone], column, in_basis=True)
+    if variable.basis_of:
+        column = line(index, columns[index], weights)
+        is_shrunk = form.shrinks_bases
+        return _VariableTerms([Term((column,), name, order=int(is_shrunk), linear=not is_shrunk)])
 
     # Ordered labels are taken as their positions, whose curves can give each its own effect.
     curves = CurveFactors(index, columns[index], weights, tamed=form.tamed)
@@ -593,12 +592,10 @@ class Products:
         self.multipliers = [CONSTANT, *treatments]
         self.margins: list[Term] = []
         owners = []
-        # The columns of a basis go last, and count as one variable. So they are never on the left.
-        others = [entry for entry in entries if not entry.in_basis]
-        for k, entry in enumerate([*others, *(entry for entry in entries if entry.in_basis)]):
+        for k, entry in enumerate(entries):
             own = [term for term in (entry.plain, entry.bent) if term and term.width]
             self.margins += own
-            owners += [min(k, len(others))] * len(own)
+            owners += [k] * len(own)
 
         is_shared = np.array([term.inputs[0] in shared for term in self.margins], dtype=bool)
         is_pair = np.less.outer(owners, owners)
@@ -637,7 +634,7 @@ def _differences(terms: Sequence[Term], treatment: Term, variables: Variables) -
     """
     of_slopes, of_others = [], []
     for term in terms:
-        if term.linear and not variables[term.inputs[0]].in_basis:
+        if term.linear and not variables[term.inputs[0]].basis_of:
             of_slopes.append(treatment.times(term, order=0))
         else:
             of_others.append(treatment.times(term, term.order + 1))
@@ -663,6 +660,17 @@ def constant_in_a_group(
     return {i for i in two_valued if any(np.ptp(columns[i][rows]) == 0 for rows in in_group)}
 
 
+def _with_sources(model_matrix: ModelMatrix, variables: Variables) -> ModelMatrix:
+    """Return the model matrix with the variables that any large basis in it is made of.
+
+    An effect that changes smoothly along one of them is spread too thinly over the basis's columns
+    to be seen there. So is the treatment's dependence on it.
+    """
+    sources = {j for i in model_matrix.inputs for j in variables[i].basis_of}
+    lacking = [j for j in sorted(sources - {*model_matrix.inputs}) if not variables[j].absorbed]
+    return model_matrix.plus(ModelMatrix.of(lacking, variables).blocks)
+
+
 def candidates(form: Form, columns: Columns, weights: Array, variables: Variables) -> list[Term]:
     """Return every term of the form that varies on these rows, with the constant first."""
     terms, products = terms_and_products(form, columns, weights, variables)
@@ -675,12 +683,13 @@ def terms_and_products(
     """Return the same terms, with the products of two variables apart."""
     of_treatment: list[_VariableTerms] = []
     of_others: list[_VariableTerms] = []
-    for block in form.model_matrix.blocks:
+    model_matrix = _with_sources(form.model_matrix, variables) if form.curved else form.model_matrix
+    for block in model_matrix.blocks:
         if block.width and any(np.ptp(columns[i]) > 0 for i in block.inputs):
             entries = of_treatment if block.inputs == (form.treatment,) else of_others
             entries.append(_variable_terms(block, columns, weights, variables, form))
 
-    shared = constant_in_a_group(form.model_matrix.inputs, form.treatment, columns, variables)
+    shared = constant_in_a_group(model_matrix.inputs, form.treatment, columns, variables)
     terms: list[Term] = []
     for entry in of_others:
         terms += entry.alone
@@ -692,7 +701,7 @@ def terms_and_products(
         if form.curved and form.differing and treatment.plain:
             may_differ = [term for term in terms if not _has_fixed_effect(term, variables)]
             may_differ = [term for term in may_differ if shared.isdisjoint(term.inputs)]
-            may_differ += _absorbed_moderators(form.model_matrix, columns, weights, variables)
+            may_differ += _absorbed_moderators(model_matrix, columns, weights, variables)
             terms += _differences(may_differ, treatment.plain, variables)
             multipliers.append(treatment.plain)
         main_effect, *dose_curves = treatment.alone

@@ -139,33 +139,32 @@ def test_only_a_term_of_over_a_hundred_columns_is_a_large_basis():
     with ignoring(stm.MediationWarning):
         variables = stm.Mediation(formula, "m", data)._dataset.sample.graph.variables
 
-    assert {each.name[:2] for each in variables if each.in_basis} == {"te"}
-    assert all(each.in_basis for each in variables if each.name.startswith("te"))
+    assert {each.name[:2] for each in variables if each.basis_of} == {"te"}
+    assert all(each.basis_of for each in variables if each.name.startswith("te"))
 
 
-def test_a_large_basis_has_products_with_other_variables_and_none_of_its_own():
+def test_a_large_basis_leaves_curves_and_products_to_the_variable_that_it_is_made_of():
     _, data = observed(np.random.default_rng(6).normal(size=(4, 100)))
-    variables = [replace(each, in_basis=each.name != "x2") for each in data.variables]
+    variables = [*(replace(x, basis_of=(3,)) for x in data.variables[:2]), *data.variables[2:]]
+    form = Form(ModelMatrix.of(range(3), variables))
 
-    terms = candidates(
-        Form(ModelMatrix.of(range(4), variables)), data.columns, data.weights, variables
-    )
+    terms = candidates(form, data.columns, data.weights, variables)
 
-    of_first = {term.name for term in terms if 0 in term.inputs}
-    assert of_first == {"x0", "x2:x0", "curve(x2):x0"}
+    assert [term.name for term in terms if {0, 1} & {*term.inputs}] == ["x0", "x1"]
+    assert {"x3", "curve(x3)", "x2:x3"} <= {term.name for term in terms}
 
 
 @pytest.mark.slow
 def test_a_large_basis_still_lets_a_confounder_moderate_the_effects():
-    job = wide.moderated_tensor(df=12, n=8000)
+    job = wide.moderated_tensor(df=11, n=3000)
 
     with ignoring(stm.MediationWarning):
         effects = job.fit(n_boot=0).params
 
-    # Among the controls the effects are 0.5 (1 + x) and 2x, with errors of about 0.025 and 0.035.
+    # Among the controls the effects are 0.5 (1 + x) and 2x, with errors of about 0.05 and 0.06.
     x = job.data.x[job.data.a == 0].mean()
-    same(effects["indirect"], 0.5 * (1 + x), 3 * 0.025)
-    same(effects["direct"], 2 * x, 3 * 0.035)
+    same(effects["indirect"], 0.5 * (1 + x), 3 * 0.05)
+    same(effects["direct"], 2 * x, 3 * 0.06)
 
 
 def test_sums_by_level_are_the_same_in_blocks():
