@@ -128,7 +128,7 @@ def _merits(statistics: Array, sizes: Array, orders: Array) -> Array:
     # A score below its expectation counts against it, so that no two parts tie.
     log_bayes_factor = np.where(ratio > 1, gain, ratio - 1)
     log_odds = log_bayes_factor - orders * np.log(2)  # each order halves the odds
-    return np.where(log_odds > 0, log_odds / sizes, log_odds * sizes)
+    return np.asarray(np.where(log_odds > 0, log_odds / sizes, log_odds * sizes))
 
 
 def _best_within(budget: int, merits: Array, sizes: Array) -> Array:

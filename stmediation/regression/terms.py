@@ -612,11 +612,11 @@ class Products:
     def term(self, k: int) -> Term:
         """Return one of the products as a term."""
         order = int(self.orders[k])
-        pair = self.margins[self.left[k]].times(self.margins[self.right[k]], order)
-        if self.multiplier[k] == 0:
-            return pair
-        treatment: Term = self.multipliers[self.multiplier[k]]
-        return treatment.times(pair, order)
+        multiplier, left, right = (
+            int(each[k]) for each in (self.multiplier, self.left, self.right)
+        )
+        pair = self.margins[left].times(self.margins[right], order)
+        return self.multipliers[multiplier].times(pair, order) if multiplier else pair
 
 
 def each_group(treatment: int, variables: Variables) -> list[Term]:
