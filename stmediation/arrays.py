@@ -22,6 +22,7 @@ NULL_SD = 1e-6  # the same for a standard deviation, after a fit that may have b
 
 # Sizes, which trade time against memory.
 BLOCK_ENTRIES = 2**18  # worked on at once: 2 MB, which stays in the processor's cache
+GRAM_ROWS = 2048  # in a block of X'X: with fewer, adding up the blocks is most of a wide one's time
 MANY_ROWS = 1500  # on fewer, selecting a subset of the rows costs more than it saves
 SUBSAMPLE_ROWS = 10_000  # enough to give a Hessian or a penalty to within a few per cent
 
@@ -67,9 +68,12 @@ def expand(values: Array, point: Array | None) -> Array:
     return values if point is None else values.take(point, axis=0)
 
 
-def row_blocks(rows: int, width: int) -> list[slice]:
-    """Return the slices that cut a table of this shape into blocks of about BLOCK_ENTRIES."""
-    size = max(BLOCK_ENTRIES // max(width, 1), 1)
+def row_blocks(rows: int, width: int, least: int = 1) -> list[slice]:
+    """Return the slices that cut a table of this shape into blocks of about BLOCK_ENTRIES.
+
+    However wide the table is, a block has at `least` so many rows.
+    """
+    size = max(BLOCK_ENTRIES // max(width, 1), least)
     if rows <= size:
         return [slice(None)]
     return [slice(start, start + size) for start in range(0, rows, size)]
@@ -125,9 +129,11 @@ def distinct(keys: Iterable[Array], n: int) -> tuple[Array, Array]:
         codes, size = ranked(key)
         if count * size >= 2**62:  # the numbers would overflow
             number, count = _renumber(number, count)
+            if count == n:  # every row differs already
+                break
         number = number * size + codes
         count *= size
-        if size == n:  # every row differs already
+        if size == n:  # likewise
             break
     number, count = _renumber(number, count)
     first = np.empty(count, dtype=np.intp)
@@ -145,7 +151,7 @@ def weighted_gram(matrix: Array, weights: Array) -> Array:
     if weights.min(initial=0) < 0:
         return np.asarray((matrix.T * weights) @ matrix)
     gram = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for rows in row_blocks(*matrix.shape):
+    for rows in row_blocks(len(matrix), matrix.shape[1], least=GRAM_ROWS):
         scaled = matrix[rows] * np.sqrt(weights[rows, None])
         gram += scaled.T @ scaled  # BLAS sees the symmetry, and does half the work
     return gram

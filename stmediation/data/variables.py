@@ -34,6 +34,7 @@ class Variable:
     is_moderator: bool = False  # a fixed effect across whose levels the effects may differ
     has_small_levels: bool = False  # a fixed effect with too few rows a level for a logit
     shrunk: bool = False  # a mediator with so many levels that their coefficients are shrunk
+    basis_of: tuple[int, ...] = ()  # what it is made of, if it is a column of a very large term
     members: tuple["Variable", ...] = ()  # the dummies that were merged into these labels
     flag: tuple[float, float] = (0.0, 1.0)  # of one such dummy, its values when off and when on
 

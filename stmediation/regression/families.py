@@ -18,7 +18,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import sparse, special
 
-from stmediation.arrays import MARGIN, TINY, Array, Columns
+from stmediation.arrays import MARGIN, TINY, Array, Columns, row_blocks
 from stmediation.regression.absorb import WEAK_PENALTY
 from stmediation.regression.observations import Observations
 
@@ -166,8 +166,8 @@ class Response(Protocol):
         Each has the shape (indices - r, points).
         """
 
-    def variances(self, eta: Array) -> Array:
-        """Return one row's information in each index alone: (indices, points)."""
+    def variances(self, eta: Array, which: Array | slice = slice(None)) -> Array:
+        """Return one row's information in some indices, each alone: (indices, points)."""
 
     def residuals(self, eta: Array, y: Array, point: Array, which: Array | slice) -> Array:
         """Return each observation's score in some indices, for a weight of one."""
@@ -240,7 +240,7 @@ class Mean:
     def curvatures(self, eta: Array) -> Iterator[Array]:
         yield self.variances(eta)
 
-    def variances(self, eta: Array) -> Array:
+    def variances(self, eta: Array, which: Array | slice = slice(None)) -> Array:
         _, expected_curvature = self._family.slopes(eta, self._family.mean(eta))
         return expected_curvature
 
@@ -326,21 +326,25 @@ class Frequencies:
             covariances -= means[r] * means[r:]
             yield covariances
 
-    def variances(self, eta: Array) -> Array:
-        probabilities = self.mean(eta)
-        means = self.loadings @ probabilities
-        return np.asarray(self.loadings**2 @ probabilities - means**2).clip(min=0)
+    def _expected(self, statistics: Array, eta: Array) -> Array:
+        """Return the means (statistics, points) of some statistics of the class, in blocks."""
+        blocks = row_blocks(eta.shape[1], len(eta))
+        return np.hstack([statistics @ self.mean(eta[:, rows]) for rows in blocks])
+
+    def variances(self, eta: Array, which: Array | slice = slice(None)) -> Array:
+        loadings = self.loadings[which]
+        means, squares = np.split(self._expected(np.vstack([loadings, loadings**2]), eta), 2)
+        return np.asarray(squares - means**2).clip(min=0)
 
     def residuals(self, eta: Array, y: Array, point: Array, which: Array | slice) -> Array:
         loadings = self.loadings[which]
-        means = loadings @ self.mean(eta)
-        return np.asarray(loadings[:, y] - means[:, point])
+        return np.asarray(loadings[:, y] - self._expected(loadings, eta)[:, point])
 
     def cell_residuals(
         self, y: Array, fitted: Array, point: Array, cell: Array, data: Observations
     ) -> tuple[Array, Array, Array]:
-        mass_at_points = sparse.csr_array((data.weights, (point, cell)))
-        expected = fitted @ mass_at_points
+        by_cell = sparse.csr_array((data.weights, (cell, point)))
+        expected = np.array([by_cell @ of_class for of_class in fitted])
         observed = self.sufficient_statistics(y, data.weights, cell, cell.max() + 1)
         shares = expected / expected.sum(axis=0)
         # A unit of weight w has a class with probability p, so its variance is w^2 p (1 - p).

@@ -23,6 +23,7 @@ from typing import Self
 import numpy as np
 
 from stmediation.arrays import (
+    GRAM_ROWS,
     MANY_ROWS,
     SUBSAMPLE_ROWS,
     Array,
@@ -37,6 +38,7 @@ from stmediation.arrays import (
 from stmediation.data.model_matrix import Absorbed
 from stmediation.regression.absorb import Absorber, largest_first
 from stmediation.regression.families import Indices, Response
+from stmediation.regression.label_curvature import has_many_labels, label_curvature
 from stmediation.regression.local_effects import OccupiedCells
 from stmediation.regression.newton import Information, Inverse, minimise
 from stmediation.regression.observations import Observations
@@ -118,7 +120,8 @@ class PenalisedModel:
         self.width = self.expansion.width
 
         self.mundlak_terms = np.empty(0, np.intp)
-        self._level_means: dict[int, Array] = {}  # what each small level adds: (width, levels)
+        self._level_means: dict[int, Array] = {}  # of the terms' columns: (levels, columns)
+        self._averaged = np.empty(0, np.intp)  # the columns whose means are added
         if small:
             self._add_mundlak_terms(small, columns, weights)
         self.size = len(self.column)
@@ -128,17 +131,16 @@ class PenalisedModel:
     ) -> None:
         fixed = [block for block in self.absorbed if block.fixed]
         absorber = Absorber([*small, *fixed], columns)
-        sums = np.zeros((self.width, absorber.matrix.shape[1]))
-        # Each block's sums cover all the levels, so the blocks are long ones.
-        for rows in row_blocks(len(weights), len(columns)):
+        sums = np.zeros((absorber.matrix.shape[1], self.width))
+        for rows in row_blocks(len(weights), self.width, least=GRAM_ROWS):
             weighted = self.expansion(take(columns, rows)) * weights[rows]
-            sums += weighted @ absorber.matrix[rows]
+            absorber.add_sums(sums, weighted.T, rows)
         # The constant, and any trait of a whole level, is its own mean and stays as it is.
         levels = {block.inputs[0] for block in small}
         traits = [term for term in self.expansion.spans if levels.issuperset(term.inputs)]
         for term in traits:
-            sums[self.expansion.spans[term]] = 0
-        tables = absorber.tables(absorber.solver(weights)(sums.T))
+            sums[:, self.expansion.spans[term]] = 0
+        tables = absorber.tables(absorber.solver(weights)(sums))
 
         # A column has a Mundlak term in the first indices, and the treatment in the others too.
         for part in self.parts:
@@ -148,9 +150,9 @@ class PenalisedModel:
                 self.mundlak_terms = np.append(self.mundlak_terms, self.spans[part])
 
         averaged, position = np.unique(self.column[self.mundlak_terms], return_inverse=True)
-        for block in small:
-            means = tables[block.inputs[0]].T
-            self._level_means[block.inputs[0]] = np.vstack([-means, means[averaged]])
+        self._averaged = averaged
+        for block in small:  # a level's means lie together, since levels are looked up at random
+            self._level_means[block.inputs[0]] = np.ascontiguousarray(tables[block.inputs[0]])
         self.column = np.append(self.column, self.width + position)
         self.index = np.append(self.index, self.index[self.mundlak_terms])
         self.width += len(averaged)
@@ -162,11 +164,14 @@ class PenalisedModel:
     def matrix(self, columns: Columns) -> Array:
         """Return its columns at some rows: (width, rows)."""
         matrix = self.expansion(columns)
-        if self._level_means:
-            matrix = np.pad(matrix, ((0, self.width - len(matrix)), (0, 0)))
-        for i, table in self._level_means.items():
-            matrix += table.take(columns[i].astype(np.intp), axis=1)
-        return matrix
+        if not self._level_means:
+            return matrix
+        first, *others = (
+            table.take(columns[i].astype(np.intp), axis=0) for i, table in self._level_means.items()
+        )
+        means = np.ascontiguousarray(sum(others, first).T)
+        matrix -= means
+        return np.concatenate([matrix, means[self._averaged]])
 
     def slopes(self, coef: Array) -> Array:
         """Return what each column adds to each predictor: (predictors, width)."""
@@ -176,7 +181,9 @@ class PenalisedModel:
 
     def level_tables(self, slopes: Array) -> dict[int, Array]:
         """Return what each fixed effect's Mundlak terms add: (predictors, levels)."""
-        return {i: slopes @ table for i, table in self._level_means.items()}
+        of_means = -slopes[:, : self.expansion.width]
+        of_means[:, self._averaged] += slopes[:, self.expansion.width :]
+        return {i: of_means @ table.T for i, table in self._level_means.items()}
 
     def completed(self, eta: Array, coef: Array, offset: Array, columns: Columns) -> Array:
         """Return the predictors (predictors, rows), from the columns' part `eta`, which it alters.
@@ -259,7 +266,7 @@ class PenalisedMatrix:
 
     def _blocks(self) -> Iterator[tuple[slice, Columns, Array]]:
         """Yield each block's slice of the points, its variables and its matrix (width, points)."""
-        for rows in row_blocks(self.count, self.model.width):
+        for rows in row_blocks(self.count, self.model.width, least=GRAM_ROWS):
             columns = self.columns(rows)
             matrix = self.model.matrix(columns) if self._stored is None else self._stored[:, rows]
             yield rows, columns, matrix
@@ -315,6 +322,12 @@ class PenalisedMatrix:
         model = self.model
         if len(model.response.loadings) == 1 and not self.absorber:
             return Information(self._gram(coef, offset, mass)[np.ix_(model.column, model.column)])
+        if has_many_labels(model.response.loadings) and not self.absorber:
+            total = np.zeros((model.size, model.size))
+            for rows, matrix, eta in self.predictors(coef, offset):
+                shares = model.response.mean(eta)
+                total += label_curvature(matrix, shares, mass[rows], model.column, model.index)
+            return Information(total)
 
         # The coefficients are listed index by index, so that each index has a span of them.
         order = np.argsort(model.index, kind="stable")
@@ -335,7 +348,7 @@ class PenalisedMatrix:
                 upper[start:end, start:] += x[start:end] @ weighted.T
                 if self.absorber and r == 0:  # the levels move the first index alone
                     level_weights[rows] = curvature[0]
-                    with_levels += self.absorber.sums(weighted.T, rows)
+                    self.absorber.add_sums(with_levels, weighted.T, rows)
 
         original = np.argsort(order)
         total = np.where(index[:, None] > index, upper.T, upper)[np.ix_(original, original)]
@@ -413,6 +426,7 @@ class PenalisedLoss:
 # must be well above rounding error. It also shrinks a written product of a variable that lies k
 # standard deviations from zero, by about k^2 times itself, so it must be no larger than that needs.
 _LEAST_PENALTY = 1e-10
+_MANY_OBSERVATIONS = 1_000_000  # beyond so many, positions are held in half the memory
 
 
 @dataclass(frozen=True)
@@ -438,6 +452,8 @@ class CollapsedData:
         inputs: Sequence[int],
     ) -> None:
         first, self.point = distinct((data.columns[i] for i in inputs), len(data.weights))
+        if len(self.point) > _MANY_OBSERVATIONS:
+            first, self.point = first.astype(np.int32), self.point.astype(np.int32)
         self.mass = np.bincount(self.point, data.weights)
         self.model = PenalisedModel(
             parts, response, levels.absorbed, levels.small, data.columns, data.weights

@@ -23,7 +23,6 @@ import numpy as np
 
 from stmediation.arrays import (
     MANY_ROWS,
-    SUBSAMPLE_ROWS,
     Array,
     Columns,
     Recurring,
@@ -55,7 +54,8 @@ from stmediation.regression.objective import (
 )
 from stmediation.regression.observations import Observations
 from stmediation.regression.prior import FOR_AN_OUTCOME, Budget, Shrinkage, Tuning
-from stmediation.regression.terms import Form, Memo, Term, candidates, level_terms
+from stmediation.regression.screening import Candidates
+from stmediation.regression.terms import Form, Memo, Term
 
 # Prediction
 # ----------
@@ -236,8 +236,6 @@ class Surface:
 # The regression
 # --------------
 
-# A term beyond the fourth order has a prior probability of 3%, which needs a large sample.
-_HIGHEST_ORDER, _HIGHEST_IF_LARGE = 4, 6
 _STRONG_EVIDENCE = np.log(10)  # the Bayes factor that Jeffreys calls strong
 _TOLERANCE = 1e-7  # the estimate's last decrement, per row: a step of 3e-4 of the noise's sd
 _REPLICATE_TOLERANCE = 0.03  # a replicate stops at this share of its first Newton decrement
@@ -246,24 +244,6 @@ _REPLICATE_TOLERANCE = 0.03  # a replicate stops at this share of its first Newt
 _TOLERANCE_IN_CLUSTERS = 1e-4
 _FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few steps
 _SEARCHES = 3  # for jumps. Each finds one in every number, and few numbers have more thresholds.
-
-
-def _candidate_parts(form: Form, response: Response, data: Observations) -> list[ModelPart]:
-    """Return each term of the form in each group of indices that it may move."""
-    rows = form.used_at or data
-    terms = candidates(form, rows.columns, rows.weights, data.variables)
-    parts = []
-    for k, indices in enumerate(response.groups):
-        own = list(terms)
-        if k > 0:  # absorbed levels move the first index alone, so the others need columns
-            own += level_terms(form.model_matrix, data.columns, data.weights, data.variables)
-        if indices.treatment_only:
-            parts += [ModelPart(term, indices) for term in own if term.order < 0]
-        else:
-            parts += [ModelPart(term, indices) for term in own]
-            parts += [ModelPart(term, indices, balancing=True) for term in form.balancing]
-    highest = _HIGHEST_IF_LARGE if data.weights.sum() > SUBSAMPLE_ROWS else _HIGHEST_ORDER
-    return [part for part in parts if part.order <= highest]
 
 
 def _tuning_rows(model_matrix: ModelMatrix, data: Observations, most: int) -> Array:
@@ -279,7 +259,7 @@ def _worth_keeping(
     tuned: dict[ModelPart, Shrinkage], rows: float, tuning_rows: float, budget: Budget
 ) -> dict[ModelPart, Shrinkage]:
     """Return the shrinkage of the parts that are kept."""
-    growth = rows / tuning_rows  # a faint part's degrees of freedom grow as the rows do
+    growth = min(rows / tuning_rows, budget.most_growth)  # a faint part's edf grows as the rows do
     kept = {}
     for part, shrinkage in tuned.items():
         needed = part.certain and not part.indices.prior_order
@@ -328,25 +308,25 @@ class Penalised:
         )
 
         # Set the penalties, on a subsample if the sample is large.
-        parts = _candidate_parts(form, response, data)
+        candidates = Candidates(form, response, data)
         inputs = [*model_matrix.inputs, *response_inputs, *ModelMatrix(form.balancing).inputs]
         rows = _tuning_rows(model_matrix, data, budget.points)
         subsample = data if len(rows) == len(y) else data.take(rows)
         tuning = Tuning(
-            parts, response, self._levels, y[rows], subsample, inputs, total_weight, budget
+            candidates, response, self._levels, y[rows], subsample, inputs, total_weight, budget
         )
         self.shrinkage = _worth_keeping(
             tuning.shrinkage, total_weight, subsample.weights.sum(), budget
         )
 
         # Fit the parts that are left to the whole sample, and add what its residuals then show.
-        self._parts = [part for part in parts if part.free or part in self.shrinkage]
+        self._parts = [part for part in tuning.parts if part.free or part in self.shrinkage]
         self._collapsed, self._coef = tuning.collapsed, tuning.coef
         self._cell_prior: CellPrior | None = None
         self._fit_whole_sample(response_inputs)
         if form.curved and not tuning.is_exact:
-            self._add_jumps(form, response_inputs)
-            self._add_cells(form, response_inputs)
+            eta = self._add_jumps(form, response_inputs)
+            self._add_cells(form, response_inputs, eta)
 
         in_clusters = self._levels.absorbed or data.by_cluster is not None
         self._relative_tolerance = _TOLERANCE_IN_CLUSTERS if in_clusters else _REPLICATE_TOLERANCE
@@ -374,17 +354,20 @@ class Penalised:
         """Return the present fit's linear predictors: (predictors, points)."""
         return self._problem.predictors(self._coef)
 
-    def _add_jumps(self, form: Form, response_inputs: Sequence[int]) -> None:
-        """Add the steps and the values' own effects that the residuals show, and fit again."""
+    def _add_jumps(self, form: Form, response_inputs: Sequence[int]) -> Array:
+        """Add the steps and the values' own effects that the residuals show, and fit again.
+
+        Return the linear predictors of the last fit.
+        """
         response, indices = self._response, self._response.groups[0]
         earlier: list[Jump] = []
         for _ in range(_SEARCHES):
             eta, point = self._predictors(), self._collapsed.point
             scores = response.residuals(eta, self._y, point, indices.which)
-            information = response.variances(eta)[indices.which][:, point]
+            information = response.variances(eta, indices.which)[:, point]
             found = jumps(form, scores, information, self._data, earlier)
             if not found:
-                return
+                return eta
             earlier += found
             for jump in found:
                 part = ModelPart(jump.term, indices)
@@ -393,14 +376,15 @@ class Penalised:
                     jump.penalty, jump.prior_sd, 1.0, part.size, jump.log_bayes_factor
                 )
             self._fit_whole_sample(response_inputs)
+        return self._predictors()
 
-    def _add_cells(self, form: Form, response_inputs: Sequence[int]) -> None:
+    def _add_cells(self, form: Form, response_inputs: Sequence[int], eta: Array) -> None:
         """Give the cells of the discrete variables their own effects, if the residuals show any."""
         values = discrete_inputs(form, self._data)
         if not values:
             return
         cells = OccupiedCells(values, self._data.columns)
-        fitted = self._response.mean(self._predictors())
+        fitted = self._response.mean(eta)
         self._cell_prior = CellPrior.tune(
             cells, self._response, form, self._y, fitted, self._collapsed.point, self._data
         )

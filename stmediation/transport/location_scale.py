@@ -139,6 +139,7 @@ def _quadratic(data: NodeData) -> ModelMatrix:
     model_matrix = data.form.model_matrix
     treatment = data.form.treatment
     indices = [block.inputs[0] for block in model_matrix.blocks if isinstance(block, Linear)]
+    indices = [i for i in indices if not data.variables[i].basis_of]
     numbers = {i: standardised(i, data.columns, data.weights) for i in indices}
     products = [Product(number, number) for number in numbers.values()]
     if treatment is not None:
@@ -157,10 +158,7 @@ def propose_warp(data: NodeData) -> Warp:
     subsample = data.take(cells)
     x = subsample.x
     weights = subsample.weights
-    basis = subsample.basis(_quadratic(data))
-
-    def fitted(y: Array) -> Array:
-        return basis.predict(subsample.columns, basis.least_squares(y, weights))
+    fitted = subsample.basis(_quadratic(data)).smoother(weights)
 
     def rough_deviance(warp: Warp) -> float:
         y = warp(x)
