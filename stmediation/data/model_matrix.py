@@ -323,7 +323,9 @@ class ModelMatrix:
             return rows, drawn * min(most / weights.sum(), 1)
         finest = max(small, key=lambda block: block.levels)
         shuffled_levels = columns[finest.inputs[0]] * GOLDEN % 1
-        rows = np.sort(np.argsort(shuffled_levels, kind="stable")[:most])
+        last = np.partition(shuffled_levels, most)[most]  # so that only these few are sorted
+        drawn = np.flatnonzero(shuffled_levels <= last)
+        rows = np.sort(drawn[np.argsort(shuffled_levels[drawn], kind="stable")[:most]])
         return rows, weights[rows]
 
     def affordable(self) -> int:
@@ -510,6 +512,14 @@ class WrittenTerms(Block):
             )
             if depends.any():
                 self._needs_other_rows = self._terms.names[int(depends.argmax())]
+
+    @property
+    def term_widths(self) -> Array:
+        """For each column, the number of columns that its own term has."""
+        widths = np.zeros(self.width, dtype=np.intp)
+        for positions in self._terms.columns.values():
+            widths[positions] = len(positions)
+        return widths
 
     def _spans(self, factor: str, index: Mapping[str, int], beside: Container[int]) -> bool:
         """Return whether a factor is one of the variables `beside`, or C() around one."""
