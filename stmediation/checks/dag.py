@@ -14,7 +14,7 @@ from scipy import linalg, special
 from stmediation.arrays import Array, Columns, cluster_sums, kish_scale, normal_scores, take
 from stmediation.data import sharing
 from stmediation.data.model_matrix import ModelMatrix
-from stmediation.data.sample import Sample
+from stmediation.data.sample import Graph, Sample
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Values
@@ -136,12 +136,17 @@ def _tested_rows(sample: Sample, level: Level) -> Array:
     return np.asarray(rows[design.subsample(columns, np.ones(len(rows)), most)[0]])
 
 
+def pairs_without_edge(graph: Graph) -> list[tuple[int, int]]:
+    """The pairs (earlier, later) of mediators in which the first is no parent of the second."""
+    return [(i, j) for j in graph.nodes for i in range(j) if i not in graph.parents[j]]
+
+
 def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
     """A test for each pair of mediators with no edge, the strongest first."""
     from statsmodels.stats.multitest import multipletests
 
     graph, everyone = sample.graph, sample.everyone
-    pairs = [(i, j) for j in graph.nodes for i in range(j) if i not in graph.parents[j]]
+    pairs = pairs_without_edge(graph)
     tested = [_tested_rows(sample, level) for level in sample.rows]
     clusters = None if sample.clusters is None else sample.clusters[np.concatenate(tested)]
     groups = []
@@ -168,7 +173,8 @@ def dag_table(sample: Sample, spec: Specification) -> pd.DataFrame:
 
 def flagged_edges(fit: Fit, spec: Specification) -> tuple[list[tuple[int, int]], str]:
     """The edges (parent, child) that the DAG's tests call for, and the lines that add them."""
-    flagged = dag_table(fit.sample, spec).query("flagged")
+    table = dag_table(fit.sample, spec)
+    flagged = table[table.flagged]
     node = {variable.name: j for j, variable in enumerate(fit.sample.graph.mediators)}
     edges = [(node[first], node[second]) for first, second in flagged[["first", "second"]].values]
     new_parents: dict[int, list[int]] = {}

@@ -6,15 +6,15 @@ passes them to `warnings_or_raise`. They come one at a time, so an error spares 
 
 from collections.abc import Callable, Iterator
 
-import pandas as pd
-
+from stmediation.checks.first_look import rough_propensity
 from stmediation.checks.misfit import (
+    Misfit,
+    MisfitFinder,
     check_joint_labels,
     check_outcome_model,
     check_transport,
-    misfit_table,
 )
-from stmediation.checks.overlap import check_overlap, check_untreated_range
+from stmediation.checks.overlap import Supports, check_overlap, check_untreated_range
 from stmediation.checks.two_way import check_two_way
 from stmediation.data.treatment import Level, as_written, listed_levels
 from stmediation.effects.estimator import Fit
@@ -35,8 +35,9 @@ def check_pairs(fit: Fit, spec: Specification) -> Iterator[Finding]:
         yield from check_untreated_range(fit)
         return
     by_check: dict[str, dict[Level | None, list[MediationWarning]]] = {}
+    checks_of = _PairChecks(fit, spec)
     for arm, view in fit.views.items():
-        for check, findings in _checks_of_pair(view, spec).items():
+        for check, findings in checks_of(view).items():
             for finding in findings:
                 if isinstance(finding, MediationError):
                     yield finding
@@ -53,24 +54,34 @@ def check_pairs(fit: Fit, spec: Specification) -> Iterator[Finding]:
         yield from (each._with(where) for each in by_arm[arm])
 
 
-def _checks_of_pair(fit: Fit, spec: Specification) -> dict[str, Iterator[Finding]]:
-    """By check, the findings for one pair of levels."""
-    misfits = {name: (event, misfit_table(event)) for name, event in fit.events.items()}
+class _PairChecks:
+    """The checks of any pair of a fit's levels, with the work that the pairs share."""
 
-    def first_over_events(
-        check: Callable[[Fit, pd.DataFrame], Iterator[Finding]],
-    ) -> Iterator[Finding]:
-        """The first finding of a check, over the binary events of a categorical outcome."""
-        for name, (event, misfit) in misfits.items():
-            for finding in check(event, misfit):
-                if name is not None and isinstance(finding, MediationWarning):
-                    finding = finding._with(f"This is for the event {name}.")
-                yield finding
-                return
+    def __init__(self, fit: Fit, spec: Specification) -> None:
+        self._spec, self._rough = spec, rough_propensity(fit)
+        self._misfit_of, self._supports = MisfitFinder(fit.sample), Supports(fit.sample)
 
-    return {
-        "overlap": check_overlap(fit),
-        "outcome": first_over_events(check_outcome_model),
-        "labels": check_joint_labels(fit),  # before the transport's check, since it names the cause
-        "transport": first_over_events(lambda event, misfit: check_transport(event, spec, misfit)),
-    }
+    def __call__(self, fit: Fit) -> dict[str, Iterator[Finding]]:
+        """By check, the findings for one pair of levels."""
+        spec, rough = self._spec, self._rough
+        misfits = {name: self._misfit_of(event, rough) for name, event in fit.events.items()}
+
+        def first_over_events(
+            check: Callable[[Fit, Misfit], Iterator[Finding]],
+        ) -> Iterator[Finding]:
+            """The first finding of a check, over the binary events of a categorical outcome."""
+            for name, event in fit.events.items():
+                for finding in check(event, misfits[name]):
+                    if name is not None and isinstance(finding, MediationWarning):
+                        finding = finding._with(f"This is for the event {name}.")
+                    yield finding
+                    return
+
+        return {
+            "overlap": check_overlap(fit, self._supports, rough),
+            "outcome": first_over_events(check_outcome_model),
+            "labels": check_joint_labels(fit),  # before the transport's, since it names the cause
+            "transport": first_over_events(
+                lambda each, misfit: check_transport(each, spec, misfit)
+            ),
+        }

@@ -16,31 +16,33 @@ to the target group's. Reproduction draws new values from the fitted laws, at th
 treatment and covariates, which should be distributed as the real ones are.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from stmediation.arrays import GOLDEN, TINY, Array, Columns, evenly_spaced, mean, quantiles, take
-from stmediation.checks.dag import estimates_with_edges, flagged_edges
+from stmediation.checks.dag import estimates_with_edges, flagged_edges, pairs_without_edge
+from stmediation.checks.first_look import NEAR
 from stmediation.checks.overlap import distance, group_propensity, weighted_shares
+from stmediation.checks.representers import FactoredRegression, MissedTerms, joined, without_repeats
 from stmediation.data import sharing
 from stmediation.data.model_matrix import ModelMatrix
-from stmediation.data.sample import Sample, evidence_clusters, group_sizes
+from stmediation.data.sample import Group, Sample, evidence_clusters, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, as_written
 from stmediation.effects.distribution import Statistics
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import DIRECT, INDIRECT, MAIN, Key, labels, mediator_keys
+from stmediation.effects.propensity import GroupPropensity
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Specification
-from stmediation.inference.sandwich import standard_errors
+from stmediation.inference.sandwich import clustered_covariance
 from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis
 from stmediation.regression.rank import determines
-from stmediation.regression.terms import Form, Term, candidates
 from stmediation.structural.worlds import MovedGroup, World, as_population
 from stmediation.transport import Auto, Coupling, Kernel, QuantReg
 from stmediation.transport.options import asked_for
@@ -54,58 +56,44 @@ from stmediation.warning import (
     share_matters,
 )
 
-_SCREENED_ROWS = 5000  # enough to rank the products by their imbalance
-_PRODUCTS = 5  # the most imbalanced; each one more makes the check noisier
-_WIDEST = 4  # columns of a product with labels, for the same reason
 _PROBABILITY_FLOOR = 0.01  # no fitted probability is trusted to be nearer to 0 or 1
 
 Signs: TypeAlias = Mapping[Key, float]  # a world's coefficient in each effect
 
 
-def _test_terms(sample: Sample) -> list[Term]:
-    """The terms that a model may have missed, on which the representers are balanced.
+def _unmoved(sample: Sample) -> list[int]:
+    """The variables that no transport changes."""
+    return [*sample.graph.background, sample.treatment.index]
 
-    They are each number's first nonlinear terms, and the products that differ most by treatment.
-    """
-    cells, rows = evenly_spaced(len(sample.everyone.counts), _SCREENED_ROWS), sample.everyone
-    columns, weights = take(rows.columns, cells), rows.mass[cells]
-    design = ModelMatrix.of(
-        [*sample.graph.predictors, *sample.treatment.varying], sample.graph.variables
-    )
-    terms = candidates(Form(design), columns, weights, sample.graph.variables)
-    terms = [term for term in terms if term.order == 1 and term.width <= _WIDEST]
-    treatment = (sample.treatment.step @ list(sample.regressors().values()))[cells]
-    contrast = weights * (treatment - mean(treatment, weights))
 
-    def imbalance(term: Term) -> float:
-        return float(np.abs(contrast @ term.matrix(columns)).max())
-
-    products = sorted((term for term in terms if len(term.factors) > 1), key=imbalance)
-    return [term for term in terms if len(term.factors) == 1] + products[-_PRODUCTS:]
+def _compared_terms(sample: Sample, propensity: ModelMatrix, missed: MissedTerms) -> ModelMatrix:
+    """The terms of the propensity score, and those that a model may have missed."""
+    of_propensity = joined(propensity.blocks, _unmoved(sample))
+    of_misfit = joined(missed.of(sample.treatment), _unmoved(sample))
+    return sharing.completed(sample, of_propensity.plus(of_misfit.blocks))
 
 
 class _OutcomeResiduals:
     """One level's outcome model: its residuals, and the bases of their Riesz representers.
 
     `std` is each row's residual standard deviation under the model. `mass` is each distinct row's
-    weight, times any exposure. `covariates` is the basis on which the transport is checked.
+    weight, times any exposure. `covariates` is the regression by which the transport is checked.
+    The representers are balanced on the `compared` terms and on the model's own.
     """
 
-    def __init__(self, fit: Fit, test_terms: Sequence[Term], level: Level) -> None:
+    def __init__(self, fit: Fit, compared: ModelMatrix, level: Level) -> None:
         sample, model = fit.sample, fit.estimator.outcome_models[level]
         self.group, self.rows = group, _ = sharing.fitted_on(sample, level)
         self.mass = group.mass * sample.graph.outcome.at_risk(group.columns)
+        self._variables = sample.graph.variables
         self.glm = None if model.learner else model.surrogate
-        design = sharing.completed(sample, fit.propensity.design.plus(test_terms))
-        design = design.plus(self.glm.model_matrix.blocks if self.glm else ())
-        given = design.within(
-            [*sample.graph.covariates, sample.treatment.index, *sample.graph.fixed]
-        )
+        self._own = joined(self.glm.model_matrix.blocks if self.glm else (), _unmoved(sample))
+        self._balanced = without_repeats(compared.plus(self._own.blocks), self._variables)
+        given = self._balanced.within(_unmoved(sample))
         # In a difference in differences the treatment is itself a product of the covariates.
         if sample.sharing.together and determines(sample, given.within(sample.graph.background)):
             given = sharing.linear_matrix(sample, sample.graph.covariates)
-        self._balanced, self._variables = design, sample.graph.variables
-        self.covariates = self._basis(given)
+        self.covariates = self._regression(given, group.mass)
         self.residual = group.y - model.predicted
         self.std = np.sqrt(mean(self.residual**2, group.weights))
         if sample.graph.outcome.levels is not None:
@@ -116,14 +104,14 @@ class _OutcomeResiduals:
             )
             self.std = sample.graph.outcome.step * np.sqrt(p * (1 - p))
 
-    def _basis(self, design: ModelMatrix) -> Basis:
-        """A basis on the model's rows. A wide one takes much memory, so it is not kept."""
-        return Basis(design, self.group.columns, self.group.mass, self._variables)
+    def _regression(self, design: ModelMatrix, mass: Array) -> FactoredRegression:
+        """A regression on the model's rows. A wide one takes much memory, so it is not kept."""
+        return FactoredRegression(design, self.group, mass, self._variables)
 
     def representers(self, worlds: Iterable[tuple[Columns, Array]]) -> list[Array]:
         """For each world's columns and weights, the rows' factors that match its terms' means."""
-        terms = self._basis(self._balanced)
-        return [terms.balancing(self.mass, columns, weights) for columns, weights in worlds]
+        terms = self._regression(self._balanced, self.mass)
+        return [terms.representer(columns, weights) for columns, weights in worlds]
 
     def projected(self, factors: Sequence[Array]) -> list[Array]:
         """Each representer's projection on the model's own terms.
@@ -132,9 +120,9 @@ class _OutcomeResiduals:
         """
         if self.glm is None:
             return [np.zeros_like(each) for each in factors]
-        fitted, columns = self._basis(self.glm.model_matrix), self.group.columns
-        information = self.mass * mean_and_slope(self.glm.family, self.glm.index(columns))[1]
-        return [fitted.predict(columns, fitted.least_squares(x, information)) for x in factors]
+        slopes = mean_and_slope(self.glm.family, self.glm.index(self.group.columns))[1]
+        own = self._regression(self._own, self.mass * slopes)
+        return [own.predict(own.coefficients(each)) for each in factors]
 
 
 class _InfluenceTerms:
@@ -146,7 +134,8 @@ class _InfluenceTerms:
     def add(self, rows: slice, terms: Array, signs: Signs) -> None:
         """Add the terms of one world, which has these signs in the effects."""
         for key, own in self._terms.items():
-            own[rows] += signs[key] * terms
+            if signs[key]:
+                own[rows] += signs[key] * terms
 
     def by_effect(self, statistic: Callable[[Array], Any]) -> Array:
         """A statistic of the rows' terms in each effect, the total last."""
@@ -155,7 +144,8 @@ class _InfluenceTerms:
 
     def errors(self, clusters: Array | None) -> Array:
         """The standard error of each effect's sum."""
-        return self.by_effect(lambda terms: standard_errors(terms[:, None], clusters)[0])
+        covariance = clustered_covariance(np.array(list(self._terms.values())).T, clusters)
+        return np.sqrt([*covariance.diagonal(), max(covariance.sum(), 0)])
 
 
 class _GroupInWorld(NamedTuple):
@@ -189,15 +179,17 @@ class _BiasCorrections:
     Working out both also adds up, in `effect`, each row's influence on the effects themselves.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, compared: ModelMatrix) -> None:
         self._fit, self._sample = fit, fit.sample
-        build, test_terms = cache(_OutcomeResiduals), tuple(_test_terms(fit.sample))
+        build = cache(partial(_OutcomeResiduals, fit, compared))
         self._models = {
-            level: build(fit, test_terms, sharing.fitted_groups(fit.sample, level)[0])
+            level: build(sharing.fitted_groups(fit.sample, level)[0])
             for level in fit.sample.pair.levels
         }
         self.effect = _InfluenceTerms(fit.sample.nobs)
         self._cases = list(_groups_in_worlds(fit))
+        self._means: dict[Hashable, Array] = {}
+        self._representers: dict[Hashable, Array] = {}
 
     def outcome(self, clusters: Array | None) -> tuple[Array, Array]:
         """By effect, the correction for the outcome models, and its standard error."""
@@ -253,16 +245,16 @@ class _BiasCorrections:
         It returns that difference, and each row's influence on it.
         """
         sample, model = self._sample, self._models[level]
-        basis, real = model.covariates, model.group
+        regression, real = model.covariates, model.group
         covariates = sample.at(level, moved.observed)
-        representer = basis.balancing(real.mass, covariates, shares)[real.cell] * real.weights
-        mu = self._mean(world, real.columns)
+        representer = self._like_the_population(moved, level, shares)
+        mu = self._at_real_rows(world, real)
 
-        coef = basis.least_squares(mu, real.mass)
+        coef = regression.coefficients(mu)
         in_world = self._mean(world, moved.walk(world))
-        explained = _clipped(basis.predict(covariates, coef), mu, in_world)
+        explained = _clipped(regression.predict(coef, covariates), mu, in_world)
         of_population = shares * (explained - mean(explained, shares + TINY))
-        of_mediators = representer * (mu - basis.predict(real.columns, coef))[real.cell]
+        of_mediators = representer * (mu - regression.predict(coef))[real.cell]
         self.effect.add(sample.rows[moved.level], of_population, signs)
         self.effect.add(model.rows, of_mediators, signs)
 
@@ -277,9 +269,28 @@ class _BiasCorrections:
         if sample.sharing.together:
             noise = self._within_levels(moved, level, of_real, of_moved, shares)
             return noise.sum(), noise
-        at_covariates = basis.predict(covariates, basis.least_squares(of_real, real.mass))
+        at_covariates = regression.predict(regression.coefficients(of_real), covariates)
         miss = shares @ (_clipped(at_covariates, of_real, of_moved) - of_moved)
         return float(miss), of_mediators
+
+    def _like_the_population(self, moved: MovedGroup, level: Level, shares: Array) -> Array:
+        """Weights for the rows of this level's model, which give them a group's covariates.
+
+        The group's units have the same `shares` in every world, so its worlds share the result.
+        """
+        if (moved.level, level) not in self._representers:
+            # A group outside the pair has no model of its own, and is asked for only if pooled.
+            model = self._models.get(level, self._models[self._sample.pair.control])
+            covariates = self._sample.at(level, moved.observed)
+            factors = model.covariates.representer(covariates, shares)
+            self._representers[moved.level, level] = factors[model.group.cell] * model.group.weights
+        return self._representers[moved.level, level]
+
+    def _at_real_rows(self, world: World, real: Group) -> Array:
+        """mu at some real cells, which are the same in every world if the groups are pooled."""
+        if (world.outcome, id(real)) not in self._means:
+            self._means[world.outcome, id(real)] = self._mean(world, real.columns)
+        return self._means[world.outcome, id(real)]
 
     def _at_medians(self, world: World, columns: Columns) -> Array | float:
         """mu at these covariates and each mediator's median, which is subtracted from mu.
@@ -302,10 +313,13 @@ class _BiasCorrections:
 
     def _mean(self, world: World, columns: Columns) -> Array:
         """mu in a world, at the population's mean exposure, since no transport moves that."""
-        at_risk = self._sample.graph.outcome.at_risk
-        rates = self._fit.model.outcome.mean(world.outcome, columns) / at_risk(columns)
+        means = self._fit.model.outcome.mean(world.outcome, columns)
+        outcome = self._sample.graph.outcome
+        if outcome.exposure is None:
+            return means
         units = as_population(list(self._fit.groups.values()))
-        return np.asarray(rates * mean(at_risk(units.observed), units.weights))
+        usual_exposure = mean(outcome.at_risk(units.observed), units.weights)
+        return np.asarray(means / outcome.at_risk(columns) * usual_exposure)
 
     @cached_property
     def _redrawn(self) -> Columns:
@@ -319,14 +333,14 @@ class _BiasCorrections:
         Moved units should not differ from the other group's rows with the same fixed effects. That
         holds even if the treatment's effect varies between the levels of those.
         """
-        sample, rows, basis = self._sample, self._sample.everyone, self._models[level].covariates
+        rows, regression = self._sample.everyone, self._models[level].covariates
         values = mu[rows.cell]
-        values[sample.rows[moved.level]] = in_world
-        as_target = basis.balancing(rows.mass, sample.at(level, moved.observed), shares)
-        as_moved = basis.balancing(rows.mass, sample.at(moved.level, moved.observed), shares)
-        representer = (as_target - as_moved)[rows.cell] * rows.weights
-        coef = basis.least_squares(*rows.pool_mean(values, rows.weights))
-        residual = values - basis.predict(rows.columns, coef)[rows.cell]
+        values[self._sample.rows[moved.level]] = in_world
+        as_target = self._like_the_population(moved, level, shares)
+        as_moved = self._like_the_population(moved, moved.level, shares)
+        representer = as_target - as_moved
+        coef = regression.coefficients(rows.pool_mean(values, rows.weights)[0])
+        residual = values - regression.predict(coef)[rows.cell]
         return np.asarray(representer * residual + representer @ values / len(values))
 
 
@@ -339,22 +353,49 @@ def _clipped(predictions: Array, real: Array, modelled: Array) -> Array:
     return np.clip(predictions, low - (high - low), high + (high - low))
 
 
-def misfit_table(fit: Fit) -> pd.DataFrame:
-    """By effect: what correcting each kind of model would add to it, with standard errors."""
-    sample, checks = fit.sample, _BiasCorrections(fit)
-    clusters = evidence_clusters(sample.everyone, sample)
+@dataclass(frozen=True)
+class Misfit:
+    """What correcting each kind of model would add to the effects, with standard errors.
 
-    outcome, outcome_errors = checks.outcome(clusters)
-    transport, transport_errors = checks.transport(clusters)
-    table = {
-        "estimate": [fit.estimate.values[key] for key in MAIN],
-        "std_err": checks.effect.errors(clusters),
-        "outcome": outcome,
-        "outcome_std_err": outcome_errors,
-        "transport": transport,
-        "transport_std_err": transport_errors,
-    }
-    return pd.DataFrame(table, index=labels(MAIN))
+    Each array has the indirect, the direct and the total effect.
+    """
+
+    estimate: Array
+    std_err: Array
+    outcome: Array
+    outcome_std_err: Array
+    transport: Array
+    transport_std_err: Array
+
+    def of(self, kind: str) -> tuple[Array, Array]:
+        """The corrections for the "outcome" or the "transport", and their standard errors."""
+        return getattr(self, kind), getattr(self, f"{kind}_std_err")
+
+
+class MisfitFinder:
+    """Finds the misfit of any of a fit's pairs of levels and events, which share some work."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._missed = MissedTerms(sample)
+        self._clusters = evidence_clusters(sample.everyone, sample)
+
+    def __call__(self, fit: Fit, rough: GroupPropensity | None = None) -> Misfit:
+        """The misfit. A `rough` propensity score serves for it, unless that nears a finding."""
+        if rough and not _nears_a_finding(fit, first := self._with(fit, rough.design)):
+            return first
+        return self._with(fit, fit.propensity.design)
+
+    def _with(self, fit: Fit, propensity: ModelMatrix) -> Misfit:
+        checks = _BiasCorrections(fit, _compared_terms(fit.sample, propensity, self._missed))
+        clusters = self._clusters
+        outcome, transport = checks.outcome(clusters), checks.transport(clusters)
+        estimate = np.array([fit.estimate.values[key] for key in MAIN])
+        return Misfit(estimate, checks.effect.errors(clusters), *outcome, *transport)
+
+
+def misfit_table(fit: Fit) -> pd.DataFrame:
+    """The misfit as a table, with a row for each effect."""
+    return pd.DataFrame(asdict(MisfitFinder(fit.sample)(fit)), index=labels(MAIN))
 
 
 def goodness_of_fit_table(fit: Fit) -> pd.DataFrame:
@@ -565,44 +606,66 @@ class _Correction:
         )
 
 
-def _largest_correction(table: pd.DataFrame, kind: str, clear: float) -> _Correction | None:
+def _correction(misfit: Misfit, kind: str, k: int, std_err: float) -> _Correction:
+    """The correction of this kind to the k-th effect."""
+    estimate, bias = float(misfit.estimate[k]), float(misfit.of(kind)[0][k])
+    return _Correction(str(MAIN[k]), estimate, estimate + bias, float(std_err))
+
+
+def _largest_correction(misfit: Misfit, kind: str, leeway: float = 1) -> _Correction | None:
     """The correction of this kind that is largest beside its effect's standard error.
 
-    It must matter to the effect, and be over `clear` times its own standard error.
+    It must matter to the effect, and be clear of its own noise. `leeway` multiplies both limits.
     """
-    size = table[kind].abs()
+    corrections, noise = misfit.of(kind)
+    size, clear = np.abs(corrections) / leeway, _CLEAR_OUTCOME if kind == "outcome" else _CLEAR
     # Where an effect has no sampling error, rounding error must not pass for a fault.
-    floor = np.maximum(table.std_err, 1e-6 * table.estimate.abs().max())
-    # A check far noisier than the effect rests on a few rows, and its tails are long.
-    noise = table[f"{kind}_std_err"]
-    matters = (size > MATTERS * floor) & (
-        size > (clear + np.log((noise / floor).clip(lower=1))) * noise
-    )
-    if not matters.any():
-        return None
-    label = (size / floor)[matters].idxmax()
-    estimate = float(table.estimate[label])
-    return _Correction(
-        str(label), estimate, estimate + float(table[kind][label]), float(floor[label])
-    )
+    floor = np.maximum(misfit.std_err, 1e-6 * np.abs(misfit.estimate).max())
+    with np.errstate(all="ignore"):  # every effect may be exactly zero
+        # A check far noisier than the effect rests on a few rows, and its tails are long.
+        critical = clear + np.log(np.maximum(noise / floor, 1))
+        matters = (size > MATTERS * floor) & (size > critical * noise)
+        if not matters.any():
+            return None
+        k = int(np.where(matters, size / floor, 0).argmax())
+    return _correction(misfit, kind, k, floor[k])
 
 
-def _condemning_correction(table: pd.DataFrame, kind: str) -> _Correction | None:
+def _condemning_correction(misfit: Misfit, kind: str) -> _Correction | None:
     """The first correction of this kind that is large enough to refuse the fit, if any."""
-    size = table.estimate.abs().max()
-    for label, row in table.iterrows():
-        if is_known_to_be_wrong(row[kind], row[f"{kind}_std_err"], row.std_err, size):
-            return _Correction(str(label), row.estimate, row.estimate + row[kind], row.std_err)
+    (corrections, noise), size = misfit.of(kind), np.abs(misfit.estimate).max()
+    for k, std_err in enumerate(misfit.std_err):
+        if is_known_to_be_wrong(corrections[k], noise[k], std_err, size):
+            return _correction(misfit, kind, k, std_err)
     return None
 
 
-def check_outcome_model(fit: Fit, table: pd.DataFrame) -> Iterator[Finding]:
-    """Whether the misfit `table`'s correction for the outcome models matters."""
-    if not (move := _largest_correction(table, "outcome", _CLEAR_OUTCOME)):
+def _is_large(sample: Sample) -> bool:
+    """Whether a refit would take seconds. The check itself is then precise."""
+    return len(sample.everyone.counts) > _MOST_REFITTED and not sample.sharing.together
+
+
+def _suspects_edges(fit: Fit, misfit: Misfit, leeway: float = 1) -> bool:
+    """Whether a missing edge could matter. Under "paths" it always could."""
+    if fit.options.joint or not pairs_without_edge(fit.sample.graph):
+        return False
+    matters = (np.abs(misfit.transport) > leeway * MATTERS * misfit.std_err).any()
+    return bool(matters and not _is_large(fit.sample)) or fit.options.attribution == "paths"
+
+
+def _nears_a_finding(fit: Fit, misfit: Misfit) -> bool:
+    """Whether the check of the outcome model or of the transport would nearly find something."""
+    corrections = [_largest_correction(misfit, kind, NEAR) for kind in ("outcome", "transport")]
+    return any(corrections) or _suspects_edges(fit, misfit, NEAR)
+
+
+def check_outcome_model(fit: Fit, misfit: Misfit) -> Iterator[Finding]:
+    """Whether the correction for the outcome models matters."""
+    if not (move := _largest_correction(misfit, "outcome")):
         return
     outcome = fit.sample.graph.outcome
     is_default = fit.options.outcome == "auto" and not (outcome.has_line or fit.options.slopes)
-    if is_default and (wrong := _condemning_correction(table, "outcome")):
+    if is_default and (wrong := _condemning_correction(misfit, "outcome")):
         yield MediationError(
             f"The default model of {outcome.name!r} misses the data where the moved units land. "
             f"Correcting it {wrong}. {_WRITE_TERMS} Or name a model with outcome=."
@@ -620,7 +683,7 @@ def check_outcome_model(fit: Fit, table: pd.DataFrame) -> Iterator[Finding]:
     yield OutcomeModelWarning(problem, remedy, variables=[outcome.name], **asdict(move))
 
 
-def _missing_edges(fit: Fit, spec: Specification, errors: pd.Series) -> TransportWarning | None:
+def _missing_edges(fit: Fit, spec: Specification, errors: Array) -> TransportWarning | None:
     """What adding the edges that the DAG's tests flag would do, if that matters."""
     edges, lines = flagged_edges(fit, spec)
     if not edges:
@@ -651,25 +714,19 @@ def _flexible_transport(sample: Sample, name: str) -> str:
     return f"transport={{{sample.graph.variables[node].names[0]!r}: {method.name!r}}}"
 
 
-def check_transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Iterator[Finding]:
-    """Whether the misfit `table`'s correction for the transport matters, and its likely cause.
+def check_transport(fit: Fit, spec: Specification, misfit: Misfit) -> Iterator[Finding]:
+    """Whether the correction for the transport matters, and its likely cause.
 
-    Missing edges are looked for first, if they could matter. Under "paths" they always could.
+    Missing edges are looked for first, if they could matter.
     """
-    suspect = (table.transport.abs() > MATTERS * table.std_err).any()
-    # A refit would double the time of a large sample, where the check itself is precise.
-    large = len(fit.sample.everyone.counts) > _MOST_REFITTED and not fit.sample.sharing.together
-    looking = not fit.options.joint and (
-        (suspect and not large) or fit.options.attribution == "paths"
-    )
-    if looking and (warning := _missing_edges(fit, spec, table.std_err)):
+    if _suspects_edges(fit, misfit) and (warning := _missing_edges(fit, spec, misfit.std_err)):
         yield warning
-    elif move := _largest_correction(table, "transport", _CLEAR):
+    elif move := _largest_correction(misfit, "transport"):
         sample, option = fit.sample, fit.options.transport
         name, shares = _most_missed_mediator(fit)
         if not all(isinstance(asked_for(option, sample, j), Auto) for j in sample.graph.nodes):
             remedy = "Use transport='auto'."
-        elif large and (lines := flagged_edges(fit, spec)[1]):
+        elif _is_large(sample) and (lines := flagged_edges(fit, spec)[1]):
             remedy = f"The DAG leaves out a dependence: write {lines!r} in it."
         elif fit.options.slopes == "shared":
             remedy = "Leave out slopes='shared'."
@@ -678,7 +735,7 @@ def check_transport(fit: Fit, spec: Specification, table: pd.DataFrame) -> Itera
         else:
             flexible = _flexible_transport(sample, name)
             remedy = f"Give {name!r} more parents, or name a method, as in {flexible}."
-            if wrong := _condemning_correction(table, "transport"):
+            if wrong := _condemning_correction(misfit, "transport"):
                 yield MediationError(
                     f"The default transport cannot give the moved units the other level's "
                     f"mediators: {shares}. Correcting that {wrong}. {remedy}"

@@ -10,11 +10,14 @@ or a dose takes units elsewhere again. Each such use is an `Extrapolation`, meas
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array, Columns, evenly_spaced, mean, quantiles, take
+from stmediation.arrays import Array, Columns, distinct, evenly_spaced, mean, quantiles, take
+from stmediation.checks.first_look import NEAR
+from stmediation.checks.neighbours import Neighbours
 from stmediation.data.sample import Sample, group_sizes
 from stmediation.data.treatment import OBSERVED, Level, Shifted, as_written
 from stmediation.data.variables import Variable
@@ -30,16 +33,21 @@ from stmediation.warning import OverlapWarning, share_matters
 _POOR_OVERLAP = 0.10  # of the units: a smaller share may be the noise of its own estimate
 _SUPPORT_ROWS = 5000  # rows of a group, beyond which its support hardly grows
 _QUERIES = 1000  # units that are looked at, which give a share to within 1.6 points
-_MIXTURES = 5  # worlds: each costs a search of the tree
+_MIXTURES = 5  # worlds: each costs a search for neighbours
 _INSIDE = 0.99  # the support is the neighbourhoods that hold this share of the group's own rows
 # A group's rows are scarce where their density is this many times below the other group's.
 SCARCE = 50
 SCARCE_COVARIATES = 19  # stricter, since all the group's models extrapolate; as for trim=0.05
+_ROUGH_ODDS = 0.5  # of those odds, at a first look: a score with fewer terms is less extreme
 
 
-def check_overlap(fit: Fit) -> Iterator[OverlapWarning]:
-    """The findings of poor overlap for one pair of levels."""
-    return _check_groups(fit) if fit.sample.both_observed else _check_dose(fit)
+def check_overlap(
+    fit: Fit, supports: "Supports", rough: GroupPropensity | None
+) -> Iterator[OverlapWarning]:
+    """The findings of poor overlap for one pair of levels. A `rough` score gives a first look."""
+    if fit.sample.both_observed:
+        return _check_groups(fit, supports, rough)
+    return _check_dose(fit, supports)
 
 
 @dataclass(frozen=True)
@@ -87,45 +95,62 @@ class EmpiricalSupport:
     The radius is the distance within which 99% of the rows have a nearest neighbour.
     """
 
-    def __init__(self, sample: Sample, level: Level, inputs: Sequence[int]) -> None:
-        self._sample, self._level, self._inputs = sample, level, inputs
-        self._embedding, group = Embedding(sample, inputs), sample.group(level)
+    def __init__(self, sample: Sample, level: Level, embedding: Embedding) -> None:
+        self._sample, self._level, self._embedding = sample, level, embedding
+        self._inputs, group = embedding.model_matrix.inputs, sample.group(level)
         rows = evenly_spaced(len(group.cell), _SUPPORT_ROWS)
-        points = self._points(take(group.columns, group.cell[rows]))
         # Copies of a row, as in a panel, are not its neighbours: the support would shrink to dots.
-        from scipy.spatial import KDTree  # which is slow to import
+        points, point = self._distinct_points(take(group.columns, group.cell[rows]))
+        self._neighbours = Neighbours(points)
 
-        self._tree = KDTree(np.unique(points, axis=0))
-
-        probes = evenly_spaced(len(points), _QUERIES)
+        probes = evenly_spaced(len(rows), _QUERIES)
         weights = group.weights[rows[probes]]
-        to_nearest_other = self._tree.query(points[probes], k=2)[0][:, 1]
-        self._own = np.nan_to_num(to_nearest_other, posinf=0)  # all the rows may be one point
+        probed, of_probe = np.unique(point[probes], return_inverse=True)
+        self._own = self._neighbours.to_nearest_other(probed)[of_probe]
         radius = quantiles(self._own, weights, np.array([_INSIDE]))[0]
         self._radius = radius * (1 + 1e-9) + 1e-9  # so that rounding puts no row outside
         self._by_chance = float(mean(self._own > self._radius, weights))
 
-    def _points(self, columns: Columns) -> Array:
-        """The rows' coordinates. Hundreds of labels have none, and the tree needs at least one."""
-        points = self._embedding(columns)
-        return points if points.size else np.zeros((len(points), 1))
+    def _distinct_points(self, columns: Columns) -> tuple[Array, Array]:
+        """The distinct coordinates of some rows, and which of them each row has."""
+        blocks = self._embedding.model_matrix.blocks
+        placed = [block.inputs[0] for block in blocks if block.width]  # not hundreds of labels
+        first, point = distinct((columns[i] for i in placed), len(columns[0]))
+        return self._embedding(take(columns, first)), point
 
-    def at(self, columns: Columns, weights: Array, is_scarce: Array | None = None) -> Extrapolation:
-        """How far these weighted units are from the group's rows."""
+    def at(self, columns: Columns, weights: Array) -> Extrapolation:
+        """How far these weighted units are from the group's rows. None is taken to be scarce."""
         # A value between two whole numbers is not outside a support of whole numbers.
         pairs = zip(columns, self._sample.graph.variables, strict=True)
         rounded = [np.rint(x) if variable.integer else x for x, variable in pairs]
+        points, point = self._distinct_points(rounded)
         return Extrapolation(
             level=self._level,
             inputs=self._inputs,
             columns=columns,
             weights=weights,
             own=self._own,
-            moved=self._tree.query(self._points(rounded))[0],
+            moved=self._neighbours.to_nearest(points)[point],
             radius=self._radius,
             by_chance=self._by_chance,
-            is_scarce=np.zeros(len(weights), dtype=bool) if is_scarce is None else is_scarce,
+            is_scarce=np.zeros(len(weights), dtype=bool),
         )
+
+
+class Supports:
+    """The supports of a sample's groups. Each is made once, however many pairs of levels use it."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        self._embedding = cache(partial(Embedding, sample))
+        self._known: dict[tuple[Level, tuple[int, ...]], EmpiricalSupport] = {}
+
+    def of(self, level: Level, inputs: tuple[int, ...]) -> EmpiricalSupport:
+        """The support of one level's rows, in these variables."""
+        if (level, inputs) not in self._known:
+            embedding = self._embedding(inputs)
+            self._known[level, inputs] = EmpiricalSupport(self._sample, level, embedding)
+        return self._known[level, inputs]
 
 
 def _probes(counted: Array) -> Array:
@@ -191,45 +216,81 @@ class GroupOverlap:
     """The overlap for one group of the population, from an even subsample of its `kept` units.
 
     `crossed` is for the reference group's outcome model, at the units' mediators in the crossed
-    world. `covariates` is for the other group's models, at the units' covariates. `score` is the
-    propensity that trim= is compared with.
+    world. `covariates` is for the other group's models, at the units' covariates.
     """
 
     def __init__(
-        self, fit: Fit, moved: MovedGroup, worlds: Decomposition, kept: Array | bool = True
+        self,
+        fit: Fit,
+        moved: MovedGroup,
+        worlds: Decomposition,
+        supports: Supports,
+        kept: Array | bool = True,
     ) -> None:
-        sample, propensity = fit.sample, group_propensity(fit)
+        self._fit, self._moved, self._worlds = fit, moved, worlds
         self._probes = probes = _probes(np.broadcast_to(kept, len(moved.weights)))
-        self._moved, self._between = moved, worlds.between
-        self.score = propensity.score(moved, worlds)[probes]
+        sample, graph = fit.sample, fit.sample.graph
 
-        columns, weights = take(moved.walk(worlds.crossed), probes), moved.weights[probes]
-        self._support = EmpiricalSupport(sample, worlds.reference, sample.graph.predictors)
-        scarcity = propensity.scarcity(worlds.reference, worlds.other, columns)
-        self.crossed = self._support.at(columns, weights, scarcity > SCARCE)
-
-        self.covariates = None
-        if sample.graph.covariates:
-            other = sample.pair.other(moved.level)
-            support = EmpiricalSupport(sample, other, sample.graph.covariates)
-            scarcity = propensity.scarcity(other, moved.level, columns, covariates=True)
-            self.covariates = support.at(columns, weights, scarcity > SCARCE_COVARIATES)
+        self._support = supports.of(worlds.reference, graph.predictors)
+        self._columns, self._weights = (
+            take(moved.walk(worlds.crossed), probes),
+            moved.weights[probes],
+        )
+        self._far_when_crossed = self._support.at(self._columns, self._weights)
+        self._far_covariates = None
+        if graph.covariates:
+            support = supports.of(sample.pair.other(moved.level), graph.covariates)
+            self._far_covariates = support.at(self._columns, self._weights)
 
     @classmethod
-    def of(cls, fit: Fit, level: Level, kept: Array | bool = True) -> "GroupOverlap":
+    def of(
+        cls, fit: Fit, level: Level, supports: Supports | None = None, kept: Array | bool = True
+    ) -> "GroupOverlap":
         """The overlap for this group, as the fit moves it."""
-        return cls(fit, fit.groups[level], fit.estimator.split[level], kept)
+        supports = supports or Supports(fit.sample)
+        return cls(fit, fit.groups[level], fit.estimator.split[level], supports, kept)
 
-    @property
+    def _judged_by(self, propensity: GroupPropensity, leeway: float = 1) -> list[Extrapolation]:
+        """The main extrapolations, with the thresholds of scarcity multiplied by `leeway`."""
+        worlds, uses = self._worlds, []
+        if use := self._far_covariates:
+            odds = propensity.scarcity(use.level, self._moved.level, self._columns, covariates=True)
+            uses.append(replace(use, is_scarce=odds > leeway * SCARCE_COVARIATES))
+        odds = propensity.scarcity(worlds.reference, worlds.other, self._columns)
+        return [*uses, replace(self._far_when_crossed, is_scarce=odds > leeway * SCARCE)]
+
+    def is_clearly_good(self, rough: GroupPropensity) -> bool:
+        """Whether no main extrapolation is poor, nor nearly so by a rough propensity score."""
+        uses = self._judged_by(rough, _ROUGH_ODDS)
+        return all(
+            use.outside <= _POOR_OVERLAP and use.scarce <= NEAR * _POOR_OVERLAP for use in uses
+        )
+
+    @cached_property
     def main(self) -> list[Extrapolation]:
         """The extrapolations that the indirect, direct and total effects rest on."""
-        return [each for each in (self.covariates, self.crossed) if each]
+        return self._judged_by(group_propensity(self._fit))
+
+    @property
+    def crossed(self) -> Extrapolation:
+        return self.main[-1]
+
+    @property
+    def covariates(self) -> Extrapolation | None:
+        return self.main[0] if self._far_covariates else None
+
+    @cached_property
+    def score(self) -> Array:
+        """The propensity that trim= is compared with."""
+        scores = group_propensity(self._fit).score(self._moved, self._worlds)
+        return np.asarray(scores[self._probes])
 
     def mixtures(self) -> Iterator[Extrapolation]:
         """The extrapolations in a few of the worlds in which only some mediators have moved."""
-        for k in evenly_spaced(len(self._between), _MIXTURES):
-            columns = take(self._moved.walk(self._between[k]), self._probes)
-            yield self._support.at(columns, self.crossed.weights)
+        between = self._worlds.between
+        for k in evenly_spaced(len(between), _MIXTURES):
+            columns = take(self._moved.walk(between[k]), self._probes)
+            yield self._support.at(columns, self._weights)
 
 
 def propensities(fit: Fit, level: Level) -> Array:
@@ -240,13 +301,13 @@ def propensities(fit: Fit, level: Level) -> Array:
 
 def overlap_table(fit: Fit) -> pd.DataFrame:
     """A row for each group that is moved, and with two groups for the other too."""
-    sample, rows = fit.sample, {}
+    sample, supports, rows = fit.sample, Supports(fit.sample), {}
     for level in sample.pair.levels if len(sample.groups) == 2 else fit.groups:
         propensity = propensities(fit, level)
         rows[level] = {"propensity_min": propensity.min(), "propensity_max": propensity.max()}
 
     for level, moved in fit.groups.items():
-        check, worlds = GroupOverlap.of(fit, level), fit.estimator.split[level]
+        check, worlds = GroupOverlap.of(fit, level, supports), fit.estimator.split[level]
         crossed, covariates = check.crossed, check.covariates
         columns = moved.walk(worlds.crossed)
         of_reference = group_propensity(fit).probability(worlds.reference, worlds.other, columns)
@@ -273,16 +334,22 @@ _LEAST_KEPT = 0.02  # of the units: 20 of those that are looked at, too few to t
 _NO_OPTION = "No trim= or population= avoids it: use fewer or coarser variables."
 
 
-def _check_groups(fit: Fit) -> Iterator[OverlapWarning]:
+def _check_groups(
+    fit: Fit, supports: Supports, rough: GroupPropensity | None
+) -> Iterator[OverlapWarning]:
     """Poor overlap for the main effects, or else for the mediators' own effects."""
     sample = fit.sample
     checks = {
-        level: GroupOverlap.of(fit, level, kept) for level, kept in fit.kept.items() if kept.any()
+        level: GroupOverlap.of(fit, level, supports, kept)
+        for level, kept in fit.kept.items()
+        if kept.any()
     }
-    uses = [(level, use) for level, check in checks.items() for use in check.main]
-    poor = [(level, use) for level, use in uses if use.share > _POOR_OVERLAP]
+    poor = []
+    if rough is None or not all(check.is_clearly_good(rough) for check in checks.values()):
+        uses = [(level, use) for level, check in checks.items() for use in check.main]
+        poor = [(level, use) for level, use in uses if use.share > _POOR_OVERLAP]
     if poor:
-        remedies = [*_other_options(fit), *_lightest_trim(fit, list(checks.values()))]
+        remedies = [*_other_options(fit, supports), *_lightest_trim(fit, list(checks.values()))]
         remedy = f"Use {remedies[0]}." if remedies else _NO_OPTION
         for level, use in sorted(poor, key=lambda each: -each[1].share):
             where = _where_unsupported(sample, use)
@@ -346,7 +413,7 @@ def _typical(variable: Variable, x: Array, weights: Array) -> str:
     return f"{variable.name} {'=' if variable.pair else 'near'} {shown}"
 
 
-def _other_options(fit: Fit) -> Iterator[str]:
+def _other_options(fit: Fit, supports: Supports) -> Iterator[str]:
     """The nearest choice of population and reference that keeps every unit, if there is one."""
     sample, pair = fit.sample, fit.sample.pair
     if len(sample.groups) > 2:
@@ -360,12 +427,12 @@ def _other_options(fit: Fit) -> Iterator[str]:
                 changes.append(f"population={pair.role(level)!r}")
             if reference != usual:
                 changes.append(f"reference={pair.role(reference)!r}")
-            if changes and _would_overlap(fit, level, reference):
+            if changes and _would_overlap(fit, level, reference, supports):
                 yield f"{' with '.join(changes)}, which avoids it"
                 return
 
 
-def _would_overlap(fit: Fit, level: Level, reference: Level) -> bool:
+def _would_overlap(fit: Fit, level: Level, reference: Level, supports: Supports) -> bool:
     """Whether one group could be moved, under this reference, with little to warn of."""
     sample, group = fit.sample, fit.sample.groups[level]
     if any(np.ptp(sample.groups[reference].columns[node]) == 0 for node in sample.graph.nodes):
@@ -375,7 +442,8 @@ def _would_overlap(fit: Fit, level: Level, reference: Level) -> bool:
         if moved is None:
             moved = fit.model.mediators.place(Units(Ties(level, group, sample), group.weights))
         worlds = Decomposition(sample, sample.pair, reference, "sequential")
-        return all(use.share <= _CLEARED for use in GroupOverlap(fit, moved, worlds).main)
+        check = GroupOverlap(fit, moved, worlds, supports)
+        return all(use.share <= _CLEARED for use in check.main)
     except EstimationError:
         return False
 
@@ -405,7 +473,7 @@ _FRACTIONS = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)  # of the sh
 _CENTRAL_DOSES = "Compare doses that most units could have, or a small shift of each one's own."
 
 
-def _dose_shares(fit: Fit) -> tuple[float, float]:
+def _dose_shares(fit: Fit, supports: Supports) -> tuple[float, float]:
     """The shares of the units that get a rare dose, and whose crossed world is beyond the data."""
     assert isinstance(fit.propensity, DosePropensity)
     sample, moved, worlds = fit.sample, fit.groups[OBSERVED], fit.estimator.split[OBSERVED]
@@ -414,7 +482,7 @@ def _dose_shares(fit: Fit) -> tuple[float, float]:
 
     probes = _probes(fit.kept[OBSERVED])
     crossed = sample.at(worlds.crossed.outcome, moved.walk(worlds.crossed))
-    support = EmpiricalSupport(sample, OBSERVED, (*sample.graph.predictors, sample.treatment.index))
+    support = supports.of(OBSERVED, (*sample.graph.predictors, sample.treatment.index))
     outside = support.at(take(crossed, probes), moved.weights[probes]).outside
     return float(mean(is_rare, moved.weights[counted])), outside
 
@@ -422,7 +490,7 @@ def _dose_shares(fit: Fit) -> tuple[float, float]:
 def dose_table(fit: Fit) -> pd.DataFrame:
     """A dose's row of the overlap table: the shares with a rare dose, and outside the support."""
     index = pd.Index([str(fit.sample.pair.treated)], name=fit.sample.treatment.name)
-    return pd.DataFrame([_dose_shares(fit)], index, ["rare_dose", "eta"])
+    return pd.DataFrame([_dose_shares(fit, Supports(fit.sample))], index, ["rare_dose", "eta"])
 
 
 def _smaller_shift(fit: Fit) -> Iterator[str]:
@@ -439,9 +507,9 @@ def _smaller_shift(fit: Fit) -> Iterator[str]:
             return
 
 
-def _check_dose(fit: Fit) -> Iterator[OverlapWarning]:
+def _check_dose(fit: Fit, supports: Supports) -> Iterator[OverlapWarning]:
     """Poor overlap in the doses that units are given, or else in the mediators at those doses."""
-    rare, outside = _dose_shares(fit)
+    rare, outside = _dose_shares(fit, supports)
     sample, dose = fit.sample, fit.sample.treatment.name
     if rare > _POOR_OVERLAP:
         problem = (
@@ -487,7 +555,7 @@ def check_policy(fit: Fit, world: World, natural: World) -> Iterator[OverlapWarn
     if world == natural:
         return
     sample = fit.sample
-    support = EmpiricalSupport(sample, world.outcome, sample.graph.predictors)
+    support = Supports(sample).of(world.outcome, sample.graph.predictors)
     share, by_mediator = _share_beyond(fit, world, support)
     if share > _share_beyond(fit, natural, support)[0] + _POOR_OVERLAP:
         named = [sample.graph.variables[j].name for j in np.flatnonzero(by_mediator > share / 4)]
