@@ -1,4 +1,4 @@
-"""Draws of each unit's own effects, and of the share of the units whose effect is above a value.
+"""Each unit's own effects, under any model and any draw of what the data do not show.
 
 A unit's effect d depends on the true model, and on a *noise* N that the data do not show: the
 unit's place within any tie, and the change in its ranks between worlds. N is drawn from a point of
@@ -22,48 +22,102 @@ half-sample fit differs from the whole fit by about as much as that differs from
 
 import math
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from stmediation.arrays import Array, evenly_spaced, mean, std, take
+from stmediation.arrays import Array, mean, std, take
 from stmediation.data import sharing
 from stmediation.data.sample import Group
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.functional import Contrasts
-from stmediation.effects.keys import Estimate, Values
-from stmediation.effects.replicates import (
-    as_vector,
-    statistic_of,
-    surrogate,
-)
+from stmediation.effects.replicates import surrogate
 from stmediation.errors import MediationError
-from stmediation.inference.bands import ShareBounds, share_bounds
-from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler
+from stmediation.inference.runner import Evaluation, ReplicateJob, run
 from stmediation.regression.learners import FittedLearner
-from stmediation.structural.dependence import OWN_EFFECT, PER_NODE, DrawnUnits, Noise, place
+from stmediation.structural.dependence import (
+    OWN_EFFECT,
+    PER_NODE,
+    DrawnUnits,
+    Noise,
+    place,
+    recorrelated,
+)
 from stmediation.structural.model import StructuralModel
 from stmediation.structural.outcome_models import OutcomeModel
-from stmediation.structural.worlds import MovedGroup
+from stmediation.structural.worlds import LawUnder, MovedGroup, ValueUnder, World
 from stmediation.transport.coupling import LabelLaw
 from stmediation.transport.ties import Ties
 
-_MOST_KEPT = 60_000_000  # numbers in the units' replicates, which then take half a gigabyte
-_FEWEST_DRAWS = 39  # of which the least and the greatest are a 95% interval
-_ENOUGH_DRAWS = 199  # a scheme with fewer replicates draws several N in each, to reach this
-
-
-_UNITS_IN_A_WORD = 32  # as bits of an integer, which a replicate's floats hold exactly
-
-
+MOST_KEPT = 60_000_000  # numbers in the units' replicates, which then take half a gigabyte
+_CENTRE = 0.5  # every coordinate of the point of the cube that gives the common random numbers
+_PASSES_IN_A_BATCH = 8  # so that a worker's sum is sent back seldom, and the bar still moves
 _SPLITS = 4  # each gives two halves, and together they cost as much as the learner's cross-fitting
+
+
+class EffectsUnder:
+    """d(model, N) for one `model`, which was fitted under these `weights`.
+
+    Its evaluations share much. The units' own world is the same under any noise. Their ranks are
+    the same under any correlation. And with no ties and a correlation of one, no noise is used.
+    """
+
+    def __init__(self, model: StructuralModel, weights: Array) -> None:
+        self.model, self.weights = model, weights
+        self._in_own_world: dict[tuple[Level, World], Array] = {}
+        self._latest: tuple[Noise, list[MovedGroup]] | None = None
+        self._known: dict[Hashable, Array] = {}  # by correlations, and whether for any noise
+
+    def __reduce__(self) -> tuple[type[Self], tuple[StructuralModel, Array]]:
+        return type(self), (self.model, self.weights)  # a copy's caches start empty
+
+    def __call__(self, draws: "UnitDraws", point: Array) -> Array:
+        """The effects (keys, units) under the noise at this point. They must not be altered."""
+        for_any_noise, at_centre = (*draws.correlations, "any"), (*draws.correlations, "centre")
+        is_centre = bool((point == _CENTRE).all())
+        if for_any_noise in self._known:
+            return self._known[for_any_noise]
+        if is_centre and at_centre in self._known:
+            return self._known[at_centre]
+
+        noise, groups = self._placed(draws, point)
+        by_group = [
+            draws.contrasts[moved.level].evaluate(partial(self._expected, moved))
+            for moved in groups
+        ]
+        effects = np.hstack([np.array(list(found.values())) for found in by_group])
+        if not noise.used:
+            self._known[for_any_noise] = effects
+        elif is_centre:
+            self._known[at_centre] = effects
+        return effects
+
+    def _placed(self, draws: "UnitDraws", point: Array) -> tuple[Noise, list[MovedGroup]]:
+        """The noise at this point, and each group's units under it."""
+        latest = self._latest
+        if latest is not None and np.array_equal(latest[0].point, point):
+            noise, groups = latest[0], [recorrelated(g, draws.correlations) for g in latest[1]]
+        else:
+            # A new row's noise must not depend on the rows beside it.
+            noise = Noise(point, per_row=not draws.new)
+            drawn = draws.drawn_units(noise, self.weights)
+            groups = [place(self.model, units, draws.correlations) for units in drawn]
+        self._latest = noise, groups
+        return noise, groups
+
+    def _expected(self, moved: MovedGroup, world: World) -> Array:
+        own = moved.level
+        if world.outcome != own or not {*world.mediators} <= {LawUnder(own), ValueUnder(own)}:
+            return self.model.expected(moved, world)
+        if (own, world) not in self._in_own_world:
+            self._in_own_world[own, world] = self.model.expected(moved, world)
+        return self._in_own_world[own, world]
 
 
 class UnitDraws:
@@ -94,7 +148,12 @@ class UnitDraws:
         self.dimension = PER_NODE * len(correlations)
         self._surrogate = surrogate(fit)
         self.has_learner = self._surrogate is not fit
-        self._half_samples: list[StructuralModel] = []  # made on first use, and shared by copies
+        self._of_fit = self._of_surrogate = EffectsUnder(fit.model, fit.sample.weights)
+        if self.has_learner:
+            self._of_surrogate = EffectsUnder(self._surrogate.model, fit.sample.weights)
+        self._half_samples: list[EffectsUnder] = []  # made on first use, and shared by copies
+        rows = fit.sample.everyone
+        self._rounding = 1e-9 * std(rows.y, rows.weights)  # so that a null effect is not above zero
 
     def with_correlations(self, correlations: Sequence[float]) -> Self:
         """The same effects, for units whose ranks have these correlations."""
@@ -102,31 +161,22 @@ class UnitDraws:
         draws.correlations = correlations
         return draws
 
-    def _placed(self, model: StructuralModel, weights: Array, point: Array) -> Iterator[MovedGroup]:
-        """Each group's units, under the noise at this `point` and a model with these weights."""
+    def drawn_units(self, noise: Noise, weights: Array) -> Iterator[DrawnUnits]:
+        """Each group's units under this noise, in a model that has these weights of the rows."""
         for level in self.groups:
-            if self.new:  # a new row's noise must not depend on the rows beside it
-                noise, own = Noise(point, per_row=False), self.new[level].weights
-                units = self._new[level].drawn(noise, own, are_new=True)
+            if self.new:
+                yield self._new[level].drawn(noise, self.new[level].weights, are_new=True)
             else:
-                noise, own = Noise(point, per_row=True), weights[self.fit.sample.rows[level]]
-                units = self._population[level].drawn(noise, own)
-            yield place(model, units, self.correlations)
-
-    def _effects(self, model: StructuralModel, weights: Array, point: Array) -> Array:
-        effects = []
-        for moved in self._placed(model, weights, point):
-            found = self.contrasts[moved.level].evaluate(partial(model.expected, moved))
-            effects.append(np.array(list(found.values())))
-        return np.hstack(effects)
+                yield self._population[level].drawn(noise, weights[self.fit.sample.rows[level]])
 
     def at_estimate(self, point: Array) -> Array:
         """d(fit, N): (keys, units)."""
-        return self._effects(self.fit.model, self.fit.sample.weights, point)
+        return self._of_fit(self, point)
 
-    def refit(self, weights: Array) -> StructuralModel:
-        """The structural model under a replicate's weights, with surrogates for any learners."""
-        return self._surrogate.estimator.equations.fit_for_every_unit(weights)
+    def refit(self, weights: Array) -> EffectsUnder:
+        """The effects in the model under a replicate's weights, with surrogates for learners."""
+        equations = self._surrogate.estimator.equations
+        return EffectsUnder(equations.fit_for_every_unit(weights), weights)
 
     @cached_property
     def of_observed_outcome(self) -> Array:
@@ -158,29 +208,40 @@ class UnitDraws:
         An imputed row's idiosyncratic effect is still drawn anew in each replicate. The data give
         only its variance, so it counts as an error in the row's estimate, and is not averaged over.
         """
-        point = np.full(self.dimension, 0.5)
+        point = np.full(self.dimension, _CENTRE)
         if self.fit.sample.sharing.imputed:
             point[OWN_EFFECT::PER_NODE] = rng.random(len(self.correlations))
         return point
 
     def at_replicate(
-        self, model: StructuralModel, weights: Array, point: Array, rng: np.random.Generator
+        self, replicate: EffectsUnder, point: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """A draw's centre, and its change in the replicate's `model`. Each is (keys, units)."""
-        sample, draws = self.fit.sample, self
-        if model.labels_afresh and rng.random() < model.labels_afresh:
-            draws = self._with_independent_labels()
-        centre = before = draws._effects(self._surrogate.model, sample.weights, point)
+        """A draw's centre, and its change in the replicate. Each is (keys, units)."""
+        draws = self._for_one_draw(replicate.model, rng)
+        centre = before = self._of_surrogate(draws, point)
         if self.has_learner:
             if not self._half_samples:
-                self._half_samples += _half_sample_models(self.fit)
+                models, weights = _half_sample_models(self.fit), self.fit.sample.weights
+                self._half_samples[:] = [EffectsUnder(model, weights) for model in models]
             if rng.random() < 0.5:
-                chosen = self._half_samples[rng.integers(len(self._half_samples))]
-                centre = draws._effects(chosen, sample.weights, point)
-        return centre, draws._effects(model, weights, point) - before
+                centre = self._half_samples[rng.integers(len(self._half_samples))](draws, point)
+        return centre, replicate(draws, point) - before
 
-    def _with_independent_labels(self) -> Self:
-        """A copy in which a unit's counterfactual labels are independent of its own."""
+    def draw(
+        self, replicate: EffectsUnder, point: Array, rng: np.random.Generator, kappa: float
+    ) -> Array:
+        """One draw for the units' intervals: (keys, units)."""
+        if math.isclose(kappa, 1) and not self.has_learner:  # then d(fit, N) cancels
+            effects = replicate(self._for_one_draw(replicate.model, rng), point)
+        else:
+            centre, change = self.at_replicate(replicate, point, rng)
+            effects = centre + kappa * change
+        return effects - self.own_noise(rng)
+
+    def _for_one_draw(self, model: StructuralModel, rng: np.random.Generator) -> Self:
+        """Itself or, as often as the model says, a copy whose labels are drawn independently."""
+        if not (model.labels_afresh and rng.random() < model.labels_afresh):
+            return self
         control = self.fit.sample.pair.control
         are_labels = [isinstance(n.laws[control], LabelLaw) for n in self.fit.model.mediators.nodes]
         correlations = np.array(self.correlations)
@@ -194,14 +255,27 @@ class UnitDraws:
 
         return np.asarray(qmc.Sobol(self.dimension, scramble=False).random(count) + 0.5 / count)
 
-    def passes(self, count: int) -> Iterator[Array]:
-        """d(fit, N) at each of `count` quasi-random points, or once if N has no effect."""
-        first, second, *others = self.points(count)
-        effects, again = self.at_estimate(first), self.at_estimate(second)
-        yield effects
-        if self.new or not np.array_equal(effects, again):
-            yield again
-            yield from map(self.at_estimate, others)
+    def averaged(
+        self, summary: Callable[[Array], Array], passes: int, resampler: Resampler
+    ) -> Array:
+        """The mean of a vector `summary` of d(fit, N), over so many quasi-random points N.
+
+        With many units that is long work, so it has the resampler's workers and progress bar.
+        """
+        points = self.points(passes)
+        first, second = map(self.at_estimate, points[:2])
+        if not self.new and np.array_equal(first, second):  # N has no effect
+            return summary(first)
+        total = summary(first) + summary(second)
+
+        count = min(math.ceil(passes / _PASSES_IN_A_BATCH), max(MOST_KEPT // len(total), 2))
+        batches = np.array_split(points[2:], count)
+        job = ReplicateJob(partial(_summed, self, summary), batches.__getitem__)
+        sums = run(job, count, len(total), "the ranks", resampler.n_jobs, resampler.progress).values
+        for batch, found in zip(batches, sums, strict=True):
+            # A point that failed is no replicate to be left out: running it here raises its error.
+            total += job.function(batch)[0] if np.isnan(found[0]) else found
+        return np.asarray(total / passes)
 
     def counted(self, weights: Array) -> Array:
         """The units' weights, from those of the sample's rows. A trimmed unit has zero."""
@@ -219,150 +293,16 @@ class UnitDraws:
 
     def is_above(self, effects: Array, threshold: float) -> Array:
         """Whether each of these effects is above the threshold."""
-        rows = self.fit.sample.everyone
-        rounding = 1e-9 * std(rows.y, rows.weights)  # so that a null effect is not above zero
-        return effects > threshold + rounding
+        return effects > threshold + self._rounding
 
     def share_above(self, effects: Array, threshold: float, weights: Array) -> Array:
         """For each key, the share of the units whose effect is above the threshold."""
         return np.asarray(mean(self.is_above(effects, threshold).T, self.counted(weights)))
 
 
-# Each unit's own effects
-
-
-def unit_replicates(resampler: Resampler, draws: UnitDraws) -> Array:
-    """The draws of every cell's effects, (draws, cells, keys): as many as fit in memory."""
-    representatives = np.unique(draws.cell, return_index=True)[1]
-    keys, cells = draws.keys, len(representatives)
-    most_draws = max(_MOST_KEPT // (cells * len(keys)), _FEWEST_DRAWS)
-    runs = min(resampler.scheme.runs, most_draws)
-    if runs < 2:
-        return np.empty((0, cells, len(keys)))
-    noises = max(min(math.ceil(_ENOUGH_DRAWS / runs), most_draws // runs), 1)
-    function = partial(_draws_of_cells, draws, representatives, noises, resampler.deviation_scale())
-
-    width = noises * cells * len(keys)
-    values = resampler.evaluate(partial(as_vector, function, keys), width, "units()", runs).values
-    failed = np.isnan(values[:, 0])
-    if failed.any():  # indexing copies, which would double the memory
-        values = values[~failed]
-    return values.reshape(-1, cells, len(keys))
-
-
-def _draws_of_cells(
-    draws: UnitDraws, representatives: Array, count: int, kappa: float, weights: Array
-) -> Estimate:
-    """In one replicate, `count` draws of each cell's effects. Each has one representative unit."""
-    model, rng = draws.refit(weights), draws.replicate_rng(weights)
-    columns = []
-    for point in rng.random((count, draws.dimension)):
-        centre, change = draws.at_replicate(model, weights, point, rng)
-        drawn = centre + kappa * change - draws.own_noise(rng)
-        columns.append(drawn[:, representatives])
-    return Estimate(dict(zip(draws.keys, np.hstack(columns), strict=True)))
-
-
-# The share of the units above a threshold
-
-
-@dataclass(frozen=True)
-class ShareStatistic:
-    """The share of the units above a threshold, as a function of the rows' weights.
-
-    There is one share for each key and each of the `draws`, which differ in their rank
-    correlations.
-    """
-
-    draws: Sequence[UnitDraws]
-    threshold: float
-    point: Array  # (draws, keys), of the fit
-
-    @classmethod
-    def of(cls, draws: Sequence[UnitDraws], threshold: float, passes: int) -> Self:
-        """The statistic, with estimates that average over `passes` draws of the noise."""
-        weights, point = draws[0].fit.sample.weights, []
-        for each in draws:
-            found = [each.share_above(d, threshold, weights) for d in each.passes(passes)]
-            point.append(np.mean(found, axis=0))
-        return cls(draws, threshold, np.array(point))
-
-    def by_key(self, values: Array) -> Values:
-        """The columns of an array (any, keys), as a dict by key."""
-        return dict(zip(self.draws[0].keys, values.T, strict=True))
-
-    def replicates(self, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """For each of the draws: the replicate's shares (keys,), centres and changes."""
-        model = self.draws[0].refit(weights)
-        for draws, point in zip(self.draws, self.point, strict=True):
-            rng = draws.replicate_rng(weights)
-            centre, change = draws.at_replicate(model, weights, draws.common_noise(rng), rng)
-            # The simulation error is in both terms of the difference, and so cancels.
-            after = draws.share_above(centre + change, self.threshold, weights)
-            before = draws.share_above(centre, self.threshold, draws.fit.sample.weights)
-            yield (point + after - before).clip(0, 1), centre, change
-
-    def __call__(self, weights: Array) -> Estimate:
-        return Estimate(self.by_key(np.array([each for each, _, _ in self.replicates(weights)])))
-
-
-def infer_shares(
-    resampler: Resampler, shares: ShareStatistic, title: str
-) -> tuple[Inference, list[ShareBounds]]:
-    """The shares of the units above a threshold, with their draws, and the bounds on each.
-
-    One pass gives both: each replicate returns a share, and then which units are above, as bits.
-    """
-    draws, runs, estimates = shares.draws[0], resampler.scheme.runs, shares.point.size
-    statistic = statistic_of(shares, shares.by_key(shares.point))
-    if runs < 2:
-        return resampler.infer(statistic, title), [ShareBounds(*np.empty((3, 0)))] * estimates
-
-    most_units = _UNITS_IN_A_WORD * max(_MOST_KEPT // (runs * estimates), 1)
-    units, scale = evenly_spaced(len(draws.cell), most_units), resampler.deviation_scale()
-    function = partial(_shares_and_indicators, shares, units, scale)
-    width = estimates * (1 + _words_for(units))
-    replicates = resampler.evaluate(partial(as_vector, function, draws.keys), width, title)
-
-    by_key = replicates.values.reshape(runs, len(shares.draws), -1, len(draws.keys))
-    values = by_key.swapaxes(2, 3).reshape(runs, estimates, -1)
-    of_shares, bits = values[:, :, 0].copy(), values[:, :, 1:]
-    succeeded = np.flatnonzero(np.isfinite(of_shares[:, 0])).tolist()
-    times_above = np.zeros((estimates, len(units)), dtype=np.intp)
-    for replicate in succeeded:
-        times_above += _unpacked(bits[replicate], len(units))
-
-    in_sample = draws.counted(resampler.sample.weights)[units]
-    in_replicates = (draws.counted(resampler.weights(each))[units] for each in succeeded)
-    bounds = share_bounds(times_above, in_sample, in_replicates, len(succeeded), scale)
-    return resampler.infer(statistic, title, replace(replicates, values=of_shares)), bounds
-
-
-def _shares_and_indicators(
-    shares: ShareStatistic, units: Array, kappa: float, weights: Array
-) -> Estimate:
-    """In one replicate, for each of the draws: the share, then the `units`' indicators as bits.
-
-    A unit's indicator is whether its draw, centre + kappa change, is above the threshold.
-    """
-    draws, rows = shares.draws[0], []
-    bits = np.zeros((len(draws.keys), _words_for(units) * _UNITS_IN_A_WORD), dtype=bool)
-    for share, centre, change in shares.replicates(weights):
-        above = draws.is_above(centre + kappa * change, shares.threshold)
-        bits[:, : len(units)] = above[:, units]
-        rows += [share, np.packbits(bits, axis=1).view(np.uint32).T]
-    return Estimate(shares.by_key(np.vstack(rows)))
-
-
-def _words_for(units: Array) -> int:
-    """The number of integers that hold one bit for each of these units."""
-    return math.ceil(len(units) / _UNITS_IN_A_WORD)
-
-
-def _unpacked(words: Array, count: int) -> Array:
-    """The indicators (estimates, count) that are packed in these words (estimates, words)."""
-    as_bytes = np.ascontiguousarray(words, dtype=np.uint32).view(np.uint8)
-    return np.unpackbits(as_bytes, axis=1, count=count)
+def _summed(draws: UnitDraws, summary: Callable[[Array], Array], points: Array) -> Evaluation:
+    """The sum of a summary of d(fit, N) over some points N."""
+    return np.asarray(sum(summary(draws.at_estimate(point)) for point in points)), ()
 
 
 # A learner's error, from half-samples

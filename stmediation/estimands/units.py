@@ -29,7 +29,8 @@ from stmediation.errors import MediationError, listing, suggestion
 from stmediation.estimands.analysis import Analysis
 from stmediation.estimands.base import Answer, OfUnitEffects
 from stmediation.estimands.split import NaturalEffects, contrasts_of_effect
-from stmediation.estimands.unit_draws import ShareStatistic, UnitDraws, infer_shares
+from stmediation.estimands.unit_draws import UnitDraws
+from stmediation.estimands.unit_replicates import ShareStatistic, infer_shares
 from stmediation.inference.bands import ShareBounds, widened
 from stmediation.inference.resampler import Resampler
 from stmediation.regression.glm import Basis
@@ -70,7 +71,7 @@ class ShareAbove(OfUnitEffects):
         draws = UnitDraws(fit, contrasts_of_effect(fit, self, self.effect), correlations)
         if (kind := draws.keys[0].kind) in (Kind.DIRECT, Kind.TOTAL):
             fit.offer.require(f"The share with a {kind} effect", Need.EXPECTED_DIRECT_EFFECTS)
-        shares = ShareStatistic.of([draws], float(self.above), PASSES)
+        shares = ShareStatistic.of([draws], float(self.above), PASSES, resampler)
         inference, bands = infer_shares(resampler, shares, "share()")
 
         keys = [Key(Kind.SHARE_OF_UNITS, arm=key.arm) for key in draws.keys]
@@ -257,9 +258,8 @@ def majority_notes(fit: Fit, resampler: Resampler) -> Iterator[str]:
     def shares(signs: Mapping[Key, int], distance: Array) -> ShareStatistic:
         draws = UnitDraws(fit, _signed(contrasts, signs), [1.0] * nodes)
         correlations = (1 - distance**2).clip(min=-1).tolist()
-        return ShareStatistic.of(
-            [draws.with_correlations([rho] * nodes) for rho in correlations], 0, _MAJORITY_PASSES
-        )
+        each = [draws.with_correlations([rho] * nodes) for rho in correlations]
+        return ShareStatistic.of(each, 0, _MAJORITY_PASSES, resampler)
 
     positive, negative = (
         shares(dict.fromkeys(keys, s), _RANK_DISTANCES[:1]).point[0] for s in (1, -1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -16,11 +16,12 @@ from stmediation.errors import MediationError, check_between, check_choice
 from stmediation.estimands.base import Answer
 from stmediation.estimands.new_rows import read_new
 from stmediation.estimands.split import unit_contrasts
-from stmediation.estimands.unit_draws import (
+from stmediation.estimands.unit_draws import UnitDraws
+from stmediation.estimands.unit_replicates import (
     ShareStatistic,
-    UnitDraws,
     infer_shares,
     unit_replicates,
+    units_and_shares,
 )
 from stmediation.estimands.unit_tables import in_frame_order
 from stmediation.estimands.units import (
@@ -44,6 +45,26 @@ from stmediation.results.estimates import ByLabel, Estimates, Origin
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def _with_squares_and_shares(units: UnitDraws, effects: Array) -> Array:
+    """For each key in turn: the units' effects, their mean square, and the share above zero."""
+    weights = units.fit.sample.weights
+    squares = mean(effects.T**2, units.counted(weights))
+    return np.column_stack([effects, squares, units.share_above(effects, 0.0, weights)]).ravel()
+
+
+def _weibull_quantiles(draws: Array, levels: Sequence[float]) -> Array:
+    """Each column's quantiles (levels, columns), of which the k-th of n draws is at k / (n + 1).
+
+    That definition covers exactly for a pivot, however few the draws. NumPy's own is several times
+    slower on thousands of columns than a sort of their transpose.
+    """
+    ordered = draws.T.copy()
+    ordered.sort()
+    places = (np.array(levels) * (len(draws) + 1) - 1).clip(0, len(draws) - 1)
+    below, above = (ordered[:, side(places).astype(np.intp)] for side in (np.floor, np.ceil))
+    return np.asarray(below + (above - below) * (places % 1)).T
 
 
 class UnitEffects(Printable):
@@ -83,19 +104,15 @@ class UnitEffects(Printable):
 
     def _average_over_ranks(self) -> ShareStatistic:
         """Set each cell's mean effects and their spread, and return the shares above zero."""
-        units, weights = self._units, self._analysis.fit.sample.weights
-        total = np.zeros((len(units.keys), len(self._cell)))
-        squares, above = [], []
-        for effects in units.passes(PASSES):
-            total = total + effects
-            squares.append(mean(effects.T**2, self._weights))
-            above.append(units.share_above(effects, 0.0, weights))
-        means = total / len(above)
+        units, keys = self._units, len(self._units.keys)
+        summary = partial(_with_squares_and_shares, units)
+        table = units.averaged(summary, PASSES, self._resampler).reshape(keys, -1)
+        means, squares, above = table[:, :-2], table[:, -2], table[:, -1]
         by_cell = [np.bincount(self._cell, row) for row in means]
         self._means = np.transpose(by_cell) / np.bincount(self._cell)[:, None]
-        variances = np.mean(squares, axis=0) - mean(means.T, self._weights) ** 2
+        variances = squares - mean(means.T, self._weights) ** 2
         self._stds = np.sqrt(variances.clip(min=0))
-        return ShareStatistic([units], 0.0, np.mean(above, axis=0, keepdims=True))
+        return ShareStatistic([units], 0.0, above[None].copy())
 
     def _frame(self, by_cell: Array) -> pd.DataFrame:
         """Values (cells, keys) as a table of the units."""
@@ -134,9 +151,7 @@ class UnitEffects(Printable):
         check_between("alpha", alpha, 0, 1)
         if len(self._draws) < 2:
             return np.full((2, *self._means.shape), np.nan)
-        levels = [alpha / 2, 1 - alpha / 2]
-        # This definition of a quantile covers exactly for a pivot, however few the draws.
-        return self._over_draws(lambda draws: np.quantile(draws, levels, axis=0, method="weibull"))
+        return self._over_draws(partial(_weibull_quantiles, levels=[alpha / 2, 1 - alpha / 2]))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for each unit's own effects, in ``(label, "lower")`` and ``(label, "upper")``.
@@ -255,6 +270,9 @@ class UnitEffects(Printable):
         >>> result.units().summary().tables[0].title
         'Effects on y of 250 units'
         """
+        check_between("alpha", alpha, 0, 1)
+        if not self._units.new and "_draws" not in vars(self):  # one run then serves both tables
+            self._draws, self._of_shares = units_and_shares(self._resampler, self._shares)
         keys, averages = self._units.keys, mean(self._means[self._cell], self._weights)
         lower, upper = self._ends(alpha)[:, self._cell]
         number, rounding = scaled_to([*averages, *self._stds]), 1e-9 * self._stds.max()

@@ -13,7 +13,8 @@ A node that estimates how effects vary between rows perturbs the ranks further.
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -43,12 +44,16 @@ class Noise:
 
     point: Array  # (PER_NODE * nodes,)
     per_row: bool
+    used: set[int] = field(default_factory=set)  # the coordinates that have been asked for
 
     def uniform(self, node: int, which: int, rows: Array) -> Array:
         """Return one of a node's random numbers, for each of these rows."""
         coordinate = PER_NODE * node + which
+        self.used.add(coordinate)
         steps = rows * irrational(coordinate) if self.per_row else np.zeros(len(rows))
-        return np.asarray(((self.point[coordinate] + steps) % 1).clip(1e-9, 1 - 1e-9))
+        shifted = self.point[coordinate] + steps
+        fractions = shifted - np.floor(shifted)  # which is far quicker than the remainder
+        return np.asarray(fractions.clip(1e-9, 1 - 1e-9))
 
 
 class DrawnUnits(Units):
@@ -89,6 +94,12 @@ class CorrelatedRanks(Ranks):
         super().__init__(node, units)
         self._correlation = correlation
 
+    def with_correlation(self, correlation: float) -> Self:
+        """Return the same ranks, with another correlation."""
+        ranks = copy(self)
+        ranks._correlation = correlation
+        return ranks
+
     def _moved(self, level: Level, columns: Columns) -> Array:
         law = self._node.laws[level]
         if level == self._units.level:
@@ -109,7 +120,7 @@ class CorrelatedRanks(Ranks):
         if isinstance(node.laws[level], NumericLaw):
             return perturbed_ranks(self._ranks, innovations, self._correlation)
         # A linear map carries the unit's own error, so it is that which is drawn again.
-        ranks = perturbed_ranks(self._probabilities(), innovations, self._correlation)
+        ranks = perturbed_ranks(self._probabilities, innovations, self._correlation)
         redrawn = units.with_values(node.index, node.quantile(units.level, ranks, units.columns))
         return self._law.rank(redrawn, node.index)
 
@@ -122,11 +133,12 @@ class CorrelatedRanks(Ranks):
             independent = law.quantile((innovations - coupled) / (1 - coupled), columns)
             return np.where(innovations < coupled, super()._moved(level, columns), independent)
         return law.quantile(
-            perturbed_ranks(self._probabilities(), innovations, self._correlation), columns
+            perturbed_ranks(self._probabilities, innovations, self._correlation), columns
         )
 
+    @cached_property
     def _probabilities(self) -> Array:
-        """Return each unit's rank as a probability, under a law that ranks in another form."""
+        """Each unit's rank as a probability, under a law that ranks in another form."""
         node, units = self._node, self._units
         x = units.columns[node.index]
         gap = 1e-9 * np.ptp(node.sample.everyone.columns[node.index])
@@ -142,3 +154,14 @@ def place(model: StructuralModel, units: DrawnUnits, correlations: Sequence[floa
         return model.mediators.place(units)
     ranks = [CorrelatedRanks(node, units, correlations[node.index]) for node in nodes]
     return RankedGroup(nodes[0].sample.graph, units, ranks)
+
+
+def recorrelated(moved: MovedGroup, correlations: Sequence[float]) -> MovedGroup:
+    """Return units that were `place`d, with other correlations. They need no ranking again."""
+    if not isinstance(moved, RankedGroup):
+        return moved
+    ranks = []
+    for own, correlation in zip(moved.ranks, correlations, strict=True):
+        assert isinstance(own, CorrelatedRanks)
+        ranks.append(own.with_correlation(correlation))
+    return RankedGroup(moved.graph, moved.units, ranks)
