@@ -268,10 +268,18 @@ def majority_notes(fit: Fit, resampler: Resampler) -> Iterator[str]:
 
     if not resampler.scheme.needs_all:
         resampler = resampler.times(min(resampler.scheme.count, _MAJORITY_REPLICATES))
-    inference, bands = infer_shares(resampler, shares(signs, _RANK_DISTANCES), "the majority")
-    lower = widened(inference.conf_int(0.05, "normal"), inference.point, [bands], 0.05)[:, 0]
-    for key, own in zip(keys, lower.reshape(len(_RANK_DISTANCES), -1).T, strict=True):
-        yield _majority_in_words(key, signs[key], own - 0.5)
+
+    def excess(distances: Array) -> Array:
+        """How far each interval's lower end is above one half: (distances, keys)."""
+        inference, bands = infer_shares(resampler, shares(signs, distances), "the majority")
+        ends = widened(inference.conf_int(0.05, "normal"), inference.point, [bands], 0.05)
+        return ends[:, 0].reshape(len(distances), -1) - 0.5
+
+    found = excess(_RANK_DISTANCES[:1])
+    if (found > 0).any():  # else no sign is sure to begin with
+        found = np.vstack([found, excess(_RANK_DISTANCES[1:])])
+    for key, own in zip(keys, found.T, strict=True):
+        yield _majority_in_words(key, signs[key], own)
 
 
 def _majority_in_words(key: Key, sign: int, excess: Array) -> str:
