@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="a word in the names of the rows to time")
     parser.add_argument("--against", type=Path, help="another checkout, for the wall-clock parts")
     parser.add_argument("--replicates", type=int, default=REPLICATES)
-    parser.add_argument("--patience", type=float, default=20, help="seconds for a call on one core")
+    parser.add_argument("--patience", type=float, default=15, help="seconds for a call on one core")
     options = parser.parse_args()
     if unknown := set(options.parts) - {*PARTS, "headline"}:
         parser.error(f"there is no part {min(unknown)!r}: choose from headline, {', '.join(PARTS)}")

@@ -56,6 +56,7 @@ from stmediation.formula.terms import (
 )
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
+from stmediation.progress import steps
 from stmediation.report.notes import bootstrap_notes, definition
 from stmediation.warning import in_full, warn_now
 
@@ -83,7 +84,9 @@ class Projection(OfUnitEffects):
             population[sample.rows[level]] = True
         regressors, names = terms.regressors(population)
 
-        fit = refitted(analysis.dataset, analysis.fit, terms.moderators(counted_rows(analysis.fit)))
+        moderators = terms.moderators(counted_rows(analysis.fit))
+        with steps(len(sample.graph.nodes) + 1, "the models", resampler.progress):
+            fit = refitted(analysis.dataset, analysis.fit, moderators)
         resampler = suited_to(resampler_for(fit, resampler), fit, subgroup_masks(fit.sample))
         warnings = list(warnings_of_subgroups(fit))
         warn_now(*warnings)  # before the long work, so that the user can stop it

@@ -40,6 +40,7 @@ from stmediation.formula.terms import undeclared
 from stmediation.identification.dataset import Dataset
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.schemes import Subsamples
+from stmediation.progress import steps
 from stmediation.regression.glm import Basis
 from stmediation.regression.rank import unimputed_share
 from stmediation.warning import MediationWarning, SparseDataWarning, share_matters
@@ -88,7 +89,8 @@ class BySubgroup(Estimand):
         return self.subgroups.refit(dataset, fit)
 
     def prepare(self, plan: Plan) -> Plan:
-        model = self.refit(plan.analysis.dataset, plan.model)
+        with steps(len(plan.model.sample.graph.nodes) + 1, "the models", plan.resampler.progress):
+            model = self.refit(plan.analysis.dataset, plan.model)
         resampler = resampler_for(model, plan.resampler)
         warnings = [*self.subgroups.counted_in(model).warnings()] or [*warnings_of_subgroups(model)]
         return replace(plan, model=model, resampler=resampler, warnings=warnings)
