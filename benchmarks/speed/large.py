@@ -44,17 +44,17 @@ GROWING: dict[str, tuple[Callable[[int], Job], int]] = {
     "labels": (wide.labels, 10),
     "arms": (wide.arms, 10),
 }
-_GROWTH_REPLICATES = 50  # enough that the estimate's own time blurs theirs little
+_GROWTH_REPLICATES = 200  # enough that the estimate's own time blurs theirs little
 
 
 def growth(settings: Settings) -> None:
     count = min(_GROWTH_REPLICATES, settings.replicates)
-    fits = [{"n_boot": n, "n_jobs": 1} for n in (0, count)]
+    fits = [{"n_boot": n, "n_jobs": 1} for n in (0, 0, count)]  # the first only warms up
     print(f"\n{'Ten times the size, on one core':<38}{'the estimate':>28}{'a replicate':>30}")
     for name, (make, size) in settings.chosen(GROWING).items():
         jobs = make(size), make(10 * size)
         for who, checkout in checkouts(settings.against).items():
-            (small, small_all), (large, large_all) = (
+            (_, small, small_all), (_, large, large_all) = (
                 measure(job, fits, checkout).seconds for job in jobs
             )
             one, ten = 1000 * (small_all - small) / count, 1000 * (large_all - large) / count

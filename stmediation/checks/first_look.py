@@ -12,15 +12,18 @@ from stmediation.effects.propensity import GroupPropensity
 from stmediation.regression.classes import LogitFit, too_many
 
 NEAR = 0.7  # of a check's threshold: a statistic beyond it calls for the second look
+_MOST_CELLS = 50_000  # with more, a second look at the rows costs more than the tuning does
 
 
 def rough_propensity(fit: Fit) -> GroupPropensity | None:
-    """The propensity score that the default models fitted, if it is a fair guide to the fit's own.
+    """The propensity score that the default models fitted, if a first look with it pays.
 
-    It is not if it leaves out a variable, such as one that is constant in a group. Nor is it with
-    so many groups that the fit's own is another kind of model.
+    It is no fair guide if it leaves out a variable, such as one that is constant in a group. Nor
+    is it with so many groups that the fit's own is another kind of model.
     """
     sample, graph = fit.sample, fit.sample.graph
+    if len(sample.everyone.counts) > _MOST_CELLS:
+        return None
     given_all = fit.estimator.odds.get(frozenset(graph.predictors))
     given_covariates = fit.estimator.odds.get(frozenset(graph.covariates))
     if given_all is None or (graph.covariates and given_covariates is None):

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import stmediation as stm
 from benchmarks import bent
-from stmediation.checks import findings, misfit
+from stmediation.checks import misfit
 from tests.advice.following import follow
 from tests.helpers import ignoring, point, toy
 
@@ -59,7 +59,8 @@ def test_a_default_outcome_model_that_is_clearly_wrong_is_refused(monkeypatch):
     fit = partial(point, data, dag="m")
     with ignoring(stm.OutcomeModelWarning):
         table = fit(outcome="ols").diagnostics().misfit
-    monkeypatch.setattr(findings, "misfit_table", lambda fit: table)
+    of_line = misfit.Misfit(**{name: table[name].to_numpy() for name in table})
+    monkeypatch.setattr(misfit.MisfitFinder, "__call__", lambda *_: of_line)
     follow(
         fit,
         {
