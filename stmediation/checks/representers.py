@@ -21,7 +21,7 @@ from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Treatment
 from stmediation.data.variables import Variables
 from stmediation.regression.glm import Basis
-from stmediation.regression.terms import Expansion, Form, Memo, Term, candidates
+from stmediation.regression.terms import Expansion, Form, Memo, Term, terms_and_products
 
 _SCREENED_ROWS = 5000  # enough to rank the products by their imbalance
 _PRODUCTS = 5  # the most imbalanced; each one more makes the check noisier
@@ -40,10 +40,12 @@ class MissedTerms:
         cells = evenly_spaced(len(rows.counts), _SCREENED_ROWS)
         self._columns, self._weights = take(rows.columns, cells), rows.mass[cells]
         design = ModelMatrix.of([*graph.predictors, *sample.treatment.varying], graph.variables)
-        terms = candidates(Form(design), self._columns, self._weights, graph.variables)
-        terms = [term for term in terms if term.order == 1 and term.width <= _WIDEST]
-        self._curves = [term for term in terms if len(term.factors) == 1]
-        self._products = [term for term in terms if len(term.factors) > 1]
+        terms, products = terms_and_products(
+            Form(design), self._columns, self._weights, graph.variables
+        )
+        self._curves = [term for term in terms if term.order == 1 and term.width <= _WIDEST]
+        is_simple = (products.orders == 1) & (products.widths <= _WIDEST)
+        self._products = [products.term(k) for k in np.flatnonzero(is_simple).tolist()]
 
     def of(self, treatment: Treatment) -> list[Term]:
         """Return the terms for the treatment's first pair of levels."""

@@ -36,6 +36,7 @@ from stmediation.effects.propensity import (
 )
 from stmediation.errors import EstimationError
 from stmediation.identification.base import Identification
+from stmediation.regression.fitted_odds import FittedOdds, gathering_odds
 from stmediation.structural.model import Equations, StructuralModel
 from stmediation.structural.outcome import OutcomeNode
 from stmediation.structural.outcome_models import OutcomeModel, Predict
@@ -77,13 +78,15 @@ class Estimator:
     rows: Mapping[Level, slice | Array]  # where each part of that is in the sample
     splits: Mapping[tuple[Level, Level], Split]  # by pair of levels; trim= uses them all
     functional: Functional  # what is estimated: by default, the natural effects
+    odds: FittedOdds  # the propensity scores that the equations' tuning fitted
     asked: bool = False  # whether an estimand has replaced that default
 
     @classmethod
     def tune(cls, sample: Sample, identification: Identification, options: Options) -> Self:
         """Choose each model's terms and penalties, once, on the whole sample."""
         options = options.settled(identification, sample)
-        equations = identification.equations(sample, options.transport, options.outcome)
+        with gathering_odds() as odds:
+            equations = identification.equations(sample, options.transport, options.outcome)
         propensity = (
             GroupPropensityModel(sample) if sample.both_observed else DosePropensityModel(sample)
         )
@@ -103,6 +106,7 @@ class Estimator:
             sample.rows,
             splits,
             functional,
+            odds,
         )
 
     def __call__(self, weights: Array) -> Estimate:

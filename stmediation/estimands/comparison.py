@@ -30,6 +30,7 @@ from stmediation.identification.dataset import Dataset
 from stmediation.inference.intervals import Inference
 from stmediation.inference.resampler import Resampler, commonest_causes
 from stmediation.inference.sampling import shared_resampler
+from stmediation.progress import steps
 from stmediation.report.notes import seeded
 from stmediation.report.summary import Facts, facts
 from stmediation.transport.options import METHODS, Option, check_methods
@@ -230,7 +231,9 @@ def _transport(name: str, option: Option, plan: Plan) -> ComparedMethod:
     methods = dict.fromkeys(option.values() if isinstance(option, dict) else [option])
     configured = [repr(method) for method in methods if method != type(method)()]
     notes = [f"{name} uses {', '.join(configured)}."] if configured else []
-    return ComparedMethod(_asked(plan, Fit(estimator.with_transport(option))), notes)
+    with steps(len(fit.sample.graph.nodes), name, plan.resampler.progress):
+        other = Fit(estimator.with_transport(option))
+    return ComparedMethod(_asked(plan, other), notes)
 
 
 # Variants of the model
@@ -283,7 +286,8 @@ def _fit_variant(
         cluster=analysis.dataset.selection.cluster,
         among=analysis.fit.sample.everyone.position,
     )
-    fit = Fit(Estimator.tune(dataset.sample, dataset.identification, options))
+    with steps(len(dataset.sample.graph.nodes) + 1, "the models", analysis.resampler.progress):
+        fit = Fit(Estimator.tune(dataset.sample, dataset.identification, options))
     pair = analysis.fit.sample.pair
     if pair.named or {"formula", "control", "treated"} & changes.keys():
         return dataset, fit

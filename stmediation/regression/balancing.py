@@ -18,6 +18,7 @@ import numpy as np
 from stmediation.arrays import MOST_KEPT, NULL_SD, Array, Columns, Recurring, evenly_spaced, mean
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Frequencies
+from stmediation.regression.fitted_odds import record_odds
 from stmediation.regression.observations import Observations
 from stmediation.regression.penalised import Penalised, Surface
 from stmediation.regression.prior import FOR_ODDS
@@ -102,7 +103,9 @@ def balancing_terms(treatment: int, given: Sequence[int], data: Observations) ->
 
     form = Form(ModelMatrix.of(given, data.variables), shrinks_bases=True)
     response = Frequencies.of_labels(len(groups))
-    propensity = Penalised(form, response, codes, data, budget=FOR_ODDS).full
+    regression = Penalised(form, response, codes, data, budget=FOR_ODDS)
+    record_odds(given, regression)
+    propensity = regression.full
     odds_by_group = _relative_odds(propensity(data.columns), usual).T
 
     centre, scale, divergence = np.zeros((3, len(groups)))

@@ -132,7 +132,7 @@ class Basis:
         pools = rows_with_weight(mass)
         return weighted_gram(self.matrix[pools], mass[pools])
 
-    def _inverse_gram(self, mass: Array) -> Inverse:
+    def inverse(self, mass: Array) -> Inverse:
         """Return the solver of the normal equations, under these weights of the pools."""
         ridge = np.full(self.rank, RIDGE * mass.sum())
         if self.absorber:
@@ -144,7 +144,7 @@ class Basis:
 
     def solve(self, mass: Array, right: Array) -> Array:
         """Return the solution of the normal equations, under these weights of the pools."""
-        return self._inverse_gram(mass)(right)
+        return self.inverse(mass)(right)
 
     def least_squares(self, y: Array, weights: Array) -> Array:
         """Return the weighted least-squares coefficients of the rows' y, in this basis."""
@@ -152,7 +152,7 @@ class Basis:
 
     def smoother(self, weights: Array) -> Callable[[Array], Array]:
         """Return the map from any y to its least-squares fit at the rows. It factors only once."""
-        inverse = self._inverse_gram(self.pool(weights))
+        inverse = self.inverse(self.pool(weights))
         return lambda y: self.predict(
             self.columns, inverse(self.pool(weights * y) @ self.regressors)
         )
@@ -171,6 +171,10 @@ class Basis:
         This is linear calibration (Deville and Särndal, 1992): for any y, the reweighted total
         equals the total of y's least-squares predictions at the other rows.
         """
+        return self.predict(self.columns, self.solve(self.pool(own), self.totals(columns, weights)))
+
+    def totals(self, columns: Columns, weights: Array) -> Array:
+        """Return the weighted total of each of the `regressors`, over any rows."""
         raw_totals = np.zeros(self.terms.width)
         for rows in row_blocks(len(weights), len(self.terms.inputs)):
             raw_totals += weights[rows] @ self.terms.matrix(take(columns, rows))
@@ -178,7 +182,7 @@ class Basis:
         totals: Array = np.append(weights.sum(), centred_totals @ self._to_basis)
         if self.absorber:
             totals = np.append(totals, self.absorber.at(columns).T @ weights)
-        return self.predict(self.columns, self.solve(self.pool(own), totals))
+        return totals
 
     def predict(self, columns: Columns, coef: Array) -> Array:
         """Return the linear predictor of each row: (rows,), or (rows, k) for `coef` (rank, k)."""
