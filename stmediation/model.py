@@ -17,12 +17,14 @@ from stmediation.errors import MediationError
 from stmediation.estimands.analysis import Analysis, check_options, read_dataset
 from stmediation.formula.names import callers_scope
 from stmediation.inference.resampler import Resampler
+from stmediation.inference.runner import local_cores
 from stmediation.inference.sampling import USUAL_REPLICATES, SamplingDesign
 from stmediation.inference.schemes import seed_from
 from stmediation.inference.surveys import ReplicateWeights
 from stmediation.process import one_blas_thread
 from stmediation.progress import step, steps
 from stmediation.results.result import MediationResult
+from stmediation.threads import on_cores
 from stmediation.warning import gathering, in_full, warn_now, warnings_or_raise
 
 
@@ -178,7 +180,8 @@ class Mediation:
         rng : int or numpy.random.Generator, optional
             Governs the resampling alone. By default a seed is drawn, and shown in the summary.
         n_jobs : int, optional
-            The number of workers, as in joblib. The draws do not depend on it.
+            The most cores to use, counted as in joblib. By default long work uses them all, and
+            short work starts no worker. The draws do not depend on it.
         progress : bool, optional
             Show a progress bar. By default only on long work in a terminal or a notebook.
         bootstrap : {"auto", "full", "fast", "jackknife"}
@@ -226,7 +229,7 @@ class Mediation:
         scheme = design.scheme(dataset, seed)
         resampler = Resampler.of(sample, scheme, seed, n_jobs, progress).with_interval(interval)
 
-        with one_blas_thread():
+        with one_blas_thread(), on_cores(local_cores(n_jobs), sample.nobs):
             with steps(len(sample.graph.parents) + 3, "the estimate", progress):
                 estimator = Estimator.tune(sample, dataset.identification, self._options)
                 with step("moving the units"):

@@ -9,7 +9,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, Self, TypeAlias
@@ -320,14 +320,30 @@ def gathering() -> Iterator[PendingWarnings]:
         findings.release()
 
 
+class _Listed(PendingWarnings):
+    """Findings that are only put in a list, as they come."""
+
+    def __init__(self, found: list[MediationWarning]) -> None:
+        super().__init__()
+        self._found = found
+
+    def add(self, finding: MediationWarning) -> None:
+        self._found.append(finding)
+
+
 @contextmanager
-def silence() -> Iterator[None]:
-    """Drop what is found in this block, because the user has been told of it already."""
-    token = _current.set(PendingWarnings())
+def holding_back(found: list[MediationWarning]) -> Iterator[None]:
+    """Put what is found in this block in a list, for the caller to `warn` of in its own time."""
+    token = _current.set(_Listed(found))
     try:
         yield
     finally:
         _current.reset(token)
+
+
+def silence() -> AbstractContextManager[None]:
+    """Drop what is found in this block, because the user has been told of it already."""
+    return holding_back([])
 
 
 def warn(*found: MediationWarning) -> None:

@@ -16,7 +16,7 @@ to the target group's. Reproduction draws new values from the fitted laws, at th
 treatment and covariates, which should be distributed as the real ones are.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -44,6 +44,7 @@ from stmediation.regression.families import mean_and_slope
 from stmediation.regression.glm import Basis
 from stmediation.regression.rank import determines
 from stmediation.structural.worlds import MovedGroup, World, as_population
+from stmediation.threads import side_by_side
 from stmediation.transport import Auto, Coupling, Kernel, QuantReg
 from stmediation.transport.options import asked_for
 from stmediation.transport.ties import irrational
@@ -108,21 +109,30 @@ class _OutcomeResiduals:
         """A regression on the model's rows. A wide one takes much memory, so it is not kept."""
         return FactoredRegression(design, self.group, mass, self._variables)
 
-    def representers(self, worlds: Iterable[tuple[Columns, Array]]) -> list[Array]:
-        """For each world's columns and weights, the rows' factors that match its terms' means."""
-        terms = self._regression(self._balanced, self.mass)
-        return [terms.representer(columns, weights) for columns, weights in worlds]
+    def representers(
+        self, worlds: Sequence[tuple[Columns, Array]]
+    ) -> tuple[list[Array], list[Array]]:
+        """For each world's columns and weights, the rows' factors that match its terms' means.
 
-    def projected(self, factors: Sequence[Array]) -> list[Array]:
-        """Each representer's projection on the model's own terms.
-
-        By the score equations the residuals are orthogonal to it, so it can show no misfit.
+        It also returns their projections on the model's own terms. By the score equations the
+        residuals are orthogonal to those, so they can show no misfit.
         """
+
+        def balancing() -> list[Array]:
+            terms = self._regression(self._balanced, self.mass)
+            return [terms.representer(columns, weights) for columns, weights in worlds]
+
+        steps: list[Callable[[], Any]] = [balancing, self._on_own_terms]
+        factors, own = side_by_side(steps)
+        if own is None:
+            return factors, [np.zeros_like(each) for each in factors]
+        return factors, [own.predict(own.coefficients(each)) for each in factors]
+
+    def _on_own_terms(self) -> FactoredRegression | None:
         if self.glm is None:
-            return [np.zeros_like(each) for each in factors]
+            return None
         slopes = mean_and_slope(self.glm.family, self.glm.index(self.group.columns))[1]
-        own = self._regression(self._own, self.mass * slopes)
-        return [own.predict(own.coefficients(each)) for each in factors]
+        return self._regression(self._own, self.mass * slopes)
 
 
 class _InfluenceTerms:
@@ -224,9 +234,8 @@ class _BiasCorrections:
         influence.
         """
         cases = [case for case in self._cases if self._models[case.world.outcome] is model]
-        representers = model.representers(map(self._at_risk, cases))
+        representers, projections = model.representers(list(map(self._at_risk, cases)))
         cell, weights = model.group.cell, model.group.weights
-        projections = model.projected(representers)
         for case, whole, projected in zip(cases, representers, projections, strict=True):
             in_estimate = (projected if model.glm else whole)[cell] * weights
             self.effect.add(model.rows, in_estimate * model.residual, case.signs)

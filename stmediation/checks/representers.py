@@ -6,6 +6,7 @@ once: the search among the terms, each term's values, and the factoring of the n
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Treatment
 from stmediation.data.variables import Variables
 from stmediation.regression.glm import Basis
+from stmediation.regression.newton import Inverse
 from stmediation.regression.terms import Expansion, Form, Memo, Term, terms_and_products
 
 _SCREENED_ROWS = 5000  # enough to rank the products by their imbalance
@@ -133,7 +135,9 @@ class FactoredRegression:
     ) -> None:
         self._basis = Basis(design, group.columns, group.mass, variables)
         self._mass = mass
-        self._inverse = self._basis.inverse(self._basis.pool(mass))
+        self._inverse: Inverse = partial(np.multiply, 1 / mass.sum())  # if it is orthonormal
+        if self._basis.absorber or not np.array_equal(mass, group.mass):
+            self._inverse = self._basis.inverse(self._basis.pool(mass))
         self._is_tied = len(group.cell) > _TIED * len(mass)
 
     def coefficients(self, y: Array) -> Array:

@@ -21,8 +21,9 @@ with the result, so it should not keep the user's frame.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,7 @@ from stmediation.identification.checks import (
 from stmediation.structural.joint import Joint
 from stmediation.structural.model import Equations, tune_outcome
 from stmediation.structural.nodes import Sequential
+from stmediation.threads import side_by_side
 from stmediation.transport.joint import JointMethod
 from stmediation.transport.options import Option
 
@@ -166,7 +168,11 @@ class Identification(ABC):
         each replicate, so a subclass of `Equations` is the place for any step that the bootstrap
         must repeat. By default there is one equation for each mediator, and one for the outcome.
         """
-        return Equations(self.mediators(sample, transport), tune_outcome(sample, outcome))
+        steps: list[Callable[[], Any]] = [
+            partial(self.mediators, sample, transport),
+            partial(tune_outcome, sample, outcome),
+        ]
+        return Equations(*side_by_side(steps))
 
     def mediators(self, sample: Sample, transport: Option) -> Sequential | Joint:
         """Return the mediators' equations, tuned as ``transport`` asks.

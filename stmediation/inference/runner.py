@@ -75,8 +75,11 @@ class ReplicateValues:
 # This machine's cores
 
 
-def _cores(n_jobs: int | None, configured: int | None) -> int:
-    """The most processes to use, this one included. `configured` is joblib's current `n_jobs`."""
+def local_cores(n_jobs: int | None) -> int:
+    """The most cores of this machine to use. Under another backend of joblib's that is one."""
+    backend, configured = joblib.parallel.get_active_backend()
+    if not isinstance(backend, joblib.parallel.LokyBackend):
+        return 1
     if n_jobs is not None or configured is not None:
         return int(joblib.effective_n_jobs(n_jobs))
     in_a_pool = multiprocessing.current_process().name != "MainProcess"  # which has the cores
@@ -196,13 +199,12 @@ def _on_a_backend(job: ReplicateJob, total: int, backend: Any, n_jobs: int) -> I
 
 def _attempts(job: ReplicateJob, total: int, n_jobs: int | None) -> Generator[Numbered, None, None]:
     """The first `total` attempts, in any order."""
-    backend, configured = joblib.parallel.get_active_backend()
-    if isinstance(backend, joblib.parallel.LokyBackend):
-        yield from _on_this_machine(job, total, _cores(n_jobs, configured))
-    elif (count := joblib.effective_n_jobs(n_jobs)) > 1:
-        yield from _on_a_backend(job, total, backend, count)
+    backend, _ = joblib.parallel.get_active_backend()
+    is_local = isinstance(backend, joblib.parallel.LokyBackend)
+    if is_local or (count := joblib.effective_n_jobs(n_jobs)) == 1:
+        yield from _on_this_machine(job, total, local_cores(n_jobs))
     else:
-        yield from _on_this_machine(job, total, cores=1)
+        yield from _on_a_backend(job, total, backend, count)
 
 
 def run(

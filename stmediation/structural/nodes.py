@@ -12,9 +12,10 @@ This is the Knothe-Rosenblatt map, conditioned on the DAG's parents alone, as in
     RankedGroup     one group's units, with their `Ranks` in each node
 """
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from stmediation.regression.forms import balanced, cells_of, form_of
 from stmediation.regression.rank import determined
 from stmediation.regression.terms import Form, Term
 from stmediation.structural.worlds import MovedGroup
+from stmediation.threads import side_by_side
 from stmediation.transport.auto import Auto
 from stmediation.transport.constraints import prepare_constrained
 from stmediation.transport.coupling import Coupling, LabelLaw
@@ -207,15 +209,22 @@ class Sequential:
         self._by_cluster = [constant_within_clusters(sample, node) for node in sample.graph.nodes]
 
         @cache
-        def balancing() -> tuple[Term, ...]:
-            """The terms that correct for covariate shift between the groups."""
+        def fitted_balancing() -> tuple[Term, ...]:
             cells = cells_of(sample.everyone, sample)
             return balancing_terms(sample.treatment.index, sample.graph.covariates, cells)
 
-        self.equations = []
-        for node, variable in enumerate(sample.graph.mediators):
-            with step(variable.name):
-                self.equations.append(NodeEquation(sample, self._tune(node, option, balancing)))
+        fitting = threading.Lock()
+
+        def balancing() -> tuple[Term, ...]:
+            """The terms that correct for covariate shift between the groups, for every node."""
+            with fitting:
+                return fitted_balancing()
+
+        def equation(node: int) -> NodeEquation:
+            with step(sample.graph.variables[node].name):
+                return NodeEquation(sample, self._tune(node, option, balancing))
+
+        self.equations = side_by_side([partial(equation, node) for node in sample.graph.nodes])
 
     def _tune(
         self, node: int, option: Option, balancing: Callable[[], tuple[Term, ...]]
