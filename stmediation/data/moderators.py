@@ -1,6 +1,6 @@
 """Adding moderators to a sample: the variables with which a question lets the effects differ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Self
@@ -11,6 +11,7 @@ from stmediation.arrays import Array, Columns, distinct
 from stmediation.data import sharing
 from stmediation.data.model_matrix import Block, ModelMatrix
 from stmediation.data.sample import Derived, Group, Sample, lies_within
+from stmediation.data.treatment import listed_levels
 from stmediation.data.variables import Variable
 
 # The label of the rows that are in no subgroup that is reported. They stay in the models, with
@@ -123,6 +124,15 @@ def with_moderators(sample: Sample, moderators: Sequence[Moderator]) -> Sample:
         graph, mediator_matrices=mediator_matrices, outcome_matrix=completed(graph.outcome_matrix)
     )
     return replace(extended, graph=graph)
+
+
+def reported_subgroups(sample: Sample) -> Iterator[tuple[int, int, str]]:
+    """Yield each subgroup that is reported: its moderator's index, its code, and words for it."""
+    for i in sample.graph.moderators:
+        variable = sample.graph.variables[i]
+        for code, label in enumerate(variable.levels):
+            if label is not OTHER:
+                yield i, code, f"{variable.name} is {listed_levels([label])}"
 
 
 def _with_columns(group: Group, columns: Sequence[Array]) -> Group:

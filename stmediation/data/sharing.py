@@ -80,11 +80,21 @@ def completed(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
     return model_matrix.plus(block for block in products(sample, model_matrix) if block.width)
 
 
+def with_completed_matrices(sample: Sample) -> Sample:
+    """The same sample, with every equation's model matrix `completed`."""
+    graph = replace(
+        sample.graph,
+        mediator_matrices=tuple(completed(sample, each) for each in sample.graph.mediator_matrices),
+        outcome_matrix=completed(sample, sample.graph.outcome_matrix),
+    )
+    return replace(sample, graph=graph)
+
+
 def _with_pooled_terms(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix:
     """A model matrix with the terms that it needs if the groups are pooled.
 
     Those are the fixed effects, the treatment, and its interaction with each regressor that varies
-    in both groups. So all coefficients but the fixed effects may still differ between the groups.
+    in both groups. So the groups share only the coefficients of the variables that are `fixed`.
     """
     if not sample.sharing.together:  # a group that is fitted alone has its own fixed effects
         missing = [i for i in sample.graph.fixed if i not in model_matrix.inputs]
@@ -100,7 +110,8 @@ def _with_pooled_terms(sample: Sample, model_matrix: ModelMatrix) -> ModelMatrix
         return model_matrix.plus(ModelMatrix.of(missing, variables).blocks)
 
     own = [b for b in model_matrix.blocks if b.written or not set(common) & set(b.inputs)]
-    by_group = [each for block in own if block.width for each in _interactions(sample, block)]
+    differing = [b for b in own if b.width and (b.written or not variables[b.inputs[0]].fixed)]
+    by_group = [each for block in differing for each in _interactions(sample, block)]
     return ModelMatrix((*own, *by_group)).plus(ModelMatrix.of(common, variables).blocks)
 
 

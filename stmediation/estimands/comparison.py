@@ -3,7 +3,7 @@
 A method is a classical baseline, another transport, or a variant of the model's arguments.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -16,7 +16,6 @@ from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
 from stmediation.baselines.sem import LinearSem
 from stmediation.data.needs import Need
-from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, by_block, over_arms
 from stmediation.effects.options import Options
@@ -90,10 +89,13 @@ class ByMethod(Estimand):
 
     def _preparations(self, plan: Plan) -> dict[str, Callable[[], "ComparedMethod"]]:
         """By name, a function that prepares each method. A name that is unknown is refused here."""
-        fit, variants = plan.model, self.variants
-        named = _named(fit.estimator, self.methods)
-        if not named and not variants and Need.CLASSICAL_METHODS not in fit.offer:
-            variants = _linear_variant(fit.sample)
+        fit, known = plan.model, _known_variants(plan.analysis)
+        methods = _listed(self.methods)
+        variants = {name: known[name] for name in methods if _is_among(name, known)}
+        variants |= self.variants
+        named = _named(fit.estimator, [each for each in methods if not _is_among(each, known)])
+        if not named and not variants and known:
+            variants = known
         elif not named and not variants:
             usual = ["linear_sem", "oaxaca"] if fit.sample.both_observed else ["linear_sem"]
             named = dict.fromkeys(usual)
@@ -114,7 +116,7 @@ class ByMethod(Estimand):
         self, analysis: Analysis, resampler: Resampler, names: Sequence[str]
     ) -> dict[str, Facts]:
         """What a table of several models says under each of these columns."""
-        changes = self.variants or _linear_variant(analysis.fit.sample)
+        changes = {**_known_variants(analysis), **self.variants}
         with silence():  # compare() has given their warnings
             variants = {
                 name: _fit_variant(analysis, changes[name], self.scope)
@@ -176,10 +178,17 @@ class ComparedMethod:
         return list(point), inference
 
 
+def _listed(methods: Sequence[Any]) -> Sequence[Any]:
+    """The methods, whether they were given one by one or in a list."""
+    return methods[0] if len(methods) == 1 and type(methods[0]) in (list, tuple) else methods
+
+
+def _is_among(method: Any, names: Container[str]) -> bool:
+    return isinstance(method, str) and method in names
+
+
 def _named(estimator: Estimator, methods: Sequence[Any]) -> dict[str, Option | None]:
     """By its column's name, each method's transport, or None for a baseline."""
-    if len(methods) == 1 and type(methods[0]) in (list, tuple):
-        methods = methods[0]
     named: dict[str, Option | None] = {}
     for method in methods:
         if isinstance(method, str):
@@ -236,10 +245,12 @@ def _transport(name: str, option: Option, plan: Plan) -> ComparedMethod:
 # Variants of the model
 
 
-def _linear_variant(sample: Sample) -> dict[str, Any]:
-    """What compare() sets beside a fit by default, where the classical methods do not apply."""
-    family = "ols" if sample.graph.outcome.exposure is None else "poisson"
-    return {"linear": {"outcome": family, "transport": "shift"}}
+def _known_variants(analysis: Analysis) -> dict[str, Any]:
+    """By name, what stands in for the classical methods, if they do not apply to this study."""
+    dataset = analysis.dataset
+    if Need.CLASSICAL_METHODS in dataset.offer:
+        return {}
+    return dataset.identification.variants(dataset)
 
 
 def scope_of_variants(

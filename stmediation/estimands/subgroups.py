@@ -21,7 +21,7 @@ from stmediation.data.frame import Frame
 from stmediation.data.labels import warn_of_no_answers_in
 from stmediation.data.missing import check_column
 from stmediation.data.model_matrix import Linear, ModelMatrix, check_size
-from stmediation.data.moderators import OTHER, Moderator, with_moderators
+from stmediation.data.moderators import Moderator, reported_subgroups, with_moderators
 from stmediation.data.sample import Sample
 from stmediation.data.sharing import FEWEST_ROWS, ModeratorInteraction, has_slopes, varying_rows
 from stmediation.data.treatment import Level, listed_levels
@@ -325,6 +325,7 @@ def refitted(
                 f"With {_names(sample)} as a covariate, the untreated rows cannot impute some "
                 f"subgroup. {_MERGE}"
             )
+        identification, sample = identification.moderated(sample)
 
     again = Fit(Estimator.tune(sample, identification, fit.options))
     is_contrast = fit.sample.treatment != sample.treatment
@@ -333,15 +334,6 @@ def refitted(
 
 def _names(sample: Sample) -> str:
     return listing(sample.graph.variables[i].name for i in sample.graph.moderators)
-
-
-def _subgroups(sample: Sample) -> Iterator[tuple[int, int, str]]:
-    """Yield each subgroup that is reported: its moderator's index, its code, and words for it."""
-    for i in sample.graph.moderators:
-        variable = sample.graph.variables[i]
-        for code, label in enumerate(variable.levels):
-            if label is not OTHER:
-                yield i, code, f"{variable.name} is {listed_levels([label])}"
 
 
 def _groups_used(sample: Sample, fit: Fit) -> list[Level]:
@@ -359,7 +351,7 @@ def _rows_in(sample: Sample, level: Level, index: int, code: int) -> Array:
 
 def _subgroups_by_group(sample: Sample, fit: Fit) -> Iterator[tuple[str, Level, Array]]:
     """Yield each subgroup in words, with each treatment group and their common rows."""
-    for index, code, where in _subgroups(sample):
+    for index, code, where in reported_subgroups(sample):
         for level in _groups_used(sample, fit):
             yield where, level, _rows_in(sample, level, index, code)
 
@@ -430,7 +422,9 @@ def _check_ranges(sample: Sample, fit: Fit) -> None:
 def _check_identified(sample: Sample) -> None:
     """Refuse a moderator whose product with the treatment the other covariates determine."""
     graph, cells = sample.graph, sample.everyone
-    factors = {f"Where {where}": cells.columns[i] == code for i, code, where in _subgroups(sample)}
+    factors = {
+        f"Where {where}": cells.columns[i] == code for i, code, where in reported_subgroups(sample)
+    }
     for i in graph.moderators:
         if not graph.variables[i].levels:
             factors[f"Along {graph.variables[i].name}"] = cells.columns[i] - cells.columns[i].mean()
@@ -471,7 +465,7 @@ def _unknown_slopes(sample: Sample, fit: Fit) -> Iterator[str]:
         for i in sample.graph.moderators:
             if size := len(sample.graph.variables[i].levels):
                 counts[i] = varying_rows(sample, group, x, group.columns[i].astype(np.intp), size)
-        for i, code, where in _subgroups(sample):
+        for i, code, where in reported_subgroups(sample):
             for j in np.array(indices)[counts[i][code] < FEWEST_ROWS]:
                 if _is_needed(sample, level, j, i, code):
                     yield (
@@ -536,7 +530,7 @@ def resampler_for(fit: Fit, resampler: Resampler) -> Resampler:
 def subgroup_masks(sample: Sample) -> Array | None:
     """Return which rows each label of the moderators has, (labels, rows), if they have labels."""
     rows = sample.everyone
-    masks = [(rows.columns[i] == code)[rows.cell] for i, code, _ in _subgroups(sample)]
+    masks = [(rows.columns[i] == code)[rows.cell] for i, code, _ in reported_subgroups(sample)]
     return np.array(masks) if masks else None
 
 

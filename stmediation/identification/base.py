@@ -10,9 +10,11 @@ the hooks in which it differs, and have `Dataset` choose it. To change
 
     the columns that a row must have        required
     the rows that are used                  unidentified
-    the variables and the equations' terms  prepared
+    the variables and the equations' terms  read, prepared, prepared_rows, slopes
     what is fitted in each replicate        equations
     what is refused                         check, restrictions
+    the models of subgroups                 by_subgroup, moderated
+    what compare() sets beside the fit      variants
     what the summary says                   assumptions, figures, notes_on_models
 
 The hooks stand below in the order in which they are first called. Each `Dataset` has an instance of
@@ -22,14 +24,15 @@ with the result, so it should not keep the user's frame.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
+from stmediation.arrays import Array, Columns
 from stmediation.data.needs import Need, Offer, Restriction
 from stmediation.data.sample import FEW_CLUSTERS, Sample
+from stmediation.data.table import VariableTable
 from stmediation.data.treatment import Assignment
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Formula
@@ -57,6 +60,7 @@ class Identification(ABC):
     restrictions: ClassVar[tuple[Restriction, ...]] = ()  # the questions that it cannot answer
     population: ClassVar[str] = "control"  # the default of population=
     reference: ClassVar[str | None] = None  # that of reference=. None is each unit's own group.
+    slopes: str | None = None  # that of slopes=, if the strategy needs one
 
     # 1. Reading the frame. `Dataset` calls these, and has no `sample` until `prepared` returns.
 
@@ -102,6 +106,12 @@ class Identification(ABC):
         """
         return True
 
+    def read(self, table: VariableTable) -> None:  # noqa: B027
+        """Add any of the frame's columns that only this strategy uses to the table of variables.
+
+        Called once the table has all the others. By default there are none.
+        """
+
     def prepared(self, sample: Sample) -> Sample:
         """Return the sample with any variables and terms that this strategy adds.
 
@@ -109,6 +119,13 @@ class Identification(ABC):
         model matrices. By default nothing is added.
         """
         return sample
+
+    def prepared_rows(self, sample: Sample, columns: Columns) -> Columns:
+        """Return new rows' variables, followed by any that `prepared` added.
+
+        Called once the rows are read, and have their own treatment. By default nothing is added.
+        """
+        return columns
 
     def implied_clusters(self, sample: Sample) -> int | None:
         """Return the index of the fixed effect to cluster by, or None to resample the rows.
@@ -178,7 +195,7 @@ class Identification(ABC):
             return Joint(sample, transport)
         return Sequential(sample, transport)
 
-    # 3. Subgroups. These are called only if effects are asked for by some columns, or by period.
+    # 3. Further questions. These are called only for subgroups, periods and comparisons.
 
     def treatment_columns(self, formula: Formula) -> set[str]:
         """Return the aliases of the columns that count as the treatment.
@@ -205,6 +222,22 @@ class Identification(ABC):
         default, None, means that adding interactions to the equations is enough.
         """
         return None
+
+    def moderated(self, sample: Sample) -> tuple["Identification", Sample]:
+        """Return the strategy and the sample, with whatever else the sample's moderators change.
+
+        Called once `by()` or `project()` has added them to the equations. By default that is all.
+        """
+        return self, sample
+
+    def variants(self, dataset: "Dataset") -> dict[str, dict[str, Any]]:
+        """Return the changes to the model's arguments that `compare()` knows, by their names.
+
+        They are its default where the classical methods do not apply. By default there is one, the
+        linear version of the model.
+        """
+        family = "ols" if dataset.sample.graph.outcome.exposure is None else "poisson"
+        return {"linear": {"outcome": family, "transport": "shift"}}
 
     def event_time(self, sample: Sample) -> "Adoption":
         """Return how long each row has been treated, or refuse a study that does not show it.
@@ -265,7 +298,7 @@ class Identification(ABC):
         "Units keep their ranks between the worlds, which no data can confirm."
     )
     # The identifying assumptions, as the summary states them.
-    assumptions: ClassVar[str] = (
+    assumptions: str = (
         "The effects are causal only if, given the covariates, nothing unobserved drives two of "
         "the treatment, the mediators and the outcome, the DAG is right, and the groups overlap. "
         "Otherwise they describe the gap between the groups."

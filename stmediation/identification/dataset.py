@@ -88,7 +88,7 @@ class Dataset:
     """
 
     def __init__(self, spec: Specification, frame: Frame, selection: Selection) -> None:
-        self._as_written = spec
+        self.as_written = spec
         self.frame = frame
         self.selection = selection
         self.expressions = Expressions(spec, frame)
@@ -150,9 +150,11 @@ class Dataset:
 
     def _read_sample(self, rows: Array, weights: Array, assignment: Assignment) -> Sample:
         """Return the sample of the selected rows, without its clusters."""
-        spec, selection = self._as_written, self.selection
+        spec, selection = self.as_written, self.selection
+        slopes = selection.slopes or self.identification.slopes
         self._table = table = VariableTable(self.spec, self.expressions, rows, assignment)
         read_variables(table, selection.moves_as_number, selection.exposure)
+        self.identification.read(table)
         self.spec = table.spec  # with any dummies merged
         formula = self.spec.formula
         code, declared = declared_kind(formula.outcome) or (formula.outcome, None)
@@ -166,22 +168,13 @@ class Dataset:
         check_identifiers(table, y, selection.as_is)
 
         sample = Sample.of(
-            read_graph(table, outcome, shared=selection.slopes == "shared"),
+            read_graph(table, outcome, shared=slopes == "shared"),
             assignment.treatment(spec.decode(formula.treatment), table.treatment_index),
-            Sharing(table.inseparable, selection.slopes, assignment.imputed),
+            Sharing(table.inseparable, slopes, assignment.imputed),
             pool_groups(assignment.levels, assignment.group, table.columns, y, weights, rows),
         )
         table.columns = []  # the sample has them now
-        sample = self.identification.prepared(sample)
-        graph = replace(
-            sample.graph,
-            mediator_matrices=tuple(
-                sharing.completed(sample, model_matrix)
-                for model_matrix in sample.graph.mediator_matrices
-            ),
-            outcome_matrix=sharing.completed(sample, sample.graph.outcome_matrix),
-        )
-        return replace(sample, graph=graph)
+        return sharing.with_completed_matrices(self.identification.prepared(sample))
 
     def warn_of_dropped_rows(self) -> None:
         """Warn if many rows are incomplete, or have effects that are not identified."""
@@ -204,7 +197,7 @@ class Dataset:
         for vector in selection.design_columns:
             warn_of_no_answers_in(vector.take(self.sample.everyone.position))
         if any(self.align(vector)[0].min() < 0 for vector in selection.design_columns):
-            return Dataset(self._as_written, self.frame, selection)
+            return Dataset(self.as_written, self.frame, selection)
         dataset = copy(self)
         dataset.selection = selection
         dataset.sample = dataset._clustered()
