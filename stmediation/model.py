@@ -1,13 +1,14 @@
 """The model: it checks the options, and joins the parts."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stmediation.checks.findings import check_fit
+from stmediation.checks.first_stage import check_common_slopes, check_first_stages
 from stmediation.data.frame import Frame
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import MAIN, SHARE, blocks_of, labels, mediator_keys
@@ -79,6 +80,10 @@ class Mediation:
     as_is : str or list of str, optional
         Columns whose numbers are all real amounts, though they look like codes: 999 for no answer,
         1 and 2 for an event, or an identifier.
+    instruments : dict, optional
+        The excluded instruments of the treatment or of a mediator that is confounded, as in
+        ``{"educ": "distance + tuition"}``. Each key is a number or has two values, and gets a
+        linear first stage, whose residual is a control function in the later equations.
 
     Attributes
     ----------
@@ -122,6 +127,7 @@ class Mediation:
         slopes: str | None = None,
         exposure: Any = None,
         as_is: str | Sequence[str] = (),
+        instruments: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self._options = Options(**given)
@@ -234,6 +240,8 @@ class Mediation:
                     _ = fit.estimate  # worked out now, under this step's name
                 with step("checks"):
                     warnings = warnings_or_raise(check_fit(fit, dataset.spec))
+                    warnings += check_first_stages(fit, resampler)
+                    warnings += warnings_or_raise(check_common_slopes(fit, resampler))
             untold = warn_now(*warnings)  # before the long work, so that the user can stop it
             title = "the fit" if resampler.default_scheme.needs_all else "the bootstrap"
             inference = resampler.infer(statistic_of_fit(fit), title)

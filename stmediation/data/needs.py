@@ -23,6 +23,8 @@ class Need(Enum):
     CLASSICAL_METHODS = auto()
     ONE_MEAN = auto()  # a mean of the outcome, which a categorical one lacks
     OUTCOME_WITHOUT_OFFSET = auto()
+    OUTCOME_LAW = auto()  # the outcome's whole distribution in a world
+    SELECTION_ON_OBSERVABLES = auto()  # a model that has no confounder
     COUNTS = auto()
     LEARNER = auto()
     ANY_POPULATION = auto()

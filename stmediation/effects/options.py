@@ -1,6 +1,6 @@
 """The model's arguments: all of its configuration, in one value."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.effects.attribution import ATTRIBUTIONS
 from stmediation.errors import MediationError, check_between, check_choice
+from stmediation.formula.instruments import instruments_as_text
 from stmediation.identification.base import Identification
 from stmediation.structural.outcome import event_samples
 from stmediation.structural.outcome_models import OUTCOMES, check_labels, check_outcome, is_learner
@@ -37,6 +38,7 @@ class Options:
     slopes: str | None
     exposure: Any
     as_is: str | Sequence[str] = ()
+    instruments: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.population is not None:
@@ -58,6 +60,7 @@ class Options:
         if trim is not None and (isinstance(trim, bool) or not np.isscalar(trim) or trim != 0):
             check_between("trim", trim, 0, 1)
         object.__setattr__(self, "transport", parse_transport(self.transport))
+        object.__setattr__(self, "instruments", instruments_as_text(self.instruments))
         if self.attribution == "paths" and self.joint:
             raise MediationError(
                 f"attribution='paths' follows the DAG, which {self.transport.name!r} transport "

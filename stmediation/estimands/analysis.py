@@ -88,7 +88,8 @@ class Analysis:
 
 def read_dataset(options: Options, frame: Frame, scope: Mapping[str, Any], **rows: Any) -> Dataset:
     """Read the frame as these options say, and check them against it."""
-    spec = Specification(options.formula, options.dag, Names(frame.columns, len(frame), scope))
+    names = Names(frame.columns, len(frame), scope)
+    spec = Specification(options.formula, options.dag, names, options.instruments)
     weights = None if options.weights is None else frame.vector(options.weights, "weights")
     exposure = None if options.exposure is None else frame.vector(options.exposure, "exposure")
     vectors = [str(each.name) for each in (weights, exposure) if each is not None]

@@ -15,6 +15,7 @@ from stmediation.arrays import Array
 from stmediation.baselines.doubly_robust import DoublyRobust
 from stmediation.baselines.oaxaca import Oaxaca
 from stmediation.baselines.sem import LinearSem
+from stmediation.checks.first_stage import check_first_stages
 from stmediation.data.needs import Need
 from stmediation.effects.estimator import Estimator, Fit
 from stmediation.effects.keys import Estimate, Key, by_block, over_arms
@@ -263,7 +264,7 @@ def scope_of_variants(
         _check_variant(name, changes, analysis.options)
         options = replace(analysis.options, **changes)
         names = Names(frame.columns, len(frame), known)
-        scope.update(Specification(options.formula, options.dag, names).scope)
+        scope.update(Specification(options.formula, options.dag, names, options.instruments).scope)
     return scope
 
 
@@ -306,6 +307,10 @@ def _variant(
 ) -> ComparedMethod:
     dataset, variant = _fit_variant(plan.analysis, changes, scope)
     notes = list(_variant_notes(name, changes, variant, plan.analysis.fit))
+    if changes.get("instruments"):  # else the fit has warned of them
+        for weak in check_first_stages(variant, plan.resampler):
+            warn(weak)
+            notes += weak.findings
     for step in plan.estimand.steps:
         variant = step.refit(dataset, variant)
     return ComparedMethod(_asked(plan, variant), notes)

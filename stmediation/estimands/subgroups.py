@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from stmediation.arrays import NULL_SD, Array, distinct, mean
+from stmediation.checks.first_stage import check_subgroups_first_stages
 from stmediation.data import columns as cols
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
@@ -91,6 +92,7 @@ class BySubgroup(Estimand):
         model = self.refit(plan.analysis.dataset, plan.model)
         resampler = resampler_for(model, plan.resampler)
         warnings = [*self.subgroups.counted_in(model).warnings()] or [*warnings_of_subgroups(model)]
+        warnings += check_subgroups_first_stages(model, resampler)
         return replace(plan, model=model, resampler=resampler, warnings=warnings)
 
     def applied(self, functional: Functional, fit: Fit) -> Functional:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Self
 import pandas as pd
 
 from stmediation.errors import MediationError
+from stmediation.formula.instruments import parse_instruments, refuse_fixests_instruments
 from stmediation.formula.names import Names
 from stmediation.formula.syntax import (
     ALIAS,
@@ -45,9 +46,20 @@ if TYPE_CHECKING:
 class Specification:
     """The model as it was written. Columns appear as aliases, whose `names` are kept here."""
 
-    def __init__(self, formula: str, dag: str | Sequence[str], names: Names) -> None:
+    def __init__(
+        self,
+        formula: str,
+        dag: str | Sequence[str],
+        names: Names,
+        instruments: Mapping[str, str] | None = None,
+    ) -> None:
         self.formula = parse_formula(formula, names)
         self.dag = parse_dag(dag, self.formula, names)
+        parsed = parse_instruments(instruments or {}, self.formula, self.dag, names)
+        self.instruments = {
+            alias: _terms_with_computed_labels(terms, self.formula.computed, names)
+            for alias, terms in parsed.items()
+        }
         self.scope = names.scope
         computed = {**self.formula.computed, self.formula.treatment_alias: self.formula.treatment}
         used = aliases(
@@ -60,12 +72,19 @@ class Specification:
             *self.dag.parents,
             *self.dag.definitions,
             *self.dag.used,
+            *self.instrument_factors,
         )
         self.names = {alias: names.column(alias) for alias in used}
         self._typed = {alias: names.quote(alias) for alias in used}
         for alias, code in computed.items():
             self.names[alias] = self.decode(code)
             self._typed[alias] = names.quote(code)
+
+    @property
+    def instrument_factors(self) -> list[str]:
+        """Every factor of the instruments' terms, but for the treatment."""
+        factors = factors_of([term for terms in self.instruments.values() for term in terms])
+        return [factor for factor in factors if factor != self.formula.treatment_alias]
 
     @property
     def conditioned_on(self) -> list[str]:
@@ -77,7 +96,7 @@ class Specification:
         if formula.has_dose:
             changing.add(formula.treatment_alias)
         in_dag = [alias for alias in dag.used if alias not in changing]
-        return aliases(*formula.covariate_aliases, *in_dag)
+        return aliases(*formula.covariate_aliases, *in_dag, *self.instrument_factors)
 
     @property
     def predictor_codes(self) -> list[str]:
@@ -140,6 +159,7 @@ class Specification:
             return tuple(tuple(map(new.__getitem__, term)) for term in terms)
 
         covariates = rewritten(self.formula.covariates)
+        spec.instruments = {alias: rewritten(terms) for alias, terms in self.instruments.items()}
         changing = {*self.dag.parents, *self.dag.definitions, *self.formula.treatment_columns}
         clash = changing.intersection(aliases(*factors_of(covariates)))
         if clash:
@@ -172,12 +192,24 @@ class Specification:
         merged.dag = dag
         return merged, alias
 
+    def _with_kind(self, alias: str) -> str:
+        """Return a mediator as the left of a line has it."""
+        spellings = {"nominal": f"C({alias})", "ordinal": f"ordered({alias})"}
+        return spellings.get(self.dag.kinds.get(alias, ""), alias)
+
+    def plain_dag(self) -> str:
+        """Return the DAG with the same edges, and with no written term or derived variable."""
+        lines = [
+            f"{self._with_kind(alias)} ~ {' + '.join(parents)}".removesuffix(" ~ ")
+            for alias, parents in self.dag.parents.items()
+        ]
+        return self._as_typed("; ".join(lines))
+
     def line_with_edges(self, parents: Sequence[int], child: int) -> str:
         """Return the DAG's line for one mediator, with others added to its parents."""
         nodes = list(self.dag.parents)
         alias = nodes[child]
-        spellings = {"nominal": f"C({alias})", "ordinal": f"ordered({alias})"}
-        left = spellings.get(self.dag.kinds.get(alias, ""), alias)
+        left = self._with_kind(alias)
         products = [term for term in self.dag.treatment_terms.get(alias, ()) if len(term) > 1]
         written = [":".join(term) for term in (*self.dag.terms.get(alias, ()), *products)]
         added = [nodes[parent] for parent in parents]
@@ -251,6 +283,7 @@ def parse_formula(text: str, names: Names) -> Formula:
         raise MediationError(f"The formula must be a string, {_SHAPES}; got {type(text).__name__}.")
     # The fixed effects stay as text for now, because ^ is no power there.
     parts = split_outside(text, "|")
+    refuse_fixests_instruments(parts, text)
     sides = split_outside(names.encode(" | ".join(parts[:2])), "~")
     right = split_outside(sides[-1], "|")
     if len(sides) != 2 or len(parts) > 3 or not all([*sides, *right, *parts]):
@@ -259,12 +292,10 @@ def parse_formula(text: str, names: Names) -> Formula:
     treatment = _treatment(sides[0], [*right, *parts[2:]], text, names)
 
     computed: dict[str, str] = {}
-    covariates: list[Term] = []
-    if len(right) > 1:
-        for term in parse_terms(right[1], names.quote):
-            covariates.append(tuple(_with_computed_labels(f, computed, names) for f in term))
+    written = parse_terms(right[1], names.quote) if len(right) > 1 else []
+    covariates = _terms_with_computed_labels(written, computed, names)
     fixed = _fixed_effects(parts[2], computed, names) if len(parts) == 3 else ()
-    formula = Formula(outcome, treatment, tuple(covariates), fixed, computed)
+    formula = Formula(outcome, treatment, covariates, fixed, computed)
 
     arguments = arguments_of(treatment, "continuous")
     if arguments:
@@ -368,6 +399,12 @@ def _with_computed_labels(factor: str, computed: dict[str, str], names: Names) -
     function = factor.partition("(")[0]
     arguments[0] = _as_column(arguments[0], computed, names)
     return f"{function}({', '.join(arguments)})"
+
+
+def _terms_with_computed_labels(
+    terms: Sequence[Term], computed: dict[str, str], names: Names
+) -> tuple[Term, ...]:
+    return tuple(tuple(_with_computed_labels(f, computed, names) for f in term) for term in terms)
 
 
 def _fixed_effects(

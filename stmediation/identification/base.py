@@ -51,6 +51,7 @@ from stmediation.transport.options import Option
 
 if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
+    from stmediation.identification.instruments.first_stage import FirstStage
     from stmediation.identification.staggered.timing import Adoption
 
 
@@ -61,6 +62,7 @@ class Identification(ABC):
     population: ClassVar[str] = "control"  # the default of population=
     reference: ClassVar[str | None] = None  # that of reference=. None is each unit's own group.
     slopes: str | None = None  # that of slopes=, if the strategy needs one
+    first_stages: Sequence["FirstStage"] = ()  # of the variables that it instruments
 
     # 1. Reading the frame. `Dataset` calls these, and has no `sample` until `prepared` returns.
 

@@ -48,6 +48,7 @@ from stmediation.formula.terms import declared_kind
 from stmediation.identification.base import Identification
 from stmediation.identification.dose import ContinuousDose
 from stmediation.identification.groups import Groups
+from stmediation.identification.instruments.study import Instruments
 from stmediation.identification.staggered.study import Staggered
 
 _IDENTIFICATIONS: dict[str, type[Identification]] = {  # by the formula's marker
@@ -96,6 +97,8 @@ class Dataset:
             self.expressions.column(alias)  # so that any messages about these come first
         self.spec = spec.with_computed_columns(self.expressions.needs_frame)
         self.identification = _IDENTIFICATIONS[spec.formula.marker]()
+        if spec.instruments:
+            self.identification = Instruments(self.identification, spec)
         self.sample = self._read_sample(*self._select_rows())
         self.sample = self._clustered()
 

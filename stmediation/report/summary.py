@@ -9,6 +9,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from stmediation.checks.first_stage import Strength
 from stmediation.data.needs import Need
 from stmediation.data.sample import Sample
 from stmediation.data.treatment import as_written
@@ -51,7 +52,7 @@ class FitInWords:
     ) -> Self:
         return cls(
             _header(dataset, fit, resampler, inference, method),
-            [_mediators(fit), *_fixed_effects(fit), *_forms(fit)],
+            [*_first_stages(fit, resampler), _mediators(fit), *_fixed_effects(fit), *_forms(fit)],
             notes_of_fit(dataset, fit, resampler, inference, method),
             fit.identification.assumptions,
         )
@@ -130,10 +131,20 @@ def facts(dataset: Dataset, fit: Fit, resampler: Resampler) -> Facts:
         "Outcome model": _outcome_model(fit),
         "Covariates": _covariates(dataset),
         "Fixed effects": ", ".join(fixed_effects) or "none",
+        **_instruments(fit, resampler),
         "Weights": "none" if weights is None else weights.name,
         "Clustered by": _design(resampler)[0].get("Clustered by", "none"),
         "Std. errors": resampler.description.name if resampler.scheme.count else "none",
     }
+
+
+def _instruments(fit: Fit, resampler: Resampler) -> Facts:
+    """What is instrumented, and each first stage's F. A fit without instruments has no entry."""
+    sample, stages = fit.sample, fit.identification.first_stages
+    names = [sample.graph.variables[stage.of.index].name for stage in stages]
+    statistics = [fixed(Strength.of(stage, sample, resampler).F, 1) for stage in stages]
+    found = {"Instrumented": ", ".join(names), "First-stage F": ", ".join(statistics)}
+    return found if stages else {}
 
 
 def _design(resampler: Resampler) -> tuple[Facts, Facts]:
@@ -198,6 +209,19 @@ def _outcome_model(fit: Fit) -> str:
 
 
 # The tables of the models
+
+
+def _first_stages(fit: Fit, resampler: Resampler) -> Iterator[SummaryTable]:
+    """The table of the first stages, if there are any."""
+    rows = []
+    for stage in fit.identification.first_stages:
+        name = fit.sample.graph.variables[stage.of.index].name
+        found = Strength.of(stage, fit.sample, resampler)
+        figures = [count(found.df), fixed(found.F, 1), fixed(found.partial_r2, 4)]
+        rows.append([name, stage.of.text, *figures])
+    if rows:
+        header = ["first stage of", "instruments", "df", "F", "partial R2"]
+        yield SummaryTable(header, rows, align="llrrr")
 
 
 def _mediators(fit: Fit) -> SummaryTable:

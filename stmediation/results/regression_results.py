@@ -4,8 +4,8 @@ These fits may have curves, absorbed levels and a survey's errors, which statsmo
 would ignore. So the coefficients and their errors come from `results.regressions`, and the
 predictions are computed from those.
 
-A *textbook* regression has no curves and no absorbed levels. statsmodels can fit the same model, so
-its other statistics, such as the AIC and the influence measures, are delegated to that fit.
+A *textbook* regression has no curves, absorbed levels or instruments. statsmodels can fit the same
+model, so its other statistics, such as the AIC and the influence measures, are delegated to it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -255,7 +255,7 @@ class ReportedRegression(Printable):
         if self._textbook is None or name not in self._textbook.names:
             raise UnavailableError(
                 f"This regression does not offer {name}: statsmodels' would not allow for its "
-                "family, curves, absorbed levels, weights or design."
+                "family, curves, absorbed levels, instruments, weights or design."
             )
         return self._textbook.attribute(name)
 
@@ -317,6 +317,10 @@ class ReportedRegression(Printable):
     def _notes(self) -> list[str]:
         equation, sandwich = self._equation, self._fit.sandwich
         notes = [f"Standard errors are {sandwich.in_words}."]
+        if equation.dataset.identification.first_stages:
+            notes.append(
+                "They allow for the first stages. A residual's slope tests for confounding."
+            )
         if sandwich.has_few_clusters:
             notes.append(FEW_CLUSTERS_NOTE)
         if equation.curves:
@@ -548,7 +552,8 @@ class _Predictor:
 
 def _is_textbook(fit: Coefficients) -> bool:
     """Whether statsmodels can fit the same model. It drops a column that has a tiny scale."""
-    if fit.equation.curves or fit.equation.design.absorbed:
+    equation = fit.equation
+    if equation.curves or equation.design.absorbed or equation.dataset.identification.first_stages:
         return False
     return bool(np.linalg.matrix_rank(fit.exog) == len(fit.params))
 

@@ -8,7 +8,8 @@ sandwich
 
     (X'WX)^-1 Var(X's) (X'WX)^-1,
 
-where the variance follows the fit's weights, clusters or survey design.
+where the variance follows the fit's weights, clusters or survey design. With instruments it is
+always the sandwich, and allows for the first stages.
 `results.regression_results` presents these as a statsmodels result.
 """
 
@@ -25,8 +26,10 @@ from stmediation.data import columns as cols
 from stmediation.data.expressions import Expressions
 from stmediation.data.frame import Frame
 from stmediation.data.model_matrix import ModelMatrix, independent
-from stmediation.data.treatment import OBSERVED, Level
+from stmediation.data.treatment import Level
 from stmediation.identification.dataset import Dataset
+from stmediation.identification.instruments.influence import first_stage_influence
+from stmediation.identification.instruments.terms import control_functions_in
 from stmediation.inference.resampler import Resampler
 from stmediation.inference.sandwich import Sandwich
 from stmediation.regression.absorb import Absorber, spans
@@ -74,12 +77,19 @@ class RegressionEquation:
     def read(self, frame: Frame) -> tuple[Array, Columns]:
         """The positions of a frame's complete rows, and their variables."""
         dataset, sample = self.dataset, self.dataset.sample
-        if self.level is not None or sample.treatment.varying:
+        needs_own_treatment = self.level is None or bool(dataset.identification.first_stages)
+        if needs_own_treatment and not sample.treatment.varying:
+            rows, columns = self._with_treatment(frame)
+        else:
             rows = dataset.complete_new_rows(frame)
-            level = OBSERVED if self.level is None else self.level
-            return rows, sample.at(level, dataset.encode(frame, rows))
+            columns = dataset.encode(frame, rows)
+        columns = dataset.identification.prepared_rows(sample, columns)
+        return rows, columns if self.level is None else sample.at(self.level, columns)
 
-        code, treatment = dataset.spec.formula.treatment, sample.treatment
+    def _with_treatment(self, frame: Frame) -> tuple[Array, Columns]:
+        """The same, with each row's own level of the treatment."""
+        dataset = self.dataset
+        code, treatment = dataset.spec.formula.treatment, dataset.sample.treatment
         dataset.expressions.check_row_by_row(code, dataset.evaluated)
         rows = dataset.complete_new_rows(frame, [code])
         columns = dataset.encode(frame, rows)
@@ -152,6 +162,9 @@ class Coefficients:
             counted = tuple(block for block in blocks if not block.has_small_levels)
         self._working = self._information / self._information.mean()
         self.sandwich = Sandwich(data.resampler, data.rows, blocks, self._working, counted)
+        self._control_functions = control_functions_in(equation.design)
+        if self._control_functions:
+            self.sandwich.is_classical = False
 
     @cached_property
     def exog(self) -> pd.DataFrame:
@@ -207,7 +220,10 @@ class Coefficients:
             return CoefficientErrors(_inverse_gram(net, expected), np.full(size, np.inf))
 
         representers = net @ _inverse_gram(net, self._information)
-        covariance = sandwich.covariance_of_sums(representers * self._scores[:, None])
+        if self._control_functions:
+            covariance = self._covariance_with_first_stages(representers)
+        else:
+            covariance = sandwich.covariance_of_sums(representers * self._scores[:, None])
         # The small-sample factor (n - 1) / (n - K) counts K coefficients. Survey packages count
         # only the intercept. statsmodels' robust GLM errors are HC0, which counts none.
         counted = size
@@ -218,6 +234,20 @@ class Coefficients:
         covariance *= sandwich.correction(counted)
         factors, df = sandwich.adjustments(net, representers)
         return CoefficientErrors(covariance * np.outer(factors, factors), df)
+
+    def _covariance_with_first_stages(self, representers: Array) -> Array:
+        """The sandwich of estimates that rest on control functions, which all the rows fitted."""
+        data, dataset = self.data, self.equation.dataset
+        sample = dataset.sample
+        influence, per_slope = np.zeros((2, sample.nobs, representers.shape[1]))
+        influence[data.rows] = representers * self._scores[:, None]
+        per_slope[data.rows] = -representers * self._information[:, None]
+        slopes = {i: self.params[sample.graph.variables[i].name] for i in self._control_functions}
+        gradients = {i: slope * per_slope for i, slope in slopes.items()}
+        influence += first_stage_influence(sample, dataset.identification.first_stages, gradients)
+        everyone = np.arange(sample.nobs)
+        sandwich = Sandwich(data.resampler, everyone, self.equation.design.absorbed, sample.weights)
+        return sandwich.covariance_of_sums(influence)
 
 
 def _inverse_gram(matrix: Array, weights: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from stmediation.checks.first_stage import first_stage_table
 from stmediation.data.needs import Need
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
@@ -91,6 +92,20 @@ class MediationResult(Estimates, shows=NaturalEffects):
         """Pass it as ``rng`` to get the same draws again."""
         return self._origin.seed
 
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """A row for each key of ``instruments``, and none without them.
+
+        ``F`` tests the key's ``df`` instruments in its first stage, and is robust as the fit's
+        errors are. ``partial_r2`` is the share that they explain of what the other regressors
+        leave. A single numeric instrument has its ``coef`` and ``std_err`` too.
+        """
+        return self._first_stage.copy()
+
+    @cached_property
+    def _first_stage(self) -> pd.DataFrame:
+        return first_stage_table(self._fit, self._analysis.resampler)
+
     def summary(self, alpha: float = 0.05, method: str | None = None) -> Report:
         """The fit's settings, its effects and its models, with notes on what they mean.
 
@@ -141,6 +156,7 @@ class MediationResult(Estimates, shows=NaturalEffects):
         )
 
     def _keep_descriptions(self) -> None:
+        _ = self._first_stage
         self._words_kept = {}
         for method in [None, *METHODS]:
             with suppress(MediationError), silence():  # not every method can be had
@@ -355,7 +371,9 @@ class MediationResult(Estimates, shows=NaturalEffects):
         >>> bool(balance.after["x1"] < balance.before["x1"])
         True
         """
-        self._fit.offer.require("diagnostics()", Need.COMPARABLE_GROUPS)
+        self._fit.offer.require(
+            "diagnostics()", Need.COMPARABLE_GROUPS, Need.SELECTION_ON_OBSERVABLES
+        )
         return diagnose(self._fit, self._analysis.dataset.spec, self._analysis.warnings)
 
     def plot(

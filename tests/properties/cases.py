@@ -36,6 +36,10 @@ class Design:
     def has_covariates(self):
         return "age" in self.formula
 
+    @property
+    def has_instruments(self):
+        return "instruments" in self.options
+
 
 DESIGNS = {
     "plain": Design("pay ~ course"),
@@ -53,12 +57,17 @@ DESIGNS = {
     "derived": Design("pay ~ course | age", "hours ~ skill; output := skill * hours"),
     "ties": Design("pay ~ course", tied=True),
     "trimmed": Design("pay ~ course | age", options={"trim": 0.3}),
+    "instrumented mediator": Design(
+        "pay ~ course | age", options={"instruments": {"skill": "near"}}
+    ),
+    "take-up": Design("pay ~ course | age", options={"instruments": {"course": "offer"}}),
 }
 # Each property is checked at once under these, and under the others with the slow tests.
 QUICK = {
     "named": [
         *("covariates", "weights", "clusters", "fixed effects"),
         *("levels", "dose", "binary outcome", "ties"),
+        "instrumented mediator",
     ],
     "auto": ["weights"],
 }
@@ -88,9 +97,15 @@ def study(design, rows=ROWS):
     data["track"] = data.course * rng.randint(1, 3, rows)
     data["weeks"] = 0.5 + 0.2 * data.age + rng.normal(size=rows)
 
+    if design == "take-up":  # most of those who were offered the course took it
+        data["offer"] = np.where(rng.uniform(size=rows) < 0.85, data.course, 1 - data.course)
+
     treatment = data[DESIGNS[design].treatment]
     background = 0.3 * data.age + 0.3 * rng.normal(size=SCHOOLS)[data.school]
     skill = 0.4 * treatment + background + rng.normal(size=rows)
+    if design == "instrumented mediator":
+        data["near"] = rng.normal(size=rows)
+        skill = skill + data.near
     hours = 0.3 * treatment + 0.4 * skill + rng.normal(size=rows)
     pay = 0.4 * treatment + (0.5 + 0.2 * treatment) * skill + 0.4 * hours + 0.15 * hours**2
     pay = pay + background + rng.normal(size=rows)
@@ -128,6 +143,8 @@ def first_rows(data):
 def estimates(result, design, model, data):
     """By method, whatever it returns that has params, errors, intervals and draws."""
     baselines = ["linear_sem", "oaxaca"] if DESIGNS[design].has_groups else ["linear_sem"]
+    if DESIGNS[design].has_instruments:
+        baselines = ["2sls", "no_instruments"]
     hours = first_rows(data).hours
     middling_hours = (hours.min() + hours.max()) / 2  # in their units, whatever the weights
     found = {
@@ -140,7 +157,9 @@ def estimates(result, design, model, data):
         "threefold": result.threefold(),
         "four_way": result.four_way({"hours": middling_hours}),
     }
-    if model == "auto":  # it chooses the outcome's law, whatever the options
+    if (
+        model == "auto" and design != "take-up"
+    ):  # it chooses the outcome's law, whatever the options
         statistics = ["mean"] if design == "binary outcome" else [0.3, 0.7, "mean", "sd"]
         found["distribution"] = result.distribution(*statistics)
     found["compare"] = result.compare(*baselines)
@@ -162,18 +181,10 @@ def tables(design, model, data, **changes):
         answers = estimates(result, design, model, data)
         found = {name: each.params for name, each in answers.items()}
 
-        ends = ["lower", "upper"]
-        found["sensitivity"] = result.sensitivity(0.04, 0.08).bounds[ends]
-        found["sensitivity of treatment"] = result.sensitivity(treatment_r2=0.08).bounds[ends]
-        if chosen.has_covariates:
-            found["sensitivity by benchmark"] = result.sensitivity(benchmark="age").bounds[ends]
-
-        classical = result.baron_kenny()
-        found["baron_kenny"] = pd.concat([classical.sobel, classical.paths]).estimate
-        found["diagnostics"] = result.diagnostics().outcomes.rmse
-        if model == "auto":  # it chooses its own models too
-            robust = result.compare("doubly_robust").params["doubly_robust"]
-            found["doubly_robust"] = robust[~robust.index.str.contains("[", regex=False)]
+        if chosen.has_instruments:
+            found["first_stage"] = result.first_stage.partial_r2
+        else:
+            found |= without_confounding(result, chosen, model)
 
         found["trimmed"] = by_row(result.trimmed.astype(float).to_frame())
         if chosen.tied:
@@ -183,6 +194,23 @@ def tables(design, model, data, **changes):
         found["counterfactuals"] = by_row(result.counterfactuals[["hours"]])
         found["transform"] = by_row(result.transform(first_rows(data))[["hours"]])
     return {name: without_shares(pd.DataFrame(table)) for name, table in found.items()}
+
+
+def without_confounding(result, chosen, model):
+    """The tables of the methods that start from a model with no confounder."""
+    found, ends = {}, ["lower", "upper"]
+    found["sensitivity"] = result.sensitivity(0.04, 0.08).bounds[ends]
+    found["sensitivity of treatment"] = result.sensitivity(treatment_r2=0.08).bounds[ends]
+    if chosen.has_covariates:
+        found["sensitivity by benchmark"] = result.sensitivity(benchmark="age").bounds[ends]
+
+    classical = result.baron_kenny()
+    found["baron_kenny"] = pd.concat([classical.sobel, classical.paths]).estimate
+    found["diagnostics"] = result.diagnostics().outcomes.rmse
+    if model == "auto":  # it chooses its own models too
+        robust = result.compare("doubly_robust").params["doubly_robust"]
+        found["doubly_robust"] = robust[~robust.index.str.contains("[", regex=False)]
+    return found
 
 
 def without_shares(table):

@@ -23,7 +23,8 @@ from tests.properties.cases import (
 )
 
 OF_MEDIATORS = ("counterfactuals", "transform")
-NOT_OF_OUTCOME = (*OF_MEDIATORS, "trimmed", "label_probabilities")  # the rest are on its scale
+# The tables that are not on the outcome's scale
+NOT_OF_OUTCOME = (*OF_MEDIATORS, "trimmed", "label_probabilities", "first_stage")
 OF_UNITS = (*NOT_OF_OUTCOME, "unit_effects", "predict")
 # The designs in which named models leave nothing to choose, and no tie to share out.
 SETTLED = [name for name in DESIGNS if name not in ("ties", "trimmed")]
@@ -58,6 +59,7 @@ def test_every_public_member_of_a_result_has_its_properties_checked():
     reports |= {"units", "project"}
     reports |= {"ratios", "event_study"}  # test_scales.py and test_staggered.py tie them to params
     checked = {*original("weights", "auto"), *original("ties", "named")}
+    checked |= {*original("instrumented mediator", "named")}
 
     public = {name for name in dir(stm.MediationResult) if not name.startswith("_")}
 
