@@ -118,13 +118,16 @@ def truth(problem: str) -> pd.Series:
     return data.loc[data.a == 0, MAIN].mean()
 
 
-def one_sample(problem: str, rows: int, boot: int, seed: int) -> pd.DataFrame:
-    """By effect: the estimate, its error and its interval, with F and whether the fit warned."""
+def one_sample(problem: str, rows: int, boot: int, seed: int) -> pd.DataFrame | None:
+    """By effect: the estimate, its error, its interval, F and any warning. None if refused."""
     study = PROBLEMS[problem](rows, np.random.default_rng(seed))
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", stm.MediationWarning)
         model = stm.Mediation(study.formula, "m", study.data, instruments=study.instruments)
-        result = model.fit(n_boot=boot, rng=seed, n_jobs=1)  # a panel's units are its clusters
+        try:
+            result = model.fit(n_boot=boot, rng=seed, n_jobs=1)  # a panel's units are its clusters
+        except stm.MediationError:  # the test of two-way fixed effects errs once in a thousand
+            return None
     frame = pd.DataFrame({"estimate": result.params, "std_err": result.bse}).loc[MAIN]
     lower = upper = np.nan
     if boot:
@@ -171,7 +174,9 @@ def main() -> None:
             frames = joblib.Parallel(options.jobs)(
                 joblib.delayed(one_sample)(problem, rows, options.boot, seed) for seed in seeds
             )
-            table = score(frames, truth(problem)).rename_axis(columns=f"{problem}, {rows:,} rows")
+            fitted = [frame for frame in frames if frame is not None]
+            title = f"{problem}, {rows:,} rows, {len(frames) - len(fitted)} refused"
+            table = score(fitted, truth(problem)).rename_axis(columns=title)
             print(table.round(3).to_string(), flush=True)
 
 

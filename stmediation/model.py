@@ -94,7 +94,7 @@ class Mediation:
 
     References
     ----------
-    Fernandes Machado, Voitsitska, Charpentier and Gallic (2026).
+    Fernandes Machado, Voitsitska, Charpentier and Gallic (2026); Wooldridge (2015) for instruments.
 
     Examples
     --------

@@ -1,11 +1,12 @@
 """The ``instruments`` argument, parsed and checked against the roles that columns already have."""
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.formula.names import Names
-from stmediation.formula.syntax import role_columns, split_outside
+from stmediation.formula.syntax import arguments_of, role_columns, split_outside
 from stmediation.formula.terms import Term, factors_of, parse_terms, undeclared
 
 if TYPE_CHECKING:
@@ -134,13 +135,21 @@ def _columns_of(term: Term) -> set[str]:
 
 
 def refuse_fixests_instruments(parts: list[str], text: str) -> None:
-    """Refuse ``| d ~ z`` among the `parts` between a formula's bars, and name the argument."""
-    for part in parts[1:]:
-        sides = split_outside(part.removeprefix("(").removesuffix(")"), "~")
+    """Refuse fixest's ``| d ~ z`` or linearmodels' ``+ [d ~ z]``, and name the argument.
+
+    `parts` has the pieces of the formula between its bars.
+    """
+    if len(split_outside(parts[0], "~")) < 2:
+        return
+    terms = split_outside(split_outside(parts[0], "~")[-1], "+")
+    for part in (*parts[1:], *terms):
+        in_brackets = re.fullmatch(r"\[(.*)\]", part)
+        inside = in_brackets[1] if in_brackets else ", ".join(arguments_of(part, "")) or part
+        sides = split_outside(inside, "~")
         if len(sides) == 2 and all(sides):
             instruments = dict.fromkeys(split_outside(sides[0], "+"), sides[1])
             raise MediationError(
-                f"{text!r} has an instrument, as fixest writes one. Leave {part!r} out of the "
-                f"formula, and pass instruments={instruments!r}. What is instrumented must be the "
-                "treatment, as in 'y ~ d | covariates', or a mediator in the DAG."
+                f"The formula {text!r} has an instrument. Leave {part!r} out of it, and pass "
+                f"instruments={instruments!r}. What is instrumented must be the treatment, as in "
+                "'y ~ d | covariates', or a mediator in the DAG."
             )

@@ -64,10 +64,14 @@ def definition(fit: Fit, over: str = "averaged over", *, with_reference: bool = 
     if fit.options.reference and with_reference and Need.ANY_REFERENCE in fit.offer:
         reference = fit.options.reference
         sentence += f" The {reference} group's outcome model carries the indirect effect."
+    return " ".join([sentence, *instrumented(fit)])
+
+
+def instrumented(fit: Fit) -> Iterator[str]:
+    """A sentence on each variable that has instruments."""
     for stage in fit.identification.first_stages:
-        name = sample.graph.variables[stage.of.index].name
-        sentence += f" They take {name} as instrumented by {stage.of.text}."
-    return sentence
+        name = fit.sample.graph.variables[stage.of.index].name
+        yield f"They take {name} as instrumented by {stage.of.text}."
 
 
 def _conditioning_notes(dataset: Dataset, fit: Fit) -> Iterator[str]:

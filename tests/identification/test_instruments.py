@@ -156,6 +156,21 @@ def test_a_replicate_is_the_whole_fit_under_its_weights(name):
     same(result.draws.iloc[0][effects], afresh[effects], 1e-8 if is_linear else 1e-3)
 
 
+def test_a_resample_that_loses_the_instrument_fails():
+    """The instrument is on in one cluster, which the first replicate leaves out."""
+    data = confounded(400).assign(z=lambda frame: frame.index < 40)
+    data = data.assign(
+        m=data.m + 2 * data.z, without=1.0 * ~data.z, other2=data.other[::-1].to_numpy()
+    )
+    model = stm.Mediation("y ~ a", "m", data, instruments={"m": "z"})
+    replicates = stm.ReplicateWeights(["without", "other", "other2"], "bootstrap")
+
+    with ignoring(stm.DesignWarning):  # these weights are no survey's
+        result = model.fit(replicates=replicates)
+
+    assert "the instruments of 'm' have no first stage (1)" in prose(result.summary())
+
+
 # The default models, against the truth
 
 
@@ -482,3 +497,22 @@ def test_an_instrument_that_identifies_nothing_is_refused(dag, instruments, word
 
     with pytest.raises(stm.MediationError, match=words):
         stm.Mediation("y ~ a | x", dag, data, instruments=instruments)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ a | x | m ~ z", "y ~ a | x | sex | m ~ z", "y ~ a | (m ~ z)", "y ~ a + [m ~ z] + x"],
+)
+def test_another_packages_instruments_are_refused_with_the_argument(formula):
+    with pytest.raises(stm.MediationError, match=r"instruments=\{'m': 'z'\}"):
+        stm.Mediation(formula, "m", confounded(200))
+
+
+def test_a_negation_among_the_covariates_is_no_instrument():
+    data = confounded(200).assign(flag=lambda frame: frame.sex == 1)
+
+    negated, plain = (
+        point(data, f"y ~ a | (x + z):{flag}", "m", **TWO_STAGE) for flag in ("I(~flag)", "flag")
+    )
+
+    same(negated.params, plain.params)

@@ -25,9 +25,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stmediation.arrays import TINY, Array, Columns, mean, std, weighted_gram
+from stmediation.arrays import NULL_VARIANCE, TINY, Array, Columns, mean, std, weighted_gram
 from stmediation.data.model_matrix import Absorbed, Block, Linear, ModelMatrix
 from stmediation.data.sample import Derived, Sample
+from stmediation.errors import EstimationError
 from stmediation.identification.instruments.first_stage import FirstStage
 from stmediation.identification.instruments.terms import (
     control_functions_in,
@@ -42,6 +43,10 @@ from stmediation.structural.nodes import Node, Nodes
 from stmediation.structural.outcome import OutcomeEquation
 from stmediation.structural.outcome_models import NamedOutcome
 from stmediation.transport.linear import LinearLaw
+
+# Of a variable's variance. Instruments that predict less have lost all their own in a resample, and
+# only the ridge on any fixed effects is left.
+_NO_FIRST_STAGE = 10 * NULL_VARIANCE
 
 
 class _CrossProducts:
@@ -124,6 +129,18 @@ class _HeldResidual(Block):
 
 
 @dataclass(frozen=True)
+class _Stage:
+    """One first stage, as positions among the cross-products' columns."""
+
+    name: str
+    responses: Array
+    included: Array  # with the constant, and without the `earlier` control functions
+    excluded: Array
+    earlier: list[int]  # their variables
+    control_functions: tuple[int, ...]  # the variables of its own
+
+
+@dataclass(frozen=True)
 class _Equation:
     """One equation with control functions, as positions among the cross-products' columns."""
 
@@ -157,15 +174,7 @@ class FirstStageRefits:
         self._products = products = _CrossProducts(sample, model_matrices, absorbed)
         self._position = {i: products.positions(ModelMatrix((x,)))[0] for i, x in single.items()}
 
-        self._stages = [
-            (
-                stage,
-                products.positions(stage.responses),
-                self._with_constant(without_control_functions(stage.regressors)),
-                control_functions_in(stage.included),
-            )
-            for stage in stages
-        ]
+        self._stages = [self._stage(stage) for stage in stages]
         self._equations = {
             node: self._equation(node, terms[node], control_functions_in(model_matrix))
             for node, model_matrix in controlled.items()
@@ -173,6 +182,16 @@ class FirstStageRefits:
 
     def _with_constant(self, model_matrix: ModelMatrix) -> Array:
         return np.union1d([_CrossProducts.CONSTANT], self._products.positions(model_matrix))
+
+    def _stage(self, stage: FirstStage) -> _Stage:
+        return _Stage(
+            name=self._sample.graph.variables[stage.of.index].name,
+            responses=self._products.positions(stage.responses),
+            included=self._with_constant(without_control_functions(stage.included)),
+            excluded=self._products.positions(stage.excluded),
+            earlier=control_functions_in(stage.included),
+            control_functions=stage.control_functions,
+        )
 
     def _equation(self, node: int | None, terms: ModelMatrix, residuals: list[int]) -> _Equation:
         scales = self._products.scales
@@ -191,6 +210,23 @@ class FirstStageRefits:
             to_slopes=np.outer(1 / (scales[positions] * copies), of_residuals),
         )
 
+    def _refitted(self, gram: Array) -> dict[int, Array]:
+        """Return each v' as a combination of the columns, by the variable that holds its v."""
+        columns = np.eye(len(gram))
+        refitted: dict[int, Array] = {}
+        for stage in self._stages:
+            earlier = [refitted[i] for i in stage.earlier]
+            included = np.column_stack([columns[:, stage.included], *earlier])
+            # By Frisch, Waugh and Lovell's theorem, the included regressors are taken out first.
+            both = columns[:, np.append(stage.responses, stage.excluded)]
+            net = both - included @ _regress(gram, both, included)
+            responses, instruments = np.hsplit(net, [len(stage.responses)])
+            predicted = instruments @ _regress(gram, responses, instruments)
+            if predicted[:, 0] @ gram @ predicted[:, 0] < _NO_FIRST_STAGE:
+                raise EstimationError(f"the instruments of {stage.name!r} have no first stage")
+            refitted.update(zip(stage.control_functions, (responses - predicted).T, strict=True))
+        return refitted
+
     def derived(
         self, weights: Array, least_squares: Sequence[int | None]
     ) -> dict[int | None, list[Derived]]:
@@ -199,19 +235,12 @@ class FirstStageRefits:
         The equations in `least_squares` are plain regressions of all the rows on L and v.
         """
         gram = self._products.gram(weights)
-        columns = np.eye(len(gram))
-        refitted: dict[int, Array] = {}  # each v', as a combination of the columns
-        for stage, responses, exogenous, earlier in self._stages:
-            regressors = np.column_stack([columns[:, exogenous], *map(refitted.get, earlier)])
-            coef = _regress(gram, columns[:, responses], regressors)
-            residuals = columns[:, responses] - regressors @ coef
-            refitted.update(zip(stage.control_functions, residuals.T, strict=True))
-
+        columns, refitted = np.eye(len(gram)), self._refitted(gram)
         found = {}
         for node, equation in self._equations.items():
             others, indices = columns[:, equation.regressors], equation.control_functions
             old = columns[:, [self._position[i] for i in indices]]
-            with_new = np.column_stack([others, *map(refitted.get, indices)])
+            with_new = np.column_stack([others, *(refitted[i] for i in indices)])
             a = _regress(gram, old, with_new)[: others.shape[1]]
             if node in least_squares:
                 y = columns[:, equation.response]
