@@ -157,16 +157,15 @@ def test_a_replicate_is_the_whole_fit_under_its_weights(name):
 
 
 def test_a_resample_that_loses_the_instrument_fails():
-    """The instrument is on in one cluster, which the first replicate leaves out."""
+    """The instrument is on in a few rows, which the first replicate leaves out."""
     data = confounded(400).assign(z=lambda frame: frame.index < 40)
     data = data.assign(
-        m=data.m + 2 * data.z, without=1.0 * ~data.z, other2=data.other[::-1].to_numpy()
+        m=data.m + 2 * data.z, without=data.other * ~data.z, other2=data.other[::-1].to_numpy()
     )
     model = stm.Mediation("y ~ a", "m", data, instruments={"m": "z"})
     replicates = stm.ReplicateWeights(["without", "other", "other2"], "bootstrap")
 
-    with ignoring(stm.DesignWarning):  # these weights are no survey's
-        result = model.fit(replicates=replicates)
+    result = model.fit(replicates=replicates)
 
     assert "the instruments of 'm' have no first stage (1)" in prose(result.summary())
 
