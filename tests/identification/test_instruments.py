@@ -163,9 +163,10 @@ def test_a_resample_that_loses_the_instrument_fails():
         m=data.m + 2 * data.z, without=data.other * ~data.z, other2=data.other[::-1].to_numpy()
     )
     model = stm.Mediation("y ~ a", "m", data, instruments={"m": "z"})
-    replicates = stm.ReplicateWeights(["without", "other", "other2"], "bootstrap")
+    replicates = stm.ReplicateWeights(["without", "other", "other2"], "bootstrap", scale=0.5)
 
-    result = model.fit(replicates=replicates)
+    with ignoring(stm.DesignWarning):  # these weights are no survey's
+        result = model.fit(replicates=replicates)
 
     assert "the instruments of 'm' have no first stage (1)" in prose(result.summary())
 

@@ -157,9 +157,8 @@ def estimates(result, design, model, data):
         "threefold": result.threefold(),
         "four_way": result.four_way({"hours": middling_hours}),
     }
-    if (
-        model == "auto" and design != "take-up"
-    ):  # it chooses the outcome's law, whatever the options
+    # It chooses the outcome's law, whatever the options. A binary key's instruments give none.
+    if model == "auto" and design != "take-up":
         statistics = ["mean"] if design == "binary outcome" else [0.3, 0.7, "mean", "sd"]
         found["distribution"] = result.distribution(*statistics)
     found["compare"] = result.compare(*baselines)
