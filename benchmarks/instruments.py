@@ -7,6 +7,11 @@
     take_up     an offer, with non-compliance in both arms that is confounded with the outcome
     panel       a confounded mediator over five periods, with errors that persist within units
 
+Two more are run only if named. They show the limits of a linear control function for take-up:
+
+    logit       take-up is confounded with a mediator of two values
+    spread      take-up is confounded with a mediator on which the outcome is quadratic
+
 The truth is the control units' mean effect among two million rows. An interval's ends are the
 replicates of rank (boot + 1) / 40 from each end. For a pivot those cover exactly 95%, as the
 percentiles of many replicates do. With ``--boot 0`` there are only estimates.
@@ -110,7 +115,36 @@ def panel(rows: int, rng: np.random.Generator) -> Study:
     return Study.of(columns, mediator, outcome, {"m": "z"}, "y ~ a | x | unit + period")
 
 
-PROBLEMS = {problem.__name__: problem for problem in (curved, binary, take_up, panel)}
+def logit(rows: int, rng: np.random.Generator) -> Study:
+    x, u, e_a, e_m, e_y = rng.normal(size=(5, rows))
+    z = rng.integers(2, size=rows)
+    a = 1 * (1.2 * z + 0.3 * x + 0.7 * u + 0.7 * e_a > 1)
+
+    def mediator(a):
+        return 1 * (0.5 * a + 0.3 * x + 0.7 * u + 0.7 * e_m > 0.3)
+
+    def outcome(a, m):
+        return 0.3 * a + 0.8 * m + 0.5 * x + e_y
+
+    return Study.of({"a": a, "x": x, "z": z}, mediator, outcome, {"a": "z"})
+
+
+def spread(rows: int, rng: np.random.Generator) -> Study:
+    x, u, e_a, e_m, e_y = rng.normal(size=(5, rows))
+    z = rng.integers(2, size=rows)
+    a = z * (0.6 * x + 0.7 * u + 0.7 * e_a > 0)
+
+    def mediator(a):
+        return 0.5 * a + 0.3 * x + 0.7 * u + 0.7 * e_m
+
+    def outcome(a, m):
+        return 0.3 * a + 0.6 * m + 0.2 * m**2 + 0.5 * x + e_y
+
+    return Study.of({"a": a, "x": x, "z": z}, mediator, outcome, {"a": "z"})
+
+
+PROBLEMS = {each.__name__: each for each in (curved, binary, take_up, panel, logit, spread)}
+USUAL = ["curved", "binary", "take_up", "panel"]
 
 
 def truth(problem: str) -> pd.Series:
@@ -157,7 +191,7 @@ def score(frames: list[pd.DataFrame], true: pd.Series) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("problems", nargs="*", default=USUAL)
     parser.add_argument("--rows", nargs="+", type=int, default=[1000, 5000])
     parser.add_argument("--samples", type=int, default=600)
     parser.add_argument("--boot", type=int, default=39)

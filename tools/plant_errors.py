@@ -39,8 +39,30 @@ PENALISED = "regression/test_penalised.py"
 SUPPORT = "transport/test_support.py"
 STABILITY = "properties/test_stability.py"
 COVERAGE = "estimands/test_unit_coverage.py"
+INSTRUMENTS = "identification/test_instruments.py"
 
 PLANTS = [
+    Plant(
+        "instruments: replicates keep the whole sample's first stage",
+        "identification/instruments/refitting.py",
+        "if np.array_equal(weights, sample.weights):",
+        "if True:",
+        f"{INSTRUMENTS}::test_a_replicate_is_the_whole_fit_under_its_weights",
+    ),
+    Plant(
+        "instruments: labels are shrunk beside a control function",
+        "identification/instruments/terms.py",
+        "return labels.width > 2 and",
+        "return False and",
+        f"{INSTRUMENTS}::test_a_covariates_labels_do_not_act_as_instruments",
+    ),
+    Plant(
+        "instruments: the control function's slope differs by group",
+        "identification/instruments/terms.py",
+        "integer=False, fixed=True)",
+        "integer=False)",
+        f"{INSTRUMENTS}::test_the_control_function_stays_one_linear_term",
+    ),
     Plant(
         "paths() keeps its sign under the treated reference",
         "estimands/paths.py",

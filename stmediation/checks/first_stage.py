@@ -4,11 +4,12 @@ With pi the k instruments' coefficients and V their sandwich covariance,
 
     F = pi' V^-1 pi / k.
 
-V follows the fit's weights, clusters or survey design, and has the usual small-sample factor. So
-this is the F that Stata and fixest report with robust or clustered errors.
+V follows the fit's weights, clusters or survey design, and has the usual small-sample factor. A
+single instrument's F is the square of its robust t.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from stmediation.arrays import NULL_SD, NULL_VARIANCE, Array
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.data.sample import Sample
 from stmediation.effects.estimator import Estimator, Fit
-from stmediation.errors import MediationError
+from stmediation.errors import EstimationError, MediationError
 from stmediation.identification.instruments.first_stage import FirstStage
 from stmediation.identification.instruments.study import Instruments
 from stmediation.inference.resampler import Resampler
@@ -168,7 +169,12 @@ def _with_own_slopes(
         return np.array([each.estimate.values[key] for key in keys])
 
     estimates, moves = effects(fit), effects(other) - effects(fit)
-    replicates = [effects(Fit(fit.estimator, weights)) for weights in _some_weights(fit.sample)]
+    replicates = []
+    for weights in _some_weights(fit.sample):
+        with suppress(EstimationError):
+            replicates.append(effects(Fit(fit.estimator, weights)))
+    if len(replicates) < 2:  # the bootstrap will say why
+        return
     std_errs = np.std(replicates, axis=0, ddof=1) + NULL_SD * np.abs(estimates).max()
     k = int(np.argmax(np.abs(moves) / std_errs))
     effect, estimate, move, std_err = keys[k], estimates[k], moves[k], std_errs[k]

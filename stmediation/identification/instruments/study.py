@@ -13,6 +13,7 @@ averaging over the units gives the average structural function (Blundell and Pow
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from stmediation.arrays import Array, Columns
@@ -88,8 +89,9 @@ _WITH_A_LINEAR_INDEX = (Auto, Coupling, Shift, Gaussian, QuantReg)
 class Instruments(Identification):
     """Control functions for the treatment, for some mediators, or for both.
 
-    `comparison` reads the treatment, as groups or as a dose. `first_stages` is filled in by
-    `prepared`, and `_observed` then has the variable that keeps each changing one as observed.
+    `comparison` reads the treatment, as groups or as a dose. `read` fills in the `roles`, and
+    `prepared` the `first_stages`. For each variable that a world can change, `_observed` has a copy
+    that stays as it was observed, which the replicates need.
     """
 
     roles: Roles
@@ -167,11 +169,12 @@ class Instruments(Identification):
     # Checking the options, and tuning the models
 
     def offer(self, sample: Sample) -> Offer:
-        restrictions = [_ALWAYS]
-        variables = [sample.graph.variables[each.index] for each in self.roles.instrumented]
-        if any(variable.pair or variable.levels for variable in variables):
-            restrictions.append(_OF_TWO_VALUES)
+        restrictions = [_ALWAYS, _OF_TWO_VALUES] if self._has_binary_key(sample) else [_ALWAYS]
         return Offer.of(restrictions, sample.graph.outcome)
+
+    def _has_binary_key(self, sample: Sample) -> bool:
+        variables = [sample.graph.variables[each.index] for each in self.roles.instrumented]
+        return any(variable.pair or variable.levels for variable in variables)
 
     def check(self, sample: Sample, population: str, reference: str | None, follows: bool) -> None:
         if self.slopes and sample.sharing.slopes != self.slopes:
@@ -253,10 +256,16 @@ class Instruments(Identification):
                 "The two levels share their slopes. If the effects vary between units, they are "
                 "nearest to those of the units that the instruments move."
             )
-        if sample.graph.outcome.levels or sample.graph.outcome.labels:
+        outcome, mediators = sample.graph.outcome, sample.graph.mediators
+        if outcome.levels or outcome.labels:
+            yield "Each unit's probability is taken at its own residual, and then averaged."
+        controlled = compress(mediators, map(control_functions_in, sample.graph.mediator_matrices))
+        has_labels = outcome.levels or outcome.labels or any(x.pair or x.levels for x in controlled)
+        if has_labels and self._has_binary_key(sample):
             yield (
-                "Each unit's probability is taken at its own residual, and then averaged. Under a "
-                "link that needs the first stage to be right, which least squares does not."
+                "The residual of a variable with two values is only an approximate control "
+                "function in a logit or a probit. compare() has two-stage least squares, which "
+                "needs none."
             )
 
     notes_on_subgroups = (

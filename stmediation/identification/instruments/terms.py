@@ -1,10 +1,11 @@
 """Where the control functions enter, and the sample that has them.
 
-    instrumented        its control function enters
-    the treatment       every mediator and the outcome
-    a mediator          its descendants and the outcome; its own law has the instruments as parents
-    both, by one        the treatment's as above, but not where the mediator's is; and the
-    instrument          mediator's law has the treatment's in place of the instrument
+The treatment's enters every mediator and the outcome. A mediator's enters its descendants and the
+outcome, and its own law has its instruments as parents.
+
+If the two share one instrument, no equation can have both. The mediator's then takes the place of
+the treatment's, and its own law has the treatment's in place of the instrument (Dippel, Ferrara and
+Heblich, 2020).
 
 A control function is one linear term, which no model shrinks, bends or multiplies by another
 variable. Like a fixed effect it is marked as `fixed`, and it is the same in every world.
@@ -164,10 +165,8 @@ def with_instruments_as_parents(sample: Sample, roles: Roles) -> Sample:
 def with_instruments_by_moderators(sample: Sample, roles: Roles) -> Sample:
     """Return the sample in which the instruments' slopes in those laws differ with moderators."""
     graph = sample.graph
-    matrices, moderators = (
-        list(graph.mediator_matrices),
-        spelt_out(graph.moderators, graph.variables),
-    )
+    matrices = list(graph.mediator_matrices)
+    moderators = spelt_out(graph.moderators, graph.variables)
     for each in roles.with_own_instruments:
         if each.instruments:
             products = Products(spelt_out(each.instruments, graph.variables), moderators)
