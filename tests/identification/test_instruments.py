@@ -156,6 +156,24 @@ def test_a_replicate_is_the_whole_fit_under_its_weights(name):
     same(result.draws.iloc[0][effects], afresh[effects], 1e-8 if is_linear else 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("outcome", ["ols", "auto"])
+def test_a_large_samples_shortcut_allows_for_the_first_stage(outcome):
+    """The reference is the sandwich of two-stage least squares, which linearmodels confirms above.
+
+    The confounder is most of the outcome's error, and a fixed first stage would miss that part.
+    """
+    data = confounded(60_000)
+    data["y"] += 3 * smf.ols("m ~ a + x + z", data).fit().resid
+    options = {"instruments": {"m": "z"}, "slopes": "shared"}
+    linear = point(data, "y ~ a | x", "m", outcome="ols", transport="shift", **options)
+    model = stm.Mediation("y ~ a | x", "m", data, outcome=outcome, transport="shift", **options)
+
+    result = model.fit(n_boot=500, rng=0, n_jobs=1)
+
+    assert result.bse["direct"] == pytest.approx(linear.outcome_models[0].bse["a"], rel=0.1)
+
+
 def test_a_resample_that_loses_the_instrument_fails():
     """The instrument is on in a few rows, which the first replicate leaves out."""
     data = confounded(400).assign(z=lambda frame: frame.index < 40)
