@@ -160,7 +160,7 @@ def one_sample(problem: str, rows: int, boot: int, seed: int) -> pd.DataFrame | 
         model = stm.Mediation(study.formula, "m", study.data, instruments=study.instruments)
         try:
             result = model.fit(n_boot=boot, rng=seed, n_jobs=1)  # a panel's units are its clusters
-        except stm.MediationError:  # the test of two-way fixed effects errs once in a thousand
+        except stm.MediationError:  # as a sound two-way fit is, once in a thousand
             return None
     frame = pd.DataFrame({"estimate": result.params, "std_err": result.bse}).loc[MAIN]
     lower = upper = np.nan
