@@ -10,9 +10,11 @@ the hooks in which it differs, and have `Dataset` choose it. To change
 
     the columns that a row must have        required
     the rows that are used                  unidentified
-    the variables and the equations' terms  prepared
+    the variables and the equations' terms  read, prepared, prepared_rows, slopes
     what is fitted in each replicate        equations
     what is refused                         check, restrictions
+    the models of subgroups                 by_subgroup, moderated
+    what compare() sets beside the fit      variants
     what the summary says                   assumptions, figures, notes_on_models
 
 The hooks stand below in the order in which they are first called. Each `Dataset` has an instance of
@@ -28,9 +30,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from stmediation.arrays import Array
+from stmediation.arrays import Array, Columns
 from stmediation.data.needs import Need, Offer, Restriction
 from stmediation.data.sample import FEW_CLUSTERS, Sample
+from stmediation.data.table import VariableTable
 from stmediation.data.treatment import Assignment
 from stmediation.errors import MediationError
 from stmediation.formula.specification import Formula
@@ -50,6 +53,7 @@ from stmediation.transport.options import Option
 
 if TYPE_CHECKING:
     from stmediation.identification.dataset import Dataset
+    from stmediation.identification.instruments.first_stage import FirstStage
     from stmediation.identification.staggered.timing import Adoption
 
 
@@ -59,6 +63,8 @@ class Identification(ABC):
     restrictions: ClassVar[tuple[Restriction, ...]] = ()  # the questions that it cannot answer
     population: ClassVar[str] = "control"  # the default of population=
     reference: ClassVar[str | None] = None  # that of reference=. None is each unit's own group.
+    slopes: str | None = None  # that of slopes=, if the strategy needs one
+    first_stages: Sequence["FirstStage"] = ()  # of the variables that it instruments
 
     # 1. Reading the frame. `Dataset` calls these, and has no `sample` until `prepared` returns.
 
@@ -104,6 +110,12 @@ class Identification(ABC):
         """
         return True
 
+    def read(self, table: VariableTable) -> None:  # noqa: B027
+        """Add any of the frame's columns that only this strategy uses to the table of variables.
+
+        Called once the table has all the others. By default there are none.
+        """
+
     def prepared(self, sample: Sample) -> Sample:
         """Return the sample with any variables and terms that this strategy adds.
 
@@ -111,6 +123,13 @@ class Identification(ABC):
         model matrices. By default nothing is added.
         """
         return sample
+
+    def prepared_rows(self, sample: Sample, columns: Columns) -> Columns:
+        """Return new rows' variables, followed by any that `prepared` added.
+
+        Called once the rows are read, and have their own treatment. By default nothing is added.
+        """
+        return columns
 
     def implied_clusters(self, sample: Sample) -> int | None:
         """Return the index of the fixed effect to cluster by, or None to resample the rows.
@@ -184,7 +203,7 @@ class Identification(ABC):
             return Joint(sample, transport)
         return Sequential(sample, transport)
 
-    # 3. Subgroups. These are called only if effects are asked for by some columns, or by period.
+    # 3. Further questions. These are called only for subgroups, periods and comparisons.
 
     def treatment_columns(self, formula: Formula) -> set[str]:
         """Return the aliases of the columns that count as the treatment.
@@ -211,6 +230,22 @@ class Identification(ABC):
         default, None, means that adding interactions to the equations is enough.
         """
         return None
+
+    def moderated(self, sample: Sample) -> tuple["Identification", Sample]:
+        """Return the strategy and the sample, with whatever else the sample's moderators change.
+
+        Called once `by()` or `project()` has added them to the equations. By default that is all.
+        """
+        return self, sample
+
+    def variants(self, dataset: "Dataset") -> dict[str, dict[str, Any]]:
+        """Return the changes to the model's arguments that `compare()` knows, by their names.
+
+        They are its default where the classical methods do not apply. By default there is one, the
+        linear version of the model.
+        """
+        family = "ols" if dataset.sample.graph.outcome.exposure is None else "poisson"
+        return {"linear": {"outcome": family, "transport": "shift"}}
 
     def event_time(self, sample: Sample) -> "Adoption":
         """Return how long each row has been treated, or refuse a study that does not show it.
@@ -271,7 +306,7 @@ class Identification(ABC):
         "Units keep their ranks between the worlds, which no data can confirm."
     )
     # The identifying assumptions, as the summary states them.
-    assumptions: ClassVar[str] = (
+    assumptions: str = (
         "The effects are causal only if, given the covariates, nothing unobserved drives two of "
         "the treatment, the mediators and the outcome, the DAG is right, and the groups overlap. "
         "Otherwise they describe the gap between the groups."
