@@ -16,6 +16,7 @@ from stmediation.checks.misfit import (
 )
 from stmediation.checks.overlap import Supports, check_overlap, check_untreated_range
 from stmediation.checks.two_way import check_two_way
+from stmediation.data.needs import Need
 from stmediation.data.treatment import Level, as_written, listed_levels
 from stmediation.effects.estimator import Fit
 from stmediation.errors import MediationError
@@ -64,6 +65,8 @@ class _PairChecks:
     def __call__(self, fit: Fit) -> dict[str, Iterator[Finding]]:
         """By check, the findings for one pair of levels."""
         spec, rough = self._spec, self._rough
+        if Need.SELECTION_ON_OBSERVABLES not in fit.offer:  # which the misfit's errors assume
+            return {"overlap": check_overlap(fit, self._supports, rough)}
         misfits = {name: self._misfit_of(event, rough) for name, event in fit.events.items()}
 
         def first_over_events(

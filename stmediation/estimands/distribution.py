@@ -45,7 +45,12 @@ class OnDistribution(Estimand):
 
     method = "distribution"
     aspect = Aspect.STATISTICS
-    needs = (Need.TREATED_OUTCOME_MODEL, Need.OUTCOME_WITHOUT_OFFSET, Need.ONE_MEAN)
+    needs = (
+        Need.TREATED_OUTCOME_MODEL,
+        Need.OUTCOME_LAW,
+        Need.OUTCOME_WITHOUT_OFFSET,
+        Need.ONE_MEAN,
+    )
     excludes: ClassVar = {
         Aspect.STATISTICS: "Name all the statistics in one call.",
         Aspect.SCALE: "Ratios are of means. For ratios of quantiles, take the log of the outcome.",

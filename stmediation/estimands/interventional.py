@@ -46,7 +46,7 @@ class InterventionalEffects(Estimand):
     mediators: tuple[str, ...]
 
     method = "interventional"
-    needs = (Need.TREATED_OUTCOME_MODEL,)
+    needs = (Need.TREATED_OUTCOME_MODEL, Need.SELECTION_ON_OBSERVABLES)
     if_repeated = "Name all the mediators in one call."
 
     @classmethod

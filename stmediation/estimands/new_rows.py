@@ -69,7 +69,8 @@ def read_new(
     no_outcome, equal_weights = np.zeros(len(rows)), np.ones(len(rows))
     groups = pool_groups(population, group[in_population], columns, no_outcome, equal_weights, rows)
     for level, own in groups.items():  # a row's ranks are taken under its own treatment
-        groups[level] = replace(own, columns=sample.at(level, own.columns))
+        columns = dataset.identification.prepared_rows(sample, sample.at(level, own.columns))
+        groups[level] = replace(own, columns=columns)
     if sample.clusters is not None and sample.cluster_name in frame:
         clusters = _clusters(frame[sample.cluster_name])
         for level, own in groups.items():
@@ -221,6 +222,8 @@ def _matches(fit: Fit, fitted: MovedGroup, new: Group) -> Array:
     """For each new row, the most typical of the fit's units that equal it, or -1."""
     sample, old = fit.sample, fitted.units.group
     inputs = (*sample.graph.predictors, *sample.graph.fixed, *sample.treatment.varying)
+    for stage in fit.identification.first_stages:
+        inputs = (*inputs, *stage.of.variables)
     if sample.graph.outcome.exposure is not None:
         inputs = (*inputs, sample.graph.outcome.exposure)
     both = [np.append(old.columns[i], new.columns[i]) for i in inputs]

@@ -31,7 +31,7 @@ from stmediation.errors import MediationError, listing, suggestion
 from stmediation.estimands.base import Answer, Estimand, Plan, check_follows_dag
 from stmediation.estimands.unit_tables import mediators_in, table_by_arm
 from stmediation.formula.names import Scope
-from stmediation.report.notes import population, treated_levels
+from stmediation.report.notes import instrumented, population, treated_levels
 from stmediation.structural.worlds import Counterfactuals, LawUnder, Setting, World
 from stmediation.transport.coupling import relabel
 from stmediation.warning import OverlapWarning
@@ -78,6 +78,8 @@ class PolicyEffects(Estimand):
             f"{sample.treatment.name} = {base} (control) and {treated_levels(sample)} "
             "(treated). Changes are against no policy."
         )
+        for sentence in instrumented(fit):
+            yield f"{sentence} That first stage's residual counts as one more covariate."
         control, treated = ("; ".join(rules) for rules in self._in(sample).in_words.values())
         if control and control == treated:
             yield f"In both worlds {control}."

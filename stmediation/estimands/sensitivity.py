@@ -71,7 +71,12 @@ class Confounder(Estimand):
 
     method = "sensitivity"
     aspect = None
-    needs = (Need.TREATED_OUTCOME_MODEL, Need.OUTCOME_WITHOUT_OFFSET, Need.ONE_MEAN)
+    needs = (
+        Need.TREATED_OUTCOME_MODEL,
+        Need.SELECTION_ON_OBSERVABLES,
+        Need.OUTCOME_WITHOUT_OFFSET,
+        Need.ONE_MEAN,
+    )
 
     def __post_init__(self) -> None:
         if self.mediator_r2 is not None and self.treatment_r2 is not None:

@@ -39,6 +39,7 @@ from stmediation.estimands.unit_tables import by_imputation
 from stmediation.formula.names import callers_scope
 from stmediation.inference.intervals import Inference, exponentiated, exponentiated_frame, slopes
 from stmediation.inference.pooling import PooledInference, pooled_effects
+from stmediation.inference.runner import local_cores
 from stmediation.process import one_blas_thread
 from stmediation.report import other_tables
 from stmediation.report.legible import PrintedFrame, legible, without_rounding
@@ -56,6 +57,7 @@ from stmediation.report.tables import (
 from stmediation.results.axes import as_label, column_in_words, in_words, product_index
 from stmediation.results.hypotheses import Hypotheses
 from stmediation.results.sensitivity import Sensitivity, sensitivity
+from stmediation.threads import on_cores
 from stmediation.warning import gathering, silence
 
 if TYPE_CHECKING:
@@ -124,7 +126,8 @@ class Origin:
 
     def _estimates_in(self, analysis: Analysis) -> "Estimates":
         resampler = analysis.resamples(self.n_boot)
-        with one_blas_thread():
+        cores = local_cores(resampler.n_jobs)
+        with one_blas_thread(), on_cores(cores, resampler.sample.nobs):
             estimand = self.estimand.read(analysis)
             last = (estimand.questions or estimand.chain[:1])[-1]
             answer = last.estimate(analysis, resampler)
@@ -809,7 +812,8 @@ class Estimates(Printable):
         ----------
         *methods : str, object or dict
             "linear_sem", "oaxaca", "doubly_robust", or anything that ``transport=`` takes.
-            With no method or variant, the first two.
+            With no method or variant, the first two. With instruments, "2sls" and "no_instruments"
+            take the place of the three, and are the default.
         n_boot : int, optional
             The number of replicates. By default that of the fit.
         **variants : dict
