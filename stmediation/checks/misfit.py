@@ -92,7 +92,9 @@ class _OutcomeResiduals:
         self._balanced = without_repeats(compared.plus(self._own.blocks), self._variables)
         given = self._balanced.within(_unmoved(sample))
         # In a difference in differences the treatment is itself a product of the covariates.
-        if sample.sharing.together and determines(sample, given.within(sample.graph.background)):
+        background = given.within(sample.graph.background)
+        self.groups_overlap = not (sample.sharing.together and determines(sample, background))
+        if not self.groups_overlap:
             given = sharing.linear_matrix(sample, sample.graph.covariates)
         self.covariates = self._regression(given, group.mass)
         self.residual = group.y - model.predicted
@@ -271,7 +273,8 @@ class _BiasCorrections:
             modelled = self._mean(world, self._redrawn)
             noise = representer * (mu[real.cell] - modelled)
             return noise.sum(), noise
-        if level == moved.level:
+        # With no overlap, no row shows the mediators that a unit should have in the other group.
+        if level == moved.level or not model.groups_overlap:
             return 0.0, np.zeros(len(real.cell))
         of_real = mu - self._at_medians(world, real.columns)
         of_moved = in_world - self._at_medians(world, moved.observed)

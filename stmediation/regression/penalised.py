@@ -285,7 +285,7 @@ _REPLICATE_TOLERANCE = 0.03  # a replicate stops at this share of its first Newt
 # the first decrement, and the whole sample's curvature is no longer close to the replicate's.
 _TOLERANCE_IN_CLUSTERS = 1e-4
 _FEW_COEFFICIENTS = 30  # for so few, a new curvature costs no more than a few steps
-_MANY_ENTRIES = 20_000  # in a pass over the points: with fewer, its time goes on overheads
+_MANY_ENTRIES = 100_000  # in a pass over the points: fewer fit in the processor's cache anyway
 _HARMLESS_ROUNDING = 1e-4  # of the noise's sd: a hundredth of a mean's error in 10,000 rows
 _SEARCHES = 3  # for jumps. Each finds one in every number, and few numbers have more thresholds.
 

@@ -291,3 +291,17 @@ def test_two_covariates_of_which_the_treatment_is_the_product_give_the_textbook_
         result = model.fit(n_boot=40, rng=0)
     assert abs(result.params["total"] - textbook.params["a"]) < textbook.bse["a"] / 2
     assert 0.67 < result.bse["total"] / textbook.bse["a"] < 1.5  # 40 draws err by 11%
+
+
+@pytest.mark.filterwarnings("ignore::stmediation.MediationWarning")
+def test_the_transport_is_not_checked_against_rows_that_cannot_exist():
+    """In a difference in differences no treated row has a control's covariates."""
+    rng = np.random.default_rng(0)
+    exposed, after = rng.integers(2, size=(2, 3000))
+    m = exposed - after + rng.normal(size=3000)
+    y = m + 0.3 * m * exposed + rng.normal(size=3000)
+    data = pd.DataFrame({"a": exposed * after, "exposed": exposed, "after": after, "m": m, "y": y})
+
+    result = stm.Mediation("y ~ a | exposed + after", "m", data).fit(n_boot=0)
+
+    assert (result.diagnostics().misfit.transport == 0).all()

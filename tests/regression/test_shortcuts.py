@@ -49,6 +49,7 @@ def test_blocks_storage_and_dropping_undrawn_points_change_no_fit(classes, monke
 
 @pytest.mark.parametrize("classes", [None, 4], ids=["mean", "classes"])
 def test_single_precision_leaves_the_estimate_and_hardly_moves_a_replicate(classes, monkeypatch):
+    monkeypatch.setattr("stmediation.regression.penalised._MANY_ENTRIES", 0)
     fits = fitting(classes)
     estimate, replicate = fits()
     never_in_single_precision(monkeypatch)
@@ -60,7 +61,8 @@ def test_single_precision_leaves_the_estimate_and_hardly_moves_a_replicate(class
     assert 0 < rounding < 1e-3 * sampling
 
 
-def test_a_fit_with_next_to_no_noise_keeps_double_precision():
+def test_a_fit_with_next_to_no_noise_keeps_double_precision(monkeypatch):
+    monkeypatch.setattr("stmediation.regression.penalised._MANY_ENTRIES", 0)
     rng = np.random.default_rng(3)
     x = rng.normal(size=(40, 2000))
     y = x.sum(axis=0) + 1e-8 * rng.normal(size=2000)
