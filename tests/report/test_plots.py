@@ -136,6 +136,14 @@ def test_very_many_labels_and_mediators_are_summed_up_as_others(data):
     same(np.sum(parts, axis=0), effects.params.loc["indirect"])
 
 
+def test_interventional_quantiles_have_no_panel_for_the_mediators_parts(data):
+    """They have no such parts (docs/interventional.rst), so the panel would be empty."""
+    effects = point(data, dag="k ~ m", outcome="ols").interventional("m").distribution(0.25, 0.75)
+    (ax,) = effects.plot().axes
+    curves = {line.get_label(): line.get_ydata() for line in ax.lines}
+    same(curves["indirect"], effects.params.loc["indirect"])
+
+
 def test_a_plot_of_combined_mediators_does_not_depend_on_the_plot_before(data):
     result = point(data, outcome="ols", transport="shift", dag="m; k")
     unit = result.unit_effects.index[0]

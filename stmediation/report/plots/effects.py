@@ -184,9 +184,11 @@ def plot_curves(
 ) -> Figure:
     """Effects against the quantile or the dose, with a row of panels for each treated level."""
     if ax is None:
-        size = 10, 0.6 + 3.6 * len(rows)
+        has_parts = any(key.mediator is not None for curves in rows.values() for key in curves)
+        columns, width = (2, 10) if has_parts else (1, 6)
+        size = width, 0.6 + 3.6 * len(rows)
         figure, grid = plt.subplots(
-            len(rows), 2, figsize=size, sharey=True, squeeze=False, layout="constrained"
+            len(rows), columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
         )
     else:
         one_panel(len(rows))
