@@ -25,6 +25,7 @@ from stmediation.estimands.base import (
     check_follows_dag,
     definition_of_effects,
 )
+from stmediation.estimands.interventional import InterventionalEffects
 from stmediation.estimands.policy import PolicyContrasts, PolicyEffects, read_rules
 from stmediation.structural.worlds import LawUnder, ValueUnder, World
 from stmediation.warning import MediationWarning
@@ -150,8 +151,10 @@ class FourWay(Estimand):
         rules = PolicyContrasts(sample, self.at, None, None).in_words[sample.pair.control]
         yield f"In the controlled direct effect {'; '.join(rules)}."
         if free := [sample.graph.variables[node].name for node in self._free(sample)]:
-            yield (
+            note = (
                 f"Effects through {listing(free)} alone count as direct, since at does not "
-                "name them. The other three parts then rest on units keeping their ranks. For a "
-                "split that does not, see interventional()."
+                "name them. The other three parts then rest on units keeping their ranks."
             )
+            if InterventionalEffects.is_offered_by(plan.fit):
+                note += " For a split that does not, see interventional()."
+            yield note

@@ -61,6 +61,15 @@ class InterventionalEffects(Estimand):
             )
         return cls(tuple(sorted(set(map(str, names)))))
 
+    @classmethod
+    def is_offered_by(cls, fit: Fit) -> bool:
+        """Whether the fit has these effects, so that a note may point to them."""
+        try:
+            cls(mediators=()).check(fit)
+        except MediationError:
+            return False
+        return True
+
     @property
     def heading(self) -> str:
         return "interventional effects"

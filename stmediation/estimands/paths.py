@@ -31,6 +31,7 @@ from stmediation.effects.paths import (
 )
 from stmediation.errors import MediationError, listing, suggestion
 from stmediation.estimands.base import Answer, Estimand, Plan, check_follows_dag
+from stmediation.estimands.interventional import InterventionalEffects
 from stmediation.estimands.unit_tables import mediators_in, table_by_arm
 from stmediation.structural.worlds import Counterfactuals, Setting, ValueUnder, World
 
@@ -65,7 +66,7 @@ class PathEffects(Estimand):
                 "interaction is what the paths give together beyond their sum. With it they add up "
                 "to indirect."
             )
-        if any(plan.fit.sample.graph.parents) and Need.TREATED_OUTCOME_MODEL in plan.fit.offer:
+        if any(plan.fit.sample.graph.parents) and InterventionalEffects.is_offered_by(plan.fit):
             yield "For a split that does not rest on units' ranks, see interventional()."
 
     def assumptions(self) -> Iterator[str]:

@@ -23,6 +23,20 @@ def test_names_are_given_as_text_in_one_call():
     follow(lambda: result.interventional("m").interventional("k"), {"in one call": together})
 
 
+@pytest.mark.parametrize(
+    ("options", "is_offered"),
+    [({}, True), ({"trim": 0.1}, False), ({"instruments": {"m": "z"}}, False)],
+)
+def test_notes_point_to_interventional_effects_only_where_they_are_offered(options, is_offered):
+    """The refusals are those of docs/interventional.rst and docs/instruments.rst."""
+    data = toy()
+    data["z"] = data.m + np.random.default_rng(0).normal(size=len(data))
+    result = fit(data, **options)
+
+    for effects in (result.paths(), result.four_way({"k": 1})):
+        assert ("interventional()" in str(effects.summary())) == is_offered
+
+
 def test_a_joint_transport_gives_way_to_a_sequential_one():
     follow(
         lambda: fit(formula="y ~ a", transport="gaussian_ot").interventional("k"),
