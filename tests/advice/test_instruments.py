@@ -144,6 +144,10 @@ CASES = {
             "making its value missing": lambda: fit(OF_M, data=IDLE).by(D.site.where(D.site > 0)),
         },
     ),
+    "subgroups by the instrument": (
+        lambda: fit(OF_T, "y ~ t", data=D.assign(z=1 * (D.z > 0))).by("z"),
+        {"Use another column": lambda: fit(OF_T, "y ~ t").by("site")},
+    ),
     "a subgroup with a weak one": (
         lambda: fit(OF_M, data=FAINT).by("site"),
         {"Merge subgroups": lambda: fit(OF_M, data=FAINT).by("site > 1")},

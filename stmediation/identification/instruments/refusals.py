@@ -90,14 +90,16 @@ def check_first_stage(sample: Sample, stage: FirstStage) -> None:
     held = "the covariates and the fixed effects"
     if stage.of.index != sample.treatment.index:
         held = f"its parents, {held}"
+    remedy = "Leave out what determines it, or use another."
     if sample.graph.moderators:
         held = f"{listing(variables[i].name for i in sample.graph.moderators)}, {held}"
+        remedy = "Subgroups must leave the instrument free to vary. Use another column."
 
     for i in stage.of.instruments:
         if _determines(sample, stage.included, spelt_out([i], variables)):
             raise MediationError(
                 f"The instrument {variables[i].name!r} has no first stage for {name!r}: it does "
-                f"not vary once {held} are held. Leave out what determines it, or use another."
+                f"not vary once {held} are held. {remedy}"
             )
     if _determines(sample, stage.regressors, ModelMatrix(stage.responses.blocks[:1])):
         raise MediationError(
