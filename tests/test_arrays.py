@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
-from stmediation.arrays import Intervals, Recurring, edges_passed, interpolated, take
+from stmediation.arrays import Recurring, take
+from stmediation.searching import Intervals, edges_passed, interpolated
 from tests.helpers import point
 
 

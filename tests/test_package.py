@@ -7,8 +7,8 @@ from pathlib import Path
 
 import stmediation as stm
 
-ORDER = """errors warning arrays process progress threads spelling policy datasets formula data
-regression transport structural identification
+ORDER = """errors warning arrays searching process progress threads spelling policy datasets
+formula data regression transport structural identification
 inference effects baselines checks report
 estimands results model __init__"""
 LAYERS = {name: k for k, name in enumerate(ORDER.split())}

@@ -33,8 +33,9 @@ from stmediation.regression.families import Mean
 from stmediation.regression.forms import cells_of, rows_of
 from stmediation.regression.glm import Basis
 from stmediation.regression.learners import folds
-from stmediation.regression.penalised import Penalised, Surface, least_squares
+from stmediation.regression.penalised import Penalised, least_squares
 from stmediation.regression.rank import determines
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import Form
 from stmediation.warning import OverlapWarning, share_matters, warn
 

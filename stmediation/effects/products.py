@@ -30,7 +30,7 @@ from stmediation.arrays import Array
 from stmediation.data.treatment import Level
 from stmediation.effects.estimator import Fit
 from stmediation.effects.keys import Estimate, Values
-from stmediation.regression.penalised import Surface
+from stmediation.regression.surface import Surface
 from stmediation.structural.model import Equations
 from stmediation.structural.worlds import Counterfactuals, World
 

@@ -18,7 +18,8 @@ from stmediation.data.treatment import OBSERVED, Level
 from stmediation.effects.attribution import Decomposition
 from stmediation.regression.classes import Classifier, Probabilities, classifier
 from stmediation.regression.forms import cells_of
-from stmediation.regression.penalised import Penalised, Surface, least_squares
+from stmediation.regression.penalised import Penalised, least_squares
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import Form
 from stmediation.structural.worlds import MovedGroup
 

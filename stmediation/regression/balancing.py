@@ -20,8 +20,9 @@ from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Frequencies
 from stmediation.regression.fitted_odds import record_odds
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised import Penalised, Surface
+from stmediation.regression.penalised import Penalised
 from stmediation.regression.prior import FOR_ODDS
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import Form, Memo, Term, constant_in_a_group, each_group
 
 _MOST_ODDS = 10  # the cap on the odds, relative to the marginal odds, as in weight truncation

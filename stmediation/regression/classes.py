@@ -40,8 +40,9 @@ from stmediation.regression.families import RULED_OUT, Frequencies
 from stmediation.regression.glm import Basis
 from stmediation.regression.newton import ROUGH
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised import Penalised, Surface
+from stmediation.regression.penalised import Penalised
 from stmediation.regression.prior import FOR_A_LAW
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import (
     FEW_ROWS,
     CrossClassification,

@@ -354,7 +354,7 @@ class Frequencies:
     def cell_residuals(
         self, y: Array, fitted: Array, point: Array, cell: Array, data: Observations
     ) -> tuple[Array, Array, Array]:
-        by_cell = sparse.csr_array((data.weights, (cell, point)))
+        by_cell = sparse.csr_array((data.weights, (cell, point)), (cell.max() + 1, fitted.shape[1]))
         expected = np.array([by_cell @ of_class for of_class in fitted])
         observed = self.sufficient_statistics(y, data.weights, cell, cell.max() + 1)
         shares = expected / expected.sum(axis=0)

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, TypeAlias
 
-from stmediation.regression.penalised import Penalised, Surface
+from stmediation.regression.penalised import Penalised
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import Term
 
 

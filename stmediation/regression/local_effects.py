@@ -414,17 +414,27 @@ class CellPrior:
 
         Those are (predictors, points), and `point` is each observation's.
         """
-        cell = cells(data.columns)
+        cell, whole_mass = cells(data.columns), data.weights.sum()
         mass = np.bincount(cell, data.weights)
         squared_mass = data.squared_sums(np.ones(len(cell)), cell)
         units = mass**2 / squared_mass
+
+        # Most cells are often too small to have an effect or to show any, and are left out.
+        is_large = units > FEW_ROWS - 1
+        if not is_large.any():
+            return None
+        inside = np.flatnonzero(is_large[cell])
+        cells, cell = cells.only(np.flatnonzero(is_large)), (is_large.cumsum() - 1)[cell[inside]]
+        mass, squared_mass, units = mass[is_large], squared_mass[is_large], units[is_large]
+        y, point, data = y[inside], point[inside], data.take(inside)
+
         sums, squares, counted = response.cell_residuals(y, fitted, point, cell, data)
         rows = counted * units / mass
         # With these weights the statistic is Pearson's, but that a rare class counts for less.
         weights = (rows >= FEW_ROWS) / (counted + 1)
         correlation = intraclass(sums, squares, units, weights).correlation
         if set(cells.inputs) == set(form.model_matrix.inputs):
-            correlation = max(correlation, _CORRELATION_FLOOR * (1 - _LARGE_SAMPLE / mass.sum()))
+            correlation = max(correlation, _CORRELATION_FLOOR * (1 - _LARGE_SAMPLE / whole_mass))
         if not correlation:
             return None
 
@@ -444,10 +454,7 @@ class CellPrior:
         # Draws go to the effects by their size and sign, so that no coding of a variable matters.
         prior_sd = np.copysign(np.sqrt(correlation * squares / squared_mass), sums)
         draw = _places_by_size(np.abs(sums), has_effect) % CELL_DRAWS
-        # Most cells are often too small for any effect, and replicates need not visit those.
-        kept = np.union1d(np.flatnonzero(has_effect.any(axis=0)), [0])
-        of_cells = (each[..., kept] for each in (group, prior_mass, has_effect, prior_sd, draw))
-        return cls(cells.only(kept), response, *of_cells)
+        return cls(cells, response, group, prior_mass, has_effect, prior_sd, draw)
 
     def fit(
         self, cell: Array, fitted: Array, sufficient: Array, mass: Array, normals: Array | None

@@ -322,6 +322,13 @@ class PenalisedMatrix:
         for rows, columns, matrix in self._blocks():
             yield rows, matrix, self.model.completed(slopes @ matrix, coef, offset, columns)
 
+    def all_predictors(self, coef: Array, offset: Array) -> Array:
+        """Return the linear predictors of all the blocks: (predictors, points)."""
+        predictors = np.empty((len(offset), self.count))
+        for rows, _, eta in self.predictors(coef, offset):
+            predictors[:, rows] = eta
+        return predictors
+
     def loss_and_score(self, coef: Array, offset: Array, sufficient: Array) -> tuple[float, Array]:
         """Return the loss, and minus its derivative in each coefficient and then each level."""
         model = self.model
@@ -433,7 +440,7 @@ class PenalisedLoss:
 
     def predictors(self, coef: Array) -> Array:
         """Return the linear predictors at these coefficients: (predictors, points)."""
-        return np.hstack([eta for _, _, eta in self.points.predictors(coef, self.offset)])
+        return self.points.all_predictors(coef, self.offset)
 
     def noise(self, coef: Array) -> float:
         """Return the sd of a row's score, as far as the points show it: ties hide some of it."""

@@ -13,33 +13,20 @@ toward a draw from the prior in place of zero. Its variance is then the posterio
 sampling plus the expected squared bias (Wahba, 1983; Marra and Wood, 2012).
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from stmediation.arrays import (
-    MANY_ROWS,
-    MOST_KEPT,
     Array,
-    Columns,
-    Recurring,
-    distinct,
-    expand,
-    row_blocks,
     std,
-    take,
-    whole_steps,
 )
 from stmediation.data.model_matrix import ModelMatrix
-from stmediation.regression.absorb import indicators
 from stmediation.regression.families import Mean, Response
 from stmediation.regression.local_effects import (
     CELL_DRAWS,
-    CellEffects,
     CellPrior,
     Jump,
     OccupiedCells,
@@ -52,231 +39,12 @@ from stmediation.regression.objective import (
     LevelEffects,
     ModelPart,
     PenalisedLoss,
-    PenalisedMatrix,
-    PenalisedModel,
 )
 from stmediation.regression.observations import Observations
 from stmediation.regression.prior import FOR_AN_OUTCOME, Budget, Shrinkage, Tuning
 from stmediation.regression.screening import Candidates
-from stmediation.regression.terms import Form, Memo, Term
-
-# Prediction
-# ----------
-
-_MOST_NODES = 16_384  # every replicate predicts at all of them, whichever it needs
-_BLOCKS_AT_ONCE = 4  # so few are predicted whole, which lets the memo serve the next world
-
-
-@dataclass(frozen=True, eq=False)
-class _GridAxis:
-    """One variable of a grid. A step along it is `stride` nodes."""
-
-    index: int
-    least: float
-    size: int
-    stride: int
-
-    def __call__(self, columns: Columns) -> Array | None:
-        """What each row's value adds to its node's number, or None if any is off the axis."""
-        steps = whole_steps(columns[self.index], self.least)
-        if steps is None or steps.view(np.uintp).max() >= self.size:  # a negative one is then huge
-            return None
-        return steps * self.stride
-
-
-class IntegerGrid:
-    """A model at every combination of some whole numbers, so that a prediction is a look-up.
-
-    That saves a third of the time of a fit to discrete variables. `axes` has each variable's least
-    value and its number of values, and `nodes` is the model's matrix at the combinations.
-    """
-
-    def __init__(
-        self, model: PenalisedModel, axes: dict[int, tuple[float, int]], variables: int
-    ) -> None:
-        sizes = [size for _, size in axes.values()]
-        count = math.prod(sizes)
-        steps = np.indices(sizes).reshape(len(sizes), count)
-        columns = [np.zeros(count)] * variables
-        self._axes = []
-        for k, (i, (least, size)) in enumerate(axes.items()):
-            columns[i] = least + steps[k]
-            self._axes.append(_GridAxis(i, least, size, stride=math.prod(sizes[k + 1 :])))
-        self.nodes = PenalisedMatrix(model, columns)
-
-    @classmethod
-    def over(cls, model: PenalisedModel, inputs: Sequence[int], data: Observations) -> Self | None:
-        """Return the grid over the data's ranges, or None if there is none small enough to pay."""
-        if not all(data.variables[i].integer for i in inputs):
-            return None
-        axes = {i: (data.columns[i].min(), int(np.ptp(data.columns[i])) + 1) for i in inputs}
-        # A mean is predicted in several worlds, and a law of classes at one set of moved units.
-        is_law = model.response.loadings.shape[1] > 2
-        predictions = len(data.weights) // 2 if is_law else 2 * len(data.weights)
-        if math.prod(size for _, size in axes.values()) > min(_MOST_NODES, predictions):
-            return None
-        return cls(model, axes, len(data.columns))
-
-    def find(self, columns: Columns, memo: Memo) -> Array | None:
-        """Return each row's node (rows,), or None if some row is off the grid."""
-        node = np.zeros(len(columns[0]), dtype=np.intp)
-        for axis in self._axes:
-            along = memo.call(axis, (axis.index,), columns)
-            if along is None:
-                return None
-            node += along
-        return node
-
-
-@dataclass(frozen=True)
-class Surface:
-    """A model with its coefficients. Calling it returns the means: (rows,), or (rows, classes)."""
-
-    model: PenalisedModel
-    coef: Array
-    offset: Array  # (predictors, 1)
-    grid: IntegerGrid | None
-    inputs: Sequence[int]  # the model's variables
-    tied: bool  # whether many rows agree on them all
-    cell_effects: CellEffects | None = None
-    rough: bool = False  # whether it predicts in single precision, as a replicate's law may
-
-    @cached_property
-    def _memo(self) -> Memo:
-        return Memo()
-
-    @cached_property
-    def _slopes(self) -> Array:
-        return self.model.slopes(self.coef)
-
-    @cached_property
-    def _arranged_slopes(self) -> Array:
-        expansion = self.model.expansion
-        return expansion.arranged(self._slopes[-1, : expansion.width])
-
-    @cached_property
-    def _level_tables(self) -> dict[int, Array]:
-        return self.model.level_tables(self._slopes)
-
-    def predictors(self, columns: Columns) -> Array:
-        """Return the linear predictors: (predictors, rows)."""
-        blocks = row_blocks(len(columns[0]), self.model.expansion.height)
-        if len(blocks) <= _BLOCKS_AT_ONCE:
-            return self._block_predictors(columns, self._memo)
-        return np.hstack([self._block_predictors(take(columns, rows), None) for rows in blocks])
-
-    def _block_predictors(self, columns: Columns, memo: Memo | None) -> Array:
-        expansion = self.model.expansion
-        if len(self._slopes) == 1:
-            eta = expansion.dot(self._arranged_slopes, columns, memo)[None]
-        elif len(self.model.response.loadings) == 1:  # two labels, of which the first is the base
-            eta = np.zeros((2, len(columns[0])))
-            eta[1] = expansion.dot(self._arranged_slopes, columns, memo)
-        else:
-            precision = np.float32 if self.rough else np.float64
-            slopes = self._slopes[:, : expansion.width].astype(precision)
-            eta = slopes @ expansion(columns, memo, precision)
-        for i, table in self._level_tables.items():
-            eta += table.astype(eta.dtype, copy=False).take(columns[i].astype(np.intp), axis=1)
-        if self.cell_effects:
-            cells = self.cell_effects.cells
-            cell = cells(columns) if memo is None else memo.call(cells, cells.inputs, columns)
-            eta += self.cell_effects.table.take(cell, axis=1)
-        return self.model.completed(eta, self.coef, self.offset, columns)
-
-    def at(self, points: PenalisedMatrix) -> Array:
-        """Return the means at points of the same model: (points,), or (classes, points)."""
-        blocks = []
-        for rows, _, eta in points.predictors(self.coef, self.offset):
-            if self.cell_effects:
-                cell = points.cell(self.cell_effects.cells)[rows]
-                eta += self.cell_effects.table.take(cell, axis=1)
-            blocks.append(self.model.response.mean(eta))
-        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-
-    def _at_kept(self, points: PenalisedMatrix) -> Array:
-        """Return the same at points that every replicate uses, in the precision that it allows."""
-        return self.at(points.in_single_precision if self.rough else points)
-
-    @cached_property
-    def _on_grid(self) -> Array:
-        assert self.grid is not None
-        return self._at_kept(self.grid.nodes)
-
-    def evaluate(self, columns: Columns) -> tuple[Array, Array | None]:
-        """Return the means at some points, shaped as by `at`, and each row's point.
-
-        The second is None if each row is its own point. But rows that recur in every replicate have
-        their points found, and their matrix built, only once. Else the points are the grid's nodes
-        if the rows are on it, or the distinct rows if many are tied.
-        """
-        if isinstance(columns, Recurring) and columns.stands_for_source(self.inputs):
-            if self.grid and (node := columns.source.once(self.grid, self._nodes)) is not None:
-                return self._on_grid, columns.select(node)
-            if columns.source.count * self.model.width <= MOST_KEPT:
-                points, point = columns.source.once(self.model, self._points_of)
-                return self._at_kept(points), columns.select(point)
-        if (node := self._nodes(columns)) is not None:
-            return self._on_grid, node
-        if self.tied and len(columns[0]) > MANY_ROWS:
-            columns, point = self._distinct(columns)
-            return self.model.response.mean(self.predictors(columns)), point
-        return self.model.response.mean(self.predictors(columns)), None
-
-    def _nodes(self, columns: Columns) -> Array | None:
-        return self.grid.find(columns, self._memo) if self.grid else None
-
-    def _points_of(self, columns: Columns) -> tuple[PenalisedMatrix, Array]:
-        points, point = self._distinct(columns)
-        return PenalisedMatrix(self.model, points), point
-
-    def _distinct(self, columns: Columns) -> tuple[Columns, Array]:
-        """Return the distinct rows of the model's variables, and which of them each row is."""
-        first, point = distinct((columns[i] for i in self.inputs), len(columns[0]))
-        return take(columns, first), point
-
-    @cached_property
-    def parameters(self) -> Array:
-        """The coefficients, and then any cells' effects."""
-        return np.append(self.coef, self.cell_effects.table) if self.cell_effects else self.coef
-
-    def with_parameters(self, parameters: Array) -> Self:
-        """Return the same model with other `parameters`."""
-        coef, of_cells = np.split(parameters, [len(self.coef)])
-        effects = self.cell_effects
-        if effects:
-            effects = replace(effects, table=of_cells.reshape(effects.table.shape))
-        return replace(self, coef=coef, cell_effects=effects)
-
-    def gradient(self, columns: Columns, weights: Array) -> Array:
-        """Return the derivative of a weighted sum of the rows' means in each of the `parameters`.
-
-        `weights` is (rows,) or (sums, rows). The model must have one predictor.
-        """
-        model, response = self.model, self.model.response
-        assert isinstance(response, Mean)
-        slopes = np.atleast_2d(weights) * response.mean_slope(self.predictors(columns))
-        of_columns = np.zeros((len(slopes), model.width))
-        for rows in row_blocks(len(columns[0]), model.width):
-            of_columns += slopes[:, rows] @ model.matrix(take(columns, rows)).T
-
-        codes = [columns[block.inputs[0]] for block in model.absorbed]
-        sizes = [block.levels for block in model.absorbed]
-        if self.cell_effects:
-            codes.append(self.cell_effects.cells(columns))
-            sizes.append(self.cell_effects.table.size)
-        gradient = of_columns[:, model.column]
-        if codes:
-            gradient = np.hstack([gradient, slopes @ indicators(codes, sizes)])
-        return gradient.reshape(*weights.shape[:-1], -1)
-
-    def __call__(self, columns: Columns) -> Array:
-        means, point = self.evaluate(columns)
-        return expand(means.T, point)
-
-
-# The regression
-# --------------
+from stmediation.regression.surface import IntegerGrid, Surface
+from stmediation.regression.terms import Form, Term
 
 _STRONG_EVIDENCE = np.log(10)  # the Bayes factor that Jeffreys calls strong
 _TOLERANCE = 1e-7  # the estimate's last decrement, per row: a step of 3e-4 of the noise's sd
@@ -369,13 +137,20 @@ class Penalised:
         self._cell_prior: CellPrior | None = None
         self._fit_whole_sample(response_inputs)
         if form.curved and not tuning.is_exact:
-            eta = self._add_jumps(form, response_inputs)
-            self._add_cells(form, response_inputs, eta)
+            self._add_jumps(form, response_inputs)
+            self._add_cells(form, response_inputs)
 
         in_clusters = self._levels.absorbed or data.by_cluster is not None
         self._relative_tolerance = _TOLERANCE_IN_CLUSTERS if in_clusters else _REPLICATE_TOLERANCE
         self._shrunk, self._prior_sds = self._prior(self._coef)
-        self.full = self._with_cells(self._surface(), self._problem)
+        self.full = self._surface()
+        if self._cell_prior:
+            self.full = self._with_cells(self.full, self._whole_problem())
+
+    def _whole_problem(self) -> PenalisedLoss:
+        """Return the whole sample's loss. It is not kept, since its counts by class are large."""
+        penalties = {part: shrinkage.penalty for part, shrinkage in self.shrinkage.items()}
+        return self._collapsed.problem(self._y, self._data.weights, penalties)
 
     def _fit_whole_sample(self, other_inputs: Sequence[int]) -> None:
         """Fit the present parts, at points that tell the `other_inputs` apart too."""
@@ -384,11 +159,11 @@ class Penalised:
         self._inputs = sorted({*terms.inputs, *other_inputs})
         collapsed = CollapsedData(self._parts, self._response, levels, data, self._inputs)
         start = collapsed.start_from(self._collapsed, self._coef)
-        penalties = {part: shrinkage.penalty for part, shrinkage in self.shrinkage.items()}
         self._collapsed = collapsed
-        self._problem = collapsed.problem(self._y, data.weights, penalties)
-        inverse = self._problem.inverse_curvature(start)
-        self._coef = self._problem.solve(start, tolerance=self._tolerance, inverse=inverse)
+        problem = self._whole_problem()
+        self._offset, self._penalty = problem.offset, problem.penalty
+        inverse = problem.inverse_curvature(start)
+        self._coef = problem.solve(start, tolerance=self._tolerance, inverse=inverse)
 
         # Refits start from this curvature. Least squares takes one exact step if that is as quick.
         is_quick = levels.absorbed or collapsed.model.size <= _FEW_COEFFICIENTS
@@ -396,22 +171,16 @@ class Penalised:
 
     def _predictors(self) -> Array:
         """Return the present fit's linear predictors: (predictors, points)."""
-        return self._problem.predictors(self._coef)
+        return self._collapsed.points.all_predictors(self._coef, self._offset)
 
-    def _add_jumps(self, form: Form, response_inputs: Sequence[int]) -> Array:
-        """Add the steps and the values' own effects that the residuals show, and fit again.
-
-        Return the linear predictors of the last fit.
-        """
-        response, indices = self._response, self._response.groups[0]
+    def _add_jumps(self, form: Form, response_inputs: Sequence[int]) -> None:
+        """Add the steps and the values' own effects that the residuals show, and fit again."""
+        indices = self._response.groups[0]
         earlier: list[Jump] = []
         for _ in range(_SEARCHES):
-            eta, point = self._predictors(), self._collapsed.point
-            scores = response.residuals(eta, self._y, point, indices.which)
-            information = response.variances(eta, indices.which)[:, point]
-            found = jumps(form, scores, information, self._data, earlier)
+            found = jumps(form, *self._scores(indices.which), self._data, earlier)
             if not found:
-                return eta
+                return
             earlier += found
             for jump in found:
                 part = ModelPart(jump.term, indices)
@@ -420,20 +189,29 @@ class Penalised:
                     jump.penalty, jump.prior_sd, 1.0, part.size, jump.log_bayes_factor
                 )
             self._fit_whole_sample(response_inputs)
-        return self._predictors()
 
-    def _add_cells(self, form: Form, response_inputs: Sequence[int], eta: Array) -> None:
+    def _scores(self, which: Array) -> tuple[Array, Array]:
+        """Return each observation's score in some indices, and its information in them."""
+        eta, point = self._predictors(), self._collapsed.point
+        scores = self._response.residuals(eta, self._y, point, which)
+        return scores, self._response.variances(eta, which)[:, point]
+
+    def _add_cells(self, form: Form, response_inputs: Sequence[int]) -> None:
         """Give the cells of the discrete variables their own effects, if the residuals show any."""
         values = discrete_inputs(form, self._data)
         if not values:
             return
         cells = OccupiedCells(values, self._data.columns)
-        fitted = self._response.mean(eta)
         self._cell_prior = CellPrior.tune(
-            cells, self._response, form, self._y, fitted, self._collapsed.point, self._data
+            cells, self._response, form, self._y, self._means(), self._collapsed.point, self._data
         )
         if self._cell_prior and not set(cells.inputs) <= set(self._inputs):
             self._fit_whole_sample([*response_inputs, *cells.inputs])
+
+    def _means(self) -> Array:
+        """Return the present fit's means: (points,), or (classes, points)."""
+        terms_alone = Surface(self._collapsed.model, self._coef, self._offset, None, (), tied=False)
+        return terms_alone.at(self._collapsed.points)
 
     def _with_cells(
         self, surface: Surface, problem: PenalisedLoss, normals: Array | None = None
@@ -459,7 +237,7 @@ class Penalised:
         # A written term may be undefined between the values that occur, so it gets no grid.
         grid = None if self._model_matrix.written else IntegerGrid.over(model, inputs, data)
         mostly_tied = self._collapsed.points.count < data.weights.sum() / 4
-        return Surface(model, self._coef, self._problem.offset, grid, inputs, mostly_tied)
+        return Surface(model, self._coef, self._offset, grid, inputs, mostly_tied)
 
     def _prior(self, coef: Array) -> tuple[Array, Array]:
         """Return the positions of the shrunk coefficients, largest first, and their prior sds.
@@ -492,9 +270,7 @@ class Penalised:
             of_cells = normals[shrunk:]
         rough = replicate and not is_own and self._can_be_rough
         points, sufficient, mass = self._collapsed.resampled(y, weights, rough=rough)
-        problem = PenalisedLoss(
-            points, sufficient, mass, self.full.offset, self._problem.penalty, centre
-        )
+        problem = PenalisedLoss(points, sufficient, mass, self._offset, self._penalty, centre)
         coef = problem.solve(
             self.full.coef,
             tolerance=self._tolerance,
@@ -520,13 +296,13 @@ class Penalised:
         It does not suit a fit that is nearly exact, or that has huge coefficients which cancel, or
         that needs a new curvature in every replicate.
         """
-        model, problem = self._collapsed.model, self._problem
-        entries = problem.points.count * (model.width + model.response.loadings.shape[1])
+        model = self._collapsed.model
+        entries = self._collapsed.points.count * (model.width + model.response.loadings.shape[1])
         if entries < _MANY_ENTRIES or self._inverse is None:
             return False
-        largest_sum = np.abs(self._coef[: model.size]).sum() + np.abs(problem.offset).max()
+        largest_sum = np.abs(self._coef[: model.size]).sum() + np.abs(self._offset).max()
         rounding = np.finfo(np.float32).eps * largest_sum
-        return bool(rounding < _HARMLESS_ROUNDING * problem.noise(self._coef))
+        return bool(rounding < _HARMLESS_ROUNDING * self._whole_problem().noise(self._coef))
 
     @property
     def is_constant(self) -> bool:

@@ -22,8 +22,6 @@ from stmediation.arrays import (
     MARGIN,
     Array,
     Columns,
-    Intervals,
-    edges_passed,
     mean,
     mid_ranks,
     midpoints,
@@ -35,6 +33,7 @@ from stmediation.arrays import (
 from stmediation.data.model_matrix import Absorbed, Block, Indicators, Linear, ModelMatrix
 from stmediation.data.variables import MOST_INDICATORS, Variable, Variables
 from stmediation.regression.observations import Observations
+from stmediation.searching import Intervals, edges_passed
 
 # Blocks for curvature and interaction
 # ------------------------------------

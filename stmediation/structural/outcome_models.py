@@ -32,7 +32,8 @@ from stmediation.regression.forms import balanced, form_of, pools, rows_of
 from stmediation.regression.glm import Basis, Glm, GlmFit, singular_design
 from stmediation.regression.learners import FittedLearner, check_learner, default_forest, folds
 from stmediation.regression.observations import Observations
-from stmediation.regression.penalised import Penalised, Surface
+from stmediation.regression.penalised import Penalised
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import Form, Spline
 from stmediation.warning import SparseDataWarning, share_matters, warn
 

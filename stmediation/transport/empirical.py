@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, edges_passed, interpolated
+from stmediation.arrays import Array, Columns
+from stmediation.searching import edges_passed, interpolated
 from stmediation.transport.law import LawModel, NodeData, NumericLaw
 
 

@@ -37,7 +37,6 @@ from stmediation.arrays import (
     Array,
     Columns,
     Recurring,
-    interpolated,
     mean,
     mid_ranks,
     midpoints,
@@ -48,9 +47,11 @@ from stmediation.arrays import (
 )
 from stmediation.data.model_matrix import Linear, ModelMatrix
 from stmediation.regression.families import MAX_EXPONENT, Frequencies, Indices, Mean, capped_exp
-from stmediation.regression.penalised import Penalised, Surface
+from stmediation.regression.penalised import Penalised
 from stmediation.regression.prior import FOR_A_LOCATION, FOR_A_SCALE, FOR_A_SHAPE
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import Asinh, Product, standardised
+from stmediation.searching import interpolated
 from stmediation.transport.constraints import LawSupport, natural_ends, real_ends
 from stmediation.transport.empirical import Distributions
 from stmediation.transport.law import NodeData, NumericLaw

@@ -240,7 +240,7 @@ class Units:
     def positions(self, node: int) -> Array:
         """Return the position of each unit's row, in the order of a node's ties and its parents."""
         row_position, _ = self._ties.order(node)
-        return row_position.take(self.rows)
+        return np.asarray(row_position.take(self.rows))
 
     def by_unit(self, by_cell: Array) -> Array:
         """Return each unit's value, from the values at the `points`."""

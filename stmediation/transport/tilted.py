@@ -27,7 +27,6 @@ from stmediation.arrays import (
     TINY,
     Array,
     Columns,
-    edges_passed,
     mean,
     mid_ranks,
     quantiles,
@@ -35,9 +34,11 @@ from stmediation.arrays import (
     take,
 )
 from stmediation.regression.families import Frequencies, Indices
-from stmediation.regression.penalised import Penalised, Surface
+from stmediation.regression.penalised import Penalised
 from stmediation.regression.prior import FOR_A_LAW, TYPICAL_PRIOR_SD
+from stmediation.regression.surface import Surface
 from stmediation.regression.terms import FEW_ROWS
+from stmediation.searching import edges_passed
 from stmediation.transport.constraints import possible_values
 from stmediation.transport.law import NodeData, NumericLaw, group_codes
 
