@@ -10,7 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from stmediation.arrays import Array, Columns, distinct, evenly_spaced, mean, row_blocks, take
+from stmediation.arrays import (
+    GRAM_ROWS,
+    Array,
+    Columns,
+    distinct,
+    evenly_spaced,
+    mean,
+    row_blocks,
+    take,
+    weighted_gram,
+)
 from stmediation.data.model_matrix import (
     Block,
     Indicators,
@@ -22,12 +32,13 @@ from stmediation.data.sample import Group, Sample
 from stmediation.data.treatment import Treatment
 from stmediation.data.variables import Variables
 from stmediation.regression.glm import Basis
-from stmediation.regression.newton import Inverse
+from stmediation.regression.newton import Inverse, cholesky_inverse
 from stmediation.regression.terms import Expansion, Form, Memo, Term, terms_and_products
 
 _SCREENED_ROWS = 5000  # enough to rank the products by their imbalance
 _PRODUCTS = 5  # the most imbalanced; each one more makes the check noisier
 _WIDEST = 4  # columns of a product with labels, for the same reason
+_MOST_HELD = 100_000_000  # entries of a regression's matrix: 800 MB
 _TIED = 4  # units in the average cell, from which finding the distinct ones pays
 
 
@@ -128,25 +139,49 @@ def without_repeats(design: ModelMatrix, variables: Variables) -> ModelMatrix:
 
 
 class FactoredRegression:
-    """Least squares on a model matrix in a group's cells, which have this `mass`, for many uses."""
+    """Least squares on a model matrix in a group's cells, which have this `mass`, for many uses.
+
+    A matrix that is too large to hold is built again for each use. Its basis then comes from some
+    of the cells, and only conditions the normal equations, which are those of all of them.
+    """
 
     def __init__(
         self, design: ModelMatrix, group: Group, mass: Array, variables: Variables
     ) -> None:
-        self._basis = Basis(design, group.columns, group.mass, variables)
-        self._mass = mass
-        self._inverse: Inverse = partial(np.multiply, 1 / mass.sum())  # if it is orthonormal
-        if self._basis.absorber or not np.array_equal(mass, group.mass):
-            self._inverse = self._basis.inverse(self._basis.pool(mass))
+        self._columns, self._mass = group.columns, mass
         self._is_tied = len(group.cell) > _TIED * len(mass)
+        self._is_held = len(mass) * design.width <= _MOST_HELD or bool(design.absorbed)
+        self._inverse: Inverse
+        if self._is_held:
+            self._basis = basis = Basis(design, group.columns, group.mass, variables)
+            self._inverse = partial(np.multiply, 1 / mass.sum())  # if it is orthonormal
+            if basis.absorber or not np.array_equal(mass, group.mass):
+                self._inverse = basis.inverse(basis.pool(mass))
+            return
+
+        cells = evenly_spaced(len(mass), _MOST_HELD // (4 * design.width))
+        self._basis = basis = Basis(design, take(group.columns, cells), mass[cells], variables)
+        gram = np.zeros((basis.rank, basis.rank))
+        for rows in self._blocks(group.columns):
+            gram += weighted_gram(basis.coordinates(take(group.columns, rows)), mass[rows])
+        self._inverse = cholesky_inverse(gram)
+
+    def _blocks(self, columns: Columns) -> list[slice]:
+        return row_blocks(len(columns[0]), self._basis.terms.width, least=GRAM_ROWS)
 
     def coefficients(self, y: Array) -> Array:
         """Return the coefficients of y, which has a value for each cell."""
-        return self._inverse(self._basis.pool(self._mass * y) @ self._basis.regressors)
+        if self._is_held:
+            return self._inverse(self._basis.pool(self._mass * y) @ self._basis.regressors)
+        return self._inverse(self._basis.totals(self._columns, self._mass * y))
 
     def predict(self, coef: Array, columns: Columns | None = None) -> Array:
         """Return the fitted values at some columns, or by default at the cells."""
-        return self._basis.predict(self._basis.columns if columns is None else columns, coef)
+        columns = self._columns if columns is None else columns
+        if columns is self._basis.columns:
+            return self._basis.predict(columns, coef)
+        blocks = [self._basis.predict(take(columns, rows), coef) for rows in self._blocks(columns)]
+        return np.concatenate(blocks)
 
     def representer(self, columns: Columns, weights: Array) -> Array:
         """Return each cell's factor, under which the cells have the totals of these units."""
