@@ -219,6 +219,9 @@ class Sharing:
     inseparable: bool  # whether no group can be fitted alone, as under fixed effects
     slopes: str | None  # "shared" or "separate", if the user chose
     imputed: tuple[Level, ...] = ()  # the groups that have no models, and whose rows fit none
+    # Whether units chose their group. A control function then corrects the groups' means, and a
+    # difference in their spreads or shapes may be selection's and not the treatment's.
+    self_selected: bool = False
 
     @property
     def together(self) -> bool:

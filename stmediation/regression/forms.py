@@ -56,7 +56,12 @@ def form_of(sample: Sample, model_matrix: ModelMatrix, *, curved: bool = True) -
         model_matrix = sharing.completed(
             sharing.with_sharing(sample, inseparable=True), model_matrix
         )
-    return Form(model_matrix, sample.treatment.index, curved, differing=slopes != "shared")
+    treatment = sample.treatment.index
+    form = Form(model_matrix, treatment, curved, differing=slopes != "shared")
+    if not sample.sharing.self_selected:
+        return form
+    derived = [each.index for each in sample.graph.derived if treatment in each.sources]
+    return replace(form, mean_only=frozenset([treatment, *derived]))
 
 
 def balanced(form: Form, terms: Callable[[], tuple[Term, ...]], sample: Sample) -> Form:

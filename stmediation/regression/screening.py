@@ -186,6 +186,7 @@ class Candidates:
             own = list(terms)
             if k > 0:  # absorbed levels move the first index alone, so the others need columns
                 own += level_terms(form.model_matrix, data.columns, data.weights, data.variables)
+                own = [term for term in own if form.mean_only.isdisjoint(term.inputs)]
             if indices.treatment_only:
                 parts += [ModelPart(term, indices) for term in own if term.order < 0]
                 continue

@@ -489,6 +489,7 @@ class Form:
     # Whether the columns of a large basis are screened and shrunk, as curves are. A logit of the
     # treatment with hundreds of free slopes would be mostly noise, and slow to converge.
     shrinks_bases: bool = False
+    mean_only: frozenset[int] = frozenset()  # variables that move a law's mean, and nothing else
 
 
 @dataclass(frozen=True, eq=False)

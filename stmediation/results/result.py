@@ -166,6 +166,9 @@ class MediationResult(Estimates, shows=NaturalEffects):
     def _pooled_with(self, others: Sequence[Self]) -> Estimates:
         pooled = super()._pooled_with(others)
         notes = [definition(self._fit), *pooled._answer.notes]
+        for key in self._first_stage.index:
+            least = min(each._first_stage.F[key] for each in (self, *others))
+            notes.append(f"The first stage of {key} has an F of {least:.1f} or more in each fit.")
         title = f"Effects on {self.endog_names}, pooled over imputations"
         return PooledResult(pooled._origin, replace(pooled._answer, notes=notes, title=title))
 

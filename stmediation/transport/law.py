@@ -172,9 +172,11 @@ class NodeData:
 
     @property
     def grouping(self) -> int | None:
-        """The treatment's index, if the form includes it and it defines groups, not a dose."""
+        """The treatment's index, if it defines groups whose laws may have their own shapes."""
         treatment = self.form.treatment
-        return treatment if treatment is not None and self.variables[treatment].integer else None
+        if treatment is None or treatment in self.form.mean_only:
+            return None
+        return treatment if self.variables[treatment].integer else None
 
     @property
     def free_form(self) -> Form:
@@ -182,7 +184,8 @@ class NodeData:
 
         Written terms describe the mean only, so the scale and the shape use this form.
         """
-        model_matrix = ModelMatrix.of(self.form.model_matrix.inputs, self.variables)
+        inputs = [i for i in self.form.model_matrix.inputs if i not in self.form.mean_only]
+        model_matrix = ModelMatrix.of(inputs, self.variables)
         return replace(self.form, model_matrix=model_matrix, curved=True, balancing=())
 
     @property

@@ -443,8 +443,34 @@ def test_only_fits_with_the_same_instruments_are_pooled():
 
     same(stm.pool(fits).params[MAIN], sum(each.params[MAIN] for each in fits) / 2)
     assert "instrumented by z" in prose(stm.pool(fits).summary())
+    least = min(each.first_stage.F["m"] for each in fits)
+    assert f"an F of {least:.1f} or more" in prose(stm.pool(fits).summary())
     with pytest.raises(stm.MediationError, match="instruments"):
         stm.pool([fits[0], fitted(1, None)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["a number", "a count"])
+def test_a_spread_that_selection_narrows_is_not_taken_for_an_effect(kind):
+    """The truth is the mean of the simulated units' own effects. Its error here is under 0.02."""
+    rng, n = np.random.default_rng(0), 100_000
+    u, e_a, e_m, e_y = rng.normal(size=(4, n))
+    z = rng.integers(2, size=n)
+    a = z * (u + 0.5 * e_a > 0)
+
+    def mediator(a):
+        m = 0.5 * a + u + 0.5 * e_m
+        return m if kind == "a number" else np.floor(2 * m) / 2
+
+    def outcome(m):
+        return 0.4 * m + 0.4 * m**2
+
+    data = pd.DataFrame({"a": a, "z": z, "m": mediator(a), "y": outcome(mediator(a)) + e_y})
+    truth = (outcome(mediator(1)) - outcome(mediator(0)))[a == 0].mean()
+
+    result = stm.Mediation("y ~ a", "m", data, instruments={"a": "z"}).fit(n_boot=0)
+
+    assert result.params["indirect"] == pytest.approx(truth, abs=0.04)
 
 
 # Reading the instruments

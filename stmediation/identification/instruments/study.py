@@ -135,6 +135,7 @@ class Instruments(Identification):
         """Return the sample with the instruments and the control functions in its equations."""
         check_instruments(sample, self.roles)
         sample = with_instruments_as_parents(sample, self.roles)
+        sample = sharing.with_sharing(sample, self_selected=self.slopes == "shared")
 
         graph = sample.graph
         changing = [*graph.nodes, sample.treatment.index, *(each.index for each in graph.derived)]
@@ -253,8 +254,9 @@ class Instruments(Identification):
         )
         if self.slopes:
             yield (
-                "The two levels share their slopes. If the effects vary between units, they are "
-                "nearest to those of the units that the instruments move."
+                "The two levels share their slopes, and their mediators' spreads. If the effects "
+                "vary between units, they are nearest to those of the units that the instruments "
+                "move."
             )
         outcome, mediators = sample.graph.outcome, sample.graph.mediators
         if outcome.levels or outcome.labels:
