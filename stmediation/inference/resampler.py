@@ -16,7 +16,7 @@ its draws. It knows no model. It applies every correction, in this order:
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -297,7 +297,10 @@ class Resampler:
     def _run(self, statistic: WeightedStatistic, scheme: Scheme, title: str) -> ReplicateValues:
         """The statistic under a scheme's weights, with any surrogate centred on the estimates."""
         resampler = replace(self, scheme=scheme)
-        replicates = resampler.evaluate(statistic.function, len(statistic.point), title)
+        evaluate = partial(resampler.evaluate, statistic.function, len(statistic.point), title)
+        replicates = evaluate()
+        if not scheme.can_finish(replicates.values[:, ~statistic.is_share], self.n_units):
+            replicates = evaluate(scheme.count)
         if statistic.offset is None:
             return replicates
         return replace(replicates, values=replicates.values + statistic.offset)
@@ -410,7 +413,7 @@ class Resampler:
         )
 
     def _warn_of_failures(self, replicates: ReplicateValues, title: str) -> None:
-        runs, failed = self.scheme.runs, replicates.failures.total()
+        runs, failed = len(replicates.values), replicates.failures.total()
         has_no_errors = failed > (0 if self.scheme.leaves_out else _MOST_FAILED * runs)
         if has_no_errors or failed > 0.02 * runs:  # about one tail of a 95% interval
             consequence = "The intervals rest on the others and may be too narrow."

@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from stmediation.arrays import Array
+from stmediation.arrays import NULL_VARIANCE, Array
 from stmediation.errors import MediationError
 
 MAX_REPLICATES = 1_000_000  # more would change no printed digit
@@ -26,6 +26,9 @@ MOST_LEFT_OUT = 200  # a longer jackknife costs as much as a bootstrap, and is n
 # Ties in a mediator are broken anew in each replicate, and a long jackknife magnifies that noise.
 # Up to this many replicates its standard errors stay within a quarter of the bootstrap's.
 MOST_WITH_TIES = 60
+# Of an effect's variance, by a line in the clusters' counts. So much residual, estimated from 150
+# replicates, moves a standard error by about 4%.
+_MOST_UNEXPLAINED = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,10 @@ class Scheme(ABC):
     def finish(self, values: Array, point: Array, size: int) -> Array:
         """All the replicates (count, estimates), from the values of those that were run."""
         return values
+
+    def can_finish(self, values: Array, size: int) -> bool:
+        """Whether the replicates that were run tell enough of the others. Else all must be run."""
+        return True
 
     def scale(self, size: int) -> float:
         """What `finish` multiplies a replicate's deviation by."""
@@ -259,7 +266,8 @@ class LinearisedBootstrap(Bootstrap):
     """The bootstrap of clusters that are too few to subsample, predicted from its first replicates.
 
     Those are run, and regressed on how often they drew each cluster. Each later replicate is that
-    regression's prediction plus one of its residuals.
+    regression's prediction plus one of its residuals. But the effect of a null mediator is a
+    product of two errors, and so all residual. Its long tails need every replicate to be run.
     """
 
     clusters: int
@@ -268,8 +276,22 @@ class LinearisedBootstrap(Bootstrap):
     def runs(self) -> int:
         return min(self.count, 2 * self.clusters + 50)  # two for each slope, and some to fail
 
-    def finish(self, values: Array, point: Array, size: int) -> Array:
+    def can_finish(self, values: Array, size: int) -> bool:
+        ran = np.flatnonzero(np.isfinite(values).all(axis=1))
         if self.runs == self.count:
+            return True
+        if len(ran) <= 2 * size:
+            return False
+        factors = np.array([self.factors(replicate, size) for replicate in ran.tolist()])
+        deviations = values[ran] - values[ran].mean(axis=0)
+        residuals = deviations - factors @ np.linalg.lstsq(factors, deviations, rcond=None)[0]
+        unexplained = (residuals**2).sum(axis=0) / (len(ran) - size)
+        variance = deviations.var(axis=0, ddof=1)
+        is_rounding = variance <= NULL_VARIANCE * variance.max()
+        return bool(((unexplained <= _MOST_UNEXPLAINED * variance) | is_rounding).all())
+
+    def finish(self, values: Array, point: Array, size: int) -> Array:
+        if len(values) == self.count:
             return values
         # The factors have a constant sum, so the regression needs no intercept.
         factors = np.array([self.factors(replicate, size) for replicate in range(self.count)])
@@ -291,7 +313,7 @@ class LinearisedBootstrap(Bootstrap):
         return np.asarray(fitted[self.runs :] + np.resize(residuals, wanted))
 
     def describe(self, units: str) -> str:
-        return f"resamples of {units}, linearised after the first {self.runs:,}"
+        return f"resamples of {units}, linearised after the first {self.runs:,} if nearly linear"
 
     @property
     def description(self) -> SchemeDescription:

@@ -88,6 +88,19 @@ def test_a_classical_method_gives_an_idle_mediator_the_same_error():
     assert errors["oaxaca"] == pytest.approx(errors["transport"], rel=0.05)
 
 
+@pytest.mark.parametrize(("dag", "is_linear"), [("m", True), ("m; z", False)])
+def test_replicates_are_predicted_only_if_every_effect_is_nearly_linear(dag, is_linear):
+    """An idle mediator's effect is a product of two errors, which no line predicts."""
+    data = toy(2000).assign(g=np.arange(2000) % 40, z=np.sin(np.arange(2000) ** 2))
+    data["z"] = smf.ols("z ~ a * (m + y)", data).fit().resid
+    model = stm.Mediation("y ~ a", dag, data, **LINEAR)
+    fast, full = (
+        model.fit(n_boot=150, cluster="g", bootstrap=kind, rng=0) for kind in ("fast", "full")
+    )
+    assert fast.draws[:130].equals(full.draws[:130])
+    assert fast.draws.equals(full.draws) != is_linear
+
+
 def test_small_levels_are_never_broken_up():
     case = panels.firms(50_000, 0)
     model = case.model(**LINEAR)
