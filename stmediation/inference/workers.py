@@ -17,6 +17,7 @@ import shutil
 import signal
 import tempfile
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -39,36 +40,51 @@ Request: TypeAlias = tuple[Path, Sequence[int]]
 
 
 @contextmanager
-def _temporary_file() -> Iterator[Path]:
-    """A path that only this user can read. It is removed afterwards, since it holds their data."""
-    folder = Path(tempfile.mkdtemp(prefix="stmediation-"))
+def _saved(function: object) -> Iterator[Path]:
+    """Give the path at which the function will be, once a thread has written its large arrays.
+
+    Only this user can read the files, and they are removed afterwards, since they hold the data.
+    """
+    arrays: list[memoryview] = []
+
+    def stays_in_the_pickle(buffer: pickle.PickleBuffer) -> bool:
+        if is_large := buffer.raw().nbytes >= _LEAST_SHARED:
+            arrays.append(buffer.raw())
+        return not is_large
+
+    pickled = cloudpickle.dumps(function, protocol=5, buffer_callback=stays_in_the_pickle)
+    path = Path(tempfile.mkdtemp(prefix="stmediation-"), "job")
+    writing = threading.Thread(target=_write, args=(pickled, arrays, path))
+    writing.start()
     try:
-        yield folder / "job"
+        yield path
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
-        if folder.exists():  # Windows keeps a file for as long as any worker has it mapped
-            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        writing.join()
+        shutil.rmtree(path.parent, ignore_errors=True)
+        if path.parent.exists():  # Windows keeps a file for as long as any worker has it mapped
+            atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
 
 
-def _save(function: object, path: Path) -> None:
-    """Pickle the function, with its large arrays in a second file, each from the top of a page."""
-    spans = []
-    with path.with_suffix(".arrays").open("wb") as arrays:
-
-        def stays_in_the_pickle(buffer: pickle.PickleBuffer) -> bool:
-            if buffer.raw().nbytes < _LEAST_SHARED:
-                return True
-            start = arrays.tell()
-            spans.append(slice(start, start + arrays.write(buffer.raw())))
-            arrays.write(bytes(-arrays.tell() % mmap.PAGESIZE))
-            return False
-
-        pickled = cloudpickle.dumps(function, protocol=5, buffer_callback=stays_in_the_pickle)
-        arrays.write(bytes(1))  # an empty file cannot be mapped
-    path.write_bytes(pickle.dumps((pickled, spans)))
+def _write(pickled: bytes, arrays: Sequence[memoryview], path: Path) -> None:
+    """Write the arrays, each from the top of a page, and then the pickle with their places."""
+    try:
+        spans = []
+        with path.with_suffix(".arrays").open("wb") as file:
+            for array in arrays:
+                start = file.tell()
+                spans.append(slice(start, start + file.write(array)))
+                file.write(bytes(-file.tell() % mmap.PAGESIZE))
+            file.write(bytes(1))  # an empty file cannot be mapped
+        path.with_suffix(".part").write_bytes(pickle.dumps((pickled, spans)))
+        path.with_suffix(".part").rename(path)
+    except OSError:  # the disk is full, which the workers learn from the folder's absence
+        shutil.rmtree(path.parent, ignore_errors=True)
 
 
 def _load(path: Path) -> Any:
+    deadline = time.monotonic() + _IDLE_SECONDS
+    while path.parent.exists() and not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.005)
     pickled, spans = pickle.loads(path.read_bytes())
     with path.with_suffix(".arrays").open("rb") as arrays:
         mapped = memoryview(mmap.mmap(arrays.fileno(), 0, access=mmap.ACCESS_COPY))
@@ -186,8 +202,7 @@ def workers_with(function: object, count: int) -> Iterator[tuple[list[Worker], P
             stack.push(_stop_after_an_error)
             with suppress(Exception):
                 starting = _started(count)
-                path = stack.enter_context(_temporary_file())
-                _save(function, path)
+                path = stack.enter_context(_saved(function))
                 workers = starting
         yield list(workers), path
         for worker in workers:

@@ -24,6 +24,7 @@ from stmediation.regression.terms import (
     Term,
     each_group,
 )
+from stmediation.searching import edges_passed
 
 # The intraclass correlation
 # --------------------------
@@ -364,7 +365,7 @@ class OccupiedCells:
     def __call__(self, columns: Columns) -> Array:
         """Return the cell of each row's nearest values, or `count` if the fit had no such row."""
         number = self._all.codes(columns)
-        cell = self._seen.searchsorted(number)
+        cell = edges_passed(self._seen, number)
         return np.where(self._seen.take(cell, mode="clip") == number, cell, self.count)
 
 

@@ -31,6 +31,7 @@ from stmediation.arrays import (
     mid_ranks,
     quantiles,
     row_blocks,
+    rows_with_weight,
     take,
 )
 from stmediation.regression.families import Frequencies, Indices
@@ -301,7 +302,9 @@ class TiltedModel:
         """Return each group's law, under these weights of each group's cells."""
         joined = self.data.stack(weights)
         shape = self._group_count, len(self._values)
-        mass = np.bincount(self._group_and_value, joined, shape[0] * shape[1]).reshape(shape)
+        drawn = rows_with_weight(joined)
+        mass = np.bincount(self._group_and_value[drawn], joined[drawn], shape[0] * shape[1])
+        mass = mass.reshape(shape)
         mass += self._prior_counts
         bin_mass = np.array([np.bincount(self.bin_of_value, row) for row in mass])
         share_of_bin = mass / bin_mass[:, self.bin_of_value]

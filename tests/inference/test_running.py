@@ -79,6 +79,15 @@ def test_a_job_that_cannot_be_pickled_still_runs(from_workers):
     assert not from_workers
 
 
+def test_a_full_disk_leaves_the_work_to_the_parent(from_workers, monkeypatch):
+    def no_room(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", no_room)
+    assert squares() == SQUARES
+    assert not from_workers
+
+
 def test_a_worker_whose_answers_differ_is_not_believed(from_workers):
     """So it would be if a formula's function read a setting that was changed after its import."""
     parent = os.getpid()
