@@ -3,6 +3,7 @@
 import warnings
 
 import stmediation as stm
+from tests.helpers import prose
 
 FOLLOWED = []  # the messages whose advice has worked, for tools/unfollowed_advice.py
 
@@ -14,6 +15,11 @@ def _findings(call):
         call()
     ours = [each.message for each in seen if isinstance(each.message, stm.MediationWarning)]
     return [text for warning in ours for text in warning.findings]
+
+
+def told(result):
+    """Raise a summary's text as a warning, so that the advice in its notes can be followed."""
+    warnings.warn(stm.MediationWarning(prose(result.summary())), stacklevel=1)
 
 
 def follow(trouble, remedies):

@@ -1,14 +1,12 @@
 """The advice on groups, outcome models and chains of methods."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.advice.following import follow
-from tests.helpers import prose, toy
+from tests.advice.following import follow, told
+from tests.helpers import toy
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 D = toy(200).assign(
@@ -30,11 +28,6 @@ COUNTS = {"outcome": "poisson", "exposure": "w"}
 def fit(formula="y ~ a", dag="m", data=D, fitting=None, **options):
     model = stm.Mediation(formula, dag, data, **(LINEAR | options))
     return model.fit(**({"n_boot": 0} | (fitting or {})))
-
-
-def told(result):
-    """Raise a summary's text as a warning, so that the advice in its notes can be followed."""
-    warnings.warn(stm.MediationWarning(prose(result.summary())), stacklevel=1)
 
 
 def cheaply(**fitting):

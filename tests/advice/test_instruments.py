@@ -33,6 +33,7 @@ DUMMIES = D.assign(low=D.grade == "low", high=D.grade == "high")
 STEEPER = D.assign(m=D.m + 2 * D.za, y=D.y + 2 * D.za + 2 * (D.m - D.z))
 IDLE = D.assign(z=D.z.where(D.site > 0, 0))  # the instrument is constant at one site
 FAINT = D.assign(z=D.z.where(D.site > 0, D.noise))  # and here it is noise
+UNRELATED = pd.concat([D.assign(unrelated=0), D.assign(unrelated=1)], ignore_index=True)
 
 
 def fit(instruments, formula="y ~ a | x", dag="m", data=D, **options):
@@ -62,6 +63,10 @@ CASES = {
     "no first stage": (
         of({"m": "twice"}),
         {"Leave out what determines it": of({"m": "twice"}, "y ~ a"), "use another": of(OF_M)},
+    ),
+    "a first stage of exactly zero": (
+        of({"m": "unrelated"}, "y ~ a", data=UNRELATED),
+        {"Use another": of(OF_M)},
     ),
     "no residual": (of({"m": "copy"}), {"Leave it out of instruments=": of(None)}),
     "a weak instrument": (of({"m": "noise"}), {"Use a stronger instrument": of(OF_M)}),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.advice.following import follow
+from tests.advice.following import follow, told
 from tests.helpers import ignoring, point, toy
 
 
@@ -35,6 +35,13 @@ def test_notes_point_to_interventional_effects_only_where_they_are_offered(optio
 
     for effects in (result.paths(), result.four_way({"k": 1})):
         assert ("interventional()" in str(effects.summary())) == is_offered
+
+
+@pytest.mark.parametrize("ask", [lambda r: r.paths(), lambda r: r.four_way({"k": 1})])
+def test_the_split_that_the_notes_point_to_can_be_had(ask):
+    result = fit()
+    remedy = {"see interventional()": lambda: told(result.interventional("k"))}
+    follow(lambda: told(ask(result)), remedy)
 
 
 def test_a_joint_transport_gives_way_to_a_sequential_one():

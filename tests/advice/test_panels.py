@@ -1,14 +1,11 @@
 """The advice on staggered adoption and fixed effects. Each case is a trouble and its remedies."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import stmediation as stm
-from tests.advice.following import follow
-from tests.helpers import prose
+from tests.advice.following import follow, told
 
 LINEAR = {"outcome": "ols", "transport": "shift"}
 
@@ -48,11 +45,6 @@ def plain(data=D, bars="1 | unit + t", dag="m", treatment="post", fitting=None, 
 
 def imputed(data=D, bars="1 | unit + t", dag="m", on="post", **options):
     return plain(data, bars, dag, f"staggered({on})", **options)
-
-
-def told(result):
-    """Raise a summary's text as a warning, so that the advice in its notes can be followed."""
-    warnings.warn(stm.MediationWarning(prose(result.summary())), stacklevel=1)
 
 
 def left_out(**option):
