@@ -108,7 +108,7 @@ LIMITS = {
     "mediator's labels times rows": Limit((10**6, 10**7), lambda k: wide.labels(200, k // 200)),
     "covariate's labels": Limit((ROWS // 20, ROWS // 2), covariate_labels),
     "spline's columns": Limit((20, 200), spline),
-    "term's columns": Limit((100, 961), lambda k: wide.tensor(round(k**0.5))),
+    "term's columns": Limit((100, 900), lambda k: wide.tensor(round(k**0.5))),
     "rows times regressors": Limit(
         (10**6, 10**7), lambda k: covariate_labels(100, k // 50, **LINEAR)
     ),
