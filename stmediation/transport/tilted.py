@@ -303,9 +303,8 @@ class TiltedModel:
         joined = self.data.stack(weights)
         shape = self._group_count, len(self._values)
         drawn = rows_with_weight(joined)
-        mass = np.bincount(self._group_and_value[drawn], joined[drawn], shape[0] * shape[1])
-        mass = mass.reshape(shape)
-        mass += self._prior_counts
+        counts = np.bincount(self._group_and_value[drawn], joined[drawn], shape[0] * shape[1])
+        mass = counts.reshape(shape) + self._prior_counts
         bin_mass = np.array([np.bincount(self.bin_of_value, row) for row in mass])
         share_of_bin = mass / bin_mass[:, self.bin_of_value]
         ends = np.zeros((shape[0], shape[1] + 1))
