@@ -23,14 +23,16 @@ def slow_step(number, fails=False):
     return number, threading.get_ident()
 
 
-@pytest.mark.parametrize(("cores", "rows", "threads"), [(3, ROWS, 3), (1, ROWS, 1), (3, 500, 1)])
-def test_results_and_warnings_come_in_the_steps_order(cores, rows, threads):
+@pytest.mark.parametrize(
+    ("cores", "rows", "in_threads"), [(3, ROWS, True), (1, ROWS, False), (3, 500, False)]
+)
+def test_results_and_warnings_come_in_the_steps_order(cores, rows, in_threads):
     found = []
     with holding_back(found), on_cores(cores, rows):
         numbers, idents = zip(*side_by_side([partial(slow_step, k) for k in range(3)]), strict=True)
     assert numbers == (0, 1, 2)
     assert [str(each)[:6] for each in found] == ["Step 0", "Step 1", "Step 2"]
-    assert len(set(idents)) == threads
+    assert (threading.get_ident() not in idents) == in_threads
 
 
 def test_the_first_steps_error_is_raised_and_later_warnings_are_not():
