@@ -98,6 +98,14 @@ class Graph:
         """The node of each of the user's columns. A set of dummies is one node with many names."""
         return {name: node for node in self.nodes for name in self.variables[node].names}
 
+    def ancestors(self, *nodes: int) -> set[int]:
+        """Return the mediators that cause any of these, directly or through others."""
+        found = {parent for node in nodes for parent in self.parents[node]}
+        for node in reversed(self.nodes):
+            if node in found:
+                found.update(self.parents[node])
+        return found
+
     def assign(self, columns: Columns, node: int, values: Array) -> None:
         """Set a mediator in these columns, and update the derived variables that it completes."""
         columns[node] = values

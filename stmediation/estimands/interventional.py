@@ -171,11 +171,7 @@ def _names(sample: Sample, nodes: Iterable[int]) -> list[str]:
 
 def _confounders(graph: Graph, named: list[int]) -> list[int]:
     """The ancestors of the named nodes that are not named themselves."""
-    ancestors = set(named)
-    for node in reversed(graph.nodes):
-        if node in ancestors:
-            ancestors.update(graph.parents[node])
-    return sorted(ancestors - set(named))
+    return sorted(graph.ancestors(*named) - set(named))
 
 
 def _redrawn(graph: Graph, named: list[int]) -> tuple[int, ...]:

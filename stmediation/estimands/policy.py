@@ -383,14 +383,8 @@ class UserFunction:
     def __init__(
         self, function: Callable[[pd.DataFrame], Any], level: Level, sample: Sample, node: int
     ) -> None:
-        import networkx as nx  # which is slow to import
-
         self._function, self._level, self._sample = Scope(function=function), level, sample
-        graph = nx.DiGraph(
-            (p, child) for child, own in enumerate(sample.graph.parents) for p in own
-        )
-        graph.add_node(node)
-        hidden = set(sample.graph.nodes) - nx.ancestors(graph, node) - {node}
+        hidden = set(sample.graph.nodes) - sample.graph.ancestors(node) - {node}
         for each in sample.graph.derived:
             hidden |= {each.index} if hidden & set(each.block.inputs) else set()
         self._shown = [

@@ -126,19 +126,11 @@ class Roles:
 
     def controlled_in(self, graph: Graph, node: int | None) -> list[Instrumented]:
         """Return those whose control functions enter a mediator's law, or for None the outcome."""
-        earlier = graph.nodes if node is None else _ancestors(graph, node)
+        earlier = graph.nodes if node is None else graph.ancestors(node)
         mediators = [each for each in self.mediators if each.index in earlier]
         if self.treatment is None or any(map(self.shares_instrument, mediators)):
             return mediators
         return [self.treatment, *mediators]
-
-
-def _ancestors(graph: Graph, node: int) -> set[int]:
-    found = set(graph.parents[node])
-    for later in reversed(range(node)):
-        if later in found:
-            found.update(graph.parents[later])
-    return found
 
 
 def with_instruments_as_parents(sample: Sample, roles: Roles) -> Sample:
