@@ -51,7 +51,7 @@ from stmediation.structural.dependence import (
 )
 from stmediation.structural.model import StructuralModel
 from stmediation.structural.outcome_models import OutcomeModel
-from stmediation.structural.worlds import LawUnder, MovedGroup, ValueUnder, World
+from stmediation.structural.worlds import MovedGroup, World
 from stmediation.transport.coupling import LabelLaw
 from stmediation.transport.ties import Ties
 
@@ -113,7 +113,7 @@ class EffectsUnder:
 
     def _expected(self, moved: MovedGroup, world: World) -> Array:
         own = moved.level
-        if world.outcome != own or not {*world.mediators} <= {LawUnder(own), ValueUnder(own)}:
+        if world.outcome != own or world.crossed:
             return self.model.expected(moved, world)
         if (own, world) not in self._in_own_world:
             self._in_own_world[own, world] = self.model.expected(moved, world)

@@ -57,11 +57,13 @@ class BalancingOdds:
 
     def __call__(self, columns: Columns) -> Array:
         # The odds are of the covariates alone in a mediator's law, and so the same in every world.
-        if not (isinstance(columns, Recurring) and columns.source.count <= MOST_KEPT):
-            return self._values(columns)
-        if not columns.unchanged(self.inputs):
-            return self._values(columns)
-        return columns.select(columns.source.once(self, self._values))
+        if (
+            isinstance(columns, Recurring)
+            and columns.source.count <= MOST_KEPT
+            and columns.unchanged(self.inputs)
+        ):
+            return columns.select(columns.source.once(self, self._values))
+        return self._values(columns)
 
     def _propensities(self, columns: Columns) -> tuple[Array, Array | None]:
         return self.propensity.evaluate(list(columns))

@@ -19,10 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stmediation.arrays import (
-    Array,
-    std,
-)
+from stmediation.arrays import Array, std
 from stmediation.data.model_matrix import ModelMatrix
 from stmediation.regression.families import Mean, Response
 from stmediation.regression.local_effects import (

@@ -37,9 +37,8 @@ from stmediation.regression.terms import (
 # ---------------
 
 
-_SIGNIFICANT = (
-    3  # standard deviations of a chi-square. Short of it, a part keeps little of its fit.
-)
+# In standard deviations of a chi-square. Short of it, a part keeps little of its fit.
+_SIGNIFICANT = 3
 
 
 class ScoreTests:

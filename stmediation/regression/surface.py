@@ -26,13 +26,8 @@ from stmediation.arrays import (
 )
 from stmediation.regression.absorb import indicators
 from stmediation.regression.families import Mean
-from stmediation.regression.local_effects import (
-    CellEffects,
-)
-from stmediation.regression.objective import (
-    PenalisedMatrix,
-    PenalisedModel,
-)
+from stmediation.regression.local_effects import CellEffects
+from stmediation.regression.objective import PenalisedMatrix, PenalisedModel
 from stmediation.regression.observations import Observations
 from stmediation.regression.terms import Memo
 
